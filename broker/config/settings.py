@@ -165,6 +165,7 @@ class Remote(Section):
 
     url: str = Field("", repr=False)
     token: Annotated[str, Field(pattern=r"^[!-~]*$")] = Field("", repr=False)
+    proxy: Annotated[str, AfterValidator(units.http_url)] = Field("", repr=False)
     ca: File | None = None
     cert: File | None = None
     key: File | None = None
@@ -213,6 +214,7 @@ class Config(Section):
     http_port: Port = units.HTTP_PORT
     allow_anonymous: bool = False
     balancers: tuple[Network, ...] = ()
+    public_url: Annotated[str, AfterValidator(units.http_url)] = ""
     http_hosts: tuple[str, ...] = ()
     timezone: Annotated[tzinfo, PlainValidator(units.zone)] = UTC
     overdue_after: Duration = 86400.0

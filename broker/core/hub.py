@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 
 from lxml.etree import XMLSchema
@@ -43,14 +44,14 @@ class Hub:
         self.config = config
         self.store = store
         self.access = Access(config)
-        who = config.organization
+        who, limits = config.organization, config.limits
         self.sender = Sender(who.id, drill=config.mode == "drill")
         self.identity = Report(who.language, Organization((OrganizationName(who.name, who.id),)))
-        self.options = Options(config.timezone, config.limits.xml_depth, schema)
+        self.options = Options(config.timezone, limits.xml_depth, schema, limits.message_size)
         self.facilities = Facilities()
         self.journal = Journal(store, self._apply)
         self.recorder = Recorder(store)
-        self.leases = Leases(store)
+        self.leases = Leases(store, self.journal)
         self.clock = Clock(config.timezone)
         self.buffers = Buffers(config.limits.read_buffers)
         self.dispatcher = Dispatcher(config.push, self.sender.control_ids)
@@ -104,6 +105,7 @@ class Hub:
         read: Callable[[bytes, Options], Reading] = formats.read,
         written: datetime | None = None,
         redacted: bytes = b"",
+        charset: str = "",
     ) -> Receipt:
         """Returns once what was accepted is on disk. Raises Refusal if nothing could be read.
 
@@ -112,7 +114,7 @@ class Hub:
         config, arrival = self.config, Arrival(datetime.now(UTC), written)
 
         def prepare() -> Submission:
-            reading = read(data, self.options)
+            reading = read(data, replace(self.options, charset=charset, arrived=arrival.arrived))
             return Submission(reading, redacted or redact(data), party, config, arrival)
 
         if len(data) <= SMALL:

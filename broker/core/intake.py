@@ -51,6 +51,10 @@ class Arrival(NamedTuple):
     now: datetime
     written: datetime | None = None  # For a file or page that a feed fetched, when it is known.
 
+    @property
+    def arrived(self) -> datetime:
+        return min(self.now, self.written or self.now)
+
 
 class Submission:
     """A reading on its way in. Making one is the slow part, and needs none of the state."""

@@ -38,6 +38,13 @@ class Journal:
         """Catches up with other nodes soon, without waiting for it."""
         self._wanted.set()
 
+    async def check_store(self) -> None:
+        """Runs twice a second."""
+        if self.failure:
+            await self.submit(Changes.next_revision)  # Only a write shows that writes work.
+        elif self._store.shared:
+            await self.refresh()  # A notification can be lost.
+
     async def run(self) -> None:
         while True:
             await self._wanted.wait()

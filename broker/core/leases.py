@@ -12,6 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from broker import logs
+from broker.core.journal import Journal
 from broker.core.storage import Store
 from broker.errors import Unavailable
 
@@ -22,7 +23,8 @@ Work = Callable[[], Coroutine[Any, Any, None]]
 
 
 class Leases:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, journal: Journal) -> None:
+        self._journal = journal
         self._store = store
         self._wanted: dict[str, Work | None] = {}
         self._held: dict[str, asyncio.Task[None] | None] = {}

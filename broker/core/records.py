@@ -9,6 +9,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from broker.core.scope import Scope, Traits
+from broker.have.marks import NO_MARKS, Marks
 from broker.have.model import Facility, Report, Value
 from broker.hl7v2.header import Header
 from broker.hl7v2.queries import Query
@@ -41,6 +42,7 @@ class Entry(Struct, gc=False):
     overdue: bool = False
     owner: str = ""
     former: tuple[Former, ...] = ()
+    marks: Marks = NO_MARKS
     revision: int = 0
     rows: bytes = b""  # Its RDF and RDT segments in UTF-8: rendered once, shared by all pushes.
     is_ascii: bool = True

@@ -31,7 +31,7 @@ class Upkeep:
     def start(self) -> None:
         hub, every = self._hub, self._hub.clock.every
         hub.leases.want(_LEASE)
-        every(_TICK, self._watch_store)
+        every(_TICK, hub.journal.check_store)
         every(_TICK, self._keep_times)
         every(min(max(hub.config.overdue_after / 100, _TICK), 5), self._mark_overdue_if_ours)
         every(1.0, self.save)
@@ -88,13 +88,6 @@ class Upkeep:
 
     async def _release_memory(self) -> None:
         await asyncio.to_thread(memory.release)
-
-    async def _watch_store(self) -> None:
-        journal = self._hub.journal
-        if journal.failure:
-            await journal.submit(Changes.next_revision)  # Only a write shows that writes work.
-        elif self._hub.store.shared:
-            await journal.refresh()  # A notification can be lost.
 
     async def _keep_times(self) -> None:
         now, expired = datetime.now(UTC), []

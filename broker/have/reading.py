@@ -38,6 +38,9 @@ class Options:
     timezone: tzinfo = UTC  # For times that have no offset.
     max_depth: int = 64
     schema: etree.XMLSchema | None = None  # The operator's, which every HAVE payload must pass.
+    max_size: int = 128 * 2**20  # Of an input once it is unpacked.
+    charset: str = ""  # What the transport declared, such as the charset of a Content-Type.
+    arrived: datetime | None = None  # When the input reached us. None stands for now.
 
 
 @dataclass
@@ -49,6 +52,8 @@ class Reading:
     warnings: list[Finding] = field(default_factory=list)
     drill: str = ""  # What marks the input as a test or exercise, if anything does.
     relayed: bool = False  # A broker's copy of a report, which may be an echo of our own.
+    # By facility id: the id that release 0.1 made for it, under which it may already be stored.
+    made_ids: dict[str, str] = field(default_factory=dict)
 
     @property
     def facilities(self) -> list[Facility]:

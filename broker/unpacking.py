@@ -1,0 +1,30 @@
+"""Unpacks compressed input, for every route, without ever holding more than the size limit."""
+
+import zlib
+
+from broker.errors import Malformed, Rejection, TooLarge, quoted
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS  # This window size makes zlib tell the two apart by header.
+
+
+def unpacked(data: bytes, limit: int, content_encoding: str = "") -> bytes:
+    """The input as its sender wrote it. Gzip is also recognised where no header declares it."""
+    coding = content_encoding.strip().lower()
+    if coding not in ("", "identity", "gzip", "x-gzip", "deflate"):
+        raise Rejection(f"Content-Encoding is {quoted(coding)}; send gzip, deflate or none")
+    if coding in ("", "identity") and not data.startswith(_GZIP_MAGIC):
+        return data
+    result = bytearray()
+    while data:  # A gzip file may be several members, one after another.
+        member = zlib.decompressobj(_GZIP_OR_ZLIB)
+        try:
+            result += member.decompress(data, limit + 1 - len(result))
+        except zlib.error:
+            raise Malformed("the compressed data is damaged") from None
+        if len(result) > limit:
+            raise TooLarge(f"the report unpacks to over {limit} bytes (limits.message_size)")
+        if not member.eof:
+            raise Malformed("the compressed data is cut short")
+        data = member.unused_data
+    return bytes(result)
