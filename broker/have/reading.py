@@ -14,6 +14,7 @@ from lxml import etree
 from msgspec.structs import replace
 
 from broker.errors import Code, Refusal, quoted
+from broker.have.marks import Marks
 from broker.have.model import Address, Facility, Report, Service, Text, Value
 
 MAX_WARNINGS = 1000
@@ -54,6 +55,8 @@ class Reading:
     relayed: bool = False  # A broker's copy of a report, which may be an echo of our own.
     # By facility id: the id that release 0.1 made for it, under which it may already be stored.
     made_ids: dict[str, str] = field(default_factory=dict)
+    # By facility id: what an upstream broker says of the facility.
+    marks: dict[str, Marks] = field(default_factory=dict)
 
     @property
     def facilities(self) -> list[Facility]:

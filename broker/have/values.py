@@ -78,7 +78,7 @@ def day(text: str) -> date:
     raise ValueError("a date, such as 2018-03-11")
 
 
-def in_zone(naive: datetime, zone: tzinfo) -> datetime:
+def in_zone(naive: datetime, zone: tzinfo, arrived: datetime | None = None) -> datetime:
     """The time in `zone`, with a fixed offset so that it compares and stores as an instant."""
     offset = zone.utcoffset(naive) or timedelta()
     return naive.replace(tzinfo=timezone(timedelta(minutes=offset // timedelta(minutes=1))))
