@@ -20,6 +20,11 @@ def warning(action: str, **details: object) -> None:
     _log(logging.WARNING, action, details)
 
 
+def error(action: str, **details: object) -> None:
+    """For a failure that will not pass by itself, and that nothing else shows."""
+    _log(logging.ERROR, action, details)
+
+
 def debug(action: str, **details: object) -> None:
     _log(logging.DEBUG, action, details)
 

@@ -3,11 +3,12 @@
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from broker.core.records import Changes, Standing
 from broker.core.storage import RecordFilter
 from broker.errors import ConfigError, Unavailable
+from broker.have.marks import Marks
 from broker.store.copying import TABLES
 from broker.store.postgres_schema import MIGRATIONS
 from broker.store.sqlite_schema import migrations
@@ -54,6 +55,15 @@ async def test_everything_comes_back_after_a_restart(broker):
     await broker.restart()
     assert state(broker) == before
     assert (await rows(broker, "SELECT body FROM reports ORDER BY id"))[0][0] == oru(FULL_REPORT)
+
+
+async def test_marks_come_back_after_a_restart(broker):
+    await (await broker.connect()).publish(facility("A"))
+    marks = Marks(refused=datetime(2026, 1, 2, tzinfo=UTC))
+    marked = replace(broker.hub.facilities.entries["A"], marks=marks)
+    await broker.hub.journal.submit(lambda batch: batch.put(marked))
+    await broker.restart()
+    assert broker.hub.facilities.entries["A"].marks == marks
 
 
 async def test_changes_are_those_after_a_revision_in_order(broker):

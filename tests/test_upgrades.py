@@ -8,13 +8,14 @@ import msgspec
 import pytest
 
 from broker.store import is_postgres
-from broker.store.postgres_schema import MIGRATIONS
 from tests.harness import bearer, client
 from tests.postgres import execute
 from tests.samples import DATA, facility, oru, qsb, qsx, report
 
+FORMATS = sorted({dump.name.partition("-")[0] for dump in (DATA / "stores").glob("*.sql")})
 
-@pytest.fixture(params=[name.partition("_")[0] for name in MIGRATIONS])
+
+@pytest.fixture(params=FORMATS)
 async def broker(request, start, db, endpoint):
     kind = "postgres" if is_postgres(db) else "sqlite"
     dump = (DATA / "stores" / f"{request.param}-{kind}.sql").read_text("utf-8")

@@ -45,4 +45,9 @@ MIGRATIONS = {
         CREATE INDEX ON messages (refused, id, at, size);
         CREATE INDEX ON message_bodies (at);
     """,
+    "0002_parts": """
+        ALTER TABLE facilities ADD COLUMN marks text NOT NULL DEFAULT '{}';
+        ALTER TABLE reports ADD COLUMN body_in bigint;
+        CREATE INDEX ON reports (body_in) WHERE body_in IS NOT NULL;
+    """,
 }

@@ -11,10 +11,11 @@ from broker.core.recorder import KEPT_BYTES
 from broker.core.records import Changes, Entry, Former, Past, Record, Source, Standing, Subscription
 from broker.core.scope import Traits
 from broker.core.storage import RecordFilter
+from broker.have.marks import Marks
 from broker.have.model import Facility, Report
 from broker.store.session import Session
 
-_FACILITY = "id, revision, report_id, owner, as_of, overdue, traits, former, document"
+_FACILITY = "id, revision, report_id, owner, as_of, overdue, traits, former, marks, document"
 _MESSAGE = "at, direction, peer, client, type, control_id, outcome, reason, subscription, size"
 _PRUNED_AT_ONCE = 500
 _encoder = json.Encoder()
@@ -57,9 +58,10 @@ def read_changes(db: Session, since: int) -> Changes:
             [since],
         )
     }
-    for id, number, report_id, owner, as_of, overdue, traits, former, document in db.execute(
+    rows = db.execute(
         f"SELECT {_FACILITY} FROM facilities WHERE revision > ? ORDER BY revision", [since]
-    ):
+    )
+    for id, number, report_id, owner, as_of, overdue, traits, former, marks, document in rows:
         changes.entries[id] = Entry(
             reported=json.decode(document, type=Facility),
             source=sources[report_id],
@@ -68,6 +70,7 @@ def read_changes(db: Session, since: int) -> Changes:
             overdue=bool(overdue),
             owner=owner,
             former=json.decode(former, type=tuple[Former, ...]),
+            marks=json.decode(marks, type=Marks),
             revision=number,
         )
     for id, document in db.execute(
@@ -99,7 +102,8 @@ def write_changes(db: Session, batch: Changes) -> None:
     facilities = [
         (
             *(e.id, e.revision, e.source.id, e.owner, e.as_of.isoformat(), int(e.overdue)),
-            *(_json(e.traits), _json(e.former), documents.get(id(e.reported)) or _json(e.reported)),
+            *(_json(e.traits), _json(e.former), _json(e.marks)),
+            documents.get(id(e.reported)) or _json(e.reported),
         )
         for e in batch.entries.values()
     ]

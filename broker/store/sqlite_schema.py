@@ -37,3 +37,11 @@ def _initial(db: Database) -> None:
     db.table("subscriptions").create_index(["revision"])
     db.table("messages").create_index(["refused", "id", "at", "size"])
     db.table("message_bodies").create_index(["at"])
+
+
+@migrations(name="0002_parts")
+def _parts(db: Database) -> None:
+    db.execute("ALTER TABLE facilities ADD COLUMN marks TEXT NOT NULL DEFAULT '{}'")
+    # Of the reports that came in one input, the first holds it in `body`, and the rest name that.
+    db.execute("ALTER TABLE reports ADD COLUMN body_in INTEGER")
+    db.execute("CREATE INDEX idx_reports_body_in ON reports (body_in) WHERE body_in IS NOT NULL")
