@@ -12,6 +12,7 @@ from broker.have.reading import Context, Options, Reading
 from broker.hl7v2 import er7, folding, oru
 from broker.hl7v2.header import Header
 from broker.hl7v2.rtb_reader import read_rtb
+from broker.privacy import storable as storable
 from broker.saner.reader import read_fhir
 
 REPORT_MESSAGES = {"ORU": ("R01",), "RTB": ("Z09",)}

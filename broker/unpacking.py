@@ -1,8 +1,9 @@
 """Unpacks compressed input, for every route, without ever holding more than the size limit."""
 
 import zlib
+from contextlib import suppress
 
-from broker.errors import Malformed, Rejection, TooLarge, quoted
+from broker.errors import Malformed, Refusal, Rejection, TooLarge, quoted
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS  # This window size makes zlib tell the two apart by header.
@@ -28,3 +29,14 @@ def unpacked(data: bytes, limit: int, content_encoding: str = "") -> bytes:
             raise Malformed("the compressed data is cut short")
         data = member.unused_data
     return bytes(result)
+
+
+def start_of(data: bytes, limit: int) -> bytes:
+    """As much of gzip as can be unpacked within the limit. Other input is returned as it is."""
+    if not data.startswith(_GZIP_MAGIC):
+        return data
+    with suppress(Refusal):
+        return unpacked(data, limit)
+    with suppress(zlib.error):
+        return zlib.decompressobj(_GZIP_OR_ZLIB).decompress(data, limit) or data
+    return data

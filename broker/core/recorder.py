@@ -9,7 +9,7 @@ from typing import Literal
 from broker.core.records import Outcome, Record
 from broker.core.storage import RecordFilter, Store
 from broker.errors import Unavailable
-from broker.hl7v2.er7 import redact
+from broker.formats import storable
 
 KEPT_BYTES = 2**20  # Of each message.
 _BUFFER_BYTES = 64 * 2**20
@@ -44,7 +44,7 @@ class Recorder:
     ) -> None:
         kept = (redacted or data)[:KEPT_BYTES]
         if direction == "in" and not redacted:
-            kept = redact(kept)
+            kept = storable(kept, KEPT_BYTES)
         details = (client, _text(type, 32), _text(control_id, 256), outcome, _text(reason, 4000))
         size = size or len(data)
         self._keep(Record(time.time(), direction, peer, *details, subscription, size, kept, b""))

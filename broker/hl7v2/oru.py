@@ -14,6 +14,7 @@ from broker.hl7v2.sender import Sender
 
 _CODE = "HAVE^EDXL-HAVE report^L"
 _WITHDRAWN = ("D", "W", "X")  # OBX-11: deleted, wrong, not obtained.
+_BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})++")
 _DECLARATION = re.compile(rb"(?:\xef\xbb\xbf)?\s*<\?xml\s")
 _ENCODING = re.compile(rb"""^(\s*<\?xml[^>]*?)\sencoding\s*=\s*["'][^"']*["']""")
 
@@ -38,6 +39,19 @@ def documents(message: Message) -> list[bytes]:
     if not found:
         problem = "no OBX-5 holds XML; send OBX|1|ED|HAVE||^TEXT^XML^Base64^<the report>"
         raise Refusal(problem, Code.REQUIRED_FIELD_MISSING, "OBX^1^5")
+    return found
+
+
+def contents(message: Message) -> list[bytes]:
+    """What each run of OBX holds, as far as it can be decoded; empty where it is no document."""
+    found: list[bytes] = []
+    for (_, encoding), run in groupby(message.all("OBX"), lambda s: (s.text(3), _encoding(s))):
+        segments = tuple(run)
+        try:
+            found += list(filter(None, _documents(segments, encoding, ""))) or [b""]
+        except Refusal:
+            start = _BASE64.match(segments[0].raw(5).split("^", 4)[-1])
+            found.append(base64.b64decode(start[0]) if start else b"")
     return found
 
 

@@ -93,7 +93,7 @@ class Request:
     async def _report(self) -> None:
         client = self._session.identify(self.header.application_name, "publish")
         if len(self.payload) <= SMALL_FRAME:  # Once, for both the store and the record.
-            self._redacted = er7.redact(self.payload)
+            self._redacted = formats.storable(self.payload)
         receipt = await self._hub.ingest(self.payload, client, self._read, redacted=self._redacted)
         self._settle("refused" if receipt.refused else "accepted", receipt.reason)
         self._acknowledge("AE" if receipt.refused else "AA", receipt.problems)
