@@ -17,7 +17,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from broker.errors import Refusal
-from broker.have import model, v2, values
+from broker.have import model, plausible, v2, values
 from broker.have.document import without_mark
 from broker.have.model import Text
 
@@ -118,7 +118,14 @@ def convert(file: Path) -> model.Report:
             raise Refusal(f"there is no column {column}") from None
     if not any(facilities):
         raise Refusal("there is no hospital in it")
-    return model.Report("en", who, facilities=tuple(filter(None, facilities)))
+    return model.Report("en", who, facilities=tuple(map(_checked, filter(None, facilities))))
+
+
+def _checked(facility: model.Facility) -> model.Facility:
+    def warn(message: str) -> None:
+        print(f"warning: facility {facility.id}: {message}", file=sys.stderr)
+
+    return plausible.checked(facility, warn)
 
 
 if __name__ == "__main__":

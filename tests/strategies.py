@@ -41,7 +41,8 @@ words = (
     .map(lambda text: text.strip() or "x")
 )
 string = maybe(words, "")
-count = maybe(st.integers(-5, 500) | st.integers(-(10**14), 10**14))
+count = maybe(st.integers(0, 9000))
+free = maybe(st.integers(-998, 9000))
 zones = st.integers(-14 * 4, 14 * 4).map(
     lambda quarters: timezone(timedelta(minutes=15 * quarters))
 )
@@ -171,7 +172,7 @@ def _services(period):
             code=code("service"),
             status=status,
             external_codes=several(list_value),
-            beds=maybe(value(model.Beds, available=count, baseline=count, remarks=text)),
+            beds=maybe(value(model.Beds, available=free, baseline=count, remarks=text)),
             capacity=maybe(value(model.Capacity, value=amount, uom=string, uri=string)),
             period=period,
             remarks=text,
@@ -184,7 +185,7 @@ _quantities = several(
     value(
         model.ResourceQuantity,
         kind=maybe(list_value),
-        quantity=maybe(st.floats(-1e12, 1e12)),
+        quantity=maybe(st.floats(-998, 9000)),
         size=string,
         size_xpath=string,
         remarks=text,
@@ -228,7 +229,7 @@ _department = value(
         value(
             model.TriageCount,
             code=code("triage"),
-            count=count,
+            count=free,
             alternate_codes=several(list_value),
             remarks=text,
         )

@@ -112,7 +112,9 @@ def test_the_emergency_department_keeps_its_census_apart_from_its_capacity():
 
 def test_status_words_are_kept_and_set_is_ok_only_when_they_settle_it():
     found = only(STANDARD)
-    assert found.status == Status(comment=Text("Compromised"))
+    assert found.status == Status(
+        False, comment=Text("Facility status: Compromised\nSecurity status: Lockdown")
+    )
     assert operations(found) == {
         "Emergency operations center": (None, "Active"),
         "Emergency operations plan": (None, "Inactive"),
@@ -143,7 +145,7 @@ def test_status_words_are_kept_and_set_is_ok_only_when_they_settle_it():
     ("building", "clinical", "is_ok"),
     [
         ("Normal", "Normal", True),
-        ("Normal", "Full", None),
+        ("Normal", "Full", False),
         ("", "Normal", None),
         ("Evacuating", "Normal", False),
         ("Closed", "Full", False),

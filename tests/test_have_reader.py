@@ -71,7 +71,7 @@ def test_a_count_is_read_and_an_empty_one_is_unknown(text, beds):
 
 
 @pytest.mark.parametrize(
-    "text", ["two", "1,146", "1.000", "2.5", "1e2", "1_0", "٣", "9" * 17, "<a>1</a><b>2</b>"]
+    "text", ["two", "1,146", "1.000", "2.5", "1e2", "1_0", "٣", "9" * 21, "<a>1</a><b>2</b>"]
 )
 def test_an_unreadable_count_refuses_only_its_facility(text):
     reading = formats.read(report(facility("A"), facility("B", text)))

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from broker.have.model import Facility, Service, Status, TraumaCenter, Value
+from broker.have.words import means_closed, means_unknown
 
 BedState = Literal["counted", "unknown", "not_ok", "overdue"]
 EdState = Literal["normal", "advisory", "closed", "not_ok", "other", "unknown", "overdue"]
@@ -50,12 +51,14 @@ def ed_state(facility: Facility, *, overdue: bool = False) -> EdState:
         return "overdue"
     department = facility.emergency_department
     traffic = department.traffic.status if department and department.traffic else ""
-    if traffic == "closed":
+    if means_closed(traffic):
         return "closed"
     if are_all_down([ward for ward in facility.services if ward.code.lower() == EMERGENCY]):
         return "not_ok"
     if department and (is_not_ok(department.status) or is_not_ok(facility.status)):
         return "not_ok"
+    if means_unknown(traffic):
+        return "unknown"
     return _TRAFFIC.get(traffic, "other")
 
 

@@ -1,6 +1,5 @@
 """What a dialect is, and the means by which the older ones fit the HAVE 2.0 model."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -11,9 +10,9 @@ from broker.have import model
 from broker.have.document import Element, shown_name
 from broker.have.reading import Context
 from broker.have.shapes import Field, Leaf, Shape, Values
+from broker.have.words import CLOSURES, UNKNOWNS, loosely
 
 COMMUNITY = "urn:have-broker"
-_PUNCTUATION = re.compile(r"[\s/_-]+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +31,6 @@ def optional(fields: tuple[Field, ...]) -> tuple[Field, ...]:
     return tuple(replace(field, required=False) for field in fields)
 
 
-def loosely(word: str) -> str:
-    """A listed word in the form that it matches in: Vacant/Available is VacantAvailable."""
-    return _PUNCTUATION.sub("", word.lower())
-
-
 class Choice(Leaf):
     """A word from a list, as the value that it stands for. `other` keeps an unlisted one."""
 
@@ -53,7 +47,11 @@ class Choice(Leaf):
 
 
 def stated(lead: str = "", /, **is_ok: bool | None) -> Choice:
-    """Status words. Each is kept as the comment; isOK is set only by one that settles it."""
+    """Status words. Each is kept as the comment; isOK is set only by one that settles it.
+
+    Senders borrow words from other lists, so any closure is not OK wherever it stands.
+    """
+    is_ok = dict.fromkeys((*UNKNOWNS, "NotApplicable")) | dict.fromkeys(CLOSURES, False) | is_ok
 
     def status(word: str) -> model.Status:
         return model.Status(is_ok.get(word), comment=model.Text(lead + word))

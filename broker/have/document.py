@@ -25,6 +25,18 @@ _PROLOG_ITEM = re.compile(rb"\s*(?:<!--.*?-->|<\?.*?\?>)", re.DOTALL)
 _DOCTYPE = re.compile(rb"\s*<!DOCTYPE", re.IGNORECASE)
 _LEGACY = re.compile(r"cp\d+|iso8859-\d+|mac-\w+|koi8-\w|gb\w+|big5\w*|euc_\w+|shift_jis\w*")
 _STRAY = re.compile("[\udc80-\udcff]+")
+# By how libxml2's message starts, which differs between its versions.
+_PARSER_LIMITS = (
+    (r"[^,]*(Text node too long|huge text node)", "one text in the XML is over 10 MB"),
+    (r"CData section too big", "one CDATA section in the XML is over 10 MB"),
+    (r"Comment too big", "one comment in the XML is over 10 MB"),
+    (r"PI \S+ too big", "one processing instruction in the XML is over 10 MB"),
+    (r"Name too long", "one name in the XML is over 50,000 bytes"),
+    (
+        r"[^,]*(Buffer size limit|AttValue length too long|Huge input lookup)",
+        "one tag or attribute in the XML is over 10 MB",
+    ),
+)
 _threads = threading.local()
 
 
@@ -66,13 +78,21 @@ def parse(data: bytes, context: Context) -> Element:
     try:
         root = etree.fromstring(data, _parser())
     except etree.XMLSyntaxError as error:
-        if "depth" not in error.msg:
-            raise Malformed(f"not well-formed XML: {' '.join(error.msg.split())[:300]}") from None
+        if not error.msg.startswith("Excessive depth"):
+            raise _syntax_refusal(error) from None
         root = None
     depth = context.options.max_depth
     if root is None or _deeper_than(depth)(root):
         raise TooLarge(f"XML is nested more than {depth} deep (limits.xml_depth)")
     return root
+
+
+def _syntax_refusal(error: etree.XMLSyntaxError) -> Refusal:
+    """libxml2 reports its own limits as syntax errors, although the XML may be well-formed."""
+    for pattern, what in _PARSER_LIMITS:
+        if re.match(pattern, error.msg):
+            return TooLarge(f"line {error.lineno}: {what}, which is more than the broker reads")
+    return Malformed(f"not well-formed XML: {' '.join(error.msg.split())[:300]}")
 
 
 @lru_cache(maxsize=4096)

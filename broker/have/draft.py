@@ -24,11 +24,14 @@ from broker.have.shapes import (
     Leaf,
     Shape,
     Values,
+    keep,
+    merge_repeats,
     own_text,
     wrapper,
 )
 from broker.have.v1_emergency import EMERGENCY_DEPARTMENT
 from broker.have.v2 import HEADER, LAST_UPDATE, LIST_VALUE, PERIOD, TEXT, remarks
+from broker.have.words import loosely, means_closed
 
 _TRAUMA_CODE = re.compile(r"trauma\.(level[1-4])\.(adult|pediatric)", re.IGNORECASE)
 _standard_code = values.spelling("service")
@@ -71,7 +74,7 @@ _BEDS = Shape(
     Field("availableCount", "availableCount", COUNT, required=True),
     Field("baselineCount", "baselineCount", COUNT),
     Field("capacityNote", "remarks", TEXT, merge=model.join_texts),
-    Field("availability", "remarks", _line("Availability"), merge=model.join_texts),
+    Field("availability", "availability"),
     _CAPACITY_STATUS,
     wrapper("TO_BE_DELETED", _CAPACITY_STATUS),
 )
@@ -85,9 +88,15 @@ class _Service(Shape):
             return None
         counts, future = found.pop("beds", {}), found.pop("future", ())
         word = counts.get("capacityStatus", "")
+        room = counts.get("availability", "")
+        if room:
+            line = model.Text(f"Availability: {room}")
+            counts["remarks"] = model.join_texts(counts.get("remarks"), line)
         beds, withheld = v1_beds.vacant(counts, word, element.sourceline, context)
         kept = extension("capacity", {"status": found.pop("capacity", None)})
         extensions = (*withheld, *kept, *found.pop("extensions", ()))
+        if means_closed(word) or means_closed(room) or loosely(room) == "inactive":
+            found["status"] = replace(found.get("status") or model.Status(), is_ok=False)
         service = model.Service(beds=beds, extensions=extensions, **found)
         named = (replace(state, name=service.name, code=service.code) for state, _ in future)
         return service, tuple(named)
@@ -122,14 +131,14 @@ class _ServiceList(Shape):
     def fill(self, found: Values, element: Element, context: Context) -> None:
         own: Values = {}
         super().fill(own, element, context)
+        merge_repeats(own)
         for service, future in own.get("items", ()):
             codes = (model.ListValue(service.code, own["uri"]),) if "uri" in own else ()
             recoded = {"code": _service_code(service.code), "external_codes": codes}
             present, *later = (replace(each, **recoded) for each in (service, *future))
             found.setdefault("services", []).append(present)
             found.setdefault("future_services", []).extend(later)
-        if note := own.get("remarks"):
-            found["services_remarks"] = model.join_texts(found.get("services_remarks"), note)
+        keep(found, remarks("services_remarks"), own.get("remarks"), element, context)
 
 
 _SERVICE_LIST = _ServiceList(

@@ -11,13 +11,13 @@ from lxml import etree
 
 from broker.errors import Code, quoted
 from broker.have import draft, v1, v1_beds, v1_coverage, v1_emergency, v2
-from broker.have.dialect import Choice, loosely
+from broker.have.dialect import Choice
 from broker.have.document import Element, local_name, shown_name
 from broker.have.reading import Context
 from broker.have.shapes import COUNT, FLAG, MOMENT, Coded, Field, Shape
+from broker.have.words import loosely, means_closed
 
 _STATUS_LISTS = {"colour", "traffic", "offload-state", "stability", "trauma-level"}
-_CLOSURES = {"false", "closed", "notavailable", "evacuating", "full"}
 _ATTRIBUTES = etree.XPath("descendant-or-self::*[@*]")
 
 
@@ -55,7 +55,7 @@ def is_telling(name: str, text: str) -> bool:
     if not (text.strip() and is_known(name)):
         return False
     key = loosely(name)
-    return key in _DISTINCT or key not in _NAMES or loosely(text) in _CLOSURES
+    return key in _DISTINCT or key not in _NAMES or loosely(text) == "false" or means_closed(text)
 
 
 def refuse_elements(passed_over: Iterable[tuple[Element, str]], context: Context) -> None:

@@ -10,8 +10,8 @@ from broker.have.reading import Context
 from broker.have.shapes import WORDS, Field, Leaf, Shape, Values, own_text, wrapper
 
 
-def _spaced(first: str, second: str) -> str:
-    return f"{first} {second}"
+def _spaced(*parts: str) -> str:
+    return " ".join(parts)
 
 
 def _named(names: str, attr: str, *more: Field) -> Field:
@@ -69,7 +69,7 @@ _PHONE_PART = Shape(model.PhonePart, Field("@xpil:Type", "type"), text=own_text(
 
 PHONE = Shape(
     model.Phone,
-    Field("@xpil:CommunicationMediaType", "media"),
+    Field("@xpil:CommunicationMediaType|@MediaType", "media"),
     Field("@xpil:Usage", "usage"),
     Field("@xpil:ContactHours", "hours"),
     Field("xpil:ContactNumberElement", "parts", _PHONE_PART, many=True),

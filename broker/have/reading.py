@@ -14,6 +14,7 @@ from lxml import etree
 from msgspec.structs import replace
 
 from broker.errors import Code, Refusal, quoted
+from broker.have import plausible
 from broker.have.marks import Marks
 from broker.have.model import Address, Facility, Report, Service, Text, Value
 
@@ -73,6 +74,9 @@ class Context:
         # XML yet to be judged: an element that was not read, or just the given text in it.
         self.passed_over: list[tuple[etree._Element, str]] = []
         self._lines: dict[str, int | None] = {}
+        # An input may hold thousands of reports, so each error is looked at only once.
+        self._refused: set[str] = set()
+        self._errors_seen = 0
 
     def warn(self, message: str, line: int | None, code: Code = Code.MESSAGE_ACCEPTED) -> None:
         self.warned += 1
@@ -90,6 +94,7 @@ class Context:
         errors, warnings = self.reading.errors, self.reading.warnings
         first_error, first_warning = len(errors), len(warnings)
         facility = self._identified(read(), line)
+        facility = plausible.checked(facility, lambda message: self.warn(message, line))
         self._check_position(facility, line)
         self._check_services(facility.services, line)
         self._lines[facility.id] = line
@@ -104,13 +109,18 @@ class Context:
     def add_report(self, header: Report, facilities: Iterable[Facility | None]) -> None:
         """Adds a report. Call it with what `facility` returned, refusals included."""
         offered = list(facilities)
-        # An error outside any facility, such as the report's period, spoils them all.
-        for error in self.reading.errors:
-            if not error.facility:
-                raise Refusal(str(error), error.code)
+        self._note_refusals()
         if not offered:
             raise Refusal("the report names no facility", Code.REQUIRED_FIELD_MISSING)
         self.reading.reports.append(replace(header, facilities=self._distinct(offered)))
+
+    def _note_refusals(self) -> None:
+        for error in self.reading.errors[self._errors_seen :]:
+            # An error outside any facility, such as the report's period, spoils them all.
+            if not error.facility:
+                raise Refusal(str(error), error.code)
+            self._refused.add(error.facility)
+        self._errors_seen = len(self.reading.errors)
 
     def _identified(self, facility: Facility, line: int | None) -> Facility:
         if len(facility.id) > MAX_ID_LENGTH:
@@ -164,8 +174,8 @@ class Context:
             message = f"the report gives two different facilities the id {quoted(id)}"
             finding = Finding(message, Code.DUPLICATE_KEY_IDENTIFIER, id, self._lines.get(id))
             self.reading.errors.append(finding)
-        refused = {error.facility for error in self.reading.errors}
-        return tuple(facility for facility in kept.values() if facility.id not in refused)
+        self._note_refusals()
+        return tuple(facility for facility in kept.values() if facility.id not in self._refused)
 
 
 def stable_id(name: str, facility: Facility) -> str:

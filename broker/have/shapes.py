@@ -32,6 +32,7 @@ NAMESPACES = {
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 Values = dict[str, Any]
+_REPEATS = "(repeats)"  # The key in Values of what `merge_repeats` has yet to merge.
 
 
 class Leaf:
@@ -115,7 +116,7 @@ class Moment(Leaf):
         if moment and moment.tzinfo is None:
             zone = context.options.timezone
             context.warn(f"{shown_name(element)} has no offset; read as {zone}", element.sourceline)
-            return values.in_zone(moment, zone)
+            return values.in_zone(moment, zone, context.options.arrived)
         return moment
 
 
@@ -139,7 +140,7 @@ class Field:
     kind: Any = WORDS
     required: bool = False
     many: bool = False
-    merge: Callable[[Any, Any], Any] | None = None  # Makes one value of a repeated element.
+    merge: Callable[..., Any] | None = None  # Makes one value of a repeated element.
     read_only: bool = False
     always: bool = False  # Written empty when unknown, as the schema demands the element.
 
@@ -188,6 +189,8 @@ class Shape:
     def read(self, element: Element, context: Context) -> Any:
         found: Values = {}
         self.fill(found, element, context)
+        if _REPEATS in found:
+            merge_repeats(found)
         return self.finish(found, element, context)
 
     def finish(self, found: Values, element: Element, context: Context) -> Any:
@@ -345,6 +348,12 @@ def _known(value: Any) -> bool:
     return value not in (None, "", ())
 
 
+def merge_repeats(found: Values) -> None:
+    """Makes one value of each repeated element. Whoever fills values of its own calls this."""
+    for attr, (merge, later) in found.pop(_REPEATS, {}).items():
+        found[attr] = merge(found[attr], *later)
+
+
 def keep(found: Values, field: Field, value: Any, element: Element, context: Context) -> None:
     """Puts a value that was read for `field` with those found before it."""
     attr = field.attr
@@ -355,7 +364,8 @@ def keep(found: Values, field: Field, value: Any, element: Element, context: Con
     elif field.many:
         found[attr].append(value)
     elif field.merge:
-        found[attr] = field.merge(found[attr], value)
+        # Merging them one by one would take quadratic time.
+        found.setdefault(_REPEATS, {}).setdefault(attr, (field.merge, []))[1].append(value)
     elif found[attr] != value:
         # Picking either could send an ambulance by the wrong one.
         message = f"{shown_name(element)} is given twice, with different values"

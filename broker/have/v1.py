@@ -12,8 +12,8 @@ from broker.have import model, v1_beds, v1_coverage, v1_operations, values
 from broker.have.dialect import Dialect, optional, take
 from broker.have.document import Element
 from broker.have.location import GEOMETRIES, POINT, POSITION, located
-from broker.have.organization import ORGANIZATION
-from broker.have.reading import Context
+from broker.have.organization import NAME, ORGANIZATION
+from broker.have.reading import Context, stable_id
 from broker.have.shapes import ID, MOMENT, Field, Shape, Values, own_text, wrapper
 from broker.have.v1_emergency import EMERGENCY_DEPARTMENT
 from broker.have.v2 import HEADER, LAST_UPDATE, remarks
@@ -27,9 +27,13 @@ _ANY_POINT = Shape(
 _PLACES = (*GEOMETRIES, Field("Point", "point", _ANY_POINT))
 _GEO_LOCATION = wrapper("OrganizationGeoLocation", *_PLACES, wrapper("where", *_PLACES))
 
+# CIQ lets a name have an `ID` too, which some senders give in place of `OrganisationID`.
+_NAME = Shape(None, *NAME.fields, Field("@xnl:ID", "name_id"), text=NAME.text)
+
 _INFORMATION = wrapper(
     "OrganizationInformation|OrganisationInformation",
-    *ORGANIZATION.fields,
+    *(field for field in ORGANIZATION.fields if field.attr != "names"),
+    Field("OrganisationName|OrganizationName", "names", _NAME, many=True),
     # The 2006 draft has these in place of CIQ.
     Field("OrganizationID", "id"),
     Field("OrganizationIDProviderName", "id_type"),
@@ -55,11 +59,12 @@ class _Hospital(Shape):
         since, coverage = found.get("last_update"), found.get("coverage", {})
         wards = (ward for run in found.get("wards", ()) for ward in run)
         beds, surge = v1_beds.services(wards, since, context)
+        name_id = _take_name_id(found)
         organization = _organization(found)
         info = organization.info or model.OrganizationInfo()
         status = v1_operations.overall(found)
-        return model.Facility(
-            id=found.get("id") or organization.id,
+        facility = model.Facility(
+            id=found.get("id") or organization.id or name_id,
             name=_name(organization),
             kind=_facility_kind(info.type) or "",
             last_update=since,
@@ -78,10 +83,20 @@ class _Hospital(Shape):
             adult_trauma=v1_coverage.trauma_center(coverage),
             remarks=found.get("remarks"),
         )
+        if name_id and facility.name and not (found.get("id") or organization.id):
+            context.reading.made_ids[name_id] = stable_id(facility.name.text, facility)
+        return facility
+
+
+def _take_name_id(found: Values) -> str:
+    """Removes the `ID` of each name, and returns the first."""
+    ids = [name.pop("name_id", "") for name in found.get("names", ())]
+    return next(filter(None, ids), "")
 
 
 def _organization(found: Values) -> model.Organization:
-    names, addresses = found.get("names", ()), found.get("addresses", ())
+    names = tuple(model.OrganizationName(**name) for name in found.get("names", ()) if name)
+    addresses = found.get("addresses", ())
     if identifier := {attr: found[attr] for attr in ("id", "id_type") if attr in found}:
         if names and not names[0].id:
             names = (replace(names[0], **identifier), *names[1:])

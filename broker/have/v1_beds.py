@@ -11,8 +11,9 @@ from broker.have import model, values
 from broker.have.dialect import Choice, extension
 from broker.have.document import Element, local_name
 from broker.have.reading import Context
-from broker.have.shapes import COUNT, WORDS, Field, Shape, Values, keep
+from broker.have.shapes import COUNT, WORDS, Field, Shape, Values, keep, merge_repeats
 from broker.have.v2 import remarks
+from broker.have.words import means_closed
 
 AVAILABLE, NOT_AVAILABLE = "Vacant/Available", "NotAvailable"
 CAPACITY_STATUS = Choice(
@@ -108,6 +109,7 @@ class _BedCapacity(Shape):
                     runs[-1][1].append(unwrapped := {})
                 keep(unwrapped, known, known.kind.read(child, context), child, context)
 
+        merge_repeats(notes)
         wards = [ward for types, _ in runs for ward in types]
         capacities = [capacity for _, run in runs for capacity in run]
         if len(wards) > 1:
@@ -148,11 +150,15 @@ def services(
 ) -> tuple[list[model.Service], list[model.Service]]:
     """One service for each bed type and sub-category, and one future service for each surge."""
     distinct: dict[tuple[str, str], Ward] = {}
+    notes: dict[tuple[str, str], list[model.Text | None]] = {}
     for ward in wards:
-        first = distinct.setdefault((ward.type.code, ward.type.name.casefold()), ward)
+        key = (ward.type.code, ward.type.name.casefold())
+        notes.setdefault(key, []).append(ward.remarks)
+        first = distinct.setdefault(key, ward)
         if first is not ward:
             first.capacities += ward.capacities
-            first.remarks = model.join_texts(*dict.fromkeys((first.remarks, ward.remarks)))
+    for key, ward in distinct.items():
+        ward.remarks = model.join_texts(*dict.fromkeys(notes[key]))
     statuses = {ward.type: _status(ward) for ward in distinct.values()}
     present, future = [], []
     for ward in distinct.values():
@@ -164,6 +170,8 @@ def services(
         beds, withheld = vacant(counts, own or inherited, ward.line, context)
         is_ok = {AVAILABLE: True, NOT_AVAILABLE: False}.get(own)
         word = model.Text(own) if is_ok is None else None
+        if means_closed(own):
+            is_ok = False
         service = model.Service(
             name=model.Text(ward.type.name),
             code=ward.type.code,
@@ -202,10 +210,10 @@ def _counts(ward: Ward, status: str, context: Context) -> tuple[Values, list[mod
     """The counts that have the ward's status, and the rest as extensions."""
     counts: Values = {"capacityStatus": status}
     others: list[model.Extension] = []
+    counts["remarks"] = model.join_texts(*(each.get("remarks") for each in ward.capacities))
     for capacity in ward.capacities:
         held = dict(capacity)
-        if note := held.pop("remarks", None):
-            counts["remarks"] = model.join_texts(counts.get("remarks"), note)
+        held.pop("remarks", None)
         # Vacant and other beds may be counted side by side. Two bare statuses just disagree.
         if held.get("capacityStatus", status) != status and len(held) > 1:
             others += extension("otherBeds", held)

@@ -4,14 +4,24 @@ from msgspec.structs import replace
 
 from broker.errors import quoted
 from broker.have import model, values
-from broker.have.dialect import Choice, loosely
+from broker.have.dialect import Choice
 from broker.have.reading import Context
 from broker.have.shapes import Field, Leaf, Shape, Values, own_text, wrapper
 from broker.have.v2 import remarks
+from broker.have.words import loosely, means_closed, means_unknown
 
 NAMES: dict[str, str] = {}  # By service code.
-_WORDS = {"available": True, "notavailable": False}
-COVERED = Leaf(lambda text: _WORDS[key] if (key := loosely(text)) in _WORDS else values.flag(text))
+
+
+def _is_covered(text: str) -> bool | None:
+    if means_unknown(text):
+        return None
+    if means_closed(text):
+        return False
+    return loosely(text) == "available" or values.flag(text)
+
+
+COVERED = Leaf(_is_covered)
 _LEVEL = Choice({f"Level{level}": f"level{level}" for level in "1234"})
 
 
@@ -105,7 +115,11 @@ COVERAGE = Shape(
         _flag("AirTransportServices", "transport.air", "Air transport"),
     ),
     *_TRAUMA,
-    wrapper("TraumaCenterServicesIndicator", *_TRAUMA),
+    wrapper(
+        "TraumaCenterServicesIndicator|TraumaCenterIndicator",
+        *_TRAUMA,
+        text=own_text("traumaCenter", COVERED),
+    ),
     remarks(),
 )
 

@@ -7,6 +7,7 @@ from broker.have import model
 from broker.have.dialect import Kept, extension, stated, take
 from broker.have.shapes import COUNT, Field, Values, own_text, wrapper
 from broker.have.v2 import TEXT, remarks
+from broker.have.words import loosely
 
 _ACTIVE = stated(Active=None, Inactive=None)
 _ROOM = stated(Inactive=None, Open=True, Full=False, Exceeded=False)
@@ -69,21 +70,37 @@ RESOURCES = wrapper(
     Field("Staffing", "staff", stated(Adequate=True, Insufficient=False)),
     Field("FacilityOperations", "facility_supplies", FACILITY_SUPPLIES),
     Field("ClinicalOperations", "clinical_supplies", CLINICAL_SUPPLIES),
-    Field("ResourcesInformationText", "resources_remarks", TEXT, merge=model.join_texts),
+    Field(
+        "ResourcesInformationText|ResourceInformationText",
+        "resources_remarks",
+        TEXT,
+        merge=model.join_texts,
+    ),
     remarks("resources_remarks"),
     *ENTITIES,
 )
 
 
 def overall(found: Values) -> model.Status | None:
-    """The facility's status. A sound building that can take no patient is not called OK."""
-    facility, clinical = found.get("facility"), found.get("clinical")
-    if not (clinical and clinical.is_ok is False):
+    """The facility's status. A sound building that can take no patient is not OK."""
+    facility: model.Status | None = found.get("facility")
+    others = [key for key in ("clinical", "security") if _casts_doubt(found.get(key))]
+    if not others:
         return facility
-    words = (("Facility", facility), ("Clinical", clinical))
-    lines = (f"{lead} status: {status.comment.text}" for lead, status in words if status)
-    is_ok = False if facility and facility.is_ok is False else None
-    return model.Status(is_ok, comment=model.Text("\n".join(lines)))
+    statuses = {key: found[key] for key in ("facility", *others) if key in found}
+    lines = (f"{key.title()} status: {status.comment.text}" for key, status in statuses.items())
+    comment = model.Text("\n".join(lines))
+    if any(status.is_ok is False for status in statuses.values()):
+        return model.Status(False, comment=comment)
+    return model.Status(comment=comment)
+
+
+def _casts_doubt(status: model.Status | None) -> bool:
+    """Whether it is a closure, or a word that we do not know and so may be one."""
+    if status is None or status.comment is None:
+        return False
+    word = loosely(status.comment.text)
+    return status.is_ok is False or not (word in CLINICAL.choices or word in SECURITY.choices)
 
 
 def operations(found: Values) -> tuple[model.Operation, ...]:

@@ -23,6 +23,8 @@ from broker.have.shapes import (
     Leaf,
     Shape,
     Values,
+    keep,
+    merge_repeats,
     own_text,
     wrapper,
 )
@@ -155,21 +157,21 @@ class _FutureServices(Shape):
     def fill(self, found: Values, element: Element, context: Context) -> None:
         own: Values = {}
         super().fill(own, element, context)
+        merge_repeats(own)
         for service in own.get("future_services", ()):
             period = service.period or own.get("period")
             if not period:
                 context.warn("a future service has no reportingPeriod", element.sourceline)
             found.setdefault("future_services", []).append(replace(service, period=period))
-        attr = "future_services_remarks"
-        if attr in own:
-            found[attr] = model.join_texts(found.get(attr), own[attr])
+        keep(found, _FUTURE_REMARKS, own.get("future_services_remarks"), element, context)
 
 
+_FUTURE_REMARKS = remarks("future_services_remarks")
 _FUTURE_SERVICES = _FutureServices(
     None,
     Field("service", "future_services", Shape(model.Service, *_SERVICE_FIELDS, _PERIOD), many=True),
     Field("reportingPeriod", "period", PERIOD, read_only=True),
-    remarks("future_services_remarks"),
+    _FUTURE_REMARKS,
 )
 
 _ACTIVITY = Shape(

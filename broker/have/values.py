@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Callable
-from datetime import date, datetime, time, timedelta, timezone, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import lru_cache
 
 from broker.profile import CODES
 
-_COUNT = re.compile(r"([+-]?[0-9]{1,15})(?:\.0{1,2})?")  # Not 1.000, which may be a thousand.
+_COUNT = re.compile(r"([+-]?[0-9]{1,20})(?:\.0{1,2})?")  # Not 1.000, which may be a thousand.
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,3})?")
 _FLAGS = dict.fromkeys(("true", "1", "yes", "y"), True)
 _FLAGS |= dict.fromkeys(("false", "0", "no", "n"), False)
@@ -19,10 +19,12 @@ _MOMENT = re.compile(f"{_DATE}[T ]?{_CLOCK}{_ZONE}", re.IGNORECASE)
 _TIME = re.compile(_CLOCK + _ZONE, re.IGNORECASE)
 _DAY = re.compile(f"{_DATE}(?:[T ]?{_CLOCK})?{_ZONE}", re.IGNORECASE)
 _YEARS = range(1900, 9999)  # Outside these it is a placeholder such as 0001-01-01.
+_FAST_CLOCK = timedelta(minutes=10)  # How far ahead of ours we expect a sender's clock to be.
+_LATE = timedelta(hours=1)  # A report that took longer than this could be from either hour.
 
 
 def count(text: str) -> int:
-    if text.isascii() and text.isdigit() and len(text) <= 15:
+    if text.isascii() and text.isdigit() and len(text) <= 20:
         return int(text)
     if match := _COUNT.fullmatch(text):
         return int(match[1])
@@ -79,9 +81,27 @@ def day(text: str) -> date:
 
 
 def in_zone(naive: datetime, zone: tzinfo, arrived: datetime | None = None) -> datetime:
-    """The time in `zone`, with a fixed offset so that it compares and stores as an instant."""
-    offset = zone.utcoffset(naive) or timedelta()
-    return naive.replace(tzinfo=timezone(timedelta(minutes=offset // timedelta(minutes=1))))
+    """The time in `zone`, with a fixed offset so that it compares and stores as an instant.
+
+    When the clocks change, an hour is repeated or skipped, and a time in it can mean two instants.
+    The time of arrival, which is now unless it is given, tells which.
+    """
+    before_change = _with_offset(naive.replace(fold=0), zone)
+    after_change = _with_offset(naive.replace(fold=1), zone)
+    if before_change == after_change:
+        return before_change
+    earlier, later = sorted((before_change, after_change))
+    delay = (arrived or datetime.now(UTC)) - later
+    if delay < -_FAST_CLOCK:
+        return earlier
+    if delay <= _LATE:
+        return later
+    return before_change
+
+
+def _with_offset(naive: datetime, zone: tzinfo) -> datetime:
+    minutes = (zone.utcoffset(naive) or timedelta()) // timedelta(minutes=1)
+    return naive.replace(tzinfo=timezone(timedelta(minutes=minutes)), fold=0)
 
 
 def spelling(code_list: str) -> Callable[[str], str | None]:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import datetime, tzinfo
+from datetime import datetime
 from typing import NamedTuple
 
 from broker.errors import Code, Refusal, quoted
-from broker.have import values
+from broker.have import plausible, values
+from broker.have.reading import Options
 from broker.saner import codes
 from broker.saner.details import Closure, Offer, Site, Snapshot, Ward, clean
 from broker.saner.resources import (
@@ -70,7 +71,7 @@ def owner_of(group: Group | Label) -> Owner:
     return Owner(_id_of(manager) or _id_of(location), name, npi)
 
 
-def read_count(group: Group, sent: str, zone: tzinfo, warn: Warn) -> Count:
+def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
     """`sent` dates a Group that has no time of its own. Raises Refusal rather than guess."""
     if group.modifier_extension or any(c.modifier_extension for c in group.characteristic):
         raise Refusal("a modifierExtension may change what the count means, and we know none")
@@ -80,7 +81,7 @@ def read_count(group: Group, sent: str, zone: tzinfo, warn: Warn) -> Count:
     snapshot = next(iter(Snapshot.among(group.extension)), None)
     time = (snapshot and snapshot.as_of) or meta.last_updated or sent
     site = next(iter(Site.among(group.extension)), None)
-    count = Count(_moment(time, zone, warn) if time else None, _quantity(group), snapshot, site)
+    count = Count(_moment(time, options, warn) if time else None, _quantity(group), snapshot, site)
     count.closures = Closure.among(group.extension)
 
     # An overdue Group is inactive for others' sake. We judge its age ourselves.
@@ -90,6 +91,9 @@ def read_count(group: Group, sent: str, zone: tzinfo, warn: Warn) -> Count:
         count.quantity = None
     elif count.quantity is None and not snapshot:
         warn("it has no quantity, so its count is unknown")
+    elif count.quantity is not None and not _limits(group).allows(count.quantity):
+        warn(plausible.complaint("its quantity", count.quantity))
+        count.quantity = None
     elif snapshot and snapshot.quantity != count.quantity:
         warn("its quantity was changed after a broker wrote it; only the quantity is read")
     elif snapshot:
@@ -100,6 +104,13 @@ def read_count(group: Group, sent: str, zone: tzinfo, warn: Warn) -> Count:
     elif count.quantity is not None and not count.offers:
         count.offers = _offers(group, count.quantity, warn)
     return count
+
+
+def _limits(group: Group) -> plausible.Range:
+    """A quantity is judged here, since a sum of several would hide one that cannot be real."""
+    if _is_of_beds(group):
+        return plausible.PLACES
+    return plausible.SUPPLIES
 
 
 def _is_of_beds(group: Group) -> bool:
@@ -160,20 +171,21 @@ def _quantity(group: Group) -> int | None:
         quantity = values.count(text)
     except ValueError as expected:
         raise Refusal(f"its quantity is {quoted(text)}; expected {expected}") from None
-    if not 0 <= quantity <= MAX_QUANTITY:
+    # A number further out of range stands for a hidden count, which is merely unknown.
+    if plausible.FREE_PLACES.least <= quantity < 0:
         raise Refusal(f"its quantity is {quantity}; FHIR allows 0 to {MAX_QUANTITY}")
     return quantity
 
 
-def _moment(text: str, zone: tzinfo, warn: Warn) -> datetime:
+def _moment(text: str, options: Options, warn: Warn) -> datetime:
     try:
         moment = values.moment(text.strip())
     except ValueError as expected:
         raise Refusal(f"its time is {quoted(text)}; expected {expected}") from None
     if moment.tzinfo:
         return moment
-    warn(f"its time {quoted(text)} has no offset; read in {zone}")
-    return values.in_zone(moment, zone)
+    warn(f"its time {quoted(text)} has no offset; read in {options.timezone}")
+    return values.in_zone(moment, options.timezone, options.arrived)
 
 
 def _choice(group: Group, trait: Coding, allowed: Sequence[str]) -> str:

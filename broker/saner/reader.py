@@ -155,8 +155,8 @@ class _Reader:
                 self._note_drill(group.meta)
                 pile = self._pile(owner_of(group), fate)
                 warnings: list[str] = []
-                zone = self._context.options.timezone
-                pile.counts.append(read_count(group, sent, zone, warnings.append))
+                options = self._context.options
+                pile.counts.append(read_count(group, sent, options, warnings.append))
                 pile.warnings += [f"{where}: {warning}" for warning in warnings]
         except Refusal as refusal:
             with suppress(Refusal):

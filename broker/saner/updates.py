@@ -4,7 +4,7 @@ A report replaces a facility whole, but a FHIR batch speaks only of the Groups i
 types that it leaves out are carried over, under the rule for Groups of different ages.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
@@ -55,7 +55,7 @@ def fit(parsed: Parsed, held: Callable[[str], Held | None], now: datetime) -> No
 
 def _completed(new: Facility, last: Held, at: datetime) -> tuple[Facility, str]:
     old = last.facility
-    missing = [service for service in old.services if not _is_restated(service, new)]
+    missing = _left_out(old.services, new.services)
     counted = [s.code for s in missing if s.beds and s.beds.available is not None]
     left_out = f"the batch leaves out {', '.join(dict.fromkeys(counted))}"
     since = last.as_of.isoformat()
@@ -81,12 +81,19 @@ def _completed(new: Facility, last: Held, at: datetime) -> tuple[Facility, str]:
     return replace(new, services=tuple(services)), note
 
 
-def _is_restated(service: Service, new: Facility) -> bool:
+def _left_out(old: Sequence[Service], new: Sequence[Service]) -> list[Service]:
     """Services made from Groups are told apart by name. Any other gives way to its code."""
-    rivals = [each for each in new.services if each.code.lower() == service.code.lower()]
-    if _is_from_groups(service) and all(map(_is_from_groups, rivals)):
-        return any(each.name == service.name for each in rivals)
-    return bool(rivals)
+    new_codes = {each.code.lower() for each in new}
+    new_names = {(each.code.lower(), each.name) for each in new}
+    other_codes = {each.code.lower() for each in new if not _is_from_groups(each)}
+
+    def is_restated(service: Service) -> bool:
+        code = service.code.lower()
+        if _is_from_groups(service) and code not in other_codes:
+            return (code, service.name) in new_names
+        return code in new_codes
+
+    return [service for service in old if not is_restated(service)]
 
 
 def _is_from_groups(service: Service) -> bool:

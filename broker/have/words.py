@@ -1,0 +1,48 @@
+"""Status words that no list of HAVE has for the element, but whose meaning is plain."""
+
+import re
+
+_PUNCTUATION = re.compile(r"[\s/_-]+")
+
+# Whatever one of these is said of can take no patient.
+CLOSURES = (
+    "Closed",
+    "TemporarilyClosed",
+    "Evacuating",
+    "Evacuated",
+    "Evacuation",
+    "Full",
+    "Exceeded",
+    "NotAvailable",
+    "Unavailable",
+    "OutOfService",
+    "Offline",
+    "Divert",
+    "Diverted",
+    "Diverting",
+    "Diversion",
+    "OnDivert",
+    "OnDiversion",
+    "Bypass",
+    "OnBypass",
+    "Lockdown",
+    "Quarantine",
+)
+UNKNOWNS = ("Unknown", "UNK", "NotKnown", "NotReported", "Unspecified", "NoInformation", "NoData")
+
+
+def loosely(word: str) -> str:
+    """A listed word in the form that it matches in: Vacant/Available is VacantAvailable."""
+    return _PUNCTUATION.sub("", word.lower())
+
+
+_CLOSURES = frozenset(map(loosely, CLOSURES))
+_UNKNOWNS = frozenset(map(loosely, UNKNOWNS))
+
+
+def means_closed(word: str) -> bool:
+    return loosely(word) in _CLOSURES
+
+
+def means_unknown(word: str) -> bool:
+    return loosely(word) in _UNKNOWNS
