@@ -1,14 +1,12 @@
 """The parameters of a Group search, and the CapabilityStatement that lists them."""
 
-import operator
-import re
 from collections.abc import Callable, Iterable
-from datetime import UTC, datetime, time, timedelta
+from datetime import UTC, datetime, tzinfo
+from functools import partial
 from typing import Any, NamedTuple
 
 from broker.errors import Refusal, quoted
-from broker.have import values
-from broker.saner import codes
+from broker.saner import codes, dates
 from broker.saner.resources import Coding, Identifier
 from broker.saner.tallies import Tally
 
@@ -17,10 +15,10 @@ class Candidate(NamedTuple):
     tally: Tally
     manager: Identifier
     as_of: datetime
+    facility: str = ""
 
 
 Test = Callable[[Candidate], bool]
-_ORDERS = {"gt": operator.gt, "ge": operator.ge, "lt": operator.lt, "le": operator.le}
 
 
 def _matches(token: str, codings: Iterable[Coding]) -> bool:
@@ -42,16 +40,20 @@ def _pair(text: str) -> Test:
     )
 
 
-def _updated(text: str) -> Test:
-    order, rest = text[:2], text[2:].replace(" ", "+")  # A bare + in a query arrives as a space.
-    if order not in _ORDERS:
-        raise ValueError("gt, ge, lt or le and a time, such as ge2018-03-11T08:40:00Z")
-    if re.fullmatch(r"\d{4}-\d\d-\d\d", rest):
-        moment = datetime.combine(values.day(rest), time(), UTC)
-        moment += timedelta(days=1, microseconds=-1) * (order in ("gt", "le"))
-    elif not (moment := values.moment(rest)).tzinfo:
-        raise ValueError("a time with its offset, such as ge2018-03-11T08:40:00Z")
-    return lambda group: _ORDERS[order](group.as_of, moment)
+def _updated(text: str, zone: tzinfo = UTC) -> Test:
+    matches = dates.matcher(text, zone)
+    return lambda group: matches(group.as_of)
+
+
+def _manager(reference: str) -> Test:
+    """We serve no Organization, so the id in a reference is the facility's id or its NPI."""
+    if "|" in reference:
+        return _manager_identifier(reference)
+    id = reference.rpartition("Organization/")[2]
+    return lambda group: id in (group.facility, group.manager.value)
+
+
+_manager_identifier = _token(lambda group: [Coding(group.manager.system, group.manager.value)])
 
 
 def _characteristics(group: Candidate) -> list[Coding]:
@@ -68,22 +70,28 @@ PARAMETERS: dict[str, tuple[str, Callable[[str], Test]]] = {
     "characteristic": ("token", _token(_characteristics)),
     "value": ("token", _token(lambda g: (c for _, held in g.tally.traits for c in held))),
     "characteristic-value": ("composite", _pair),
-    "managing-entity:identifier": (
-        "reference",
-        _token(lambda group: [Coding(group.manager.system, group.manager.value)]),
-    ),
+    "managing-entity": ("reference", _manager),
+}
+# The modifiers and chains of those parameters.
+MODIFIED: dict[str, Callable[[str], Test]] = {
+    "managing-entity:Organization": _manager,
+    "managing-entity:identifier": _manager_identifier,
+    "managing-entity.identifier": _manager_identifier,
+    "managing-entity:Organization.identifier": _manager_identifier,
 }
 
 
-def criteria(parameters: Iterable[tuple[str, str]]) -> Test:
+def criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
     """Commas mean "or", repeats "and". An unknown name is refused: ignoring it would mislead."""
+    makers = {name: make for name, (_, make) in PARAMETERS.items()} | MODIFIED
+    makers["_lastUpdated"] = partial(_updated, zone=zone)
     demands: list[list[Test]] = []
     for name, text in parameters:
-        if name not in PARAMETERS:
-            known = ", ".join(PARAMETERS)
+        if name not in makers:
+            known = ", ".join(makers)
             raise Refusal(f"Group has no search parameter {quoted(name)}; it has {known}")
         try:
-            if choices := [PARAMETERS[name][1](each) for each in text.split(",") if each]:
+            if choices := [makers[name](each) for each in text.split(",") if each]:
                 demands.append(choices)
         except ValueError as expected:
             raise Refusal(f"{name}: expected {expected}") from None
@@ -98,7 +106,7 @@ def capabilities(name: str, version: str, base: str) -> dict[str, Any]:
         "supportedProfile": [codes.BED_PROFILE, codes.DEVICE_PROFILE],
         "interaction": [{"code": "read"}, {"code": "search-type"}],
         "searchParam": [
-            {"name": parameter.partition(":")[0], "type": kind, "documentation": f"{parameter}="}
+            {"name": parameter, "type": kind, "documentation": f"{parameter}="}
             for parameter, (kind, _) in PARAMETERS.items()
         ],
     }

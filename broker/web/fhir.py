@@ -4,6 +4,7 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Annotated, Literal
+from urllib.parse import urlencode
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 
@@ -15,13 +16,17 @@ from broker.saner.resources import MEDIA_TYPE, encode
 from broker.web import reports
 from broker.web.export import Filters, current_entries
 from broker.web.fhir_batch import Batch, failure
+from broker.web.fhir_form import FormRoute
 from broker.web.fhir_index import Cursor, GroupIndex, Page
 from broker.web.guard import Publisher, Reader, TheHub
 
 router = APIRouter(prefix="/fhir")
 PAGE_SIZE, MAX_PAGE_SIZE = 500, 2000
-_NOT_CRITERIA = {"_count", "_cursor", "_summary", "_format", "_pretty", "_total"}
+# These ask for a layout, for fewer elements or for a rough total. A full answer serves them all.
+IGNORED = ("_pretty", "_elements", "_total", "_totalMethod")
+_NOT_CRITERIA = {"_count", "_cursor", "_summary", "_format", *IGNORED}
 _NOT_CRITERIA |= {"id", "service", "near", "organization"}  # These are `Filters`.
+Summary = Literal["count", "false", "true", "data"]
 
 
 class Fhir(Response):
@@ -54,11 +59,12 @@ State = Annotated[_State, Depends(_state)]
 @router.get("/metadata", response_class=Fhir)
 async def get_metadata(request: Request, hub: TheHub) -> Fhir:
     """The CapabilityStatement. FHIR clients ask for it before they log in."""
-    statement = search.capabilities(hub.config.mode, request.app.version, _base(request))
+    statement = search.capabilities(hub.config.mode, request.app.version, _base(request, hub))
     return Fhir(encode(statement))
 
 
 @router.get("/Group", response_class=Fhir)
+@router.get("/Group/", include_in_schema=False)
 async def search_groups(
     request: Request,
     hub: TheHub,
@@ -66,21 +72,33 @@ async def search_groups(
     state: State,
     count: Annotated[int, Query(alias="_count", ge=0)] = PAGE_SIZE,
     cursor: Annotated[str, Query(alias="_cursor", pattern=r"^[0-9]{1,9}\.")] = "0.",
-    summary: Annotated[Literal["count", "false"], Query(alias="_summary")] = "false",
+    summary: Annotated[Summary, Query(alias="_summary")] = "false",
 ) -> Fhir:
     """Bed and Device Groups. /fhir/metadata lists the FHIR search parameters."""
     parameters = request.query_params.multi_items()
-    wanted = search.criteria(pair for pair in parameters if pair[0] not in _NOT_CRITERIA)
+    criteria = (pair for pair in parameters if pair[0] not in _NOT_CRITERIA)
+    wanted = search.criteria(criteria, hub.config.timezone)
     position, _, facility = cursor.partition(".")
     size = 0 if summary == "count" else min(count, MAX_PAGE_SIZE)
     page = await _page(hub, state, scope, wanted, Cursor(facility, int(position)), size)
-    links = {"self": str(request.url)}
+    base, drill = _base(request, hub), hub.config.mode == "drill"
+    links = {"self": _search_url(base, parameters)}
     if page.next:
-        links["next"] = str(request.url.include_query_params(_cursor=page.next))
-    base, drill = _base(request), hub.config.mode == "drill"
+        others = [pair for pair in parameters if pair[0] != "_cursor"]
+        links["next"] = _search_url(base, [*others, ("_cursor", str(page.next))])
     return Fhir(
         await asyncio.to_thread(writer.searchset, page.groups, page.total, base, links, drill=drill)
     )
+
+
+router.add_api_route(
+    "/Group/_search",
+    search_groups,
+    methods=["POST"],
+    name="search_groups_by_post",
+    response_class=Fhir,
+    route_class_override=FormRoute,
+)
 
 
 @router.get("/Group/{id}", response_class=Fhir)
@@ -116,5 +134,14 @@ async def _page(
     return await asyncio.to_thread(state.index.page, entries, wanted, start, size, drill=drill)
 
 
-def _base(request: Request) -> str:
-    return f"{str(request.base_url).rstrip('/')}{router.prefix}"
+def _base(request: Request, hub: Hub) -> str:
+    """Behind a proxy, the address that a request came to is not one that clients can reach."""
+    root = hub.config.public_url or str(request.base_url)
+    return f"{root.rstrip('/')}{router.prefix}"
+
+
+def _search_url(base: str, parameters: list[tuple[str, str]]) -> str:
+    """Clients follow links with GET, even when they began the search with POST."""
+    if not parameters:
+        return f"{base}/Group"
+    return f"{base}/Group?{urlencode(parameters)}"

@@ -21,6 +21,7 @@ _ISSUE_TYPES = {
     406: "not-supported",
     409: "conflict",
     413: "too-long",
+    415: "not-supported",
     503: "transient",
 }
 _NO_DELETE = "Groups are not kept by id; to withdraw a count, send its Group with active = false"

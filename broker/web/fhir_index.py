@@ -64,6 +64,9 @@ class GroupIndex:
         revision, found = self._known.get(entry.id, (None, []))
         if revision != entry.revision:
             manager = writer.manager_id(entry.reported)
-            found = [Candidate(tally, manager, entry.as_of) for tally in tallies(entry.reported)]
+            found = [
+                Candidate(tally, manager, entry.as_of, entry.id)
+                for tally in tallies(entry.reported)
+            ]
             self._known[entry.id] = entry.revision, found
         return found

@@ -10,7 +10,7 @@ from fastapi.openapi.utils import get_openapi
 from broker.core.health import FeedHealth
 from broker.core.intake import Receipt
 from broker.core.status import SubscriptionStatus
-from broker.web import answers, messages
+from broker.web import answers, fhir_openapi, messages
 
 
 class Error(msgspec.Struct):
@@ -62,13 +62,14 @@ def document(app: FastAPI) -> dict[str, Any]:
     known = api["components"].setdefault("schemas", {})
     for name in ("HTTPValidationError", "ValidationError"):
         known.pop(name, None)
-    known |= components
+    known |= components | fhir_openapi.SCHEMAS
     for path, operations in api["paths"].items():
         for operation in operations.values():
             responses = operation["responses"]
             responses.pop("422", None)  # FastAPI's own, which we answer as 400.
             if path.startswith("/fhir"):
-                continue  # /fhir/metadata describes these.
+                fhir_openapi.describe(path, operation)
+                continue
             if path in _NOT_JSON:
                 responses["200"]["content"] = {}
             for status, kind in JSON.get(path, {}).items():
@@ -80,4 +81,6 @@ def document(app: FastAPI) -> dict[str, Any]:
     body = {"required": True, "content": dict.fromkeys(_REPORT_TYPES, _STRING)}
     api["paths"]["/api/reports"]["post"]["requestBody"] = body
     api["paths"]["/api/have"]["get"]["responses"]["304"] = {"description": "The ETag still holds"}
+    if public_url := app.state.hub.config.public_url:
+        api["servers"] = [{"url": public_url.rstrip("/")}]
     return api
