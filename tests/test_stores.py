@@ -1,10 +1,13 @@
 """One contract, on both stores."""
 
+import re
 from datetime import UTC, datetime, timedelta
 
 import pytest
 from msgspec.structs import asdict, replace
 
+from broker import formats
+from broker.config.settings import Client
 from broker.core.records import Changes, Standing
 from broker.core.storage import RecordFilter
 from broker.errors import ConfigError, Unavailable
@@ -12,9 +15,9 @@ from broker.have.marks import Marks
 from broker.store.copying import TABLES
 from broker.store.postgres_schema import MIGRATIONS
 from broker.store.sqlite_schema import migrations
-from tests.harness import run
+from tests.harness import client, run
 from tests.postgres import execute
-from tests.samples import FULL_REPORT, ago, facility, oru, qsb, qsx, report
+from tests.samples import FULL_REPORT, ROOT, ago, facility, oru, qsb, qsx, report
 
 
 @pytest.fixture
@@ -125,6 +128,35 @@ async def test_retention_never_drops_a_latest_report_or_a_live_subscription(brok
     }
     await broker.restart()
     assert state(broker) == (entries, live, {}, revision)
+
+
+async def test_an_input_of_many_reports_is_stored_once_and_kept_while_any_is(broker):
+    def read(data, options):
+        readings = [formats.read(report(facility(f"F{n}")), options) for n in range(600)]
+        readings[0].reports.extend(each.reports[0] for each in readings[1:])
+        return readings[0]
+
+    async def stored():
+        await broker.hub.store.prune(datetime.now(UTC) + timedelta(days=1), 10, 2**30)
+        return await rows(broker, "SELECT count(*), sum(length(body)) FROM reports")
+
+    data, peer = report(facility("WHOLE")), await broker.connect()
+    await broker.hub.ingest(data, Client(**client("HIS", "publish")), read)
+    assert await stored() == [(600, len(data))]
+    for kept, ids in ((2, range(599)), (0, [599])):
+        await peer.publish(*(facility(f"F{n}", 9) for n in ids))
+        await stored()
+        (first,) = await rows(broker, "SELECT count(*) FROM reports WHERE sender = 'HIS'")
+        assert first == (kept,)
+    assert await rows(broker, "SELECT id FROM reports WHERE body_in IS NOT NULL") == []
+
+
+def test_the_sql_that_sqlite_runs_needs_nothing_after_3_34():
+    later = (
+        r"RETURNING|DROP COLUMN|MATERIALIZED|STRICT|->>|(RIGHT|FULL) JOIN|DISTINCT FROM|unixepoch"
+    )
+    for file in (ROOT / "broker" / "store").glob("*.py"):
+        assert file.name.startswith("postgres") or not re.search(later, file.read_text()), file
 
 
 @pytest.mark.parametrize("bounds", [(3, 2**30), (1000, 7000)])

@@ -41,6 +41,55 @@ def backup(
 
 
 @commands.command()
+def restore(
+    source: Annotated[
+        Path | None,
+        Argument(
+            metavar="[FILE]",
+            help="A SQLite backup. Leave it out for a database that other tools have restored.",
+        ),
+    ] = None,
+    config: o.ConfigFile = None,
+    db: o.Db = None,
+) -> None:
+    """Go back to a backup, and tell every subscriber so. Stop the broker first."""
+    import asyncio
+
+    from broker.config.loading import load
+    from broker.store import restoring
+
+    target = load(config, {"db": db}).db
+    if source is None:
+        restored = asyncio.run(restoring.mark_restored(target))
+    elif "://" in target:
+        raise ConfigError("restore PostgreSQL with its own tools, then run restore without FILE")
+    else:
+        restored = asyncio.run(restoring.restore(source, target))
+    if restored.set_aside:
+        print(f"the database that was replaced is now {restored.set_aside}")
+    if restored.last_report:
+        when = restored.last_report.isoformat(timespec="seconds")
+        print(f"restored to the status of {when}; later reports are undone")
+    print(f"facilities marked RESTORED until they report again: {restored.facilities}")
+    print(f"subscriptions that will be pushed their whole scope: {restored.subscriptions}")
+    print("subscriptions made since the backup are gone, and those cancelled since are back")
+
+
+@commands.command()
+def scrub(config: o.ConfigFile = None, db: o.Db = None) -> None:
+    """Clear patient data from stored messages and reports. With SQLite, stop the broker first."""
+    import asyncio
+
+    from broker import formats
+    from broker.config.loading import load
+    from broker.store import scrubbing
+
+    target = load(config, {"db": db}).db
+    for table, rows in asyncio.run(scrubbing.scrub(target, formats.storable)).items():
+        print(f"{table}: {rows} scrubbed")
+
+
+@commands.command()
 def copy(
     source: Annotated[
         str, Argument(metavar="FILE", help="The SQLite database of a stopped broker.")

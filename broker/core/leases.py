@@ -52,10 +52,7 @@ class Leases:
         while self._store.shared:
             self._changed.clear()
             asked = time.monotonic()
-            granted = None
-            with suppress(Unavailable, TimeoutError):
-                async with asyncio.timeout(SECONDS / 2):
-                    granted = await self._store.lease(list(self._wanted), SECONDS)
+            granted = await self._renew()
             for name in list(self._held):
                 if not self.holds(name) or (granted is not None and name not in granted):
                     self._stop(name)
@@ -74,6 +71,19 @@ class Leases:
         for name in list(self._wanted):
             self.drop(name)
         await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _renew(self) -> set[str] | None:
+        """Without leases, no feed is read and nothing is marked overdue: the store is failing."""
+        granted, failure = None, ""
+        try:
+            async with asyncio.timeout(SECONDS / 2):
+                granted = await self._store.lease(list(self._wanted), SECONDS)
+        except Unavailable as error:
+            failure = str(error)
+        except TimeoutError:
+            failure = f"the store is failing: the leases were not renewed in {SECONDS / 2:g} s"
+        self._journal.note_leases(failure)
+        return granted
 
     def _start(self, name: str) -> None:
         work = self._wanted[name]

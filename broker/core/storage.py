@@ -6,6 +6,11 @@ from datetime import datetime
 from typing import Protocol
 
 from broker.core.records import Changes, Past, Record, Standing
+from broker.errors import Unavailable
+
+
+class Unstorable(Unavailable):
+    """The database rejects a value itself, so trying the same write again would prove nothing."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,9 @@ class Store(Protocol):
         `decide` is given whatever was committed after `since`. As the lock is held until the
         commit, revisions become visible in order and no reader can skip one.
         """
+
+    async def rehearse(self, batch: Changes) -> None:
+        """Writes `batch` to the disk as a commit would, and then takes it back."""
 
     async def watch(self, wake: Callable[[], None]) -> None:
         """Calls `wake` when another node may have committed, until cancelled."""

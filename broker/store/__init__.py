@@ -1,5 +1,9 @@
 """The stores. They share their queries, and differ in how they connect, lock and migrate."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from broker.config import units
 from broker.errors import ConfigError
 from broker.store.sql import SqlStore
 
@@ -23,3 +27,15 @@ async def open_store(db: str, mode: str | None) -> SqlStore:
         store = SqliteStore(db)
     await store.open(mode)
     return store
+
+
+@asynccontextmanager
+async def open_existing(db: str) -> AsyncIterator[SqlStore]:
+    """For a command that works on a database: a mistyped name must not make an empty one."""
+    if "://" not in db and not units.path(db).is_file():
+        raise ConfigError(f"there is no database at {db}")
+    store = await open_store(db, None)
+    try:
+        yield store
+    finally:
+        await store.close()

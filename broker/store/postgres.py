@@ -44,13 +44,10 @@ class PostgresStore(SqlStore):
             PostgresSession(options) for _ in range(4)
         )
         self._node = secrets.token_hex(8)
-        self._has_leases = self._went_back = False
+        self._has_leases = False
 
     async def migrate(self) -> None:
         await self.writer.run(_migrate, self.name)
-
-    async def changes(self, since: int) -> Changes:
-        return self._checked(await super().changes(since), since)
 
     async def commit(self, since: int, decide: Callable[[Changes | None], Changes]) -> None:
         missed = await self.writer.run(_lock, since)
@@ -62,6 +59,23 @@ class PostgresStore(SqlStore):
         await self.writer.run(
             _commit, batch if batch.revision > missed.revision else None, self._node
         )
+
+    async def rehearse(self, batch: Changes) -> None:
+        # Not on the writer, which may be between the two halves of a commit.
+        await self.lazy_writer.run(_rehearse, batch)
+
+    async def has_running_nodes(self) -> bool:
+        sql = "SELECT 1 FROM leases WHERE until > clock_timestamp()"
+        return bool(await self.reader.run(Session.execute, sql))
+
+    async def erase_free_space(self) -> None:
+        session = PostgresSession(self._options)
+        session.is_watched = False
+        try:
+            # The planner's statistics hold samples of each column too.
+            await session.run(Session.execute, "VACUUM (FULL, ANALYZE) messages, reports")
+        finally:
+            await session.close()
 
     async def watch(self, wake: Callable[[], None]) -> None:
         while True:
@@ -85,13 +99,6 @@ class PostgresStore(SqlStore):
                 await self.lease([], 0)
         for session in (self.writer, self.lazy_writer, self.reader, self._leases):
             await session.close()
-
-    def _checked(self, changes: Changes, since: int) -> Changes:
-        # For good: once others have written past our revision, the gap could not be seen.
-        self._went_back |= changes.revision < since
-        if self._went_back:
-            raise Unavailable("the database has gone back in time; restart this node")
-        return changes
 
 
 def _migrate(db: Session, name: str) -> None:
@@ -136,6 +143,14 @@ def _commit(db: Session, batch: Changes | None, node: str) -> None:
         queries.write_changes(db, batch)
         db.execute("SELECT pg_notify(?, ?)", [_CHANNEL, node])
     db.execute("COMMIT")
+
+
+def _rehearse(db: Session, batch: Changes) -> None:
+    db.execute("BEGIN")
+    db.execute("SELECT revision FROM broker FOR UPDATE")
+    queries.write_changes(db, queries.renumbered(db, batch))
+    db.execute("SET CONSTRAINTS ALL IMMEDIATE")
+    db.execute("ROLLBACK")
 
 
 def _lease(db: Session, node: str, names: list[str], seconds: float) -> set[str]:

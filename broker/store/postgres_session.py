@@ -20,6 +20,7 @@ PATIENCE = 15.0  # Seconds for one statement, after which the server counts as g
 _DEFAULTS = {
     "application_name": "have-broker",
     "connect_timeout": 3,
+    "target_session_attrs": "read-write",  # After a failover, the old address may be a standby.
     "keepalives_idle": 5,
     "keepalives_interval": 2,
     "keepalives_count": 3,
@@ -47,12 +48,14 @@ def connection_options(url: str) -> dict[str, Any]:
 
 class PostgresSession(Session):
     errors = (psycopg.Error,)
+    value_errors = (psycopg.DataError, psycopg.errors.ProgramLimitExceeded)
     begin_snapshot = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 
     def __init__(self, options: dict[str, Any]) -> None:
         super().__init__()
         self._options = options
         self._started: float | None = None  # Of the statement in progress.
+        self.is_watched = True  # Whether a statement that outlasts PATIENCE is cut off.
 
     def connect(self) -> psycopg.Connection[Row]:
         connection = psycopg.connect(autocommit=True, prepare_threshold=None, **self._options)
@@ -89,6 +92,8 @@ class PostgresSession(Session):
                 self._cut()
             timer = loop.call_later(1, watch)
 
+        if not self.is_watched:
+            return await super().run(work, *arguments)
         timer = loop.call_later(1, watch)
         try:
             return await super().run(work, *arguments)

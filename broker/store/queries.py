@@ -1,11 +1,15 @@
-"""All the SQL that both stores run. Documents are JSON; times that are compared are Unix times."""
+"""All the SQL that both stores run. Documents are JSON; times that are compared are Unix times.
 
+It must run on SQLite 3.34, which RHEL 9 has.
+"""
+
+import dataclasses
 import secrets
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
 from msgspec import json
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from broker.core.recorder import KEPT_BYTES
 from broker.core.records import Changes, Entry, Former, Past, Record, Source, Standing, Subscription
@@ -87,11 +91,7 @@ def rendered(changes: Changes) -> Changes:
 
 
 def write_changes(db: Session, batch: Changes) -> None:
-    reports = [
-        (source.id, source.received.timestamp(), source.sender, _json(source.header), body)
-        for source, body in batch.reports
-    ]
-    db.insert("reports", "id, received, sender, header, body", reports)
+    _write_reports(db, batch.reports)
     documents = {id(e.reported): _json(e.reported) for e in batch.history}
     history = [
         (e.id, e.as_of.timestamp(), e.source.id, documents[id(e.reported)]) for e in batch.history
@@ -115,6 +115,25 @@ def write_changes(db: Session, batch: Changes) -> None:
     ]
     db.insert("subscriptions", columns, subscriptions, _replacing(columns))
     db.execute("UPDATE broker SET revision = ?", [batch.revision])
+
+
+def _write_reports(db: Session, reports: Sequence[tuple[Source, bytes]]) -> None:
+    """An input is stored once: with its first report, which the others name in `body_in`."""
+    holders: dict[bytes, int] = {}
+    rows = []
+    for source, body in reports:
+        holder = holders.get(body)
+        holders.setdefault(body, source.id)
+        details = (source.received.timestamp(), source.sender, _json(source.header))
+        rows.append((source.id, *details, body if holder is None else b"", holder))
+    db.insert("reports", "id, received, sender, header, body, body_in", rows)
+
+
+def renumbered(db: Session, batch: Changes) -> Changes:
+    """A batch that failed, fit to be written again: later reports may have taken its ids."""
+    numbered = enumerate(batch.reports, revision(db) + 1)
+    reports = [(replace(source, id=id), body) for id, (source, body) in numbered]
+    return dataclasses.replace(batch, reports=reports)
 
 
 def standings(db: Session) -> list[Standing]:
@@ -201,11 +220,14 @@ def prune_steps(
     """What to delete, in order: a table, its key, a condition and the condition's parameters."""
     old_history = """report_id <= (SELECT max(id) FROM reports WHERE received < ?) AND NOT EXISTS (
         SELECT 1 FROM facilities f WHERE f.id = facility_id AND f.report_id = history.report_id)"""
-    old_report = "received < ? AND id NOT IN (SELECT report_id FROM facilities)"
+    old_report = """received < ? AND id NOT IN (SELECT report_id FROM facilities)
+        AND NOT EXISTS (SELECT 1 FROM history WHERE report_id = reports.id)
+        AND NOT EXISTS (SELECT 1 FROM reports other WHERE other.body_in = reports.id)"""
     old_body = "at < coalesce((SELECT min(at) FROM messages WHERE refused = 0), 1e18)"
     return [
         ("history", "facility_id, as_of, report_id", old_history, [before]),
         ("reports", "id", old_report, [before]),
+        ("reports", "id", old_report, [before]),  # Those that held the input of the ones just gone.
         ("subscriptions", "id", "ended < ?", [before]),
         ("standings", "id", "id NOT IN (SELECT id FROM subscriptions WHERE ended IS NULL)", []),
         ("messages", "id", "refused = 0 AND id <= ?", [last_messages[0]]),
@@ -218,5 +240,6 @@ def delete_some(db: Session, table: str, key: str, condition: str, values: Seque
     """Deletes few enough rows that a report need not wait. Returns whether there may be more."""
     chosen = f"SELECT {key} FROM {table} WHERE {condition} LIMIT {_PRUNED_AT_ONCE}"
     # The condition again, as another node may have changed a chosen row meanwhile.
-    sql = f"DELETE FROM {table} WHERE ({key}) IN ({chosen}) AND {condition} RETURNING 1"
-    return len(db.execute(sql, [*values, *values])) == _PRUNED_AT_ONCE
+    sql = f"DELETE FROM {table} WHERE ({key}) IN ({chosen}) AND {condition}"
+    db.execute(sql, [*values, *values])
+    return db.changed == _PRUNED_AT_ONCE

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any, TypeVar
 
+from broker.core.storage import Unstorable
 from broker.errors import Unavailable
 
 T = TypeVar("T")
@@ -18,11 +19,13 @@ class Session:
     """Speaks the SQL that both databases share, with `?` for parameters."""
 
     errors: tuple[type[Exception], ...]
+    value_errors: tuple[type[Exception], ...]  # Those of them that a value causes.
     begin_snapshot = "BEGIN"
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1, "store")
         self._connection: Any = None
+        self.changed = 0  # How many rows the last statement changed.
 
     def connect(self) -> Any:
         raise NotImplementedError
@@ -34,6 +37,7 @@ class Session:
         if self._connection is None:
             self._connection = self.connect()
         cursor = self._connection.execute(sql, parameters)
+        self.changed = cursor.rowcount
         return list(cursor.fetchall()) if cursor.description else []
 
     def insert(self, table: str, columns: str, rows: Sequence[Row], on_conflict: str = "") -> None:
@@ -57,7 +61,7 @@ class Session:
         return await loop.run_in_executor(self._thread, self._guarded, work, *arguments)
 
     async def close(self) -> None:
-        await self.run(type(self).reset)
+        await asyncio.get_running_loop().run_in_executor(self._thread, self.reset)
         self._thread.shutdown()
 
     def reset(self) -> None:
@@ -72,6 +76,8 @@ class Session:
             return work(self, *arguments)
         except Exception as error:
             self.reset()
+            if isinstance(error, self.value_errors):
+                raise Unstorable(f"the store is failing: {self.describe(error)}") from error
             if isinstance(error, self.errors):
                 raise Unavailable(f"the store is failing: {self.describe(error)}") from error
             raise

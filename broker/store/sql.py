@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from datetime import datetime
 
+from broker import logs
 from broker.core.records import Changes, Past, Record, Standing
 from broker.core.storage import RecordFilter
 from broker.errors import ConfigError, Unavailable
@@ -20,12 +21,25 @@ class SqlStore(ABC):
     writer: Session  # Commits.
     lazy_writer: Session  # Whatever may be lost in a crash.
     reader: Session
+    _went_back = False
+    _is_record_failing = False
 
     @abstractmethod
     async def migrate(self) -> None: ...
 
     @abstractmethod
     async def commit(self, since: int, decide: Callable[[Changes | None], Changes]) -> None: ...
+
+    @abstractmethod
+    async def rehearse(self, batch: Changes) -> None: ...
+
+    @abstractmethod
+    async def has_running_nodes(self) -> bool:
+        """Whether a broker other than this process is using the database."""
+
+    @abstractmethod
+    async def erase_free_space(self) -> None:
+        """Rewrites the files, so that they hold nothing of deleted or changed messages."""
 
     @abstractmethod
     async def watch(self, wake: Callable[[], None]) -> None: ...
@@ -53,7 +67,7 @@ class SqlStore(ABC):
             raise
 
     async def changes(self, since: int) -> Changes:
-        return await self.writer.run(queries.snapshot, since)
+        return self._checked(await self.writer.run(queries.snapshot, since), since)
 
     async def standings(self) -> list[Standing]:
         return await self.reader.run(queries.standings)
@@ -65,14 +79,36 @@ class SqlStore(ABC):
         return await self.reader.run(queries.history, facility_id, since, limit)
 
     async def save_records(self, records: Sequence[Record]) -> None:
-        await self.lazy_writer.run(queries.save_records, records)
+        try:
+            await self.lazy_writer.run(queries.save_records, records)
+        except Unavailable as error:
+            # Status is still current while reports are stored, so this alone fails no check.
+            if not self._is_record_failing:
+                logs.warning("store.record_failing", reason=str(error))
+            self._is_record_failing = True
+            raise
+        self._is_record_failing = False
 
     async def records(self, wanted: RecordFilter) -> list[tuple[int, Record]]:
         return await self.reader.run(queries.records, wanted)
 
     async def prune(self, before: datetime, messages: int, message_bytes: int) -> None:
+        try:
+            await self._prune(before, messages, message_bytes)
+        except Unavailable as error:
+            logs.error("store.prune_failed", reason=str(error))  # Unnoticed, it fills the disk.
+            raise
+
+    async def _prune(self, before: datetime, messages: int, message_bytes: int) -> None:
         bounds = (before.timestamp(), messages, message_bytes)
         last = [await self.reader.run(queries.last_surplus_message, r, *bounds) for r in (0, 1)]
         for step in queries.prune_steps(before.timestamp(), last):
             while await self.lazy_writer.run(queries.delete_some, *step):
                 pass
+
+    def _checked(self, changes: Changes, since: int) -> Changes:
+        # For good: once others have written past our revision, the gap could not be seen.
+        self._went_back |= changes.revision < since
+        if self._went_back:
+            raise Unavailable("the database has gone back in time; restart this node")
+        return changes

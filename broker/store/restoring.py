@@ -1,0 +1,85 @@
+"""Going back to a backup, in such a way that nobody takes its status for the latest."""
+
+import os
+import shutil
+from contextlib import closing
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from broker.config import units
+from broker.core.records import Changes
+from broker.errors import ConfigError
+from broker.store import open_existing, sqlite
+from broker.store.session import Session
+
+
+class Restored(NamedTuple):
+    facilities: int
+    subscriptions: int
+    last_report: datetime | None
+    set_aside: Path | None = None  # Where the database that was replaced is.
+
+
+async def mark_restored(db: str) -> Restored:
+    """Marks every facility, and makes every subscription owed its whole scope."""
+    async with open_existing(db) as store:
+        if await store.has_running_nodes():
+            raise ConfigError(
+                f"{store.name} is in use; stop every node first (a killed one counts for 6 s)"
+            )
+        stored, now = await store.changes(0), datetime.now(UTC)
+        batch = Changes(stored.revision)
+        for entry in stored.entries.values():
+            batch.put(replace(entry, marks=replace(entry.marks, restored=now)))
+        # A subscription with no standing starts as a new one does, with everything owed.
+        await store.writer.run(Session.execute, "DELETE FROM standings")
+
+        def decide(missed: Changes | None) -> Changes:
+            if missed and missed.revision != stored.revision:
+                raise ConfigError(f"{store.name} is in use; stop every node first")
+            return batch
+
+        await store.commit(stored.revision, decide)
+    standing = [each for each in stored.subscriptions.values() if not each.ended]
+    last_report = max((entry.source.received for entry in stored.entries.values()), default=None)
+    return Restored(len(batch.entries), len(standing), last_report)
+
+
+async def restore(backup: Path, db: str) -> Restored:
+    """Puts a marked copy of `backup` in the place of a SQLite database, which is kept beside it."""
+    target = units.path(db).resolve()
+    if backup.resolve() == target:
+        raise ConfigError(f"{backup} is the database itself; to mark it, leave FILE out")
+    partial = target.with_name(f"{target.name}.{os.getpid()}.restoring")
+    with closing(sqlite.lock(target, db)):
+        try:
+            sqlite.backup(backup, partial, "restore")
+            restored = await mark_restored(str(partial))
+            if Path(f"{partial}-wal").exists():  # So the marks have not reached the file.
+                raise ConfigError(f"cannot restore {backup} to {db}: the disk may be full")
+            return restored._replace(set_aside=_swap(partial, target))
+        except OSError as error:
+            raise ConfigError(f"cannot restore {backup} to {db}: {error}") from None
+        finally:
+            for ending in ("", "-wal", "-shm", ".lock"):
+                Path(f"{partial}{ending}").unlink(missing_ok=True)
+
+
+def _swap(new: Path, target: Path) -> Path | None:
+    aside = Path(f"{target}.replaced-{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}")
+    existed = target.exists()
+    if existed:
+        # A restore as root must leave a file that the broker's own user can write.
+        shutil.copymode(target, new)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        owner = (target if existed else target.parent).stat()
+        for file in (new, Path(f"{target}.lock")):
+            os.chown(file, owner.st_uid, owner.st_gid)
+    for ending in ("", "-wal", "-shm"):
+        if Path(f"{target}{ending}").exists():
+            Path(f"{target}{ending}").rename(f"{aside}{ending}")
+    new.rename(target)
+    return aside if existed else None
