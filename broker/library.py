@@ -8,12 +8,11 @@ from msgspec.structs import replace
 from broker import formats
 from broker.errors import BrokerError, Code, Refusal, quoted
 from broker.have import model, reading, v2
-from broker.have.document import without_mark
-from broker.have.reading import Context, Finding, Options
-from broker.hl7v2 import er7, folding, rtb
+from broker.have.reading import Finding, Options
+from broker.hl7v2 import folding, rtb
 from broker.hl7v2.header import Header
-from broker.hl7v2.rtb_reader import read_rtb
 from broker.hl7v2.sender import Sender
+from broker.unpacking import start_of
 
 __all__ = [
     "BrokerError",
@@ -44,19 +43,20 @@ def read(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> Readi
     Raises BrokerError if any facility cannot be read; with `partial`, only if the whole cannot.
     `timezone` is for times that have no offset.
     """
-    message = _message(data)
-    if message is None:
-        return _result(formats.read(data, Options(timezone)), set(), partial)
-    if Header.of(message).type == "RTB":
-        return _read_rtb(message, timezone, partial)
-    return _result(formats.read_message(message, Options(timezone)), set(), partial)
+    reader = formats.Reader(Options(timezone))
+    return _result(reader.read(_checked(data)), reader.overdue, partial)
 
 
 def parse_rtb(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> Reading:
     """As `read`, for a subscriber: anything but an RTB^Z09 raises BrokerError."""
-    if (message := _message(data)) is None:
+    reader = formats.Reader(Options(timezone))
+    if (first := formats.header_of(start_of(_checked(data), formats.HEADER_SEARCH))) is None:
         raise Refusal("not an HL7 message: it does not start with MSH")
-    return _read_rtb(message, timezone, partial)
+    _check_is_rtb(first)
+    found = reader.read(data)
+    for header in reader.headers:
+        _check_is_rtb(header)
+    return _result(found, reader.overdue, partial)
 
 
 def write_have(source: Reading | model.Report, *, drill: bool = False) -> bytes:
@@ -73,23 +73,18 @@ def write_rtb(source: Reading | model.Report, *, drill: bool = False) -> bytes:
     return rtb.write_report(sender, replace(given.report, facilities=tuple(facilities)))
 
 
-def _message(data: bytes) -> er7.Message | None:
+def _checked(data: bytes) -> bytes:
     if not isinstance(data, bytes):
         # Text has been decoded already, perhaps not as the report itself says.
         raise TypeError(f"expected the report's bytes, not {type(data).__name__}")
-    data = without_mark(data)
-    return er7.parse(data.rstrip(b"\x1c\r\n")) if data.lstrip().startswith(b"MSH") else None
+    return data
 
 
-def _read_rtb(message: er7.Message, timezone: tzinfo, partial: bool) -> Reading:
-    header, context = Header.of(message), Context(Options(timezone))
+def _check_is_rtb(header: Header) -> None:
     header.check()
     if (header.type, header.trigger) != ("RTB", "Z09"):
         kind = quoted(f"{header.type}^{header.trigger}")
         raise Refusal(f"MSH-9 is {kind}; expected RTB^Z09", Code.UNSUPPORTED_MESSAGE_TYPE)
-    context.reading.drill = header.drill
-    overdue = read_rtb(message, context)
-    return _result(context.reading, overdue, partial)
 
 
 def _result(found: reading.Reading, overdue: set[str], partial: bool) -> Reading:

@@ -4,6 +4,7 @@ Input is kept only where it is recognised as ours. Of any other HL7 message we k
 the segments' names, and of anything else only the size. The input may be broken or cut short.
 """
 
+import base64
 import re
 from contextlib import suppress
 
@@ -19,7 +20,7 @@ _OWN_NOTE = re.escape(_NOTE).replace(b"%d", b"[0-9]+")
 _HARMLESS = re.compile(_OWN_NOTE + rb"|[\s\0]*|GET|HEAD|POST|PUT|OPTIONS")
 
 _HAVE_ELEMENT = re.compile(
-    rb"<(?:[\w.-]+:)?(?:have|hospitalstatus|hospital|facility|edxl-?have)[\s>/]"
+    rb"(?:<|&lt;)(?:[\w.-]+:)?(?:have|hospitalstatus|hospital|facility|edxl-?have)[\s>/&]"
 )
 # Clinical documents name their subject so. HAVE's own names, such as patientCount, are longer.
 _PATIENT_WORDS = (b"patient", b"clinicaldocument", b"tepmessage", b"pid")
@@ -28,7 +29,7 @@ _PATIENT_ELEMENT = re.compile(
     rb"(?:[\s>/]|&gt;)|\bpid\|[0-9]*\|"
 )
 _MSH_ELEMENT = re.compile(rb"(?:<|&lt;)(?:[\w.-]+:)?msh[\s>&]")
-_ATTACHMENT = re.compile(rb"contentdata[^<>]*>\s*[^<\s]")  # An envelope's Base64 may be anything.
+_ATTACHMENT = re.compile(rb"<(?:[\w.-]+:)?contentdata[^<>]*>([^<]*)", re.IGNORECASE)
 _RESOURCE_TYPE = re.compile(rb'"resourceType"\s*:\s*"(\w*)')
 _OUR_RESOURCES = {b"Bundle", b"Group", b"Location", b"Organization", b"Device", b"OperationOutcome"}
 _PEOPLE = re.compile(rb'"(?:member"\s*:|person"|Patient\\?/)')
@@ -80,13 +81,27 @@ def is_our_document(data: bytes) -> bool:
         types = set(_RESOURCE_TYPE.findall(plain))
         return b"Group" in types and types <= _OUR_RESOURCES and not _PEOPLE.search(plain)
     text = plain.lower()
-    if not text.startswith(b"<") or not _HAVE_ELEMENT.search(text) or _ATTACHMENT.search(text):
+    if not text.startswith(b"<"):
         return False
-    if not any(word in text for word in (b":have", b"<have", b"hospitalstatus", b"edxl")):
-        return False  # Clinical documents have a <facility> or a <hospital> too.
+    # An envelope's Base64 may be anything.
+    attachments = _ATTACHMENT.findall(plain) if b"contentdata" in text else []
+    if not all(map(_is_our_attachment, attachments)):
+        return False
+    # Clinical documents have a <facility> or a <hospital> too.
+    is_have = any(word in text for word in (b":have", b"<have", b"lt;have", b"hospitalstatus"))
+    if not attachments and not ((is_have or b"edxl" in text) and _HAVE_ELEMENT.search(text)):
+        return False
     if v2xml.may_hold_message(plain) and _MSH_ELEMENT.search(text):
         return False
     return not (any(word in text for word in _PATIENT_WORDS) and _PATIENT_ELEMENT.search(text))
+
+
+def _is_our_attachment(encoded: bytes) -> bool:
+    try:
+        decoded = base64.b64decode(encoded + b"==")
+    except ValueError:
+        return False
+    return b"contentdata" not in decoded.lower() and is_our_document(decoded)
 
 
 def _plain(data: bytes) -> bytes:

@@ -9,12 +9,16 @@ _GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS  # This window size makes zlib tell the two apart by header.
 
 
+def is_gzip(data: bytes) -> bool:
+    return data.startswith(_GZIP_MAGIC)
+
+
 def unpacked(data: bytes, limit: int, content_encoding: str = "") -> bytes:
     """The input as its sender wrote it. Gzip is also recognised where no header declares it."""
     coding = content_encoding.strip().lower()
     if coding not in ("", "identity", "gzip", "x-gzip", "deflate"):
         raise Rejection(f"Content-Encoding is {quoted(coding)}; send gzip, deflate or none")
-    if coding in ("", "identity") and not data.startswith(_GZIP_MAGIC):
+    if coding in ("", "identity") and not is_gzip(data):
         return data
     result = bytearray()
     while data:  # A gzip file may be several members, one after another.
@@ -33,7 +37,7 @@ def unpacked(data: bytes, limit: int, content_encoding: str = "") -> bytes:
 
 def start_of(data: bytes, limit: int) -> bytes:
     """As much of gzip as can be unpacked within the limit. Other input is returned as it is."""
-    if not data.startswith(_GZIP_MAGIC):
+    if not is_gzip(data):
         return data
     with suppress(Refusal):
         return unpacked(data, limit)

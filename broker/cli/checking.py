@@ -227,6 +227,8 @@ def _messages(file: Path) -> Iterator[tuple[str, bytes]]:
     if not contents.messages:
         hint = "; send XML with `publish`" if is_xml(data) else ""
         raise ConfigError(f"{file}: no line starts with MSH{hint}")
+    if contents.batch_fault:
+        raise ConfigError(f"{file}: {contents.batch_fault}")
     for line in contents.skipped:
         o.say(f"{file}:{line}: warning: the line belongs to no message, and is not sent")
     for saved in contents.messages:

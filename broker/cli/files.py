@@ -53,6 +53,7 @@ def convert(
 
 def _written(reading: "Reading", to: Output) -> bytes:
     import msgspec
+    from msgspec.structs import replace
 
     from broker import formats
     from broker.have import v2
@@ -69,6 +70,9 @@ def _written(reading: "Reading", to: Output) -> bytes:
         )
         return msgspec.json.format(writer.batch(groups, drill=drill)) + b"\n"
     report = formats.combined(reading.reports)
+    if len(reading.reports) > 1:  # A batch may report a facility twice, and one report may not.
+        latest = (replace(f, period=f.period or r.period) for f, r in _latest(reading))
+        report = replace(report, facilities=tuple(latest))
     if to is Output.hl7:
         sender = Sender("HAVE-BROKER", drill=bool(reading.drill))
         return write_report(sender, report).replace(b"\r", b"\n")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from broker.errors import Code, Refusal, Rejection
-from broker.hl7v2.er7 import Message
+from broker.hl7v2.er7 import Message, component
 from broker.hl7v2.escapes import NULL, escape, unescape
 from broker.hl7v2.header import Header
 from broker.hl7v2.sender import Sender
@@ -18,6 +18,8 @@ _PLAIN_ACCEPTANCE = re.compile(
     rb"MSH\|\^~\\&\|(?:[^|\r\n]{0,250}\|){5}\|ACK(?:[^|\r\n]{0,250}\|){3}[0-9.]{3,5}\|{0,9}"
     rb"\rMSA\|[AC]A\|([0-9A-Z]{1,20})\|{0,9}\r?"
 )
+_OLD_ERR = ("2.3", "2.3.1", "2.4")  # These have one ERR with one field, and the text in MSA-3.
+_TEXT_MESSAGE = 80  # The length of MSA-3.
 _USER_TEXT, _DIAGNOSTICS = 250, 2048  # The lengths of ERR-8 and ERR-7.
 
 
@@ -42,6 +44,20 @@ class Problem:
         details = whole if whole != user_text else ""
         return f"ERR||{self.location}|{code}|{self.severity}|||{details}|{user_text}"
 
+    @property
+    def old_field(self) -> str:
+        """One repetition of ERR-1. It has no severity, so a warning has the code for accepted."""
+        code = self.code if self.severity == "E" else Code.MESSAGE_ACCEPTED
+        place = "^".join([*self.location.split("^"), "", ""][:3])
+        return f"{place}^{code.value}&{_fitted(self.text, _USER_TEXT)}&HL70357"
+
+
+def err_segments(to: Header, problems: Sequence[Problem]) -> list[str]:
+    """In the layout of the version that `to` is answered in."""
+    if problems and to.reply_version in _OLD_ERR:
+        return ["ERR|" + "~".join(problem.old_field for problem in problems)]
+    return [problem.segment for problem in problems]
+
 
 def application_code(refusal: Refusal) -> str:
     return "AR" if isinstance(refusal, Rejection) else "AE"
@@ -63,8 +79,11 @@ def codes_due(to: Header, code: str, problems: Sequence[Problem] = ()) -> list[s
 def write_ack(sender: Sender, to: Header, code: str, problems: Sequence[Problem] = ()) -> bytes:
     # MSH-9.2 and MSA-2 are required, even when the message was too broken to give them.
     trigger = to.trigger if re.fullmatch("[A-Z0-9]{3}", to.trigger) else NULL
-    errs = (problem.segment for problem in problems)
-    return sender.message(to, f"ACK^{trigger}^ACK", f"MSA|{code}|{to.control_id or NULL}", *errs)
+    kind = f"ACK^{trigger}" if to.reply_version == "2.3" else f"ACK^{trigger}^ACK"
+    msa = f"MSA|{code}|{to.control_id or NULL}"
+    if problems and to.reply_version in _OLD_ERR and code not in ACCEPTED:
+        msa += f"|{_fitted(problems[0].text, _TEXT_MESSAGE)}"
+    return sender.message(to, kind, msa, *err_segments(to, problems))
 
 
 @dataclass(slots=True)
@@ -95,6 +114,11 @@ def read_ack(message: Message) -> Ack:
     msa = message.require("MSA")
     ack = Ack(msa.text(1).upper(), msa.raw(2).strip(), [], [])
     for err in message.all("ERR"):
+        if not any(err.fields[2:]) and component(err.raw(1), 4, 2):
+            for old in err.repetitions(1):
+                is_warning = component(old, 4) == "0"
+                (ack.warnings if is_warning else ack.errors).append(component(old, 4, 2))
+            continue
         text = unescape(err.raw(7) or err.raw(8)) or err.text(3, 2) or unescape(err.raw(1))
         (ack.warnings if err.text(4) in ("W", "I") else ack.errors).append(text)
     if not ack.accepted and not ack.errors and msa.raw(3):

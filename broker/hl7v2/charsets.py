@@ -18,6 +18,7 @@ CODECS = {
     "KS X 1001": "euc_kr",
     "ISO IR87": "iso2022_jp",
 }
+_WESTERN = ("", "ASCII", "8859/1")
 
 
 def _squeezed(name: str) -> str:
@@ -40,10 +41,14 @@ def named(declared: str) -> str:
     raise Rejection(message, Code.TABLE_VALUE_NOT_FOUND, "MSH^1^18")
 
 
-def decode(data: bytes, charset: str) -> str:
-    """Undeclared or mislabelled Western text is UTF-8 if it can be, and else Windows-1252."""
-    western = charset in ("", "ASCII", "8859/1")
-    for codec in ("utf-8", "cp1252") if western else (CODECS[charset],):
+def decode(data: bytes, charset: str, known: str = "") -> str:
+    """Undeclared or mislabelled Western text is UTF-8 if it can be, and else Windows-1252.
+
+    `known` is a codec that the transport or a byte-order mark gives, and is tried first.
+    """
+    western = charset in _WESTERN
+    candidates = ("utf-8", "cp1252") if western else (CODECS[charset],)
+    for codec in filter(None, (known, *candidates)):
         try:
             return data.decode(codec)
         except UnicodeDecodeError as error:
@@ -51,6 +56,12 @@ def decode(data: bytes, charset: str) -> str:
     expected = "UTF-8 or Windows-1252" if western else charset
     message = f"byte {position} is not {expected} text; set MSH-18 to the character set in use"
     raise Rejection(message, Code.DATA_TYPE_ERROR, "MSH^1^18")
+
+
+def of_hex_escapes(charset: str, known: str) -> str:
+    """The codec of the bytes in hexadecimal escapes. Empty where `unescape` reads them rightly."""
+    codec = known if charset in _WESTERN else CODECS[charset]
+    return "" if codec == "utf-8" else codec
 
 
 def encode(text: str, charset: str) -> bytes:

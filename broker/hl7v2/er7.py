@@ -8,15 +8,18 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 
-from broker.errors import Code, Refusal, Rejection, quoted
+from broker.errors import Code, Refusal, Rejection, TooLarge
 from broker.have.document import without_mark
 from broker.hl7v2 import charsets
-from broker.hl7v2.escapes import unescape, with_standard_delimiters
+from broker.hl7v2.escapes import decode_hex, unescape, with_standard_delimiters
 
+MAX_HEADER = 65536  # Bytes in an MSH segment.
 _MSH = "MSH|^~\\&"
 _DELIMITERS = re.compile(r"MSH([^\w\s\x00-\x1f])((?:(?!\1)[^\w\s\x00-\x1f]){4,5})(?=\1)")
 _SEGMENT = re.compile(r"[A-Za-z][A-Za-z0-9]{2}(?:\||$)")
-_FIRST_LINE = re.compile(rb"(?:\xef\xbb\xbf)?\s*([^\r\n]{0,4096})")
+_FIRST_LINE = re.compile(rb"(?:\xef\xbb\xbf)?\s*([^\r\n]{0,%d})" % (MAX_HEADER + 1))
+# The rest of a character that an ADD segment cut in two.
+_CUT_CHARACTER = re.compile(rb"([\r\n]+ADD[!-/:-@|~^])([\x80-\xff]+)")
 _LINE_START = re.compile(rb"(?:\A|[\x00-\x1f])[ \t]*\Z")
 # Field 8 of a header segment, wherever one starts: junk before it does not make it less secret.
 _SECURITY = re.compile(
@@ -91,23 +94,70 @@ def join(parts: Iterable[str], separator: str = "^") -> str:
     return separator.join(parts).rstrip(separator)
 
 
-def parse(data: bytes) -> Message:
-    data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
-    if not data.startswith(b"MSH"):
-        found = f"starts with {quoted(data[:8].decode('latin-1'))}" if data else "is empty"
-        message = f"the message {found}; it must start with an MSH segment"
-        raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
-    charset = _declared_charset(data)
-    return Message(_segments(_standard(charsets.decode(data, charset))), charset)
+def parse(data: bytes, codec: str = "") -> Message:
+    """One whole message. `codec` is the encoding, where that is known from outside the message."""
+    message = _parse(data, codec)
+    _check_whole(message)
+    return message
+
+
+def parse_header(data: bytes) -> Message:
+    """The MSH alone, which is enough to route a message."""
+    return _parse(first_line(data), "")
 
 
 def parse_msh(data: bytes) -> Message | None:
     """As much of a broken or cut-off message as is needed to answer it, if that much is there."""
     line = first_line(data)
+    line = line.partition(b"PID" + line[3:4])[0] if _has_run_on(line) else line
     try:
         return Message(_segments(_standard(line.decode(errors="replace"))), "")
     except Rejection:
         return None
+
+
+def _parse(data: bytes, codec: str) -> Message:
+    data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
+    if not data.startswith(b"MSH"):
+        # It is not quoted, because it may be anything, a patient's name included.
+        found = "starts with something else" if data else "is empty"
+        message = f"the message {found}; it must start with an MSH segment"
+        raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
+    line = first_line(data)
+    if len(line) > MAX_HEADER:
+        raise TooLarge(f"the MSH segment is over {MAX_HEADER} bytes", location="MSH^1")
+    if _has_run_on(line):
+        message = "the MSH runs on into other segments; end each segment with CR"
+        raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
+    charset = _declared_charset(line)
+    if b"ADD" in data:
+        data = _CUT_CHARACTER.sub(rb"\2\1", data)
+    text = _standard(charsets.decode(data, charset, codec))
+    segments = _segments(text)
+    if (hex_codec := charsets.of_hex_escapes(charset, codec)) and "\\X" in text:
+        for segment in segments:
+            segment.fields = [decode_hex(field, hex_codec) for field in segment.fields]
+    return Message(segments, charset)
+
+
+def _has_run_on(line: bytes) -> bool:
+    """Whether a PID follows MSH-11 on the same line. Errors about MSH would quote its fields."""
+    separator = line[3:4] or b"|"
+    return b"PID" + separator in b"".join(line.split(separator, 11)[11:])
+
+
+def _check_whole(message: Message) -> None:
+    """We keep nothing between messages, so a fragment would pass for the whole report."""
+    location = "MSH^1^14" if message.msh.text(14) else ""
+    for dsc in message.all("DSC"):
+        # With no pointer there is no more to come, and a query's pointer only asks for a page.
+        has_more = dsc.text(1) and message.msh.text(9).upper() != "QSB"
+        if has_more or dsc.text(2).upper() == "F":
+            location = location or "DSC^1"
+    if location:
+        sign = "its DSC" if location == "DSC^1" else "MSH-14"
+        problem = f"{sign} marks the message as a fragment of a longer one; send it whole"
+        raise Rejection(problem, Code.SEGMENT_SEQUENCE_ERROR, location)
 
 
 def redact(data: bytes) -> bytes:
@@ -142,8 +192,7 @@ def first_line(data: bytes) -> bytes:
     return line[1] if line else b""
 
 
-def _declared_charset(data: bytes) -> str:
-    line = first_line(data)
+def _declared_charset(line: bytes) -> str:
     fields = line.split(line[3:4] or b"|")
     if len(fields) <= 17:
         return ""
@@ -169,15 +218,26 @@ def _segments(text: str) -> list[Segment]:
     if "\n" in text:
         text = text.replace("\r\n", "\r").replace("\n", "\r")
     lines: list[list[str]] = []
+    numbers: list[int] = []
+    added = 0
     for line in text.rstrip("\x00\x1a\r").split("\r"):
-        if _SEGMENT.match(start := line.lstrip()) and ("|" in start or not _in_obx(lines)):
+        start = line.lstrip()
+        if start[:4].upper() == "ADD|" or start.rstrip() == "ADD":
+            if not start[4:] or len(lines) == 1:
+                message = "an ADD continues a segment across messages; send the message whole"
+                raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, f"ADD^{added + 1}")
+            lines[-1].append(start[4:])
+            added += 1
+        elif _SEGMENT.match(start) and ("|" in start or not _in_obx(lines)):
             lines.append([start])
+            numbers.append(len(lines) + added)
         elif _in_obx(lines):
-            lines[-1].append(line)  # XML or Base64 whose line breaks were not escaped.
+            lines[-1] += ("\n", line)  # XML or Base64 whose line breaks were not escaped.
         elif start:
             message = f"what follows segment {len(lines)} is not a segment; is a line wrapped?"
             raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR)
-    segments = [Segment("\n".join(parts).split("|"), n) for n, parts in enumerate(lines, 1)]
+    numbered = zip(lines, numbers, strict=True)
+    segments = [Segment("".join(parts).split("|"), number) for parts, number in numbered]
     segments[0].fields.insert(1, "|")
     if any(segment.name == "MSH" for segment in segments[1:]):
         message = "there is a second MSH; send each message on its own"

@@ -1,6 +1,7 @@
 """Escaping for the standard delimiters. No escaped text holds a delimiter or a control byte."""
 
 import re
+from itertools import groupby
 
 NULL = '""'  # HL7's explicit null.
 _NAMED = {"F": "|", "S": "^", "T": "&", "R": "~", "E": "\\"}
@@ -24,15 +25,35 @@ def unescape(text: str) -> str:
     return "" if text == NULL else text
 
 
+def decode_hex(text: str, codec: str) -> str:
+    """Escaped text in which the hexadecimal escapes, being bytes of `codec`, are characters."""
+
+    def decoded(match: re.Match[str]) -> str:
+        return escape(_characters(match[2], codec)) if match[2] else match[0]
+
+    return _SEQUENCE.sub(decoded, text)
+
+
 def _meaning(match: re.Match[str]) -> str:
-    if match[1]:
-        return _MEANINGS[match[1]]
+    return _MEANINGS[match[1]] if match[1] else _characters(match[2], "utf-8")
+
+
+def _characters(sequences: str, codec: str) -> str:
+    parts = map(bytes.fromhex, sequences.replace("\\", "").split("X")[1:])
+    text = ""
     # Adjacent sequences are decoded together, as one character may span them.
-    data = bytes.fromhex(match[2].replace("\\X", "").replace("\\", ""))
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+    for is_wide, run in groupby(parts, _is_code_points):
+        data = b"".join(run)
+        try:
+            text += data.decode("utf-16-be" if is_wide else codec)
+        except UnicodeDecodeError:
+            text += data.decode("cp1252", "replace")
+    return text
+
+
+def _is_code_points(data: bytes) -> bool:
+    """HAPI and others write four digits for a character. No text has such low bytes otherwise."""
+    return len(data) % 2 == 0 and min(data[::2]) < ord("\t")
 
 
 def with_standard_delimiters(text: str, declared: str) -> str:

@@ -8,6 +8,7 @@ from broker.hl7v2.datatypes import read_dtm
 from broker.hl7v2.er7 import Message, component
 
 VERSIONS = ("2.4", "2.5", "2.5.1", "2.6", "2.7", "2.7.1", "2.8", "2.8.1", "2.8.2", "2.9", "2.9.1")
+OLD_VERSIONS = ("2.3", "2.3.1")  # They have the ORU, but not our queries or their responses.
 ACK_CONDITIONS = ("", "AL", "NE", "ER", "SU")
 _MAX_FIELD = 256
 
@@ -61,6 +62,11 @@ class Header(Value, frozen=True):
         """What marks the message as training or debugging, if anything does."""
         return f"MSH-11 is {self.processing_id}" if self.processing_id in ("T", "D") else ""
 
+    @property
+    def reply_version(self) -> str:
+        is_old = self.version in OLD_VERSIONS and self.type not in ("QSB", "QSX", "RTB")
+        return self.version if is_old or self.version in VERSIONS else "2.8"
+
     def check(self) -> None:
         required = (
             (9, "message type", self.type),
@@ -75,8 +81,9 @@ class Header(Value, frozen=True):
         if self.processing_id not in ("P", "T", "D"):
             message = f"MSH-11 is {quoted(self.processing_id)}; send P, T or D"
             raise Rejection(message, Code.UNSUPPORTED_PROCESSING_ID, "MSH^1^11")
-        if self.version not in VERSIONS:
-            message = f"MSH-12 is {quoted(self.version)}; send 2.8 (2.4 and later are accepted)"
+        if self.version != self.reply_version:
+            accepted = "2.4 and later are accepted, and an ORU from 2.3"
+            message = f"MSH-12 is {quoted(self.version, 8)}; send 2.8 ({accepted})"
             raise Rejection(message, Code.UNSUPPORTED_VERSION_ID, "MSH^1^12")
         for field, value in ((15, self.accept_ack), (16, self.application_ack)):
             if value not in ACK_CONDITIONS:

@@ -3,9 +3,9 @@
 import base64
 import binascii
 import re
-from itertools import groupby
+from itertools import groupby, pairwise
 
-from broker.errors import Code, Refusal, quoted
+from broker.errors import Code, Refusal
 from broker.have.document import is_xml
 from broker.hl7v2.er7 import Message, Segment
 from broker.hl7v2.escapes import unescape
@@ -35,11 +35,26 @@ def documents(message: Message) -> list[bytes]:
         if xml and any(obx.text(11).upper() in _WITHDRAWN for obx in segments):
             problem = "OBX-11 withdraws this result; send the current status instead"
             raise Refusal(problem, Code.TABLE_VALUE_NOT_FOUND, f"OBX^{numbers[0]}^11")
+        if 0 < len(xml) < len(segments):
+            _check_sequence(segments, numbers[0])
         found += xml
     if not found:
         problem = "no OBX-5 holds XML; send OBX|1|ED|HAVE||^TEXT^XML^Base64^<the report>"
         raise Refusal(problem, Code.REQUIRED_FIELD_MISSING, "OBX^1^5")
     return found
+
+
+def _check_sequence(segments: tuple[Segment, ...], first: int) -> None:
+    """With a part lost or out of order, the rest may still be well-formed XML."""
+    for field in (1, 4):
+        labels = [obx.text(field).rpartition(".")[2] for obx in segments]
+        if not all(re.fullmatch("[0-9]{1,9}", label) for label in labels):
+            continue
+        for before, after in pairwise(map(int, labels)):
+            # Senders may give every part one number, or count from 1 again for each document.
+            if after not in (before, before + 1, int(labels[0])):
+                problem = f"OBX-{field} shows a part of the document missing or out of order"
+                raise Refusal(problem, Code.SEGMENT_SEQUENCE_ERROR, f"OBX^{first}^{field}")
 
 
 def contents(message: Message) -> list[bytes]:
@@ -74,7 +89,7 @@ def _documents(segments: tuple[Segment, ...], encoding: str, location: str) -> l
         elif encoding in ("BASE64", "HEX"):
             chunks = _binary(raws, encoding)
         else:
-            problem = f"OBX-5.4 is {quoted(encoding)}; send Base64, Hex or A"
+            problem = "OBX-5.4 names no encoding that we know; send Base64, Hex or A"
             raise Refusal(problem, Code.TABLE_VALUE_NOT_FOUND, location)
     except ValueError as error:
         raise Refusal(f"OBX-5 is not valid {encoding.title()}: {error}", None, location) from None

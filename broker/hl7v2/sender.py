@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from broker.hl7v2 import charsets
 from broker.hl7v2.er7 import join
 from broker.hl7v2.escapes import escape
-from broker.hl7v2.header import VERSIONS, Header
+from broker.hl7v2.header import Header
 
 
 class ControlIds:
@@ -50,7 +50,7 @@ class Sender:
             *("MSH", "^~\\&", to.receiving_application or escape(self.application)),
             *(to.receiving_facility, to.application, to.facility, now, "", kind, control_id),
             "T" if self.drill else repeatable,
-            to.version if to.version in VERSIONS else "2.8",
+            to.reply_version,
             *("", "", "", "", "", charset),
         )
         return join(fields, "|")

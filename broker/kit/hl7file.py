@@ -14,7 +14,9 @@ from hl7apy.v2_8 import SEGMENTS
 
 from broker.errors import Refusal
 from broker.have.document import without_mark
-from broker.hl7v2 import charsets, er7
+from broker.have.reading import Options
+from broker.hl7v2 import batches, charsets, er7
+from broker.unpacking import unpacked
 
 Line = tuple[int, bytes]  # Its number in the file, and its text.
 
@@ -38,14 +40,19 @@ class Saved:
 class Contents:
     messages: list[Saved]
     skipped: list[int]  # Lines of text that belong to no message.
+    batch_fault: Refusal | None = None  # Why the batch's headers and trailers say it is not whole.
 
 
 def read(data: bytes) -> Contents:
-    """Raises Refusal when the file is damaged UTF-16 or UTF-32."""
+    """Raises Refusal when the file is damaged gzip, UTF-16 or UTF-32."""
+    data = unpacked(data, Options.max_size)
     plain = without_mark(data)
     groups: list[list[Line]] = []
     skipped, is_open = [], False
+    outline = []
     for number, text in _lines(plain):
+        if _MSH.match(text) or _BETWEEN_MESSAGES.match(text):
+            outline.append(text)
         if _MSH.match(text):
             groups.append([(number, text)])
             is_open = True
@@ -55,12 +62,19 @@ def read(data: bytes) -> Contents:
             groups[-1].append((number, text))
         else:
             skipped.append(number)
-    return Contents([_saved(group, is_unicode=plain != data) for group in groups], skipped)
+    messages = [_saved(group, is_unicode=plain != data) for group in groups]
+    try:
+        batches.check(outline)
+    except Refusal as fault:
+        return Contents(messages, skipped, fault)
+    return Contents(messages, skipped)
 
 
 def _lines(data: bytes) -> Iterator[Line]:
     for number, line in enumerate(_COLOUR.sub(b"", data).splitlines(), 1):
-        for piece in re.split(rb"\x0b|(\x1c)", line):
+        if _DECORATION.match(_MARGIN.sub(b"", line)):
+            continue
+        for piece in re.split(rb"\x0b|(\x1c)|(?=MSH\|\^~\\&#?\|)", line):
             text = _MARGIN.sub(b"", piece or b"").rstrip(b" \t\x0c\x00\x1a")
             if text and not _DECORATION.match(text):
                 yield number, text

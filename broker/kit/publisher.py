@@ -3,45 +3,47 @@
 import asyncio
 
 from broker.errors import PeerError, Refusal, quoted
-from broker.formats import REPORT_MESSAGES
+from broker.formats import REPORT_MESSAGES, header_of
 from broker.have.document import is_xml, without_mark
-from broker.hl7v2 import er7
+from broker.have.reading import Options
+from broker.hl7v2 import batches
 from broker.hl7v2.acks import Ack, read_ack
-from broker.hl7v2.header import Header
 from broker.hl7v2.oru import write_oru
 from broker.hl7v2.sender import Sender
 from broker.kit.client import Target, connect
 from broker.saner.reader import is_json
+from broker.unpacking import unpacked
 
 
 def publish(target: Target, report: bytes) -> Ack:
+    report = unpacked(report, Options.max_size)
     _check_is_report(report)
     return _over_http(target, report) if target.is_http else asyncio.run(_over_mllp(target, report))
 
 
 def _check_is_report(report: bytes) -> None:
     """A broker would accept a subscription or a cancel too, and act on it."""
-    text = without_mark(report).lstrip()
-    if text.startswith(b"MSH") and (message := er7.parse_msh(text)):
-        header = Header.of(message)
-        if header.type not in REPORT_MESSAGES:
-            kind = quoted(f"{header.type}^{header.trigger}")
-            raise Refusal(f"MSH-9 is {kind}, which holds no report; use `have-broker send` for it")
+    header = header_of(report)
+    if header and header.type not in REPORT_MESSAGES and not batches.is_batch(without_mark(report)):
+        kind = quoted(f"{header.type}^{header.trigger}")
+        raise Refusal(f"MSH-9 is {kind}, which holds no report; use `have-broker send` for it")
 
 
 async def _over_mllp(target: Target, report: bytes) -> Ack:
-    if is_xml(report):
+    if is_xml(report) and header_of(report):
+        message = without_mark(report)  # HL7's XML encoding needs no ORU around it.
+    elif is_xml(report):
         message = write_oru(Sender(target.application), target.header(), report)
-    elif (text := without_mark(report).lstrip()).startswith(b"MSH"):
-        message = text.rstrip(b"\x1c\r\n") + b"\r"
+    elif batches.is_er7(text := without_mark(report)):
+        message = b"".join(piece + b"\r" for piece in batches.pieces(text))
     elif is_json(report):
         raise Refusal("FHIR JSON does not go over MLLP; give --broker an http:// or https:// URL")
     else:
         raise Refusal("neither HAVE XML nor an HL7 message")
-    sent = er7.parse_msh(message)
+    sent = header_of(message)
     async with connect(target) as connection:
         ack = read_ack(await connection.ask(message))
-        if ack.code == "CA" and sent and sent.msh.text(16) == "AL":
+        if ack.code == "CA" and sent and sent.application_ack == "AL":
             ack = read_ack(await connection.receive(target.timeout))
     return ack
 

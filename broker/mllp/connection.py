@@ -11,6 +11,7 @@ from broker.core.hub import Hub
 from broker.core.records import Outcome
 from broker.core.subscriber import Subscriber
 from broker.errors import Refusal, Rejection, TooLarge, Unavailable
+from broker.formats import storable
 from broker.hl7v2 import er7
 from broker.hl7v2.acks import CODES, Ack, plain_acceptance, read_ack, write_ack
 from broker.hl7v2.framing import COMMIT_ACK, COMMIT_NAK, END, START, Fault, Framer, frame
@@ -79,7 +80,7 @@ class Connection(asyncio.Protocol):
 
     def reply(self, message: bytes, kind: str) -> None:
         self._write(frame(message), "")
-        control_id = message[:2048].split(b"|", 10)[9].decode(errors="replace")
+        control_id = er7.first_line(message).split(b"|", 10)[9].decode(errors="replace")
         self.hub.recorder.add(
             "out",
             self.peer,
@@ -149,6 +150,9 @@ class Connection(asyncio.Protocol):
         ack = read_ack(message) if msa else Ack("", "", [], [])
         outcome: Outcome = "accepted" if ack.accepted else "refused"
         reason = "" if ack.accepted else f"{ack.code}: {ack.reason}"
+        is_for_push = flight is not None and flight.control_id == ack.control_id
+        if reason and not is_for_push and b"MSA" + payload[3:4] not in storable(payload):
+            reason = ack.code  # It answers someone else's message, and may name a patient.
         if ack.code not in CODES:
             outcome, reason = "ignored", "MSA-1 is not an acknowledgement code"
         elif not self.channel.acknowledge(ack) and ack.accepted and flight:

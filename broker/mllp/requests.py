@@ -1,14 +1,15 @@
 """What each message that a peer sends means, and what it is answered with."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from broker import formats, logs
 from broker.core.records import Outcome, subscription_id
 from broker.errors import Code, Forbidden, Refusal, Rejection, TooLarge, Unavailable, quoted
 from broker.formats import REPORT_MESSAGES
-from broker.have.document import is_xml
-from broker.have.reading import Options, Reading
-from broker.hl7v2 import er7
+from broker.have.document import is_xml, without_mark
+from broker.have.reading import Context, Options, Reading
+from broker.hl7v2 import batches, er7, wrapped
 from broker.hl7v2.acks import Problem, application_code, codes_due, write_ack
 from broker.hl7v2.header import Header
 from broker.hl7v2.queries import read_cancel, read_query
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _TRIGGERS = {**REPORT_MESSAGES, "QSB": ("Z08",), "QSX": ("J02", "J99", "J01")}
 _BARE_XML = Header(type="XML", trigger="R01")
+_FAILED = "the broker failed on this message; its log has the cause"
 
 
 class Request:
@@ -38,21 +40,38 @@ class Request:
             self._parse()
         except Refusal as unreadable:
             self._refusal = refusal or unreadable
-        if self._refusal and not self.header.type and (start := er7.parse_msh(payload)):
-            self.header = Header.of(start)
+        except Exception:
+            logs.bug("mllp.bug", peer=session.peer)
+            self._refusal = refusal or Unavailable(_FAILED)
+        if self._refusal and not self.header.type:
+            with suppress(Exception):  # Even if the parser fails again, the frame is answered.
+                self.header = formats.header_of(payload) or self.header
 
     def _parse(self) -> None:
+        """Leaves `message` empty for what only `formats.read` can take apart."""
         payload = self.payload
-        if not payload.startswith(b"MSH") and is_xml(payload[:1024]):
-            self.header = _BARE_XML
-        elif not self._refusal:
-            # A large report is parsed beside the loop. Its first line is enough to route it.
-            large = len(payload) > SMALL_FRAME
-            message = er7.parse(er7.first_line(payload) if large else payload)
-            self.header = Header.of(message)
-            if large and self.header.type not in REPORT_MESSAGES:
-                raise TooLarge(f"only a report may be over {SMALL_FRAME} bytes")
-            self.message = message
+        # A large report is parsed beside the loop. Its first line is enough to route it.
+        large = len(payload) > SMALL_FRAME
+        start = payload[:1024].replace(b"\0", b"").lstrip(b"\xff\xfe")
+        if is_xml(start):
+            self.header = formats.header_of(payload) or _BARE_XML
+            if self._refusal or large or self.header.type in ("XML", *REPORT_MESSAGES):
+                return
+            payload = wrapped.find(without_mark(payload), Context(self._hub.options))[0]
+        if self._refusal:
+            return
+        if b"\0" in payload[:4] and batches.is_er7(start):
+            # Its characters may hold the byte that ends a frame, so it may have been cut anywhere.
+            problem = "the message is in UTF-16 or UTF-32, which MLLP cannot frame; send UTF-8"
+            raise Rejection(problem, Code.DATA_TYPE_ERROR, "MSH^1^18")
+        if batches.is_batch(payload):
+            self.header = formats.header_of(payload) or self.header
+            return
+        message = er7.parse_header(payload) if large else er7.parse(payload)
+        self.header = Header.of(message)
+        if large and self.header.type not in REPORT_MESSAGES:
+            raise TooLarge(f"only a report may be over {SMALL_FRAME} bytes")
+        self.message = message
 
     @property
     def is_ack(self) -> bool:
@@ -72,7 +91,7 @@ class Request:
             self._refuse(refusal)
         except Exception:
             logs.bug("mllp.bug", peer=self._session.peer)
-            self._refuse(Unavailable("the broker failed on this message; its log has the cause"))
+            self._refuse(Unavailable(_FAILED))
 
     async def _dispatch(self) -> None:
         header, message = self.header, self.message
@@ -101,7 +120,19 @@ class Request:
     def _read(self, payload: bytes, options: Options) -> Reading:
         if self.message and len(payload) <= SMALL_FRAME:
             return formats.read_message(self.message, options)
-        return formats.read(payload, options)
+        reader = formats.Reader(options)
+        reading = reader.read(payload)
+        if self.header is not _BARE_XML and self.message is None:
+            self._check_senders(reader.headers)
+        return reading
+
+    def _check_senders(self, headers: list[Header]) -> None:
+        """The first MSH-3 chose the client, whose rights must not pass to another's messages."""
+        clients = self._hub.config.clients
+        named = {client.application for client in clients if client.application}
+        senders = {header.application_name for header in (self.header, *headers)}
+        if len(senders) > 1 and senders & named:
+            raise Forbidden("the batch has messages of several clients (MSH-3); send each apart")
 
     async def _subscribe(self, message: er7.Message) -> None:
         session, hub = self._session, self._hub

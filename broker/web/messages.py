@@ -11,8 +11,9 @@ from msgspec.structs import astuple
 from broker.core.recorder import KEPT_BYTES
 from broker.core.records import Outcome, Record
 from broker.errors import Refusal
+from broker.formats import header_of
 from broker.have.document import without_mark
-from broker.hl7v2 import charsets, er7, oru, tables
+from broker.hl7v2 import batches, charsets, er7, oru, tables
 from broker.hl7v2.escapes import unescape
 from broker.profile import LABEL_COLUMN
 
@@ -64,15 +65,21 @@ def decoded(id: int, record: Record) -> MessageDetail:
         detail.partial = True
         if (end := max(data.rfind(b"\r"), data.rfind(b"\n"))) > 0:
             data = data[:end]  # Half a row could show 12 beds as 1.
-    detail.text = _text(data)
+    header = header_of(data)
+    detail.text = _text(data, header.charset if header else "")
     with suppress(Refusal):
-        message = er7.parse(without_mark(data).rstrip(b"\x1c\r\n"))
-        detail.text = _text(data, message.charset)
-        rows = list(islice(tables.rows(message), MAX_ROWS + 1))
-        detail.rows = [_row(row) for row in rows[:MAX_ROWS]]
-        detail.partial |= len(rows) > MAX_ROWS
-        detail.documents = [_text(document) for document in oru.documents(message)]
+        for piece in batches.pieces(without_mark(data)):
+            with suppress(Refusal):
+                _add(detail, er7.parse(piece))
     return detail
+
+
+def _add(detail: MessageDetail, message: er7.Message) -> None:
+    room = MAX_ROWS - len(detail.rows)
+    rows = list(islice(tables.rows(message), room + 1))
+    detail.rows += [_row(row) for row in rows[:room]]
+    detail.partial |= len(rows) > room
+    detail.documents += [_text(document) for document in oru.documents(message)]
 
 
 def _row(row: tables.Row) -> DecodedRow:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import uvloop
 
-from benchmarks import cluster, fanout, rates, scale
+from benchmarks import cluster, fanout, rates, scale, validation
 from benchmarks.clients import show
 
 PARTS = {
@@ -17,6 +17,7 @@ PARTS = {
     "nation": scale.nation,
     "growth": scale.growth,
     "startup": scale.startup,
+    "validate": validation.compare,
     "cluster": cluster.compare,
     "soak": scale.soak,
 }

@@ -9,11 +9,13 @@ from broker import formats
 from broker.errors import Refusal
 from broker.have.document import without_mark
 from broker.have.model import Value
+from broker.have.reading import Options
 from broker.hl7v2 import er7
 from broker.kit import hl7file
 from broker.kit.table import printable
 from broker.kit.validation.findings import Finding
 from broker.kit.validation.messages import check_message, of_reading
+from broker.unpacking import unpacked
 
 __all__ = ["Finding", "Verdict", "validate"]
 
@@ -48,6 +50,7 @@ class Verdict(Value, frozen=True):
 def validate(data: bytes) -> Verdict:
     """Takes a file's bytes: a report in any format that the broker reads, or HL7 messages."""
     try:
+        data = unpacked(data, Options.max_size)
         is_document = without_mark(data).lstrip().startswith((b"<", b"{"))
         if not is_document and (contents := hl7file.read(data)).messages:
             return _messages(contents)
@@ -63,6 +66,8 @@ def _messages(contents: hl7file.Contents) -> Verdict:
         Finding("warning", "the line belongs to no message", "remove it", line)
         for line in contents.skipped
     ]
+    if contents.batch_fault:
+        findings.append(Finding.of_refusal(contents.batch_fault))
     for saved in contents.messages:
         if saved.joined:
             problem = f"{_counted(len(saved.joined), 'wrapped line')} joined to the line before"

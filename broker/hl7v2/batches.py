@@ -1,0 +1,105 @@
+"""Several messages in one file or frame, with or without FHS, BHS, BTS and FTS around them."""
+
+import re
+from collections.abc import Iterable
+
+from broker.errors import Code, Malformed, Refusal
+
+HEADERS = (b"MSH", b"BHS", b"FHS")
+_NAMES = (*HEADERS, b"BTS", b"FTS")
+# MLLP's framing and byte-order marks come along when messages are saved or joined.
+_MARGIN = b" \t\r\n\x00\x0b\x1a\x1c"
+_LEAD = re.compile(rb"(?:[ \t\r\n\x0b]|\xef\xbb\xbf)*")
+_LINE_START = re.compile(rb"[\r\n\x0b\x1c](?:[ \t]|\xef\xbb\xbf)*\Z")
+_NAME = re.compile(rb"(?:MSH|BHS|FHS)[^\w\s+/=]|[BF]TS(?:[^\w\s+/=]|[\r\n]|\Z)")
+_STANDARD_MSH = re.compile(rb"MSH\|\^~\\&#?\|")
+_LINE_END = re.compile(rb"[\r\n]")
+
+
+def is_er7(data: bytes) -> bool:
+    return data.startswith(HEADERS, _start(data))
+
+
+def is_batch(data: bytes) -> bool:
+    """Whether it is ER7, and anything more than one message."""
+    return is_er7(data) and (len(_starts(data)) > 1 or not data.startswith(b"MSH", _start(data)))
+
+
+def split(data: bytes) -> list[bytes]:
+    """Each message. Raises Refusal if the batch is not whole."""
+    parts = pieces(data)
+    check(parts)
+    return [part for part in parts if part.startswith(b"MSH")]
+
+
+def pieces(data: bytes) -> list[bytes]:
+    """Each message, batch header and trailer, unchecked."""
+    starts = _starts(data)
+    ends = [*starts[1:], len(data)]
+    parts = (data[start:end] for start, end in zip(starts, ends, strict=True))
+    return [part.removesuffix(b"\xef\xbb\xbf").rstrip(_MARGIN) for part in parts]
+
+
+def check(parts: Iterable[bytes]) -> None:
+    """A header promises a trailer, and a trailer's count must be right."""
+    messages = batches = in_file = 0
+    file_is_open = batch_is_open = False
+    for part in parts:
+        name = part[:3].decode("latin-1")
+        if name == "MSH":
+            messages += 1
+            in_file += 1
+            continue
+        if _LINE_END.search(part):
+            raise Refusal(f"what follows {name} belongs to no message", Code.SEGMENT_SEQUENCE_ERROR)
+        if name == "BTS":
+            _check_count(part, "messages", messages)
+        elif (batch_is_open and name != "FTS") or (file_is_open and name == "FHS"):
+            raise _cut_short(batch_is_open)
+        if name == "BTS" or messages or batch_is_open:
+            batches += 1
+        if name == "FTS":
+            # Some senders count messages here, which proves as well that none is missing.
+            _check_count(part, "batches", batches, in_file)
+        if name in ("FHS", "FTS"):
+            file_is_open, batches, in_file = name == "FHS", 0, 0
+        batch_is_open, messages = name == "BHS", 0
+    if batch_is_open or file_is_open:
+        raise _cut_short(batch_is_open)
+
+
+def _cut_short(batch_is_open: bool) -> Malformed:
+    header, trailer = ("BHS", "BTS") if batch_is_open else ("FHS", "FTS")
+    problem = f"the batch seems cut short: its {header} has no {trailer}; send it whole"
+    return Malformed(problem, Code.SEGMENT_SEQUENCE_ERROR, f"{trailer}^1")
+
+
+def _check_count(trailer: bytes, what: str, *found: int) -> None:
+    name, said = trailer[:3].decode(), trailer[4:].split(trailer[3:4] or b"|")[0].strip()
+    if said in (b"", b'""'):
+        return
+    if not re.fullmatch(rb"[0-9]{1,10}", said):
+        raise Refusal(f"{name}-1 is not a count", Code.DATA_TYPE_ERROR, f"{name}^1^1")
+    if int(said) not in found:
+        problem = f"{name}-1 counts {int(said)} {what}, but {found[0]} came; send the batch whole"
+        raise Refusal(problem, Code.SEGMENT_SEQUENCE_ERROR, f"{name}^1^1")
+
+
+def _start(data: bytes) -> int:
+    lead = _LEAD.match(data)
+    return lead.end() if lead else 0
+
+
+def _starts(data: bytes) -> list[int]:
+    first = _start(data)
+    starts = [first]
+    for name in _NAMES:
+        # By `find`, as a regular expression is far too slow over a national report.
+        at = data.find(name, first + 1)
+        while at >= 0:
+            begins_line = _NAME.match(data, at) and _LINE_START.search(data[max(at - 64, 0) : at])
+            # Files that were joined may have no line end between them.
+            if begins_line or _STANDARD_MSH.match(data, at):
+                starts.append(at)
+            at = data.find(name, at + 3)
+    return sorted(starts)
