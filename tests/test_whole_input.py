@@ -160,7 +160,7 @@ async def test_a_batch_is_applied_without_its_test_and_foreign_messages(broker):
 
 
 async def test_a_batch_does_not_lend_one_clients_rights_to_another(start):
-    rights = {"addresses": ["127.0.0.1"], "application": "HIS"}
+    rights = {"networks": ["127.0.0.1"], "application": "HIS"}
     broker = await start(clients=[client("his", "publish", **rights)])
     peer = await broker.connect()
     ack = await peer.ask(A + oru(report(facility("B")), app="OTHER"))
