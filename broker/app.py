@@ -19,6 +19,7 @@ from broker.core.hub import Hub
 from broker.errors import ConfigError, Unavailable
 from broker.mllp.dialler import Diallers
 from broker.mllp.listener import Listener
+from broker.room import Descriptors
 from broker.store import open_store
 from broker.web.server import HttpServer
 
@@ -31,6 +32,7 @@ class Broker:
     def __init__(self, config: Config) -> None:
         self.config = config
         self._stack = AsyncExitStack()
+        self._descriptors = Descriptors()
 
     @property
     def mllp_url(self) -> str:
@@ -60,9 +62,10 @@ class Broker:
             self._diallers = Diallers(self.hub)
             self._diallers.configure(config, endpoint_tls)
             feeds.start(self.hub)
-            self._http = HttpServer(self.hub, http, tls)
+            self._descriptors.measure(_outbound_connections(config))
+            self._http = HttpServer(self.hub, http, tls, self._descriptors)
             stack.push_async_callback(self._http.stop)
-            self.listener = Listener(self.hub, mllp, tls)
+            self.listener = Listener(self.hub, mllp, tls, self._descriptors)
             stack.push_async_callback(self.listener.stop)
             self._stack = stack.pop_all()
         logs.info(
@@ -87,7 +90,9 @@ class Broker:
             raise ConfigError("opening the broker to everyone needs a restart")
         tls, endpoint_tls = _server_tls(config), _endpoint_tls(config)
         self.config = config
-        self.listener.tls = self._http.tls = tls
+        self.listener.use_tls(tls)
+        self._http.use_tls(tls)
+        self._descriptors.measure(_outbound_connections(config))
         self.hub.reconfigure(config)
         self._diallers.configure(config, endpoint_tls)
         for session in list(self.listener.sessions):
@@ -99,6 +104,11 @@ class Broker:
 
     def _url(self, scheme: str, port: int) -> str:
         return f"{scheme}{'s' if self.config.tls else ''}://{host_and_port(self.config.host, port)}"
+
+
+def _outbound_connections(config: Config) -> int:
+    endpoints = sum(1 for client in config.clients if client.endpoint)
+    return endpoints + len(config.feeds) + len(config.collectors)
 
 
 def _schema(path: Path) -> etree.XMLSchema:

@@ -1,6 +1,8 @@
 """Sockets and TLS, set up alike for the listeners, the dialler, the feeds and the commands."""
 
+import asyncio
 import os
+import re
 import socket
 import ssl
 from contextlib import suppress
@@ -13,6 +15,12 @@ from broker.errors import ConfigError
 _TCP_OPTIONS = {"TCP_NODELAY": 1, "TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
 # Unsent bytes in the kernel are a backlog too: a slow reader would work through old status.
 _TCP_OPTIONS["TCP_NOTSENT_LOWAT"] = 256 * 1024
+_PEM_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----([^-]*)-----END CERTIFICATE-----")
+
+
+class _Context(ssl.SSLContext):
+    # The certificates of its `ca` file, in Base64. None when it has no such file.
+    authorities: frozenset[str] | None = None
 
 
 def listen(host: str, port: int, what: str) -> socket.socket:
@@ -62,7 +70,7 @@ def shown_url(url: str) -> str:
 
 
 def server_tls(cert: Path, key: Path, client_ca: Path | None, required: bool) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context = _Context(ssl.PROTOCOL_TLS_SERVER)
     # No resumption: each connection's certificate is checked against the present settings.
     context.options |= ssl.OP_NO_TICKET
     context.num_tickets = 0
@@ -73,22 +81,44 @@ def server_tls(cert: Path, key: Path, client_ca: Path | None, required: bool) ->
 
 def client_tls(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSLContext:
     """Trusts `ca` alone, or without it the system's authorities."""
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context = _Context(ssl.PROTOCOL_TLS_CLIENT)
     if ca is None:
         context.load_default_certs()
     return _loaded(context, ca, cert, key)
 
 
+def still_trusted(transport: asyncio.BaseTransport, tls: ssl.SSLContext | None) -> bool:
+    """Whether the peer of an open connection would pass a handshake with these settings."""
+    connection = transport.get_extra_info("ssl_object")
+    if connection is None or not isinstance(tls, _Context):
+        return True
+    if not transport.get_extra_info("peercert"):
+        return tls.verify_mode != ssl.CERT_REQUIRED
+    if tls.authorities == connection.context.authorities:
+        return True
+    # The verified chain has no public name before Python 3.13.
+    chain = connection._sslobj.get_verified_chain() or ()
+    shown = _certificates("".join(certificate.public_bytes() for certificate in chain))
+    return not shown.isdisjoint(tls.authorities or ())
+
+
+def _certificates(pem: str) -> frozenset[str]:
+    return frozenset("".join(body.split()) for body in _PEM_CERTIFICATE.findall(pem))
+
+
 def _loaded(
-    context: ssl.SSLContext, ca: Path | None, cert: Path | None, key: Path | None
+    context: _Context, ca: Path | None, cert: Path | None, key: Path | None
 ) -> ssl.SSLContext:
     context.minimum_version = ssl.TLSVersion.TLSv1_2
+    # Without this, OpenSSL trusts an intermediate authority only together with its root.
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     for path in (ca, cert, key):
         if path and not (path.is_file() and os.access(path, os.R_OK)):
             raise ConfigError(f"cannot read the TLS file {path}")
     try:
         if ca:
             context.load_verify_locations(ca)
+            context.authorities = _certificates(ca.read_text("latin-1"))
     except OSError:
         raise ConfigError(f"{ca} holds no PEM certificate") from None
     try:

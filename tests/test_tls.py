@@ -1,17 +1,21 @@
 import ssl
+from pathlib import Path
 
+import httpx
 import pytest
 import trustme
 
+from broker import network
 from broker.errors import ConfigError
 from tests.harness import client, run
-from tests.peers import until
+from tests.peers import Peer, until
 from tests.samples import DATA, facility, qsb
 
 
 class Authority:
-    def __init__(self, folder, name):
-        self._ca, self._folder = trustme.CA(), folder / name
+    def __init__(self, folder, name, parent=None):
+        self._ca = parent._ca.create_child_ca() if parent else trustme.CA()
+        self._folder = folder / name
         self._folder.mkdir()
         self.file = str(self._folder / "ca.pem")
         self._ca.cert_pem.write_to_path(self.file)
@@ -101,15 +105,110 @@ async def test_the_dialler_checks_the_endpoint_and_shows_our_certificate(
     assert (await (await endpoint.accept()).receive()).beds == {"A": 3}
 
 
-async def test_a_reload_changes_the_certificates_and_keeps_connections(start, ours, theirs):
+async def open_connections(broker, context):
+    """A subscriber on the MLLP port, and an event stream on the HTTP port."""
+    subscriber = await broker.connect(ssl=context)
+    await subscriber.ask(qsb(str(id(context))))
+    stream = await Peer.connect(broker.broker.http_port, ssl=context)
+    broker._stack.callback(stream.close)
+    stream.writer.write(b"GET /board/events HTTP/1.1\r\nHost: localhost\r\n\r\n")
+    await stream.reader.readuntil(b"data:")
+    return subscriber, stream
+
+
+async def is_shut_out(broker, context, subscriber, stream):
+    assert await subscriber.is_closed()
+    while not await stream.is_closed():
+        pass
+    with pytest.raises((OSError, EOFError)):
+        await (await broker.connect(ssl=context)).ask(qsb())
+    broker.verify = context
+    with pytest.raises(httpx.TransportError):
+        await broker.get("/healthz")
+    return True
+
+
+async def test_a_reload_changes_the_certificates_and_keeps_connections(
+    start, ours, theirs, tmp_path
+):
     broker = await start(tls=ours.settings(require_client_cert=True))
-    before = await broker.connect(ssl=ours.context(ours.issue("a.example.org")))
-    await before.ask(qsb())
-    broker.reload(tls=theirs.settings(require_client_cert=True))
+    before, stream = await open_connections(broker, ours.context(ours.issue("a.example.org")))
+    both = tmp_path / "both.pem"
+    both.write_bytes(theirs._ca.cert_pem.bytes() + ours._ca.cert_pem.bytes())
+    broker.reload(tls=theirs.settings(require_client_cert=True, client_ca=str(both)))
     broker.verify = theirs.context(theirs.issue("a.example.org"))
     await (await broker.connect(ssl=broker.verify)).publish(facility("A", 2))
     assert (await before.receive()).beds == {"A": 2}
+    await stream.reader.readuntil(b'"changes":1')
     assert await broker.get("/healthz") == {"status": "ok"}
+
+
+async def test_a_reload_that_requires_certificates_holds_on_both_ports(start, ours):
+    broker = await start(tls=ours.settings())
+    bare, certified = ours.context(), ours.context(ours.issue("a.example.org"))
+    leaving = await open_connections(broker, bare)
+    staying, _ = await open_connections(broker, certified)
+    broker.reload(tls=ours.settings(require_client_cert=True))
+    assert await is_shut_out(broker, bare, *leaving)
+    assert await staying.is_quiet()
+    broker.reload(tls=ours.settings())
+    assert await broker.get("/healthz") == {"status": "ok"}
+
+
+async def test_a_reload_that_drops_an_authority_holds_on_both_ports(start, ours, theirs):
+    broker = await start(tls=ours.settings())
+    context = ours.context(ours.issue("a.example.org"))
+    leaving = await open_connections(broker, context)
+    broker.reload(tls=ours.settings(client_ca=theirs.file))
+    assert await is_shut_out(broker, context, *leaving)
+
+
+async def test_a_reload_holds_for_a_handshake_that_was_waiting(start, ours):
+    broker = await start(tls=ours.settings())
+    peer = await broker.connect()
+    await until(lambda: broker.hub.events["connections"])
+    broker.reload(tls=ours.settings(require_client_cert=True))
+    with pytest.raises((OSError, EOFError)):
+        await peer.writer.start_tls(ours.context(), server_hostname="127.0.0.1")
+        await peer.ask(qsb())
+
+
+async def test_an_endpoint_is_dropped_when_its_authority_is(start, endpoint, ours, theirs):
+    await endpoint.start(ssl=ours.context(ours.issue("127.0.0.1"), ssl.Purpose.CLIENT_AUTH))
+    url = endpoint.url.replace("mllp", "mllps")
+    ems = client("EMS", "publish", "subscribe", endpoint=url, endpoint_ca=ours.file, ack="none")
+    broker = await start(clients=[ems])
+    peer = await broker.connect()
+    await peer.ask(qsb())
+    await peer.publish(facility("A", 3), app="EMS")
+    dialled = await endpoint.accept()
+    await dialled.receive()
+    theirs._ca.cert_pem.write_to_path(ours.file)
+    broker.reload()
+    assert await dialled.is_closed()
+
+
+async def test_an_intermediate_authority_vouches_for_its_own_certificates_only(
+    start, ours, tmp_path
+):
+    issuing, sibling = (Authority(tmp_path, name, ours) for name in ("issuing", "sibling"))
+    broker = await start(tls=issuing.settings(require_client_cert=True))
+    certificate = Path(issuing.issue("a.example.org"))
+    broker.verify = network.client_tls(Path(issuing.file), certificate, None)
+    await (await broker.connect(ssl=broker.verify)).publish()
+    assert await broker.get("/healthz") == {"status": "ok"}
+    for other in (sibling, ours):
+        with pytest.raises((OSError, EOFError)):
+            await (await broker.connect(ssl=ours.context(other.issue("a.example.org")))).ask(qsb())
+
+
+@pytest.mark.parametrize("sent", [b"", b"\x16\x03\x01\x02\x00\x01"])
+async def test_a_stalled_handshake_on_the_http_port_is_closed(start, ours, sent):
+    broker = await start(tls=ours.settings(), limits={"handshake_timeout": "200ms"})
+    peer = await Peer.connect(broker.broker.http_port)
+    peer.writer.write(sent)
+    assert await peer.is_closed()
+    peer.close()
 
 
 async def test_tls_without_a_usable_key_refuses_to_start_and_says_why(start, ours):

@@ -7,6 +7,7 @@ from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from pathlib import Path
 from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import (
     AfterValidator,
@@ -43,6 +44,19 @@ def _charset(text: str) -> str:
         return charsets.named(text)
     except Rejection:
         raise ValueError(f"expected one of {', '.join(charsets.CODECS)}") from None
+
+
+def _public_url(text: str) -> str:
+    """Without a final slash, so that a path can follow."""
+    if not text:
+        return text
+    url = urlsplit(units.http_url(text))
+    if "@" in url.netloc or not re.fullmatch(r"[\w.~%:/\[\]@+-]{1,2000}", text, re.ASCII):
+        raise ValueError(
+            "expected only a host, port and path, in at most 2,000 ASCII characters, "
+            "such as https://status.example.org/have"
+        )
+    return text.rstrip("/")
 
 
 Duration = Annotated[float, BeforeValidator(units.seconds)]
@@ -214,7 +228,7 @@ class Config(Section):
     http_port: Port = units.HTTP_PORT
     allow_anonymous: bool = False
     balancers: tuple[Network, ...] = ()
-    public_url: Annotated[str, AfterValidator(units.http_url)] = ""
+    public_url: Annotated[str, AfterValidator(_public_url)] = ""
     http_hosts: tuple[str, ...] = ()
     timezone: Annotated[tzinfo, PlainValidator(units.zone)] = UTC
     overdue_after: Duration = 86400.0

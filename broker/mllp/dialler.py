@@ -11,6 +11,7 @@ from broker.core.hub import Hub
 from broker.errors import Refusal
 from broker.hl7v2 import er7
 from broker.hl7v2.framing import Fault
+from broker.liveness import GONE, Liveness, kernel_gave_up
 from broker.mllp.connection import SMALL_FRAME, Connection
 
 
@@ -20,6 +21,7 @@ class Outbound(Connection):
         self.channel = channel
         self.client_name, self.confirms = client.name, client.mllp_release == 2
         self._lease = _lease(client.name)
+        self._liveness: Liveness | None = None
 
     @property
     def writable(self) -> bool:
@@ -41,6 +43,17 @@ class Outbound(Connection):
 
     def lost_frame(self, fault: Fault, refusal: Refusal) -> None:
         self.record_fault(fault, "refused", f"the reply is not an ACK: {refusal}")
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._liveness = Liveness(transport, self.hang_up)
+
+    def connection_lost(self, error: Exception | None) -> None:
+        super().connection_lost(error)
+        if self._liveness:
+            self._liveness.stop()
+        if kernel_gave_up(error):
+            self.trouble = GONE
 
 
 class Dialler:
@@ -70,6 +83,14 @@ class Dialler:
         finally:
             hub.subscriptions.remove_endpoint(self.client.name, channel)
 
+    def use_tls(self, tls: ssl.SSLContext | None) -> None:
+        self.tls = tls
+        connection = self._connection
+        if connection is None or connection.closed.done():
+            return
+        if not network.still_trusted(connection.transport, tls):
+            connection.hang_up(f"the certificate of {self.address} is no longer trusted")
+
     async def _deliver(self, channel: Channel) -> str:
         """Serves one connection until it ends. Returns what went wrong, if anything did."""
         connection = Outbound(self._hub, self.client, channel)
@@ -80,6 +101,7 @@ class Dialler:
         except OSError as error:
             return f"cannot reach {self.address}: {network.cause(error)}"
         self._connection = channel.link = connection
+        self.use_tls(self.tls)  # A reload may have come during the handshake.
         answered = channel.answered
         if not (self.client.acknowledges or connection.confirms):
             channel.failures = 0
@@ -117,7 +139,7 @@ class Diallers:
                 self._running[name] = Dialler(self._hub, client, client.endpoint)
                 self._hub.leases.want(_lease(name), self._running[name].run)
         for name, dialler in self._running.items():
-            dialler.tls = tls.get(name)
+            dialler.use_tls(tls.get(name))
 
 
 def _lease(client: str) -> str:

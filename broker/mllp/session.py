@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+import time
 from collections import deque
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address
@@ -12,10 +13,12 @@ from broker.config.settings import Client, Role
 from broker.core.access import Peer, identify
 from broker.core.channel import Channel
 from broker.core.hub import Hub
-from broker.errors import Refusal
+from broker.errors import Refusal, Unavailable
 from broker.hl7v2.framing import Fault
+from broker.liveness import GONE, Liveness, kernel_gave_up
 from broker.mllp.connection import SMALL_FRAME, Connection
 from broker.mllp.requests import Request
+from broker.room import Place
 
 _MAX_QUEUED, _MAX_QUEUED_BYTES = 32, 2**20
 _HTTP = re.compile(rb"(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) /")
@@ -23,14 +26,15 @@ _HTTP = re.compile(rb"(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) /")
 
 class Session(Connection):
     def __init__(
-        self, hub: Hub, address: IPv4Address | IPv6Address, peer: str, refusal: Refusal | None
+        self, hub: Hub, address: IPv4Address | IPv6Address, peer: str, place: Place
     ) -> None:
-        """With a `refusal`, that is all that the peer will get."""
         super().__init__(hub, peer, SMALL_FRAME)
         self.channel = Channel(hub.dispatcher, self)
         self.has_spoken = False
         self.task: asyncio.Task[None] | None = None
-        self._address, self._refusal = address, refusal
+        self._address, self._place = address, place
+        self._liveness: Liveness | None = None
+        self._has_no_place = False
         self._candidates: list[Client] = []
         self._requests: deque[Request | bytes] = deque()
         self._ended = False
@@ -38,16 +42,22 @@ class Session(Connection):
         self._deadline: asyncio.TimerHandle | None = None
 
     def identify(self, application: str, role: Role) -> Client:
-        if self._refusal:
-            raise self._refusal
+        if self._place.has_left:
+            raise Unavailable("the broker closed the connection before the message was taken")
         client = identify(self._candidates, application, role)
+        try:
+            self._place.claim("publisher" if role == "publish" else "reader", client.name)
+        except Unavailable:
+            self._has_no_place = self._place.use == "unknown"
+            raise
+        self._has_no_place = False
         self.client_name, self.confirms = client.name, client.mllp_release == 2
         return client
 
     def recognise(self) -> None:
         """Works out who the peer could be: when it connects, and again after a reload."""
         peer = Peer(self._address, _certificate_names(self.transport.get_extra_info("peercert")))
-        self._candidates = candidates = [] if self._refusal else self.hub.access.candidates(peer)
+        self._candidates = candidates = self.hub.access.candidates(peer)
         most = self.hub.config.limits.message_size
         publishes = any("publish" in client.roles for client in candidates)
         self.framer.limit = most if publishes else min(most, SMALL_FRAME)
@@ -59,9 +69,9 @@ class Session(Connection):
         if self.channel.has_lost_one or not names >= subscribed | ({self.client_name} - {""}):
             self.hang_up()
             self.channel.close()
-        elif not candidates and not self._deadline:
+        elif not self._deadline and (not candidates or self._place.overfull_room()):
             # Time enough to send one message and learn why, but no place to stay.
-            wait = 1 if self._refusal else self.hub.config.limits.handshake_timeout
+            wait = self.hub.config.limits.handshake_timeout
             self._deadline = self.loop.call_later(wait, self._turn_away)
 
     def finish(self) -> None:
@@ -127,7 +137,7 @@ class Session(Connection):
                 with suppress(RuntimeError):
                     self.transport.resume_reading()
         self.task = None
-        if self._ended or not self._candidates:
+        if self._ended or self._has_no_place or not self._candidates:
             self.close()
 
     async def _drain(self) -> None:
@@ -141,15 +151,21 @@ class Session(Connection):
     def _turn_away(self) -> None:
         self._deadline = None
         if not self._candidates:
-            if self._refusal and not self.has_spoken:
-                self._enqueue(Request(self, b"", self._refusal))
+            self.finish()
+        elif (room := self._place.overfull_room()) and not self.framer.in_frame:
+            if not self.has_spoken:
+                self._enqueue(Request(self, b"", room.refusal()))
             self.finish()
 
     # asyncio.Protocol
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
+        self._liveness = Liveness(transport, self.hang_up)
         self.recognise()
+        if self._candidates:
+            patience = self.hub.config.limits.handshake_timeout
+            self._place.expected_until = time.monotonic() + patience
 
     def eof_received(self) -> bool:
         self.finish()
@@ -157,6 +173,10 @@ class Session(Connection):
 
     def connection_lost(self, error: Exception | None) -> None:
         super().connection_lost(error)
+        if self._liveness:
+            self._liveness.stop()
+        if kernel_gave_up(error):
+            self.trouble = GONE
         if self._deadline:
             self._deadline.cancel()
         if not self.has_spoken:

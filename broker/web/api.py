@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
+from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -23,6 +24,7 @@ from broker.web import (
     reports,
 )
 from broker.web.guard import BrowserGuard
+from broker.web.proxies import HeadAsGet, PublicRedirects
 from broker.web.responses import error, status_of
 from broker.web.searching import Directory
 
@@ -36,7 +38,9 @@ def create_app(hub: Hub) -> FastAPI:
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
-    app.openapi = cache(lambda: openapi.document(app))  # type: ignore[method-assign]
+    if public_url := hub.config.public_url:
+        app.add_middleware(PublicRedirects, public_url=public_url)
+    app.openapi = cache(lambda: _described(app, public_url))  # type: ignore[method-assign]
     app.state.hub = hub
     app.state.directory = Directory(hub)
     app.state.policy = pages.policy(hub.config.board.tiles)
@@ -45,7 +49,15 @@ def create_app(hub: Hub) -> FastAPI:
     for kind in (HTTPException, RequestValidationError, Refusal):
         app.add_exception_handler(kind, _explain)
     app.add_middleware(BrowserGuard, hub=hub, errors=_errors)
+    app.add_middleware(HeadAsGet)
     return app
+
+
+def _described(app: FastAPI, public_url: str) -> dict[str, Any]:
+    document = openapi.document(app)
+    if public_url:
+        document["servers"] = [{"url": public_url}]
+    return document
 
 
 def _errors(path: str) -> Callable[..., Response]:

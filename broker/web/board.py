@@ -1,16 +1,19 @@
 """What the board asks for besides the API: its login and its map. These routes may change."""
 
 import hashlib
+from urllib.parse import urlsplit
 
 import msgspec
 from fastapi import APIRouter, Depends, Request, Response
 
+from broker.config.settings import Config
 from broker.core.scope import Scope
 from broker.core.search import Listing
 from broker.have.availability import is_not_ok
 from broker.web import cookies
 from broker.web.guard import Credentials, Shown, TheHub
 from broker.web.parameters import no_stray_parameters
+from broker.web.proxies import origin_of
 from broker.web.responses import Json
 from broker.web.searching import TheDirectory, Wanted
 
@@ -53,12 +56,12 @@ async def log_in(request: Request, hub: TheHub, shown: Shown) -> Response:
     """Exchanges a bearer token for a cookie."""
     client = Credentials(shown.token).require(hub.access, "subscribe", "admin")
     response = Response(status_code=204)
-    # The origin tells of TLS that ends at a proxy.
-    secure = bool(hub.config.tls) or request.headers.get("origin", "").startswith("https:")
+    path, secure = _cookie_scope(request, hub.config)
     response.set_cookie(
         cookies.name(hub.config),
         cookies.seal(client, shown.token),
         max_age=_YEAR,
+        path=path,
         secure=secure,
         httponly=True,
         samesite="strict",
@@ -67,10 +70,23 @@ async def log_in(request: Request, hub: TheHub, shown: Shown) -> Response:
 
 
 @router.delete("/session")
-async def log_out(hub: TheHub) -> Response:
+async def log_out(request: Request, hub: TheHub) -> Response:
     response = Response(status_code=204)
-    response.delete_cookie(cookies.name(hub.config), httponly=True, samesite="strict")
+    path, secure = _cookie_scope(request, hub.config)
+    response.delete_cookie(
+        cookies.name(hub.config), path=path, secure=secure, httponly=True, samesite="strict"
+    )
     return response
+
+
+def _cookie_scope(request: Request, config: Config) -> tuple[str, bool]:
+    """The login cookie's path, and whether it is for HTTPS only."""
+    origin = request.headers.get("origin", "").lower()
+    if config.public_url and origin in ("", origin_of(config.public_url)):
+        public = urlsplit(config.public_url)
+        return public.path or "/", public.scheme == "https"
+    # The browser came by another address. Its origin tells of TLS that ends at a proxy.
+    return "/", bool(config.tls) or origin.startswith("https:")
 
 
 @router.get("/map", dependencies=[Depends(no_stray_parameters)])

@@ -11,13 +11,14 @@ from datetime import UTC, datetime
 from time import monotonic
 
 import msgspec
-from fastapi import APIRouter
+from fastapi import APIRouter, Request, Response
 from starlette.responses import StreamingResponse
 from starlette.types import Send
 
 from broker.core.hub import Hub
 from broker.core.records import Entry
-from broker.web.guard import Credentials, Shown, TheHub
+from broker.web.guard import Credentials, Shown, TheHub, claim_place
+from broker.web.proxies import WAS_HEAD
 
 PATH = "/board/events"
 HEARTBEAT = 4.0
@@ -44,8 +45,10 @@ class _EventStream(StreamingResponse):
 
 
 @router.get(PATH)
-async def events(hub: TheHub, shown: Shown) -> StreamingResponse:
-    shown.require(hub.access, "subscribe", "admin")
+async def events(request: Request, hub: TheHub, shown: Shown) -> Response:
+    claim_place(request, "reader", shown.require(hub.access, "subscribe", "admin"))
+    if request.scope.get(WAS_HEAD):
+        return StreamingResponse(iter(()), media_type=_EventStream.media_type)
     return _EventStream(_pulses(hub, shown), headers={"X-Accel-Buffering": "no"})
 
 

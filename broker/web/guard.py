@@ -14,7 +14,10 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from broker.config.settings import Client, Role
 from broker.core.access import Access
 from broker.core.hub import Hub
+from broker.errors import Unavailable
+from broker.room import Use
 from broker.web import cookies
+from broker.web.proxies import origin_of
 
 _PROBES = ("/healthz", "/readyz")
 _NO_TOKEN = "send a token: Authorization: Bearer ..."
@@ -68,10 +71,23 @@ async def _credentials(request: Request, hub: TheHub, bearer: _Bearer) -> Creden
 Shown = Annotated[Credentials, Depends(_credentials)]
 
 
-def _with_role(role: Role) -> Callable[[Hub, Credentials], Awaitable[Client]]:
-    async def check(hub: TheHub, shown: Shown) -> Client:
-        # A screen that is left logged in must not be a way to report.
-        return (Credentials(shown.token) if role == "publish" else shown).require(hub.access, role)
+def claim_place(request: Request, use: Use, client: Client) -> None:
+    """Counts the request's connection against the limits, as this client's."""
+    try:
+        request.state.place.claim(use, client.name)
+    except Unavailable as refusal:
+        raise HTTPException(503, str(refusal), {"Connection": "close"}) from None
+
+
+def _with_role(role: Role) -> Callable[[Request, Hub, Credentials], Awaitable[Client]]:
+    async def check(request: Request, hub: TheHub, shown: Shown) -> Client:
+        if role == "publish":
+            # A screen that is left logged in must not be a way to report.
+            shown = Credentials(shown.token)
+        client = shown.require(hub.access, role)
+        # Operators share the publishers' room, as they must be able to see why a broker is full.
+        claim_place(request, "reader" if role == "subscribe" else "publisher", client)
+        return client
 
     return check
 
@@ -118,9 +134,15 @@ class BrowserGuard:
         origin, site = headers.get("origin"), headers.get("sec-fetch-site")
         foreign = site in ("cross-site", "same-site")
         if origin is not None and site != "same-origin":
-            foreign |= origin.lower().partition("://")[2] != host
+            foreign |= not self._is_our_origin(origin.lower(), host)
         follows_a_link = scope["method"] == "GET" and headers.get("sec-fetch-dest") == "document"
         return "cross-site requests are refused" if foreign and not follows_a_link else ""
+
+    def _is_our_origin(self, origin: str, host: str) -> bool:
+        public_url = self._hub.config.public_url
+        if public_url and origin == origin_of(public_url):
+            return True  # The proxy may have put our own address in the Host header.
+        return origin.partition("://")[2] == host
 
     def _is_our_name(self, host: str) -> bool:
         config = self._hub.config
@@ -129,6 +151,8 @@ class BrowserGuard:
         try:
             name = urlsplit(f"//{host}").hostname or ""
             names = ("localhost", config.host, *config.http_hosts)
+            if name == urlsplit(config.public_url).hostname:
+                return True
             if name in (each.lower() for each in names):
                 return True
             address = ip_address(name)

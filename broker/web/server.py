@@ -1,4 +1,4 @@
-"""Runs uvicorn on the broker's own loop and socket."""
+"""Runs uvicorn on the broker's own loop, with the connections that the port accepts."""
 
 import asyncio
 import socket
@@ -10,7 +10,11 @@ from typing import Any
 import uvicorn
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
+from broker import logs, network
 from broker.core.hub import Hub
+from broker.liveness import Liveness
+from broker.port import Port
+from broker.room import Place, Room
 from broker.web import events
 from broker.web.api import create_app
 
@@ -21,62 +25,84 @@ class _Uvicorn(uvicorn.Server):
         yield  # Signals are the broker's business.
 
 
-class HttpServer:
-    def __init__(self, hub: Hub, listening: socket.socket, tls: ssl.SSLContext | None) -> None:
-        self.tls = tls
-        limits = hub.config.limits
+class HttpServer(Port):
+    def __init__(
+        self, hub: Hub, listening: socket.socket, tls: ssl.SSLContext | None, descriptors: Room
+    ) -> None:
         config = uvicorn.Config(
             create_app(hub),
-            http=_impatient(limits.handshake_timeout),
+            http="h11",
             ws="none",
             lifespan="off",
             log_config=None,
             access_log=False,
             server_header=False,
             proxy_headers=False,
-            limit_concurrency=limits.connections + 1,
             timeout_graceful_shutdown=3,
         )
         config.load()
-        if tls:
-            config.ssl, tls.sni_callback = tls, self._use_current_certificates
         self._server = _Uvicorn(config)
-        self._task = asyncio.create_task(self._server.serve([listening]))
+        self._task = asyncio.create_task(self._server.serve(sockets=[]))
+        super().__init__(listening, tls, hub.config.limits, descriptors)
 
     async def stop(self) -> None:
+        await self._stop_accepting()
         self._server.should_exit = True
         await self._task
+        await self._close_all()
 
-    def _use_current_certificates(self, connection: Any, name: str | None, _: Any) -> None:
-        connection.context = self.tls
+    async def _serve(self, connection: socket.socket, source: Any, place: Place) -> None:
+        timeout = self._limits.handshake_timeout
+        protocol = _HttpConnection(self._server, place, timeout)
+        try:
+            async with asyncio.timeout(timeout):
+                await self._handshake(protocol, connection, place)
+        except OSError:
+            return
+        await protocol.closed.wait()
+
+    def _cannot_accept(self, reason: str) -> None:
+        logs.warning("http.cannot_accept", reason=reason)
 
 
-def _impatient(seconds: float) -> type[H11Protocol]:
-    class Impatient(H11Protocol):
-        """Closes a connection that starts a request and never finishes its headers."""
+class _HttpConnection(H11Protocol):
+    """Closes when a request's headers never finish, or the peer's host has vanished."""
 
-        _deadline: asyncio.TimerHandle | None = None
+    def __init__(self, server: uvicorn.Server, place: Place, header_timeout: float) -> None:
+        super().__init__(server.config, server.server_state, {"place": place})
+        self.closed = asyncio.Event()
+        self._header_timeout = header_timeout
+        self._header_timer: asyncio.TimerHandle | None = None
 
-        def connection_made(self, transport: Any) -> None:
-            super().connection_made(transport)
-            self._watch()
+    def connection_made(self, transport: Any) -> None:
+        super().connection_made(transport)
+        network.tune(transport.get_extra_info("socket"))
+        self._liveness = Liveness(transport, lambda _: transport.abort())
+        self._watch_headers()
 
-        def data_received(self, data: bytes) -> None:
-            super().data_received(data)
-            self._watch()
+    def connection_lost(self, exc: Exception | None) -> None:
+        self.closed.set()
+        if self.transport is None:
+            return  # The TLS handshake never finished.
+        super().connection_lost(exc)
+        self._liveness.stop()
+        if self._header_timer:
+            self._header_timer.cancel()
 
-        def shutdown(self) -> None:
-            if self.cycle and self.cycle.scope["path"] == events.PATH:
-                self.transport.abort()  # A stream never ends, and its reader may be long gone.
-            else:
-                super().shutdown()
+    def data_received(self, data: bytes) -> None:
+        super().data_received(data)
+        self._watch_headers()
 
-        def _watch(self) -> None:
-            waiting = self.cycle is None or self.cycle.response_complete
-            if waiting and self._deadline is None:
-                self._deadline = self.loop.call_later(seconds, self.transport.close)
-            elif not waiting and self._deadline:
-                self._deadline.cancel()
-                self._deadline = None
+    def shutdown(self) -> None:
+        if self.cycle and self.cycle.scope["path"] == events.PATH:
+            self.transport.abort()  # A stream never ends, and its reader may be long gone.
+        else:
+            super().shutdown()
 
-    return Impatient
+    def _watch_headers(self) -> None:
+        waiting = self.cycle is None or self.cycle.response_complete
+        if waiting and self._header_timer is None:
+            self._header_timer = self.loop.call_later(self._header_timeout, self.transport.close)
+        elif not waiting and self._header_timer:
+            self._header_timer.cancel()
+            self._header_timer = None
