@@ -2,6 +2,20 @@
 groups:
   - name: have-broker
     rules:
+      - alert: HaveBrokerDown
+        # No node can be scraped. The rules below are silent then, as they have no data.
+        expr: absent(have_store_up)
+        for: 1m
+        annotations:
+          summary: "The broker is down or cannot be scraped: hospital status may be stale"
+
+      - alert: HaveNodeDown
+        # A target counts as a node if it gave our metrics in the last week, whatever its job.
+        expr: up == 0 and on (job, instance) count_over_time(have_store_up[7d])
+        for: 1m
+        annotations:
+          summary: "Broker node {{ $labels.instance }} is down"
+
       - alert: HaveSubscriberDown
         # Unreachable, or attached to no node. An attached one is detached at the other nodes.
         expr: |

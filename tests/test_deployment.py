@@ -1,10 +1,13 @@
 """The deployment files' own commands, run without Docker or systemd in a clean directory."""
 
+import asyncio
 import json
 import os
 import re
 import shlex
 import shutil
+import socket
+import ssl
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +18,8 @@ import trustme
 from broker.config.loading import load
 from broker.errors import ConfigError
 from tests.harness import run
+from tests.peers import PATIENCE, Peer, until
+from tests.postgres import Postgres, execute
 from tests.samples import ROOT, facility, qsb
 
 UNIT = (ROOT / "config" / "have-broker.service").read_text()
@@ -148,3 +153,110 @@ async def test_systemd_finds_no_fault_in_the_unit(tmp_path):
     (file := tmp_path / "have-broker.service").write_text(installed(UNIT, tmp_path))
     status, out, error = await run("verify", file, program=("systemd-analyze",))
     assert (status, "have-broker" in out + error) == (0, False), out + error
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can hide a folder as systemd does")
+async def test_libpq_can_use_tls_with_the_home_folders_hidden_as_the_unit_hides_them(tmp_path, tls):
+    unit = dict(re.findall(r"^(\w+)=(.*)", UNIT, re.MULTILINE))
+    assert unit["Environment"] == f"HOME={unit['WorkingDirectory']}"
+    # What a service finds at /home, for each value of ProtectHome.
+    modes = {"yes": 0o000, "tmpfs": 0o755}
+    powerless = ("setpriv", "--bounding-set=-all", "--inh-caps=-all", sys.executable)
+    with Postgres() as server:
+        for name, file in (("server.crt", tls["cert"]), ("server.key", tls["key"])):
+            copy = Path(shutil.copy(file, server.folder / "data" / name))
+            copy.chmod(0o600)
+            os.chown(copy, 65534, 65534)
+        url = server.new_database()
+        execute(url, "ALTER SYSTEM SET ssl = on")
+        server.crash()
+        server.start()
+
+        async def connect(protect_home):
+            (home := tmp_path / protect_home).mkdir(modes[protect_home], exist_ok=True)
+            code = f"import psycopg; psycopg.connect('{url}?sslmode=require')"
+            environ = os.environ | {"HOME": str(home / "have-broker")}
+            return await run("-c", code, program=powerless, env=environ)
+
+        assert "Permission denied" in (await connect("yes"))[2]
+        assert await connect(unit["ProtectHome"]) == (0, "", "")
+
+
+@pytest.mark.skipif(not shutil.which("promtool"), reason="Prometheus is not installed")
+async def test_an_alert_fires_when_a_node_or_the_whole_broker_is_down(tmp_path):
+    series = {
+        'up{job="any",instance="a"}': "1x5 0x30",
+        'have_store_up{job="any",instance="a"}': "1x5 stale",
+        'up{job="any",instance="b"}': "1x15 0x20",
+        'have_store_up{job="any",instance="b"}': "1x15 stale",
+        'up{job="printer",instance="c"}': "0x35",
+    }
+    firing = {"4m": (0, 0), "10m": (1, 0), "20m": (2, 1)}
+    checks = [
+        {
+            "expr": f'count(ALERTS{{alertname="{alert}",alertstate="firing"}}) or vector(0)',
+            "eval_time": time,
+            "exp_samples": [{"labels": "{}", "value": count}],
+        }
+        for time, counts in firing.items()
+        for alert, count in zip(("HaveNodeDown", "HaveBrokerDown"), counts, strict=True)
+    ]
+    inputs = [{"series": name, "values": values} for name, values in series.items()]
+    test = {"interval": "1m", "input_series": inputs, "promql_expr_test": checks}
+    file = tmp_path / "test.yml"
+    file.write_text(json.dumps({"rule_files": [str(ROOT / "config/alerts.yml")], "tests": [test]}))
+    status, out, error = await run("test", "rules", file, program=("promtool",))
+    assert status == 0, out + error
+
+
+async def ten_rounds_of_checks(node):
+    served = node.broker._http._server.server_state
+    enough = served.total_requests + 10 * 3  # Each of three backends checks the node.
+    await until(lambda: served.total_requests > enough)
+
+
+@pytest.mark.skipif(not shutil.which("haproxy"), reason="HAProxy is not installed")
+async def test_haproxy_moves_subscribers_only_when_another_node_is_ready(start, tls, tmp_path):
+    settings = {"tls": {**tls, "require_client_cert": True}, "balancers": ["127.0.0.1"]}
+    nodes = [await start(**settings) for _ in range(2)]
+    (pem := tmp_path / "check.pem").write_bytes(tls["cert"].read_bytes() + tls["key"].read_bytes())
+    context = ssl.create_default_context(cafile=tls["client_ca"])
+    context.load_cert_chain(pem)
+    text = (ROOT / "docker/haproxy.cfg").read_text().replace("# default-server", "default-server")
+    text = text.replace("/usr/local/etc/haproxy", str(tmp_path)).replace("inter 1s", "inter 200ms")
+    text = text.replace("maxconn 16000", "maxconn 50")
+    for number, node in enumerate(nodes, 1):
+        http = node.broker.http_port
+        text = text.replace(f"node{number}:8575", f"127.0.0.1:{http}")
+        text = re.sub(f"node{number}:2575(.*)8575", rf"127.0.0.1:{node.mllp_port}\g<1>{http}", text)
+    with (
+        socket.create_server(("127.0.0.1", 0)) as mllp,
+        socket.create_server(("127.0.0.1", 0)) as http,
+    ):
+        text = text.replace("bind :2575", f"bind fd@{mllp.fileno()}")
+        text = text.replace("bind :8575", f"bind fd@{http.fileno()}")
+        (tmp_path / "haproxy.cfg").write_text(text)
+        balancer = await asyncio.create_subprocess_exec(
+            *("haproxy", "-db", "-f", tmp_path / "haproxy.cfg"),
+            pass_fds=[mllp.fileno(), http.fileno()],
+            stderr=asyncio.subprocess.PIPE,
+        )
+        try:
+            port = mllp.getsockname()[1]
+            ems = await Peer.connect(port, ssl=context, server_hostname="broker.example.org")
+            await ems.ask(qsb())
+            (other,) = (node for node in nodes if not node.hub.subscriptions.active)
+            ours = next(node for node in nodes if node is not other)
+            await ten_rounds_of_checks(ours)  # A new HAProxy gives up on a node at one failure.
+            for node in nodes:
+                await node.hub.clock.stop()  # Or it would find at once that the store works.
+                node.hub.journal.failure = "the database is away"
+            await asyncio.wait_for(balancer.stderr.readuntil(b"no server available"), PATIENCE)
+            await ten_rounds_of_checks(ours)
+            assert await ems.is_quiet()
+            other.hub.journal.failure = ""
+            assert await ems.is_closed()
+            ems.close()
+        finally:
+            balancer.kill()
+            await balancer.wait()
