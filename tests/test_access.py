@@ -25,6 +25,7 @@ ROUTES = {
     "GET /api/facilities/{id}/history": "subscribe",
     "GET /api/totals": "subscribe",
     "GET /fhir/Group": "subscribe",
+    "POST /fhir/Group/_search": "subscribe",
     "GET /fhir/Group/{id}": "subscribe",
     "GET /fhir/metadata": ANYONE,
     "GET /api/messages/{id}": "admin",
@@ -63,7 +64,7 @@ async def call(broker, route, who):
     (group,) = (entry["resource"] for entry in groups["entry"] if "HIDDEN" in str(entry))
     ids = {"subscriptions": subscription, "messages": 1, "Group": group["id"]}
     path = path.format(id=next((id for part, id in ids.items() if part in path), "HIDDEN"))
-    content = report(facility("HIDDEN", 9)) if method == "POST" else None
+    content = report(facility("HIDDEN", 9)) if ROUTES[route] == "publish" else None
     if route == "POST /fhir":
         group = {key: value for key, value in group.items() if key not in ("id", "meta")}
         entry = {"resource": group | {"quantity": 9}, "request": {"method": "POST", "url": "Group"}}
@@ -80,7 +81,7 @@ async def test_the_table_has_every_route(broker):
 async def test_each_route_needs_its_role_and_keeps_to_the_bounds(broker, route):
     needed = ROUTES[route]
     bounded = await call(broker, route, "bounded")
-    if route.startswith("POST"):
+    if needed == "publish":
         assert broker.hub.facilities.entries["HIDDEN"].reported.services[0].beds.available == 1
         assert bounded.status_code == 403
     else:

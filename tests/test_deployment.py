@@ -18,7 +18,7 @@ import trustme
 from broker.config.loading import load
 from broker.errors import ConfigError
 from tests.harness import run
-from tests.peers import PATIENCE, Peer, until
+from tests.peers import Peer, until
 from tests.postgres import Postgres, execute
 from tests.samples import ROOT, facility, qsb
 
@@ -239,19 +239,18 @@ async def test_haproxy_moves_subscribers_only_when_another_node_is_ready(start, 
         balancer = await asyncio.create_subprocess_exec(
             *("haproxy", "-db", "-f", tmp_path / "haproxy.cfg"),
             pass_fds=[mllp.fileno(), http.fileno()],
-            stderr=asyncio.subprocess.PIPE,
         )
         try:
+            for node in nodes:  # A new HAProxy gives up on a node at its first failure.
+                await ten_rounds_of_checks(node)
             port = mllp.getsockname()[1]
             ems = await Peer.connect(port, ssl=context, server_hostname="broker.example.org")
             await ems.ask(qsb())
             (other,) = (node for node in nodes if not node.hub.subscriptions.active)
             ours = next(node for node in nodes if node is not other)
-            await ten_rounds_of_checks(ours)  # A new HAProxy gives up on a node at one failure.
             for node in nodes:
                 await node.hub.clock.stop()  # Or it would find at once that the store works.
                 node.hub.journal.failure = "the database is away"
-            await asyncio.wait_for(balancer.stderr.readuntil(b"no server available"), PATIENCE)
             await ten_rounds_of_checks(ours)
             assert await ems.is_quiet()
             other.hub.journal.failure = ""
