@@ -81,3 +81,15 @@ def test_a_file_saved_from_a_spreadsheet_gives_its_hospitals_and_not_its_totals(
         (1146, 2000),
         (None, 0),
     ]
+
+
+async def test_a_hidden_count_is_left_out_with_a_warning(tmp_path):
+    file = tmp_path / "beds_2020-07-18.csv"
+    file.write_text(
+        "County,FileNumber,ProviderName,Available Adult ICU,Total AdultICU Capacity,"
+        "Available Pediatric ICU,Total PediatricICU Capacity\n"
+        'Lee,1,Mercy,"-999,999",20,-2,6\n'
+    )
+    status, xml, errors = await run(file, program=(sys.executable, ROOT / "scripts/capacity.py"))
+    assert (status, re.findall("<availableCount>(.*)<", xml)) == (0, ["-2"])
+    assert "facility FL-1: the available count of 'intensiveCare.adult' is -999999" in errors

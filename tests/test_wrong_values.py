@@ -39,11 +39,11 @@ def draft(information="", counts="<availableCount>5</availableCount>"):
     return tag("HAVE", tag("facility", about, services)).encode()
 
 
-def rtb(count, updated="20260101120000+0000"):
+def rtb(count):
     return message(
         msh("RTB^Z09"),
         "RDF|3|tableLabel~ID~lastUpdate",
-        f"RDT|Facility|A|{updated}",
+        "RDT|Facility|A|20260101120000+0000",
         "RDF|3|tableLabel~code~bedCapacity-availableCount",
         f"RDT|Service|burnUnit|{count}",
     )
@@ -234,5 +234,5 @@ def test_a_limit_of_the_parser_is_named(template, cause):
 
 
 def test_an_element_called_depth_is_not_taken_for_the_limit():
-    with pytest.raises(Malformed, match="mismatch"):
+    with pytest.raises(Malformed, match="not well-formed"):
         formats.read(b"<depth></HAVE>")

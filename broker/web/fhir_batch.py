@@ -56,6 +56,10 @@ class Batch:
 
     def responses(self, receipt: Receipt) -> list[Response]:
         refused, warnings = map(self._by_facility, (receipt.refused, receipt.warnings))
+        refusals = {
+            facility: _no(status_of_refused(Receipt(refused=findings)), *map(str, findings))
+            for facility, findings in refused.items()
+        }
         responses = []
         for fate in self._parsed.fates:
             if fate.method == "DELETE":
@@ -64,9 +68,8 @@ class Batch:
                 responses.append(Response("204 No Content") if is_done else _no(405, _NO_DELETE))
             elif fate.problem:
                 responses.append(_no(422, fate.problem))
-            elif findings := refused.get(fate.facility):
-                status = status_of_refused(Receipt(refused=findings))
-                responses.append(_no(status, *map(str, findings)))
+            elif fate.facility in refusals:
+                responses.append(refusals[fate.facility])
             else:
                 # On the facility's first entry only.
                 notes = [str(finding) for finding in warnings.pop(fate.facility, [])[:_LISTED]]
