@@ -208,3 +208,12 @@ async def test_client_commands_import_no_server_code(command):
     assert "broker.cli" in imported
     heavy = {"broker.core", "broker.web", "broker.mllp", "fastapi", "hl7apy", "uvicorn", "httpx"}
     assert not imported & heavy
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+async def test_commands_survive_a_terminal_that_lacks_a_character(broker, tmp_path, encoding):
+    (file := tmp_path / "Łł.xml").write_bytes(report(facility("Łł")))
+    env = os.environ | {"PYTHONIOENCODING": encoding}
+    for command in (("publish", file), ("facilities",)):
+        status, out, err = await run(*command, "--broker", broker.http_url, env=env)
+        assert (status, "\\u0141\\u0142" in out) == (0, True), err

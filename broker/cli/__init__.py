@@ -3,6 +3,7 @@
 Each command imports what it needs when it runs, so that the client commands start quickly.
 """
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -41,7 +42,15 @@ def _options(
     pass
 
 
+def _tolerate_any_terminal() -> None:
+    """A character that the terminal lacks is shown as an escape, and does not end the command."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
 def main() -> None:
+    _tolerate_any_terminal()
     try:
         app(prog_name="have-broker")
     except BrokerError as error:

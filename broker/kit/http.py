@@ -1,5 +1,6 @@
 """The HTTP client under the commands."""
 
+import json
 from typing import Any
 
 import httpx
@@ -31,12 +32,20 @@ def call(target: Target, method: str, path: str, **options: Any) -> tuple[int, A
             f"cannot reach {network.shown_url(target.url)}: {network.cause(error)}"
         ) from None
     try:
-        return response.status_code, response.json() if response.content else None
+        return response.status_code, _json(response)
     except ValueError:
         where = network.shown_url(target.url)
         raise PeerError(
             f"{where} answered {response.status_code}, and not as a broker does"
         ) from None
+
+
+def _json(response: httpx.Response) -> Any:
+    if not response.content:
+        return None
+    if response.charset_encoding:
+        return json.loads(response.text.removeprefix("\ufeff"))
+    return response.json()
 
 
 def request(target: Target, method: str, path: str, **options: Any) -> Any:
