@@ -104,7 +104,8 @@ async def test_the_messages_to_copy_are_accepted(start):
 
 
 def test_the_feeds_to_copy_load(tmp_path):
-    (tmp_path / "feeds.toml").write_text("".join(text for text, _ in examples("feeds.md", "toml")))
+    blocks = examples("unattended-feeds.md", "toml")
+    (tmp_path / "feeds.toml").write_text("".join(text for text, _ in blocks))
     feeds = load(tmp_path / "feeds.toml", environ={}).feeds
     assert [feed.type for feed in feeds] == ["folder", "http", "upstream"]
 

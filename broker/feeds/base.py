@@ -73,10 +73,11 @@ class Feed(Task):
         origin: str,
         written: datetime | None = None,
         read: Callable[[bytes, Options], Reading] = formats.read,
+        charset: str = "",
     ) -> Receipt:
         """Ingests a report, and records how that went. Raises Refusal if none of it was read."""
         try:
-            receipt = await self.hub.ingest(data, self.settings, read, written)
+            receipt = await self.hub.ingest(data, self.settings, read, written, charset=charset)
         except Refusal as refusal:
             self._note(data, origin, str(refusal), "")
             raise

@@ -9,7 +9,7 @@ from broker.config import settings
 from broker.core.hub import Hub
 from broker.errors import PeerError, Refusal, TooLarge
 from broker.feeds.base import Feed
-from broker.feeds.remote import HttpRemote
+from broker.feeds.remote import HttpRemote, in_utf8
 from broker.saner import reader
 from broker.saner.resources import MEDIA_TYPE, Bundle
 
@@ -41,7 +41,8 @@ class PullFeed(Feed):
         bodies: dict[httpx.URL, bytes] = {}
         pages: list[Bundle] = []
         while len(pages) < MAX_PAGES:
-            _, bodies[url] = await self._remote.call("GET", str(url), {"Accept": MEDIA_TYPE})
+            response, body = await self._remote.call("GET", str(url), {"Accept": MEDIA_TYPE})
+            bodies[url] = await asyncio.to_thread(in_utf8, response, body)
             if (size := size + len(bodies[url])) > most:
                 raise TooLarge(f"{source} sent over {most} bytes in all (limits.message_size)")
             try:

@@ -11,7 +11,7 @@ from broker.core.records import Entry
 from broker.core.scope import Scope
 from broker.errors import PeerError, Refusal, Unavailable, quoted
 from broker.feeds.base import Task
-from broker.feeds.remote import HttpRemote
+from broker.feeds.remote import HttpRemote, in_utf8
 from broker.saner import writer
 from broker.saner.resources import MEDIA_TYPE, Bundle, Group, Outcome, Response, decode, type_of
 
@@ -52,7 +52,8 @@ class CollectorPush(Task):
         body, current, withdrawn = await asyncio.to_thread(self._batch, entries)
         for facility, id in current:  # Before the call: it may arrive though no answer does.
             self._sent.setdefault(facility, set()).add(id)
-        _, answer = await self._remote.call("POST", self.settings.url, _HEADERS, body)
+        reply, answer = await self._remote.call("POST", self.settings.url, _HEADERS, body)
+        answer = await asyncio.to_thread(in_utf8, reply, answer)
         responses = await asyncio.to_thread(self._responses, answer, len(current) + len(withdrawn))
         failures = []
         for position, (facility, id) in enumerate([*current, *withdrawn]):

@@ -1,35 +1,48 @@
 """A drop folder. Each file ends in done/, or in failed/ with the reason beside it."""
 
 import asyncio
-import itertools
 import os
 import time
+from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import NamedTuple
 
 from broker import formats, network
 from broker.config import settings
 from broker.core.hub import Hub
-from broker.errors import ConfigError, Malformed, PeerError, Refusal, TooLarge, Unavailable
+from broker.errors import Code, ConfigError, Malformed, PeerError, Refusal, TooLarge, Unavailable
+from broker.feeds import uploads
 from broker.feeds.base import Feed
-from broker.have.document import is_xml
+from broker.feeds.shelves import Shelves
+from broker.feeds.uploads import Ending, State
 from broker.have.reading import Options, Reading
+from broker.unpacking import unpacked
 
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
 _NOT_REPORTS = ("thumbs.db", "desktop.ini")
-# Well-formed XML proves that it is whole. Anything else must be still for this many times longer.
-_DOUBT = 5
+# A file that cannot prove itself whole must be still for this many times `settle`.
+_DOUBT, _DOUBT_IN_A_ROW = 6, 30
+# The rest of a message cannot cure what its header was refused for.
+_HEADER_FAULTS = (
+    Code.UNSUPPORTED_MESSAGE_TYPE,
+    Code.UNSUPPORTED_EVENT_CODE,
+    Code.UNSUPPORTED_PROCESSING_ID,
+    Code.UNSUPPORTED_VERSION_ID,
+)
 
 
-class _State(NamedTuple):
-    modified: float
-    arrived: float
-    size: int
+@dataclass
+class _Waiting:
+    """A file in the folder, for as long as it does not change."""
 
-    @classmethod
-    def of(cls, stat: os.stat_result) -> "_State":
-        return cls(stat.st_mtime, max(stat.st_mtime, stat.st_ctime), stat.st_size)
+    file: Path
+    state: State
+    seen: float
+    due: float
+    written: float
+    is_stalled: bool = False
+    reasons: list[str] = field(default_factory=list)  # Why it was refused, if it stays even so.
 
 
 class _NotYet(Exception):
@@ -41,11 +54,10 @@ class FolderFeed(Feed):
         super().__init__(hub, feed)
         assert feed.path
         self._folder = feed.path
-        self._due: dict[str, tuple[_State, float, bool]] = {}  # When, and whether a last try.
+        self._waiting: dict[str, _Waiting] = {}
         self._folder_failed = True
         try:
-            for outcome in ("done", "failed"):
-                (feed.path / outcome).mkdir(parents=True, exist_ok=True)
+            self._shelves = Shelves(feed.path)
         except OSError as error:
             raise ConfigError(f"feed {feed.name}: {feed.path}: {network.cause(error)}") from None
 
@@ -62,53 +74,75 @@ class FolderFeed(Feed):
         if self._folder_failed:  # A refused file, though, shows until a good one follows.
             self._folder_failed = False
             self.health.succeed()
-        now, settle = time.monotonic(), self.settings.settle
-        known, self._due = self._due, {}
-        for name, state in sorted(present.items(), key=lambda item: (item[1], item[0])):
-            is_still = name in known and known[name][0] == state
-            self._due[name] = known[name] if is_still else (state, now + settle, False)
-        for name, (state, due, is_last_try) in self._due.items():
-            try:
-                if due <= now:
-                    await self._handle(self._folder / name, state, is_last_try)
-            except (_NotYet, OSError) as error:
-                self._due[name] = (state, now + _DOUBT * settle, True)
-                if isinstance(error, OSError):
-                    self.health.fail(f"{_shown(name)}: {network.cause(error)}")
+        now = time.monotonic()
+        self._update(present, now)
+        # Reports are dated in whole seconds, so within one the order of handling decides.
+        held_second = None
+        for waiting in self._waiting.values():
+            if waiting.due <= now and int(waiting.written) != held_second:
+                await self._try(waiting, now)
+            if waiting.due > now and not waiting.is_stalled:
+                held_second = int(waiting.written)
 
-    def _list(self) -> dict[str, _State]:
+    def _list(self) -> dict[str, State]:
+        self._shelves.bring_back_grown()
+        present = {}
         with os.scandir(self._folder) as entries:
-            return {
-                entry.name: _State.of(entry.stat())
-                for entry in entries
-                # Not links, which could lead to any file that the broker may read.
-                if entry.is_file(follow_symlinks=False)
-                and not entry.name.startswith((".", "~$"))
-                and not entry.name.lower().endswith(_UNFINISHED)
-                and entry.name.lower() not in _NOT_REPORTS
-            }
+            # Not links, which could lead to any file that the broker may read.
+            for entry in entries:
+                if entry.is_file(follow_symlinks=False) and _may_be_report(entry.name):
+                    with suppress(FileNotFoundError):
+                        present[entry.name] = State.of(entry.stat())
+        return present
 
-    async def _handle(self, file: Path, state: _State, is_last_try: bool) -> None:
+    def _update(self, present: dict[str, State], now: float) -> None:
+        known, self._waiting = self._waiting, {}
+        for name, written in uploads.written_times(present).items():
+            waiting = known.pop(name, None)
+            if waiting is None or waiting.state != present[name]:
+                due = now + self.settings.settle
+                waiting = _Waiting(self._folder / name, present[name], now, due, written)
+            waiting.written = min(waiting.written, written)
+            self._waiting[name] = waiting
+        for name in known:
+            self._shelves.keep_copy(name)
+
+    async def _try(self, waiting: _Waiting, now: float) -> None:
+        try:
+            if waiting.reasons:
+                await asyncio.to_thread(self._file_away, waiting, waiting.reasons, may_grow=True)
+            else:
+                await self._handle(waiting, now)
+        except _NotYet:
+            pass
+        except (OSError, PeerError) as error:
+            waiting.due = now + _DOUBT * self.settings.settle
+            waiting.is_stalled = True
+            self.health.fail(f"{_shown(waiting.file)}: {network.cause(error)}")
+
+    async def _handle(self, waiting: _Waiting, now: float) -> None:
+        try:
+            data, ending = await asyncio.to_thread(self._load, waiting)
+        except TooLarge as refusal:
+            self.health.fail(f"{_shown(waiting.file)}: {refusal}")
+            reasons = [f"refused: {refusal}"]
+            await asyncio.to_thread(self._file_away, waiting, reasons, may_grow=False)
+            return
+
         def read(data: bytes, options: Options) -> Reading:
             try:
-                if is_last_try or is_xml(data):
-                    return formats.read(data, options)
-            except Malformed:
-                if is_last_try:
-                    raise
-            raise _NotYet
+                return formats.read(data, options)
+            except Refusal as refusal:
+                if ending is not Ending.CLOSED or isinstance(refusal, Malformed):
+                    self._await_end(waiting, ending, now)
+                raise
 
+        may_grow = ending is not Ending.CLOSED
+        if may_grow and not data.startswith(b"<"):  # XML is put to the proof by reading it.
+            self._await_end(waiting, ending, now)
+        written = datetime.fromtimestamp(waiting.written, UTC)
         try:
-            if state.size > (most := self.hub.config.limits.message_size):
-                refusal = TooLarge(f"the file is over {most} bytes (limits.message_size)")
-                self.health.fail(f"{_shown(file.name)}: {refusal}")
-                raise refusal
-            data = await asyncio.to_thread(file.read_bytes)
-            if len(data) != state.size:
-                raise _NotYet
-            # Its arrival in the folder: it may have waited there while the broker was off.
-            arrived = datetime.fromtimestamp(state.arrived, UTC)
-            receipt = await self.take(data, _shown(file.name), arrived, read)
+            receipt = await self.take(data, _shown(waiting.file), written, read)
             reasons = [f"refused: {finding}" for finding in receipt.refused]
             if reasons and receipt.accepted:
                 reasons.append(f"accepted: {', '.join(receipt.accepted)}")
@@ -116,24 +150,54 @@ class FolderFeed(Feed):
             raise  # The file stays for a later turn.
         except Refusal as refusal:
             reasons = [f"refused: {refusal}"]
-        await asyncio.to_thread(self._file_away, file, state, reasons)
+            if isinstance(refusal, Malformed):
+                may_grow = True
+            elif ending is Ending.LINE and refusal.code in _HEADER_FAULTS:
+                may_grow = False
+        if reasons and may_grow:
+            await asyncio.to_thread(self._shelves.copy, waiting.file, reasons)
+            waiting.reasons, waiting.is_stalled = reasons, True
+            waiting.due = now + uploads.RESUME_WITHIN
+        else:
+            await asyncio.to_thread(self._file_away, waiting, reasons, may_grow=may_grow)
 
-    def _file_away(self, file: Path, state: _State, reasons: list[str]) -> None:
-        if _State.of(file.stat()) != state:
-            return  # Overwritten meanwhile, so the new content gets its own turn.
-        folder = self._folder / ("failed" if reasons else "done")
-        folder.mkdir(exist_ok=True)
-        stem = file.stem[:100]
-        stamp = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
-        others = (f"{stem}.{stamp}.{number}{file.suffix[:20]}" for number in itertools.count(1))
-        names = itertools.chain([file.name] if stem == file.stem else [], others)
-        target = next(folder / name for name in names if not (folder / name).exists())
-        if reasons:
-            reason = target.with_name(f"{target.name}.reason.txt")
-            reason.unlink(missing_ok=True)  # Not through a link that someone left there.
-            reason.write_text("".join(f"{line}\n" for line in reasons), encoding="utf-8")
-        file.rename(target)
+    def _load(self, waiting: _Waiting) -> tuple[bytes, Ending]:
+        most = self.hub.config.limits.message_size
+        if waiting.state.size > most:
+            raise TooLarge(f"the file is over {most} bytes (limits.message_size)")
+        data = waiting.file.read_bytes()
+        if len(data) != waiting.state.size or _has_changed(waiting):
+            raise _NotYet
+        try:
+            data = unpacked(data, most)
+        except Malformed:
+            return data, Ending.OPEN  # Reading it gives the reason.
+        return data, uploads.ending(data)
+
+    def _await_end(self, waiting: _Waiting, ending: Ending, now: float) -> None:
+        """Raises unless a file that cannot prove itself whole has been left alone long enough."""
+        doubt = _DOUBT_IN_A_ROW if ending is Ending.IN_A_ROW else _DOUBT
+        waiting.due = waiting.seen + doubt * self.settings.settle
+        if now < waiting.due:
+            raise _NotYet
+        if uploads.is_open_for_writing(waiting.file):
+            raise PeerError("its upload has stalled: it is still open for writing")
+        if _has_changed(waiting):
+            raise _NotYet
+
+    def _file_away(self, waiting: _Waiting, reasons: list[str], *, may_grow: bool) -> None:
+        if not _has_changed(waiting):  # Otherwise the new content gets its own turn.
+            self._shelves.move(waiting.file, reasons, may_grow=may_grow, size=waiting.state.size)
 
 
-def _shown(name: str) -> str:
-    return name.encode(errors="replace").decode()  # A file's name need not be valid text.
+def _has_changed(waiting: _Waiting) -> bool:
+    return State.of(waiting.file.stat()) != waiting.state
+
+
+def _may_be_report(name: str) -> bool:
+    name = name.lower()
+    return not (name.startswith((".", "~$")) or name.endswith(_UNFINISHED) or name in _NOT_REPORTS)
+
+
+def _shown(file: Path) -> str:
+    return file.name.encode(errors="replace").decode()  # A file's name need not be valid text.

@@ -1,14 +1,30 @@
 """An HTTP poll, with conditional requests."""
 
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
+import hashlib
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+
+import httpx
 
 from broker.config import settings
 from broker.core.hub import Hub
 from broker.feeds.base import Feed
-from broker.feeds.remote import HttpRemote
+from broker.feeds.remote import HttpRemote, header_time, server_time
 
 _CONDITIONS = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
+# Last-Modified has whole seconds, and a server may stamp Date a moment after it read the page.
+_SETTLED = timedelta(seconds=2)
+
+
+@dataclass
+class _Page:
+    """One content of the page, for as long as every fetch gives it."""
+
+    digest: bytes
+    modified: datetime | None  # Its Last-Modified when it was first fetched.
+    written: datetime | None  # When it was stated, if we can tell.
+    fetched: datetime
+    is_taken: bool = False
 
 
 class PollFeed(Feed):
@@ -16,8 +32,10 @@ class PollFeed(Feed):
         super().__init__(hub, feed)
         self._remote = HttpRemote(feed, hub.config.limits)
         self._conditions: dict[str, str] = {}
+        self._page: _Page | None = None
 
     async def run(self) -> None:
+        self._conditions, self._page = {}, None  # Another node may have polled meanwhile.
         await self.repeat(self.settings.every, self._poll)
 
     async def _poll(self) -> None:
@@ -25,19 +43,41 @@ class PollFeed(Feed):
         if response.status_code == 304:
             self.health.succeed()
             return
-        headers, self._conditions = response.headers, {}
-        receipt = await self.take(body, self.health.source, _moment(headers.get("Last-Modified")))
+        self._conditions = {}
+        charset = response.charset_encoding or ""
+        digest = hashlib.sha256(body).digest() + charset.encode()
+        if self._page is None or self._page.digest != digest:
+            modified = header_time(response, "Last-Modified")
+            self._page = _Page(digest, modified, self._written(response), datetime.now(UTC))
+        page = self._page
+        if page.is_taken:  # The same content says nothing new, whatever its headers claim.
+            self.health.reports += 1
+            self.health.succeed()
+        else:
+            receipt = await self.take(body, self.health.source, page.written, charset=charset)
+            page.is_taken, page.fetched = not receipt.refused, datetime.now(UTC)
         # Only for what was taken whole, or a 304 would hide a refusal for good.
-        if not receipt.refused:
-            sent = {ask: headers.get(given, "") for given, ask in _CONDITIONS.items()}
-            self._conditions = {
-                ask: value for ask, value in sent.items() if value and value.isascii()
-            }
+        if page.is_taken:
+            self._conditions = _conditions(response)
+
+    def _written(self, response: httpx.Response) -> datetime | None:
+        modified, before = header_time(response, "Last-Modified"), self._page
+        # A page that is made for each request is stamped with the time of the request.
+        if modified is None or _is_fresh(response):
+            return None
+        if before is None or (before.modified and modified < before.modified):
+            return modified
+        return max(modified, before.fetched)  # It follows the content that it replaced.
 
 
-def _moment(text: str | None) -> datetime | None:
-    try:
-        moment = parsedate_to_datetime(text or "")
-    except (ValueError, OverflowError):
-        return None
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+def _is_fresh(response: httpx.Response) -> bool:
+    modified = header_time(response, "Last-Modified")
+    return modified is not None and server_time(response) - modified < _SETTLED
+
+
+def _conditions(response: httpx.Response) -> dict[str, str]:
+    # It could change again within its second. Many an ETag is made of that second, too.
+    if _is_fresh(response):
+        return {}
+    sent = {ask: response.headers.get(given, "") for given, ask in _CONDITIONS.items()}
+    return {ask: value for ask, value in sent.items() if value and value.isascii()}

@@ -1,10 +1,7 @@
 """A subscription of our own, to a hospital's publisher or to another broker."""
 
 import asyncio
-import hashlib
-import socket
 from collections.abc import AsyncIterator
-from pathlib import Path
 
 from broker import network
 from broker.config import settings
@@ -12,13 +9,14 @@ from broker.config.units import mllp_address
 from broker.core.channel import backoff
 from broker.core.hub import Hub
 from broker.errors import PeerError, Refusal, Unavailable
+from broker.feeds import proxies, tags
 from broker.feeds.base import Feed
 from broker.hl7v2 import er7
 from broker.hl7v2.acks import Problem, application_code, codes_due, read_ack, write_ack
 from broker.hl7v2.escapes import escape
 from broker.hl7v2.framing import COMMIT_ACK, COMMIT_NAK, Framer, frame
 from broker.hl7v2.header import Header
-from broker.hl7v2.queries import Query, write_query
+from broker.hl7v2.queries import Query, write_cancel, write_query
 
 _MAX_ANSWER = 16 * 1024  # An ACK or a refusal is short; anything longer has rows.
 
@@ -29,7 +27,13 @@ class UpstreamFeed(Feed):
         self._address = mllp_address(feed.url)
         self._tls = network.client_tls(feed.ca, feed.cert, feed.key) if self._address.tls else None
         us = escape(feed.application or hub.config.organization.id)
-        self._query = Query(Header(escape(feed.to), "", us), feed.tag or self._default_tag())
+        tag = feed.tag or tags.default_tag(hub, feed.name)
+        self._query = Query(Header(escape(feed.to), "", us), tag)
+        self._proxy = proxies.http_proxy(feed)
+        self._old_tag = self._cancel_id = ""
+        # A broker that holds no report yet has no earlier subscription to clear away.
+        if not feed.tag and hub.facilities.entries:
+            self._old_tag = tags.host_name_tag(hub, feed.name)
         self._failures = 0
 
     async def run(self) -> None:
@@ -47,12 +51,14 @@ class UpstreamFeed(Feed):
         """One connection. Each starts with a full status, which makes good any break."""
         host, port, _ = self._address
         async with asyncio.timeout(self.hub.config.limits.handshake_timeout):
-            reader, writer = await asyncio.open_connection(host, port, ssl=self._tls)
+            reader, writer = await proxies.connect(host, port, self._tls, self._proxy)
         try:
             network.tune(writer.get_extra_info("socket"))
             writer.write(frame(write_query(self.hub.sender, self._query)))
             async for payload in self._frames(reader):
                 writer.write(b"".join(map(frame, await self._answers(payload))))
+                if self._old_tag:
+                    writer.write(frame(self._cancel_old_tag()))
                 async with asyncio.timeout(self.hub.config.push.ack_timeout):
                     await writer.drain()
         finally:
@@ -101,13 +107,13 @@ class UpstreamFeed(Feed):
             ack = read_ack(er7.parse(payload))
         except Refusal:
             return header.type == "ACK"
+        if self._cancel_id and ack.control_id == self._cancel_id:
+            return True  # A refusal means only that there was nothing to cancel.
         if not ack.accepted:
             raise PeerError(f"{self._address} refused the subscription: {ack.reason}")
         return header.type != "RTB"
 
-    def _default_tag(self) -> str:
-        """The same after a restart, yet unlike that of another broker with the same settings."""
-        hub = self.hub
-        place = hub.config.organization.id if hub.store.shared else Path(hub.config.db).resolve()
-        digest = hashlib.sha256(ascii((socket.gethostname(), place)).encode()).hexdigest()
-        return f"{self.settings.name[:23]}-{digest[:8]}"
+    def _cancel_old_tag(self) -> bytes:
+        cancel = write_cancel(self.hub.sender, self._query.header, self._old_tag)
+        self._old_tag, self._cancel_id = "", Header.of(er7.parse(cancel)).control_id
+        return cancel

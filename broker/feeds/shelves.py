@@ -1,0 +1,98 @@
+"""A drop folder's done/ and failed/. Nothing in them is overwritten."""
+
+import itertools
+import os
+import shutil
+import time
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+
+from broker.feeds import uploads
+
+
+class Shelves:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._copies: dict[str, Path] = {}  # By name: the copy of a file that may yet be finished.
+        self._watched: dict[Path, tuple[str, int, float]] = {}  # Its name, size and until when.
+        for outcome in ("done", "failed"):
+            (folder / outcome).mkdir(parents=True, exist_ok=True)
+
+    def move(self, file: Path, reasons: list[str], *, may_grow: bool, size: int) -> None:
+        self._drop_copy(file)
+        target = self._place(file, reasons)
+        file.rename(target)
+        if may_grow:
+            self._watched[target] = (file.name, size, time.monotonic() + uploads.RESUME_WITHIN)
+
+    def copy(self, file: Path, reasons: list[str]) -> None:
+        """Shows a file as failed, but leaves it where its uploader can resume it."""
+        self._drop_copy(file)
+        # Its copy is there already if we have restarted since.
+        target = self._copy_of(file) or self._place(file, reasons)
+        if not target.exists():
+            partial = target.with_name(f".{target.name}.part")
+            partial.unlink(missing_ok=True)
+            shutil.copy2(file, partial, follow_symlinks=False)
+            partial.rename(target)
+        self._copies[file.name] = target
+
+    def keep_copy(self, name: str) -> None:
+        """For a file that someone took away: the next one of its name is another upload."""
+        self._copies.pop(name, None)
+
+    def bring_back_grown(self) -> None:
+        """A writer that we could not see goes on writing to its file wherever we moved it."""
+        for target, (name, size, until) in list(self._watched.items()):
+            with suppress(FileNotFoundError):
+                if target.lstat().st_size != size:
+                    target.rename(_free_name(self._folder, Path(name)))
+                    _reason_file(target).unlink(missing_ok=True)
+                elif time.monotonic() < until:
+                    continue
+            del self._watched[target]
+
+    def _place(self, file: Path, reasons: list[str]) -> Path:
+        shelf = self._folder / ("failed" if reasons else "done")
+        shelf.mkdir(exist_ok=True)
+        target = _free_name(shelf, file)
+        if reasons:
+            reason = _reason_file(target)
+            reason.unlink(missing_ok=True)  # Not through a link that someone left there.
+            reason.write_text("".join(f"{line}\n" for line in reasons), encoding="utf-8")
+        return target
+
+    def _copy_of(self, file: Path) -> Path | None:
+        own = file.stat()
+        with suppress(FileNotFoundError), os.scandir(self._folder / "failed") as entries:
+            for entry in entries:
+                if entry.name == file.name or entry.name.startswith(f"{file.stem[:100]}."):
+                    other = entry.stat(follow_symlinks=False)
+                    is_alike = (other.st_mtime_ns, other.st_size) == (own.st_mtime_ns, own.st_size)
+                    if is_alike and Path(entry).read_bytes() == file.read_bytes():
+                        return Path(entry)
+        return None
+
+    def _drop_copy(self, file: Path) -> None:
+        """Removes the copy of this file's beginning. That of a file it replaced has to stay."""
+        copy = self._copies.pop(file.name, None)
+        if copy is None:
+            return
+        with suppress(FileNotFoundError), file.open("rb") as whole:
+            beginning = copy.read_bytes()
+            if whole.read(len(beginning)) == beginning:
+                copy.unlink()
+                _reason_file(copy).unlink()
+
+
+def _free_name(folder: Path, file: Path) -> Path:
+    stem = file.stem[:100]
+    stamp = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}"
+    others = (f"{stem}.{stamp}.{number}{file.suffix[:20]}" for number in itertools.count(1))
+    names = itertools.chain([file.name] if stem == file.stem else [], others)
+    return next(folder / name for name in names if not os.path.lexists(folder / name))
+
+
+def _reason_file(file: Path) -> Path:
+    return file.with_name(f"{file.name}.reason.txt")
