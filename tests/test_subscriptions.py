@@ -136,13 +136,13 @@ async def test_a_scheduled_push_carries_the_whole_scope(start, every, filters):
 
 
 async def test_subscribers_on_one_schedule_share_one_job(broker, ems):
-    jobs = broker.hub.clock._scheduler.get_jobs
-    before = len(jobs())
+    jobs = broker.hub.subscriptions._schedules
+    before = len(jobs)
     for tag, every in (("1", 60), ("2", 60), ("3", 90)):
         await ems.ask(qsb(tag, f"|||{every}"))
-    assert len(jobs()) == before + 2
+    assert len(jobs) == before + 2
     await ems.ask(qsx("3"))
-    assert len(jobs()) == before + 1
+    assert len(jobs) == before + 1
 
 
 @pytest.mark.parametrize("rcp", ["I||||N", "I||||M"])

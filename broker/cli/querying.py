@@ -131,9 +131,11 @@ def _read(answer: Any, kind: type[T]) -> T:
 def _facility_table(found: list["FacilityStatus"]) -> "Table":
     from rich.table import Column, Table
 
-    from broker.kit.table import facility_table
+    from broker.kit.table import Shown, facility_table
 
-    table = facility_table(((each, each.overdue) for each in found), _console().width)
+    table = facility_table(
+        (Shown(each, each.overdue, each.marks) for each in found), _console().width
+    )
     if found[0].distance_km is None:
         return table
     columns = (column.copy() for column in table.columns)

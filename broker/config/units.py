@@ -1,11 +1,14 @@
 """Durations, sizes, schedules and addresses as the configuration writes them."""
 
 import re
-from datetime import tzinfo
+from collections.abc import Iterator
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo
+
+from cronsim import CronSim, CronSimError
 
 MLLP_PORT, HTTP_PORT = 2575, 8575
 _SECONDS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -36,15 +39,33 @@ def schedule(value: object) -> float | str:
     """Seconds, a cron expression, or "off"."""
     text = " ".join(str(value).lower().split())
     if len(text.split()) == 5:
-        from apscheduler.triggers.cron import CronTrigger
-
-        CronTrigger(**cron_fields(text))
+        cron_times(text, datetime.now(UTC))
     elif text != "off":
         try:
             return seconds(value)
         except ValueError:
             raise ValueError('expected a duration such as "5m", a cron line or "off"') from None
     return text
+
+
+def cron_times(line: str, after: datetime) -> Iterator[datetime]:
+    """The times that a cron line names. Raises ValueError for a line that cron would refuse."""
+    minute, hour, day, month, weekdays = line.split()
+    weekdays = ",".join(map(_forwards, weekdays.split(",")))
+    try:
+        return CronSim(" ".join((minute, hour, day.replace("last", "L"), month, weekdays)), after)
+    except CronSimError as error:
+        raise ValueError(f"the cron line has a {str(error).lower()}") from None
+
+
+def _forwards(weekdays: str) -> str:
+    """Splits a range that runs over the weekend, such as `fri-mon`, into two that do not."""
+    numbers = {name: number for number, name in enumerate(_WEEKDAYS[:7])}
+    numbers |= {str(number): number for number in range(8)}
+    first, _, last = weekdays.partition("-")
+    if first in numbers and last in numbers and numbers[first] > numbers[last]:
+        return f"{numbers[first]}-7,0-{numbers[last]}"
+    return weekdays
 
 
 def cron_fields(line: str) -> dict[str, str]:

@@ -34,6 +34,15 @@ class Access:
         # The lookup is by hash, so its timing tells nothing about any token.
         return ANONYMOUS if self.is_open else self._by_token.get(token_hash(token))
 
+    def still_allows(self, client: Client, role: Role) -> Client:
+        """The client as it is configured now. A reload may have come since it was recognised."""
+        now = self.clients.get(client.name)
+        if now is None or role not in now.roles:
+            raise Forbidden(f"client {client.name or '(anonymous)'} no longer has the {role} role")
+        if _identity(now) != _identity(client):
+            raise Forbidden(f"the settings of client {client.name} have just changed; send again")
+        return now
+
     def candidates(self, peer: Peer) -> list[Client]:
         """The clients that this peer could be, the most specific first."""
         if self.is_open:
@@ -47,6 +56,11 @@ class Access:
                 rank = (certified, bool(client.application), max(prefixes, default=0))
                 ranked.append((rank, client))
         return [client for _, client in sorted(ranked, key=lambda pair: pair[0], reverse=True)]
+
+
+def _identity(client: Client) -> tuple[object, ...]:
+    known_by = (client.token_sha256, client.networks, client.certificate, client.application)
+    return *known_by, client.id_prefix
 
 
 def identify(candidates: list[Client], application: str, role: Role) -> Client:

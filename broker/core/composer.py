@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 from broker.core.facilities import Facilities
 from broker.core.progress import Ids
-from broker.core.records import Entry, Source
+from broker.core.records import Entry, Source, by_source
 from broker.core.scope import Scope
+from broker.have import mixing
 from broker.have.model import Report
-from broker.hl7v2 import charsets, folding
+from broker.hl7v2 import charsets
 from broker.hl7v2.rows import opening_rows
 from broker.hl7v2.rtb import qak_counts
 
@@ -37,8 +38,9 @@ class Composer:
         self._facilities = facilities
         self._broker = broker
         self._selections: dict[tuple[Scope, int | None, bool], Ids] = {}
-        self._parts: dict[tuple[int, int, Budget], Part] = {}
+        self._parts: dict[tuple[Scope, int, int, Budget], Part] = {}
         self._openings: dict[Source, bytes] = {}
+        self._leaving: dict[str, bytes] = {}
         self._cached = 0
 
     def forget(self) -> None:
@@ -46,6 +48,7 @@ class Composer:
         self._selections.clear()
         self._parts.clear()
         self._openings.clear()
+        self._leaving.clear()
         self._cached = 0
 
     def select(self, scope: Scope, cursor: int | None, full: bool) -> Ids:
@@ -59,10 +62,10 @@ class Composer:
             self._selections[key] = ids
         return ids
 
-    def part(self, ids: Ids, position: int, budget: Budget) -> Part:
-        key = (id(ids), position, budget)
+    def part(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> Part:
+        key = (scope, id(ids), position, budget)
         if (part := self._parts.get(key)) is None:
-            part = self._compose(ids, position, budget)
+            part = self._compose(scope, ids, position, budget)
             self._spend(len(part.body))
             self._parts[key] = part
         return part
@@ -72,10 +75,10 @@ class Composer:
             self.forget()
         self._cached += size + 256
 
-    def _compose(self, ids: Ids, position: int, budget: Budget) -> Part:
+    def _compose(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> Part:
         if not ids:
             return Part(b"", 0, qak_counts(0, 0, 0), True, ids)
-        entries, blocks = self._fill(ids, position, budget)
+        entries, blocks = self._fill(scope, ids, position, budget)
         # The opening depends on who shares the message, so its exact size is known only now.
         # A facility is never split: one that is too large alone goes alone.
         while True:
@@ -93,7 +96,9 @@ class Composer:
         qak = qak_counts(len(ids), count, len(ids) - position - count)
         return Part(b"".join(blocks), count, qak, is_ascii, ids)
 
-    def _fill(self, ids: Ids, position: int, budget: Budget) -> tuple[list[Entry], list[bytes]]:
+    def _fill(
+        self, scope: Scope, ids: Ids, position: int, budget: Budget
+    ) -> tuple[list[Entry], list[bytes]]:
         """The facilities that fit, and their rows, after a place for the opening."""
         latest = self._facilities.entries
         entries: list[Entry] = []
@@ -102,7 +107,9 @@ class Composer:
         size = lines = 0
         for index in range(position, min(position + budget.facilities, len(ids))):
             entry = latest[ids[index]]
-            rows = entry.rows if entry.is_ascii else _encoded(entry.rows, budget.charset)
+            rows = self._rows(entry, scope)
+            if not entry.is_ascii:
+                rows = _encoded(rows, budget.charset)
             size, lines = size + len(rows), lines + _lines(rows, budget)
             if entry.source.id not in sources:
                 sources.add(entry.source.id)
@@ -113,11 +120,17 @@ class Composer:
             blocks.append(rows)
         return entries, blocks
 
+    def _rows(self, entry: Entry, scope: Scope) -> bytes:
+        # Only a facility that has had other traits can have left a scope.
+        if not entry.former or scope.matches(entry.id, entry.traits):
+            return entry.rows
+        if entry.id not in self._leaving:
+            self._leaving[entry.id] = entry.leaving_rows()
+        return self._leaving[entry.id]
+
     def _opening(self, entries: list[Entry]) -> bytes:
-        sources = {entry.source.id: entry.source for entry in entries}
-        if len(sources) > 1:
-            headers = (source.header for source in sources.values())
-            return opening_rows(folding.mixed(headers, self._broker)).encode()
+        if len(groups := by_source(entries)) > 1:
+            return opening_rows(mixing.mixed(groups, self._broker)).encode()
         source = entries[0].source
         if source not in self._openings:
             self._openings[source] = opening_rows(source.header).encode()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import datetime
 
 from lxml.etree import XMLSchema
 
@@ -14,6 +14,7 @@ from broker import formats, logs
 from broker.config.settings import Client, Config, Party
 from broker.core.access import Access
 from broker.core.buffers import Buffers
+from broker.core.clock import Clock
 from broker.core.composer import Composer
 from broker.core.dispatcher import Dispatcher
 from broker.core.facilities import Facilities
@@ -23,7 +24,8 @@ from broker.core.journal import Journal
 from broker.core.leases import Leases
 from broker.core.recorder import Recorder
 from broker.core.records import Changes, Entry
-from broker.core.schedule import Clock, Schedules
+from broker.core.schedule import Schedules
+from broker.core.scheduler import Scheduler
 from broker.core.storage import Store
 from broker.core.subscriber import Subscriber
 from broker.core.subscriptions import Subscriptions
@@ -31,6 +33,7 @@ from broker.core.upkeep import Upkeep
 from broker.errors import Unavailable
 from broker.have.model import Organization, OrganizationName, Report
 from broker.have.reading import Options, Reading
+from broker.hl7v2 import exports
 from broker.hl7v2.er7 import redact
 from broker.hl7v2.header import Header
 from broker.hl7v2.queries import Query
@@ -40,7 +43,14 @@ SMALL = 64 * 1024  # A report up to this size is read on the event loop, a large
 
 
 class Hub:
-    def __init__(self, config: Config, store: Store, schema: XMLSchema | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        schema: XMLSchema | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        self.time = clock or Clock()
         self.config = config
         self.store = store
         self.access = Access(config)
@@ -52,7 +62,7 @@ class Hub:
         self.journal = Journal(store, self._apply)
         self.recorder = Recorder(store)
         self.leases = Leases(store, self.journal)
-        self.clock = Clock(config.timezone)
+        self.clock = Scheduler(self.time, config.timezone)
         self.buffers = Buffers(config.limits.read_buffers)
         self.dispatcher = Dispatcher(config.push, self.sender.control_ids)
         self._composer = Composer(self.facilities, self.identity)
@@ -77,6 +87,7 @@ class Hub:
             subscriber = self.subscriptions.active.get(saved.id)
             if subscriber and subscriber.subscription.revision == saved.revision:
                 subscriber.resume(saved)
+        await self.upkeep.redate()
         await self.upkeep.mark_overdue()  # Before anyone can be sent what has aged meanwhile.
         self.upkeep.start()
         self.clock.start()
@@ -111,10 +122,11 @@ class Hub:
 
         `redacted` is `data` without its credentials, from a caller that has made that already.
         """
-        config, arrival = self.config, Arrival(datetime.now(UTC), written)
+        config, arrival = self.config, Arrival(self.time.now(), written)
 
         def prepare() -> Submission:
             reading = read(data, replace(self.options, charset=charset, arrived=arrival.arrived))
+            exports.take_marks(reading)
             return Submission(reading, redacted or redact(data), party, config, arrival)
 
         if len(data) <= SMALL:

@@ -1,18 +1,23 @@
 """The rules that decide whether a reported facility becomes the latest."""
 
-from collections.abc import Mapping
+import hashlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
+from msgspec import json
 from msgspec.structs import replace
 
-from broker.config.settings import Config, Feed, Party
+from broker.config.settings import Client, Config, Feed, Party
 from broker.core import ownership
 from broker.core.access import Access
+from broker.core.clock import CLOCK_SKEW
 from broker.core.records import Changes, Entry, Former, Source
 from broker.core.scope import Traits
 from broker.errors import Code, Rejection
+from broker.have import mixing
+from broker.have.marks import NO_MARKS
 from broker.have.model import Facility
 from broker.have.reading import Finding, Reading
 from broker.hl7v2.acks import Problem
@@ -71,17 +76,33 @@ class Submission:
         self._raw, self._party, self._relayed = raw, party, reading.relayed
         self._now, self._written = arrival
         self._arrived = min(self._now, self._written or self._now)
+        # What arrives now is later than anything stored, even by a node whose clock is ahead.
+        self._no_later_than = self._arrived if self._written else self._now + CLOCK_SKEW
         self._overdue_before = self._now - timedelta(seconds=config.overdue_after)
+        self._marks, self._made_ids = reading.marks, reading.made_ids
+        self._unreadable = dict.fromkeys(error.facility for error in reading.errors)
         self._entries: list[Entry] = []
-        for report in reading.reports:
+        self._sources: list[Source] = []
+        for report in (each for whole in reading.reports for each in mixing.separated(whole)):
             source = Source(replace(report, facilities=()), self._now, party.name)
+            self._sources.append(source)
             self._entries += filter(None, (self._entry(f, source) for f in report.facilities))
 
     def decide(self, batch: Changes, latest: Mapping[str, Entry], access: Access) -> Receipt:
+        if isinstance(self._party, Client):
+            self._party = access.still_allows(self._party, "publish")
+
+        def find(id: str) -> Entry | None:
+            return batch.entries.get(id) or latest.get(id)
+
         for entry in self._entries:
-            id = entry.id
-            current = batch.entries.get(id) or latest.get(id)
-            if current and self._is_echo(entry, current, access):
+            if not find(entry.id):
+                entry = self._under_made_id(entry, find)
+            id, current = entry.id, find(entry.id)
+            if not self._party.covers(id):
+                message = f"not among the facilities that {self._party.name} may report"
+                self._refuse(id, message, Code.APPLICATION_INTERNAL_ERROR)
+            elif current and self._is_echo(entry, current, access):
                 self.receipt.accepted.append(id)
                 if entry.rows != current.rows and not isinstance(self._party, Feed):
                     self._warn(id, "not made current: it is another sender's, and no newer")
@@ -91,20 +112,22 @@ class Submission:
                 self.receipt.accepted.append(id)
                 if not (current and self._is_repeat(entry, current)):
                     self._keep(entry, current, batch, access)
+                elif current.marks.refused and self._takes_back_refusal(entry, current):
+                    batch.put(_with_refusal(current, None))
+        for id in self._unreadable:
+            if current := find(self._party.id_prefix + id):
+                self._mark_refused(current, batch, access)
         # Last, so that a list that is cut short still says what was set aside.
         self.receipt.warnings += self._read_warnings
         return self.receipt
 
     def _entry(self, facility: Facility, source: Source) -> Entry | None:
+        marks = self._marks.get(facility.id, NO_MARKS)
         if prefix := self._party.id_prefix:
             parent_id = facility.parent_id and prefix + facility.parent_id
             facility = replace(facility, id=prefix + facility.id, parent_id=parent_id)
         if not facility.id.isprintable():
             self._refuse(facility.id, "the id holds an invisible character", Code.DATA_TYPE_ERROR)
-            return None
-        if not self._party.covers(facility.id):
-            message = f"not among the facilities that {self._party.name} may report"
-            self._refuse(facility.id, message, Code.APPLICATION_INTERNAL_ERROR)
             return None
         # In whole seconds, lest the next report, stamped in the same second, seem older.
         arrival = self._arrived.replace(microsecond=0)
@@ -114,7 +137,37 @@ class Submission:
             as_of = arrival
         who = source.header.organization
         traits = Traits.of(facility, who.id if who else "")
-        return Entry(facility, source, as_of, traits, as_of < self._overdue_before).rendered()
+        entry = Entry(facility, source, as_of, traits, marks=marks)
+        entry.overdue = entry.is_overdue(self._overdue_before)
+        return entry.rendered()
+
+    def _under_made_id(self, entry: Entry, find: Callable[[str], Entry | None]) -> Entry:
+        """A facility that is stored under a made id keeps it, or it would become two."""
+        prefix = self._party.id_prefix
+        made = self._made_ids.get(entry.id.removeprefix(prefix))
+        if not (made and find(prefix + made)):
+            return entry
+        self._warn(entry.id, f"kept as {prefix + made}, the id that it is already stored under")
+        return replace(entry, reported=replace(entry.reported, id=prefix + made)).rendered()
+
+    def _mark_refused(self, current: Entry, batch: Changes, access: Access) -> None:
+        """Tells subscribers that what they hold is not the hospital's last word."""
+        if current.marks.refused or not self._party.covers(current.id):
+            return
+        if self._relayed and current.source.sender != self._party.name:
+            return  # It may only be an echo of what we hold.
+        for source in self._sources:
+            who = source.header.organization
+            traits = Traits.of(current.reported, who.id if who else "")
+            attempt = replace(current, source=source, traits=traits)
+            if ownership.may_replace(self._party, attempt, current, access):
+                batch.put(_with_refusal(current, self._now.replace(microsecond=0)))
+                return
+
+    def _takes_back_refusal(self, entry: Entry, current: Entry) -> bool:
+        """Whether a page that could not be read is again what it was before."""
+        is_same_sender = current.source.sender == self._party.name
+        return is_same_sender and entry.reported.last_update is None and not entry.marks.refused
 
     def _is_echo(self, entry: Entry, current: Entry, access: Access) -> bool:
         """Another broker's copy of what we have already. Ignoring it lets a loop go quiet."""
@@ -134,6 +187,8 @@ class Submission:
         )
 
     def _is_repeat(self, entry: Entry, current: Entry) -> bool:
+        if self._is_fetched_again(entry, current):
+            return True
         if entry.reported != current.reported:
             return False
         if entry.reported.last_update is None:
@@ -141,20 +196,39 @@ class Submission:
             rewritten = self._written is not None and entry.as_of > current.as_of
             if rewritten or not isinstance(self._party, Feed):
                 return False
-        # An RTB's opening rows vary with whatever else shared the message.
-        return self._relayed or entry.source.header == current.source.header
+        if not self._relayed:
+            is_same = entry.source.header == current.source.header
+            return is_same and entry.marks in (NO_MARKS, current.marks)
+        # The rest of an RTB's opening rows varies with whatever else shared the message.
+        is_same = entry.source.header.remarks == current.source.header.remarks
+        return is_same and entry.marks == current.marks
+
+    def _is_fetched_again(self, entry: Entry, current: Entry) -> bool:
+        """Unchanged, undated content is no statement, whatever other routes have said since."""
+        known = (current.fetched or {}).get(self._party.name)
+        return known is not None and self._written is None and known == self._digest(entry)
+
+    def _digest(self, entry: Entry) -> str | None:
+        if entry.reported.last_update or not isinstance(self._party, Feed):
+            return None
+        return hashlib.sha256(json.encode((entry.reported, entry.source.header))).hexdigest()[:16]
 
     def _keep(self, entry: Entry, current: Entry | None, batch: Changes, access: Access) -> None:
         if not entry.source.id:
             entry.source.id = batch.next_revision()
             batch.reports.append((entry.source, self._raw))
-        if current and _dated_by_us(entry) and entry.as_of < current.as_of <= self._arrived:
+        if current and _dated_by_us(entry) and entry.as_of < current.as_of <= self._no_later_than:
             entry = replace(entry, as_of=current.as_of).rendered()  # Later, in the same second.
         batch.history.append(entry)
+        fetched = current.fetched if current else None
+        if digest := self._digest(entry):
+            fetched = {**(fetched or {}), self._party.name: digest}
         if current and (times := self._older(entry, current)):
             self._warn(entry.id, f"not made current, as it is older: {times}")
+            if fetched != current.fetched:
+                batch.put(replace(current, fetched=fetched))
             return
-        entry.owner = self._party.name
+        entry.owner, entry.fetched = self._party.name, fetched
         if current:
             if ownership.still_owns(current, access):
                 entry.owner = current.owner
@@ -165,18 +239,20 @@ class Submission:
             entry.former = _former(current, entry.traits, batch.revision + 1)
         batch.put(entry)
         self.receipt.changed.append(entry.id)
-        if entry.overdue:
+        if entry.as_of < self._overdue_before:
             self._warn(entry.id, f"overdue on arrival: lastUpdate is {entry.as_of.isoformat()}")
 
     def _older(self, entry: Entry, current: Entry) -> str:
         """The two times that show `entry` to be the older, if it is."""
         new, old = entry.reported.last_update, current.reported.last_update
-        if new and old and _dated_by_us(current) and entry.source.sender == current.source.sender:
+        is_ahead = current.as_of > self._now + CLOCK_SKEW  # Our own clock has been put back since.
+        is_same_sender = entry.source.sender == current.source.sender
+        if new and old and is_same_sender and (is_ahead or _dated_by_us(current)):
             # A fast clock still orders its own reports, unless it may have been put right since.
             is_same_clock = old <= self._now or (new > self._now and old - new <= _RESEND)
             if new < old and is_same_clock:
                 return f"{new.isoformat()} is before {old.isoformat()}"
-        if entry.as_of < current.as_of:
+        if entry.as_of < current.as_of and not is_ahead:
             return f"{entry.as_of.isoformat()} is before {current.as_of.isoformat()}"
         return ""
 
@@ -185,6 +261,10 @@ class Submission:
 
     def _warn(self, id: str, message: str) -> None:
         self.receipt.warnings.append(Finding(message, Code.MESSAGE_ACCEPTED, id))
+
+
+def _with_refusal(entry: Entry, refused: datetime | None) -> Entry:
+    return replace(entry, marks=replace(entry.marks, refused=refused)).rendered()
 
 
 def _dated_by_us(entry: Entry) -> bool:

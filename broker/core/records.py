@@ -1,6 +1,7 @@
 """What the broker stores. Every stored change takes the next number from one revision counter."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal
@@ -43,6 +44,8 @@ class Entry(Struct, gc=False):
     owner: str = ""
     former: tuple[Former, ...] = ()
     marks: Marks = NO_MARKS
+    # By feed: a digest of the undated status that it last fetched, to know it when it comes again.
+    fetched: dict[str, str] | None = None
     revision: int = 0
     rows: bytes = b""  # Its RDF and RDT segments in UTF-8: rendered once, shared by all pushes.
     is_ascii: bool = True
@@ -57,9 +60,25 @@ class Entry(Struct, gc=False):
         period = self.reported.period or self.source.header.period
         return replace(self.reported, last_update=self.as_of, period=period)
 
+    def is_overdue(self, before: datetime) -> bool:
+        """One that has left the scope of our subscription upstream will get no more updates."""
+        return self.as_of < before or self.marks.left_scope
+
+    def leaving_rows(self) -> bytes:
+        """Its rows for a subscriber whose scope it has left."""
+        return replace(self, marks=replace(self.marks, left_scope=True)).rendered().rows
+
     def rendered(self) -> "Entry":
-        rows = facility_rows(self.facility, self.source.header, overdue=self.overdue)
+        rows = facility_rows(self.facility, self.source.header, self.marks, overdue=self.overdue)
         return replace(self, rows=rows.encode(), is_ascii=rows.isascii())
+
+
+def by_source(entries: Iterable[Entry]) -> list[tuple[Report, list[str]]]:
+    """Each report that these came in, with the ids that came in it."""
+    groups: dict[int, tuple[Report, list[str]]] = {}
+    for entry in entries:
+        groups.setdefault(entry.source.id, (entry.source.header, []))[1].append(entry.id)
+    return list(groups.values())
 
 
 class Subscription(Value, frozen=True):

@@ -56,7 +56,7 @@ class Listings:
         listings = []
         for entry in entries:
             # By the clock too: the stored flag cannot change while the store is failing.
-            overdue = entry.overdue or entry.as_of < overdue_before
+            overdue = entry.overdue or entry.is_overdue(overdue_before)
             known = self._known.get(entry.id)
             if known is None or known.entry is not entry or known.overdue != overdue:
                 known = self._known[entry.id] = Listing.of(entry, overdue)

@@ -61,7 +61,9 @@ def _status(subscriber: Subscriber, standing: Standing) -> SubscriptionStatus:
         addressee=subscription.scope.addressee or None,
         created=subscription.created,
         expires=query.expires,
-        lag_seconds=round(time.time() - standing.owed_since, 3) if standing.owed_since else 0,
+        lag_seconds=round(max(time.time() - standing.owed_since, 0), 3)
+        if standing.owed_since
+        else 0,
         last_delivery=_moment(standing.last_delivery),
         last_error=standing.last_error or None,
         last_error_at=_moment(standing.last_error_at),

@@ -57,7 +57,7 @@ class Subscriber:
         return self._composer.select(self.scope, cursor, full)
 
     def part(self, ids: Ids, position: int) -> Part:
-        return self._composer.part(ids, position, self.budget)
+        return self._composer.part(self.scope, ids, position, self.budget)
 
     def fail(self, error: str) -> None:
         self.last_error, self.last_error_at = error[:1000], time.time()

@@ -47,6 +47,7 @@ class Subscriptions:
 
     def open(self, batch: Changes, query: Query, client: Client) -> Subscription:
         now = datetime.now(UTC)
+        client = self._access.still_allows(client, "subscribe")
         self._check(query, now)
         id = subscription_id(client.name, query.header, query.tag)
         before = self._current(batch, id)

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from broker import logs
 from broker.core import memory
+from broker.core.clock import CLOCK_SKEW
 from broker.core.records import Changes
 from broker.core.subscriber import Subscriber
 
@@ -31,6 +32,7 @@ class Upkeep:
     def start(self) -> None:
         hub, every = self._hub, self._hub.clock.every
         hub.leases.want(_LEASE)
+        hub.clock.on_jump(self.redate)
         every(_TICK, hub.journal.check_store)
         every(_TICK, self._keep_times)
         every(min(max(hub.config.overdue_after / 100, _TICK), 5), self._mark_overdue_if_ours)
@@ -42,20 +44,38 @@ class Upkeep:
     async def mark_overdue(self) -> None:
         """Brings every overdue flag up to date: both ways, as the setting may have changed."""
         hub = self._hub
-        before = datetime.now(UTC) - timedelta(seconds=hub.config.overdue_after)
+        before = self._hub.time.now() - timedelta(seconds=hub.config.overdue_after)
         latest = hub.facilities.entries
 
         def flip(ids: list[str], batch: Changes) -> list[str]:
             entries = (batch.entries.get(id) or latest[id] for id in ids)
-            wrong = [entry for entry in entries if entry.overdue != (entry.as_of < before)]
+            wrong = [entry for entry in entries if entry.overdue != entry.is_overdue(before)]
             for entry in wrong:
                 batch.put(replace(entry, overdue=not entry.overdue).rendered())
             return [entry.id for entry in wrong if not entry.overdue]
 
-        due = iter([id for id, e in latest.items() if e.overdue != (e.as_of < before)])
+        due = iter([id for id, e in latest.items() if e.overdue != e.is_overdue(before)])
         while chunk := list(islice(due, _CHUNK)):
             for id in await hub.journal.submit(partial(flip, chunk)):
                 logs.warning("facility.overdue", facility=id)
+
+    async def redate(self, jump: float = 0) -> None:
+        """Brings back each time that a fast clock of ours left in the future.
+
+        Such a facility would never look overdue. `jump` is how far the clock was seen to move.
+        """
+        hub = self._hub
+        latest, now = hub.facilities.entries, hub.time.now().replace(microsecond=0)
+
+        def bring_back(ids: list[str], batch: Changes) -> None:
+            for entry in (batch.entries.get(id) or latest[id] for id in ids):
+                if entry.as_of > now + CLOCK_SKEW:
+                    as_of = min(entry.as_of + timedelta(seconds=round(jump)), now)
+                    batch.put(replace(entry, as_of=as_of).rendered())
+
+        ahead = iter([id for id, entry in latest.items() if entry.as_of > now + CLOCK_SKEW])
+        while chunk := list(islice(ahead, _CHUNK)):
+            await hub.journal.submit(partial(bring_back, chunk))
 
     async def save(self) -> None:
         hub, touched = self._hub, self._hub.dispatcher.touched
@@ -71,7 +91,7 @@ class Upkeep:
 
     async def prune(self) -> None:
         hub, retention = self._hub, self._hub.config.retention
-        before = datetime.now(UTC) - timedelta(seconds=retention.history)
+        before = self._hub.time.now() - timedelta(seconds=retention.history)
         ended = hub.subscriptions.ended
         for id in [id for id, when in ended.items() if when < before]:
             del ended[id]
@@ -83,14 +103,16 @@ class Upkeep:
         return self._hub.subscriptions.active.get(subscriber.id) is subscriber and not elsewhere
 
     async def _mark_overdue_if_ours(self) -> None:
+        await self._hub.clock.check_clock()  # A jump that is seen gives the truer times.
         if self._hub.leases.holds(_LEASE):
+            await self.redate()
             await self.mark_overdue()
 
     async def _release_memory(self) -> None:
         await asyncio.to_thread(memory.release)
 
     async def _keep_times(self) -> None:
-        now, expired = datetime.now(UTC), []
+        now, expired = self._hub.time.now(), []
         for subscriber in self._hub.subscriptions.timed:
             query = subscriber.subscription.query
             if query.expires and query.expires <= now:

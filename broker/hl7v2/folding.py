@@ -1,28 +1,27 @@
 """What HAVE 2.0 has and Appendix B gives no column: where it rides, and the way back."""
 
-import re
 from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from broker.have import model
+from broker.have import mixing, model
 from broker.have.dialect import COMMUNITY
-from broker.have.model import Facility, Report, Text, join_texts
+from broker.have.marks import NO_MARKS, Marks
+from broker.have.model import Facility, Report, join_texts
 from broker.hl7v2.datatypes import read_dtm, write_dtm
+from broker.hl7v2.mark_lines import Unmarked, marked, unmarked
 
 _PERIOD_ID = "urn:have-broker:reportingPeriod"
 _PERIOD_ENDS = {"fromDateTime": "start", "toDateTime": "end"}
-_OVERDUE = re.compile(r"OVERDUE: no update since [0-9.+-]+(?:\n|$)")
 
 
-def fold(facility: Facility, *, overdue: bool = False) -> Facility:
-    """The facility, rearranged so that the profile's columns reach all of it."""
-    since = facility.last_update
-    notice = Text(f"OVERDUE: no update since {write_dtm(since)}") if overdue and since else None
+def fold(facility: Facility, marks: Marks = NO_MARKS, *, overdue: bool = False) -> Facility:
+    """The facility with its marks, rearranged so that the profile's columns reach all of it."""
+    facility = marked(facility, marks, overdue=overdue)
     return replace(
         facility,
         remarks=join_texts(
-            notice, facility.remarks, facility.services_remarks, facility.future_services_remarks
+            facility.remarks, facility.services_remarks, facility.future_services_remarks
         ),
         future_services=tuple(map(_fold_period, facility.future_services)),
         resources=tuple(map(_fold_remarks, facility.resources)),
@@ -30,48 +29,19 @@ def fold(facility: Facility, *, overdue: bool = False) -> Facility:
     )
 
 
-def unfold(facility: Facility) -> Facility:
-    """Restores future periods, and drops the overdue line: it is not the hospital's word."""
-    remarks = facility.remarks
-    if remarks and (notice := _OVERDUE.match(remarks.text)):
-        remarks = replace(remarks, text=remarks.text[notice.end() :])
-    return replace(
-        facility,
-        remarks=None if remarks == Text() else remarks,
-        future_services=tuple(map(_unfold_period, facility.future_services)),
-    )
-
-
-def is_overdue(facility: Facility) -> bool:
-    """Whether a facility that is still folded carries the overdue line."""
-    return bool(facility.remarks and _OVERDUE.match(facility.remarks.text))
+def unfold(facility: Facility) -> Unmarked:
+    """Restores future periods, and takes the marks out: they are not the hospital's words."""
+    periods = tuple(map(_unfold_period, facility.future_services))
+    return unmarked(replace(facility, future_services=periods))
 
 
 def mixed(reports: Iterable[Report], broker: Report) -> Report:
-    """The opening of a message whose facilities come from several reports."""
-    distinct = dict.fromkeys(reports)
-    languages = {report.language.lower().replace("_", "-").split("-")[0] for report in distinct}
-    remarks = (
-        _led(who.name or who.id if (who := report.organization) else "", report.remarks)
-        for report in distinct
-    )
-    return replace(
-        broker,
-        language=(languages.pop() if len(languages) == 1 else "") or broker.language,
-        remarks=join_texts(*dict.fromkeys(remarks)),
-    )
-
-
-def _led(lead: str, text: Text | None) -> Text | None:
-    if not (lead and text):
-        return text
-    translations = (replace(t, text=f"{lead}: {t.text}") for t in text.translations)
-    return Text(text.text and f"{lead}: {text.text}", tuple(translations))
+    return mixing.mixed(((report, ()) for report in reports), broker)
 
 
 def _fold_remarks(resources: model.Resources) -> model.Resources:
     items = (*resources.needs, *resources.offers)
-    lines = (_led(item.kind.value if item.kind else "", item.remarks) for item in items)
+    lines = (mixing.led(item.kind.value if item.kind else "", item.remarks) for item in items)
     return replace(resources, remarks=join_texts(resources.remarks, *lines))
 
 

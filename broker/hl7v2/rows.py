@@ -7,6 +7,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from broker.have.marks import NO_MARKS, Marks
 from broker.have.model import Facility, Report, Text
 from broker.hl7v2.cells import FORMS, iso_639
 from broker.hl7v2.escapes import escape
@@ -16,9 +17,13 @@ from broker.profile import EACH, FIRST, TABLES, Column
 Writer = Callable[[Any], str]
 
 
-def facility_rows(facility: Facility, report: Report, *, overdue: bool = False) -> str:
+def facility_rows(
+    facility: Facility, report: Report, marks: Marks = NO_MARKS, *, overdue: bool = False
+) -> str:
     """A facility and all its tables. Each segment ends with CR."""
-    folded = fold(replace(facility, period=facility.period or report.period), overdue=overdue)
+    folded = fold(
+        replace(facility, period=facility.period or report.period), marks, overdue=overdue
+    )
     segments: list[str] = []
     _table("Facility").write((folded,), segments)
     return "\r".join(segments) + "\r"

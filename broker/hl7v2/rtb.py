@@ -1,5 +1,8 @@
 """The segments of an RTB^Z09 that come before its tables."""
 
+from collections.abc import Collection, Mapping
+
+from broker.have.marks import NO_MARKS, Marks
 from broker.have.model import Report
 from broker.hl7v2 import charsets
 from broker.hl7v2.acks import Problem
@@ -57,10 +60,19 @@ def write_query_error(sender: Sender, request: Message, problem: Problem) -> byt
     return sender.message(to, RTB, f"MSA|AE|{to.control_id}", problem.segment, qak, echo)
 
 
-def write_report(sender: Sender, report: Report) -> bytes:
+def write_report(
+    sender: Sender,
+    report: Report,
+    marks: Mapping[str, Marks] | None = None,
+    overdue: Collection[str] = (),
+) -> bytes:
     """A whole report as one RTB^Z09 that answers no subscription."""
     facilities = sorted(report.facilities, key=lambda facility: facility.id)
-    rows = "".join(facility_rows(facility, report) for facility in facilities)
+    marks = marks or {}
+    rows = "".join(
+        facility_rows(f, report, marks.get(f.id, NO_MARKS), overdue=f.id in overdue)
+        for f in facilities
+    )
     body = (opening_rows(report) + rows).encode() if facilities else b""
     query = Query(Header(control_id="0"), "HAVE", f"QPD|{QUERY_NAME}|HAVE")
     counts = qak_counts(len(facilities), len(facilities), 0)

@@ -16,6 +16,7 @@ import msgspec
 
 from broker.errors import Code, Refusal, quoted
 from broker.have import dropped, values
+from broker.have.marks import NO_MARKS
 from broker.have.model import Facility, Report
 from broker.have.reading import Context
 from broker.hl7v2 import folding
@@ -41,7 +42,7 @@ _UNPLACED = "so it is unclear which rows are this facility's"
 
 
 def read_rtb(message: Message, context: Context) -> set[str]:
-    """Adds the message's report to the context. Returns the ids that it calls overdue."""
+    """Adds the message's report to the context. Returns the ids that it calls not current."""
     if message.first("MSA") and not (ack := read_ack(message)).accepted:
         raise Refusal(f"the RTB is a refusal, not a report: {ack.reason}")
     context.reading.relayed = True
@@ -94,9 +95,15 @@ class _Reader:
             line, why = doubt
             self.context.error(why, line, Code.SEGMENT_SEQUENCE_ERROR)
         facility = msgspec.convert(self.tree("Facility", group), Facility)
-        if folding.is_overdue(facility):
+        facility, marks, is_overdue = folding.unfold(facility)
+        if is_overdue or marks.left_scope:
             self.overdue.add(facility.id)
-        return folding.unfold(facility)
+        if marks != NO_MARKS:
+            self.context.reading.marks[facility.id] = marks
+        else:
+            # In a batch, an earlier message may have marked it.
+            self.context.reading.marks.pop(facility.id, None)
+        return facility
 
     def tree(self, label: str, group: list[Row]) -> Node:
         """Hangs each row on the nearest row before it that the grammar lets it follow."""
@@ -223,7 +230,7 @@ class _Reader:
         zone = self.zone or self.context.options.timezone
         if not self.zone:
             self.context.warn(f"column {column.name} has no offset; read as {zone}", row.line)
-        return values.in_zone(moment, zone)
+        return values.in_zone(moment, zone, self.context.options.arrived)
 
 
 @cache

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from rich import box
 from rich.table import Table
 from rich.text import Text
 
 from broker.have.availability import Availability, availability, ed_state, is_not_ok, wards_by_code
+from broker.have.marks import NO_MARKS, Marks
 from broker.have.model import EmergencyDepartment, Facility, Service, Status
 
 _COLOURS = {"green": "green", "yellow": "yellow", "orange": "dark_orange", "red": "red"}
@@ -15,33 +17,48 @@ _ED_STYLES = {"normal": "green", "advisory": "yellow", "closed": "bold red", "no
 _UNKNOWN = Text("?", "dim")
 
 
+class Shown(NamedTuple):
+    facility: Facility
+    overdue: bool
+    marks: Marks | None
+
+
 def printable(text: str) -> str:
     """A peer's text on one line, unable to drive the terminal."""
     return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
 
 
-def facility_table(facilities: Iterable[tuple[Facility, bool]], width: int) -> Table:
-    """Each facility comes with whether it is overdue. `?` is unknown, which is not zero."""
+def facility_table(facilities: Iterable[Shown], width: int) -> Table:
+    """`?` is unknown, which is not zero."""
     table = Table("Facility", "Status", "ED", "Free beds", "Age", box=box.SIMPLE_HEAD)
     for column in table.columns:
         column.overflow = "fold"  # A count that is cut short would be a wrong one.
     longest = 0
-    for facility, overdue in facilities:
+    for facility, overdue, marks in facilities:
         name = Text(printable(facility.name.text if facility.name else ""), "bold")
         name.append(f"\n{printable(facility.id)}", "not bold dim")
         beds = list(_beds(facility, overdue))
         longest = max([longest, *(line.cell_len for line in beds)])
-        age = _age(facility.last_update)
+        notices = "".join(f"\n{notice}" for notice in _notices(overdue, marks or NO_MARKS))
         table.add_row(
             name,
             _status(facility.status),
             _emergency_department(facility, overdue),
             Text("\n").join(beds) if beds else _UNKNOWN,
-            Text(f"{age}\nOVERDUE", "bold red") if overdue else Text(age),
+            Text(_age(facility.last_update) + notices, "bold red" if notices else ""),
         )
     # Names wrap first, so that a figure stays beside its service wherever there is room.
     table.columns[3].no_wrap = longest <= 0.4 * width
     return table
+
+
+def _notices(overdue: bool, marks: Marks) -> Iterator[str]:
+    if overdue:
+        yield "LEFT SCOPE" if marks.left_scope else "OVERDUE"
+    if marks.refused:
+        yield "NEWER REPORT REFUSED"
+    if marks.restored:
+        yield "RESTORED FROM BACKUP"
 
 
 def _status(status: Status | None) -> Text:

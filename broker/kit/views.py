@@ -8,9 +8,9 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from broker.have.model import Facility
+from broker.have.marks import Marks
 from broker.kit.subscriber import Lost, Push
-from broker.kit.table import facility_table, printable
+from broker.kit.table import Shown, facility_table, printable
 
 
 class View:
@@ -50,8 +50,8 @@ class JsonView(View):
 
     def _push(self, push: Push) -> None:
         facilities = [
-            {**msgspec.to_builtins(facility), "overdue": facility.id in push.overdue}
-            for facility in push.reading.facilities
+            {**msgspec.to_builtins(facility), "overdue": overdue, **_marks_json(marks)}
+            for facility, overdue, marks in _shown(push)
         ]
         line = {
             "control_id": push.message.msh.text(10),
@@ -68,7 +68,7 @@ class TableView(View):
     def __init__(self) -> None:
         super().__init__()
         self._console = Console(width=None if sys.stdout.isatty() else 120)
-        self._facilities: dict[str, tuple[Facility, bool]] = {}
+        self._facilities: dict[str, Shown] = {}
         self._heading = Text("Subscribing...")
         self._live: Live | None = None
 
@@ -77,11 +77,13 @@ class TableView(View):
             self._live.stop()
 
     def _push(self, push: Push) -> None:
-        facilities = {f.id: (f, f.id in push.overdue) for f in push.reading.facilities}
+        facilities = {each.facility.id: each for each in _shown(push)}
         # Replaced, not updated: the screen is redrawn from another thread.
         keep = self._console.is_terminal and not push.is_first
         changed = sum(self._facilities.get(id) != each for id, each in facilities.items())
-        self._facilities = (self._facilities if keep else {}) | facilities
+        # One that has left the scope is shown as such once, and then no more.
+        kept = {id: each for id, each in self._facilities.items() if not _has_left(each)}
+        self._facilities = (kept if keep else {}) | facilities
         for error in push.reading.errors:  # Its old status must not pass for current.
             self._facilities = {k: v for k, v in self._facilities.items() if k != error.facility}
         time = datetime.now(UTC).astimezone()
@@ -110,6 +112,22 @@ class TableView(View):
         table = facility_table((facility for _, facility in shown[:room]), self._console.width)
         more = [Text(f"and {len(shown) - room} more")] if len(shown) > room else []
         return Group(self._heading, table, *more)
+
+
+def _shown(push: Push) -> list[Shown]:
+    marks = push.reading.marks
+    return [
+        Shown(facility, facility.id in push.overdue, marks.get(facility.id))
+        for facility in push.reading.facilities
+    ]
+
+
+def _marks_json(marks: Marks | None) -> dict[str, Marks]:
+    return {"marks": marks} if marks else {}
+
+
+def _has_left(shown: Shown) -> bool:
+    return shown.marks is not None and shown.marks.left_scope
 
 
 def _is_drill(push: Push) -> bool:

@@ -5,6 +5,7 @@ from datetime import datetime
 from broker.core.records import Past
 from broker.core.totals import AreaTotal, Total
 from broker.have.availability import Availability, EdState
+from broker.have.marks import Marks
 from broker.have.model import Facility, Report, Value
 
 
@@ -16,6 +17,7 @@ class FacilityStatus(Facility, frozen=True, kw_only=True):
     ed: EdState
     availability: tuple[Availability, ...]
     distance_km: float | None = None
+    marks: Marks | None = None
 
 
 class FacilityDetail(FacilityStatus, frozen=True, kw_only=True):

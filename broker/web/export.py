@@ -11,10 +11,11 @@ from msgspec.structs import replace
 
 from broker import formats
 from broker.core.hub import Hub
-from broker.core.records import Entry
+from broker.core.records import Entry, by_source
 from broker.core.scope import Scope
-from broker.have import v2
+from broker.have import mixing, v2
 from broker.have.envelopes import write_de
+from broker.hl7v2 import exports
 from broker.hl7v2.queries import Circle
 from broker.web.guard import Reader, TheHub
 from broker.web.parameters import no_stray_parameters
@@ -69,9 +70,10 @@ async def get_have(
 
 
 def _document(hub: Hub, entries: list[Entry], envelope: Envelope | None) -> bytes:
-    headers = {entry.source.id: entry.source.header for entry in entries}
-    report = formats.combined(list(headers.values()), hub.identity)
-    report = replace(report, facilities=tuple(entry.facility for entry in entries))
+    groups = by_source(entries)
+    opening = groups[0][0] if len(groups) == 1 else mixing.mixed(groups, hub.identity)
+    report = replace(opening, facilities=tuple(entry.facility for entry in entries))
+    report = exports.with_marks(report, {entry.id: entry.marks for entry in entries})
     drill = hub.config.mode == "drill"
     if drill:
         report = formats.marked_as_drill(report)

@@ -15,6 +15,7 @@ from broker.core.hub import Hub
 from broker.core.records import Entry, Past
 from broker.core.search import Listing, Rank, following, ranked
 from broker.have.availability import availability
+from broker.have.marks import NO_MARKS
 from broker.web import answers
 from broker.web.guard import Reader, TheHub
 from broker.web.parameters import no_stray_parameters
@@ -106,9 +107,11 @@ def _entry(id: str, hub: Hub, client: Client) -> Entry:
 
 
 def _status(listing: Listing) -> dict[str, Any]:
+    marks = listing.entry.marks
     return asdict(listing.entry.facility) | {
         "overdue": listing.overdue,
         "received": listing.entry.source.received,
+        "marks": None if marks == NO_MARKS else marks,
         "ed": listing.ed,
         "availability": tuple(listing.beds.values()),
     }

@@ -42,7 +42,17 @@ export function overall(facility) {
   const troubles = (facility.operations ?? []).filter(({ status }) => status?.is_ok === false);
   const words = ({ name, kind, status }) =>
     `${facility.overdue ? "was: " : ""}${text(name) || kind || "Operation"}: ${text(status.comment) || "not OK"}`;
-  return [status(facility.status, facility.overdue), notes(...troubles.map(words))];
+  const shown = status(facility.status, facility.overdue);
+  return [shown, marks(facility), notes(...troubles.map(words))];
+}
+
+/** What the broker says of a facility. It never comes from the hospital's own words. */
+function marks({ marks: { refused, restored, left_scope } = {} }) {
+  return [
+    refused && h("div", badge("warn", "Newer report refused")),
+    restored && h("div", badge("warn", "Restored from backup")),
+    left_scope && h("div", badge("overdue", "No longer relayed")),
+  ];
 }
 
 const wardsOf = (facility, code) => facility.services.filter((ward) => isSameCode(ward.code, code));

@@ -97,7 +97,7 @@ function headline(facility) {
 }
 
 function everything(found) {
-  const { availability, ed, overdue, drill, store_failing, report, ...reported } = found;
+  const { availability, ed, overdue, drill, store_failing, report, marks, ...reported } = found;
   const isSection = ([key, value]) =>
     typeof value === "object" &&
     !["name", "status", "period"].includes(key) &&
