@@ -12,12 +12,13 @@ from msgspec.structs import replace
 
 from broker import decoding, unpacking
 from broker.errors import Code, Malformed, Refusal, Rejection, quoted
+from broker.have import mixing
 from broker.have.document import without_mark
 from broker.have.envelopes import Sent
 from broker.have.model import Report, Text, join_texts
 from broker.have.reader import read_xml
-from broker.have.reading import MAX_WARNINGS, Context, Finding, Options, Reading
-from broker.hl7v2 import batches, er7, folding, oru, v2xml, wrapped
+from broker.have.reading import MAX_WARNINGS, Context, Finding, Options, Reading, SpoiledReport
+from broker.hl7v2 import batches, er7, exports, oru, v2xml, wrapped
 from broker.hl7v2.header import Header
 from broker.hl7v2.rtb_reader import read_rtb
 from broker.privacy import is_our_document
@@ -93,12 +94,16 @@ class Reader:
             kind = quoted(f"{header.type}^{header.trigger}")
             problem = f"MSH-9 is {kind}, which holds no report; send ORU^R01 or RTB^Z09"
             raise Rejection(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
-        if header.type == "RTB":
-            context = Context(self.options)
-            overdue = read_rtb(message, context)
-            reading = context.reading
-        else:
-            overdue, reading = set(), _merged([self._xml(d) for d in oru.documents(message)])
+        try:
+            if header.type == "RTB":
+                context = Context(self.options)
+                overdue = read_rtb(message, context)
+                reading = context.reading
+            else:
+                overdue, reading = set(), _merged([self._xml(d) for d in oru.documents(message)])
+        except SpoiledReport as refusal:
+            refusal.reading.drill = header.drill or refusal.reading.drill
+            raise
         reading.drill = header.drill or reading.drill
         self.headers.append(header)
         self.overdue.difference_update(facility.id for facility in reading.facilities)
@@ -155,6 +160,9 @@ class Reader:
         self._nesting += 1
         try:
             reading = self._batch(messages, "utf-8")
+        except SpoiledReport as refusal:
+            refusal.reading.drill = wrapper.reading.drill or refusal.reading.drill
+            raise
         finally:
             self._nesting -= 1
         _date(reading, sent)
@@ -192,8 +200,16 @@ def _date(reading: Reading, sent: Sent) -> None:
 
 
 def _read_have(document: bytes, context: Context) -> None:
-    read_xml(document, context)
-    reading = context.reading
+    try:
+        read_xml(document, context)
+    except SpoiledReport as refusal:
+        _take_drill_remark(refusal.reading)
+        raise
+    _take_drill_remark(context.reading)
+    exports.take_marks(context.reading)
+
+
+def _take_drill_remark(reading: Reading) -> None:
     for position, report in enumerate(reading.reports):
         if report.remarks and report.remarks.text.startswith(_DRILL_REMARK):
             reading.drill = reading.drill or "the report's remarks mark it as a drill"
@@ -205,10 +221,10 @@ def marked_as_drill(report: Report) -> Report:
     return replace(report, remarks=join_texts(Text(_DRILL_REMARK), report.remarks))
 
 
-def combined(reports: Sequence[Report], speaker: Report | None = None) -> Report:
-    """Several reports as one, with `speaker`'s organisation. Each facility keeps its period."""
+def combined(reports: Sequence[Report]) -> Report:
+    """Several reports as one. Each facility keeps its period."""
     if len(reports) == 1:
         return reports[0]
-    headers = [replace(report, facilities=()) for report in reports]
+    opening = mixing.mixed(reports, Report())
     facilities = (replace(f, period=f.period or r.period) for r in reports for f in r.facilities)
-    return replace(folding.mixed(headers, speaker or Report()), facilities=tuple(facilities))
+    return replace(opening, facilities=tuple(facilities))

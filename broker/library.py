@@ -1,6 +1,7 @@
 """Reading and writing reports, for other programs. `broker` exports these, and they must last."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
 
 from msgspec.structs import replace
@@ -8,8 +9,9 @@ from msgspec.structs import replace
 from broker import formats
 from broker.errors import BrokerError, Code, Refusal, quoted
 from broker.have import model, reading, v2
+from broker.have.marks import Marks
 from broker.have.reading import Finding, Options
-from broker.hl7v2 import folding, rtb
+from broker.hl7v2 import exports, rtb
 from broker.hl7v2.header import Header
 from broker.hl7v2.sender import Sender
 from broker.unpacking import start_of
@@ -33,8 +35,10 @@ class Reading:
     report: model.Report
     warnings: tuple[Finding, ...] = ()
     refused: tuple[Finding, ...] = ()  # Why facilities are missing. Only with `partial=True`.
-    overdue: frozenset[str] = frozenset()  # The ids that an RTB's sender calls overdue.
+    overdue: frozenset[str] = frozenset()  # The ids that an RTB's sender calls not current.
     drill: bool = False  # The input is marked as a test or exercise.
+    # By id: what the broker that sent it says of a facility, such as that it left the scope.
+    marks: Mapping[str, Marks] = field(default_factory=dict, hash=False)
 
 
 def read(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> Reading:
@@ -62,15 +66,17 @@ def parse_rtb(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> 
 def write_have(source: Reading | model.Report, *, drill: bool = False) -> bytes:
     """HAVE 2.0 XML in UTF-8. A Reading of a drill stays marked as one."""
     given = _as_reading(source)
-    return v2.write(formats.marked_as_drill(given.report) if drill or given.drill else given.report)
+    report = exports.with_marks(given.report, given.marks)
+    if drill or given.drill:
+        report = formats.marked_as_drill(report)
+    return v2.write(report)
 
 
 def write_rtb(source: Reading | model.Report, *, drill: bool = False) -> bytes:
-    """One RTB^Z09, unframed. A Reading keeps its drill and overdue marks."""
+    """One RTB^Z09, unframed. A Reading keeps its marks, drill and overdue included."""
     given = _as_reading(source)
-    facilities = (_overdue(f) if f.id in given.overdue else f for f in given.report.facilities)
     sender = Sender("HAVE-BROKER", drill=drill or given.drill)
-    return rtb.write_report(sender, replace(given.report, facilities=tuple(facilities)))
+    return rtb.write_report(sender, given.report, given.marks, given.overdue)
 
 
 def _checked(data: bytes) -> bytes:
@@ -99,6 +105,7 @@ def _result(found: reading.Reading, overdue: set[str], partial: bool) -> Reading
         refused=tuple(errors),
         overdue=frozenset(overdue & latest.keys()),
         drill=bool(found.drill),
+        marks={id: marks for id, marks in found.marks.items() if id in latest},
     )
 
 
@@ -137,8 +144,3 @@ def _check_zones(value: object, place: str) -> None:
     elif isinstance(value, tuple | list):
         for position, item in enumerate(value):
             _check_zones(item, f"{place}[{position}]")
-
-
-def _overdue(facility: model.Facility) -> model.Facility:
-    bare = model.Facility(last_update=facility.last_update, remarks=facility.remarks)
-    return replace(facility, remarks=folding.fold(bare, overdue=True).remarks)

@@ -208,7 +208,7 @@ async def test_a_message_is_decoded_however_broken_it_is(broker):
     refused = await newest_message(broker, "direction=in")
     assert "many" in refused["reason"] and ">many<" in refused["documents"][0]
     await peer.ask(b"\xff\x81 noise")
-    assert "noise" in (await newest_message(broker, "direction=in"))["text"]
+    assert "bytes are not kept" in (await newest_message(broker, "direction=in"))["text"]
 
 
 async def test_a_message_that_was_cut_shows_no_half_row(broker):

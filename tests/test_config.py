@@ -1,10 +1,6 @@
-from datetime import UTC, datetime
-
 import pytest
-from apscheduler.triggers.cron import CronTrigger
 
 from broker.config.loading import load
-from broker.config.units import cron_fields
 from broker.errors import ConfigError
 from tests.samples import ROOT
 
@@ -76,13 +72,6 @@ def test_a_token_pasted_in_the_wrong_place_is_not_repeated(loaded):
     with pytest.raises(ConfigError, match="64 hex digits") as raised:
         loaded(CLIENT + 'token_sha256 = "s3cret"')
     assert "s3cret" not in str(raised.value)
-
-
-@pytest.mark.parametrize(("weekday", "day"), [("0", 4), ("7", 4), ("1-5", 5), ("mon", 5), ("*", 3)])
-def test_cron_counts_weekdays_from_sunday(weekday, day):
-    trigger = CronTrigger(timezone=UTC, **cron_fields(f"30 6 * * {weekday}"))
-    saturday = datetime(2026, 1, 3, tzinfo=UTC)
-    assert trigger.get_next_fire_time(None, saturday) == datetime(2026, 1, day, 6, 30, tzinfo=UTC)
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "config").glob("*.toml")), ids=lambda p: p.name)

@@ -161,7 +161,7 @@ def test_a_row_is_not_read_by_the_rdf_before_a_mistyped_one():
     "extra", [("ZXY|1", *BURNS), ("RDF|2|tableLabel~pads", "RDT|Helipad|2"), BURNS[:1], (FACILITY,)]
 )
 def test_harmless_additions_stay_harmless(extra):
-    reading = rtb(*ALPHA, *extra, *GAMMA, *extra, "DSC|1")
+    reading = rtb(*ALPHA, *extra, *GAMMA, *extra, "DSC|")
     assert (reading.errors, len(reading.facilities)) == ([], 2)
 
 

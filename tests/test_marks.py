@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+import broker as library
 from tests.harness import bearer, client
 from tests.peers import until
 from tests.samples import ago, facility, oru, qsb, report
@@ -177,3 +178,48 @@ async def test_remarks_stay_with_their_own_facilities_across_a_relay(start, kind
     assert everything[""] == ["NORTH Health: Lockdown", "SOUTH Health: no", "EAST Health: Flooded"]
     await his.publish(facility("A"), org="NORTH")
     await until(lambda: are(None, None, "Flooded"))
+
+
+async def test_remarks_that_no_note_places_go_by_name_or_nowhere(start):
+    county, state = await start(), await start()
+    his = await county.connect()
+    named = report(facility("A"), more=remark("Lockdown")).replace(b"ORG Health", b"Hospital A")
+    await his.ask(oru(named))
+    await his.publish(facility("B"), org="SOUTH", more=remark("Flooded"))
+    ack = await (await state.connect()).ask((await (await county.connect()).ask(qsb())).raw)
+    assert "'SOUTH Health' are left out" in ack.errors[0][2]
+    reports = [(await state.get(f"/api/facilities/{id}"))["report"] for id in "AB"]
+    assert [each.get("remarks") for each in reports] == [{"text": "Lockdown"}, None]
+
+
+BAD_PERIOD = "<reportingPeriod><fromDateTime>soon</fromDateTime></reportingPeriod>"
+
+
+@pytest.mark.parametrize(
+    ("refused", "is_marked"),
+    [
+        (oru(report(facility("A"), more=BAD_PERIOD)), True),
+        (oru(report(facility("A"), more=BAD_PERIOD), mode="T"), False),
+        (oru(report(facility("A", "x")), mode="T"), False),
+        (oru(report(facility("A", "x", updated=ago(days=1)))), False),
+    ],
+    ids=["a fault outside the facility", "the same as a test", "a test", "an older report"],
+)
+async def test_which_refusals_mark_a_facility(broker, refused, is_marked):
+    his = await broker.connect()
+    await his.publish(facility("A"))
+    assert (await his.ask(refused))["MSA-1"] != "AA"
+    assert ("marks" in await broker.get("/api/facilities/A")) == is_marked
+
+
+async def test_the_library_reads_and_writes_marks(broker):
+    his = await broker.connect()
+    await his.publish(facility("A"))
+    ems = await subscribed(broker, "|burnUnit")
+    await his.publish(facility("A", code="surgery", more=remark("LEFT SCOPE")))
+    reading = library.parse_rtb((await ems.receive()).raw)
+    assert reading.overdue == {"A"} and reading.marks["A"].left_scope
+    for write in (library.write_rtb, library.write_have):
+        again = library.read(write(reading))
+        assert again.marks == reading.marks
+        assert again.report.facilities[0].remarks.text == "LEFT SCOPE"

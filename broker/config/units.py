@@ -68,22 +68,6 @@ def _forwards(weekdays: str) -> str:
     return weekdays
 
 
-def cron_fields(line: str) -> dict[str, str]:
-    """A cron line for APScheduler 3, which would count weekdays from Monday instead of Sunday."""
-    minute, hour, day, month, weekday = line.split()
-    if day != "*" and weekday != "*":
-        raise ValueError("give a day of the month or of the week, not both")
-    days: list[str] = []
-    for item in weekday.split(","):
-        match = re.fullmatch(r"(?:\*|([0-7])(?:-([0-7]))?)(?:/([1-7]))?", item)
-        if match:
-            first, last = int(match[1] or 0), int(match[2] or match[1] or 6)
-            days += _WEEKDAYS[first : last + 1 : int(match[3] or 1)]
-        else:
-            days.append(item)
-    return dict(minute=minute, hour=hour, day=day, month=month, day_of_week=",".join(days))  # noqa: C408
-
-
 def path(value: str | Path) -> Path:
     try:
         return Path(value).expanduser()

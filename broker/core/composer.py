@@ -23,6 +23,7 @@ class Budget(NamedTuple):
     facilities: int = UNLIMITED
     lines: int = UNLIMITED
     charset: str = ""
+    relay: bool = False
 
 
 class Part(NamedTuple):
@@ -82,7 +83,7 @@ class Composer:
         # The opening depends on who shares the message, so its exact size is known only now.
         # A facility is never split: one that is too large alone goes alone.
         while True:
-            opening = self._opening(entries)
+            opening = self._opening(entries, budget.relay)
             is_ascii = opening.isascii() and all(entry.is_ascii for entry in entries)
             blocks[0] = _encoded(opening, budget.charset)
             size, lines = sum(map(len, blocks)), sum(_lines(block, budget) for block in blocks)
@@ -128,9 +129,12 @@ class Composer:
             self._leaving[entry.id] = entry.leaving_rows()
         return self._leaving[entry.id]
 
-    def _opening(self, entries: list[Entry]) -> bytes:
-        if len(groups := by_source(entries)) > 1:
-            return opening_rows(mixing.mixed(groups, self._broker)).encode()
+    def _opening(self, entries: list[Entry], relay: bool) -> bytes:
+        groups = by_source(entries)
+        if relay:
+            return opening_rows(mixing.for_a_broker(groups, self._broker)).encode()
+        if len(groups) > 1:
+            return opening_rows(mixing.mixed((h for h, _ in groups), self._broker)).encode()
         source = entries[0].source
         if source not in self._openings:
             self._openings[source] = opening_rows(source.header).encode()

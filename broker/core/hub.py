@@ -32,9 +32,7 @@ from broker.core.subscriptions import Subscriptions
 from broker.core.upkeep import Upkeep
 from broker.errors import Unavailable
 from broker.have.model import Organization, OrganizationName, Report
-from broker.have.reading import Options, Reading
-from broker.hl7v2 import exports
-from broker.hl7v2.er7 import redact
+from broker.have.reading import Options, Reading, SpoiledReport
 from broker.hl7v2.header import Header
 from broker.hl7v2.queries import Query
 from broker.hl7v2.sender import Sender
@@ -126,13 +124,27 @@ class Hub:
 
         def prepare() -> Submission:
             reading = read(data, replace(self.options, charset=charset, arrived=arrival.arrived))
-            exports.take_marks(reading)
-            return Submission(reading, redacted or redact(data), party, config, arrival)
+            return Submission(
+                reading,
+                redacted or formats.storable(data, self.options.max_size),
+                party,
+                config,
+                arrival,
+            )
 
-        if len(data) <= SMALL:
-            submission = prepare()
-        else:
-            submission = await asyncio.get_running_loop().run_in_executor(self._readers, prepare)
+        try:
+            if len(data) <= SMALL:
+                submission = prepare()
+            else:
+                loop = asyncio.get_running_loop()
+                submission = await loop.run_in_executor(self._readers, prepare)
+        except SpoiledReport as refusal:
+            if config.mode == "drill" or not refusal.reading.drill:
+                await self._commit(Submission(refusal.reading, b"", party, config, arrival))
+            raise
+        return await self._commit(submission)
+
+    async def _commit(self, submission: Submission) -> Receipt:
         return await self.journal.submit(
             lambda batch: submission.decide(batch, self.facilities.entries, self.access)
         )

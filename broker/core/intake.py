@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from functools import partial
 from typing import NamedTuple
 
 from msgspec import json
@@ -17,7 +18,7 @@ from broker.core.records import Changes, Entry, Former, Source
 from broker.core.scope import Traits
 from broker.errors import Code, Rejection
 from broker.have import mixing
-from broker.have.marks import NO_MARKS
+from broker.have.marks import NO_MARKS, Marks
 from broker.have.model import Facility
 from broker.have.reading import Finding, Reading
 from broker.hl7v2.acks import Problem
@@ -83,7 +84,11 @@ class Submission:
         self._unreadable = dict.fromkeys(error.facility for error in reading.errors)
         self._entries: list[Entry] = []
         self._sources: list[Source] = []
-        for report in (each for whole in reading.reports for each in mixing.separated(whole)):
+        self._refused_times = reading.refused_times
+        reports = []
+        for report in reading.reports:
+            reports += mixing.separated(report, reading.relayed_by, partial(self._warn, ""))
+        for report in reports:
             source = Source(replace(report, facilities=()), self._now, party.name)
             self._sources.append(source)
             self._entries += filter(None, (self._entry(f, source) for f in report.facilities))
@@ -112,10 +117,11 @@ class Submission:
                 self.receipt.accepted.append(id)
                 if not (current and self._is_repeat(entry, current)):
                     self._keep(entry, current, batch, access)
-                elif current.marks.refused and self._takes_back_refusal(entry, current):
-                    batch.put(_with_refusal(current, None))
+                elif (marks := self._marks_after_repeat(entry, current)) != current.marks:
+                    batch.put(replace(current, marks=marks).rendered())
         for id in self._unreadable:
-            if current := find(self._party.id_prefix + id):
+            current = find(self._party.id_prefix + id)
+            if current and self._refused_times.get(id, current.as_of) >= current.as_of:
                 self._mark_refused(current, batch, access)
         # Last, so that a list that is cut short still says what was set aside.
         self.receipt.warnings += self._read_warnings
@@ -164,10 +170,15 @@ class Submission:
                 batch.put(_with_refusal(current, self._now.replace(microsecond=0)))
                 return
 
-    def _takes_back_refusal(self, entry: Entry, current: Entry) -> bool:
-        """Whether a page that could not be read is again what it was before."""
-        is_same_sender = current.source.sender == self._party.name
-        return is_same_sender and entry.reported.last_update is None and not entry.marks.refused
+    def _marks_after_repeat(self, entry: Entry, current: Entry) -> Marks:
+        if current.source.sender != self._party.name:
+            return current.marks
+        # Its sender has confirmed the status, so it is no longer just what a backup held.
+        marks = replace(current.marks, restored=entry.marks.restored)
+        if entry.reported.last_update is None:
+            # A page that could not be read is again what it was before.
+            return replace(marks, refused=entry.marks.refused)
+        return marks
 
     def _is_echo(self, entry: Entry, current: Entry, access: Access) -> bool:
         """Another broker's copy of what we have already. Ignoring it lets a loop go quiet."""
@@ -206,7 +217,9 @@ class Submission:
     def _is_fetched_again(self, entry: Entry, current: Entry) -> bool:
         """Unchanged, undated content is no statement, whatever other routes have said since."""
         known = (current.fetched or {}).get(self._party.name)
-        return known is not None and self._written is None and known == self._digest(entry)
+        # A page's Last-Modified changes with any facility on it. A file is written on purpose.
+        is_dropped_file = isinstance(self._party, Feed) and self._party.type == "folder"
+        return known is not None and known == self._digest(entry) and not is_dropped_file
 
     def _digest(self, entry: Entry) -> str | None:
         if entry.reported.last_update or not isinstance(self._party, Feed):

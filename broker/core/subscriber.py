@@ -111,4 +111,5 @@ class Subscriber:
             facilities=quantity.get("RD", UNLIMITED),
             lines=quantity["LI"] - header.segments if "LI" in quantity else UNLIMITED,
             charset=header.charset,
+            relay=self.subscription.query.relay,
         )

@@ -17,6 +17,7 @@ from broker.hl7v2.escapes import escape
 from broker.hl7v2.framing import COMMIT_ACK, COMMIT_NAK, Framer, frame
 from broker.hl7v2.header import Header
 from broker.hl7v2.queries import Query, write_cancel, write_query
+from broker.liveness import Liveness
 
 _MAX_ANSWER = 16 * 1024  # An ACK or a refusal is short; anything longer has rows.
 
@@ -28,7 +29,7 @@ class UpstreamFeed(Feed):
         self._tls = network.client_tls(feed.ca, feed.cert, feed.key) if self._address.tls else None
         us = escape(feed.application or hub.config.organization.id)
         tag = feed.tag or tags.default_tag(hub, feed.name)
-        self._query = Query(Header(escape(feed.to), "", us), tag)
+        self._query = Query(Header(escape(feed.to), "", us), tag, relay=True)
         self._proxy = proxies.http_proxy(feed)
         self._old_tag = self._cancel_id = ""
         # A broker that holds no report yet has no earlier subscription to clear away.
@@ -52,6 +53,7 @@ class UpstreamFeed(Feed):
         host, port, _ = self._address
         async with asyncio.timeout(self.hub.config.limits.handshake_timeout):
             reader, writer = await proxies.connect(host, port, self._tls, self._proxy)
+        liveness = Liveness(writer.transport, lambda _: writer.transport.abort())
         try:
             network.tune(writer.get_extra_info("socket"))
             writer.write(frame(write_query(self.hub.sender, self._query)))
@@ -62,6 +64,7 @@ class UpstreamFeed(Feed):
                 async with asyncio.timeout(self.hub.config.push.ack_timeout):
                     await writer.drain()
         finally:
+            liveness.stop()
             writer.close()
 
     async def _frames(self, reader: asyncio.StreamReader) -> AsyncIterator[bytes]:

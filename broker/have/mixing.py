@@ -1,18 +1,23 @@
 """One message for the facilities of several reports, and the way back to those reports.
 
 HAVE has one place for a message's remarks, so each report's are put there, led by its
-organisation's name. An attribute of our own notes which facilities each belongs to. A broker
-downstream reads it, and so never shows one hospital's remarks with another hospital.
+organisation's name. For a broker downstream, an attribute of our own notes which facilities
+each belongs to, so that it never shows one hospital's remarks with another hospital.
 """
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import islice
+from typing import Annotated
 
 import msgspec
 from msgspec.structs import replace
 
+from broker.errors import quoted
 from broker.have.dialect import COMMUNITY
 from broker.have.model import (
     Attribute,
+    Facility,
     Organization,
     OrganizationInfo,
     OrganizationName,
@@ -23,66 +28,115 @@ from broker.have.model import (
 )
 
 _REMARKS_OF = "remarksOf"
+_ALL = "all"  # The note of a message that holds one report.
+_LEAD = re.compile(r"([^:\n]{1,200}): ")
+_Count = Annotated[int, msgspec.Meta(ge=0, le=2**31)]
+Warn = Callable[[str], None]
 
 
 class _Share(Value, frozen=True):
     """The next lines and translations of a message's remarks, and whose they are."""
 
     by: str
-    lines: int
-    translations: int
+    lines: _Count
+    translations: _Count
     facilities: tuple[str, ...]
 
 
-def mixed(reports: Iterable[tuple[Report, Sequence[str]]], broker: Report) -> Report:
-    """The opening of such a message. Each report comes with the ids that it gives the message."""
+def mixed(reports: Iterable[Report], broker: Report) -> Report:
+    """The opening of such a message."""
     languages = set()
-    ids_by_remarks: dict[tuple[str, Text], list[str]] = {}
-    for report, ids in reports:
+    remarks: dict[tuple[str, Text], None] = {}
+    for report in reports:
         languages.add(report.language.lower().replace("_", "-").split("-")[0])
         if report.remarks:
-            who = report.organization or Organization()
-            ids_by_remarks.setdefault((who.name or who.id, report.remarks), []).extend(ids)
+            remarks[_speaker(report), report.remarks] = None
     language = languages.pop() if len(languages) == 1 else ""
-    opening = replace(
+    return replace(
         broker,
         language=language or broker.language,
-        remarks=join_texts(*(led(by, remarks) for by, remarks in ids_by_remarks)),
+        remarks=join_texts(*(led(by, text) for by, text in remarks)),
     )
-    if not any(ids_by_remarks.values()):
-        return opening
-    shares = [
-        _Share(by, len(_lines(remarks)), len(remarks.translations), tuple(ids))
-        for (by, remarks), ids in ids_by_remarks.items()
-    ]
-    return with_note(opening, _REMARKS_OF, msgspec.json.encode(shares).decode())
 
 
-def separated(report: Report) -> list[Report]:
-    """The reports that `mixed` joined. Any other report comes back as it is."""
+def for_a_broker(reports: Sequence[tuple[Report, Sequence[str]]], broker: Report) -> Report:
+    """The opening with the note. Each report comes with the ids that it gives the message."""
+    if len(reports) == 1:
+        (opening, _), note = reports[0], _ALL
+    else:
+        opening = mixed((report for report, _ in reports), broker)
+        ids_by_remarks: dict[tuple[str, Text], list[str]] = {}
+        for report, ids in reports:
+            if report.remarks:
+                ids_by_remarks.setdefault((_speaker(report), report.remarks), []).extend(ids)
+        shares = [
+            _Share(by, len(_lines(remarks)), len(remarks.translations), tuple(ids))
+            for (by, remarks), ids in ids_by_remarks.items()
+        ]
+        note = msgspec.json.encode(shares).decode()
+    return with_note(opening, _REMARKS_OF, note) if opening.remarks else opening
+
+
+def separated(report: Report, relayed_by: Collection[str], warn: Warn) -> list[Report]:
+    """The reports that were mixed in this one. Any other report comes back as it is."""
     report, note = without_note(report, _REMARKS_OF)
-    if not report.facilities:
+    if not (report.remarks and report.facilities) or note == _ALL:
         return [report]
-    try:
-        shares = msgspec.json.decode(note, type=list[_Share])
-    except msgspec.DecodeError:
-        return [report]
+    if note:
+        try:
+            return _shared_out(report, msgspec.json.decode(note, type=list[_Share]))
+        except msgspec.DecodeError:
+            warn(f"the attribute {_REMARKS_OF} cannot be read, and is ignored")
+    if _seems_mixed(report, relayed_by):
+        return _shared_out(report, _shares_by_name(report, warn))
+    return [report]
+
+
+def _seems_mixed(report: Report, relayed_by: Collection[str]) -> bool:
+    """Whether an RTB with no note has the opening that a broker writes in its own name."""
+    who, remarks = report.organization or Organization(), report.remarks or Text()
+    is_bare = who == Organization(who.names[:1]) and report.period is None
+    is_led = bool(_LEAD.match(remarks.text))
+    return who.id in relayed_by and is_bare and is_led and len(report.facilities) > 1
+
+
+def _shares_by_name(report: Report, warn: Warn) -> list[_Share]:
+    """Gives each remark to the facilities that have its lead as their name, or else to none."""
+    ids_by_name: dict[str, list[str]] = {}
+    for facility in report.facilities:
+        who = facility.organization or Organization()
+        for name in {who.name, who.id, facility.id, (facility.name or Text()).text}:
+            ids_by_name.setdefault(name, []).append(facility.id)
+    shares: list[_Share] = []
+    for line in _lines(report.remarks or Text()):
+        if lead := _LEAD.match(line):
+            shares.append(_Share(lead[1], 1, 0, tuple(ids_by_name.get(lead[1], ()))))
+        else:
+            shares[-1] = replace(shares[-1], lines=shares[-1].lines + 1)
+    if unplaced := [share.by for share in shares if not share.facilities]:
+        problem = f"the remarks of {quoted(', '.join(unplaced))} are left out"
+        warn(f"{problem}, as the message does not say whose they are; subscribe with QPD-8 RELAY")
+    return shares
+
+
+def _shared_out(report: Report, shares: list[_Share]) -> list[Report]:
     remarks = report.remarks or Text()
     lines, translations = iter(_lines(remarks)), iter(remarks.translations)
     headers: dict[str, Report] = {}
     for share in shares:
-        text = "\n".join(line for _, line in zip(range(share.lines), lines, strict=False))
-        own = (each for _, each in zip(range(share.translations), translations, strict=False))
-        header = _header_of(share.by, Text(text, tuple(own)), report)
-        headers |= dict.fromkeys(share.facilities, header)
+        text = "\n".join(islice(lines, share.lines))
+        own = Text(text, tuple(islice(translations, share.translations)))
+        headers |= dict.fromkeys(share.facilities, _header_of(share.by, own, report))
     silent = replace(report, remarks=None, facilities=())
-    groups: dict[Report, list[int]] = {}
-    for position, facility in enumerate(report.facilities):
-        groups.setdefault(headers.get(facility.id, silent), []).append(position)
-    return [
-        replace(header, facilities=tuple(report.facilities[p] for p in positions))
-        for header, positions in groups.items()
-    ]
+    groups: dict[Report, list[Facility]] = {}
+    for facility in report.facilities:
+        groups.setdefault(headers.get(facility.id, silent), []).append(facility)
+    return [replace(header, facilities=tuple(group)) for header, group in groups.items()]
+
+
+def _speaker(report: Report) -> str:
+    who = report.organization or Organization()
+    return who.name or who.id
 
 
 def led(lead: str, text: Text | None) -> Text | None:

@@ -58,10 +58,19 @@ class Reading:
     made_ids: dict[str, str] = field(default_factory=dict)
     # By facility id: what an upstream broker says of the facility.
     marks: dict[str, Marks] = field(default_factory=dict)
+    relayed_by: set[str] = field(default_factory=set)  # The MSH-3 of each RTB.
+    # By facility id: the lastUpdate of one that was refused, where that could be read.
+    refused_times: dict[str, datetime] = field(default_factory=dict)
 
     @property
     def facilities(self) -> list[Facility]:
         return [facility for report in self.reports for facility in report.facilities]
+
+
+class SpoiledReport(Refusal):
+    """A fault outside any facility refuses them all. `reading` names them, as its errors."""
+
+    reading = Reading()
 
 
 class Context:
@@ -104,22 +113,36 @@ class Context:
         for findings, first in ((errors, first_error), (warnings, first_warning)):
             name = facility.id[:MAX_ID_LENGTH] or "(unnamed)"
             findings[first:] = [replace(finding, facility=name) for finding in findings[first:]]
-        return None if len(errors) > first_error else facility
+        if len(errors) == first_error:
+            return facility
+        if facility.last_update:
+            self.reading.refused_times[facility.id] = facility.last_update
+        return None
 
     def add_report(self, header: Report, facilities: Iterable[Facility | None]) -> None:
         """Adds a report. Call it with what `facility` returned, refusals included."""
         offered = list(facilities)
+        # An error outside any facility, such as the report's period, spoils them all.
+        for error in self.reading.errors[self._errors_seen :]:
+            if not error.facility:
+                raise self._spoiled(error, header, offered)
         self._note_refusals()
         if not offered:
             raise Refusal("the report names no facility", Code.REQUIRED_FIELD_MISSING)
         self.reading.reports.append(replace(header, facilities=self._distinct(offered)))
 
+    def _spoiled(self, error: Finding, header: Report, offered: list[Facility | None]) -> Refusal:
+        refusal = SpoiledReport(str(error), error.code)
+        refusal.reading = reading = Reading([header], drill=self.reading.drill)
+        reading.relayed, reading.errors = self.reading.relayed, list(self.reading.errors)
+        for facility in filter(None, offered):
+            reading.errors.append(replace(error, facility=facility.id))
+            if facility.last_update:
+                reading.refused_times[facility.id] = facility.last_update
+        return refusal
+
     def _note_refusals(self) -> None:
-        for error in self.reading.errors[self._errors_seen :]:
-            # An error outside any facility, such as the report's period, spoils them all.
-            if not error.facility:
-                raise Refusal(str(error), error.code)
-            self._refused.add(error.facility)
+        self._refused.update(error.facility for error in self.reading.errors[self._errors_seen :])
         self._errors_seen = len(self.reading.errors)
 
     def _identified(self, facility: Facility, line: int | None) -> Facility:

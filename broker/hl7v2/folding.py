@@ -1,13 +1,11 @@
 """What HAVE 2.0 has and Appendix B gives no column: where it rides, and the way back."""
 
-from collections.abc import Iterable
-
 from msgspec.structs import replace
 
 from broker.have import mixing, model
 from broker.have.dialect import COMMUNITY
 from broker.have.marks import NO_MARKS, Marks
-from broker.have.model import Facility, Report, join_texts
+from broker.have.model import Facility, join_texts
 from broker.hl7v2.datatypes import read_dtm, write_dtm
 from broker.hl7v2.mark_lines import Unmarked, marked, unmarked
 
@@ -33,10 +31,6 @@ def unfold(facility: Facility) -> Unmarked:
     """Restores future periods, and takes the marks out: they are not the hospital's words."""
     periods = tuple(map(_unfold_period, facility.future_services))
     return unmarked(replace(facility, future_services=periods))
-
-
-def mixed(reports: Iterable[Report], broker: Report) -> Report:
-    return mixing.mixed(((report, ()) for report in reports), broker)
 
 
 def _fold_remarks(resources: model.Resources) -> model.Resources:

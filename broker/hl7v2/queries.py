@@ -16,6 +16,7 @@ from broker.hl7v2.sender import Sender
 QUERY_NAME = "Z08^HAVE 2.0 Subscription^HL70471"
 MAX_TAG = 200  # Appendix B says 32, then suggests tags that are longer.
 MAX_QPD = 256 * 1024
+_RELAY = "RELAY"
 _MAX_INTERVAL = 366 * 24 * 3600
 
 T = TypeVar("T")
@@ -57,6 +58,7 @@ class Query(Value, frozen=True):
     expires: datetime | None = None
     starts: datetime | None = None  # Set for a deferred query.
     limit: Limit | None = None
+    relay: bool = False  # QPD-8: the subscriber is a broker, and is told whose each remark is.
 
 
 def read_query(message: Message, default_zone: tzinfo, header: Header | None = None) -> Query:
@@ -88,6 +90,7 @@ def read_query(message: Message, default_zone: tzinfo, header: Header | None = N
         expires=_field(qpd, 7, moment),
         starts=starts,
         limit=_field(rcp, 2, _limit),
+        relay=qpd.text(8).upper() == _RELAY,
     )
 
 
@@ -108,6 +111,7 @@ def write_query(sender: Sender, query: Query) -> bytes:
         join(map(write_nm, (near.latitude, near.longitude, near.km))) if near else "",
         str(query.every or ""),
         write_dtm(query.expires) if query.expires else "",
+        _RELAY if query.relay else "",
     )
     rcp = (
         *("RCP", "D" if query.starts else "I", f"{limit.quantity}^{limit.unit}" if limit else ""),

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from broker.have.marks import NO_MARKS, Marks
 from broker.have.model import Report
 from broker.hl7v2 import charsets
-from broker.hl7v2.acks import Problem
+from broker.hl7v2.acks import Problem, err_segments
 from broker.hl7v2.er7 import Message
 from broker.hl7v2.escapes import escape
 from broker.hl7v2.header import Header
@@ -57,7 +57,9 @@ def write_query_error(sender: Sender, request: Message, problem: Problem) -> byt
     to, qpd = Header.of(request), request.require("QPD")
     qak = f"QAK|{escape(qpd.text(2))}|AE|{qpd.raw(1)}".rstrip("|")
     echo = str(qpd) if len(str(qpd)) <= MAX_QPD else "|".join(qpd.fields[:3])
-    return sender.message(to, RTB, f"MSA|AE|{to.control_id}", problem.segment, qak, echo)
+    return sender.message(
+        to, RTB, f"MSA|AE|{to.control_id}", *err_segments(to, [problem]), qak, echo
+    )
 
 
 def write_report(

@@ -46,6 +46,7 @@ def read_rtb(message: Message, context: Context) -> set[str]:
     if message.first("MSA") and not (ack := read_ack(message)).accepted:
         raise Refusal(f"the RTB is a refusal, not a report: {ack.reason}")
     context.reading.relayed = True
+    context.reading.relayed_by.add(message.msh.text(3))
     groups: list[list[Row]] = [[]]
     for row in rows(message):
         if row.table is TABLES["Facility"]:

@@ -47,6 +47,7 @@ MIGRATIONS = {
     """,
     "0002_parts": """
         ALTER TABLE facilities ADD COLUMN marks text NOT NULL DEFAULT '{}';
+        ALTER TABLE facilities ADD COLUMN fetched text NOT NULL DEFAULT 'null';
         ALTER TABLE reports ADD COLUMN body_in bigint;
         CREATE INDEX ON reports (body_in) WHERE body_in IS NOT NULL;
     """,

@@ -19,7 +19,9 @@ from broker.have.marks import Marks
 from broker.have.model import Facility, Report
 from broker.store.session import Session
 
-_FACILITY = "id, revision, report_id, owner, as_of, overdue, traits, former, marks, document"
+_FACILITY = (
+    "id, revision, report_id, owner, as_of, overdue, traits, former, marks, fetched, document"
+)
 _MESSAGE = "at, direction, peer, client, type, control_id, outcome, reason, subscription, size"
 _PRUNED_AT_ONCE = 500
 _encoder = json.Encoder()
@@ -65,7 +67,8 @@ def read_changes(db: Session, since: int) -> Changes:
     rows = db.execute(
         f"SELECT {_FACILITY} FROM facilities WHERE revision > ? ORDER BY revision", [since]
     )
-    for id, number, report_id, owner, as_of, overdue, traits, former, marks, document in rows:
+    for id, number, report_id, owner, as_of, overdue, *documents in rows:
+        traits, former, marks, fetched, document = documents
         changes.entries[id] = Entry(
             reported=json.decode(document, type=Facility),
             source=sources[report_id],
@@ -75,6 +78,7 @@ def read_changes(db: Session, since: int) -> Changes:
             owner=owner,
             former=json.decode(former, type=tuple[Former, ...]),
             marks=json.decode(marks, type=Marks),
+            fetched=json.decode(fetched, type=dict[str, str] | None),
             revision=number,
         )
     for id, document in db.execute(
@@ -102,7 +106,7 @@ def write_changes(db: Session, batch: Changes) -> None:
     facilities = [
         (
             *(e.id, e.revision, e.source.id, e.owner, e.as_of.isoformat(), int(e.overdue)),
-            *(_json(e.traits), _json(e.former), _json(e.marks)),
+            *(_json(e.traits), _json(e.former), _json(e.marks), _json(e.fetched)),
             documents.get(id(e.reported)) or _json(e.reported),
         )
         for e in batch.entries.values()

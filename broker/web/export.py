@@ -71,7 +71,7 @@ async def get_have(
 
 def _document(hub: Hub, entries: list[Entry], envelope: Envelope | None) -> bytes:
     groups = by_source(entries)
-    opening = groups[0][0] if len(groups) == 1 else mixing.mixed(groups, hub.identity)
+    opening = groups[0][0] if len(groups) == 1 else mixing.for_a_broker(groups, hub.identity)
     report = replace(opening, facilities=tuple(entry.facility for entry in entries))
     report = exports.with_marks(report, {entry.id: entry.marks for entry in entries})
     drill = hub.config.mode == "drill"

@@ -20,7 +20,7 @@ def _service(code: str, beds: int) -> str:
         <name><defaultText>Ward for {code}</defaultText></name>
         <code>{code}</code>
         <status><isOK>true</isOK><colourStatus><colourCode>green</colourCode></colourStatus></status>
-        <bedCapacity><availableCount>{beds}</availableCount><baselineCount>99999</baselineCount></bedCapacity>
+        <bedCapacity><availableCount>{beds}</availableCount><baselineCount>20000</baselineCount></bedCapacity>
       </service>"""
 
 
@@ -46,7 +46,7 @@ def nation(size: int, mark: int = 1) -> bytes:
 
 
 def has_mark(push: bytes, mark: int) -> bool:
-    return b"|%d|99999\r" % mark in push
+    return b"|%d|20000\r" % mark in push
 
 
 def _message(application: str, kind: str, *segments: str) -> bytes:
