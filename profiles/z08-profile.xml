@@ -77,6 +77,9 @@
    <Field Name="expiry" Datatype="DTM" Usage="O" Min="0" Max="1" Length="24">
     <ImpNote>Not in Appendix B. When the subscription ends.</ImpNote>
    </Field>
+   <Field Name="relay" Datatype="ST" Usage="O" Min="0" Max="1" Length="65536">
+    <ImpNote>Not in Appendix B. RELAY, if the subscriber is itself a broker.</ImpNote>
+   </Field>
   </Segment>
   <Segment Name="RCP" Usage="R" Min="1" Max="1">
    <Field Name="query priority" Datatype="ID" Table="0091" Usage="O" Min="0" Max="1" Length="199"/>
@@ -190,6 +193,9 @@
    </Field>
    <Field Name="expiry" Datatype="DTM" Usage="O" Min="0" Max="1" Length="24">
     <ImpNote>Not in Appendix B. When the subscription ends.</ImpNote>
+   </Field>
+   <Field Name="relay" Datatype="ST" Usage="O" Min="0" Max="1" Length="65536">
+    <ImpNote>Not in Appendix B. RELAY, if the subscriber is itself a broker.</ImpNote>
    </Field>
   </Segment>
   <SegGroup Name="HAVE" LongName="HAVE table" Usage="RE" Min="0" Max="1">

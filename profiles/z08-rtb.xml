@@ -109,6 +109,9 @@
    <Field Name="expiry" Datatype="DTM" Usage="O" Min="0" Max="1" Length="24">
     <ImpNote>Not in Appendix B. When the subscription ends.</ImpNote>
    </Field>
+   <Field Name="relay" Datatype="ST" Usage="O" Min="0" Max="1" Length="65536">
+    <ImpNote>Not in Appendix B. RELAY, if the subscriber is itself a broker.</ImpNote>
+   </Field>
   </Segment>
   <SegGroup Name="HAVE" LongName="HAVE table" Usage="RE" Min="0" Max="1">
    <Segment Name="RDF" Usage="R" Min="1" Max="1">

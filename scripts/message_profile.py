@@ -31,12 +31,13 @@ _MESSAGES = (
     ("QSX^J02^QCN_J01", "Cancel a subscription", "NonQuery", "Receiver"),
     ("ACK^^ACK", "Acknowledge a message, repeating its trigger", "NonQuery", "Sender"),
 )
-_FILTERS = (  # QPD-3 to QPD-7.
+_FILTERS = (  # QPD-3 to QPD-8.
     ("facility ids", "ST", -1, "Only these facilities."),
     ("service codes", "ST", -1, "Only facilities with one of these services."),
     ("circle", "NA", 1, "latitude^longitude^km"),
     ("interval", "NM", 1, "Seconds between scheduled pushes."),
     ("expiry", "DTM", 1, "When the subscription ends."),
+    ("relay", "ST", 1, "RELAY, if the subscriber is itself a broker."),
 )
 _REQUIRED = ("QPD-2", "QAK-1", "QAK-2")  # Optional in HL7, but a subscription depends on them.
 _TEXT_LENGTH = 65536
