@@ -19,10 +19,9 @@ __all__ = [
 TYPE_CHECKING = False  # Type checkers know the name; `typing` would be our slowest import.
 if TYPE_CHECKING:
     from broker.errors import BrokerError
-    from broker.have import model
-    from broker.have.reading import Finding
     from broker.kit.running import RunningBroker
     from broker.library import Reading, parse_rtb, read, write_have, write_rtb
+    from broker.model.reading import Finding
 else:  # Out of the checkers' sight, or they would accept any name.
 
     def __getattr__(name: str) -> object:

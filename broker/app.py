@@ -19,7 +19,7 @@ from broker.core.hub import Hub
 from broker.errors import ConfigError, Unavailable
 from broker.mllp.dialler import Diallers
 from broker.mllp.listener import Listener
-from broker.room import Descriptors
+from broker.network.room import Descriptors
 from broker.store import open_store
 from broker.web.server import HttpServer
 

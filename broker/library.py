@@ -6,15 +6,17 @@ from datetime import UTC, datetime, tzinfo
 
 from msgspec.structs import replace
 
-from broker import formats
+from broker import model
 from broker.errors import BrokerError, Code, Refusal, quoted
-from broker.have import model, reading, v2
-from broker.have.marks import Marks
-from broker.have.reading import Finding, Options
-from broker.hl7v2 import exports, rtb
-from broker.hl7v2.header import Header
-from broker.hl7v2.sender import Sender
-from broker.unpacking import start_of
+from broker.formats import exports, inputs
+from broker.formats.have import v2
+from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.sender import Sender
+from broker.formats.hl7v2.z08 import rtb
+from broker.formats.unpacking import start_of
+from broker.model import reading
+from broker.model.marks import Marks
+from broker.model.reading import Finding, Options
 
 __all__ = [
     "BrokerError",
@@ -47,14 +49,14 @@ def read(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> Readi
     Raises BrokerError if any facility cannot be read; with `partial`, only if the whole cannot.
     `timezone` is for times that have no offset.
     """
-    reader = formats.Reader(Options(timezone))
+    reader = inputs.Reader(Options(timezone))
     return _result(reader.read(_checked(data)), reader.overdue, partial)
 
 
 def parse_rtb(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> Reading:
     """As `read`, for a subscriber: anything but an RTB^Z09 raises BrokerError."""
-    reader = formats.Reader(Options(timezone))
-    if (first := formats.header_of(start_of(_checked(data), formats.HEADER_SEARCH))) is None:
+    reader = inputs.Reader(Options(timezone))
+    if (first := inputs.header_of(start_of(_checked(data), inputs.HEADER_SEARCH))) is None:
         raise Refusal("not an HL7 message: it does not start with MSH")
     _check_is_rtb(first)
     found = reader.read(data)
@@ -68,7 +70,7 @@ def write_have(source: Reading | model.Report, *, drill: bool = False) -> bytes:
     given = _as_reading(source)
     report = exports.with_marks(given.report, given.marks)
     if drill or given.drill:
-        report = formats.marked_as_drill(report)
+        report = inputs.marked_as_drill(report)
     return v2.write(report)
 
 
@@ -97,7 +99,7 @@ def _result(found: reading.Reading, overdue: set[str], partial: bool) -> Reading
     if (errors := found.errors) and not partial:
         more = f"; and {len(errors) - 5} more" if len(errors) > 5 else ""
         raise Refusal("; ".join(map(str, errors[:5])) + more, errors[0].code)
-    report = formats.combined(found.reports)
+    report = inputs.combined(found.reports)
     latest, superseded = _latest(report.facilities)
     return Reading(
         report=replace(report, facilities=tuple(latest.values())),

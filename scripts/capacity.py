@@ -16,10 +16,12 @@ from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from broker import model
 from broker.errors import Refusal
-from broker.have import model, plausible, v2, values
-from broker.have.document import without_mark
-from broker.have.model import Text
+from broker.formats import plausible, values
+from broker.formats.have import v2
+from broker.formats.have.document import without_mark
+from broker.model import Text
 
 Row = dict[str, str]
 _UNKNOWN = ("", "-999", "NOT AVAILABLE")

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from broker.profile import CODES, TABLES, Child, Column
+from broker.formats.profile import CODES, TABLES, Child, Column
 
 PAGE = Path(__file__).parent.parent / "docs" / "virtual-tables.md"
 _OPENING = """# Virtual tables

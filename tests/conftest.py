@@ -4,9 +4,9 @@ import logging
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.harness import Process, Running
-from tests.peers import Endpoint
-from tests.postgres import Postgres
+from tests.support.harness import Process, Running
+from tests.support.peers import Endpoint
+from tests.support.postgres import Postgres
 
 settings.register_profile(
     "seeded",

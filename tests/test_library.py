@@ -5,9 +5,9 @@ from zoneinfo import ZoneInfo
 import pytest
 
 import broker as api
-from tests.examples import examples
-from tests.harness import run
-from tests.samples import DATA, FULL_REPORT, ROOT, ago, facility, oru, qsb, report
+from tests.support.examples import examples
+from tests.support.harness import run
+from tests.support.samples import DATA, FULL_REPORT, ROOT, ago, facility, oru, qsb, report
 
 PYTHON = {"program": (sys.executable,)}
 EXAMPLES = examples("python.md", "python")

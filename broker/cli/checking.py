@@ -216,7 +216,7 @@ def _could_not_run() -> Iterator[None]:
 
 
 def _messages(file: Path) -> Iterator[tuple[str, bytes]]:
-    from broker.have.document import is_xml
+    from broker.formats.have.document import is_xml
     from broker.kit import hl7file
 
     data = o.read_file(file)

@@ -11,7 +11,7 @@ from broker.cli import options as o
 from broker.errors import ConfigError, PeerError, Refusal
 
 if TYPE_CHECKING:
-    from broker.hl7v2.queries import Query
+    from broker.formats.hl7v2.z08.queries import Query
     from broker.kit.client import Target
     from broker.kit.views import View
 
@@ -78,7 +78,7 @@ def subscribe(
     """Be a subscriber. Reconnects by itself, and cancels on Ctrl-C."""
     import asyncio
 
-    from broker.hl7v2.queries import Circle, Query
+    from broker.formats.hl7v2.z08.queries import Circle, Query
     from broker.kit import views
     from broker.kit.client import Target
 

@@ -11,8 +11,8 @@ from broker.cli import options as o
 from broker.errors import ConfigError, Refusal
 
 if TYPE_CHECKING:
-    from broker.have.model import Facility, Report
-    from broker.have.reading import Reading
+    from broker.model import Facility, Report
+    from broker.model.reading import Reading
 
 commands = Typer()
 
@@ -31,12 +31,12 @@ def convert(
     timezone: Annotated[str, Option(help="For times that have no offset.")] = "UTC",
 ) -> None:
     """Convert a report to standard output. Exits with 1 if any facility is left out."""
-    from broker import formats
     from broker.config.units import zone
-    from broker.have.reading import Options
+    from broker.formats import inputs
+    from broker.model.reading import Options
 
     try:
-        reading = formats.read(o.read_file(file), Options(zone(timezone)))
+        reading = inputs.read(o.read_file(file), Options(zone(timezone)))
     except ValueError as expected:
         raise ConfigError(f"--timezone: {expected}") from None
     except Refusal as refusal:
@@ -55,11 +55,11 @@ def _written(reading: "Reading", to: Output) -> bytes:
     import msgspec
     from msgspec.structs import replace
 
-    from broker import formats
-    from broker.have import v2
-    from broker.hl7v2.rtb import write_report
-    from broker.hl7v2.sender import Sender
-    from broker.saner import writer
+    from broker.formats import inputs
+    from broker.formats.fhir.groups import writer
+    from broker.formats.have import v2
+    from broker.formats.hl7v2.sender import Sender
+    from broker.formats.hl7v2.z08.rtb import write_report
 
     if to is Output.fhir:
         drill = bool(reading.drill)
@@ -69,7 +69,7 @@ def _written(reading: "Reading", to: Output) -> bytes:
             for group in writer.groups(facility, report.organization, drill=drill)
         )
         return msgspec.json.format(writer.batch(groups, drill=drill)) + b"\n"
-    report = formats.combined(reading.reports)
+    report = inputs.combined(reading.reports)
     if len(reading.reports) > 1:  # A batch may report a facility twice, and one report may not.
         latest = (replace(f, period=f.period or r.period) for f, r in _latest(reading))
         report = replace(report, facilities=tuple(latest))
@@ -77,7 +77,7 @@ def _written(reading: "Reading", to: Output) -> bytes:
         sender = Sender("HAVE-BROKER", drill=bool(reading.drill))
         return write_report(sender, report).replace(b"\r", b"\n")
     if to is Output.have:
-        return v2.write(formats.marked_as_drill(report) if reading.drill else report)
+        return v2.write(inputs.marked_as_drill(report) if reading.drill else report)
     return msgspec.json.format(msgspec.json.encode(report)) + b"\n"
 
 

@@ -31,7 +31,7 @@ def backup(
     """Take a consistent copy of a SQLite database, also while the broker runs."""
     from broker.config import units
     from broker.config.loading import load
-    from broker.store import sqlite
+    from broker.store.sqlite import store as sqlite
 
     source = load(config, {"db": db}).db
     if "://" in source:
@@ -80,12 +80,12 @@ def scrub(config: o.ConfigFile = None, db: o.Db = None) -> None:
     """Clear patient data from stored messages and reports. With SQLite, stop the broker first."""
     import asyncio
 
-    from broker import formats
     from broker.config.loading import load
+    from broker.formats import inputs
     from broker.store import scrubbing
 
     target = load(config, {"db": db}).db
-    for table, rows in asyncio.run(scrubbing.scrub(target, formats.storable)).items():
+    for table, rows in asyncio.run(scrubbing.scrub(target, inputs.storable)).items():
         print(f"{table}: {rows} scrubbed")
 
 

@@ -41,10 +41,10 @@ def note_unusual_services(services: list[str] | None) -> None:
         return
     from difflib import get_close_matches
 
-    from broker.have.availability import lineage
-    from broker.have.v1_coverage import NAMES
-    from broker.profile import CODES
-    from broker.saner.codes import BED_TYPES
+    from broker.formats.fhir.groups.codes import BED_TYPES
+    from broker.formats.have.v1.coverage import NAMES
+    from broker.formats.profile import CODES
+    from broker.model.availability import lineage
 
     listed = [*CODES["service"], *NAMES, *(kind.service for kind in BED_TYPES)]
     known = {code.lower(): code for each in listed for code in lineage(each)}

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
-    from broker.web.answers import FacilityStatus
+    from broker.web.api.answers import FacilityStatus
 
 commands = Typer()
 T = TypeVar("T")
@@ -54,7 +54,7 @@ def facilities(
     """Show the current status of facilities."""
     from broker.kit import http
     from broker.kit.client import Target
-    from broker.web.answers import FacilityPage
+    from broker.web.api.answers import FacilityPage
 
     target = Target(broker, token=token, ca=ca, cert=cert, key=key, timeout=timeout)
     o.note_unusual_services(service)

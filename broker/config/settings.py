@@ -22,7 +22,7 @@ from pydantic import (
 
 from broker.config import units
 from broker.errors import Rejection
-from broker.hl7v2 import charsets
+from broker.formats.hl7v2 import charsets
 
 Role = Literal["publish", "subscribe", "admin"]
 OnChange = Literal["changed", "all", "off"]

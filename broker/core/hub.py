@@ -10,32 +10,33 @@ from datetime import datetime
 
 from lxml.etree import XMLSchema
 
-from broker import formats, logs
+from broker import logs
 from broker.config.settings import Client, Config, Party
 from broker.core.access import Access
-from broker.core.buffers import Buffers
 from broker.core.clock import Clock
-from broker.core.composer import Composer
-from broker.core.dispatcher import Dispatcher
-from broker.core.facilities import Facilities
-from broker.core.health import FeedHealth
-from broker.core.intake import Arrival, Receipt, Submission
-from broker.core.journal import Journal
-from broker.core.leases import Leases
-from broker.core.recorder import Recorder
-from broker.core.records import Changes, Entry
-from broker.core.schedule import Schedules
+from broker.core.commit.changes import Changes, Entry
+from broker.core.commit.committer import Journal
+from broker.core.commit.leases import Leases
+from broker.core.commit.message_record import Recorder
+from broker.core.commit.store import Store
+from broker.core.delivery.dispatcher import Dispatcher
+from broker.core.delivery.schedules import Schedules
+from broker.core.delivery.subscriber import Subscriber
+from broker.core.delivery.subscriptions import Subscriptions
+from broker.core.facilities.current import Facilities
+from broker.core.facilities.intake import Arrival, Receipt, Submission
 from broker.core.scheduler import Scheduler
-from broker.core.storage import Store
-from broker.core.subscriber import Subscriber
-from broker.core.subscriptions import Subscriptions
+from broker.core.unattended import FeedHealth
 from broker.core.upkeep import Upkeep
 from broker.errors import Unavailable
-from broker.have.model import Organization, OrganizationName, Report
-from broker.have.reading import Options, Reading, SpoiledReport
-from broker.hl7v2.header import Header
-from broker.hl7v2.queries import Query
-from broker.hl7v2.sender import Sender
+from broker.formats import inputs
+from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.sender import Sender
+from broker.formats.hl7v2.z08.queries import Query
+from broker.model import Organization, OrganizationName, Report
+from broker.model.reading import Options, Reading, SpoiledReport
+from broker.network.buffers import Buffers
+from broker.outputs.rtb_bodies import Composer
 
 SMALL = 64 * 1024  # A report up to this size is read on the event loop, a larger one beside it.
 
@@ -111,7 +112,7 @@ class Hub:
         self,
         data: bytes,
         party: Party,
-        read: Callable[[bytes, Options], Reading] = formats.read,
+        read: Callable[[bytes, Options], Reading] = inputs.read,
         written: datetime | None = None,
         redacted: bytes = b"",
         charset: str = "",
@@ -126,7 +127,7 @@ class Hub:
             reading = read(data, replace(self.options, charset=charset, arrived=arrival.arrived))
             return Submission(
                 reading,
-                redacted or formats.storable(data, self.options.max_size),
+                redacted or inputs.storable(data, self.options.max_size),
                 party,
                 config,
                 arrival,

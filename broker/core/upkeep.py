@@ -12,8 +12,8 @@ from msgspec.structs import replace
 from broker import logs
 from broker.core import memory
 from broker.core.clock import CLOCK_SKEW
-from broker.core.records import Changes
-from broker.core.subscriber import Subscriber
+from broker.core.commit.changes import Changes
+from broker.core.delivery.subscriber import Subscriber
 
 if TYPE_CHECKING:
     from broker.core.hub import Hub

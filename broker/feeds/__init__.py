@@ -3,10 +3,10 @@
 from broker.core.hub import Hub
 from broker.feeds.base import Feed, Task
 from broker.feeds.fhir_pull import PullFeed
-from broker.feeds.fhir_push import CollectorPush
 from broker.feeds.folder import FolderFeed
 from broker.feeds.poll import PollFeed
 from broker.feeds.upstream import UpstreamFeed
+from broker.outputs.collector import CollectorPush
 
 TYPES: dict[str, type[Feed]] = {
     "folder": FolderFeed,

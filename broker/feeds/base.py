@@ -5,14 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable
 from datetime import datetime
 
-from broker import formats, network
+from broker import network
 from broker.config import settings
-from broker.core.health import FeedHealth
+from broker.core.delivery.schedules import Schedule
+from broker.core.facilities.intake import Receipt
 from broker.core.hub import Hub
-from broker.core.intake import Receipt
-from broker.core.schedule import Schedule
+from broker.core.unattended import FeedHealth
 from broker.errors import BrokerError, Refusal
-from broker.have.reading import Options, Reading
+from broker.formats import inputs
+from broker.model.reading import Options, Reading
 
 
 class Task(ABC):
@@ -72,7 +73,7 @@ class Feed(Task):
         data: bytes,
         origin: str,
         written: datetime | None = None,
-        read: Callable[[bytes, Options], Reading] = formats.read,
+        read: Callable[[bytes, Options], Reading] = inputs.read,
         charset: str = "",
     ) -> Receipt:
         """Ingests a report, and records how that went. Raises Refusal if none of it was read."""

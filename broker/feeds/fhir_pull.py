@@ -9,9 +9,9 @@ from broker.config import settings
 from broker.core.hub import Hub
 from broker.errors import PeerError, Refusal, TooLarge
 from broker.feeds.base import Feed
-from broker.feeds.remote import HttpRemote, in_utf8
-from broker.saner import reader
-from broker.saner.resources import MEDIA_TYPE, Bundle
+from broker.formats.fhir.groups import reader
+from broker.formats.fhir.resources import MEDIA_TYPE, Bundle
+from broker.network.remote import HttpRemote, in_utf8
 
 MAX_PAGES = 5000
 

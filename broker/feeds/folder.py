@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
-from broker import formats, network
+from broker import network
 from broker.config import settings
 from broker.core.hub import Hub
 from broker.errors import Code, ConfigError, Malformed, PeerError, Refusal, TooLarge, Unavailable
@@ -16,8 +16,9 @@ from broker.feeds import uploads
 from broker.feeds.base import Feed
 from broker.feeds.shelves import Shelves
 from broker.feeds.uploads import Ending, State
-from broker.have.reading import Options, Reading
-from broker.unpacking import unpacked
+from broker.formats import inputs
+from broker.formats.unpacking import unpacked
+from broker.model.reading import Options, Reading
 
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
 _NOT_REPORTS = ("thumbs.db", "desktop.ini")
@@ -131,7 +132,7 @@ class FolderFeed(Feed):
 
         def read(data: bytes, options: Options) -> Reading:
             try:
-                return formats.read(data, options)
+                return inputs.read(data, options)
             except Refusal as refusal:
                 if ending is not Ending.CLOSED or isinstance(refusal, Malformed):
                     self._await_end(waiting, ending, now)

@@ -9,7 +9,7 @@ import httpx
 from broker.config import settings
 from broker.core.hub import Hub
 from broker.feeds.base import Feed
-from broker.feeds.remote import HttpRemote, header_time, server_time
+from broker.network.remote import HttpRemote, header_time, server_time
 
 _CONDITIONS = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
 # Last-Modified has whole seconds, and a server may stamp Date a moment after it read the page.

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from broker.errors import Refusal
-from broker.have.document import without_mark
+from broker.formats.have.document import without_mark
 
 if sys.platform == "linux":
     import fcntl

@@ -6,18 +6,19 @@ from collections.abc import AsyncIterator
 from broker import network
 from broker.config import settings
 from broker.config.units import mllp_address
-from broker.core.channel import backoff
+from broker.core.delivery.channel import backoff
 from broker.core.hub import Hub
 from broker.errors import PeerError, Refusal, Unavailable
-from broker.feeds import proxies, tags
+from broker.feeds import tags
 from broker.feeds.base import Feed
-from broker.hl7v2 import er7
-from broker.hl7v2.acks import Problem, application_code, codes_due, read_ack, write_ack
-from broker.hl7v2.escapes import escape
-from broker.hl7v2.framing import COMMIT_ACK, COMMIT_NAK, Framer, frame
-from broker.hl7v2.header import Header
-from broker.hl7v2.queries import Query, write_cancel, write_query
-from broker.liveness import Liveness
+from broker.formats.hl7v2 import er7
+from broker.formats.hl7v2.acks import Problem, application_code, codes_due, read_ack, write_ack
+from broker.formats.hl7v2.escapes import escape
+from broker.formats.hl7v2.framing import COMMIT_ACK, COMMIT_NAK, Framer, frame
+from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.z08.queries import Query, write_cancel, write_query
+from broker.network import proxies
+from broker.network.liveness import Liveness
 
 _MAX_ANSWER = 16 * 1024  # An ACK or a refusal is short; anything longer has rows.
 

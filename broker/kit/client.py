@@ -13,10 +13,10 @@ from hl7.mllp import open_hl7_connection, start_hl7_server
 from broker import network
 from broker.config.units import MllpAddress, host_and_port, mllp_address
 from broker.errors import ConfigError, PeerError, Refusal, quoted
-from broker.hl7v2 import er7
-from broker.hl7v2.escapes import escape
-from broker.hl7v2.framing import COMMIT_ACK, END, START, frame
-from broker.hl7v2.header import Header
+from broker.formats.hl7v2 import er7
+from broker.formats.hl7v2.escapes import escape
+from broker.formats.hl7v2.framing import COMMIT_ACK, END, START, frame
+from broker.formats.hl7v2.header import Header
 
 LIMIT = 256 * 2**20  # python-hl7's own is 64 KiB.
 

@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Callable
 
 from broker.errors import Code, Refusal
-from broker.hl7v2 import er7
-from broker.hl7v2.acks import Problem, codes_due, write_ack
-from broker.hl7v2.header import Header
-from broker.hl7v2.sender import Sender
+from broker.formats.hl7v2 import er7
+from broker.formats.hl7v2.acks import Problem, codes_due, write_ack
+from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.sender import Sender
 from broker.kit.client import Connection
 
 _ON_REQUEST = Problem("refused on request, as a test", Code.APPLICATION_INTERNAL_ERROR)

@@ -3,16 +3,16 @@
 import asyncio
 
 from broker.errors import PeerError, Refusal, quoted
-from broker.formats import REPORT_MESSAGES, header_of
-from broker.have.document import is_xml, without_mark
-from broker.have.reading import Options
-from broker.hl7v2 import batches
-from broker.hl7v2.acks import Ack, read_ack
-from broker.hl7v2.oru import write_oru
-from broker.hl7v2.sender import Sender
+from broker.formats.fhir.groups.reader import is_json
+from broker.formats.have.document import is_xml, without_mark
+from broker.formats.hl7v2 import batches
+from broker.formats.hl7v2.acks import Ack, read_ack
+from broker.formats.hl7v2.oru import write_oru
+from broker.formats.hl7v2.sender import Sender
+from broker.formats.inputs import REPORT_MESSAGES, header_of
+from broker.formats.unpacking import unpacked
 from broker.kit.client import Target, connect
-from broker.saner.reader import is_json
-from broker.unpacking import unpacked
+from broker.model.reading import Options
 
 
 def publish(target: Target, report: bytes) -> Ack:

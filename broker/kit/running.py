@@ -11,9 +11,9 @@ from broker.app import Broker
 from broker.config.loading import load
 from broker.config.settings import Config, Party
 from broker.errors import BrokerError, Refusal
-from broker.have.model import Report
-from broker.have.reading import Finding
 from broker.library import write_have
+from broker.model import Report
+from broker.model.reading import Finding
 
 # No client can have this name, so it needs no role and owns no id.
 _PARTY = Party.model_construct(name="(fixture)")

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 
 from broker.errors import PeerError, Refusal, quoted
-from broker.hl7v2 import er7
-from broker.hl7v2.acks import codes_due, read_ack
-from broker.hl7v2.escapes import NULL
-from broker.hl7v2.header import Header
+from broker.formats.hl7v2 import er7
+from broker.formats.hl7v2.acks import codes_due, read_ack
+from broker.formats.hl7v2.escapes import NULL
+from broker.formats.hl7v2.header import Header
 from broker.kit.client import Connection, Silence, Target, connect
 
 _MOMENT = 1.0  # Seconds to wait for an ACK that comes only on error.

@@ -5,14 +5,14 @@ from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
 from broker.errors import PeerError, Refusal
-from broker.have.reading import Context, Reading
-from broker.hl7v2 import er7
-from broker.hl7v2.acks import Problem, read_ack, write_ack
-from broker.hl7v2.header import Header
-from broker.hl7v2.queries import Query, write_cancel, write_query
-from broker.hl7v2.rtb_reader import read_rtb
-from broker.hl7v2.sender import Sender
+from broker.formats.hl7v2 import er7
+from broker.formats.hl7v2.acks import Problem, read_ack, write_ack
+from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.sender import Sender
+from broker.formats.hl7v2.z08.queries import Query, write_cancel, write_query
+from broker.formats.hl7v2.z08.rtb_reader import read_rtb
 from broker.kit.client import Connection, Silence, Target, connect
+from broker.model.reading import Context, Reading
 
 _LONGEST_WAIT = 5.0
 _LONGEST_SILENCE = 630.0  # A little over two of the broker's default schedules.

@@ -8,9 +8,9 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from broker.have.availability import Availability, availability, ed_state, is_not_ok, wards_by_code
-from broker.have.marks import NO_MARKS, Marks
-from broker.have.model import EmergencyDepartment, Facility, Service, Status
+from broker.model import EmergencyDepartment, Facility, Service, Status
+from broker.model.availability import Availability, availability, ed_state, is_not_ok, wards_by_code
+from broker.model.marks import NO_MARKS, Marks
 
 _COLOURS = {"green": "green", "yellow": "yellow", "orange": "dark_orange", "red": "red"}
 _ED_STYLES = {"normal": "green", "advisory": "yellow", "closed": "bold red", "not_ok": "bold red"}

@@ -4,10 +4,10 @@ import sys
 from collections.abc import Iterator
 
 from broker.errors import Refusal, quoted
-from broker.hl7v2 import er7
-from broker.hl7v2.acks import read_ack
-from broker.hl7v2.escapes import unescape
-from broker.hl7v2.tables import Row, rows
+from broker.formats.hl7v2 import er7
+from broker.formats.hl7v2.acks import read_ack
+from broker.formats.hl7v2.escapes import unescape
+from broker.formats.hl7v2.z08.tables import Row, rows
 from broker.kit.table import printable
 
 

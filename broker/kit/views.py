@@ -8,9 +8,9 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from broker.have.marks import Marks
 from broker.kit.subscriber import Lost, Push
 from broker.kit.table import Shown, facility_table, printable
+from broker.model.marks import Marks
 
 
 class View:

@@ -6,16 +6,16 @@ from collections import deque
 from typing import cast
 
 from broker import network
-from broker.core.channel import Channel
+from broker.core.commit.changes import Outcome
+from broker.core.delivery.channel import Channel
+from broker.core.delivery.subscriber import Subscriber
 from broker.core.hub import Hub
-from broker.core.records import Outcome
-from broker.core.subscriber import Subscriber
 from broker.errors import Refusal, Rejection, TooLarge, Unavailable
-from broker.formats import storable
-from broker.hl7v2 import er7
-from broker.hl7v2.acks import CODES, Ack, plain_acceptance, read_ack, write_ack
-from broker.hl7v2.framing import COMMIT_ACK, COMMIT_NAK, END, START, Fault, Framer, frame
-from broker.hl7v2.header import Header
+from broker.formats.hl7v2 import er7
+from broker.formats.hl7v2.acks import CODES, Ack, plain_acceptance, read_ack, write_ack
+from broker.formats.hl7v2.framing import COMMIT_ACK, COMMIT_NAK, END, START, Fault, Framer, frame
+from broker.formats.hl7v2.header import Header
+from broker.formats.inputs import storable
 
 SMALL_FRAME = 512 * 1024  # The limit for a peer that cannot be sending a report.
 _RECORDED_FAULTS = 10  # For each connection; the rest are only counted.

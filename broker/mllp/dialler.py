@@ -6,13 +6,13 @@ import ssl
 from broker import network
 from broker.config.settings import Client, Config
 from broker.config.units import MllpAddress
-from broker.core.channel import Channel, backoff
+from broker.core.delivery.channel import Channel, backoff
 from broker.core.hub import Hub
 from broker.errors import Refusal
-from broker.hl7v2 import er7
-from broker.hl7v2.framing import Fault
-from broker.liveness import GONE, Liveness, kernel_gave_up
+from broker.formats.hl7v2 import er7
+from broker.formats.hl7v2.framing import Fault
 from broker.mllp.connection import SMALL_FRAME, Connection
+from broker.network.liveness import GONE, Liveness, kernel_gave_up
 
 
 class Outbound(Connection):

@@ -11,8 +11,8 @@ from broker.config.units import host_and_port
 from broker.core.hub import Hub
 from broker.mllp import proxy
 from broker.mllp.session import Session
-from broker.port import Port
-from broker.room import Place, Room
+from broker.network.port import Port
+from broker.network.room import Place, Room
 
 _GRACE = 5.0  # Seconds, at shutdown, to answer what has been received.
 

@@ -3,18 +3,19 @@
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from broker import formats, logs
-from broker.core.records import Outcome, subscription_id
+from broker import logs
+from broker.core.commit.changes import Outcome, subscription_id
 from broker.errors import Code, Forbidden, Refusal, Rejection, TooLarge, Unavailable, quoted
-from broker.formats import REPORT_MESSAGES
-from broker.have.document import is_xml, without_mark
-from broker.have.reading import Context, Options, Reading
-from broker.hl7v2 import batches, er7, wrapped
-from broker.hl7v2.acks import Problem, application_code, codes_due, write_ack
-from broker.hl7v2.header import Header
-from broker.hl7v2.queries import read_cancel, read_query
-from broker.hl7v2.rtb import write_query_error
+from broker.formats import inputs
+from broker.formats.have.document import is_xml, without_mark
+from broker.formats.hl7v2 import batches, er7, wrapped
+from broker.formats.hl7v2.acks import Problem, application_code, codes_due, write_ack
+from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.z08.queries import read_cancel, read_query
+from broker.formats.hl7v2.z08.rtb import write_query_error
+from broker.formats.inputs import REPORT_MESSAGES
 from broker.mllp.connection import SMALL_FRAME
+from broker.model.reading import Context, Options, Reading
 
 if TYPE_CHECKING:
     from broker.mllp.session import Session
@@ -45,7 +46,7 @@ class Request:
             self._refusal = refusal or Unavailable(_FAILED)
         if self._refusal and not self.header.type:
             with suppress(Exception):  # Even if the parser fails again, the frame is answered.
-                self.header = formats.header_of(payload) or self.header
+                self.header = inputs.header_of(payload) or self.header
 
     def _parse(self) -> None:
         """Leaves `message` empty for what only `formats.read` can take apart."""
@@ -54,7 +55,7 @@ class Request:
         large = len(payload) > SMALL_FRAME
         start = payload[:1024].replace(b"\0", b"").lstrip(b"\xff\xfe")
         if is_xml(start):
-            self.header = formats.header_of(payload) or _BARE_XML
+            self.header = inputs.header_of(payload) or _BARE_XML
             if self._refusal or large or self.header.type in ("XML", *REPORT_MESSAGES):
                 return
             payload = wrapped.find(without_mark(payload), Context(self._hub.options))[0]
@@ -65,7 +66,7 @@ class Request:
             problem = "the message is in UTF-16 or UTF-32, which MLLP cannot frame; send UTF-8"
             raise Rejection(problem, Code.DATA_TYPE_ERROR, "MSH^1^18")
         if batches.is_batch(payload):
-            self.header = formats.header_of(payload) or self.header
+            self.header = inputs.header_of(payload) or self.header
             return
         message = er7.parse_header(payload) if large else er7.parse(payload)
         self.header = Header.of(message)
@@ -112,15 +113,15 @@ class Request:
     async def _report(self) -> None:
         client = self._session.identify(self.header.application_name, "publish")
         if len(self.payload) <= SMALL_FRAME:  # Once, for both the store and the record.
-            self._redacted = formats.storable(self.payload)
+            self._redacted = inputs.storable(self.payload)
         receipt = await self._hub.ingest(self.payload, client, self._read, redacted=self._redacted)
         self._settle("refused" if receipt.refused else "accepted", receipt.reason)
         self._acknowledge("AE" if receipt.refused else "AA", receipt.problems)
 
     def _read(self, payload: bytes, options: Options) -> Reading:
         if self.message and len(payload) <= SMALL_FRAME:
-            return formats.read_message(self.message, options)
-        reader = formats.Reader(options)
+            return inputs.read_message(self.message, options)
+        reader = inputs.Reader(options)
         reading = reader.read(payload)
         if self.header is not _BARE_XML and self.message is None:
             self._check_senders(reader.headers)

@@ -11,14 +11,14 @@ from typing import Any
 from broker import logs
 from broker.config.settings import Client, Role
 from broker.core.access import Peer, identify
-from broker.core.channel import Channel
+from broker.core.delivery.channel import Channel
 from broker.core.hub import Hub
 from broker.errors import Refusal, Unavailable
-from broker.hl7v2.framing import Fault
-from broker.liveness import GONE, Liveness, kernel_gave_up
+from broker.formats.hl7v2.framing import Fault
 from broker.mllp.connection import SMALL_FRAME, Connection
 from broker.mllp.requests import Request
-from broker.room import Place
+from broker.network.liveness import GONE, Liveness, kernel_gave_up
+from broker.network.room import Place
 
 _MAX_QUEUED, _MAX_QUEUED_BYTES = 32, 2**20
 _HTTP = re.compile(rb"(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) /")

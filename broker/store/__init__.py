@@ -17,12 +17,12 @@ async def open_store(db: str, mode: str | None) -> SqlStore:
     store: SqlStore
     if is_postgres(db):
         try:
-            from broker.store.postgres import PostgresStore
+            from broker.store.postgres.store import PostgresStore
         except ImportError:
             raise ConfigError("PostgreSQL needs the package's `postgres` extra installed") from None
         store = PostgresStore(db)
     else:
-        from broker.store.sqlite import SqliteStore
+        from broker.store.sqlite.store import SqliteStore
 
         store = SqliteStore(db)
     await store.open(mode)

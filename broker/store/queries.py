@@ -11,12 +11,21 @@ from datetime import UTC, datetime
 from msgspec import json
 from msgspec.structs import astuple, replace
 
-from broker.core.recorder import KEPT_BYTES
-from broker.core.records import Changes, Entry, Former, Past, Record, Source, Standing, Subscription
-from broker.core.scope import Traits
-from broker.core.storage import RecordFilter
-from broker.have.marks import Marks
-from broker.have.model import Facility, Report
+from broker.core.commit.changes import (
+    Changes,
+    Entry,
+    Former,
+    Past,
+    Record,
+    Source,
+    Standing,
+    Subscription,
+)
+from broker.core.commit.message_record import KEPT_BYTES
+from broker.core.commit.store import RecordFilter
+from broker.model import Facility, Report
+from broker.model.marks import Marks
+from broker.model.scope import Traits
 from broker.store.session import Session
 
 _FACILITY = (

@@ -10,10 +10,11 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from broker.config import units
-from broker.core.records import Changes
+from broker.core.commit.changes import Changes
 from broker.errors import ConfigError
-from broker.store import open_existing, sqlite
+from broker.store import open_existing
 from broker.store.session import Session
+from broker.store.sqlite import store as sqlite
 
 
 class Restored(NamedTuple):

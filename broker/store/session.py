@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any, TypeVar
 
-from broker.core.storage import Unstorable
+from broker.core.commit.store import Unstorable
 from broker.errors import Unavailable
 
 T = TypeVar("T")

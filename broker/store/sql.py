@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Sequence
 from datetime import datetime
 
 from broker import logs
-from broker.core.records import Changes, Past, Record, Standing
-from broker.core.storage import RecordFilter
+from broker.core.commit.changes import Changes, Past, Record, Standing
+from broker.core.commit.store import RecordFilter
 from broker.errors import ConfigError, Unavailable
 from broker.store import queries
 from broker.store.session import Session

@@ -7,10 +7,11 @@ import msgspec
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 
-from broker.core.health import FeedHealth
-from broker.core.intake import Receipt
-from broker.core.status import SubscriptionStatus
-from broker.web import answers, fhir_openapi, messages
+from broker.core.delivery.health import SubscriptionStatus
+from broker.core.facilities.intake import Receipt
+from broker.core.unattended import FeedHealth
+from broker.web.api import answers, messages
+from broker.web.fhir import openapi as fhir_openapi
 
 
 class Error(msgspec.Struct):

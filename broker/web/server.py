@@ -12,11 +12,11 @@ from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from broker import logs, network
 from broker.core.hub import Hub
-from broker.liveness import Liveness
-from broker.port import Port
-from broker.room import Place, Room
-from broker.web import events
-from broker.web.api import create_app
+from broker.network.liveness import Liveness
+from broker.network.port import Port
+from broker.network.room import Place, Room
+from broker.web.application import create_app
+from broker.web.board import events
 
 
 class _Uvicorn(uvicorn.Server):

@@ -9,7 +9,7 @@ import time
 from benchmarks import samples, servers
 from benchmarks.clients import Changer, Client, show
 from benchmarks.rates import report_rate
-from tests.postgres import Postgres
+from tests.support.postgres import Postgres
 
 _ENDPOINT = """
 [[clients]]

@@ -11,10 +11,10 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 
 from broker.errors import PeerError, Refusal, quoted
-from broker.hl7v2.acks import read_ack
-from broker.hl7v2.er7 import Message, parse
-from broker.hl7v2.queries import QUERY_NAME
-from broker.hl7v2.sender import Sender
+from broker.formats.hl7v2.acks import read_ack
+from broker.formats.hl7v2.er7 import Message, parse
+from broker.formats.hl7v2.sender import Sender
+from broker.formats.hl7v2.z08.queries import QUERY_NAME
 from broker.kit.checks.results import Results
 from broker.kit.client import Connection, Silence, Target, connect, payload
 from broker.kit.validation.messages import STRUCTURES, check_envelope, check_rows

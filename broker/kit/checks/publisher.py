@@ -5,13 +5,13 @@ import secrets
 from contextlib import suppress
 
 from broker.errors import PeerError, quoted
-from broker.hl7v2.acks import read_ack
-from broker.hl7v2.er7 import Message
-from broker.hl7v2.tables import rows
+from broker.formats.hl7v2.acks import read_ack
+from broker.formats.hl7v2.er7 import Message
+from broker.formats.hl7v2.z08.tables import rows
+from broker.formats.profile import TABLES
 from broker.kit.checks.conversation import CANCEL, EXAMPLE_CANCEL, Answer, Conversation, is_report
 from broker.kit.checks.results import Results
 from broker.kit.client import Target
-from broker.profile import TABLES
 
 _UNKNOWN_QUERY = "Z97^No such query^HL70471"
 

@@ -2,9 +2,9 @@
 
 from datetime import UTC, datetime
 
-from broker.have import model
-from broker.have.model import Text
-from broker.hl7v2.rows import facility_rows, opening_rows
+from broker import model
+from broker.formats.hl7v2.z08.rows import facility_rows, opening_rows
+from broker.model import Text
 
 ESCAPED = "Test A&E | Ward 2^3 ~ East\\West"
 NON_ASCII = "Test Hôpital Łódź 東京"

@@ -10,8 +10,8 @@ from typing import Literal
 from lxml import etree
 
 from broker.errors import Refusal
-from broker.hl7v2 import er7
-from broker.hl7v2.framing import START
+from broker.formats.hl7v2 import er7
+from broker.formats.hl7v2.framing import START
 from broker.kit.checks.rules import Rule
 from broker.kit.client import payload
 from broker.kit.table import printable

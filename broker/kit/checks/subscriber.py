@@ -11,19 +11,19 @@ from contextlib import suppress
 from itertools import pairwise
 
 from broker.errors import Code, PeerError, quoted
-from broker.have.model import Facility
-from broker.hl7v2 import charsets, er7
-from broker.hl7v2.acks import Problem, codes_due, read_ack, write_ack
-from broker.hl7v2.framing import frame
-from broker.hl7v2.header import Header
-from broker.hl7v2.queries import Query
-from broker.hl7v2.rtb import Envelope, qak_counts
-from broker.hl7v2.sender import Sender
+from broker.formats.hl7v2 import charsets, er7
+from broker.formats.hl7v2.acks import Problem, codes_due, read_ack, write_ack
+from broker.formats.hl7v2.framing import frame
+from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.sender import Sender
+from broker.formats.hl7v2.z08.queries import Query
+from broker.formats.hl7v2.z08.rtb import Envelope, qak_counts
 from broker.kit.checks import reports
 from broker.kit.checks.reports import hospital
 from broker.kit.checks.results import Results
 from broker.kit.client import Connection
 from broker.kit.validation.messages import check_message
+from broker.model import Facility
 
 _PAUSE = 0.03  # Between the pieces of a frame, so that TCP does not join them.
 _PARTS, _PART_SIZE = 3, 50

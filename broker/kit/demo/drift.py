@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from broker.have.model import EmergencyDepartment, Facility, Service
 from broker.kit.demo import parts
+from broker.model import EmergencyDepartment, Facility, Service
 
 
 class Demand(NamedTuple):

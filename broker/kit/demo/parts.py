@@ -1,7 +1,7 @@
 """The parts of a facility, each with the colour that its own numbers call for."""
 
-from broker.have import model
-from broker.have.model import Status, Text
+from broker import model
+from broker.model import Status, Text
 
 OK = Status(True, "green")
 _SERVICE_NAMES = {

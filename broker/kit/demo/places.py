@@ -5,9 +5,9 @@ from itertools import count, product
 from random import Random
 from typing import Any, NamedTuple
 
-from broker.have import model
-from broker.have.model import Facility, Text
+from broker import model
 from broker.kit.demo.parts import OK, closed, department, needs, offers, power, quantity, service
+from broker.model import Facility, Text
 
 
 class County(NamedTuple):

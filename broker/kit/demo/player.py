@@ -13,10 +13,10 @@ from broker.config.settings import Config, Party
 from broker.config.units import MLLP_PORT
 from broker.core.hub import Hub
 from broker.errors import Refusal
-from broker.have import v2
-from broker.have.model import Facility, Organization, OrganizationName, Report
+from broker.formats.have import v2
 from broker.kit.demo.places import SILENT
 from broker.kit.demo.region import STEP, Region
+from broker.model import Facility, Organization, OrganizationName, Report
 from broker.store import open_store
 
 # No client can have this name, so the demo owns no id, and anyone may report any of them.

@@ -6,10 +6,10 @@ from itertools import islice
 from random import Random
 from typing import NamedTuple
 
-from broker.have.model import Facility
 from broker.kit.demo import places
 from broker.kit.demo.drift import USUAL, drifted
 from broker.kit.demo.scenarios import Scenario
+from broker.model import Facility
 
 STEP = 2  # Seconds.
 _ROUND = 15 * 60  # Seconds in which each hospital outside the home region reports once.

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from broker.have.model import Capacity, Facility, Service, Text
 from broker.kit.demo import parts
 from broker.kit.demo.drift import Demand
 from broker.kit.demo.parts import OK, closed, needs, not_ok, power, quantity, service, strained
 from broker.kit.demo.places import MIDLAND, NORTHSHORE, facility
+from broker.model import Capacity, Facility, Service, Text
 
 Change = Callable[[dict[str, Facility]], Facility]
 

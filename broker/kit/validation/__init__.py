@@ -5,17 +5,17 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from broker import formats
 from broker.errors import Refusal
-from broker.have.document import without_mark
-from broker.have.model import Value
-from broker.have.reading import Options
-from broker.hl7v2 import er7
+from broker.formats import inputs
+from broker.formats.have.document import without_mark
+from broker.formats.hl7v2 import er7
+from broker.formats.unpacking import unpacked
 from broker.kit import hl7file
 from broker.kit.table import printable
 from broker.kit.validation.findings import Finding
 from broker.kit.validation.messages import check_message, of_reading
-from broker.unpacking import unpacked
+from broker.model import Value
+from broker.model.reading import Options
 
 __all__ = ["Finding", "Verdict", "validate"]
 
@@ -54,7 +54,7 @@ def validate(data: bytes) -> Verdict:
         is_document = without_mark(data).lstrip().startswith((b"<", b"{"))
         if not is_document and (contents := hl7file.read(data)).messages:
             return _messages(contents)
-        findings = sorted(of_reading(formats.read(data)), key=lambda finding: finding.line or 0)
+        findings = sorted(of_reading(inputs.read(data)), key=lambda finding: finding.line or 0)
         return Verdict(["report"], findings)
     except Refusal as refusal:
         return Verdict([], [Finding.of_refusal(refusal)])

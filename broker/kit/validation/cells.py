@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from functools import cache
 
 from broker.errors import quoted
-from broker.have import values
-from broker.hl7v2.cells import FORMS
-from broker.hl7v2.escapes import unescape
-from broker.hl7v2.tables import Row, column_key
+from broker.formats import values
+from broker.formats.hl7v2.escapes import unescape
+from broker.formats.hl7v2.z08.cells import FORMS
+from broker.formats.hl7v2.z08.tables import Row, column_key
+from broker.formats.profile import CODES, EACH, TABLES, Column, Table
 from broker.kit.validation.findings import Finding
 from broker.kit.validation.segments import Fault, check_composite, check_text, components
-from broker.profile import CODES, EACH, TABLES, Column, Table
 
 _spelling = cache(values.spelling)
 # A DR is read whole by its form, which takes offsets that hl7apy does not.

@@ -4,8 +4,7 @@ import re
 from typing import Literal
 
 from broker.errors import Code, Refusal
-from broker.have import reading
-from broker.have.model import Value
+from broker.model import Value, reading
 
 Severity = Literal["error", "warning"]
 

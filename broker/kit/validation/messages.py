@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from broker import formats
 from broker.errors import Code, Refusal, quoted
-from broker.have.reading import Context, Reading
-from broker.hl7v2.er7 import Message
-from broker.hl7v2.header import Header
-from broker.hl7v2.queries import QUERY_NAME, read_cancel, read_query
-from broker.hl7v2.rtb_reader import read_rtb
-from broker.hl7v2.tables import rows
+from broker.formats import inputs
+from broker.formats.hl7v2.er7 import Message
+from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.z08.queries import QUERY_NAME, read_cancel, read_query
+from broker.formats.hl7v2.z08.rtb_reader import read_rtb
+from broker.formats.hl7v2.z08.tables import rows
+from broker.formats.profile import TABLES
 from broker.kit.validation.findings import Finding
 from broker.kit.validation.segments import check_segment
 from broker.kit.validation.tables import check_tables
-from broker.profile import TABLES
+from broker.model.reading import Context, Reading
 
 TAG_LENGTH = 32  # B.2.1.4.
 
@@ -206,7 +206,7 @@ def _check_report(message: Message) -> Iterator[Finding]:
         Header.of(message).check()
     except Refusal:
         return  # Reported already.
-    for finding in of_reading(formats.read_message(message)):
+    for finding in of_reading(inputs.read_message(message)):
         inside = f"line {finding.line} of the XML" if finding.line else ""
         yield replace(finding, line=message.require("OBX").number, place="OBX-5", column=inside)
 

@@ -15,8 +15,8 @@ from hl7apy.exceptions import HL7apyException
 from hl7apy.factories import datatype_factory
 
 from broker.errors import quoted
-from broker.hl7v2.er7 import Segment
-from broker.hl7v2.escapes import NULL
+from broker.formats.hl7v2.er7 import Segment
+from broker.formats.hl7v2.escapes import NULL
 from broker.kit.validation.findings import Finding, Severity
 
 VERSION = "2.8"

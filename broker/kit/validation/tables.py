@@ -7,11 +7,11 @@ from difflib import get_close_matches
 from msgspec.structs import replace
 
 from broker.errors import quoted
-from broker.hl7v2.er7 import Message
-from broker.hl7v2.tables import Layout, Row, column_key, rows
+from broker.formats.hl7v2.er7 import Message
+from broker.formats.hl7v2.z08.tables import Layout, Row, column_key, rows
+from broker.formats.profile import LABEL_COLUMN, TABLES, Table
 from broker.kit.validation.cells import check_cells, columns
 from broker.kit.validation.findings import Finding
-from broker.profile import LABEL_COLUMN, TABLES, Table
 
 # The profile has two tables where B.2.1.3 has one repeating group, so either may come first.
 _SAME_RANK = {"Pediatric": "Adult"}

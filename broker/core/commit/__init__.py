@@ -1,0 +1,1 @@
+"""The one path by which state changes, and what it asks of a store."""

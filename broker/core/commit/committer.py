@@ -1,0 +1,166 @@
+"""The one path by which state changes: decide, sync to disk, apply in memory, answer.
+
+Requests that arrive during a commit share the next one. Nothing is pushed or acknowledged
+before it is on disk, so a crash cannot take back what anyone has seen.
+
+The journal alone says whether the store is healthy. It is failing from the moment that a commit,
+a catch-up or the renewal of the leases fails. It is healthy again once the leases are renewed,
+every write that failed has been rehearsed with success, and a commit has been synced.
+"""
+
+import asyncio
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from msgspec.structs import replace
+
+from broker import logs
+from broker.core.commit.changes import Changes, Entry
+from broker.core.commit.failed_writes import FailedWrites
+from broker.core.commit.store import Store, Unstorable
+from broker.errors import Unavailable
+
+T = TypeVar("T")
+_Request = tuple[Callable[[Changes], Any] | None, asyncio.Future[Any]]
+_LONGEST_PAUSE = 5.0  # Seconds between two rehearsals.
+
+
+class Journal:
+    def __init__(self, store: Store, apply: Callable[[Changes], None]) -> None:
+        self.revision = 0
+        self.failure = ""  # Why the store is failing, while it is.
+        self._store = store
+        self._apply = apply
+        self._requests: list[_Request] = []
+        self._wanted = asyncio.Event()
+        self._latest: dict[str, Entry] = {}
+        self._failed_writes = FailedWrites()
+        self._failures = 0  # So that a check can tell whether anything failed while it ran.
+        self._lease_failure = ""
+        self._next_rehearsal = 0.0
+
+    def submit(self, decide: Callable[[Changes], T]) -> asyncio.Future[T]:
+        """`decide` adds to the next batch. It may raise, but only before it has added anything."""
+        return self._request(decide)
+
+    def refresh(self) -> asyncio.Future[None]:
+        """Catches up with other nodes."""
+        return self._request(None)
+
+    def wake(self) -> None:
+        """Catches up with other nodes soon, without waiting for it."""
+        self._wanted.set()
+
+    def note_leases(self, failure: str) -> None:
+        """Told after each try at renewing the leases: why it failed, or "" if it did not."""
+        self._lease_failure = failure
+        if failure:
+            self._fail(failure)
+
+    async def check_store(self) -> None:
+        """Runs twice a second."""
+        if not self.failure:
+            await self.refresh()  # A notification can be lost, and a file can vanish.
+            return
+        if self._lease_failure or time.monotonic() < self._next_rehearsal:
+            return
+        failures = self._failures
+        await self._rehearse()
+        await self.submit(self._probe)
+        if failures == self._failures:
+            self._failed_writes = FailedWrites()
+            self._recover()
+
+    async def run(self) -> None:
+        while True:
+            await self._wanted.wait()
+            self._wanted.clear()
+            requests, self._requests = self._requests, []
+            try:
+                outcomes = await self._serve(requests)
+            except Exception as error:
+                if not isinstance(error, Unavailable):
+                    logs.bug("store.bug")
+                    error = Unavailable("the broker could not store this; try again")
+                self._fail(str(error))
+                outcomes = [(None, error)] * len(requests)
+            for (_, future), (result, failure) in zip(requests, outcomes, strict=True):
+                if not future.done():
+                    future.set_exception(failure) if failure else future.set_result(result)
+
+    def _request(self, decide: Callable[[Changes], Any] | None) -> asyncio.Future[Any]:
+        future = asyncio.get_running_loop().create_future()
+        self._requests.append((decide, future))
+        self._wanted.set()
+        return future
+
+    async def _serve(self, requests: list[_Request]) -> list[tuple[Any, Exception | None]]:
+        if not any(decide for decide, _ in requests):
+            self._advance(await self._store.changes(self.revision))
+            return [(None, None)] * len(requests)
+        outcomes: list[tuple[Any, Exception | None]] = []
+        batch = Changes(0, is_ours=True)
+
+        def decide_all(missed: Changes | None) -> Changes:
+            if missed:
+                self._advance(missed)
+            batch.revision = self.revision
+            for decide, _ in requests:
+                try:
+                    outcomes.append((decide(batch) if decide else None, None))
+                except Exception as error:
+                    outcomes.append((None, error))
+            return batch
+
+        try:
+            await self._store.commit(self.revision, decide_all)
+        except Unavailable as error:
+            has_content = batch.reports or batch.entries or batch.subscriptions
+            if has_content and not isinstance(error, Unstorable):
+                self._failed_writes.add(batch, self.revision)
+            raise
+        if batch.revision > self.revision:
+            if not (self._failed_writes or self._lease_failure):
+                self._recover()
+            self._advance(batch)
+        return outcomes
+
+    def _advance(self, changes: Changes) -> None:
+        if changes.revision > self.revision:
+            self._apply(changes)
+            self._latest.update(changes.entries)
+            self.revision = changes.revision
+
+    async def _rehearse(self) -> None:
+        started = time.monotonic()
+        try:
+            for batch in self._failed_writes.to_rehearse():
+                await self._store.rehearse(batch)
+        except Unavailable as error:
+            self._fail(str(error))
+            # Rehearsing a large write must leave most of the time to the writes that still work.
+            took = time.monotonic() - started
+            self._next_rehearsal = time.monotonic() + min(4 * took, _LONGEST_PAUSE)
+            raise
+
+    def _probe(self, batch: Changes) -> None:
+        batch.next_revision()  # A rehearsal is never synced, so this write is.
+        if not self._failed_writes.has_given_up:
+            return
+        # Scheduled pushes are about to start again, and must not vouch for these facilities.
+        for id, (when, revision) in self._failed_writes.left_behind.items():
+            entry = batch.entries.get(id) or self._latest.get(id)
+            if entry and entry.source.id <= revision:
+                batch.put(replace(entry, marks=replace(entry.marks, refused=when)).rendered())
+
+    def _fail(self, failure: str) -> None:
+        if not self.failure:
+            logs.warning("store.failing", reason=failure)
+        self.failure = failure
+        self._failures += 1
+
+    def _recover(self) -> None:
+        if self.failure:
+            logs.info("store.recovered")
+        self.failure = ""

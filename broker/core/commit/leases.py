@@ -1,0 +1,106 @@
+"""Work that one node at a time may do: each endpoint, each feed, and housekeeping.
+
+A node that dies or hangs stops renewing, and another takes over within `SECONDS + RENEW_EVERY`.
+A lone broker holds every lease for good.
+"""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+from broker import logs
+from broker.core.commit.committer import Journal
+from broker.core.commit.store import Store
+from broker.errors import Unavailable
+
+SECONDS, RENEW_EVERY = 6.0, 1.0
+_MARGIN = 1.0  # We stop this long before another node may start.
+
+Work = Callable[[], Coroutine[Any, Any, None]]
+
+
+class Leases:
+    def __init__(self, store: Store, journal: Journal) -> None:
+        self._journal = journal
+        self._store = store
+        self._wanted: dict[str, Work | None] = {}
+        self._held: dict[str, asyncio.Task[None] | None] = {}
+        self._until = 0.0
+        self._changed = asyncio.Event()
+
+    def want(self, name: str, work: Work | None = None) -> None:
+        """Runs `work` whenever this node holds the lease, and cancels it when it does not."""
+        self.drop(name)
+        self._wanted[name] = work
+        if not self._store.shared:
+            self._until = math.inf
+            self._start(name)
+
+    def drop(self, name: str) -> None:
+        self._wanted.pop(name, None)
+        self._stop(name)
+        self._changed.set()
+
+    def holds(self, name: str) -> bool:
+        """Ask just before acting: a node that was paused learns here that it is too late."""
+        return name in self._held and time.monotonic() < self._until
+
+    async def run(self) -> None:
+        while self._store.shared:
+            self._changed.clear()
+            asked = time.monotonic()
+            granted = await self._renew()
+            for name in list(self._held):
+                if not self.holds(name) or (granted is not None and name not in granted):
+                    self._stop(name)
+                    logs.info("lease.lost", name=name)
+            if granted is not None:
+                self._until = asked + SECONDS - _MARGIN
+                for name in granted.intersection(self._wanted).difference(self._held):
+                    self._start(name)
+                    logs.info("lease.taken", name=name)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(RENEW_EVERY):
+                    await self._changed.wait()
+
+    async def close(self) -> None:
+        tasks = [task for task in self._held.values() if task]
+        for name in list(self._wanted):
+            self.drop(name)
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _renew(self) -> set[str] | None:
+        """Without leases, no feed is read and nothing is marked overdue: the store is failing."""
+        granted, failure = None, ""
+        try:
+            async with asyncio.timeout(SECONDS / 2):
+                granted = await self._store.lease(list(self._wanted), SECONDS)
+        except Unavailable as error:
+            failure = str(error)
+        except TimeoutError:
+            failure = f"the store is failing: the leases were not renewed in {SECONDS / 2:g} s"
+        self._journal.note_leases(failure)
+        return granted
+
+    def _start(self, name: str) -> None:
+        work = self._wanted[name]
+        self._held[name] = asyncio.create_task(_persist(name, work)) if work else None
+
+    def _stop(self, name: str) -> None:
+        if task := self._held.pop(name, None):
+            task.cancel()
+
+
+async def _persist(name: str, work: Work) -> None:
+    """Starts the work again if it fails: a lease that is held but idle would stop it for good."""
+    while True:
+        try:
+            await work()
+        except Unavailable:
+            pass
+        except Exception:
+            logs.bug("lease.bug", name=name)
+        await asyncio.sleep(RENEW_EVERY)

@@ -1,0 +1,65 @@
+"""What the core asks of a store. Every method raises Unavailable when the store fails."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Protocol
+
+from broker.core.commit.changes import Changes, Past, Record, Standing
+from broker.errors import Unavailable
+
+
+class Unstorable(Unavailable):
+    """The database rejects a value itself, so trying the same write again would prove nothing."""
+
+
+@dataclass(frozen=True)
+class RecordFilter:
+    id: int | None = None  # With it, the bytes are loaded too.
+    before: int | None = None
+    direction: str | None = None
+    outcome: str | None = None
+    client: str | None = None
+    subscription: str | None = None
+    control_id: str | None = None
+    limit: int = 100
+
+
+class Store(Protocol):
+    shared: bool  # Whether other nodes write to it too.
+
+    async def changes(self, since: int) -> Changes:
+        """The facilities and subscriptions that have a later revision, from one snapshot."""
+
+    async def commit(self, since: int, decide: Callable[[Changes | None], Changes]) -> None:
+        """Takes the one write lock, calls `decide`, and syncs what it returns to disk.
+
+        `decide` is given whatever was committed after `since`. As the lock is held until the
+        commit, revisions become visible in order and no reader can skip one.
+        """
+
+    async def rehearse(self, batch: Changes) -> None:
+        """Writes `batch` to the disk as a commit would, and then takes it back."""
+
+    async def watch(self, wake: Callable[[], None]) -> None:
+        """Calls `wake` when another node may have committed, until cancelled."""
+
+    async def lease(self, names: Collection[str], seconds: float) -> set[str]:
+        """Takes or renews these leases, gives up our others, and returns those that we hold."""
+
+    async def standings(self) -> list[Standing]: ...
+
+    async def save_standings(self, standings: Sequence[Standing]) -> None: ...
+
+    async def history(self, facility_id: str, since: datetime | None, limit: int) -> list[Past]:
+        """Newest first."""
+
+    async def save_records(self, records: Sequence[Record]) -> None: ...
+
+    async def records(self, wanted: RecordFilter) -> list[tuple[int, Record]]:
+        """Each with its id, newest first."""
+
+    async def prune(self, before: datetime, messages: int, message_bytes: int) -> None:
+        """Drops old history and records, but never a latest report or a live subscription."""
+
+    async def close(self) -> None: ...

@@ -1,0 +1,1 @@
+"""Subscriptions, and getting each the newest status that it is owed."""

@@ -1,0 +1,53 @@
+"""Finds the subscribers that a change concerns, without looking at the others."""
+
+from collections.abc import Collection, Hashable, Iterator
+
+from broker.core.commit.changes import Entry
+from broker.core.delivery.subscriber import Subscriber
+from broker.core.facilities.current import concerns
+from broker.model.scope import Scope
+
+
+class Audiences:
+    """Subscribers, grouped by scope so that each distinct scope is checked once."""
+
+    def __init__(self) -> None:
+        self._members: dict[Scope, dict[Subscriber, None]] = {}
+        self._index: dict[Hashable, set[Scope]] = {}
+
+    def add(self, subscriber: Subscriber) -> None:
+        scope = subscriber.scope
+        if members := self._members.get(scope):
+            subscriber.scope = next(iter(members)).scope  # One object, which compares at once.
+        else:
+            members = self._members[scope] = {}
+            for key in scope.index_keys():
+                self._index.setdefault(key, set()).add(scope)
+        members[subscriber] = None
+
+    def remove(self, subscriber: Subscriber) -> None:
+        scope = subscriber.scope
+        del self._members[scope][subscriber]
+        if not self._members[scope]:
+            del self._members[scope]
+            for key in scope.index_keys():
+                self._index[key].remove(scope)
+                if not self._index[key]:
+                    del self._index[key]
+
+    def concerned(self, entries: Collection[Entry], since: int) -> Iterator[Subscriber]:
+        by_key: dict[Hashable, list[Entry]] = {}
+        for entry in entries:
+            left = [former.traits for former in entry.former if former.until > since]
+            everyone = None in left
+            keys = {
+                k for traits in (entry.traits, *left) if traits for k in traits.index_keys(entry.id)
+            }
+            for key in self._index if everyone else keys:
+                by_key.setdefault(key, []).append(entry)
+        found: set[Scope] = set()
+        for key, candidates in by_key.items():
+            for scope in self._index.get(key, ()):
+                if scope not in found and any(concerns(scope, e, since) for e in candidates):
+                    found.add(scope)
+                    yield from self._members[scope]

@@ -1,0 +1,1 @@
+"""What is known of each facility: intake, the current status, search and totals."""

@@ -1,0 +1,120 @@
+"""Finds facilities by what they can offer now, in an order that can be paged."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from datetime import datetime
+from operator import attrgetter
+from typing import NamedTuple
+
+from broker.core.commit.changes import Entry
+from broker.model import Address, Value
+from broker.model.availability import Availability, EdState, availability, ed_state
+from broker.model.scope import Scope, distance_km
+
+Rank = tuple[float, str, str]  # Distance, name and id: a place in the order.
+_SORTED_BY = 100  # Characters of a name, as a rank has to fit in a URL.
+
+
+class Listing(Value, frozen=True):
+    """All that searches and totals ask of a facility, worked out once for each change."""
+
+    entry: Entry
+    overdue: bool
+    ed: EdState
+    beds: dict[str, Availability]  # By code, in lower case.
+    name: str
+    address: Address
+    folded_name: str
+    area: tuple[str, str]  # State and county, folded.
+    words: str
+
+    @classmethod
+    def of(cls, entry: Entry, overdue: bool) -> "Listing":
+        facility = entry.reported
+        name = (facility.name.text if facility.name else "") or facility.id
+        address = facility.address or Address()
+        return cls(
+            entry,
+            overdue,
+            ed_state(facility, overdue=overdue),
+            {each.code.lower(): each for each in availability(facility, overdue=overdue)},
+            name,
+            address,
+            folded(name)[:_SORTED_BY],
+            (folded(address.state), folded(address.county)),
+            folded(f"{name} {facility.id} {address.city}"),
+        )
+
+
+class Listings:
+    """Remembers each facility's listing until the facility changes."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, Listing] = {}
+
+    def of(self, entries: Iterable[Entry], overdue_before: datetime) -> list[Listing]:
+        listings = []
+        for entry in entries:
+            # By the clock too: the stored flag cannot change while the store is failing.
+            overdue = entry.overdue or entry.is_overdue(overdue_before)
+            known = self._known.get(entry.id)
+            if known is None or known.entry is not entry or known.overdue != overdue:
+                known = self._known[entry.id] = Listing.of(entry, overdue)
+            listings.append(known)
+        return listings
+
+
+class Search(Value, frozen=True):
+    """Every part that is set must hold. Texts are folded."""
+
+    scope: Scope
+    free: int | None = None
+    ed: frozenset[EdState] = frozenset()
+    state: str | None = None  # "" finds the facilities that report none.
+    county: str | None = None
+    overdue: bool | None = None
+    words: tuple[str, ...] = ()
+
+    def matches(self, listing: Listing) -> bool:
+        state, county = listing.area
+        return (
+            self.state in (None, state)
+            and self.county in (None, county)
+            and self.overdue in (None, listing.overdue)
+            and (not self.ed or listing.ed in self.ed)
+            and (not self.words or all(word in listing.words for word in self.words))
+            and (self.free is None or self._most_free(listing) >= self.free)
+            and self.scope.matches(listing.entry.id, listing.entry.traits)
+        )
+
+    def _most_free(self, listing: Listing) -> int:
+        # The very code that was asked for: a cot is no bed for an adult in intensive care.
+        codes = self.scope.services or listing.beds
+        return max(
+            (beds.free or 0 for code in codes if (beds := listing.beds.get(code))), default=0
+        )
+
+
+class Hit(NamedTuple):
+    rank: Rank
+    listing: Listing
+
+
+def ranked(listings: Iterable[Listing], search: Search) -> list[Hit]:
+    """Those that match: nearest first if the search has a place, and then by name."""
+    near = search.scope.near
+    hits = []
+    for listing in filter(search.matches, listings):
+        at = listing.entry.traits.position
+        km = distance_km((near.latitude, near.longitude), at) if near and at else 0.0
+        hits.append(Hit((km, listing.folded_name, listing.entry.id), listing))
+    return sorted(hits, key=attrgetter("rank"))
+
+
+def following(hits: list[Hit], after: Rank | None) -> list[Hit]:
+    """By rank, not by position, so that a change between two pages hides no other facility."""
+    return hits[bisect_right(hits, after, key=attrgetter("rank")) :] if after else hits
+
+
+def folded(text: str) -> str:
+    return " ".join(text.casefold().split())

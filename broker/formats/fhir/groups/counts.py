@@ -1,0 +1,233 @@
+"""Reads one Group: whose it is, what it counts, and as of when."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import NamedTuple
+
+from broker.errors import Code, Refusal, quoted
+from broker.formats import plausible, values
+from broker.formats.fhir.groups import codes
+from broker.formats.fhir.groups.details import Closure, Offer, Site, Snapshot, Ward, clean
+from broker.formats.fhir.resources import (
+    MAX_QUANTITY,
+    Characteristic,
+    Coding,
+    Concept,
+    Element,
+    Group,
+    Identifier,
+    Meta,
+    Reference,
+)
+from broker.model.reading import Options
+
+Warn = Callable[[str], None]
+
+
+class Label(Element, frozen=True):
+    """As little of a Group as names its facility, for when the rest cannot be read."""
+
+    managing_entity: Reference | None = None
+    characteristic: tuple[Characteristic, ...] = ()
+
+
+class Owner(NamedTuple):
+    id: str
+    name: str
+    npi: str
+
+
+class Place(NamedTuple):
+    """What tells one set of beds from another in a facility."""
+
+    kind: codes.BedType
+    feature: str
+    location: str
+    location_name: str
+
+
+@dataclass(slots=True)
+class Count:
+    at: datetime | None
+    quantity: int | None
+    snapshot: Snapshot | None  # Only a broker's Groups have one.
+    site: Site | None
+    place: Place | None = None  # Of beds.
+    status: str = ""
+    state: str = ""
+    wards: Sequence[Ward] = ()
+    offers: Sequence[Offer] = ()
+    closures: Sequence[Closure] = ()
+
+
+def owner_of(group: Group | Label) -> Owner:
+    manager, location = group.managing_entity or Reference(), _location(group)
+    given, ours = manager.identifier or Identifier(), location.identifier or Identifier()
+    npi = clean(given.value).strip() if given.system == codes.NPI else ""
+    if ours.system == codes.FACILITY_IDS and clean(ours.value):
+        return Owner(clean(ours.value), clean(location.display), npi)
+    name = clean(manager.display or location.display).strip()
+    return Owner(_id_of(manager) or _id_of(location), name, npi)
+
+
+def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
+    """`sent` dates a Group that has no time of its own. Raises Refusal rather than guess."""
+    if group.modifier_extension or any(c.modifier_extension for c in group.characteristic):
+        raise Refusal("a modifierExtension may change what the count means, and we know none")
+    if any(trait.exclude for trait in group.characteristic):
+        raise Refusal("a characteristic has exclude = true, which SANER does not allow")
+    meta = group.meta or Meta()
+    snapshot = next(iter(Snapshot.among(group.extension)), None)
+    time = (snapshot and snapshot.as_of) or meta.last_updated or sent
+    site = next(iter(Site.among(group.extension)), None)
+    count = Count(_moment(time, options, warn) if time else None, _quantity(group), snapshot, site)
+    count.closures = Closure.among(group.extension)
+
+    # An overdue Group is inactive for others' sake. We judge its age ourselves.
+    is_overdue = any(Coding(tag.system, tag.code) == codes.OVERDUE for tag in meta.tag)
+    if (group.active is False and not is_overdue) or group.actual is False:
+        warn("it is not active, or not actual, so its count is unknown")
+        count.quantity = None
+    elif count.quantity is None and not snapshot:
+        warn("it has no quantity, so its count is unknown")
+    elif count.quantity is not None and not _limits(group).allows(count.quantity):
+        warn(plausible.complaint("its quantity", count.quantity))
+        count.quantity = None
+    elif snapshot and snapshot.quantity != count.quantity:
+        warn("its quantity was changed after a broker wrote it; only the quantity is read")
+    elif snapshot:
+        count.wards, count.offers = Ward.among(group.extension), Offer.among(group.extension)
+
+    if _is_of_beds(group):
+        _read_beds(group, count, warn)
+    elif count.quantity is not None and not count.offers:
+        count.offers = _offers(group, count.quantity, warn)
+    return count
+
+
+def _limits(group: Group) -> plausible.Range:
+    """A quantity is judged here, since a sum of several would hide one that cannot be real."""
+    if _is_of_beds(group):
+        return plausible.PLACES
+    return plausible.SUPPLIES
+
+
+def _is_of_beds(group: Group) -> bool:
+    named = _codes(group.code)
+    return "BD" in named or (not named and _trait(group, codes.TYPE) is not None)
+
+
+def _read_beds(group: Group, count: Count, warn: Warn) -> None:
+    count.state = _choice(group, codes.STATE, codes.STATES)
+    if not count.state:
+        problem = f"it has no {codes.STATE.code}, so its beds may be free or taken"
+        raise Refusal(problem, Code.REQUIRED_FIELD_MISSING)
+    count.status = _choice(group, codes.STATUS, codes.STATUSES)
+    feature = _choice(group, codes.FEATURE, (codes.NO_ISOLATION, *codes.ISOLATION))
+    if not count.status:
+        warn(f"it has no {codes.STATUS.code}; its beds are taken to be in service")
+        count.status = codes.ACTIVE.code
+    location = _location(group)
+    kind = _bed_type(_trait(group, codes.TYPE), warn)
+    name = clean(location.display).strip()
+    count.place = Place(kind, feature or codes.NO_ISOLATION, _id_of(location), name)
+
+
+def _bed_type(concept: Concept | None, warn: Warn) -> codes.BedType:
+    codings = [c for c in concept.coding if clean(c.code)] if concept else []
+    if ours := next((c.code for c in codings if c.system == codes.SERVICE_CODES), ""):
+        return codes.bed_type(clean(ours))
+    # Another system's ICU or OR may mean anything.
+    standard = ("", codes.ROLE_CODES, codes.SANER_TYPES)
+    named = {c.code.strip().upper() for c in codings if c.system.strip() in standard}
+    for kind in codes.BED_TYPES:
+        if kind.codings and named >= {coding.code for coding in kind.codings}:
+            return kind
+    if not codings:
+        warn(f"it has no coded {codes.TYPE.code}; its beds are of no stated type")
+        name = clean(concept.text).strip() if concept else ""
+        return codes.BedType(codes.UNSPECIFIED, name or "Beds of no stated type")
+    code = clean(codings[0].code).strip()
+    warn(f"its bed type {quoted(code)} is not one of SANER's, and is passed on as the code")
+    return codes.BedType(code, clean(codings[0].display).strip() or code)
+
+
+def _offers(group: Group, quantity: int, warn: Warn) -> list[Offer]:
+    kind = group.code or _trait(group, codes.DEVICE_TYPE) or Concept()
+    coding = kind.coding[0] if kind.coding else Coding(code=kind.text)
+    traits = (codes.DEVICE_STATUS, codes.STATUS, codes.STATE)
+    states = set().union(*(_codes(_trait(group, trait)) for trait in traits))
+    if clean(coding.code) and states and states <= {"ACTIVE", "AVAILABLE", codes.UNOCCUPIED}:
+        return [Offer(clean(coding.code).strip(), clean(coding.system), "", float(quantity))]
+    warn("it counts neither beds nor devices that are available, and is left out")
+    return []
+
+
+def _quantity(group: Group) -> int | None:
+    if group.quantity is None or not (text := str(group.quantity).strip()):
+        return None
+    try:
+        quantity = values.count(text)
+    except ValueError as expected:
+        raise Refusal(f"its quantity is {quoted(text)}; expected {expected}") from None
+    # A number further out of range stands for a hidden count, which is merely unknown.
+    if plausible.FREE_PLACES.least <= quantity < 0:
+        raise Refusal(f"its quantity is {quantity}; FHIR allows 0 to {MAX_QUANTITY}")
+    return quantity
+
+
+def _moment(text: str, options: Options, warn: Warn) -> datetime:
+    try:
+        moment = values.moment(text.strip())
+    except ValueError as expected:
+        raise Refusal(f"its time is {quoted(text)}; expected {expected}") from None
+    if moment.tzinfo:
+        return moment
+    warn(f"its time {quoted(text)} has no offset; read in {options.timezone}")
+    return values.in_zone(moment, options.timezone, options.arrived)
+
+
+def _choice(group: Group, trait: Coding, allowed: Sequence[str]) -> str:
+    if (concept := _trait(group, trait)) is None:
+        return ""
+    named = _codes(concept)
+    if len(found := [code for code in allowed if code.upper() in named]) != 1:
+        given = quoted(", ".join(coding.code for coding in concept.coding))
+        problem = f"its {trait.code} is {given}; expected one of {', '.join(allowed)}"
+        raise Refusal(problem, Code.TABLE_VALUE_NOT_FOUND)
+    return found[0]
+
+
+def _trait(group: Group, trait: Coding) -> Concept | None:
+    found = {each.value_codeable_concept or Concept() for each in _named(group, trait)}
+    if len(found) > 1:
+        raise Refusal(f"it has {trait.code} twice, with different values")
+    return found.pop() if found else None
+
+
+def _location(group: Group | Label) -> Reference:
+    found = (each.value_reference for each in _named(group, codes.PLACE))
+    return next(filter(None, found), Reference())
+
+
+def _named(group: Group | Label, trait: Coding) -> list[Characteristic]:
+    name = trait.code.upper()
+    return [
+        each
+        for each in group.characteristic
+        for coding in (each.code.coding if each.code else ())
+        if coding.code.strip().upper() == name
+    ]
+
+
+def _codes(concept: Concept | None) -> set[str]:
+    return {coding.code.strip().upper() for coding in concept.coding} if concept else set()
+
+
+def _id_of(reference: Reference) -> str:
+    if reference.identifier and (value := clean(reference.identifier.value).strip()):
+        return value
+    # `#x` and `urn:uuid:x` hold only within one resource or Bundle, so they name nobody.
+    target = clean(reference.reference).strip().partition("/_history/")[0]
+    return target.rpartition("/")[2] if "/" in target else ""

@@ -1,0 +1,124 @@
+"""The parameters of a Group search, and the CapabilityStatement that lists them."""
+
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime, tzinfo
+from functools import partial
+from typing import Any, NamedTuple
+
+from broker.errors import Refusal, quoted
+from broker.formats.fhir import dates
+from broker.formats.fhir.groups import codes
+from broker.formats.fhir.groups.tallies import Tally
+from broker.formats.fhir.resources import Coding, Identifier
+
+
+class Candidate(NamedTuple):
+    tally: Tally
+    manager: Identifier
+    as_of: datetime
+    facility: str = ""
+
+
+Test = Callable[[Candidate], bool]
+
+
+def _matches(token: str, codings: Iterable[Coding]) -> bool:
+    """`code`, `system|code`, `|code` or `system|`."""
+    system, bar, code = token.rpartition("|")
+    return any(code in ("", each.code) and (not bar or system == each.system) for each in codings)
+
+
+def _token(codings: Callable[[Candidate], Iterable[Coding]]) -> Callable[[str], Test]:
+    return lambda token: lambda group: _matches(token, codings(group))
+
+
+def _pair(text: str) -> Test:
+    name, dollar, value = text.partition("$")
+    if not dollar:
+        raise ValueError("a characteristic and its value, such as Location.type$ICU")
+    return lambda group: any(
+        _matches(name, [code]) and _matches(value, held) for code, held in group.tally.traits
+    )
+
+
+def _updated(text: str, zone: tzinfo = UTC) -> Test:
+    matches = dates.matcher(text, zone)
+    return lambda group: matches(group.as_of)
+
+
+def _manager(reference: str) -> Test:
+    """We serve no Organization, so the id in a reference is the facility's id or its NPI."""
+    if "|" in reference:
+        return _manager_identifier(reference)
+    id = reference.rpartition("Organization/")[2]
+    return lambda group: id in (group.facility, group.manager.value)
+
+
+_manager_identifier = _token(lambda group: [Coding(group.manager.system, group.manager.value)])
+
+
+def _characteristics(group: Candidate) -> list[Coding]:
+    return [codes.PLACE, *(code for code, _ in group.tally.traits)]
+
+
+# Each with its FHIR type, and what makes a test of one value.
+PARAMETERS: dict[str, tuple[str, Callable[[str], Test]]] = {
+    "_id": ("token", lambda id: lambda group: group.tally.id == id),
+    "_lastUpdated": ("date", _updated),
+    "type": ("token", _token(lambda _: [Coding("http://hl7.org/fhir/group-type", "device")])),
+    "actual": ("token", _token(lambda _: [Coding(code="true")])),
+    "code": ("token", _token(lambda group: group.tally.code)),
+    "characteristic": ("token", _token(_characteristics)),
+    "value": ("token", _token(lambda g: (c for _, held in g.tally.traits for c in held))),
+    "characteristic-value": ("composite", _pair),
+    "managing-entity": ("reference", _manager),
+}
+# The modifiers and chains of those parameters.
+MODIFIED: dict[str, Callable[[str], Test]] = {
+    "managing-entity:Organization": _manager,
+    "managing-entity:identifier": _manager_identifier,
+    "managing-entity.identifier": _manager_identifier,
+    "managing-entity:Organization.identifier": _manager_identifier,
+}
+
+
+def criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
+    """Commas mean "or", repeats "and". An unknown name is refused: ignoring it would mislead."""
+    makers = {name: make for name, (_, make) in PARAMETERS.items()} | MODIFIED
+    makers["_lastUpdated"] = partial(_updated, zone=zone)
+    demands: list[list[Test]] = []
+    for name, text in parameters:
+        if name not in makers:
+            known = ", ".join(makers)
+            raise Refusal(f"Group has no search parameter {quoted(name)}; it has {known}")
+        try:
+            if choices := [makers[name](each) for each in text.split(",") if each]:
+                demands.append(choices)
+        except ValueError as expected:
+            raise Refusal(f"{name}: expected {expected}") from None
+    if not demands:
+        return lambda _: True
+    return lambda group: all(any(test(group) for test in choices) for choices in demands)
+
+
+def capabilities(name: str, version: str, base: str) -> dict[str, Any]:
+    group = {
+        "type": "Group",
+        "supportedProfile": [codes.BED_PROFILE, codes.DEVICE_PROFILE],
+        "interaction": [{"code": "read"}, {"code": "search-type"}],
+        "searchParam": [
+            {"name": parameter, "type": kind, "documentation": f"{parameter}="}
+            for parameter, (kind, _) in PARAMETERS.items()
+        ],
+    }
+    return {
+        "resourceType": "CapabilityStatement",
+        "status": "active",
+        "date": datetime.now(UTC).date().isoformat(),
+        "kind": "instance",
+        "software": {"name": "have-broker", "version": version},
+        "implementation": {"description": f"SANER 0.1 Source and Collector: {name}", "url": base},
+        "fhirVersion": "4.0.1",
+        "format": ["json"],
+        "rest": [{"mode": "server", "resource": [group], "interaction": [{"code": "batch"}]}],
+    }

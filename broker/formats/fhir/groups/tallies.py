@@ -1,0 +1,132 @@
+"""Which Groups a facility has, and what each one counts.
+
+- A service code has one Group for each state. A sub-category is within its type's count, so it
+  has a Group only when the type has none.
+- Unoccupied means that a patient can be sent there: the free beds of `availability`, or else 0.
+- What is unknown has no Group.
+"""
+
+import json
+import math
+import uuid
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from broker.formats.fhir.groups import codes
+from broker.formats.fhir.groups.details import Closure, Offer, Ward, clean
+from broker.formats.fhir.resources import MAX_QUANTITY, Coding
+from broker.model import Facility
+from broker.model.availability import EMERGENCY, are_all_down, availability, lineage, wards_by_code
+
+_NAMESPACE = uuid.UUID("5d0c1a3e-7b46-4f0a-9c57-2e8b6f41d9a3")
+_STATE_NAMES = {codes.UNOCCUPIED: "unoccupied", codes.OCCUPIED: "occupied"}
+
+
+class Tally(NamedTuple):
+    """A Group, without what all Groups of its facility share."""
+
+    id: str
+    name: str
+    quantity: int | None = None
+    code: tuple[Coding, ...] = ()
+    traits: tuple[tuple[Coding, tuple[Coding, ...]], ...] = ()  # Characteristics and values.
+    details: tuple[Ward | Offer, ...] = ()
+
+
+def tallies(facility: Facility) -> list[Tally]:
+    found = [*_beds(facility), *_devices(facility)]
+    found = [tally for tally in found if (tally.quantity or 0) <= MAX_QUANTITY]
+    # With no Group at all, a collector would go on showing the counts that it had.
+    return found or [Tally(group_id(facility.id, "none"), "No counts reported")]
+
+
+def group_id(facility_id: str, *traits: str) -> str:
+    """Collectors store these ids, so this recipe must never change."""
+    return str(uuid.uuid5(_NAMESPACE, json.dumps([facility_id, *traits])))
+
+
+def closures(facility: Facility) -> list[Closure]:
+    """The services that are not OK and are in no Group, yet close other beds or the ED."""
+    by_code = wards_by_code(facility)
+    counted = _counted(facility)
+    deciding = {EMERGENCY}.union(*map(lineage, counted))
+    return [
+        Closure(wards[0].code)
+        for code, wards in by_code.items()
+        if code in deciding and counted.isdisjoint(lineage(code)) and are_all_down(wards)
+    ]
+
+
+def _counted(facility: Facility) -> set[str]:
+    return {s.code.lower() for s in facility.services if s.beds and s.beds.available is not None}
+
+
+def _beds(facility: Facility) -> Iterator[Tally]:
+    coded = replace(
+        facility, services=tuple(replace(s, code=_token(s.code)) for s in facility.services)
+    )
+    wards: dict[str, list[Ward]] = {}
+    for service in facility.services:
+        wards.setdefault(_token(service.code).lower(), []).append(Ward.of(service))
+    counted = _counted(coded)
+    free = {each.code.lower(): each.free or 0 for each in availability(coded)}
+    families: dict[str, list[Ward]] = {}
+    for key, own in wards.items():
+        if head := next((above for above in lineage(key) if above in counted), ""):
+            families.setdefault(head, []).extend(own)
+
+    for key, family in families.items():
+        own = wards[key]
+        kind = codes.bed_type(_token(own[0].code))
+        yield _bed_tally(facility, kind, codes.UNOCCUPIED, free[key], tuple(family))
+        if (occupied := _occupied(own)) is not None:
+            yield _bed_tally(facility, kind, codes.OCCUPIED, occupied, ())
+
+
+def _occupied(wards: list[Ward]) -> int | None:
+    total = 0
+    for ward in wards:
+        if ward.available is None or ward.baseline is None or ward.available > ward.baseline:
+            return None
+        total += ward.baseline - ward.available
+    return total
+
+
+def _bed_tally(
+    facility: Facility, kind: codes.BedType, state: str, quantity: int, wards: tuple[Ward, ...]
+) -> Tally:
+    traits = (
+        (codes.STATUS, (codes.ACTIVE,)),
+        (codes.STATE, (Coding(codes.BED_STATES, state),)),
+        (codes.TYPE, (*kind.codings, Coding(codes.SERVICE_CODES, kind.service))),
+        (codes.FEATURE, (Coding(codes.SANER_TYPES, kind.feature),)),
+    )
+    id = group_id(facility.id, "bed", kind.service.lower(), state)
+    return Tally(id, f"{kind.name}: {_STATE_NAMES[state]}", quantity, (codes.BED,), traits, wards)
+
+
+def _devices(facility: Facility) -> Iterator[Tally]:
+    kinds: dict[tuple[str, str, str], list[Offer]] = {}
+    for resources in facility.resources:
+        for item in resources.offers:
+            if item.kind and clean(item.kind.value) and (item.quantity or 0) >= 0:
+                offer = Offer(item.kind.value, item.kind.list_uri, item.size, item.quantity)
+                kinds.setdefault((offer.list_uri, offer.kind, offer.size), []).append(offer)
+    for (list_uri, kind, size), offers in kinds.items():
+        if known := [offer.quantity for offer in offers if offer.quantity is not None]:
+            code = (Coding("%20".join(clean(list_uri).split()), _token(kind)),)
+            yield Tally(
+                group_id(facility.id, "device", list_uri, kind, size),
+                f"{kind} ({size}): on offer" if size else f"{kind}: on offer",
+                math.floor(math.fsum(known)),
+                code,
+                ((codes.DEVICE_STATUS, (codes.DEVICE_ACTIVE,)), (codes.DEVICE_TYPE, code)),
+                tuple(offers),
+            )
+
+
+def _token(text: str) -> str:
+    """As a FHIR code, which has single spaces at most."""
+    return " ".join(clean(text).split()) or codes.UNSPECIFIED

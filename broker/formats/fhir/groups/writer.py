@@ -1,0 +1,118 @@
+"""Writes facilities as Groups, and the Bundles and OperationOutcomes around them."""
+
+from collections.abc import Iterable
+
+from msgspec import Raw
+
+from broker.formats.fhir.groups import codes
+from broker.formats.fhir.groups.details import Site, Snapshot, clean
+from broker.formats.fhir.groups.tallies import Tally, closures, tallies
+from broker.formats.fhir.resources import (
+    Bundle,
+    Characteristic,
+    Concept,
+    Entry,
+    Group,
+    Identifier,
+    Issue,
+    Link,
+    Meta,
+    Outcome,
+    Reference,
+    Request,
+    Response,
+    Search,
+    encode,
+)
+from broker.model import Facility, Organization
+
+
+def groups(
+    facility: Facility, reporter: Organization | None, *, drill: bool, overdue: bool = False
+) -> list[Group]:
+    """One for each of `tallies(facility)`, in that order."""
+    counted = tallies(facility)
+    name = clean(facility.name.text) if facility.name else ""
+    as_of = facility.last_update.isoformat() if facility.last_update else ""
+    packed = (detail.packed() for detail in (Site.of(facility, reporter), *closures(facility)))
+    site = [extension for extension in packed if extension.extension]
+    manager = Reference(identifier=manager_id(facility), display=name)
+    place = Reference(identifier=Identifier(codes.FACILITY_IDS, clean(facility.id)), display=name)
+    where = Characteristic(Concept((codes.PLACE,)), value_reference=place, exclude=False)
+    labels, tags = (codes.TEST_DATA,) if drill else (), (codes.OVERDUE,) if overdue else ()
+
+    def group(tally: Tally) -> Group:
+        meta = Meta(as_of, _profiles(tally), labels, tags)
+        snapshot = Snapshot(as_of, len(counted), tally.quantity).packed()
+        # An occupied count sends nobody anywhere, and a nation has tens of thousands of them.
+        about = site if tally.details or tally.quantity is None else []
+        traits = (
+            Characteristic(Concept((code,)), Concept(value), exclude=False)
+            for code, value in tally.traits
+        )
+        return Group(
+            resource_type="Group",
+            id=tally.id,
+            meta=None if meta == Meta() else meta,
+            extension=(snapshot, *about, *(detail.packed() for detail in tally.details)),
+            active=not overdue,
+            type="device",
+            actual=True,
+            code=Concept(tally.code) if tally.code else None,
+            name=clean(f"{name or facility.id}, {tally.name}"),
+            quantity=tally.quantity,
+            managing_entity=manager,
+            characteristic=(*traits, where),
+        )
+
+    return list(map(group, counted))
+
+
+def manager_id(facility: Facility) -> Identifier:
+    """The profile allows one system, the NPI. So an id that is no NPI goes without a system."""
+    names = facility.organization.names if facility.organization else ()
+    npi = next((clean(n.id) for n in names if n.id_type.upper() == "NPI"), "")
+    return Identifier(codes.NPI, npi) if npi else Identifier(value=clean(facility.id))
+
+
+def batch(current: Iterable[Group], withdrawn: Iterable[str] = (), *, drill: bool) -> bytes:
+    entries = [
+        Entry(f"urn:uuid:{g.id}", Raw(encode(g)), request=Request("PUT", f"Group/{g.id}"))
+        for g in current
+    ]
+    entries += [Entry(request=Request("DELETE", f"Group/{id}")) for id in withdrawn]
+    return _bundle("batch", entries, drill)
+
+
+def searchset(
+    page: Iterable[Group], total: int, base: str, links: dict[str, str], *, drill: bool
+) -> bytes:
+    entries = [Entry(f"{base}/Group/{g.id}", Raw(encode(g)), Search("match")) for g in page]
+    return _bundle("searchset", entries, drill, total, tuple(Link(*pair) for pair in links.items()))
+
+
+def batch_response(responses: Iterable[Response], *, drill: bool) -> bytes:
+    return _bundle("batch-response", [Entry(response=each) for each in responses], drill)
+
+
+def outcome(severity: str, code: str, *messages: str) -> Outcome:
+    issues = (Issue(severity, code, diagnostics=clean(message)) for message in messages)
+    return Outcome("OperationOutcome", tuple(issues))
+
+
+def _bundle(
+    kind: str,
+    entries: list[Entry],
+    drill: bool,
+    total: int | None = None,
+    links: tuple[Link, ...] = (),
+) -> bytes:
+    meta = Meta(security=(codes.TEST_DATA,)) if drill else None
+    # No timestamp: it would date the Groups of a report that has no time.
+    return encode(Bundle("Bundle", meta, kind, total=total, link=links, entry=tuple(entries)))
+
+
+def _profiles(tally: Tally) -> tuple[str, ...]:
+    if tally.quantity is None:
+        return ()
+    return (codes.BED_PROFILE if tally.code == (codes.BED,) else codes.DEVICE_PROFILE,)

@@ -1,0 +1,88 @@
+"""Judges what a reader passed over: a status, count or time that we know by name refuses.
+
+Beds without their closure, or old status without its time, are worse than no report.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from lxml import etree
+
+from broker.errors import Code, quoted
+from broker.formats.have import draft, v2
+from broker.formats.have.dialect import Choice
+from broker.formats.have.document import Element, local_name, shown_name
+from broker.formats.have.shapes import COUNT, FLAG, MOMENT, Coded, Field, Shape
+from broker.formats.have.v1 import beds as v1_beds
+from broker.formats.have.v1 import coverage as v1_coverage
+from broker.formats.have.v1 import emergency as v1_emergency
+from broker.formats.have.v1 import report as v1
+from broker.model.reading import Context
+from broker.model.words import loosely, means_closed
+
+_STATUS_LISTS = {"colour", "traffic", "offload-state", "stability", "trauma-level"}
+_ATTRIBUTES = etree.XPath("descendant-or-self::*[@*]")
+
+
+def _is_vital(kind: Any) -> bool:
+    if isinstance(kind, Shape):
+        held = (f for f in (*kind.fields, kind.text) if f and not f.names.startswith("@"))
+        return any(_is_vital(field.kind) for field in held)
+    if isinstance(kind, Coded):
+        return kind.code_list in _STATUS_LISTS
+    return kind in (COUNT, FLAG, MOMENT, v1_coverage.COVERED) or isinstance(kind, Choice)
+
+
+def _vital_names(fields: Iterable[Field]) -> Iterator[str]:
+    for field in fields:
+        if not field.names.startswith("@") and _is_vital(field.kind):
+            yield from (name.rpartition(":")[2] for name in field.names.split("|"))
+            yield from _vital_names(getattr(field.kind, "fields", ()))
+
+
+_SHAPES = (v2.FACILITY, v1.HOSPITAL, draft.FACILITY, v1_beds.CAPACITY, v1_emergency.TRIAGE)
+_SPELT = {name for shape in _SHAPES for name in _vital_names(shape.fields)} - {"Value"}
+_SPELT.add(v1_beds.BED_CAPACITY.name)
+_NAMES = set(map(loosely, _SPELT))
+# A single word, such as status or count, may mean anything in a vendor's own element.
+_DISTINCT = {loosely(name) for name in _SPELT if re.search("[a-z][A-Z]|[A-Z]{2}", name)}
+
+
+def is_known(name: str) -> bool:
+    """Whether some dialect gives this name to a status, count or time, or to what holds one."""
+    return (key := loosely(name)) in _NAMES or key.startswith("lastupdate")
+
+
+def is_telling(name: str, text: str) -> bool:
+    """Whether a value is a status, count or time wherever it stands."""
+    if not (text.strip() and is_known(name)):
+        return False
+    key = loosely(name)
+    return key in _DISTINCT or key not in _NAMES or loosely(text) == "false" or means_closed(text)
+
+
+def refuse_elements(passed_over: Iterable[tuple[Element, str]], context: Context) -> None:
+    for element, bare in passed_over:
+        known = is_known(local_name(str(element.tag)))
+        for each in (element,) if bare else element.iter():
+            text = bare or (each.text or "").strip()
+            if text and (known or is_telling(local_name(str(each.tag)), text)):
+                message = f"{shown_name(each)} has {quoted(text)}, which cannot be read there"
+                context.error(message, each.sourceline, Code.SEGMENT_SEQUENCE_ERROR)
+                break
+
+
+def refuse_attributes(facility: Element, context: Context, *, deep: bool) -> None:
+    holders: Any = _ATTRIBUTES(facility) if deep else (facility,)
+    for element in holders:
+        for key, text in element.items():
+            if key == "ID" or not is_telling(name := local_name(key), text):
+                continue
+            # CIQ has a Status of its own, which is about a name or an address.
+            if name == "status" and not (
+                element is facility or is_known(local_name(str(element.tag)))
+            ):
+                continue
+            message = f"the attribute {quoted(name)} of {shown_name(element)} must be an element"
+            context.error(message, element.sourceline, Code.SEGMENT_SEQUENCE_ERROR)

@@ -1,0 +1,145 @@
+"""Finds the HAVE reports in an XML document and hands each facility to its dialect.
+
+Namespaces and root elements are claimed wrongly in the field, so only content tells a dialect.
+"""
+
+from typing import Any
+
+from msgspec.structs import replace
+
+from broker.errors import Code, Refusal
+from broker.formats.have import document, draft, dropped, envelopes, schema, v2
+from broker.formats.have.dialect import Dialect
+from broker.formats.have.document import Element, local_name, shown_name
+from broker.formats.have.shapes import Field, Shape
+from broker.formats.have.v1 import report as v1
+from broker.model.reading import MAX_ID_LENGTH, Context, Finding
+
+DIALECTS = (v2.DIALECT, v1.DIALECT, draft.DIALECT)  # On a tie, the first.
+
+_ROOTS = {dialect.root for dialect in DIALECTS}
+_FACILITIES = {dialect.element for dialect in DIALECTS}
+_SECTIONS = {section: dialect for dialect in DIALECTS for section in dialect.sections}
+_VOCABULARIES = {d: frozenset((d.element, *d.facility.children)) for d in DIALECTS}
+_FOREIGN = {d: frozenset(_SECTIONS.keys() - d.sections) for d in DIALECTS}
+
+
+def read_xml(data: bytes, context: Context) -> None:
+    root = document.parse(data, context)
+    if _is_report(root):
+        _read_report(root, context)
+        return
+    found = envelopes.payloads(root, _is_report, context)
+    if not found:
+        raise _nothing_in(root)
+    for report, sent in found:
+        _read_report(report, context)
+        _date(sent, context)
+
+
+def _name(element: Element) -> str:
+    return local_name(element.tag)  # type: ignore[arg-type]
+
+
+def _first_facility(report: Element) -> Element | None:
+    return next((child for child in report if _name(child) in _FACILITIES), None)
+
+
+def _is_report(element: Element) -> bool:
+    return _name(element) in _ROOTS and _first_facility(element) is not None
+
+
+def _nothing_in(root: Element) -> Refusal:
+    names = set(map(_name, root.iter()))
+    if names & _ROOTS:
+        return Refusal("the report names no facility", Code.REQUIRED_FIELD_MISSING)
+    message = f"not a HAVE report: the root element is {shown_name(root)}"
+    if "edxldistribution" in names:
+        message = "the EDXL-DE envelope holds no HAVE report; content behind a URI is never fetched"
+    return Refusal(message, Code.UNSUPPORTED_MESSAGE_TYPE)
+
+
+def _dialect(facility: Element) -> tuple[Dialect, set[str]]:
+    """The dialect that knows the most of a facility's element names, and those names."""
+    names = {_name(facility), *map(_name, facility)}
+    if names <= _VOCABULARIES[DIALECTS[0]]:
+        return DIALECTS[0], names
+    return max(DIALECTS, key=lambda dialect: len(names & _VOCABULARIES[dialect])), names
+
+
+class _AnyDialect(Shape):
+    """A facility. Status in a vocabulary that would be passed over refuses it."""
+
+    def read(self, element: Element, context: Context) -> Any:
+        dialect, names = _dialect(element)
+        warned, first = context.warned, len(context.passed_over)
+        errors = len(context.reading.errors)
+        facility = dialect.facility.read(element, context)
+        if foreign := names & _FOREIGN[dialect]:
+            child = next(child for child in element if _name(child) in foreign)
+            other = _SECTIONS[_name(child)].name
+            message = f"{shown_name(child)} belongs to {other}, but the rest is {dialect.name}"
+            context.error(message, child.sourceline, Code.SEGMENT_SEQUENCE_ERROR)
+        elif not (facility and (facility.services or facility.future_services)):
+            counts = (e for e in element.iter() if _name(e) == "availablecount")
+            if (count := next((e for e in counts if (e.text or "").strip()), None)) is not None:
+                message = f"{shown_name(count)} is not where {dialect.name} has it"
+                context.error(message, count.sourceline, Code.SEGMENT_SEQUENCE_ERROR)
+        if len(context.reading.errors) == errors:
+            dropped.refuse_elements(context.passed_over[first:], context)
+            # HAVE 2.0 warns of what it misses, so a clean facility needs no search.
+            deep = context.warned > warned or dialect is not v2.DIALECT
+            dropped.refuse_attributes(element, context, deep=deep)
+        del context.passed_over[first:]
+        return facility
+
+
+class _Root(Shape):
+    """A report. Status outside its facilities could be any one's, so it refuses them all."""
+
+    def read(self, element: Element, context: Context) -> Any:
+        found = super().read(element, context) or {}
+        self._look_further(found, element, context)
+        errors = context.reading.errors
+        for child, text in context.passed_over:
+            if dropped.is_known(_name(child)):
+                dropped.refuse_elements([(child, text)], context)
+            elif not text and (id := child.get("ID", "").strip()[:MAX_ID_LENGTH]):
+                # A misspelt facility, which spoils no other.
+                first = len(errors)
+                dropped.refuse_elements([(child, text)], context)
+                errors[first:] = [replace(error, facility=id) for error in errors[first:]]
+        dropped.refuse_attributes(element, context, deep=False)
+        context.passed_over.clear()
+        return found
+
+
+_ANY_FACILITY = Field(
+    "|".join(sorted(_FACILITIES)), "facilities", v2.Facilities(_AnyDialect(None)), many=True
+)
+_REPORTS = {d: _Root(None, *d.header, _ANY_FACILITY, slips=(v2.LAST_UPDATE,)) for d in DIALECTS}
+
+
+def _read_report(report: Element, context: Context) -> None:
+    if context.options.schema is not None:
+        schema.validate(report, context.options.schema)
+    first = _first_facility(report)
+    dialect = DIALECTS[0] if first is None else _dialect(first)[0]
+    v2.read_report(_REPORTS[dialect], report, context)
+
+
+def _date(sent: envelopes.Sent, context: Context) -> None:
+    """Dates the last report's undated facilities by their envelope.
+
+    By arrival time, an envelope that was delayed or replayed would displace newer status.
+    """
+    reading, facilities = context.reading, []
+    for facility in reading.reports[-1].facilities:
+        if facility.last_update:
+            facilities.append(facility)
+        elif sent.unreadable:
+            message = "its age is unknown: it has no time, and the envelope's cannot be read"
+            reading.errors.append(Finding(message, Code.DATA_TYPE_ERROR, facility.id))
+        else:
+            facilities.append(replace(facility, last_update=sent.at))
+    reading.reports[-1] = replace(reading.reports[-1], facilities=tuple(facilities))

@@ -1,0 +1,235 @@
+"""The beds of HAVE 1.0: which counts belong to which bed type, and which of them are vacant."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
+
+from broker import model
+from broker.errors import Code, quoted
+from broker.formats import values
+from broker.formats.have.dialect import Choice, extension
+from broker.formats.have.document import Element, local_name
+from broker.formats.have.shapes import COUNT, WORDS, Field, Shape, Values, keep, merge_repeats
+from broker.formats.have.v2 import remarks
+from broker.model.reading import Context
+from broker.model.words import means_closed
+
+AVAILABLE, NOT_AVAILABLE = "Vacant/Available", "NotAvailable"
+CAPACITY_STATUS = Choice(
+    dict.fromkeys((AVAILABLE, "Available", "Vacant"), AVAILABLE) | {NOT_AVAILABLE: NOT_AVAILABLE}
+)
+_SURGE_HOURS = (24, 72)
+_standard_code = values.spelling("service")
+
+
+class BedType(NamedTuple):
+    code: str
+    name: str
+    parent: "BedType | None" = None
+
+
+BED_TYPES = {
+    "AdultICU": BedType("intensiveCare.adult", "Adult ICU"),
+    "PediatricICU": BedType("intensiveCare.pediatric", "Pediatric ICU"),
+    "NeonatalICU": BedType("intensiveCare.neonatal", "Neonatal ICU"),
+    "EmergencyDepartment": BedType("emergencyDepartment", "Emergency department"),
+    "NurseryBeds": BedType("nursery", "Nursery"),
+    "MedicalSurgical": BedType("medicalSurgical", "Medical/surgical"),
+    "RehabLongTermCare": BedType("rehabLongTermCare", "Rehabilitation/long-term care"),
+    "Burn": BedType("burnUnit", "Burn"),
+    "Pediatrics": BedType("pediatrics", "Pediatrics"),
+    "Psychiatric": BedType("psychiatric", "Psychiatric"),
+    "AdultPsychiatric": BedType("psychiatric.adult", "Adult psychiatric"),
+    "PediatricPsychiatric": BedType("psychiatric.pediatric", "Pediatric psychiatric"),
+    "NegativeFlowIsolation": BedType("airborneInfectionIsolation", "Negative-flow isolation"),
+    "OtherIsolation": BedType("otherIsolation", "Other isolation"),
+    "OperatingRooms": BedType("operatingRooms", "Operating rooms"),
+}
+_UNSPECIFIED = BedType("unspecifiedBeds", "Beds of no stated type")
+
+
+def _as_code(name: str) -> str:
+    words: list[str] = re.findall(r"[^\W_]+", name.lower()) or ["other"]
+    return words[0] + "".join(map(str.capitalize, words[1:]))
+
+
+_BED_TYPE = Choice(BED_TYPES, lambda name: BedType(_standard_code(name) or _as_code(name), name))
+
+CAPACITY = Shape(
+    None,
+    Field("CapacityStatus", "capacityStatus", CAPACITY_STATUS),
+    Field("AvailableCount", "availableCount", COUNT),
+    Field("BaselineCount", "baselineCount", COUNT),
+    *(Field(f"AdditionalCapacityCount{h}Hr", f"additional{h}h", COUNT) for h in _SURGE_HOURS),
+    remarks(),
+)
+
+
+@dataclass
+class Ward:
+    """All that a report says of one bed type or sub-category."""
+
+    type: BedType
+    line: int | None
+    capacities: list[Values] = field(default_factory=list)
+    remarks: model.Text | None = None
+
+
+class _BedCapacity(Shape):
+    """Here alone order has meaning: nothing else ties a Capacity to its type."""
+
+    def read(self, element: Element, context: Context) -> Any:
+        runs: list[tuple[list[Ward], list[Values]]] = [([], [])]  # Types, then their capacities.
+        unwrapped: Values | None = None
+        notes: Values = {}
+        parent = _UNSPECIFIED
+        for child in element:
+            name = local_name(str(child.tag))
+            if name in ("bedtype", "subcategorybedtype"):
+                if runs[-1][1]:
+                    runs.append(([], []))
+                if name == "bedtype":
+                    bed_type = parent = _BED_TYPE.read(child, context) or _UNSPECIFIED
+                elif sub := WORDS.read(child, context):
+                    code = f"{parent.code}.{_as_code(sub)}"
+                    bed_type = BedType(code, f"{parent.name}: {sub}", parent)
+                else:
+                    continue
+                runs[-1][0].append(Ward(bed_type, child.sourceline))
+                unwrapped = None
+            elif name == "capacity":
+                runs[-1][1].append(CAPACITY.read(child, context) or {})
+            elif not (known := CAPACITY.children.get(name)):
+                self.ignore(child, element, context)
+            elif known.attr == "remarks":
+                keep(notes, known, known.kind.read(child, context), child, context)
+            else:
+                if unwrapped is None:
+                    runs[-1][1].append(unwrapped := {})
+                keep(unwrapped, known, known.kind.read(child, context), child, context)
+
+        merge_repeats(notes)
+        wards = [ward for types, _ in runs for ward in types]
+        capacities = [capacity for _, run in runs for capacity in run]
+        if len(wards) > 1:
+            for types, run in runs:
+                _pair(types, run, element.sourceline, context)
+        elif wards or notes or any(capacities):
+            wards = wards or [Ward(_UNSPECIFIED, element.sourceline)]
+            wards[0].capacities = capacities
+        for ward in [ward for ward in wards if not ward.type.parent] or wards:
+            ward.remarks = notes.get("remarks")
+        return wards
+
+
+def _pair(wards: list[Ward], capacities: list[Values], line: int | None, context: Context) -> None:
+    """Gives a run of capacities to the run of types before it."""
+    subs = [ward for ward in wards if ward.type.parent]
+    parents = len(wards) - len(subs)
+    if subs and subs == wards[1:] and len(capacities) == len(subs):
+        wards = subs
+    # The schema's order puts all types first, which hides whose a sub-category is.
+    is_clear = not (parents > 1 and subs and all(w.type.parent for w in wards[parents:]))
+    if len(wards) == 1:
+        wards[0].capacities = capacities
+    elif is_clear and len(wards) == len(capacities):
+        context.warn("<BedCapacity> lists types, then capacities; they are paired in order", line)
+        for ward, capacity in zip(wards, capacities, strict=True):
+            ward.capacities = [capacity]
+    elif capacities:
+        message = "<BedCapacity> does not show which <Capacity> belongs to which bed type"
+        context.error(f"{message}; put each after its type", line, Code.SEGMENT_SEQUENCE_ERROR)
+
+
+BED_CAPACITY = Field("BedCapacity", "wards", _BedCapacity(None), many=True)
+
+
+def services(
+    wards: Iterable[Ward], since: datetime | None, context: Context
+) -> tuple[list[model.Service], list[model.Service]]:
+    """One service for each bed type and sub-category, and one future service for each surge."""
+    distinct: dict[tuple[str, str], Ward] = {}
+    notes: dict[tuple[str, str], list[model.Text | None]] = {}
+    for ward in wards:
+        key = (ward.type.code, ward.type.name.casefold())
+        notes.setdefault(key, []).append(ward.remarks)
+        first = distinct.setdefault(key, ward)
+        if first is not ward:
+            first.capacities += ward.capacities
+    for key, ward in distinct.items():
+        ward.remarks = model.join_texts(*dict.fromkeys(notes[key]))
+    statuses = {ward.type: _status(ward) for ward in distinct.values()}
+    present, future = [], []
+    for ward in distinct.values():
+        if _UNSPECIFIED in (ward.type, ward.type.parent):
+            context.warn("<BedCapacity> has no BedType", ward.line, Code.REQUIRED_FIELD_MISSING)
+        own = statuses[ward.type]
+        counts, others = _counts(ward, own, context)
+        inherited = statuses.get(ward.type.parent, "") if ward.type.parent else ""
+        beds, withheld = vacant(counts, own or inherited, ward.line, context)
+        is_ok = {AVAILABLE: True, NOT_AVAILABLE: False}.get(own)
+        word = model.Text(own) if is_ok is None else None
+        if means_closed(own):
+            is_ok = False
+        service = model.Service(
+            name=model.Text(ward.type.name),
+            code=ward.type.code,
+            status=model.Status(is_ok, comment=word) if own else None,
+            beds=beds,
+            remarks=ward.remarks,
+            extensions=(*withheld, *others),
+        )
+        present.append(service)
+        future += [
+            _surge(ward.type, hours, count, since)
+            for hours in _SURGE_HOURS
+            if (count := counts.get(f"additional{hours}h")) is not None
+        ]
+    return present, future
+
+
+def vacant(
+    counts: Values, status: str, line: int | None, context: Context
+) -> tuple[model.Beds | None, tuple[model.Extension, ...]]:
+    """The beds, and as an extension a count that `status` says no patient can be sent to."""
+    available, withheld = counts.get("availableCount"), {}
+    if status not in ("", AVAILABLE) and available is not None and available > 0:
+        context.warn(f"{available} beds marked {quoted(status)} do not count as available", line)
+        available, withheld = None, {"capacityStatus": status, "availableCount": available}
+    beds = model.Beds(available, counts.get("baselineCount"), counts.get("remarks"))
+    return None if beds == model.Beds() else beds, extension("otherBeds", withheld)
+
+
+def _status(ward: Ward) -> str:
+    words = [word for capacity in ward.capacities if (word := capacity.get("capacityStatus"))]
+    return AVAILABLE if AVAILABLE in words else next(iter(words), "")
+
+
+def _counts(ward: Ward, status: str, context: Context) -> tuple[Values, list[model.Extension]]:
+    """The counts that have the ward's status, and the rest as extensions."""
+    counts: Values = {"capacityStatus": status}
+    others: list[model.Extension] = []
+    counts["remarks"] = model.join_texts(*(each.get("remarks") for each in ward.capacities))
+    for capacity in ward.capacities:
+        held = dict(capacity)
+        held.pop("remarks", None)
+        # Vacant and other beds may be counted side by side. Two bare statuses just disagree.
+        if held.get("capacityStatus", status) != status and len(held) > 1:
+            others += extension("otherBeds", held)
+        elif any(counts.setdefault(key, value) != value for key, value in held.items()):
+            message = f"the capacity of {quoted(ward.type.name)} is given twice"
+            context.error(f"{message}, with different values", ward.line)
+    return counts, others
+
+
+def _surge(bed_type: BedType, hours: int, count: int, since: datetime | None) -> model.Service:
+    # The period is the deadline alone: one that began now would offer the beds now.
+    due = since and since + timedelta(hours=hours)
+    return model.Service(
+        name=model.Text(f"{bed_type.name}: additional beds within {hours} h"),
+        code=bed_type.code,
+        beds=model.Beds(count, remarks=model.Text("An estimate, on top of the current beds")),
+        period=model.Period(due, due) if due else None,
+    )

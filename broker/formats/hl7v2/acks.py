@@ -1,0 +1,138 @@
+"""Acknowledgements: which are due, how they are written, and how a peer's are read."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from broker.errors import Code, Refusal, Rejection
+from broker.formats.hl7v2.er7 import Message, component
+from broker.formats.hl7v2.escapes import NULL, escape, unescape
+from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.sender import Sender
+
+ACCEPTED = ("AA", "CA")
+CODES = (*ACCEPTED, "AE", "AR", "CE", "CR")
+_NOT_FOR_US = range(Code.UNSUPPORTED_MESSAGE_TYPE, Code.UNSUPPORTED_VERSION_ID + 1)
+# MSH-8 is empty, nothing follows MSH-12, and there is no segment but MSA.
+_PLAIN_ACCEPTANCE = re.compile(
+    rb"MSH\|\^~\\&\|(?:[^|\r\n]{0,250}\|){5}\|ACK(?:[^|\r\n]{0,250}\|){3}[0-9.]{3,5}\|{0,9}"
+    rb"\rMSA\|[AC]A\|([0-9A-Z]{1,20})\|{0,9}\r?"
+)
+_OLD_ERR = ("2.3", "2.3.1", "2.4")  # These have one ERR with one field, and the text in MSA-3.
+_TEXT_MESSAGE = 80  # The length of MSA-3.
+_USER_TEXT, _DIAGNOSTICS = 250, 2048  # The lengths of ERR-8 and ERR-7.
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One ERR segment."""
+
+    text: str
+    code: Code
+    severity: str = "E"
+    location: str = ""
+
+    @classmethod
+    def of(cls, refusal: Refusal) -> "Problem":
+        return cls(str(refusal), refusal.code, "E", refusal.location)
+
+    @property
+    def segment(self) -> str:
+        code = f"{self.code.value}^{self.code.text}^HL70357"
+        user_text = _fitted(self.text, _USER_TEXT)
+        whole = _fitted(self.text, _DIAGNOSTICS)
+        details = whole if whole != user_text else ""
+        return f"ERR||{self.location}|{code}|{self.severity}|||{details}|{user_text}"
+
+    @property
+    def old_field(self) -> str:
+        """One repetition of ERR-1. It has no severity, so a warning has the code for accepted."""
+        code = self.code if self.severity == "E" else Code.MESSAGE_ACCEPTED
+        place = "^".join([*self.location.split("^"), "", ""][:3])
+        return f"{place}^{code.value}&{_fitted(self.text, _USER_TEXT)}&HL70357"
+
+
+def err_segments(to: Header, problems: Sequence[Problem]) -> list[str]:
+    """In the layout of the version that `to` is answered in."""
+    if problems and to.reply_version in _OLD_ERR:
+        return ["ERR|" + "~".join(problem.old_field for problem in problems)]
+    return [problem.segment for problem in problems]
+
+
+def application_code(refusal: Refusal) -> str:
+    return "AR" if isinstance(refusal, Rejection) else "AE"
+
+
+def codes_due(to: Header, code: str, problems: Sequence[Problem] = ()) -> list[str]:
+    """The MSA-1 of each answer that is due, in order, when processing ended in AA, AE or AR."""
+    if not to.enhanced:
+        return [code]
+    application = [code] if _wanted(to.application_ack, code == "AA") else []
+    # CA promises safe storage, so it goes with a refusal only when the AE is sure to follow.
+    if code == "AA" or (code == "AE" and application):
+        return ["CA", *application] if _wanted(to.accept_ack, True) else application
+    if _wanted(to.accept_ack, False):
+        return ["CR" if problems and problems[0].code in _NOT_FOR_US else "CE"]
+    return application
+
+
+def write_ack(sender: Sender, to: Header, code: str, problems: Sequence[Problem] = ()) -> bytes:
+    # MSH-9.2 and MSA-2 are required, even when the message was too broken to give them.
+    trigger = to.trigger if re.fullmatch("[A-Z0-9]{3}", to.trigger) else NULL
+    kind = f"ACK^{trigger}" if to.reply_version == "2.3" else f"ACK^{trigger}^ACK"
+    msa = f"MSA|{code}|{to.control_id or NULL}"
+    if problems and to.reply_version in _OLD_ERR and code not in ACCEPTED:
+        msa += f"|{_fitted(problems[0].text, _TEXT_MESSAGE)}"
+    return sender.message(to, kind, msa, *err_segments(to, problems))
+
+
+@dataclass(slots=True)
+class Ack:
+    """What a peer's reply says."""
+
+    code: str
+    control_id: str
+    errors: list[str]
+    warnings: list[str]
+
+    @property
+    def accepted(self) -> bool:
+        return self.code in ACCEPTED
+
+    @property
+    def reason(self) -> str:
+        return "; ".join(self.errors) or "no reason given"
+
+
+def plain_acceptance(data: bytes) -> str:
+    """MSA-2, if this is the usual ACK that says only AA or CA. Spares a fan-out the full parse."""
+    match = _PLAIN_ACCEPTANCE.fullmatch(data)
+    return match[1].decode() if match else ""
+
+
+def read_ack(message: Message) -> Ack:
+    msa = message.require("MSA")
+    ack = Ack(msa.text(1).upper(), msa.raw(2).strip(), [], [])
+    for err in message.all("ERR"):
+        if not any(err.fields[2:]) and component(err.raw(1), 4, 2):
+            for old in err.repetitions(1):
+                is_warning = component(old, 4) == "0"
+                (ack.warnings if is_warning else ack.errors).append(component(old, 4, 2))
+            continue
+        text = unescape(err.raw(7) or err.raw(8)) or err.text(3, 2) or unescape(err.raw(1))
+        (ack.warnings if err.text(4) in ("W", "I") else ack.errors).append(text)
+    if not ack.accepted and not ack.errors and msa.raw(3):
+        ack.errors.append(unescape(msa.raw(3)))  # Withdrawn, but older peers still use it.
+    return ack
+
+
+def _wanted(condition: str, success: bool) -> bool:
+    return condition in ("AL", "SU" if success else "ER")
+
+
+def _fitted(text: str, length: int) -> str:
+    escaped, kept = escape(text), length - 3
+    while len(escaped) > length:
+        escaped = escape(text[:kept]) + "..."
+        kept -= max((len(escaped) - length) // 5, 1)
+    return escaped

@@ -1,0 +1,249 @@
+"""Splits a message into segments and fields.
+
+Whatever delimiters a message declares, its parsed fields use the standard ones, so that any of
+them can be repeated in a reply.
+"""
+
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+from broker.errors import Code, Refusal, Rejection, TooLarge
+from broker.formats.have.document import without_mark
+from broker.formats.hl7v2 import charsets
+from broker.formats.hl7v2.escapes import decode_hex, unescape, with_standard_delimiters
+
+MAX_HEADER = 65536  # Bytes in an MSH segment.
+_MSH = "MSH|^~\\&"
+_DELIMITERS = re.compile(r"MSH([^\w\s\x00-\x1f])((?:(?!\1)[^\w\s\x00-\x1f]){4,5})(?=\1)")
+_SEGMENT = re.compile(r"[A-Za-z][A-Za-z0-9]{2}(?:\||$)")
+_FIRST_LINE = re.compile(rb"(?:\xef\xbb\xbf)?\s*([^\r\n]{0,%d})" % (MAX_HEADER + 1))
+# The rest of a character that an ADD segment cut in two.
+_CUT_CHARACTER = re.compile(rb"([\r\n]+ADD[!-/:-@|~^])([\x80-\xff]+)")
+_LINE_START = re.compile(rb"(?:\A|[\x00-\x1f])[ \t]*\Z")
+# Field 8 of a header segment, wherever one starts: junk before it does not make it less secret.
+_SECURITY = re.compile(
+    rb"...([^\w\s])(?:(?!\1)[^\w\s]){2,5}\1(?:(?:(?!\1)[^\r\n])*\1){5}"
+    rb"(?P<secret>(?:(?!\1)[^\r\n])+)"
+)
+_CREDENTIAL = re.compile(rb"...[^\w\s+/=](?P<secret>[^\r\n]+)")
+_SECRETS = dict.fromkeys((b"MSH", b"BHS", b"FHS"), _SECURITY)
+_SECRETS |= dict.fromkeys((b"UAC", b"uac", b"Uac"), _CREDENTIAL)
+
+
+class Segment:
+    """`fields[n]` is field n, still escaped; `fields[0]` is the segment's name."""
+
+    __slots__ = ("fields", "name", "number")
+
+    def __init__(self, fields: list[str], number: int) -> None:
+        self.fields = fields
+        self.name = fields[0].upper()
+        self.number = number  # Its line in the message, from 1.
+
+    def raw(self, field: int) -> str:
+        return self.fields[field] if field < len(self.fields) else ""
+
+    def text(self, field: int, position: int = 1) -> str:
+        """One component of the field's first repetition, as plain text."""
+        raw = self.fields[field] if field < len(self.fields) else ""
+        return raw and component(raw.partition("~")[0], position)
+
+    def repetitions(self, field: int) -> list[str]:
+        return [repetition for repetition in self.raw(field).split("~") if repetition]
+
+    def __str__(self) -> str:
+        fields = self.fields
+        return "|".join([fields[0], *fields[2:]] if self.name == "MSH" else fields)
+
+
+class Message:
+    __slots__ = ("charset", "msh", "segments")
+
+    def __init__(self, segments: list[Segment], charset: str) -> None:
+        self.segments = segments
+        self.msh = segments[0]
+        self.charset = charset
+
+    def first(self, name: str) -> Segment | None:
+        for segment in self.segments:
+            if segment.name == name:
+                return segment
+        return None
+
+    def require(self, name: str) -> Segment:
+        if segment := self.first(name):
+            return segment
+        message = f"the message has no {name} segment"
+        raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, f"{name}^1")
+
+    def all(self, name: str) -> list[Segment]:
+        return [segment for segment in self.segments if segment.name == name]
+
+
+def component(raw: str, position: int, subcomponent: int = 1) -> str:
+    if "^" not in raw and "&" not in raw:
+        return unescape(raw.strip()) if position == subcomponent == 1 else ""
+    components = raw.split("^")
+    parts = components[position - 1].split("&") if position <= len(components) else []
+    return unescape(parts[subcomponent - 1].strip()) if subcomponent <= len(parts) else ""
+
+
+def join(parts: Iterable[str], separator: str = "^") -> str:
+    """Joins escaped parts, leaving off the empty ones at the end."""
+    return separator.join(parts).rstrip(separator)
+
+
+def parse(data: bytes, codec: str = "") -> Message:
+    """One whole message. `codec` is the encoding, where that is known from outside the message."""
+    message = _parse(data, codec)
+    _check_whole(message)
+    return message
+
+
+def parse_header(data: bytes) -> Message:
+    """The MSH alone, which is enough to route a message."""
+    return _parse(first_line(data), "")
+
+
+def parse_msh(data: bytes) -> Message | None:
+    """As much of a broken or cut-off message as is needed to answer it, if that much is there."""
+    line = first_line(data)
+    line = line.partition(b"PID" + line[3:4])[0] if _has_run_on(line) else line
+    try:
+        return Message(_segments(_standard(line.decode(errors="replace"))), "")
+    except Rejection:
+        return None
+
+
+def _parse(data: bytes, codec: str) -> Message:
+    data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
+    if not data.startswith(b"MSH"):
+        # It is not quoted, because it may be anything, a patient's name included.
+        found = "starts with something else" if data else "is empty"
+        message = f"the message {found}; it must start with an MSH segment"
+        raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
+    line = first_line(data)
+    if len(line) > MAX_HEADER:
+        raise TooLarge(f"the MSH segment is over {MAX_HEADER} bytes", location="MSH^1")
+    if _has_run_on(line):
+        message = "the MSH runs on into other segments; end each segment with CR"
+        raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
+    charset = _declared_charset(line)
+    if b"ADD" in data:
+        data = _CUT_CHARACTER.sub(rb"\2\1", data)
+    text = _standard(charsets.decode(data, charset, codec))
+    segments = _segments(text)
+    if (hex_codec := charsets.of_hex_escapes(charset, codec)) and "\\X" in text:
+        for segment in segments:
+            segment.fields = [decode_hex(field, hex_codec) for field in segment.fields]
+    return Message(segments, charset)
+
+
+def _has_run_on(line: bytes) -> bool:
+    """Whether a PID follows MSH-11 on the same line. Errors about MSH would quote its fields."""
+    separator = line[3:4] or b"|"
+    return b"PID" + separator in b"".join(line.split(separator, 11)[11:])
+
+
+def _check_whole(message: Message) -> None:
+    """We keep nothing between messages, so a fragment would pass for the whole report."""
+    location = "MSH^1^14" if message.msh.text(14) else ""
+    for dsc in message.all("DSC"):
+        # With no pointer there is no more to come, and a query's pointer only asks for a page.
+        has_more = dsc.text(1) and message.msh.text(9).upper() != "QSB"
+        if has_more or dsc.text(2).upper() == "F":
+            location = location or "DSC^1"
+    if location:
+        sign = "its DSC" if location == "DSC^1" else "MSH-14"
+        problem = f"{sign} marks the message as a fragment of a longer one; send it whole"
+        raise Rejection(problem, Code.SEGMENT_SEQUENCE_ERROR, location)
+
+
+def redact(data: bytes) -> bytes:
+    """The bytes without any HL7 credentials (MSH-8 and UAC), fit to be kept and shown."""
+    plain = data
+    if b"\0" in data[:4]:
+        with suppress(Refusal):
+            plain = without_mark(data)
+    spans = _secrets(plain)
+    if not spans:
+        return data
+    ends = [0, *(end for _, end in spans)]
+    starts = [*(start for start, _ in spans), len(plain)]
+    return b"***".join(plain[end:start] for end, start in zip(ends, starts, strict=True))
+
+
+def _secrets(data: bytes) -> list[tuple[int, int]]:
+    spans = []
+    for name, pattern in _SECRETS.items():
+        # By `find`, as a regular expression is far too slow over a national report.
+        at = data.find(name)
+        while at >= 0:
+            match = pattern.match(data, at)
+            if match and (pattern is _SECURITY or _LINE_START.search(data[max(at - 32, 0) : at])):
+                spans.append(match.span("secret"))
+            at = data.find(name, at + 3)
+    return sorted(spans)
+
+
+def first_line(data: bytes) -> bytes:
+    line = _FIRST_LINE.match(data)
+    return line[1] if line else b""
+
+
+def _declared_charset(line: bytes) -> str:
+    fields = line.split(line[3:4] or b"|")
+    if len(fields) <= 17:
+        return ""
+    # A byte of an East Asian character in MSH-3 to MSH-6 may look like the field separator.
+    for field in fields[17:]:
+        if (name := field.decode("latin-1")) in charsets.CODECS:
+            return name
+    # With repetitions, the first is the 7-bit default and the last is the one to switch to.
+    return charsets.named(fields[17].decode("latin-1").rpartition("~")[2].strip(' "'))
+
+
+def _standard(text: str) -> str:
+    if text.startswith(_MSH + "|"):
+        return text
+    match = _DELIMITERS.match(text)
+    if not match or len(set(match[2])) != len(match[2]):
+        message = "MSH-1 and MSH-2 must give five different delimiters, as in MSH|^~\\&|"
+        raise Rejection(message, Code.DATA_TYPE_ERROR, "MSH^1^2")
+    return _MSH + with_standard_delimiters(text[match.end() :], match[1] + match[2])
+
+
+def _segments(text: str) -> list[Segment]:
+    if "\n" in text:
+        text = text.replace("\r\n", "\r").replace("\n", "\r")
+    lines: list[list[str]] = []
+    numbers: list[int] = []
+    added = 0
+    for line in text.rstrip("\x00\x1a\r").split("\r"):
+        start = line.lstrip()
+        if start[:4].upper() == "ADD|" or start.rstrip() == "ADD":
+            if not start[4:] or len(lines) == 1:
+                message = "an ADD continues a segment across messages; send the message whole"
+                raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, f"ADD^{added + 1}")
+            lines[-1].append(start[4:])
+            added += 1
+        elif _SEGMENT.match(start) and ("|" in start or not _in_obx(lines)):
+            lines.append([start])
+            numbers.append(len(lines) + added)
+        elif _in_obx(lines):
+            lines[-1] += ("\n", line)  # XML or Base64 whose line breaks were not escaped.
+        elif start:
+            message = f"what follows segment {len(lines)} is not a segment; is a line wrapped?"
+            raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR)
+    numbered = zip(lines, numbers, strict=True)
+    segments = [Segment("".join(parts).split("|"), number) for parts, number in numbered]
+    segments[0].fields.insert(1, "|")
+    if any(segment.name == "MSH" for segment in segments[1:]):
+        message = "there is a second MSH; send each message on its own"
+        raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^2")
+    return segments
+
+
+def _in_obx(lines: list[list[str]]) -> bool:
+    return bool(lines) and lines[-1][0].startswith("OBX")

@@ -1,0 +1,128 @@
+"""HAVE XML inside an ORU^R01."""
+
+import base64
+import binascii
+import re
+from itertools import groupby, pairwise
+
+from broker.errors import Code, Refusal
+from broker.formats.have.document import is_xml
+from broker.formats.hl7v2.er7 import Message, Segment
+from broker.formats.hl7v2.escapes import unescape
+from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.sender import Sender
+
+_CODE = "HAVE^EDXL-HAVE report^L"
+_WITHDRAWN = ("D", "W", "X")  # OBX-11: deleted, wrong, not obtained.
+_BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})++")
+_DECLARATION = re.compile(rb"(?:\xef\xbb\xbf)?\s*<\?xml\s")
+_ENCODING = re.compile(rb"""^(\s*<\?xml[^>]*?)\sencoding\s*=\s*["'][^"']*["']""")
+
+
+def write_oru(sender: Sender, to: Header, document: bytes) -> bytes:
+    obx = f"OBX|1|ED|{_CODE}|1|^TEXT^XML^Base64^{base64.b64encode(document).decode()}||||||F"
+    return sender.message(to, "ORU^R01^ORU_R01", f"OBR|1|||{_CODE}", obx)
+
+
+def documents(message: Message) -> list[bytes]:
+    """Each XML document in the message. Neighbouring OBX with one OBX-3 continue each other."""
+    numbered = enumerate(message.all("OBX"), 1)
+    found: list[bytes] = []
+    for (_, encoding), run in groupby(numbered, lambda n: (n[1].text(3), _encoding(n[1]))):
+        numbers, segments = zip(*run, strict=True)
+        location = f"OBX^{numbers[0]}^5"
+        xml = [d for d in _documents(segments, encoding, location) if is_xml(d)]
+        if xml and any(obx.text(11).upper() in _WITHDRAWN for obx in segments):
+            problem = "OBX-11 withdraws this result; send the current status instead"
+            raise Refusal(problem, Code.TABLE_VALUE_NOT_FOUND, f"OBX^{numbers[0]}^11")
+        if 0 < len(xml) < len(segments):
+            _check_sequence(segments, numbers[0])
+        found += xml
+    if not found:
+        problem = "no OBX-5 holds XML; send OBX|1|ED|HAVE||^TEXT^XML^Base64^<the report>"
+        raise Refusal(problem, Code.REQUIRED_FIELD_MISSING, "OBX^1^5")
+    return found
+
+
+def _check_sequence(segments: tuple[Segment, ...], first: int) -> None:
+    """With a part lost or out of order, the rest may still be well-formed XML."""
+    for field in (1, 4):
+        labels = [obx.text(field).rpartition(".")[2] for obx in segments]
+        if not all(re.fullmatch("[0-9]{1,9}", label) for label in labels):
+            continue
+        for before, after in pairwise(map(int, labels)):
+            # Senders may give every part one number, or count from 1 again for each document.
+            if after not in (before, before + 1, int(labels[0])):
+                problem = f"OBX-{field} shows a part of the document missing or out of order"
+                raise Refusal(problem, Code.SEGMENT_SEQUENCE_ERROR, f"OBX^{first}^{field}")
+
+
+def contents(message: Message) -> list[bytes]:
+    """What each run of OBX holds, as far as it can be decoded; empty where it is no document."""
+    found: list[bytes] = []
+    for (_, encoding), run in groupby(message.all("OBX"), lambda s: (s.text(3), _encoding(s))):
+        segments = tuple(run)
+        try:
+            found += list(filter(None, _documents(segments, encoding, ""))) or [b""]
+        except Refusal:
+            start = _BASE64.match(segments[0].raw(5).split("^", 4)[-1])
+            found.append(base64.b64decode(start[0]) if start else b"")
+    return found
+
+
+def _encoding(obx: Segment) -> str:
+    kind = obx.text(2).upper()
+    if kind == "ED":
+        return [*obx.raw(5)[:1024].split("^", 4), "", "", ""][3].strip().upper() or "(none)"
+    return "TEXT" if kind in ("TX", "ST", "FT") else ""
+
+
+def _documents(segments: tuple[Segment, ...], encoding: str, location: str) -> list[bytes]:
+    if not encoding:
+        return []
+    raws = [obx.raw(5) for obx in segments]
+    if encoding != "TEXT":
+        raws = ["".join(raw.split("^", 4)[4:]) for raw in raws]
+    try:
+        if encoding in ("TEXT", "A"):
+            chunks = _text(raws)
+        elif encoding in ("BASE64", "HEX"):
+            chunks = _binary(raws, encoding)
+        else:
+            problem = "OBX-5.4 names no encoding that we know; send Base64, Hex or A"
+            raise Refusal(problem, Code.TABLE_VALUE_NOT_FOUND, location)
+    except ValueError as error:
+        raise Refusal(f"OBX-5 is not valid {encoding.title()}: {error}", None, location) from None
+    groups: list[list[bytes]] = []
+    for chunk in chunks:
+        if not groups or _DECLARATION.match(chunk):
+            groups.append([])
+        groups[-1].append(chunk)
+    return [b"".join(group) for group in groups]
+
+
+def _text(raws: list[str]) -> list[bytes]:
+    # Joined before unescaping, as a split may fall inside an escape. The text is decoded by now,
+    # so the XML's own word on its encoding no longer holds.
+    whole = unescape("".join(raws).replace("~", "\n"))
+    return [_ENCODING.sub(rb"\1", part.encode()) for part in re.split(r"(?=<\?xml\s)", whole)]
+
+
+def _binary(raws: list[str], encoding: str) -> list[bytes]:
+    """Decodes chunks that were each encoded alone, or cut anywhere from one encoded text."""
+    unit = 4 if encoding == "BASE64" else 2
+    chunks, rest = [], b""
+    for raw in raws:
+        text = rest + unescape(raw).encode("ascii")
+        for blank in (b" ", b"\t", b"\r", b"\n"):
+            text = text.replace(blank, b"")
+        cut = len(text) - len(text) % unit
+        chunks.append(_decoded(text[:cut], encoding))
+        rest = text[cut:]
+    return [*chunks, _decoded(rest + b"=" * (-len(rest) % unit), encoding)]
+
+
+def _decoded(text: bytes, encoding: str) -> bytes:
+    if encoding == "HEX":
+        return binascii.a2b_hex(text)
+    return binascii.a2b_base64(text, strict_mode=True)

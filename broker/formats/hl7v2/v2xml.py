@@ -1,0 +1,146 @@
+"""HL7's XML encoding. A message in it is rewritten as ER7, so that one set of rules reads both."""
+
+import re
+
+from lxml import etree
+
+from broker.errors import Code, Refusal, Rejection
+from broker.formats.have.document import Element
+from broker.formats.hl7v2 import charsets
+from broker.formats.hl7v2.escapes import escape
+
+_MSH_FIELD = re.compile(rb"MSH\.[0-9]+[\s>&]")
+_SEGMENT = re.compile(r"[A-Z][A-Z0-9]{2}")
+_NUMBERED = re.compile(r"\w+\.([1-9][0-9]{0,2})")
+_ESCAPE_NAME = re.compile(r"[\w.+-]+")
+_ENVELOPES = ("FHS", "BHS", "BTS", "FTS")
+_HEADERS = ("MSH", "FHS", "BHS")
+
+
+def may_hold_message(document: bytes) -> bool:
+    """A quick look that spares every other document a second parse."""
+    return _MSH_FIELD.search(document) is not None
+
+
+def messages(root: Element) -> list[Element]:
+    """The element of each outermost message, however it is wrapped and whatever its namespace."""
+    found: dict[Element, None] = {}
+    for msh in root.iter("{*}MSH"):
+        message = msh.getparent()
+        if message is not None and not any(above in found for above in message.iterancestors()):
+            found[message] = None
+    return list(found)
+
+
+def as_er7(root: Element) -> bytes:
+    """Every message under `root`, with any batch segments around them. Empty if there is none."""
+    held = set(messages(root))
+    if not held:
+        return b""
+    lines: list[str] = []
+
+    def walk(element: Element, in_message: bool) -> None:
+        name = _name(element)
+        if element in held:
+            in_message = True
+        elif name in _ENVELOPES or (in_message and _SEGMENT.fullmatch(name)):
+            lines.append(_segment(element))
+            return
+        elif in_message and (element.text or "").strip():
+            raise _misplaced(element)
+        for child in element.iterchildren("*"):
+            walk(child, in_message)
+
+    walk(root, False)
+    return _encoded(lines)
+
+
+def first_header(start: bytes) -> bytes:
+    """The MSH of a document of which only the start is at hand. Empty if it has none."""
+    parser = etree.XMLParser(recover=True, resolve_entities=False, no_network=True)
+    try:
+        root = etree.fromstring(start.lstrip(), parser)
+        msh = None if root is None else next(root.iter("{*}MSH"), None)
+        return b"" if msh is None else _encoded([_segment(msh)])
+    except (etree.XMLSyntaxError, Refusal):
+        return b""
+
+
+def _encoded(lines: list[str]) -> bytes:
+    return "".join(f"{line}\r" for line in lines).encode()
+
+
+def _name(element: Element) -> str:
+    return str(element.tag).rpartition("}")[2]
+
+
+def _misplaced(element: Element) -> Rejection:
+    problem = f"line {element.sourceline}: this element has no place in HL7's XML encoding"
+    return Rejection(problem, Code.SEGMENT_SEQUENCE_ERROR)
+
+
+def _numbered(element: Element) -> dict[int, list[Element]]:
+    parts: dict[int, list[Element]] = {}
+    for child in element.iterchildren("*"):
+        if not (match := _NUMBERED.fullmatch(_name(child))):
+            raise _misplaced(child)
+        parts.setdefault(int(match[1]), []).append(child)
+    return parts
+
+
+def _segment(element: Element) -> str:
+    name, parts = _name(element), _numbered(element)
+    if name == "OBX" and (inline := _inline_document(parts.get(5, []))):
+        del parts[5]
+        fields = _fields(parts) | {2: "TX", 5: escape(inline)}
+    else:
+        fields = _fields(parts)
+    first = 1
+    if name in _HEADERS:
+        first, fields[2] = 2, "^~\\&"
+    if name == "MSH" and 18 in fields:
+        fields[18] = charsets.UTF8  # The XML parser has decoded the text already.
+    return "|".join([name, *(fields.get(n, "") for n in range(first, max(fields, default=0) + 1))])
+
+
+def _fields(parts: dict[int, list[Element]]) -> dict[int, str]:
+    return {n: "~".join(_value(each, "^&") for each in repeats) for n, repeats in parts.items()}
+
+
+def _inline_document(values: list[Element]) -> str:
+    """The XML that a sender put into OBX.5 as elements, where the standard wants text."""
+    documents = []
+    for value in values:
+        for child in value.iterchildren("*"):
+            if _NUMBERED.fullmatch(_name(child)):
+                documents.append(_inline_document([child]))
+            elif _name(child) != "escape":
+                text = etree.tostring(child, encoding="unicode", with_tail=False)
+                documents.append(f'<?xml version="1.0"?>{text}')
+    return "".join(documents)
+
+
+def _value(element: Element, separators: str) -> str:
+    children = list(element.iterchildren("*"))
+    if all(_name(child) == "escape" for child in children):
+        return _text(element.text) + "".join(_escaped(c) + _text(c.tail) for c in children)
+    parts = _numbered(element)
+    if (element.text or "").strip() or any(len(same) > 1 for same in parts.values()):
+        raise _misplaced(element)
+    if not separators:  # ER7 has no level below a subcomponent, and keeps only the first part.
+        return _value(parts[1][0], "") if 1 in parts else ""
+    values = {number: _value(part, separators[1:]) for number, (part,) in parts.items()}
+    return separators[0].join(values.get(n, "") for n in range(1, max(values) + 1))
+
+
+def _text(text: str | None) -> str:
+    if text == '""':
+        return text
+    return escape(text or "")
+
+
+def _escaped(element: Element) -> str:
+    name = element.get("V", "")
+    if not _ESCAPE_NAME.fullmatch(name):
+        return ""
+    return f"\\{name}\\"

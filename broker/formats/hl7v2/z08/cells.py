@@ -1,0 +1,182 @@
+"""One cell of a virtual table, in both directions, for each `form` in the profile.
+
+`write` gives escaped ER7. `read` takes it, and gives a value or a dict of model attributes.
+Its ValueError says what was expected.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from broker import model
+from broker.formats import values
+from broker.formats.hl7v2 import datatypes
+from broker.formats.hl7v2.er7 import component, join
+from broker.formats.hl7v2.escapes import escape, unescape
+from broker.formats.profile import CODES, TELECOM
+
+_LANGUAGE = re.compile(r"([A-Za-z]{2,3})(?:[-_].*)?")
+
+
+@dataclass(frozen=True)
+class Form:
+    write: Callable[[Any], str]
+    read: Callable[[str], Any]
+
+
+def _plain(read: Callable[[str], Any]) -> Callable[[str], Any]:
+    return lambda raw: read(unescape(raw).strip())
+
+
+def _yes_no(yes: object, no: object) -> Form:
+    def read(raw: str) -> object:
+        if raw.upper() not in ("Y", "N"):
+            raise ValueError("Y or N")
+        return yes if raw.upper() == "Y" else no
+
+    written = {yes: "Y", no: "N"}
+    return Form(lambda value: written.get(value, ""), read)
+
+
+def iso_639(tag: str) -> str:
+    match = _LANGUAGE.fullmatch(tag)
+    return match[1].lower() if match else ""
+
+
+def _read_language(raw: str) -> str:
+    if not iso_639(tag := component(raw, 1)):
+        raise ValueError("a language code, such as en")
+    return tag
+
+
+def _write_capacity(text: str) -> str:
+    try:
+        return datatypes.write_nm(values.number(text))
+    except ValueError:
+        return ""
+
+
+def _write_period(period: model.Period) -> str:
+    return join(datatypes.write_dtm(end) if end else "" for end in (period.start, period.end))
+
+
+def _read_period(raw: str) -> dict[str, datetime]:
+    ends = {"start": component(raw, 1), "end": component(raw, 2)}
+    return {name: datatypes.read_dtm(text) for name, text in ends.items() if text}
+
+
+def _write_ei(value: model.ListValue) -> str:
+    uri = value.list_uri
+    return f"{escape(value.value)}^^{escape(uri)}^URI" if uri else escape(value.value)
+
+
+def _write_xon(name: model.OrganizationName) -> str:
+    known = name.id_type.upper() in CODES["identifier-type"]
+    id_type = name.id_type.upper() if known else "XX"
+    identifier = f"^^^^^^{id_type}^^^{escape(name.id)}" if name.id else ""
+    return escape(name.name) + identifier
+
+
+def _read_xon(raw: str) -> dict[str, str]:
+    if any(component(raw, position) for position in (3, 4, 5, 9)):
+        raise ValueError("name^^^^^^type^^^id, with the id in XON.10")
+    id_type = component(raw, 7)
+    return {
+        "name": component(raw, 1),
+        "id": component(raw, 10),
+        "id_type": "" if id_type == "XX" else id_type,
+    }
+
+
+def _write_xad(address: model.Address) -> str:
+    is_in_lines = any(address.street in line for line in address.lines)
+    first, *more = address.lines if is_in_lines else (*address.lines, address.street)
+    parts = (first, ", ".join(more), address.city, address.state, address.postcode, address.country)
+    county = f"&{escape(address.county)}" if address.county else ""
+    return join((*map(escape, parts), "", "", county))
+
+
+def _read_xad(raw: str) -> dict[str, Any]:
+    places = {"city": 3, "state": 4, "postcode": 5, "country": 6}
+    return {
+        "lines": [line for line in (component(raw, 1), component(raw, 2)) if line],
+        "county": component(raw, 9, 2) or component(raw, 9),
+        **{name: component(raw, position) for name, position in places.items()},
+    }
+
+
+def _telecom_codes(table: str) -> dict[str, str]:
+    return {w.lower(): code for code, words in TELECOM[table].items() for w in (code, *words)}
+
+
+_USE, _EQUIPMENT = _telecom_codes("use"), _telecom_codes("equipment")
+
+
+def _telecom_word(table: str, code: str) -> str:
+    return TELECOM[table].get(code, [code])[0]
+
+
+def _write_phone(phone: model.Phone) -> str:
+    use, equipment = _USE.get(phone.usage.lower(), ""), _EQUIPMENT.get(phone.media.lower(), "PH")
+    return join(("", use, equipment, *[""] * 8, escape(phone.number)))
+
+
+def _read_phone(raw: str) -> dict[str, Any]:
+    kinds = {12: "", 5: "CountryCode", 6: "AreaCode", 7: "LocalNumber", 8: "Extension", 1: ""}
+    parts = [{"text": text, "type": k} for n, k in kinds.items() if (text := component(raw, n))]
+    return {
+        "parts": parts[:1] if component(raw, 12) else parts,
+        "usage": _telecom_word("use", component(raw, 2)),
+        "media": _telecom_word("equipment", component(raw, 3)),
+    }
+
+
+def _write_electronic(address: model.ElectronicAddress) -> str:
+    equipment = "X.400" if address.type == "X.400" else "Internet"
+    return join(("", _USE.get(address.usage.lower(), ""), equipment, escape(address.address)))
+
+
+def _read_electronic(raw: str) -> dict[str, str]:
+    address = component(raw, 4)
+    kind = "URL" if address.startswith(("http:", "https:")) else "EMAIL" if "@" in address else ""
+    return {
+        "address": address,
+        "type": "X.400" if component(raw, 3) == "X.400" else kind,
+        "usage": _telecom_word("use", component(raw, 2)),
+    }
+
+
+def _write_attribute(other: model.Attribute) -> str:
+    return escape(f"{other.name}={other.value}" if other.name else other.value)
+
+
+def _read_attribute(raw: str) -> dict[str, str]:
+    match = re.fullmatch(r"((?:\{[^}]*\})?[\w.-]+)=(.*)", unescape(raw), re.DOTALL)
+    return {"name": match[1], "value": match[2]} if match else {"value": unescape(raw)}
+
+
+FORMS = {
+    "ST": Form(escape, unescape),
+    "NM": Form(datatypes.write_nm, _plain(datatypes.read_nm)),
+    "DT": Form(datatypes.write_dt, _plain(datatypes.read_dt)),
+    "TM": Form(datatypes.write_tm, _plain(datatypes.read_tm)),
+    "DTM": Form(datatypes.write_dtm, _plain(datatypes.read_dtm)),
+    "DR": Form(_write_period, _read_period),
+    "EI": Form(_write_ei, lambda raw: {"value": component(raw, 1), "list_uri": component(raw, 3)}),
+    "XON": Form(_write_xon, _read_xon),
+    "XAD": Form(_write_xad, _read_xad),
+    "phone": Form(_write_phone, _read_phone),
+    "electronic-address": Form(_write_electronic, _read_electronic),
+    "attribute": Form(_write_attribute, _read_attribute),
+    "count": Form(str, _plain(values.count)),
+    "capacity": Form(_write_capacity, _plain(lambda t: datatypes.write_nm(datatypes.read_nm(t)))),
+    "flag": _yes_no(True, False),
+    "offload-state": _yes_no("normal", "delayed"),
+    "language": Form(iso_639, _read_language),
+    "position": Form(
+        lambda pos: "~".join(map(datatypes.write_nm, pos)),
+        lambda raw: values.position(raw.replace("~", " ").strip()),
+    ),
+}

@@ -1,0 +1,284 @@
+"""Reads an RTB^Z09 back into the model, by the message's own RDFs and the profile's grammar.
+
+A row that contradicts its RDF refuses its facility: shifted cells would be misread as other
+values, which is worse than having none.
+"""
+
+import re
+from bisect import bisect
+from collections.abc import Iterable
+from dataclasses import replace
+from datetime import datetime
+from functools import cache, partial
+from typing import Any
+
+import msgspec
+
+from broker.errors import Code, Refusal, quoted
+from broker.formats import values
+from broker.formats.have import dropped
+from broker.formats.hl7v2.acks import read_ack
+from broker.formats.hl7v2.er7 import Message
+from broker.formats.hl7v2.header import sender_zone
+from broker.formats.hl7v2.z08 import folding
+from broker.formats.hl7v2.z08.cells import FORMS
+from broker.formats.hl7v2.z08.tables import Row, column_key, gaps, rows
+from broker.formats.profile import EACH, FIRST, LABEL_COLUMN, TABLES, Child, Column, Table
+from broker.model import Facility, Report
+from broker.model.marks import NO_MARKS
+from broker.model.reading import Context
+
+Node = dict[str, Any]
+_COORDINATES = re.compile(r"-?[0-9.]+[ ~,]+-?[0-9.]+")
+_spelling = cache(values.spelling)
+# Column names that are not the profile's, but can mean only one of its columns.
+_SLIPS = {
+    "isok": "status-isok",
+    "availablecount": "bedcapacity-availablecount",
+    "baselinecount": "bedcapacity-baselinecount",
+    "lastupdatetime": "lastupdate",
+    "lastupdated": "lastupdate",
+}
+_UNPLACED = "so it is unclear which rows are this facility's"
+
+
+def read_rtb(message: Message, context: Context) -> set[str]:
+    """Adds the message's report to the context. Returns the ids that it calls not current."""
+    if message.first("MSA") and not (ack := read_ack(message)).accepted:
+        raise Refusal(f"the RTB is a refusal, not a report: {ack.reason}")
+    context.reading.relayed = True
+    context.reading.relayed_by.add(message.msh.text(3))
+    groups: list[list[Row]] = [[]]
+    for row in rows(message):
+        if row.table is TABLES["Facility"]:
+            groups.append([])
+        groups[-1].append(row)
+    opening, *facilities = groups
+    qak = message.first("QAK")
+    if not opening and not facilities and qak and qak.text(2) == "NF":
+        return set()
+    reader = _Reader(message, context)
+    starts = [group[0].line for group in facilities]
+    for line, why in gaps(message):
+        if before := bisect(starts, line):
+            reader.doubts.setdefault(starts[before - 1], (line, f"{why}, {_UNPLACED}"))
+        else:
+            context.error(why, line, Code.SEGMENT_SEQUENCE_ERROR)
+    if qak and (count := qak.text(5)) not in ("", str(len(facilities))):
+        differs = f"QAK-5 is {quoted(count)}, with {len(facilities)} facilities"
+        context.warn(differs, qak.number)
+        if facilities and _is_cut_short(count, opening, facilities):
+            why = f"{differs}: the message seems cut short, so its last facility may be incomplete"
+            reader.doubts.setdefault(starts[-1], (qak.number, why))
+    header = msgspec.convert(reader.tree("HAVE", opening), Report)
+    read = [context.facility(partial(reader.facility, f), f[0].line) for f in facilities]
+    context.add_report(header, read)
+    return reader.overdue
+
+
+def _is_cut_short(count: str, opening: list[Row], facilities: list[list[Row]]) -> bool:
+    if not re.fullmatch(r"\+?[0-9]+(\.0*)?", count):
+        return False
+    # Other publishers may count rows, with or without the opening ones.
+    held = sum(map(len, facilities))
+    return float(count) > len(facilities) and float(count) not in (held, held + len(opening))
+
+
+class _Reader:
+    def __init__(self, message: Message, context: Context) -> None:
+        self.context = context
+        self.zone = sender_zone(message)
+        self.overdue: set[str] = set()
+        self.doubts: dict[int, tuple[int, str]] = {}  # By the line of the Facility row.
+        self._unknown: dict[tuple[str, tuple[str, ...]], list[str]] = {}  # Columns, by layout.
+
+    def facility(self, group: list[Row]) -> Facility:
+        if doubt := self.doubts.get(group[0].line):
+            line, why = doubt
+            self.context.error(why, line, Code.SEGMENT_SEQUENCE_ERROR)
+        facility = msgspec.convert(self.tree("Facility", group), Facility)
+        facility, marks, is_overdue = folding.unfold(facility)
+        if is_overdue or marks.left_scope:
+            self.overdue.add(facility.id)
+        if marks != NO_MARKS:
+            self.context.reading.marks[facility.id] = marks
+        else:
+            # In a batch, an earlier message may have marked it.
+            self.context.reading.marks.pop(facility.id, None)
+        return facility
+
+    def tree(self, label: str, group: list[Row]) -> Node:
+        """Hangs each row on the nearest row before it that the grammar lets it follow."""
+        root: Node = {}
+        if group and group[0].table is TABLES[label]:
+            root, group = self._values(group[0], TABLES[label]), group[1:]
+        parents = [(TABLES[label], root)]
+        unknown: Row | None = None
+        for row in group:
+            if row.table is None:
+                self._skip(unknown := row)
+                # Its comments and extensions go with it, not to the row before.
+                parents[1:] = [(TABLES["Operation"], {})]
+                continue
+            while parents and not (child := _child(parents[-1][0], row.table)):
+                parents.pop()
+            if not parents or child is None:
+                message = f"a {row.table.label} row cannot stand here"
+                self.context.error(message, row.line, Code.SEGMENT_SEQUENCE_ERROR)
+                break
+            if unknown and len(parents) == 1 and label == "Facility":
+                # The unknown table may have opened another facility.
+                message = f"a {row.table.label} row follows the unknown table"
+                message = f"{message} {quoted(unknown.label)}, {_UNPLACED}"
+                self.context.error(message, row.line, Code.SEGMENT_SEQUENCE_ERROR)
+                break
+            node = self._values(row, row.table)
+            self._attach(parents[-1][1], child, node, row)
+            parents.append((row.table, node))
+        return root
+
+    def _skip(self, row: Row) -> None:
+        if row.layout.fault:
+            self.context.error(row.layout.fault, row.line)
+        elif row.layout.suits_a_facility:
+            message = f"the unknown table {quoted(row.label)} has a facility's columns, {_UNPLACED}"
+            self.context.error(message, row.line, Code.SEGMENT_SEQUENCE_ERROR)
+        elif name := next((n for n in row.layout.names if _is_telling(n, row)), None):
+            message = f"the unknown table {quoted(row.label)} has {quoted(name)}"
+            self.context.error(f"{message}, which cannot be read there", row.line)
+        else:
+            self.context.warn(f"unknown table {quoted(row.label)} is ignored", row.line)
+
+    def _attach(self, parent: Node, child: Child, node: Node, row: Row) -> None:
+        held = parent.get(child.attribute)
+        if child.repeats:
+            parent.setdefault(child.attribute, []).append(node)
+        elif held is None:
+            parent[child.attribute] = None if child.required and not node else node
+        elif child.table == "Comment":
+            held["text"] = "\n".join(filter(None, (held.get("text"), node.get("text"))))
+            held.setdefault("translations", []).extend(node.get("translations", ()))
+        else:
+            message = f"there is a second {child.table} row"
+            self.context.error(message, row.line, Code.SEGMENT_SEQUENCE_ERROR)
+
+    def _values(self, row: Row, table: Table) -> Node:
+        for name in self._check_layout(row, table):
+            row = self._unknown_column(name, row, table)
+        node: Node = {}
+        for key, column in _columns(table.label).items():
+            if not (raw := row.cell(key)):
+                continue
+            try:
+                _check_place(row, key, column, raw)
+                _put(node, column.path, self._value(column, raw, row))
+            except ValueError as expected:
+                message = f"{table.label} column {column.name} has {quoted(raw)}"
+                self.context.error(f"{message}; expected {expected}", row.line)
+        return node
+
+    def _check_layout(self, row: Row, table: Table) -> list[str]:
+        """Returns the names of the columns that the table does not have."""
+        if fault := row.fault:
+            self.context.error(f"{table.label}: {fault}", row.line)
+            return []
+        if (unknown := self._unknown.get((table.label, row.layout.names))) is None:
+            known = {column_key(LABEL_COLUMN), *_columns(table.label)}
+            unknown = [name for name in row.layout.names if column_key(name) not in known]
+            self._unknown[table.label, row.layout.names] = unknown
+            for name in unknown:
+                meant = _meant(name, row, table)
+                fate = f"read as {_columns(table.label)[meant].name}" if meant else "ignored"
+                self.context.warn(f"{table.label} column {quoted(name)} is {fate}", row.line)
+        return unknown
+
+    def _unknown_column(self, name: str, row: Row, table: Table) -> Row:
+        """The row with a misnamed column put right. One that cannot be may refuse the facility."""
+        key, positions = column_key(name), row.layout.positions
+        if not row.cell(key):
+            return row
+        if meant := _meant(name, row, table):
+            layout = replace(row.layout, positions=positions | {meant: positions[key]})
+            return replace(row, layout=layout)
+        if key == "id" and positions.keys() <= {column_key(LABEL_COLUMN), *_columns("Facility")}:
+            message = f"a {table.label} row has a facility's columns, {_UNPLACED}"
+            self.context.error(message, row.line, Code.SEGMENT_SEQUENCE_ERROR)
+        elif key in ("status", "traffic", "count") or _is_telling(name, row):
+            message = f"{table.label} column {quoted(name)} has {quoted(row.cell(key))}"
+            self.context.error(f"{message}, which cannot be read there", row.line)
+        return row
+
+    def _value(self, column: Column, raw: str, row: Row) -> Any:
+        read = FORMS[column.form].read
+        if column.repeats or EACH in column.path:
+            return [read(repetition) for repetition in raw.split("~")]
+        value = read(raw)
+        if column.codes:
+            return self._code(column, value, row)
+        if column.type == "DR":
+            return {end: self._instant(moment, column, row) for end, moment in value.items()}
+        return self._instant(value, column, row) if column.type == "DTM" else value
+
+    def _code(self, column: Column, text: str, row: Row) -> str:
+        code = _spelling(column.codes)(text)
+        if not code and column.codes != "service":
+            message = f"column {column.name} has the unknown code {quoted(text)}; kept as it is"
+            self.context.warn(message, row.line, Code.TABLE_VALUE_NOT_FOUND)
+        return code or text
+
+    def _instant(self, moment: datetime, column: Column, row: Row) -> datetime:
+        if moment.tzinfo:
+            return moment
+        zone = self.zone or self.context.options.timezone
+        if not self.zone:
+            self.context.warn(f"column {column.name} has no offset; read as {zone}", row.line)
+        return values.in_zone(moment, zone, self.context.options.arrived)
+
+
+@cache
+def _columns(label: str) -> dict[str, Column]:
+    return {column_key(column.name): column for column in TABLES[label].columns}
+
+
+def _meant(name: str, row: Row, table: Table) -> str | None:
+    key = _SLIPS.get(column_key(name))
+    return key if key in _columns(table.label) and key not in row.layout.positions else None
+
+
+def _is_telling(name: str, row: Row) -> bool:
+    """Whether the cell holds a status, count or time that we know by its column's name."""
+    key = column_key(name)
+    text = row.cell(key)
+    if key == "traffic-status":
+        return bool(text)
+    return any(dropped.is_telling(part, text) for part in (key, re.split("[-_.]", key)[-1]))
+
+
+def _child(parent: Table, table: Table) -> Child | None:
+    return next((child for child in parent.children if child.table == table.label), None)
+
+
+def _check_place(row: Row, key: str, column: Column, raw: str) -> None:
+    """Catches values that fit their column's type but belong to another column."""
+    if key.endswith("-alttxt"):
+        base = key.removesuffix("-alttxt")
+        if not row.cell(base) and not row.cell(f"{base}-altlang"):
+            raise ValueError("a translation, beside its text and its language")
+    elif row.table is TABLES["GeoLocation"] and column.type == "ST":
+        is_unplaced = not row.cell("point-pos")
+        if is_unplaced and _COORDINATES.fullmatch(raw):
+            raise ValueError("a name; coordinates belong in Point-pos")
+
+
+def _put(node: Node, path: Iterable[str], value: Any) -> None:
+    attr, *rest = path
+    if not rest:
+        node[attr] = value
+    elif rest[0] in (FIRST, EACH):
+        items = node.setdefault(attr, [])
+        for position, each in enumerate(value if rest[0] == EACH else [value]):
+            if position == len(items):
+                items.append({})
+            _put(items[position], rest[1:], each)
+    else:
+        _put(node.setdefault(attr, {}), rest, value)

@@ -1,0 +1,229 @@
+"""Reads a report in any format that the broker takes, telling the format from the content.
+
+Every route comes through `read`, which unpacks, decodes, splits and checks what arrived.
+"""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import fields
+
+from msgspec.structs import replace
+
+from broker.errors import Code, Malformed, Refusal, Rejection, quoted
+from broker.formats import decoding, exports, unpacking
+from broker.formats.fhir.groups.reader import read_fhir
+from broker.formats.have.document import without_mark
+from broker.formats.have.envelopes import Sent
+from broker.formats.have.reader import read_xml
+from broker.formats.hl7v2 import batches, er7, oru, v2xml, wrapped
+from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.z08.rtb_reader import read_rtb
+from broker.formats.privacy import is_our_document
+from broker.formats.privacy import storable as storable
+from broker.model import Report, Text, join_texts, mixing
+from broker.model.reading import MAX_WARNINGS, Context, Finding, Options, Reading, SpoiledReport
+
+MAX_MESSAGES = 100_000  # In one batch.
+HEADER_SEARCH = 2 * er7.MAX_HEADER  # How much of an input `header_of` looks at.
+_MAX_NESTING = 2  # Of messages that carry messages.
+REPORT_MESSAGES = {"ORU": ("R01",), "RTB": ("Z09",)}
+# HAVE has no way to say that it is a drill, so our export says it in the report's first remark.
+_DRILL_REMARK = "DRILL: this is exercise data, not real status."
+
+
+def read(data: bytes, options: Options | None = None) -> Reading:
+    """Raises Refusal when nothing of the input can be used."""
+    return Reader(options).read(data)
+
+
+def read_message(message: er7.Message, options: Options | None = None) -> Reading:
+    return Reader(options).message(message)
+
+
+def as_document(data: bytes, options: Options) -> bytes:
+    """Unpacked and decoded, for a route that takes one format and has its own reader."""
+    return decoding.as_utf8(unpacking.unpacked(data, options.max_size), options.charset)
+
+
+def header_of(data: bytes) -> Header | None:
+    """The first MSH, in either encoding, of an input that may be broken or cut short."""
+    start = data[:HEADER_SEARCH]
+    if b"\0" in start[:8]:  # UTF-16 is legible enough without its zeros.
+        start = start.replace(b"\0", b"").lstrip(b"\xff\xfe")
+    if batches.is_er7(start):
+        start = next((piece for piece in batches.pieces(start) if piece.startswith(b"MSH")), b"")
+    elif v2xml.may_hold_message(start):
+        start = v2xml.first_header(start)
+    with suppress(Refusal):
+        return Header.of(er7.parse_header(start))
+    message = er7.parse_msh(start)
+    return Header.of(message) if message else None
+
+
+class Reader:
+    """Reads one input, and keeps what its messages say besides their reports."""
+
+    def __init__(self, options: Options | None = None) -> None:
+        self.options = options or Options()
+        self.headers: list[Header] = []  # Of each message that was read.
+        self.overdue: set[str] = set()  # The ids that an RTB's sender calls overdue.
+        self._nesting = 0
+
+    def read(self, data: bytes) -> Reading:
+        data = unpacking.unpacked(data, self.options.max_size)
+        if batches.is_er7(data):
+            return self._batch(data, decoding.codec_of(data, self.options.charset))
+        data = decoding.as_utf8(data, self.options.charset)
+        if batches.is_er7(data):  # It had a byte-order mark or was UTF-16, whatever MSH-18 says.
+            return self._batch(data, "utf-8")
+        start = data.lstrip()[:1]
+        if start in (b"{", b"["):
+            return read_fhir(data, self.options)
+        if start != b"<":
+            # It is not quoted, because it may be anything, a patient's name included.
+            found = "starts with something else" if start else "is empty"
+            raise Refusal(f"the report {found}; expected HAVE XML, an HL7 message or FHIR JSON")
+        return self._xml(data)
+
+    def message(self, message: er7.Message) -> Reading:
+        header = Header.of(message)
+        header.check()
+        if header.trigger not in REPORT_MESSAGES.get(header.type, ()):
+            kind = quoted(f"{header.type}^{header.trigger}")
+            problem = f"MSH-9 is {kind}, which holds no report; send ORU^R01 or RTB^Z09"
+            raise Rejection(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
+        try:
+            if header.type == "RTB":
+                context = Context(self.options)
+                overdue = read_rtb(message, context)
+                reading = context.reading
+            else:
+                overdue, reading = set(), _merged([self._xml(d) for d in oru.documents(message)])
+        except SpoiledReport as refusal:
+            refusal.reading.drill = header.drill or refusal.reading.drill
+            raise
+        reading.drill = header.drill or reading.drill
+        self.headers.append(header)
+        self.overdue.difference_update(facility.id for facility in reading.facilities)
+        self.overdue |= overdue
+        return reading
+
+    def _batch(self, data: bytes, codec: str) -> Reading:
+        """A message that is refused spoils no other."""
+        messages = batches.split(data)
+        if not messages:
+            raise Refusal("the batch holds no message", Code.REQUIRED_FIELD_MISSING)
+        if len(messages) == 1:
+            return self.message(er7.parse(messages[0], codec))
+        if len(messages) > MAX_MESSAGES:
+            raise Refusal(f"the batch has over {MAX_MESSAGES} messages", Code.VALUE_TOO_LONG)
+        readings: dict[int, Reading] = {}
+        refusals: dict[int, Refusal] = {}
+        for number, message in enumerate(messages, 1):
+            try:
+                readings[number] = self.message(er7.parse(message, codec))
+            except Refusal as refusal:
+                refusals[number] = refusal.with_traceback(None)
+        if not readings:
+            first = refusals[1]
+            problem = f"none of {len(messages)} messages was read; message 1: {first}"
+            raise type(first)(problem, first.code, first.location)
+        if not all(reading.drill for reading in readings.values()):
+            for number in [number for number in readings if readings[number].drill]:
+                problem = f"{readings.pop(number).drill}, among live messages; send tests apart"
+                refusals[number] = Refusal(problem, Code.UNSUPPORTED_PROCESSING_ID)
+        whole = _merged(list(readings.values()))
+        whole.errors += [Finding(f"message {n}: {r}", r.code) for n, r in sorted(refusals.items())]
+        return whole
+
+    def _xml(self, document: bytes) -> Reading:
+        try:
+            return self._well_formed_xml(without_mark(document))
+        except Malformed as error:
+            if is_our_document(document) or "well-formed" not in str(error):
+                raise
+            # The parser's own words may quote the document, which is not known to be a report.
+            place = re.search(r", line [0-9]+, column [0-9]+", str(error))
+            raise Malformed(f"not well-formed XML{place[0] if place else ''}") from None
+
+    def _well_formed_xml(self, document: bytes) -> Reading:
+        wrapper = Context(self.options)
+        messages, sent = wrapped.find(document, wrapper)
+        if not messages:
+            context = Context(self.options)
+            _read_have(document, context)
+            return context.reading
+        if self._nesting == _MAX_NESTING:
+            raise Refusal(f"HL7 messages are nested more than {_MAX_NESTING} deep")
+        self._nesting += 1
+        try:
+            reading = self._batch(messages, "utf-8")
+        except SpoiledReport as refusal:
+            refusal.reading.drill = wrapper.reading.drill or refusal.reading.drill
+            raise
+        finally:
+            self._nesting -= 1
+        _date(reading, sent)
+        return _merged([reading, wrapper.reading])
+
+
+def _merged(readings: list[Reading]) -> Reading:
+    whole, *others = readings
+    for other in others:
+        whole.drill = whole.drill or other.drill
+        whole.relayed = whole.relayed or other.relayed
+        for facility in other.facilities:
+            whole.marks.pop(facility.id, None)  # They were about the status that this replaces.
+        for field in fields(Reading):
+            held = getattr(whole, field.name)
+            if isinstance(held, list):
+                held.extend(getattr(other, field.name))
+            elif isinstance(held, dict | set):
+                held.update(getattr(other, field.name))
+    if len(whole.warnings) > MAX_WARNINGS:
+        left_out = Finding("further warnings are left out", Code.MESSAGE_ACCEPTED)
+        whole.warnings[MAX_WARNINGS:] = [left_out]
+    return whole
+
+
+def _date(reading: Reading, sent: Sent) -> None:
+    """Dates undated facilities by the envelope, which may have been delayed or replayed."""
+    if sent.unreadable and not all(facility.last_update for facility in reading.facilities):
+        raise Refusal(
+            "the report's age is unknown: it has no time, and the envelope's is unreadable"
+        )
+    for position, report in enumerate(reading.reports):
+        dated = (replace(f, last_update=f.last_update or sent.at) for f in report.facilities)
+        reading.reports[position] = replace(report, facilities=tuple(dated))
+
+
+def _read_have(document: bytes, context: Context) -> None:
+    try:
+        read_xml(document, context)
+    except SpoiledReport as refusal:
+        _take_drill_remark(refusal.reading)
+        raise
+    _take_drill_remark(context.reading)
+    exports.take_marks(context.reading)
+
+
+def _take_drill_remark(reading: Reading) -> None:
+    for position, report in enumerate(reading.reports):
+        if report.remarks and report.remarks.text.startswith(_DRILL_REMARK):
+            reading.drill = reading.drill or "the report's remarks mark it as a drill"
+            rest = replace(report.remarks, text=report.remarks.text.partition("\n")[2])
+            reading.reports[position] = replace(report, remarks=None if rest == Text() else rest)
+
+
+def marked_as_drill(report: Report) -> Report:
+    return replace(report, remarks=join_texts(Text(_DRILL_REMARK), report.remarks))
+
+
+def combined(reports: Sequence[Report]) -> Report:
+    """Several reports as one. Each facility keeps its period."""
+    if len(reports) == 1:
+        return reports[0]
+    opening = mixing.mixed(reports, Report())
+    facilities = (replace(f, period=f.period or r.period) for r in reports for f in r.facilities)
+    return replace(opening, facilities=tuple(facilities))

@@ -1,0 +1,147 @@
+"""Makes unknown the numbers that cannot be counts, such as -999999 for a hidden one.
+
+Every format's facilities pass through here. docs/dialects.md states the rule.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from msgspec.structs import replace
+
+from broker import model
+from broker.errors import quoted
+from broker.formats import values
+
+T = TypeVar("T", bound=model.Value)
+_ALL_NINES = frozenset(10**digits - 1 for digits in range(4, 21))
+# HAVE 1.0 has counts that HAVE 2.0 has no place for. They are the parameters of these extensions.
+_COUNTING_EXTENSIONS = {
+    f"urn:have-broker:{name}" for name in ("decontamination", "morgue", "triageCensus")
+}
+
+
+class Range(NamedTuple):
+    least: float
+    most: float
+
+    def allows(self, number: float) -> bool:
+        return self.least <= number <= self.most and number not in _ALL_NINES
+
+
+# No hospital has 30,000 beds, and the limit keeps out the largest 16-bit numbers.
+PLACES = Range(0, 30_000)
+FREE_PLACES = Range(-998, PLACES.most)  # Below 0 it counts the patients beyond capacity.
+MINUTES = Range(0, 7 * 24 * 60)
+EVENTS = Range(0, 1_000_000)  # Such as admissions, whose period may be a year.
+SUPPLIES = Range(FREE_PLACES.least, 1_000_000_000)
+
+
+def complaint(what: str, number: float) -> str:
+    return f"{what} is {number:.15g}, which cannot be a real count; it is read as unknown"
+
+
+def checked(facility: model.Facility, warn: Callable[[str], None]) -> model.Facility:
+    check = _Check(warn)
+    return replace(
+        facility,
+        services=tuple(map(check.service, facility.services)),
+        future_services=tuple(map(check.service, facility.future_services)),
+        activity=tuple(map(check.activity, facility.activity)),
+        operations=tuple(map(check.operation, facility.operations)),
+        resources=tuple(map(check.resources, facility.resources)),
+        staffing=tuple(map(check.resources, facility.staffing)),
+        emergency_department=check.department(facility.emergency_department),
+    )
+
+
+class _Check:
+    """Each method returns its part of a facility, without the numbers that cannot be."""
+
+    def __init__(self, warn: Callable[[str], None]) -> None:
+        self._warn = warn
+
+    def service(self, service: model.Service) -> model.Service:
+        if given := service.beds:
+            code = service.code
+            beds = self._number(given, "available", FREE_PLACES, "the available count", code)
+            beds = self._number(beds, "baseline", PLACES, "the baseline count", code)
+            if beds is not given:
+                service = replace(service, beds=_unless_empty(beds))
+        capacity = service.capacity
+        if capacity and not self._allows_text(capacity.value, SUPPLIES, "capacity", service.code):
+            service = replace(service, capacity=_unless_empty(replace(capacity, value="")))
+        return service
+
+    def activity(self, activity: model.Activity) -> model.Activity:
+        for name in ("admissions", "discharges", "deaths"):
+            activity = self._number(activity, name, EVENTS, f"the count of {name}")
+        return activity
+
+    def operation(self, operation: model.Operation) -> model.Operation:
+        if not operation.extensions:
+            return operation
+        return replace(operation, extensions=self._extensions(operation.extensions))
+
+    def resources(self, resources: model.Resources) -> model.Resources:
+        needs = tuple(map(self._quantity, resources.needs))
+        offers = tuple(map(self._quantity, resources.offers))
+        return replace(resources, needs=needs, offers=offers)
+
+    def department(
+        self, department: model.EmergencyDepartment | None
+    ) -> model.EmergencyDepartment | None:
+        if department is None:
+            return None
+        offloads = tuple(
+            self._number(offload, "minutes", MINUTES, "the offload time", offload.kind)
+            for offload in department.offloads
+        )
+        triage = tuple(
+            self._number(count, "count", FREE_PLACES, "the triage count", count.code)
+            for count in department.triage
+        )
+        extensions = self._extensions(department.offload_extensions)
+        return replace(department, offloads=offloads, triage=triage, offload_extensions=extensions)
+
+    def _quantity(self, item: model.ResourceQuantity) -> model.ResourceQuantity:
+        kind = item.kind or model.ListValue()
+        return self._number(item, "quantity", SUPPLIES, "the quantity", kind.value)
+
+    def _extensions(self, extensions: tuple[model.Extension, ...]) -> tuple[model.Extension, ...]:
+        kept = []
+        for extension in extensions:
+            if extension.id not in _COUNTING_EXTENSIONS:
+                kept.append(extension)
+            elif parameters := tuple(filter(self._allows_parameter, extension.parameters)):
+                kept.append(replace(extension, parameters=parameters))
+        return tuple(kept)
+
+    def _allows_parameter(self, parameter: model.Parameter) -> bool:
+        texts = (each.value for each in parameter.values)
+        return all(self._allows_text(t, FREE_PLACES, "count", parameter.name) for t in texts)
+
+    def _allows_text(self, text: str, limits: Range, what: str, owner: str) -> bool:
+        try:
+            number = values.count(text)
+        except ValueError:
+            return True
+        if limits.allows(number):
+            return True
+        self._warn(complaint(f"the {what} of {quoted(owner)}", number))
+        return False
+
+    def _number(self, holder: T, attr: str, limits: Range, what: str, owner: str = "") -> T:
+        number = getattr(holder, attr)
+        if number is None or limits.allows(number):
+            return holder
+        if owner:
+            what = f"{what} of {quoted(owner)}"
+        self._warn(complaint(what, number))
+        unknown: dict[str, Any] = {attr: None}
+        return replace(holder, **unknown)
+
+
+def _unless_empty(value: T) -> T | None:
+    if value == type(value)():
+        return None
+    return value

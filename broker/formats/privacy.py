@@ -1,0 +1,189 @@
+"""What may be stored or recorded of an input. We hold no patient data and no credentials.
+
+Input is kept only where it is recognised as ours. Of any other HL7 message we keep the header and
+the segments' names, and of anything else only the size. The input may be broken or cut short.
+"""
+
+import base64
+import re
+from contextlib import suppress
+
+from broker.errors import Refusal
+from broker.formats import unpacking
+from broker.formats.have import document
+from broker.formats.hl7v2 import er7, oru, v2xml
+from broker.formats.hl7v2.segment_names import is_segment_name
+from broker.model.reading import Context, Options
+
+_NOTE = b"(%d bytes are not kept: they are not plainly a report, and may hold patient data)"
+_OWN_NOTE = re.escape(_NOTE).replace(b"%d", b"[0-9]+")
+_HARMLESS = re.compile(_OWN_NOTE + rb"|[\s\0]*|GET|HEAD|POST|PUT|OPTIONS")
+
+_HAVE_ELEMENT = re.compile(
+    rb"(?:<|&lt;)(?:[\w.-]+:)?(?:have|hospitalstatus|hospital|facility|edxl-?have)[\s>/&]"
+)
+# Clinical documents name their subject so. HAVE's own names, such as patientCount, are longer.
+_PATIENT_WORDS = (b"patient", b"clinicaldocument", b"tepmessage", b"pid")
+_PATIENT_ELEMENT = re.compile(
+    rb"(?:<|&lt;)(?:[\w.-]+:)?(?:patient(?:role|name|id|info\w*)?|clinicaldocument|tepmessage|pid)"
+    rb"(?:[\s>/]|&gt;)|\bpid\|[0-9]*\|"
+)
+_MSH_ELEMENT = re.compile(rb"(?:<|&lt;)(?:[\w.-]+:)?msh[\s>&]")
+_ATTACHMENT = re.compile(rb"<(?:[\w.-]+:)?contentdata[^<>]*>([^<]*)", re.IGNORECASE)
+_RESOURCE_TYPE = re.compile(rb'"resourceType"\s*:\s*"(\w*)')
+_OUR_RESOURCES = {b"Bundle", b"Group", b"Location", b"Organization", b"Device", b"OperationOutcome"}
+_PEOPLE = re.compile(rb'"(?:member"\s*:|person"|Patient\\?/)')
+
+_HEADER = re.compile(rb"(?:MSH|FHS|BHS)([^\w\s\x00-\x1f])[^\w\s]{2,5}\1")
+_LINE = re.compile(rb"([^\r\n\x0b\x1c]+)([\r\n\x0b\x1c]*)")
+# MSH-12 to MSH-18. Where line ends were lost, the fields after these belong to other segments.
+_LATE_FIELDS = [
+    re.compile(pattern)
+    for pattern in (
+        *(rb"[0-9.]*(?:\^[A-Z]{0,3})?", rb"-?[0-9]*", rb"", rb"(?:AL|NE|ER|SU)?"),
+        *(rb"(?:AL|NE|ER|SU)?", rb"[A-Z]{0,3}", rb"(?:ASCII|8859/[0-9]+|UNICODE UTF-8)?"),
+    )
+]
+_ANY_MESSAGE = {"MSH", "SFT", "UAC", "DSC"}
+_ACK = _ANY_MESSAGE | {"MSA", "ERR"}
+_OUR_SEGMENTS = {
+    "ORU^R01": _ANY_MESSAGE | {"OBR", "OBX"},
+    "RTB^Z09": _ACK | {"QAK", "QPD", "RDF", "RDT"},
+    "QSB^Z08": _ANY_MESSAGE | {"QPD", "RCP"},
+    **{f"QSX^{trigger}": _ANY_MESSAGE | {"QID"} for trigger in ("J01", "J02", "J99")},
+    **{f"ACK^{trigger}": _ACK for trigger in ("", "Z08", "Z09", "R01", "J01", "J02", "J99")},
+    "^": _ACK,  # Some peers' ACKs have no MSH-9.
+}
+_TRAILER = re.compile(rb"[BF]TS(?:\W[0-9]{0,10}(?=\W|$))?")
+
+
+def storable(data: bytes, limit: int = Options.max_size) -> bytes:
+    """Never raises, and changes nothing in its own result. At most `limit` bytes are unpacked."""
+    data = unpacking.start_of(data, limit)
+    if _HARMLESS.fullmatch(data):
+        return data
+    plain = _plain(data)
+    if not plain.lstrip().startswith((b"<", b"{", b"[")):
+        kept = _of_er7(plain)
+    elif messages := _from_v2xml(plain):
+        kept = _of_er7(messages)
+    else:
+        kept = plain if is_our_document(plain) else b""
+    if not kept:
+        return _NOTE % len(data)
+    return data if kept == plain else kept
+
+
+def is_our_document(data: bytes) -> bool:
+    """Whether XML or JSON is a report, or the start of one, with nothing about a patient in it."""
+    plain = _plain(data).lstrip()
+    if plain.startswith((b"{", b"[")):
+        types = set(_RESOURCE_TYPE.findall(plain))
+        return b"Group" in types and types <= _OUR_RESOURCES and not _PEOPLE.search(plain)
+    text = plain.lower()
+    if not text.startswith(b"<"):
+        return False
+    # An envelope's Base64 may be anything.
+    attachments = _ATTACHMENT.findall(plain) if b"contentdata" in text else []
+    if not all(map(_is_our_attachment, attachments)):
+        return False
+    # Clinical documents have a <facility> or a <hospital> too.
+    is_have = any(word in text for word in (b":have", b"<have", b"lt;have", b"hospitalstatus"))
+    if not attachments and not ((is_have or b"edxl" in text) and _HAVE_ELEMENT.search(text)):
+        return False
+    if v2xml.may_hold_message(plain) and _MSH_ELEMENT.search(text):
+        return False
+    return not (any(word in text for word in _PATIENT_WORDS) and _PATIENT_ELEMENT.search(text))
+
+
+def _is_our_attachment(encoded: bytes) -> bool:
+    try:
+        decoded = base64.b64decode(encoded + b"==")
+    except ValueError:
+        return False
+    return b"contentdata" not in decoded.lower() and is_our_document(decoded)
+
+
+def _plain(data: bytes) -> bytes:
+    try:
+        return document.without_mark(data)
+    except Refusal:
+        # Damaged UTF-16 is still legible without its zeros.
+        return data.replace(b"\0", b"").lstrip(b"\xff\xfe")
+
+
+def _from_v2xml(data: bytes) -> bytes:
+    if not v2xml.may_hold_message(data):
+        return b""
+    try:
+        return v2xml.as_er7(document.parse(data, Context()))
+    except Refusal:
+        return v2xml.first_header(data[:65536])
+
+
+def _of_er7(data: bytes) -> bytes:
+    """Whatever comes before the first header belongs to no message, and is left out."""
+    starts = [header.start() for header in _HEADER.finditer(data)]
+    ends = [*starts[1:], len(data)]
+    messages = (_of_message(data[start:end]) for start, end in zip(starts, ends, strict=False))
+    return er7.redact(b"".join(messages))
+
+
+def _of_message(data: bytes) -> bytes:
+    separator = data[3:4]
+    (header, header_end), *lines = _LINE.findall(data)
+    names = [_name(line, separator) for line, _ in lines]
+    allowed = _allowed(data)
+    others = set(names) - allowed - {"", "ADD"}
+    if allowed and not others and b"PID" + separator not in data:
+        return data
+    if others - {"BTS", "FTS"}:
+        allowed = allowed - {"OBR"}  # Beside a patient, it describes an order for that patient.
+    if not allowed or b"PID" + separator in header:
+        header = _bare_header(header, separator)
+    kept, is_kept = [header + header_end], False
+    for name, (line, end) in zip(names, lines, strict=True):
+        if name not in ("", "ADD"):  # Those two continue the segment before, and share its fate.
+            is_kept = name in allowed
+        if is_kept and b"PID" + separator not in line:
+            kept.append(line + end)
+        elif name and (trailer := _TRAILER.match(line)):
+            kept.append(trailer[0] + end)
+        elif name:
+            kept.append(name.encode() + end)
+    return b"".join(kept)
+
+
+def _name(line: bytes, separator: bytes) -> str:
+    name = line.lstrip()[:4].removesuffix(separator).decode("latin-1").upper()
+    return name if is_segment_name(name) else ""
+
+
+def _allowed(data: bytes) -> set[str]:
+    """The segments to keep whole. There are none in a message that is not ours."""
+    start = er7.parse_msh(data)
+    if start is None:
+        return set()
+    kind = f"{start.msh.text(9)}^{start.msh.text(9, 2)}".upper().removesuffix('""')
+    if kind == "ORU^R01" and not _holds_only_reports(data):
+        return set()
+    return _OUR_SEGMENTS.get(kind, set())
+
+
+def _holds_only_reports(data: bytes) -> bool:
+    with suppress(Refusal):
+        contents = oru.contents(er7.parse(data.rstrip(b"\x0b\x1c\r\n")))
+        return bool(contents) and all(map(is_our_document, contents))
+    return False
+
+
+def _bare_header(header: bytes, separator: bytes) -> bytes:
+    fields = header.partition(b"PID" + separator)[0].split(separator)
+    if not header.startswith(b"MSH"):
+        return separator.join(fields[:7])  # A batch's name and comment are free text.
+    kept = fields[:11]
+    for field, pattern in zip(fields[11:], _LATE_FIELDS, strict=False):
+        if not pattern.fullmatch(field):
+            break
+        kept.append(field)
+    return separator.join(kept)

@@ -1,0 +1,100 @@
+"""Calls to a configured HTTP server, within the broker's limits."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+
+import httpx
+
+from broker import network
+from broker.config.settings import Limits, Remote
+from broker.errors import PeerError, TooLarge
+from broker.formats import decoding
+from broker.formats.unpacking import unpacked
+from broker.network.proxies import http_proxy
+
+MAX_RETRY_AFTER = 900.0  # Seconds. A server's mistake must not silence its hospitals for long.
+
+
+class HttpRemote:
+    def __init__(self, remote: Remote, limits: Limits) -> None:
+        self._tls = network.client_tls(remote.ca, remote.cert, remote.key)
+        self._proxy = http_proxy(remote)
+        self._headers = {"Accept-Encoding": "gzip"}
+        if remote.token:
+            self._headers["Authorization"] = f"Bearer {remote.token}"
+        self._limits = limits
+        self._paused_until, self._pause_reason = 0.0, ""
+
+    async def call(
+        self, method: str, url: str, headers: Mapping[str, str], content: bytes | None = None
+    ) -> tuple[httpx.Response, bytes]:
+        """The response and its body, for 2xx and 304. Only configured hosts: no redirects."""
+        if time.monotonic() < self._paused_until:
+            raise PeerError(self._pause_reason)
+        shown, most = network.shown_url(url), self._limits.message_size
+        body = bytearray()
+        try:
+            async with (
+                asyncio.timeout(self._limits.frame_timeout),
+                httpx.AsyncClient(
+                    verify=self._tls,
+                    proxy=self._proxy,
+                    trust_env=False,
+                    timeout=httpx.Timeout(None, connect=self._limits.handshake_timeout),
+                ) as client,
+                client.stream(
+                    method, url, headers={**self._headers, **headers}, content=content
+                ) as response,
+            ):
+                if not response.is_success and response.status_code != 304:
+                    raise self._failure(shown, response)
+                # Raw, because httpx would unpack each chunk whole before we could count it.
+                async for chunk in response.aiter_raw():
+                    body += chunk
+                    if len(body) > most:
+                        raise TooLarge(f"{shown} sent over {most} bytes (limits.message_size)")
+        except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:
+            route = " through the proxy" if self._proxy else ""
+            raise PeerError(f"cannot reach {shown}{route}: {network.cause(error)}") from None
+        # Gzip shows in the bytes, and servers put all sorts of things in this header.
+        is_deflated = response.headers.get("Content-Encoding", "").lower() == "deflate"
+        coding = "deflate" if is_deflated else ""
+        return response, await asyncio.to_thread(unpacked, bytes(body), most, coding)
+
+    def _failure(self, shown: str, response: httpx.Response) -> PeerError:
+        reason = f"{shown} answered {response.status_code}"
+        pause = min(_retry_after(response), MAX_RETRY_AFTER)
+        if pause > 0:
+            reason += f"; waiting {pause:.0f} s for its Retry-After"
+            self._paused_until, self._pause_reason = time.monotonic() + pause, reason
+        return PeerError(reason)
+
+
+def header_time(response: httpx.Response, name: str) -> datetime | None:
+    try:
+        moment = parsedate_to_datetime(response.headers.get(name, ""))
+    except (ValueError, OverflowError):
+        return None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def server_time(response: httpx.Response) -> datetime:
+    """When it answered, by the clock that its other headers go by."""
+    return header_time(response, "Date") or datetime.now(UTC)
+
+
+def in_utf8(response: httpx.Response, body: bytes) -> bytes:
+    """The body, whichever character set its Content-Type declares."""
+    return decoding.as_utf8(body, response.charset_encoding or "")
+
+
+def _retry_after(response: httpx.Response) -> float:
+    text = response.headers.get("Retry-After", "").strip()
+    if text.isascii() and text.isdigit():
+        return float(text)
+    if moment := header_time(response, "Retry-After"):
+        return (moment - server_time(response)).total_seconds()
+    return 0

@@ -1,0 +1,1 @@
+"""The JSON API, with the HAVE export and the metrics."""

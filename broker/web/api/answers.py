@@ -1,0 +1,51 @@
+"""The JSON of facilities, totals and history. Add fields; never rename them."""
+
+from datetime import datetime
+
+from broker.core.commit.changes import Past
+from broker.core.facilities.totals import AreaTotal, Total
+from broker.model import Facility, Report, Value
+from broker.model.availability import Availability, EdState
+from broker.model.marks import Marks
+
+
+class FacilityStatus(Facility, frozen=True, kw_only=True):
+    """A facility as it was reported, and what the broker makes of that."""
+
+    overdue: bool
+    received: datetime
+    ed: EdState
+    availability: tuple[Availability, ...]
+    distance_km: float | None = None
+    marks: Marks | None = None
+
+
+class FacilityDetail(FacilityStatus, frozen=True, kw_only=True):
+    report: Report  # The one that it came in, without its facilities.
+    drill: bool = False
+    store_failing: bool = False
+
+
+class FacilityPage(Value, frozen=True):
+    facilities: list[FacilityStatus]
+    total: int
+    next: str | None = None
+    drill: bool = False
+    store_failing: bool = False
+
+
+class Totals(Value, frozen=True):
+    total: Total
+    areas: tuple[AreaTotal, ...]
+    drill: bool = False
+    store_failing: bool = False
+
+
+class PastStatus(Past, frozen=True):
+    availability: tuple[Availability, ...]
+
+
+class History(Value, frozen=True):
+    reports: list[PastStatus]
+    more: bool
+    drill: bool = False

@@ -1,0 +1,74 @@
+"""A search as query parameters, and the place where it runs."""
+
+import asyncio
+from collections.abc import Callable, Hashable
+from datetime import UTC, datetime, timedelta
+from typing import Annotated
+
+from fastapi import Depends, Query, Request
+
+from broker.core.commit.changes import Entry
+from broker.core.facilities.search import Listing, Listings, Search, folded
+from broker.core.hub import Hub
+from broker.model.availability import EdState
+from broker.web.api.export import Filters
+from broker.web.responses import Json
+
+Work = Callable[[list[Listing]], Json]
+_Area = Annotated[str | None, Query(description="In any case; empty for those that report none")]
+
+
+async def _search(
+    scope: Filters,
+    free: Annotated[
+        int | None, Query(ge=1, description="At least this many free beds of exactly a `service`")
+    ] = None,
+    ed: Annotated[list[EdState] | None, Query(description="Any of these; repeats")] = None,
+    state: _Area = None,
+    county: _Area = None,
+    overdue: bool | None = None,
+    q: Annotated[str, Query(max_length=200, description="Words of the name, id or city")] = "",
+) -> Search:
+    state, county = (area and folded(area) for area in (state, county))
+    words = tuple(folded(q).split())
+    return Search(scope, free, frozenset(ed or ()), state, county, overdue, words)
+
+
+Wanted = Annotated[Search, Depends(_search)]
+
+
+class Directory:
+    """Work on all facilities takes milliseconds, so it runs beside the loop, one job at a time."""
+
+    def __init__(self, hub: Hub) -> None:
+        self._hub = hub
+        self._listings = Listings()
+        self._turn = asyncio.Lock()
+        self._waiting: dict[Hashable, asyncio.Task[Json]] = {}
+
+    async def consult(self, question: Hashable, work: Work) -> Json:
+        """Callers that wait with one question, as a room of boards does, share one answer."""
+        if question not in self._waiting:
+            self._waiting[question] = asyncio.create_task(self._answer(question, work))
+        return await asyncio.shield(self._waiting[question])
+
+    def listing(self, entry: Entry) -> Listing:
+        return self._listings.of([entry], self._overdue_before())[0]
+
+    async def _answer(self, question: Hashable, work: Work) -> Json:
+        async with self._turn:
+            del self._waiting[question]  # Whoever asks from now on may know of a later change.
+            entries = list(self._hub.facilities.entries.values())
+            before = self._overdue_before()
+            return await asyncio.to_thread(lambda: work(self._listings.of(entries, before)))
+
+    def _overdue_before(self) -> datetime:
+        return datetime.now(UTC) - timedelta(seconds=self._hub.config.overdue_after)
+
+
+async def _directory(request: Request) -> Directory:
+    directory: Directory = request.app.state.directory
+    return directory
+
+
+TheDirectory = Annotated[Directory, Depends(_directory)]

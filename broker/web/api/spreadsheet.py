@@ -1,0 +1,47 @@
+"""A facility's history as CSV, in which no reported text can become a formula or a number."""
+
+import csv
+import io
+from collections.abc import Iterable
+from datetime import UTC
+
+from broker.core.commit.changes import Past
+from broker.model import Beds, Service, Status, Text
+
+COLUMNS = (
+    *("as_of", "received", "mode", "facility_id", "facility_name", "facility_is_ok", "ed_traffic"),
+    *("service_code", "service_name", "service_is_ok", "available", "baseline"),
+)
+
+
+def history_csv(reports: Iterable[Past], mode: str) -> bytes:
+    """A row for each service of each report, with the counts as they were reported."""
+    out = io.StringIO()
+    writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(COLUMNS)
+    for past in reports:
+        facility = past.facility
+        traffic = facility.emergency_department and facility.emergency_department.traffic
+        opening = (
+            *(
+                at.astimezone(UTC).isoformat(timespec="seconds")
+                for at in (past.as_of, past.received)
+            ),
+            mode,
+            *(_text(facility.id), _text(facility.name), _is_ok(facility.status)),
+            _text(traffic.status if traffic else ""),
+        )
+        for service in facility.services or (Service(),):
+            beds = service.beds or Beds()
+            named = (_text(service.code), _text(service.name), _is_ok(service.status))
+            writer.writerow((*opening, *named, beds.available, beds.baseline))
+    return out.getvalue().encode("utf-8-sig")  # Without the mark, Excel assumes a local code page.
+
+
+def _text(value: Text | str | None) -> str:
+    text = value.text if isinstance(value, Text) else value or ""
+    return f"'{text}" if text and not text[0].isalpha() else text
+
+
+def _is_ok(status: Status | None) -> str:
+    return "" if status is None or status.is_ok is None else str(status.is_ok).lower()

@@ -1,0 +1,67 @@
+"""Puts the routes together, and gives every error one shape: {"error": "why"}."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+
+from broker.core.hub import Hub
+from broker.errors import Refusal
+from broker.web import openapi
+from broker.web.api import admin, export, facilities, monitoring, reports
+from broker.web.api.searching import Directory
+from broker.web.auth.guard import BrowserGuard
+from broker.web.board import events, pages
+from broker.web.board import routes as board
+from broker.web.fhir import routes as fhir
+from broker.web.proxies import HeadAsGet, PublicRedirects
+from broker.web.responses import error, status_of
+
+
+def create_app(hub: Hub) -> FastAPI:
+    # FastAPI's own documentation pages load scripts from a CDN.
+    app = FastAPI(
+        title="have-broker",
+        version=version("have-broker"),
+        docs_url=None,
+        redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    if public_url := hub.config.public_url:
+        app.add_middleware(PublicRedirects, public_url=public_url)
+    app.openapi = cache(lambda: _described(app, public_url))  # type: ignore[method-assign]
+    app.state.hub = hub
+    app.state.directory = Directory(hub)
+    app.state.policy = pages.policy(hub.config.board.tiles)
+    for module in (reports, facilities, export, fhir, admin, monitoring, pages, board, events):
+        app.include_router(module.router)
+    for kind in (HTTPException, RequestValidationError, Refusal):
+        app.add_exception_handler(kind, _explain)
+    app.add_middleware(BrowserGuard, hub=hub, errors=_errors)
+    app.add_middleware(HeadAsGet)
+    return app
+
+
+def _described(app: FastAPI, public_url: str) -> dict[str, Any]:
+    document = openapi.document(app)
+    if public_url:
+        document["servers"] = [{"url": public_url}]
+    return document
+
+
+def _errors(path: str) -> Callable[..., Response]:
+    return fhir.error if path.startswith("/fhir") else error
+
+
+async def _explain(request: Request, problem: Exception) -> Response:
+    answer = _errors(request.url.path)
+    if isinstance(problem, HTTPException):
+        return answer(problem.status_code, problem.detail, problem.headers)
+    if isinstance(problem, RequestValidationError):
+        return answer(400, "; ".join(f"{e['loc'][:2][-1]}: {e['msg']}" for e in problem.errors()))
+    assert isinstance(problem, Refusal)
+    return answer(status_of(problem), str(problem))

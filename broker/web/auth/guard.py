@@ -1,0 +1,161 @@
+"""Who may call what over HTTP."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from ipaddress import ip_address
+from typing import Annotated
+from urllib.parse import urlsplit
+
+from fastapi import Depends, HTTPException, Request
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from broker.config.settings import Client, Role
+from broker.core.access import Access
+from broker.core.hub import Hub
+from broker.errors import Unavailable
+from broker.network.room import Use
+from broker.web.auth import cookies
+from broker.web.proxies import origin_of
+
+_PROBES = ("/healthz", "/readyz")
+_NO_TOKEN = "send a token: Authorization: Bearer ..."
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+_Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
+
+
+async def _hub(request: Request) -> Hub:
+    hub: Hub = request.app.state.hub
+    return hub
+
+
+TheHub = Annotated[Hub, Depends(_hub)]
+
+
+@dataclass(frozen=True)
+class Credentials:
+    """What a request shows. A stream asks again whose they are, as clients can be reloaded."""
+
+    token: str = ""
+    cookie: str = ""
+
+    def client(self, access: Access) -> Client | None:
+        if self.cookie and not self.token and not access.is_open:
+            return cookies.holder(self.cookie, access)
+        return access.by_token(self.token)
+
+    def require(self, access: Access, *roles: Role) -> Client:
+        """The caller, if it has any of these roles."""
+        client = self.client(access)
+        if client is None:
+            problem = "the login has ended" if self.cookie else _NO_TOKEN
+            problem = "the token is not known" if self.token else problem
+            raise HTTPException(401, problem, {"WWW-Authenticate": "Bearer"})
+        if client.roles.isdisjoint(roles):
+            wanted = " or ".join(roles)
+            raise HTTPException(403, f"client {client.name} does not have the {wanted} role")
+        return client
+
+
+async def _credentials(request: Request, hub: TheHub, bearer: _Bearer) -> Credentials:
+    cookie = request.cookies.get(cookies.name(hub.config), "")
+    return Credentials(bearer.credentials if bearer else "", cookie)
+
+
+Shown = Annotated[Credentials, Depends(_credentials)]
+
+
+def claim_place(request: Request, use: Use, client: Client) -> None:
+    """Counts the request's connection against the limits, as this client's."""
+    try:
+        request.state.place.claim(use, client.name)
+    except Unavailable as refusal:
+        raise HTTPException(503, str(refusal), {"Connection": "close"}) from None
+
+
+def _with_role(role: Role) -> Callable[[Request, Hub, Credentials], Awaitable[Client]]:
+    async def check(request: Request, hub: TheHub, shown: Shown) -> Client:
+        if role == "publish":
+            # A screen that is left logged in must not be a way to report.
+            shown = Credentials(shown.token)
+        client = shown.require(hub.access, role)
+        # Operators share the publishers' room, as they must be able to see why a broker is full.
+        claim_place(request, "reader" if role == "subscribe" else "publisher", client)
+        return client
+
+    return check
+
+
+Publisher = Annotated[Client, Depends(_with_role("publish"))]
+Reader = Annotated[Client, Depends(_with_role("subscribe"))]
+Admin = Annotated[Client, Depends(_with_role("admin"))]
+
+
+async def _unbounded(client: Admin) -> Client:
+    if client.facilities is not None:
+        raise HTTPException(403, f"this covers every facility, and {client.name} may not see all")
+    return client
+
+
+FullAdmin = Annotated[Client, Depends(_unbounded)]
+
+
+class BrowserGuard:
+    """Stops other sites' pages from using a visitor's browser to reach the broker."""
+
+    def __init__(
+        self, app: ASGIApp, hub: Hub, errors: Callable[[str], Callable[[int, str], ASGIApp]]
+    ) -> None:
+        self._app, self._hub, self._errors = app, hub, errors
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                headers = MutableHeaders(scope=message)
+                for name, value in _HEADERS.items():
+                    headers.setdefault(name, value)
+            await send(message)
+
+        problem = self._problem(scope) if scope["path"] not in _PROBES else ""
+        app = self._errors(scope["path"])(403, problem) if problem else self._app
+        await app(scope, receive, send_with_headers)
+
+    def _problem(self, scope: Scope) -> str:
+        headers = Headers(scope=scope)
+        host = headers.get("host", "").lower()
+        if not self._is_our_name(host):
+            return "the Host header is not one of this broker's names; add it to http_hosts"
+        origin, site = headers.get("origin"), headers.get("sec-fetch-site")
+        foreign = site in ("cross-site", "same-site")
+        if origin is not None and site != "same-origin":
+            foreign |= not self._is_our_origin(origin.lower(), host)
+        follows_a_link = scope["method"] == "GET" and headers.get("sec-fetch-dest") == "document"
+        return "cross-site requests are refused" if foreign and not follows_a_link else ""
+
+    def _is_our_origin(self, origin: str, host: str) -> bool:
+        public_url = self._hub.config.public_url
+        if public_url and origin == origin_of(public_url):
+            return True  # The proxy may have put our own address in the Host header.
+        return origin.partition("://")[2] == host
+
+    def _is_our_name(self, host: str) -> bool:
+        config = self._hub.config
+        if config.clients and not config.http_hosts:
+            return True  # A rebound name brings no token with it.
+        try:
+            name = urlsplit(f"//{host}").hostname or ""
+            names = ("localhost", config.host, *config.http_hosts)
+            if name == urlsplit(config.public_url).hostname:
+                return True
+            if name in (each.lower() for each in names):
+                return True
+            address = ip_address(name)
+        except ValueError:
+            return False
+        return address.is_loopback or config.allow_anonymous or bool(config.clients)

@@ -1,0 +1,1 @@
+"""The status board: its pages, and the routes that only they use."""

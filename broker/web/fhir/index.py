@@ -1,0 +1,72 @@
+"""Finds Groups among the latest reports. It runs beside the event loop."""
+
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from broker.core.commit.changes import Entry
+from broker.formats.fhir.groups import writer
+from broker.formats.fhir.groups.search import Candidate, Test
+from broker.formats.fhir.groups.tallies import tallies
+from broker.formats.fhir.resources import Group
+
+
+class Cursor(NamedTuple):
+    """Where a page starts. It names a facility, so changes elsewhere do not shift the pages."""
+
+    facility: str = ""
+    position: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.position}.{self.facility}"
+
+
+class Page(NamedTuple):
+    groups: list[Group]
+    total: int
+    next: Cursor | None
+
+
+class GroupIndex:
+    """Every page states the total, so each facility's tallies are kept until it changes."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, tuple[int, list[Candidate]]] = {}
+        self._lock = threading.Lock()  # Or several first searches would all do the same work.
+
+    def page(
+        self, entries: Sequence[Entry], wanted: Test, start: Cursor, size: int, *, drill: bool
+    ) -> Page:
+        """`entries` are in order of id. A facility is split only if no page could hold it."""
+        groups: list[Group] = []
+        total, following = 0, None
+        with self._lock:
+            candidates = list(map(self._candidates, entries))
+        for entry, own in zip(entries, candidates, strict=True):
+            found = [position for position, each in enumerate(own) if wanted(each)]
+            total += len(found)
+            if following or not size or entry.id < start.facility:
+                continue
+            found = [position for position in found if (entry.id, position) >= start]
+            room = size - len(groups)
+            if len(found) > room:
+                room = 0 if groups else room
+                following = Cursor(entry.id, found[room] if room else 0)
+            if found := found[:room]:
+                reporter = entry.source.header.organization
+                written = writer.groups(
+                    entry.facility, reporter, drill=drill, overdue=entry.overdue
+                )
+                groups += [written[position] for position in found]
+        return Page(groups, total, following)
+
+    def _candidates(self, entry: Entry) -> list[Candidate]:
+        revision, found = self._known.get(entry.id, (None, []))
+        if revision != entry.revision:
+            manager = writer.manager_id(entry.reported)
+            found = [
+                Candidate(tally, manager, entry.as_of, entry.id)
+                for tally in tallies(entry.reported)
+            ]
+            self._known[entry.id] = entry.revision, found
+        return found

@@ -1,0 +1,147 @@
+"""The SANER routes: the Source's search and read, and the Collector's batch."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Annotated, Literal
+from urllib.parse import urlencode
+
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+
+from broker.core.hub import Hub
+from broker.errors import quoted
+from broker.formats.fhir.groups import search, writer
+from broker.formats.fhir.resources import MEDIA_TYPE, encode
+from broker.model.scope import Scope
+from broker.web.api import reports
+from broker.web.api.export import Filters, current_entries
+from broker.web.auth.guard import Publisher, Reader, TheHub
+from broker.web.fhir.batch import Batch, failure
+from broker.web.fhir.form import FormRoute
+from broker.web.fhir.index import Cursor, GroupIndex, Page
+
+router = APIRouter(prefix="/fhir")
+PAGE_SIZE, MAX_PAGE_SIZE = 500, 2000
+# These ask for a layout, for fewer elements or for a rough total. A full answer serves them all.
+IGNORED = ("_pretty", "_elements", "_total", "_totalMethod")
+_NOT_CRITERIA = {"_count", "_cursor", "_summary", "_format", *IGNORED}
+_NOT_CRITERIA |= {"id", "service", "near", "organization"}  # These are `Filters`.
+Summary = Literal["count", "false", "true", "data"]
+
+
+class Fhir(Response):
+    media_type = MEDIA_TYPE
+
+
+def error(status: int, message: str, headers: Mapping[str, str] | None = None) -> Fhir:
+    return Fhir(encode(failure(status, message)), status, headers)
+
+
+class _State:
+    def __init__(self) -> None:
+        self.index = GroupIndex()
+        # A batch builds on the sender's last one, so each sender's go in one at a time.
+        self.turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+
+async def _state(request: Request, _format: str = "json") -> _State:
+    if "json" not in _format:
+        raise HTTPException(406, f"_format is {quoted(_format)}, and only JSON is served")
+    if not hasattr(request.app.state, "fhir"):
+        request.app.state.fhir = _State()
+    state: _State = request.app.state.fhir
+    return state
+
+
+State = Annotated[_State, Depends(_state)]
+
+
+@router.get("/metadata", response_class=Fhir)
+async def get_metadata(request: Request, hub: TheHub) -> Fhir:
+    """The CapabilityStatement. FHIR clients ask for it before they log in."""
+    statement = search.capabilities(hub.config.mode, request.app.version, _base(request, hub))
+    return Fhir(encode(statement))
+
+
+@router.get("/Group", response_class=Fhir)
+@router.get("/Group/", include_in_schema=False)
+async def search_groups(
+    request: Request,
+    hub: TheHub,
+    scope: Filters,
+    state: State,
+    count: Annotated[int, Query(alias="_count", ge=0)] = PAGE_SIZE,
+    cursor: Annotated[str, Query(alias="_cursor", pattern=r"^[0-9]{1,9}\.")] = "0.",
+    summary: Annotated[Summary, Query(alias="_summary")] = "false",
+) -> Fhir:
+    """Bed and Device Groups. /fhir/metadata lists the FHIR search parameters."""
+    parameters = request.query_params.multi_items()
+    criteria = (pair for pair in parameters if pair[0] not in _NOT_CRITERIA)
+    wanted = search.criteria(criteria, hub.config.timezone)
+    position, _, facility = cursor.partition(".")
+    size = 0 if summary == "count" else min(count, MAX_PAGE_SIZE)
+    page = await _page(hub, state, scope, wanted, Cursor(facility, int(position)), size)
+    base, drill = _base(request, hub), hub.config.mode == "drill"
+    links = {"self": _search_url(base, parameters)}
+    if page.next:
+        others = [pair for pair in parameters if pair[0] != "_cursor"]
+        links["next"] = _search_url(base, [*others, ("_cursor", str(page.next))])
+    return Fhir(
+        await asyncio.to_thread(writer.searchset, page.groups, page.total, base, links, drill=drill)
+    )
+
+
+router.add_api_route(
+    "/Group/_search",
+    search_groups,
+    methods=["POST"],
+    name="search_groups_by_post",
+    response_class=Fhir,
+    route_class_override=FormRoute,
+)
+
+
+@router.get("/Group/{id}", response_class=Fhir)
+async def read_group(id: str, hub: TheHub, client: Reader, state: State) -> Fhir:
+    """One Group, for as long as its facility reports that count."""
+    scope = Scope(bounds=client.facilities)
+    page = await _page(hub, state, scope, lambda group: group.tally.id == id, Cursor(), 1)
+    if not page.groups:
+        raise HTTPException(404, f"no Group has the id {quoted(id)}")
+    return Fhir(encode(page.groups[0]))
+
+
+@router.post("", response_class=Fhir)
+@router.post("/", include_in_schema=False)
+async def post_batch(request: Request, hub: TheHub, client: Publisher, state: State) -> Fhir:
+    """Takes a batch Bundle of Groups. An entry that is answered 200 is on disk."""
+    batch = Batch(hub, client)
+    async with state.turns[client.name]:
+        receipt = await reports.receive(request, hub, client, batch.read)
+    if batch.is_refused(receipt):  # A source may look no further than the status.
+        status = reports.status_of_refused(receipt)
+        return Fhir(encode(failure(status, *map(str, receipt.refused))), status)
+    responses = await asyncio.to_thread(batch.responses, receipt)
+    drill = hub.config.mode == "drill"
+    return Fhir(await asyncio.to_thread(writer.batch_response, responses, drill=drill))
+
+
+async def _page(
+    hub: Hub, state: _State, scope: Scope, wanted: search.Test, start: Cursor, size: int
+) -> Page:
+    entries = current_entries(hub, scope)
+    drill = hub.config.mode == "drill"
+    return await asyncio.to_thread(state.index.page, entries, wanted, start, size, drill=drill)
+
+
+def _base(request: Request, hub: Hub) -> str:
+    """Behind a proxy, the address that a request came to is not one that clients can reach."""
+    root = hub.config.public_url or str(request.base_url)
+    return f"{root.rstrip('/')}{router.prefix}"
+
+
+def _search_url(base: str, parameters: list[tuple[str, str]]) -> str:
+    """Clients follow links with GET, even when they began the search with POST."""
+    if not parameters:
+        return f"{base}/Group"
+    return f"{base}/Group?{urlencode(parameters)}"

@@ -1,0 +1,101 @@
+"""No patient data reaches the store, the log or an answer, however it arrives."""
+
+import base64
+import gzip
+import json
+
+import pytest
+
+from broker.core.commit.store import RecordFilter
+from broker.errors import Refusal
+from broker.formats import inputs
+from tests.support.samples import FULL_REPORT, SUBSCRIBE, facility, message, msh, oru, report
+
+NAME = "ZEBEDEE"
+PID = f"PID|1||4711||{NAME}^ANN||19500101|F|||{NAME} ST||||||{NAME}|{NAME}"
+ADT = message(msh("ADT^A01"), "EVN|A01", PID, f"ZPI|{NAME}")
+CDA = f"<ClinicalDocument><patient><name>{NAME}</name></patient></ClinicalDocument>".encode()
+PATIENT = {"resourceType": "Patient", "id": NAME, "name": [{"family": NAME}]}
+PEOPLE = {"resourceType": "Group", "type": "person", "member": [{"entity": {"display": NAME}}]}
+V2XML = f"""<ADT_A01 xmlns="urn:hl7-org:v2xml"><MSH><MSH.9><MSG.1>ADT</MSG.1></MSH.9></MSH>
+<PID><PID.5><XPN.1><FN.1>{NAME}</FN.1></XPN.1></PID.5></PID></ADT_A01>""".encode()
+
+
+def bundle(*resources):
+    request = {"method": "PUT", "url": f"Patient/{NAME}"}
+    entries = [{"fullUrl": f"Patient/{NAME}", "resource": r, "request": request} for r in resources]
+    return json.dumps({"resourceType": "Bundle", "type": "batch", "entry": entries}).encode()
+
+
+INPUTS = {
+    "adt": ADT,
+    "adt with no header": ADT.partition(b"\r")[2],
+    "adt on one line": ADT.replace(b"\r", b" "),
+    "adt with a short header on one line": ADT.replace(b"|||||||", b"").replace(b"\r", b""),
+    "adt continued": ADT + f"ADD|{NAME}\r{NAME}\r".encode(),
+    "adt in utf-16": ADT.decode().encode("utf-16"),
+    "adt in xml": V2XML,
+    "adt in xml, cut": V2XML[:-30],
+    "adt in soap": b"<Envelope><![CDATA[" + ADT + b"]]></Envelope>",
+    "our oru with a pid": oru(report()).replace(b"OBR|1|", f"{PID}\rOBR|1|{NAME}".encode()),
+    "lab oru": message(msh("ORU^R01"), f"OBR|1|{NAME}", f"OBX|1|TX|NOTE||{NAME} is ill"),
+    "lab oru with a bad ed": message(msh("ORU^R01"), f"OBX|1|ED|NOTE||^^^{NAME}^x"),
+    "oru with a cda": oru(CDA),
+    "another table": message(msh("RTB^K13"), "RDF|1|name", f"RDT|{NAME}"),
+    "another query": message(msh("QBP^Q22"), f"QPD|Q22|1|@PID.5.1^{NAME}"),
+    "batch": b"BHS|^~\\&\r" + oru(report()) + ADT + b"BTS|2\r",
+    "cda": CDA,
+    "cda, cut": f"<ClinicalDocument><![CDATA[{NAME} is ill".encode(),
+    "report beside a cda": b"<both>" + report() + CDA + b"</both>",
+    "fhir patient": json.dumps(PATIENT).encode(),
+    "fhir bundle": bundle(PATIENT, PEOPLE),
+    "csv": f"{NAME},ANN,19500101\n".encode(),
+}
+
+
+def shows_the_name(data):
+    text = data.replace(b"\0", b"").upper()
+    return NAME.encode() in text or base64.b64encode(CDA).upper() in text
+
+
+@pytest.mark.parametrize("name", INPUTS)
+def test_neither_what_is_kept_nor_what_is_said_names_the_patient(name):
+    for data in (INPUTS[name], gzip.compress(INPUTS[name]), INPUTS[name][:-9]):
+        kept = inputs.storable(data)
+        assert not shows_the_name(kept)
+        assert not kept.startswith(b"\x1f\x8b")
+        assert inputs.storable(kept) == kept
+        try:
+            reading = inputs.read(data)
+            said = repr((reading.errors, reading.warnings))
+        except Refusal as refusal:
+            said = str(refusal)
+        assert NAME not in said
+
+
+def test_of_a_foreign_message_the_header_and_the_names_are_kept():
+    assert inputs.storable(ADT) == message(msh("ADT^A01"), "EVN", "PID", "ZPI")
+
+
+def test_our_own_input_is_kept_as_it_came():
+    remark = "<remarks>MSH|^~\\&amp;|a|b|c|d|e|word|\nUAC|word MSH|^~|a|b|c|d|e|word|</remarks>"
+    lookalike = report(facility(more=remark))
+    for data in (FULL_REPORT, oru(FULL_REPORT), oru(FULL_REPORT)[:999], SUBSCRIBE, lookalike):
+        assert inputs.storable(data) == data
+
+
+async def test_no_route_keeps_or_repeats_patient_data(broker, caplog):
+    peer, seen = await broker.connect(), []
+    foreign_ack = message(msh("ACK^A01"), "MSA|AE|9", f"ERR|||204|E||||no patient {NAME}")
+    peer.send(foreign_ack)
+    peer.writer.write(ADT + b"\x0b" + ADT[:-9])  # Stray bytes, and a frame that is given up.
+    for data in INPUTS.values():
+        seen.append((await peer.ask(data)).raw)
+        for path in ("/api/reports", "/fhir"):
+            seen.append((await broker.http("POST", path, content=data)).content)
+    records = await broker.hub.recorder.find(RecordFilter(limit=1000))
+    assert len(records) > 4 * len(INPUTS)
+    for id, _ in records:
+        ((_, record),) = await broker.hub.recorder.find(RecordFilter(id=id))
+        seen += (record.head, record.body, record.reason.encode())
+    assert list(filter(shows_the_name, [*seen, caplog.text.encode()])) == []

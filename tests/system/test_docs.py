@@ -1,0 +1,132 @@
+"""The manual stays true: its examples run, and nothing public is missing from it."""
+
+import asyncio
+import os
+import re
+import runpy
+import shlex
+import signal
+
+import pytest
+import typer
+
+from broker.cli import app
+from broker.config.loading import keys, load
+from broker.config.settings import Config
+from tests.support.examples import examples
+from tests.support.harness import run
+from tests.support.peers import PATIENCE
+from tests.support.samples import ROOT, qsb
+
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+SOURCE = "".join(file.read_text("utf-8") for file in (ROOT / "broker").rglob("*.py"))
+
+
+def commands(command, name=""):
+    if not hasattr(command, "commands"):
+        return {name.strip(): command}
+    inner = (commands(each, f"{name} {word}") for word, each in command.commands.items())
+    return {name: command for found in inner for name, command in found.items()}
+
+
+COMMANDS = commands(typer.main.get_command(app))
+
+
+def named(text, pattern):
+    return set(re.findall(f"`({pattern})`", text))
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_and_flag_is_documented(name):
+    table, _, shared = (DOCS / "commands.md").read_text().partition("## Connecting")
+    (row,) = re.findall(rf"^\| `{name}\b.*", table, re.MULTILINE)
+    options = (parameter.opts + parameter.secondary_opts for parameter in COMMANDS[name].params)
+    flags = {flag for each in options for flag in each if flag.startswith("--")}
+    assert named(row, "--[a-z-]+") <= flags <= named(row + shared, "--[a-z-]+")
+
+
+def test_every_setting_is_documented_with_its_default():
+    rows = re.findall(
+        r"^\| (`.*?) \|(.*?)\|", (DOCS / "configuration.md").read_text(), re.MULTILINE
+    )
+    defaults = {
+        key: default.strip(" `") for cell, default in rows for key in named(cell, r"[\w.]+")
+    }
+    assert set(defaults) == set(keys())
+    environ = {
+        f"HAVE_BROKER_{key.replace('.', '_').upper()}": default.replace(",", "")
+        for key, default in defaults.items()
+        if not key.startswith(("clients", "feeds", "collectors", "tls", "timezone"))
+    }
+    assert load(environ=environ) == Config()
+
+
+def test_every_log_action_is_documented():
+    page = (DOCS / "operations.md").read_text()
+    actions = set(re.findall(r'logs\.(?:info|warning|error)\(\s*"(?!demo)([\w.]+)"', SOURCE))
+    assert actions == named(page.partition("## Metrics")[0], r"[a-z]+\.[a-z_]+")
+
+
+async def test_every_metric_is_documented(broker):
+    metrics = re.findall(r"# TYPE (have_\w+)", (await broker.http("GET", "/metrics")).text)
+    page = (DOCS / "operations.md").read_text().partition("## Metrics")[2]
+    assert set(metrics) == named(page, r"have_\w+")
+
+
+def test_the_table_page_is_current():
+    script = runpy.run_path(ROOT / "scripts/virtual_tables.py")
+    assert script["PAGE"].read_text("utf-8") == script["page"]()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        headings = (
+            re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE) if anchor else []
+        )
+        slugs = {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+        assert not anchor or anchor in slugs, f"{path}#{anchor}"
+    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
+
+
+async def test_the_messages_to_copy_are_accepted(start):
+    for language in ("xml", "hl7"):
+        for message, _ in examples("feeds.md", language):
+            peer = await (await start()).connect()
+            ack = await peer.ask(message.encode())
+            assert (ack["MSA-1"], (await peer.ask(qsb())).beds) == ("AA", {"COMM-HOSP": 2})
+            assert language == "hl7" or ack.errors == []
+    for message, _ in examples("conformance.md", "hl7"):
+        assert (await peer.ask(message.encode()))["MSA-1"] == "AA"
+
+
+def test_the_feeds_to_copy_load(tmp_path):
+    blocks = examples("unattended-feeds.md", "toml")
+    (tmp_path / "feeds.toml").write_text("".join(text for text, _ in blocks))
+    feeds = load(tmp_path / "feeds.toml", environ={}).feeds
+    assert [feed.type for feed in feeds] == ["folder", "http", "upstream"]
+
+
+async def test_the_readmes_commands_run(spawn):
+    blocks = "".join(text for text, _ in examples("../README.md", "sh"))
+    start, subscribe, *others = (shlex.split(line, comments=True) for line in blocks.splitlines())
+    assert (start, subscribe) == (["./scripts/run"], ["./scripts/run", "subscribe"])
+    demo = await spawn("demo", program=start, cwd=ROOT)
+    options = {"cwd": ROOT, "env": os.environ | {"HAVE_BROKER_URL": demo.mllp_url}}
+    watching = await asyncio.create_subprocess_exec(*subscribe, stdout=-1, **options)
+    try:
+        async with asyncio.timeout(PATIENCE):
+            for _ in range(2):  # The first answer, and a push.
+                await watching.stdout.readuntil(b"DRILL RTB^Z09")
+    finally:
+        watching.send_signal(signal.SIGINT)
+        await watching.communicate()
+    assert watching.returncode == 0
+    for command in others:
+        words = [word.replace("mllp://127.0.0.1:2575", demo.mllp_url) for word in command]
+        status, out, err = await run(program=words, **options)
+        assert (status, bool(out)) == (0, True), (command, out, err)
+    await demo.stop(kill=False)

@@ -1,0 +1,67 @@
+"""The package, installed outside the checkout, does the main job from start to end."""
+
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support.harness import run
+from tests.support.samples import CANCEL, DATA, ROOT, SUBSCRIBE, facility
+
+
+def sh(*command):
+    subprocess.run(command, check=True, capture_output=True)
+
+
+@pytest.fixture(params=["wheel", "git"])
+def installed(request, tmp_path):
+    """The folder that it is installed in. Its dependencies are this environment's."""
+    source, target = tmp_path / "source", tmp_path / "installed"
+    for folder in ("broker", "profiles"):
+        shutil.copytree(ROOT / folder, source / folder)
+    for file in ("pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / file, source)
+    if request.param == "wheel":  # By way of the sdist.
+        sh(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source)
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org")
+        for command in ("init", "add .", "commit --no-gpg-sign -m test"):
+            sh(*git, *command.split())
+        package = f"git+{source.as_uri()}"
+    options = ("--no-deps", "--no-index", "--no-build-isolation", "--target", target)
+    sh(sys.executable, "-m", "pip", "install", *options, package)
+    shutil.rmtree(source)
+    return target
+
+
+async def test_the_main_job(installed, spawn, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(installed))
+    options = {"program": [installed / "bin" / "have-broker"], "cwd": tmp_path}
+    where = "import broker.profile as profile; print(profile.DIRECTORY)"
+    _, profiles, _ = await run("-c", where, program=[sys.executable], cwd=tmp_path)
+    assert profiles.strip() == str(installed / "broker" / "profiles")
+
+    broker = await spawn("serve", **options)
+    assert (await broker.http("GET", "/")).status_code == 200
+    publish = ("publish", DATA / "full-report.xml", "--broker", broker.mllp_url)
+    assert (await run(*publish, **options))[0] == 0
+    ems = await broker.connect()
+    assert (await ems.ask(SUBSCRIBE)).beds == {"COMM-HOSP": 2}
+    await (await broker.connect()).publish(facility("COMM-HOSP", 1), org="MIDLAND-HEALTH")
+    assert (await ems.receive()).beds == {"COMM-HOSP": 1}
+
+    await broker.stop()
+    monkeypatch.setenv("HAVE_BROKER_PUSH_EVERY", "200ms")
+    await broker.start()
+    assert [s["tag"] for s in await broker.get("/api/subscriptions")] == ["IN20180311-0012"]
+    ems, witness = await broker.connect(), await broker.connect()
+    await ems.ask(SUBSCRIBE)
+    assert (await ems.receive()).beds == {"COMM-HOSP": 1}
+    ems.send(CANCEL)
+    while not (await ems.receive())["MSH-9"].startswith("ACK"):
+        pass
+    await witness.ask(SUBSCRIBE.replace(b"IN2018", b"WITNESS"))
+    await witness.receive()  # So the schedule has come round again.
+    assert await ems.is_quiet()

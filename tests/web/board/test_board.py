@@ -1,0 +1,278 @@
+"""The board, in a real Chromium."""
+
+import asyncio
+import re
+import shutil
+from urllib.parse import quote
+
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from broker.errors import Unavailable
+from broker.web.board import events
+from tests.support.harness import bearer, client
+from tests.support.hospitals import hospital, publish, region, ward
+from tests.support.peers import PATIENCE, until
+from tests.support.samples import FULL_REPORT, ago, facility, oru, qsb, report
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+QUIET = ("background-networking", "component-update", "sync", "quic", "gpu")
+expect.set_options(timeout=PATIENCE * 1000)
+
+
+@pytest.fixture
+async def page(start):
+    """It asks for `start` so that it is closed before any broker is."""
+    if not (program := next(filter(None, map(shutil.which, BROWSERS)), None)):
+        pytest.skip("no Chromium is on PATH")
+    async with async_playwright() as playwright:
+        flags = [f"--disable-{name}" for name in QUIET]
+        browser = await playwright.chromium.launch(executable_path=program, args=flags)
+        page = await browser.new_page(viewport={"width": 1440, "height": 900}, locale="en-US")
+        faults = []
+        page.on("pageerror", lambda error: faults.append(str(error)))
+        page.on(
+            "console", lambda line: "Content Security" in line.text and faults.append(line.text)
+        )
+        yield page
+        await browser.close()
+    assert faults == []
+
+
+@pytest.fixture
+async def broker(start):
+    broker = await start()
+    await publish(broker, *region())
+    return broker
+
+
+async def visit(page, broker, place=""):
+    await page.goto(f"{broker.http_url}/#/{place}")
+    await expect(page.locator("#link")).to_have_text("Live")
+
+
+def row(page, key):
+    return page.locator(f'tr[data-key="{key}"]')
+
+
+async def log_in(page, token):
+    await page.get_by_label("Token").fill(token)
+    await page.keyboard.press("Enter")
+
+
+async def test_a_published_change_appears_without_a_reload_or_loss_of_focus(page, broker):
+    await visit(page, broker)
+    await expect(row(page, "FULL")).to_contain_text("0 full Burn")
+    link = page.get_by_role("link", name="Hospital FULL")
+    await link.focus()
+    await publish(broker, hospital("FULL", ward("burnUnit", 2, 5), ed="closed"), hospital("AAA"))
+    await expect(row(page, "FULL")).to_contain_text(re.compile("Closed.*2/5 Burn"))
+    await expect(page.locator('.card[data-key="burnUnit"]')).to_contain_text("6 free of 22")
+    await expect(link).to_be_focused()
+
+
+async def test_each_state_has_its_own_words(page, broker):
+    await visit(page, broker)
+    for id, words in {
+        "OLD": "Overdue.*9 old Burn3 d ago",
+        "SILENT": r"Not reported.*\? Burn",
+        "FULL": "Advisory.*0 full Burn",
+        "OVER": "reroute.*\u22122 over Burn",
+        "SHUT": "Not OK Burn",
+        "EVACUATING": "Not OKEvacuating.*Not OK Burn",
+        "NEAR": "Not statedCompromised",
+    }.items():
+        await expect(row(page, id)).to_contain_text(re.compile(words))
+    await page.get_by_label("Free bed").check()
+    await expect(page.locator(".facilities .name")).to_have_text(["Hospital FAR", "Hospital NEAR"])
+
+
+async def test_not_ok_is_spelt_one_way_and_is_not_called_unreported(page, broker):
+    await visit(page, broker)
+    await expect(page.locator(".card.overview")).to_contain_text("1 not OK")
+    await page.get_by_role("link", name="Hospital EVACUATING").click()
+    await expect(page.locator(".facility")).to_contain_text("its services were not OK")
+
+
+async def test_a_burn_bed_is_found_by_keyboard(page, broker):
+    await publish(broker, hospital("LOST", ward("burnUnit", 5), north=None))
+    await visit(page, broker, "find")
+    await page.get_by_label("Needs a bed in").focus()
+    for keys in ("B", "Tab", *"old", "Enter"):
+        await page.keyboard.press(keys)
+    offered = page.locator(".offered .name")
+    await expect(offered).to_have_text(["Hospital NEAR", "Hospital FAR"])
+    await expect(row(page, "NEAR")).to_contain_text(re.compile("66.7 km1/3 BurnClosed"))
+    await expect(page.locator(".results")).to_contain_text("straight lines")
+    await expect(page.locator(".results")).to_contain_text("1 facility with no position")
+    await publish(broker, hospital("NEAR", ward("burnUnit", 1, ok=False)))
+    await expect(offered).to_have_text(["Hospital FAR"])
+
+
+async def test_totals_narrow_from_state_to_county_to_facility(page, broker):
+    await visit(page, broker, "regions")
+    await expect(row(page, "total")).to_contain_text("4 free of 221 overdue2 not OK1 no count")
+    for name in ("CA", "Midland", "Hospital OLD"):
+        await page.get_by_role("link", name=re.compile(f"^{name}$", re.IGNORECASE)).click()
+    await expect(page.locator(".notice")).to_contain_text("Overdue")
+
+
+async def test_a_facility_page_has_everything_and_a_plot(page, broker):
+    await broker.http("POST", "/api/reports", content=FULL_REPORT)
+    await visit(page, broker, "facility?id=COMM-HOSP")
+    for words in ("Hôpital communautaire", "Burn dressings", "CT scanner down", "Morning report"):
+        await expect(page.locator(".everything")).to_contain_text(words)
+    for hours, beds in ((3, 6), (2, None), (1, -1)):
+        await publish(broker, hospital("a/b c", ward("burnUnit", beds), updated=ago(hours=hours)))
+    await visit(page, broker, "facility?id=a%2Fb+c")
+    plot = page.get_by_role("img", name="Burn: \u22121 to 6 free")
+    assert (await plot.locator(".line").get_attribute("d")).count("M") == 2  # Unknown is a gap.
+
+
+async def test_a_click_on_the_map_opens_the_facility_and_nothing_is_fetched_from_afar(page, broker):
+    fetched = []
+    page.on("request", lambda request: fetched.append(request.url))
+    await visit(page, broker, "?id=FAR")
+    surface = page.locator(".surface")
+    await expect(page.locator(".facilities .name")).to_have_count(1)
+    await page.evaluate("new Promise(requestAnimationFrame)")
+    await surface.click()
+    await expect(page.get_by_role("heading", name="Hospital FAR")).to_be_visible()
+    assert all(url.startswith(broker.http_url) for url in fetched)
+
+
+async def test_tiles_come_from_the_configured_server_with_their_credit_as_text(page, start):
+    asked = asyncio.Queue()
+
+    async def serve(reader, writer):
+        asked.put_nowait(await reader.readline())
+        writer.close()
+
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        tiles = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}/{{z}}/{{x}}/{{y}}.png"
+        await visit(page, await start(board={"tiles": tiles, "tiles_attribution": "<b>Maps</b>"}))
+        assert re.match(rb"GET /\d+/\d+/\d+\.png", await until(asked.get))
+    await expect(page.locator(".map figcaption")).to_contain_text("<b>Maps</b>")
+
+
+async def test_a_long_list_is_turned_a_page_at_a_time(page, start):
+    broker = await start()
+    await publish(broker, *(hospital(f"{number:03}") for number in range(120)))
+    await visit(page, broker)
+    for button, first in (("Next", "050"), ("Next", "100"), ("Previous", "050")):
+        await page.get_by_role("button", name=button).click()
+        await expect(page.locator(".facilities .name").first).to_have_text(f"Hospital {first}")
+
+
+async def test_an_admin_logs_in_finds_a_refused_message_and_cancels(page, start, tmp_path):
+    clients = [client("HIS", "publish"), client("EMS", "subscribe"), client("ops", "admin")]
+    feed = {"name": "drop", "type": "folder", "path": str(tmp_path / "drop")}
+    broker = await start(clients=clients, feeds=[feed])
+    peer = await broker.connect()
+    await peer.publish(facility(beds=17))
+    await peer.ask(oru(report(facility(beds="plenty")), id="BAD-1"))
+    await peer.ask(qsb("WATCH"))
+    await page.goto(broker.http_url)
+    await log_in(page, "guess")
+    await expect(page.locator(".notice")).to_contain_text("the token is not known")
+    await log_in(page, "ops-token")
+    await expect(page.locator("#tabs a")).to_have_text(["Connections", "Messages"])
+    await expect(page.locator(".feeds")).to_contain_text("dropfolder")
+    assert await page.evaluate("document.cookie") == ""
+
+    await page.locator(".subscriptions").get_by_role("link", name="Messages").click()
+    await page.get_by_role("link", name="RTB^Z09").click()
+    await expect(page.locator(".rows")).to_contain_text("bedCapacity-availableCount17")
+
+    await page.locator("#tabs").get_by_role("link", name="Messages").click()
+    await page.get_by_label("Outcome").select_option("refused")
+    await expect(page.locator(".messages tbody th")).to_have_text([re.compile("BAD-1")])
+    await page.locator(".messages .name").click()
+    await expect(page.locator(".notice")).to_contain_text("plenty")
+
+    await page.get_by_role("link", name="Connections").click()
+    page.on("dialog", lambda dialog: dialog.accept())
+    await page.get_by_role("button", name="Cancel").click()
+    await expect(page.get_by_text("Nobody is subscribed")).to_be_visible()
+    await page.get_by_role("button", name="Log out").click()
+    await expect(page.get_by_label("Token")).to_be_visible()
+
+
+async def test_an_open_board_follows_its_client_being_narrowed_and_removed(page, start):
+    his, wall = client("his", "publish"), client("wall", "subscribe")
+    broker = await start(clients=[his, wall])
+    await publish(broker, *region(), headers=bearer("his"))
+    await page.goto(broker.http_url)
+    await log_in(page, "wall-token")
+    await expect(page.locator(".facilities .name")).to_have_count(8)
+    broker.reload(clients=[his, wall | {"facilities": ["FAR"]}])
+    await expect(page.locator(".facilities .name")).to_have_text(["Hospital FAR"])
+    broker.reload(clients=[his])
+    await expect(page.get_by_label("Token")).to_be_visible()
+    await expect(page.get_by_text("Hospital FAR")).to_have_count(0)
+
+
+async def test_a_drill_a_failing_store_and_a_lost_broker_are_announced(page, start, monkeypatch):
+    broker = await start(mode="drill")
+    await visit(page, broker)
+    await expect(page.locator("#drill")).to_be_visible()
+
+    async def fail(*_):
+        raise Unavailable("the disk is full")
+
+    with monkeypatch.context() as patched:
+        patched.setattr(broker.hub.store, "commit", fail)
+        await broker.http("POST", "/api/reports", content=report())
+        await expect(page.locator("#alarm")).to_contain_text("cannot store reports")
+    await expect(page.locator("#alarm")).to_be_empty()
+    await broker.stop()
+    await expect(page.locator("#alarm")).to_contain_text("Connection lost")
+    await expect(page).to_have_title("NOT LIVE · DRILL · Hospital availability")
+    await broker.restart(http_port=broker.broker.http_port)
+    await publish(broker, hospital("BACK"))
+    await expect(row(page, "BACK")).to_be_visible()
+    await expect(page.locator("#alarm")).to_be_empty()
+
+
+async def test_a_stream_that_falls_silent_is_a_lost_connection(page, broker, monkeypatch):
+    monkeypatch.setattr(events, "HEARTBEAT", 1.0)
+    await visit(page, broker)
+
+    async def silence(*_):
+        await asyncio.Event().wait()
+        yield b""
+
+    monkeypatch.setattr(events, "_pulses", silence)
+    monkeypatch.setattr(events, "_PAUSE", 3600)
+    await expect(page.locator("#alarm")).to_contain_text("Connection lost")
+
+
+async def test_hostile_reported_text_stays_text(page, start):
+    broker = await start()
+    text = '"><img src=x onerror=alert(1)><script>alert(1)</script>'
+    texts = dict.fromkeys(("name", "city", "comment", "ed"), text)
+    await publish(broker, hospital(text, ward(text, 2), area=(text, text), **texts))
+    await (await broker.connect()).ask(qsb(text))
+    (push,) = await broker.get("/api/messages?direction=out")
+    hostile = quote(text, safe="")
+    for place in (
+        *("", "regions", f"regions?state={hostile}", f"facility?id={hostile}", "connections"),
+        *(f"find?service={hostile}&at=36,-121", f"message?id={push['id']}"),
+    ):
+        await page.goto("about:blank")
+        await visit(page, broker, place)
+        await expect(page.locator("main")).to_contain_text(text)
+        await expect(page.locator("main img, main script")).to_have_count(0)
+
+
+async def test_every_page_fits_a_phone(page, broker):
+    await page.set_viewport_size({"width": 360, "height": 740})
+    await (await broker.connect()).ask(qsb())
+    (push,) = await broker.get("/api/messages?direction=out")
+    for place in (
+        *("", "regions", "find?service=burnUnit&at=36,-121", "facility?id=NEAR"),
+        *("connections", "messages", f"message?id={push['id']}"),
+    ):
+        await page.goto("about:blank")
+        await visit(page, broker, place)
+        assert await page.evaluate("document.documentElement.scrollWidth") <= 360, place
