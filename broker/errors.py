@@ -3,12 +3,13 @@
 - BrokerError
     - ConfigError: a setting, file or port that the operator must fix
     - PeerError: the other end is unreachable or made no sense
-    - Refusal: a message that we will not take; carries its HL7 error code
-        - Malformed: XML that may only be cut short
-        - Rejection: not for its content (AR rather than AE)
+    - Refusal: a message that we will not take, with its HL7 error code
+        - ApplicationError (AE): its content is wrong, so sending it again will not help
+            - Malformed: it may only be cut short
+        - ApplicationReject (AR): it is refused whatever its content
             - Forbidden: the sender may not do this
-            - TooLarge: past one of the limits
-            - Unavailable: our fault, and worth a retry
+            - TooLarge: it is past one of the limits
+            - Unavailable: the fault is ours, and a retry may work
 """
 
 from enum import IntEnum
@@ -50,7 +51,7 @@ class PeerError(BrokerError):
 
 
 class Refusal(BrokerError):
-    """Wrong content: sending it again will not help. `location` is as in ERR-2."""
+    """What to catch. Its two kinds are named for MSA-1. `location` is as in ERR-2."""
 
     default_code = Code.DATA_TYPE_ERROR
 
@@ -60,23 +61,27 @@ class Refusal(BrokerError):
         self.location = location
 
 
-class Malformed(Refusal):
+class ApplicationError(Refusal):
     pass
 
 
-class Rejection(Refusal):
+class Malformed(ApplicationError):
     pass
 
 
-class Forbidden(Rejection):
+class ApplicationReject(Refusal):
+    pass
+
+
+class Forbidden(ApplicationReject):
     default_code = Code.APPLICATION_INTERNAL_ERROR
 
 
-class TooLarge(Rejection):
+class TooLarge(ApplicationReject):
     default_code = Code.VALUE_TOO_LONG
 
 
-class Unavailable(Rejection):
+class Unavailable(ApplicationReject):
     default_code = Code.APPLICATION_INTERNAL_ERROR
 
 

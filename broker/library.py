@@ -7,16 +7,18 @@ from datetime import UTC, datetime, tzinfo
 from msgspec.structs import replace
 
 from broker import model
-from broker.errors import BrokerError, Code, Refusal, quoted
+from broker.errors import ApplicationError, BrokerError, Code, quoted
 from broker.formats import exports, inputs
+from broker.formats.context import Options
 from broker.formats.have import v2
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.header import check_header
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08 import rtb
 from broker.formats.unpacking import start_of
 from broker.model import reading
 from broker.model.marks import Marks
-from broker.model.reading import Finding, Options
+from broker.model.query import Header
+from broker.model.reading import Finding
 
 __all__ = [
     "BrokerError",
@@ -57,7 +59,7 @@ def parse_rtb(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> 
     """As `read`, for a subscriber: anything but an RTB^Z09 raises BrokerError."""
     reader = inputs.Reader(Options(timezone))
     if (first := inputs.header_of(start_of(_checked(data), inputs.HEADER_SEARCH))) is None:
-        raise Refusal("not an HL7 message: it does not start with MSH")
+        raise ApplicationError("not an HL7 message: it does not start with MSH")
     _check_is_rtb(first)
     found = reader.read(data)
     for header in reader.headers:
@@ -89,16 +91,16 @@ def _checked(data: bytes) -> bytes:
 
 
 def _check_is_rtb(header: Header) -> None:
-    header.check()
+    check_header(header)
     if (header.type, header.trigger) != ("RTB", "Z09"):
         kind = quoted(f"{header.type}^{header.trigger}")
-        raise Refusal(f"MSH-9 is {kind}; expected RTB^Z09", Code.UNSUPPORTED_MESSAGE_TYPE)
+        raise ApplicationError(f"MSH-9 is {kind}; expected RTB^Z09", Code.UNSUPPORTED_MESSAGE_TYPE)
 
 
-def _result(found: reading.Reading, overdue: set[str], partial: bool) -> Reading:
+def _result(found: reading.ParsedInput, overdue: set[str], partial: bool) -> Reading:
     if (errors := found.errors) and not partial:
         more = f"; and {len(errors) - 5} more" if len(errors) > 5 else ""
-        raise Refusal("; ".join(map(str, errors[:5])) + more, errors[0].code)
+        raise ApplicationError("; ".join(map(str, errors[:5])) + more, errors[0].code)
     report = inputs.combined(found.reports)
     latest, superseded = _latest(report.facilities)
     return Reading(
@@ -139,7 +141,7 @@ def _as_reading(source: Reading | model.Report) -> Reading:
 def _check_zones(value: object, place: str) -> None:
     """An RTB's reader would take a time with no offset for UTC, and so misjudge its age."""
     if isinstance(value, datetime) and value.utcoffset() is None:
-        raise Refusal(f"{place} has no time zone")
+        raise ApplicationError(f"{place} has no time zone")
     if isinstance(value, model.Value):
         for name in value.__struct_fields__:
             _check_zones(getattr(value, name), f"{place}.{name}")

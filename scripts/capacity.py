@@ -17,7 +17,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from broker import model
-from broker.errors import Refusal
+from broker.errors import ApplicationError, Refusal
 from broker.formats import plausible, values
 from broker.formats.have import v2
 from broker.formats.have.document import without_mark
@@ -104,7 +104,7 @@ def convert(file: Path) -> model.Report:
     lines = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
     columns = [name.strip().upper() for name in next(lines, [])]
     if not (marker := next((name for name in _SOURCES if name in columns), None)):
-        raise Refusal("line 1 is not the header of a HIFLD or Florida file")
+        raise ApplicationError("line 1 is not the header of a HIFLD or Florida file")
     who, read = _SOURCES[marker]
     facilities = []
     for cells in lines:
@@ -115,11 +115,11 @@ def convert(file: Path) -> model.Report:
                 raise ValueError(f"{len(columns)} cells")
             facilities.append(read(dict(zip(columns, map(str.strip, cells), strict=True)), file))
         except ValueError as expected:
-            raise Refusal(f"line {lines.line_num}: expected {expected}") from None
+            raise ApplicationError(f"line {lines.line_num}: expected {expected}") from None
         except KeyError as column:
-            raise Refusal(f"there is no column {column}") from None
+            raise ApplicationError(f"there is no column {column}") from None
     if not any(facilities):
-        raise Refusal("there is no hospital in it")
+        raise ApplicationError("there is no hospital in it")
     return model.Report("en", who, facilities=tuple(map(_checked, filter(None, facilities))))
 
 

@@ -39,7 +39,7 @@ class Messages(StrEnum):
     hl7 = "hl7"
 
 
-class Answer(StrEnum):
+class AckCode(StrEnum):
     AA = "AA"
     AE = "AE"
     AR = "AR"
@@ -121,7 +121,9 @@ def send(
 def listen(
     host: Host = LOOPBACK,
     port: Port = 6661,
-    answer: Annotated[Answer, Option(case_sensitive=False, help="The MSA-1 to send.")] = Answer.AA,
+    answer: Annotated[
+        AckCode, Option(case_sensitive=False, help="The MSA-1 to send.")
+    ] = AckCode.AA,
     delay: Annotated[float, _seconds("How long to hold each answer back.")] = 0,
     count: Annotated[int | None, Option(min=1, help="Stop after this many messages.")] = None,
     format: Shown = Messages.text,
@@ -135,7 +137,7 @@ def listen(
 
     async def run(tls: "SSLContext | None") -> None:
         show = partial(transcript.show, as_hl7=format is Messages.hl7)
-        code = None if answer is Answer.none else answer.value
+        code = None if answer is AckCode.none else answer.value
         endpoint = Endpoint(o.APPLICATION, code, delay, count, show)
         async with client.serve(host, port, tls, o.TIMEOUT, endpoint.attend) as address:
             o.say(f"listening on {address}")

@@ -9,16 +9,17 @@ from typer import Argument, Exit, Option, Typer
 
 from broker.cli import options as o
 from broker.errors import ConfigError, PeerError, Refusal
+from broker.formats.hl7v2.z08.queries import read_circle
 
 if TYPE_CHECKING:
-    from broker.formats.hl7v2.z08.queries import Query
     from broker.kit.client import Target
     from broker.kit.views import View
+    from broker.model.query import Query
 
 commands = Typer()
 
 
-class Format(StrEnum):
+class PushFormat(StrEnum):
     table = "table"
     hl7 = "hl7"
     json = "json"
@@ -62,7 +63,7 @@ def subscribe(
     broker: o.Url = o.MLLP_URL,
     tag: Annotated[str, Option(help="The query tag [default: a new one]")] = "",
     count: Annotated[int | None, Option(min=1, help="Cancel after this many messages.")] = None,
-    format: Annotated[Format, Option(help="How to show each push.")] = Format.table,
+    format: Annotated[PushFormat, Option(help="How to show each push.")] = PushFormat.table,
     to: Annotated[str, Option(help="MSH-5: a facility or reporting organisation.")] = "",
     ids: Annotated[list[str] | None, Option("--id", help="Only this facility; repeats.")] = None,
     service: Annotated[list[str] | None, Option(help="Only with this service; repeats.")] = None,
@@ -78,15 +79,15 @@ def subscribe(
     """Be a subscriber. Reconnects by itself, and cancels on Ctrl-C."""
     import asyncio
 
-    from broker.formats.hl7v2.z08.queries import Circle, Query
     from broker.kit import views
     from broker.kit.client import Target
+    from broker.model.query import Query
 
     target = Target(broker, application, facility, "", ca, cert, key, timeout)
     _check_is_mllp(target)
     o.note_unusual_services(service)
     try:
-        circle = Circle.parse(near, ",") if near else None
+        circle = read_circle(near, ",") if near else None
     except ValueError as expected:
         raise ConfigError(f"--near: expected {expected}") from None
     query = Query(
@@ -123,7 +124,7 @@ async def _watch(target: "Target", query: "Query", view: "View", count: int | No
     try:
         async with aclosing(subscriber.follow(target, query)) as events:
             async for event in events:
-                seen += isinstance(event, subscriber.Push)
+                seen += isinstance(event, subscriber.ReceivedPush)
                 view.show(event)
                 if seen == count:
                     break

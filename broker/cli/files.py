@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option, Typer
 
 from broker.cli import options as o
-from broker.errors import ConfigError, Refusal
+from broker.errors import ApplicationError, ConfigError, Refusal
+
+if TYPE_CHECKING:
+    from broker.model.reading import ParsedInput
 
 if TYPE_CHECKING:
     from broker.model import Facility, Report
-    from broker.model.reading import Reading
 
 commands = Typer()
 
@@ -33,14 +35,14 @@ def convert(
     """Convert a report to standard output. Exits with 1 if any facility is left out."""
     from broker.config.units import zone
     from broker.formats import inputs
-    from broker.model.reading import Options
+    from broker.formats.context import Options
 
     try:
         reading = inputs.read(o.read_file(file), Options(zone(timezone)))
     except ValueError as expected:
         raise ConfigError(f"--timezone: {expected}") from None
     except Refusal as refusal:
-        raise Refusal(f"{file}: {refusal}") from None
+        raise ApplicationError(f"{file}: {refusal}") from None
     for kind, findings in (("warning", reading.warnings), ("error", reading.errors)):
         for finding in findings:
             o.say(f"{file}: {kind}: {finding}")
@@ -51,7 +53,7 @@ def convert(
     raise Exit(bool(reading.errors))
 
 
-def _written(reading: "Reading", to: Output) -> bytes:
+def _written(reading: "ParsedInput", to: Output) -> bytes:
     import msgspec
     from msgspec.structs import replace
 
@@ -81,7 +83,7 @@ def _written(reading: "Reading", to: Output) -> bytes:
     return msgspec.json.format(msgspec.json.encode(report)) + b"\n"
 
 
-def _latest(reading: "Reading") -> list[tuple["Facility", "Report"]]:
+def _latest(reading: "ParsedInput") -> list[tuple["Facility", "Report"]]:
     """Each facility once, as a broker would keep it: a batch may not put one Group twice."""
     latest: dict[str, tuple[Facility, Report]] = {}
     for report in reading.reports:

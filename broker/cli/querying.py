@@ -20,7 +20,7 @@ T = TypeVar("T")
 _PAGE = 1000
 
 
-class Format(StrEnum):
+class ListFormat(StrEnum):
     table = "table"
     json = "json"
 
@@ -44,7 +44,7 @@ def facilities(
     county: Annotated[str | None, Option(help="Only in this county.")] = None,
     overdue: Annotated[bool | None, Option("--overdue/--current", help="Only these.")] = None,
     limit: Annotated[int | None, Option(min=1, help="No more than this many.")] = None,
-    format: Annotated[Format, Option(help="How to show them.")] = Format.table,
+    format: Annotated[ListFormat, Option(help="How to show them.")] = ListFormat.table,
     token: o.Token = "",
     ca: o.Ca = None,
     cert: o.Cert = None,
@@ -73,7 +73,7 @@ def facilities(
         o.say("warning: DRILL: this is exercise data")
     if page.store_failing:
         o.say("warning: the broker cannot store reports, so this may be out of date")
-    if format is Format.json:
+    if format is ListFormat.json:
         _print_json(FacilityPage(found, page.total, None, page.drill, page.store_failing))
     elif found:
         _console().print(_facility_table(found))
@@ -87,7 +87,7 @@ def subscriptions(
     action: Annotated[Action, Argument(metavar="[list|cancel]")] = Action.list,
     ids: Annotated[list[str] | None, Argument(metavar="[ID]...", help="Those to cancel.")] = None,
     broker: o.Url = o.HTTP_URL,
-    format: Annotated[Format, Option(help="How to show them.")] = Format.table,
+    format: Annotated[ListFormat, Option(help="How to show them.")] = ListFormat.table,
     token: o.Token = "",
     ca: o.Ca = None,
     cert: o.Cert = None,
@@ -111,7 +111,7 @@ def subscriptions(
         print(f"{id}: cancelled")
     if action is Action.list:
         found = _read(http.request(target, "GET", "/api/subscriptions"), list[dict[str, Any]])
-        if format is Format.json:
+        if format is ListFormat.json:
             _print_json(found)
         elif found:
             _console().print(_subscription_table(found))

@@ -18,7 +18,7 @@ DemoDb = Annotated[
 ]
 
 
-class Scenario(StrEnum):
+class ScenarioName(StrEnum):
     day = "day"
     fire = "fire"
     earthquake = "earthquake"
@@ -42,7 +42,9 @@ def serve(
 
 @commands.command()
 def demo(
-    scenario: Annotated[Scenario, Option(help="What happens in the region.")] = Scenario.day,
+    scenario: Annotated[
+        ScenarioName, Option(help="What happens in the region.")
+    ] = ScenarioName.day,
     seed: Annotated[int, Option(help="The same seed gives the same sequence.")] = 1,
     speed: Annotated[float, Option(help="How many times faster, from 0.001 to 1000.")] = 1,
     size: Annotated[int, Option(min=12, max=50_000, help="Facilities; 7500 is a nation.")] = 12,

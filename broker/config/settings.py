@@ -2,8 +2,6 @@
 
 import re
 from datetime import UTC, tzinfo
-from fnmatch import translate
-from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -21,8 +19,9 @@ from pydantic import (
 )
 
 from broker.config import units
-from broker.errors import Rejection
+from broker.errors import ApplicationReject
 from broker.formats.hl7v2 import charsets
+from broker.model.scope import globs
 
 Role = Literal["publish", "subscribe", "admin"]
 OnChange = Literal["changed", "all", "off"]
@@ -42,7 +41,7 @@ def _digest(text: str) -> str:
 def _charset(text: str) -> str:
     try:
         return charsets.named(text)
-    except Rejection:
+    except ApplicationReject:
         raise ValueError(f"expected one of {', '.join(charsets.CODECS)}") from None
 
 
@@ -74,13 +73,13 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
 
-class Organization(Section):
+class OrganizationSettings(Section):
     id: Annotated[str, Field(min_length=1)] = "HAVE-BROKER"
     name: str = "HAVE broker"
     language: str = "en"
 
 
-class Push(Section):
+class PushSettings(Section):
     every: Schedule = 300.0
     on_change: OnChange = "changed"
     max_message: Size = 2**20
@@ -140,13 +139,13 @@ class Bounded(Section):
         return self.facilities is None or bool(globs(self.facilities).match(facility_id))
 
 
-class Party(Bounded):
+class Reporter(Bounded):
     """Someone who may own facility ids: a client or a feed."""
 
     id_prefix: str = ""
 
 
-class Client(Party):
+class Client(Reporter):
     roles: Annotated[frozenset[Role], Field(min_length=1)]
     networks: tuple[Network, ...] = ()
     certificate: str = ""
@@ -185,7 +184,7 @@ class Remote(Section):
     key: File | None = None
 
 
-class Feed(Party, Remote):
+class FeedSettings(Reporter, Remote):
     type: Literal["folder", "http", "upstream", "fhir"]
     path: File | None = None
     settle: Duration = 2.0
@@ -233,15 +232,15 @@ class Config(Section):
     timezone: Annotated[tzinfo, PlainValidator(units.zone)] = UTC
     overdue_after: Duration = 86400.0
     xml_schema: File | None = Field(None, alias="schema")
-    organization: Organization = Organization()
-    push: Push = Push()
+    organization: OrganizationSettings = OrganizationSettings()
+    push: PushSettings = PushSettings()
     limits: Limits = Limits()
     retention: Retention = Retention()
     log: Log = Log()
     board: Board = Board()
     tls: Tls | None = None
     clients: tuple[Client, ...] = ()
-    feeds: tuple[Feed, ...] = ()
+    feeds: tuple[FeedSettings, ...] = ()
     collectors: tuple[Collector, ...] = ()
 
     @model_validator(mode="after")
@@ -262,11 +261,6 @@ class Config(Section):
         if any(c.certificate for c in self.clients) and not (self.tls and self.tls.client_ca):
             raise ValueError("a client is known by certificate, so tls.client_ca must be set")
         return self
-
-
-@lru_cache(maxsize=4096)
-def globs(patterns: tuple[str, ...]) -> re.Pattern[str]:
-    return re.compile("|".join(map(translate, patterns)) or "(?!)")
 
 
 def is_loopback(host: str) -> bool:

@@ -11,13 +11,13 @@ from datetime import datetime
 from lxml.etree import XMLSchema
 
 from broker import logs
-from broker.config.settings import Client, Config, Party
+from broker.config.settings import Client, Config, Reporter
 from broker.core.access import Access
 from broker.core.clock import Clock
-from broker.core.commit.changes import Changes, Entry
-from broker.core.commit.committer import Journal
+from broker.core.commit.changes import Changes, CurrentStatus
+from broker.core.commit.committer import Committer
 from broker.core.commit.leases import Leases
-from broker.core.commit.message_record import Recorder
+from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import Store
 from broker.core.delivery.dispatcher import Dispatcher
 from broker.core.delivery.schedules import Schedules
@@ -30,11 +30,11 @@ from broker.core.unattended import FeedHealth
 from broker.core.upkeep import Upkeep
 from broker.errors import Unavailable
 from broker.formats import inputs
-from broker.formats.hl7v2.header import Header
+from broker.formats.context import Options
 from broker.formats.hl7v2.sender import Sender
-from broker.formats.hl7v2.z08.queries import Query
 from broker.model import Organization, OrganizationName, Report
-from broker.model.reading import Options, Reading, SpoiledReport
+from broker.model.query import Header, Query
+from broker.model.reading import ParsedInput, SpoiledReport
 from broker.network.buffers import Buffers
 from broker.outputs.rtb_bodies import Composer
 
@@ -58,30 +58,36 @@ class Hub:
         self.identity = Report(who.language, Organization((OrganizationName(who.name, who.id),)))
         self.options = Options(config.timezone, limits.xml_depth, schema, limits.message_size)
         self.facilities = Facilities()
-        self.journal = Journal(store, self._apply)
-        self.recorder = Recorder(store)
-        self.leases = Leases(store, self.journal)
+        self.committer = Committer(store, self._apply)
+        self.recorder = MessageRecord(store)
+        self.leases = Leases(store, self.committer)
         self.clock = Scheduler(self.time, config.timezone)
         self.buffers = Buffers(config.limits.read_buffers)
         self.dispatcher = Dispatcher(config.push, self.sender.control_ids)
         self._composer = Composer(self.facilities, self.identity)
-        schedules = Schedules(self.clock, lambda: not self.journal.failure)
+        schedules = Schedules(self.clock, lambda: not self.committer.failure)
         self.subscriptions = Subscriptions(
             config, self.facilities, self._composer, self.sender, schedules
         )
         self.upkeep = Upkeep(self)
         self.feeds: dict[str, FeedHealth] = {}
         self.events: Counter[str] = Counter()  # For the metrics.
-        self.watchers: set[Callable[[Collection[Entry]], None]] = set()  # Told of each change.
+        self.watchers: set[Callable[[Collection[CurrentStatus]], None]] = (
+            set()
+        )  # Told of each change.
         self._readers = ThreadPoolExecutor(2, "reader")
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
         self._tasks = [
             asyncio.create_task(work)
-            for work in (self.journal.run(), self.leases.run(), self.store.watch(self.journal.wake))
+            for work in (
+                self.committer.run(),
+                self.leases.run(),
+                self.store.watch(self.committer.wake),
+            )
         ]
-        await self.journal.refresh()
+        await self.committer.refresh()
         for saved in await self.store.standings():
             subscriber = self.subscriptions.active.get(saved.id)
             if subscriber and subscriber.subscription.revision == saved.revision:
@@ -111,8 +117,8 @@ class Hub:
     async def ingest(
         self,
         data: bytes,
-        party: Party,
-        read: Callable[[bytes, Options], Reading] = inputs.read,
+        party: Reporter,
+        read: Callable[[bytes, Options], ParsedInput] = inputs.read,
         written: datetime | None = None,
         redacted: bytes = b"",
         charset: str = "",
@@ -146,19 +152,19 @@ class Hub:
         return await self._commit(submission)
 
     async def _commit(self, submission: Submission) -> Receipt:
-        return await self.journal.submit(
+        return await self.committer.submit(
             lambda batch: submission.decide(batch, self.facilities.entries, self.access)
         )
 
     async def subscribe(self, query: Query, client: Client) -> Subscriber:
         """Returns once it is on disk. The caller answers the QSB, then routes the subscriber."""
         subscriptions = self.subscriptions
-        made = await self.journal.submit(lambda batch: subscriptions.open(batch, query, client))
+        made = await self.committer.submit(lambda batch: subscriptions.open(batch, query, client))
         logs.info("subscription.opened", subscription=made.id, client=client.name, tag=query.tag)
         return subscriptions.subscriber(made)
 
     async def cancel(self, id: str, asked_by: Header | None = None) -> None:
-        if await self.journal.submit(lambda batch: self.subscriptions.end(batch, id, asked_by)):
+        if await self.committer.submit(lambda batch: self.subscriptions.end(batch, id, asked_by)):
             logs.info("subscription.cancelled", subscription=id)
 
     def _apply(self, changes: Changes) -> None:

@@ -33,7 +33,7 @@ class Upkeep:
         hub, every = self._hub, self._hub.clock.every
         hub.leases.want(_LEASE)
         hub.clock.on_jump(self.redate)
-        every(_TICK, hub.journal.check_store)
+        every(_TICK, hub.committer.check_store)
         every(_TICK, self._keep_times)
         every(min(max(hub.config.overdue_after / 100, _TICK), 5), self._mark_overdue_if_ours)
         every(1.0, self.save)
@@ -56,7 +56,7 @@ class Upkeep:
 
         due = iter([id for id, e in latest.items() if e.overdue != e.is_overdue(before)])
         while chunk := list(islice(due, _CHUNK)):
-            for id in await hub.journal.submit(partial(flip, chunk)):
+            for id in await hub.committer.submit(partial(flip, chunk)):
                 logs.warning("facility.overdue", facility=id)
 
     async def redate(self, jump: float = 0) -> None:
@@ -75,7 +75,7 @@ class Upkeep:
 
         ahead = iter([id for id, entry in latest.items() if entry.as_of > now + CLOCK_SKEW])
         while chunk := list(islice(ahead, _CHUNK)):
-            await hub.journal.submit(partial(bring_back, chunk))
+            await hub.committer.submit(partial(bring_back, chunk))
 
     async def save(self) -> None:
         hub, touched = self._hub, self._hub.dispatcher.touched
@@ -83,7 +83,7 @@ class Upkeep:
             chunk = [touched.pop() for _ in range(min(len(touched), 5 * _CHUNK))]
             chunk = list(filter(self._is_ours_to_save, chunk))
             try:
-                await hub.store.save_standings([s.standing(hub.journal.revision) for s in chunk])
+                await hub.store.save_standings([s.standing(hub.committer.revision) for s in chunk])
             except BaseException:
                 touched.update(chunk)
                 raise
@@ -152,5 +152,5 @@ class Upkeep:
             ids = [id for id in same if id not in batch.subscriptions]
             return [id for id in ids if subscriptions.end(batch, id)]
 
-        for id in await self._hub.journal.submit(end):
+        for id in await self._hub.committer.submit(end):
             logs.info("subscription.expired", subscription=id, reason=reason)

@@ -13,7 +13,8 @@ from broker.core.hub import Hub
 from broker.core.unattended import FeedHealth
 from broker.errors import BrokerError, Refusal
 from broker.formats import inputs
-from broker.model.reading import Options, Reading
+from broker.formats.context import Options
+from broker.model.reading import ParsedInput
 
 
 class Task(ABC):
@@ -63,7 +64,7 @@ class Task(ABC):
 
 
 class Feed(Task):
-    def __init__(self, hub: Hub, feed: settings.Feed) -> None:
+    def __init__(self, hub: Hub, feed: settings.FeedSettings) -> None:
         source = str(feed.path) if feed.type == "folder" else network.shown_url(feed.url)
         super().__init__(hub, FeedHealth(feed.name, feed.type, source))
         self.settings = feed
@@ -73,7 +74,7 @@ class Feed(Task):
         data: bytes,
         origin: str,
         written: datetime | None = None,
-        read: Callable[[bytes, Options], Reading] = inputs.read,
+        read: Callable[[bytes, Options], ParsedInput] = inputs.read,
         charset: str = "",
     ) -> Receipt:
         """Ingests a report, and records how that went. Raises Refusal if none of it was read."""

@@ -17,7 +17,7 @@ MAX_PAGES = 5000
 
 
 class PullFeed(Feed):
-    def __init__(self, hub: Hub, feed: settings.Feed) -> None:
+    def __init__(self, hub: Hub, feed: settings.FeedSettings) -> None:
         super().__init__(hub, feed)
         self._remote = HttpRemote(feed, hub.config.limits)
 

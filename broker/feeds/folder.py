@@ -17,8 +17,9 @@ from broker.feeds.base import Feed
 from broker.feeds.shelves import Shelves
 from broker.feeds.uploads import Ending, State
 from broker.formats import inputs
+from broker.formats.context import Options
 from broker.formats.unpacking import unpacked
-from broker.model.reading import Options, Reading
+from broker.model.reading import ParsedInput
 
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
 _NOT_REPORTS = ("thumbs.db", "desktop.ini")
@@ -51,7 +52,7 @@ class _NotYet(Exception):
 
 
 class FolderFeed(Feed):
-    def __init__(self, hub: Hub, feed: settings.Feed) -> None:
+    def __init__(self, hub: Hub, feed: settings.FeedSettings) -> None:
         super().__init__(hub, feed)
         assert feed.path
         self._folder = feed.path
@@ -130,7 +131,7 @@ class FolderFeed(Feed):
             await asyncio.to_thread(self._file_away, waiting, reasons, may_grow=False)
             return
 
-        def read(data: bytes, options: Options) -> Reading:
+        def read(data: bytes, options: Options) -> ParsedInput:
             try:
                 return inputs.read(data, options)
             except Refusal as refusal:

@@ -28,7 +28,7 @@ class _Page:
 
 
 class PollFeed(Feed):
-    def __init__(self, hub: Hub, feed: settings.Feed) -> None:
+    def __init__(self, hub: Hub, feed: settings.FeedSettings) -> None:
         super().__init__(hub, feed)
         self._remote = HttpRemote(feed, hub.config.limits)
         self._conditions: dict[str, str] = {}

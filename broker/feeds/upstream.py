@@ -15,8 +15,9 @@ from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, read_ack, write_ack
 from broker.formats.hl7v2.escapes import escape
 from broker.formats.hl7v2.framing import COMMIT_ACK, COMMIT_NAK, Framer, frame
-from broker.formats.hl7v2.header import Header
-from broker.formats.hl7v2.z08.queries import Query, write_cancel, write_query
+from broker.formats.hl7v2.header import read_header
+from broker.formats.hl7v2.z08.queries import write_cancel, write_query
+from broker.model.query import Header, Query
 from broker.network import proxies
 from broker.network.liveness import Liveness
 
@@ -24,7 +25,7 @@ _MAX_ANSWER = 16 * 1024  # An ACK or a refusal is short; anything longer has row
 
 
 class UpstreamFeed(Feed):
-    def __init__(self, hub: Hub, feed: settings.Feed) -> None:
+    def __init__(self, hub: Hub, feed: settings.FeedSettings) -> None:
         super().__init__(hub, feed)
         self._address = mllp_address(feed.url)
         self._tls = network.client_tls(feed.ca, feed.cert, feed.key) if self._address.tls else None
@@ -92,7 +93,7 @@ class UpstreamFeed(Feed):
 
     async def _answers(self, payload: bytes) -> list[bytes]:
         start = er7.parse_msh(payload)
-        header = Header.of(start) if start else Header()
+        header = read_header(start) if start else Header()
         if len(payload) <= _MAX_ANSWER and self._is_acknowledgement(payload, header):
             return []
         try:
@@ -119,5 +120,5 @@ class UpstreamFeed(Feed):
 
     def _cancel_old_tag(self) -> bytes:
         cancel = write_cancel(self.hub.sender, self._query.header, self._old_tag)
-        self._old_tag, self._cancel_id = "", Header.of(er7.parse(cancel)).control_id
+        self._old_tag, self._cancel_id = "", read_header(er7.parse(cancel)).control_id
         return cancel

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from broker.errors import Refusal, quoted
+from broker.errors import ApplicationError, quoted
 from broker.formats.have.document import without_mark
 
 _CHARACTER_SET = re.compile(
@@ -26,7 +26,7 @@ def codec_of(data: bytes, charset: str) -> str:
     if not _CHARACTER_SET.fullmatch(codec):
         if data.isascii():
             return ""
-        raise Refusal(f"the charset {quoted(charset)} is not known; send UTF-8")
+        raise ApplicationError(f"the charset {quoted(charset)} is not known; send UTF-8")
     if codec.startswith(("utf-16", "utf-32")) and b"\0" not in data[:4]:
         return ""
     return "" if codec in _DEFAULTS else codec
@@ -43,7 +43,9 @@ def as_utf8(data: bytes, charset: str) -> bytes:
     try:
         text = data.decode(codec)
     except UnicodeDecodeError as error:
-        raise Refusal(f"byte {error.start} is not {codec} text, as the charset says") from None
+        raise ApplicationError(
+            f"byte {error.start} is not {codec} text, as the charset says"
+        ) from None
     return _ENCODING.sub(r"\1", text, count=1).encode()
 
 

@@ -11,7 +11,7 @@ from broker.formats.mark_lines import marked, unmarked
 from broker.model import Report
 from broker.model.marks import NO_MARKS, Marks
 from broker.model.mixing import with_note, without_note
-from broker.model.reading import Reading
+from broker.model.reading import ParsedInput
 
 _MARKED = "marked"
 
@@ -23,7 +23,7 @@ def with_marks(report: Report, marks: Mapping[str, Marks]) -> Report:
     return with_note(replace(report, facilities=facilities), _MARKED, "true")
 
 
-def take_marks(reading: Reading) -> None:
+def take_marks(reading: ParsedInput) -> None:
     """Moves the marks of any export in this reading out of the comments, to `reading.marks`."""
     for position, report in enumerate(reading.reports):
         report, note = without_note(report, _MARKED)

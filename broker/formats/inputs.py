@@ -10,19 +10,21 @@ from dataclasses import fields
 
 from msgspec.structs import replace
 
-from broker.errors import Code, Malformed, Refusal, Rejection, quoted
+from broker.errors import ApplicationError, ApplicationReject, Code, Malformed, Refusal, quoted
 from broker.formats import decoding, exports, unpacking
+from broker.formats.context import MAX_WARNINGS, Context, Options
 from broker.formats.fhir.groups.reader import read_fhir
 from broker.formats.have.document import without_mark
 from broker.formats.have.envelopes import Sent
 from broker.formats.have.reader import read_xml
 from broker.formats.hl7v2 import batches, er7, oru, v2xml, wrapped
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.header import check_header, read_header
 from broker.formats.hl7v2.z08.rtb_reader import read_rtb
 from broker.formats.privacy import is_our_document
 from broker.formats.privacy import storable as storable
 from broker.model import Report, Text, join_texts, mixing
-from broker.model.reading import MAX_WARNINGS, Context, Finding, Options, Reading, SpoiledReport
+from broker.model.query import Header
+from broker.model.reading import Finding, ParsedInput, SpoiledReport
 
 MAX_MESSAGES = 100_000  # In one batch.
 HEADER_SEARCH = 2 * er7.MAX_HEADER  # How much of an input `header_of` looks at.
@@ -32,12 +34,12 @@ REPORT_MESSAGES = {"ORU": ("R01",), "RTB": ("Z09",)}
 _DRILL_REMARK = "DRILL: this is exercise data, not real status."
 
 
-def read(data: bytes, options: Options | None = None) -> Reading:
+def read(data: bytes, options: Options | None = None) -> ParsedInput:
     """Raises Refusal when nothing of the input can be used."""
     return Reader(options).read(data)
 
 
-def read_message(message: er7.Message, options: Options | None = None) -> Reading:
+def read_message(message: er7.Message, options: Options | None = None) -> ParsedInput:
     return Reader(options).message(message)
 
 
@@ -56,9 +58,9 @@ def header_of(data: bytes) -> Header | None:
     elif v2xml.may_hold_message(start):
         start = v2xml.first_header(start)
     with suppress(Refusal):
-        return Header.of(er7.parse_header(start))
+        return read_header(er7.parse_header(start))
     message = er7.parse_msh(start)
-    return Header.of(message) if message else None
+    return read_header(message) if message else None
 
 
 class Reader:
@@ -70,7 +72,7 @@ class Reader:
         self.overdue: set[str] = set()  # The ids that an RTB's sender calls overdue.
         self._nesting = 0
 
-    def read(self, data: bytes) -> Reading:
+    def read(self, data: bytes) -> ParsedInput:
         data = unpacking.unpacked(data, self.options.max_size)
         if batches.is_er7(data):
             return self._batch(data, decoding.codec_of(data, self.options.charset))
@@ -83,16 +85,18 @@ class Reader:
         if start != b"<":
             # It is not quoted, because it may be anything, a patient's name included.
             found = "starts with something else" if start else "is empty"
-            raise Refusal(f"the report {found}; expected HAVE XML, an HL7 message or FHIR JSON")
+            raise ApplicationError(
+                f"the report {found}; expected HAVE XML, an HL7 message or FHIR JSON"
+            )
         return self._xml(data)
 
-    def message(self, message: er7.Message) -> Reading:
-        header = Header.of(message)
-        header.check()
+    def message(self, message: er7.Message) -> ParsedInput:
+        header = read_header(message)
+        check_header(header)
         if header.trigger not in REPORT_MESSAGES.get(header.type, ()):
             kind = quoted(f"{header.type}^{header.trigger}")
             problem = f"MSH-9 is {kind}, which holds no report; send ORU^R01 or RTB^Z09"
-            raise Rejection(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
+            raise ApplicationReject(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
         try:
             if header.type == "RTB":
                 context = Context(self.options)
@@ -109,16 +113,18 @@ class Reader:
         self.overdue |= overdue
         return reading
 
-    def _batch(self, data: bytes, codec: str) -> Reading:
+    def _batch(self, data: bytes, codec: str) -> ParsedInput:
         """A message that is refused spoils no other."""
         messages = batches.split(data)
         if not messages:
-            raise Refusal("the batch holds no message", Code.REQUIRED_FIELD_MISSING)
+            raise ApplicationError("the batch holds no message", Code.REQUIRED_FIELD_MISSING)
         if len(messages) == 1:
             return self.message(er7.parse(messages[0], codec))
         if len(messages) > MAX_MESSAGES:
-            raise Refusal(f"the batch has over {MAX_MESSAGES} messages", Code.VALUE_TOO_LONG)
-        readings: dict[int, Reading] = {}
+            raise ApplicationError(
+                f"the batch has over {MAX_MESSAGES} messages", Code.VALUE_TOO_LONG
+            )
+        readings: dict[int, ParsedInput] = {}
         refusals: dict[int, Refusal] = {}
         for number, message in enumerate(messages, 1):
             try:
@@ -132,12 +138,12 @@ class Reader:
         if not all(reading.drill for reading in readings.values()):
             for number in [number for number in readings if readings[number].drill]:
                 problem = f"{readings.pop(number).drill}, among live messages; send tests apart"
-                refusals[number] = Refusal(problem, Code.UNSUPPORTED_PROCESSING_ID)
+                refusals[number] = ApplicationError(problem, Code.UNSUPPORTED_PROCESSING_ID)
         whole = _merged(list(readings.values()))
         whole.errors += [Finding(f"message {n}: {r}", r.code) for n, r in sorted(refusals.items())]
         return whole
 
-    def _xml(self, document: bytes) -> Reading:
+    def _xml(self, document: bytes) -> ParsedInput:
         try:
             return self._well_formed_xml(without_mark(document))
         except Malformed as error:
@@ -147,7 +153,7 @@ class Reader:
             place = re.search(r", line [0-9]+, column [0-9]+", str(error))
             raise Malformed(f"not well-formed XML{place[0] if place else ''}") from None
 
-    def _well_formed_xml(self, document: bytes) -> Reading:
+    def _well_formed_xml(self, document: bytes) -> ParsedInput:
         wrapper = Context(self.options)
         messages, sent = wrapped.find(document, wrapper)
         if not messages:
@@ -155,7 +161,7 @@ class Reader:
             _read_have(document, context)
             return context.reading
         if self._nesting == _MAX_NESTING:
-            raise Refusal(f"HL7 messages are nested more than {_MAX_NESTING} deep")
+            raise ApplicationError(f"HL7 messages are nested more than {_MAX_NESTING} deep")
         self._nesting += 1
         try:
             reading = self._batch(messages, "utf-8")
@@ -168,14 +174,14 @@ class Reader:
         return _merged([reading, wrapper.reading])
 
 
-def _merged(readings: list[Reading]) -> Reading:
+def _merged(readings: list[ParsedInput]) -> ParsedInput:
     whole, *others = readings
     for other in others:
         whole.drill = whole.drill or other.drill
         whole.relayed = whole.relayed or other.relayed
         for facility in other.facilities:
             whole.marks.pop(facility.id, None)  # They were about the status that this replaces.
-        for field in fields(Reading):
+        for field in fields(ParsedInput):
             held = getattr(whole, field.name)
             if isinstance(held, list):
                 held.extend(getattr(other, field.name))
@@ -187,10 +193,10 @@ def _merged(readings: list[Reading]) -> Reading:
     return whole
 
 
-def _date(reading: Reading, sent: Sent) -> None:
+def _date(reading: ParsedInput, sent: Sent) -> None:
     """Dates undated facilities by the envelope, which may have been delayed or replayed."""
     if sent.unreadable and not all(facility.last_update for facility in reading.facilities):
-        raise Refusal(
+        raise ApplicationError(
             "the report's age is unknown: it has no time, and the envelope's is unreadable"
         )
     for position, report in enumerate(reading.reports):
@@ -208,7 +214,7 @@ def _read_have(document: bytes, context: Context) -> None:
     exports.take_marks(context.reading)
 
 
-def _take_drill_remark(reading: Reading) -> None:
+def _take_drill_remark(reading: ParsedInput) -> None:
     for position, report in enumerate(reading.reports):
         if report.remarks and report.remarks.text.startswith(_DRILL_REMARK):
             reading.drill = reading.drill or "the report's remarks mark it as a drill"

@@ -10,10 +10,10 @@ from contextlib import suppress
 
 from broker.errors import Refusal
 from broker.formats import unpacking
+from broker.formats.context import Context, Options
 from broker.formats.have import document
 from broker.formats.hl7v2 import er7, oru, v2xml
 from broker.formats.hl7v2.segment_names import is_segment_name
-from broker.model.reading import Context, Options
 
 _NOTE = b"(%d bytes are not kept: they are not plainly a report, and may hold patient data)"
 _OWN_NOTE = re.escape(_NOTE).replace(b"%d", b"[0-9]+")

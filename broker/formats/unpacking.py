@@ -3,7 +3,7 @@
 import zlib
 from contextlib import suppress
 
-from broker.errors import Malformed, Refusal, Rejection, TooLarge, quoted
+from broker.errors import ApplicationReject, Malformed, Refusal, TooLarge, quoted
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS  # This window size makes zlib tell the two apart by header.
@@ -17,7 +17,7 @@ def unpacked(data: bytes, limit: int, content_encoding: str = "") -> bytes:
     """The input as its sender wrote it. Gzip is also recognised where no header declares it."""
     coding = content_encoding.strip().lower()
     if coding not in ("", "identity", "gzip", "x-gzip", "deflate"):
-        raise Rejection(f"Content-Encoding is {quoted(coding)}; send gzip, deflate or none")
+        raise ApplicationReject(f"Content-Encoding is {quoted(coding)}; send gzip, deflate or none")
     if coding in ("", "identity") and not is_gzip(data):
         return data
     result = bytearray()

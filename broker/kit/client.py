@@ -16,7 +16,7 @@ from broker.errors import ConfigError, PeerError, Refusal, quoted
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.escapes import escape
 from broker.formats.hl7v2.framing import COMMIT_ACK, END, START, frame
-from broker.formats.hl7v2.header import Header
+from broker.model.query import Header
 
 LIMIT = 256 * 2**20  # python-hl7's own is 64 KiB.
 
@@ -57,7 +57,7 @@ class Silence(PeerError):
     """Nothing came in time, and the connection is still open."""
 
 
-class Connection:
+class ClientConnection:
     def __init__(self, name: str, reader: Any, writer: Any, timeout: float) -> None:
         self.name = name
         self._reader, self._writer, self._timeout = reader, writer, timeout
@@ -123,7 +123,7 @@ class Connection:
 
 
 @asynccontextmanager
-async def connect(target: Target) -> AsyncIterator[Connection]:
+async def connect(target: Target) -> AsyncIterator[ClientConnection]:
     address = target.address
     tls = target.tls() if address.tls else None
     try:
@@ -135,7 +135,7 @@ async def connect(target: Target) -> AsyncIterator[Connection]:
         raise PeerError(f"cannot reach {address}: {network.cause(error)}") from None
     network.tune(writer.get_extra_info("socket"))
     try:
-        yield Connection(str(address), reader, writer, target.timeout)
+        yield ClientConnection(str(address), reader, writer, target.timeout)
     finally:
         writer.close()
 
@@ -146,18 +146,20 @@ async def serve(
     port: int,
     tls: ssl.SSLContext | None,
     timeout: float,
-    attend: Callable[[Connection], Awaitable[None]],
+    attend: Callable[[ClientConnection], Awaitable[None]],
 ) -> AsyncIterator[MllpAddress]:
     """Gives each connection to `attend`, until that returns or raises PeerError."""
     listener = network.listen(host, port, "MLLP")
 
-    async def attended(connection: Connection) -> None:
+    async def attended(connection: ClientConnection) -> None:
         with suppress(PeerError):
             await attend(connection)
 
     def connected(reader: Any, writer: Any) -> None:
         peer = host_and_port(*(writer.get_extra_info("peername") or ("unknown", 0))[:2])
-        tasks.add(task := group.create_task(attended(Connection(peer, reader, writer, timeout))))
+        tasks.add(
+            task := group.create_task(attended(ClientConnection(peer, reader, writer, timeout)))
+        )
         task.add_done_callback(tasks.discard)
         task.add_done_callback(lambda _: writer.close())
 

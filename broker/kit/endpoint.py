@@ -6,9 +6,10 @@ from collections.abc import Callable
 from broker.errors import Code, Refusal
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import Problem, codes_due, write_ack
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
-from broker.kit.client import Connection
+from broker.kit.client import ClientConnection
+from broker.model.query import Header
 
 _ON_REQUEST = Problem("refused on request, as a test", Code.APPLICATION_INTERNAL_ERROR)
 
@@ -27,7 +28,7 @@ class Endpoint:
         self._sender, self._code, self._delay = Sender(application), code, delay
         self._left, self._show = count, show
 
-    async def attend(self, connection: Connection) -> None:
+    async def attend(self, connection: ClientConnection) -> None:
         while not self.done.is_set():
             self._show(payload := await connection.frame())
             try:
@@ -49,6 +50,6 @@ class Endpoint:
             message: er7.Message | None = er7.parse(payload)
         except Refusal as refusal:
             message, code, problems = er7.parse_msh(payload), "AR", [Problem.of(refusal)]
-        header = Header.of(message) if message else Header()
+        header = read_header(message) if message else Header()
         codes = [] if header.type == "ACK" else codes_due(header, code, problems)
         return [write_ack(self._sender, header, c, () if c == "CA" else problems) for c in codes]

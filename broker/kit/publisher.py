@@ -2,7 +2,8 @@
 
 import asyncio
 
-from broker.errors import PeerError, Refusal, quoted
+from broker.errors import ApplicationError, PeerError, quoted
+from broker.formats.context import Options
 from broker.formats.fhir.groups.reader import is_json
 from broker.formats.have.document import is_xml, without_mark
 from broker.formats.hl7v2 import batches
@@ -12,7 +13,6 @@ from broker.formats.hl7v2.sender import Sender
 from broker.formats.inputs import REPORT_MESSAGES, header_of
 from broker.formats.unpacking import unpacked
 from broker.kit.client import Target, connect
-from broker.model.reading import Options
 
 
 def publish(target: Target, report: bytes) -> Ack:
@@ -26,7 +26,9 @@ def _check_is_report(report: bytes) -> None:
     header = header_of(report)
     if header and header.type not in REPORT_MESSAGES and not batches.is_batch(without_mark(report)):
         kind = quoted(f"{header.type}^{header.trigger}")
-        raise Refusal(f"MSH-9 is {kind}, which holds no report; use `have-broker send` for it")
+        raise ApplicationError(
+            f"MSH-9 is {kind}, which holds no report; use `have-broker send` for it"
+        )
 
 
 async def _over_mllp(target: Target, report: bytes) -> Ack:
@@ -37,9 +39,11 @@ async def _over_mllp(target: Target, report: bytes) -> Ack:
     elif batches.is_er7(text := without_mark(report)):
         message = b"".join(piece + b"\r" for piece in batches.pieces(text))
     elif is_json(report):
-        raise Refusal("FHIR JSON does not go over MLLP; give --broker an http:// or https:// URL")
+        raise ApplicationError(
+            "FHIR JSON does not go over MLLP; give --broker an http:// or https:// URL"
+        )
     else:
-        raise Refusal("neither HAVE XML nor an HL7 message")
+        raise ApplicationError("neither HAVE XML nor an HL7 message")
     sent = header_of(message)
     async with connect(target) as connection:
         ack = read_ack(await connection.ask(message))

@@ -9,14 +9,14 @@ from typing import Any
 
 from broker.app import Broker
 from broker.config.loading import load
-from broker.config.settings import Config, Party
-from broker.errors import BrokerError, Refusal
+from broker.config.settings import Config, Reporter
+from broker.errors import ApplicationError, BrokerError
 from broker.library import write_have
 from broker.model import Report
 from broker.model.reading import Finding
 
 # No client can have this name, so it needs no role and owns no id.
-_PARTY = Party.model_construct(name="(fixture)")
+_PARTY = Reporter.model_construct(name="(fixture)")
 
 
 class RunningBroker:
@@ -42,7 +42,7 @@ class RunningBroker:
         )
         receipt = asyncio.run_coroutine_threadsafe(ingest, self._loop).result()
         if receipt.refused:
-            raise Refusal(receipt.reason, receipt.refused[0].code)
+            raise ApplicationError(receipt.reason, receipt.refused[0].code)
         return tuple(receipt.warnings)
 
 

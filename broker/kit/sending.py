@@ -8,8 +8,9 @@ from broker.errors import PeerError, Refusal, quoted
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import codes_due, read_ack
 from broker.formats.hl7v2.escapes import NULL
-from broker.formats.hl7v2.header import Header
-from broker.kit.client import Connection, Silence, Target, connect
+from broker.formats.hl7v2.header import read_header
+from broker.kit.client import ClientConnection, Silence, Target, connect
+from broker.model.query import Header
 
 _MOMENT = 1.0  # Seconds to wait for an ACK that comes only on error.
 
@@ -27,7 +28,7 @@ async def send(
     """
     accepted = True
     async with AsyncExitStack() as stack:
-        connection: Connection | None = None
+        connection: ClientConnection | None = None
         for name, data in messages:
             if connection is None or not await _watch(connection, 0.01, show):
                 connection = await stack.enter_async_context(connect(target))
@@ -46,7 +47,9 @@ async def send(
     return accepted
 
 
-async def _watch(connection: Connection, seconds: float, show: Callable[[bytes], None]) -> bool:
+async def _watch(
+    connection: ClientConnection, seconds: float, show: Callable[[bytes], None]
+) -> bool:
     """Shows what comes meanwhile. Returns whether the connection is still open."""
     end = time.monotonic() + seconds
     try:
@@ -63,7 +66,7 @@ class _Exchange:
             message: er7.Message | None = er7.parse(data)
         except Refusal:
             message = er7.parse_msh(data)
-        self.header = header = Header.of(message) if message else Header()
+        self.header = header = read_header(message) if message else Header()
         rcp = message and message.first("RCP")
         self.wants_report = header.type == "QSB" and not (rcp and rcp.text(1).upper() == "D")
         self.due = codes_due(header, "AA")
@@ -71,7 +74,7 @@ class _Exchange:
             self.due = [code for code in self.due if code == "CA"]
 
     async def finish(
-        self, connection: Connection, timeout: float, show: Callable[[bytes], None]
+        self, connection: ClientConnection, timeout: float, show: Callable[[bytes], None]
     ) -> str:
         """What went wrong, if anything did."""
         end = time.monotonic() + timeout

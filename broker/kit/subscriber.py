@@ -5,23 +5,25 @@ from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
 from broker.errors import PeerError, Refusal
+from broker.formats.context import Context
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import Problem, read_ack, write_ack
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
-from broker.formats.hl7v2.z08.queries import Query, write_cancel, write_query
+from broker.formats.hl7v2.z08.queries import write_cancel, write_query
 from broker.formats.hl7v2.z08.rtb_reader import read_rtb
-from broker.kit.client import Connection, Silence, Target, connect
-from broker.model.reading import Context, Reading
+from broker.kit.client import ClientConnection, Silence, Target, connect
+from broker.model.query import Header, Query
+from broker.model.reading import ParsedInput
 
 _LONGEST_WAIT = 5.0
 _LONGEST_SILENCE = 630.0  # A little over two of the broker's default schedules.
 
 
 @dataclass(frozen=True)
-class Push:
+class ReceivedPush:
     message: er7.Message
-    reading: Reading
+    reading: ParsedInput
     overdue: set[str]
     is_first: bool  # On this connection: it starts a full status.
     is_last_part: bool
@@ -32,7 +34,7 @@ class Lost:
     reason: str
 
 
-async def follow(target: Target, query: Query) -> AsyncGenerator[Push | Lost, None]:
+async def follow(target: Target, query: Query) -> AsyncGenerator[ReceivedPush | Lost, None]:
     """Yields each push, and each break. Only the first attempt to subscribe raises PeerError."""
     sender = Sender(target.application)
     subscribed, wait = False, 0.1
@@ -52,8 +54,8 @@ async def follow(target: Target, query: Query) -> AsyncGenerator[Push | Lost, No
 
 
 async def _pushes(
-    connection: Connection, sender: Sender, query: Query, timeout: float
-) -> AsyncGenerator[Push, None]:
+    connection: ClientConnection, sender: Sender, query: Query, timeout: float
+) -> AsyncGenerator[ReceivedPush, None]:
     is_first, last_id = True, ""
     # With a schedule, silence means that the subscription or the broker is gone.
     silence = 2 * query.every + timeout if query.every else _LONGEST_SILENCE
@@ -64,7 +66,7 @@ async def _pushes(
             if is_first or query.every:
                 raise
             return  # The broker may have no schedule. Subscribing again tells if it is alive.
-        header = Header.of(message)
+        header = read_header(message)
         if message.first("MSA") and not (ack := read_ack(message)).accepted:
             raise PeerError(f"{connection.name} refused the subscription: {ack.reason}")
         if header.type != "RTB":
@@ -80,7 +82,7 @@ async def _pushes(
         if is_first or header.control_id != last_id:
             qak = message.first("QAK")
             is_last_part = not qak or qak.text(6) in ("", "0")
-            yield Push(message, context.reading, overdue, is_first, is_last_part)
+            yield ReceivedPush(message, context.reading, overdue, is_first, is_last_part)
         is_first, last_id = False, header.control_id
 
 

@@ -8,7 +8,7 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from broker.kit.subscriber import Lost, Push
+from broker.kit.subscriber import Lost, ReceivedPush
 from broker.kit.table import Shown, facility_table, printable
 from broker.model.marks import Marks
 
@@ -19,8 +19,8 @@ class View:
     def __init__(self) -> None:
         self._lost = False
 
-    def show(self, event: Push | Lost) -> None:
-        if isinstance(event, Push):
+    def show(self, event: ReceivedPush | Lost) -> None:
+        if isinstance(event, ReceivedPush):
             self._lost = False
             for error in event.reading.errors:
                 self._note(f"unreadable: {error}")
@@ -32,7 +32,7 @@ class View:
     def close(self) -> None:
         """Leaves the terminal as it was found."""
 
-    def _push(self, push: Push) -> None:
+    def _push(self, push: ReceivedPush) -> None:
         lines = (printable(str(segment)) for segment in push.message.segments)
         self._write("".join(f"{line}\n" for line in lines).encode())
 
@@ -48,7 +48,7 @@ class View:
 class JsonView(View):
     """Prints one line of JSON for each message."""
 
-    def _push(self, push: Push) -> None:
+    def _push(self, push: ReceivedPush) -> None:
         facilities = [
             {**msgspec.to_builtins(facility), "overdue": overdue, **_marks_json(marks)}
             for facility, overdue, marks in _shown(push)
@@ -76,7 +76,7 @@ class TableView(View):
         if self._live:
             self._live.stop()
 
-    def _push(self, push: Push) -> None:
+    def _push(self, push: ReceivedPush) -> None:
         facilities = {each.facility.id: each for each in _shown(push)}
         # Replaced, not updated: the screen is redrawn from another thread.
         keep = self._console.is_terminal and not push.is_first
@@ -114,7 +114,7 @@ class TableView(View):
         return Group(self._heading, table, *more)
 
 
-def _shown(push: Push) -> list[Shown]:
+def _shown(push: ReceivedPush) -> list[Shown]:
     marks = push.reading.marks
     return [
         Shown(facility, facility.id in push.overdue, marks.get(facility.id))
@@ -130,5 +130,5 @@ def _has_left(shown: Shown) -> bool:
     return shown.marks is not None and shown.marks.left_scope
 
 
-def _is_drill(push: Push) -> bool:
+def _is_drill(push: ReceivedPush) -> bool:
     return push.message.msh.text(11) in ("T", "D")

@@ -10,11 +10,19 @@ from broker.core.commit.changes import Outcome
 from broker.core.delivery.channel import Channel
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.hub import Hub
-from broker.errors import Refusal, Rejection, TooLarge, Unavailable
+from broker.errors import ApplicationReject, Refusal, TooLarge, Unavailable
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import CODES, Ack, plain_acceptance, read_ack, write_ack
-from broker.formats.hl7v2.framing import COMMIT_ACK, COMMIT_NAK, END, START, Fault, Framer, frame
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.framing import (
+    COMMIT_ACK,
+    COMMIT_NAK,
+    END,
+    START,
+    Framer,
+    FramingFault,
+    frame,
+)
+from broker.formats.hl7v2.header import read_header
 from broker.formats.inputs import storable
 
 SMALL_FRAME = 512 * 1024  # The limit for a peer that cannot be sending a report.
@@ -50,10 +58,10 @@ class Connection(asyncio.Protocol):
     def received(self, payload: bytes) -> None:
         raise NotImplementedError
 
-    def lost_frame(self, fault: Fault, refusal: Refusal) -> None:
+    def lost_frame(self, fault: FramingFault, refusal: Refusal) -> None:
         raise NotImplementedError
 
-    def stray(self, fault: Fault) -> None:
+    def stray(self, fault: FramingFault) -> None:
         if fault.sample.strip(b" \t\r\n\0"):
             reason = f"{fault.size} bytes outside any MLLP frame; a frame is 0B, message, 1C 0D"
             self.record_fault(fault, "refused" if b"MSH" in fault.sample else "ignored", reason)
@@ -131,7 +139,7 @@ class Connection(asyncio.Protocol):
             self._commit_timer.cancel()
         if kept:
             _, control_id = self._uncommitted.popleft()
-            self._commit_tries, flight = 0, self.channel.flight
+            self._commit_tries, flight = 0, self.channel.in_flight
             if flight and flight.control_id == control_id and not flight.subscriber.acknowledges:
                 self.channel.acknowledge(Ack("CA", control_id, [], []))
         if self._commit_tries >= _COMMIT_TRIES:
@@ -146,7 +154,7 @@ class Connection(asyncio.Protocol):
     def acknowledgement(self, message: er7.Message, payload: bytes) -> None:
         """Takes the peer's answer to a push. Only enhanced mode ever has that answered."""
         self.commit()
-        msa, flight = message.first("MSA"), self.channel.flight
+        msa, flight = message.first("MSA"), self.channel.in_flight
         ack = read_ack(message) if msa else Ack("", "", [], [])
         outcome: Outcome = "accepted" if ack.accepted else "refused"
         reason = "" if ack.accepted else f"{ack.code}: {ack.reason}"
@@ -169,10 +177,10 @@ class Connection(asyncio.Protocol):
             subscription=flight.subscriber.id if flight else "",
         )
         if message.msh.raw(15) in ("AL", "SU") and ack.code in ("AA", "AE", "AR"):
-            self.reply(write_ack(self.hub.sender, Header.of(message), "CA"), "ACK")
+            self.reply(write_ack(self.hub.sender, read_header(message), "CA"), "ACK")
 
     def _settles_flight(self, payload: bytes) -> bool:
-        flight = self.channel.flight
+        flight = self.channel.in_flight
         if flight is None or plain_acceptance(payload) != flight.control_id:
             return False
         self.commit()
@@ -181,7 +189,7 @@ class Connection(asyncio.Protocol):
         self.hub.recorder.add_acceptance(self.peer, *details, payload)
         return True
 
-    def record_fault(self, fault: Fault, outcome: Outcome, reason: str) -> None:
+    def record_fault(self, fault: FramingFault, outcome: Outcome, reason: str) -> None:
         self._faults += 1
         if self._faults <= _RECORDED_FAULTS:
             self.hub.recorder.add(
@@ -204,7 +212,7 @@ class Connection(asyncio.Protocol):
                     self.lost_frame(self.framer.drop(), refusal)
                 self._held = self.hub.buffers.resize(self._held, min(self.queued, self._held))
 
-    def _fault(self, fault: Fault) -> None:
+    def _fault(self, fault: FramingFault) -> None:
         if fault.kind == "stray":
             self.hub.events["stray_bytes"] += fault.size
             self.stray(fault)
@@ -227,7 +235,9 @@ class Connection(asyncio.Protocol):
             self._frame_timer = self.loop.call_later(left, self._check_frame)
             return
         self.trouble = f"a frame did not end within {timeout:g} s (limits.frame_timeout)"
-        self.lost_frame(self.framer.drop(), Rejection(self.trouble, Unavailable.default_code))
+        self.lost_frame(
+            self.framer.drop(), ApplicationReject(self.trouble, Unavailable.default_code)
+        )
         self.eof_received()
 
     # asyncio.Protocol
@@ -243,7 +253,7 @@ class Connection(asyncio.Protocol):
         for event in framer.feed(data):
             if self.transport.is_closing():
                 return
-            if isinstance(event, Fault):
+            if isinstance(event, FramingFault):
                 self._fault(event)
                 continue
             continued = False

@@ -10,12 +10,12 @@ from broker.core.delivery.channel import Channel, backoff
 from broker.core.hub import Hub
 from broker.errors import Refusal
 from broker.formats.hl7v2 import er7
-from broker.formats.hl7v2.framing import Fault
+from broker.formats.hl7v2.framing import FramingFault
 from broker.mllp.connection import SMALL_FRAME, Connection
 from broker.network.liveness import GONE, Liveness, kernel_gave_up
 
 
-class Outbound(Connection):
+class OutboundConnection(Connection):
     def __init__(self, hub: Hub, client: Client, channel: Channel) -> None:
         super().__init__(hub, str(client.endpoint), SMALL_FRAME)
         self.channel = channel
@@ -39,9 +39,9 @@ class Outbound(Connection):
             self.acknowledgement(er7.parse(payload), payload)
         except Refusal as refusal:
             self.commit()
-            self.lost_frame(Fault("stray", len(payload), payload), refusal)
+            self.lost_frame(FramingFault("stray", len(payload), payload), refusal)
 
-    def lost_frame(self, fault: Fault, refusal: Refusal) -> None:
+    def lost_frame(self, fault: FramingFault, refusal: Refusal) -> None:
         self.record_fault(fault, "refused", f"the reply is not an ACK: {refusal}")
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -63,13 +63,15 @@ class Dialler:
         self.client, self.address = client, address
         self.tls: ssl.SSLContext | None = None
         self._hub = hub
-        self._connection: Outbound | None = None
+        self._connection: OutboundConnection | None = None
 
     async def run(self) -> None:
         hub, wanted = self._hub, asyncio.Event()
         channel = Channel(hub.dispatcher, dial=wanted.set, hang_up=self._hang_up)
         if hub.store.shared:
-            await hub.journal.refresh()  # The last holder may have sent what we have not yet seen.
+            await (
+                hub.committer.refresh()
+            )  # The last holder may have sent what we have not yet seen.
         hub.subscriptions.add_endpoint(self.client.name, channel)
         try:
             while True:
@@ -93,7 +95,7 @@ class Dialler:
 
     async def _deliver(self, channel: Channel) -> str:
         """Serves one connection until it ends. Returns what went wrong, if anything did."""
-        connection = Outbound(self._hub, self.client, channel)
+        connection = OutboundConnection(self._hub, self.client, channel)
         loop, (host, port, _) = asyncio.get_running_loop(), self.address
         try:
             async with asyncio.timeout(self._hub.config.limits.handshake_timeout):

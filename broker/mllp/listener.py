@@ -10,9 +10,9 @@ from broker import logs, network
 from broker.config.units import host_and_port
 from broker.core.hub import Hub
 from broker.mllp import proxy
-from broker.mllp.session import Session
+from broker.mllp.session import InboundConnection
 from broker.network.port import Port
-from broker.network.room import Place, Room
+from broker.network.room import Room, Seat
 
 _GRACE = 5.0  # Seconds, at shutdown, to answer what has been received.
 
@@ -22,7 +22,7 @@ class Listener(Port):
         self, hub: Hub, listening: socket.socket, tls: ssl.SSLContext | None, descriptors: Room
     ) -> None:
         super().__init__(listening, tls, hub.config.limits, descriptors)
-        self.sessions: set[Session] = set()
+        self.sessions: set[InboundConnection] = set()
         self._hub = hub
 
     async def stop(self) -> None:
@@ -43,14 +43,16 @@ class Listener(Port):
     def _cannot_accept(self, reason: str) -> None:
         logs.warning("mllp.cannot_accept", reason=reason)
 
-    async def _serve(self, connection: socket.socket, source: Any, place: Place) -> None:
+    async def _serve(self, connection: socket.socket, source: Any, place: Seat) -> None:
         hub = self._hub
         try:
             async with asyncio.timeout(self._limits.handshake_timeout):
                 if any(_address(source) in balancer for balancer in hub.config.balancers):
                     source = await proxy.read_source(connection) or source
                     place.forwarded_from(source[0])
-                session = Session(hub, _address(source), host_and_port(*source[:2]), place)
+                session = InboundConnection(
+                    hub, _address(source), host_and_port(*source[:2]), place
+                )
                 await self._handshake(session, connection, place)
         except (OSError, ValueError) as error:
             self._failed(host_and_port(*source[:2]), error)

@@ -5,20 +5,25 @@ from typing import TYPE_CHECKING
 
 from broker import logs
 from broker.core.commit.changes import Outcome, subscription_id
-from broker.errors import Code, Forbidden, Refusal, Rejection, TooLarge, Unavailable, quoted
+from broker.errors import ApplicationReject, Code, Forbidden, Refusal, TooLarge, Unavailable, quoted
 from broker.formats import inputs
+from broker.formats.context import Context, Options
 from broker.formats.have.document import is_xml, without_mark
 from broker.formats.hl7v2 import batches, er7, wrapped
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, write_ack
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.header import application_name, check_header, read_header
 from broker.formats.hl7v2.z08.queries import read_cancel, read_query
 from broker.formats.hl7v2.z08.rtb import write_query_error
 from broker.formats.inputs import REPORT_MESSAGES
 from broker.mllp.connection import SMALL_FRAME
-from broker.model.reading import Context, Options, Reading
+from broker.model.query import Header
+from broker.model.reading import ParsedInput
 
 if TYPE_CHECKING:
-    from broker.mllp.session import Session
+    pass
+
+if TYPE_CHECKING:
+    from broker.mllp.session import InboundConnection
 
 _TRIGGERS = {**REPORT_MESSAGES, "QSB": ("Z08",), "QSX": ("J02", "J99", "J01")}
 _BARE_XML = Header(type="XML", trigger="R01")
@@ -27,7 +32,11 @@ _FAILED = "the broker failed on this message; its log has the cause"
 
 class Request:
     def __init__(
-        self, session: "Session", payload: bytes, refusal: Refusal | None = None, size: int = 0
+        self,
+        session: "InboundConnection",
+        payload: bytes,
+        refusal: Refusal | None = None,
+        size: int = 0,
     ) -> None:
         """With a `refusal`, the payload is only the start of a frame that was given up."""
         self.payload = payload
@@ -64,12 +73,12 @@ class Request:
         if b"\0" in payload[:4] and batches.is_er7(start):
             # Its characters may hold the byte that ends a frame, so it may have been cut anywhere.
             problem = "the message is in UTF-16 or UTF-32, which MLLP cannot frame; send UTF-8"
-            raise Rejection(problem, Code.DATA_TYPE_ERROR, "MSH^1^18")
+            raise ApplicationReject(problem, Code.DATA_TYPE_ERROR, "MSH^1^18")
         if batches.is_batch(payload):
             self.header = inputs.header_of(payload) or self.header
             return
         message = er7.parse_header(payload) if large else er7.parse(payload)
-        self.header = Header.of(message)
+        self.header = read_header(message)
         if large and self.header.type not in REPORT_MESSAGES:
             raise TooLarge(f"only a report may be over {SMALL_FRAME} bytes")
         self.message = message
@@ -98,27 +107,27 @@ class Request:
         header, message = self.header, self.message
         if message is None:
             return await self._report()
-        header.check()
+        check_header(header)
         kind = quoted(f"{header.type}^{header.trigger}")
         if header.type not in _TRIGGERS:
             problem = f"MSH-9 is {kind}; send ORU^R01, RTB^Z09, QSB^Z08 or QSX^J02"
-            raise Rejection(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
+            raise ApplicationReject(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
         if header.trigger not in _TRIGGERS[header.type]:
             problem = f"MSH-9 is {kind}; send {header.type}^{_TRIGGERS[header.type][0]}"
-            raise Rejection(problem, Code.UNSUPPORTED_EVENT_CODE, "MSH^1^9")
+            raise ApplicationReject(problem, Code.UNSUPPORTED_EVENT_CODE, "MSH^1^9")
         if header.type == "QSB":
             return await self._subscribe(message)
         return await (self._cancel(message) if header.type == "QSX" else self._report())
 
     async def _report(self) -> None:
-        client = self._session.identify(self.header.application_name, "publish")
+        client = self._session.identify(application_name(self.header), "publish")
         if len(self.payload) <= SMALL_FRAME:  # Once, for both the store and the record.
             self._redacted = inputs.storable(self.payload)
         receipt = await self._hub.ingest(self.payload, client, self._read, redacted=self._redacted)
         self._settle("refused" if receipt.refused else "accepted", receipt.reason)
         self._acknowledge("AE" if receipt.refused else "AA", receipt.problems)
 
-    def _read(self, payload: bytes, options: Options) -> Reading:
+    def _read(self, payload: bytes, options: Options) -> ParsedInput:
         if self.message and len(payload) <= SMALL_FRAME:
             return inputs.read_message(self.message, options)
         reader = inputs.Reader(options)
@@ -131,13 +140,13 @@ class Request:
         """The first MSH-3 chose the client, whose rights must not pass to another's messages."""
         clients = self._hub.config.clients
         named = {client.application for client in clients if client.application}
-        senders = {header.application_name for header in (self.header, *headers)}
+        senders = {application_name(header) for header in (self.header, *headers)}
         if len(senders) > 1 and senders & named:
             raise Forbidden("the batch has messages of several clients (MSH-3); send each apart")
 
     async def _subscribe(self, message: er7.Message) -> None:
         session, hub = self._session, self._hub
-        client = session.identify(self.header.application_name, "subscribe")
+        client = session.identify(application_name(self.header), "subscribe")
         query = read_query(message, hub.config.timezone, self.header)
         if session.closed.done() and not client.endpoint:
             # By now the peer may have subscribed again on a new connection.
@@ -146,7 +155,7 @@ class Request:
         self._subscription = subscriber.id
         if subscriber.client is None:
             raise Forbidden(f"client {client.name} may no longer subscribe")
-        session.identify(self.header.application_name, "subscribe")  # A reload may have come.
+        session.identify(application_name(self.header), "subscribe")  # A reload may have come.
         self._settle("accepted")
         codes = codes_due(self.header, "AA")
         # The RTB is the application's answer, so an ACK goes first only when it is asked for.
@@ -160,7 +169,7 @@ class Request:
         hub.subscriptions.route(subscriber, session.channel if is_open else None)
 
     async def _cancel(self, message: er7.Message) -> None:
-        client = self._session.identify(self.header.application_name, "subscribe")
+        client = self._session.identify(application_name(self.header), "subscribe")
         self._subscription = subscription_id(client.name, self.header, read_cancel(message))
         await self._hub.cancel(self._subscription, self.header)
         self._settle("accepted")

@@ -14,19 +14,19 @@ from broker.core.access import Peer, identify
 from broker.core.delivery.channel import Channel
 from broker.core.hub import Hub
 from broker.errors import Refusal, Unavailable
-from broker.formats.hl7v2.framing import Fault
+from broker.formats.hl7v2.framing import FramingFault
 from broker.mllp.connection import SMALL_FRAME, Connection
 from broker.mllp.requests import Request
 from broker.network.liveness import GONE, Liveness, kernel_gave_up
-from broker.network.room import Place
+from broker.network.room import Seat
 
 _MAX_QUEUED, _MAX_QUEUED_BYTES = 32, 2**20
 _HTTP = re.compile(rb"(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) /")
 
 
-class Session(Connection):
+class InboundConnection(Connection):
     def __init__(
-        self, hub: Hub, address: IPv4Address | IPv6Address, peer: str, place: Place
+        self, hub: Hub, address: IPv4Address | IPv6Address, peer: str, place: Seat
     ) -> None:
         super().__init__(hub, peer, SMALL_FRAME)
         self.channel = Channel(hub.dispatcher, self)
@@ -66,7 +66,9 @@ class Session(Connection):
         names = {client.name for client in candidates}
         subscribed = {subscriber.subscription.client for subscriber in self.channel.subscribers}
         # Closed, as a connection that stayed open and silent would pass for one with no news.
-        if self.channel.has_lost_one or not names >= subscribed | ({self.client_name} - {""}):
+        if self.channel.lost_subscription_on_reload or not names >= subscribed | (
+            {self.client_name} - {""}
+        ):
             self.hang_up()
             self.channel.close()
         elif not self._deadline and (not candidates or self._place.overfull_room()):
@@ -89,13 +91,13 @@ class Session(Connection):
         elif request := self._request(payload):
             self._enqueue(request)
 
-    def lost_frame(self, fault: Fault, refusal: Refusal) -> None:
+    def lost_frame(self, fault: FramingFault, refusal: Refusal) -> None:
         self._enqueue(Request(self, fault.sample, refusal, fault.size))
 
-    def stray(self, fault: Fault) -> None:
+    def stray(self, fault: FramingFault) -> None:
         if not self.has_spoken and _HTTP.match(fault.sample):
             # Or a web page could post a frame to an open broker. Headers may hold a token.
-            line = Fault("stray", fault.size, fault.sample.partition(b" ")[0])
+            line = FramingFault("stray", fault.size, fault.sample.partition(b" ")[0])
             self.record_fault(line, "refused", "an HTTP request came to the MLLP port")
             self.hang_up()
         else:

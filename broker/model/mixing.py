@@ -14,7 +14,6 @@ import msgspec
 from msgspec.structs import replace
 
 from broker.errors import quoted
-from broker.formats.have.dialect import COMMUNITY
 from broker.model import (
     Attribute,
     Facility,
@@ -27,6 +26,7 @@ from broker.model import (
     join_texts,
 )
 
+COMMUNITY = "urn:have-broker"  # The namespace of all that we add to HAVE.
 _REMARKS_OF = "remarksOf"
 _ALL = "all"  # The note of a message that holds one report.
 _LEAD = re.compile(r"([^:\n]{1,200}): ")

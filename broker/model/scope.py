@@ -5,18 +5,20 @@ finds its subscribers, and a subscriber its facilities, without looking at the r
 """
 
 import math
+import re
 from collections.abc import Hashable, Iterator
+from fnmatch import translate
+from functools import lru_cache
 
-from broker.config.settings import globs
-from broker.formats.hl7v2.z08.queries import Circle
 from broker.model import Facility, Value
+from broker.model.query import Circle
 
 EVERYWHERE = "*"
 _EARTH_KM = 6371.0088
 _MAX_CELLS = 64  # A circle that spans more one-degree cells is checked against every change.
 
 
-class Traits(Value, frozen=True):
+class FilterValues(Value, frozen=True):
     """All that a scope asks of a facility, besides its id. Stored as JSON."""
 
     organizations: frozenset[str] = frozenset()
@@ -24,7 +26,7 @@ class Traits(Value, frozen=True):
     position: tuple[float, float] | None = None
 
     @classmethod
-    def of(cls, facility: Facility, organization_id: str) -> "Traits":
+    def of(cls, facility: Facility, organization_id: str) -> "FilterValues":
         codes = {service.code.lower() for service in facility.services}
         if facility.emergency_department:
             codes.add("emergencydepartment")
@@ -60,7 +62,7 @@ class Scope(Value, frozen=True, cache_hash=True):
             return False
         return self.bounds is None or bool(globs(self.bounds).match(facility_id))
 
-    def matches(self, facility_id: str, traits: Traits) -> bool:
+    def matches(self, facility_id: str, traits: FilterValues) -> bool:
         addressee, near, at = self.addressee, self.near, traits.position
         if addressee and addressee != facility_id and addressee not in traits.organizations:
             return False
@@ -80,6 +82,11 @@ class Scope(Value, frozen=True, cache_hash=True):
         if self.near and (cells := _cells(self.near)):
             return cells
         return [("service", code) for code in self.services] or [EVERYWHERE]
+
+
+@lru_cache(maxsize=4096)
+def globs(patterns: tuple[str, ...]) -> re.Pattern[str]:
+    return re.compile("|".join(map(translate, patterns)) or "(?!)")
 
 
 def distance_km(a: tuple[float, float], b: tuple[float, float]) -> float:

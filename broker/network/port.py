@@ -13,7 +13,7 @@ from typing import Any
 
 from broker import network
 from broker.config.settings import Limits
-from broker.network.room import Place, Room
+from broker.network.room import Room, Seat
 
 
 class Port:
@@ -27,12 +27,12 @@ class Port:
         self._socket, self._tls, self._limits = listening, tls, limits
         self._rooms = [Room(limits.connections, "limits.connections"), descriptors]
         self._connections: set[asyncio.Task[None]] = set()
-        self._transports: dict[Place, asyncio.Transport] = {}
+        self._transports: dict[Seat, asyncio.Transport] = {}
         self._accepting = asyncio.create_task(self._accept())
 
     # For each port to fill in.
 
-    async def _serve(self, connection: socket.socket, source: Any, place: Place) -> None:
+    async def _serve(self, connection: socket.socket, source: Any, place: Seat) -> None:
         """Returns when the connection has closed."""
         raise NotImplementedError
 
@@ -51,7 +51,7 @@ class Port:
                 place.evict()
 
     async def _handshake(
-        self, protocol: asyncio.Protocol, connection: socket.socket, place: Place
+        self, protocol: asyncio.Protocol, connection: socket.socket, place: Seat
     ) -> None:
         tls, options = self._tls, {}
         if tls:
@@ -109,7 +109,7 @@ class Port:
             elif task.cancelled():
                 _abort(transport)
 
-        place = Place(self._rooms, source[0], lambda: task.cancel())
+        place = Seat(self._rooms, source[0], lambda: task.cancel())
         task: asyncio.Task[None] = asyncio.create_task(self._serve(connection, source, place))
         self._connections.add(task)
         task.add_done_callback(finished)

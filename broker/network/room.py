@@ -18,7 +18,7 @@ _OVERFLOW = 64
 _OWN_DESCRIPTORS = 128  # For the store, the log, feeds' files and name look-ups.
 
 
-class Place:
+class Seat:
     """One connection. Its `holder` is its client's name, or its address while it has none."""
 
     def __init__(self, rooms: list["Room"], address: str, close: Callable[[], object]) -> None:
@@ -78,18 +78,18 @@ class Room:
         self.taken = 0
         self._counts: Counter[Use] = Counter()
         # Each holder's places are the keys of a dict, which keeps the oldest first.
-        self._places: dict[Use, dict[str, dict[Place, None]]] = {
+        self._places: dict[Use, dict[str, dict[Seat, None]]] = {
             "unknown": {},
             "reader": {},
             "publisher": {},
         }
 
-    def add(self, place: Place) -> None:
+    def add(self, place: Seat) -> None:
         self._places[place.use].setdefault(place.holder, {})[place] = None
         self._counts[place.use] += 1
         self.taken += 1
 
-    def remove(self, place: Place) -> None:
+    def remove(self, place: Seat) -> None:
         holders = self._places[place.use]
         del holders[place.holder][place]
         if not holders[place.holder]:
@@ -122,7 +122,7 @@ class Room:
                 f"the rest are kept for others ({self.limit})"
             )
 
-    def make_way(self, place: Place, use: Use, holder: str) -> None:
+    def make_way(self, place: Seat, use: Use, holder: str) -> None:
         """Finds a place for one that came when the room was full, or raises Unavailable."""
         unknown = self._oldest_of_largest_holder("unknown", other_than=place)
         if unknown and (use == "publisher" or unknown.expected_until < time.monotonic()):
@@ -141,7 +141,7 @@ class Room:
     def _held(self, use: Use, holder: str) -> int:
         return len(self._places[use].get(holder, ()))
 
-    def _oldest_of_largest_holder(self, use: Use, other_than: Place | None = None) -> Place | None:
+    def _oldest_of_largest_holder(self, use: Use, other_than: Seat | None = None) -> Seat | None:
         for places in sorted(self._places[use].values(), key=len, reverse=True):
             for place in places:
                 if place is not other_than:

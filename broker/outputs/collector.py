@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from broker import network
 from broker.config import settings
-from broker.core.commit.changes import Entry
+from broker.core.commit.changes import CurrentStatus
 from broker.core.hub import Hub
 from broker.core.unattended import FeedHealth
 from broker.errors import PeerError, Refusal, Unavailable, quoted
@@ -44,7 +44,7 @@ class CollectorPush(Task):
         has_failed = False
         # With nothing to report, an empty batch still shows that we are alive.
         for start in range(0, len(ids) or 1, FACILITIES_PER_BATCH):
-            if self.hub.journal.failure:
+            if self.hub.committer.failure:
                 raise Unavailable("not pushing: the store is failing, so our status may be stale")
             some = ids[start : start + FACILITIES_PER_BATCH]
             try:
@@ -56,7 +56,7 @@ class CollectorPush(Task):
             self.health.reports += 1
             self.health.succeed()
 
-    async def _send(self, entries: Sequence[Entry]) -> None:
+    async def _send(self, entries: Sequence[CurrentStatus]) -> None:
         body, current, withdrawn = await asyncio.to_thread(self._batch, entries)
         for facility, id in current:  # Before the call: it may arrive though no answer does.
             self._sent.setdefault(facility, set()).add(id)
@@ -76,7 +76,7 @@ class CollectorPush(Task):
             raise PeerError(f"{self.health.source} refused {share}; {failures[0]}")
 
     def _batch(
-        self, entries: Sequence[Entry]
+        self, entries: Sequence[CurrentStatus]
     ) -> tuple[bytes, list[tuple[str, str]], list[tuple[str, str]]]:
         """The Bundle, and the facility and id of each Group that it puts and that it deletes."""
         drill = self.hub.config.mode == "drill"

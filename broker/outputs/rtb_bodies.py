@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from broker.core.commit.changes import Entry, Source, by_source
+from broker.core.commit.changes import CurrentStatus, ReceivedReport, by_source
 from broker.core.delivery.state import Ids
 from broker.core.facilities.current import Facilities
 from broker.formats.hl7v2 import charsets
@@ -39,7 +39,7 @@ class Composer:
         self._broker = broker
         self._selections: dict[tuple[Scope, int | None, bool], Ids] = {}
         self._parts: dict[tuple[Scope, int, int, Budget], Part] = {}
-        self._openings: dict[Source, bytes] = {}
+        self._openings: dict[ReceivedReport, bytes] = {}
         self._leaving: dict[str, bytes] = {}
         self._cached = 0
 
@@ -98,10 +98,10 @@ class Composer:
 
     def _fill(
         self, scope: Scope, ids: Ids, position: int, budget: Budget
-    ) -> tuple[list[Entry], list[bytes]]:
+    ) -> tuple[list[CurrentStatus], list[bytes]]:
         """The facilities that fit, and their rows, after a place for the opening."""
         latest = self._facilities.entries
-        entries: list[Entry] = []
+        entries: list[CurrentStatus] = []
         blocks = [b""]
         sources: set[int] = set()
         size = lines = 0
@@ -120,15 +120,15 @@ class Composer:
             blocks.append(rows)
         return entries, blocks
 
-    def _rows(self, entry: Entry, scope: Scope) -> bytes:
+    def _rows(self, entry: CurrentStatus, scope: Scope) -> bytes:
         # Only a facility that has had other traits can have left a scope.
-        if not entry.former or scope.matches(entry.id, entry.traits):
+        if not entry.former or scope.matches(entry.id, entry.filter_values):
             return entry.rows
         if entry.id not in self._leaving:
             self._leaving[entry.id] = entry.leaving_rows()
         return self._leaving[entry.id]
 
-    def _opening(self, entries: list[Entry], relay: bool) -> bytes:
+    def _opening(self, entries: list[CurrentStatus], relay: bool) -> bytes:
         groups = by_source(entries)
         if relay:
             return opening_rows(mixing.for_a_broker(groups, self._broker)).encode()

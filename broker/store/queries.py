@@ -13,19 +13,19 @@ from msgspec.structs import astuple, replace
 
 from broker.core.commit.changes import (
     Changes,
-    Entry,
-    Former,
-    Past,
-    Record,
-    Source,
-    Standing,
+    CurrentStatus,
+    FormerFilterValues,
+    HistoryEntry,
+    ReceivedReport,
+    RecordedMessage,
+    SavedDelivery,
     Subscription,
 )
 from broker.core.commit.message_record import KEPT_BYTES
-from broker.core.commit.store import RecordFilter
+from broker.core.commit.store import MessageFilter
 from broker.model import Facility, Report
 from broker.model.marks import Marks
-from broker.model.scope import Traits
+from broker.model.scope import FilterValues
 from broker.store.session import Session
 
 _FACILITY = (
@@ -66,7 +66,9 @@ def snapshot(db: Session, since: int) -> Changes:
 def read_changes(db: Session, since: int) -> Changes:
     changes = Changes(revision(db))
     sources = {
-        id: Source(json.decode(header, type=Report), datetime.fromtimestamp(at, UTC), sender, id)
+        id: ReceivedReport(
+            json.decode(header, type=Report), datetime.fromtimestamp(at, UTC), sender, id
+        )
         for id, at, sender, header in db.execute(
             """SELECT id, received, sender, header FROM reports
                WHERE id IN (SELECT report_id FROM facilities WHERE revision > ?)""",
@@ -78,14 +80,14 @@ def read_changes(db: Session, since: int) -> Changes:
     )
     for id, number, report_id, owner, as_of, overdue, *documents in rows:
         traits, former, marks, fetched, document = documents
-        changes.entries[id] = Entry(
+        changes.entries[id] = CurrentStatus(
             reported=json.decode(document, type=Facility),
             source=sources[report_id],
             as_of=datetime.fromisoformat(as_of),
-            traits=json.decode(traits, type=Traits),
+            filter_values=json.decode(traits, type=FilterValues),
             overdue=bool(overdue),
             owner=owner,
-            former=json.decode(former, type=tuple[Former, ...]),
+            former=json.decode(former, type=tuple[FormerFilterValues, ...]),
             marks=json.decode(marks, type=Marks),
             fetched=json.decode(fetched, type=dict[str, str] | None),
             revision=number,
@@ -115,7 +117,7 @@ def write_changes(db: Session, batch: Changes) -> None:
     facilities = [
         (
             *(e.id, e.revision, e.source.id, e.owner, e.as_of.isoformat(), int(e.overdue)),
-            *(_json(e.traits), _json(e.former), _json(e.marks), _json(e.fetched)),
+            *(_json(e.filter_values), _json(e.former), _json(e.marks), _json(e.fetched)),
             documents.get(id(e.reported)) or _json(e.reported),
         )
         for e in batch.entries.values()
@@ -130,7 +132,7 @@ def write_changes(db: Session, batch: Changes) -> None:
     db.execute("UPDATE broker SET revision = ?", [batch.revision])
 
 
-def _write_reports(db: Session, reports: Sequence[tuple[Source, bytes]]) -> None:
+def _write_reports(db: Session, reports: Sequence[tuple[ReceivedReport, bytes]]) -> None:
     """An input is stored once: with its first report, which the others name in `body_in`."""
     holders: dict[bytes, int] = {}
     rows = []
@@ -149,26 +151,28 @@ def renumbered(db: Session, batch: Changes) -> Changes:
     return dataclasses.replace(batch, reports=reports)
 
 
-def standings(db: Session) -> list[Standing]:
+def standings(db: Session) -> list[SavedDelivery]:
     rows = db.execute("SELECT document FROM standings")
-    return [json.decode(document, type=Standing) for (document,) in rows]
+    return [json.decode(document, type=SavedDelivery) for (document,) in rows]
 
 
-def save_standings(db: Session, saved: Sequence[Standing]) -> None:
+def save_standings(db: Session, saved: Sequence[SavedDelivery]) -> None:
     columns = "id, revision, document"
     rows = sorted((s.id, s.revision, _json(s)) for s in saved)  # One lock order for all nodes.
     unless_newer = f"{_replacing(columns)} WHERE standings.revision <= excluded.revision"
     db.insert("standings", columns, rows, unless_newer)
 
 
-def history(db: Session, facility_id: str, since: datetime | None, limit: int) -> list[Past]:
+def history(
+    db: Session, facility_id: str, since: datetime | None, limit: int
+) -> list[HistoryEntry]:
     rows = db.execute(
         """SELECT as_of, received, document FROM history JOIN reports ON reports.id = report_id
            WHERE facility_id = ? AND as_of >= ? ORDER BY as_of DESC, report_id DESC LIMIT ?""",
         [facility_id, since.timestamp() if since else -1e12, limit],
     )
     return [
-        Past(
+        HistoryEntry(
             datetime.fromtimestamp(as_of, UTC),
             datetime.fromtimestamp(received, UTC),
             json.decode(document, type=Facility),
@@ -177,7 +181,7 @@ def history(db: Session, facility_id: str, since: datetime | None, limit: int) -
     ]
 
 
-def save_records(db: Session, records: Sequence[Record]) -> None:
+def save_records(db: Session, records: Sequence[RecordedMessage]) -> None:
     bodies: dict[int, tuple[int, float, bytes]] = {}
     rows = []
     for record in records:
@@ -192,7 +196,7 @@ def save_records(db: Session, records: Sequence[Record]) -> None:
         db.insert("messages", f"{_MESSAGE}, refused, body_id, head", rows)
 
 
-def records(db: Session, wanted: RecordFilter) -> list[tuple[int, Record]]:
+def records(db: Session, wanted: MessageFilter) -> list[tuple[int, RecordedMessage]]:
     conditions = {
         "id = ?": wanted.id,
         "id < ?": wanted.before,
@@ -210,7 +214,9 @@ def records(db: Session, wanted: RecordFilter) -> list[tuple[int, Record]]:
             WHERE {" AND ".join(used) or "1 = 1"} ORDER BY id DESC LIMIT ?""",
         [*used.values(), wanted.limit],
     )
-    return [(id, Record(*(value for value in row if value is not None))) for id, *row in rows]
+    return [
+        (id, RecordedMessage(*(value for value in row if value is not None))) for id, *row in rows
+    ]
 
 
 def last_surplus_message(db: Session, refused: int, before: float, count: int, size: int) -> int:

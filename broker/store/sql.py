@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Sequence
 from datetime import datetime
 
 from broker import logs
-from broker.core.commit.changes import Changes, Past, Record, Standing
-from broker.core.commit.store import RecordFilter
+from broker.core.commit.changes import Changes, HistoryEntry, RecordedMessage, SavedDelivery
+from broker.core.commit.store import MessageFilter
 from broker.errors import ConfigError, Unavailable
 from broker.store import queries
 from broker.store.session import Session
@@ -69,16 +69,18 @@ class SqlStore(ABC):
     async def changes(self, since: int) -> Changes:
         return self._checked(await self.writer.run(queries.snapshot, since), since)
 
-    async def standings(self) -> list[Standing]:
+    async def standings(self) -> list[SavedDelivery]:
         return await self.reader.run(queries.standings)
 
-    async def save_standings(self, standings: Sequence[Standing]) -> None:
+    async def save_standings(self, standings: Sequence[SavedDelivery]) -> None:
         await self.lazy_writer.run(queries.save_standings, standings)
 
-    async def history(self, facility_id: str, since: datetime | None, limit: int) -> list[Past]:
+    async def history(
+        self, facility_id: str, since: datetime | None, limit: int
+    ) -> list[HistoryEntry]:
         return await self.reader.run(queries.history, facility_id, since, limit)
 
-    async def save_records(self, records: Sequence[Record]) -> None:
+    async def save_records(self, records: Sequence[RecordedMessage]) -> None:
         try:
             await self.lazy_writer.run(queries.save_records, records)
         except Unavailable as error:
@@ -89,7 +91,7 @@ class SqlStore(ABC):
             raise
         self._is_record_failing = False
 
-    async def records(self, wanted: RecordFilter) -> list[tuple[int, Record]]:
+    async def records(self, wanted: MessageFilter) -> list[tuple[int, RecordedMessage]]:
         return await self.reader.run(queries.records, wanted)
 
     async def prune(self, before: datetime, messages: int, message_bytes: int) -> None:

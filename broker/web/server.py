@@ -14,7 +14,7 @@ from broker import logs, network
 from broker.core.hub import Hub
 from broker.network.liveness import Liveness
 from broker.network.port import Port
-from broker.network.room import Place, Room
+from broker.network.room import Room, Seat
 from broker.web.application import create_app
 from broker.web.board import events
 
@@ -51,7 +51,7 @@ class HttpServer(Port):
         await self._task
         await self._close_all()
 
-    async def _serve(self, connection: socket.socket, source: Any, place: Place) -> None:
+    async def _serve(self, connection: socket.socket, source: Any, place: Seat) -> None:
         timeout = self._limits.handshake_timeout
         protocol = _HttpConnection(self._server, place, timeout)
         try:
@@ -68,7 +68,7 @@ class HttpServer(Port):
 class _HttpConnection(H11Protocol):
     """Closes when a request's headers never finish, or the peer's host has vanished."""
 
-    def __init__(self, server: uvicorn.Server, place: Place, header_timeout: float) -> None:
+    def __init__(self, server: uvicorn.Server, place: Seat, header_timeout: float) -> None:
         super().__init__(server.config, server.server_state, {"place": place})
         self.closed = asyncio.Event()
         self._header_timeout = header_timeout

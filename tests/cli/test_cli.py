@@ -14,10 +14,10 @@ import pytest
 from broker.core.access import token_hash
 from broker.formats import inputs
 from broker.formats.hl7v2 import er7
-from broker.formats.hl7v2.z08.queries import Query
 from broker.kit import subscriber
-from broker.kit.client import Connection, Target
+from broker.kit.client import ClientConnection, Target
 from broker.kit.views import TableView
+from broker.model.query import Query
 from tests.support.harness import run
 from tests.support.peers import PATIENCE, until
 from tests.support.samples import DATA, FULL_REPORT, facility, oru, qsb, report
@@ -124,7 +124,7 @@ async def test_silence_is_a_failure_only_if_subscribing_again_fails(broker, monk
         async with asyncio.timeout(PATIENCE):
             assert [(await anext(events)).is_first for _ in range(2)] == [True, True]
             assert len(broker.hub.subscriptions.active) == 1
-            monkeypatch.setattr(Connection, "send", AsyncMock())  # So that no answer comes.
+            monkeypatch.setattr(ClientConnection, "send", AsyncMock())  # So that no answer comes.
             assert "no answer" in (await anext(events)).reason
 
 
@@ -133,7 +133,9 @@ def test_the_live_heading_tells_the_table_from_what_changed(monkeypatch, capsys)
     monkeypatch.setenv("FORCE_COLOR", "1")
     view, message = TableView(), er7.parse(qsb())
     for is_first, rows in ((True, [facility("A"), facility("B")]), (False, [facility("A", 9)])):
-        view.show(subscriber.Push(message, inputs.read(report(*rows)), set(), is_first, True))
+        view.show(
+            subscriber.ReceivedPush(message, inputs.read(report(*rows)), set(), is_first, True)
+        )
     view.close()
     assert "2 facilities, 1 changed" in capsys.readouterr().out
 

@@ -195,13 +195,13 @@ async def test_a_200_that_does_not_say_success_is_a_failure(start, peer, answer,
 async def test_nothing_is_pushed_while_the_store_fails(start, peer, monkeypatch):
     broker = await start(collectors=[collector(peer.url)])
     health = broker.hub.feeds["push"]
-    monkeypatch.setattr(broker.hub.journal, "_recover", lambda: None)
-    broker.hub.journal.failure = "the disk is full"
+    monkeypatch.setattr(broker.hub.committer, "_recover", lambda: None)
+    broker.hub.committer.failure = "the disk is full"
     failed = await until(lambda: health.last_error_at)
     sent = len(peer.requests)
     await until(lambda: health.last_error_at > failed)
     assert (len(peer.requests), "store is failing" in health.last_error) == (sent, True)
-    broker.hub.journal.failure = ""
+    broker.hub.committer.failure = ""
     await until(lambda: health.state == "ok")
 
 

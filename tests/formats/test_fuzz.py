@@ -15,7 +15,7 @@ from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import read_ack, write_ack
 from broker.formats.hl7v2.escapes import escape
 from broker.formats.hl7v2.framing import Framer, frame
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.queries import read_cancel, read_query
 from broker.formats.hl7v2.z08.rtb import Envelope, qak_counts, write_report
@@ -71,9 +71,9 @@ def read_and_pass_on(data):
 def answer(data):
     er7.redact(data)
     if start := er7.parse_msh(data):
-        write_ack(SENDER, Header.of(start), "AR")
+        write_ack(SENDER, read_header(start), "AR")
     parsed = er7.parse(data)
-    write_ack(SENDER, Header.of(parsed), "AA")
+    write_ack(SENDER, read_header(parsed), "AA")
     for read in (read_ack, read_cancel):
         with suppress(Refusal):
             read(parsed)

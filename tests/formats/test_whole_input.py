@@ -11,10 +11,10 @@ import pytest
 import broker as library
 from broker.errors import Refusal
 from broker.formats import inputs
+from broker.formats.context import Options
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import read_ack
 from broker.kit.validation import validate
-from broker.model.reading import Options
 from tests.support.harness import client
 from tests.support.peers import Received
 from tests.support.samples import facility, message, msh, oru, qsb, report

@@ -8,9 +8,9 @@ import pytest
 from broker import model
 from broker.errors import Malformed, TooLarge
 from broker.formats import inputs
+from broker.formats.context import Options
 from broker.formats.have import v2
 from broker.model.availability import availability, ed_state
-from broker.model.reading import Options
 from tests.formats.have.test_have1 import BURN, beds, capacity, hospital, status, tag
 from tests.support.samples import facility, message, msh, report
 from tests.support.saner_samples import bundle, group, only, written

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from broker.cli.serving import Scenario
+from broker.cli.serving import ScenarioName
 from broker.formats import inputs
 from broker.kit.demo.places import HOME, SILENT
 from broker.kit.demo.player import document
@@ -33,7 +33,7 @@ def free(facility):
 
 
 def test_the_command_offers_every_scenario():
-    assert list(Scenario) == list(SCENARIOS)
+    assert list(ScenarioName) == list(SCENARIOS)
 
 
 def test_the_region_shows_what_a_board_has_to_cope_with():

@@ -10,13 +10,13 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from broker.formats import inputs
-from broker.formats.hl7v2.header import Header
 from broker.formats.hl7v2.oru import write_oru
 from broker.formats.hl7v2.sender import Sender
-from broker.formats.hl7v2.z08.queries import Circle, Limit, Query, write_cancel, write_query
+from broker.formats.hl7v2.z08.queries import write_cancel, write_query
 from broker.formats.hl7v2.z08.rtb import write_report
 from broker.kit import hl7file
 from broker.kit.validation import validate
+from broker.model.query import Circle, Header, Limit, Query
 from tests.support import strategies
 from tests.support.harness import client, run
 from tests.support.samples import (

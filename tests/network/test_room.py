@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from broker.config.settings import Limits
-from broker.network.room import Place, Room
+from broker.network.room import Room, Seat
 from tests.support.harness import bearer, client
 from tests.support.peers import Peer
 from tests.support.samples import facility, qsb, report
@@ -104,12 +104,12 @@ async def test_both_ports_together_leave_file_descriptors_for_publishers(spawn, 
 def test_the_default_holds_ten_thousand_subscribers_from_one_address():
     room = Room(Limits().connections, "limits.connections")
     for _ in range(10_000):
-        Place([room], "127.0.0.1", sys.exit).claim("reader", "")
+        Seat([room], "127.0.0.1", sys.exit).claim("reader", "")
     assert room.taken == 10_000
 
 
 def test_publishers_that_hold_many_connections_make_way_for_one_that_holds_none():
     room, closed = Room(40, "limits.connections", overflow=0), []
     for name in ["A"] * 30 + ["B"] * 10 + ["C"]:
-        Place([room], "127.0.0.1", lambda name=name: closed.append(name)).claim("publisher", name)
+        Seat([room], "127.0.0.1", lambda name=name: closed.append(name)).claim("publisher", name)
     assert (closed, room.taken) == (["A"], 40)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from broker.core.commit.changes import Record
-from broker.core.commit.store import RecordFilter
+from broker.core.commit.changes import RecordedMessage
+from broker.core.commit.store import MessageFilter
 from broker.store import is_postgres, open_store
 from broker.store.session import Session
 from broker.store.sqlite.store import backup
@@ -89,7 +89,9 @@ async def test_scrub_leaves_no_trace_of_a_patient_and_keeps_the_rest(start, db, 
 
     def record(direction, peer, reason, data):
         outcome = "refused" if direction == "in" else "sent"
-        return Record(time.time(), direction, peer, "", "", "M1", outcome, reason, "", 9, data)
+        return RecordedMessage(
+            time.time(), direction, peer, "", "", "M1", outcome, reason, "", 9, data
+        )
 
     innocent = ACK + b"ERR|||207|E||||no such facility\r"
     store = await open_store(db, "live")
@@ -111,7 +113,7 @@ async def test_scrub_leaves_no_trace_of_a_patient_and_keeps_the_rest(start, db, 
     assert not any(b"ZYXWVU" in file.read_bytes() for file in stored_files(db, request))
     assert (await run("scrub", "--db", db))[1] == "messages: 0 scrubbed\nreports: 0 scrubbed\n"
     await broker.start()
-    found = [await broker.hub.store.records(RecordFilter(id=id)) for id in (1, 3, 4, 5)]
+    found = [await broker.hub.store.records(MessageFilter(id=id)) for id in (1, 3, 4, 5)]
     kept, adt, *acks = [record.head for ((_, record),) in found]
     assert (kept, b"ADT^A01" in adt, acks) == (good, True, [innocent, ACK])
     assert (await (await broker.connect()).ask(qsb())).beds == {"A": 5}

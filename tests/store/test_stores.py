@@ -7,8 +7,8 @@ import pytest
 from msgspec.structs import asdict, replace
 
 from broker.config.settings import Client
-from broker.core.commit.changes import Changes, Standing
-from broker.core.commit.store import RecordFilter
+from broker.core.commit.changes import Changes, SavedDelivery
+from broker.core.commit.store import MessageFilter
 from broker.errors import ConfigError, Unavailable
 from broker.formats import inputs
 from broker.model.marks import Marks
@@ -32,7 +32,7 @@ def state(broker):
         [asdict(e) | {"source": asdict(e.source), "as_of": str(e.as_of)} for e in entries],
         {id: subscriber.subscription for id, subscriber in subscriptions.active.items()},
         subscriptions.ended,
-        broker.hub.journal.revision,
+        broker.hub.committer.revision,
     )
 
 
@@ -64,7 +64,7 @@ async def test_marks_come_back_after_a_restart(broker):
     await (await broker.connect()).publish(facility("A"))
     marks = Marks(refused=datetime(2026, 1, 2, tzinfo=UTC))
     marked = replace(broker.hub.facilities.entries["A"], marks=marks)
-    await broker.hub.journal.submit(lambda batch: batch.put(marked))
+    await broker.hub.committer.submit(lambda batch: batch.put(marked))
     await broker.restart()
     assert broker.hub.facilities.entries["A"].marks == marks
 
@@ -72,11 +72,11 @@ async def test_marks_come_back_after_a_restart(broker):
 async def test_changes_are_those_after_a_revision_in_order(broker):
     peer = await broker.connect()
     await peer.publish(facility("A"), facility("B"), facility("C"))
-    since = broker.hub.journal.revision
+    since = broker.hub.committer.revision
     await peer.publish(facility("C", 2))
     await peer.publish(facility("A", 2))
     changes = await broker.hub.store.changes(since)
-    assert (list(changes.entries), changes.revision) == (["C", "A"], broker.hub.journal.revision)
+    assert (list(changes.entries), changes.revision) == (["C", "A"], broker.hub.committer.revision)
     assert await broker.hub.store.changes(changes.revision) == Changes(changes.revision)
 
 
@@ -106,7 +106,9 @@ async def test_history_is_newest_first_within_its_bounds(broker):
 
 async def test_an_older_standing_does_not_replace_a_newer(broker):
     for revision, cursor in ((5, 1), (5, 2), (4, 3)):
-        await broker.hub.store.save_standings([Standing("id", revision, "attached", 0, cursor)])
+        await broker.hub.store.save_standings(
+            [SavedDelivery("id", revision, "attached", 0, cursor)]
+        )
     assert [standing.cursor for standing in await broker.hub.store.standings()] == [2]
 
 
@@ -167,11 +169,11 @@ async def test_routine_traffic_does_not_push_refusals_out_of_the_record(broker, 
     pushes = [await peer.ask(qsb()) for _ in range(20)]
     await broker.hub.upkeep.save()
     await broker.hub.store.prune(datetime(2000, 1, 1, tzinfo=UTC), *bounds)
-    *routine, (_, refused) = await broker.hub.store.records(RecordFilter())
+    *routine, (_, refused) = await broker.hub.store.records(MessageFilter())
     assert refused.outcome == "refused"
     assert 0 < len(routine) <= bounds[0]
     assert sum(record.size for _, record in routine) <= bounds[1]
-    ((_, newest),) = await broker.hub.store.records(RecordFilter(id=routine[0][0]))
+    ((_, newest),) = await broker.hub.store.records(MessageFilter(id=routine[0][0]))
     assert newest.head + newest.body == pushes[-1].raw
 
 

@@ -184,7 +184,7 @@ async def test_while_the_database_is_away_nodes_refuse_and_then_recover(start):
         await hospital.publish(facility("A", 1))
         await ems.ask(qsb())
         await asyncio.to_thread(server.crash)
-        await until(lambda: broker.hub.journal.failure)
+        await until(lambda: broker.hub.committer.failure)
         assert (await broker.http("GET", "/readyz")).status_code == 503
         sent = broker.hub.recorder.counts["out", "sent"]
         for request in (oru(report()), qsb("other"), qsx()):
@@ -193,7 +193,7 @@ async def test_while_the_database_is_away_nodes_refuse_and_then_recover(start):
         await until(lambda: not broker.hub.leases.holds("housekeeping"))
         assert broker.hub.recorder.counts["out", "sent"] == sent + 3  # No scheduled push.
         await asyncio.to_thread(server.start)
-        await until(lambda: not broker.hub.journal.failure)
+        await until(lambda: not broker.hub.committer.failure)
         await hospital.publish(facility("A", 2))
         while (await ems.receive()).beds != {"A": 2}:
             pass

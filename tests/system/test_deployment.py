@@ -119,7 +119,7 @@ async def test_the_health_check_follows_the_store(start, tls, secure):
     broker = await start(tls=tls if secure else None)
     assert await health(broker.broker.http_port) == (0, "")
     await broker.hub.clock.stop()  # Or it would find at once that the store works.
-    broker.hub.journal.failure = "the disk is full"
+    broker.hub.committer.failure = "the disk is full"
     status, error = await health(broker.broker.http_port)
     assert (status, "the store is failing" in error) == (1, True)
 
@@ -250,10 +250,10 @@ async def test_haproxy_moves_subscribers_only_when_another_node_is_ready(start, 
             ours = next(node for node in nodes if node is not other)
             for node in nodes:
                 await node.hub.clock.stop()  # Or it would find at once that the store works.
-                node.hub.journal.failure = "the database is away"
+                node.hub.committer.failure = "the database is away"
             await ten_rounds_of_checks(ours)
             assert await ems.is_quiet()
-            other.hub.journal.failure = ""
+            other.hub.committer.failure = ""
             assert await ems.is_closed()
             ems.close()
         finally:

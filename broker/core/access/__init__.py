@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 
-from broker.config.settings import Client, Config, Party, Role
+from broker.config.settings import Client, Config, Reporter, Role
 from broker.errors import Forbidden, quoted
 
 # Everyone, on a broker that has no clients.
@@ -27,7 +27,7 @@ class Access:
     def __init__(self, config: Config) -> None:
         self.is_open = not config.clients
         self.clients = {client.name: client for client in config.clients or (ANONYMOUS,)}
-        self.parties: dict[str, Party] = {**self.clients, **{f.name: f for f in config.feeds}}
+        self.parties: dict[str, Reporter] = {**self.clients, **{f.name: f for f in config.feeds}}
         self._by_token = {c.token_sha256: c for c in config.clients if c.token_sha256}
 
     def by_token(self, token: str) -> Client | None:

@@ -7,17 +7,17 @@ from datetime import datetime
 from typing import Literal
 
 from msgspec import Struct
+from msgspec import field as stored_as
 from msgspec.structs import replace
 
-from broker.formats.hl7v2.header import Header
-from broker.formats.hl7v2.z08.queries import Query
 from broker.formats.hl7v2.z08.rows import facility_rows
 from broker.model import Facility, Report, Value
 from broker.model.marks import NO_MARKS, Marks
-from broker.model.scope import Scope, Traits
+from broker.model.query import Header, Query
+from broker.model.scope import FilterValues, Scope
 
 
-class Source(Struct, eq=False, gc=False):
+class ReceivedReport(Struct, eq=False, gc=False):
     """One report that was received, without its facilities."""
 
     header: Report
@@ -26,23 +26,23 @@ class Source(Struct, eq=False, gc=False):
     id: int = 0
 
 
-class Former(Value, frozen=True):
+class FormerFilterValues(Value, frozen=True):
     """Traits that a facility had until a revision. None stands for any."""
 
     until: int
-    traits: Traits | None = None
+    filter_values: FilterValues | None = stored_as(name="traits", default=None)
 
 
-class Entry(Struct, gc=False):
+class CurrentStatus(Struct, gc=False):
     """A facility's latest status. Never changed once it is committed."""
 
     reported: Facility
-    source: Source
+    source: ReceivedReport
     as_of: datetime  # Its lastUpdate; or arrival, when that is missing or in the future.
-    traits: Traits
+    filter_values: FilterValues
     overdue: bool = False
     owner: str = ""
-    former: tuple[Former, ...] = ()
+    former: tuple[FormerFilterValues, ...] = ()
     marks: Marks = NO_MARKS
     # By feed: a digest of the undated status that it last fetched, to know it when it comes again.
     fetched: dict[str, str] | None = None
@@ -68,12 +68,12 @@ class Entry(Struct, gc=False):
         """Its rows for a subscriber whose scope it has left."""
         return replace(self, marks=replace(self.marks, left_scope=True)).rendered().rows
 
-    def rendered(self) -> "Entry":
+    def rendered(self) -> "CurrentStatus":
         rows = facility_rows(self.facility, self.source.header, self.marks, overdue=self.overdue)
         return replace(self, rows=rows.encode(), is_ascii=rows.isascii())
 
 
-def by_source(entries: Iterable[Entry]) -> list[tuple[Report, list[str]]]:
+def by_source(entries: Iterable[CurrentStatus]) -> list[tuple[Report, list[str]]]:
     """Each report that these came in, with the ids that came in it."""
     groups: dict[int, tuple[Report, list[str]]] = {}
     for entry in entries:
@@ -98,15 +98,15 @@ def subscription_id(client: str, header: Header, tag: str) -> str:
     return hashlib.sha256(key).hexdigest()[:20]
 
 
-State = Literal["attached", "detached", "unreachable", "deferred", "suspended"]
+ConnectionState = Literal["attached", "detached", "unreachable", "deferred", "suspended"]
 
 
-class Standing(Value, frozen=True):
+class SavedDelivery(Value, frozen=True):
     """How delivery stands. Saved lazily, as JSON: losing it repeats a push and loses nothing."""
 
     id: str
     revision: int  # The subscription's, since a repeated QSB starts afresh.
-    state: State
+    state: ConnectionState
     seen: float  # When it last had somewhere to deliver. Times here are Unix times.
     cursor: int  # Everything up to this revision was delivered.
     full: bool = False
@@ -122,11 +122,11 @@ class Changes:
     """Everything between two revisions: a batch to commit, or what other nodes committed."""
 
     revision: int
-    entries: dict[str, Entry] = field(default_factory=dict)  # In order of revision.
+    entries: dict[str, CurrentStatus] = field(default_factory=dict)  # In order of revision.
     subscriptions: dict[str, Subscription] = field(default_factory=dict)
     is_ours: bool = False  # A batch, as opposed to what was read. The rest is only in batches.
-    reports: list[tuple[Source, bytes]] = field(default_factory=list)
-    history: list[Entry] = field(default_factory=list)
+    reports: list[tuple[ReceivedReport, bytes]] = field(default_factory=list)
+    history: list[CurrentStatus] = field(default_factory=list)
 
     def next_revision(self) -> int:
         self.revision += 1
@@ -139,12 +139,12 @@ class Changes:
         self.subscriptions |= later.subscriptions
         self.revision = later.revision
 
-    def put(self, entry: Entry) -> None:
+    def put(self, entry: CurrentStatus) -> None:
         self.entries.pop(entry.id, None)
         self.entries[entry.id] = replace(entry, revision=self.next_revision())
 
 
-class Past(Value, frozen=True):
+class HistoryEntry(Value, frozen=True):
     """One report of one facility, from its history."""
 
     as_of: datetime
@@ -155,7 +155,7 @@ class Past(Value, frozen=True):
 Outcome = Literal["accepted", "refused", "ignored", "sent"]
 
 
-class Record(Struct, gc=False):
+class RecordedMessage(Struct, gc=False):
     """A message in or out. Its bytes are `head + body`; pushes share their `body`."""
 
     at: float

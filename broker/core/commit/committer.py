@@ -3,7 +3,7 @@
 Requests that arrive during a commit share the next one. Nothing is pushed or acknowledged
 before it is on disk, so a crash cannot take back what anyone has seen.
 
-The journal alone says whether the store is healthy. It is failing from the moment that a commit,
+The committer alone says whether the store is healthy. It is failing from the moment that a commit,
 a catch-up or the renewal of the leases fails. It is healthy again once the leases are renewed,
 every write that failed has been rehearsed with success, and a commit has been synced.
 """
@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from broker import logs
-from broker.core.commit.changes import Changes, Entry
+from broker.core.commit.changes import Changes, CurrentStatus
 from broker.core.commit.failed_writes import FailedWrites
 from broker.core.commit.store import Store, Unstorable
 from broker.errors import Unavailable
@@ -26,7 +26,7 @@ _Request = tuple[Callable[[Changes], Any] | None, asyncio.Future[Any]]
 _LONGEST_PAUSE = 5.0  # Seconds between two rehearsals.
 
 
-class Journal:
+class Committer:
     def __init__(self, store: Store, apply: Callable[[Changes], None]) -> None:
         self.revision = 0
         self.failure = ""  # Why the store is failing, while it is.
@@ -34,7 +34,7 @@ class Journal:
         self._apply = apply
         self._requests: list[_Request] = []
         self._wanted = asyncio.Event()
-        self._latest: dict[str, Entry] = {}
+        self._latest: dict[str, CurrentStatus] = {}
         self._failed_writes = FailedWrites()
         self._failures = 0  # So that a check can tell whether anything failed while it ran.
         self._lease_failure = ""

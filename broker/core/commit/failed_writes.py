@@ -6,7 +6,7 @@ A small write proves little: a disk may have room for it alone, and it may miss 
 import time
 from datetime import UTC, datetime
 
-from broker.core.commit.changes import Changes, Entry
+from broker.core.commit.changes import Changes, CurrentStatus
 
 ORDINARY = 2**20  # Bytes. A store that cannot take this much is failing, for however long.
 OVERSIZE_FOR = 300.0  # Seconds for which a larger write must fit too, after one last failed.
@@ -62,7 +62,7 @@ def size(batch: Changes) -> int:
 def _cut_down(batch: Changes) -> Changes:
     """A write of ordinary size, to the same tables."""
 
-    def first_ordinary(entries: list[Entry]) -> list[Entry]:
+    def first_ordinary(entries: list[CurrentStatus]) -> list[CurrentStatus]:
         return [entry for entry in entries if len(entry.rows) < ORDINARY][:1]
 
     return Changes(

@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from broker import logs
-from broker.core.commit.committer import Journal
+from broker.core.commit.committer import Committer
 from broker.core.commit.store import Store
 from broker.errors import Unavailable
 
@@ -23,8 +23,8 @@ Work = Callable[[], Coroutine[Any, Any, None]]
 
 
 class Leases:
-    def __init__(self, store: Store, journal: Journal) -> None:
-        self._journal = journal
+    def __init__(self, store: Store, committer: Committer) -> None:
+        self._committer = committer
         self._store = store
         self._wanted: dict[str, Work | None] = {}
         self._held: dict[str, asyncio.Task[None] | None] = {}
@@ -82,7 +82,7 @@ class Leases:
             failure = str(error)
         except TimeoutError:
             failure = f"the store is failing: the leases were not renewed in {SECONDS / 2:g} s"
-        self._journal.note_leases(failure)
+        self._committer.note_leases(failure)
         return granted
 
     def _start(self, name: str) -> None:

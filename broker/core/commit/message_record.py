@@ -6,8 +6,8 @@ from collections import defaultdict
 from contextlib import suppress
 from typing import Literal
 
-from broker.core.commit.changes import Outcome, Record
-from broker.core.commit.store import RecordFilter, Store
+from broker.core.commit.changes import Outcome, RecordedMessage
+from broker.core.commit.store import MessageFilter, Store
 from broker.errors import Unavailable
 from broker.formats.inputs import storable
 
@@ -17,12 +17,12 @@ _OVERHEAD = 400  # Roughly what a record costs besides its bytes.
 _CHUNK, _CHUNK_BYTES = 500, 2**20  # A commit may have to wait for one chunk.
 
 
-class Recorder:
+class MessageRecord:
     def __init__(self, store: Store) -> None:
         self.counts = defaultdict[tuple[str, str], int](int)  # By direction and outcome.
         self.dropped = 0
         self._store = store
-        self._waiting: list[Record] = []
+        self._waiting: list[RecordedMessage] = []
         self._size = 0
         self._last_body = self._last_kept = b""
         self._saving = asyncio.Lock()
@@ -47,7 +47,9 @@ class Recorder:
             kept = storable(kept, KEPT_BYTES)
         details = (client, _text(type, 32), _text(control_id, 256), outcome, _text(reason, 4000))
         size = size or len(data)
-        self._keep(Record(time.time(), direction, peer, *details, subscription, size, kept, b""))
+        self._keep(
+            RecordedMessage(time.time(), direction, peer, *details, subscription, size, kept, b"")
+        )
 
     def add_push(
         self, peer: str, client: str, subscription: str, control_id: str, head: bytes, body: bytes
@@ -58,7 +60,7 @@ class Recorder:
         size, kept = len(head) + len(body), self._last_kept
         now, kind = time.time(), "RTB^Z09"
         self._keep(
-            Record(
+            RecordedMessage(
                 now,
                 "out",
                 peer,
@@ -80,7 +82,7 @@ class Recorder:
         """For an ACK that is known to hold no credentials."""
         now, size = time.time(), len(ack)
         self._keep(
-            Record(
+            RecordedMessage(
                 now, "in", peer, client, "ACK", control_id, "accepted", "", subscription, size, ack
             )
         )
@@ -97,12 +99,12 @@ class Recorder:
             finally:
                 self._waiting[:0] = records
 
-    async def find(self, wanted: RecordFilter) -> list[tuple[int, Record]]:
+    async def find(self, wanted: MessageFilter) -> list[tuple[int, RecordedMessage]]:
         with suppress(Unavailable):  # What was saved before the disk filled can still be read.
             await self.save()
         return await self._store.records(wanted)
 
-    def _keep(self, record: Record) -> None:
+    def _keep(self, record: RecordedMessage) -> None:
         self.counts[record.direction, record.outcome] += 1
         # Refusals are what the record is for, so routine traffic gives way first.
         if self._size > _BUFFER_BYTES * (2 if record.outcome == "refused" else 1):
@@ -112,7 +114,7 @@ class Recorder:
             self._size += len(record.head) + _OVERHEAD
 
 
-def _chunk(records: list[Record]) -> list[Record]:
+def _chunk(records: list[RecordedMessage]) -> list[RecordedMessage]:
     size, body = 0, b""
     for count, record in enumerate(records[:_CHUNK], 1):
         size += len(record.head) + (0 if record.body is body else len(record.body))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol
 
-from broker.core.commit.changes import Changes, Past, Record, Standing
+from broker.core.commit.changes import Changes, HistoryEntry, RecordedMessage, SavedDelivery
 from broker.errors import Unavailable
 
 
@@ -14,7 +14,7 @@ class Unstorable(Unavailable):
 
 
 @dataclass(frozen=True)
-class RecordFilter:
+class MessageFilter:
     id: int | None = None  # With it, the bytes are loaded too.
     before: int | None = None
     direction: str | None = None
@@ -47,16 +47,18 @@ class Store(Protocol):
     async def lease(self, names: Collection[str], seconds: float) -> set[str]:
         """Takes or renews these leases, gives up our others, and returns those that we hold."""
 
-    async def standings(self) -> list[Standing]: ...
+    async def standings(self) -> list[SavedDelivery]: ...
 
-    async def save_standings(self, standings: Sequence[Standing]) -> None: ...
+    async def save_standings(self, standings: Sequence[SavedDelivery]) -> None: ...
 
-    async def history(self, facility_id: str, since: datetime | None, limit: int) -> list[Past]:
+    async def history(
+        self, facility_id: str, since: datetime | None, limit: int
+    ) -> list[HistoryEntry]:
         """Newest first."""
 
-    async def save_records(self, records: Sequence[Record]) -> None: ...
+    async def save_records(self, records: Sequence[RecordedMessage]) -> None: ...
 
-    async def records(self, wanted: RecordFilter) -> list[tuple[int, Record]]:
+    async def records(self, wanted: MessageFilter) -> list[tuple[int, RecordedMessage]]:
         """Each with its id, newest first."""
 
     async def prune(self, before: datetime, messages: int, message_bytes: int) -> None:

@@ -23,7 +23,7 @@ from broker.formats.hl7v2.acks import Ack
 from broker.outputs.rtb_bodies import Part
 
 
-class Link(Protocol):
+class Transport(Protocol):
     confirms: bool  # MLLP Release 2: the transport itself says that a frame arrived.
 
     @property
@@ -32,7 +32,7 @@ class Link(Protocol):
     def push(self, subscriber: Subscriber, control_id: str, header: bytes, body: bytes) -> None: ...
 
 
-class Flight(Struct):
+class InFlight(Struct):
     subscriber: Subscriber
     push: Push
     part: Part
@@ -49,7 +49,7 @@ class Channel:
     def __init__(
         self,
         dispatcher: Dispatcher,
-        link: Link | None = None,
+        link: Transport | None = None,
         *,
         dial: Callable[[], None] | None = None,
         hang_up: Callable[[str], None] | None = None,
@@ -57,11 +57,11 @@ class Channel:
         """An endpoint's channel has `dial` and `hang_up`, and a link only while it is connected."""
         self.link = link
         self.subscribers: set[Subscriber] = set()
-        self.flight: Flight | None = None
+        self.in_flight: InFlight | None = None
         self.trouble = ""  # Why the peer is not taking pushes, while it is not.
         self.failures = 0  # In a row.
         self.answered = 0  # Messages that the peer has ever settled.
-        self.has_lost_one = False  # A reload took a subscription away from it.
+        self.lost_subscription_on_reload = False  # A reload took a subscription away from it.
         self.queue: deque[Channel] | None = None
         self._dispatcher = dispatcher
         self._dial, self._hang_up = dial, hang_up
@@ -114,7 +114,7 @@ class Channel:
     def send_next(self) -> bool:
         """Sends one message, if one is owed and may go. Returns whether another could follow."""
         link = self.link
-        while self._ready and self.flight is None and (link is None or link.writable):
+        while self._ready and self.in_flight is None and (link is None or link.writable):
             subscriber = next(iter(self._ready))
             push = subscriber.progress.current(subscriber.select)
             if push and link is None:
@@ -124,7 +124,7 @@ class Channel:
             del self._ready[subscriber]
             if push and link:
                 self._send(link, subscriber, push)
-                return bool(self._ready) and self.flight is None
+                return bool(self._ready) and self.in_flight is None
         return False
 
     def answer(self, subscriber: Subscriber) -> None:
@@ -136,13 +136,13 @@ class Channel:
 
     def acknowledge(self, ack: Ack) -> bool:
         """Returns whether the ACK was for the message in flight."""
-        flight = self.flight
+        flight = self.in_flight
         if flight is None or ack.control_id != flight.control_id:
             if not ack.accepted:
                 self._show_refusal(ack)
             return False
         subscriber, retry = flight.subscriber, ack.code in ("AR", "CE", "CR")
-        self.flight, self.failures, self.answered = None, 0, self.answered + 1
+        self.in_flight, self.failures, self.answered = None, 0, self.answered + 1
         if self.trouble:
             self.report("")
         subscriber.progress.settle(flight.push, flight.part.facilities, retry=retry)
@@ -179,7 +179,7 @@ class Channel:
             subscriber.fail(trouble)
 
     def _send(
-        self, link: Link, subscriber: Subscriber, push: Push, *, is_reply: bool = False
+        self, link: Transport, subscriber: Subscriber, push: Push, *, is_reply: bool = False
     ) -> None:
         part = subscriber.part(push.ids, push.position)
         before = subscriber.unconfirmed
@@ -192,7 +192,7 @@ class Channel:
         subscriber.last_control_id = control_id
         if (subscriber.acknowledges or link.confirms) and not is_reply:
             subscriber.unconfirmed = (control_id, header, part)
-            self.flight = Flight(subscriber, push, part, control_id, time.monotonic())
+            self.in_flight = InFlight(subscriber, push, part, control_id, time.monotonic())
             if self._timer is None:
                 self._arm(self._dispatcher.settings.ack_timeout)
         else:
@@ -208,8 +208,8 @@ class Channel:
             self._ready[subscriber] = None
 
     def _give_up(self) -> None:
-        if flight := self.flight:
-            self.flight = None
+        if flight := self.in_flight:
+            self.in_flight = None
             self._requeue(flight.subscriber)
         self.resume()
 
@@ -219,7 +219,7 @@ class Channel:
 
     def _check_flight(self) -> None:
         self._timer = None
-        settings, flight = self._dispatcher.settings, self.flight
+        settings, flight = self._dispatcher.settings, self.in_flight
         if flight is None:
             return
         if (left := flight.sent + settings.ack_timeout - time.monotonic()) > 0:
@@ -235,8 +235,8 @@ class Channel:
         delay = backoff(self.failures, settings.max_backoff)
         asyncio.get_running_loop().call_later(delay, self._repeat, flight)
 
-    def _repeat(self, flight: Flight) -> None:
-        if self.flight is flight:
+    def _repeat(self, flight: InFlight) -> None:
+        if self.in_flight is flight:
             self._give_up()
 
     def _refused(self, subscriber: Subscriber, ack: Ack, retry: bool) -> None:

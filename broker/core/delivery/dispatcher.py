@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from broker import logs
-from broker.config.settings import Push as PushSettings
+from broker.config.settings import PushSettings
 from broker.core.delivery.subscriber import Subscriber
 from broker.formats.hl7v2.sender import ControlIds
 

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from msgspec import Struct
 from msgspec.structs import replace
 
-from broker.core.commit.changes import Standing, State
+from broker.core.commit.changes import ConnectionState, SavedDelivery
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.hub import Hub
 from broker.core.upkeep import HEARTBEAT
@@ -19,7 +19,7 @@ class SubscriptionStatus(Struct):
     application: str
     facility: str
     tag: str
-    state: State
+    state: ConnectionState
     endpoint: str | None
     query: str  # The QPD segment.
     addressee: str | None  # The facility or organisation that MSH-5 or MSH-6 narrowed it to.
@@ -39,14 +39,14 @@ async def subscription_statuses(hub: Hub) -> list[SubscriptionStatus]:
     ]
 
 
-def _standing(hub: Hub, subscriber: Subscriber, saved: Standing | None) -> Standing:
+def _standing(hub: Hub, subscriber: Subscriber, saved: SavedDelivery | None) -> SavedDelivery:
     if subscriber.channel or not saved or saved.revision != subscriber.subscription.revision:
-        return subscriber.standing(hub.journal.revision)
+        return subscriber.standing(hub.committer.revision)
     node_is_gone = time.time() - saved.seen > 2 * HEARTBEAT and saved.state != "suspended"
     return replace(saved, state="detached") if node_is_gone else saved
 
 
-def _status(subscriber: Subscriber, standing: Standing) -> SubscriptionStatus:
+def _status(subscriber: Subscriber, standing: SavedDelivery) -> SubscriptionStatus:
     subscription, client = subscriber.subscription, subscriber.client
     query = subscription.query
     return SubscriptionStatus(

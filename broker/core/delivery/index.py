@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Hashable, Iterator
 
-from broker.core.commit.changes import Entry
+from broker.core.commit.changes import CurrentStatus
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.facilities.current import concerns
 from broker.model.scope import Scope
 
 
-class Audiences:
+class SubscriberIndex:
     """Subscribers, grouped by scope so that each distinct scope is checked once."""
 
     def __init__(self) -> None:
@@ -35,13 +35,16 @@ class Audiences:
                 if not self._index[key]:
                     del self._index[key]
 
-    def concerned(self, entries: Collection[Entry], since: int) -> Iterator[Subscriber]:
-        by_key: dict[Hashable, list[Entry]] = {}
+    def concerned(self, entries: Collection[CurrentStatus], since: int) -> Iterator[Subscriber]:
+        by_key: dict[Hashable, list[CurrentStatus]] = {}
         for entry in entries:
-            left = [former.traits for former in entry.former if former.until > since]
+            left = [former.filter_values for former in entry.former if former.until > since]
             everyone = None in left
             keys = {
-                k for traits in (entry.traits, *left) if traits for k in traits.index_keys(entry.id)
+                k
+                for traits in (entry.filter_values, *left)
+                if traits
+                for k in traits.index_keys(entry.id)
             }
             for key in self._index if everyone else keys:
                 by_key.setdefault(key, []).append(entry)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from broker.config.settings import Client, Config, OnChange
-from broker.core.commit.changes import Standing, State, Subscription
+from broker.core.commit.changes import ConnectionState, SavedDelivery, Subscription
 from broker.core.delivery.state import Ids, Progress
+from broker.formats.hl7v2.header import application_name
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.rtb import Envelope
 from broker.outputs.rtb_bodies import UNLIMITED, Budget, Composer, Part
@@ -38,7 +39,7 @@ class Subscriber:
     def configure(self, client: Client | None, config: Config, sender: Sender) -> None:
         """Applies the client's settings. With no client, the subscription is suspended."""
         query = self.subscription.query
-        allowed = client and client.application in ("", query.header.application_name)
+        allowed = client and client.application in ("", application_name(query.header))
         self.client = client if client and allowed and "subscribe" in client.roles else None
         self.scope = replace(self.subscription.scope, bounds=client.facilities if client else ())
         self.schedule = float(query.every) if query.every else config.push.every
@@ -67,7 +68,7 @@ class Subscriber:
         return bool(self.client and self.client.endpoint)
 
     @property
-    def state(self) -> State:
+    def state(self) -> ConnectionState:
         if self.client is None:
             return "suspended"
         if self.channel is None:
@@ -76,9 +77,9 @@ class Subscriber:
             return "unreachable"
         return "deferred" if self.deferred else "attached"
 
-    def standing(self, revision: int) -> Standing:
+    def standing(self, revision: int) -> SavedDelivery:
         debt = self.progress.outstanding()
-        return Standing(
+        return SavedDelivery(
             id=self.id,
             revision=self.subscription.revision,
             state=self.state,
@@ -92,7 +93,7 @@ class Subscriber:
             bounds=self.scope.bounds,
         )
 
-    def resume(self, saved: Standing) -> None:
+    def resume(self, saved: SavedDelivery) -> None:
         """Carries on from before a restart."""
         debt = self.progress.debt
         debt.cursor, debt.since = saved.cursor, saved.owed_since

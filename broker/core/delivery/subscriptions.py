@@ -10,16 +10,15 @@ from broker.config.settings import Client, Config
 from broker.core.access import Access
 from broker.core.commit.changes import Changes, Subscription, subscription_id
 from broker.core.delivery.channel import Channel
-from broker.core.delivery.index import Audiences
+from broker.core.delivery.index import SubscriberIndex
 from broker.core.delivery.schedules import Schedules
 from broker.core.delivery.state import Debt
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.facilities.current import Facilities
-from broker.errors import Code, Refusal, Rejection, quoted
+from broker.errors import ApplicationError, ApplicationReject, Code, quoted
 from broker.formats.hl7v2.er7 import component
-from broker.formats.hl7v2.header import Header
 from broker.formats.hl7v2.sender import Sender
-from broker.formats.hl7v2.z08.queries import Query
+from broker.model.query import Header, Query
 from broker.model.scope import Scope
 from broker.outputs.rtb_bodies import Composer
 
@@ -39,11 +38,11 @@ class Subscriptions:
         self._config, self._access = config, Access(config)
         self._facilities, self._composer, self._sender = facilities, composer, sender
         self._schedules = schedules
-        self.audiences = Audiences()
+        self.audiences = SubscriberIndex()
         self._per_client: Counter[str] = Counter()
         self._endpoints: dict[str, Channel] = {}
 
-    # Decisions: each runs inside the journal, against the state and the batch so far.
+    # Decisions: each runs inside the committer, against the state and the batch so far.
 
     def open(self, batch: Changes, query: Query, client: Client) -> Subscription:
         now = datetime.now(UTC)
@@ -68,7 +67,7 @@ class Subscriptions:
             batch.subscriptions[id] = ended
         elif id not in self.ended and id not in batch.subscriptions:
             message = "no such subscription; MSH-3, MSH-4 and QID-1 must be those of its QSB"
-            raise Refusal(message, Code.UNKNOWN_KEY_IDENTIFIER, "QID^1^1")
+            raise ApplicationError(message, Code.UNKNOWN_KEY_IDENTIFIER, "QID^1^1")
         return subscription is not None
 
     # What follows from a commit, at this node or any other.
@@ -146,7 +145,7 @@ class Subscriptions:
             subscriber.progress.note_full()
         self.route(subscriber, None if had_endpoint else channel)
         if channel and subscriber.channel is not channel:
-            channel.has_lost_one = True
+            channel.lost_subscription_on_reload = True
 
     def _made(self, subscription: Subscription) -> Subscriber:
         subscriber = Subscriber(subscription, self._composer)
@@ -182,17 +181,17 @@ class Subscriptions:
         shortest = self._config.limits.min_interval
         if query.every and query.every < shortest:
             message = f"QPD-6 must be at least {shortest:g} seconds (limits.min_interval)"
-            raise Refusal(message, Code.DATA_TYPE_ERROR, "QPD^1^6")
+            raise ApplicationError(message, Code.DATA_TYPE_ERROR, "QPD^1^6")
         if query.expires and query.expires <= max(now, query.starts or now):
             message = f"QPD-7 {quoted(query.expires.isoformat())} is before the first push"
-            raise Refusal(message, Code.DATA_TYPE_ERROR, "QPD^1^7")
+            raise ApplicationError(message, Code.DATA_TYPE_ERROR, "QPD^1^7")
 
     def _check_not_a_test(self, header: Header, subscription: Subscription | None) -> None:
         """A test channel that was cloned from production must not silence it."""
         is_production = subscription and not subscription.query.header.drill
         if header.drill and is_production and self._config.mode == "live":
             message = f"{header.drill}, but this tag is a production subscription's; use another"
-            raise Rejection(message, Code.UNSUPPORTED_PROCESSING_ID, "MSH^1^11")
+            raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, "MSH^1^11")
 
     def _check_room(self, batch: Changes, client: Client) -> None:
         most = self._config.limits.subscriptions_per_client
@@ -204,7 +203,7 @@ class Subscriptions:
                 held += (not pending.ended) - (id in self.active)
         if held >= most:
             message = f"already {most} subscriptions (limits.subscriptions_per_client); cancel one"
-            raise Refusal(message, Code.APPLICATION_INTERNAL_ERROR)
+            raise ApplicationError(message, Code.APPLICATION_INTERNAL_ERROR)
 
     def _scope(self, query: Query, client: Client) -> Scope:
         """MSH-5 is looked up now and not later, so that no report can narrow a subscription."""

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Iterator
 from itertools import takewhile
 
-from broker.core.commit.changes import Entry
+from broker.core.commit.changes import CurrentStatus
 from broker.model.scope import Scope
 
 _CACHED_SCOPES = 256
@@ -12,17 +12,20 @@ _ANY_SCOPE = "any"  # The index key of a facility that has forgotten some of its
 
 class Facilities:
     def __init__(self) -> None:
-        self.entries: dict[str, Entry] = {}  # In order of revision.
+        self.entries: dict[str, CurrentStatus] = {}  # In order of revision.
         self.revision = 0  # Of the latest change to any facility.
         self._index: dict[Hashable, set[str]] = {}  # By present and former traits.
         self._in_scope: dict[Scope, tuple[str, ...]] = {}
 
-    def put(self, entry: Entry) -> None:
+    def put(self, entry: CurrentStatus) -> None:
         id = entry.id
         previous = self.entries.pop(id, None)
         self.entries[id] = entry
         self.revision = entry.revision
-        if previous is None or (previous.traits, previous.former) != (entry.traits, entry.former):
+        if previous is None or (previous.filter_values, previous.former) != (
+            entry.filter_values,
+            entry.former,
+        ):
             self._in_scope.clear()
             for key in _index_keys(previous) if previous else ():
                 self._index[key].remove(id)
@@ -35,7 +38,9 @@ class Facilities:
         """The ids that match now, in order."""
         if (ids := self._in_scope.get(scope)) is None:
             candidates = set[str]().union(*self._candidates(scope))
-            ids = tuple(sorted(i for i in candidates if scope.matches(i, self.entries[i].traits)))
+            ids = tuple(
+                sorted(i for i in candidates if scope.matches(i, self.entries[i].filter_values))
+            )
             if len(self._in_scope) >= _CACHED_SCOPES:
                 self._in_scope.clear()
             self._in_scope[scope] = ids
@@ -47,7 +52,7 @@ class Facilities:
             return iter(())
         # Whichever is shorter: the changes, or the facilities that the scope could concern.
         candidates = self._candidates(scope)
-        entries: Iterable[Entry]
+        entries: Iterable[CurrentStatus]
         if self.revision - since < sum(map(len, candidates)):
             entries = takewhile(lambda e: e.revision > since, reversed(self.entries.values()))
         else:
@@ -59,17 +64,21 @@ class Facilities:
         return [self._index[key] for key in keys if key in self._index]
 
 
-def concerns(scope: Scope, entry: Entry, since: int) -> bool:
+def concerns(scope: Scope, entry: CurrentStatus, since: int) -> bool:
     """A facility that has stopped matching still concerns those who may hold its old status."""
-    return scope.matches(entry.id, entry.traits) or any(
-        scope.matches(entry.id, former.traits) if former.traits else scope.allows(entry.id)
+    return scope.matches(entry.id, entry.filter_values) or any(
+        scope.matches(entry.id, former.filter_values)
+        if former.filter_values
+        else scope.allows(entry.id)
         for former in entry.former
         if former.until > since
     )
 
 
-def _index_keys(entry: Entry) -> set[Hashable]:
-    keys = set(entry.traits.index_keys(entry.id))
+def _index_keys(entry: CurrentStatus) -> set[Hashable]:
+    keys = set(entry.filter_values.index_keys(entry.id))
     for former in entry.former:
-        keys.update(former.traits.index_keys(entry.id) if former.traits else [_ANY_SCOPE])
+        keys.update(
+            former.filter_values.index_keys(entry.id) if former.filter_values else [_ANY_SCOPE]
+        )
     return keys

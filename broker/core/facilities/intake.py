@@ -10,17 +10,17 @@ from typing import NamedTuple
 from msgspec import json
 from msgspec.structs import replace
 
-from broker.config.settings import Client, Config, Feed, Party
+from broker.config.settings import Client, Config, FeedSettings, Reporter
 from broker.core.access import Access
 from broker.core.clock import CLOCK_SKEW
-from broker.core.commit.changes import Changes, Entry, Former, Source
+from broker.core.commit.changes import Changes, CurrentStatus, FormerFilterValues, ReceivedReport
 from broker.core.facilities import ownership
-from broker.errors import Code, Rejection
+from broker.errors import ApplicationReject, Code
 from broker.formats.hl7v2.acks import Problem
 from broker.model import Facility, mixing
 from broker.model.marks import NO_MARKS, Marks
-from broker.model.reading import Finding, Reading
-from broker.model.scope import Traits
+from broker.model.reading import Finding, ParsedInput
+from broker.model.scope import FilterValues
 
 _MAX_FORMER = 8
 _RESEND = timedelta(minutes=5)  # The longest that a fast clock, put back, can hold reports up.
@@ -65,12 +65,12 @@ class Submission:
     """A reading on its way in. Making one is the slow part, and needs none of the state."""
 
     def __init__(
-        self, reading: Reading, raw: bytes, party: Party, config: Config, arrival: Arrival
+        self, reading: ParsedInput, raw: bytes, party: Reporter, config: Config, arrival: Arrival
     ) -> None:
         if reading.drill and config.mode == "live":
             message = f"{reading.drill}, and this broker is live; send tests to a drill broker"
             location = "MSH^1^11" if reading.drill.startswith("MSH-11") else ""
-            raise Rejection(message, Code.UNSUPPORTED_PROCESSING_ID, location)
+            raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, location)
         self.receipt = Receipt(refused=list(reading.errors))
         self._read_warnings = reading.warnings
         self._raw, self._party, self._relayed = raw, party, reading.relayed
@@ -81,22 +81,24 @@ class Submission:
         self._overdue_before = self._now - timedelta(seconds=config.overdue_after)
         self._marks, self._made_ids = reading.marks, reading.made_ids
         self._unreadable = dict.fromkeys(error.facility for error in reading.errors)
-        self._entries: list[Entry] = []
-        self._sources: list[Source] = []
+        self._entries: list[CurrentStatus] = []
+        self._sources: list[ReceivedReport] = []
         self._refused_times = reading.refused_times
         reports = []
         for report in reading.reports:
             reports += mixing.separated(report, reading.relayed_by, partial(self._warn, ""))
         for report in reports:
-            source = Source(replace(report, facilities=()), self._now, party.name)
+            source = ReceivedReport(replace(report, facilities=()), self._now, party.name)
             self._sources.append(source)
             self._entries += filter(None, (self._entry(f, source) for f in report.facilities))
 
-    def decide(self, batch: Changes, latest: Mapping[str, Entry], access: Access) -> Receipt:
+    def decide(
+        self, batch: Changes, latest: Mapping[str, CurrentStatus], access: Access
+    ) -> Receipt:
         if isinstance(self._party, Client):
             self._party = access.still_allows(self._party, "publish")
 
-        def find(id: str) -> Entry | None:
+        def find(id: str) -> CurrentStatus | None:
             return batch.entries.get(id) or latest.get(id)
 
         for entry in self._entries:
@@ -108,7 +110,7 @@ class Submission:
                 self._refuse(id, message, Code.APPLICATION_INTERNAL_ERROR)
             elif current and self._is_echo(entry, current, access):
                 self.receipt.accepted.append(id)
-                if entry.rows != current.rows and not isinstance(self._party, Feed):
+                if entry.rows != current.rows and not isinstance(self._party, FeedSettings):
                     self._warn(id, "not made current: it is another sender's, and no newer")
             elif current and not ownership.may_replace(self._party, entry, current, access):
                 self._refuse(id, ownership.remedy(access), Code.DUPLICATE_KEY_IDENTIFIER)
@@ -126,7 +128,7 @@ class Submission:
         self.receipt.warnings += self._read_warnings
         return self.receipt
 
-    def _entry(self, facility: Facility, source: Source) -> Entry | None:
+    def _entry(self, facility: Facility, source: ReceivedReport) -> CurrentStatus | None:
         marks = self._marks.get(facility.id, NO_MARKS)
         if prefix := self._party.id_prefix:
             parent_id = facility.parent_id and prefix + facility.parent_id
@@ -141,12 +143,14 @@ class Submission:
             self._warn(facility.id, f"lastUpdate {as_of.isoformat()} is in the future; using now")
             as_of = arrival
         who = source.header.organization
-        traits = Traits.of(facility, who.id if who else "")
-        entry = Entry(facility, source, as_of, traits, marks=marks)
+        traits = FilterValues.of(facility, who.id if who else "")
+        entry = CurrentStatus(facility, source, as_of, traits, marks=marks)
         entry.overdue = entry.is_overdue(self._overdue_before)
         return entry.rendered()
 
-    def _under_made_id(self, entry: Entry, find: Callable[[str], Entry | None]) -> Entry:
+    def _under_made_id(
+        self, entry: CurrentStatus, find: Callable[[str], CurrentStatus | None]
+    ) -> CurrentStatus:
         """A facility that is stored under a made id keeps it, or it would become two."""
         prefix = self._party.id_prefix
         made = self._made_ids.get(entry.id.removeprefix(prefix))
@@ -155,7 +159,7 @@ class Submission:
         self._warn(entry.id, f"kept as {prefix + made}, the id that it is already stored under")
         return replace(entry, reported=replace(entry.reported, id=prefix + made)).rendered()
 
-    def _mark_refused(self, current: Entry, batch: Changes, access: Access) -> None:
+    def _mark_refused(self, current: CurrentStatus, batch: Changes, access: Access) -> None:
         """Tells subscribers that what they hold is not the hospital's last word."""
         if current.marks.refused or not self._party.covers(current.id):
             return
@@ -163,13 +167,13 @@ class Submission:
             return  # It may only be an echo of what we hold.
         for source in self._sources:
             who = source.header.organization
-            traits = Traits.of(current.reported, who.id if who else "")
-            attempt = replace(current, source=source, traits=traits)
+            traits = FilterValues.of(current.reported, who.id if who else "")
+            attempt = replace(current, source=source, filter_values=traits)
             if ownership.may_replace(self._party, attempt, current, access):
                 batch.put(_with_refusal(current, self._now.replace(microsecond=0)))
                 return
 
-    def _marks_after_repeat(self, entry: Entry, current: Entry) -> Marks:
+    def _marks_after_repeat(self, entry: CurrentStatus, current: CurrentStatus) -> Marks:
         if current.source.sender != self._party.name:
             return current.marks
         # Its sender has confirmed the status, so it is no longer just what a backup held.
@@ -179,9 +183,9 @@ class Submission:
             return replace(marks, refused=entry.marks.refused)
         return marks
 
-    def _is_echo(self, entry: Entry, current: Entry, access: Access) -> bool:
+    def _is_echo(self, entry: CurrentStatus, current: CurrentStatus, access: Access) -> bool:
         """Another broker's copy of what we have already. Ignoring it lets a loop go quiet."""
-        is_client = not isinstance(self._party, Feed)
+        is_client = not isinstance(self._party, FeedSettings)
         if (
             is_client
             and entry.rows != current.rows
@@ -196,7 +200,7 @@ class Submission:
             and _name(entry) == _name(current)
         )
 
-    def _is_repeat(self, entry: Entry, current: Entry) -> bool:
+    def _is_repeat(self, entry: CurrentStatus, current: CurrentStatus) -> bool:
         if self._is_fetched_again(entry, current):
             return True
         if entry.reported != current.reported:
@@ -204,7 +208,7 @@ class Submission:
         if entry.reported.last_update is None:
             # Sending it again is the hospital's word that it still holds. Our fetching is not.
             rewritten = self._written is not None and entry.as_of > current.as_of
-            if rewritten or not isinstance(self._party, Feed):
+            if rewritten or not isinstance(self._party, FeedSettings):
                 return False
         if not self._relayed:
             is_same = entry.source.header == current.source.header
@@ -213,19 +217,21 @@ class Submission:
         is_same = entry.source.header.remarks == current.source.header.remarks
         return is_same and entry.marks == current.marks
 
-    def _is_fetched_again(self, entry: Entry, current: Entry) -> bool:
+    def _is_fetched_again(self, entry: CurrentStatus, current: CurrentStatus) -> bool:
         """Unchanged, undated content is no statement, whatever other routes have said since."""
         known = (current.fetched or {}).get(self._party.name)
         # A page's Last-Modified changes with any facility on it. A file is written on purpose.
-        is_dropped_file = isinstance(self._party, Feed) and self._party.type == "folder"
+        is_dropped_file = isinstance(self._party, FeedSettings) and self._party.type == "folder"
         return known is not None and known == self._digest(entry) and not is_dropped_file
 
-    def _digest(self, entry: Entry) -> str | None:
-        if entry.reported.last_update or not isinstance(self._party, Feed):
+    def _digest(self, entry: CurrentStatus) -> str | None:
+        if entry.reported.last_update or not isinstance(self._party, FeedSettings):
             return None
         return hashlib.sha256(json.encode((entry.reported, entry.source.header))).hexdigest()[:16]
 
-    def _keep(self, entry: Entry, current: Entry | None, batch: Changes, access: Access) -> None:
+    def _keep(
+        self, entry: CurrentStatus, current: CurrentStatus | None, batch: Changes, access: Access
+    ) -> None:
         if not entry.source.id:
             entry.source.id = batch.next_revision()
             batch.reports.append((entry.source, self._raw))
@@ -245,16 +251,16 @@ class Submission:
             if ownership.still_owns(current, access):
                 entry.owner = current.owner
             # A report that names no organisation, or only a broker, does not end a known tie.
-            if self._relayed or not entry.traits.organizations:
-                known = current.traits.organizations | entry.traits.organizations
-                entry.traits = replace(entry.traits, organizations=known)
-            entry.former = _former(current, entry.traits, batch.revision + 1)
+            if self._relayed or not entry.filter_values.organizations:
+                known = current.filter_values.organizations | entry.filter_values.organizations
+                entry.filter_values = replace(entry.filter_values, organizations=known)
+            entry.former = _former(current, entry.filter_values, batch.revision + 1)
         batch.put(entry)
         self.receipt.changed.append(entry.id)
         if entry.as_of < self._overdue_before:
             self._warn(entry.id, f"overdue on arrival: lastUpdate is {entry.as_of.isoformat()}")
 
-    def _older(self, entry: Entry, current: Entry) -> str:
+    def _older(self, entry: CurrentStatus, current: CurrentStatus) -> str:
         """The two times that show `entry` to be the older, if it is."""
         new, old = entry.reported.last_update, current.reported.last_update
         is_ahead = current.as_of > self._now + CLOCK_SKEW  # Our own clock has been put back since.
@@ -275,24 +281,26 @@ class Submission:
         self.receipt.warnings.append(Finding(message, Code.MESSAGE_ACCEPTED, id))
 
 
-def _with_refusal(entry: Entry, refused: datetime | None) -> Entry:
+def _with_refusal(entry: CurrentStatus, refused: datetime | None) -> CurrentStatus:
     return replace(entry, marks=replace(entry.marks, refused=refused)).rendered()
 
 
-def _dated_by_us(entry: Entry) -> bool:
+def _dated_by_us(entry: CurrentStatus) -> bool:
     return entry.reported.last_update != entry.as_of
 
 
-def _name(entry: Entry) -> str:
+def _name(entry: CurrentStatus) -> str:
     return entry.reported.name.text if entry.reported.name else ""
 
 
-def _former(current: Entry, traits: Traits, revision: int) -> tuple[Former, ...]:
-    if traits == current.traits:
+def _former(
+    current: CurrentStatus, traits: FilterValues, revision: int
+) -> tuple[FormerFilterValues, ...]:
+    if traits == current.filter_values:
         return current.former
-    former = [f for f in current.former if f.traits not in (traits, current.traits)]
-    former.append(Former(revision, current.traits))
+    former = [f for f in current.former if f.filter_values not in (traits, current.filter_values)]
+    former.append(FormerFilterValues(revision, current.filter_values))
     if len(former) > _MAX_FORMER:
         # Forgetting would leave someone with an old status; "any" only sends it once too often.
-        former[:2] = [Former(former[1].until)]
+        former[:2] = [FormerFilterValues(former[1].until)]
     return tuple(former)

@@ -1,12 +1,15 @@
 """Who may report an id. Ids are unique only per sender, so none may overwrite another's."""
 
-from broker.config.settings import Party, globs
+from broker.config.settings import Reporter
 from broker.core.access import Access
-from broker.core.commit.changes import Entry
+from broker.core.commit.changes import CurrentStatus
 from broker.model import Organization
+from broker.model.scope import globs
 
 
-def may_replace(party: Party, entry: Entry, current: Entry, access: Access) -> bool:
+def may_replace(
+    party: Reporter, entry: CurrentStatus, current: CurrentStatus, access: Access
+) -> bool:
     if not still_owns(current, access) or (party.name and party.name == current.owner):
         return True
     if not (party.name and current.owner):
@@ -14,24 +17,24 @@ def may_replace(party: Party, entry: Entry, current: Entry, access: Access) -> b
     return shares(party, current, access)
 
 
-def shares(party: Party, current: Entry, access: Access) -> bool:
+def shares(party: Reporter, current: CurrentStatus, access: Access) -> bool:
     owner = access.parties.get(current.owner)
     return owner is not None and _lists(party, current.id) and _lists(owner, current.id)
 
 
-def still_owns(current: Entry, access: Access) -> bool:
+def still_owns(current: CurrentStatus, access: Access) -> bool:
     owner = access.parties.get(current.owner)
     return owner is not None and owner.covers(current.id)
 
 
-def _lists(party: Party, id: str) -> bool:
+def _lists(party: Reporter, id: str) -> bool:
     named = tuple(pattern for pattern in party.facilities or () if pattern.strip("*"))
     return bool(globs(named).match(id))
 
 
-def _other_organization(entry: Entry, current: Entry) -> bool:
-    if entry.traits.organizations and current.traits.organizations:
-        return entry.traits.organizations.isdisjoint(current.traits.organizations)
+def _other_organization(entry: CurrentStatus, current: CurrentStatus) -> bool:
+    if entry.filter_values.organizations and current.filter_values.organizations:
+        return entry.filter_values.organizations.isdisjoint(current.filter_values.organizations)
     new, old = ((e.source.header.organization or Organization()).name for e in (entry, current))
     return bool(new and old) and new.casefold().split() != old.casefold().split()
 

@@ -6,7 +6,7 @@ from datetime import datetime
 from operator import attrgetter
 from typing import NamedTuple
 
-from broker.core.commit.changes import Entry
+from broker.core.commit.changes import CurrentStatus
 from broker.model import Address, Value
 from broker.model.availability import Availability, EdState, availability, ed_state
 from broker.model.scope import Scope, distance_km
@@ -18,7 +18,7 @@ _SORTED_BY = 100  # Characters of a name, as a rank has to fit in a URL.
 class Listing(Value, frozen=True):
     """All that searches and totals ask of a facility, worked out once for each change."""
 
-    entry: Entry
+    entry: CurrentStatus
     overdue: bool
     ed: EdState
     beds: dict[str, Availability]  # By code, in lower case.
@@ -29,7 +29,7 @@ class Listing(Value, frozen=True):
     words: str
 
     @classmethod
-    def of(cls, entry: Entry, overdue: bool) -> "Listing":
+    def of(cls, entry: CurrentStatus, overdue: bool) -> "Listing":
         facility = entry.reported
         name = (facility.name.text if facility.name else "") or facility.id
         address = facility.address or Address()
@@ -52,7 +52,7 @@ class Listings:
     def __init__(self) -> None:
         self._known: dict[str, Listing] = {}
 
-    def of(self, entries: Iterable[Entry], overdue_before: datetime) -> list[Listing]:
+    def of(self, entries: Iterable[CurrentStatus], overdue_before: datetime) -> list[Listing]:
         listings = []
         for entry in entries:
             # By the clock too: the stored flag cannot change while the store is failing.
@@ -84,7 +84,7 @@ class Search(Value, frozen=True):
             and (not self.ed or listing.ed in self.ed)
             and (not self.words or all(word in listing.words for word in self.words))
             and (self.free is None or self._most_free(listing) >= self.free)
-            and self.scope.matches(listing.entry.id, listing.entry.traits)
+            and self.scope.matches(listing.entry.id, listing.entry.filter_values)
         )
 
     def _most_free(self, listing: Listing) -> int:
@@ -105,7 +105,7 @@ def ranked(listings: Iterable[Listing], search: Search) -> list[Hit]:
     near = search.scope.near
     hits = []
     for listing in filter(search.matches, listings):
-        at = listing.entry.traits.position
+        at = listing.entry.filter_values.position
         km = distance_km((near.latitude, near.longitude), at) if near and at else 0.0
         hits.append(Hit((km, listing.folded_name, listing.entry.id), listing))
     return sorted(hits, key=attrgetter("rank"))

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import Raw, Struct
 
-from broker.errors import Malformed, Refusal, TooLarge
+from broker.errors import ApplicationError, Malformed, TooLarge
 
 MEDIA_TYPE = "application/fhir+json"
 MAX_QUANTITY = 2**31 - 1  # Of an unsignedInt.
@@ -40,9 +40,9 @@ class Reference(Element, frozen=True):
     display: str = ""
 
 
-class Extension(Element, frozen=True):
+class FhirExtension(Element, frozen=True):
     url: str = ""
-    extension: tuple["Extension", ...] = ()
+    extension: tuple["FhirExtension", ...] = ()
     value_string: str | None = None
     value_boolean: bool | None = None
     value_decimal: int | float | None = None
@@ -60,15 +60,15 @@ class Characteristic(Element, frozen=True):
     value_codeable_concept: Concept | None = None
     value_reference: Reference | None = None
     exclude: bool | None = None
-    modifier_extension: tuple[Extension, ...] = ()
+    modifier_extension: tuple[FhirExtension, ...] = ()
 
 
 class Group(Element, frozen=True):
     resource_type: str = ""
     id: str = ""
     meta: Meta | None = None
-    extension: tuple[Extension, ...] = ()
-    modifier_extension: tuple[Extension, ...] = ()
+    extension: tuple[FhirExtension, ...] = ()
+    modifier_extension: tuple[FhirExtension, ...] = ()
     active: bool | None = None
     type: str = ""
     actual: bool | None = None
@@ -95,7 +95,7 @@ class Outcome(Element, frozen=True):
         return "; ".join(texts)
 
 
-class Request(Element, frozen=True):
+class EntryRequest(Element, frozen=True):
     method: str = ""
     url: str = ""
 
@@ -105,16 +105,16 @@ class Response(Element, frozen=True):
     outcome: Outcome | None = None
 
 
-class Search(Element, frozen=True):
+class EntrySearch(Element, frozen=True):
     mode: str = ""
 
 
-class Entry(Element, frozen=True):
+class BundleEntry(Element, frozen=True):
     full_url: str = ""
     # Left as JSON: one bad resource spoils no other, and no single call holds the GIL for long.
     resource: Raw = Raw()
-    search: Search | None = None
-    request: Request | None = None
+    search: EntrySearch | None = None
+    request: EntryRequest | None = None
     response: Response | None = None
 
 
@@ -130,7 +130,7 @@ class Bundle(Element, frozen=True):
     timestamp: str = ""
     total: int | None = None
     link: tuple[Link, ...] = ()
-    entry: tuple[Entry, ...] = ()
+    entry: tuple[BundleEntry, ...] = ()
 
     @property
     def next(self) -> str:
@@ -165,7 +165,7 @@ def decode(data: bytes | Raw, kind: type[T]) -> T:
             # FHIR forbids null, but many serialisers write it for what is absent.
             return msgspec.json.decode(encode(_without_nulls(msgspec.json.decode(data))), type=kind)
     except msgspec.ValidationError as error:
-        raise Refusal(f"not a FHIR {kind.__name__}: {error}") from None
+        raise ApplicationError(f"not a FHIR {kind.__name__}: {error}") from None
     except msgspec.DecodeError as error:
         problem = str(error).removeprefix("JSON is malformed: ")
         if at := re.search(r" \(byte (\d+)\)$", problem):
@@ -173,7 +173,7 @@ def decode(data: bytes | Raw, kind: type[T]) -> T:
             problem = f"line {line}: {problem[: at.start()]}"
         raise Malformed(f"not well-formed JSON: {problem}") from None
     except UnicodeError:
-        raise Refusal("the JSON is not in UTF-8; save it as UTF-8") from None
+        raise ApplicationError("the JSON is not in UTF-8; save it as UTF-8") from None
     except RecursionError:
         raise TooLarge("the JSON is nested too deep") from None
 

@@ -7,12 +7,11 @@ from typing import Any
 
 from broker import model
 from broker.errors import Code, quoted
+from broker.formats.context import Context
 from broker.formats.have.document import Element, shown_name
 from broker.formats.have.shapes import Field, Leaf, Shape, Values
-from broker.model.reading import Context
+from broker.model.mixing import COMMUNITY
 from broker.model.words import CLOSURES, UNKNOWNS, loosely
-
-COMMUNITY = "urn:have-broker"
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from functools import lru_cache
 
 from lxml import etree
 
-from broker.errors import Malformed, Refusal, TooLarge, quoted
-from broker.model.reading import Context
+from broker.errors import ApplicationError, Malformed, Refusal, TooLarge, quoted
+from broker.formats.context import Context
 
 Element = etree._Element
 
@@ -109,7 +109,9 @@ def _as_utf8(data: bytes, declared: str, context: Context) -> bytes:
     try:
         legacy = codecs.lookup(declared or "utf-8").name
     except LookupError:
-        raise Refusal(f"unknown encoding {quoted(declared)}; save the file as UTF-8") from None
+        raise ApplicationError(
+            f"unknown encoding {quoted(declared)}; save the file as UTF-8"
+        ) from None
     is_legacy = _LEGACY.fullmatch(legacy)
     try:
         data.decode()
@@ -129,7 +131,9 @@ def _as_utf8(data: bytes, declared: str, context: Context) -> bytes:
             context.warn("the bytes are not UTF-8; read as Windows-1252", line)
         return data.decode(encoding).encode()
     except UnicodeError:
-        raise Refusal(f"line {line}: neither UTF-8 nor {encoding}; save it as UTF-8") from None
+        raise ApplicationError(
+            f"line {line}: neither UTF-8 nor {encoding}; save it as UTF-8"
+        ) from None
 
 
 def _with_stray_bytes(data: bytes) -> str | None:
@@ -147,7 +151,9 @@ def _refuse_doctype(data: bytes) -> None:
     while item := _PROLOG_ITEM.match(data, position):
         position = item.end()
     if _DOCTYPE.match(data, position):
-        raise Refusal("XML with a DOCTYPE is refused: entities and external references are off")
+        raise ApplicationError(
+            "XML with a DOCTYPE is refused: entities and external references are off"
+        )
 
 
 def _parser() -> etree.XMLParser:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from broker import model
 from broker.formats import values
+from broker.formats.context import Context
 from broker.formats.have.dialect import Choice, Dialect, Kept, extension, optional, take
 from broker.formats.have.document import Element
 from broker.formats.have.location import GEOMETRIES, located
@@ -33,7 +34,6 @@ from broker.formats.have.v1 import beds as v1_beds
 from broker.formats.have.v1 import operations as v1_operations
 from broker.formats.have.v1.emergency import EMERGENCY_DEPARTMENT
 from broker.formats.have.v2 import HEADER, LAST_UPDATE, LIST_VALUE, PERIOD, TEXT, remarks
-from broker.model.reading import Context
 from broker.model.words import loosely, means_closed
 
 _TRAUMA_CODE = re.compile(r"trauma\.(level[1-4])\.(adult|pediatric)", re.IGNORECASE)

@@ -10,6 +10,7 @@ from typing import Any
 from lxml import etree
 
 from broker.errors import Code, quoted
+from broker.formats.context import Context
 from broker.formats.have import draft, v2
 from broker.formats.have.dialect import Choice
 from broker.formats.have.document import Element, local_name, shown_name
@@ -18,7 +19,6 @@ from broker.formats.have.v1 import beds as v1_beds
 from broker.formats.have.v1 import coverage as v1_coverage
 from broker.formats.have.v1 import emergency as v1_emergency
 from broker.formats.have.v1 import report as v1
-from broker.model.reading import Context
 from broker.model.words import loosely, means_closed
 
 _STATUS_LISTS = {"colour", "traffic", "offload-state", "stability", "trauma-level"}

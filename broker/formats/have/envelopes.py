@@ -10,13 +10,13 @@ from typing import Literal
 
 from lxml import etree
 
-from broker.errors import Code, Refusal, quoted
+from broker.errors import ApplicationError, Code, Refusal, quoted
 from broker.formats import values
+from broker.formats.context import Context
 from broker.formats.have import document
 from broker.formats.have.document import Element, local_name, shown_name
 from broker.formats.have.location import identify_points
 from broker.formats.have.shapes import MOMENT, NAMESPACES, WORDS
-from broker.model.reading import Context
 
 _DE = "urn:oasis:names:tc:emergency:EDXL:DE"
 _XLINK = "http://www.w3.org/1999/xlink"
@@ -72,7 +72,7 @@ class _Search:
                 self.context.warn(message, element.sourceline)
             yield from found
         elif decoded:
-            raise Refusal(f"{shown_name(element)} holds XML that is encoded twice over")
+            raise ApplicationError(f"{shown_name(element)} holds XML that is encoded twice over")
         else:
             yield from self.under(self._parse(data, element), sent, decoded=True)
 
@@ -82,7 +82,7 @@ class _Search:
         if (kind := next((k for k in kinds if k.lower() not in _APPLIED), None)) is not None:
             said = f"is {quoted(kind)}" if kind else "is not given"
             message = f"the EDXL-DE kind {said}; only Report and Update are applied"
-            raise Refusal(message, Code.UNSUPPORTED_MESSAGE_TYPE)
+            raise ApplicationError(message, Code.UNSUPPORTED_MESSAGE_TYPE)
         for status in _codes(envelope, "distributionstatus"):
             if status.lower() != "actual" and not self.context.reading.drill:
                 said = status if status.isalpha() and len(status) < 30 else quoted(status)
@@ -123,7 +123,9 @@ class _Search:
             data = document.without_mark(base64.b64decode(encoded, validate=True))
         except (ValueError, Refusal):
             if "xml" in media.lower():
-                raise Refusal(f"line {line}: the {quoted(media)} content is not Base64") from None
+                raise ApplicationError(
+                    f"line {line}: the {quoted(media)} content is not Base64"
+                ) from None
             data = b""
         if document.is_xml(data) and _HOLDS_REPORT.search(data.decode("latin-1")):
             return data

@@ -6,6 +6,7 @@ from lxml import etree
 
 from broker import model
 from broker.formats import values
+from broker.formats.context import Context
 from broker.formats.have import ids
 from broker.formats.have.document import Element
 from broker.formats.have.shapes import (
@@ -20,7 +21,6 @@ from broker.formats.have.shapes import (
     own_text,
     wrapper,
 )
-from broker.model.reading import Context
 
 _POINT, _GML_ID = (f"{{{NAMESPACES['gml']}}}{name}" for name in ("Point", "id"))
 _LABELS = Leaf(lambda text: tuple(text.split()), " ".join)

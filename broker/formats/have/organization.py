@@ -6,9 +6,9 @@ from typing import Any
 
 from broker import model
 from broker.formats import values
+from broker.formats.context import Context
 from broker.formats.have.document import Element, local_name
 from broker.formats.have.shapes import WORDS, Field, Leaf, Shape, Values, own_text, wrapper
-from broker.model.reading import Context
 
 
 def _spaced(*parts: str) -> str:

@@ -7,13 +7,14 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from broker.errors import Code, Refusal
+from broker.errors import ApplicationError, Code, Refusal
+from broker.formats.context import MAX_ID_LENGTH, Context
 from broker.formats.have import document, draft, dropped, envelopes, schema, v2
 from broker.formats.have.dialect import Dialect
 from broker.formats.have.document import Element, local_name, shown_name
 from broker.formats.have.shapes import Field, Shape
 from broker.formats.have.v1 import report as v1
-from broker.model.reading import MAX_ID_LENGTH, Context, Finding
+from broker.model.reading import Finding
 
 DIALECTS = (v2.DIALECT, v1.DIALECT, draft.DIALECT)  # On a tie, the first.
 
@@ -52,11 +53,11 @@ def _is_report(element: Element) -> bool:
 def _nothing_in(root: Element) -> Refusal:
     names = set(map(_name, root.iter()))
     if names & _ROOTS:
-        return Refusal("the report names no facility", Code.REQUIRED_FIELD_MISSING)
+        return ApplicationError("the report names no facility", Code.REQUIRED_FIELD_MISSING)
     message = f"not a HAVE report: the root element is {shown_name(root)}"
     if "edxldistribution" in names:
         message = "the EDXL-DE envelope holds no HAVE report; content behind a URI is never fetched"
-    return Refusal(message, Code.UNSUPPORTED_MESSAGE_TYPE)
+    return ApplicationError(message, Code.UNSUPPORTED_MESSAGE_TYPE)
 
 
 def _dialect(facility: Element) -> tuple[Dialect, set[str]]:
@@ -115,7 +116,7 @@ class _Root(Shape):
 
 
 _ANY_FACILITY = Field(
-    "|".join(sorted(_FACILITIES)), "facilities", v2.Facilities(_AnyDialect(None)), many=True
+    "|".join(sorted(_FACILITIES)), "facilities", v2.FacilityElements(_AnyDialect(None)), many=True
 )
 _REPORTS = {d: _Root(None, *d.header, _ANY_FACILITY, slips=(v2.LAST_UPDATE,)) for d in DIALECTS}
 

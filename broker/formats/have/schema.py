@@ -2,7 +2,7 @@
 
 from lxml import etree
 
-from broker.errors import Refusal
+from broker.errors import ApplicationError
 from broker.formats.have.document import Element
 
 _SHOWN = 3
@@ -17,14 +17,16 @@ def validate(payload: Element, schema: etree.XMLSchema) -> None:
         if schema.validate(payload):
             return
     except etree.XMLSchemaValidateError as error:
-        raise Refusal(f"the report cannot be checked against the schema: {error}") from None
+        raise ApplicationError(
+            f"the report cannot be checked against the schema: {error}"
+        ) from None
     errors = list(etree.LxmlError("").error_log)
     shown = [f"line {error.line}: {_brief(error.message)}" for error in errors[:_SHOWN]]
     if len(errors) >= _LOG_LENGTH:
         shown.append("and many more, before and after these")
     elif len(errors) > _SHOWN:
         shown.append(f"and {len(errors) - _SHOWN} more")
-    raise Refusal(f"the report does not fit the configured schema: {'; '.join(shown)}")
+    raise ApplicationError(f"the report does not fit the configured schema: {'; '.join(shown)}")
 
 
 def _brief(message: str) -> str:

@@ -15,10 +15,10 @@ from lxml import etree
 
 from broker.errors import Code, quoted
 from broker.formats import values
+from broker.formats.context import Context
 from broker.formats.have import ids
 from broker.formats.have.document import Element, local_name, shown_name
 from broker.formats.profile import CODES
-from broker.model.reading import Context
 
 NAMESPACES = {
     "": "urn:oasis:names:tc:emergency:edxl:have:2.0",

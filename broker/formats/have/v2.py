@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from broker import model
 from broker.formats import values
+from broker.formats.context import Context
 from broker.formats.have.dialect import Dialect
 from broker.formats.have.document import Element
 from broker.formats.have.location import LOCATION, identify_points
@@ -28,7 +29,6 @@ from broker.formats.have.shapes import (
     own_text,
     wrapper,
 )
-from broker.model.reading import Context
 
 
 def _translation(text: str = "", language: str = "") -> model.Translation | None:
@@ -294,7 +294,7 @@ FACILITY = Shape(
 )
 
 
-class Facilities:
+class FacilityElements:
     """The kind of a dialect's facility element: errors inside it refuse that facility only."""
 
     def __init__(self, shape: Shape) -> None:
@@ -317,7 +317,7 @@ HEADER = (*_OPENING, remarks())
 _REPORT = Shape(
     None,
     *_OPENING,
-    Field("facility", "facilities", Facilities(FACILITY), many=True),
+    Field("facility", "facilities", FacilityElements(FACILITY), many=True),
     remarks(),
 )
 

@@ -4,11 +4,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from broker.errors import Code, Refusal, Rejection
+from broker.errors import ApplicationReject, Code, Refusal
 from broker.formats.hl7v2.er7 import Message, component
 from broker.formats.hl7v2.escapes import NULL, escape, unescape
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.header import is_enhanced, reply_version
 from broker.formats.hl7v2.sender import Sender
+from broker.model.query import Header
 
 ACCEPTED = ("AA", "CA")
 CODES = (*ACCEPTED, "AE", "AR", "CE", "CR")
@@ -54,18 +55,18 @@ class Problem:
 
 def err_segments(to: Header, problems: Sequence[Problem]) -> list[str]:
     """In the layout of the version that `to` is answered in."""
-    if problems and to.reply_version in _OLD_ERR:
+    if problems and reply_version(to) in _OLD_ERR:
         return ["ERR|" + "~".join(problem.old_field for problem in problems)]
     return [problem.segment for problem in problems]
 
 
 def application_code(refusal: Refusal) -> str:
-    return "AR" if isinstance(refusal, Rejection) else "AE"
+    return "AR" if isinstance(refusal, ApplicationReject) else "AE"
 
 
 def codes_due(to: Header, code: str, problems: Sequence[Problem] = ()) -> list[str]:
     """The MSA-1 of each answer that is due, in order, when processing ended in AA, AE or AR."""
-    if not to.enhanced:
+    if not is_enhanced(to):
         return [code]
     application = [code] if _wanted(to.application_ack, code == "AA") else []
     # CA promises safe storage, so it goes with a refusal only when the AE is sure to follow.
@@ -79,9 +80,9 @@ def codes_due(to: Header, code: str, problems: Sequence[Problem] = ()) -> list[s
 def write_ack(sender: Sender, to: Header, code: str, problems: Sequence[Problem] = ()) -> bytes:
     # MSH-9.2 and MSA-2 are required, even when the message was too broken to give them.
     trigger = to.trigger if re.fullmatch("[A-Z0-9]{3}", to.trigger) else NULL
-    kind = f"ACK^{trigger}" if to.reply_version == "2.3" else f"ACK^{trigger}^ACK"
+    kind = f"ACK^{trigger}" if reply_version(to) == "2.3" else f"ACK^{trigger}^ACK"
     msa = f"MSA|{code}|{to.control_id or NULL}"
-    if problems and to.reply_version in _OLD_ERR and code not in ACCEPTED:
+    if problems and reply_version(to) in _OLD_ERR and code not in ACCEPTED:
         msa += f"|{_fitted(problems[0].text, _TEXT_MESSAGE)}"
     return sender.message(to, kind, msa, *err_segments(to, problems))
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from broker.errors import Code, Malformed, Refusal
+from broker.errors import ApplicationError, Code, Malformed
 
 HEADERS = (b"MSH", b"BHS", b"FHS")
 _NAMES = (*HEADERS, b"BTS", b"FTS")
@@ -51,7 +51,9 @@ def check(parts: Iterable[bytes]) -> None:
             in_file += 1
             continue
         if _LINE_END.search(part):
-            raise Refusal(f"what follows {name} belongs to no message", Code.SEGMENT_SEQUENCE_ERROR)
+            raise ApplicationError(
+                f"what follows {name} belongs to no message", Code.SEGMENT_SEQUENCE_ERROR
+            )
         if name == "BTS":
             _check_count(part, "messages", messages)
         elif (batch_is_open and name != "FTS") or (file_is_open and name == "FHS"):
@@ -79,10 +81,10 @@ def _check_count(trailer: bytes, what: str, *found: int) -> None:
     if said in (b"", b'""'):
         return
     if not re.fullmatch(rb"[0-9]{1,10}", said):
-        raise Refusal(f"{name}-1 is not a count", Code.DATA_TYPE_ERROR, f"{name}^1^1")
+        raise ApplicationError(f"{name}-1 is not a count", Code.DATA_TYPE_ERROR, f"{name}^1^1")
     if int(said) not in found:
         problem = f"{name}-1 counts {int(said)} {what}, but {found[0]} came; send the batch whole"
-        raise Refusal(problem, Code.SEGMENT_SEQUENCE_ERROR, f"{name}^1^1")
+        raise ApplicationError(problem, Code.SEGMENT_SEQUENCE_ERROR, f"{name}^1^1")
 
 
 def _start(data: bytes) -> int:

@@ -5,7 +5,7 @@ import re
 
 from anyascii import anyascii
 
-from broker.errors import Code, Rejection, quoted
+from broker.errors import ApplicationReject, Code, quoted
 from broker.formats.hl7v2.escapes import escape
 
 UTF8 = "UNICODE UTF-8"
@@ -38,7 +38,7 @@ def named(declared: str) -> str:
     if name := _NAMES.get(_squeezed(declared)):
         return name
     message = f"MSH-18 {quoted(declared)} is not supported; use {UTF8}"
-    raise Rejection(message, Code.TABLE_VALUE_NOT_FOUND, "MSH^1^18")
+    raise ApplicationReject(message, Code.TABLE_VALUE_NOT_FOUND, "MSH^1^18")
 
 
 def decode(data: bytes, charset: str, known: str = "") -> str:
@@ -55,7 +55,7 @@ def decode(data: bytes, charset: str, known: str = "") -> str:
             position = error.start
     expected = "UTF-8 or Windows-1252" if western else charset
     message = f"byte {position} is not {expected} text; set MSH-18 to the character set in use"
-    raise Rejection(message, Code.DATA_TYPE_ERROR, "MSH^1^18")
+    raise ApplicationReject(message, Code.DATA_TYPE_ERROR, "MSH^1^18")
 
 
 def of_hex_escapes(charset: str, known: str) -> str:

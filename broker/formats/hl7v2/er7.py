@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 
-from broker.errors import Code, Refusal, Rejection, TooLarge
+from broker.errors import ApplicationReject, Code, Refusal, TooLarge
 from broker.formats.have.document import without_mark
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.escapes import decode_hex, unescape, with_standard_delimiters
@@ -75,7 +75,7 @@ class Message:
         if segment := self.first(name):
             return segment
         message = f"the message has no {name} segment"
-        raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, f"{name}^1")
+        raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR, f"{name}^1")
 
     def all(self, name: str) -> list[Segment]:
         return [segment for segment in self.segments if segment.name == name]
@@ -112,7 +112,7 @@ def parse_msh(data: bytes) -> Message | None:
     line = line.partition(b"PID" + line[3:4])[0] if _has_run_on(line) else line
     try:
         return Message(_segments(_standard(line.decode(errors="replace"))), "")
-    except Rejection:
+    except ApplicationReject:
         return None
 
 
@@ -122,13 +122,13 @@ def _parse(data: bytes, codec: str) -> Message:
         # It is not quoted, because it may be anything, a patient's name included.
         found = "starts with something else" if data else "is empty"
         message = f"the message {found}; it must start with an MSH segment"
-        raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
+        raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
     line = first_line(data)
     if len(line) > MAX_HEADER:
         raise TooLarge(f"the MSH segment is over {MAX_HEADER} bytes", location="MSH^1")
     if _has_run_on(line):
         message = "the MSH runs on into other segments; end each segment with CR"
-        raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
+        raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
     charset = _declared_charset(line)
     if b"ADD" in data:
         data = _CUT_CHARACTER.sub(rb"\2\1", data)
@@ -157,7 +157,7 @@ def _check_whole(message: Message) -> None:
     if location:
         sign = "its DSC" if location == "DSC^1" else "MSH-14"
         problem = f"{sign} marks the message as a fragment of a longer one; send it whole"
-        raise Rejection(problem, Code.SEGMENT_SEQUENCE_ERROR, location)
+        raise ApplicationReject(problem, Code.SEGMENT_SEQUENCE_ERROR, location)
 
 
 def redact(data: bytes) -> bytes:
@@ -210,7 +210,7 @@ def _standard(text: str) -> str:
     match = _DELIMITERS.match(text)
     if not match or len(set(match[2])) != len(match[2]):
         message = "MSH-1 and MSH-2 must give five different delimiters, as in MSH|^~\\&|"
-        raise Rejection(message, Code.DATA_TYPE_ERROR, "MSH^1^2")
+        raise ApplicationReject(message, Code.DATA_TYPE_ERROR, "MSH^1^2")
     return _MSH + with_standard_delimiters(text[match.end() :], match[1] + match[2])
 
 
@@ -225,7 +225,7 @@ def _segments(text: str) -> list[Segment]:
         if start[:4].upper() == "ADD|" or start.rstrip() == "ADD":
             if not start[4:] or len(lines) == 1:
                 message = "an ADD continues a segment across messages; send the message whole"
-                raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, f"ADD^{added + 1}")
+                raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR, f"ADD^{added + 1}")
             lines[-1].append(start[4:])
             added += 1
         elif _SEGMENT.match(start) and ("|" in start or not _in_obx(lines)):
@@ -235,13 +235,13 @@ def _segments(text: str) -> list[Segment]:
             lines[-1] += ("\n", line)  # XML or Base64 whose line breaks were not escaped.
         elif start:
             message = f"what follows segment {len(lines)} is not a segment; is a line wrapped?"
-            raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR)
+            raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR)
     numbered = zip(lines, numbers, strict=True)
     segments = [Segment("".join(parts).split("|"), number) for parts, number in numbered]
     segments[0].fields.insert(1, "|")
     if any(segment.name == "MSH" for segment in segments[1:]):
         message = "there is a second MSH; send each message on its own"
-        raise Rejection(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^2")
+        raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^2")
     return segments
 
 

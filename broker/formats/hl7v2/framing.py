@@ -17,7 +17,7 @@ SAMPLE_SIZE = 1024
 
 
 @dataclass(frozen=True, slots=True)
-class Fault:
+class FramingFault:
     kind: Literal["stray", "abandoned", "oversize"]
     size: int
     sample: bytes  # The first bytes: enough to show, and to find an MSH to answer.
@@ -40,8 +40,8 @@ class Framer:
     def in_frame(self) -> bool:
         return self._state in ("inside", "dropping")
 
-    def feed(self, data: bytes) -> list[bytes | Fault]:
-        events: list[bytes | Fault] = []
+    def feed(self, data: bytes) -> list[bytes | FramingFault]:
+        events: list[bytes | FramingFault] = []
         position, length = 0, len(data)
         # The usual read: one whole frame and nothing else.
         is_one = data.rfind(START) == 0 and data.find(b"\x1c") == length - 2 and data[-1] == 0x0D
@@ -59,7 +59,7 @@ class Framer:
             if self._state == "between":
                 if start > position:
                     sample = data[position : min(start, position + SAMPLE_SIZE)]
-                    events.append(Fault("stray", start - position, sample))
+                    events.append(FramingFault("stray", start - position, sample))
                 self._state = "inside" if start < length else "between"
                 position = start + 1
                 continue
@@ -78,15 +78,15 @@ class Framer:
                 self._state = "ended"
             elif stop < length:
                 if self._state == "inside" and (given_up := self._take()):
-                    events.append(Fault("abandoned", len(given_up), given_up[:SAMPLE_SIZE]))
+                    events.append(FramingFault("abandoned", len(given_up), given_up[:SAMPLE_SIZE]))
                 self._state = "inside"
             position = stop + 1
         return events
 
-    def drop(self) -> Fault:
+    def drop(self) -> FramingFault:
         """Gives up on the frame in progress."""
         sample = b"".join(chunk[:SAMPLE_SIZE] for chunk in self._chunks[:SAMPLE_SIZE])
-        fault = Fault("oversize", self.buffered, sample[: min(SAMPLE_SIZE, self.limit)])
+        fault = FramingFault("oversize", self.buffered, sample[: min(SAMPLE_SIZE, self.limit)])
         self._chunks, self.buffered, self._state = [], 0, "dropping"
         return fault
 

@@ -5,12 +5,12 @@ import binascii
 import re
 from itertools import groupby, pairwise
 
-from broker.errors import Code, Refusal
+from broker.errors import ApplicationError, Code, Refusal
 from broker.formats.have.document import is_xml
 from broker.formats.hl7v2.er7 import Message, Segment
 from broker.formats.hl7v2.escapes import unescape
-from broker.formats.hl7v2.header import Header
 from broker.formats.hl7v2.sender import Sender
+from broker.model.query import Header
 
 _CODE = "HAVE^EDXL-HAVE report^L"
 _WITHDRAWN = ("D", "W", "X")  # OBX-11: deleted, wrong, not obtained.
@@ -34,13 +34,13 @@ def documents(message: Message) -> list[bytes]:
         xml = [d for d in _documents(segments, encoding, location) if is_xml(d)]
         if xml and any(obx.text(11).upper() in _WITHDRAWN for obx in segments):
             problem = "OBX-11 withdraws this result; send the current status instead"
-            raise Refusal(problem, Code.TABLE_VALUE_NOT_FOUND, f"OBX^{numbers[0]}^11")
+            raise ApplicationError(problem, Code.TABLE_VALUE_NOT_FOUND, f"OBX^{numbers[0]}^11")
         if 0 < len(xml) < len(segments):
             _check_sequence(segments, numbers[0])
         found += xml
     if not found:
         problem = "no OBX-5 holds XML; send OBX|1|ED|HAVE||^TEXT^XML^Base64^<the report>"
-        raise Refusal(problem, Code.REQUIRED_FIELD_MISSING, "OBX^1^5")
+        raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING, "OBX^1^5")
     return found
 
 
@@ -54,7 +54,7 @@ def _check_sequence(segments: tuple[Segment, ...], first: int) -> None:
             # Senders may give every part one number, or count from 1 again for each document.
             if after not in (before, before + 1, int(labels[0])):
                 problem = f"OBX-{field} shows a part of the document missing or out of order"
-                raise Refusal(problem, Code.SEGMENT_SEQUENCE_ERROR, f"OBX^{first}^{field}")
+                raise ApplicationError(problem, Code.SEGMENT_SEQUENCE_ERROR, f"OBX^{first}^{field}")
 
 
 def contents(message: Message) -> list[bytes]:
@@ -90,9 +90,11 @@ def _documents(segments: tuple[Segment, ...], encoding: str, location: str) -> l
             chunks = _binary(raws, encoding)
         else:
             problem = "OBX-5.4 names no encoding that we know; send Base64, Hex or A"
-            raise Refusal(problem, Code.TABLE_VALUE_NOT_FOUND, location)
+            raise ApplicationError(problem, Code.TABLE_VALUE_NOT_FOUND, location)
     except ValueError as error:
-        raise Refusal(f"OBX-5 is not valid {encoding.title()}: {error}", None, location) from None
+        raise ApplicationError(
+            f"OBX-5 is not valid {encoding.title()}: {error}", None, location
+        ) from None
     groups: list[list[bytes]] = []
     for chunk in chunks:
         if not groups or _DECLARATION.match(chunk):

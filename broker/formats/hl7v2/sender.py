@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.er7 import join
 from broker.formats.hl7v2.escapes import escape
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.header import reply_version
+from broker.model.query import Header
 
 
 class ControlIds:
@@ -50,7 +51,7 @@ class Sender:
             *("MSH", "^~\\&", to.receiving_application or escape(self.application)),
             *(to.receiving_facility, to.application, to.facility, now, "", kind, control_id),
             "T" if self.drill else repeatable,
-            to.reply_version,
+            reply_version(to),
             *("", "", "", "", "", charset),
         )
         return join(fields, "|")

@@ -4,7 +4,7 @@ import re
 
 from lxml import etree
 
-from broker.errors import Code, Refusal, Rejection
+from broker.errors import ApplicationReject, Code, Refusal
 from broker.formats.have.document import Element
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.escapes import escape
@@ -74,9 +74,9 @@ def _name(element: Element) -> str:
     return str(element.tag).rpartition("}")[2]
 
 
-def _misplaced(element: Element) -> Rejection:
+def _misplaced(element: Element) -> ApplicationReject:
     problem = f"line {element.sourceline}: this element has no place in HL7's XML encoding"
-    return Rejection(problem, Code.SEGMENT_SEQUENCE_ERROR)
+    return ApplicationReject(problem, Code.SEGMENT_SEQUENCE_ERROR)
 
 
 def _numbered(element: Element) -> dict[int, list[Element]]:

@@ -1,10 +1,10 @@
 """Finds messages in HL7's XML encoding, alone or inside SOAP, EDXL-DE and other wrappers."""
 
-from broker.errors import Code, Refusal
+from broker.errors import ApplicationError, Code
+from broker.formats.context import Context
 from broker.formats.have import document, envelopes
 from broker.formats.have.document import Element, local_name
 from broker.formats.hl7v2 import v2xml
-from broker.model.reading import Context
 
 
 def find(data: bytes, context: Context) -> tuple[bytes, envelopes.Sent]:
@@ -19,7 +19,7 @@ def find(data: bytes, context: Context) -> tuple[bytes, envelopes.Sent]:
         return b"", envelopes.Sent()
     if len(messages) < len(found):
         problem = "the XML holds both HL7 messages and bare reports; send each kind on its own"
-        raise Refusal(problem, Code.SEGMENT_SEQUENCE_ERROR)
+        raise ApplicationError(problem, Code.SEGMENT_SEQUENCE_ERROR)
     earliest = envelopes.Sent()
     for _, sent in messages:
         earliest = sent.within(earliest)

@@ -16,14 +16,14 @@ from broker.formats.hl7v2.er7 import Message, parse
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.queries import QUERY_NAME
 from broker.kit.checks.results import Results
-from broker.kit.client import Connection, Silence, Target, connect, payload
+from broker.kit.client import ClientConnection, Silence, Target, connect, payload
 from broker.kit.validation.messages import STRUCTURES, check_envelope, check_rows
 
 CANCEL, EXAMPLE_CANCEL = STRUCTURES["QSX"].names
 
 
 @dataclass
-class Answer:
+class Exchange:
     control_id: str  # The request's.
     messages: list[Message] = field(default_factory=list)
     trouble: str = ""  # Why no more came.
@@ -49,11 +49,11 @@ class Conversation:
         self._target, self._results = target, results
         self._sender, self._to = Sender(target.application), target.header(addressee)
         self._stack = AsyncExitStack()
-        self._connection: Connection | None = None
+        self._connection: ClientConnection | None = None
         self._requests: set[str] = set()
         self._tags: set[str] = set()
 
-    async def subscribe(self, tag: str, *, name: str = QUERY_NAME, limit: str = "") -> Answer:
+    async def subscribe(self, tag: str, *, name: str = QUERY_NAME, limit: str = "") -> Exchange:
         await self.open()
         was_standing = tag in self.standing
         self.standing[tag] = name
@@ -63,7 +63,7 @@ class Conversation:
             del self.standing[tag]
         return answer
 
-    async def cancel(self, tag: str, kind: str = CANCEL) -> Answer:
+    async def cancel(self, tag: str, kind: str = CANCEL) -> Exchange:
         await self.open()
         answer = await self._ask("", kind, f"QID|{tag}|{self.standing.get(tag, QUERY_NAME)}")
         if not answer.problem:
@@ -87,11 +87,11 @@ class Conversation:
         self._connection = None
         await self._stack.aclose()
 
-    async def _ask(self, tag: str, kind: str, *segments: str) -> Answer:
+    async def _ask(self, tag: str, kind: str, *segments: str) -> Exchange:
         """With a `tag`, the request is a QSB, and the answer goes on to the last part."""
         connection, request = self._connection, self._sender.message(self._to, kind, *segments)
         assert connection
-        answer, end = Answer(parse(request).msh.raw(10)), time.monotonic() + self._target.timeout
+        answer, end = Exchange(parse(request).msh.raw(10)), time.monotonic() + self._target.timeout
         try:
             await connection.send(request)
             while not _is_complete(answer, wants_report=bool(tag)):
@@ -126,7 +126,7 @@ class Conversation:
                 problem = f"a later report has the tag {quoted(tag)}"
                 self._results.judge("pushes", tag in self._tags, problem)
 
-    async def _read(self, connection: Connection, end: float) -> Message | None:
+    async def _read(self, connection: ClientConnection, end: float) -> Message | None:
         try:
             if (left := end - time.monotonic()) <= 0:  # Or a flood of pushes would hold us.
                 raise Silence(f"no answer from {connection.name}")
@@ -166,7 +166,7 @@ def _refusal(message: Message) -> str:
     return f"refused with QAK-2 {qak.text(2)}" if qak and qak.text(2) in ("AE", "AR") else ""
 
 
-def _is_complete(answer: Answer, *, wants_report: bool) -> bool:
+def _is_complete(answer: Exchange, *, wants_report: bool) -> bool:
     if not answer.messages:
         return False
     last = answer.messages[-1]

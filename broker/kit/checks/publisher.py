@@ -9,7 +9,7 @@ from broker.formats.hl7v2.acks import read_ack
 from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.z08.tables import rows
 from broker.formats.profile import TABLES
-from broker.kit.checks.conversation import CANCEL, EXAMPLE_CANCEL, Answer, Conversation, is_report
+from broker.kit.checks.conversation import CANCEL, EXAMPLE_CANCEL, Conversation, Exchange, is_report
 from broker.kit.checks.results import Results
 from broker.kit.client import Target
 
@@ -20,14 +20,14 @@ async def check_publisher(results: Results, target: Target, addressee: str, wait
     """Whatever happens, it ends by cancelling the subscriptions that it made."""
     line = Conversation(target, addressee, results)
     try:
-        await _Check(line, results, wait).run()
+        await _PublisherCheck(line, results, wait).run()
     except PeerError as error:
         results.cut_short = str(error)
     finally:
         await _clean_up(line, results)
 
 
-class _Check:
+class _PublisherCheck:
     def __init__(self, line: Conversation, results: Results, wait: float) -> None:
         self.line, self.results, self.wait = line, results, wait
         self._prefix = f"CHECK-{secrets.token_hex(4)}"
@@ -45,7 +45,7 @@ class _Check:
         await self._parts(sum(map(_facilities, first.reports)))
         await self._repeats()
 
-    def _first_report(self, answer: Answer) -> bool:
+    def _first_report(self, answer: Exchange) -> bool:
         results, tag = self.results, self.tag("first")
         if answer.messages and not answer.reports and not answer.refusal:
             # Appendix B does not say which connection a report takes.
@@ -127,7 +127,7 @@ class _Check:
         unknown = await line.cancel(self.tag("unknown"))
         results.judge("unknown-cancel", unknown.refusal, unknown.trouble or "it was accepted")
 
-    def _accepted(self, rule: str, answer: Answer) -> bool:
+    def _accepted(self, rule: str, answer: Exchange) -> bool:
         if answer.problem:
             return self.results.judge(rule, False, answer.problem)
         reply = answer.messages[0]

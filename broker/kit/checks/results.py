@@ -15,7 +15,7 @@ from broker.formats.hl7v2.framing import START
 from broker.kit.checks.rules import Rule
 from broker.kit.client import payload
 from broker.kit.table import printable
-from broker.kit.validation import Finding
+from broker.kit.validation import Violation
 
 Outcome = Literal["pass", "FAIL", "differs", "not seen"]
 _MOST_PROBLEMS = 5
@@ -40,7 +40,7 @@ class Results:
             problems.append(problem)
         return bool(holds)
 
-    def judge_findings(self, rule: str, findings: Iterable[Finding], kind: str) -> bool:
+    def judge_findings(self, rule: str, findings: Iterable[Violation], kind: str) -> bool:
         errors = [finding for finding in findings if finding.is_error]
         for error in errors:
             self.judge(rule, False, f"{kind}, segment {error.line}: {error}")

@@ -14,16 +14,16 @@ from broker.errors import Code, PeerError, quoted
 from broker.formats.hl7v2 import charsets, er7
 from broker.formats.hl7v2.acks import Problem, codes_due, read_ack, write_ack
 from broker.formats.hl7v2.framing import frame
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
-from broker.formats.hl7v2.z08.queries import Query
 from broker.formats.hl7v2.z08.rtb import Envelope, qak_counts
 from broker.kit.checks import reports
 from broker.kit.checks.reports import hospital
 from broker.kit.checks.results import Results
-from broker.kit.client import Connection
+from broker.kit.client import ClientConnection
 from broker.kit.validation.messages import check_message
 from broker.model import Facility
+from broker.model.query import Header, Query
 
 _PAUSE = 0.03  # Between the pieces of a frame, so that TCP does not join them.
 _PARTS, _PART_SIZE = 3, 50
@@ -41,7 +41,7 @@ class SubscriberCheck:
         self.status = {"TEST-1": hospital("TEST-1", 1)}  # What the subscriber has been sent.
         self._changed = asyncio.Event()
         self._query: Query | None = None
-        self._line: Connection | None = None  # The open connection that subscribed.
+        self._line: ClientConnection | None = None  # The open connection that subscribed.
         self._tags: list[str] = []  # Of each QSB.
         self._sent: set[str] = set()
         self._acks: list[er7.Message] = []
@@ -124,7 +124,7 @@ class SubscriberCheck:
         else:
             results.unseen(rule, "it stayed connected, and sent no ACK for it")
 
-    async def _drop(self, line: Connection) -> None:
+    async def _drop(self, line: ClientConnection) -> None:
         count = len(self._tags)
         line.close()
         await self._until(lambda: len(self._tags) > count, self._timeout)
@@ -163,7 +163,7 @@ class SubscriberCheck:
 
     # What the subscriber sends, on any connection and at any time.
 
-    async def attend(self, connection: Connection) -> None:
+    async def attend(self, connection: ClientConnection) -> None:
         try:
             while True:
                 if message := self._results.judge_block(await connection.block()):
@@ -176,8 +176,8 @@ class SubscriberCheck:
                 self._line = None
             self._changed.set()
 
-    async def _take(self, message: er7.Message, connection: Connection) -> None:
-        header, results = Header.of(message), self._results
+    async def _take(self, message: er7.Message, connection: ClientConnection) -> None:
+        header, results = read_header(message), self._results
         findings, kind = check_message(message), header.type[:9]
         if kind == "QSX" and not self._tags:
             # It may clear an old subscription before it makes a new one.
@@ -202,7 +202,7 @@ class SubscriberCheck:
             await self._subscribe(message, header, connection)
 
     async def _subscribe(
-        self, message: er7.Message, header: Header, connection: Connection
+        self, message: er7.Message, header: Header, connection: ClientConnection
     ) -> None:
         qpd = message.first("QPD")
         if header.type != "QSB" or not qpd or not qpd.text(2):
@@ -218,7 +218,7 @@ class SubscriberCheck:
         self._tags.append(self._query.tag)
         self._line = connection
 
-    async def _reply(self, connection: Connection, to: Header, problem: str) -> None:
+    async def _reply(self, connection: ClientConnection, to: Header, problem: str) -> None:
         problems = [Problem(problem, Code.APPLICATION_INTERNAL_ERROR)] if problem else []
         for code in codes_due(to, "AE" if problem else "AA", problems):
             await connection.send(write_ack(self._sender, to, code, problems))

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from broker import logs
 from broker.app import Broker
-from broker.config.settings import Config, Party
+from broker.config.settings import Config, Reporter
 from broker.config.units import MLLP_PORT
 from broker.core.hub import Hub
 from broker.errors import Refusal
@@ -20,7 +20,7 @@ from broker.model import Facility, Organization, OrganizationName, Report
 from broker.store import open_store
 
 # No client can have this name, so the demo owns no id, and anyone may report any of them.
-_PARTY = Party.model_construct(name="(demo)")
+_PARTY = Reporter.model_construct(name="(demo)")
 _REPORTER = Organization((OrganizationName("Demo Hospital Network", "DEMO-NETWORK"),))
 _BATCH = 100
 

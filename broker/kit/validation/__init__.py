@@ -7,22 +7,22 @@ from msgspec.structs import replace
 
 from broker.errors import Refusal
 from broker.formats import inputs
+from broker.formats.context import Options
 from broker.formats.have.document import without_mark
 from broker.formats.hl7v2 import er7
 from broker.formats.unpacking import unpacked
 from broker.kit import hl7file
 from broker.kit.table import printable
-from broker.kit.validation.findings import Finding
+from broker.kit.validation.findings import Violation
 from broker.kit.validation.messages import check_message, of_reading
 from broker.model import Value
-from broker.model.reading import Options
 
-__all__ = ["Finding", "Verdict", "validate"]
+__all__ = ["Verdict", "Violation", "validate"]
 
 
 class Verdict(Value, frozen=True):
     contents: list[str]  # The type of each message, or "report".
-    findings: list[Finding]
+    findings: list[Violation]
 
     @property
     def errors(self) -> int:
@@ -34,7 +34,7 @@ class Verdict(Value, frozen=True):
 
     def lines(self, name: str) -> Iterator[str]:
         """For a person: each finding, with its repeats counted and left out, then the totals."""
-        alike: dict[Finding, list[Finding]] = {}
+        alike: dict[Violation, list[Violation]] = {}
         for finding in self.findings:
             key = finding if finding.is_error else replace(finding, line=None, facility="")
             alike.setdefault(key, []).append(finding)
@@ -57,26 +57,28 @@ def validate(data: bytes) -> Verdict:
         findings = sorted(of_reading(inputs.read(data)), key=lambda finding: finding.line or 0)
         return Verdict(["report"], findings)
     except Refusal as refusal:
-        return Verdict([], [Finding.of_refusal(refusal)])
+        return Verdict([], [Violation.of_refusal(refusal)])
 
 
 def _messages(contents: hl7file.Contents) -> Verdict:
     kinds = []
     findings = [
-        Finding("warning", "the line belongs to no message", "remove it", line)
+        Violation("warning", "the line belongs to no message", "remove it", line)
         for line in contents.skipped
     ]
     if contents.batch_fault:
-        findings.append(Finding.of_refusal(contents.batch_fault))
+        findings.append(Violation.of_refusal(contents.batch_fault))
     for saved in contents.messages:
         if saved.joined:
             problem = f"{_counted(len(saved.joined), 'wrapped line')} joined to the line before"
-            findings.append(Finding("warning", problem, "send each segment whole", saved.joined[0]))
+            findings.append(
+                Violation("warning", problem, "send each segment whole", saved.joined[0])
+            )
         try:
             message = er7.parse(saved.data)
         except Refusal as refusal:
             kinds.append("unreadable")
-            findings.append(Finding.of_refusal(refusal, saved.lines[0]))
+            findings.append(Violation.of_refusal(refusal, saved.lines[0]))
             continue
         kinds.append(f"{message.msh.text(9)}^{message.msh.text(9, 2)}".strip("^")[:20] or "HL7")
         findings += [

@@ -9,8 +9,8 @@ from broker.formats.hl7v2.escapes import unescape
 from broker.formats.hl7v2.z08.cells import FORMS
 from broker.formats.hl7v2.z08.tables import Row, column_key
 from broker.formats.profile import CODES, EACH, TABLES, Column, Table
-from broker.kit.validation.findings import Finding
-from broker.kit.validation.segments import Fault, check_composite, check_text, components
+from broker.kit.validation.findings import Violation
+from broker.kit.validation.segments import FieldFault, check_composite, check_text, components
 
 _spelling = cache(values.spelling)
 # A DR is read whole by its form, which takes offsets that hl7apy does not.
@@ -26,32 +26,40 @@ def repeats(column: Column) -> bool:
     return column.repeats or EACH in column.path or column.form == "position"
 
 
-def check_cells(row: Row, table: Table) -> Iterator[Finding]:
+def check_cells(row: Row, table: Table) -> Iterator[Violation]:
     if fault := row.fault:
         place = f"RDT-{len(row.layout.names) + 1}"
-        yield Finding("error", fault, "is a | too many, or not written as \\F\\?", row.line, place)
+        yield Violation(
+            "error", fault, "is a | too many, or not written as \\F\\?", row.line, place
+        )
         return
     declared = {k: c for k, c in columns(table.label).items() if k in row.layout.positions}
     vacant = {key: column for key, column in declared.items() if not row.cell(key)}
     for key, column in declared.items():
         for path, severity, problem, fix in _check_cell(row, key, column, vacant):
             place = f"RDT-{row.layout.positions[key] + 1}{path}"
-            yield Finding(severity, problem, fix, row.line, place, f"{table.label} {column.name}")
+            yield Violation(severity, problem, fix, row.line, place, f"{table.label} {column.name}")
 
 
-def _check_cell(row: Row, key: str, column: Column, vacant: dict[str, Column]) -> Iterator[Fault]:
+def _check_cell(
+    row: Row, key: str, column: Column, vacant: dict[str, Column]
+) -> Iterator[FieldFault]:
     if not (raw := row.cell(key)):
         # Not an error: an unknown value has to stay empty.
         if column.required:
-            yield Fault("", "warning", "it is required, and empty", "fill it in, if it is known")
+            yield FieldFault(
+                "", "warning", "it is required, and empty", "fill it in, if it is known"
+            )
         return
     if key.endswith("-alttxt") and {key[:-7], f"{key[:-7]}-altlang"} <= vacant.keys():
         problem = f"{quoted(raw)} is a translation with neither text nor language"
-        yield Fault("", "error", problem, _move(row, key, vacant) or "fill those in, or move it")
+        yield FieldFault(
+            "", "error", problem, _move(row, key, vacant) or "fill those in, or move it"
+        )
     elif column.type == "ST" and (move := _move(row, key, _passed_over(row, column, vacant))):
-        yield Fault("", "error", f"{quoted(raw)} is in the wrong column", move)
+        yield FieldFault("", "error", f"{quoted(raw)} is in the wrong column", move)
     elif "~" in raw and not repeats(column) and column.type != "ST":
-        yield Fault("", "error", f"{quoted(raw)} repeats", "send one value")
+        yield FieldFault("", "error", f"{quoted(raw)} repeats", "send one value")
     else:
         for value in raw.split("~") if repeats(column) and column.form != "position" else [raw]:
             try:
@@ -59,27 +67,31 @@ def _check_cell(row: Row, key: str, column: Column, vacant: dict[str, Column]) -
             except ValueError as expected:
                 move = _move(row, key, vacant)
                 fix = f"expected {expected}" + (f", or {move}" if move else "")
-                yield Fault("", "error", f"it has {quoted(value)}", fix)
+                yield FieldFault("", "error", f"it has {quoted(value)}", fix)
             else:
                 yield from _check_value(value, column) if value else ()
 
 
-def _check_value(raw: str, column: Column) -> Iterator[Fault]:
+def _check_value(raw: str, column: Column) -> Iterator[FieldFault]:
     if _is_composite(column.type):
         yield from check_composite(raw, column.type)
     elif column.form == "position" and "~" not in raw:
-        yield Fault("", "warning", f"{quoted(raw)} is not of type NM", "part the numbers with ~")
+        yield FieldFault(
+            "", "warning", f"{quoted(raw)} is not of type NM", "part the numbers with ~"
+        )
     elif column.type == "ST":
         yield from check_text(raw)
     if column.codes and (text := unescape(raw)) not in CODES[column.codes]:
         if code := _spelling(column.codes)(text):
-            yield Fault("", "warning", f"{quoted(text)} is spelt otherwise", f"write {code}")
+            yield FieldFault("", "warning", f"{quoted(text)} is spelt otherwise", f"write {code}")
         else:
             listed = CODES[column.codes]
             fix = (
                 f"use one of {', '.join(listed)}" if len(listed) < 9 else "agree it with each peer"
             )
-            yield Fault("", "warning", f"{quoted(text)} is not a listed {column.codes} code", fix)
+            yield FieldFault(
+                "", "warning", f"{quoted(text)} is not a listed {column.codes} code", fix
+            )
 
 
 def _passed_over(row: Row, column: Column, vacant: dict[str, Column]) -> dict[str, Column]:

@@ -17,7 +17,7 @@ _REMEDIES = {
 }
 
 
-class Finding(Value, frozen=True, omit_defaults=False):
+class Violation(Value, frozen=True, omit_defaults=False):
     """An error would get the input refused or misread. A warning would not."""
 
     severity: Severity
@@ -29,13 +29,13 @@ class Finding(Value, frozen=True, omit_defaults=False):
     facility: str = ""
 
     @classmethod
-    def of_refusal(cls, refusal: Refusal, line: int | None = None) -> "Finding":
+    def of_refusal(cls, refusal: Refusal, line: int | None = None) -> "Violation":
         segment, _, field = [*refusal.location.split("^"), "", ""][:3]
         place = f"{segment}-{field}" if field else segment
         return cls("error", *_parted(str(refusal), refusal.code), line, place)
 
     @classmethod
-    def of_reader(cls, severity: Severity, found: reading.Finding) -> "Finding":
+    def of_reader(cls, severity: Severity, found: reading.Finding) -> "Violation":
         return cls(
             severity, *_parted(found.message, found.code), found.line, "", "", found.facility
         )

@@ -11,16 +11,18 @@ from msgspec.structs import replace
 
 from broker.errors import Code, Refusal, quoted
 from broker.formats import inputs
+from broker.formats.context import Context
 from broker.formats.hl7v2.er7 import Message
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.header import check_header, read_header
 from broker.formats.hl7v2.z08.queries import QUERY_NAME, read_cancel, read_query
 from broker.formats.hl7v2.z08.rtb_reader import read_rtb
 from broker.formats.hl7v2.z08.tables import rows
 from broker.formats.profile import TABLES
-from broker.kit.validation.findings import Finding
+from broker.kit.validation.findings import Violation
 from broker.kit.validation.segments import check_segment
 from broker.kit.validation.tables import check_tables
-from broker.model.reading import Context, Reading
+from broker.model.query import Header
+from broker.model.reading import ParsedInput
 
 TAG_LENGTH = 32  # B.2.1.4.
 
@@ -44,13 +46,13 @@ STRUCTURES = {
 _TABLE_SEGMENTS = ("RDF", "RDT")
 
 
-def check_message(message: Message) -> list[Finding]:
+def check_message(message: Message) -> list[Violation]:
     return merged(check_envelope(message), check_rows(message))
 
 
-def check_envelope(message: Message) -> list[Finding]:
+def check_envelope(message: Message) -> list[Violation]:
     """Everything but an RTB's tables."""
-    header = Header.of(message)
+    header = read_header(message)
     found = list(_check_header(message, header))
     if header.type not in STRUCTURES:
         return found
@@ -62,7 +64,7 @@ def check_envelope(message: Message) -> list[Finding]:
     order = list(_check_order(message, header.type))
     if any(finding.is_error for finding in order):
         return merged(found, order)
-    content: list[Finding] = []
+    content: list[Violation] = []
     try:
         content.extend(_CONTENT[header.type](message))
     except Refusal as refusal:
@@ -70,7 +72,7 @@ def check_envelope(message: Message) -> list[Finding]:
     return merged(found, order, content)
 
 
-def check_rows(message: Message) -> list[Finding]:
+def check_rows(message: Message) -> list[Violation]:
     """An RTB's tables, and then whatever else the broker's own reader would refuse."""
     if message.msh.text(9) != "RTB" or not any(map(message.first, _TABLE_SEGMENTS)):
         return []
@@ -88,30 +90,30 @@ def check_rows(message: Message) -> list[Finding]:
     return [*found, *of_reading(reading)]
 
 
-def of_reading(reading: Reading) -> Iterator[Finding]:
-    yield from (Finding.of_reader("error", error) for error in reading.errors)
-    yield from (Finding.of_reader("warning", warning) for warning in reading.warnings)
+def of_reading(reading: ParsedInput) -> Iterator[Violation]:
+    yield from (Violation.of_reader("error", error) for error in reading.errors)
+    yield from (Violation.of_reader("warning", warning) for warning in reading.warnings)
     if reading.drill:
-        yield Finding("warning", f"not live data: {reading.drill}", "send it to a drill broker")
+        yield Violation("warning", f"not live data: {reading.drill}", "send it to a drill broker")
 
 
-def merged(*groups: list[Finding]) -> list[Finding]:
+def merged(*groups: list[Violation]) -> list[Violation]:
     """In order of line. A field that two groups find wrong is reported by the first."""
-    found: list[Finding] = []
+    found: list[Violation] = []
     for group in groups:
         wrong = {_field(finding) for finding in found if finding.is_error and "-" in finding.place}
         found += [finding for finding in group if _field(finding) not in wrong]
     return sorted(found, key=lambda finding: finding.line or 0)
 
 
-def _field(finding: Finding) -> tuple[int | None, str]:
+def _field(finding: Violation) -> tuple[int | None, str]:
     return finding.line, finding.place.partition(".")[0]
 
 
-def _refused(refusal: Refusal, message: Message) -> Finding:
+def _refused(refusal: Refusal, message: Message) -> Violation:
     name, occurrence, *_ = [*refusal.location.split("^"), ""]
     named = message.all(name)[int(occurrence or 1) - 1 :]
-    return Finding.of_refusal(refusal, named[0].number if named else 1)
+    return Violation.of_refusal(refusal, named[0].number if named else 1)
 
 
 def _is_refusal(message: Message) -> bool:
@@ -119,7 +121,7 @@ def _is_refusal(message: Message) -> bool:
     return bool((msa and msa.text(1) != "AA") or (qak and qak.text(2) in ("AE", "AR")))
 
 
-def _check_header(message: Message, header: Header) -> Iterator[Finding]:
+def _check_header(message: Message, header: Header) -> Iterator[Violation]:
     given = message.msh.raw(9).rstrip("^")
     structure = STRUCTURES.get(header.type)
     names = structure.names if structure else [n for s in STRUCTURES.values() for n in s.names[:1]]
@@ -128,24 +130,24 @@ def _check_header(message: Message, header: Header) -> Iterator[Finding]:
     # A missing structure is left to the segment's definition, which knows the versions.
     if not any(given in (name, name.rpartition("^")[0], "ACK") for name in names):
         fix = f"send {' or '.join(names)}"
-        yield Finding("error", f"it is {quoted(given)}", fix, 1, "MSH-9", "message type")
+        yield Violation("error", f"it is {quoted(given)}", fix, 1, "MSH-9", "message type")
     try:
-        header.check()
+        check_header(header)
     except Refusal as refusal:
         # The segment's definition covers the rest.
         if (
             refusal.location in ("MSH^1^11", "MSH^1^12")
             and refusal.code != Code.REQUIRED_FIELD_MISSING
         ):
-            yield Finding.of_refusal(refusal, 1)
+            yield Violation.of_refusal(refusal, 1)
     if message.charset in ("", "ASCII"):
         wide = next((s for s in message.segments if not all(map(str.isascii, s.fields))), None)
         if wide:
             fix = "name the character set in MSH-18, such as UNICODE UTF-8"
-            yield Finding("warning", "it has text that is not ASCII", fix, wide.number, wide.name)
+            yield Violation("warning", "it has text that is not ASCII", fix, wide.number, wide.name)
 
 
-def _check_order(message: Message, kind: str) -> Iterator[Finding]:
+def _check_order(message: Message, kind: str) -> Iterator[Violation]:
     slots = STRUCTURES[kind].slots | dict.fromkeys(_TABLE_SEGMENTS if kind == "RTB" else (), "*")
     ranks = {name: rank for rank, name in enumerate(slots)}
     ranks |= {"RDT": ranks["RDF"]} if kind == "RTB" else {}
@@ -156,31 +158,33 @@ def _check_order(message: Message, kind: str) -> Iterator[Finding]:
             # ORU^R01 has many more segments than a report needs.
             if kind != "ORU" and not name.startswith("Z"):
                 problem = f"{kind} has no such segment, so receivers will ignore it"
-                yield Finding("warning", problem, "leave it out", line, name)
+                yield Violation("warning", problem, "leave it out", line, name)
         elif kind == "ORU" and name in ("OBR", "OBX") and "OBR" in seen:
             pass  # They repeat as a group.
         elif name in seen and slots[name] != "*":
-            yield Finding("error", f"{kind} takes only one", "leave it out", line, name)
+            yield Violation("error", f"{kind} takes only one", "leave it out", line, name)
         elif later := next((s for s in seen if ranks.get(s, 0) > ranks[name]), None):
-            yield Finding("error", f"it comes after {later}", f"put it before {later}", line, name)
+            yield Violation(
+                "error", f"it comes after {later}", f"put it before {later}", line, name
+            )
         seen[name] = None
     for name, mark in slots.items():
         if not mark and name not in seen:
             fix = f"{kind} needs {', '.join(n for n, m in slots.items() if not m)}"
-            yield Finding("error", "the segment is missing", fix, 1, name)
+            yield Violation("error", "the segment is missing", fix, 1, name)
 
 
-def _check_names(message: Message, name: str, query: int, tag: int) -> Iterator[Finding]:
+def _check_names(message: Message, name: str, query: int, tag: int) -> Iterator[Violation]:
     segment = message.require(name)
     if (given := segment.raw(query).rstrip("^")) != QUERY_NAME:
         problem, place = f"it is {quoted(given)}", f"{name}-{query}"
-        yield Finding("error", problem, f"send {QUERY_NAME}", segment.number, place, "query name")
+        yield Violation("error", problem, f"send {QUERY_NAME}", segment.number, place, "query name")
     if len(segment.text(tag)) > TAG_LENGTH:
         problem, place = f"it is over {TAG_LENGTH} characters", f"{name}-{tag}"
-        yield Finding("warning", problem, "shorten it", segment.number, place, "query tag")
+        yield Violation("warning", problem, "shorten it", segment.number, place, "query tag")
 
 
-def _check_query(message: Message) -> Iterator[Finding]:
+def _check_query(message: Message) -> Iterator[Violation]:
     yield from (named := list(_check_names(message, "QPD", 1, 2)))
     try:
         read_query(message, UTC)
@@ -189,21 +193,21 @@ def _check_query(message: Message) -> Iterator[Finding]:
             raise
 
 
-def _check_cancel(message: Message) -> Iterator[Finding]:
+def _check_cancel(message: Message) -> Iterator[Violation]:
     yield from (named := list(_check_names(message, "QID", 2, 1)))
     if not any(finding.is_error for finding in named):
         read_cancel(message)
 
 
-def _check_ack(message: Message) -> Iterator[Finding]:
+def _check_ack(message: Message) -> Iterator[Violation]:
     msa = message.require("MSA")
     if msa.text(1) in ("AE", "AR", "CE", "CR") and not (message.first("ERR") or msa.raw(3)):
-        yield Finding("warning", "the refusal gives no reason", "add an ERR", msa.number, "MSA")
+        yield Violation("warning", "the refusal gives no reason", "add an ERR", msa.number, "MSA")
 
 
-def _check_report(message: Message) -> Iterator[Finding]:
+def _check_report(message: Message) -> Iterator[Violation]:
     try:
-        Header.of(message).check()
+        check_header(read_header(message))
     except Refusal:
         return  # Reported already.
     for finding in of_reading(inputs.read_message(message)):
@@ -211,17 +215,17 @@ def _check_report(message: Message) -> Iterator[Finding]:
         yield replace(finding, line=message.require("OBX").number, place="OBX-5", column=inside)
 
 
-def _check_response(message: Message) -> Iterator[Finding]:
+def _check_response(message: Message) -> Iterator[Violation]:
     qak, qpd = message.require("QAK"), message.require("QPD")
 
-    def wrong(field: int, name: str, problem: str, fix: str) -> Finding:
-        return Finding("error", problem, fix, qak.number, f"QAK-{field}", name)
+    def wrong(field: int, name: str, problem: str, fix: str) -> Violation:
+        return Violation("error", problem, fix, qak.number, f"QAK-{field}", name)
 
     if message.first("MSA"):
         yield from _check_ack(message)
     else:
         fix = "leave it out only for a peer that drops pushes which have it"
-        yield Finding("warning", "the segment is missing", fix, 1, "MSA")
+        yield Violation("warning", "the segment is missing", fix, 1, "MSA")
     status, has_rows = qak.text(2), message.first("RDT") is not None
     if _is_refusal(message):
         if has_rows:
@@ -239,10 +243,10 @@ def _check_response(message: Message) -> Iterator[Finding]:
     if qak.text(5) not in ("", str(count), str(len(message.all("RDT")))):
         problem = f"it is {quoted(qak.text(5))}, with {count} Facility rows"
         fix = "count the facilities; is the message cut short?"
-        yield Finding("warning", problem, fix, qak.number, "QAK-5", "this payload")
+        yield Violation("warning", problem, fix, qak.number, "QAK-5", "this payload")
 
 
-_CONTENT: dict[str, Callable[[Message], Iterator[Finding]]] = {
+_CONTENT: dict[str, Callable[[Message], Iterator[Violation]]] = {
     "QSB": _check_query,
     "RTB": _check_response,
     "QSX": _check_cancel,

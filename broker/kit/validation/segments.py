@@ -17,7 +17,7 @@ from hl7apy.factories import datatype_factory
 from broker.errors import quoted
 from broker.formats.hl7v2.er7 import Segment
 from broker.formats.hl7v2.escapes import NULL
-from broker.kit.validation.findings import Finding, Severity
+from broker.kit.validation.findings import Severity, Violation
 
 VERSION = "2.8"
 # Text is not here: hl7apy holds every ST to 199 characters, and HL7 does not.
@@ -39,7 +39,7 @@ class Definition(NamedTuple):
     parts: Any
 
 
-class Fault(NamedTuple):
+class FieldFault(NamedTuple):
     path: str  # Below the field, such as `.2.1`.
     severity: Severity
     problem: str
@@ -63,7 +63,7 @@ def definitions(references: Any) -> list[Definition]:
     return found
 
 
-def check_segment(segment: Segment, version: str) -> Iterator[Finding]:
+def check_segment(segment: Segment, version: str) -> Iterator[Violation]:
     """What breaks v2.8 but not the older `version` that the message declares is a warning."""
     is_older = version in SUPPORTED_LIBRARIES and version < VERSION
     own = (
@@ -72,27 +72,27 @@ def check_segment(segment: Segment, version: str) -> Iterator[Finding]:
     for number, name, (path, severity, problem, fix) in _faults(segment, VERSION):
         if severity == "error" and own is not None and number not in own:
             severity, problem = "warning", f"{problem} (v2.8; the message says {version})"
-        yield Finding(
+        yield Violation(
             severity, problem, fix, segment.number, f"{segment.name}-{number}{path}", name
         )
 
 
 @lru_cache(maxsize=1024)
-def check_composite(raw: str, datatype: str) -> list[Fault]:
+def check_composite(raw: str, datatype: str) -> list[FieldFault]:
     return list(_parts(raw, components(datatype), "^&"))
 
 
-def check_text(raw: str) -> Iterator[Fault]:
+def check_text(raw: str) -> Iterator[FieldFault]:
     if delimiter := next((d for d in "^&~" if d in raw), None):
         sequence = {"^": "S", "&": "T", "~": "R"}[delimiter]
         problem = f"{quoted(raw)} would be cut short at the {delimiter}"
-        yield Fault("", "error", problem, f"write it as \\{sequence}\\")
+        yield FieldFault("", "error", problem, f"write it as \\{sequence}\\")
     elif "\\" in raw and "\\" in _ESCAPE.sub("", raw):
         problem = f"{quoted(raw)} has a backslash that starts no escape sequence"
-        yield Fault("", "warning", problem, "write it as \\E\\")
+        yield FieldFault("", "warning", problem, "write it as \\E\\")
 
 
-def _faults(segment: Segment, version: str) -> Iterator[tuple[int, str, Fault]]:
+def _faults(segment: Segment, version: str) -> Iterator[tuple[int, str, FieldFault]]:
     known = {field.position: field for field in fields(segment.name, version)}
     last = max(known, default=0)
     for number in range(3 if segment.name == "MSH" else 1, last + 1):
@@ -102,22 +102,24 @@ def _faults(segment: Segment, version: str) -> Iterator[tuple[int, str, Fault]]:
             yield number, field.name, fault
     if last and known[last].type != "varies" and any(segment.fields[last + 1 :]):
         fix = f"{segment.name} ends at field {last}"
-        yield last + 1, "", Fault("", "warning", "receivers will ignore it", fix)
+        yield last + 1, "", FieldFault("", "warning", "receivers will ignore it", fix)
 
 
-def _field(raw: str, field: Definition, place: str) -> Iterator[Fault]:
+def _field(raw: str, field: Definition, place: str) -> Iterator[FieldFault]:
     if not raw.strip("^&~ ") or (raw == NULL and place != "MSA-2"):
         if field.required and place not in _CONDITIONAL:
-            yield Fault("", "error", "it is required, and empty", "fill it in")
+            yield FieldFault("", "error", "it is required, and empty", "fill it in")
         return
     repetitions = raw.rstrip("~").split("~")
     if field.type != "varies" and 0 < field.most < len(repetitions):
-        yield Fault("", "error", f"{quoted(raw)} repeats", "send one value; write a ~ as \\R\\")
+        yield FieldFault(
+            "", "error", f"{quoted(raw)} repeats", "send one value; write a ~ as \\R\\"
+        )
     for repetition in filter(None, repetitions):
         yield from _value(repetition, field, "^&")
 
 
-def _parts(raw: str, parts: list[Definition], separators: str) -> Iterator[Fault]:
+def _parts(raw: str, parts: list[Definition], separators: str) -> Iterator[FieldFault]:
     given = raw.rstrip(separators).split(separators[0])
     for part in parts:
         value = given[part.position - 1] if part.position <= len(given) else ""
@@ -125,17 +127,19 @@ def _parts(raw: str, parts: list[Definition], separators: str) -> Iterator[Fault
             for fault in _value(value, part, separators[1:]):
                 yield fault._replace(path=f".{part.position}{fault.path}")
         elif part.required:
-            yield Fault(f".{part.position}", "error", f"the {part.name} is empty", "fill it in")
+            yield FieldFault(
+                f".{part.position}", "error", f"the {part.name} is empty", "fill it in"
+            )
     if len(given) > (last := parts[-1].position):
-        yield Fault(f".{last + 1}", "warning", "receivers will ignore it", "leave it out")
+        yield FieldFault(f".{last + 1}", "warning", "receivers will ignore it", "leave it out")
 
 
-def _value(raw: str, definition: Definition, separators: str) -> Iterator[Fault]:
+def _value(raw: str, definition: Definition, separators: str) -> Iterator[FieldFault]:
     kind, raw = definition.type, raw.rstrip(separators)
     if kind == "varies" or raw == NULL:
         return
     if kind == "WD" or definition.most == 0:
-        yield Fault("", "error", f"it is withdrawn, but has {quoted(raw)}", "leave it empty")
+        yield FieldFault("", "error", f"it is withdrawn, but has {quoted(raw)}", "leave it empty")
     elif definition.parts and separators:
         yield from _parts(raw, definitions(definition.parts), separators)
     elif kind in _EXAMPLES:
@@ -143,10 +147,10 @@ def _value(raw: str, definition: Definition, separators: str) -> Iterator[Fault]
             datatype_factory(kind, raw, VERSION, VALIDATION_LEVEL.STRICT)
         except (ValueError, ArithmeticError, HL7apyException):
             fix = f"write it like {_EXAMPLES[kind]}"
-            yield Fault("", "error", f"{quoted(raw)} is not of type {kind}", fix)
+            yield FieldFault("", "error", f"{quoted(raw)} is not of type {kind}", fix)
     elif kind == "ID" and (codes := _codes(definition.table)) and raw not in codes:
         problem = f"{quoted(raw)} is not in table {definition.table.removeprefix('HL7')}"
-        yield Fault("", "error", problem, f"send one of {', '.join(codes)}")
+        yield FieldFault("", "error", problem, f"send one of {', '.join(codes)}")
     else:
         yield from check_text(raw)
 

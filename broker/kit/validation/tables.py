@@ -11,7 +11,7 @@ from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.z08.tables import Layout, Row, column_key, rows
 from broker.formats.profile import LABEL_COLUMN, TABLES, Table
 from broker.kit.validation.cells import check_cells, columns
-from broker.kit.validation.findings import Finding
+from broker.kit.validation.findings import Violation
 
 # The profile has two tables where B.2.1.3 has one repeating group, so either may come first.
 _SAME_RANK = {"Pediatric": "Adult"}
@@ -30,15 +30,15 @@ class _Open:
         labels = [child.table for child in self.table.children]
         return labels.index(_SAME_RANK.get(label, label)) if label in labels else None
 
-    def close(self) -> Iterator[Finding]:
+    def close(self) -> Iterator[Violation]:
         for child in self.table.children:
             if child.required and child.table not in self.seen:
                 problem = f"the {self.table.label} row has no {child.table} row after it"
                 fix = "add one, if only with its label"
-                yield Finding("error", problem, fix, self.line, "RDT", facility=self.facility)
+                yield Violation("error", problem, fix, self.line, "RDT", facility=self.facility)
 
 
-def check_tables(message: Message) -> Iterator[Finding]:
+def check_tables(message: Message) -> Iterator[Violation]:
     rdf_lines = iter(_rdf_of_each_row(message))
     checked: set[tuple[str, tuple[str, ...], tuple[str, ...], str]] = set()
     parents: list[_Open] = []
@@ -64,7 +64,7 @@ def check_tables(message: Message) -> Iterator[Finding]:
     for rdf, following in zip(message.segments, [*message.segments[1:], None], strict=True):
         if rdf.name == "RDF" and not (following and following.name == "RDT"):
             fix = "add its row, or leave the table out; is the message cut short?"
-            yield Finding("error", "no RDT follows it", fix, rdf.number, "RDF")
+            yield Violation("error", "no RDT follows it", fix, rdf.number, "RDF")
 
 
 def _rdf_of_each_row(message: Message) -> Iterator[int]:
@@ -76,11 +76,11 @@ def _rdf_of_each_row(message: Message) -> Iterator[int]:
             yield line
 
 
-def _place(row: Row, table: Table, parents: list[_Open], facility: str) -> Iterator[Finding]:
+def _place(row: Row, table: Table, parents: list[_Open], facility: str) -> Iterator[Violation]:
     """Hangs the row on the nearest open row that the grammar lets it follow."""
 
-    def misplaced(problem: str, fix: str) -> Finding:
-        return Finding("error", problem, fix, row.line, "RDT-1", LABEL_COLUMN, facility)
+    def misplaced(problem: str, fix: str) -> Violation:
+        return Violation("error", problem, fix, row.line, "RDT-1", LABEL_COLUMN, facility)
 
     label = table.label
     if not parents:
@@ -106,20 +106,20 @@ def _place(row: Row, table: Table, parents: list[_Open], facility: str) -> Itera
     parents.append(_Open(table, row.line, facility))
 
 
-def _check_rdf(row: Row, line: int) -> Iterator[Finding]:
+def _check_rdf(row: Row, line: int) -> Iterator[Violation]:
     table, layout = row.table, row.layout
     if layout.fault:
         fix = "name each column once, and give their number in RDF-1"
-        yield Finding("error", layout.fault, fix if layout.names else "add the RDF", line, "RDF")
+        yield Violation("error", layout.fault, fix if layout.names else "add the RDF", line, "RDF")
     elif table is None:
         fix = _suggestion(row.label, list(TABLES)) or f"use one of {', '.join(TABLES)}"
         problem = f"the profile has no table {quoted(row.label)}, so its rows are ignored"
-        yield Finding("warning", problem, fix, row.line, "RDT-1", LABEL_COLUMN)
+        yield Violation("warning", problem, fix, row.line, "RDT-1", LABEL_COLUMN)
     else:
         yield from (replace(f, line=line, place="RDF-2") for f in _check_columns(table, layout))
 
 
-def _check_columns(table: Table, layout: Layout) -> Iterator[Finding]:
+def _check_columns(table: Table, layout: Layout) -> Iterator[Violation]:
     known = columns(table.label)
     missing = [column for key, column in known.items() if key not in layout.positions]
     for key, position in layout.positions.items():
@@ -128,19 +128,19 @@ def _check_columns(table: Table, layout: Layout) -> Iterator[Finding]:
             if (column_key(name), kind) != (key, column.type):
                 problem = f"it is declared as {quoted(f'{name}^{kind}')}"
                 fix = f"write {column.name}^{column.type}"
-                yield Finding("warning", problem, fix, column=column.name)
+                yield Violation("warning", problem, fix, column=column.name)
         elif key != column_key(LABEL_COLUMN):
             fix = _suggestion(name, [column.name for column in missing]) or "leave it out"
             problem = f"{table.label} has no such column, so its values are ignored"
-            yield Finding("warning", problem, fix, column=name[:60])
+            yield Violation("warning", problem, fix, column=name[:60])
     for column in missing:
         if column.required:
             fix = f"add {column.name}^{column.type}"
-            yield Finding("error", f"{table.label} requires it", fix, column=column.name)
+            yield Violation("error", f"{table.label} requires it", fix, column=column.name)
     positions = [layout.positions.get(key) for key in (column_key(LABEL_COLUMN), *known)]
     if positions != list(range(len(positions))):
         problem = f"the columns are not where {table.label} has them, and some peers go by position"
-        yield Finding("warning", problem, f"declare all {len(positions)}, in the profile's order")
+        yield Violation("warning", problem, f"declare all {len(positions)}, in the profile's order")
 
 
 def _suggestion(name: str, names: list[str]) -> str:

@@ -17,7 +17,7 @@ def _initial(db: Database) -> None:
     _create(
         db, "facilities", "id",
         id=str, revision=int, report_id=int, owner=str, as_of=str, overdue=int,
-        traits=str, former=str, document=str,
+        filter_values=str, former=str, document=str,
     )  # fmt: skip
     _create(
         db, "history", ("facility_id", "as_of", "report_id"),

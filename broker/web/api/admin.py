@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Depends, HTTPException, Path, Query, Response
 
 from broker.config.settings import Client
-from broker.core.commit.changes import Outcome, Record
-from broker.core.commit.store import RecordFilter
+from broker.core.commit.changes import Outcome, RecordedMessage
+from broker.core.commit.store import MessageFilter
 from broker.core.delivery.health import subscription_statuses
 from broker.core.hub import Hub
 from broker.web.api.messages import MessageSummary, decoded
@@ -28,7 +28,7 @@ async def list_subscriptions(hub: TheHub, admin: Admin) -> Json:
 
 @router.delete("/subscriptions/{id}", status_code=204)
 async def cancel_subscription(id: str, hub: TheHub, admin: Admin) -> Response:
-    await hub.journal.refresh()
+    await hub.committer.refresh()
     subscriber = hub.subscriptions.active.get(id)
     if subscriber is None or _only(admin) not in (None, subscriber.subscription.client):
         raise HTTPException(404, "no such subscription")
@@ -55,7 +55,9 @@ async def list_messages(
 ) -> Json:
     """Newest first."""
     client = _only(admin) or client
-    wanted = RecordFilter(None, before, direction, outcome, client, subscription, control_id, limit)
+    wanted = MessageFilter(
+        None, before, direction, outcome, client, subscription, control_id, limit
+    )
     return Json([MessageSummary.of(*found) for found in await hub.recorder.find(wanted)])
 
 
@@ -73,8 +75,8 @@ async def get_raw_message(id: _MessageId, hub: TheHub, admin: Admin) -> Response
     return Response(record.head + record.body, media_type="application/octet-stream")
 
 
-async def find_message(id: int, hub: Hub, admin: Client) -> Record:
-    if found := await hub.recorder.find(RecordFilter(id=id, client=_only(admin))):
+async def find_message(id: int, hub: Hub, admin: Client) -> RecordedMessage:
+    if found := await hub.recorder.find(MessageFilter(id=id, client=_only(admin))):
         return found[0][1]
     raise HTTPException(404, "no such message")
 

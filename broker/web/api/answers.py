@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from broker.core.commit.changes import Past
+from broker.core.commit.changes import HistoryEntry
 from broker.core.facilities.totals import AreaTotal, Total
 from broker.model import Facility, Report, Value
 from broker.model.availability import Availability, EdState
@@ -41,7 +41,7 @@ class Totals(Value, frozen=True):
     store_failing: bool = False
 
 
-class PastStatus(Past, frozen=True):
+class PastStatus(HistoryEntry, frozen=True):
     availability: tuple[Availability, ...]
 
 

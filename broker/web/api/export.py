@@ -9,12 +9,12 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Depends, Header, HTTPException, Query, Response
 from msgspec.structs import replace
 
-from broker.core.commit.changes import Entry, by_source
+from broker.core.commit.changes import CurrentStatus, by_source
 from broker.core.hub import Hub
 from broker.formats import exports, inputs
 from broker.formats.have import v2
 from broker.formats.have.envelopes import write_de
-from broker.formats.hl7v2.z08.queries import Circle
+from broker.formats.hl7v2.z08.queries import read_circle
 from broker.model import mixing
 from broker.model.scope import Scope
 from broker.web.auth.guard import Reader, TheHub
@@ -32,7 +32,7 @@ async def _scope(
     organization: Annotated[str, Query(description="As MSH-5")] = "",
 ) -> Scope:
     try:
-        circle = Circle.parse(near, ",") if near else None
+        circle = read_circle(near, ",") if near else None
     except ValueError as expected:
         raise HTTPException(400, f"near: expected {expected}") from None
     services = frozenset(code.lower() for code in service or () if code)
@@ -45,9 +45,9 @@ async def _scope(
 Filters = Annotated[Scope, Depends(_scope)]
 
 
-def current_entries(hub: Hub, scope: Scope) -> list[Entry]:
+def current_entries(hub: Hub, scope: Scope) -> list[CurrentStatus]:
     """For the formats that cannot say that newer reports are being refused."""
-    if hub.journal.failure:
+    if hub.committer.failure:
         raise HTTPException(503, "the broker cannot store reports, so its status may be old")
     return [hub.facilities.entries[id] for id in hub.facilities.in_scope(scope)]
 
@@ -69,7 +69,7 @@ async def get_have(
     return Response(document, media_type="application/xml", headers={"ETag": tag})
 
 
-def _document(hub: Hub, entries: list[Entry], envelope: Envelope | None) -> bytes:
+def _document(hub: Hub, entries: list[CurrentStatus], envelope: Envelope | None) -> bytes:
     groups = by_source(entries)
     opening = groups[0][0] if len(groups) == 1 else mixing.for_a_broker(groups, hub.identity)
     report = replace(opening, facilities=tuple(entry.facility for entry in entries))

@@ -10,7 +10,7 @@ from msgspec.structs import asdict
 from pydantic import AwareDatetime
 
 from broker.config.settings import Client
-from broker.core.commit.changes import Entry, Past
+from broker.core.commit.changes import CurrentStatus, HistoryEntry
 from broker.core.facilities import totals
 from broker.core.facilities.search import Listing, Rank, following, ranked
 from broker.core.hub import Hub
@@ -99,7 +99,7 @@ async def get_facility(id: str, hub: TheHub, directory: TheDirectory, client: Re
     return Json(answers.FacilityDetail(**status, report=entry.source.header, **_caveats(hub)))
 
 
-def _entry(id: str, hub: Hub, client: Client) -> Entry:
+def _entry(id: str, hub: Hub, client: Client) -> CurrentStatus:
     entry = hub.facilities.entries.get(id)
     if entry is None or not client.covers(id):
         raise HTTPException(404, "no such facility")
@@ -118,10 +118,10 @@ def _status(listing: Listing) -> dict[str, Any]:
 
 
 def _caveats(hub: Hub) -> dict[str, Any]:
-    return {"drill": hub.config.mode == "drill", "store_failing": bool(hub.journal.failure)}
+    return {"drill": hub.config.mode == "drill", "store_failing": bool(hub.committer.failure)}
 
 
-def _history(found: list[Past], more: bool, drill: bool) -> Json:
+def _history(found: list[HistoryEntry], more: bool, drill: bool) -> Json:
     reports = [
         answers.PastStatus(past.as_of, past.received, past.facility, availability(past.facility))
         for past in found

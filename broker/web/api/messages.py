@@ -8,7 +8,7 @@ from typing import Literal, Self
 from msgspec import Struct, field
 from msgspec.structs import astuple
 
-from broker.core.commit.changes import Outcome, Record
+from broker.core.commit.changes import Outcome, RecordedMessage
 from broker.core.commit.message_record import KEPT_BYTES
 from broker.errors import Refusal
 from broker.formats.have.document import without_mark
@@ -35,7 +35,7 @@ class MessageSummary(Struct):
     size: int
 
     @classmethod
-    def of(cls, id: int, record: Record) -> Self:
+    def of(cls, id: int, record: RecordedMessage) -> Self:
         return cls(id, datetime.fromtimestamp(record.at, UTC), *astuple(record)[1:-2])
 
 
@@ -60,7 +60,7 @@ class MessageDetail(MessageSummary):
     partial: bool = False  # Not all of it was kept, or not all rows are given.
 
 
-def decoded(id: int, record: Record) -> MessageDetail:
+def decoded(id: int, record: RecordedMessage) -> MessageDetail:
     detail, data = MessageDetail.of(id, record), record.head + record.body
     if record.size > max(len(data), KEPT_BYTES):
         detail.partial = True

@@ -30,7 +30,7 @@ async def healthz() -> Json:
 @router.get("/readyz")
 async def readyz(hub: TheHub) -> Json:
     """The broker can store reports. 503 when it cannot."""
-    if hub.journal.failure:
+    if hub.committer.failure:
         return Json({"status": "the store is failing"}, 503)
     return Json({"status": "ready"})
 
@@ -48,7 +48,7 @@ class _Collector:
         hub = self._hub
         entries = hub.facilities.entries.values()
         gauges = {
-            "store_up": ("Whether the store takes writes", not hub.journal.failure),
+            "store_up": ("Whether the store takes writes", not hub.committer.failure),
             "facilities": ("Facilities known", len(entries)),
             "facilities_overdue": ("Overdue facilities", sum(entry.overdue for entry in entries)),
             "read_buffer_bytes": ("Bytes received and not yet answered", hub.buffers.used),

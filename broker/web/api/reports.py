@@ -13,12 +13,13 @@ from broker.config.settings import Client
 from broker.config.units import host_and_port
 from broker.core.facilities.intake import Receipt
 from broker.core.hub import Hub
-from broker.errors import Code, Refusal, TooLarge, Unavailable
+from broker.errors import ApplicationError, Code, Refusal, TooLarge, Unavailable
 from broker.formats import inputs, unpacking
+from broker.formats.context import Options
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, write_ack
 from broker.formats.hl7v2.charsets import CODECS, UTF8
-from broker.formats.hl7v2.header import Header
-from broker.model.reading import Finding, Options, Reading
+from broker.model.query import Header
+from broker.model.reading import Finding, ParsedInput
 from broker.web.auth.guard import Publisher, TheHub
 from broker.web.responses import Json, status_of
 
@@ -87,7 +88,7 @@ async def receive(
     request: Request,
     hub: Hub,
     client: Client,
-    read: Callable[[bytes, Options], Reading] = inputs.read,
+    read: Callable[[bytes, Options], ParsedInput] = inputs.read,
 ) -> Receipt:
     """Reads the body within the limits, ingests it and records the outcome. Raises Refusal."""
     chunks: list[bytes] = []
@@ -95,7 +96,7 @@ async def receive(
     limits = hub.config.limits
     too_large = TooLarge(f"the report is over {limits.message_size} bytes (limits.message_size)")
 
-    def read_decoded(data: bytes, options: Options) -> Reading:
+    def read_decoded(data: bytes, options: Options) -> ParsedInput:
         if read is not inputs.read:
             data = inputs.as_document(data, options)
         return read(data, options)
@@ -111,7 +112,9 @@ async def receive(
                     held = hub.buffers.resize(held, held + len(chunk))
                     chunks.append(chunk)
         except (TimeoutError, ClientDisconnect):
-            raise Refusal("the body did not arrive whole in time (limits.frame_timeout)") from None
+            raise ApplicationError(
+                "the body did not arrive whole in time (limits.frame_timeout)"
+            ) from None
         chunks = [b"".join(chunks)]
         coding = request.headers.get("content-encoding", "")
         if coding or unpacking.is_gzip(chunks[0]):

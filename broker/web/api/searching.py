@@ -7,7 +7,7 @@ from typing import Annotated
 
 from fastapi import Depends, Query, Request
 
-from broker.core.commit.changes import Entry
+from broker.core.commit.changes import CurrentStatus
 from broker.core.facilities.search import Listing, Listings, Search, folded
 from broker.core.hub import Hub
 from broker.model.availability import EdState
@@ -52,7 +52,7 @@ class Directory:
             self._waiting[question] = asyncio.create_task(self._answer(question, work))
         return await asyncio.shield(self._waiting[question])
 
-    def listing(self, entry: Entry) -> Listing:
+    def listing(self, entry: CurrentStatus) -> Listing:
         return self._listings.of([entry], self._overdue_before())[0]
 
     async def _answer(self, question: Hashable, work: Work) -> Json:

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable
 from datetime import UTC
 
-from broker.core.commit.changes import Past
+from broker.core.commit.changes import HistoryEntry
 from broker.model import Beds, Service, Status, Text
 
 COLUMNS = (
@@ -14,7 +14,7 @@ COLUMNS = (
 )
 
 
-def history_csv(reports: Iterable[Past], mode: str) -> bytes:
+def history_csv(reports: Iterable[HistoryEntry], mode: str) -> bytes:
     """A row for each service of each report, with the counts as they were reported."""
     out = io.StringIO()
     writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)

@@ -15,7 +15,7 @@ from fastapi import APIRouter, Request, Response
 from starlette.responses import StreamingResponse
 from starlette.types import Send
 
-from broker.core.commit.changes import Entry
+from broker.core.commit.changes import CurrentStatus
 from broker.core.hub import Hub
 from broker.web.auth.guard import Credentials, Shown, TheHub, claim_place
 from broker.web.proxies import WAS_HEAD
@@ -56,7 +56,7 @@ async def _pulses(hub: Hub, shown: Credentials) -> AsyncGenerator[bytes, None]:
     client = shown.client(hub.access)
     changed = asyncio.Event()
 
-    def watch(entries: Collection[Entry]) -> None:
+    def watch(entries: Collection[CurrentStatus]) -> None:
         if client and "subscribe" in client.roles and any(client.covers(e.id) for e in entries):
             changed.set()
 
@@ -65,10 +65,10 @@ async def _pulses(hub: Hub, shown: Credentials) -> AsyncGenerator[bytes, None]:
         failing, changes, due = False, 0, 0.0
         # After a reload the stream just ends: the board must ask again who it is.
         while client and shown.client(hub.access) == client:
-            if changed.is_set() or failing != bool(hub.journal.failure) or monotonic() >= due:
+            if changed.is_set() or failing != bool(hub.committer.failure) or monotonic() >= due:
                 changes += changed.is_set()
                 changed.clear()
-                failing, due = bool(hub.journal.failure), monotonic() + HEARTBEAT
+                failing, due = bool(hub.committer.failure), monotonic() + HEARTBEAT
                 pulse = Pulse(datetime.now(UTC), changes, failing, HEARTBEAT)
                 yield b"data: %b\n\n" % msgspec.json.encode(pulse)
                 await asyncio.sleep(_PAUSE)

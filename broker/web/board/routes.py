@@ -24,7 +24,7 @@ _MARKS = {"normal": "n", "advisory": "a", "closed": "c", "not_ok": "c", "overdue
 _UNKNOWN, _FILTERED_OUT = "u", "-"
 
 
-class Session(msgspec.Struct):
+class Login(msgspec.Struct):
     client: str
     roles: list[str]
     bounded: bool
@@ -38,7 +38,7 @@ class Session(msgspec.Struct):
 @router.get("/session")
 async def get_session(hub: TheHub, shown: Shown) -> Json:
     client, config = shown.require(hub.access, "subscribe", "admin"), hub.config
-    session = Session(
+    session = Login(
         client.name,
         sorted(client.roles),
         client.facilities is not None,
@@ -95,7 +95,9 @@ async def get_map(directory: TheDirectory, search: Wanted, known: str = "") -> J
     bounds = Scope(bounds=search.scope.bounds)
 
     def answer(listings: list[Listing]) -> Json:
-        placed = [x for x in listings if x.entry.traits.position and bounds.allows(x.entry.id)]
+        placed = [
+            x for x in listings if x.entry.filter_values.position and bounds.allows(x.entry.id)
+        ]
         placed.sort(key=lambda listing: listing.entry.id)
         sites = msgspec.json.encode([_site(listing) for listing in placed])
         tag = hashlib.sha256(sites).hexdigest()[:24]
@@ -112,7 +114,7 @@ def _site(listing: Listing) -> tuple[object, ...]:
     return (
         entry.id,
         listing.name,
-        entry.traits.position,
+        entry.filter_values.position,
         address.city,
         address.county,
         address.state,

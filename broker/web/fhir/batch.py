@@ -7,10 +7,11 @@ from http import HTTPStatus
 from broker.config.settings import Client
 from broker.core.facilities.intake import Receipt
 from broker.core.hub import Hub
-from broker.errors import Code, Refusal
+from broker.errors import ApplicationError, Code
+from broker.formats.context import Options
 from broker.formats.fhir.groups import reader, updates, writer
 from broker.formats.fhir.resources import Outcome, Response
-from broker.model.reading import Finding, Options, Reading
+from broker.model.reading import Finding, ParsedInput
 from broker.web.api.reports import status_of_refused
 
 _ISSUE_TYPES = {
@@ -35,16 +36,18 @@ def failure(status: int, *messages: str) -> Outcome:
 class Batch:
     def __init__(self, hub: Hub, client: Client) -> None:
         self._hub, self._client = hub, client
-        self._parsed = reader.Parsed(Reading())
+        self._parsed = reader.Parsed(ParsedInput())
 
-    def read(self, data: bytes, options: Options) -> Reading:
+    def read(self, data: bytes, options: Options) -> ParsedInput:
         bundle = reader.open_bundle(data)
         if bundle.type != "batch":
             problem = f"expected a Bundle of type batch, not a {bundle.type}"
-            raise Refusal(f"{problem}; POST /api/reports takes any", Code.UNSUPPORTED_MESSAGE_TYPE)
+            raise ApplicationError(
+                f"{problem}; POST /api/reports takes any", Code.UNSUPPORTED_MESSAGE_TYPE
+            )
         self._parsed = reader.parse([bundle], options)
         if self._parsed.fates and all(fate.method == "DELETE" for fate in self._parsed.fates):
-            raise Refusal(_NO_DELETE, Code.UNSUPPORTED_MESSAGE_TYPE)
+            raise ApplicationError(_NO_DELETE, Code.UNSUPPORTED_MESSAGE_TYPE)
         updates.fit(self._parsed, self._held, datetime.now(UTC))
         return self._parsed.reading
 

@@ -10,7 +10,7 @@ from fastapi import HTTPException, Request, Response
 from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect
 
-from broker.errors import Refusal, TooLarge, quoted
+from broker.errors import ApplicationError, TooLarge, quoted
 from broker.formats.unpacking import unpacked
 
 FORM = "application/x-www-form-urlencoded"
@@ -45,7 +45,9 @@ async def _form(request: Request) -> list[tuple[str, str]]:
         pairs = parse_qsl(text, keep_blank_values=True, encoding=charset, errors="strict")
         urlencode(pairs)  # A few codecs give text that no URL can hold.
     except (LookupError, ValueError):
-        raise Refusal(f"the form cannot be read as {quoted(charset)}; send it as UTF-8") from None
+        raise ApplicationError(
+            f"the form cannot be read as {quoted(charset)}; send it as UTF-8"
+        ) from None
     return pairs
 
 
@@ -58,5 +60,7 @@ async def _body(request: Request) -> bytes:
                 if len(body) > MAX_FORM_SIZE:
                     raise TooLarge(f"the search is over {MAX_FORM_SIZE} bytes; send it in parts")
     except (TimeoutError, ClientDisconnect):
-        raise Refusal("the body did not arrive whole in time (limits.frame_timeout)") from None
+        raise ApplicationError(
+            "the body did not arrive whole in time (limits.frame_timeout)"
+        ) from None
     return bytes(body)

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from broker.core.commit.changes import Entry
+from broker.core.commit.changes import CurrentStatus
 from broker.formats.fhir.groups import writer
 from broker.formats.fhir.groups.search import Candidate, Test
 from broker.formats.fhir.groups.tallies import tallies
@@ -35,7 +35,13 @@ class GroupIndex:
         self._lock = threading.Lock()  # Or several first searches would all do the same work.
 
     def page(
-        self, entries: Sequence[Entry], wanted: Test, start: Cursor, size: int, *, drill: bool
+        self,
+        entries: Sequence[CurrentStatus],
+        wanted: Test,
+        start: Cursor,
+        size: int,
+        *,
+        drill: bool,
     ) -> Page:
         """`entries` are in order of id. A facility is split only if no page could hold it."""
         groups: list[Group] = []
@@ -60,7 +66,7 @@ class GroupIndex:
                 groups += [written[position] for position in found]
         return Page(groups, total, following)
 
-    def _candidates(self, entry: Entry) -> list[Candidate]:
+    def _candidates(self, entry: CurrentStatus) -> list[Candidate]:
         revision, found = self._known.get(entry.id, (None, []))
         if revision != entry.revision:
             manager = writer.manager_id(entry.reported)

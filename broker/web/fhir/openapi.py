@@ -14,22 +14,22 @@ _PREFIX = "Fhir"  # The JSON API has types of the same names.
 _REFERENCE = f"#/components/schemas/{_PREFIX}{{name}}"
 _STRING = {"type": "string"}
 _ANSWERS = {
-    "/fhir": "Bundle",
-    "/fhir/Group": "Bundle",
-    "/fhir/Group/_search": "Bundle",
+    "/fhir": "GroupBundle",
+    "/fhir/Group": "GroupBundle",
+    "/fhir/Group/_search": "GroupBundle",
     "/fhir/Group/{id}": "Group",
     "/fhir/metadata": "CapabilityStatement",
 }
 
 
-class Entry(resources.Entry, frozen=True):
+class GroupEntry(resources.BundleEntry, frozen=True):
     """An entry whose resource is a Group."""
 
     resource: Group | None = None  # type: ignore[assignment]
 
 
-class Bundle(resources.Bundle, frozen=True):
-    entry: tuple[Entry, ...] = ()
+class GroupBundle(resources.Bundle, frozen=True):
+    entry: tuple[GroupEntry, ...] = ()
 
 
 def _reference(name: str) -> dict[str, str]:
@@ -37,9 +37,11 @@ def _reference(name: str) -> dict[str, str]:
 
 
 def _schemas() -> dict[str, Any]:
-    _, schemas = msgspec.json.schema_components((Bundle, Group, Outcome), ref_template=_REFERENCE)
+    _, schemas = msgspec.json.schema_components(
+        (GroupBundle, Group, Outcome), ref_template=_REFERENCE
+    )
     schemas["CapabilityStatement"] = _schema_of(search.capabilities("", "", ""))
-    for name in ("Bundle", "Group", "Outcome"):
+    for name in ("GroupBundle", "Group", "Outcome"):
         schemas[name]["required"] = ["resourceType"]
     return {_PREFIX + name: schema for name, schema in schemas.items()}
 
@@ -62,7 +64,7 @@ def describe(path: str, operation: dict[str, Any]) -> None:
         "default": {"description": "An OperationOutcome", "content": _content("Outcome")},
     }
     if path == "/fhir":
-        operation["requestBody"] = {"required": True, "content": _content("Bundle")}
+        operation["requestBody"] = {"required": True, "content": _content("GroupBundle")}
     if path in ("/fhir/Group", "/fhir/Group/_search"):
         operation["parameters"] += _search_parameters()
     if path == "/fhir/Group/_search":

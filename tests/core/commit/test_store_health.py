@@ -37,12 +37,12 @@ async def readiness(broker):
 
 async def checked(broker):
     """The readiness after a whole check of the store."""
-    journal = broker.hub.journal
-    journal._next_rehearsal = 0
+    committer = broker.hub.committer
+    committer._next_rehearsal = 0
     try:
-        await journal.check_store()
+        await committer.check_store()
     except Unavailable:
-        assert journal.failure
+        assert committer.failure
     return await readiness(broker)
 
 
@@ -145,9 +145,9 @@ async def test_nothing_is_acknowledged_into_a_file_that_is_gone(start, tmp_path,
 async def test_an_idle_broker_notices_a_moved_file_and_its_return(broker, tmp_path):
     db = Path(broker.settings["db"])
     db.rename(tmp_path / "away")
-    await until(lambda: broker.hub.journal.failure)
+    await until(lambda: broker.hub.committer.failure)
     (tmp_path / "away").rename(db)
-    await until(lambda: not broker.hub.journal.failure)
+    await until(lambda: not broker.hub.committer.failure)
     await (await broker.connect()).publish()
 
 
@@ -168,7 +168,7 @@ async def test_a_standby_is_a_failing_store_and_a_writable_server_is_preferred(s
         server.crash()
         (server.folder / "data" / "standby.signal").touch()
         server.start()
-        await until(lambda: "read-only" in broker.hub.journal.failure)
+        await until(lambda: "read-only" in broker.hub.committer.failure)
         assert await checked(broker) == 503
         with pytest.raises(ConfigError, match="read-only"):
             await open_store(url, "live")
@@ -177,7 +177,7 @@ async def test_a_standby_is_a_failing_store_and_a_writable_server_is_preferred(s
         await (await other.connect()).publish()
         await other.stop()
         execute(url, "SELECT pg_promote()")
-        await until(lambda: not broker.hub.journal.failure)
+        await until(lambda: not broker.hub.committer.failure)
         await (await broker.connect()).publish()
         await broker.stop()
 
@@ -185,11 +185,11 @@ async def test_a_standby_is_a_failing_store_and_a_writable_server_is_preferred(s
 async def test_a_lease_that_cannot_be_renewed_is_a_failing_store(start, postgres):
     broker = await start(db=(url := postgres.new_database()))
     execute(url, "ALTER TABLE leases RENAME TO damaged")
-    await until(lambda: broker.hub.journal.failure)
+    await until(lambda: broker.hub.committer.failure)
     await (await broker.connect()).publish()
     assert await checked(broker) == 503
     execute(url, "ALTER TABLE damaged RENAME TO leases")
-    await until(lambda: not broker.hub.journal.failure)
+    await until(lambda: not broker.hub.committer.failure)
 
 
 async def test_a_failing_prune_is_logged_as_an_error(db, caplog):

@@ -6,7 +6,7 @@ from datetime import datetime
 import pytest
 
 from broker import read, write_rtb
-from broker.config.settings import Feed
+from broker.config.settings import FeedSettings
 from broker.core.clock import Clock
 from broker.errors import Forbidden
 from tests.support.harness import bearer, client
@@ -56,7 +56,7 @@ async def test_fetching_unchanged_content_is_no_statement(start, db):
     broker = await start(db=db, feeds=[FEED], clients=clients)
 
     async def fetch(beds):
-        await broker.hub.ingest(report(facility("A", beds)), Feed(**FEED))
+        await broker.hub.ingest(report(facility("A", beds)), FeedSettings(**FEED))
         return (await (await broker.connect()).ask(qsb())).beds["A"]
 
     assert await fetch(5) == 5

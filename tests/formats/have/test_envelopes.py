@@ -8,9 +8,9 @@ from lxml import etree
 
 from broker.errors import Code, Refusal
 from broker.formats import inputs
+from broker.formats.context import Options
 from broker.formats.have import v2
 from broker.formats.have.envelopes import write_de
-from broker.model.reading import Options
 from tests.support.samples import DATA, FULL_REPORT, ago, facility, oru, public, report
 
 SENT = "2018-03-11T09:00:00-08:00"

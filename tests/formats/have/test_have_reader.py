@@ -6,8 +6,8 @@ import pytest
 
 from broker.errors import Code, Refusal, TooLarge
 from broker.formats import inputs
+from broker.formats.context import Options
 from broker.model import Text, Translation
-from broker.model.reading import Options
 from tests.support.samples import FULL_REPORT, facility, report
 
 TEXT = FULL_REPORT.decode()

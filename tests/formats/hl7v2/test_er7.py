@@ -5,13 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from broker.errors import Refusal, Rejection
+from broker.errors import ApplicationReject, Refusal
 from broker.formats import inputs
 from broker.formats.hl7v2 import charsets, er7
 from broker.formats.hl7v2.acks import Problem
 from broker.formats.hl7v2.datatypes import write_nm
 from broker.formats.hl7v2.escapes import escape, unescape
-from broker.formats.hl7v2.framing import Fault, Framer, frame
+from broker.formats.hl7v2.framing import Framer, FramingFault, frame
 from tests.support.samples import FULL_REPORT, SUBSCRIBE, message, msh
 
 AWKWARD = st.text(st.sampled_from('|^~\\&#"\r\n\x0b\x1c.XFEbr0Aé漢') | st.characters(codec="utf-8"))
@@ -34,7 +34,7 @@ def test_python_hl7_reads_our_escapes(text):
 def frames(chunks, limit=8):
     framer = Framer(limit)
     events = [event for chunk in chunks for event in framer.feed(chunk)]
-    stray = sum(e.size for e in events if isinstance(e, Fault) and e.kind == "stray")
+    stray = sum(e.size for e in events if isinstance(e, FramingFault) and e.kind == "stray")
     rest = [e if isinstance(e, bytes) else (e.kind, e.sample) for e in events]
     return [e for e in rest if e[:1] != ("stray",)], stray
 
@@ -114,7 +114,7 @@ def test_transliteration_never_makes_a_delimiter_or_a_number():
     ids=range(6),
 )
 def test_a_broken_message_is_rejected_with_its_cause(data, cause):
-    with pytest.raises(Rejection, match=cause):
+    with pytest.raises(ApplicationReject, match=cause):
         er7.parse(data)
 
 

@@ -131,7 +131,7 @@ async def test_wards_of_one_code_are_added_unless_they_are_not_ok(broker):
 async def test_a_failing_store_is_told_and_does_not_keep_old_beds_on_offer(broker):
     hub = broker.hub
     await hub.clock.stop()  # Nothing marks facilities as overdue any more.
-    hub.journal.failure = "the disk is full"
+    hub.committer.failure = "the disk is full"
     hub.config = hub.config.model_copy(update={"overdue_after": 1e-6})
     page = await broker.get("/api/facilities?free=1")
     assert page == {"facilities": [], "total": 0, "store_failing": True}
@@ -143,7 +143,7 @@ async def test_formats_with_no_flag_for_a_failing_store_are_not_served(broker):
     held = {"If-None-Match": (await broker.http("GET", "/api/have")).headers["ETag"]}
     await broker.hub.clock.stop()
     for path in ("/api/have", "/fhir/Group", f"/fhir/Group/{group}"):
-        broker.hub.journal.failure = "the disk is full"
+        broker.hub.committer.failure = "the disk is full"
         response = await broker.http("GET", path, headers=held)
         assert (response.status_code, "cannot store" in response.text) == (503, True)
 

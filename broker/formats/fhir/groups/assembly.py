@@ -11,10 +11,10 @@ from msgspec.structs import replace
 
 from broker import model
 from broker.errors import Code, quoted
+from broker.formats.context import Context
 from broker.formats.fhir.groups import codes
-from broker.formats.fhir.groups.counts import Count, Owner, Place
+from broker.formats.fhir.groups.counts import BedSet, Count, Owner
 from broker.formats.fhir.groups.details import Site
-from broker.model.reading import Context
 
 SAME_ROUND = timedelta(minutes=5)
 _Cells = dict[tuple[str, str], Count]  # By status and state.
@@ -66,8 +66,8 @@ def withheld(service: model.Service, at: datetime | None) -> model.Service:
     return model.Service(service.name, service.code, None, service.external_codes, unknown)
 
 
-def _by_place(counts: Sequence[Count], context: Context) -> dict[Place, _Cells]:
-    places: dict[Place, _Cells] = {}
+def _by_place(counts: Sequence[Count], context: Context) -> dict[BedSet, _Cells]:
+    places: dict[BedSet, _Cells] = {}
     for count in counts:
         if count.place:
             cells, key = places.setdefault(count.place, {}), (count.status, count.state)
@@ -82,7 +82,7 @@ def _by_place(counts: Sequence[Count], context: Context) -> dict[Place, _Cells]:
 
 
 def _services(
-    owner: Owner, place: Place, cells: _Cells, is_fresh: Callable[[Count], bool]
+    owner: Owner, place: BedSet, cells: _Cells, is_fresh: Callable[[Count], bool]
 ) -> Iterator[model.Service]:
     free = cells.get(_FREE)
     if free and free.wards:
@@ -115,7 +115,7 @@ def _in_service(cells: _Cells) -> list[Count]:
     return [c for c in cells.values() if c.status == codes.ACTIVE.code and c.state != codes.CLOSED]
 
 
-def _named(service: model.Service, owner: Owner, place: Place) -> Iterator[model.Service]:
+def _named(service: model.Service, owner: Owner, place: BedSet) -> Iterator[model.Service]:
     """Isolation beds are listed under their type and again as isolation, as HAVE allows."""
     kind, isolation = place.kind, codes.ISOLATION.get(place.feature)
     kinds = [kind, isolation] if isolation and isolation != kind else [kind]

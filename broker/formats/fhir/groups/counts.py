@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
-from broker.errors import Code, Refusal, quoted
+from broker.errors import ApplicationError, Code, quoted
 from broker.formats import plausible, values
+from broker.formats.context import Options
 from broker.formats.fhir.groups import codes
-from broker.formats.fhir.groups.details import Closure, Offer, Site, Snapshot, Ward, clean
+from broker.formats.fhir.groups.details import Closure, Offer, Site, Snapshot, WardDetail, clean
 from broker.formats.fhir.resources import (
     MAX_QUANTITY,
     Characteristic,
@@ -20,7 +21,6 @@ from broker.formats.fhir.resources import (
     Meta,
     Reference,
 )
-from broker.model.reading import Options
 
 Warn = Callable[[str], None]
 
@@ -38,7 +38,7 @@ class Owner(NamedTuple):
     npi: str
 
 
-class Place(NamedTuple):
+class BedSet(NamedTuple):
     """What tells one set of beds from another in a facility."""
 
     kind: codes.BedType
@@ -53,10 +53,10 @@ class Count:
     quantity: int | None
     snapshot: Snapshot | None  # Only a broker's Groups have one.
     site: Site | None
-    place: Place | None = None  # Of beds.
+    place: BedSet | None = None  # Of beds.
     status: str = ""
     state: str = ""
-    wards: Sequence[Ward] = ()
+    wards: Sequence[WardDetail] = ()
     offers: Sequence[Offer] = ()
     closures: Sequence[Closure] = ()
 
@@ -74,9 +74,11 @@ def owner_of(group: Group | Label) -> Owner:
 def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
     """`sent` dates a Group that has no time of its own. Raises Refusal rather than guess."""
     if group.modifier_extension or any(c.modifier_extension for c in group.characteristic):
-        raise Refusal("a modifierExtension may change what the count means, and we know none")
+        raise ApplicationError(
+            "a modifierExtension may change what the count means, and we know none"
+        )
     if any(trait.exclude for trait in group.characteristic):
-        raise Refusal("a characteristic has exclude = true, which SANER does not allow")
+        raise ApplicationError("a characteristic has exclude = true, which SANER does not allow")
     meta = group.meta or Meta()
     snapshot = next(iter(Snapshot.among(group.extension)), None)
     time = (snapshot and snapshot.as_of) or meta.last_updated or sent
@@ -97,7 +99,7 @@ def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
     elif snapshot and snapshot.quantity != count.quantity:
         warn("its quantity was changed after a broker wrote it; only the quantity is read")
     elif snapshot:
-        count.wards, count.offers = Ward.among(group.extension), Offer.among(group.extension)
+        count.wards, count.offers = WardDetail.among(group.extension), Offer.among(group.extension)
 
     if _is_of_beds(group):
         _read_beds(group, count, warn)
@@ -122,7 +124,7 @@ def _read_beds(group: Group, count: Count, warn: Warn) -> None:
     count.state = _choice(group, codes.STATE, codes.STATES)
     if not count.state:
         problem = f"it has no {codes.STATE.code}, so its beds may be free or taken"
-        raise Refusal(problem, Code.REQUIRED_FIELD_MISSING)
+        raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
     count.status = _choice(group, codes.STATUS, codes.STATUSES)
     feature = _choice(group, codes.FEATURE, (codes.NO_ISOLATION, *codes.ISOLATION))
     if not count.status:
@@ -131,7 +133,7 @@ def _read_beds(group: Group, count: Count, warn: Warn) -> None:
     location = _location(group)
     kind = _bed_type(_trait(group, codes.TYPE), warn)
     name = clean(location.display).strip()
-    count.place = Place(kind, feature or codes.NO_ISOLATION, _id_of(location), name)
+    count.place = BedSet(kind, feature or codes.NO_ISOLATION, _id_of(location), name)
 
 
 def _bed_type(concept: Concept | None, warn: Warn) -> codes.BedType:
@@ -170,10 +172,10 @@ def _quantity(group: Group) -> int | None:
     try:
         quantity = values.count(text)
     except ValueError as expected:
-        raise Refusal(f"its quantity is {quoted(text)}; expected {expected}") from None
+        raise ApplicationError(f"its quantity is {quoted(text)}; expected {expected}") from None
     # A number further out of range stands for a hidden count, which is merely unknown.
     if plausible.FREE_PLACES.least <= quantity < 0:
-        raise Refusal(f"its quantity is {quantity}; FHIR allows 0 to {MAX_QUANTITY}")
+        raise ApplicationError(f"its quantity is {quantity}; FHIR allows 0 to {MAX_QUANTITY}")
     return quantity
 
 
@@ -181,7 +183,7 @@ def _moment(text: str, options: Options, warn: Warn) -> datetime:
     try:
         moment = values.moment(text.strip())
     except ValueError as expected:
-        raise Refusal(f"its time is {quoted(text)}; expected {expected}") from None
+        raise ApplicationError(f"its time is {quoted(text)}; expected {expected}") from None
     if moment.tzinfo:
         return moment
     warn(f"its time {quoted(text)} has no offset; read in {options.timezone}")
@@ -195,14 +197,14 @@ def _choice(group: Group, trait: Coding, allowed: Sequence[str]) -> str:
     if len(found := [code for code in allowed if code.upper() in named]) != 1:
         given = quoted(", ".join(coding.code for coding in concept.coding))
         problem = f"its {trait.code} is {given}; expected one of {', '.join(allowed)}"
-        raise Refusal(problem, Code.TABLE_VALUE_NOT_FOUND)
+        raise ApplicationError(problem, Code.TABLE_VALUE_NOT_FOUND)
     return found[0]
 
 
 def _trait(group: Group, trait: Coding) -> Concept | None:
     found = {each.value_codeable_concept or Concept() for each in _named(group, trait)}
     if len(found) > 1:
-        raise Refusal(f"it has {trait.code} twice, with different values")
+        raise ApplicationError(f"it has {trait.code} twice, with different values")
     return found.pop() if found else None
 
 

@@ -11,9 +11,9 @@ import msgspec
 from msgspec.structs import asdict
 
 from broker import model
-from broker.errors import Refusal
+from broker.errors import ApplicationError
 from broker.formats.fhir.groups.codes import OURS
-from broker.formats.fhir.resources import Element, Extension
+from broker.formats.fhir.resources import Element, FhirExtension
 from broker.model.availability import is_trauma_down
 
 _UNWRITABLE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
@@ -27,17 +27,17 @@ def clean(text: str) -> str:
 class Detail(Element, frozen=True):
     URL: ClassVar[str]
 
-    def packed(self) -> Extension:
+    def packed(self) -> FhirExtension:
         values = zip(self.__struct_encode_fields__, asdict(self).values(), strict=True)
-        return Extension(self.URL, tuple(filter(None, (_part(*value) for value in values))))
+        return FhirExtension(self.URL, tuple(filter(None, (_part(*value) for value in values))))
 
     @classmethod
-    def among(cls, extensions: Iterable[Extension]) -> list[Self]:
+    def among(cls, extensions: Iterable[FhirExtension]) -> list[Self]:
         found = [dict(map(_value, each.extension)) for each in extensions if each.url == cls.URL]
         try:
             return [msgspec.convert(parts, cls) for parts in found]
         except msgspec.ValidationError as error:
-            raise Refusal(f"extension {cls.URL}: {error}") from None
+            raise ApplicationError(f"extension {cls.URL}: {error}") from None
 
 
 class Snapshot(Detail, frozen=True):
@@ -121,7 +121,7 @@ class Closure(Detail, frozen=True):
         return model.Service(code=self.code, status=model.Status(False))
 
 
-class Ward(Detail, frozen=True):
+class WardDetail(Detail, frozen=True):
     """A service behind a Bed Group, with its counts as the hospital gave them."""
 
     URL = f"{OURS}/service"
@@ -133,7 +133,7 @@ class Ward(Detail, frozen=True):
     baseline: int | None = None
 
     @classmethod
-    def of(cls, service: model.Service) -> "Ward":
+    def of(cls, service: model.Service) -> "WardDetail":
         status, beds = service.status or model.Status(), service.beds or model.Beds()
         name = service.name.text if service.name else ""
         return cls(service.code, name, status.is_ok, status.colour, beds.available, beds.baseline)
@@ -170,19 +170,19 @@ def _centre(ok: bool | None) -> model.TraumaCenter | None:
     return None if ok is None else model.TraumaCenter(status=model.Status(ok))
 
 
-def _part(name: str, value: str | bool | float | None) -> Extension | None:
+def _part(name: str, value: str | bool | float | None) -> FhirExtension | None:
     if isinstance(value, bool):
-        return Extension(name, value_boolean=value)
+        return FhirExtension(name, value_boolean=value)
     if isinstance(value, str):
-        return Extension(name, value_string=text) if (text := clean(value)) else None
-    return None if value is None else Extension(name, value_decimal=value)
+        return FhirExtension(name, value_string=text) if (text := clean(value)) else None
+    return None if value is None else FhirExtension(name, value_decimal=value)
 
 
-def _value(part: Extension) -> tuple[str, object]:
+def _value(part: FhirExtension) -> tuple[str, object]:
     if part.value_string is not None:
         return part.url, clean(part.value_string)
     if (number := part.value_decimal) is None:
         return part.url, part.value_boolean
     if abs(number) >= 1e15:
-        raise Refusal(f"extension {clean(part.url)[:40]}: the number is too large")
+        raise ApplicationError(f"extension {clean(part.url)[:40]}: the number is too large")
     return part.url, int(number) if number == int(number) else number

@@ -8,14 +8,15 @@ from functools import partial
 from msgspec import Raw
 from msgspec.structs import replace
 
-from broker.errors import Code, Refusal, quoted
+from broker.errors import ApplicationError, Code, Refusal, quoted
+from broker.formats.context import Context, Options
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.assembly import assemble
 from broker.formats.fhir.groups.counts import Count, Label, Owner, owner_of, read_count
-from broker.formats.fhir.resources import Bundle, Entry, Group, Meta, Outcome, decode, type_of
+from broker.formats.fhir.resources import Bundle, BundleEntry, Group, Meta, Outcome, decode, type_of
 from broker.formats.have.document import without_mark
 from broker.model import Facility, Organization, Report, Text
-from broker.model.reading import Context, Finding, Options, Reading
+from broker.model.reading import Finding, ParsedInput
 
 COPY_REMARK = Text("Relayed over FHIR: counts and headline status only.")
 UNNAMED = "(unnamed)"
@@ -33,7 +34,7 @@ class Fate:
 
 @dataclass
 class Parsed:
-    reading: Reading
+    reading: ParsedInput
     fates: list[Fate] = field(default_factory=list)
     whole: set[str] = field(default_factory=set)  # Facilities known to have all their Groups here.
 
@@ -60,7 +61,7 @@ def is_json(data: bytes) -> bool:
     return without_mark(data).lstrip().startswith((b"{", b"["))
 
 
-def read_fhir(data: bytes, options: Options | None = None) -> Reading:
+def read_fhir(data: bytes, options: Options | None = None) -> ParsedInput:
     bundle = open_bundle(data)
     reading = parse([bundle], options).reading
     if bundle.next:
@@ -73,37 +74,39 @@ def open_bundle(data: bytes) -> Bundle:
     """A lone Group comes back as a collection of one."""
     data = without_mark(data).rstrip(b"\x00\x1a")
     if not data.strip():
-        raise Refusal("the body is empty; expected a FHIR Bundle as JSON")
+        raise ApplicationError("the body is empty; expected a FHIR Bundle as JSON")
     if not data.isascii():
         try:
             data.decode()
         except UnicodeDecodeError as error:
             line = data.count(b"\n", 0, error.start) + 1
-            raise Refusal(f"line {line}: the JSON is not in UTF-8; save it as UTF-8") from None
+            raise ApplicationError(
+                f"line {line}: the JSON is not in UTF-8; save it as UTF-8"
+            ) from None
     kind = type_of(data)
     if kind == "Group":
-        return Bundle("Bundle", type="collection", entry=(Entry(resource=Raw(data)),))
+        return Bundle("Bundle", type="collection", entry=(BundleEntry(resource=Raw(data)),))
     if kind == "OperationOutcome":
-        raise Refusal(f"an OperationOutcome, not a report: {_said(data)}")
+        raise ApplicationError(f"an OperationOutcome, not a report: {_said(data)}")
     if kind != "Bundle":
         found = f"is a {quoted(kind)}" if kind else "has no resourceType"
         problem = f"the JSON {found}; expected a FHIR Bundle or Group"
-        raise Refusal(problem, Code.UNSUPPORTED_MESSAGE_TYPE)
+        raise ApplicationError(problem, Code.UNSUPPORTED_MESSAGE_TYPE)
     bundle = decode(data, Bundle)
     if (kind := bundle.type.strip().lower()) not in _BUNDLE_TYPES:
         problem = f"Bundle.type is {quoted(bundle.type)}; expected {', '.join(_BUNDLE_TYPES)}"
-        raise Refusal(problem, Code.UNSUPPORTED_MESSAGE_TYPE)
+        raise ApplicationError(problem, Code.UNSUPPORTED_MESSAGE_TYPE)
     return replace(bundle, type=kind)
 
 
 def parse(pages: Iterable[Bundle], options: Options | None = None) -> Parsed:
-    reader = _Reader(options)
+    reader = _GroupReader(options)
     for page in pages:
         reader.add(page)
     return reader.finish()
 
 
-class _Reader:
+class _GroupReader:
     def __init__(self, options: Options | None) -> None:
         self._context = Context(options)
         self._parsed = Parsed(self._context.reading)
@@ -126,7 +129,7 @@ class _Reader:
         context, parsed, reading = self._context, self._parsed, self._context.reading
         if not (self._piles or reading.errors) and any(fate.problem for fate in parsed.fates):
             problem = f"the input holds no Group of beds or devices; {reading.warnings[0]}"
-            raise Refusal(problem, Code.REQUIRED_FIELD_MISSING)
+            raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
         reports: dict[Report, list[Facility]] = {}
         for pile in self._piles.values():
             facility = context.facility(partial(self._facility, pile), None)
@@ -162,7 +165,7 @@ class _Reader:
             with suppress(Refusal):
                 pile = pile or self._pile(owner_of(decode(raw, Label)), fate)
             if pile:
-                pile.errors.append(Refusal(f"{where}: {refusal}", refusal.code))
+                pile.errors.append(ApplicationError(f"{where}: {refusal}", refusal.code))
             else:
                 fate.problem = str(refusal)
                 finding = Finding(f"{where}: {refusal}", refusal.code, UNNAMED)
@@ -171,7 +174,7 @@ class _Reader:
     def _pile(self, owner: Owner, fate: Fate) -> _Pile:
         if not (owner.id or owner.name):
             problem = "it names no facility; give managingEntity an identifier"
-            raise Refusal(problem, Code.REQUIRED_FIELD_MISSING)
+            raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
         pile = self._piles.setdefault(
             owner.id or Owner("", owner.name.casefold(), ""), _Pile(owner)
         )

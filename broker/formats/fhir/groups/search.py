@@ -5,7 +5,7 @@ from datetime import UTC, datetime, tzinfo
 from functools import partial
 from typing import Any, NamedTuple
 
-from broker.errors import Refusal, quoted
+from broker.errors import ApplicationError, quoted
 from broker.formats.fhir import dates
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.tallies import Tally
@@ -90,12 +90,12 @@ def criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
     for name, text in parameters:
         if name not in makers:
             known = ", ".join(makers)
-            raise Refusal(f"Group has no search parameter {quoted(name)}; it has {known}")
+            raise ApplicationError(f"Group has no search parameter {quoted(name)}; it has {known}")
         try:
             if choices := [makers[name](each) for each in text.split(",") if each]:
                 demands.append(choices)
         except ValueError as expected:
-            raise Refusal(f"{name}: expected {expected}") from None
+            raise ApplicationError(f"{name}: expected {expected}") from None
     if not demands:
         return lambda _: True
     return lambda group: all(any(test(group) for test in choices) for choices in demands)

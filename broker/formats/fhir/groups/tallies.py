@@ -15,7 +15,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from broker.formats.fhir.groups import codes
-from broker.formats.fhir.groups.details import Closure, Offer, Ward, clean
+from broker.formats.fhir.groups.details import Closure, Offer, WardDetail, clean
 from broker.formats.fhir.resources import MAX_QUANTITY, Coding
 from broker.model import Facility
 from broker.model.availability import EMERGENCY, are_all_down, availability, lineage, wards_by_code
@@ -32,7 +32,7 @@ class Tally(NamedTuple):
     quantity: int | None = None
     code: tuple[Coding, ...] = ()
     traits: tuple[tuple[Coding, tuple[Coding, ...]], ...] = ()  # Characteristics and values.
-    details: tuple[Ward | Offer, ...] = ()
+    details: tuple[WardDetail | Offer, ...] = ()
 
 
 def tallies(facility: Facility) -> list[Tally]:
@@ -67,12 +67,12 @@ def _beds(facility: Facility) -> Iterator[Tally]:
     coded = replace(
         facility, services=tuple(replace(s, code=_token(s.code)) for s in facility.services)
     )
-    wards: dict[str, list[Ward]] = {}
+    wards: dict[str, list[WardDetail]] = {}
     for service in facility.services:
-        wards.setdefault(_token(service.code).lower(), []).append(Ward.of(service))
+        wards.setdefault(_token(service.code).lower(), []).append(WardDetail.of(service))
     counted = _counted(coded)
     free = {each.code.lower(): each.free or 0 for each in availability(coded)}
-    families: dict[str, list[Ward]] = {}
+    families: dict[str, list[WardDetail]] = {}
     for key, own in wards.items():
         if head := next((above for above in lineage(key) if above in counted), ""):
             families.setdefault(head, []).extend(own)
@@ -85,7 +85,7 @@ def _beds(facility: Facility) -> Iterator[Tally]:
             yield _bed_tally(facility, kind, codes.OCCUPIED, occupied, ())
 
 
-def _occupied(wards: list[Ward]) -> int | None:
+def _occupied(wards: list[WardDetail]) -> int | None:
     total = 0
     for ward in wards:
         if ward.available is None or ward.baseline is None or ward.available > ward.baseline:
@@ -95,7 +95,11 @@ def _occupied(wards: list[Ward]) -> int | None:
 
 
 def _bed_tally(
-    facility: Facility, kind: codes.BedType, state: str, quantity: int, wards: tuple[Ward, ...]
+    facility: Facility,
+    kind: codes.BedType,
+    state: str,
+    quantity: int,
+    wards: tuple[WardDetail, ...],
 ) -> Tally:
     traits = (
         (codes.STATUS, (codes.ACTIVE,)),

@@ -9,9 +9,11 @@ from broker.formats.fhir.groups.details import Site, Snapshot, clean
 from broker.formats.fhir.groups.tallies import Tally, closures, tallies
 from broker.formats.fhir.resources import (
     Bundle,
+    BundleEntry,
     Characteristic,
     Concept,
-    Entry,
+    EntryRequest,
+    EntrySearch,
     Group,
     Identifier,
     Issue,
@@ -19,9 +21,7 @@ from broker.formats.fhir.resources import (
     Meta,
     Outcome,
     Reference,
-    Request,
     Response,
-    Search,
     encode,
 )
 from broker.model import Facility, Organization
@@ -77,22 +77,26 @@ def manager_id(facility: Facility) -> Identifier:
 
 def batch(current: Iterable[Group], withdrawn: Iterable[str] = (), *, drill: bool) -> bytes:
     entries = [
-        Entry(f"urn:uuid:{g.id}", Raw(encode(g)), request=Request("PUT", f"Group/{g.id}"))
+        BundleEntry(
+            f"urn:uuid:{g.id}", Raw(encode(g)), request=EntryRequest("PUT", f"Group/{g.id}")
+        )
         for g in current
     ]
-    entries += [Entry(request=Request("DELETE", f"Group/{id}")) for id in withdrawn]
+    entries += [BundleEntry(request=EntryRequest("DELETE", f"Group/{id}")) for id in withdrawn]
     return _bundle("batch", entries, drill)
 
 
 def searchset(
     page: Iterable[Group], total: int, base: str, links: dict[str, str], *, drill: bool
 ) -> bytes:
-    entries = [Entry(f"{base}/Group/{g.id}", Raw(encode(g)), Search("match")) for g in page]
+    entries = [
+        BundleEntry(f"{base}/Group/{g.id}", Raw(encode(g)), EntrySearch("match")) for g in page
+    ]
     return _bundle("searchset", entries, drill, total, tuple(Link(*pair) for pair in links.items()))
 
 
 def batch_response(responses: Iterable[Response], *, drill: bool) -> bytes:
-    return _bundle("batch-response", [Entry(response=each) for each in responses], drill)
+    return _bundle("batch-response", [BundleEntry(response=each) for each in responses], drill)
 
 
 def outcome(severity: str, code: str, *messages: str) -> Outcome:
@@ -102,7 +106,7 @@ def outcome(severity: str, code: str, *messages: str) -> Outcome:
 
 def _bundle(
     kind: str,
-    entries: list[Entry],
+    entries: list[BundleEntry],
     drill: bool,
     total: int | None = None,
     links: tuple[Link, ...] = (),

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 from broker import model
 from broker.errors import Code, quoted
 from broker.formats import values
+from broker.formats.context import Context
 from broker.formats.have.dialect import Choice, extension
 from broker.formats.have.document import Element, local_name
 from broker.formats.have.shapes import COUNT, WORDS, Field, Shape, Values, keep, merge_repeats
 from broker.formats.have.v2 import remarks
-from broker.model.reading import Context
 from broker.model.words import means_closed
 
 AVAILABLE, NOT_AVAILABLE = "Vacant/Available", "NotAvailable"
@@ -24,30 +24,30 @@ _SURGE_HOURS = (24, 72)
 _standard_code = values.spelling("service")
 
 
-class BedType(NamedTuple):
+class BedCategory(NamedTuple):
     code: str
     name: str
-    parent: "BedType | None" = None
+    parent: "BedCategory | None" = None
 
 
 BED_TYPES = {
-    "AdultICU": BedType("intensiveCare.adult", "Adult ICU"),
-    "PediatricICU": BedType("intensiveCare.pediatric", "Pediatric ICU"),
-    "NeonatalICU": BedType("intensiveCare.neonatal", "Neonatal ICU"),
-    "EmergencyDepartment": BedType("emergencyDepartment", "Emergency department"),
-    "NurseryBeds": BedType("nursery", "Nursery"),
-    "MedicalSurgical": BedType("medicalSurgical", "Medical/surgical"),
-    "RehabLongTermCare": BedType("rehabLongTermCare", "Rehabilitation/long-term care"),
-    "Burn": BedType("burnUnit", "Burn"),
-    "Pediatrics": BedType("pediatrics", "Pediatrics"),
-    "Psychiatric": BedType("psychiatric", "Psychiatric"),
-    "AdultPsychiatric": BedType("psychiatric.adult", "Adult psychiatric"),
-    "PediatricPsychiatric": BedType("psychiatric.pediatric", "Pediatric psychiatric"),
-    "NegativeFlowIsolation": BedType("airborneInfectionIsolation", "Negative-flow isolation"),
-    "OtherIsolation": BedType("otherIsolation", "Other isolation"),
-    "OperatingRooms": BedType("operatingRooms", "Operating rooms"),
+    "AdultICU": BedCategory("intensiveCare.adult", "Adult ICU"),
+    "PediatricICU": BedCategory("intensiveCare.pediatric", "Pediatric ICU"),
+    "NeonatalICU": BedCategory("intensiveCare.neonatal", "Neonatal ICU"),
+    "EmergencyDepartment": BedCategory("emergencyDepartment", "Emergency department"),
+    "NurseryBeds": BedCategory("nursery", "Nursery"),
+    "MedicalSurgical": BedCategory("medicalSurgical", "Medical/surgical"),
+    "RehabLongTermCare": BedCategory("rehabLongTermCare", "Rehabilitation/long-term care"),
+    "Burn": BedCategory("burnUnit", "Burn"),
+    "Pediatrics": BedCategory("pediatrics", "Pediatrics"),
+    "Psychiatric": BedCategory("psychiatric", "Psychiatric"),
+    "AdultPsychiatric": BedCategory("psychiatric.adult", "Adult psychiatric"),
+    "PediatricPsychiatric": BedCategory("psychiatric.pediatric", "Pediatric psychiatric"),
+    "NegativeFlowIsolation": BedCategory("airborneInfectionIsolation", "Negative-flow isolation"),
+    "OtherIsolation": BedCategory("otherIsolation", "Other isolation"),
+    "OperatingRooms": BedCategory("operatingRooms", "Operating rooms"),
 }
-_UNSPECIFIED = BedType("unspecifiedBeds", "Beds of no stated type")
+_UNSPECIFIED = BedCategory("unspecifiedBeds", "Beds of no stated type")
 
 
 def _as_code(name: str) -> str:
@@ -55,7 +55,9 @@ def _as_code(name: str) -> str:
     return words[0] + "".join(map(str.capitalize, words[1:]))
 
 
-_BED_TYPE = Choice(BED_TYPES, lambda name: BedType(_standard_code(name) or _as_code(name), name))
+_BED_TYPE = Choice(
+    BED_TYPES, lambda name: BedCategory(_standard_code(name) or _as_code(name), name)
+)
 
 CAPACITY = Shape(
     None,
@@ -71,7 +73,7 @@ CAPACITY = Shape(
 class Ward:
     """All that a report says of one bed type or sub-category."""
 
-    type: BedType
+    type: BedCategory
     line: int | None
     capacities: list[Values] = field(default_factory=list)
     remarks: model.Text | None = None
@@ -94,7 +96,7 @@ class _BedCapacity(Shape):
                     bed_type = parent = _BED_TYPE.read(child, context) or _UNSPECIFIED
                 elif sub := WORDS.read(child, context):
                     code = f"{parent.code}.{_as_code(sub)}"
-                    bed_type = BedType(code, f"{parent.name}: {sub}", parent)
+                    bed_type = BedCategory(code, f"{parent.name}: {sub}", parent)
                 else:
                     continue
                 runs[-1][0].append(Ward(bed_type, child.sourceline))
@@ -224,7 +226,7 @@ def _counts(ward: Ward, status: str, context: Context) -> tuple[Values, list[mod
     return counts, others
 
 
-def _surge(bed_type: BedType, hours: int, count: int, since: datetime | None) -> model.Service:
+def _surge(bed_type: BedCategory, hours: int, count: int, since: datetime | None) -> model.Service:
     # The period is the deadline alone: one that began now would offer the beds now.
     due = since and since + timedelta(hours=hours)
     return model.Service(

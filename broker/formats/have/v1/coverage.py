@@ -5,10 +5,10 @@ from msgspec.structs import replace
 from broker import model
 from broker.errors import quoted
 from broker.formats import values
+from broker.formats.context import Context
 from broker.formats.have.dialect import Choice
 from broker.formats.have.shapes import Field, Leaf, Shape, Values, own_text, wrapper
 from broker.formats.have.v2 import remarks
-from broker.model.reading import Context
 from broker.model.words import loosely, means_closed, means_unknown
 
 NAMES: dict[str, str] = {}  # By service code.

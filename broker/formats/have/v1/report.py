@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from broker import model
 from broker.formats import values
+from broker.formats.context import Context
 from broker.formats.have.dialect import Dialect, optional, take
 from broker.formats.have.document import Element
 from broker.formats.have.location import GEOMETRIES, POINT, POSITION, located
@@ -20,7 +21,7 @@ from broker.formats.have.v1 import coverage as v1_coverage
 from broker.formats.have.v1 import operations as v1_operations
 from broker.formats.have.v1.emergency import EMERGENCY_DEPARTMENT
 from broker.formats.have.v2 import HEADER, LAST_UPDATE, remarks
-from broker.model.reading import Context, stable_id
+from broker.model.reading import stable_id
 
 _facility_kind = values.spelling("facility-kind")
 

@@ -3,11 +3,11 @@
 from msgspec.structs import replace
 
 from broker import model
-from broker.formats.have.dialect import COMMUNITY
 from broker.formats.hl7v2.datatypes import read_dtm, write_dtm
 from broker.formats.mark_lines import Unmarked, marked, unmarked
 from broker.model import Facility, join_texts, mixing
 from broker.model.marks import NO_MARKS, Marks
+from broker.model.mixing import COMMUNITY
 
 _PERIOD_ID = "urn:have-broker:reportingPeriod"
 _PERIOD_ENDS = {"fromDateTime": "start", "toDateTime": "end"}

@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from datetime import datetime, tzinfo
 from typing import TypeVar
 
-from broker.errors import Code, Refusal, quoted
+from broker.errors import ApplicationError, Code, quoted
 from broker.formats import values
 from broker.formats.hl7v2.datatypes import read_dtm, read_nm, write_dtm, write_nm
 from broker.formats.hl7v2.er7 import Message, Segment, component, join
 from broker.formats.hl7v2.escapes import escape
-from broker.formats.hl7v2.header import Header, sender_zone
+from broker.formats.hl7v2.header import read_header, sender_zone
 from broker.formats.hl7v2.sender import Sender
-from broker.model import Value
+from broker.model.query import Circle, Header, Limit, Query
 
 QUERY_NAME = "Z08^HAVE 2.0 Subscription^HL70471"
 MAX_TAG = 200  # Appendix B says 32, then suggests tags that are longer.
@@ -22,43 +22,14 @@ _MAX_INTERVAL = 366 * 24 * 3600
 T = TypeVar("T")
 
 
-class Circle(Value, frozen=True):
-    latitude: float
-    longitude: float
-    km: float
-
-    @classmethod
-    def parse(cls, text: str, separator: str = "^") -> "Circle":
-        parts = text.rstrip(separator).split(separator)
-        if len(parts) != 3:
-            raise ValueError(separator.join(("latitude", "longitude", "km")))
-        latitude, longitude, km = (read_nm(part.strip()) for part in parts)
-        if not (abs(latitude) <= 90 and abs(longitude) <= 180 and km > 0):
-            raise ValueError("a latitude within 90, a longitude within 180 and a positive radius")
-        return cls(latitude, longitude, km)
-
-
-class Limit(Value, frozen=True):
-    """RCP-2: the most that one message may hold."""
-
-    quantity: int
-    unit: str  # RD (facilities), CH or LI
-
-
-class Query(Value, frozen=True):
-    """What a QSB^Z08 asks for. Stored as JSON."""
-
-    header: Header
-    tag: str
-    qpd: str = ""  # As received, to be repeated in every push.
-    facilities: tuple[str, ...] = ()
-    services: tuple[str, ...] = ()
-    near: Circle | None = None
-    every: int | None = None
-    expires: datetime | None = None
-    starts: datetime | None = None  # Set for a deferred query.
-    limit: Limit | None = None
-    relay: bool = False  # QPD-8: the subscriber is a broker, and is told whose each remark is.
+def read_circle(text: str, separator: str = "^") -> Circle:
+    parts = text.rstrip(separator).split(separator)
+    if len(parts) != 3:
+        raise ValueError(separator.join(("latitude", "longitude", "km")))
+    latitude, longitude, km = (read_nm(part.strip()) for part in parts)
+    if not (abs(latitude) <= 90 and abs(longitude) <= 180 and km > 0):
+        raise ValueError("a latitude within 90, a longitude within 180 and a positive radius")
+    return Circle(latitude, longitude, km)
 
 
 def read_query(message: Message, default_zone: tzinfo, header: Header | None = None) -> Query:
@@ -69,7 +40,7 @@ def read_query(message: Message, default_zone: tzinfo, header: Header | None = N
         return read_dtm(component(raw, 1), sender_zone(message) or default_zone)
 
     if len(text := str(qpd)) > MAX_QPD:
-        raise Refusal(f"QPD is over {MAX_QPD} characters", Code.VALUE_TOO_LONG, "QPD^1")
+        raise ApplicationError(f"QPD is over {MAX_QPD} characters", Code.VALUE_TOO_LONG, "QPD^1")
     _check_name(qpd, 1)
     _one_of(rcp, 3, "R")
     _one_of(rcp, 5, "N", "M")
@@ -78,14 +49,14 @@ def read_query(message: Message, default_zone: tzinfo, header: Header | None = N
         starts = _field(rcp, 4, moment)
         if starts is None:
             problem = "RCP-1 is D, so RCP-4 must say when to deliver"
-            raise Refusal(problem, Code.REQUIRED_FIELD_MISSING, "RCP^1^4")
+            raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING, "RCP^1^4")
     return Query(
-        header=header or Header.of(message),
+        header=header or read_header(message),
         tag=_tag(qpd, 2),
         qpd=text,
         facilities=_list(qpd, 3),
         services=_list(qpd, 4),
-        near=_field(qpd, 5, Circle.parse),
+        near=_field(qpd, 5, read_circle),
         every=_field(qpd, 6, _interval),
         expires=_field(qpd, 7, moment),
         starts=starts,
@@ -134,14 +105,14 @@ def _field(segment: Segment, field: int, read: Callable[[str], T]) -> T | None:
         return read(raw) if raw.strip('^"') else None
     except ValueError as expected:
         message = f"{segment.name}-{field} is {quoted(raw)}; expected {expected}"
-        raise Refusal(message, Code.DATA_TYPE_ERROR, f"{segment.name}^1^{field}") from None
+        raise ApplicationError(message, Code.DATA_TYPE_ERROR, f"{segment.name}^1^{field}") from None
 
 
 def _one_of(segment: Segment, field: int, *allowed: str) -> str:
     value = segment.text(field).upper()
     if value and value not in allowed:
         message = f"{segment.name}-{field} is {quoted(value)}; send {' or '.join(allowed)}"
-        raise Refusal(message, Code.TABLE_VALUE_NOT_FOUND, f"{segment.name}^1^{field}")
+        raise ApplicationError(message, Code.TABLE_VALUE_NOT_FOUND, f"{segment.name}^1^{field}")
     return value
 
 
@@ -149,19 +120,21 @@ def _check_name(segment: Segment, field: int) -> None:
     if (name := segment.text(field)).upper() != "Z08":
         message = f"{segment.name}-{field} names the query {quoted(name)}; send {QUERY_NAME}"
         code = Code.TABLE_VALUE_NOT_FOUND if name else Code.REQUIRED_FIELD_MISSING
-        raise Refusal(message, code, f"{segment.name}^1^{field}")
+        raise ApplicationError(message, code, f"{segment.name}^1^{field}")
 
 
 def _tag(segment: Segment, field: int) -> str:
     tag, location = segment.text(field), f"{segment.name}^1^{field}"
     if not tag:
         message = f"{segment.name}-{field} (query tag) is empty; it names the subscription"
-        raise Refusal(message, Code.REQUIRED_FIELD_MISSING, location)
+        raise ApplicationError(message, Code.REQUIRED_FIELD_MISSING, location)
     if len(tag) > MAX_TAG:
-        raise Refusal(f"the query tag is over {MAX_TAG} characters", Code.VALUE_TOO_LONG, location)
+        raise ApplicationError(
+            f"the query tag is over {MAX_TAG} characters", Code.VALUE_TOO_LONG, location
+        )
     if "\x00" in tag or any(delimiter in segment.raw(field).rstrip("^") for delimiter in "^~&"):
         message = f"{segment.name}-{field} (query tag) is plain text; escape any ^, ~ or & in it"
-        raise Refusal(message, Code.DATA_TYPE_ERROR, location)
+        raise ApplicationError(message, Code.DATA_TYPE_ERROR, location)
     return tag
 
 

@@ -6,12 +6,13 @@ from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.acks import Problem, err_segments
 from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.escapes import escape
-from broker.formats.hl7v2.header import Header
+from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender, declared_charset
-from broker.formats.hl7v2.z08.queries import MAX_QPD, QUERY_NAME, Query
+from broker.formats.hl7v2.z08.queries import MAX_QPD, QUERY_NAME
 from broker.formats.hl7v2.z08.rows import facility_rows, opening_rows
 from broker.model import Report
 from broker.model.marks import NO_MARKS, Marks
+from broker.model.query import Header, Query
 
 RTB = "RTB^Z09^RTB_Z09"
 _VARYING_LENGTH = 19 + 20 + 2 + 3 * 7  # MSH-7, MSH-10, QAK-2 and QAK-4 to QAK-6 at their longest.
@@ -54,7 +55,7 @@ def qak_counts(total: int, here: int, remaining: int) -> tuple[bytes, ...]:
 
 def write_query_error(sender: Sender, request: Message, problem: Problem) -> bytes:
     """The answer to a QSB that is well formed but asks for the wrong thing."""
-    to, qpd = Header.of(request), request.require("QPD")
+    to, qpd = read_header(request), request.require("QPD")
     qak = f"QAK|{escape(qpd.text(2))}|AE|{qpd.raw(1)}".rstrip("|")
     echo = str(qpd) if len(str(qpd)) <= MAX_QPD else "|".join(qpd.fields[:3])
     return sender.message(

@@ -14,8 +14,9 @@ from typing import Any
 
 import msgspec
 
-from broker.errors import Code, Refusal, quoted
+from broker.errors import ApplicationError, Code, quoted
 from broker.formats import values
+from broker.formats.context import Context
 from broker.formats.have import dropped
 from broker.formats.hl7v2.acks import read_ack
 from broker.formats.hl7v2.er7 import Message
@@ -26,7 +27,6 @@ from broker.formats.hl7v2.z08.tables import Row, column_key, gaps, rows
 from broker.formats.profile import EACH, FIRST, LABEL_COLUMN, TABLES, Child, Column, Table
 from broker.model import Facility, Report
 from broker.model.marks import NO_MARKS
-from broker.model.reading import Context
 
 Node = dict[str, Any]
 _COORDINATES = re.compile(r"-?[0-9.]+[ ~,]+-?[0-9.]+")
@@ -45,7 +45,7 @@ _UNPLACED = "so it is unclear which rows are this facility's"
 def read_rtb(message: Message, context: Context) -> set[str]:
     """Adds the message's report to the context. Returns the ids that it calls not current."""
     if message.first("MSA") and not (ack := read_ack(message)).accepted:
-        raise Refusal(f"the RTB is a refusal, not a report: {ack.reason}")
+        raise ApplicationError(f"the RTB is a refusal, not a report: {ack.reason}")
     context.reading.relayed = True
     context.reading.relayed_by.add(message.msh.text(3))
     groups: list[list[Row]] = [[]]
