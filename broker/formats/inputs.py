@@ -103,7 +103,7 @@ class Reader:
                 overdue = read_rtb(message, context)
                 reading = context.reading
             else:
-                overdue, reading = set(), _merged([self._xml(d) for d in oru.documents(message)])
+                overdue, reading = set(), self._documents(oru.documents(message))
         except SpoiledReport as refusal:
             refusal.reading.drill = header.drill or refusal.reading.drill
             raise
@@ -112,6 +112,22 @@ class Reader:
         self.overdue.difference_update(facility.id for facility in reading.facilities)
         self.overdue |= overdue
         return reading
+
+    def _documents(self, documents: list[bytes]) -> ParsedInput:
+        """The documents of one message. If one is spoiled, so are the others."""
+        readings: list[ParsedInput] = []
+        spoiled: list[SpoiledReport] = []
+        for document in documents:
+            try:
+                readings.append(self._xml(document))
+            except SpoiledReport as refusal:
+                spoiled.append(refusal)
+        if not spoiled:
+            return _merged(readings)
+        first = spoiled[0]
+        others = [_all_refused(reading, first) for reading in readings]
+        first.reading = _merged([*(refusal.reading for refusal in spoiled), *others])
+        raise first
 
     def _batch(self, data: bytes, codec: str) -> ParsedInput:
         """A message that is refused spoils no other."""
@@ -131,16 +147,20 @@ class Reader:
                 readings[number] = self.message(er7.parse(message, codec))
             except Refusal as refusal:
                 refusals[number] = refusal.with_traceback(None)
+        spoiled = [r.reading for r in refusals.values() if isinstance(r, SpoiledReport)]
         if not readings:
-            first = refusals[1]
-            problem = f"none of {len(messages)} messages was read; message 1: {first}"
-            raise type(first)(problem, first.code, first.location)
+            raise _none_read(refusals[1], len(messages), spoiled)
         if not all(reading.drill for reading in readings.values()):
+            spoiled = [reading for reading in spoiled if not reading.drill]
             for number in [number for number in readings if readings[number].drill]:
                 problem = f"{readings.pop(number).drill}, among live messages; send tests apart"
                 refusals[number] = ApplicationError(problem, Code.UNSUPPORTED_PROCESSING_ID)
         whole = _merged(list(readings.values()))
         whole.errors += [Finding(f"message {n}: {r}", r.code) for n, r in sorted(refusals.items())]
+        # Their facilities are named as refused, so that the status we hold of them gets its mark.
+        for reading in spoiled:
+            whole.errors += [error for error in reading.errors if error.facility]
+            whole.refused_times |= reading.refused_times
         return whole
 
     def _xml(self, document: bytes) -> ParsedInput:
@@ -172,6 +192,26 @@ class Reader:
             self._nesting -= 1
         _date(reading, sent)
         return _merged([reading, wrapper.reading])
+
+
+def _none_read(first: Refusal, count: int, spoiled: list[ParsedInput]) -> Refusal:
+    problem = f"none of {count} messages was read; message 1: {first}"
+    if not spoiled:
+        return type(first)(problem, first.code, first.location)
+    refusal = SpoiledReport(problem, first.code, first.location)
+    live = [reading for reading in spoiled if not reading.drill]
+    refusal.reading = _merged(live or spoiled)
+    return refusal
+
+
+def _all_refused(reading: ParsedInput, cause: Refusal) -> ParsedInput:
+    """The reading with each of its facilities turned into an error."""
+    for facility in reading.facilities:
+        reading.errors.append(Finding(str(cause), cause.code, facility.id))
+        if facility.last_update:
+            reading.refused_times[facility.id] = facility.last_update
+    reading.reports = [replace(report, facilities=()) for report in reading.reports]
+    return reading
 
 
 def _merged(readings: list[ParsedInput]) -> ParsedInput:

@@ -30,6 +30,7 @@ _PATIENT_ELEMENT = re.compile(
 )
 _MSH_ELEMENT = re.compile(rb"(?:<|&lt;)(?:[\w.-]+:)?msh[\s>&]")
 _ATTACHMENT = re.compile(rb"<(?:[\w.-]+:)?contentdata[^<>]*>([^<]*)", re.IGNORECASE)
+_EMBEDDED = re.compile(rb"<(/?)(?:[\w.-]+:)?embeddedxmlcontent[^<>]*>")
 _RESOURCE_TYPE = re.compile(rb'"resourceType"\s*:\s*"(\w*)')
 _OUR_RESOURCES = {b"Bundle", b"Group", b"Location", b"Organization", b"Device", b"OperationOutcome"}
 _PEOPLE = re.compile(rb'"(?:member"\s*:|person"|Patient\\?/)')
@@ -87,6 +88,8 @@ def is_our_document(data: bytes) -> bool:
     attachments = _ATTACHMENT.findall(plain) if b"contentdata" in text else []
     if not all(map(_is_our_attachment, attachments)):
         return False
+    if _embeds_foreign_xml(text):
+        return False
     # Clinical documents have a <facility> or a <hospital> too.
     is_have = any(word in text for word in (b":have", b"<have", b"lt;have", b"hospitalstatus"))
     if not attachments and not ((is_have or b"edxl" in text) and _HAVE_ELEMENT.search(text)):
@@ -94,6 +97,19 @@ def is_our_document(data: bytes) -> bool:
     if v2xml.may_hold_message(plain) and _MSH_ELEMENT.search(text):
         return False
     return not (any(word in text for word in _PATIENT_WORDS) and _PATIENT_ELEMENT.search(text))
+
+
+def _embeds_foreign_xml(text: bytes) -> bool:
+    """Whether an envelope has a payload that is no report. It could be about a patient."""
+    if b"embeddedxmlcontent" not in text:
+        return False
+    _, *parts = _EMBEDDED.split(text)
+    for slash, content in zip(parts[::2], parts[1::2], strict=True):
+        if slash or not content.strip():
+            continue
+        if not _HAVE_ELEMENT.search(content) and b"edxldistribution" not in content:
+            return True
+    return False
 
 
 def _is_our_attachment(encoded: bytes) -> bool:

@@ -31,7 +31,7 @@ def unpacked(data: bytes, limit: int, content_encoding: str = "") -> bytes:
             raise TooLarge(f"the report unpacks to over {limit} bytes (limits.message_size)")
         if not member.eof:
             raise Malformed("the compressed data is cut short")
-        data = member.unused_data
+        data = member.unused_data.lstrip(b"\0")  # Some programs pad the last block with zeros.
     return bytes(result)
 
 

@@ -27,6 +27,10 @@ def bundle(*resources):
     return json.dumps({"resourceType": "Bundle", "type": "batch", "entry": entries}).encode()
 
 
+def embedded(xml):
+    return b"<embeddedXMLContent>" + xml + b"</embeddedXMLContent>"
+
+
 INPUTS = {
     "adt": ADT,
     "adt with no header": ADT.partition(b"\r")[2],
@@ -47,6 +51,10 @@ INPUTS = {
     "cda": CDA,
     "cda, cut": f"<ClinicalDocument><![CDATA[{NAME} is ill".encode(),
     "report beside a cda": b"<both>" + report() + CDA + b"</both>",
+    "report beside another payload": b"<EDXLDistribution>"
+    + embedded(report())
+    + embedded(f"<Person><Surname>{NAME}</Surname></Person>".encode())
+    + b"</EDXLDistribution>",
     "fhir patient": json.dumps(PATIENT).encode(),
     "fhir bundle": bundle(PATIENT, PEOPLE),
     "csv": f"{NAME},ANN,19500101\n".encode(),
@@ -80,6 +88,8 @@ def test_of_a_foreign_message_the_header_and_the_names_are_kept():
 def test_our_own_input_is_kept_as_it_came():
     remark = "<remarks>MSH|^~\\&amp;|a|b|c|d|e|word|\nUAC|word MSH|^~|a|b|c|d|e|word|</remarks>"
     lookalike = report(facility(more=remark))
+    enveloped = b"<EDXLDistribution>" + embedded(report()) * 2 + b"</EDXLDistribution>"
+    assert inputs.storable(enveloped) == enveloped
     for data in (FULL_REPORT, oru(FULL_REPORT), oru(FULL_REPORT)[:999], SUBSCRIBE, lookalike):
         assert inputs.storable(data) == data
 

@@ -174,6 +174,7 @@ async def test_a_batch_does_not_lend_one_clients_rights_to_another(start):
         ("a\\X000d\\b", "", "a\rb"),
         ("a\\X0D0A\\b", "", "a\r\nb"),
         ("Citt\\X00E0\\", "", "Città"),
+        ("Mary\\X2019\\s", "", "Mary\u2019s"),
         ("\\XA3F3\\d\\XBC\\", "8859/2", "Łódź"),
         ("\\XC5\\\\X81\\", "UNICODE UTF-8", "Ł"),
         ("\\E\\XA3\\E\\", "8859/2", "\\XA3\\"),
@@ -255,3 +256,54 @@ async def test_hl7_over_http_is_answered_with_an_ack(broker, data, code):
     assert (answer.status_code, answer.headers["content-type"]) == (200, f"{ER7}; charset=utf-8")
     ack = Received(answer.content)
     assert (ack["MSA-1"], ack["MSA-2"]) == (code, "2")
+
+
+SPOILED = report(facility("A", 0), more="<lastUpdate>soon</lastUpdate>")
+SECOND_OBX = oru(SPOILED).partition(b"OBX|1|ED|HAVE")[2]
+
+
+@pytest.mark.parametrize(
+    ("data", "marked"),
+    [
+        (B + oru(SPOILED), {"A"}),
+        (message(msh("ORU^R01")) + oru(SPOILED), {"A"}),
+        (B + b"OBX|2|ED|OTHER" + SECOND_OBX, {"A", "B"}),
+        (B + oru(SPOILED, mode="T"), set()),
+        (oru(SPOILED, mode="T") * 2, set()),
+    ],
+    ids=["beside a good one", "beside a bad one", "second document", "a test", "only tests"],
+)
+async def test_a_spoiled_report_among_others_marks_the_status_that_stays(broker, data, marked):
+    await broker.http("POST", "/api/reports", content=A + B)
+    answer = await broker.http("POST", "/api/reports", content=data)
+    assert answer.status_code in (400, 422)
+    rows = (await (await broker.connect()).ask(qsb())).raw.decode().split("RDT|Facility|")[1:]
+    assert {row[0] for row in rows if "NEWER REPORT REFUSED" in row} == marked
+    assert held(broker) == {"A": 1, "B": 2}
+
+
+def test_gzip_may_be_padded_with_zeros():
+    assert beds(inputs.read(gzip.compress(A) + bytes(100))) == {"A": 1}
+
+
+def test_a_report_is_not_lifted_out_of_a_message_that_a_wrapper_holds_as_text():
+    header = escape(msh("ORU^R01", mode="T"))
+    data = f"<Body>{header}\rOBX|1|TX|HAVE||{report().decode()}</Body>".encode()
+    with pytest.raises(Refusal, match="holds an HL7 message as text"):
+        inputs.read(data)
+
+
+@pytest.mark.parametrize(("mode", "drill"), [("P", ""), ("T", "MSH-11 is T")])
+def test_the_xml_encoding_is_read_from_an_envelopes_base64(mode, drill):
+    encoded = base64.b64encode(in_xml(ENCODED, mode).encode()).decode()
+    data = f"""<EDXLDistribution><distributionStatus>Actual</distributionStatus>
+<distributionType>Report</distributionType>
+<nonXMLContent><contentData>{encoded}</contentData></nonXMLContent></EDXLDistribution>"""
+    reading = inputs.read(data.encode())
+    assert (beds(reading), reading.drill) == ({"A": 1}, drill)
+
+
+@pytest.mark.parametrize("codec", ["iso-8859-2", "utf-8", "utf-16"])
+def test_base64_that_names_no_encoding_may_be_in_that_of_the_message(codec):
+    document = report().decode().replace("Hospital A", "Łódź").encode(codec)
+    assert inputs.read(oru(document, charset="8859/2")).facilities[0].name.text == "Łódź"

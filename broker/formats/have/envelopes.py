@@ -22,7 +22,10 @@ _DE = "urn:oasis:names:tc:emergency:EDXL:DE"
 _XLINK = "http://www.w3.org/1999/xlink"
 _APPLIED = ("report", "update")
 _CONTAINERS = ("embeddedxmlcontent", "have", "hospitalstatus")
-_HOLDS_REPORT = re.compile(r"<(?:[\w.-]+:)?(?:have|hospitalstatus|edxldistribution)[\s>]", re.I)
+_HOLDS_REPORT = re.compile(
+    r"<(?:[\w.-]+:)?(?:have|hospitalstatus|edxldistribution|msh)[\s>]", re.IGNORECASE
+)
+_ER7_HEADER = re.compile(r"MSH([^\w\s])[^\w\s]{3,5}\1")
 _ADDRESS = re.compile(r"[^\s@,]+@[A-Za-z0-9.-]+")
 
 
@@ -70,6 +73,8 @@ class _Search:
             if not found and name in _CONTAINERS and len(element):
                 message = f"{shown_name(element)} holds no facility, and is ignored"
                 self.context.warn(message, element.sourceline)
+            if found:
+                _refuse_er7_around(element)
             yield from found
         elif decoded:
             raise ApplicationError(f"{shown_name(element)} holds XML that is encoded twice over")
@@ -138,6 +143,14 @@ class _Search:
         except Refusal as refusal:
             place = f"inside {shown_name(holder)} at line {holder.sourceline}"
             raise type(refusal)(f"{place}: {refusal}", refusal.code) from None
+
+
+def _refuse_er7_around(holder: Element) -> None:
+    """Reading only the XML would skip the message's own rules, such as MSH-11 for test data."""
+    texts = (holder.text, *(child.tail for child in holder))
+    if any(_ER7_HEADER.search(text) for text in texts if text):
+        message = f"{shown_name(holder)} holds an HL7 message as text; send it without the wrapper"
+        raise ApplicationError(message, Code.UNSUPPORTED_MESSAGE_TYPE)
 
 
 def _children(element: Element, *names: str) -> list[Element]:

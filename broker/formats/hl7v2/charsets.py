@@ -18,7 +18,7 @@ CODECS = {
     "KS X 1001": "euc_kr",
     "ISO IR87": "iso2022_jp",
 }
-_WESTERN = ("", "ASCII", "8859/1")
+WESTERN = ("", "ASCII", "8859/1")
 
 
 def _squeezed(name: str) -> str:
@@ -46,7 +46,7 @@ def decode(data: bytes, charset: str, known: str = "") -> str:
 
     `known` is a codec that the transport or a byte-order mark gives, and is tried first.
     """
-    western = charset in _WESTERN
+    western = charset in WESTERN
     candidates = ("utf-8", "cp1252") if western else (CODECS[charset],)
     for codec in filter(None, (known, *candidates)):
         try:
@@ -60,7 +60,7 @@ def decode(data: bytes, charset: str, known: str = "") -> str:
 
 def of_hex_escapes(charset: str, known: str) -> str:
     """The codec of the bytes in hexadecimal escapes. Empty where `unescape` reads them rightly."""
-    codec = known if charset in _WESTERN else CODECS[charset]
+    codec = known if charset in WESTERN else CODECS[charset]
     return "" if codec == "utf-8" else codec
 
 

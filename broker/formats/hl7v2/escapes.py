@@ -9,6 +9,8 @@ _ESCAPES = {ord(character): f"\\{name}\\" for name, character in _NAMED.items()}
 _ESCAPES |= {point: f"\\X{point:02X}\\" for point in (*range(0x20), 0x7F)}
 _NEEDS_ESCAPE = re.compile(r"[|^&~\\\x00-\x1f\x7f]")
 _MEANINGS = _NAMED | {"P": "#", ".br": "\n", "H": "", "N": ""}
+# Dashes and curly quotes, U+2010 to U+201F. As single bytes they would be a space and a control.
+_PUNCTUATION = re.compile(rb"(?:\x20[\x10-\x1f])+")
 _SEQUENCE = re.compile(r"\\([FSTREPHN]|\.br)\\|((?:\\X(?:[0-9A-Fa-f]{2})+\\)+)")
 
 
@@ -53,6 +55,8 @@ def _characters(sequences: str, codec: str) -> str:
 
 def _is_code_points(data: bytes) -> bool:
     """HAPI and others write four digits for a character. No text has such low bytes otherwise."""
+    if _PUNCTUATION.fullmatch(data):
+        return True
     return len(data) % 2 == 0 and min(data[::2]) < ord("\t")
 
 

@@ -3,10 +3,12 @@
 import base64
 import binascii
 import re
+from contextlib import suppress
 from itertools import groupby, pairwise
 
 from broker.errors import ApplicationError, Code, Refusal
-from broker.formats.have.document import is_xml
+from broker.formats.have.document import is_xml, without_mark
+from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.er7 import Message, Segment
 from broker.formats.hl7v2.escapes import unescape
 from broker.formats.hl7v2.sender import Sender
@@ -37,11 +39,22 @@ def documents(message: Message) -> list[bytes]:
             raise ApplicationError(problem, Code.TABLE_VALUE_NOT_FOUND, f"OBX^{numbers[0]}^11")
         if 0 < len(xml) < len(segments):
             _check_sequence(segments, numbers[0])
-        found += xml
+        found += [_in_charset(document, message.charset) for document in xml]
     if not found:
         problem = "no OBX-5 holds XML; send OBX|1|ED|HAVE||^TEXT^XML^Base64^<the report>"
         raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING, "OBX^1^5")
     return found
+
+
+def _in_charset(document: bytes, charset: str) -> bytes:
+    """Base64 or Hex that is not UTF-8 and names no encoding is in the character set of MSH-18."""
+    if charset in charsets.WESTERN or _ENCODING.match(document):
+        return document
+    document = without_mark(document)
+    for codec in ("utf-8", charsets.CODECS[charset]):
+        with suppress(UnicodeDecodeError):
+            return document.decode(codec).encode()
+    return document
 
 
 def _check_sequence(segments: tuple[Segment, ...], first: int) -> None:
