@@ -29,6 +29,8 @@ else:  # Out of the checkers' sight, or they would accept any name.
             raise AttributeError(f"module 'broker' has no attribute {name!r}")
         from importlib import import_module
 
+        if name == "model":  # The formats ask for it too, and the library imports the formats.
+            return import_module("broker.model")
         home = "broker.kit.running" if name == "RunningBroker" else "broker.library"
         return getattr(import_module(home), name)
 

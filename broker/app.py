@@ -1,36 +1,178 @@
-"""Wires the parts together, and runs them as a process."""
+"""Wires the parts together. This is the only file that knows them all."""
 
 import asyncio
-import gc
-import signal
+import socket
 import ssl
-import sys
-from collections.abc import Callable, Coroutine
-from contextlib import AsyncExitStack, suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from lxml import etree
 
-from broker import feeds, logs, network
+from broker import logs, network
 from broker.config.settings import Config
 from broker.config.units import host_and_port
-from broker.core.hub import Hub
+from broker.core import memory
+from broker.core.access import Access
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.commit.documents import Documents
+from broker.core.commit.leases import HOUSEKEEPING, Leases
+from broker.core.commit.message_record import MessageRecord
+from broker.core.commit.retention import Pruner
+from broker.core.commit.store import Store
+from broker.core.delivery.cursors import Cursors
+from broker.core.delivery.expiries import Expiries
+from broker.core.delivery.health import DeliveryHealth
+from broker.core.delivery.requests import SubscriptionRequests
+from broker.core.delivery.schedules import Schedules
+from broker.core.delivery.subscriptions import Subscriptions
+from broker.core.facilities.ageing import Ageing
+from broker.core.facilities.current import Facilities
+from broker.core.facilities.intake import Intake
+from broker.core.scheduler import Scheduler
+from broker.core.unattended import Task, Unattended
 from broker.errors import ConfigError, Unavailable
-from broker.mllp.dialler import Diallers
+from broker.feeds.base import Feed
+from broker.feeds.fhir_pull import PullFeed
+from broker.feeds.folder import FolderFeed
+from broker.feeds.poll import PollFeed
+from broker.feeds.upstream import UpstreamFeed
+from broker.formats import inputs
+from broker.formats.context import Options
+from broker.formats.hl7v2.sender import Sender
+from broker.inbox import Inbox
+from broker.mllp.dialler import Dialler, Diallers, OutboundConnection
+from broker.mllp.inbound import InboundConnection
 from broker.mllp.listener import Listener
+from broker.mllp.responder import Responder
+from broker.model import Organization, OrganizationName, Report
+from broker.network.buffers import Buffers
+from broker.network.counts import MllpCounts
 from broker.network.room import Descriptors
+from broker.outputs.collector import CollectorPush
+from broker.outputs.rtb import RtbOutput
+from broker.outputs.rtb_bodies import Composer, look_alike
 from broker.store import open_store
+from broker.web.api.receiving import ReportReceiver
+from broker.web.api.searching import Directory
+from broker.web.application import create_app
+from broker.web.given import Collaborators
 from broker.web.server import HttpServer
 
 _RELOADABLE = ("clients", "tls")
 
 
+class Core:
+    """The broker without its edges. Only this file holds it: each edge is given what it uses."""
+
+    def __init__(
+        self, config: Config, store: Store, clock: Clock, schema: etree.XMLSchema | None = None
+    ) -> None:
+        self._config, self.store, self.clock = config, store, clock
+        self.access = access = Access(config)
+        self.scheduler = Scheduler(clock, config.timezone)
+
+        # Whatever listens to commits is told of them in the order in which it is made here.
+        self.committer = committer = Committer(store, clock)
+        self.leases = leases = Leases(store, committer, clock)
+        self.documents = Documents(committer, store, clock)
+        self.unattended = Unattended(leases)
+        self.record = MessageRecord(store, clock, inputs.storable)
+
+        self.facilities = facilities = Facilities(committer)
+        self.ageing = Ageing(config.overdue_after, facilities, committer, clock)
+        intake = Intake(config, access, facilities, committer, look_alike)
+        limits, is_drill = config.limits, config.mode == "drill"
+        options = Options(config.timezone, limits.xml_depth, schema, limits.message_size)
+        self.inbox = Inbox(intake, options, clock, is_drill=is_drill)
+
+        who = config.organization
+        self.identity = Report(who.language, Organization((OrganizationName(who.name, who.id),)))
+        self.sender = Sender(who.id, drill=is_drill)
+        outputs = [RtbOutput(config.push, access, Composer(facilities, self.identity), self.sender)]
+        schedules = Schedules(self.scheduler, lambda: not committer.failure)
+        self.subscriptions = subscriptions = Subscriptions(
+            config.push, outputs, facilities, schedules, committer, clock
+        )
+        self.requests = requests = SubscriptionRequests(
+            config, access, subscriptions, facilities, committer, clock
+        )
+        self.cursors = Cursors(subscriptions, store, committer, clock)
+        self.delivery_health = DeliveryHealth(subscriptions, store, committer, clock)
+        self.expiries = Expiries(
+            config.push.detached_for, subscriptions, requests, store, committer, leases, clock
+        )
+        in_memory = (subscriptions.forget_ended, self.documents.forget)
+        self.pruner = Pruner(config.retention, store, leases, clock, in_memory)
+        self._tasks: list[asyncio.Task[None]] = []
+
+    async def start(self) -> None:
+        committer, scheduler = self.committer, self.scheduler
+        forever = (committer.run(), self.leases.run(), self.store.watch(committer.wake))
+        self._tasks = [asyncio.create_task(work) for work in forever]
+        await committer.refresh()
+        await self.cursors.load()
+        await self.ageing.catch_up()  # Before anyone can be sent what has aged meanwhile.
+        self.leases.want(HOUSEKEEPING)
+        self.ageing.schedule(scheduler, self.leases)
+        self.expiries.schedule(scheduler)
+        scheduler.every(0.5, committer.check_store)
+        scheduler.every(1.0, self.save)
+        scheduler.every(5.0, partial(asyncio.to_thread, memory.release))
+        scheduler.every(self._config.retention.prune_every, self.pruner.prune)
+        scheduler.start()
+
+    async def stop(self) -> None:
+        await self.scheduler.stop()
+        # We save before and after the leases go: only its holder saves an endpoint's cursor.
+        with suppress(Unavailable):
+            await self.save()
+        await self.leases.close()
+        with suppress(Unavailable):
+            await self.save()
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        self.inbox.close()
+
+    async def save(self) -> None:
+        """Writes what may be lost in a crash."""
+        await self.cursors.save()
+        await self.record.save()
+
+    def reload(self, config: Config) -> None:
+        self.access.reload(config)
+        self.subscriptions.reconfigure()
+
+
+@asynccontextmanager
+async def open_core(
+    config: Config, clock: Clock, schema: etree.XMLSchema | None = None
+) -> AsyncIterator[Core]:
+    """The core, running on its store until the block ends. Raises ConfigError."""
+    async with AsyncExitStack() as stack:
+        store = await open_store(config.db, config.mode)
+        stack.push_async_callback(store.close)
+        core = Core(config, store, clock, schema)
+        stack.push_async_callback(core.stop)
+        try:
+            await core.start()
+        except Unavailable as error:
+            raise ConfigError(f"cannot start on {store.name}: {error}") from None
+        yield core
+
+
 class Broker:
     """`async with Broker(config) as broker:` serves until the block ends."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, clock: Clock | None = None) -> None:
         self.config = config
+        self.buffers = Buffers(config.limits.read_buffers)
+        self.counts = MllpCounts()
+        self._clock = clock or Clock()
         self._stack = AsyncExitStack()
         self._descriptors = Descriptors()
 
@@ -51,25 +193,26 @@ class Broker:
             http = stack.enter_context(network.listen(config.host, config.http_port, "HTTP"))
             self.mllp_port: int = mllp.getsockname()[1]
             self.http_port: int = http.getsockname()[1]
-            store = await open_store(config.db, config.mode)
-            stack.push_async_callback(store.close)
-            self.hub = Hub(config, store, schema)
-            stack.push_async_callback(self.hub.stop)
-            try:
-                await self.hub.start()
-            except Unavailable as error:
-                raise ConfigError(f"cannot start on {store.name}: {error}") from None
-            self._diallers = Diallers(self.hub)
+            self.core = core = await stack.enter_async_context(
+                open_core(config, self._clock, schema)
+            )
+            self._diallers = self._new_diallers()
             self._diallers.configure(config, endpoint_tls)
-            feeds.start(self.hub)
+            for task in self._new_tasks():
+                core.unattended.start(task)
             self._descriptors.measure(_outbound_connections(config))
-            self._http = HttpServer(self.hub, http, tls, self._descriptors)
+            self.web = create_app(config, core.access, self._given_to_routes())
+            self._http = HttpServer(http, tls, self._descriptors, config.limits, self.web)
             stack.push_async_callback(self._http.stop)
-            self.listener = Listener(self.hub, mllp, tls, self._descriptors)
+            self.listener = self._new_listener(mllp, tls)
             stack.push_async_callback(self.listener.stop)
             self._stack = stack.pop_all()
         logs.info(
-            "broker.ready", mode=config.mode, mllp=self.mllp_url, http=self.http_url, db=store.name
+            "broker.ready",
+            mode=config.mode,
+            mllp=self.mllp_url,
+            http=self.http_url,
+            db=core.store.name,
         )
         return self
 
@@ -93,14 +236,105 @@ class Broker:
         self.listener.use_tls(tls)
         self._http.use_tls(tls)
         self._descriptors.measure(_outbound_connections(config))
-        self.hub.reconfigure(config)
+        self.core.reload(config)
         self._diallers.configure(config, endpoint_tls)
-        for session in list(self.listener.sessions):
-            session.recognise()
+        for connection in list(self.listener.connections):
+            connection.recognise()
         waiting = [
             key for key in Config.model_fields if getattr(fresh, key) != getattr(config, key)
         ]
         logs.info("broker.reloaded", clients=len(config.clients), needs_restart=",".join(waiting))
+
+    def _new_tasks(self) -> list[Task]:
+        """Raises ConfigError, before any has started, for a feed that cannot work."""
+        config, core = self.config, self.core
+        kinds_of_feed: dict[str, Callable[..., Feed]] = {
+            "folder": FolderFeed,
+            "http": PollFeed,
+            "fhir": PullFeed,
+            "upstream": partial(
+                UpstreamFeed, sender=core.sender, store=core.store, facilities=core.facilities
+            ),
+        }
+        timing = (core.scheduler, core.clock)
+        tasks: list[Task] = []
+        for feed in config.feeds:
+            tasks.append(kinds_of_feed[feed.type](feed, config, core.inbox, core.record, *timing))
+        for collector in config.collectors:
+            tasks.append(CollectorPush(collector, config, core.facilities, core.committer, *timing))
+        return tasks
+
+    def _given_to_routes(self) -> Collaborators:
+        """What a route gets when it declares `Given[Type]`."""
+        config, core = self.config, self.core
+        return {
+            Access: core.access,
+            Buffers: self.buffers,
+            Clock: core.clock,
+            Committer: core.committer,
+            Config: config,  # As it was at the start. Access has the clients of the last reload.
+            DeliveryHealth: core.delivery_health,
+            Directory: Directory(config.overdue_after, core.facilities, core.clock),
+            Facilities: core.facilities,
+            MessageRecord: core.record,
+            MllpCounts: self.counts,
+            Report: core.identity,
+            ReportReceiver: ReportReceiver(config.limits, core.inbox, self.buffers, core.record),
+            Sender: core.sender,
+            Store: core.store,
+            SubscriptionRequests: core.requests,
+            Subscriptions: core.subscriptions,
+            Unattended: core.unattended,
+        }
+
+    def _new_listener(self, listening: socket.socket, tls: ssl.SSLContext | None) -> Listener:
+        config, core = self.config, self.core
+        responder = Responder(
+            config.timezone,
+            core.access,
+            core.inbox,
+            core.requests,
+            core.subscriptions,
+            core.record,
+            core.sender,
+        )
+        new_connection = partial(
+            InboundConnection,
+            config=config,
+            access=core.access,
+            subscriptions=core.subscriptions,
+            responder=responder,
+            record=core.record,
+            buffers=self.buffers,
+            counts=self.counts,
+            sender=core.sender,
+            clock=core.clock,
+        )
+        return Listener(
+            listening, tls, self._descriptors, config, core.record, self.counts, new_connection
+        )
+
+    def _new_diallers(self) -> Diallers:
+        config, core = self.config, self.core
+        new_connection = partial(
+            OutboundConnection,
+            config=config,
+            leases=core.leases,
+            record=core.record,
+            buffers=self.buffers,
+            counts=self.counts,
+            sender=core.sender,
+            clock=core.clock,
+        )
+        new_dialler = partial(
+            Dialler,
+            limits=config.limits,
+            subscriptions=core.subscriptions,
+            store=core.store,
+            committer=core.committer,
+            new_connection=new_connection,
+        )
+        return Diallers(core.subscriptions, core.leases, new_dialler)
 
     def _url(self, scheme: str, port: int) -> str:
         return f"{scheme}{'s' if self.config.tls else ''}://{host_and_port(self.config.host, port)}"
@@ -128,67 +362,3 @@ def _endpoint_tls(config: Config) -> dict[str, ssl.SSLContext]:
     own = (config.tls.cert, config.tls.key) if config.tls else (None, None)
     secure = (client for client in config.clients if client.endpoint and client.endpoint.tls)
     return {client.name: network.client_tls(client.endpoint_ca, *own) for client in secure}
-
-
-def run(
-    load: Callable[[], Config],
-    alongside: Callable[[Broker], Coroutine[Any, Any, None]] | None = None,
-    before: Callable[[Config], Coroutine[Any, Any, None]] | None = None,
-) -> None:
-    """Serves until SIGTERM or SIGINT. SIGHUP calls `load` again.
-
-    `before` ends before anything listens, so what it stores is in the very first answer.
-    """
-    config = load()
-    logs.configure(config.log.format, config.log.level)
-    _prepare_process()
-    try:
-        from uvloop import new_event_loop
-    except ImportError:
-        from asyncio import new_event_loop  # type: ignore[assignment]
-    with asyncio.Runner(loop_factory=new_event_loop) as runner, suppress(KeyboardInterrupt):
-        runner.run(_serve(config, load, alongside, before))
-
-
-async def _serve(
-    config: Config,
-    load: Callable[[], Config],
-    alongside: Callable[[Broker], Coroutine[Any, Any, None]] | None,
-    before: Callable[[Config], Coroutine[Any, Any, None]] | None,
-) -> None:
-    signals: asyncio.Queue[int] = asyncio.Queue()
-    if sys.platform != "win32":
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
-            asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
-    if before:
-        preparing = asyncio.create_task(before(config))
-        preparing.add_done_callback(lambda _: signals.put_nowait(0))
-        while (received := await signals.get()) and received == signal.SIGHUP:
-            pass
-        if received:
-            return  # The runner cancels `before`, and waits for it.
-        await preparing
-    async with Broker(config) as broker, asyncio.TaskGroup() as tasks:
-        gc.freeze()  # What start-up made stays, so the collector need not walk it again.
-        companion = tasks.create_task(alongside(broker)) if alongside else None
-        while await signals.get() == signal.SIGHUP:
-            try:
-                broker.reload(load())
-            except ConfigError as error:
-                logs.warning("broker.reload_refused", reason=str(error))
-            except Exception:
-                logs.bug("reload.bug")
-        if companion:
-            companion.cancel()
-
-
-def _prepare_process() -> None:
-    # By default a thread that reads a big report keeps the loop waiting 5 ms at every turn.
-    sys.setswitchinterval(0.001)
-    # Pushes make many short-lived objects and few cycles, and a full collection stalls them all.
-    gc.set_threshold(20_000, 20, 50)
-    with suppress(ImportError, ValueError, OSError):
-        import resource
-
-        _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

@@ -12,8 +12,6 @@ from broker.errors import ApplicationError, ConfigError, Refusal
 
 if TYPE_CHECKING:
     from broker.model.reading import ParsedInput
-
-if TYPE_CHECKING:
     from broker.model import Facility, Report
 
 commands = Typer()

@@ -33,11 +33,11 @@ def serve(
     http_port: HttpPort = None,
 ) -> None:
     """Run the broker."""
-    from broker import app
+    from broker import process
     from broker.config.loading import load
 
     flags = {"db": db, "host": host, "mllp_port": mllp_port, "http_port": http_port}
-    app.run(lambda: load(config, flags))
+    process.run(lambda: load(config, flags))
 
 
 @commands.command()
@@ -58,7 +58,7 @@ def demo(
     if not 0.001 <= speed <= 1000:  # An option's own range would let nan through.
         raise BadParameter("expected a number from 0.001 to 1000", param_hint="'--speed'")
 
-    from broker import app
+    from broker import process
     from broker.config.loading import load
     from broker.kit.demo.player import Player
     from broker.kit.demo.region import Region
@@ -68,4 +68,4 @@ def demo(
     with tempfile.TemporaryDirectory(prefix="have-demo-") as folder:
         flags = {"host": host, "mllp_port": mllp_port, "http_port": http_port, "mode": "drill"}
         flags["db"] = db or str(Path(folder, "demo.db"))
-        app.run(lambda: load(config, flags), alongside=player.play, before=player.fill)
+        process.run(lambda: load(config, flags), alongside=player.play, before=player.fill)

@@ -1,11 +1,18 @@
-"""How each feed is doing. It logs once when a feed starts failing, and once when it recovers."""
+"""Work that runs unattended on one node at a time: feeds, and pushes to collectors."""
 
-from datetime import UTC, datetime
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable
+from datetime import datetime
 from typing import Literal
 
 from msgspec import Struct
 
 from broker import logs
+from broker.core.clock import Clock
+from broker.core.commit.leases import Leases
+from broker.core.scheduler import Schedule, Scheduler
+from broker.errors import BrokerError
 
 
 class FeedHealth(Struct):
@@ -19,16 +26,70 @@ class FeedHealth(Struct):
     last_error: str | None = None
     last_error_at: datetime | None = None
 
+
+class Task(ABC):
+    """It logs once when it starts failing, and once when it recovers."""
+
+    def __init__(self, health: FeedHealth, scheduler: Scheduler, clock: Clock) -> None:
+        self.health = health
+        self.clock = clock
+        self._scheduler = scheduler
+
+    @abstractmethod
+    async def run(self) -> None:
+        """Runs until it is cancelled."""
+
     def succeed(self) -> None:
-        if self.state == "failing":
-            logs.info("feed.recovered", feed=self.name)
-        self.state, self.last_success = "ok", datetime.now(UTC)
+        health = self.health
+        if health.state == "failing":
+            logs.info("feed.recovered", feed=health.name)
+        health.state, health.last_success = "ok", self.clock.now()
 
     def fail(self, reason: str) -> None:
-        if self.state != "failing":
-            logs.warning("feed.failing", feed=self.name, reason=reason[:300])
-        self.state, self.last_error, self.last_error_at = (
-            "failing",
-            reason[:2000],
-            datetime.now(UTC),
-        )
+        health = self.health
+        if health.state != "failing":
+            logs.warning("feed.failing", feed=health.name, reason=reason[:300])
+        health.state = "failing"
+        health.last_error, health.last_error_at = reason[:2000], self.clock.now()
+
+    async def repeat(self, schedule: Schedule, turn: Callable[[], Awaitable[None]]) -> None:
+        """Takes a turn now, and then on the schedule. A turn that raises has failed."""
+        due = asyncio.Event()
+
+        async def ring() -> None:
+            due.set()
+
+        end = self._scheduler.every(schedule, ring)
+        try:
+            while True:
+                try:
+                    await turn()
+                except BrokerError as error:
+                    self.fail(str(error))
+                await due.wait()
+                due.clear()
+        finally:
+            end()
+
+    async def run_while_leased(self) -> None:
+        self.health.state = "starting"
+        try:
+            await self.run()
+        except asyncio.CancelledError:
+            self.health.state = "standby"
+            raise
+        except Exception:
+            self.fail("the broker failed on this feed; its log has the cause")
+            raise
+
+
+class Unattended:
+    """Runs each task whenever this node holds its lease, and keeps its health on show."""
+
+    def __init__(self, leases: Leases) -> None:
+        self.health: dict[str, FeedHealth] = {}
+        self._leases = leases
+
+    def start(self, task: Task) -> None:
+        self.health[task.health.name] = task.health
+        self._leases.want(f"feed:{task.health.name}", task.run_while_leased)

@@ -1,73 +1,41 @@
-"""What all feeds share: a lease, their health, a schedule and the way in."""
+"""What all feeds share: the way in, and the record of what came by it."""
 
-import asyncio
-from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from datetime import datetime
 
 from broker import network
 from broker.config import settings
-from broker.core.delivery.schedules import Schedule
-from broker.core.facilities.intake import Receipt
-from broker.core.hub import Hub
-from broker.core.unattended import FeedHealth
-from broker.errors import BrokerError, Refusal
+from broker.core.clock import Clock
+from broker.core.commit.message_record import MessageRecord
+from broker.core.scheduler import Scheduler
+from broker.core.unattended import FeedHealth, Task
+from broker.errors import Refusal
 from broker.formats import inputs
 from broker.formats.context import Options
-from broker.model.reading import ParsedInput
-
-
-class Task(ABC):
-    """Work that runs unattended on one node at a time, with its health on show."""
-
-    def __init__(self, hub: Hub, health: FeedHealth) -> None:
-        self.hub = hub
-        self.health = health
-
-    def start(self) -> None:
-        self.hub.feeds[self.health.name] = self.health
-        self.hub.leases.want(f"feed:{self.health.name}", self._run)
-
-    @abstractmethod
-    async def run(self) -> None:
-        """Runs until it is cancelled."""
-
-    async def repeat(self, schedule: Schedule, turn: Callable[[], Awaitable[None]]) -> None:
-        """Takes a turn now, and then on the schedule. A turn that raises has failed."""
-        due = asyncio.Event()
-
-        async def ring() -> None:
-            due.set()
-
-        end = self.hub.clock.every(schedule, ring)
-        try:
-            while True:
-                try:
-                    await turn()
-                except BrokerError as error:
-                    self.health.fail(str(error))
-                await due.wait()
-                due.clear()
-        finally:
-            end()
-
-    async def _run(self) -> None:
-        self.health.state = "starting"
-        try:
-            await self.run()
-        except asyncio.CancelledError:
-            self.health.state = "standby"
-            raise
-        except Exception:
-            self.health.fail("the broker failed on this feed; its log has the cause")
-            raise
+from broker.inbox import Inbox
+from broker.model.reading import ParsedInput, Receipt
 
 
 class Feed(Task):
-    def __init__(self, hub: Hub, feed: settings.FeedSettings) -> None:
+    """A kind of feed fills in `run`, and hands what it fetches to `take`."""
+
+    def __init__(
+        self,
+        feed: settings.FeedSettings,
+        config: settings.Config,
+        inbox: Inbox,
+        record: MessageRecord,
+        scheduler: Scheduler,
+        clock: Clock,
+    ) -> None:
         source = str(feed.path) if feed.type == "folder" else network.shown_url(feed.url)
-        super().__init__(hub, FeedHealth(feed.name, feed.type, source))
-        self.settings = feed
+        super().__init__(FeedHealth(feed.name, feed.type, source), scheduler, clock)
+        self.settings, self.config = feed, config
+        self._inbox, self._record = inbox, record
+        self.set_up()
+
+    def set_up(self) -> None:
+        """Runs once, before any feed has started. Raises ConfigError if this one cannot work."""
 
     async def take(
         self,
@@ -77,9 +45,9 @@ class Feed(Task):
         read: Callable[[bytes, Options], ParsedInput] = inputs.read,
         charset: str = "",
     ) -> Receipt:
-        """Ingests a report, and records how that went. Raises Refusal if none of it was read."""
+        """Takes a report, and records how that went. Raises Refusal if none of it was read."""
         try:
-            receipt = await self.hub.ingest(data, self.settings, read, written, charset=charset)
+            receipt = await self._inbox.receive(data, self.settings, read, written, charset=charset)
         except Refusal as refusal:
             self._note(data, origin, str(refusal), "")
             raise
@@ -89,7 +57,7 @@ class Feed(Task):
 
     def _note(self, data: bytes, origin: str, refusal: str, warnings: str) -> None:
         feed = self.settings
-        self.hub.recorder.add(
+        self._record.add(
             "in",
             origin,
             data,
@@ -99,7 +67,7 @@ class Feed(Task):
             reason=refusal or warnings,
         )
         if refusal:
-            self.health.fail(f"{origin}: {refusal}")
+            self.fail(f"{origin}: {refusal}")
         else:
             self.health.reports += 1
-            self.health.succeed()
+            self.succeed()

@@ -5,8 +5,6 @@ import asyncio
 import httpx
 
 from broker import network
-from broker.config import settings
-from broker.core.hub import Hub
 from broker.errors import PeerError, Refusal, TooLarge
 from broker.feeds.base import Feed
 from broker.formats.fhir.groups import reader
@@ -17,9 +15,8 @@ MAX_PAGES = 5000
 
 
 class PullFeed(Feed):
-    def __init__(self, hub: Hub, feed: settings.FeedSettings) -> None:
-        super().__init__(hub, feed)
-        self._remote = HttpRemote(feed, hub.config.limits)
+    def set_up(self) -> None:
+        self._remote = HttpRemote(self.settings, self.config.limits)
 
     async def run(self) -> None:
         await self.repeat(self.settings.every, self._pull)
@@ -36,7 +33,7 @@ class PullFeed(Feed):
         )
 
     async def _fetch(self) -> tuple[list[bytes], list[Bundle]]:
-        source, most = self.health.source, self.hub.config.limits.message_size
+        source, most = self.health.source, self.config.limits.message_size
         url, size = _search_url(self.settings.url), 0
         bodies: dict[httpx.URL, bytes] = {}
         pages: list[Bundle] = []

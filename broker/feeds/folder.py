@@ -2,15 +2,12 @@
 
 import asyncio
 import os
-import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
 from broker import network
-from broker.config import settings
-from broker.core.hub import Hub
 from broker.errors import Code, ConfigError, Malformed, PeerError, Refusal, TooLarge, Unavailable
 from broker.feeds import uploads
 from broker.feeds.base import Feed
@@ -52,8 +49,8 @@ class _NotYet(Exception):
 
 
 class FolderFeed(Feed):
-    def __init__(self, hub: Hub, feed: settings.FeedSettings) -> None:
-        super().__init__(hub, feed)
+    def set_up(self) -> None:
+        feed = self.settings
         assert feed.path
         self._folder = feed.path
         self._waiting: dict[str, _Waiting] = {}
@@ -75,8 +72,8 @@ class FolderFeed(Feed):
             raise PeerError(f"cannot read {self._folder}: {network.cause(error)}") from None
         if self._folder_failed:  # A refused file, though, shows until a good one follows.
             self._folder_failed = False
-            self.health.succeed()
-        now = time.monotonic()
+            self.succeed()
+        now = self.clock.monotonic()
         self._update(present, now)
         # Reports are dated in whole seconds, so within one the order of handling decides.
         held_second = None
@@ -120,13 +117,13 @@ class FolderFeed(Feed):
         except (OSError, PeerError) as error:
             waiting.due = now + _DOUBT * self.settings.settle
             waiting.is_stalled = True
-            self.health.fail(f"{_shown(waiting.file)}: {network.cause(error)}")
+            self.fail(f"{_shown(waiting.file)}: {network.cause(error)}")
 
     async def _handle(self, waiting: _Waiting, now: float) -> None:
         try:
             data, ending = await asyncio.to_thread(self._load, waiting)
         except TooLarge as refusal:
-            self.health.fail(f"{_shown(waiting.file)}: {refusal}")
+            self.fail(f"{_shown(waiting.file)}: {refusal}")
             reasons = [f"refused: {refusal}"]
             await asyncio.to_thread(self._file_away, waiting, reasons, may_grow=False)
             return
@@ -164,7 +161,7 @@ class FolderFeed(Feed):
             await asyncio.to_thread(self._file_away, waiting, reasons, may_grow=may_grow)
 
     def _load(self, waiting: _Waiting) -> tuple[bytes, Ending]:
-        most = self.hub.config.limits.message_size
+        most = self.config.limits.message_size
         if waiting.state.size > most:
             raise TooLarge(f"the file is over {most} bytes (limits.message_size)")
         data = waiting.file.read_bytes()

@@ -2,12 +2,10 @@
 
 import hashlib
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 
 import httpx
 
-from broker.config import settings
-from broker.core.hub import Hub
 from broker.feeds.base import Feed
 from broker.network.remote import HttpRemote, header_time, server_time
 
@@ -28,9 +26,8 @@ class _Page:
 
 
 class PollFeed(Feed):
-    def __init__(self, hub: Hub, feed: settings.FeedSettings) -> None:
-        super().__init__(hub, feed)
-        self._remote = HttpRemote(feed, hub.config.limits)
+    def set_up(self) -> None:
+        self._remote = HttpRemote(self.settings, self.config.limits)
         self._conditions: dict[str, str] = {}
         self._page: _Page | None = None
 
@@ -41,21 +38,21 @@ class PollFeed(Feed):
     async def _poll(self) -> None:
         response, body = await self._remote.call("GET", self.settings.url, self._conditions)
         if response.status_code == 304:
-            self.health.succeed()
+            self.succeed()
             return
         self._conditions = {}
         charset = response.charset_encoding or ""
         digest = hashlib.sha256(body).digest() + charset.encode()
         if self._page is None or self._page.digest != digest:
             modified = header_time(response, "Last-Modified")
-            self._page = _Page(digest, modified, self._written(response), datetime.now(UTC))
+            self._page = _Page(digest, modified, self._written(response), self.clock.now())
         page = self._page
         if page.is_taken:  # The same content says nothing new, whatever its headers claim.
             self.health.reports += 1
-            self.health.succeed()
+            self.succeed()
         else:
             receipt = await self.take(body, self.health.source, page.written, charset=charset)
-            page.is_taken, page.fetched = not receipt.refused, datetime.now(UTC)
+            page.is_taken, page.fetched = not receipt.refused, self.clock.now()
         # Only for what was taken whole, or a 304 would hide a refusal for good.
         if page.is_taken:
             self._conditions = _conditions(response)

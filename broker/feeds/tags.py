@@ -9,21 +9,22 @@ from pathlib import Path
 
 from broker import network
 from broker.config import units
-from broker.core.hub import Hub
+from broker.config.settings import Config
 from broker.errors import ConfigError
 
 
-def default_tag(hub: Hub, feed: str) -> str:
+def default_tag(config: Config, feed: str, *, is_cluster: bool) -> str:
     """The same on any host and at any node, yet unlike that of another broker."""
-    if hub.store.shared:
-        return _tag(feed, (hub.config.organization.id, network.shown_url(hub.config.db)))
-    return _tag(feed, _broker_id(Path(f"{units.path(hub.config.db).resolve()}.id")))
+    if is_cluster:
+        return _tag(feed, (config.organization.id, network.shown_url(config.db)))
+    return _tag(feed, _broker_id(Path(f"{units.path(config.db).resolve()}.id")))
 
 
-def host_name_tag(hub: Hub, feed: str) -> str:
+def host_name_tag(config: Config, feed: str, *, is_cluster: bool) -> str:
     """The tag under which release 0.1 subscribed from this host. The recipe must not change."""
-    place = hub.config.organization.id if hub.store.shared else Path(hub.config.db).resolve()
-    return _tag(feed, (socket.gethostname(), place))
+    if is_cluster:
+        return _tag(feed, (socket.gethostname(), config.organization.id))
+    return _tag(feed, (socket.gethostname(), Path(config.db).resolve()))
 
 
 def _tag(feed: str, identity: object) -> str:

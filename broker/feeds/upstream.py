@@ -2,41 +2,56 @@
 
 import asyncio
 from collections.abc import AsyncIterator
+from typing import Any
 
 from broker import network
-from broker.config import settings
 from broker.config.units import mllp_address
+from broker.core.commit.store import Store
 from broker.core.delivery.channel import backoff
-from broker.core.hub import Hub
+from broker.core.facilities.current import Facilities
 from broker.errors import PeerError, Refusal, Unavailable
 from broker.feeds import tags
 from broker.feeds.base import Feed
 from broker.formats.hl7v2 import er7
-from broker.formats.hl7v2.acks import Problem, application_code, codes_due, read_ack, write_ack
+from broker.formats.hl7v2.acks import (
+    Problem,
+    application_code,
+    codes_due,
+    problems_of,
+    read_ack,
+    write_ack,
+)
 from broker.formats.hl7v2.escapes import escape
-from broker.formats.hl7v2.framing import COMMIT_ACK, COMMIT_NAK, Framer, frame
+from broker.formats.hl7v2.framing import COMMIT_ACK, COMMIT_NAK
 from broker.formats.hl7v2.header import read_header
+from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.queries import write_cancel, write_query
+from broker.mllp.client import AwaitedStream, dial
 from broker.model.query import Header, Query
 from broker.network import proxies
-from broker.network.liveness import Liveness
 
 _MAX_ANSWER = 16 * 1024  # An ACK or a refusal is short; anything longer has rows.
 
 
 class UpstreamFeed(Feed):
-    def __init__(self, hub: Hub, feed: settings.FeedSettings) -> None:
-        super().__init__(hub, feed)
+    def __init__(
+        self, *as_any_feed: Any, sender: Sender, store: Store, facilities: Facilities
+    ) -> None:
+        super().__init__(*as_any_feed)
+        feed, config = self.settings, self.config
+        self._sender = sender
         self._address = mllp_address(feed.url)
-        self._tls = network.client_tls(feed.ca, feed.cert, feed.key) if self._address.tls else None
-        us = escape(feed.application or hub.config.organization.id)
-        tag = feed.tag or tags.default_tag(hub, feed.name)
+        self._tls = None
+        if self._address.tls:
+            self._tls = network.client_tls(feed.ca, feed.cert, feed.key)
+        us = escape(feed.application or config.organization.id)
+        tag = feed.tag or tags.default_tag(config, feed.name, is_cluster=store.shared)
         self._query = Query(Header(escape(feed.to), "", us), tag, relay=True)
         self._proxy = proxies.http_proxy(feed)
         self._old_tag = self._cancel_id = ""
         # A broker that holds no report yet has no earlier subscription to clear away.
-        if not feed.tag and hub.facilities.entries:
-            self._old_tag = tags.host_name_tag(hub, feed.name)
+        if not feed.tag and facilities.by_id:
+            self._old_tag = tags.host_name_tag(config, feed.name, is_cluster=store.shared)
         self._failures = 0
 
     async def run(self) -> None:
@@ -44,51 +59,46 @@ class UpstreamFeed(Feed):
             try:
                 await self._subscribe()
             except OSError as error:
-                self.health.fail(f"cannot reach {self._address}: {network.cause(error)}")
+                self.fail(f"cannot reach {self._address}: {network.cause(error)}")
             except (PeerError, Unavailable) as error:
-                self.health.fail(str(error))
-            await asyncio.sleep(backoff(self._failures, self.hub.config.push.max_backoff))
+                self.fail(str(error))
+            await asyncio.sleep(backoff(self._failures, self.config.push.max_backoff))
             self._failures += 1
 
     async def _subscribe(self) -> None:
         """One connection. Each starts with a full status, which makes good any break."""
-        host, port, _ = self._address
-        async with asyncio.timeout(self.hub.config.limits.handshake_timeout):
-            reader, writer = await proxies.connect(host, port, self._tls, self._proxy)
-        liveness = Liveness(writer.transport, lambda _: writer.transport.abort())
+        stream = AwaitedStream(self.config.limits)
+        await dial(stream, self._address, self.config.limits, self._tls, self._proxy)
         try:
-            network.tune(writer.get_extra_info("socket"))
-            writer.write(frame(write_query(self.hub.sender, self._query)))
-            async for payload in self._frames(reader):
-                writer.write(b"".join(map(frame, await self._answers(payload))))
+            stream.write(write_query(self._sender, self._query))
+            async for payload in self._frames(stream):
+                stream.write(*await self._answers(payload))
                 if self._old_tag:
-                    writer.write(frame(self._cancel_old_tag()))
-                async with asyncio.timeout(self.hub.config.push.ack_timeout):
-                    await writer.drain()
+                    stream.write(self._cancel_old_tag())
+                async with asyncio.timeout(self.config.push.ack_timeout):
+                    await stream.drain()
         finally:
-            liveness.stop()
-            writer.close()
+            stream.close()
 
-    async def _frames(self, reader: asyncio.StreamReader) -> AsyncIterator[bytes]:
+    async def _frames(self, stream: AwaitedStream) -> AsyncIterator[bytes]:
         """Ends when the publisher has been silent for so long that we should ask again."""
-        config = self.hub.config
-        framer, answered = Framer(config.limits.message_size), False
+        patience, answered = self.config.push.ack_timeout, False
         while True:
-            patience = self.settings.resubscribe_after if answered else config.push.ack_timeout
             try:
                 async with asyncio.timeout(patience):
-                    data = await reader.read(2**18)
+                    events = await stream.read()
             except TimeoutError:
                 if answered:
                     return
                 raise PeerError(f"{self._address} did not answer our QSB") from None
-            if not data:
+            if events is None:
                 raise PeerError(f"{self._address} closed the connection")
-            for event in framer.feed(data):
-                if isinstance(event, bytes) and event not in (COMMIT_ACK, COMMIT_NAK):
-                    answered = True
-                    yield event
-                elif not isinstance(event, bytes) and event.kind != "stray":
+            for event in events:
+                if isinstance(event, bytes):
+                    if event not in (COMMIT_ACK, COMMIT_NAK):
+                        patience, answered = self.settings.resubscribe_after, True
+                        yield event
+                elif event.kind != "stray":
                     raise PeerError(f"{self._address} sent an {event.kind} frame")
 
     async def _answers(self, payload: bytes) -> list[bytes]:
@@ -98,14 +108,14 @@ class UpstreamFeed(Feed):
             return []
         try:
             receipt = await self.take(payload, self.health.source)
-            outcome, problems = "AE" if receipt.refused else "AA", receipt.problems
+            outcome, problems = "AE" if receipt.refused else "AA", problems_of(receipt)
             self._failures = 0
         except Unavailable:
             raise  # It may never be pushed again, so start over.
         except Refusal as refusal:
             outcome, problems = application_code(refusal), [Problem.of(refusal)]
         codes = codes_due(header, outcome, problems)
-        return [write_ack(self.hub.sender, header, code, problems) for code in codes]
+        return [write_ack(self._sender, header, code, problems) for code in codes]
 
     def _is_acknowledgement(self, payload: bytes, header: Header) -> bool:
         try:
@@ -119,6 +129,6 @@ class UpstreamFeed(Feed):
         return header.type != "RTB"
 
     def _cancel_old_tag(self) -> bytes:
-        cancel = write_cancel(self.hub.sender, self._query.header, self._old_tag)
+        cancel = write_cancel(self._sender, self._query.header, self._old_tag)
         self._old_tag, self._cancel_id = "", read_header(er7.parse(cancel)).control_id
         return cancel

@@ -28,7 +28,7 @@ class RunningBroker:
         self.http_port: int = broker.http_port
         self.mllp_url: str = broker.mllp_url
         self.http_url: str = broker.http_url
-        self._hub = broker.hub
+        self._inbox = broker.core.inbox
         self._loop = asyncio.get_running_loop()
 
     def publish(self, report: bytes | Report) -> tuple[Finding, ...]:
@@ -37,10 +37,10 @@ class RunningBroker:
             raise TypeError(f"expected bytes or a Report, not {type(report).__name__}")
         if self._loop.is_closed():
             raise BrokerError("this broker stopped when its test ended")
-        ingest = self._hub.ingest(
+        receiving = self._inbox.receive(
             report if isinstance(report, bytes) else write_have(report), _PARTY
         )
-        receipt = asyncio.run_coroutine_threadsafe(ingest, self._loop).result()
+        receipt = asyncio.run_coroutine_threadsafe(receiving, self._loop).result()
         if receipt.refused:
             raise ApplicationError(receipt.reason, receipt.refused[0].code)
         return tuple(receipt.warnings)

@@ -1,50 +1,66 @@
-"""One MLLP connection, whoever opened it: frames, flow control, Release 2 and ACKs to pushes."""
+"""A connection that carries pushes, whoever opened it: delivery's transport over MLLP."""
 
 import asyncio
-import time
 from collections import deque
-from typing import cast
 
-from broker import network
-from broker.core.commit.changes import Outcome
+from broker.config.settings import Config
+from broker.core.clock import Clock
+from broker.core.commit.message_record import MessageRecord
 from broker.core.delivery.channel import Channel
-from broker.core.delivery.subscriber import Subscriber
-from broker.core.hub import Hub
+from broker.core.delivery.outputs import Answer
 from broker.errors import ApplicationReject, Refusal, TooLarge, Unavailable
 from broker.formats.hl7v2 import er7
-from broker.formats.hl7v2.acks import CODES, Ack, plain_acceptance, read_ack, write_ack
+from broker.formats.hl7v2.acks import Ack, plain_acceptance, read_ack, write_ack
 from broker.formats.hl7v2.framing import (
     COMMIT_ACK,
     COMMIT_NAK,
     END,
     START,
-    Framer,
     FramingFault,
     frame,
 )
 from broker.formats.hl7v2.header import read_header
+from broker.formats.hl7v2.sender import Sender
 from broker.formats.inputs import storable
+from broker.mllp.stream import FrameStream
+from broker.model.messages import Outcome, PushMessage
+from broker.model.subscription import Subscription
+from broker.network.buffers import Buffers
+from broker.network.counts import MllpCounts
 
 SMALL_FRAME = 512 * 1024  # The limit for a peer that cannot be sending a report.
 _RECORDED_FAULTS = 10  # For each connection; the rest are only counted.
 _COMMIT_TRIES = 3
+_ANSWERS: dict[str, Answer] = {
+    "AA": "accepted",
+    "CA": "accepted",
+    "AE": "refused",
+    "AR": "retry",
+    "CE": "retry",
+    "CR": "retry",
+}
 
 
-class Connection(asyncio.Protocol):
-    channel: Channel
-
-    def __init__(self, hub: Hub, peer: str, frame_limit: int) -> None:
-        self.hub = hub
-        self.peer = peer
+class Connection(FrameStream):
+    def __init__(
+        self,
+        peer: str,
+        channel: Channel,
+        config: Config,
+        record: MessageRecord,
+        buffers: Buffers,
+        counts: MllpCounts,
+        sender: Sender,
+        clock: Clock,
+    ) -> None:
+        super().__init__(SMALL_FRAME, config.limits.write_buffer)
+        self.peer, self.channel = peer, channel
         self.client_name = ""
         self.confirms = False  # MLLP Release 2.
-        self.trouble = ""  # Why we hung up, if we did.
-        self.loop = asyncio.get_running_loop()
-        self.closed: asyncio.Future[None] = self.loop.create_future()
-        self.framer = Framer(frame_limit)
+        self._config, self._record, self._buffers = config, record, buffers
+        self._counts, self._sender, self._clock = counts, sender, clock
         self.queued = 0  # Bytes of whole frames that are not yet answered.
         self._held = 0
-        self._paused = False
         self._frame_started = 0.0
         self._frame_timer: asyncio.TimerHandle | None = None
         self._faults = 0
@@ -73,7 +89,7 @@ class Connection(asyncio.Protocol):
 
     @property
     def writable(self) -> bool:
-        return not (self._paused or self._uncommitted or self.transport.is_closing())
+        return not (self._is_paused or self._uncommitted or self.transport.is_closing())
 
     @property
     def backlog(self) -> int:
@@ -81,15 +97,14 @@ class Connection(asyncio.Protocol):
         waiting = sum(len(data) for data, _ in self._uncommitted)
         return self.transport.get_write_buffer_size() + waiting
 
-    def push(self, subscriber: Subscriber, control_id: str, header: bytes, body: bytes) -> None:
-        self._write(b"".join((START, header, body, END)), control_id)
-        client = subscriber.subscription.client
-        self.hub.recorder.add_push(self.peer, client, subscriber.id, control_id, header, body)
+    def send(self, subscription: Subscription, message: PushMessage) -> None:
+        self._write(b"".join((START, message.head, message.body, END)), message.id)
+        self._record.add_push(self.peer, subscription.client, subscription.id, message, "RTB^Z09")
 
     def reply(self, message: bytes, kind: str) -> None:
         self._write(frame(message), "")
         control_id = er7.first_line(message).split(b"|", 10)[9].decode(errors="replace")
-        self.hub.recorder.add(
+        self._record.add(
             "out",
             self.peer,
             message,
@@ -104,17 +119,6 @@ class Connection(asyncio.Protocol):
         if self.confirms and not self.transport.is_closing():
             self.transport.write(frame(COMMIT_ACK if kept else COMMIT_NAK))
 
-    def hang_up(self, trouble: str = "") -> None:
-        """Closes at once, dropping whatever is unsent."""
-        self.trouble = self.trouble or trouble
-        if not self.closed.done():
-            self.transport.abort()
-
-    def close(self) -> None:
-        """Closes when what was written has gone, or in a second."""
-        self.transport.close()
-        self.loop.call_later(1, self.hang_up)
-
     def _write(self, data: bytes, control_id: str) -> None:
         if self.transport.is_closing():
             return
@@ -128,7 +132,7 @@ class Connection(asyncio.Protocol):
     def _write_uncommitted(self) -> None:
         self._commit_tries += 1
         self.transport.write(self._uncommitted[0][0])
-        timeout = self.hub.config.push.ack_timeout
+        timeout = self._config.push.ack_timeout
         trouble = f"no MLLP Release 2 commit block within {timeout:g} s"
         self._commit_timer = self.loop.call_later(timeout, self.hang_up, trouble)
 
@@ -139,9 +143,9 @@ class Connection(asyncio.Protocol):
             self._commit_timer.cancel()
         if kept:
             _, control_id = self._uncommitted.popleft()
-            self._commit_tries, flight = 0, self.channel.in_flight
-            if flight and flight.control_id == control_id and not flight.subscriber.acknowledges:
-                self.channel.acknowledge(Ack("CA", control_id, [], []))
+            self._commit_tries, in_flight = 0, self.channel.in_flight
+            if in_flight and in_flight.message.id == control_id and not in_flight.awaits_peer:
+                self.channel.acknowledge(control_id, "accepted")
         if self._commit_tries >= _COMMIT_TRIES:
             self.hang_up(f"{_COMMIT_TRIES} MLLP Release 2 NAKs for one frame")
         elif self._uncommitted:
@@ -154,18 +158,25 @@ class Connection(asyncio.Protocol):
     def acknowledgement(self, message: er7.Message, payload: bytes) -> None:
         """Takes the peer's answer to a push. Only enhanced mode ever has that answered."""
         self.commit()
-        msa, flight = message.first("MSA"), self.channel.in_flight
-        ack = read_ack(message) if msa else Ack("", "", [], [])
-        outcome: Outcome = "accepted" if ack.accepted else "refused"
-        reason = "" if ack.accepted else f"{ack.code}: {ack.reason}"
-        is_for_push = flight is not None and flight.control_id == ack.control_id
+        in_flight = self.channel.in_flight
+        ack = Ack("", "", [], [])
+        if message.first("MSA"):
+            ack = read_ack(message)
+        outcome: Outcome = "accepted"
+        reason = ""
+        if not ack.accepted:
+            outcome, reason = "refused", f"{ack.code}: {ack.reason}"
+        is_for_push = in_flight is not None and in_flight.message.id == ack.control_id
         if reason and not is_for_push and b"MSA" + payload[3:4] not in storable(payload):
             reason = ack.code  # It answers someone else's message, and may name a patient.
-        if ack.code not in CODES:
+        if ack.code in _ANSWERS:
+            error = f"{ack.code} for {ack.control_id[:40]}: {ack.reason}"
+            self.channel.acknowledge(ack.control_id, _ANSWERS[ack.code], error)
+            if ack.accepted and in_flight and not is_for_push:
+                outcome, reason = "ignored", f"the message in flight is {in_flight.message.id}"
+        else:
             outcome, reason = "ignored", "MSA-1 is not an acknowledgement code"
-        elif not self.channel.acknowledge(ack) and ack.accepted and flight:
-            outcome, reason = "ignored", f"the message in flight is {flight.control_id}"
-        self.hub.recorder.add(
+        self._record.add(
             "in",
             self.peer,
             payload,
@@ -174,25 +185,26 @@ class Connection(asyncio.Protocol):
             type="ACK",
             control_id=ack.control_id,
             reason=reason,
-            subscription=flight.subscriber.id if flight else "",
+            subscription=in_flight.subscriber.id if in_flight else "",
         )
         if message.msh.raw(15) in ("AL", "SU") and ack.code in ("AA", "AE", "AR"):
-            self.reply(write_ack(self.hub.sender, read_header(message), "CA"), "ACK")
+            self.reply(write_ack(self._sender, read_header(message), "CA"), "ACK")
 
-    def _settles_flight(self, payload: bytes) -> bool:
-        flight = self.channel.in_flight
-        if flight is None or plain_acceptance(payload) != flight.control_id:
+    def _accepts_push(self, payload: bytes) -> bool:
+        """Takes the usual ACK for the push in flight, without the cost of parsing it."""
+        in_flight = self.channel.in_flight
+        if in_flight is None or plain_acceptance(payload) != in_flight.message.id:
             return False
         self.commit()
-        self.channel.acknowledge(Ack("AA", flight.control_id, [], []))
-        details = (self.client_name, flight.subscriber.id, flight.control_id)
-        self.hub.recorder.add_acceptance(self.peer, *details, payload)
+        self.channel.acknowledge(in_flight.message.id, "accepted")
+        details = (self.client_name, in_flight.subscriber.id, in_flight.message.id)
+        self._record.add_acceptance(self.peer, *details, payload)
         return True
 
     def record_fault(self, fault: FramingFault, outcome: Outcome, reason: str) -> None:
         self._faults += 1
         if self._faults <= _RECORDED_FAULTS:
-            self.hub.recorder.add(
+            self._record.add(
                 "in",
                 self.peer,
                 fault.sample,
@@ -206,32 +218,33 @@ class Connection(asyncio.Protocol):
         """Brings this connection's share of the read buffers up to date."""
         if (wanted := self.framer.buffered + self.queued) != self._held:
             try:
-                self._held = self.hub.buffers.resize(self._held, wanted)
+                self._held = self._buffers.resize(self._held, wanted)
             except Unavailable as refusal:
                 if self.framer.buffered:
                     self.lost_frame(self.framer.drop(), refusal)
-                self._held = self.hub.buffers.resize(self._held, min(self.queued, self._held))
+                self._held = self._buffers.resize(self._held, min(self.queued, self._held))
 
     def _fault(self, fault: FramingFault) -> None:
         if fault.kind == "stray":
-            self.hub.events["stray_bytes"] += fault.size
+            self._counts.stray_bytes += fault.size
             self.stray(fault)
         elif fault.kind == "abandoned":
             self.record_fault(fault, "refused", "a new frame began before this one ended")
         else:
-            limit = self.framer.limit
-            name = "limits.message_size" if limit == self.hub.config.limits.message_size else ""
-            message = f"the message is over {limit} bytes ({name or 'the limit for non-reports'})"
+            limit, name = self.framer.limit, "the limit for non-reports"
+            if limit == self._config.limits.message_size:
+                name = "limits.message_size"
+            message = f"the message is over {limit} bytes ({name})"
             self.lost_frame(fault, TooLarge(message))
 
     def _check_frame(self) -> None:
         self._frame_timer = None
         if not self.framer.in_frame:
             return
-        timeout = self.hub.config.limits.frame_timeout
+        timeout = self._config.limits.frame_timeout
         if not self.transport.is_reading():  # The wait is ours, not the sender's.
-            self._frame_started = time.monotonic()
-        if (left := self._frame_started + timeout - time.monotonic()) > 0:
+            self._frame_started = self._clock.monotonic()
+        if (left := self._frame_started + timeout - self._clock.monotonic()) > 0:
             self._frame_timer = self.loop.call_later(left, self._check_frame)
             return
         self.trouble = f"a frame did not end within {timeout:g} s (limits.frame_timeout)"
@@ -241,11 +254,6 @@ class Connection(asyncio.Protocol):
         self.eof_received()
 
     # asyncio.Protocol
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport = cast(asyncio.Transport, transport)
-        self.transport.set_write_buffer_limits(self.hub.config.limits.write_buffer)
-        network.tune(transport.get_extra_info("socket"))
 
     def data_received(self, data: bytes) -> None:
         framer = self.framer
@@ -259,24 +267,13 @@ class Connection(asyncio.Protocol):
             continued = False
             if event in (COMMIT_ACK, COMMIT_NAK):
                 self._committed(event == COMMIT_ACK)
-            elif not self._settles_flight(event):
+            elif not self._accepts_push(event):
                 self.received(event)
         if framer.in_frame and not continued:
-            self._frame_started = time.monotonic()
+            self._frame_started = self._clock.monotonic()
             if self._frame_timer is None:
                 self._check_frame()
         self.account()
-
-    def eof_received(self) -> bool:
-        self.close()
-        return False
-
-    def pause_writing(self) -> None:
-        self._paused = True
-
-    def resume_writing(self) -> None:
-        self._paused = False
-        self.became_writable()
 
     def connection_lost(self, error: Exception | None) -> None:
         for timer in (self._frame_timer, self._commit_timer):
@@ -286,5 +283,4 @@ class Connection(asyncio.Protocol):
             self.record_fault(self.framer.drop(), "refused", "the connection closed inside a frame")
         self._uncommitted.clear()
         self.account()
-        if not self.closed.done():
-            self.closed.set_result(None)
+        super().connection_lost(error)

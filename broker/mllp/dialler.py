@@ -2,34 +2,54 @@
 
 import asyncio
 import ssl
+from collections.abc import Callable
 
 from broker import network
-from broker.config.settings import Client, Config
+from broker.config.settings import Client, Config, Limits
 from broker.config.units import MllpAddress
-from broker.core.delivery.channel import Channel, backoff
-from broker.core.hub import Hub
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.commit.leases import Leases
+from broker.core.commit.message_record import MessageRecord
+from broker.core.commit.store import Store
+from broker.core.delivery.channel import Channel
+from broker.core.delivery.subscriptions import Subscriptions
 from broker.errors import Refusal
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.framing import FramingFault
-from broker.mllp.connection import SMALL_FRAME, Connection
-from broker.network.liveness import GONE, Liveness, kernel_gave_up
+from broker.formats.hl7v2.sender import Sender
+from broker.mllp.client import dial
+from broker.mllp.connection import Connection
+from broker.network.buffers import Buffers
+from broker.network.counts import MllpCounts
 
 
 class OutboundConnection(Connection):
-    def __init__(self, hub: Hub, client: Client, channel: Channel) -> None:
-        super().__init__(hub, str(client.endpoint), SMALL_FRAME)
-        self.channel = channel
+    def __init__(
+        self,
+        client: Client,
+        channel: Channel,
+        *,
+        config: Config,
+        leases: Leases,
+        record: MessageRecord,
+        buffers: Buffers,
+        counts: MllpCounts,
+        sender: Sender,
+        clock: Clock,
+    ) -> None:
+        peer = str(client.endpoint)
+        super().__init__(peer, channel, config, record, buffers, counts, sender, clock)
         self.client_name, self.confirms = client.name, client.mllp_release == 2
-        self._lease = _lease(client.name)
-        self._liveness: Liveness | None = None
+        self._leases, self._lease = leases, _lease(client.name)
 
     @property
     def writable(self) -> bool:
-        return super().writable and self.hub.leases.holds(self._lease)
+        return super().writable and self._leases.holds(self._lease)
 
     def _write(self, data: bytes, control_id: str) -> None:
-        # Again at the last instant: this node may have been frozen while it composed the push.
-        if self.hub.leases.holds(self._lease):
+        # We ask again, as this node may have been frozen while it composed the push.
+        if self._leases.holds(self._lease):
             super()._write(data, control_id)
         else:
             self.hang_up()
@@ -44,46 +64,44 @@ class OutboundConnection(Connection):
     def lost_frame(self, fault: FramingFault, refusal: Refusal) -> None:
         self.record_fault(fault, "refused", f"the reply is not an ACK: {refusal}")
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        super().connection_made(transport)
-        self._liveness = Liveness(transport, self.hang_up)
-
-    def connection_lost(self, error: Exception | None) -> None:
-        super().connection_lost(error)
-        if self._liveness:
-            self._liveness.stop()
-        if kernel_gave_up(error):
-            self.trouble = GONE
-
 
 class Dialler:
     """One client's endpoint. It is dialled when something is owed, and the connection is kept."""
 
-    def __init__(self, hub: Hub, client: Client, address: MllpAddress) -> None:
+    def __init__(
+        self,
+        client: Client,
+        address: MllpAddress,
+        *,
+        limits: Limits,
+        subscriptions: Subscriptions,
+        store: Store,
+        committer: Committer,
+        new_connection: Callable[[Client, Channel], OutboundConnection],
+    ) -> None:
         self.client, self.address = client, address
         self.tls: ssl.SSLContext | None = None
-        self._hub = hub
+        self._limits, self._subscriptions = limits, subscriptions
+        self._store, self._committer = store, committer
+        self._new_connection = new_connection
         self._connection: OutboundConnection | None = None
 
     async def run(self) -> None:
-        hub, wanted = self._hub, asyncio.Event()
-        channel = Channel(hub.dispatcher, dial=wanted.set, hang_up=self._hang_up)
-        if hub.store.shared:
-            await (
-                hub.committer.refresh()
-            )  # The last holder may have sent what we have not yet seen.
-        hub.subscriptions.add_endpoint(self.client.name, channel)
+        wanted = asyncio.Event()
+        channel = self._subscriptions.new_channel(dial=wanted.set, hang_up=self._hang_up)
+        if self._store.shared:
+            # The lease's last holder may have sent what we have not yet seen.
+            await self._committer.refresh()
+        self._subscriptions.add_endpoint(self.client.name, channel)
         try:
             while True:
                 await wanted.wait()
                 if trouble := await self._deliver(channel):
-                    channel.report(trouble)
-                    await asyncio.sleep(backoff(channel.failures, hub.config.push.max_backoff))
-                    channel.failures += 1
+                    await asyncio.sleep(channel.peer_down(trouble))
                 wanted.clear()
                 channel.resume()
         finally:
-            hub.subscriptions.remove_endpoint(self.client.name, channel)
+            self._subscriptions.remove_endpoint(self.client.name, channel)
 
     def use_tls(self, tls: ssl.SSLContext | None) -> None:
         self.tls = tls
@@ -95,28 +113,28 @@ class Dialler:
 
     async def _deliver(self, channel: Channel) -> str:
         """Serves one connection until it ends. Returns what went wrong, if anything did."""
-        connection = OutboundConnection(self._hub, self.client, channel)
-        loop, (host, port, _) = asyncio.get_running_loop(), self.address
+        connection = self._new_connection(self.client, channel)
         try:
-            async with asyncio.timeout(self._hub.config.limits.handshake_timeout):
-                await loop.create_connection(lambda: connection, host, port, ssl=self.tls)
+            await dial(connection, self.address, self._limits, self.tls)
         except OSError as error:
             return f"cannot reach {self.address}: {network.cause(error)}"
-        self._connection = channel.link = connection
+        self._connection = connection
         self.use_tls(self.tls)  # A reload may have come during the handshake.
         answered = channel.answered
         if not (self.client.acknowledges or connection.confirms):
-            channel.failures = 0
-            channel.report("")
-        channel.resume()
+            channel.peer_up()
+        channel.connect(connection)
         try:
             await asyncio.shield(connection.closed)
         finally:
             connection.hang_up()
             channel.disconnect()
+        if connection.trouble:
+            return connection.trouble
         # Some receivers close after each ACK. That is trouble only when nothing got through.
-        closed = f"{self.address} closed the connection without an ACK"
-        return connection.trouble or (closed if channel.answered == answered else "")
+        if channel.answered == answered:
+            return f"{self.address} closed the connection without an ACK"
+        return ""
 
     def _hang_up(self, trouble: str) -> None:
         if self._connection:
@@ -124,8 +142,13 @@ class Dialler:
 
 
 class Diallers:
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
+    def __init__(
+        self,
+        subscriptions: Subscriptions,
+        leases: Leases,
+        new_dialler: Callable[[Client, MllpAddress], Dialler],
+    ) -> None:
+        self._subscriptions, self._leases, self._new_dialler = subscriptions, leases, new_dialler
         self._running: dict[str, Dialler] = {}
 
     def configure(self, config: Config, tls: dict[str, ssl.SSLContext]) -> None:
@@ -134,12 +157,12 @@ class Diallers:
         for name, dialler in list(self._running.items()):
             if wanted.get(name) != dialler.client:
                 del self._running[name]
-                self._hub.subscriptions.remove_endpoint(name)
-                self._hub.leases.drop(_lease(name))
+                self._subscriptions.remove_endpoint(name)
+                self._leases.drop(_lease(name))
         for name, client in wanted.items():
             if client.endpoint and name not in self._running:
-                self._running[name] = Dialler(self._hub, client, client.endpoint)
-                self._hub.leases.want(_lease(name), self._running[name].run)
+                self._running[name] = self._new_dialler(client, client.endpoint)
+                self._leases.want(_lease(name), self._running[name].run)
         for name, dialler in self._running.items():
             dialler.use_tls(tls.get(name))
 

@@ -60,3 +60,19 @@ def stable_id(name: str, facility: Facility) -> str:
     key = " ".join(f"{name} @ {place}".casefold().split())
     slug = "-".join(re.findall(r"[A-Z0-9]+", name.upper()))[:40].strip("-")
     return f"{slug or 'FACILITY'}-{hashlib.sha256(key.encode()).hexdigest()[:8]}"
+
+
+@dataclass
+class Receipt:
+    """The answer to a report."""
+
+    accepted: list[str] = field(default_factory=list)
+    changed: list[str] = field(default_factory=list)  # Those accepted that caused a push.
+    refused: list[Finding] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
+
+    @property
+    def reason(self) -> str:
+        """The first few refusals, in one line."""
+        more = f"; and {len(self.refused) - 5} more" if len(self.refused) > 5 else ""
+        return "; ".join(map(str, self.refused[:5])) + more

@@ -3,12 +3,15 @@
 import asyncio
 import base64
 import ssl
+from typing import cast
 
 import httpx
 
 from broker import network
 from broker.config.settings import Remote
 from broker.errors import ConfigError, PeerError, quoted
+
+_LONGEST_ANSWER = 64 * 1024  # Of a proxy, to CONNECT.
 
 
 def http_proxy(remote: Remote) -> httpx.Proxy | None:
@@ -27,24 +30,36 @@ def http_proxy(remote: Remote) -> httpx.Proxy | None:
 
 
 async def connect(
-    host: str, port: int, tls: ssl.SSLContext | None, proxy: httpx.Proxy | None
-) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
-    """A connection to the host: direct, or through the proxy with CONNECT."""
+    protocol: asyncio.Protocol,
+    host: str,
+    port: int,
+    tls: ssl.SSLContext | None,
+    proxy: httpx.Proxy | None,
+) -> None:
+    """Connects `protocol` to the host: directly, or through the proxy with CONNECT."""
+    loop = asyncio.get_running_loop()
     if proxy is None:
-        return await asyncio.open_connection(host, port, ssl=tls)
+        await loop.create_connection(lambda: protocol, host, port, ssl=tls)
+        return
     proxy_port = proxy.url.port or (443 if proxy.ssl_context else 80)
-    reader, writer = await asyncio.open_connection(
-        proxy.url.host, proxy_port, ssl=proxy.ssl_context
+    transport, tunnel = await loop.create_connection(
+        _Tunnel, proxy.url.host, proxy_port, ssl=proxy.ssl_context
     )
     try:
-        writer.write(_connect_request(host, port, proxy))
-        await _await_tunnel(reader)
+        transport.write(_connect_request(host, port, proxy))
+        await tunnel.opened()
         if tls:
-            await writer.start_tls(tls, server_hostname=host)
+            secured = await loop.start_tls(transport, tunnel, tls, server_hostname=host)
+            transport = cast(asyncio.Transport, secured)
+        if tunnel.is_lost:
+            raise ConnectionResetError
     except BaseException:
-        writer.close()
+        transport.close()
         raise
-    return reader, writer
+    transport.set_protocol(protocol)
+    protocol.connection_made(transport)
+    if tunnel.received:
+        protocol.data_received(tunnel.received)
 
 
 def _connect_request(host: str, port: int, proxy: httpx.Proxy) -> bytes:
@@ -55,11 +70,28 @@ def _connect_request(host: str, port: int, proxy: httpx.Proxy) -> bytes:
     return b"\r\n".join(lines) + b"\r\n\r\n"
 
 
-async def _await_tunnel(reader: asyncio.StreamReader) -> None:
-    try:
-        head = await reader.readuntil(b"\r\n\r\n")
-    except (asyncio.IncompleteReadError, asyncio.LimitOverrunError):
-        raise PeerError("the proxy gave no HTTP answer to CONNECT") from None
-    status = head.splitlines()[0].partition(b" ")[2].decode("latin-1")
-    if not status.startswith("2"):
-        raise PeerError(f"the proxy answered CONNECT with {quoted(status)}")
+class _Tunnel(asyncio.Protocol):
+    """Reads the proxy's answer, and keeps whatever follows it for the protocol that takes over."""
+
+    def __init__(self) -> None:
+        self.received = b""
+        self.is_lost = False
+        self._answered = asyncio.Event()
+
+    async def opened(self) -> None:
+        await self._answered.wait()
+        head, blank_line, self.received = self.received.partition(b"\r\n\r\n")
+        if not blank_line:
+            raise PeerError("the proxy gave no HTTP answer to CONNECT")
+        status = head.partition(b"\r\n")[0].partition(b" ")[2].decode("latin-1")
+        if not status.startswith("2"):
+            raise PeerError(f"the proxy answered CONNECT with {quoted(status)}")
+
+    def data_received(self, data: bytes) -> None:
+        self.received += data
+        if b"\r\n\r\n" in self.received or len(self.received) > _LONGEST_ANSWER:
+            self._answered.set()
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self.is_lost = True
+        self._answered.set()

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 from broker import network
 from broker.config import settings
-from broker.core.commit.changes import CurrentStatus
-from broker.core.hub import Hub
-from broker.core.unattended import FeedHealth
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.facilities.current import Facilities
+from broker.core.scheduler import Scheduler
+from broker.core.unattended import FeedHealth, Task
 from broker.errors import PeerError, Refusal, Unavailable, quoted
-from broker.feeds.base import Task
 from broker.formats.fhir.groups import writer
 from broker.formats.fhir.resources import (
     MEDIA_TYPE,
@@ -21,6 +22,7 @@ from broker.formats.fhir.resources import (
     type_of,
 )
 from broker.model.scope import Scope
+from broker.model.status import CurrentStatus
 from broker.network.remote import HttpRemote, in_utf8
 
 FACILITIES_PER_BATCH = 100
@@ -29,35 +31,45 @@ _GONE = ("404", "410")  # As good as success, for a DELETE.
 
 
 class CollectorPush(Task):
-    def __init__(self, hub: Hub, collector: settings.Collector) -> None:
+    def __init__(
+        self,
+        collector: settings.Collector,
+        config: settings.Config,
+        facilities: Facilities,
+        committer: Committer,
+        scheduler: Scheduler,
+        clock: Clock,
+    ) -> None:
         shown = network.shown_url(collector.url)
-        super().__init__(hub, FeedHealth(collector.name, "collector", shown))
+        super().__init__(FeedHealth(collector.name, "collector", shown), scheduler, clock)
         self.settings = collector
-        self._remote = HttpRemote(collector, hub.config.limits)
+        self._facilities, self._committer = facilities, committer
+        self._is_drill = config.mode == "drill"
+        self._remote = HttpRemote(collector, config.limits)
         self._sent: dict[str, set[str]] = {}  # By facility: the Groups that the collector may hold.
 
     async def run(self) -> None:
         await self.repeat(self.settings.every, self._push)
 
     async def _push(self) -> None:
-        ids = self.hub.facilities.in_scope(Scope(bounds=self.settings.facilities))
+        ids = self._facilities.in_scope(Scope(bounds=self.settings.facilities))
         has_failed = False
         # With nothing to report, an empty batch still shows that we are alive.
         for start in range(0, len(ids) or 1, FACILITIES_PER_BATCH):
-            if self.hub.committer.failure:
+            if self._committer.failure:
                 raise Unavailable("not pushing: the store is failing, so our status may be stale")
             some = ids[start : start + FACILITIES_PER_BATCH]
             try:
-                await self._send([self.hub.facilities.entries[id] for id in some])
+                await self._send([self._facilities.by_id[id] for id in some])
             except (PeerError, Refusal) as error:  # One refused batch must not hold up the rest.
                 has_failed = True
-                self.health.fail(str(error))
+                self.fail(str(error))
         if not has_failed:
             self.health.reports += 1
-            self.health.succeed()
+            self.succeed()
 
-    async def _send(self, entries: Sequence[CurrentStatus]) -> None:
-        body, current, withdrawn = await asyncio.to_thread(self._batch, entries)
+    async def _send(self, statuses: Sequence[CurrentStatus]) -> None:
+        body, current, withdrawn = await asyncio.to_thread(self._batch, statuses)
         for facility, id in current:  # Before the call: it may arrive though no answer does.
             self._sent.setdefault(facility, set()).add(id)
         reply, answer = await self._remote.call("POST", self.settings.url, _HEADERS, body)
@@ -66,7 +78,8 @@ class CollectorPush(Task):
         failures = []
         for position, (facility, id) in enumerate([*current, *withdrawn]):
             response, is_delete = responses[position], position >= len(current)
-            if not response.status.startswith(("2", *_GONE) if is_delete else "2"):
+            was_gone = is_delete and response.status.startswith(_GONE)
+            if not (response.status.startswith("2") or was_gone):
                 said = quoted(f"{response.status} {response.outcome or ''}".strip(), 300)
                 failures.append(f"facility {facility}: {said}")
             elif is_delete:
@@ -76,20 +89,20 @@ class CollectorPush(Task):
             raise PeerError(f"{self.health.source} refused {share}; {failures[0]}")
 
     def _batch(
-        self, entries: Sequence[CurrentStatus]
+        self, statuses: Sequence[CurrentStatus]
     ) -> tuple[bytes, list[tuple[str, str]], list[tuple[str, str]]]:
         """The Bundle, and the facility and id of each Group that it puts and that it deletes."""
-        drill = self.hub.config.mode == "drill"
+        drill = self._is_drill
         groups: list[Group] = []
         current: list[tuple[str, str]] = []
         withdrawn: list[tuple[str, str]] = []
-        for entry in entries:
-            reporter = entry.source.header.organization
-            own = writer.groups(entry.facility, reporter, drill=drill, overdue=entry.overdue)
-            gone = self._sent.get(entry.id, set()) - {group.id for group in own}
+        for status in statuses:
+            reporter = status.source.header.organization
+            own = writer.groups(status.facility, reporter, drill=drill, overdue=status.overdue)
+            gone = self._sent.get(status.id, set()) - {group.id for group in own}
             groups += own
-            current += [(entry.id, group.id) for group in own]
-            withdrawn += [(entry.id, id) for id in sorted(gone)]
+            current += [(status.id, group.id) for group in own]
+            withdrawn += [(status.id, id) for id in sorted(gone)]
         return writer.batch(groups, (id for _, id in withdrawn), drill=drill), current, withdrawn
 
     def _responses(self, answer: bytes, count: int) -> list[Response]:

@@ -1,15 +1,17 @@
-"""Turns a list of facility ids into message bodies, once for all who are owed the same."""
+"""The bodies of RTB pushes. Each facility is rendered once, and each body is shared by all."""
 
 from typing import NamedTuple
 
-from broker.core.commit.changes import CurrentStatus, ReceivedReport, by_source
-from broker.core.delivery.state import Ids
+from msgspec.structs import replace
+
+from broker.core.delivery.outputs import Ids
 from broker.core.facilities.current import Facilities
 from broker.formats.hl7v2 import charsets
-from broker.formats.hl7v2.z08.rows import opening_rows
+from broker.formats.hl7v2.z08.rows import facility_rows, opening_rows
 from broker.formats.hl7v2.z08.rtb import qak_counts
 from broker.model import Report, mixing
 from broker.model.scope import Scope
+from broker.model.status import CurrentStatus, ReceivedReport, by_source
 
 _CACHE_BYTES = 64 * 2**20
 UNLIMITED = 2**62
@@ -25,119 +27,122 @@ class Budget(NamedTuple):
     relay: bool = False
 
 
-class Part(NamedTuple):
-    body: bytes
+class Body(NamedTuple):
+    data: bytes
     facilities: int
     qak: tuple[bytes, ...]
     is_ascii: bool
     ids: Ids  # Of the whole push. Held, so that its identity stays a safe cache key.
 
 
+class _Rows(NamedTuple):
+    """A facility's RDF and RDT segments, in UTF-8."""
+
+    revision: int
+    data: bytes
+    is_ascii: bool
+
+
 class Composer:
     def __init__(self, facilities: Facilities, broker: Report) -> None:
         self._facilities = facilities
         self._broker = broker
-        self._selections: dict[tuple[Scope, int | None, bool], Ids] = {}
-        self._parts: dict[tuple[Scope, int, int, Budget], Part] = {}
+        self._rows: dict[str, _Rows] = {}
+        self._revision = 0  # What follows holds only until a facility changes.
+        self._parts: dict[tuple[Scope, int, int, Budget], Body] = {}
         self._openings: dict[ReceivedReport, bytes] = {}
-        self._leaving: dict[str, bytes] = {}
+        self._leaving: dict[str, _Rows] = {}
         self._cached = 0
 
-    def forget(self) -> None:
-        """Call whenever a facility changes."""
-        self._selections.clear()
+    def part(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> Body:
+        if self._revision != self._facilities.revision or self._cached > _CACHE_BYTES:
+            self._forget()
+        key = (scope, id(ids), position, budget)
+        if (part := self._parts.get(key)) is None:
+            part = self._parts[key] = self._compose(scope, ids, position, budget)
+            self._cached += len(part.data) + 256
+        return part
+
+    def _forget(self) -> None:
         self._parts.clear()
         self._openings.clear()
         self._leaving.clear()
-        self._cached = 0
+        self._revision, self._cached = self._facilities.revision, 0
 
-    def select(self, scope: Scope, cursor: int | None, full: bool) -> Ids:
-        key = (scope, cursor, full)
-        if (ids := self._selections.get(key)) is None:
-            ids = self._facilities.in_scope(scope) if full else ()
-            changed = set(self._facilities.changed(scope, cursor)) if cursor is not None else None
-            if changed and (extra := changed.difference(ids)):
-                ids = tuple(sorted([*ids, *extra]))
-            self._spend(8 * len(ids))
-            self._selections[key] = ids
-        return ids
-
-    def part(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> Part:
-        key = (scope, id(ids), position, budget)
-        if (part := self._parts.get(key)) is None:
-            part = self._compose(scope, ids, position, budget)
-            self._spend(len(part.body))
-            self._parts[key] = part
-        return part
-
-    def _spend(self, size: int) -> None:
-        if self._cached > _CACHE_BYTES:
-            self.forget()
-        self._cached += size + 256
-
-    def _compose(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> Part:
+    def _compose(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> Body:
         if not ids:
-            return Part(b"", 0, qak_counts(0, 0, 0), True, ids)
-        entries, blocks = self._fill(scope, ids, position, budget)
+            return Body(b"", 0, qak_counts(0, 0, 0), True, ids)
+        statuses, blocks = self._fill(scope, ids, position, budget)
         # The opening depends on who shares the message, so its exact size is known only now.
         # A facility is never split: one that is too large alone goes alone.
         while True:
-            opening = self._opening(entries, budget.relay)
-            is_ascii = opening.isascii() and all(entry.is_ascii for entry in entries)
+            opening = self._opening(statuses, budget.relay)
+            is_ascii = opening.isascii() and all(self._rows_of(e, scope).is_ascii for e in statuses)
             blocks[0] = _encoded(opening, budget.charset)
             size, lines = sum(map(len, blocks)), sum(_lines(block, budget) for block in blocks)
-            if (size <= budget.size and lines <= budget.lines) or len(entries) == 1:
+            if (size <= budget.size and lines <= budget.lines) or len(statuses) == 1:
                 break
-            while (size > budget.size or lines > budget.lines) and len(entries) > 1:
-                entries.pop()
+            while (size > budget.size or lines > budget.lines) and len(statuses) > 1:
+                statuses.pop()
                 rows = blocks.pop()
                 size, lines = size - len(rows), lines - _lines(rows, budget)
-        count = len(entries)
+        count = len(statuses)
         qak = qak_counts(len(ids), count, len(ids) - position - count)
-        return Part(b"".join(blocks), count, qak, is_ascii, ids)
+        return Body(b"".join(blocks), count, qak, is_ascii, ids)
 
     def _fill(
         self, scope: Scope, ids: Ids, position: int, budget: Budget
     ) -> tuple[list[CurrentStatus], list[bytes]]:
         """The facilities that fit, and their rows, after a place for the opening."""
-        latest = self._facilities.entries
-        entries: list[CurrentStatus] = []
+        latest = self._facilities.by_id
+        statuses: list[CurrentStatus] = []
         blocks = [b""]
         sources: set[int] = set()
         size = lines = 0
         for index in range(position, min(position + budget.facilities, len(ids))):
-            entry = latest[ids[index]]
-            rows = self._rows(entry, scope)
-            if not entry.is_ascii:
+            status = latest[ids[index]]
+            _, rows, is_ascii = self._rows_of(status, scope)
+            if not is_ascii:
                 rows = _encoded(rows, budget.charset)
             size, lines = size + len(rows), lines + _lines(rows, budget)
-            if entry.source.id not in sources:
-                sources.add(entry.source.id)
-                size += len(remarks.text) if (remarks := entry.source.header.remarks) else 0
-            if entries and (size > budget.size or lines > budget.lines):
+            if status.source.id not in sources:
+                sources.add(status.source.id)
+                size += len(remarks.text) if (remarks := status.source.header.remarks) else 0
+            if statuses and (size > budget.size or lines > budget.lines):
                 break
-            entries.append(entry)
+            statuses.append(status)
             blocks.append(rows)
-        return entries, blocks
+        return statuses, blocks
 
-    def _rows(self, entry: CurrentStatus, scope: Scope) -> bytes:
-        # Only a facility that has had other traits can have left a scope.
-        if not entry.former or scope.matches(entry.id, entry.filter_values):
-            return entry.rows
-        if entry.id not in self._leaving:
-            self._leaving[entry.id] = entry.leaving_rows()
-        return self._leaving[entry.id]
+    def _rows_of(self, status: CurrentStatus, scope: Scope) -> _Rows:
+        # Only a facility whose filter values have changed can have left a scope.
+        has_left = bool(status.former) and not scope.matches(status.id, status.filter_values)
+        cache = self._leaving if has_left else self._rows
+        rows = cache.get(status.id)
+        if rows is None or rows.revision != status.revision:
+            text = _rendered(status, has_left=has_left)
+            rows = cache[status.id] = _Rows(status.revision, text.encode(), text.isascii())
+        return rows
 
-    def _opening(self, entries: list[CurrentStatus], relay: bool) -> bytes:
-        groups = by_source(entries)
+    def _opening(self, statuses: list[CurrentStatus], relay: bool) -> bytes:
+        groups = by_source(statuses)
         if relay:
             return opening_rows(mixing.for_a_broker(groups, self._broker)).encode()
         if len(groups) > 1:
             return opening_rows(mixing.mixed((h for h, _ in groups), self._broker)).encode()
-        source = entries[0].source
+        source = statuses[0].source
         if source not in self._openings:
             self._openings[source] = opening_rows(source.header).encode()
         return self._openings[source]
+
+
+def look_alike(one: CurrentStatus, other: CurrentStatus) -> bool:
+    return _rendered(one) == _rendered(other)
+
+
+def _rendered(status: CurrentStatus, *, has_left: bool = False) -> str:
+    marks = replace(status.marks, left_scope=True) if has_left else status.marks
+    return facility_rows(status.facility, status.source.header, marks, overdue=status.overdue)
 
 
 def _lines(rows: bytes, budget: Budget) -> int:

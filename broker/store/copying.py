@@ -12,7 +12,7 @@ from broker.store.session import Row, Session
 
 TABLES = (
     *("broker", "reports", "facilities", "history"),
-    *("subscriptions", "standings", "messages", "message_bodies"),
+    *("subscriptions", "standings", "documents", "messages", "message_bodies"),
 )
 _LARGE_ROWS = ("reports", "message_bodies")
 

@@ -11,26 +11,21 @@ from datetime import UTC, datetime
 from msgspec import json
 from msgspec.structs import astuple, replace
 
-from broker.core.commit.changes import (
-    Changes,
-    CurrentStatus,
-    FormerFilterValues,
-    HistoryEntry,
-    ReceivedReport,
-    RecordedMessage,
-    SavedDelivery,
-    Subscription,
-)
+from broker.core.commit.changes import Changes, Document
 from broker.core.commit.message_record import KEPT_BYTES
-from broker.core.commit.store import MessageFilter
+from broker.core.commit.store import LogFilter, MessageFilter
 from broker.model import Facility, Report
 from broker.model.marks import Marks
+from broker.model.messages import RecordedMessage
 from broker.model.scope import FilterValues
+from broker.model.status import CurrentStatus, FormerFilterValues, HistoryEntry, ReceivedReport
+from broker.model.subscription import SavedDelivery, Subscription
 from broker.store.session import Session
 
 _FACILITY = (
     "id, revision, report_id, owner, as_of, overdue, traits, former, marks, fetched, document"
 )
+_DOCUMENT = "kind, id, revision, body, subject, finished"
 _MESSAGE = "at, direction, peer, client, type, control_id, outcome, reason, subscription, size"
 _PRUNED_AT_ONCE = 500
 _encoder = json.Encoder()
@@ -59,8 +54,7 @@ def snapshot(db: Session, since: int) -> Changes:
     if (latest := revision(db)) <= since:
         return Changes(latest)
     with db.transaction(db.begin_snapshot):
-        changes = read_changes(db, since)
-    return rendered(changes)
+        return read_changes(db, since)
 
 
 def read_changes(db: Session, since: int) -> Changes:
@@ -80,7 +74,7 @@ def read_changes(db: Session, since: int) -> Changes:
     )
     for id, number, report_id, owner, as_of, overdue, *documents in rows:
         traits, former, marks, fetched, document = documents
-        changes.entries[id] = CurrentStatus(
+        changes.facilities[id] = CurrentStatus(
             reported=json.decode(document, type=Facility),
             source=sources[report_id],
             as_of=datetime.fromisoformat(as_of),
@@ -96,12 +90,11 @@ def read_changes(db: Session, since: int) -> Changes:
         "SELECT id, document FROM subscriptions WHERE revision > ? ORDER BY revision", [since]
     ):
         changes.subscriptions[id] = json.decode(document, type=Subscription)
-    return changes
-
-
-def rendered(changes: Changes) -> Changes:
-    """Rows are not stored, so that a release which corrects them corrects them all."""
-    changes.entries = {id: entry.rendered() for id, entry in changes.entries.items()}
+    for row in db.execute(
+        f"SELECT {_DOCUMENT} FROM documents WHERE logged = 0 AND revision > ? ORDER BY revision",
+        [since],
+    ):
+        changes.documents[row[0], row[1]] = Document(*row)
     return changes
 
 
@@ -120,7 +113,7 @@ def write_changes(db: Session, batch: Changes) -> None:
             *(_json(e.filter_values), _json(e.former), _json(e.marks), _json(e.fetched)),
             documents.get(id(e.reported)) or _json(e.reported),
         )
-        for e in batch.entries.values()
+        for e in batch.facilities.values()
     ]
     db.insert("facilities", _FACILITY, facilities, _replacing(_FACILITY))
     columns = "id, revision, ended, document"
@@ -129,7 +122,32 @@ def write_changes(db: Session, batch: Changes) -> None:
         for s in batch.subscriptions.values()
     ]
     db.insert("subscriptions", columns, subscriptions, _replacing(columns))
+    _write_documents(db, batch)
     db.execute("UPDATE broker SET revision = ?", [batch.revision])
+
+
+def _write_documents(db: Session, batch: Changes) -> None:
+    rows = [(*astuple(each)[:-1], int(each.is_logged)) for each in batch.documents.values()]
+    updates = ", ".join(f"{name} = excluded.{name}" for name in _DOCUMENT.split(", ")[2:])
+    on_conflict = f"ON CONFLICT (kind, id) DO UPDATE SET {updates}"
+    db.insert("documents", f"{_DOCUMENT}, logged", rows, on_conflict)
+
+
+def logged(db: Session, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
+    conditions = {
+        "kind = ?": kind,
+        "subject = ?": wanted.subject,
+        "revision < ?": wanted.before,
+        "revision > ?": wanted.after,
+        "finished >= ?": wanted.since and wanted.since.timestamp(),
+    }
+    used = {condition: value for condition, value in conditions.items() if value is not None}
+    order = "DESC" if wanted.after is None else "ASC"
+    return db.execute(
+        f"""SELECT revision, body FROM documents WHERE logged = 1 AND {" AND ".join(used)}
+            ORDER BY revision {order} LIMIT ?""",
+        [*used.values(), wanted.limit],
+    )
 
 
 def _write_reports(db: Session, reports: Sequence[tuple[ReceivedReport, bytes]]) -> None:
@@ -151,12 +169,12 @@ def renumbered(db: Session, batch: Changes) -> Changes:
     return dataclasses.replace(batch, reports=reports)
 
 
-def standings(db: Session) -> list[SavedDelivery]:
+def deliveries(db: Session) -> list[SavedDelivery]:
     rows = db.execute("SELECT document FROM standings")
     return [json.decode(document, type=SavedDelivery) for (document,) in rows]
 
 
-def save_standings(db: Session, saved: Sequence[SavedDelivery]) -> None:
+def save_deliveries(db: Session, saved: Sequence[SavedDelivery]) -> None:
     columns = "id, revision, document"
     rows = sorted((s.id, s.revision, _json(s)) for s in saved)  # One lock order for all nodes.
     unless_newer = f"{_replacing(columns)} WHERE standings.revision <= excluded.revision"
@@ -248,6 +266,7 @@ def prune_steps(
         ("reports", "id", old_report, [before]),
         ("reports", "id", old_report, [before]),  # Those that held the input of the ones just gone.
         ("subscriptions", "id", "ended < ?", [before]),
+        ("documents", "kind, id", "finished < ?", [before]),
         ("standings", "id", "id NOT IN (SELECT id FROM subscriptions WHERE ended IS NULL)", []),
         ("messages", "id", "refused = 0 AND id <= ?", [last_messages[0]]),
         ("messages", "id", "refused = 1 AND id <= ?", [last_messages[1]]),

@@ -5,9 +5,12 @@ from collections.abc import Callable, Collection, Sequence
 from datetime import datetime
 
 from broker import logs
-from broker.core.commit.changes import Changes, HistoryEntry, RecordedMessage, SavedDelivery
-from broker.core.commit.store import MessageFilter
+from broker.core.commit.changes import Changes
+from broker.core.commit.store import LogFilter, MessageFilter
 from broker.errors import ConfigError, Unavailable
+from broker.model.messages import RecordedMessage
+from broker.model.status import HistoryEntry
+from broker.model.subscription import SavedDelivery
 from broker.store import queries
 from broker.store.session import Session
 
@@ -69,16 +72,19 @@ class SqlStore(ABC):
     async def changes(self, since: int) -> Changes:
         return self._checked(await self.writer.run(queries.snapshot, since), since)
 
-    async def standings(self) -> list[SavedDelivery]:
-        return await self.reader.run(queries.standings)
+    async def deliveries(self) -> list[SavedDelivery]:
+        return await self.reader.run(queries.deliveries)
 
-    async def save_standings(self, standings: Sequence[SavedDelivery]) -> None:
-        await self.lazy_writer.run(queries.save_standings, standings)
+    async def save_deliveries(self, deliveries: Sequence[SavedDelivery]) -> None:
+        await self.lazy_writer.run(queries.save_deliveries, deliveries)
 
     async def history(
         self, facility_id: str, since: datetime | None, limit: int
     ) -> list[HistoryEntry]:
         return await self.reader.run(queries.history, facility_id, since, limit)
+
+    async def logged(self, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
+        return await self.reader.run(queries.logged, kind, wanted)
 
     async def save_records(self, records: Sequence[RecordedMessage]) -> None:
         try:

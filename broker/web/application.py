@@ -9,20 +9,21 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
-from broker.core.hub import Hub
+from broker.config.settings import Config
+from broker.core.access import Access
 from broker.errors import Refusal
 from broker.web import openapi
 from broker.web.api import admin, export, facilities, monitoring, reports
-from broker.web.api.searching import Directory
 from broker.web.auth.guard import BrowserGuard
 from broker.web.board import events, pages
 from broker.web.board import routes as board
 from broker.web.fhir import routes as fhir
+from broker.web.given import Collaborators
 from broker.web.proxies import HeadAsGet, PublicRedirects
 from broker.web.responses import error, status_of
 
 
-def create_app(hub: Hub) -> FastAPI:
+def create_app(config: Config, access: Access, collaborators: Collaborators) -> FastAPI:
     # FastAPI's own documentation pages load scripts from a CDN.
     app = FastAPI(
         title="have-broker",
@@ -31,17 +32,16 @@ def create_app(hub: Hub) -> FastAPI:
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
-    if public_url := hub.config.public_url:
+    if public_url := config.public_url:
         app.add_middleware(PublicRedirects, public_url=public_url)
     app.openapi = cache(lambda: _described(app, public_url))  # type: ignore[method-assign]
-    app.state.hub = hub
-    app.state.directory = Directory(hub)
-    app.state.policy = pages.policy(hub.config.board.tiles)
+    app.state.collaborators = collaborators
+    app.state.policy = pages.policy(config.board.tiles)
     for module in (reports, facilities, export, fhir, admin, monitoring, pages, board, events):
         app.include_router(module.router)
     for kind in (HTTPException, RequestValidationError, Refusal):
         app.add_exception_handler(kind, _explain)
-    app.add_middleware(BrowserGuard, hub=hub, errors=_errors)
+    app.add_middleware(BrowserGuard, config=config, access=access, errors=_errors)
     app.add_middleware(HeadAsGet)
     return app
 

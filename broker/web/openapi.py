@@ -7,10 +7,11 @@ import msgspec
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 
-from broker.core.delivery.health import SubscriptionStatus
-from broker.core.facilities.intake import Receipt
+from broker.config.settings import Config
 from broker.core.unattended import FeedHealth
+from broker.model.reading import Receipt
 from broker.web.api import answers, messages
+from broker.web.api.subscriptions import SubscriptionStatus
 from broker.web.fhir import openapi as fhir_openapi
 
 
@@ -82,6 +83,6 @@ def document(app: FastAPI) -> dict[str, Any]:
     body = {"required": True, "content": dict.fromkeys(_REPORT_TYPES, _STRING)}
     api["paths"]["/api/reports"]["post"]["requestBody"] = body
     api["paths"]["/api/have"]["get"]["responses"]["304"] = {"description": "The ETag still holds"}
-    if public_url := app.state.hub.config.public_url:
+    if public_url := app.state.collaborators[Config].public_url:
         api["servers"] = [{"url": public_url.rstrip("/")}]
     return api

@@ -8,14 +8,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import uvicorn
+from fastapi import FastAPI
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 from broker import logs, network
-from broker.core.hub import Hub
+from broker.config.settings import Limits
 from broker.network.liveness import Liveness
 from broker.network.port import Port
 from broker.network.room import Room, Seat
-from broker.web.application import create_app
 from broker.web.board import events
 
 
@@ -27,10 +27,15 @@ class _Uvicorn(uvicorn.Server):
 
 class HttpServer(Port):
     def __init__(
-        self, hub: Hub, listening: socket.socket, tls: ssl.SSLContext | None, descriptors: Room
+        self,
+        listening: socket.socket,
+        tls: ssl.SSLContext | None,
+        descriptors: Room,
+        limits: Limits,
+        app: FastAPI,
     ) -> None:
         config = uvicorn.Config(
-            create_app(hub),
+            app,
             http="h11",
             ws="none",
             lifespan="off",
@@ -43,7 +48,7 @@ class HttpServer(Port):
         config.load()
         self._server = _Uvicorn(config)
         self._task = asyncio.create_task(self._server.serve(sockets=[]))
-        super().__init__(listening, tls, hub.config.limits, descriptors)
+        super().__init__(listening, tls, limits, descriptors)
 
     async def stop(self) -> None:
         await self._stop_accepting()

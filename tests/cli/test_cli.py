@@ -52,7 +52,7 @@ async def test_publish_tells_the_fate_of_each_file(broker, tmp_path, url):
     status, out, err = await run("publish", bad, FULL, "--broker", getattr(broker, url))
     assert (status, out) == (1, f"{FULL}: accepted\n")
     assert f"{bad}: refused: facility B, line 11: <availableCount> has 'x'" in err
-    assert list(broker.hub.facilities.entries) == ["COMM-HOSP"]
+    assert list(broker.hub.facilities.by_id) == ["COMM-HOSP"]
 
 
 async def test_subscribe_shows_a_table_in_which_text_stays_text(broker):

@@ -42,7 +42,7 @@ async def test_scheduled_pushes_go_on_when_the_clock_is_put_back(start, wall):
 async def test_a_facility_dated_by_a_fast_clock_takes_the_next_report(start, wall, first):
     wall(3600)
     broker = await start()
-    await broker.hub.clock.stop()  # So that the report comes before the jump is noticed.
+    await broker.core.scheduler.stop()  # So that the report comes before the jump is noticed.
     his = await broker.connect()
     await his.publish(facility("A", 5, **first))
     wall(0)

@@ -77,12 +77,12 @@ async def test_an_upload_that_is_resumed_after_the_wait_is_read(start, drop, kin
     (drop / "slow").write_bytes(whole[: len(whole) // 2])
     await until((drop / "failed" / "slow").exists)
     await broker.restart()
-    await until(lambda: broker.hub.feeds["drop"].state == "failing")
-    assert broker.hub.facilities.entries == {}
+    await until(lambda: broker.core.unattended.health["drop"].state == "failing")
+    assert broker.core.facilities.by_id == {}
     with (drop / "slow").open("ab") as file:
         file.write(whole[len(whole) // 2 :])
     await until(lambda: names(drop / "done") == ["slow"] and not names(drop / "failed"))
-    assert len(broker.hub.facilities.entries) == 1
+    assert len(broker.core.facilities.by_id) == 1
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's file leases")
@@ -91,8 +91,10 @@ async def test_a_message_that_its_writer_still_has_open_is_not_read(start, drop,
     broker = await start(feeds=[folder_feed(drop, settle="20ms")])
     with (drop / "slow").open("wb", buffering=0) as file:
         file.write(RTB[:cut])
-        await until(lambda: "still open" in (broker.hub.feeds["drop"].last_error or ""))
-        assert broker.hub.facilities.entries == {}
+        await until(
+            lambda: "still open" in (broker.core.unattended.health["drop"].last_error or "")
+        )
+        assert broker.core.facilities.by_id == {}
         file.write(RTB[cut:])
     await until(lambda: names(drop / "done"))
     assert (beds(broker), names(drop / "failed")) == (12, [])
@@ -103,7 +105,7 @@ async def test_a_message_that_may_end_inside_a_count_waits_longest(start, drop):
     put(drop, "whole", RTB.replace(b"Facility|A", b"Facility|B"))
     broker = await start(feeds=[folder_feed(drop)])
     await until(lambda: names(drop / "done"))
-    assert list(broker.hub.facilities.entries) == ["B"]
+    assert list(broker.core.facilities.by_id) == ["B"]
     await until(lambda: beds(broker) == 1)  # Many programs leave off the last line end.
 
 
@@ -114,7 +116,7 @@ async def test_a_file_that_grows_after_it_was_moved_is_read_again(start, drop, m
         file.write(RTB[: RTB.rindex(b"RDF")])
         await until(lambda: names(drop / "done"))
         file.write(RTB[RTB.rindex(b"RDF") :])
-    await until(lambda: broker.hub.facilities.entries["A"].reported.services)
+    await until(lambda: broker.core.facilities.by_id["A"].reported.services)
     assert beds(broker) == 12
 
 
@@ -136,10 +138,10 @@ async def test_an_unchanged_page_with_fresh_headers_is_no_statement(start, site,
     site.body, site.headers = TWELVE, {"Last-Modified": formatdate(time.time() - 60, usegmt=True)}
     broker = await start(feeds=[site.feed])
     await until(lambda: beds(broker) == 12)
-    stated = broker.hub.facilities.entries["A"].as_of
+    stated = broker.core.facilities.by_id["A"].as_of
     site.headers = {"Last-Modified": formatdate(time.time() - age, usegmt=True), "ETag": '"2"'}
     await polls(site)
-    assert broker.hub.facilities.entries["A"].as_of == stated
+    assert broker.core.facilities.by_id["A"].as_of == stated
 
 
 async def test_a_change_within_the_second_of_last_modified_is_fetched(start, site):
@@ -164,16 +166,16 @@ async def test_a_compressed_reply_is_bounded_as_it_unpacks(start, site, type):
     finally:
         tracemalloc.stop()
     assert peak < 10_000_000
-    assert "limits.message_size" in broker.hub.feeds["poll"].last_error
+    assert "limits.message_size" in broker.core.unattended.health["poll"].last_error
     site.body = gzip.compress(bundle(group()))
-    await until(lambda: broker.hub.facilities.entries)
+    await until(lambda: broker.core.facilities.by_id)
 
 
 async def test_the_charset_of_a_fhir_reply_is_honoured(start, site):
     site.headers = {"Content-Type": 'application/fhir+json; Charset="ISO-8859-2"'}
     site.body = bundle(group()).replace(b"Hospital 111", "Łódź".encode("iso-8859-2"))
     broker = await start(feeds=[site.feed | {"type": "fhir"}])
-    (entry,) = (await until(lambda: broker.hub.facilities.entries)).values()
+    (entry,) = (await until(lambda: broker.core.facilities.by_id)).values()
     assert entry.reported.name.text == "Łódź"
 
 
@@ -182,14 +184,14 @@ async def test_the_charset_of_a_polled_page_is_honoured(start, site):
     page = '<HAVE><facility ID="A"><name>Łódź</name></facility></HAVE>'
     site.body = page.encode("iso-8859-2")
     broker = await start(feeds=[site.feed])
-    assert (await until(lambda: broker.hub.facilities.entries))["A"].reported.name.text == "Łódź"
+    assert (await until(lambda: broker.core.facilities.by_id))["A"].reported.name.text == "Łódź"
 
 
 @pytest.mark.parametrize("when", ["9" * 400, formatdate(2**32, usegmt=True)], ids=range(2))
 async def test_retry_after_is_honoured_up_to_a_limit(start, site, monkeypatch, when):
     site.status, site.headers = 429, {"Retry-After": when}
     broker = await start(feeds=[site.feed])
-    health = broker.hub.feeds["poll"]
+    health = broker.core.unattended.health["poll"]
     for _ in range(3):
         last = health.last_error_at
         await until(lambda last=last: health.last_error_at != last)
@@ -250,7 +252,7 @@ async def test_every_call_can_go_through_a_proxy(start, proxy, type):
         return {"feeds": [settings | {"proxy": proxy, "type": type}]}
 
     near = await start(**through(url.replace("s3cret", "wrong")))
-    assert "407" in await until(lambda: near.hub.feeds["far"].last_error)
+    assert "407" in await until(lambda: near.core.unattended.health["far"].last_error)
     await near.restart(**through(url))
     source, target = (near, far) if type == "collector" else (far, near)
     await (await source.connect()).publish(facility(beds=7))
@@ -259,7 +261,7 @@ async def test_every_call_can_go_through_a_proxy(start, proxy, type):
 
 
 def tags(broker):
-    return [each.subscription.query.tag for each in broker.hub.subscriptions.active.values()]
+    return [each.subscription.query.tag for each in broker.core.subscriptions.active.values()]
 
 
 async def test_the_tag_outlasts_a_change_of_host_and_is_no_other_brokers(start, monkeypatch):
@@ -268,7 +270,7 @@ async def test_the_tag_outlasts_a_change_of_host_and_is_no_other_brokers(start, 
     first = await until(lambda: tags(county))
     monkeypatch.setattr(socket, "gethostname", lambda: "another-container")
     await state.restart()
-    await until(lambda: state.hub.feeds["upstream"].state == "ok")
+    await until(lambda: state.core.unattended.health["upstream"].state == "ok")
     assert tags(county) == first
     await state.stop()
     db = Path(state.settings["db"])
@@ -287,7 +289,11 @@ async def test_the_subscription_under_a_host_names_tag_is_cancelled(start):
     await until(lambda: beds(state))
     for count in (2, 3):  # The second time there is nothing to cancel, which is no failure.
         await state.restart(feeds=[upstream(county)])
-        await until(lambda: state.hub.feeds["upstream"].state == "ok" and old not in tags(county))
+        await until(
+            lambda: (
+                state.core.unattended.health["upstream"].state == "ok" and old not in tags(county)
+            )
+        )
         await (await county.connect()).publish(facility(beds=count))
         await until(lambda count=count: beds(state) == count)
-        assert (len(tags(county)), state.hub.feeds["upstream"].last_error) == (1, None)
+        assert (len(tags(county)), state.core.unattended.health["upstream"].last_error) == (1, None)

@@ -17,7 +17,7 @@ QUICK = {"max_backoff": "100ms"}
 
 
 def beds(broker, id="A"):
-    entry = broker.hub.facilities.entries.get(id)
+    entry = broker.core.facilities.by_id.get(id)
     return entry and entry.reported.services[0].beds.available
 
 
@@ -120,12 +120,12 @@ async def test_a_poll_is_conditional_and_recovers_by_itself(start, site, caplog)
     site.headers = {"ETag": '"1"', "Last-Modified": "Sun, 11 Mar 2018 16:40:00 GMT"}
     broker = await start(feeds=[site.feed | {"token": "t0ken"}])
     await until(lambda: len(site.requests) >= 3)
-    health = broker.hub.feeds["poll"]
+    health = broker.core.unattended.health["poll"]
     assert health.reports == 1
     assert site.requests[-1]["If-Modified-Since"] == site.headers["Last-Modified"]
     assert site.requests[-1]["Authorization"] == "Bearer t0ken"
     # The page has no lastUpdate, and fetching it today must not make it today's.
-    assert broker.hub.facilities.entries["A"].as_of == datetime(2018, 3, 11, 16, 40, tzinfo=UTC)
+    assert broker.core.facilities.by_id["A"].as_of == datetime(2018, 3, 11, 16, 40, tzinfo=UTC)
     site.status, site.headers = 302, {"Location": "/elsewhere"}
     await until(lambda: health.state == "failing")
     assert health.last_error.endswith("/have answered 302")
@@ -137,8 +137,8 @@ async def test_a_poll_is_conditional_and_recovers_by_itself(start, site, caplog)
 
 async def test_fetching_the_same_undated_page_again_is_no_change(start, site):
     broker = await start(feeds=[site.feed])
-    await until(lambda: broker.hub.feeds["poll"].reports >= 3)
-    assert broker.hub.events["facility_changes"] == 1
+    await until(lambda: broker.core.unattended.health["poll"].reports >= 3)
+    assert broker.core.facilities.changes == 1
 
 
 def upstream(broker, name="upstream"):
@@ -170,19 +170,21 @@ async def test_a_loop_of_brokers_goes_quiet_and_keeps_the_original(start):
     first = await start(push=QUICK)
     second = await start(push=QUICK, feeds=[upstream(first)])
     await first.restart(mllp_port=first.mllp_port, feeds=[upstream(second)])
-    await until(lambda: all(b.hub.feeds["upstream"].state == "ok" for b in (first, second)))
+    await until(
+        lambda: all(b.core.unattended.health["upstream"].state == "ok" for b in (first, second))
+    )
     hospital, tie = await first.connect(), ago(minutes=1)
     await hospital.ask(oru(FULL_REPORT))
     for count in (1, 2, 3):  # With one lastUpdate, so that an echo could pass for the latest.
         await hospital.publish(facility("A", count, updated=tie))
     await hospital.publish(facility("LAST"))
-    (echoes,) = second.hub.subscriptions.active.values()
-    await until(lambda: beds(second, "LAST") and not echoes.progress.pending)
+    (echoes,) = second.core.subscriptions.active.values()
+    await until(lambda: beds(second, "LAST") and not echoes.state.has_something_to_send)
     await (await second.connect()).publish(facility("BACK"))
     await until(lambda: beds(first, "BACK"))
-    assert (beds(first), beds(second), first.hub.events["facility_changes"]) == (3, 3, 6)
+    assert (beds(first), beds(second), first.core.facilities.changes) == (3, 3, 6)
     assert (
-        first.hub.facilities.entries["COMM-HOSP"].reported == inputs.read(FULL_REPORT).facilities[0]
+        first.core.facilities.by_id["COMM-HOSP"].reported == inputs.read(FULL_REPORT).facilities[0]
     )
     assert await first.get("/api/messages?outcome=refused") == []
 
@@ -192,9 +194,13 @@ async def test_a_drill_broker_cannot_feed_a_live_one_by_any_feed(start):
     await (await drill.connect()).publish()
     poll = {"name": "poll", "type": "http", "url": f"{drill.http_url}/api/have"}
     live = await start(feeds=[upstream(drill), poll])
-    await until(lambda: all(feed.state == "failing" for feed in live.hub.feeds.values()))
-    assert all("this broker is live" in feed.last_error for feed in live.hub.feeds.values())
-    assert live.hub.facilities.entries == {}
+    await until(
+        lambda: all(feed.state == "failing" for feed in live.core.unattended.health.values())
+    )
+    assert all(
+        "this broker is live" in feed.last_error for feed in live.core.unattended.health.values()
+    )
+    assert live.core.facilities.by_id == {}
 
 
 async def test_a_hospitals_publisher_is_subscribed_to_and_acknowledged(start, endpoint):
@@ -206,7 +212,7 @@ async def test_a_hospitals_publisher_is_subscribed_to_and_acknowledged(start, en
     assert (query["MSH-9"], query["MSH-5"], query["QPD-2"]) == ("QSB^Z08^QSB_Q16", "HIS", "T")
     publisher.send(query.ack("AR", "ERR|||207|E||||Try later"))
     publisher = await endpoint.accept()
-    assert "Try later" in broker.hub.feeds["up"].last_error
+    assert "Try later" in broker.core.unattended.health["up"].last_error
     publisher.send((await publisher.receive()).ack())
     rows = ("RDF|2|tableLabel~ID", "RDT|Facility|A", "RDF|2|tableLabel~bedCapacity-availableCount")
     for count, code in (("4", "AA"), ("four", "AE")):
@@ -224,7 +230,7 @@ async def test_the_export_gives_back_what_was_reported(broker, envelope):
         inputs.read(FULL_REPORT).reports,
     )
     assert exported.remarks == original.remarks
-    assert exported.facilities == (broker.hub.facilities.entries["COMM-HOSP"].facility,)
+    assert exported.facilities == (broker.core.facilities.by_id["COMM-HOSP"].facility,)
     assert (b"EDXLDistribution" in response.content) == bool(envelope)
 
 

@@ -24,13 +24,15 @@ def source(url, path="/fhir", **more):
 
 
 def held(broker, id="A"):
-    entry = broker.hub.facilities.entries.get(id)
+    entry = broker.core.facilities.by_id.get(id)
     return entry and counts(entry.reported)
 
 
 async def turns(*brokers):
     """Until each feed has had a whole turn that began after now."""
-    for health in [health for broker in brokers for health in broker.hub.feeds.values()]:
+    for health in [
+        health for broker in brokers for health in broker.core.unattended.health.values()
+    ]:
         goal = health.reports + 2
         await until(lambda health=health, goal=goal: health.reports >= goal)
 
@@ -96,13 +98,11 @@ async def test_two_brokers_that_feed_each_other_go_quiet_and_keep_the_original(c
         await until(lambda count=count: held(second) == [("burnUnit", count)])
     await (await second.connect()).publish(facility("BACK"))
     await turns(first, second)
-    changes = [broker.hub.events["facility_changes"] for broker in (first, second)]
+    changes = [broker.core.facilities.changes for broker in (first, second)]
     await turns(first, second)
-    assert (
-        changes == [broker.hub.events["facility_changes"] for broker in (first, second)] == [6, 6]
-    )
+    assert changes == [broker.core.facilities.changes for broker in (first, second)] == [6, 6]
     original = inputs.read(FULL_REPORT).facilities[0]
-    assert first.hub.facilities.entries["COMM-HOSP"].reported == original
+    assert first.core.facilities.by_id["COMM-HOSP"].reported == original
     assert await first.get("/api/messages?outcome=refused") == []
 
 
@@ -111,7 +111,7 @@ async def test_a_drill_broker_cannot_feed_a_live_one(chain):
     await (await drill.connect()).publish()
     refused = await until(lambda: live.get("/api/messages?outcome=refused"))
     assert "this broker is live" in refused[0]["reason"]
-    assert live.hub.facilities.entries == {}
+    assert live.core.facilities.by_id == {}
 
 
 async def test_a_push_keeps_to_its_bounds_and_goes_on_past_a_refused_batch(start, monkeypatch):
@@ -120,9 +120,9 @@ async def test_a_push_keeps_to_its_bounds_and_goes_on_past_a_refused_batch(start
     settings = collector(second.http_url, token="first-token", facilities=["N*"])
     first = await start(collectors=[settings])
     await (await first.connect()).publish(*map(facility, ("N1", "N2", "N3", "N4", "S")))
-    health = first.hub.feeds["push"]
+    health = first.core.unattended.health["push"]
     await until(lambda: "refused 1 of 2 entries; facility N3: '403" in (health.last_error or ""))
-    assert (health.state, list(second.hub.facilities.entries)) == ("failing", ["N4"])
+    assert (health.state, list(second.core.facilities.by_id)) == ("failing", ["N4"])
 
 
 @pytest.fixture
@@ -189,19 +189,19 @@ async def test_a_200_that_does_not_say_success_is_a_failure(start, peer, answer,
     peer.answer = lambda *_: (200, answer)
     broker = await start(collectors=[collector(peer.url)])
     await (await broker.connect()).publish()
-    await until(lambda: reason in (broker.hub.feeds["push"].last_error or ""))
+    await until(lambda: reason in (broker.core.unattended.health["push"].last_error or ""))
 
 
 async def test_nothing_is_pushed_while_the_store_fails(start, peer, monkeypatch):
     broker = await start(collectors=[collector(peer.url)])
-    health = broker.hub.feeds["push"]
-    monkeypatch.setattr(broker.hub.committer, "_recover", lambda: None)
-    broker.hub.committer.failure = "the disk is full"
+    health = broker.core.unattended.health["push"]
+    monkeypatch.setattr(broker.core.committer, "_recover", lambda: None)
+    broker.core.committer.failure = "the disk is full"
     failed = await until(lambda: health.last_error_at)
     sent = len(peer.requests)
     await until(lambda: health.last_error_at > failed)
     assert (len(peer.requests), "store is failing" in health.last_error) == (sent, True)
-    broker.hub.committer.failure = ""
+    broker.core.committer.failure = ""
     await until(lambda: health.state == "ok")
 
 
@@ -214,12 +214,12 @@ async def test_a_pull_takes_all_pages_or_none(start, peer):
     pages = {"/fhir/Group": page(group(), next="?page=2"), "/fhir/Group?page=2": (500, b"")}
     peer.answer = lambda path, _: pages[path]
     broker = await start(feeds=[source(peer.url, token="t0ken")])
-    await until(lambda: broker.hub.feeds["pull"].state == "failing")
-    assert broker.hub.facilities.entries == {}
+    await until(lambda: broker.core.unattended.health["pull"].state == "failing")
+    assert broker.core.facilities.by_id == {}
     pages["/fhir/Group?page=2"] = page(group("BURNU", 1))
     await turns(broker)
     assert held(broker, "111") == [("intensiveCare.adult", 3), ("burnUnit", 1)]
-    assert broker.hub.events["facility_changes"] == 1  # Fetching it again makes it no newer.
+    assert broker.core.facilities.changes == 1  # Fetching it again makes it no newer.
     assert {headers["Authorization"] for _, headers, _ in peer.requests} == {"Bearer t0ken"}
 
 
@@ -227,8 +227,10 @@ async def test_a_pull_follows_no_link_to_another_server(start, peer):
     other = await start()
     peer.answer = lambda *_: page(group(), next=f"{other.http_url}/fhir/Group")
     broker = await start(feeds=[source(peer.url)])
-    assert "not the configured server" in await until(lambda: broker.hub.feeds["pull"].last_error)
-    assert broker.hub.facilities.entries == {}
+    assert "not the configured server" in await until(
+        lambda: broker.core.unattended.health["pull"].last_error
+    )
+    assert broker.core.facilities.by_id == {}
 
 
 @pytest.mark.parametrize(
@@ -246,4 +248,4 @@ async def test_a_pull_is_bounded(start, peer, monkeypatch, answer, reason):
     monkeypatch.setattr(fhir_pull, "MAX_PAGES", 5)
     peer.answer = lambda path, _: answer(path)
     broker = await start(feeds=[source(peer.url)], limits={"message_size": 64_000})
-    assert reason in await until(lambda: broker.hub.feeds["pull"].last_error)
+    assert reason in await until(lambda: broker.core.unattended.health["pull"].last_error)

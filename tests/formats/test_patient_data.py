@@ -103,9 +103,9 @@ async def test_no_route_keeps_or_repeats_patient_data(broker, caplog):
         seen.append((await peer.ask(data)).raw)
         for path in ("/api/reports", "/fhir"):
             seen.append((await broker.http("POST", path, content=data)).content)
-    records = await broker.hub.recorder.find(MessageFilter(limit=1000))
+    records = await broker.core.record.find(MessageFilter(limit=1000))
     assert len(records) > 4 * len(INPUTS)
     for id, _ in records:
-        ((_, record),) = await broker.hub.recorder.find(MessageFilter(id=id))
+        ((_, record),) = await broker.core.record.find(MessageFilter(id=id))
         seen += (record.head, record.body, record.reason.encode())
     assert list(filter(shows_the_name, [*seen, caplog.text.encode()])) == []

@@ -17,7 +17,7 @@ async def test_an_oversize_message_is_refused_before_it_ends_and_the_connection_
     assert "limits.message_size" in refusal["ERR-8"]
     peer.writer.write(b"x" * 2**22 + b"\x1c\r")
     await peer.publish()
-    assert broker.hub.buffers.used == 0
+    assert broker.broker.buffers.used == 0
 
     async def chunks():
         for _ in range(3):
@@ -33,11 +33,11 @@ async def test_large_messages_share_one_budget_and_small_ones_always_pass(start)
     first, second = await broker.connect(), await broker.connect()
     large = oru(report(facility(more=f"<remarks>{'x' * 600_000}</remarks>")))
     first.writer.write(b"\x0b" + large)
-    await until(lambda: broker.hub.buffers.used == len(large))
+    await until(lambda: broker.broker.buffers.used == len(large))
     assert "limits.read_buffers" in (await second.ask(large))["ERR-8"]
     await second.publish()
     first.close()
-    await until(lambda: broker.hub.buffers.used == 0)
+    await until(lambda: broker.broker.buffers.used == 0)
     assert (await second.ask(large))["MSA-1"] == "AA"
 
 
@@ -76,7 +76,7 @@ async def test_one_connection_too_many_is_told_why(start):
     assert await third.is_closed()
     assert (await second.ask(qsb()))["MSA-1"] == "AA"
     first.close()
-    await until(lambda: len(broker.broker.listener.sessions) == 1)
+    await until(lambda: len(broker.broker.listener.connections) == 1)
     assert (await (await broker.connect()).ask(qsb()))["MSA-1"] == "AA"
 
 
@@ -102,8 +102,8 @@ async def test_a_subscriber_that_stops_reading_delays_nobody_and_then_gets_the_n
     for count in range(150):
         await hospital.publish(facility("A", count, more=padding))
         assert (await quick.receive()).beds == {"A": count}
-    limit = broker.hub.config.limits.write_buffer
-    assert max(s.backlog for s in broker.broker.listener.sessions) < limit + 210_000
+    limit = broker.broker.config.limits.write_buffer
+    assert max(s.backlog for s in broker.broker.listener.connections) < limit + 210_000
     stalled.writer.transport.resume_reading()
     seen = []
     while seen[-1:] != [149]:
@@ -118,9 +118,9 @@ async def test_a_peer_that_asks_and_never_reads_piles_up_no_replies(broker):
     peer.writer.transport.pause_reading()
     for number in range(100):
         peer.send(qsb(id=number))
-    (session,) = broker.broker.listener.sessions
-    await until(lambda: session._drained and not session._drained.done())
-    assert session.backlog < 3 * 2**20
+    (connection,) = broker.broker.listener.connections
+    await until(lambda: connection._drained and not connection._drained.done())
+    assert connection.backlog < 3 * 2**20
     peer.writer.transport.resume_reading()
     assert [(await peer.receive())["MSA-2"] for _ in range(100)] == [str(n) for n in range(100)]
 
@@ -146,7 +146,7 @@ async def test_others_are_served_while_a_report_of_8000_facilities_is_read(broke
     assert (await ems.receive()).beds == {"A": 5}
     may_finish.set()
     assert (await nation.receive(patience=150))["MSA-1"] == "AA"
-    assert len(broker.hub.facilities.entries) == 8001
+    assert len(broker.core.facilities.by_id) == 8001
 
 
 async def test_a_burst_of_refused_frames_does_not_keep_others_waiting(broker):
@@ -154,5 +154,5 @@ async def test_a_burst_of_refused_frames_does_not_keep_others_waiting(broker):
     flood.writer.write(b"\x0b\x1c\r" * 10_000)
     await flood.receive()
     await other.ask(qsx("unknown", id="OTHER").replace(b"QID", b"ZZZ"))
-    assert broker.hub.recorder.counts["in", "refused"] < 5000
+    assert broker.core.record.counts["in", "refused"] < 5000
     flood.writer.transport.abort()

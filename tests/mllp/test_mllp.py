@@ -38,9 +38,9 @@ async def peer(broker):
 async def test_the_same_answers_come_in_order_wherever_reads_split(broker, peer, size):
     requests = [oru(report(), id="1"), qsb(id="2"), qsx(id="3"), qsx("unknown", id="4")]
     stream = b"\n\0 a log line\n".join(map(framed, requests))
-    session = await until(lambda: next(iter(broker.broker.listener.sessions), None))
+    connection = await until(lambda: next(iter(broker.broker.listener.connections), None))
     for start in range(0, len(stream), size):
-        session.data_received(stream[start : start + size])  # TCP would join the pieces again.
+        connection.data_received(stream[start : start + size])  # TCP would join the pieces again.
     replies = [await peer.receive() for _ in requests]
     assert [(r["MSA-2"], r["MSA-1"]) for r in replies] == [
         *(("1", "AA"), ("2", "AA"), ("3", "AA"), ("4", "AE"))
@@ -136,16 +136,16 @@ async def test_a_load_balancers_checks_are_counted_and_not_logged(broker, caplog
     caplog.clear()
     for _ in range(5):
         (await broker.connect()).close()
-    await until(lambda: broker.hub.events["empty_connections"] == 5)
+    await until(lambda: broker.broker.counts.empty_connections == 5)
     assert (caplog.records, await broker.get("/api/messages")) == ([], [])
 
 
 async def test_a_closed_connection_is_released_and_an_open_one_has_keep_alive(broker, peer):
     await peer.ask(qsb())
-    (session,) = broker.broker.listener.sessions
-    assert session.transport.get_extra_info("socket").getsockopt(SOL_SOCKET, SO_KEEPALIVE)
+    (connection,) = broker.broker.listener.connections
+    assert connection.transport.get_extra_info("socket").getsockopt(SOL_SOCKET, SO_KEEPALIVE)
     peer.close()
-    await until(lambda: not broker.broker.listener.sessions)
+    await until(lambda: not broker.broker.listener.connections)
     assert (await broker.get("/api/subscriptions"))[0]["state"] == "detached"
 
 
@@ -158,7 +158,7 @@ async def test_an_unframed_message_is_shown_to_the_operator(broker, peer):
 async def test_a_web_page_cannot_post_a_frame_to_the_mllp_port(broker, peer):
     peer.writer.write(b"POST / HTTP/1.1\r\nHost: localhost\r\n\r\n" + framed(report()))
     assert await peer.is_closed()
-    assert broker.hub.facilities.entries == {}
+    assert broker.core.facilities.by_id == {}
 
 
 def validate(received):

@@ -32,10 +32,10 @@ def vanish(peer):
 async def test_a_subscriber_that_vanishes_with_a_push_on_its_way_is_detached(broker, caplog):
     hospital, ems = await broker.connect(), await broker.connect()
     await ems.ask(qsb())
-    (subscriber,) = broker.hub.subscriptions.active.values()
+    (subscriber,) = broker.core.subscriptions.active.values()
     vanish(ems)
     await hospital.publish(facility("A", 1))
-    await until(lambda: subscriber.state == "detached")
+    await until(lambda: subscriber.state.shown_as == "detached")
     assert liveness.GONE in repr([vars(record) for record in caplog.records])
 
 
@@ -50,9 +50,9 @@ async def test_an_endpoint_that_vanishes_is_unreachable(start, endpoint):
     await dialled.receive()
     vanish(dialled)
     await peer.publish(facility("A", 2), app="EMS")
-    (subscriber,) = broker.hub.subscriptions.active.values()
-    await until(lambda: subscriber.state == "unreachable")
-    assert subscriber.last_error == liveness.GONE
+    (subscriber,) = broker.core.subscriptions.active.values()
+    await until(lambda: subscriber.state.shown_as == "unreachable")
+    assert subscriber.snapshot(0, 0).last_error == liveness.GONE
 
 
 async def test_an_event_stream_ends_when_its_screen_vanishes(broker):
@@ -61,15 +61,15 @@ async def test_an_event_stream_ends_when_its_screen_vanishes(broker):
     await screen.reader.readuntil(b"data:")
     vanish(screen)
     await (await broker.connect()).publish()
-    await until(lambda: not broker.hub.watchers)
+    await until(lambda: not broker.core.facilities._watchers)
     screen.close()
 
 
 async def test_a_stalled_reader_stays_until_its_host_vanishes(broker):
     hospital, stalled = await broker.connect(), await broker.connect()
     await stalled.ask(qsb())
-    (subscriber,) = broker.hub.subscriptions.active.values()
-    link = subscriber.channel.link
+    (subscriber,) = broker.core.subscriptions.active.values()
+    link = subscriber.channel._transport
     stalled.writer.transport.pause_reading()
     while link.writable:
         await hospital.publish(facility("A", more=f"<remarks>{'x' * 200_000}</remarks>"))
@@ -80,6 +80,6 @@ async def test_a_stalled_reader_stays_until_its_host_vanishes(broker):
         return struct.unpack("56xI", ours.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 60))[0]
 
     await until(lambda: silent_ms() > 2000 * liveness.SILENCE)
-    assert subscriber.state == "attached"
+    assert subscriber.state.shown_as == "attached"
     vanish(stalled)
-    await until(lambda: subscriber.state == "detached")
+    await until(lambda: subscriber.state.shown_as == "detached")

@@ -72,7 +72,7 @@ async def test_silent_peers_make_way(start, clients, source):
         await broker.connect(source)
         await http_peer(broker)
     assert await reports_by_both_ports(broker)
-    assert len(broker.broker.listener.sessions) <= 5 + 64
+    assert len(broker.broker.listener.connections) <= 5 + 64
     if clients:
         assert await subscribe(broker, "EMS", 1) == ""
 

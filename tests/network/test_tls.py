@@ -72,7 +72,7 @@ async def test_a_client_is_known_only_by_its_own_trusted_certificate(start, ours
     plain = await broker.connect()
     with pytest.raises((OSError, EOFError)):
         await plain.ask(qsb())
-    await until(lambda: broker.hub.recorder.counts["in", "refused"] == 4)
+    await until(lambda: broker.core.record.counts["in", "refused"] == 4)
     assert "certificate not trusted" in (await refusals(broker))[1]
 
 
@@ -99,8 +99,8 @@ async def test_the_dialler_checks_the_endpoint_and_shows_our_certificate(
     peer = await broker.connect(ssl=ours.context())
     await peer.ask(qsb())
     await peer.publish(facility("A", 3), app="EMS")
-    (subscriber,) = broker.hub.subscriptions.active.values()
-    await until(lambda: "certificate not trusted" in subscriber.last_error)
+    (subscriber,) = broker.core.subscriptions.active.values()
+    await until(lambda: "certificate not trusted" in subscriber.snapshot(0, 0).last_error)
     broker.reload(clients=[ems | {"endpoint_ca": theirs.file}])
     assert (await (await endpoint.accept()).receive()).beds == {"A": 3}
 
@@ -166,7 +166,7 @@ async def test_a_reload_that_drops_an_authority_holds_on_both_ports(start, ours,
 async def test_a_reload_holds_for_a_handshake_that_was_waiting(start, ours):
     broker = await start(tls=ours.settings())
     peer = await broker.connect()
-    await until(lambda: broker.hub.events["connections"])
+    await until(lambda: broker.broker.counts.connections)
     broker.reload(tls=ours.settings(require_client_cert=True))
     with pytest.raises((OSError, EOFError)):
         await peer.writer.start_tls(ours.context(), server_hostname="127.0.0.1")

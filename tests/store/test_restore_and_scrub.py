@@ -5,8 +5,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from broker.core.commit.changes import RecordedMessage
 from broker.core.commit.store import MessageFilter
+from broker.model.messages import RecordedMessage
 from broker.store import is_postgres, open_store
 from broker.store.session import Session
 from broker.store.sqlite.store import backup
@@ -32,7 +32,7 @@ async def test_a_restore_marks_every_facility_and_keeps_what_it_replaced(broker,
     assert "marked RESTORED until they report again: 2" in out
     await broker.start()
     assert (await (await broker.connect()).ask(qsb())).beds == {"A": 5, "B": 1}
-    assert all(entry.marks.restored for entry in broker.hub.facilities.entries.values())
+    assert all(entry.marks.restored for entry in broker.core.facilities.by_id.values())
     (replaced,) = tmp_path.glob("*.replaced-*")
     await broker.restart(db=str(replaced))
     assert (await (await broker.connect()).ask(qsb())).beds == {"A": 0, "B": 1}
@@ -62,15 +62,15 @@ async def test_after_a_restore_by_other_tools_everyone_is_pushed_their_whole_sco
     assert "in use" in (await run("restore", "--db", db))[2]
     await broker.stop()
     store = await open_store(db, "live")
-    (standing,) = await store.standings()
-    await store.save_standings([replace(standing, full=False, cursor=standing.revision)])
+    (standing,) = await store.deliveries()
+    await store.save_deliveries([replace(standing, full=False, cursor=standing.revision)])
     await store.close()
     status, out, _ = await run("restore", "--db", db)
     assert (status, "their whole scope: 1" in out) == (0, True)
     await broker.start()
     await endpoint.start()
     assert (await (await endpoint.accept()).receive()).beds == {"A": 5, "B": 1}
-    assert all(entry.marks.restored for entry in broker.hub.facilities.entries.values())
+    assert all(entry.marks.restored for entry in broker.core.facilities.by_id.values())
 
 
 def stored_files(db, request):
@@ -113,7 +113,7 @@ async def test_scrub_leaves_no_trace_of_a_patient_and_keeps_the_rest(start, db, 
     assert not any(b"ZYXWVU" in file.read_bytes() for file in stored_files(db, request))
     assert (await run("scrub", "--db", db))[1] == "messages: 0 scrubbed\nreports: 0 scrubbed\n"
     await broker.start()
-    found = [await broker.hub.store.records(MessageFilter(id=id)) for id in (1, 3, 4, 5)]
+    found = [await broker.core.store.records(MessageFilter(id=id)) for id in (1, 3, 4, 5)]
     kept, adt, *acks = [record.head for ((_, record),) in found]
     assert (kept, b"ADT^A01" in adt, acks) == (good, True, [innocent, ACK])
     assert (await (await broker.connect()).ask(qsb())).beds == {"A": 5}

@@ -6,16 +6,17 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from msgspec.structs import asdict, replace
 
-from broker.config.settings import Client
-from broker.core.commit.changes import Changes, SavedDelivery
+from broker.config.settings import Reporter
+from broker.core.commit.changes import Changes
 from broker.core.commit.store import MessageFilter
 from broker.errors import ConfigError, Unavailable
 from broker.formats import inputs
 from broker.model.marks import Marks
+from broker.model.subscription import SavedDelivery
 from broker.store.copying import TABLES
 from broker.store.postgres.schema import MIGRATIONS
 from broker.store.sqlite.schema import migrations
-from tests.support.harness import client, run
+from tests.support.harness import run
 from tests.support.postgres import execute
 from tests.support.samples import FULL_REPORT, ROOT, ago, facility, oru, qsb, qsx, report
 
@@ -26,13 +27,13 @@ async def broker(start, db):
 
 
 def state(broker):
-    entries = broker.hub.facilities.entries.values()
-    subscriptions = broker.hub.subscriptions
+    entries = broker.core.facilities.by_id.values()
+    subscriptions = broker.core.subscriptions
     return (
         [asdict(e) | {"source": asdict(e.source), "as_of": str(e.as_of)} for e in entries],
         {id: subscriber.subscription for id, subscriber in subscriptions.active.items()},
         subscriptions.ended,
-        broker.hub.committer.revision,
+        broker.core.committer.revision,
     )
 
 
@@ -49,7 +50,7 @@ async def populate(broker):
 
 
 async def rows(broker, sql):
-    return await broker.hub.store.reader.run(lambda db: db.execute(sql))
+    return await broker.core.store.reader.run(lambda db: db.execute(sql))
 
 
 async def test_everything_comes_back_after_a_restart(broker):
@@ -63,29 +64,32 @@ async def test_everything_comes_back_after_a_restart(broker):
 async def test_marks_come_back_after_a_restart(broker):
     await (await broker.connect()).publish(facility("A"))
     marks = Marks(refused=datetime(2026, 1, 2, tzinfo=UTC))
-    marked = replace(broker.hub.facilities.entries["A"], marks=marks)
-    await broker.hub.committer.submit(lambda batch: batch.put(marked))
+    marked = replace(broker.core.facilities.by_id["A"], marks=marks)
+    await broker.core.committer.submit(lambda batch: batch.put(marked))
     await broker.restart()
-    assert broker.hub.facilities.entries["A"].marks == marks
+    assert broker.core.facilities.by_id["A"].marks == marks
 
 
 async def test_changes_are_those_after_a_revision_in_order(broker):
     peer = await broker.connect()
     await peer.publish(facility("A"), facility("B"), facility("C"))
-    since = broker.hub.committer.revision
+    since = broker.core.committer.revision
     await peer.publish(facility("C", 2))
     await peer.publish(facility("A", 2))
-    changes = await broker.hub.store.changes(since)
-    assert (list(changes.entries), changes.revision) == (["C", "A"], broker.hub.committer.revision)
-    assert await broker.hub.store.changes(changes.revision) == Changes(changes.revision)
+    changes = await broker.core.store.changes(since)
+    assert (list(changes.facilities), changes.revision) == (
+        ["C", "A"],
+        broker.core.committer.revision,
+    )
+    assert await broker.core.store.changes(changes.revision) == Changes(changes.revision)
 
 
 async def test_a_commit_that_fails_leaves_nothing_behind(broker):
     await (await broker.connect()).publish(facility("A"))
-    store, (entry,) = broker.hub.store, broker.hub.facilities.entries.values()
+    store, (entry,) = broker.core.store, broker.core.facilities.by_id.values()
     batch = Changes(entry.revision, reports=[(entry.source, b"its id is taken")])
     batch.put(entry)
-    await broker.hub.clock.stop()
+    await broker.core.scheduler.stop()
     with pytest.raises(Unavailable):
         await store.commit(entry.revision, lambda _: batch)
     assert (await store.changes(0)).revision == entry.revision
@@ -96,7 +100,7 @@ async def test_history_is_newest_first_within_its_bounds(broker):
     await populate(broker)
 
     async def beds(*bounds):
-        history = await broker.hub.store.history("O'Neil %s ?", *bounds)
+        history = await broker.core.store.history("O'Neil %s ?", *bounds)
         return [past.facility.services[0].beds.available for past in history]
 
     assert await beds(None, 9) == [2, 1, 0]
@@ -104,19 +108,19 @@ async def test_history_is_newest_first_within_its_bounds(broker):
     assert await beds(datetime.now(UTC) - timedelta(minutes=8, seconds=45), 9) == [2, 1]
 
 
-async def test_an_older_standing_does_not_replace_a_newer(broker):
+async def test_an_older_delivery_does_not_replace_a_newer(broker):
     for revision, cursor in ((5, 1), (5, 2), (4, 3)):
-        await broker.hub.store.save_standings(
+        await broker.core.store.save_deliveries(
             [SavedDelivery("id", revision, "attached", 0, cursor)]
         )
-    assert [standing.cursor for standing in await broker.hub.store.standings()] == [2]
+    assert [saved.cursor for saved in await broker.core.store.deliveries()] == [2]
 
 
 async def test_retention_never_drops_a_latest_report_or_a_live_subscription(broker):
     await populate(broker)
-    await broker.hub.upkeep.save()
+    await broker.core.save()
     entries, live, _, revision = state(broker)
-    await broker.hub.store.prune(datetime.now(UTC) + timedelta(days=1), 10, 2**30)
+    await broker.core.store.prune(datetime.now(UTC) + timedelta(days=1), 10, 2**30)
     counts = [(await rows(broker, f"SELECT count(*) FROM {table}"))[0][0] for table in TABLES]
     assert dict(zip(TABLES, counts, strict=True)) == {
         "broker": 1,
@@ -125,6 +129,7 @@ async def test_retention_never_drops_a_latest_report_or_a_live_subscription(brok
         "history": 3,
         "subscriptions": 1,
         "standings": 1,
+        "documents": 0,
         "messages": 0,
         "message_bodies": 0,
     }
@@ -139,11 +144,11 @@ async def test_an_input_of_many_reports_is_stored_once_and_kept_while_any_is(bro
         return readings[0]
 
     async def stored():
-        await broker.hub.store.prune(datetime.now(UTC) + timedelta(days=1), 10, 2**30)
+        await broker.core.store.prune(datetime.now(UTC) + timedelta(days=1), 10, 2**30)
         return await rows(broker, "SELECT count(*), sum(length(body)) FROM reports")
 
     data, peer = report(facility("WHOLE")), await broker.connect()
-    await broker.hub.ingest(data, Client(**client("HIS", "publish")), read)
+    await broker.core.inbox.receive(data, Reporter(name="HIS"), read)
     assert await stored() == [(600, len(data))]
     for kept, ids in ((2, range(599)), (0, [599])):
         await peer.publish(*(facility(f"F{n}", 9) for n in ids))
@@ -167,13 +172,13 @@ async def test_routine_traffic_does_not_push_refusals_out_of_the_record(broker, 
     await peer.publish()
     await peer.ask(report(facility(beds="x")))
     pushes = [await peer.ask(qsb()) for _ in range(20)]
-    await broker.hub.upkeep.save()
-    await broker.hub.store.prune(datetime(2000, 1, 1, tzinfo=UTC), *bounds)
-    *routine, (_, refused) = await broker.hub.store.records(MessageFilter())
+    await broker.core.save()
+    await broker.core.store.prune(datetime(2000, 1, 1, tzinfo=UTC), *bounds)
+    *routine, (_, refused) = await broker.core.store.records(MessageFilter())
     assert refused.outcome == "refused"
     assert 0 < len(routine) <= bounds[0]
     assert sum(record.size for _, record in routine) <= bounds[1]
-    ((_, newest),) = await broker.hub.store.records(MessageFilter(id=routine[0][0]))
+    ((_, newest),) = await broker.core.store.records(MessageFilter(id=routine[0][0]))
     assert newest.head + newest.body == pushes[-1].raw
 
 

@@ -42,16 +42,16 @@ def holds(whole, part):
 
 
 async def test_no_stored_field_is_dropped(broker):
-    hub = broker.hub
+    core = broker.core
     loaded = {
-        "facilities": {id: entry.reported for id, entry in hub.facilities.entries.items()},
+        "facilities": {id: entry.reported for id, entry in core.facilities.by_id.items()},
         "subscriptions WHERE ended IS NULL": {
-            id: subscriber.subscription for id, subscriber in hub.subscriptions.active.items()
+            id: subscriber.subscription for id, subscriber in core.subscriptions.active.items()
         },
     }
     for table, values in loaded.items():
-        rows = await hub.store.reader.run(
-            type(hub.store.reader).execute, f"SELECT id, document FROM {table}"
+        rows = await core.store.reader.run(
+            type(core.store.reader).execute, f"SELECT id, document FROM {table}"
         )
         assert len(rows) == len(values) == 3
         for id, document in rows:
@@ -64,7 +64,7 @@ async def test_it_carries_on_where_it_was(broker, endpoint):
     assert status.lines[4:] == (DATA / "full-report.rows").read_text("utf-8").splitlines()
     assert (await peer.ask(qsx("ended")))["MSA-1"] == "AA"
     assert (await peer.ask(oru(report(facility("MOVER")), app="OTHER"))).errors[0][0] == "205"
-    history = await broker.hub.store.history("MOVER", None, 9)
+    history = await broker.core.store.history("MOVER", None, 9)
     assert [past.facility.services[0].beds.available for past in history] == [2, 1, 0]
     (refused,) = await broker.get("/api/messages?control_id=BAD", "HIS")
     raw = await broker.http("GET", f"/api/messages/{refused['id']}/raw", headers=bearer("HIS"))

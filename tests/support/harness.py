@@ -11,6 +11,7 @@ import httpx
 from broker.app import Broker
 from broker.config.loading import load
 from broker.core.access import token_hash
+from tests.support.clock import FakeClock
 from tests.support.peers import PATIENCE, Peer
 
 
@@ -47,11 +48,14 @@ class _Reachable:
 class Running(_Reachable):
     def __init__(self, settings):
         self.settings = {"mllp_port": 0, "http_port": 0, **settings}
+        self.clock = FakeClock()
         self._stack = AsyncExitStack()
 
     async def start(self):
-        self.broker = await self._stack.enter_async_context(Broker(load(None, self.settings, {})))
-        self.hub, self.mllp_port = self.broker.hub, self.broker.mllp_port
+        broker = Broker(load(None, self.settings, {}), self.clock)
+        self.broker = await self._stack.enter_async_context(broker)
+        self.hub = self.broker.core
+        self.core, self.mllp_port = self.broker.core, self.broker.mllp_port
         self.mllp_url, self.http_url = self.broker.mllp_url, self.broker.http_url
         return self
 

@@ -40,15 +40,15 @@ async def test_a_report_qsb_or_cancel_at_any_node_takes_effect_at_every_node(sta
     one, two = await start(db=url), await start(db=url)
     first, second, hospital = await one.connect(), await two.connect(), await two.connect()
     await first.ask(qsb())
-    await two.hub.clock.stop()  # So that only NOTIFY can wake either node.
-    await one.hub.clock.stop()
+    await two.core.scheduler.stop()  # So that only NOTIFY can wake either node.
+    await one.core.scheduler.stop()
     await hospital.publish(facility("A", 1))
     assert (await first.receive()).beds == {"A": 1}
     await second.ask(qsb())
     await (await one.connect()).publish(facility("A", 2))
     assert (await second.receive()).beds == {"A": 2}
     assert await first.is_quiet()
-    await two.hub.upkeep.save()
+    await two.core.save()
     assert [s["state"] for s in await one.get("/api/subscriptions")] == ["attached"]
     assert (await first.ask(qsx()))["MSA-1"] == "AA"
     await hospital.publish(facility("A", 3))
@@ -81,13 +81,13 @@ async def test_a_transaction_that_commits_late_is_not_skipped(start, url):
 
 async def test_a_node_that_is_far_behind_decides_on_the_latest_state(start, url):
     one, two = await start(db=url), await start(db=url)
-    await two.hub.clock.stop()
-    two.hub._tasks[-1].cancel()  # It hears no NOTIFY.
+    await two.core.scheduler.stop()
+    two.core._tasks[-1].cancel()  # It hears no NOTIFY.
     await (await one.connect()).publish(*(facility(f"F{n}", 1) for n in range(300)), org="NORTH")
     hospital = await two.connect()
     assert (await hospital.ask(report(facility("F0", 2), org="SOUTH"))).errors[0][0] == "205"
     await hospital.publish(facility("F1", 2, updated=ago(hours=1)), org="NORTH")
-    assert {e.reported.services[0].beds.available for e in two.hub.facilities.entries.values()} == {
+    assert {e.reported.services[0].beds.available for e in two.core.facilities.by_id.values()} == {
         1
     }
 
@@ -97,7 +97,7 @@ async def test_one_node_marks_overdue_and_a_subscription_attached_elsewhere_is_n
 ):
     settings = {"db": url, "overdue_after": "4s", "push": {"detached_for": "3s"}}
     keeper = await start(**settings)
-    await until(lambda: keeper.hub.leases.holds("housekeeping"))
+    await until(lambda: keeper.core.leases.holds("housekeeping"))
     other = await start(**settings)
     stays, leaves = await other.connect(), await other.connect()
     await stays.ask(qsb("stays"))
@@ -106,9 +106,9 @@ async def test_one_node_marks_overdue_and_a_subscription_attached_elsewhere_is_n
     await (await other.connect()).publish()
     await stays.receive()
     assert b"OVERDUE" in (await stays.receive()).raw
-    await until(lambda: keeper.hub.subscriptions.ended)
+    await until(lambda: keeper.core.subscriptions.ended)
     assert [s["tag"] for s in await keeper.get("/api/subscriptions")] == ["stays"]
-    assert not other.hub.leases.holds("housekeeping")
+    assert not other.core.leases.holds("housekeeping")
 
 
 @pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP], ids=["dies", "hangs"])
@@ -154,14 +154,15 @@ async def test_a_node_that_was_frozen_while_composing_does_not_send(
     )
     peer = await broker.connect()
     await peer.ask(qsb())
-    (subscriber,) = broker.hub.subscriptions.active.values()
-    compose = subscriber.part
+    (subscriber,) = broker.core.subscriptions.active.values()
+    composer = subscriber.recipient.encoder._composer
+    compose = composer.part
 
     def frozen_past_its_lease(*arguments):
-        broker.hub.leases._until = 0
+        broker.core.leases._until = 0
         return compose(*arguments)
 
-    monkeypatch.setattr(subscriber, "part", frozen_past_its_lease)
+    monkeypatch.setattr(composer, "part", frozen_past_its_lease)
     await peer.publish(app="EMS")
     assert await (await endpoint.accept()).is_closed()
 
@@ -172,7 +173,7 @@ async def test_a_node_that_hangs_with_the_write_lock_loses_it(start, url):
     try:
         await frozen.writer.run(lambda db: db.execute("BEGIN; SELECT * FROM broker FOR UPDATE"))
         await (await broker.connect()).publish()
-        assert list(broker.hub.facilities.entries) == ["A"]
+        assert list(broker.core.facilities.by_id) == ["A"]
     finally:
         await frozen.close()
 
@@ -184,16 +185,16 @@ async def test_while_the_database_is_away_nodes_refuse_and_then_recover(start):
         await hospital.publish(facility("A", 1))
         await ems.ask(qsb())
         await asyncio.to_thread(server.crash)
-        await until(lambda: broker.hub.committer.failure)
+        await until(lambda: broker.core.committer.failure)
         assert (await broker.http("GET", "/readyz")).status_code == 503
-        sent = broker.hub.recorder.counts["out", "sent"]
+        sent = broker.core.record.counts["out", "sent"]
         for request in (oru(report()), qsb("other"), qsx()):
             assert (await hospital.ask(request))["MSA-1"] == "AR"
         assert (await broker.http("POST", "/api/reports", content=report())).status_code == 503
-        await until(lambda: not broker.hub.leases.holds("housekeeping"))
-        assert broker.hub.recorder.counts["out", "sent"] == sent + 3  # No scheduled push.
+        await until(lambda: not broker.core.leases.holds("housekeeping"))
+        assert broker.core.record.counts["out", "sent"] == sent + 3  # No scheduled push.
         await asyncio.to_thread(server.start)
-        await until(lambda: not broker.hub.committer.failure)
+        await until(lambda: not broker.core.committer.failure)
         await hospital.publish(facility("A", 2))
         while (await ems.receive()).beds != {"A": 2}:
             pass
@@ -204,8 +205,8 @@ async def test_while_the_database_is_away_nodes_refuse_and_then_recover(start):
 async def test_a_database_that_stops_answering_counts_as_away(start, url, monkeypatch):
     broker = await start(db=url)
     hospital = await broker.connect()
-    await broker.hub.clock.stop()
-    ((pid,),) = await broker.hub.store.writer.run(lambda db: db.execute("SELECT pg_backend_pid()"))
+    await broker.core.scheduler.stop()
+    ((pid,),) = await broker.core.store.writer.run(lambda db: db.execute("SELECT pg_backend_pid()"))
     monkeypatch.setattr(postgres_session, "PATIENCE", 0.5)
     os.kill(pid, signal.SIGSTOP)
     try:

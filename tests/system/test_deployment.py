@@ -118,8 +118,8 @@ def tls(tmp_path):
 async def test_the_health_check_follows_the_store(start, tls, secure):
     broker = await start(tls=tls if secure else None)
     assert await health(broker.broker.http_port) == (0, "")
-    await broker.hub.clock.stop()  # Or it would find at once that the store works.
-    broker.hub.committer.failure = "the disk is full"
+    await broker.core.scheduler.stop()  # Or it would find at once that the store works.
+    broker.core.committer.failure = "the disk is full"
     status, error = await health(broker.broker.http_port)
     assert (status, "the store is failing" in error) == (1, True)
 
@@ -246,14 +246,14 @@ async def test_haproxy_moves_subscribers_only_when_another_node_is_ready(start, 
             port = mllp.getsockname()[1]
             ems = await Peer.connect(port, ssl=context, server_hostname="broker.example.org")
             await ems.ask(qsb())
-            (other,) = (node for node in nodes if not node.hub.subscriptions.active)
+            (other,) = (node for node in nodes if not node.core.subscriptions.active)
             ours = next(node for node in nodes if node is not other)
             for node in nodes:
-                await node.hub.clock.stop()  # Or it would find at once that the store works.
-                node.hub.committer.failure = "the database is away"
+                await node.core.scheduler.stop()  # Or it would find at once that the store works.
+                node.core.committer.failure = "the database is away"
             await ten_rounds_of_checks(ours)
             assert await ems.is_quiet()
-            other.hub.committer.failure = ""
+            other.core.committer.failure = ""
             assert await ems.is_closed()
             ems.close()
         finally:

@@ -42,7 +42,7 @@ async def test_the_alert_rules_use_only_metrics_that_exist(start, tmp_path):
     peer = await broker.connect()
     await peer.publish(facility("A"), facility("B", updated="2018-01-01T00:00:00Z"))
     await peer.ask(qsb())
-    await until(lambda: broker.hub.feeds["drop"].state == "ok")
+    await until(lambda: broker.core.unattended.health["drop"].state == "ok")
     families = text_string_to_metric_families((await broker.http("GET", "/metrics")).text)
     values = {sample.name: sample.value for family in families for sample in family.samples}
     used = set(re.findall(r"have_\w+", (ROOT / "config/alerts.yml").read_text()))
@@ -152,4 +152,4 @@ async def test_sqlite_syncs_every_commit(broker):
     def pragmas(db):
         return [db.execute(f"PRAGMA {name}")[0][0] for name in ("journal_mode", "synchronous")]
 
-    assert await broker.hub.store.writer.run(pragmas) == ["wal", 2]
+    assert await broker.core.store.writer.run(pragmas) == ["wal", 2]

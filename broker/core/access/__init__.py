@@ -24,7 +24,12 @@ def token_hash(token: str) -> str:
 
 
 class Access:
+    """The clients and feeds as they are configured now."""
+
     def __init__(self, config: Config) -> None:
+        self.reload(config)
+
+    def reload(self, config: Config) -> None:
         self.is_open = not config.clients
         self.clients = {client.name: client for client in config.clients or (ANONYMOUS,)}
         self.parties: dict[str, Reporter] = {**self.clients, **{f.name: f for f in config.feeds}}

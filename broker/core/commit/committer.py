@@ -9,15 +9,13 @@ every write that failed has been rehearsed with success, and a commit has been s
 """
 
 import asyncio
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
-from msgspec.structs import replace
-
 from broker import logs
-from broker.core.commit.changes import Changes, CurrentStatus
-from broker.core.commit.failed_writes import FailedWrites
+from broker.core.clock import Clock
+from broker.core.commit.changes import Changes
+from broker.core.commit.failed_writes import FailedWrites, LeftBehind
 from broker.core.commit.store import Store, Unstorable
 from broker.errors import Unavailable
 
@@ -27,18 +25,27 @@ _LONGEST_PAUSE = 5.0  # Seconds between two rehearsals.
 
 
 class Committer:
-    def __init__(self, store: Store, apply: Callable[[Changes], None]) -> None:
+    def __init__(self, store: Store, clock: Clock) -> None:
         self.revision = 0
         self.failure = ""  # Why the store is failing, while it is.
         self._store = store
-        self._apply = apply
+        self._clock = clock
+        self._listeners: list[Callable[[Changes], None]] = []
+        self._on_left_behind: list[Callable[[Changes, LeftBehind], None]] = []
         self._requests: list[_Request] = []
         self._wanted = asyncio.Event()
-        self._latest: dict[str, CurrentStatus] = {}
-        self._failed_writes = FailedWrites()
+        self._failed_writes = FailedWrites(self._clock)
         self._failures = 0  # So that a check can tell whether anything failed while it ran.
         self._lease_failure = ""
         self._next_rehearsal = 0.0
+
+    def listen(self, listener: Callable[[Changes], None]) -> None:
+        """Tells the listener of each commit, ours or another node's, after those before it."""
+        self._listeners.append(listener)
+
+    def on_left_behind(self, decide: Callable[[Changes, LeftBehind], None]) -> None:
+        """Lets `decide` add to the commit that ends a failure, if a report never fitted."""
+        self._on_left_behind.append(decide)
 
     def submit(self, decide: Callable[[Changes], T]) -> asyncio.Future[T]:
         """`decide` adds to the next batch. It may raise, but only before it has added anything."""
@@ -63,13 +70,13 @@ class Committer:
         if not self.failure:
             await self.refresh()  # A notification can be lost, and a file can vanish.
             return
-        if self._lease_failure or time.monotonic() < self._next_rehearsal:
+        if self._lease_failure or self._clock.monotonic() < self._next_rehearsal:
             return
         failures = self._failures
         await self._rehearse()
         await self.submit(self._probe)
         if failures == self._failures:
-            self._failed_writes = FailedWrites()
+            self._failed_writes = FailedWrites(self._clock)
             self._recover()
 
     async def run(self) -> None:
@@ -86,8 +93,12 @@ class Committer:
                 self._fail(str(error))
                 outcomes = [(None, error)] * len(requests)
             for (_, future), (result, failure) in zip(requests, outcomes, strict=True):
-                if not future.done():
-                    future.set_exception(failure) if failure else future.set_result(result)
+                if future.done():
+                    continue
+                if failure:
+                    future.set_exception(failure)
+                else:
+                    future.set_result(result)
 
     def _request(self, decide: Callable[[Changes], Any] | None) -> asyncio.Future[Any]:
         future = asyncio.get_running_loop().create_future()
@@ -116,8 +127,7 @@ class Committer:
         try:
             await self._store.commit(self.revision, decide_all)
         except Unavailable as error:
-            has_content = batch.reports or batch.entries or batch.subscriptions
-            if has_content and not isinstance(error, Unstorable):
+            if batch.has_content and not isinstance(error, Unstorable):
                 self._failed_writes.add(batch, self.revision)
             raise
         if batch.revision > self.revision:
@@ -128,31 +138,26 @@ class Committer:
 
     def _advance(self, changes: Changes) -> None:
         if changes.revision > self.revision:
-            self._apply(changes)
-            self._latest.update(changes.entries)
             self.revision = changes.revision
+            tell(self._listeners, changes)
 
     async def _rehearse(self) -> None:
-        started = time.monotonic()
+        started = self._clock.monotonic()
         try:
             for batch in self._failed_writes.to_rehearse():
                 await self._store.rehearse(batch)
         except Unavailable as error:
             self._fail(str(error))
             # Rehearsing a large write must leave most of the time to the writes that still work.
-            took = time.monotonic() - started
-            self._next_rehearsal = time.monotonic() + min(4 * took, _LONGEST_PAUSE)
+            took = self._clock.monotonic() - started
+            self._next_rehearsal = self._clock.monotonic() + min(4 * took, _LONGEST_PAUSE)
             raise
 
     def _probe(self, batch: Changes) -> None:
         batch.next_revision()  # A rehearsal is never synced, so this write is.
-        if not self._failed_writes.has_given_up:
-            return
-        # Scheduled pushes are about to start again, and must not vouch for these facilities.
-        for id, (when, revision) in self._failed_writes.left_behind.items():
-            entry = batch.entries.get(id) or self._latest.get(id)
-            if entry and entry.source.id <= revision:
-                batch.put(replace(entry, marks=replace(entry.marks, refused=when)).rendered())
+        if self._failed_writes.has_given_up:
+            for decide in self._on_left_behind:
+                decide(batch, self._failed_writes.left_behind)
 
     def _fail(self, failure: str) -> None:
         if not self.failure:
@@ -164,3 +169,12 @@ class Committer:
         if self.failure:
             logs.info("store.recovered")
         self.failure = ""
+
+
+def tell(listeners: Iterable[Callable[[T], None]], news: T) -> None:
+    """What is committed stays committed, so one listener's fault must not reach the others."""
+    for listener in list(listeners):
+        try:
+            listener(news)
+        except Exception:
+            logs.bug("listener.bug")

@@ -3,23 +3,30 @@
 A small write proves little: a disk may have room for it alone, and it may miss a damaged table.
 """
 
-import time
-from datetime import UTC, datetime
+from datetime import datetime
+from itertools import islice
 
-from broker.core.commit.changes import Changes, CurrentStatus
+from msgspec import json
+
+from broker.core.clock import Clock
+from broker.core.commit.changes import Changes
+from broker.model.status import CurrentStatus
 
 ORDINARY = 2**20  # Bytes. A store that cannot take this much is failing, for however long.
 OVERSIZE_FOR = 300.0  # Seconds for which a larger write must fit too, after one last failed.
 
+# The facilities in oversize writes: when each was refused, and after which revision.
+LeftBehind = dict[str, tuple[datetime, int]]
+
 
 class FailedWrites:
-    def __init__(self) -> None:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
         # The largest of each kind, where a kind is the tables that a write touches.
         self._ordinary: dict[tuple[bool, ...], Changes] = {}
         self._oversize: Changes | None = None
         self._oversize_at = 0.0
-        # The facilities in oversize writes: when each was refused, and after which revision.
-        self.left_behind: dict[str, tuple[datetime, int]] = {}
+        self.left_behind: LeftBehind = {}
 
     def __bool__(self) -> bool:
         return bool(self._ordinary)
@@ -28,18 +35,19 @@ class FailedWrites:
         if size(batch) > ORDINARY:
             if self._oversize is None or size(batch) > size(self._oversize):
                 self._oversize = batch
-            self._oversize_at = time.monotonic()
-            for entry in batch.history:
-                if entry.id in batch.entries:
-                    self.left_behind[entry.id] = (datetime.now(UTC), revision)
+            self._oversize_at = self._clock.monotonic()
+            for status in batch.history:
+                if status.id in batch.facilities:
+                    self.left_behind[status.id] = (self._clock.now(), revision)
             batch = _cut_down(batch)
-        kind = (bool(batch.reports), bool(batch.entries), bool(batch.subscriptions))
+        tables = (batch.reports, batch.facilities, batch.subscriptions, batch.documents)
+        kind = tuple(map(bool, tables))
         if kind not in self._ordinary or size(batch) >= size(self._ordinary[kind]):
             self._ordinary[kind] = batch
 
     def to_rehearse(self) -> list[Changes]:
         """One huge report that is not sent again must not stop every scheduled push for good."""
-        if time.monotonic() - self._oversize_at > OVERSIZE_FOR:
+        if self._clock.monotonic() - self._oversize_at > OVERSIZE_FOR:
             self._oversize = None
         batches = list(self._ordinary.values())
         if self._oversize:
@@ -55,20 +63,28 @@ class FailedWrites:
 def size(batch: Changes) -> int:
     """Roughly the bytes that it takes to store. Reports may share one input."""
     inputs = {id(body): len(body) for _, body in batch.reports}
-    entries = (*batch.entries.values(), *batch.history)
-    return sum(inputs.values()) + sum(len(entry.rows) for entry in entries)
+    statuses = (*batch.facilities.values(), *batch.history)
+    documents = sum(len(document.body) for document in batch.documents.values())
+    return sum(inputs.values()) + sum(map(_size_of, statuses)) + documents
+
+
+def _size_of(status: CurrentStatus) -> int:
+    return len(json.encode(status.reported))
 
 
 def _cut_down(batch: Changes) -> Changes:
     """A write of ordinary size, to the same tables."""
 
-    def first_ordinary(entries: list[CurrentStatus]) -> list[CurrentStatus]:
-        return [entry for entry in entries if len(entry.rows) < ORDINARY][:1]
+    def first_ordinary(statuses: list[CurrentStatus]) -> list[CurrentStatus]:
+        return [status for status in statuses if _size_of(status) < ORDINARY][:1]
 
     return Changes(
         batch.revision,
-        entries={entry.id: entry for entry in first_ordinary(list(batch.entries.values()))},
+        facilities={
+            status.id: status for status in first_ordinary(list(batch.facilities.values()))
+        },
         subscriptions=batch.subscriptions,
+        documents=dict(islice(batch.documents.items(), 1)),
         reports=[(source, body[:ORDINARY]) for source, body in batch.reports[:1]],
         history=first_ordinary(batch.history),
     )

@@ -6,16 +6,17 @@ A lone broker holds every lease for good.
 
 import asyncio
 import math
-import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
 from broker import logs
+from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.store import Store
 from broker.errors import Unavailable
 
+HOUSEKEEPING = "housekeeping"  # The lease for all that the passing of time changes in the store.
 SECONDS, RENEW_EVERY = 6.0, 1.0
 _MARGIN = 1.0  # We stop this long before another node may start.
 
@@ -23,7 +24,8 @@ Work = Callable[[], Coroutine[Any, Any, None]]
 
 
 class Leases:
-    def __init__(self, store: Store, committer: Committer) -> None:
+    def __init__(self, store: Store, committer: Committer, clock: Clock) -> None:
+        self._clock = clock
         self._committer = committer
         self._store = store
         self._wanted: dict[str, Work | None] = {}
@@ -46,12 +48,12 @@ class Leases:
 
     def holds(self, name: str) -> bool:
         """Ask just before acting: a node that was paused learns here that it is too late."""
-        return name in self._held and time.monotonic() < self._until
+        return name in self._held and self._clock.monotonic() < self._until
 
     async def run(self) -> None:
         while self._store.shared:
             self._changed.clear()
-            asked = time.monotonic()
+            asked = self._clock.monotonic()
             granted = await self._renew()
             for name in list(self._held):
                 if not self.holds(name) or (granted is not None and name not in granted):

@@ -1,15 +1,15 @@
 """The record of messages in and out. It is saved lazily, and never holds a message up."""
 
 import asyncio
-import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal
 
-from broker.core.commit.changes import Outcome, RecordedMessage
+from broker.core.clock import Clock
 from broker.core.commit.store import MessageFilter, Store
 from broker.errors import Unavailable
-from broker.formats.inputs import storable
+from broker.model.messages import Outcome, PushMessage, RecordedMessage
 
 KEPT_BYTES = 2**20  # Of each message.
 _BUFFER_BYTES = 64 * 2**20
@@ -18,7 +18,9 @@ _CHUNK, _CHUNK_BYTES = 500, 2**20  # A commit may have to wait for one chunk.
 
 
 class MessageRecord:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, clock: Clock, storable: Callable[[bytes, int], bytes]) -> None:
+        """`storable` gives what may be kept of an input, within a size."""
+        self._clock, self._storable = clock, storable
         self.counts = defaultdict[tuple[str, str], int](int)  # By direction and outcome.
         self.dropped = 0
         self._store = store
@@ -44,21 +46,24 @@ class MessageRecord:
     ) -> None:
         kept = (redacted or data)[:KEPT_BYTES]
         if direction == "in" and not redacted:
-            kept = storable(kept, KEPT_BYTES)
+            kept = self._storable(kept, KEPT_BYTES)
         details = (client, _text(type, 32), _text(control_id, 256), outcome, _text(reason, 4000))
         size = size or len(data)
         self._keep(
-            RecordedMessage(time.time(), direction, peer, *details, subscription, size, kept, b"")
+            RecordedMessage(
+                self._clock.time(), direction, peer, *details, subscription, size, kept, b""
+            )
         )
 
     def add_push(
-        self, peer: str, client: str, subscription: str, control_id: str, head: bytes, body: bytes
+        self, peer: str, client: str, subscription: str, message: PushMessage, kind: str
     ) -> None:
+        control_id, head, body = message.id, message.head, message.body
         if body is not self._last_body:  # A fan-out holds its body only once.
             self._last_body, self._last_kept = body, body[:KEPT_BYTES]
             self._size += len(self._last_kept) if self._size <= _BUFFER_BYTES else 0
         size, kept = len(head) + len(body), self._last_kept
-        now, kind = time.time(), "RTB^Z09"
+        now = self._clock.time()
         self._keep(
             RecordedMessage(
                 now,
@@ -80,7 +85,7 @@ class MessageRecord:
         self, peer: str, client: str, subscription: str, control_id: str, ack: bytes
     ) -> None:
         """For an ACK that is known to hold no credentials."""
-        now, size = time.time(), len(ack)
+        now, size = self._clock.time(), len(ack)
         self._keep(
             RecordedMessage(
                 now, "in", peer, client, "ACK", control_id, "accepted", "", subscription, size, ack

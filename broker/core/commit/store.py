@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol
 
-from broker.core.commit.changes import Changes, HistoryEntry, RecordedMessage, SavedDelivery
+from broker.core.commit.changes import Changes
 from broker.errors import Unavailable
+from broker.model.messages import RecordedMessage
+from broker.model.status import HistoryEntry
+from broker.model.subscription import SavedDelivery
 
 
 class Unstorable(Unavailable):
@@ -25,11 +28,21 @@ class MessageFilter:
     limit: int = 100
 
 
+@dataclass(frozen=True)
+class LogFilter:
+    subject: str | None = None
+    before: int | None = None  # A number. The newest come first, unless `after` is given.
+    after: int | None = None  # A number. With it, the oldest come first.
+    since: datetime | None = None
+    limit: int = 100
+
+
 class Store(Protocol):
+    name: str  # For messages, so without any password.
     shared: bool  # Whether other nodes write to it too.
 
     async def changes(self, since: int) -> Changes:
-        """The facilities and subscriptions that have a later revision, from one snapshot."""
+        """Everything but logs that has a later revision, from one snapshot."""
 
     async def commit(self, since: int, decide: Callable[[Changes | None], Changes]) -> None:
         """Takes the one write lock, calls `decide`, and syncs what it returns to disk.
@@ -47,14 +60,17 @@ class Store(Protocol):
     async def lease(self, names: Collection[str], seconds: float) -> set[str]:
         """Takes or renews these leases, gives up our others, and returns those that we hold."""
 
-    async def standings(self) -> list[SavedDelivery]: ...
+    async def deliveries(self) -> list[SavedDelivery]: ...
 
-    async def save_standings(self, standings: Sequence[SavedDelivery]) -> None: ...
+    async def save_deliveries(self, deliveries: Sequence[SavedDelivery]) -> None: ...
 
     async def history(
         self, facility_id: str, since: datetime | None, limit: int
     ) -> list[HistoryEntry]:
         """Newest first."""
+
+    async def logged(self, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
+        """The number and JSON of each entry of a log."""
 
     async def save_records(self, records: Sequence[RecordedMessage]) -> None: ...
 

@@ -1,43 +1,37 @@
 """Delivery over one connection, or to one endpoint.
 
-- Nothing is composed until the link can take it, so a slow reader gets the newest state.
-- When acknowledgements are required, one message is in flight, and only its own ACK settles it.
-- AA and CA deliver. AE is final. AR, CE and CR are retried later, and hold nothing else up.
-- A repeat of unchanged content keeps its MSH-10.
+- Nothing is encoded until the transport can take it, so a slow reader gets the newest state.
+- When answers are required, one message is in flight, and only its own answer settles it.
+- A refusal is final. A message to be retried is sent again later, and holds nothing else up.
 """
 
 import asyncio
 import random
-import time
-from collections import deque
 from collections.abc import Callable
-from typing import Protocol
 
 from msgspec import Struct
 
 from broker import logs
+from broker.config.settings import PushSettings
+from broker.core.clock import Clock
 from broker.core.delivery.dispatcher import Dispatcher
+from broker.core.delivery.outputs import Answer, Transport
 from broker.core.delivery.state import Push
 from broker.core.delivery.subscriber import Subscriber
-from broker.formats.hl7v2.acks import Ack
-from broker.outputs.rtb_bodies import Part
-
-
-class Transport(Protocol):
-    confirms: bool  # MLLP Release 2: the transport itself says that a frame arrived.
-
-    @property
-    def writable(self) -> bool: ...
-
-    def push(self, subscriber: Subscriber, control_id: str, header: bytes, body: bytes) -> None: ...
+from broker.model.messages import PushMessage
 
 
 class InFlight(Struct):
     subscriber: Subscriber
     push: Push
-    part: Part
-    control_id: str
-    sent: float
+    message: PushMessage
+    sent: float  # By the monotonic clock.
+
+    @property
+    def awaits_peer(self) -> bool:
+        """Whether the peer itself must answer, where the transport's confirmation will not do."""
+        recipient = self.subscriber.recipient
+        return recipient is not None and recipient.acknowledges
 
 
 def backoff(failures: int, longest: float) -> float:
@@ -46,220 +40,225 @@ def backoff(failures: int, longest: float) -> float:
 
 
 class Channel:
+    """The public attributes are for reading only."""
+
     def __init__(
         self,
         dispatcher: Dispatcher,
-        link: Transport | None = None,
-        *,
+        settings: PushSettings,
+        clock: Clock,
         dial: Callable[[], None] | None = None,
         hang_up: Callable[[str], None] | None = None,
     ) -> None:
-        """An endpoint's channel has `dial` and `hang_up`, and a link only while it is connected."""
-        self.link = link
+        """An endpoint's channel has `dial` and `hang_up`, and a transport only while connected."""
         self.subscribers: set[Subscriber] = set()
         self.in_flight: InFlight | None = None
-        self.trouble = ""  # Why the peer is not taking pushes, while it is not.
-        self.failures = 0  # In a row.
         self.answered = 0  # Messages that the peer has ever settled.
-        self.lost_subscription_on_reload = False  # A reload took a subscription away from it.
-        self.queue: deque[Channel] | None = None
-        self._dispatcher = dispatcher
+        self.lost_subscription_on_reload = False
+        self._dispatcher, self._settings, self._clock = dispatcher, settings, clock
         self._dial, self._hang_up = dial, hang_up
+        self._transport: Transport | None = None
+        self._trouble = ""  # Why the peer is not taking pushes, while it is not.
+        self._failures = 0  # In a row.
         self._ready: dict[Subscriber, None] = {}
         self._timer: asyncio.TimerHandle | None = None
 
+    # Its subscribers.
+
     def add(self, subscriber: Subscriber) -> None:
-        if subscriber.channel:
-            subscriber.channel.remove(subscriber)
+        subscriber.detach()
         subscriber.channel = self
         self.subscribers.add(subscriber)
-        self._dispatcher.touched.add(subscriber)
+        subscriber.state.attached()
+        if self._trouble:
+            subscriber.state.peer_down(self._trouble, self._clock.time())
         self.wake(subscriber)
 
     def remove(self, subscriber: Subscriber) -> None:
-        subscriber.channel, subscriber.seen = None, time.time()
+        subscriber.channel = None
+        subscriber.state.detached(self._clock.time())
         self.subscribers.discard(subscriber)
         self._ready.pop(subscriber, None)
-        self._dispatcher.touched.add(subscriber)
+
+    def note_lost_subscription(self) -> None:
+        self.lost_subscription_on_reload = True
 
     def close(self) -> None:
         for subscriber in list(self.subscribers):
             self.remove(subscriber)
         self.disconnect()
 
-    def wake(self, subscriber: Subscriber, *, bulk: bool = False) -> None:
-        if self.enlist(subscriber):
-            self._dispatcher.wake(self, bulk=bulk)
+    # Its transport.
 
-    def enlist(self, subscriber: Subscriber) -> bool:
-        """Gives it a place in the line, if it is owed anything yet."""
-        if is_owed := subscriber.progress.pending and not subscriber.deferred:
-            self._ready[subscriber] = None
-        return is_owed
-
-    def resume(self) -> None:
-        """The link can take more."""
-        if self._ready:
-            self._dispatcher.wake(self, bulk=self.in_long_push)
-
-    @property
-    def in_long_push(self) -> bool:
-        """Whether all that waits here is the whole scope, or the later parts of a push."""
-        for subscriber in self._ready:
-            progress = subscriber.progress
-            if progress.push is None and not progress.debt.full:
-                return False
-        return True
-
-    def send_next(self) -> bool:
-        """Sends one message, if one is owed and may go. Returns whether another could follow."""
-        link = self.link
-        while self._ready and self.in_flight is None and (link is None or link.writable):
-            subscriber = next(iter(self._ready))
-            push = subscriber.progress.current(subscriber.select)
-            if push and link is None:
-                if self._dial:
-                    self._dial()
-                break
-            del self._ready[subscriber]
-            if push and link:
-                self._send(link, subscriber, push)
-                return bool(self._ready) and self.in_flight is None
-        return False
-
-    def answer(self, subscriber: Subscriber) -> None:
-        """Sends the first RTB, as the reply to a QSB. A reply is not itself acknowledged."""
-        subscriber.progress.restart()
-        subscriber.progress.note_full()
-        if self.link and (push := subscriber.progress.current(subscriber.select)):
-            self._send(self.link, subscriber, push, is_reply=True)
-
-    def acknowledge(self, ack: Ack) -> bool:
-        """Returns whether the ACK was for the message in flight."""
-        flight = self.in_flight
-        if flight is None or ack.control_id != flight.control_id:
-            if not ack.accepted:
-                self._show_refusal(ack)
-            return False
-        subscriber, retry = flight.subscriber, ack.code in ("AR", "CE", "CR")
-        self.in_flight, self.failures, self.answered = None, 0, self.answered + 1
-        if self.trouble:
-            self.report("")
-        subscriber.progress.settle(flight.push, flight.part.facilities, retry=retry)
-        if not retry:
-            subscriber.unconfirmed = None
-        if ack.accepted:
-            subscriber.last_delivery, subscriber.rejections = time.time(), 0
-        else:
-            self._refused(subscriber, ack, retry)
-        self._dispatcher.touched.add(subscriber)
-        self._requeue(subscriber)
+    def connect(self, transport: Transport) -> None:
+        self._transport = transport
         self.resume()
-        return True
 
     def disconnect(self) -> None:
-        """The link is gone. What was in flight is owed again."""
-        self.link = None
+        """The transport is gone. What was in flight is owed again."""
+        self._transport = None
         if self._timer:
             self._timer.cancel()
             self._timer = None
         self._give_up()
 
-    def report(self, trouble: str) -> None:
-        """Notes that the peer is not taking pushes, or with "" that it is again."""
-        if bool(trouble) != bool(self.trouble):
-            clients = ",".join(sorted({s.subscription.client for s in self.subscribers}))
-            if trouble:
-                logs.warning("subscriber.down", client=clients, reason=trouble)
+    def resume(self) -> None:
+        """The transport can take more."""
+        if self._ready:
+            bulk = all(subscriber.state.is_in_long_push for subscriber in self._ready)
+            self._dispatcher.enqueue(self._take_turn, bulk=bulk)
+
+    def peer_down(self, trouble: str) -> float:
+        """Notes why the peer is not taking pushes. Returns the seconds to wait before a retry."""
+        if not self._trouble:
+            logs.warning("subscriber.down", client=self._clients(), reason=trouble)
+        self._trouble = trouble
+        for subscriber in self.subscribers:
+            subscriber.state.peer_down(trouble, self._clock.time())
+        self._failures += 1
+        return backoff(self._failures - 1, self._settings.max_backoff)
+
+    def peer_up(self) -> None:
+        self._failures = 0
+        if self._trouble:
+            self._trouble = ""
+            logs.info("subscriber.up", client=self._clients())
+            for subscriber in self.subscribers:
+                subscriber.state.peer_up()
+
+    # Sending.
+
+    def wake(self, subscriber: Subscriber, *, bulk: bool = False) -> None:
+        if self._enlist(subscriber):
+            self._dispatcher.enqueue(self._take_turn, bulk=bulk)
+
+    def send_now(self, subscriber: Subscriber) -> None:
+        if self._enlist(subscriber):
+            self._dispatcher.run_now(self._take_turn)
+
+    def send_next(self) -> bool:
+        """Sends one message, if one is owed and may go. Returns whether another could follow."""
+        transport = self._transport
+        if self.in_flight or (transport and not transport.writable):
+            return False
+        while self._ready:
+            subscriber = next(iter(self._ready))
+            push = subscriber.state.next_push(subscriber.select)
+            if push is None:
+                del self._ready[subscriber]
+            elif transport is None:
+                if self._dial:
+                    self._dial()
+                return False
             else:
-                logs.info("subscriber.up", client=clients)
-        self.trouble = trouble
-        self._dispatcher.touched.update(self.subscribers)
-        for subscriber in self.subscribers if trouble else ():
-            subscriber.fail(trouble)
+                del self._ready[subscriber]
+                self._send(transport, subscriber, push, is_reply=False)
+                return bool(self._ready) and self.in_flight is None
+        return False
+
+    def reply(self, subscriber: Subscriber) -> None:
+        """Sends the first message, as the reply to a query. A reply is not itself answered."""
+        subscriber.state.asked_again()
+        if self._transport and (push := subscriber.state.next_push(subscriber.select)):
+            self._send(self._transport, subscriber, push, is_reply=True)
+
+    def acknowledge(self, message_id: str, answer: Answer, reason: str = "") -> bool:
+        """Takes the peer's answer. Returns whether it was for the message in flight."""
+        in_flight = self.in_flight
+        if in_flight is None or message_id != in_flight.message.id:
+            if answer != "accepted":
+                self._show_refusal(message_id, reason)
+            return False
+        subscriber = in_flight.subscriber
+        self.in_flight = None
+        self.answered += 1
+        self.peer_up()
+        subscriber.state.answered(in_flight.push, in_flight.message, answer, self._clock.time())
+        if answer != "accepted":
+            self._refused(subscriber, reason, may_retry=answer == "retry")
+        self._enlist(subscriber)
+        self.resume()
+        return True
+
+    def _enlist(self, subscriber: Subscriber) -> bool:
+        """Gives it a place in the line, if it is ours and is owed anything yet."""
+        is_owed = subscriber.channel is self and subscriber.state.has_something_to_send
+        if is_owed:
+            self._ready[subscriber] = None
+        return is_owed
+
+    def _take_turn(self) -> None:
+        if self.send_next():
+            self.resume()
 
     def _send(
-        self, link: Transport, subscriber: Subscriber, push: Push, *, is_reply: bool = False
+        self, transport: Transport, subscriber: Subscriber, push: Push, *, is_reply: bool
     ) -> None:
-        part = subscriber.part(push.ids, push.position)
-        before = subscriber.unconfirmed
-        if before and before[2].qak == part.qak and before[2].body == part.body:
-            control_id, header = before[:2]
-        else:
-            control_id = self._dispatcher.control_ids.take()
-            envelope = subscriber.answer_envelope if is_reply else subscriber.envelope
-            header = envelope.header(control_id, part.qak, part.is_ascii)
-        subscriber.last_control_id = control_id
-        if (subscriber.acknowledges or link.confirms) and not is_reply:
-            subscriber.unconfirmed = (control_id, header, part)
-            self.in_flight = InFlight(subscriber, push, part, control_id, time.monotonic())
+        state, recipient = subscriber.state, subscriber.recipient
+        assert recipient  # A suspended subscriber is on no channel.
+        message = recipient.encoder.encode(
+            subscriber.scope, push.ids, push.position, state.unconfirmed, is_reply
+        )
+        awaits_answer = (recipient.acknowledges or transport.confirms) and not is_reply
+        state.sent(push, message, self._clock.time(), awaits_answer=awaits_answer)
+        if awaits_answer:
+            self.in_flight = InFlight(subscriber, push, message, self._clock.monotonic())
             if self._timer is None:
-                self._arm(self._dispatcher.settings.ack_timeout)
+                self._check_later(self._settings.ack_timeout)
         else:
-            subscriber.progress.settle(push, part.facilities)
-            subscriber.last_delivery = time.time()
             self.answered += 1
-            self._dispatcher.touched.add(subscriber)
-            self._requeue(subscriber)
-        link.push(subscriber, control_id, header, part.body)
-
-    def _requeue(self, subscriber: Subscriber) -> None:
-        if subscriber.channel is self and subscriber.progress.pending:
-            self._ready[subscriber] = None
+            self._enlist(subscriber)
+        transport.send(subscriber.subscription, message)
 
     def _give_up(self) -> None:
-        if flight := self.in_flight:
+        if in_flight := self.in_flight:
             self.in_flight = None
-            self._requeue(flight.subscriber)
+            self._enlist(in_flight.subscriber)
         self.resume()
 
-    def _arm(self, delay: float) -> None:
-        # One timer that outlives its message, as making one for each push would cost more.
-        self._timer = asyncio.get_running_loop().call_later(delay, self._check_flight)
+    def _check_later(self, delay: float) -> None:
+        # One timer outlives its message, as making one for each push would cost more.
+        self._timer = asyncio.get_running_loop().call_later(delay, self._check_in_flight)
 
-    def _check_flight(self) -> None:
+    def _check_in_flight(self) -> None:
         self._timer = None
-        settings, flight = self._dispatcher.settings, self.in_flight
-        if flight is None:
+        timeout, in_flight = self._settings.ack_timeout, self.in_flight
+        if in_flight is None:
             return
-        if (left := flight.sent + settings.ack_timeout - time.monotonic()) > 0:
-            self._arm(left)
+        if (left := in_flight.sent + timeout - self._clock.monotonic()) > 0:
+            self._check_later(left)
             return
-        trouble = f"no ACK for {flight.control_id} within {settings.ack_timeout:g} s"
+        trouble = f"no ACK for {in_flight.message.id} within {timeout:g} s"
         if self._hang_up:
             self._hang_up(trouble)
-            return
-        # A subscriber's own connection cannot be dialled again, so the repeat goes down it.
-        self.report(trouble)
-        self.failures += 1
-        delay = backoff(self.failures, settings.max_backoff)
-        asyncio.get_running_loop().call_later(delay, self._repeat, flight)
+        else:
+            # A subscriber's own connection cannot be dialled again, so the repeat goes down it.
+            self.peer_down(trouble)
+            delay = backoff(self._failures, self._settings.max_backoff)
+            asyncio.get_running_loop().call_later(delay, self._repeat, in_flight)
 
-    def _repeat(self, flight: InFlight) -> None:
-        if self.in_flight is flight:
+    def _repeat(self, in_flight: InFlight) -> None:
+        if self.in_flight is in_flight:
             self._give_up()
 
-    def _refused(self, subscriber: Subscriber, ack: Ack, retry: bool) -> None:
-        error = f"{ack.code} for {ack.control_id[:40]}: {ack.reason}"
-        if not subscriber.rejections:
-            logs.warning("push.refused", subscription=subscriber.id, reason=error[:300])
-        subscriber.fail(error)
-        subscriber.rejections += 1
-        self._dispatcher.touched.add(subscriber)
-        if retry and subscriber.retry is None:
-            delay = backoff(subscriber.rejections, self._dispatcher.settings.max_backoff)
-            subscriber.retry = asyncio.get_running_loop().call_later(delay, _retry, subscriber)
+    def _refused(self, subscriber: Subscriber, reason: str, *, may_retry: bool) -> None:
+        state = subscriber.state
+        if not state.rejections:
+            logs.warning("push.refused", subscription=subscriber.id, reason=reason[:300])
+        if state.refused(reason, self._clock.time(), may_retry=may_retry):
+            delay = backoff(state.rejections, self._settings.max_backoff)
+            asyncio.get_running_loop().call_later(delay, _retry, subscriber)
 
-    def _show_refusal(self, ack: Ack) -> None:
-        """A NAK that nothing waits for is still the operator's business."""
-        known = [s for s in self.subscribers if s.last_control_id == ack.control_id]
+    def _show_refusal(self, message_id: str, reason: str) -> None:
+        """A refusal that nothing waits for is still the operator's business."""
+        known = [s for s in self.subscribers if s.state.last_message_id == message_id]
         for subscriber in known or self.subscribers:
-            self._refused(subscriber, ack, retry=False)
+            self._refused(subscriber, reason, may_retry=False)
+
+    def _clients(self) -> str:
+        return ",".join(sorted({s.subscription.client for s in self.subscribers}))
 
 
 def _retry(subscriber: Subscriber) -> None:
-    subscriber.retry = None
-    if subscriber.progress.rejected:
-        subscriber.progress.retry_due = True
-        if subscriber.channel:
-            subscriber.channel.wake(subscriber)
+    subscriber.state.retry_time_reached()
+    subscriber.wake()

@@ -2,10 +2,10 @@
 
 from collections.abc import Collection, Hashable, Iterator
 
-from broker.core.commit.changes import CurrentStatus
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.facilities.current import concerns
 from broker.model.scope import Scope
+from broker.model.status import CurrentStatus
 
 
 class SubscriberIndex:
@@ -35,19 +35,19 @@ class SubscriberIndex:
                 if not self._index[key]:
                     del self._index[key]
 
-    def concerned(self, entries: Collection[CurrentStatus], since: int) -> Iterator[Subscriber]:
+    def concerned(self, statuses: Collection[CurrentStatus], since: int) -> Iterator[Subscriber]:
         by_key: dict[Hashable, list[CurrentStatus]] = {}
-        for entry in entries:
-            left = [former.filter_values for former in entry.former if former.until > since]
+        for status in statuses:
+            left = [former.filter_values for former in status.former if former.until > since]
             everyone = None in left
             keys = {
                 k
-                for traits in (entry.filter_values, *left)
-                if traits
-                for k in traits.index_keys(entry.id)
+                for values in (status.filter_values, *left)
+                if values
+                for k in values.index_keys(status.id)
             }
             for key in self._index if everyone else keys:
-                by_key.setdefault(key, []).append(entry)
+                by_key.setdefault(key, []).append(status)
         found: set[Scope] = set()
         for key, candidates in by_key.items():
             for scope in self._index.get(key, ()):

@@ -6,8 +6,6 @@ from functools import partial
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.scheduler import Schedule, Scheduler
 
-__all__ = ["Schedule", "Schedules"]
-
 
 class Schedules:
     def __init__(self, scheduler: Scheduler, is_current: Callable[[], bool]) -> None:
@@ -38,5 +36,5 @@ class Schedules:
             return
         for subscriber in members:
             if subscriber.channel:
-                subscriber.progress.note_full()
-                subscriber.channel.wake(subscriber, bulk=True)
+                subscriber.state.whole_scope_due()
+                subscriber.wake(bulk=True)

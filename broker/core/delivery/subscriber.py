@@ -1,116 +1,63 @@
 """A subscription that has not ended, with everything that delivery needs at hand."""
 
-import asyncio
-import time
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from msgspec.structs import replace
 
-from broker.config.settings import Client, Config, OnChange
-from broker.core.commit.changes import ConnectionState, SavedDelivery, Subscription
-from broker.core.delivery.state import Ids, Progress
-from broker.formats.hl7v2.header import application_name
-from broker.formats.hl7v2.sender import Sender
-from broker.formats.hl7v2.z08.rtb import Envelope
-from broker.outputs.rtb_bodies import UNLIMITED, Budget, Composer, Part
+from broker.config.settings import OnChange
+from broker.core.delivery.outputs import Ids, Recipient
+from broker.core.delivery.state import DeliveryState
+from broker.core.facilities.current import Facilities
+from broker.core.scheduler import Schedule
+from broker.model.subscription import SavedDelivery, Subscription
 
-if TYPE_CHECKING:
-    from broker.core.delivery.channel import Channel
+
+class Route(Protocol):
+    """The channel that a subscriber is attached to, as the rest of delivery uses it."""
+
+    def wake(self, subscriber: "Subscriber", *, bulk: bool = False) -> None: ...
+
+    def send_now(self, subscriber: "Subscriber") -> None: ...
+
+    def remove(self, subscriber: "Subscriber") -> None: ...
 
 
 class Subscriber:
-    def __init__(self, subscription: Subscription, composer: Composer) -> None:
+    def __init__(
+        self, subscription: Subscription, state: DeliveryState, facilities: Facilities
+    ) -> None:
         self.subscription = subscription
         self.id = subscription.id
-        self.progress = Progress()
-        self.channel: Channel | None = None
-        self.deferred = False
-        self.seen = time.time()
-        self.last_delivery: float | None = None
-        self.last_error = ""
-        self.last_error_at: float | None = None
-        # The last message that went unconfirmed: its control id, header and part.
-        self.unconfirmed: tuple[str, bytes, Part] | None = None
-        self.last_control_id = ""
-        self.rejections = 0  # In a row.
-        self.retry: asyncio.TimerHandle | None = None
-        self._composer = composer
+        self.state = state
+        self.channel: Route | None = None  # Only a channel sets this.
+        self._facilities = facilities
 
-    def configure(self, client: Client | None, config: Config, sender: Sender) -> None:
-        """Applies the client's settings. With no client, the subscription is suspended."""
-        query = self.subscription.query
-        allowed = client and client.application in ("", application_name(query.header))
-        self.client = client if client and allowed and "subscribe" in client.roles else None
-        self.scope = replace(self.subscription.scope, bounds=client.facilities if client else ())
-        self.schedule = float(query.every) if query.every else config.push.every
-        self.on_change: OnChange = (client and client.on_change) or config.push.on_change
-        self.acknowledges = bool(client and client.acknowledges)
-        charset = client.charset if client else ""
-        self.envelope = self.answer_envelope = Envelope(sender, query, charset=charset)
-        if client and not client.msa:
-            self.envelope = Envelope(sender, query, msa=False, charset=charset)
-            if client.ack_first:  # Otherwise the first RTB is the reply, which is matched by MSA.
-                self.answer_envelope = self.envelope
-        self.budget = self._budget(config.push.max_message)
-        self.unconfirmed = None
-
-    def select(self, cursor: int | None, full: bool) -> Ids:
-        return self._composer.select(self.scope, cursor, full)
-
-    def part(self, ids: Ids, position: int) -> Part:
-        return self._composer.part(self.scope, ids, position, self.budget)
-
-    def fail(self, error: str) -> None:
-        self.last_error, self.last_error_at = error[:1000], time.time()
+    def configure(self, recipient: Recipient | None) -> None:
+        """With no recipient, the subscription is suspended: it sees nothing and is sent nothing."""
+        self.recipient = recipient
+        self.scope = replace(self.subscription.scope, bounds=recipient.bounds if recipient else ())
+        self.schedule: Schedule = recipient.schedule if recipient else "off"
+        self.on_change: OnChange = recipient.on_change if recipient else "off"
+        self.state.configured(is_served=recipient is not None)
 
     @property
     def is_dialled(self) -> bool:
-        return bool(self.client and self.client.endpoint)
+        return self.recipient is not None and self.recipient.is_dialled
 
-    @property
-    def state(self) -> ConnectionState:
-        if self.client is None:
-            return "suspended"
-        if self.channel is None:
-            return "detached"
-        if self.channel.trouble:
-            return "unreachable"
-        return "deferred" if self.deferred else "attached"
+    def select(self, cursor: int | None, full: bool) -> Ids:
+        return self._facilities.select(self.scope, cursor, full)
 
-    def standing(self, revision: int) -> SavedDelivery:
-        debt = self.progress.outstanding()
-        return SavedDelivery(
-            id=self.id,
-            revision=self.subscription.revision,
-            state=self.state,
-            seen=time.time() if self.channel else self.seen,
-            cursor=revision if debt.cursor is None else debt.cursor,
-            full=debt.full,
-            owed_since=None if self.deferred else debt.since,
-            last_delivery=self.last_delivery,
-            last_error=self.last_error,
-            last_error_at=self.last_error_at,
-            bounds=self.scope.bounds,
-        )
+    def wake(self, *, bulk: bool = False) -> None:
+        if self.channel:
+            self.channel.wake(self, bulk=bulk)
+
+    def detach(self) -> None:
+        if self.channel:
+            self.channel.remove(self)
+
+    def snapshot(self, revision: int, now: float) -> SavedDelivery:
+        made_at = self.subscription.revision
+        return self.state.snapshot(self.id, made_at, self.scope.bounds, revision, now)
 
     def resume(self, saved: SavedDelivery) -> None:
-        """Carries on from before a restart."""
-        debt = self.progress.debt
-        debt.cursor, debt.since = saved.cursor, saved.owed_since
-        debt.full = saved.full or saved.bounds != self.scope.bounds
-        self.progress.due = debt.full or self.on_change != "off"
-        self.seen, self.last_delivery = saved.seen, saved.last_delivery
-        self.last_error, self.last_error_at = saved.last_error, saved.last_error_at
-
-    def _budget(self, max_message: int) -> Budget:
-        header, limit = self.answer_envelope, self.subscription.query.limit
-        # Rounded, so that subscribers whose headers differ a little still share their bodies.
-        size = max_message - -(-header.length // 512) * 512
-        quantity = {limit.unit: limit.quantity} if limit else {}
-        return Budget(
-            size=min(size, quantity.get("CH", UNLIMITED) - header.length),
-            facilities=quantity.get("RD", UNLIMITED),
-            lines=quantity["LI"] - header.segments if "LI" in quantity else UNLIMITED,
-            charset=header.charset,
-            relay=self.subscription.query.relay,
-        )
+        self.state.resumed(saved, self.on_change, has_new_bounds=saved.bounds != self.scope.bounds)

@@ -1,114 +1,80 @@
-"""Every subscription: making, replacing and ending them, and routing each to its channel."""
+"""Every subscription that stands, and the channel that each one's pushes go down."""
 
 from collections import Counter
-from datetime import UTC, datetime
-
-from msgspec.structs import replace
+from collections.abc import Callable, Sequence
+from datetime import datetime
 
 from broker import logs
-from broker.config.settings import Client, Config
-from broker.core.access import Access
-from broker.core.commit.changes import Changes, Subscription, subscription_id
+from broker.config.settings import PushSettings
+from broker.core.clock import Clock
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer
 from broker.core.delivery.channel import Channel
+from broker.core.delivery.dispatcher import CHANGE_SLICE, Dispatcher
 from broker.core.delivery.index import SubscriberIndex
+from broker.core.delivery.outputs import Output, Recipient
 from broker.core.delivery.schedules import Schedules
-from broker.core.delivery.state import Debt
+from broker.core.delivery.state import DeliveryState
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.facilities.current import Facilities
-from broker.errors import ApplicationError, ApplicationReject, Code, quoted
-from broker.formats.hl7v2.er7 import component
-from broker.formats.hl7v2.sender import Sender
-from broker.model.query import Header, Query
-from broker.model.scope import Scope
-from broker.outputs.rtb_bodies import Composer
+from broker.model.subscription import Subscription
 
 
 class Subscriptions:
+    """The public attributes are for reading only."""
+
     def __init__(
         self,
-        config: Config,
+        settings: PushSettings,
+        outputs: Sequence[Output],
         facilities: Facilities,
-        composer: Composer,
-        sender: Sender,
         schedules: Schedules,
+        committer: Committer,
+        clock: Clock,
     ) -> None:
         self.active: dict[str, Subscriber] = {}
         self.ended: dict[str, datetime] = {}
         self.timed: set[Subscriber] = set()  # Those that are deferred or have an expiry.
-        self._config, self._access = config, Access(config)
-        self._facilities, self._composer, self._sender = facilities, composer, sender
-        self._schedules = schedules
-        self.audiences = SubscriberIndex()
-        self._per_client: Counter[str] = Counter()
+        self.per_client: Counter[str] = Counter()
+        self._settings, self._outputs, self._facilities = settings, outputs, facilities
+        self._schedules, self._clock = schedules, clock
+        self._dispatcher = Dispatcher(clock)
+        self._index = SubscriberIndex()
         self._endpoints: dict[str, Channel] = {}
+        committer.listen(self._apply)
 
-    # Decisions: each runs inside the committer, against the state and the batch so far.
+    def get(self, batch: Changes, id: str) -> Subscription | None:
+        """The subscription, if it will still stand once the batch so far is committed."""
+        if pending := batch.subscriptions.get(id):
+            return None if pending.ended else pending
+        return self.active[id].subscription if id in self.active else None
 
-    def open(self, batch: Changes, query: Query, client: Client) -> Subscription:
-        now = datetime.now(UTC)
-        client = self._access.still_allows(client, "subscribe")
-        self._check(query, now)
-        id = subscription_id(client.name, query.header, query.tag)
-        before = self._current(batch, id)
-        self._check_not_a_test(query.header, before)
-        if before is None:
-            self._check_room(batch, client)
-        scope = self._scope(query, client)
-        created = before.created if before else now
-        subscription = Subscription(id, client.name, query, scope, created, batch.next_revision())
-        batch.subscriptions[id] = subscription
-        return subscription
+    def subscriber(self, subscription: Subscription) -> Subscriber:
+        """Who answers a query. If it is already replaced or cancelled, that is all they will do."""
+        active = self.active.get(subscription.id)
+        if active and active.subscription is subscription:
+            return active
+        return self._new_subscriber(subscription)
 
-    def end(self, batch: Changes, id: str, asked_by: Header | None = None) -> bool:
-        """Returns whether the subscription was still standing. One never seen is refused."""
-        if subscription := self._current(batch, id):
-            self._check_not_a_test(asked_by or Header(), subscription)
-            ended = replace(subscription, ended=datetime.now(UTC), revision=batch.next_revision())
-            batch.subscriptions[id] = ended
-        elif id not in self.ended and id not in batch.subscriptions:
-            message = "no such subscription; MSH-3, MSH-4 and QID-1 must be those of its QSB"
-            raise ApplicationError(message, Code.UNKNOWN_KEY_IDENTIFIER, "QID^1^1")
-        return subscription is not None
-
-    # What follows from a commit, at this node or any other.
-
-    def apply(self, subscription: Subscription, *, answered_here: bool) -> None:
-        before = self.active.pop(subscription.id, None)
-        if before:
-            self._leave(before)
-            self._per_client[subscription.client] -= 1
-            if before.channel:
-                before.channel.remove(before)
-        if subscription.ended:
-            self.ended[subscription.id] = subscription.ended
-            return
-        self.ended.pop(subscription.id, None)
-        subscriber = self.active[subscription.id] = self._made(subscription)
-        if before and before.subscription.scope == subscription.scope:
-            # So that what left its scope while it was away is still sent once more.
-            subscriber.progress.debt.add(Debt(before.progress.outstanding().cursor))
-        self._per_client[subscription.client] += 1
-        self._join(subscriber)
-        if not answered_here:
-            self.route(subscriber)
+    def forget_ended(self, before: datetime) -> None:
+        self.ended = {id: when for id, when in self.ended.items() if when >= before}
 
     # Routing.
 
-    def subscriber(self, subscription: Subscription) -> Subscriber:
-        """Who answers a QSB. If it is already replaced or cancelled, that is all they will do."""
-        active = self.active.get(subscription.id)
-        return (
-            active if active and active.subscription is subscription else self._made(subscription)
-        )
+    def new_channel(
+        self, dial: Callable[[], None] | None = None, hang_up: Callable[[str], None] | None = None
+    ) -> Channel:
+        return Channel(self._dispatcher, self._settings, self._clock, dial, hang_up)
 
     def route(self, subscriber: Subscriber, own: Channel | None = None) -> None:
         """Sends its pushes to its client's endpoint if this node dials that, or else to `own`."""
-        client = subscriber.client
-        channel = self._endpoints.get(client.name) if client and client.endpoint else own
         expires = subscriber.subscription.query.expires
-        if expires and expires <= datetime.now(UTC):
+        if subscriber.recipient is None or (expires and expires <= self._clock.now()):
             return
-        if client and channel and self.active.get(subscriber.id) is subscriber:
+        channel = own
+        if subscriber.is_dialled:
+            channel = self._endpoints.get(subscriber.subscription.client)
+        if channel and self.active.get(subscriber.id) is subscriber:
             channel.add(subscriber)
 
     def add_endpoint(self, client: str, channel: Channel) -> None:
@@ -122,97 +88,93 @@ class Subscriptions:
         if client in self._endpoints and only in (None, self._endpoints[client]):
             self._endpoints.pop(client).close()
 
-    def reconfigure(self, config: Config) -> None:
-        before, self._config, self._access = self._access.clients, config, Access(config)
+    def reconfigure(self) -> None:
+        """Call when the outputs may answer differently, as after a reload of the clients."""
         for subscriber in self.active.values():
-            name = subscriber.subscription.client
-            if before.get(name) != self._access.clients.get(name):
-                self._reconfigure(subscriber)
+            if (recipient := self._recipient(subscriber.subscription)) != subscriber.recipient:
+                self._reconfigure(subscriber, recipient)
 
-    def _reconfigure(self, subscriber: Subscriber) -> None:
-        had_endpoint = subscriber.is_dialled
-        seen = self._facilities.in_scope(subscriber.scope) if subscriber.client else ()
-        channel = subscriber.channel
-        if channel:
-            channel.remove(subscriber)
-        self._leave(subscriber)
-        self._configure(subscriber)
+    # What follows from a commit, at this node or any other.
+
+    def _apply(self, changes: Changes) -> None:
+        if changes.facilities:
+            self._announce(changes)
+        for subscription in changes.subscriptions.values():
+            self._replace(subscription, is_answered_here=changes.is_ours)
+
+    def _announce(self, changes: Changes) -> None:
+        """Tells each subscriber that the changes concern. The first are sent them at once."""
+        before, now = self._facilities.previous_revision, self._clock.time()
+        until = self._clock.monotonic() + CHANGE_SLICE
+        # Push later if this batch also changes a subscription, which may be a cancel, or came
+        # from another node: we may still hold the store's lock.
+        at_once = changes.is_ours and not changes.subscriptions
+        for subscriber in self._index.concerned(changes.facilities.values(), before):
+            subscriber.state.facility_changed(before, subscriber.on_change, now)
+            if channel := subscriber.channel:
+                at_once = at_once and self._clock.monotonic() < until
+                if at_once:
+                    channel.send_now(subscriber)
+                else:
+                    channel.wake(subscriber)
+
+    def _replace(self, subscription: Subscription, *, is_answered_here: bool) -> None:
+        before = self.active.pop(subscription.id, None)
+        if before:
+            self._leave(before)
+            self.per_client[subscription.client] -= 1
+            before.detach()
+        if subscription.ended:
+            self.ended[subscription.id] = subscription.ended
+            return
+        self.ended.pop(subscription.id, None)
+        subscriber = self.active[subscription.id] = self._new_subscriber(subscription)
+        if before and before.subscription.scope == subscription.scope:
+            subscriber.state.replaces(before.state)
+        self.per_client[subscription.client] += 1
         self._join(subscriber)
-        subscriber.progress.rescope()
-        if subscriber.client is None:
-            logs.warning("subscription.suspended", subscription=subscriber.id)
-        elif not set(seen).issuperset(self._facilities.in_scope(subscriber.scope)):
-            subscriber.progress.note_full()
-        self.route(subscriber, None if had_endpoint else channel)
-        if channel and subscriber.channel is not channel:
-            channel.lost_subscription_on_reload = True
+        if not is_answered_here:
+            self.route(subscriber)
 
-    def _made(self, subscription: Subscription) -> Subscriber:
-        subscriber = Subscriber(subscription, self._composer)
-        self._configure(subscriber)
+    def _reconfigure(self, subscriber: Subscriber, recipient: Recipient | None) -> None:
+        seen = set(self._facilities.in_scope(subscriber.scope))
+        channel, was_dialled = subscriber.channel, subscriber.is_dialled
+        assert channel is None or isinstance(channel, Channel)
+        subscriber.detach()
+        self._leave(subscriber)
+        subscriber.configure(recipient)
+        self._join(subscriber)
+        if recipient is None:
+            logs.warning("subscription.suspended", subscription=subscriber.id)
+            # It hears of no change from here on, yet is owed whatever leaves its scope meanwhile.
+            subscriber.state.facility_changed(self._facilities.revision, "off", self._clock.time())
+        elif not seen.issuperset(self._facilities.in_scope(subscriber.scope)):
+            subscriber.state.whole_scope_due()
+        self.route(subscriber, None if was_dialled else channel)
+        if channel and subscriber.channel is not channel:
+            channel.note_lost_subscription()
+
+    def _new_subscriber(self, subscription: Subscription) -> Subscriber:
         starts = subscription.query.starts
-        subscriber.deferred = starts is not None and starts > datetime.now(UTC)
-        subscriber.progress.note_full()
-        # If a crash loses its cursor, what left its scope since the QSB is still owed.
-        subscriber.progress.debt.cursor = subscription.revision
+        is_deferred = starts is not None and starts > self._clock.now()
+        state = DeliveryState(subscription.revision, self._clock.time(), is_deferred=is_deferred)
+        subscriber = Subscriber(subscription, state, self._facilities)
+        subscriber.configure(self._recipient(subscription))
         return subscriber
 
-    def _configure(self, subscriber: Subscriber) -> None:
-        client = self._access.clients.get(subscriber.subscription.client)
-        subscriber.configure(client, self._config, self._sender)
+    def _recipient(self, subscription: Subscription) -> Recipient | None:
+        for output in self._outputs:
+            if recipient := output.recipient(subscription):
+                return recipient
+        return None
 
     def _join(self, subscriber: Subscriber) -> None:
-        self.audiences.add(subscriber)
+        self._index.add(subscriber)
         self._schedules.add(subscriber)
-        if subscriber.deferred or subscriber.subscription.query.expires:
+        if subscriber.state.is_deferred or subscriber.subscription.query.expires:
             self.timed.add(subscriber)
 
     def _leave(self, subscriber: Subscriber) -> None:
-        self.audiences.remove(subscriber)
+        self._index.remove(subscriber)
         self._schedules.remove(subscriber)
         self.timed.discard(subscriber)
-
-    def _current(self, batch: Changes, id: str) -> Subscription | None:
-        if pending := batch.subscriptions.get(id):
-            return None if pending.ended else pending
-        return self.active[id].subscription if id in self.active else None
-
-    def _check(self, query: Query, now: datetime) -> None:
-        shortest = self._config.limits.min_interval
-        if query.every and query.every < shortest:
-            message = f"QPD-6 must be at least {shortest:g} seconds (limits.min_interval)"
-            raise ApplicationError(message, Code.DATA_TYPE_ERROR, "QPD^1^6")
-        if query.expires and query.expires <= max(now, query.starts or now):
-            message = f"QPD-7 {quoted(query.expires.isoformat())} is before the first push"
-            raise ApplicationError(message, Code.DATA_TYPE_ERROR, "QPD^1^7")
-
-    def _check_not_a_test(self, header: Header, subscription: Subscription | None) -> None:
-        """A test channel that was cloned from production must not silence it."""
-        is_production = subscription and not subscription.query.header.drill
-        if header.drill and is_production and self._config.mode == "live":
-            message = f"{header.drill}, but this tag is a production subscription's; use another"
-            raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, "MSH^1^11")
-
-    def _check_room(self, batch: Changes, client: Client) -> None:
-        most = self._config.limits.subscriptions_per_client
-        held = self._per_client[client.name]
-        if held + len(batch.subscriptions) < most:
-            return
-        for id, pending in batch.subscriptions.items():
-            if pending.client == client.name:
-                held += (not pending.ended) - (id in self.active)
-        if held >= most:
-            message = f"already {most} subscriptions (limits.subscriptions_per_client); cancel one"
-            raise ApplicationError(message, Code.APPLICATION_INTERNAL_ERROR)
-
-    def _scope(self, query: Query, client: Client) -> Scope:
-        """MSH-5 is looked up now and not later, so that no report can narrow a subscription."""
-        addressee = ""
-        names = (query.header.receiving_application, query.header.receiving_facility)
-        for name in () if query.facilities else (component(raw, 1) for raw in names):
-            visible = Scope(addressee=name, bounds=client.facilities)
-            if name and name != self._config.organization.id and self._facilities.in_scope(visible):
-                addressee = name
-                break
-        services = frozenset(code.lower() for code in query.services)
-        return Scope(frozenset(query.facilities), addressee, services, query.near)

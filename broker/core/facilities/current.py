@@ -1,26 +1,59 @@
 """The latest status of every facility."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import takewhile
 
-from broker.core.commit.changes import CurrentStatus
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer, tell
 from broker.model.scope import Scope
+from broker.model.status import CurrentStatus
 
 _CACHED_SCOPES = 256
-_ANY_SCOPE = "any"  # The index key of a facility that has forgotten some of its former traits.
+_CACHED_IDS = 2**21
+_ANY_SCOPE = "any"  # The index key of a facility that has forgotten some of its former values.
+Watcher = Callable[[Collection[CurrentStatus]], None]
 
 
 class Facilities:
-    def __init__(self) -> None:
-        self.entries: dict[str, CurrentStatus] = {}  # In order of revision.
+    def __init__(self, committer: Committer) -> None:
+        self.by_id: dict[str, CurrentStatus] = {}  # In order of revision.
         self.revision = 0  # Of the latest change to any facility.
-        self._index: dict[Hashable, set[str]] = {}  # By present and former traits.
+        self.previous_revision = 0  # What that was before the last commit that changed any.
+        self.changes = 0  # How many there have been, for the metrics.
+        self._index: dict[Hashable, set[str]] = {}  # By present and former filter values.
         self._in_scope: dict[Scope, tuple[str, ...]] = {}
+        self._selections: dict[tuple[Scope, int | None, bool], tuple[str, ...]] = {}
+        self._selected = 0
+        self._watchers: set[Watcher] = set()
+        committer.listen(self._apply)
 
-    def put(self, entry: CurrentStatus) -> None:
+    def get(self, batch: Changes, id: str) -> CurrentStatus | None:
+        """The status as it will be once the batch so far is committed."""
+        return batch.facilities.get(id) or self.by_id.get(id)
+
+    @contextmanager
+    def watched(self, watcher: Watcher) -> Iterator[None]:
+        """Tells the watcher of each change, until the block ends."""
+        self._watchers.add(watcher)
+        try:
+            yield
+        finally:
+            self._watchers.discard(watcher)
+
+    def _apply(self, changes: Changes) -> None:
+        if statuses := changes.facilities.values():
+            self.previous_revision = self.revision
+            for status in statuses:
+                self._put(status)
+            self._forget_selections()
+            self.changes += len(statuses)
+            tell(self._watchers, statuses)
+
+    def _put(self, entry: CurrentStatus) -> None:
         id = entry.id
-        previous = self.entries.pop(id, None)
-        self.entries[id] = entry
+        previous = self.by_id.pop(id, None)
+        self.by_id[id] = entry
         self.revision = entry.revision
         if previous is None or (previous.filter_values, previous.former) != (
             entry.filter_values,
@@ -39,12 +72,29 @@ class Facilities:
         if (ids := self._in_scope.get(scope)) is None:
             candidates = set[str]().union(*self._candidates(scope))
             ids = tuple(
-                sorted(i for i in candidates if scope.matches(i, self.entries[i].filter_values))
+                sorted(i for i in candidates if scope.matches(i, self.by_id[i].filter_values))
             )
             if len(self._in_scope) >= _CACHED_SCOPES:
                 self._in_scope.clear()
             self._in_scope[scope] = ids
         return ids
+
+    def select(self, scope: Scope, cursor: int | None, full: bool) -> tuple[str, ...]:
+        """The ids of one push, in order. All who are owed the same get the very same tuple."""
+        key = (scope, cursor, full)
+        if (ids := self._selections.get(key)) is None:
+            ids = self.in_scope(scope) if full else ()
+            if cursor is not None and (extra := set(self.changed(scope, cursor)).difference(ids)):
+                ids = tuple(sorted([*ids, *extra]))
+            if self._selected > _CACHED_IDS:
+                self._forget_selections()
+            self._selections[key] = ids
+            self._selected += len(ids) + 32
+        return ids
+
+    def _forget_selections(self) -> None:
+        self._selections.clear()
+        self._selected = 0
 
     def changed(self, scope: Scope, since: int) -> Iterator[str]:
         """The ids that changed after a revision, and match now or did at some time since."""
@@ -54,9 +104,9 @@ class Facilities:
         candidates = self._candidates(scope)
         entries: Iterable[CurrentStatus]
         if self.revision - since < sum(map(len, candidates)):
-            entries = takewhile(lambda e: e.revision > since, reversed(self.entries.values()))
+            entries = takewhile(lambda e: e.revision > since, reversed(self.by_id.values()))
         else:
-            entries = (self.entries[id] for id in set[str]().union(*candidates))
+            entries = (self.by_id[id] for id in set[str]().union(*candidates))
         return (e.id for e in entries if e.revision > since and concerns(scope, e, since))
 
     def _candidates(self, scope: Scope) -> list[set[str]]:

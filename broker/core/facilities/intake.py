@@ -1,8 +1,7 @@
 """The rules that decide whether a reported facility becomes the latest."""
 
 import hashlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from datetime import datetime, timedelta
 from functools import partial
 from typing import NamedTuple
@@ -13,43 +12,19 @@ from msgspec.structs import replace
 from broker.config.settings import Client, Config, FeedSettings, Reporter
 from broker.core.access import Access
 from broker.core.clock import CLOCK_SKEW
-from broker.core.commit.changes import Changes, CurrentStatus, FormerFilterValues, ReceivedReport
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer
 from broker.core.facilities import ownership
+from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationReject, Code
-from broker.formats.hl7v2.acks import Problem
 from broker.model import Facility, mixing
 from broker.model.marks import NO_MARKS, Marks
-from broker.model.reading import Finding, ParsedInput
+from broker.model.reading import Finding, ParsedInput, Receipt
 from broker.model.scope import FilterValues
+from broker.model.status import CurrentStatus, FormerFilterValues, ReceivedReport
 
 _MAX_FORMER = 8
 _RESEND = timedelta(minutes=5)  # The longest that a fast clock, put back, can hold reports up.
-_LISTED_WARNINGS = 20
-
-
-@dataclass
-class Receipt:
-    """The answer to a report."""
-
-    accepted: list[str] = field(default_factory=list)
-    changed: list[str] = field(default_factory=list)  # Those accepted that caused a push.
-    refused: list[Finding] = field(default_factory=list)
-    warnings: list[Finding] = field(default_factory=list)
-
-    @property
-    def reason(self) -> str:
-        """The first few refusals, in one line."""
-        more = f"; and {len(self.refused) - 5} more" if len(self.refused) > 5 else ""
-        return "; ".join(map(str, self.refused[:5])) + more
-
-    @property
-    def problems(self) -> list[Problem]:
-        """The ERR segments of its ACK: every refusal, and the first warnings."""
-        problems = [Problem(str(finding), finding.code) for finding in self.refused]
-        problems += [Problem(str(w), w.code, "W") for w in self.warnings[:_LISTED_WARNINGS]]
-        if (more := len(self.warnings) - _LISTED_WARNINGS) > 0:
-            problems.append(Problem(f"and {more} more warnings", Code.MESSAGE_ACCEPTED, "W"))
-        return problems
 
 
 class Arrival(NamedTuple):
@@ -59,6 +34,37 @@ class Arrival(NamedTuple):
     @property
     def arrived(self) -> datetime:
         return min(self.now, self.written or self.now)
+
+
+# Whether a subscriber could not tell two statuses apart. A relayed copy has lost what no RTB holds.
+LookAlike = Callable[[CurrentStatus, CurrentStatus], bool]
+
+
+class Intake:
+    """Every report enters the core here, whatever its route and format."""
+
+    def __init__(
+        self,
+        config: Config,
+        access: Access,
+        facilities: Facilities,
+        committer: Committer,
+        look_alike: LookAlike,
+    ) -> None:
+        self._config, self._access, self._facilities = config, access, facilities
+        self._committer, self._look_alike = committer, look_alike
+
+    def prepare(
+        self, reading: ParsedInput, raw: bytes, party: Reporter, arrival: Arrival
+    ) -> "Submission":
+        """Needs none of the state, so it may run on any thread. Raises Refusal."""
+        return Submission(reading, raw, party, self._config, arrival)
+
+    async def commit(self, submission: "Submission") -> Receipt:
+        """Returns once what was accepted is on disk."""
+        return await self._committer.submit(
+            lambda batch: submission.decide(batch, self._facilities, self._access, self._look_alike)
+        )
 
 
 class Submission:
@@ -93,14 +99,13 @@ class Submission:
             self._entries += filter(None, (self._entry(f, source) for f in report.facilities))
 
     def decide(
-        self, batch: Changes, latest: Mapping[str, CurrentStatus], access: Access
+        self, batch: Changes, facilities: Facilities, access: Access, look_alike: LookAlike
     ) -> Receipt:
+        self._look_alike = look_alike
         if isinstance(self._party, Client):
             self._party = access.still_allows(self._party, "publish")
 
-        def find(id: str) -> CurrentStatus | None:
-            return batch.entries.get(id) or latest.get(id)
-
+        find = partial(facilities.get, batch)
         for entry in self._entries:
             if not find(entry.id):
                 entry = self._under_made_id(entry, find)
@@ -110,7 +115,7 @@ class Submission:
                 self._refuse(id, message, Code.APPLICATION_INTERNAL_ERROR)
             elif current and self._is_echo(entry, current, access):
                 self.receipt.accepted.append(id)
-                if entry.rows != current.rows and not isinstance(self._party, FeedSettings):
+                if not (isinstance(self._party, FeedSettings) or look_alike(entry, current)):
                     self._warn(id, "not made current: it is another sender's, and no newer")
             elif current and not ownership.may_replace(self._party, entry, current, access):
                 self._refuse(id, ownership.remedy(access), Code.DUPLICATE_KEY_IDENTIFIER)
@@ -119,7 +124,7 @@ class Submission:
                 if not (current and self._is_repeat(entry, current)):
                     self._keep(entry, current, batch, access)
                 elif (marks := self._marks_after_repeat(entry, current)) != current.marks:
-                    batch.put(replace(current, marks=marks).rendered())
+                    batch.put(replace(current, marks=marks))
         for id in self._unreadable:
             current = find(self._party.id_prefix + id)
             if current and self._refused_times.get(id, current.as_of) >= current.as_of:
@@ -146,7 +151,7 @@ class Submission:
         traits = FilterValues.of(facility, who.id if who else "")
         entry = CurrentStatus(facility, source, as_of, traits, marks=marks)
         entry.overdue = entry.is_overdue(self._overdue_before)
-        return entry.rendered()
+        return entry
 
     def _under_made_id(
         self, entry: CurrentStatus, find: Callable[[str], CurrentStatus | None]
@@ -157,7 +162,7 @@ class Submission:
         if not (made and find(prefix + made)):
             return entry
         self._warn(entry.id, f"kept as {prefix + made}, the id that it is already stored under")
-        return replace(entry, reported=replace(entry.reported, id=prefix + made)).rendered()
+        return replace(entry, reported=replace(entry.reported, id=prefix + made))
 
     def _mark_refused(self, current: CurrentStatus, batch: Changes, access: Access) -> None:
         """Tells subscribers that what they hold is not the hospital's last word."""
@@ -185,20 +190,16 @@ class Submission:
 
     def _is_echo(self, entry: CurrentStatus, current: CurrentStatus, access: Access) -> bool:
         """Another broker's copy of what we have already. Ignoring it lets a loop go quiet."""
-        is_client = not isinstance(self._party, FeedSettings)
-        if (
-            is_client
-            and entry.rows != current.rows
-            and ownership.shares(self._party, current, access)
-        ):
-            return False  # A correction, from someone who may make one.
-        return (
-            self._relayed
-            and current.source.sender != self._party.name
-            # A DTM holds a time to 100 microseconds, so a copy is never later than its original.
-            and entry.as_of <= current.as_of
-            and _name(entry) == _name(current)
-        )
+        if not self._relayed or current.source.sender == self._party.name:
+            return False
+        # A DTM holds a time to 100 microseconds, so a copy is never later than its original.
+        if entry.as_of > current.as_of or _name(entry) != _name(current):
+            return False
+        if isinstance(self._party, FeedSettings):
+            return True
+        # What differs is a correction, if it comes from someone who may make one.
+        may_correct = ownership.shares(self._party, current, access)
+        return not may_correct or self._look_alike(entry, current)
 
     def _is_repeat(self, entry: CurrentStatus, current: CurrentStatus) -> bool:
         if self._is_fetched_again(entry, current):
@@ -236,7 +237,7 @@ class Submission:
             entry.source.id = batch.next_revision()
             batch.reports.append((entry.source, self._raw))
         if current and _dated_by_us(entry) and entry.as_of < current.as_of <= self._no_later_than:
-            entry = replace(entry, as_of=current.as_of).rendered()  # Later, in the same second.
+            entry = replace(entry, as_of=current.as_of)  # Later, in the same second.
         batch.history.append(entry)
         fetched = current.fetched if current else None
         if digest := self._digest(entry):
@@ -282,7 +283,7 @@ class Submission:
 
 
 def _with_refusal(entry: CurrentStatus, refused: datetime | None) -> CurrentStatus:
-    return replace(entry, marks=replace(entry.marks, refused=refused)).rendered()
+    return replace(entry, marks=replace(entry.marks, refused=refused))
 
 
 def _dated_by_us(entry: CurrentStatus) -> bool:

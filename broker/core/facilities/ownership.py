@@ -2,9 +2,9 @@
 
 from broker.config.settings import Reporter
 from broker.core.access import Access
-from broker.core.commit.changes import CurrentStatus
 from broker.model import Organization
 from broker.model.scope import globs
+from broker.model.status import CurrentStatus
 
 
 def may_replace(

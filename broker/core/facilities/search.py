@@ -6,10 +6,10 @@ from datetime import datetime
 from operator import attrgetter
 from typing import NamedTuple
 
-from broker.core.commit.changes import CurrentStatus
 from broker.model import Address, Value
 from broker.model.availability import Availability, EdState, availability, ed_state
 from broker.model.scope import Scope, distance_km
+from broker.model.status import CurrentStatus
 
 Rank = tuple[float, str, str]  # Distance, name and id: a place in the order.
 _SORTED_BY = 100  # Characters of a name, as a rank has to fit in a URL.

@@ -10,8 +10,10 @@ from broker.formats.hl7v2.escapes import NULL, escape, unescape
 from broker.formats.hl7v2.header import is_enhanced, reply_version
 from broker.formats.hl7v2.sender import Sender
 from broker.model.query import Header
+from broker.model.reading import Receipt
 
 ACCEPTED = ("AA", "CA")
+_LISTED_WARNINGS = 20
 CODES = (*ACCEPTED, "AE", "AR", "CE", "CR")
 _NOT_FOR_US = range(Code.UNSUPPORTED_MESSAGE_TYPE, Code.UNSUPPORTED_VERSION_ID + 1)
 # MSH-8 is empty, nothing follows MSH-12, and there is no segment but MSA.
@@ -137,3 +139,12 @@ def _fitted(text: str, length: int) -> str:
         escaped = escape(text[:kept]) + "..."
         kept -= max((len(escaped) - length) // 5, 1)
     return escaped
+
+
+def problems_of(receipt: Receipt) -> list[Problem]:
+    """The ERR segments of a report's ACK: every refusal, and the first warnings."""
+    problems = [Problem(str(finding), finding.code) for finding in receipt.refused]
+    problems += [Problem(str(w), w.code, "W") for w in receipt.warnings[:_LISTED_WARNINGS]]
+    if (more := len(receipt.warnings) - _LISTED_WARNINGS) > 0:
+        problems.append(Problem(f"and {more} more warnings", Code.MESSAGE_ACCEPTED, "W"))
+    return problems

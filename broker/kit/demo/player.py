@@ -1,23 +1,23 @@
-"""Reports a region to a broker as hospitals would: in HAVE XML, through `ingest`."""
+"""Reports a region to a broker as hospitals would: in HAVE XML, through the inbox."""
 
 import asyncio
 from collections.abc import Sequence
-from contextlib import AsyncExitStack
 from datetime import UTC, datetime, timedelta
 
 from msgspec.structs import replace
 
 from broker import logs
-from broker.app import Broker
+from broker.app import Broker, open_core
 from broker.config.settings import Config, Reporter
 from broker.config.units import MLLP_PORT
-from broker.core.hub import Hub
+from broker.core.clock import Clock
+from broker.core.facilities.current import Facilities
 from broker.errors import Refusal
 from broker.formats.have import v2
+from broker.inbox import Inbox
 from broker.kit.demo.places import SILENT
 from broker.kit.demo.region import STEP, Region
 from broker.model import Facility, Organization, OrganizationName, Report
-from broker.store import open_store
 
 # No client can have this name, so the demo owns no id, and anyone may report any of them.
 _PARTY = Reporter.model_construct(name="(demo)")
@@ -33,24 +33,21 @@ class Player:
         """Stores the whole region, for a broker that has yet to start."""
         facilities = self._region.facilities
         logs.info("demo.filling", facilities=len(facilities))
-        async with AsyncExitStack() as stack:
-            store = await open_store(config.db, config.mode)
-            stack.push_async_callback(store.close)
-            hub = Hub(config, store)
-            stack.push_async_callback(hub.stop)
-            await hub.start()
+        async with open_core(config, Clock()) as core:
             for start in range(0, len(facilities), _BATCH):
-                await _report(hub, facilities[start : start + _BATCH])
+                batch = facilities[start : start + _BATCH]
+                await _report(batch, core.inbox, core.facilities, config)
 
     async def play(self, broker: Broker) -> None:
         print(_welcome(broker, self._region), flush=True)
+        inbox, held = broker.core.inbox, broker.core.facilities
         while True:
             await asyncio.sleep(self._pause)
             for facility, story in self._region.step():
                 if story:
                     logs.info("demo.event", facility=facility.id, story=story)
                 try:
-                    await _report(broker.hub, [facility])
+                    await _report([facility], inbox, held, broker.config)
                 except Refusal as refusal:
                     logs.warning("demo.refused", reason=str(refusal))
 
@@ -63,14 +60,16 @@ def document(facilities: Sequence[Facility], overdue_after: float) -> bytes:
     return v2.write(Report("en", _REPORTER, facilities=tuple(dated)))
 
 
-async def _report(hub: Hub, facilities: Sequence[Facility]) -> None:
+async def _report(
+    facilities: Sequence[Facility], inbox: Inbox, held: Facilities, config: Config
+) -> None:
     """Leaves out what someone else has reported: it is theirs from then on."""
-    latest = hub.facilities.entries
+    latest = held.by_id
     ours = [
         f for f in facilities if f.id not in latest or latest[f.id].source.sender == _PARTY.name
     ]
     if ours:
-        receipt = await hub.ingest(document(ours, hub.config.overdue_after), _PARTY)
+        receipt = await inbox.receive(document(ours, config.overdue_after), _PARTY)
         if receipt.refused:
             logs.warning("demo.refused", reason=receipt.reason)
 

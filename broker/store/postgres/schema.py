@@ -50,5 +50,12 @@ MIGRATIONS = {
         ALTER TABLE facilities ADD COLUMN fetched text NOT NULL DEFAULT 'null';
         ALTER TABLE reports ADD COLUMN body_in bigint;
         CREATE INDEX ON reports (body_in) WHERE body_in IS NOT NULL;
+        CREATE TABLE documents (
+            kind text, id text, revision bigint NOT NULL, subject text NOT NULL, finished float8,
+            logged integer NOT NULL, body text NOT NULL, PRIMARY KEY (kind, id)
+        );
+        CREATE INDEX ON documents (logged, revision);
+        CREATE INDEX ON documents (kind, subject, revision);
+        CREATE INDEX ON documents (finished);
     """,
 }

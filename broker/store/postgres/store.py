@@ -132,7 +132,7 @@ def _lock(db: Session, since: int) -> Changes:
             missed.revision = latest
             return missed
         if latest - missed.revision < _FAR_BEHIND:
-            missed.extend(queries.rendered(queries.read_changes(db, missed.revision)))
+            missed.extend(queries.read_changes(db, missed.revision))
             return missed
         db.execute("ROLLBACK")
         missed.extend(queries.snapshot(db, missed.revision))

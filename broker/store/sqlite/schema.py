@@ -6,7 +6,7 @@ migrations = Migrations("have-broker")
 
 
 def _create(db: Database, name: str, pk: str | tuple[str, ...], **columns: type) -> None:
-    db.create_table(name, columns, pk=pk, not_null=set(columns) - {"ended", "body_id"})
+    db.create_table(name, columns, pk=pk, not_null=set(columns) - {"ended", "body_id", "finished"})
 
 
 @migrations(name="0001_initial")
@@ -17,7 +17,7 @@ def _initial(db: Database) -> None:
     _create(
         db, "facilities", "id",
         id=str, revision=int, report_id=int, owner=str, as_of=str, overdue=int,
-        filter_values=str, former=str, document=str,
+        traits=str, former=str, document=str,
     )  # fmt: skip
     _create(
         db, "history", ("facility_id", "as_of", "report_id"),
@@ -46,3 +46,9 @@ def _parts(db: Database) -> None:
     # Of the reports that came in one input, the first holds it in `body`, and the rest name that.
     db.execute("ALTER TABLE reports ADD COLUMN body_in INTEGER")
     db.execute("CREATE INDEX idx_reports_body_in ON reports (body_in) WHERE body_in IS NOT NULL")
+    _create(
+        db, "documents", ("kind", "id"),
+        kind=str, id=str, revision=int, subject=str, finished=float, logged=int, body=str,
+    )  # fmt: skip
+    for columns in (["logged", "revision"], ["kind", "subject", "revision"], ["finished"]):
+        db.table("documents").create_index(columns)

@@ -6,12 +6,20 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Depends, HTTPException, Path, Query, Response
 
 from broker.config.settings import Client
-from broker.core.commit.changes import Outcome, RecordedMessage
+from broker.core.access import Access
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import MessageFilter
-from broker.core.delivery.health import subscription_statuses
-from broker.core.hub import Hub
+from broker.core.delivery.health import DeliveryHealth
+from broker.core.delivery.requests import SubscriptionRequests
+from broker.core.delivery.subscriptions import Subscriptions
+from broker.core.unattended import Unattended
+from broker.model.messages import Outcome, RecordedMessage
 from broker.web.api.messages import MessageSummary, decoded
-from broker.web.auth.guard import Admin, FullAdmin, TheHub
+from broker.web.api.subscriptions import subscription_status
+from broker.web.auth.guard import Admin, FullAdmin
+from broker.web.given import Given
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
@@ -21,29 +29,37 @@ _Text = Annotated[str | None, Query(pattern=r"^[^\x00]*$")]
 
 
 @router.get("/subscriptions")
-async def list_subscriptions(hub: TheHub, admin: Admin) -> Json:
-    statuses = await subscription_statuses(hub)
+async def list_subscriptions(
+    health: Given[DeliveryHealth], access: Given[Access], clock: Given[Clock], admin: Admin
+) -> Json:
+    statuses = [subscription_status(*each, access, clock.time()) for each in await health.of_all()]
     return Json([status for status in statuses if _only(admin) in (None, status.client)])
 
 
 @router.delete("/subscriptions/{id}", status_code=204)
-async def cancel_subscription(id: str, hub: TheHub, admin: Admin) -> Response:
-    await hub.committer.refresh()
-    subscriber = hub.subscriptions.active.get(id)
+async def cancel_subscription(
+    id: str,
+    committer: Given[Committer],
+    subscriptions: Given[Subscriptions],
+    requests: Given[SubscriptionRequests],
+    admin: Admin,
+) -> Response:
+    await committer.refresh()
+    subscriber = subscriptions.active.get(id)
     if subscriber is None or _only(admin) not in (None, subscriber.subscription.client):
         raise HTTPException(404, "no such subscription")
-    await hub.cancel(id)
+    await requests.cancel(id)
     return Response(status_code=204)
 
 
 @router.get("/feeds")
-async def list_feeds(hub: TheHub, _: FullAdmin) -> Json:
-    return Json(list(hub.feeds.values()))
+async def list_feeds(unattended: Given[Unattended], _: FullAdmin) -> Json:
+    return Json(list(unattended.health.values()))
 
 
 @router.get("/messages")
 async def list_messages(
-    hub: TheHub,
+    record: Given[MessageRecord],
     admin: Admin,
     direction: Literal["in", "out"] | None = None,
     outcome: Outcome | None = None,
@@ -58,25 +74,25 @@ async def list_messages(
     wanted = MessageFilter(
         None, before, direction, outcome, client, subscription, control_id, limit
     )
-    return Json([MessageSummary.of(*found) for found in await hub.recorder.find(wanted)])
+    return Json([MessageSummary.of(*found) for found in await record.find(wanted)])
 
 
 @router.get("/messages/{id}")
-async def get_message(id: _MessageId, hub: TheHub, admin: Admin) -> Json:
+async def get_message(id: _MessageId, record: Given[MessageRecord], admin: Admin) -> Json:
     """As text, with an RTB's rows under their column names, and an ORU's XML unpacked."""
-    record = await find_message(id, hub, admin)
-    return Json(await asyncio.to_thread(decoded, id, record))
+    message = await find_message(id, record, admin)
+    return Json(await asyncio.to_thread(decoded, id, message))
 
 
 @router.get("/messages/{id}/raw")
-async def get_raw_message(id: _MessageId, hub: TheHub, admin: Admin) -> Response:
+async def get_raw_message(id: _MessageId, record: Given[MessageRecord], admin: Admin) -> Response:
     """The bytes as they were on the wire, less any credentials, up to 1 MiB."""
-    record = await find_message(id, hub, admin)
-    return Response(record.head + record.body, media_type="application/octet-stream")
+    message = await find_message(id, record, admin)
+    return Response(message.head + message.body, media_type="application/octet-stream")
 
 
-async def find_message(id: int, hub: Hub, admin: Client) -> RecordedMessage:
-    if found := await hub.recorder.find(MessageFilter(id=id, client=_only(admin))):
+async def find_message(id: int, record: MessageRecord, admin: Client) -> RecordedMessage:
+    if found := await record.find(MessageFilter(id=id, client=_only(admin))):
         return found[0][1]
     raise HTTPException(404, "no such message")
 

@@ -2,11 +2,11 @@
 
 from datetime import datetime
 
-from broker.core.commit.changes import HistoryEntry
 from broker.core.facilities.totals import AreaTotal, Total
 from broker.model import Facility, Report, Value
 from broker.model.availability import Availability, EdState
 from broker.model.marks import Marks
+from broker.model.status import HistoryEntry
 
 
 class FacilityStatus(Facility, frozen=True, kw_only=True):

@@ -3,21 +3,25 @@
 import asyncio
 import hashlib
 import uuid
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Header, HTTPException, Query, Response
 from msgspec.structs import replace
 
-from broker.core.commit.changes import CurrentStatus, by_source
-from broker.core.hub import Hub
+from broker.config.settings import Config
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.facilities.current import Facilities
 from broker.formats import exports, inputs
 from broker.formats.have import v2
 from broker.formats.have.envelopes import write_de
 from broker.formats.hl7v2.z08.queries import read_circle
-from broker.model import mixing
+from broker.model import Report, mixing
 from broker.model.scope import Scope
-from broker.web.auth.guard import Reader, TheHub
+from broker.model.status import CurrentStatus, by_source
+from broker.web.auth.guard import Reader
+from broker.web.given import Given
 from broker.web.parameters import no_stray_parameters
 
 router = APIRouter()
@@ -45,36 +49,48 @@ async def _scope(
 Filters = Annotated[Scope, Depends(_scope)]
 
 
-def current_entries(hub: Hub, scope: Scope) -> list[CurrentStatus]:
+def current_statuses(
+    facilities: Facilities, committer: Committer, scope: Scope
+) -> list[CurrentStatus]:
     """For the formats that cannot say that newer reports are being refused."""
-    if hub.committer.failure:
+    if committer.failure:
         raise HTTPException(503, "the broker cannot store reports, so its status may be old")
-    return [hub.facilities.entries[id] for id in hub.facilities.in_scope(scope)]
+    return [facilities.by_id[id] for id in facilities.in_scope(scope)]
 
 
 @router.get("/api/have", response_class=Response, dependencies=[Depends(no_stray_parameters)])
 async def get_have(
-    hub: TheHub,
+    facilities: Given[Facilities],
+    committer: Given[Committer],
+    config: Given[Config],
+    identity: Given[Report],
+    clock: Given[Clock],
     scope: Filters,
     envelope: Annotated[Envelope | None, Query(description="EDXL-DE 1.0 or 2.0")] = None,
     if_none_match: Annotated[str, Header()] = "",
 ) -> Response:
     """Current status as HAVE 2.0 XML."""
-    entries = current_entries(hub, scope)
-    state = [(entry.revision, entry.source.received) for entry in entries]
+    statuses = current_statuses(facilities, committer, scope)
+    state = [(status.revision, status.source.received) for status in statuses]
     tag = f'W/"{hashlib.sha256(repr((envelope, state)).encode()).hexdigest()[:24]}"'
     if tag in map(str.strip, if_none_match.split(",")):
         return Response(status_code=304, headers={"ETag": tag})
-    document = await asyncio.to_thread(_document, hub, entries, envelope)
+    document = await asyncio.to_thread(_document, statuses, envelope, config, identity, clock.now())
     return Response(document, media_type="application/xml", headers={"ETag": tag})
 
 
-def _document(hub: Hub, entries: list[CurrentStatus], envelope: Envelope | None) -> bytes:
-    groups = by_source(entries)
-    opening = groups[0][0] if len(groups) == 1 else mixing.for_a_broker(groups, hub.identity)
-    report = replace(opening, facilities=tuple(entry.facility for entry in entries))
-    report = exports.with_marks(report, {entry.id: entry.marks for entry in entries})
-    drill = hub.config.mode == "drill"
+def _document(
+    statuses: list[CurrentStatus],
+    envelope: Envelope | None,
+    config: Config,
+    identity: Report,
+    now: datetime,
+) -> bytes:
+    groups = by_source(statuses)
+    opening = groups[0][0] if len(groups) == 1 else mixing.for_a_broker(groups, identity)
+    report = replace(opening, facilities=tuple(status.facility for status in statuses))
+    report = exports.with_marks(report, {status.id: status.marks for status in statuses})
+    drill = config.mode == "drill"
     if drill:
         report = inputs.marked_as_drill(report)
     if envelope is None:
@@ -82,8 +98,8 @@ def _document(hub: Hub, entries: list[CurrentStatus], envelope: Envelope | None)
     return write_de(
         [v2.build(report)],
         version="1.0" if envelope == "de1" else "2.0",
-        sender=hub.config.organization.id,
-        sent=datetime.now(UTC),
+        sender=config.organization.id,
+        sent=now,
         distribution_id=str(uuid.uuid4()),
         drill=drill,
     )

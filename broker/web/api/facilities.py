@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -9,27 +10,39 @@ from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from msgspec.structs import asdict
 from pydantic import AwareDatetime
 
-from broker.config.settings import Client
-from broker.core.commit.changes import CurrentStatus, HistoryEntry
+from broker.config.settings import Client, Config
+from broker.core.commit.committer import Committer
+from broker.core.commit.store import Store
 from broker.core.facilities import totals
+from broker.core.facilities.current import Facilities
 from broker.core.facilities.search import Listing, Rank, following, ranked
-from broker.core.hub import Hub
 from broker.model.availability import availability
 from broker.model.marks import NO_MARKS
+from broker.model.status import CurrentStatus, HistoryEntry
 from broker.web.api import answers
-from broker.web.api.searching import TheDirectory, Wanted
+from broker.web.api.searching import Directory, Wanted
 from broker.web.api.spreadsheet import history_csv
-from broker.web.auth.guard import Reader, TheHub
+from broker.web.auth.guard import Reader
+from broker.web.given import Given
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
 router = APIRouter(prefix="/api", dependencies=[Depends(no_stray_parameters)])
+_Ask = Callable[[], dict[str, Any]]
+
+
+async def _caveats(config: Given[Config], committer: Given[Committer]) -> _Ask:
+    """The caveats are read when the answer is made, which may be after a wait."""
+    return lambda: {"drill": config.mode == "drill", "store_failing": bool(committer.failure)}
+
+
+_Caveats = Annotated[_Ask, Depends(_caveats)]
 
 
 @router.get("/facilities")
 async def list_facilities(
-    hub: TheHub,
-    directory: TheDirectory,
+    caveats: _Caveats,
+    directory: Given[Directory],
     search: Wanted,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     after: Annotated[str, Query(description="The `next` of the page before")] = "",
@@ -42,27 +55,27 @@ async def list_facilities(
         rest = following(hits, start)
         facilities = [
             answers.FacilityStatus(
-                **_status(hit.listing),
+                **_fields(hit.listing),
                 distance_km=round(hit.rank[0], 3) if search.scope.near else None,
             )
             for hit in rest[:limit]
         ]
         cursor = _cursor(rest[limit - 1].rank) if len(rest) > limit else None
-        return Json(answers.FacilityPage(facilities, len(hits), cursor, **_caveats(hub)))
+        return Json(answers.FacilityPage(facilities, len(hits), cursor, **caveats()))
 
     return await directory.consult(("list", search, limit, start), answer)
 
 
 @router.get("/totals")
 async def get_totals(
-    hub: TheHub, directory: TheDirectory, search: Wanted, by: totals.Level | None = None
+    caveats: _Caveats, directory: Given[Directory], search: Wanted, by: totals.Level | None = None
 ) -> Json:
     """Free beds by service code. Overdue, not OK and unknown are counted apart, not added."""
 
     def answer(listings: list[Listing]) -> Json:
         found = list(filter(search.matches, listings))
         areas = totals.by_area(found, by) if by else ()
-        return Json(answers.Totals(totals.total(found), areas, **_caveats(hub)))
+        return Json(answers.Totals(totals.total(found), areas, **caveats()))
 
     return await directory.consult(("totals", search, by), answer)
 
@@ -71,8 +84,11 @@ async def get_totals(
 async def get_history(
     id: str,
     request: Request,
-    hub: TheHub,
-    directory: TheDirectory,
+    config: Given[Config],
+    store: Given[Store],
+    facilities: Given[Facilities],
+    caveats: _Caveats,
+    directory: Given[Directory],
     client: Reader,
     since: AwareDatetime | None = None,
     limit: Annotated[int, Query(ge=1, le=10_000)] = 100,
@@ -81,32 +97,38 @@ async def get_history(
     """The facility's reports, newest first."""
     if not request.scope["raw_path"].endswith(b"/history"):
         # Routes match the decoded path, and this slash was escaped: it is part of an id.
-        return await get_facility(f"{id}/history", hub, directory, client)
-    found = await hub.store.history(_entry(id, hub, client).id, since, limit + 1)
-    drill = hub.config.mode == "drill"
+        return await get_facility(f"{id}/history", facilities, caveats, directory, client)
+    found = await store.history(_visible(id, facilities, client).id, since, limit + 1)
+    drill = config.mode == "drill"
     if format == "json":
         return await asyncio.to_thread(_history, found[:limit], len(found) > limit, drill)
-    table = await asyncio.to_thread(history_csv, found[:limit], hub.config.mode)
+    table = await asyncio.to_thread(history_csv, found[:limit], config.mode)
     name = f"history-newest-{limit}-only" if len(found) > limit else "history"
     headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
     return Response(table, media_type="text/csv", headers=headers)
 
 
 @router.get("/facilities/{id:path}")
-async def get_facility(id: str, hub: TheHub, directory: TheDirectory, client: Reader) -> Json:
-    entry = _entry(id, hub, client)
-    status = _status(directory.listing(entry))
-    return Json(answers.FacilityDetail(**status, report=entry.source.header, **_caveats(hub)))
+async def get_facility(
+    id: str,
+    facilities: Given[Facilities],
+    caveats: _Caveats,
+    directory: Given[Directory],
+    client: Reader,
+) -> Json:
+    status = _visible(id, facilities, client)
+    fields = _fields(directory.listing(status))
+    return Json(answers.FacilityDetail(**fields, report=status.source.header, **caveats()))
 
 
-def _entry(id: str, hub: Hub, client: Client) -> CurrentStatus:
-    entry = hub.facilities.entries.get(id)
-    if entry is None or not client.covers(id):
+def _visible(id: str, facilities: Facilities, client: Client) -> CurrentStatus:
+    status = facilities.by_id.get(id)
+    if status is None or not client.covers(id):
         raise HTTPException(404, "no such facility")
-    return entry
+    return status
 
 
-def _status(listing: Listing) -> dict[str, Any]:
+def _fields(listing: Listing) -> dict[str, Any]:
     marks = listing.entry.marks
     return asdict(listing.entry.facility) | {
         "overdue": listing.overdue,
@@ -115,10 +137,6 @@ def _status(listing: Listing) -> dict[str, Any]:
         "ed": listing.ed,
         "availability": tuple(listing.beds.values()),
     }
-
-
-def _caveats(hub: Hub) -> dict[str, Any]:
-    return {"drill": hub.config.mode == "drill", "store_failing": bool(hub.committer.failure)}
 
 
 def _history(found: list[HistoryEntry], more: bool, drill: bool) -> Json:

@@ -8,7 +8,6 @@ from typing import Literal, Self
 from msgspec import Struct, field
 from msgspec.structs import astuple
 
-from broker.core.commit.changes import Outcome, RecordedMessage
 from broker.core.commit.message_record import KEPT_BYTES
 from broker.errors import Refusal
 from broker.formats.have.document import without_mark
@@ -17,6 +16,7 @@ from broker.formats.hl7v2.escapes import unescape
 from broker.formats.hl7v2.z08 import tables
 from broker.formats.inputs import header_of
 from broker.formats.profile import LABEL_COLUMN
+from broker.model.messages import Outcome, RecordedMessage
 
 MAX_ROWS = 2000
 

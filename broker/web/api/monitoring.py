@@ -1,24 +1,27 @@
 """Health checks and Prometheus metrics. Counts are read when scraped, so pushes pay nothing."""
 
-import time
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Depends, Response
 from prometheus_client import CONTENT_TYPE_LATEST, PROCESS_COLLECTOR, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from broker.core.hub import Hub
-from broker.web.auth.guard import FullAdmin, TheHub
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.commit.message_record import MessageRecord
+from broker.core.delivery.subscriptions import Subscriptions
+from broker.core.facilities.current import Facilities
+from broker.core.unattended import Unattended
+from broker.network.buffers import Buffers
+from broker.network.counts import MllpCounts
+from broker.web.auth.guard import FullAdmin
+from broker.web.given import Given
 from broker.web.responses import Json
 
 router = APIRouter()
-_EVENTS = {
-    "facility_changes": "Changes to facilities",
-    "connections": "MLLP connections accepted",
-    "empty_connections": "MLLP connections that closed without a message",
-    "stray_bytes": "Bytes skipped between MLLP frames",
-}
 
 
 @router.get("/healthz")
@@ -28,46 +31,59 @@ async def healthz() -> Json:
 
 
 @router.get("/readyz")
-async def readyz(hub: TheHub) -> Json:
+async def readyz(committer: Given[Committer]) -> Json:
     """The broker can store reports. 503 when it cannot."""
-    if hub.committer.failure:
+    if committer.failure:
         return Json({"status": "the store is failing"}, 503)
     return Json({"status": "ready"})
 
 
-@router.get("/metrics")
-async def metrics(hub: TheHub, _: FullAdmin) -> Response:
-    return Response(generate_latest(_Collector(hub)), media_type=CONTENT_TYPE_LATEST)
-
-
-class _Collector:
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
+@dataclass
+class _Metrics:
+    committer: Given[Committer]
+    facilities: Given[Facilities]
+    subscriptions: Given[Subscriptions]
+    unattended: Given[Unattended]
+    record: Given[MessageRecord]
+    buffers: Given[Buffers]
+    counts: Given[MllpCounts]
+    clock: Given[Clock]
 
     def collect(self) -> Iterator[Metric]:
-        hub = self._hub
-        entries = hub.facilities.entries.values()
+        statuses, counts = self.facilities.by_id.values(), self.counts
         gauges = {
-            "store_up": ("Whether the store takes writes", not hub.committer.failure),
-            "facilities": ("Facilities known", len(entries)),
-            "facilities_overdue": ("Overdue facilities", sum(entry.overdue for entry in entries)),
-            "read_buffer_bytes": ("Bytes received and not yet answered", hub.buffers.used),
+            "store_up": ("Whether the store takes writes", not self.committer.failure),
+            "facilities": ("Facilities known", len(statuses)),
+            "facilities_overdue": (
+                "Overdue facilities",
+                sum(status.overdue for status in statuses),
+            ),
+            "read_buffer_bytes": ("Bytes received and not yet answered", self.buffers.used),
         }
         for name, (text, value) in gauges.items():
             yield GaugeMetricFamily(f"have_{name}", text, value)
-        for name, text in _EVENTS.items():
-            yield CounterMetricFamily(f"have_{name}", text, hub.events[name])
+        counters = {
+            "facility_changes": ("Changes to facilities", self.facilities.changes),
+            "connections": ("MLLP connections accepted", counts.connections),
+            "empty_connections": (
+                "MLLP connections that closed without a message",
+                counts.empty_connections,
+            ),
+            "stray_bytes": ("Bytes skipped between MLLP frames", counts.stray_bytes),
+        }
+        for name, (text, value) in counters.items():
+            yield CounterMetricFamily(f"have_{name}", text, value)
         yield CounterMetricFamily(
-            "have_records_dropped", "Unrecorded messages", hub.recorder.dropped
+            "have_records_dropped", "Unrecorded messages", self.record.dropped
         )
         messages = CounterMetricFamily("have_messages", "Messages", labels=["direction", "outcome"])
-        for labels, count in hub.recorder.counts.items():
+        for labels, count in self.record.counts.items():
             messages.add_metric(labels, count)
         yield messages
         feeds = GaugeMetricFamily(
             "have_feed_up", "Whether a feed's last try worked", labels=["feed"]
         )
-        for feed in hub.feeds.values():
+        for feed in self.unattended.health.values():
             if feed.state in ("ok", "failing"):
                 feeds.add_metric([feed.name], feed.state == "ok")
         yield feeds
@@ -75,14 +91,14 @@ class _Collector:
         yield from PROCESS_COLLECTOR.collect()
 
     def _subscriptions(self) -> Iterator[Metric]:
-        now = time.time()
+        now = self.clock.time()
         states: Counter[tuple[str, str]] = Counter()
         lags: dict[str, float] = {}
-        for subscriber in self._hub.subscriptions.active.values():
+        for subscriber in self.subscriptions.active.values():
             client = subscriber.subscription.client
-            states[client, subscriber.state] += 1
-            if subscriber.channel and not subscriber.deferred:
-                since = subscriber.progress.outstanding().since or now
+            states[client, subscriber.state.shown_as] += 1
+            if subscriber.channel and not subscriber.state.is_deferred:
+                since = subscriber.state.outstanding().since or now
                 lags[client] = max(lags.get(client, 0), now - since)
         count = GaugeMetricFamily("have_subscriptions", "Subscriptions", labels=["client", "state"])
         for labels, number in states.items():
@@ -92,3 +108,8 @@ class _Collector:
         for client, seconds in lags.items():
             lag.add_metric([client], seconds)
         yield from (count, lag)
+
+
+@router.get("/metrics")
+async def metrics(collector: Annotated[_Metrics, Depends()], _: FullAdmin) -> Response:
+    return Response(generate_latest(collector), media_type=CONTENT_TYPE_LATEST)

@@ -2,15 +2,16 @@
 
 import asyncio
 from collections.abc import Callable, Hashable
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Annotated
 
-from fastapi import Depends, Query, Request
+from fastapi import Depends, Query
 
-from broker.core.commit.changes import CurrentStatus
+from broker.core.clock import Clock
+from broker.core.facilities.current import Facilities
 from broker.core.facilities.search import Listing, Listings, Search, folded
-from broker.core.hub import Hub
 from broker.model.availability import EdState
+from broker.model.status import CurrentStatus
 from broker.web.api.export import Filters
 from broker.web.responses import Json
 
@@ -40,8 +41,8 @@ Wanted = Annotated[Search, Depends(_search)]
 class Directory:
     """Work on all facilities takes milliseconds, so it runs beside the loop, one job at a time."""
 
-    def __init__(self, hub: Hub) -> None:
-        self._hub = hub
+    def __init__(self, overdue_after: float, facilities: Facilities, clock: Clock) -> None:
+        self._overdue_after, self._facilities, self._clock = overdue_after, facilities, clock
         self._listings = Listings()
         self._turn = asyncio.Lock()
         self._waiting: dict[Hashable, asyncio.Task[Json]] = {}
@@ -52,23 +53,15 @@ class Directory:
             self._waiting[question] = asyncio.create_task(self._answer(question, work))
         return await asyncio.shield(self._waiting[question])
 
-    def listing(self, entry: CurrentStatus) -> Listing:
-        return self._listings.of([entry], self._overdue_before())[0]
+    def listing(self, status: CurrentStatus) -> Listing:
+        return self._listings.of([status], self._overdue_before())[0]
 
     async def _answer(self, question: Hashable, work: Work) -> Json:
         async with self._turn:
             del self._waiting[question]  # Whoever asks from now on may know of a later change.
-            entries = list(self._hub.facilities.entries.values())
+            statuses = list(self._facilities.by_id.values())
             before = self._overdue_before()
-            return await asyncio.to_thread(lambda: work(self._listings.of(entries, before)))
+            return await asyncio.to_thread(lambda: work(self._listings.of(statuses, before)))
 
     def _overdue_before(self) -> datetime:
-        return datetime.now(UTC) - timedelta(seconds=self._hub.config.overdue_after)
-
-
-async def _directory(request: Request) -> Directory:
-    directory: Directory = request.app.state.directory
-    return directory
-
-
-TheDirectory = Annotated[Directory, Depends(_directory)]
+        return self._clock.now() - timedelta(seconds=self._overdue_after)

@@ -5,8 +5,8 @@ import io
 from collections.abc import Iterable
 from datetime import UTC
 
-from broker.core.commit.changes import HistoryEntry
 from broker.model import Beds, Service, Status, Text
+from broker.model.status import HistoryEntry
 
 COLUMNS = (
     *("as_of", "received", "mode", "facility_id", "facility_name", "facility_is_ok", "ed_traffic"),

@@ -11,12 +11,12 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from broker.config.settings import Client, Role
+from broker.config.settings import Client, Config, Role
 from broker.core.access import Access
-from broker.core.hub import Hub
 from broker.errors import Unavailable
 from broker.network.room import Use
 from broker.web.auth import cookies
+from broker.web.given import Given
 from broker.web.proxies import origin_of
 
 _PROBES = ("/healthz", "/readyz")
@@ -28,14 +28,6 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
-
-
-async def _hub(request: Request) -> Hub:
-    hub: Hub = request.app.state.hub
-    return hub
-
-
-TheHub = Annotated[Hub, Depends(_hub)]
 
 
 @dataclass(frozen=True)
@@ -54,8 +46,11 @@ class Credentials:
         """The caller, if it has any of these roles."""
         client = self.client(access)
         if client is None:
-            problem = "the login has ended" if self.cookie else _NO_TOKEN
-            problem = "the token is not known" if self.token else problem
+            problem = _NO_TOKEN
+            if self.token:
+                problem = "the token is not known"
+            elif self.cookie:
+                problem = "the login has ended"
             raise HTTPException(401, problem, {"WWW-Authenticate": "Bearer"})
         if client.roles.isdisjoint(roles):
             wanted = " or ".join(roles)
@@ -63,8 +58,8 @@ class Credentials:
         return client
 
 
-async def _credentials(request: Request, hub: TheHub, bearer: _Bearer) -> Credentials:
-    cookie = request.cookies.get(cookies.name(hub.config), "")
+async def _credentials(request: Request, config: Given[Config], bearer: _Bearer) -> Credentials:
+    cookie = request.cookies.get(cookies.name(config), "")
     return Credentials(bearer.credentials if bearer else "", cookie)
 
 
@@ -79,12 +74,12 @@ def claim_place(request: Request, use: Use, client: Client) -> None:
         raise HTTPException(503, str(refusal), {"Connection": "close"}) from None
 
 
-def _with_role(role: Role) -> Callable[[Request, Hub, Credentials], Awaitable[Client]]:
-    async def check(request: Request, hub: TheHub, shown: Shown) -> Client:
+def _with_role(role: Role) -> Callable[[Request, Access, Credentials], Awaitable[Client]]:
+    async def check(request: Request, access: Given[Access], shown: Shown) -> Client:
         if role == "publish":
             # A screen that is left logged in must not be a way to report.
             shown = Credentials(shown.token)
-        client = shown.require(hub.access, role)
+        client = shown.require(access, role)
         # Operators share the publishers' room, as they must be able to see why a broker is full.
         claim_place(request, "reader" if role == "subscribe" else "publisher", client)
         return client
@@ -110,9 +105,13 @@ class BrowserGuard:
     """Stops other sites' pages from using a visitor's browser to reach the broker."""
 
     def __init__(
-        self, app: ASGIApp, hub: Hub, errors: Callable[[str], Callable[[int, str], ASGIApp]]
+        self,
+        app: ASGIApp,
+        config: Config,
+        access: Access,
+        errors: Callable[[str], Callable[[int, str], ASGIApp]],
     ) -> None:
-        self._app, self._hub, self._errors = app, hub, errors
+        self._app, self._config, self._access, self._errors = app, config, access, errors
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
@@ -122,8 +121,9 @@ class BrowserGuard:
                     headers.setdefault(name, value)
             await send(message)
 
-        problem = self._problem(scope) if scope["path"] not in _PROBES else ""
-        app = self._errors(scope["path"])(403, problem) if problem else self._app
+        app = self._app
+        if scope["path"] not in _PROBES and (problem := self._problem(scope)):
+            app = self._errors(scope["path"])(403, problem)
         await app(scope, receive, send_with_headers)
 
     def _problem(self, scope: Scope) -> str:
@@ -136,18 +136,20 @@ class BrowserGuard:
         if origin is not None and site != "same-origin":
             foreign |= not self._is_our_origin(origin.lower(), host)
         follows_a_link = scope["method"] == "GET" and headers.get("sec-fetch-dest") == "document"
-        return "cross-site requests are refused" if foreign and not follows_a_link else ""
+        if foreign and not follows_a_link:
+            return "cross-site requests are refused"
+        return ""
 
     def _is_our_origin(self, origin: str, host: str) -> bool:
-        public_url = self._hub.config.public_url
+        public_url = self._config.public_url
         if public_url and origin == origin_of(public_url):
             return True  # The proxy may have put our own address in the Host header.
         return origin.partition("://")[2] == host
 
     def _is_our_name(self, host: str) -> bool:
-        config = self._hub.config
-        if config.clients and not config.http_hosts:
-            return True  # A rebound name brings no token with it.
+        config = self._config
+        if not self._access.is_open and not config.http_hosts:
+            return True  # A page that rebinds its own name to our address has no token.
         try:
             name = urlsplit(f"//{host}").hostname or ""
             names = ("localhost", config.host, *config.http_hosts)
@@ -158,4 +160,4 @@ class BrowserGuard:
             address = ip_address(name)
         except ValueError:
             return False
-        return address.is_loopback or config.allow_anonymous or bool(config.clients)
+        return address.is_loopback or config.allow_anonymous or not self._access.is_open

@@ -7,17 +7,20 @@ and all data leaves by the ordinary routes, under the ordinary rules.
 import asyncio
 from collections.abc import AsyncGenerator, Collection
 from contextlib import aclosing, suppress
-from datetime import UTC, datetime
-from time import monotonic
+from datetime import datetime
 
 import msgspec
 from fastapi import APIRouter, Request, Response
 from starlette.responses import StreamingResponse
 from starlette.types import Send
 
-from broker.core.commit.changes import CurrentStatus
-from broker.core.hub import Hub
-from broker.web.auth.guard import Credentials, Shown, TheHub, claim_place
+from broker.core.access import Access
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.facilities.current import Facilities
+from broker.model.status import CurrentStatus
+from broker.web.auth.guard import Credentials, Shown, claim_place
+from broker.web.given import Given
 from broker.web.proxies import WAS_HEAD
 
 PATH = "/board/events"
@@ -45,35 +48,42 @@ class _EventStream(StreamingResponse):
 
 
 @router.get(PATH)
-async def events(request: Request, hub: TheHub, shown: Shown) -> Response:
-    claim_place(request, "reader", shown.require(hub.access, "subscribe", "admin"))
+async def events(
+    request: Request,
+    access: Given[Access],
+    facilities: Given[Facilities],
+    committer: Given[Committer],
+    clock: Given[Clock],
+    shown: Shown,
+) -> Response:
+    claim_place(request, "reader", shown.require(access, "subscribe", "admin"))
     if request.scope.get(WAS_HEAD):
         return StreamingResponse(iter(()), media_type=_EventStream.media_type)
-    return _EventStream(_pulses(hub, shown), headers={"X-Accel-Buffering": "no"})
+    pulses = _pulses(access, facilities, committer, clock, shown)
+    return _EventStream(pulses, headers={"X-Accel-Buffering": "no"})
 
 
-async def _pulses(hub: Hub, shown: Credentials) -> AsyncGenerator[bytes, None]:
-    client = shown.client(hub.access)
+async def _pulses(
+    access: Access, facilities: Facilities, committer: Committer, clock: Clock, shown: Credentials
+) -> AsyncGenerator[bytes, None]:
+    client = shown.client(access)
     changed = asyncio.Event()
 
-    def watch(entries: Collection[CurrentStatus]) -> None:
-        if client and "subscribe" in client.roles and any(client.covers(e.id) for e in entries):
+    def watch(statuses: Collection[CurrentStatus]) -> None:
+        if client and "subscribe" in client.roles and any(client.covers(e.id) for e in statuses):
             changed.set()
 
-    hub.watchers.add(watch)
-    try:
+    with facilities.watched(watch):
         failing, changes, due = False, 0, 0.0
         # After a reload the stream just ends: the board must ask again who it is.
-        while client and shown.client(hub.access) == client:
-            if changed.is_set() or failing != bool(hub.committer.failure) or monotonic() >= due:
+        while client and shown.client(access) == client:
+            if changed.is_set() or failing != bool(committer.failure) or clock.monotonic() >= due:
                 changes += changed.is_set()
                 changed.clear()
-                failing, due = bool(hub.committer.failure), monotonic() + HEARTBEAT
-                pulse = Pulse(datetime.now(UTC), changes, failing, HEARTBEAT)
+                failing, due = bool(committer.failure), clock.monotonic() + HEARTBEAT
+                pulse = Pulse(clock.now(), changes, failing, HEARTBEAT)
                 yield b"data: %b\n\n" % msgspec.json.encode(pulse)
                 await asyncio.sleep(_PAUSE)
             with suppress(TimeoutError):
                 async with asyncio.timeout(_GLANCE):
                     await changed.wait()
-    finally:
-        hub.watchers.discard(watch)

@@ -7,12 +7,14 @@ import msgspec
 from fastapi import APIRouter, Depends, Request, Response
 
 from broker.config.settings import Config
+from broker.core.access import Access
 from broker.core.facilities.search import Listing
 from broker.model.availability import is_not_ok
 from broker.model.scope import Scope
-from broker.web.api.searching import TheDirectory, Wanted
+from broker.web.api.searching import Directory, Wanted
 from broker.web.auth import cookies
-from broker.web.auth.guard import Credentials, Shown, TheHub
+from broker.web.auth.guard import Credentials, Shown
+from broker.web.given import Given
 from broker.web.parameters import no_stray_parameters
 from broker.web.proxies import origin_of
 from broker.web.responses import Json
@@ -36,8 +38,8 @@ class Login(msgspec.Struct):
 
 
 @router.get("/session")
-async def get_session(hub: TheHub, shown: Shown) -> Json:
-    client, config = shown.require(hub.access, "subscribe", "admin"), hub.config
+async def get_session(config: Given[Config], access: Given[Access], shown: Shown) -> Json:
+    client = shown.require(access, "subscribe", "admin")
     session = Login(
         client.name,
         sorted(client.roles),
@@ -52,13 +54,15 @@ async def get_session(hub: TheHub, shown: Shown) -> Json:
 
 
 @router.post("/session")
-async def log_in(request: Request, hub: TheHub, shown: Shown) -> Response:
+async def log_in(
+    request: Request, config: Given[Config], access: Given[Access], shown: Shown
+) -> Response:
     """Exchanges a bearer token for a cookie."""
-    client = Credentials(shown.token).require(hub.access, "subscribe", "admin")
+    client = Credentials(shown.token).require(access, "subscribe", "admin")
     response = Response(status_code=204)
-    path, secure = _cookie_scope(request, hub.config)
+    path, secure = _cookie_scope(request, config)
     response.set_cookie(
-        cookies.name(hub.config),
+        cookies.name(config),
         cookies.seal(client, shown.token),
         max_age=_YEAR,
         path=path,
@@ -70,11 +74,11 @@ async def log_in(request: Request, hub: TheHub, shown: Shown) -> Response:
 
 
 @router.delete("/session")
-async def log_out(request: Request, hub: TheHub) -> Response:
+async def log_out(request: Request, config: Given[Config]) -> Response:
     response = Response(status_code=204)
-    path, secure = _cookie_scope(request, hub.config)
+    path, secure = _cookie_scope(request, config)
     response.delete_cookie(
-        cookies.name(hub.config), path=path, secure=secure, httponly=True, samesite="strict"
+        cookies.name(config), path=path, secure=secure, httponly=True, samesite="strict"
     )
     return response
 
@@ -90,7 +94,7 @@ def _cookie_scope(request: Request, config: Config) -> tuple[str, bool]:
 
 
 @router.get("/map", dependencies=[Depends(no_stray_parameters)])
-async def get_map(directory: TheDirectory, search: Wanted, known: str = "") -> Json:
+async def get_map(directory: Given[Directory], search: Wanted, known: str = "") -> Json:
     """Sites seldom change and are sent when they do, so an update costs a byte a facility."""
     bounds = Scope(bounds=search.scope.bounds)
 
@@ -110,11 +114,11 @@ async def get_map(directory: TheDirectory, search: Wanted, known: str = "") -> J
 
 
 def _site(listing: Listing) -> tuple[object, ...]:
-    entry, address = listing.entry, listing.address
+    status, address = listing.entry, listing.address
     return (
-        entry.id,
+        status.id,
         listing.name,
-        entry.filter_values.position,
+        status.filter_values.position,
         address.city,
         address.county,
         address.state,

@@ -1,17 +1,16 @@
 """Takes a batch of Groups, and answers each of its entries."""
 
 from collections.abc import Iterable
-from datetime import UTC, datetime
 from http import HTTPStatus
 
 from broker.config.settings import Client
-from broker.core.facilities.intake import Receipt
-from broker.core.hub import Hub
+from broker.core.clock import Clock
+from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, Code
 from broker.formats.context import Options
 from broker.formats.fhir.groups import reader, updates, writer
 from broker.formats.fhir.resources import Outcome, Response
-from broker.model.reading import Finding, ParsedInput
+from broker.model.reading import Finding, ParsedInput, Receipt
 from broker.web.api.reports import status_of_refused
 
 _ISSUE_TYPES = {
@@ -34,8 +33,8 @@ def failure(status: int, *messages: str) -> Outcome:
 
 
 class Batch:
-    def __init__(self, hub: Hub, client: Client) -> None:
-        self._hub, self._client = hub, client
+    def __init__(self, facilities: Facilities, clock: Clock, client: Client) -> None:
+        self._facilities, self._clock, self._client = facilities, clock, client
         self._parsed = reader.Parsed(ParsedInput())
 
     def read(self, data: bytes, options: Options) -> ParsedInput:
@@ -48,7 +47,7 @@ class Batch:
         self._parsed = reader.parse([bundle], options)
         if self._parsed.fates and all(fate.method == "DELETE" for fate in self._parsed.fates):
             raise ApplicationError(_NO_DELETE, Code.UNSUPPORTED_MESSAGE_TYPE)
-        updates.fit(self._parsed, self._held, datetime.now(UTC))
+        updates.fit(self._parsed, self._held, self._clock.now())
         return self._parsed.reading
 
     def is_refused(self, receipt: Receipt) -> bool:
@@ -82,9 +81,9 @@ class Batch:
 
     def _held(self, id: str) -> updates.Held | None:
         client = self._client
-        entry = self._hub.facilities.entries.get(client.id_prefix + id)
-        if entry and entry.source.sender == client.name and client.covers(entry.id):
-            return updates.Held(entry.reported, entry.source.header, entry.as_of)
+        status = self._facilities.by_id.get(client.id_prefix + id)
+        if status and status.source.sender == client.name and client.covers(status.id):
+            return updates.Held(status.reported, status.source.header, status.as_of)
         return None
 
     def _by_facility(self, findings: Iterable[Finding]) -> dict[str, list[Finding]]:

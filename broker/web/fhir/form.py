@@ -10,6 +10,7 @@ from fastapi import HTTPException, Request, Response
 from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect
 
+from broker.config.settings import Config
 from broker.errors import ApplicationError, TooLarge, quoted
 from broker.formats.unpacking import unpacked
 
@@ -54,7 +55,7 @@ async def _form(request: Request) -> list[tuple[str, str]]:
 async def _body(request: Request) -> bytes:
     body = bytearray()
     try:
-        async with asyncio.timeout(request.app.state.hub.config.limits.frame_timeout):
+        async with asyncio.timeout(request.app.state.collaborators[Config].limits.frame_timeout):
             async for chunk in request.stream():
                 body += chunk
                 if len(body) > MAX_FORM_SIZE:

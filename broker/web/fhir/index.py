@@ -4,11 +4,11 @@ import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from broker.core.commit.changes import CurrentStatus
 from broker.formats.fhir.groups import writer
 from broker.formats.fhir.groups.search import Candidate, Test
 from broker.formats.fhir.groups.tallies import tallies
 from broker.formats.fhir.resources import Group
+from broker.model.status import CurrentStatus
 
 
 class Cursor(NamedTuple):
@@ -36,43 +36,43 @@ class GroupIndex:
 
     def page(
         self,
-        entries: Sequence[CurrentStatus],
+        statuses: Sequence[CurrentStatus],
         wanted: Test,
         start: Cursor,
         size: int,
         *,
         drill: bool,
     ) -> Page:
-        """`entries` are in order of id. A facility is split only if no page could hold it."""
+        """`statuses` are in order of id. A facility is split only if no page could hold it."""
         groups: list[Group] = []
         total, following = 0, None
         with self._lock:
-            candidates = list(map(self._candidates, entries))
-        for entry, own in zip(entries, candidates, strict=True):
+            candidates = list(map(self._candidates, statuses))
+        for status, own in zip(statuses, candidates, strict=True):
             found = [position for position, each in enumerate(own) if wanted(each)]
             total += len(found)
-            if following or not size or entry.id < start.facility:
+            if following or not size or status.id < start.facility:
                 continue
-            found = [position for position in found if (entry.id, position) >= start]
+            found = [position for position in found if (status.id, position) >= start]
             room = size - len(groups)
             if len(found) > room:
                 room = 0 if groups else room
-                following = Cursor(entry.id, found[room] if room else 0)
+                following = Cursor(status.id, found[room] if room else 0)
             if found := found[:room]:
-                reporter = entry.source.header.organization
+                reporter = status.source.header.organization
                 written = writer.groups(
-                    entry.facility, reporter, drill=drill, overdue=entry.overdue
+                    status.facility, reporter, drill=drill, overdue=status.overdue
                 )
                 groups += [written[position] for position in found]
         return Page(groups, total, following)
 
-    def _candidates(self, entry: CurrentStatus) -> list[Candidate]:
-        revision, found = self._known.get(entry.id, (None, []))
-        if revision != entry.revision:
-            manager = writer.manager_id(entry.reported)
+    def _candidates(self, status: CurrentStatus) -> list[Candidate]:
+        revision, found = self._known.get(status.id, (None, []))
+        if revision != status.revision:
+            manager = writer.manager_id(status.reported)
             found = [
-                Candidate(tally, manager, entry.as_of, entry.id)
-                for tally in tallies(entry.reported)
+                Candidate(tally, manager, status.as_of, status.id)
+                for tally in tallies(status.reported)
             ]
-            self._known[entry.id] = entry.revision, found
+            self._known[status.id] = status.revision, found
         return found

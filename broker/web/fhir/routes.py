@@ -8,17 +8,23 @@ from urllib.parse import urlencode
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 
-from broker.core.hub import Hub
+from broker.config.settings import Config
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.facilities.current import Facilities
 from broker.errors import quoted
 from broker.formats.fhir.groups import search, writer
 from broker.formats.fhir.resources import MEDIA_TYPE, encode
 from broker.model.scope import Scope
+from broker.model.status import CurrentStatus
 from broker.web.api import reports
-from broker.web.api.export import Filters, current_entries
-from broker.web.auth.guard import Publisher, Reader, TheHub
+from broker.web.api.export import Filters, current_statuses
+from broker.web.api.receiving import ReportReceiver
+from broker.web.auth.guard import Publisher, Reader
 from broker.web.fhir.batch import Batch, failure
 from broker.web.fhir.form import FormRoute
 from broker.web.fhir.index import Cursor, GroupIndex, Page
+from broker.web.given import Given
 
 router = APIRouter(prefix="/fhir")
 PAGE_SIZE, MAX_PAGE_SIZE = 500, 2000
@@ -57,9 +63,9 @@ State = Annotated[_State, Depends(_state)]
 
 
 @router.get("/metadata", response_class=Fhir)
-async def get_metadata(request: Request, hub: TheHub) -> Fhir:
+async def get_metadata(request: Request, config: Given[Config]) -> Fhir:
     """The CapabilityStatement. FHIR clients ask for it before they log in."""
-    statement = search.capabilities(hub.config.mode, request.app.version, _base(request, hub))
+    statement = search.capabilities(config.mode, request.app.version, _base(request, config))
     return Fhir(encode(statement))
 
 
@@ -67,7 +73,9 @@ async def get_metadata(request: Request, hub: TheHub) -> Fhir:
 @router.get("/Group/", include_in_schema=False)
 async def search_groups(
     request: Request,
-    hub: TheHub,
+    config: Given[Config],
+    facilities: Given[Facilities],
+    committer: Given[Committer],
     scope: Filters,
     state: State,
     count: Annotated[int, Query(alias="_count", ge=0)] = PAGE_SIZE,
@@ -77,11 +85,12 @@ async def search_groups(
     """Bed and Device Groups. /fhir/metadata lists the FHIR search parameters."""
     parameters = request.query_params.multi_items()
     criteria = (pair for pair in parameters if pair[0] not in _NOT_CRITERIA)
-    wanted = search.criteria(criteria, hub.config.timezone)
+    wanted = search.criteria(criteria, config.timezone)
     position, _, facility = cursor.partition(".")
     size = 0 if summary == "count" else min(count, MAX_PAGE_SIZE)
-    page = await _page(hub, state, scope, wanted, Cursor(facility, int(position)), size)
-    base, drill = _base(request, hub), hub.config.mode == "drill"
+    statuses = current_statuses(facilities, committer, scope)
+    page = await _page(config, state, statuses, wanted, Cursor(facility, int(position)), size)
+    base, drill = _base(request, config), config.mode == "drill"
     links = {"self": _search_url(base, parameters)}
     if page.next:
         others = [pair for pair in parameters if pair[0] != "_cursor"]
@@ -102,10 +111,18 @@ router.add_api_route(
 
 
 @router.get("/Group/{id}", response_class=Fhir)
-async def read_group(id: str, hub: TheHub, client: Reader, state: State) -> Fhir:
+async def read_group(
+    id: str,
+    config: Given[Config],
+    facilities: Given[Facilities],
+    committer: Given[Committer],
+    client: Reader,
+    state: State,
+) -> Fhir:
     """One Group, for as long as its facility reports that count."""
     scope = Scope(bounds=client.facilities)
-    page = await _page(hub, state, scope, lambda group: group.tally.id == id, Cursor(), 1)
+    statuses = current_statuses(facilities, committer, scope)
+    page = await _page(config, state, statuses, lambda group: group.tally.id == id, Cursor(), 1)
     if not page.groups:
         raise HTTPException(404, f"no Group has the id {quoted(id)}")
     return Fhir(encode(page.groups[0]))
@@ -113,30 +130,42 @@ async def read_group(id: str, hub: TheHub, client: Reader, state: State) -> Fhir
 
 @router.post("", response_class=Fhir)
 @router.post("/", include_in_schema=False)
-async def post_batch(request: Request, hub: TheHub, client: Publisher, state: State) -> Fhir:
+async def post_batch(
+    request: Request,
+    config: Given[Config],
+    facilities: Given[Facilities],
+    clock: Given[Clock],
+    receiver: Given[ReportReceiver],
+    client: Publisher,
+    state: State,
+) -> Fhir:
     """Takes a batch Bundle of Groups. An entry that is answered 200 is on disk."""
-    batch = Batch(hub, client)
+    batch = Batch(facilities, clock, client)
     async with state.turns[client.name]:
-        receipt = await reports.receive(request, hub, client, batch.read)
+        receipt = await receiver.receive(request, client, batch.read)
     if batch.is_refused(receipt):  # A source may look no further than the status.
         status = reports.status_of_refused(receipt)
         return Fhir(encode(failure(status, *map(str, receipt.refused))), status)
     responses = await asyncio.to_thread(batch.responses, receipt)
-    drill = hub.config.mode == "drill"
+    drill = config.mode == "drill"
     return Fhir(await asyncio.to_thread(writer.batch_response, responses, drill=drill))
 
 
 async def _page(
-    hub: Hub, state: _State, scope: Scope, wanted: search.Test, start: Cursor, size: int
+    config: Config,
+    state: _State,
+    statuses: list[CurrentStatus],
+    wanted: search.Test,
+    start: Cursor,
+    size: int,
 ) -> Page:
-    entries = current_entries(hub, scope)
-    drill = hub.config.mode == "drill"
-    return await asyncio.to_thread(state.index.page, entries, wanted, start, size, drill=drill)
+    drill = config.mode == "drill"
+    return await asyncio.to_thread(state.index.page, statuses, wanted, start, size, drill=drill)
 
 
-def _base(request: Request, hub: Hub) -> str:
+def _base(request: Request, config: Config) -> str:
     """Behind a proxy, the address that a request came to is not one that clients can reach."""
-    root = hub.config.public_url or str(request.base_url)
+    root = config.public_url or str(request.base_url)
     return f"{root.rstrip('/')}{router.prefix}"
 
 

@@ -5,7 +5,6 @@ import signal
 
 import pytest
 
-from broker.web.application import create_app
 from tests.support.harness import bearer, client
 from tests.support.peers import until
 from tests.support.samples import facility, message, msh, oru, qsb, qsx, report
@@ -59,7 +58,7 @@ async def broker(start):
 
 async def call(broker, route, who):
     method, path = route.split()
-    (subscription,) = broker.hub.subscriptions.active or ["gone"]
+    (subscription,) = broker.core.subscriptions.active or ["gone"]
     groups = await broker.get("/fhir/Group", "subscribe")
     (group,) = (entry["resource"] for entry in groups["entry"] if "HIDDEN" in str(entry))
     ids = {"subscriptions": subscription, "messages": 1, "Group": group["id"]}
@@ -73,7 +72,7 @@ async def call(broker, route, who):
 
 
 async def test_the_table_has_every_route(broker):
-    paths = create_app(broker.hub).openapi()["paths"]
+    paths = broker.broker.web.openapi()["paths"]
     assert {f"{m.upper()} {path}" for path in paths for m in paths[path]} == set(ROUTES)
 
 
@@ -82,11 +81,11 @@ async def test_each_route_needs_its_role_and_keeps_to_the_bounds(broker, route):
     needed = ROUTES[route]
     bounded = await call(broker, route, "bounded")
     if needed == "publish":
-        assert broker.hub.facilities.entries["HIDDEN"].reported.services[0].beds.available == 1
+        assert broker.core.facilities.by_id["HIDDEN"].reported.services[0].beds.available == 1
         assert bounded.status_code == 403
     else:
         assert "HIDDEN" not in bounded.text
-    assert len(broker.hub.subscriptions.active) == 1
+    assert len(broker.core.subscriptions.active) == 1
     for who in (None, "stranger", *ROLES):
         status = (await call(broker, route, who)).status_code
         allowed = needed in (ANYONE, who)
@@ -131,7 +130,7 @@ async def test_the_most_specific_client_is_chosen(start):
     broker = await start(clients=[wide, narrow])
     for source in ("127.0.0.1", "127.0.0.2"):
         await (await broker.connect(source)).ask(qsb(source))
-    subscriptions = (s.subscription for s in broker.hub.subscriptions.active.values())
+    subscriptions = (s.subscription for s in broker.core.subscriptions.active.values())
     assert [s.client for s in subscriptions] == ["wide", "narrow"]
 
 
@@ -149,7 +148,7 @@ async def test_the_most_specific_client_is_chosen(start):
 async def test_an_open_broker_refuses_other_sites(start, headers, status):
     broker = await start()
     response = await broker.http("POST", "/api/reports", content=report(), headers=headers)
-    assert (response.status_code, len(broker.hub.facilities.entries)) == (status, status == 200)
+    assert (response.status_code, len(broker.core.facilities.by_id)) == (status, status == 200)
 
 
 async def test_a_narrowed_client_stops_receiving_at_once_and_a_widened_one_catches_up(broker):
@@ -229,7 +228,7 @@ async def test_secrets_reach_no_log_record_error_or_database(start, tmp_path, ca
         "POST", "/api/reports", content=with_secrets(oru(b"<x")), headers=bearer("publish")
     )
     refused = await broker.http("GET", "/api/have", headers={"Authorization": "Bearer s3cret"})
-    await until(lambda: broker.hub.recorder.counts["in", "refused"] == 5)
+    await until(lambda: broker.core.record.counts["in", "refused"] == 5)
     await broker.stop()
     stored = b"".join(file.read_bytes() for file in tmp_path.iterdir())
     everything = repr((replies, refused.text, [vars(r) for r in caplog.records])).encode() + stored

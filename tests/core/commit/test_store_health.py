@@ -37,7 +37,7 @@ async def readiness(broker):
 
 async def checked(broker):
     """The readiness after a whole check of the store."""
-    committer = broker.hub.committer
+    committer = broker.core.committer
     committer._next_rehearsal = 0
     try:
         await committer.check_store()
@@ -57,7 +57,7 @@ def limit_files():
 async def test_room_for_a_small_write_is_not_room_for_a_report(broker, limit_files):
     hospital, ems = await broker.connect(), await broker.connect()
     await hospital.publish(facility("A", 1))
-    await broker.hub.clock.stop()
+    await broker.core.scheduler.stop()
     limit_files(500_000)
     assert (await hospital.ask(padded("A", 2, 600_000)))["MSA-1"] == "AR"
     assert (await ems.ask(qsb())).beds == {"A": 1}
@@ -74,7 +74,7 @@ async def test_an_oversize_report_is_given_up_and_its_facility_marked(
 ):
     hospital = await broker.connect()
     await hospital.publish(facility("A", 1), facility("B", 1))
-    await broker.hub.clock.stop()
+    await broker.core.scheduler.stop()
     limit_files(2_000_000)
     for id in "AB":
         assert (await hospital.ask(padded(id, 0, 3_000_000)))["MSA-1"] == "AR"
@@ -85,7 +85,7 @@ async def test_an_oversize_report_is_given_up_and_its_facility_marked(
     assert await checked(broker) == 503
     limit_files(2_000_000)
     assert await checked(broker) == 200
-    entries = broker.hub.facilities.entries
+    entries = broker.core.facilities.by_id
     assert [id for id, entry in entries.items() if entry.marks.refused] == ["A"]
 
 
@@ -93,7 +93,7 @@ async def test_an_oversize_report_is_given_up_and_its_facility_marked(
 async def test_a_damaged_table_fails_the_store_until_it_is_mended(start, db, table):
     broker = await start(db=db)
     peer = await broker.connect()
-    await broker.hub.clock.stop()
+    await broker.core.scheduler.stop()
     sql(db, f"ALTER TABLE {table} RENAME TO damaged")
     request = qsb() if table == "subscriptions" else oru(report(facility("A")))
     assert (await peer.ask(request))["MSA-1"] == "AR"
@@ -145,9 +145,9 @@ async def test_nothing_is_acknowledged_into_a_file_that_is_gone(start, tmp_path,
 async def test_an_idle_broker_notices_a_moved_file_and_its_return(broker, tmp_path):
     db = Path(broker.settings["db"])
     db.rename(tmp_path / "away")
-    await until(lambda: broker.hub.committer.failure)
+    await until(lambda: broker.core.committer.failure)
     (tmp_path / "away").rename(db)
-    await until(lambda: not broker.hub.committer.failure)
+    await until(lambda: not broker.core.committer.failure)
     await (await broker.connect()).publish()
 
 
@@ -168,7 +168,7 @@ async def test_a_standby_is_a_failing_store_and_a_writable_server_is_preferred(s
         server.crash()
         (server.folder / "data" / "standby.signal").touch()
         server.start()
-        await until(lambda: "read-only" in broker.hub.committer.failure)
+        await until(lambda: "read-only" in broker.core.committer.failure)
         assert await checked(broker) == 503
         with pytest.raises(ConfigError, match="read-only"):
             await open_store(url, "live")
@@ -177,7 +177,7 @@ async def test_a_standby_is_a_failing_store_and_a_writable_server_is_preferred(s
         await (await other.connect()).publish()
         await other.stop()
         execute(url, "SELECT pg_promote()")
-        await until(lambda: not broker.hub.committer.failure)
+        await until(lambda: not broker.core.committer.failure)
         await (await broker.connect()).publish()
         await broker.stop()
 
@@ -185,11 +185,11 @@ async def test_a_standby_is_a_failing_store_and_a_writable_server_is_preferred(s
 async def test_a_lease_that_cannot_be_renewed_is_a_failing_store(start, postgres):
     broker = await start(db=(url := postgres.new_database()))
     execute(url, "ALTER TABLE leases RENAME TO damaged")
-    await until(lambda: broker.hub.committer.failure)
+    await until(lambda: broker.core.committer.failure)
     await (await broker.connect()).publish()
     assert await checked(broker) == 503
     execute(url, "ALTER TABLE damaged RENAME TO leases")
-    await until(lambda: not broker.hub.committer.failure)
+    await until(lambda: not broker.core.committer.failure)
 
 
 async def test_a_failing_prune_is_logged_as_an_error(db, caplog):

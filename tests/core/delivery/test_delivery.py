@@ -54,7 +54,7 @@ async def test_later_pushes_are_dialled_one_at_a_time_and_carry_the_newest_state
     second = await ems.ask(first.ack())
     assert (first.beds, second.beds) == ({"A": 1}, {"A": 3, "B": 3})
     ems.send(second.ack("CA"))
-    await until(lambda: broker.hub.recorder.counts["in", "accepted"] == 7)
+    await until(lambda: broker.core.record.counts["in", "accepted"] == 7)
     assert (await standing(broker))["lag_seconds"] == 0
 
 
@@ -122,8 +122,8 @@ async def test_a_receiver_that_is_off_costs_two_log_lines_and_misses_nothing(
 ):
     broker, hospital = await dialling()
     await hospital.publish(facility("A", 1))
-    (subscriber,) = broker.hub.subscriptions.active.values()
-    await until(lambda: subscriber.channel.failures > 3)
+    (subscriber,) = broker.core.subscriptions.active.values()
+    await until(lambda: subscriber.channel._failures > 3)
     await hospital.publish(facility("B", 2))
     assert (await standing(broker))["state"] == "unreachable"
     await endpoint.start()
@@ -131,7 +131,7 @@ async def test_a_receiver_that_is_off_costs_two_log_lines_and_misses_nothing(
     push = await ems.receive()
     assert push.beds == {"A": 1, "B": 2}
     ems.send(push.ack())
-    await until(lambda: subscriber.state == "attached")
+    await until(lambda: subscriber.state.shown_as == "attached")
     assert (logged(caplog, "subscriber.down"), logged(caplog, "subscriber.up")) == (1, 1)
 
 
@@ -279,10 +279,10 @@ async def test_what_expired_while_the_broker_was_off_is_not_pushed(dialling, end
 async def test_a_change_is_not_pushed_past_a_cancel_in_the_same_commit(broker):
     leaving, staying = await broker.connect(), await broker.connect()
     await leaving.ask(qsb("leaving"))
-    (id,) = broker.hub.subscriptions.active
+    (id,) = broker.core.subscriptions.active
     await staying.ask(qsb("staying"))
-    change = broker.hub.ingest(report(facility("A", 1)), ANONYMOUS)
-    await asyncio.gather(change, broker.hub.cancel(id))
+    change = broker.core.inbox.receive(report(facility("A", 1)), ANONYMOUS)
+    await asyncio.gather(change, broker.core.requests.cancel(id))
     assert (await staying.receive()).beds == {"A": 1}
     assert await leaving.is_quiet()
 
@@ -290,8 +290,8 @@ async def test_a_change_is_not_pushed_past_a_cancel_in_the_same_commit(broker):
 async def test_a_fault_in_one_push_costs_neither_the_report_nor_the_others(broker, caplog):
     broken, sound, hospital = [await broker.connect() for _ in range(3)]
     await broken.ask(qsb("broken"))
-    (subscriber,) = broker.hub.subscriptions.active.values()
-    subscriber.envelope = None
+    (subscriber,) = broker.core.subscriptions.active.values()
+    subscriber.recipient.encoder._envelope = None
     await sound.ask(qsb("sound"))
     await hospital.publish(facility("A", 1))
     assert (await sound.receive()).beds == {"A": 1}

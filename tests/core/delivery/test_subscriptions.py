@@ -136,7 +136,7 @@ async def test_a_scheduled_push_carries_the_whole_scope(start, every, filters):
 
 
 async def test_subscribers_on_one_schedule_share_one_job(broker, ems):
-    jobs = broker.hub.subscriptions._schedules
+    jobs = broker.core.subscriptions._schedules
     before = len(jobs)
     for tag, every in (("1", 60), ("2", 60), ("3", 90)):
         await ems.ask(qsb(tag, f"|||{every}"))
@@ -189,19 +189,23 @@ async def test_a_deferred_query_gets_an_ack_now_and_its_first_rtb_at_the_time(ho
 
 
 async def test_a_subscription_ends_at_its_expiry(broker, hospital, ems):
-    await ems.ask(qsb(filters=f"||||{soon(2)}"))
-    await until(lambda: not broker.hub.subscriptions.active)
+    await ems.ask(qsb(filters=f"||||{soon(3600)}"))
+    broker.clock.advance(3601)
+    await broker.core.expiries.keep_times()
+    assert not broker.core.subscriptions.active
     await hospital.publish()
     assert await ems.is_quiet()
 
 
 async def test_a_detached_subscription_expires_and_an_attached_one_does_not(start):
-    broker = await start(push={"detached_for": "1s"})
+    broker = await start(push={"detached_for": "1h"})
     stays, leaves = await broker.connect(), await broker.connect()
     await stays.ask(qsb("stays"))
     await leaves.ask(qsb("leaves"))
     leaves.close()
-    await until(lambda: len(broker.hub.subscriptions.active) == 1)
+    await until(lambda: len(broker.broker.listener.connections) == 1)
+    broker.clock.advance(3601)
+    await broker.core.expiries.expire_detached()
     (listed,) = await broker.get("/api/subscriptions")
     assert (listed["tag"], listed["state"]) == ("stays", "attached")
 

@@ -14,11 +14,11 @@ from datetime import UTC
 
 import pytest
 
+from broker.app import Core
 from broker.config.loading import load
-from broker.core.delivery.channel import Channel, _retry
-from broker.core.hub import Hub
+from broker.core.clock import Clock
+from broker.core.delivery.channel import _retry
 from broker.formats.hl7v2 import er7
-from broker.formats.hl7v2.acks import Ack
 from broker.formats.hl7v2.z08.queries import read_query
 from broker.store import open_store
 from tests.support.harness import client
@@ -35,6 +35,7 @@ FILTERS = {
     "||10^10^50": lambda id, code, at: at in PLACES[:2],
     "|burnUnit|-10^180^20": lambda id, code, at: code == "burnUnit" and at in PLACES[3:],
 }
+ANSWERS = {"AA": "accepted", "CA": "accepted", "AE": "refused", "AR": "retry"}
 CLIENTS = [
     client("HIS", "publish"),
     client("ALL", "subscribe", endpoint="mllp://127.0.0.1:1"),
@@ -43,7 +44,7 @@ CLIENTS = [
 
 
 class Ems:
-    """One client's endpoint, and the Link that the broker pushes to."""
+    """One client's endpoint, and the transport that the broker pushes to."""
 
     confirms = False
 
@@ -51,9 +52,9 @@ class Ems:
         self.world, self.name = world, name
         self.writable, self.inbox = True, None
 
-    def push(self, subscriber, control_id, header, body):
-        world, received = self.world, Received(header + body)
-        subscription = world.subscriptions[self.name, subscriber.subscription.query.tag]
+    def send(self, made, message):
+        world, control_id, received = self.world, message.id, Received(message.head + message.body)
+        subscription = world.subscriptions[self.name, made.query.tag]
         assert self.inbox is None and self.writable
         assert world.contents.setdefault(control_id, received.raw) == received.raw
         assert all(beds == world.truth[id][0] for id, beds in received.beds.items())
@@ -69,8 +70,8 @@ class Ems:
     def answer(self, code):
         if self.inbox:
             (control_id, subscription, beds), self.inbox = self.inbox, None
-            assert not self.channel.acknowledge(Ack("AA", "some other id", [], []))
-            assert self.channel.acknowledge(Ack(code, control_id, [], []))
+            assert not self.channel.acknowledge("some other id", "accepted")
+            assert self.channel.acknowledge(control_id, ANSWERS[code], code)
             if code != "AR":  # After AE the broker owes that content no more.
                 subscription["held"] |= beds
             self.world.events[code] += 1
@@ -81,7 +82,7 @@ class Ems:
             self.inbox[1]["held"] |= self.inbox[2]
         self.inbox = None
         self.channel.disconnect()
-        self.channel.link = self
+        self.channel.connect(self)
 
 
 class World:
@@ -94,17 +95,20 @@ class World:
 
     async def start(self):
         self.store = await open_store(self.config.db, "live")
-        self.hub = Hub(self.config, self.store)
-        await self.hub.start()
-        self.hub.dispatcher.wake = lambda *_, **__: None  # The test decides when a channel sends.
+        self.core = Core(self.config, self.store, Clock())
+        await self.core.start()
+        # The test decides when a channel sends.
+        self.core.subscriptions._dispatcher.enqueue = lambda *_, **__: None
         for peer in self.peers:
-            peer.channel, peer.inbox = Channel(self.hub.dispatcher, peer), None
-            self.hub.subscriptions.add_endpoint(peer.name, peer.channel)
+            peer.channel, peer.inbox = self.core.subscriptions.new_channel(), None
+            peer.channel.connect(peer)
+            self.core.subscriptions.add_endpoint(peer.name, peer.channel)
 
     async def stop(self, *, crash=False):
         if crash:
-            self.hub.dispatcher.touched.clear()  # The cursors since the last save are lost.
-        await self.hub.stop()
+            for subscriber in self.core.subscriptions.active.values():
+                subscriber.state.saving()  # The cursors since the last save are lost.
+        await self.core.stop()
         await self.store.close()
 
     async def publish(self):
@@ -114,14 +118,14 @@ class World:
             status = self.events["changes"], self.chance.choice(CODES), self.chance.choice(PLACES)
             self.truth[id], self.past[status[0]] = status, status[1:]
             facilities.append(facility(id, status[0], code=status[1], at=status[2]))
-        await self.hub.ingest(report(*facilities), self.config.clients[0])
+        await self.core.inbox.receive(report(*facilities), self.config.clients[0])
 
     async def subscribe(self, peer, tag):
         before = self.subscriptions.get((peer.name, tag))
         filters, limit = self.chance.choice(list(FILTERS)), self.chance.choice((1, 2, 9))
         query = read_query(er7.parse(qsb(tag, filters, f"I|{limit}^RD", app=peer.name)), UTC)
-        subscriber = await self.hub.subscribe(query, self.hub.access.clients[peer.name])
-        self.hub.subscriptions.route(subscriber)
+        subscriber = await self.core.requests.subscribe(query, self.core.access.clients[peer.name])
+        self.core.subscriptions.route(subscriber)
         # Whoever subscribes again starts its picture afresh.
         self.events["replaced"] += before is not None
         made = {"id": subscriber.id, "filters": filters, "limit": limit, "held": {}}
@@ -142,7 +146,7 @@ class World:
         elif action == "subscribe":
             await self.subscribe(peer, tag)
         elif action == "cancel" and (peer.name, tag) in self.subscriptions:
-            await self.hub.cancel(self.subscriptions.pop((peer.name, tag))["id"])
+            await self.core.requests.cancel(self.subscriptions.pop((peer.name, tag))["id"])
         elif action == "reconnect":
             peer.reconnect(kept=self.chance.random() < 0.5)
         elif action == "stall":
@@ -150,7 +154,7 @@ class World:
         elif action == "retry":
             self.retry()
         elif action == "save":
-            await self.hub.upkeep.save()
+            await self.core.save()
         elif action == "restart":
             await self.stop(crash=self.chance.random() < 0.5)
             await self.start()
@@ -158,7 +162,7 @@ class World:
             self.settle()
 
     def retry(self):
-        for subscriber in self.hub.subscriptions.active.values():
+        for subscriber in self.core.subscriptions.active.values():
             _retry(subscriber)
 
     def settle(self):
@@ -185,7 +189,7 @@ class World:
 @pytest.mark.parametrize("run", range(12))
 async def test_every_subscriber_ends_on_the_latest(request, tmp_path, monkeypatch, run):
     if run % 2:  # As at the end of a long fan-out, where a change is noted and sent later.
-        monkeypatch.setattr("broker.core.delivery.dispatcher._CHANGE_SLICE", 0)
+        monkeypatch.setattr("broker.core.delivery.subscriptions.CHANGE_SLICE", 0)
     world = World(str(tmp_path / "model.db"), f"{request.config.option.seed}/{run}")
     await world.start()
     try:

@@ -37,18 +37,18 @@ async def test_rights_are_checked_at_the_commit(start, after):
 
     post = broker.http("POST", "/api/reports", content=body(), headers=bearer("HIS"))
     upload = asyncio.create_task(post)
-    await until(lambda: broker.hub.buffers.used)
+    await until(lambda: broker.broker.buffers.used)
     broker.reload(clients=[after])
     reloaded.set()
     assert (await upload).status_code == 403
-    assert not broker.hub.facilities.entries
+    assert not broker.core.facilities.by_id
 
 
 async def test_a_report_from_anyone_is_refused_once_there_are_clients(broker):
-    anyone = broker.hub.access.clients[""]
+    anyone = broker.core.access.clients[""]
     broker.reload(clients=[client("HIS", "publish")])
     with pytest.raises(Forbidden):
-        await broker.hub.ingest(report(), anyone)
+        await broker.core.inbox.receive(report(), anyone)
 
 
 async def test_fetching_unchanged_content_is_no_statement(start, db):
@@ -56,7 +56,7 @@ async def test_fetching_unchanged_content_is_no_statement(start, db):
     broker = await start(db=db, feeds=[FEED], clients=clients)
 
     async def fetch(beds):
-        await broker.hub.ingest(report(facility("A", beds)), FeedSettings(**FEED))
+        await broker.core.inbox.receive(report(facility("A", beds)), FeedSettings(**FEED))
         return (await (await broker.connect()).ask(qsb())).beds["A"]
 
     assert await fetch(5) == 5

@@ -59,7 +59,7 @@ async def test_an_older_report_is_acknowledged_with_a_warning_and_kept_only_as_h
     ack = await hospital.publish(facility(beds=2, updated=ago(minutes=2)))
     assert "older" in ack.errors[0][2]
     assert await ems.is_quiet()
-    history = await broker.hub.store.history("A", None, 10)
+    history = await broker.core.store.history("A", None, 10)
     assert [past.facility.services[0].beds.available for past in history] == [1, 2]
 
 
@@ -117,8 +117,11 @@ async def test_a_facility_that_falls_silent_is_pushed_as_overdue_with_its_values
     broker = await start(overdue_after="1h")
     hospital, ems = await broker.connect(), await broker.connect()
     await ems.ask(qsb())
-    await hospital.publish(facility(beds=7, updated=ago(minutes=59, seconds=56)))
-    fresh, overdue = await ems.receive(), await ems.receive()
+    await hospital.publish(facility(beds=7, updated=ago(minutes=1)))
+    fresh = await ems.receive()
+    broker.clock.advance(3600)
+    await broker.core.ageing.catch_up()
+    overdue = await ems.receive()
     (notice,) = (row for row in overdue.segments("RDT") if row[1] == "Comment")
     assert notice[2] == f"OVERDUE: no update since {fresh.segments('RDT')[2][9]}"
     assert [row for row in overdue.segments("RDT") if row != notice] == fresh.segments("RDT")
@@ -185,7 +188,7 @@ async def test_an_id_is_free_again_when_its_owner_is_removed(start):
     await (await broker.connect()).publish(app="N")
     broker.reload(clients=[client("S", "publish")])
     await (await broker.connect()).publish(facility(beds=2), app="S")
-    assert broker.hub.facilities.entries["A"].owner == "S"
+    assert broker.core.facilities.by_id["A"].owner == "S"
 
 
 async def test_http_says_what_was_accepted_refused_and_doubtful(broker):

@@ -129,21 +129,21 @@ async def test_wards_of_one_code_are_added_unless_they_are_not_ok(broker):
 
 
 async def test_a_failing_store_is_told_and_does_not_keep_old_beds_on_offer(broker):
-    hub = broker.hub
-    await hub.clock.stop()  # Nothing marks facilities as overdue any more.
-    hub.committer.failure = "the disk is full"
-    hub.config = hub.config.model_copy(update={"overdue_after": 1e-6})
+    core = broker.core
+    await core.scheduler.stop()  # Nothing marks facilities as overdue any more.
+    core.committer.failure = "the disk is full"
+    broker.clock.advance(2 * 86400)
     page = await broker.get("/api/facilities?free=1")
     assert page == {"facilities": [], "total": 0, "store_failing": True}
-    assert not hub.facilities.entries["FAR"].overdue
+    assert not core.facilities.by_id["FAR"].overdue
 
 
 async def test_formats_with_no_flag_for_a_failing_store_are_not_served(broker):
     group = (await broker.get("/fhir/Group"))["entry"][0]["resource"]["id"]
     held = {"If-None-Match": (await broker.http("GET", "/api/have")).headers["ETag"]}
-    await broker.hub.clock.stop()
+    await broker.core.scheduler.stop()
     for path in ("/api/have", "/fhir/Group", f"/fhir/Group/{group}"):
-        broker.hub.committer.failure = "the disk is full"
+        broker.core.committer.failure = "the disk is full"
         response = await broker.http("GET", path, headers=held)
         assert (response.status_code, "cannot store" in response.text) == (503, True)
 
@@ -315,12 +315,12 @@ async def test_the_facilities_command_follows_pages_and_tells_of_a_drill(start):
 async def test_the_subscriptions_command_lists_and_cancels(start):
     broker = await start(clients=[client("EMS", "subscribe"), client("ops", "admin")])
     await (await broker.connect()).ask(qsb("[bold]WATCH"))
-    (id,) = broker.hub.subscriptions.active
+    (id,) = broker.core.subscriptions.active
     where = ("--broker", broker.http_url, "--token", "ops-token")
     _, out, _ = await run("subscriptions", *where)
     assert all(word in out for word in (id, "[bold]WATCH", "attached"))
     assert await run("subscriptions", "cancel", id, *where) == (0, f"{id}: cancelled\n", "")
-    assert not broker.hub.subscriptions.active
+    assert not broker.core.subscriptions.active
     code, _, err = await run("subscriptions", "cancel", id, *where)
     assert code == 1 and "no such subscription" in err
 

@@ -221,7 +221,7 @@ async def test_a_drill_a_failing_store_and_a_lost_broker_are_announced(page, sta
         raise Unavailable("the disk is full")
 
     with monkeypatch.context() as patched:
-        patched.setattr(broker.hub.store, "commit", fail)
+        patched.setattr(broker.core.store, "commit", fail)
         await broker.http("POST", "/api/reports", content=report())
         await expect(page.locator("#alarm")).to_contain_text("cannot store reports")
     await expect(page.locator("#alarm")).to_be_empty()

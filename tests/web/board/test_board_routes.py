@@ -98,7 +98,7 @@ async def test_a_stream_tells_only_of_changes_that_the_client_may_see(broker):
         assert (await after(wall))["changes"] == 0
         await publish(broker, hospital("MINE"), headers=bearer("his"))
         assert [(await after(each))["changes"] for each in (wall, ops)] == [1, 0]
-    await until(lambda: not broker.hub.watchers)
+    await until(lambda: not broker.core.facilities._watchers)
 
 
 @pytest.mark.parametrize("clients", [[HIS], [HIS, WALL | {"facilities": ["OTHER"]}]])
@@ -125,7 +125,7 @@ async def test_an_open_stream_does_not_hold_up_shutdown(broker):
     async with stream(broker) as pulses:
         await anext(pulses)
         await broker.stop()  # Had it waited for the stream, uvicorn would log an error.
-        assert not broker.hub.watchers
+        assert not broker.core.facilities._watchers
 
 
 async def test_the_map_sends_its_sites_only_when_they_change(start):

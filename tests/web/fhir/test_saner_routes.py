@@ -45,7 +45,7 @@ def statuses(answer):
 
 
 def held(broker, id="111"):
-    return broker.hub.facilities.entries[id].facility
+    return broker.core.facilities.by_id[id].facility
 
 
 async def test_every_parameter_in_the_capability_statement_filters(broker):
@@ -99,7 +99,7 @@ async def test_every_parameter_in_the_capability_statement_filters(broker):
 )
 async def test_errors_are_operation_outcomes(broker, path, body, status, reason):
     assert reason in (await fhir(broker, path, status, body=body))["issue"][0]["diagnostics"]
-    assert broker.hub.facilities.entries == {}
+    assert broker.core.facilities.by_id == {}
 
 
 async def test_a_group_is_read_by_its_id_until_its_bed_type_is_no_longer_reported(broker):
@@ -152,7 +152,7 @@ async def test_each_entry_of_a_batch_is_answered_within_the_senders_bounds(start
     groups += [group(managingEntity=None, characteristic=[])]
     answer = await post(broker, *groups, who="source")
     assert statuses(answer) == ["200", "403", "409", "200", "422", "422", "422"]
-    assert sorted(broker.hub.facilities.entries) == ["X-100", "X-111", "X-X-1"]
+    assert sorted(broker.core.facilities.by_id) == ["X-100", "X-111", "X-X-1"]
     await post(broker, group(npi="222"), status=403, who="source")
 
 
@@ -212,4 +212,4 @@ async def test_publish_and_the_drop_folder_take_fhir(start, tmp_path):
     status, out, err = await run("publish", file, "--broker", broker.mllp_url)
     assert (status, "does not go over MLLP" in out + err) == (1, True)
     assert (await run("publish", file, "--broker", broker.http_url))[0] == 0
-    await until(lambda: sorted(broker.hub.facilities.entries) == ["111", "222"])
+    await until(lambda: sorted(broker.core.facilities.by_id) == ["111", "222"])

@@ -9,15 +9,19 @@ from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
 from broker import logs
-from broker.config.settings import Client, Role
-from broker.core.access import Peer, identify
-from broker.core.delivery.channel import Channel
-from broker.core.hub import Hub
+from broker.config.settings import Client, Config, Role
+from broker.core.access import Access, Peer, identify
+from broker.core.clock import Clock
+from broker.core.commit.message_record import MessageRecord
+from broker.core.delivery.subscriptions import Subscriptions
 from broker.errors import Refusal, Unavailable
 from broker.formats.hl7v2.framing import FramingFault
+from broker.formats.hl7v2.sender import Sender
 from broker.mllp.connection import SMALL_FRAME, Connection
 from broker.mllp.requests import Request
-from broker.network.liveness import GONE, Liveness, kernel_gave_up
+from broker.mllp.responder import Responder
+from broker.network.buffers import Buffers
+from broker.network.counts import MllpCounts
 from broker.network.room import Seat
 
 _MAX_QUEUED, _MAX_QUEUED_BYTES = 32, 2**20
@@ -26,15 +30,29 @@ _HTTP = re.compile(rb"(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) /")
 
 class InboundConnection(Connection):
     def __init__(
-        self, hub: Hub, address: IPv4Address | IPv6Address, peer: str, place: Seat
+        self,
+        address: IPv4Address | IPv6Address,
+        peer: str,
+        seat: Seat,
+        *,
+        config: Config,
+        access: Access,
+        subscriptions: Subscriptions,
+        responder: Responder,
+        record: MessageRecord,
+        buffers: Buffers,
+        counts: MllpCounts,
+        sender: Sender,
+        clock: Clock,
     ) -> None:
-        super().__init__(hub, peer, SMALL_FRAME)
-        self.channel = Channel(hub.dispatcher, self)
+        channel = subscriptions.new_channel()
+        super().__init__(peer, channel, config, record, buffers, counts, sender, clock)
+        channel.connect(self)
+        self._access, self._responder = access, responder
         self.has_spoken = False
         self.task: asyncio.Task[None] | None = None
-        self._address, self._place = address, place
-        self._liveness: Liveness | None = None
-        self._has_no_place = False
+        self._address, self._seat = address, seat
+        self._has_no_seat = False
         self._candidates: list[Client] = []
         self._requests: deque[Request | bytes] = deque()
         self._ended = False
@@ -42,38 +60,38 @@ class InboundConnection(Connection):
         self._deadline: asyncio.TimerHandle | None = None
 
     def identify(self, application: str, role: Role) -> Client:
-        if self._place.has_left:
+        if self._seat.has_left:
             raise Unavailable("the broker closed the connection before the message was taken")
         client = identify(self._candidates, application, role)
         try:
-            self._place.claim("publisher" if role == "publish" else "reader", client.name)
+            self._seat.claim("publisher" if role == "publish" else "reader", client.name)
         except Unavailable:
-            self._has_no_place = self._place.use == "unknown"
+            self._has_no_seat = self._seat.use == "unknown"
             raise
-        self._has_no_place = False
+        self._has_no_seat = False
         self.client_name, self.confirms = client.name, client.mllp_release == 2
         return client
 
     def recognise(self) -> None:
         """Works out who the peer could be: when it connects, and again after a reload."""
         peer = Peer(self._address, _certificate_names(self.transport.get_extra_info("peercert")))
-        self._candidates = candidates = self.hub.access.candidates(peer)
-        most = self.hub.config.limits.message_size
-        publishes = any("publish" in client.roles for client in candidates)
-        self.framer.limit = most if publishes else min(most, SMALL_FRAME)
+        self._candidates = candidates = self._access.candidates(peer)
+        self.framer.limit = self._config.limits.message_size
+        if not any("publish" in client.roles for client in candidates):
+            self.framer.limit = min(self.framer.limit, SMALL_FRAME)
         if not self.has_spoken:
             self.confirms = bool(candidates) and all(c.mllp_release == 2 for c in candidates)
         names = {client.name for client in candidates}
-        subscribed = {subscriber.subscription.client for subscriber in self.channel.subscribers}
-        # Closed, as a connection that stayed open and silent would pass for one with no news.
-        if self.channel.lost_subscription_on_reload or not names >= subscribed | (
-            {self.client_name} - {""}
-        ):
+        in_use = {subscriber.subscription.client for subscriber in self.channel.subscribers}
+        if self.client_name:
+            in_use.add(self.client_name)
+        # We close it, as a connection that stayed open and silent would pass for one with no news.
+        if self.channel.lost_subscription_on_reload or not in_use <= names:
             self.hang_up()
             self.channel.close()
-        elif not self._deadline and (not candidates or self._place.overfull_room()):
-            # Time enough to send one message and learn why, but no place to stay.
-            wait = self.hub.config.limits.handshake_timeout
+        elif not self._deadline and (not candidates or self._seat.overfull_room()):
+            # The peer may not stay, but has time to send one message and be told why.
+            wait = self._config.limits.handshake_timeout
             self._deadline = self.loop.call_later(wait, self._turn_away)
 
     def finish(self) -> None:
@@ -92,11 +110,12 @@ class InboundConnection(Connection):
             self._enqueue(request)
 
     def lost_frame(self, fault: FramingFault, refusal: Refusal) -> None:
-        self._enqueue(Request(self, fault.sample, refusal, fault.size))
+        self._enqueue(self._parse(fault.sample, refusal, fault.size))
 
     def stray(self, fault: FramingFault) -> None:
         if not self.has_spoken and _HTTP.match(fault.sample):
-            # Or a web page could post a frame to an open broker. Headers may hold a token.
+            # Otherwise a web page could post a frame to an open broker. We record only the
+            # method, as the headers may hold a token.
             line = FramingFault("stray", fault.size, fault.sample.partition(b" ")[0])
             self.record_fault(line, "refused", "an HTTP request came to the MLLP port")
             self.hang_up()
@@ -108,9 +127,12 @@ class InboundConnection(Connection):
         if self._drained and not self._drained.done():
             self._drained.set_result(None)
 
+    def _parse(self, payload: bytes, refusal: Refusal | None = None, size: int = 0) -> Request:
+        return Request(self, self.identify, self._responder.options, payload, refusal, size)
+
     def _request(self, payload: bytes) -> Request | None:
         """An ACK is taken at once, since a push may be waiting for it."""
-        request = Request(self, payload)
+        request = self._parse(payload)
         if request.message and request.is_ack and self._candidates:
             self.acknowledgement(request.message, payload)
             return None
@@ -128,8 +150,10 @@ class InboundConnection(Connection):
         while self._requests:
             await self._drain()
             queued = self._requests.popleft()
-            if request := self._request(queued) if isinstance(queued, bytes) else queued:
-                await request.answer()
+            if isinstance(queued, Request):
+                await self._responder.answer(queued)
+            elif request := self._request(queued):
+                await self._responder.answer(request)
             self.queued -= _size(queued)
             self.account()
             if self._requests:
@@ -139,12 +163,12 @@ class InboundConnection(Connection):
                 with suppress(RuntimeError):
                     self.transport.resume_reading()
         self.task = None
-        if self._ended or self._has_no_place or not self._candidates:
+        if self._ended or self._has_no_seat or not self._candidates:
             self.close()
 
     async def _drain(self) -> None:
         """A peer that sends and never reads must not pile up replies."""
-        config = self.hub.config
+        config = self._config
         most = config.limits.write_buffer + 2 * config.push.max_message
         while not self.transport.is_closing() and self.backlog > most:
             self._drained = self.loop.create_future()
@@ -154,20 +178,19 @@ class InboundConnection(Connection):
         self._deadline = None
         if not self._candidates:
             self.finish()
-        elif (room := self._place.overfull_room()) and not self.framer.in_frame:
+        elif (room := self._seat.overfull_room()) and not self.framer.in_frame:
             if not self.has_spoken:
-                self._enqueue(Request(self, b"", room.refusal()))
+                self._enqueue(self._parse(b"", room.refusal()))
             self.finish()
 
     # asyncio.Protocol
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
-        self._liveness = Liveness(transport, self.hang_up)
         self.recognise()
         if self._candidates:
-            patience = self.hub.config.limits.handshake_timeout
-            self._place.expected_until = time.monotonic() + patience
+            patience = self._config.limits.handshake_timeout
+            self._seat.expected_until = time.monotonic() + patience
 
     def eof_received(self) -> bool:
         self.finish()
@@ -175,14 +198,10 @@ class InboundConnection(Connection):
 
     def connection_lost(self, error: Exception | None) -> None:
         super().connection_lost(error)
-        if self._liveness:
-            self._liveness.stop()
-        if kernel_gave_up(error):
-            self.trouble = GONE
         if self._deadline:
             self._deadline.cancel()
         if not self.has_spoken:
-            self.hub.events["empty_connections"] += 1  # A load balancer's check: not news.
+            self._counts.empty_connections += 1  # A load balancer's check: not news.
         for subscriber in self.channel.subscribers:
             logs.info("subscription.detached", subscription=subscriber.id, reason=self.trouble)
         self.channel.close()
@@ -190,7 +209,9 @@ class InboundConnection(Connection):
 
 
 def _size(request: Request | bytes) -> int:
-    return len(request if isinstance(request, bytes) else request.payload)
+    if isinstance(request, Request):
+        return len(request.payload)
+    return len(request)
 
 
 def _certificate_names(certificate: dict[str, Any] | None) -> frozenset[str]:

@@ -1,0 +1,135 @@
+"""Stored things other than facilities and subscriptions.
+
+A new kind is one class and one registration:
+
+    notes = documents.collection("notes", Note)
+
+Both stores, every node, `copy` and `backup` then carry it, as all kinds share one table.
+The class is stored as JSON, so give each field that is added later a default.
+"""
+
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any, Generic, TypeVar
+
+from msgspec import json
+
+from broker.core.clock import Clock
+from broker.core.commit.changes import Changes, Document
+from broker.core.commit.committer import Committer, tell
+from broker.core.commit.store import LogFilter, Store
+
+T = TypeVar("T")
+
+
+class Collection(Generic[T]):
+    """Things with ids, which every node holds in memory. Change them inside a commit."""
+
+    def __init__(self, kind: str, type: type[T], clock: Clock) -> None:
+        self.by_id: dict[str, T] = {}
+        self._kind, self._clock = kind, clock
+        self._decoder = json.Decoder(type)
+        self._finished: dict[str, float] = {}
+        self._listeners: list[Callable[[dict[str, T | None]], None]] = []
+
+    def get(self, batch: Changes, id: str) -> T | None:
+        """The thing as it will be once the batch so far is committed."""
+        if pending := batch.documents.get((self._kind, id)):
+            return self._decoded(pending)
+        return self.by_id.get(id)
+
+    def pending(self, batch: Changes) -> dict[str, T | None]:
+        """What the batch so far changes. None stands for a thing that it deletes."""
+        documents = batch.documents.values()
+        return {each.id: self._decoded(each) for each in documents if each.kind == self._kind}
+
+    def put(self, batch: Changes, id: str, thing: T, finished: datetime | None = None) -> None:
+        """A thing that is `finished` is dropped once `retention.history` has passed since."""
+        self._write(batch, id, json.encode(thing).decode(), finished)
+
+    def delete(self, batch: Changes, id: str) -> None:
+        # An empty row stays for a while, so that other nodes learn of the deletion.
+        self._write(batch, id, "", self._clock.now())
+
+    def listen(self, listener: Callable[[dict[str, T | None]], None]) -> None:
+        """Tells the listener what each commit changed, whichever node made it."""
+        self._listeners.append(listener)
+
+    def apply(self, documents: list[Document]) -> None:
+        changed = {document.id: self._decoded(document) for document in documents}
+        for document in documents:
+            self._finished.pop(document.id, None)
+            if (thing := changed[document.id]) is None:
+                self.by_id.pop(document.id, None)
+                continue
+            self.by_id[document.id] = thing
+            if document.finished is not None:
+                self._finished[document.id] = document.finished
+        tell(self._listeners, changed)
+
+    def forget(self, before: datetime) -> None:
+        limit = before.timestamp()
+        old = [id for id, finished in self._finished.items() if finished < limit]
+        if old:
+            self.apply([Document(self._kind, id, 0, "") for id in old])
+
+    def _write(self, batch: Changes, id: str, body: str, finished: datetime | None) -> None:
+        document = Document(self._kind, id, batch.next_revision(), body)
+        if finished:
+            document.finished = finished.timestamp()
+        batch.documents[self._kind, id] = document
+
+    def _decoded(self, document: Document) -> T | None:
+        return self._decoder.decode(document.body) if document.body else None
+
+
+class Log(Generic[T]):
+    """Things that only accumulate, until retention drops them. They are read from the store."""
+
+    def __init__(self, kind: str, type: type[T], clock: Clock, store: Store) -> None:
+        self._kind, self._clock, self._store = kind, clock, store
+        self._decoder = json.Decoder(type)
+
+    def append(self, batch: Changes, thing: T, subject: str = "") -> int:
+        """Returns its number, which is the revision. Later things have higher numbers."""
+        number, body = batch.next_revision(), json.encode(thing).decode()
+        document = Document(
+            self._kind, str(number), number, body, subject, self._clock.time(), True
+        )
+        batch.documents[self._kind, document.id] = document
+        return number
+
+    async def find(self, wanted: LogFilter) -> list[tuple[int, T]]:
+        """Each with its number."""
+        found = await self._store.logged(self._kind, wanted)
+        return [(number, self._decoder.decode(body)) for number, body in found]
+
+
+class Documents:
+    """Where kinds are registered, which must be before the first catch-up with the store."""
+
+    def __init__(self, committer: Committer, store: Store, clock: Clock) -> None:
+        self._store, self._clock = store, clock
+        self._collections: dict[str, Collection[Any]] = {}
+        committer.listen(self._apply)
+
+    def collection(self, kind: str, type: type[T]) -> Collection[T]:
+        """`kind` is stored, so it must never change."""
+        collection = self._collections[kind] = Collection(kind, type, self._clock)
+        return collection
+
+    def log(self, kind: str, type: type[T]) -> Log[T]:
+        return Log(kind, type, self._clock, self._store)
+
+    def forget(self, before: datetime) -> None:
+        """Drops from memory what retention drops from the store."""
+        for collection in self._collections.values():
+            collection.forget(before)
+
+    def _apply(self, changes: Changes) -> None:
+        by_kind: dict[str, list[Document]] = {}
+        for document in changes.documents.values():
+            if document.kind in self._collections:
+                by_kind.setdefault(document.kind, []).append(document)
+        for kind, documents in by_kind.items():
+            self._collections[kind].apply(documents)

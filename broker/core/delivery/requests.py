@@ -1,0 +1,117 @@
+"""The rules for subscribing and cancelling. Each decision is made inside a commit."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from msgspec.structs import replace
+
+from broker import logs
+from broker.config.settings import Client, Config
+from broker.core.access import Access
+from broker.core.clock import Clock
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer
+from broker.core.delivery.subscriber import Subscriber
+from broker.core.delivery.subscriptions import Subscriptions
+from broker.core.facilities.current import Facilities
+from broker.errors import ApplicationError, ApplicationReject, Code, quoted
+from broker.model.query import Header, Query
+from broker.model.scope import Scope
+from broker.model.subscription import Subscription, subscription_id
+
+
+class SubscriptionRequests:
+    def __init__(
+        self,
+        config: Config,
+        access: Access,
+        subscriptions: Subscriptions,
+        facilities: Facilities,
+        committer: Committer,
+        clock: Clock,
+    ) -> None:
+        self._config, self._access, self._subscriptions = config, access, subscriptions
+        self._facilities, self._committer, self._clock = facilities, committer, clock
+
+    async def subscribe(
+        self, query: Query, client: Client, addressed_to: Sequence[str] = ()
+    ) -> Subscriber:
+        """Returns once it is on disk. The caller answers the QSB, then routes the subscriber.
+
+        `addressed_to` is MSH-5 and MSH-6, as plain text.
+        """
+        made = await self._committer.submit(
+            lambda batch: self._open(batch, query, client, addressed_to)
+        )
+        logs.info("subscription.opened", subscription=made.id, client=client.name, tag=query.tag)
+        return self._subscriptions.subscriber(made)
+
+    async def cancel(self, id: str, asked_by: Header | None = None) -> None:
+        if await self._committer.submit(lambda batch: self.end(batch, id, asked_by)):
+            logs.info("subscription.cancelled", subscription=id)
+
+    def end(self, batch: Changes, id: str, asked_by: Header | None = None) -> bool:
+        """Returns whether the subscription still stood. One that was never seen is refused."""
+        if subscription := self._subscriptions.get(batch, id):
+            self._check_not_a_test(asked_by or Header(), subscription)
+            ended = replace(subscription, ended=self._clock.now(), revision=batch.next_revision())
+            batch.subscriptions[id] = ended
+        elif id not in self._subscriptions.ended and id not in batch.subscriptions:
+            message = "no such subscription; MSH-3, MSH-4 and QID-1 must be those of its QSB"
+            raise ApplicationError(message, Code.UNKNOWN_KEY_IDENTIFIER, "QID^1^1")
+        return subscription is not None
+
+    def _open(
+        self, batch: Changes, query: Query, client: Client, addressed_to: Sequence[str]
+    ) -> Subscription:
+        now = self._clock.now()
+        client = self._access.still_allows(client, "subscribe")
+        self._check(query, now)
+        id = subscription_id(client.name, query.header, query.tag)
+        before = self._subscriptions.get(batch, id)
+        self._check_not_a_test(query.header, before)
+        if before is None:
+            self._check_room(batch, client)
+        addressee = "" if query.facilities else self._addressee(addressed_to, client)
+        services = frozenset(code.lower() for code in query.services)
+        scope = Scope(frozenset(query.facilities), addressee, services, query.near)
+        created = before.created if before else now
+        subscription = Subscription(id, client.name, query, scope, created, batch.next_revision())
+        batch.subscriptions[id] = subscription
+        return subscription
+
+    def _addressee(self, names: Sequence[str], client: Client) -> str:
+        """MSH-5 is looked up now and not later, so that no report can narrow a subscription."""
+        for name in filter(None, names):
+            visible = Scope(addressee=name, bounds=client.facilities)
+            if name != self._config.organization.id and self._facilities.in_scope(visible):
+                return name
+        return ""
+
+    def _check(self, query: Query, now: datetime) -> None:
+        shortest = self._config.limits.min_interval
+        if query.every and query.every < shortest:
+            message = f"QPD-6 must be at least {shortest:g} seconds (limits.min_interval)"
+            raise ApplicationError(message, Code.DATA_TYPE_ERROR, "QPD^1^6")
+        if query.expires and query.expires <= max(now, query.starts or now):
+            message = f"QPD-7 {quoted(query.expires.isoformat())} is before the first push"
+            raise ApplicationError(message, Code.DATA_TYPE_ERROR, "QPD^1^7")
+
+    def _check_not_a_test(self, header: Header, subscription: Subscription | None) -> None:
+        """A test channel that was cloned from production must not silence it."""
+        is_production = subscription and not subscription.query.header.drill
+        if header.drill and is_production and self._config.mode == "live":
+            message = f"{header.drill}, but this tag is a production subscription's; use another"
+            raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, "MSH^1^11")
+
+    def _check_room(self, batch: Changes, client: Client) -> None:
+        most = self._config.limits.subscriptions_per_client
+        held = self._subscriptions.per_client[client.name]
+        if held + len(batch.subscriptions) < most:
+            return
+        for id, pending in batch.subscriptions.items():
+            if pending.client == client.name:
+                held += (not pending.ended) - (id in self._subscriptions.active)
+        if held >= most:
+            message = f"already {most} subscriptions (limits.subscriptions_per_client); cancel one"
+            raise ApplicationError(message, Code.APPLICATION_INTERNAL_ERROR)

@@ -1,0 +1,63 @@
+"""The way in for every route: reads an input by its format, and hands the result to the core."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from datetime import datetime
+
+from broker.config.settings import Reporter
+from broker.core.clock import Clock
+from broker.core.facilities.intake import Arrival, Intake, Submission
+from broker.formats import inputs
+from broker.formats.context import Options
+from broker.model.reading import ParsedInput, Receipt, SpoiledReport
+
+SMALL = 64 * 1024  # A report up to this size is read on the event loop, a larger one beside it.
+Read = Callable[[bytes, Options], ParsedInput]
+
+
+class Inbox:
+    def __init__(self, intake: Intake, options: Options, clock: Clock, *, is_drill: bool) -> None:
+        self.options = options
+        self._intake, self._clock, self._is_drill = intake, clock, is_drill
+        self._readers = ThreadPoolExecutor(2, "reader")
+
+    def close(self) -> None:
+        self._readers.shutdown(wait=False, cancel_futures=True)
+
+    async def receive(
+        self,
+        data: bytes,
+        reporter: Reporter,
+        read: Read = inputs.read,
+        written: datetime | None = None,
+        redacted: bytes = b"",
+        charset: str = "",
+    ) -> Receipt:
+        """Returns once what was accepted is on disk. Raises Refusal if nothing could be read.
+
+        `redacted` is what may be stored of `data`, from a caller that has made that already.
+        """
+        arrival = Arrival(self._clock.now(), written)
+        options = replace(self.options, charset=charset, arrived=arrival.arrived)
+
+        def prepare() -> Submission:
+            parsed = read(data, options)
+            stored = redacted or inputs.storable(data, options.max_size)
+            return self._intake.prepare(parsed, stored, reporter, arrival)
+
+        try:
+            if len(data) <= SMALL:
+                submission = prepare()
+            else:
+                loop = asyncio.get_running_loop()
+                submission = await loop.run_in_executor(self._readers, prepare)
+        except SpoiledReport as refusal:
+            # Nothing of it is taken, but its facilities are marked as having a newer report.
+            if self._is_drill or not refusal.reading.drill:
+                await self._intake.commit(
+                    self._intake.prepare(refusal.reading, b"", reporter, arrival)
+                )
+            raise
+        return await self._intake.commit(submission)

@@ -1,0 +1,182 @@
+"""What each message that a peer sends means, and what it is answered with."""
+
+from datetime import tzinfo
+from functools import partial
+
+from broker import logs
+from broker.core.access import Access
+from broker.core.commit.message_record import MessageRecord
+from broker.core.delivery.requests import SubscriptionRequests
+from broker.core.delivery.subscriptions import Subscriptions
+from broker.errors import ApplicationReject, Code, Forbidden, Refusal, Unavailable, quoted
+from broker.formats import inputs
+from broker.formats.context import Options
+from broker.formats.hl7v2 import er7
+from broker.formats.hl7v2.acks import Problem, application_code, codes_due, problems_of, write_ack
+from broker.formats.hl7v2.header import application_name, check_header
+from broker.formats.hl7v2.sender import Sender
+from broker.formats.hl7v2.z08.queries import read_cancel, read_query
+from broker.formats.hl7v2.z08.rtb import write_query_error
+from broker.formats.inputs import REPORT_MESSAGES
+from broker.inbox import Inbox
+from broker.mllp.connection import SMALL_FRAME
+from broker.mllp.requests import BARE_XML, FAILED, Request
+from broker.model.messages import Outcome
+from broker.model.query import Header
+from broker.model.reading import ParsedInput
+from broker.model.subscription import subscription_id
+
+_TRIGGERS = {**REPORT_MESSAGES, "QSB": ("Z08",), "QSX": ("J02", "J99", "J01")}
+
+
+class Responder:
+    def __init__(
+        self,
+        timezone: tzinfo,
+        access: Access,
+        inbox: Inbox,
+        requests: SubscriptionRequests,
+        subscriptions: Subscriptions,
+        record: MessageRecord,
+        sender: Sender,
+    ) -> None:
+        self.options = inbox.options
+        self._timezone, self._access, self._inbox = timezone, access, inbox
+        self._requests, self._subscriptions = requests, subscriptions
+        self._record, self._sender = record, sender
+
+    async def answer(self, request: Request) -> None:
+        try:
+            if request.refusal:
+                raise request.refusal
+            await self._dispatch(request)
+        except Refusal as refusal:
+            self._refuse(request, refusal)
+        except Exception:
+            logs.bug("mllp.bug", peer=request.connection.peer)
+            self._refuse(request, Unavailable(FAILED))
+
+    async def _dispatch(self, request: Request) -> None:
+        header, message = request.header, request.message
+        if message is None:
+            return await self._report(request)
+        check_header(header)
+        kind = quoted(f"{header.type}^{header.trigger}")
+        if header.type not in _TRIGGERS:
+            problem = f"MSH-9 is {kind}; send ORU^R01, RTB^Z09, QSB^Z08 or QSX^J02"
+            raise ApplicationReject(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
+        if header.trigger not in _TRIGGERS[header.type]:
+            problem = f"MSH-9 is {kind}; send {header.type}^{_TRIGGERS[header.type][0]}"
+            raise ApplicationReject(problem, Code.UNSUPPORTED_EVENT_CODE, "MSH^1^9")
+        if header.type == "QSB":
+            return await self._subscribe(request, message)
+        if header.type == "QSX":
+            return await self._cancel(request, message)
+        return await self._report(request)
+
+    async def _report(self, request: Request) -> None:
+        client = request.client("publish")
+        if len(request.payload) <= SMALL_FRAME:  # Once, for both the store and the record.
+            request.redacted = inputs.storable(request.payload)
+        read = partial(self._read, request)
+        receipt = await self._inbox.receive(
+            request.payload, client, read, redacted=request.redacted
+        )
+        if receipt.refused:
+            self._settle(request, "refused", receipt.reason)
+            self._acknowledge(request, "AE", problems_of(receipt))
+        else:
+            self._settle(request, "accepted")
+            self._acknowledge(request, "AA", problems_of(receipt))
+
+    def _read(self, request: Request, payload: bytes, options: Options) -> ParsedInput:
+        if request.message and len(payload) <= SMALL_FRAME:
+            return inputs.read_message(request.message, options)
+        reader = inputs.Reader(options)
+        reading = reader.read(payload)
+        if request.header is not BARE_XML and request.message is None:
+            self._check_senders(request, reader.headers)
+        return reading
+
+    def _check_senders(self, request: Request, headers: list[Header]) -> None:
+        """The first MSH-3 chose the client, whose rights must not pass to another's messages."""
+        clients = self._access.clients.values()
+        named = {client.application for client in clients if client.application}
+        senders = {application_name(header) for header in (request.header, *headers)}
+        if len(senders) > 1 and senders & named:
+            raise Forbidden("the batch has messages of several clients (MSH-3); send each apart")
+
+    async def _subscribe(self, request: Request, message: er7.Message) -> None:
+        connection, header = request.connection, request.header
+        client = request.client("subscribe")
+        query = read_query(message, self._timezone, header)
+        if connection.closed.done() and not client.endpoint:
+            # By now the peer may have subscribed again on a new connection.
+            raise Unavailable("the connection closed before the QSB was taken")
+        names = (header.receiving_application, header.receiving_facility)
+        addressed_to = [er7.component(name, 1) for name in names]
+        subscriber = await self._requests.subscribe(query, client, addressed_to)
+        request.subscription = subscriber.id
+        if subscriber.recipient is None:
+            raise Forbidden(f"client {client.name} may no longer subscribe")
+        request.client("subscribe")  # A reload may have come.
+        self._settle(request, "accepted")
+        codes = codes_due(request.header, "AA")
+        # The RTB is the application's answer, so an ACK goes first only when it is asked for.
+        if not (query.starts or (client.ack_first and "CA" not in codes)):
+            codes = [code for code in codes if code == "CA"]
+        for code in codes:
+            connection.reply(write_ack(self._sender, request.header, code), "ACK")
+        if connection.transport.is_closing():
+            self._subscriptions.route(subscriber)
+            return
+        if not query.starts:
+            connection.channel.reply(subscriber)
+        self._subscriptions.route(subscriber, connection.channel)
+
+    async def _cancel(self, request: Request, message: er7.Message) -> None:
+        client = request.client("subscribe")
+        request.subscription = subscription_id(client.name, request.header, read_cancel(message))
+        await self._requests.cancel(request.subscription, request.header)
+        self._settle(request, "accepted")
+        self._acknowledge(request, "AA", [])
+
+    def _refuse(self, request: Request, refusal: Refusal) -> None:
+        self._settle(request, "refused", str(refusal), kept=not isinstance(refusal, Unavailable))
+        if not request.is_ack:
+            self._acknowledge(request, application_code(refusal), [Problem.of(refusal)])
+
+    def _acknowledge(self, request: Request, outcome: str, problems: list[Problem]) -> None:
+        sender, codes = self._sender, codes_due(request.header, outcome, problems)
+        if outcome == "AE" and request.header.type == "QSB":
+            codes = codes or ["AE"]  # An RTB is an answer, not an ACK that can be declined.
+        for code in codes:
+            if code == "AE" and request.header.type == "QSB" and request.message:
+                request.connection.reply(
+                    write_query_error(sender, request.message, problems[0]), "RTB^Z09"
+                )
+            else:
+                told = problems if code == codes[-1] else ()
+                request.connection.reply(write_ack(sender, request.header, code, told), "ACK")
+
+    def _settle(
+        self, request: Request, outcome: Outcome, reason: str = "", *, kept: bool = True
+    ) -> None:
+        connection, header = request.connection, request.header
+        connection.commit(kept)
+        kind = f"{header.type}^{header.trigger}".strip("^")
+        if header is BARE_XML:
+            kind = "XML"
+        self._record.add(
+            "in",
+            connection.peer,
+            request.payload,
+            outcome,
+            client=connection.client_name,
+            type=kind,
+            control_id=header.control_id,
+            reason=reason,
+            subscription=request.subscription,
+            size=request.size,
+            redacted=request.redacted,
+        )

@@ -1,0 +1,84 @@
+"""RTB^Z09, as an output: the encoder of each subscription that a client made with a QSB."""
+
+import math
+
+from broker.config.settings import Client, PushSettings
+from broker.core.access import Access
+from broker.core.delivery.outputs import Ids, Recipient
+from broker.formats.hl7v2.header import application_name
+from broker.formats.hl7v2.sender import Sender
+from broker.formats.hl7v2.z08.rtb import Envelope
+from broker.model.messages import PushMessage
+from broker.model.query import Query
+from broker.model.scope import Scope
+from broker.model.subscription import Subscription
+from broker.outputs.rtb_bodies import UNLIMITED, Budget, Composer
+
+
+class RtbOutput:
+    def __init__(
+        self, settings: PushSettings, access: Access, composer: Composer, sender: Sender
+    ) -> None:
+        self._settings, self._access = settings, access
+        self._composer, self._sender = composer, sender
+
+    def recipient(self, subscription: Subscription) -> Recipient | None:
+        query, client = subscription.query, self._access.clients.get(subscription.client)
+        if client is None or not _may_subscribe(client, query):
+            return None
+        max_message = self._settings.max_message
+        return Recipient(
+            encoder=RtbEncoder(self._composer, self._sender, query, client, max_message),
+            bounds=client.facilities,
+            schedule=float(query.every) if query.every else self._settings.every,
+            on_change=client.on_change or self._settings.on_change,
+            acknowledges=client.acknowledges,
+            is_dialled=client.endpoint is not None,
+            settings=client,
+        )
+
+
+class RtbEncoder:
+    """Puts one subscriber's own header in front of a body that it shares with others."""
+
+    __slots__ = ("_budget", "_composer", "_control_ids", "_envelope", "_reply_envelope")
+
+    def __init__(
+        self, composer: Composer, sender: Sender, query: Query, client: Client, max_message: int
+    ) -> None:
+        self._composer, self._control_ids = composer, sender.control_ids
+        self._envelope = self._reply_envelope = Envelope(sender, query, charset=client.charset)
+        if not client.msa:
+            self._envelope = Envelope(sender, query, msa=False, charset=client.charset)
+            if client.ack_first:  # Otherwise the first RTB is the reply, which is matched by MSA.
+                self._reply_envelope = self._envelope
+        self._budget = _budget(self._reply_envelope, query, max_message)
+
+    def encode(
+        self, scope: Scope, ids: Ids, position: int, unconfirmed: PushMessage | None, is_reply: bool
+    ) -> PushMessage:
+        body = self._composer.part(scope, ids, position, self._budget)
+        if unconfirmed and unconfirmed.counts == body.qak and unconfirmed.body == body.data:
+            return unconfirmed
+        control_id = self._control_ids.take()
+        envelope = self._reply_envelope if is_reply else self._envelope
+        head = envelope.header(control_id, body.qak, body.is_ascii)
+        return PushMessage(control_id, head, body.data, body.facilities, body.qak)
+
+
+def _may_subscribe(client: Client, query: Query) -> bool:
+    is_its_application = client.application in ("", application_name(query.header))
+    return is_its_application and "subscribe" in client.roles
+
+
+def _budget(header: Envelope, query: Query, max_message: int) -> Budget:
+    # The header's length is rounded up, so that similar subscribers still share their bodies.
+    size = max_message - math.ceil(header.length / 512) * 512
+    quantity = {query.limit.unit: query.limit.quantity} if query.limit else {}
+    return Budget(
+        size=min(size, quantity.get("CH", UNLIMITED) - header.length),
+        facilities=quantity.get("RD", UNLIMITED),
+        lines=quantity["LI"] - header.segments if "LI" in quantity else UNLIMITED,
+        charset=header.charset,
+        relay=query.relay,
+    )

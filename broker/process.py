@@ -1,0 +1,78 @@
+"""Runs a broker as a process: its event loop, its signals and its limits."""
+
+import asyncio
+import gc
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+from broker import logs
+from broker.app import Broker
+from broker.config.settings import Config
+from broker.errors import ConfigError
+
+
+def run(
+    load: Callable[[], Config],
+    alongside: Callable[[Broker], Coroutine[Any, Any, None]] | None = None,
+    before: Callable[[Config], Coroutine[Any, Any, None]] | None = None,
+) -> None:
+    """Serves until SIGTERM or SIGINT. SIGHUP calls `load` again.
+
+    `before` ends before anything listens, so what it stores is in the very first answer.
+    """
+    config = load()
+    logs.configure(config.log.format, config.log.level)
+    _prepare_process()
+    try:
+        from uvloop import new_event_loop
+    except ImportError:
+        from asyncio import new_event_loop  # type: ignore[assignment]
+    with asyncio.Runner(loop_factory=new_event_loop) as runner, suppress(KeyboardInterrupt):
+        runner.run(_serve(config, load, alongside, before))
+
+
+async def _serve(
+    config: Config,
+    load: Callable[[], Config],
+    alongside: Callable[[Broker], Coroutine[Any, Any, None]] | None,
+    before: Callable[[Config], Coroutine[Any, Any, None]] | None,
+) -> None:
+    signals: asyncio.Queue[int] = asyncio.Queue()
+    if sys.platform != "win32":
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
+    if before:
+        preparing = asyncio.create_task(before(config))
+        preparing.add_done_callback(lambda _: signals.put_nowait(0))
+        while (received := await signals.get()) and received == signal.SIGHUP:
+            pass
+        if received:
+            return  # The runner cancels `before`, and waits for it.
+        await preparing
+    async with Broker(config) as broker, asyncio.TaskGroup() as tasks:
+        gc.freeze()  # What start-up made stays, so the collector need not walk it again.
+        companion = tasks.create_task(alongside(broker)) if alongside else None
+        while await signals.get() == signal.SIGHUP:
+            try:
+                broker.reload(load())
+            except ConfigError as error:
+                logs.warning("broker.reload_refused", reason=str(error))
+            except Exception:
+                logs.bug("reload.bug")
+        if companion:
+            companion.cancel()
+
+
+def _prepare_process() -> None:
+    # By default a thread that reads a big report keeps the loop waiting 5 ms at every turn.
+    sys.setswitchinterval(0.001)
+    # Pushes make many short-lived objects and few cycles, and a full collection stalls them all.
+    gc.set_threshold(20_000, 20, 50)
+    with suppress(ImportError, ValueError, OSError):
+        import resource
+
+        _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
