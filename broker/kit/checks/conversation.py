@@ -1,7 +1,7 @@
 """The subscriber's side of the line during `check publisher`.
 
 It tells replies from pushes, holds every message to the rules that need no context, and knows which
-subscriptions may still stand.
+subscriptions may still be active.
 """
 
 import time
@@ -11,10 +11,10 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 
 from broker.errors import PeerError, Refusal, quoted
-from broker.formats.hl7v2.acks import read_ack
-from broker.formats.hl7v2.er7 import Message, parse
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.queries import QUERY_NAME
+from broker.kit.checks.marks import notes_on_marks
+from broker.kit.checks.received import Received
 from broker.kit.checks.results import Results
 from broker.kit.client import ClientConnection, Silence, Target, connect, payload
 from broker.kit.validation.messages import STRUCTURES, check_envelope, check_rows
@@ -24,13 +24,13 @@ CANCEL, EXAMPLE_CANCEL = STRUCTURES["QSX"].names
 
 @dataclass
 class Exchange:
-    control_id: str  # The request's.
-    messages: list[Message] = field(default_factory=list)
-    trouble: str = ""  # Why no more came.
+    control_id: str  # MSH-10 of the request.
+    messages: list[Received] = field(default_factory=list)
+    trouble: str = ""  # Why the answer stopped short, if it did.
 
     @property
-    def reports(self) -> list[Message]:
-        return [m for m in self.messages if is_report(m) and not _refusal(m)]
+    def reports(self) -> list[Received]:
+        return [m for m in self.messages if m.is_report and not _refusal(m)]
 
     @property
     def refusal(self) -> str:
@@ -43,8 +43,9 @@ class Exchange:
 
 class Conversation:
     def __init__(self, target: Target, addressee: str, results: Results) -> None:
-        self.is_judged = True  # Off while we use our conventions: those may confuse a publisher.
-        self.standing: dict[str, str] = {}  # The query name of each tag that may be subscribed.
+        # Judging is off while we try our conventions, since those may confuse a publisher.
+        self.is_judged = True
+        self.active: dict[str, str] = {}  # The query name of each tag that may be subscribed.
         self.pushes: Counter[str] = Counter()  # By tag.
         self._target, self._results = target, results
         self._sender, self._to = Sender(target.application), target.header(addressee)
@@ -55,19 +56,19 @@ class Conversation:
 
     async def subscribe(self, tag: str, *, name: str = QUERY_NAME, limit: str = "") -> Exchange:
         await self.open()
-        was_standing = tag in self.standing
-        self.standing[tag] = name
+        was_active = tag in self.active
+        self.active[tag] = name
         self._tags.add(tag)
         answer = await self._ask(tag, "QSB^Z08^QSB_Q16", f"QPD|{name}|{tag}", f"RCP|I|{limit}|||N")
-        if answer.refusal and not was_standing:
-            del self.standing[tag]
+        if answer.refusal and not was_active:
+            del self.active[tag]
         return answer
 
     async def cancel(self, tag: str, kind: str = CANCEL) -> Exchange:
         await self.open()
-        answer = await self._ask("", kind, f"QID|{tag}|{self.standing.get(tag, QUERY_NAME)}")
+        answer = await self._ask("", kind, f"QID|{tag}|{self.active.get(tag, QUERY_NAME)}")
         if not answer.problem:
-            self.standing.pop(tag, None)
+            self.active.pop(tag, None)
         return answer
 
     async def watch(self, seconds: float, until: Callable[[], object] = lambda: False) -> None:
@@ -91,7 +92,8 @@ class Conversation:
         """With a `tag`, the request is a QSB, and the answer goes on to the last part."""
         connection, request = self._connection, self._sender.message(self._to, kind, *segments)
         assert connection
-        answer, end = Exchange(parse(request).msh.raw(10)), time.monotonic() + self._target.timeout
+        answer = Exchange(Received(request).raw("MSH", 10))
+        end = time.monotonic() + self._target.timeout
         try:
             await connection.send(request)
             while not _is_complete(answer, wants_report=bool(tag)):
@@ -108,62 +110,66 @@ class Conversation:
         self._requests.add(answer.control_id)
         return answer
 
-    def _answers(self, message: Message, control_id: str, tag: str) -> bool:
-        """Generous, so that a reply with a wrong id or tag is judged and not waited out."""
-        msa = message.first("MSA")
-        if (answered := msa.raw(2) if msa else "") == control_id:
+    def _answers(self, message: Received, control_id: str, tag: str) -> bool:
+        """In doubt it is the reply, so that a wrong id or tag is judged instead of timing out."""
+        answered = message.raw("MSA", 2)
+        if answered == control_id:
             return True
         if answered in self._requests:
             return False
-        if is_report(message):
+        if message.is_report:
             return bool(tag) and tag_of(message) not in self._tags - {tag}
         return True
 
-    def _unasked(self, message: Message) -> None:
-        if is_report(message):
-            self.pushes[tag := tag_of(message)] += 1
+    def _unasked(self, message: Received) -> None:
+        if message.is_report:
+            tag = tag_of(message)
+            self.pushes[tag] += 1
             if self.is_judged:
                 problem = f"a later report has the tag {quoted(tag)}"
                 self._results.judge("pushes", tag in self._tags, problem)
 
-    async def _read(self, connection: ClientConnection, end: float) -> Message | None:
+    async def _read(self, connection: ClientConnection, end: float) -> Received | None:
         try:
-            if (left := end - time.monotonic()) <= 0:  # Or a flood of pushes would hold us.
+            left = end - time.monotonic()
+            if left <= 0:  # Without this, a flood of pushes would keep us reading for ever.
                 raise Silence(f"no answer from {connection.name}")
             block = await connection.block(left)
         except PeerError as error:
             if not isinstance(error, Silence):
                 await self.close()
             raise
-        results = self._results
         if not self.is_judged:
             with suppress(Refusal):
-                return parse(payload(block))
+                return Received(payload(block))
             return None
-        if message := results.judge_block(block):
-            kind, receiver = message.msh.text(9)[:9], message.msh.text(5)
-            problem = f"MSH-5 is {quoted(receiver)}, not {self._target.application}"
-            results.judge("addressed", receiver == self._target.application, problem)
-            results.judge_findings("segments", check_envelope(message), kind)
-            if message.first("RDT") or message.first("RDF"):
-                results.judge_findings("tables", check_rows(message), kind)
-        return message
+        if received := self._results.judge_block(block):
+            self._judge(received)
+        return received
+
+    def _judge(self, received: Received) -> None:
+        results, message = self._results, received.message
+        kind, receiver = received.text("MSH", 9)[:9], received.text("MSH", 5)
+        problem = f"MSH-5 is {quoted(receiver)}, not {self._target.application}"
+        results.judge("addressed", receiver == self._target.application, problem)
+        results.judge_findings("segments", check_envelope(message), kind)
+        if message.first("RDT") or message.first("RDF"):
+            results.judge_findings("tables", check_rows(message), kind)
+            for subject, note in notes_on_marks(message):
+                results.note_once(subject, note)
 
 
-def is_report(message: Message) -> bool:
-    return message.msh.text(9) == "RTB"
+def tag_of(message: Received) -> str:
+    return message.text("QAK", 1) or message.text("QPD", 2)
 
 
-def tag_of(message: Message) -> str:
-    qak, qpd = message.first("QAK"), message.first("QPD")
-    return (qak.text(1) if qak else "") or (qpd.text(2) if qpd else "")
-
-
-def _refusal(message: Message) -> str:
-    if message.first("MSA") and not (ack := read_ack(message)).accepted:
-        return f"refused with {ack.code[:9] or 'an empty MSA-1'}: {ack.reason[:250]}"
-    qak = message.first("QAK")
-    return f"refused with QAK-2 {qak.text(2)}" if qak and qak.text(2) in ("AE", "AR") else ""
+def _refusal(message: Received) -> str:
+    if message.refusal:
+        return message.refusal
+    status = message.text("QAK", 2)
+    if status in ("AE", "AR"):
+        return f"refused with QAK-2 {status}"
+    return ""
 
 
 def _is_complete(answer: Exchange, *, wants_report: bool) -> bool:
@@ -172,5 +178,5 @@ def _is_complete(answer: Exchange, *, wants_report: bool) -> bool:
     last = answer.messages[-1]
     if _refusal(last) or not wants_report:
         return True
-    qak = last.first("QAK")
-    return is_report(last) and not (qak and qak.text(6) not in ("", "0"))
+    still_to_come = last.text("QAK", 6)
+    return last.is_report and still_to_come in ("", "0")

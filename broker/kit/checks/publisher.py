@@ -5,11 +5,10 @@ import secrets
 from contextlib import suppress
 
 from broker.errors import PeerError, quoted
-from broker.formats.hl7v2.acks import read_ack
-from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.z08.tables import rows
 from broker.formats.profile import TABLES
-from broker.kit.checks.conversation import CANCEL, EXAMPLE_CANCEL, Conversation, Exchange, is_report
+from broker.kit.checks.conversation import CANCEL, EXAMPLE_CANCEL, Conversation, Exchange
+from broker.kit.checks.received import Received
 from broker.kit.checks.results import Results
 from broker.kit.client import Target
 
@@ -55,23 +54,23 @@ class _PublisherCheck:
         if not results.judge("report", answer.reports, answer.problem):
             return False
         report = answer.reports[0]
-        msa, qak, qpd = map(report.first, ("MSA", "QAK", "QPD"))
-        echo = (msa.text(1), msa.raw(2)) if msa else ()
+        echo = _msa_of(report)
         problem = f"MSA-1 and MSA-2 are {quoted('|'.join(echo))}, not AA|{answer.control_id}"
         results.judge("acknowledged", echo == ("AA", answer.control_id), problem)
-        for place, given in (("QAK-1", qak and qak.text(1)), ("QPD-2", qpd and qpd.text(2))):
-            results.judge("tag", given == tag, f"{place} is {quoted(given or '')}, not {tag}")
-        results.judge("one-frame", is_report(answer.messages[0]), "an ACK came first")
+        for place, given in (("QAK-1", report.text("QAK", 1)), ("QPD-2", report.text("QPD", 2))):
+            results.judge("tag", given == tag, f"{place} is {quoted(given)}, not {tag}")
+        results.judge("one-frame", answer.messages[0].is_report, "an ACK came first")
         results.unseen("tables", "no report had rows; give the publisher a facility")
         return True
 
     async def _wrong_query(self) -> None:
         answer = await self.line.subscribe(self.tag("wrong"), name=_UNKNOWN_QUERY)
-        problem = "it was accepted" if answer.messages else answer.trouble
+        problem = answer.trouble
+        if answer.messages:
+            problem = "it was accepted"
         if self.results.judge("wrong-query", answer.refusal, problem):
             refusal = answer.messages[-1]
-            reasons = read_ack(refusal).errors if refusal.first("MSA") else []
-            self.results.judge("reason", refusal.first("ERR") and any(reasons), "it has none")
+            self.results.judge("reason", refusal.has("ERR") and any(refusal.errors), "it has none")
 
     async def _cancels(self) -> None:
         """Silence after a cancel proves something only if a second subscription gets a report."""
@@ -81,9 +80,9 @@ class _PublisherCheck:
         cancelled = self._accepted("cancel", await line.cancel(first))
         before = line.pushes.copy()
         await line.watch(self.wait, lambda: line.pushes[witness] > before[witness])
-        # The reply comes after any report that was sent with the witness's.
+        # Wait for one more reply: any report sent together with the witness's comes before it.
         line.is_judged = False
-        if witness in line.standing:
+        if witness in line.active:
             self._accepted("example-cancel", await line.cancel(witness, EXAMPLE_CANCEL))
         else:
             results.unseen("example-cancel", "the publisher refused a second subscription")
@@ -92,7 +91,10 @@ class _PublisherCheck:
             results.judge("stops", not since[first], "a report came after the ACK")
         quiet = "no later report came; raise --wait, or change a status meanwhile"
         results.unseen("pushes", quiet)
-        results.unseen("stops", quiet if cancelled else "the cancel failed")
+        if cancelled:
+            results.unseen("stops", quiet)
+        else:
+            results.unseen("stops", "the cancel failed")
 
     async def _parts(self, total: int) -> None:
         if total < 2:
@@ -105,8 +107,7 @@ class _PublisherCheck:
             return
         self.results.judge("parts", max(sizes) <= most, f"asked for {most}, got {max(sizes)}")
         for number, report in enumerate(answer.reports):
-            qak = report.first("QAK")
-            given = [qak.text(field) if qak else "" for field in (4, 5, 6)]
+            given = [report.text("QAK", field) for field in (4, 5, 6)]
             due = [str(count) for count in (sum(sizes), sizes[number], sum(sizes[number + 1 :]))]
             problem = f"QAK-4 to QAK-6 are {quoted('|'.join(given))}, not {'|'.join(due)}"
             self.results.judge("parts", given == due, problem)
@@ -119,7 +120,7 @@ class _PublisherCheck:
         else:
             again = await line.subscribe(tag)
             results.judge("same-query", again.reports, again.problem)
-            # The second also ends a subscription that the publisher doubled.
+            # If the repeated QSB made a second subscription, the second cancel ends that too.
             once, twice = await line.cancel(tag), await line.cancel(tag)
             results.unseen("same-cancel", "the first cancel failed")
             if not once.problem:
@@ -131,27 +132,33 @@ class _PublisherCheck:
         if answer.problem:
             return self.results.judge(rule, False, answer.problem)
         reply = answer.messages[0]
-        msa = reply.first("MSA")
-        given = (reply.msh.text(9), *((msa.text(1), msa.raw(2)) if msa else ()))
+        given = (reply.text("MSH", 9), *_msa_of(reply))
         problem = f"the reply is {quoted(' '.join(given))}, not ACK AA {answer.control_id}"
         return self.results.judge(rule, given == ("ACK", "AA", answer.control_id), problem)
 
 
 async def _clean_up(line: Conversation, results: Results) -> None:
     line.is_judged = False
-    await line.close()  # It may be in the middle of a frame.
+    await line.close()  # The old connection may be in the middle of a frame.
     try:
         with suppress(PeerError):
-            for tag in list(line.standing):
+            for tag in list(line.active):
                 for kind in (CANCEL, EXAMPLE_CANCEL):
-                    if tag in line.standing:
+                    if tag in line.active:
                         await line.cancel(tag, kind)
     finally:
-        if line.standing:
-            tags = ", ".join(line.standing)
+        if line.active:
+            tags = ", ".join(line.active)
             results.notes.append(f"these subscriptions may still stand; remove them: {tags}")
         await line.close()
 
 
-def _facilities(report: Message) -> int:
-    return sum(row.table is TABLES["Facility"] for row in rows(report))
+def _msa_of(reply: Received) -> tuple[str, ...]:
+    """MSA-1 and MSA-2, or nothing if there is no MSA."""
+    if not reply.has("MSA"):
+        return ()
+    return reply.text("MSA", 1), reply.raw("MSA", 2)
+
+
+def _facilities(report: Received) -> int:
+    return sum(row.table is TABLES["Facility"] for row in rows(report.message))

@@ -30,7 +30,9 @@ def hospital(id: str, beds: int, name: str = "") -> model.Facility:
 def body(facilities: list[model.Facility]) -> str:
     report = model.Report("en", _organization("Conformance check", "TEST"))
     rows = "".join(facility_rows(facility, report) for facility in facilities)
-    return rows and opening_rows(report) + rows
+    if not rows:
+        return ""
+    return opening_rows(report) + rows
 
 
 def _organization(name: str, id: str) -> model.Organization:

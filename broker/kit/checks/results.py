@@ -10,8 +10,8 @@ from typing import Literal
 from lxml import etree
 
 from broker.errors import Refusal
-from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.framing import START
+from broker.kit.checks.received import Received
 from broker.kit.checks.rules import Rule
 from broker.kit.client import payload
 from broker.kit.table import printable
@@ -27,6 +27,7 @@ class Results:
         self.rules = {rule.name: rule for rule in rules}
         self.cut_short = ""  # Why the check could not do its job, if it could not.
         self.notes: list[str] = []
+        self._noted: set[str] = set()
         self._passed: set[str] = set()
         self._problems: dict[str, list[str]] = {rule.name: [] for rule in rules}
         self._unseen: dict[str, str] = {}
@@ -44,33 +45,44 @@ class Results:
         errors = [finding for finding in findings if finding.is_error]
         for error in errors:
             self.judge(rule, False, f"{kind}, segment {error.line}: {error}")
-        return not errors and self.judge(rule, True, "")
+        if errors:
+            return False
+        return self.judge(rule, True, "")
 
-    def judge_block(self, block: bytes) -> er7.Message | None:
+    def judge_block(self, block: bytes) -> Received | None:
         """Applies the rules that hold for everything that either side sends."""
         data = payload(block)
         self.judge("framing", START in block, "a frame does not start with the byte 0B")
         try:
-            message = er7.parse(data)
+            message = Received(data)
         except Refusal as refusal:
             self.judge("framing", False, f"a frame does not hold HL7: {refusal}")
             return None
         self.judge("framing", b"\n" not in data, "a message has a line feed; end segments with CR")
-        # A message that is sent again keeps its id, though perhaps not its time.
-        id, content = message.msh.raw(10), hash(data.partition(b"\r")[2])
+        # A message that is sent again keeps its id but may have a new MSH-7, so skip the MSH.
+        id, content = message.raw("MSH", 10), hash(data.partition(b"\r")[2])
         if self._control_ids:
             is_distinct = self._control_ids.get(id, content) == content
             self.judge("control-ids", is_distinct, f"two messages have the MSH-10 {id[:60]!r}")
         self._control_ids[id] = content
         return message
 
+    def note_once(self, subject: str, note: str) -> None:
+        if subject not in self._noted:
+            self._noted.add(subject)
+            self.notes.append(note)
+
     def unseen(self, rule: str, why: str) -> None:
         self._unseen[self.rules[rule].name] = why
 
     def outcome(self, rule: str) -> Outcome:
+        if self._problems[rule] and self.rules[rule].is_standard:
+            return "FAIL"
         if self._problems[rule]:
-            return "FAIL" if self.rules[rule].is_standard else "differs"
-        return "pass" if rule in self._passed else "not seen"
+            return "differs"
+        if rule in self._passed:
+            return "pass"
+        return "not seen"
 
     def details(self, rule: str) -> list[str]:
         if self.outcome(rule) == "not seen":
@@ -81,7 +93,9 @@ class Results:
         """The command's exit status."""
         if any(self._fails(rule, strict) for rule in self.rules):
             return 1
-        return 2 if self.cut_short else 0
+        if self.cut_short:
+            return 2
+        return 0
 
     def lines(self) -> Iterator[str]:
         width = max(map(len, self.rules))
@@ -99,13 +113,15 @@ class Results:
         root = etree.Element("testsuites")
         suite = etree.SubElement(root, "testsuite", name=self.name)
         for name, rule in self.rules.items():
-            group = f"{self.name}.{'standard' if rule.is_standard else 'convention'}"
+            group = f"{self.name}.convention"
+            if rule.is_standard:
+                group = f"{self.name}.standard"
             case = etree.SubElement(suite, "testcase", classname=group, name=name)
             if (outcome := self.outcome(name)) != "pass":
-                tag, details = (
-                    "failure" if self._fails(name, strict) else "skipped",
-                    self.details(name),
-                )
+                details = self.details(name)
+                tag = "skipped"
+                if self._fails(name, strict):
+                    tag = "failure"
                 verdict = etree.SubElement(case, tag, message=f"{outcome}: {details[0]}")
                 verdict.text = "\n".join([f"{rule.text} [{rule.clause}]", *details])
         if self.cut_short:
@@ -117,4 +133,5 @@ class Results:
         return etree.tostring(root, xml_declaration=True, encoding="UTF-8", pretty_print=True)
 
     def _fails(self, rule: str, strict: bool) -> bool:
-        return self.outcome(rule) in (("FAIL", "differs") if strict else ("FAIL",))
+        outcome = self.outcome(rule)
+        return outcome == "FAIL" or (strict and outcome == "differs")

@@ -11,13 +11,14 @@ from contextlib import suppress
 from itertools import pairwise
 
 from broker.errors import Code, PeerError, quoted
-from broker.formats.hl7v2 import charsets, er7
-from broker.formats.hl7v2.acks import Problem, codes_due, read_ack, write_ack
+from broker.formats.hl7v2 import charsets
+from broker.formats.hl7v2.acks import Problem, codes_due, write_ack
 from broker.formats.hl7v2.framing import frame
 from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.rtb import Envelope, qak_counts
 from broker.kit.checks import reports
+from broker.kit.checks.received import Received
 from broker.kit.checks.reports import hospital
 from broker.kit.checks.results import Results
 from broker.kit.client import ClientConnection
@@ -27,6 +28,7 @@ from broker.model.query import Header, Query
 
 _PAUSE = 0.03  # Between the pieces of a frame, so that TCP does not join them.
 _PARTS, _PART_SIZE = 3, 50
+_UNSUPPORTED_PROCESSING_ID = "202"  # HL7 table 0357.
 _STEPS = (
     *("push", "split-frame", "escapes", "joined-frames"),
     *("non-ascii", "no-data", "parts", "repeat"),
@@ -42,9 +44,9 @@ class SubscriberCheck:
         self._changed = asyncio.Event()
         self._query: Query | None = None
         self._line: ClientConnection | None = None  # The open connection that subscribed.
-        self._tags: list[str] = []  # Of each QSB.
+        self._tags: list[str] = []  # The query tag of each QSB, in order.
         self._sent: set[str] = set()
-        self._acks: list[er7.Message] = []
+        self._acks: list[Received] = []
         self._acknowledges = self._has_ended = False
 
     async def run(self, tell: Callable[[str], None]) -> None:
@@ -92,25 +94,26 @@ class SubscriberCheck:
                 await asyncio.sleep(_PAUSE)
         ids = [_control_id(message) for message in messages]
 
-        def replies() -> list[er7.Message]:
-            return [ack for ack in self._acks[start:] if read_ack(ack).control_id in ids]
+        def replies() -> list[Received]:
+            return [ack for ack in self._acks[start:] if ack.acknowledged_id in ids]
 
-        patience = self._timeout if self._acknowledges else self._wait
+        patience = self._wait
+        if self._acknowledges:
+            patience = self._timeout
         await self._until(lambda: len(replies()) >= len(ids) or self._line is not line, patience)
-        if self._line is not line:  # Perhaps in order to cancel, which is no fault.
+        if self._line is not line:
+            # It may have hung up in order to cancel on a new connection, which is no fault.
             await self._until(lambda: self._line, self._wait)
         has_cancelled = self._has_ended and len(self._tags) == queries
         if rule == "push" and not has_cancelled:
             # Appendix B does not say which connection a report takes.
             results.judge("stays", self._line is line, "it hung up before the second report")
-        refusals = [ack for ack in map(read_ack, replies()) if not ack.accepted]
-        if any(err.text(3) == "202" for reply in replies() for err in reply.all("ERR")):
+        refusals = [reply.refusal for reply in replies() if reply.refusal]
+        if any(_UNSUPPORTED_PROCESSING_ID in reply.texts("ERR", 3) for reply in replies()):
             results.cut_short = "the subscriber refuses MSH-11 T; set it to take training data"
             self._has_ended = True
         elif refusals:
-            results.judge(
-                rule, False, f"refused with {refusals[0].code}: {refusals[0].reason[:250]}"
-            )
+            results.judge(rule, False, refusals[0])
         elif rule == "non-ascii" and messages[0].isascii():
             results.unseen(rule, "the character set in its QSB is ASCII")
         elif len(replies()) >= len(ids):
@@ -136,7 +139,9 @@ class SubscriberCheck:
 
     def _report(self, facilities: Sequence[Facility], start: int = 0, size: int = 0) -> bytes:
         assert self._query
-        part = list(facilities[start : start + size] if size else facilities)
+        part = list(facilities)
+        if size:
+            part = part[start : start + size]
         self.status |= {facility.id: facility for facility in part}
         envelope, control_id = Envelope(self._sender, self._query), self._sender.control_ids.take()
         self._sent.add(control_id)
@@ -176,23 +181,27 @@ class SubscriberCheck:
                 self._line = None
             self._changed.set()
 
-    async def _take(self, message: er7.Message, connection: ClientConnection) -> None:
-        header, results = read_header(message), self._results
-        findings, kind = check_message(message), header.type[:9]
+    async def _take(self, message: Received, connection: ClientConnection) -> None:
+        results = self._results
+        header = read_header(message.message)  # Our writers address their replies with this.
+        findings = check_message(message.message)
+        kind = message.text("MSH", 9).upper()[:9]
         if kind == "QSX" and not self._tags:
             # It may clear an old subscription before it makes a new one.
             await self._reply(connection, header, "")
         elif kind == "QSX":
             results.judge_findings("cancel", findings, kind)
-            tag = qid.text(1) if (qid := message.first("QID")) else ""
+            tag = message.text("QID", 1)
             problem = f"QID-1 is {quoted(tag)}, which is not the tag of its QSB"
-            is_known = results.judge("cancel", tag in self._tags, problem)
-            await self._reply(connection, header, "" if is_known else problem)
+            if results.judge("cancel", tag in self._tags, problem):
+                await self._reply(connection, header, "")
+            else:
+                await self._reply(connection, header, problem)
             self._has_ended = True
-        elif kind == "ACK" or message.first("MSA"):
+        elif kind == "ACK" or message.has("MSA"):
             results.judge_findings("acks", findings, kind)
-            if message.first("MSA"):
-                id = read_ack(message).control_id
+            if message.has("MSA"):
+                id = message.acknowledged_id
                 results.judge(
                     "acks", id in self._sent, f"MSA-2 is {quoted(id)}, which we never sent"
                 )
@@ -202,25 +211,28 @@ class SubscriberCheck:
             await self._subscribe(message, header, connection)
 
     async def _subscribe(
-        self, message: er7.Message, header: Header, connection: ClientConnection
+        self, message: Received, header: Header, connection: ClientConnection
     ) -> None:
-        qpd = message.first("QPD")
-        if header.type != "QSB" or not qpd or not qpd.text(2):
+        tag = message.text("QPD", 2)
+        if message.text("MSH", 9).upper() != "QSB" or not tag:
             self._results.judge("query", False, "expected a QSB^Z08 with a tag in QPD-2")
             await self._reply(connection, header, "send a QSB^Z08 with a tag in QPD-2")
             self._has_ended = not self._tags
             return
-        self._query = Query(header, qpd.text(2), str(qpd))
+        self._query = Query(header, tag, str(message.message.require("QPD")))
         if "CA" in codes_due(header, "AA"):
             await connection.send(write_ack(self._sender, header, "CA"))
-        # Nothing hard: a subscriber that fell over a step would fall again at every return.
+        # The first report is a simple one. Otherwise a subscriber that crashed on a hard step
+        # would crash again each time it came back.
         await connection.send(self._report([self.status["TEST-1"]]))
         self._tags.append(self._query.tag)
         self._line = connection
 
     async def _reply(self, connection: ClientConnection, to: Header, problem: str) -> None:
-        problems = [Problem(problem, Code.APPLICATION_INTERNAL_ERROR)] if problem else []
-        for code in codes_due(to, "AE" if problem else "AA", problems):
+        outcome, problems = "AA", []
+        if problem:
+            outcome, problems = "AE", [Problem(problem, Code.APPLICATION_INTERNAL_ERROR)]
+        for code in codes_due(to, outcome, problems):
             await connection.send(write_ack(self._sender, to, code, problems))
 
 
@@ -237,4 +249,4 @@ def _pieces(rule: str, messages: list[bytes]) -> list[bytes]:
 
 
 def _control_id(message: bytes) -> str:
-    return er7.parse(er7.first_line(message)).msh.raw(10)
+    return Received(message).raw("MSH", 10)
