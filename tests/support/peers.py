@@ -74,7 +74,8 @@ class Peer:
 
     async def is_quiet(self):
         """Whether nothing was owed: replies keep their order, so a push would come first."""
-        reply = await self.ask(message(msh("ADT^A01", id="PROBE")))
+        # HL7 keeps Z types for local use, so no release of the broker will take this one.
+        reply = await self.ask(message(msh("ZZZ^Z99", id="PROBE")))
         return reply["MSH-9"].startswith("ACK") and reply["MSA-2"] == "PROBE"
 
     async def is_closed(self):
