@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option, Typer
 
-from broker.cli import options as o
+from broker.cli import options
 from broker.errors import BrokerError, ConfigError, Refusal
 
 if TYPE_CHECKING:
@@ -78,9 +78,9 @@ def validate(
     status = 0
     for file in files:
         try:
-            verdict = validation.validate(o.read_file(file))
+            verdict = validation.validate(options.read_file(file))
         except ConfigError as error:
-            o.say(f"error: {error}")
+            options.say(f"error: {error}")
             status = 2
             continue
         if format is Verdicts.json:
@@ -88,20 +88,21 @@ def validate(
             print(json.dumps(totals | {"findings": msgspec.to_builtins(verdict.findings)}))
         else:
             _print(verdict.lines(str(file)))
-        status = max(status, bool(verdict.errors or (strict and verdict.warnings)))
+        if verdict.errors or (strict and verdict.warnings):
+            status = max(status, 1)
     raise Exit(status)
 
 
 @commands.command()
 def send(
     files: Files,
-    broker: o.Url = o.MLLP_URL,
+    broker: options.Url = options.MLLP_URL,
     wait: Annotated[float, _seconds("How long to stay for pushes afterwards.")] = 0,
     format: Shown = Messages.text,
-    ca: o.Ca = None,
-    cert: o.Cert = None,
-    key: o.Key = None,
-    timeout: o.Timeout = o.TIMEOUT,
+    ca: options.Ca = None,
+    cert: options.Cert = None,
+    key: options.Key = None,
+    timeout: options.Timeout = options.TIMEOUT,
 ) -> None:
     """Send HL7 files as they are, and print the replies. Exits with 1 if any is not accepted."""
     import asyncio
@@ -113,7 +114,7 @@ def send(
     show = partial(transcript.show, as_hl7=format is Messages.hl7)
     with _could_not_run():
         messages = [message for file in files for message in _messages(file)]
-        accepted = asyncio.run(sending.send(target, messages, wait, show, o.say))
+        accepted = asyncio.run(sending.send(target, messages, wait, show, options.say))
     raise Exit(not accepted)
 
 
@@ -129,7 +130,7 @@ def listen(
     format: Shown = Messages.text,
     ca: ClientCa = None,
     cert: ServerCert = None,
-    key: o.Key = None,
+    key: options.Key = None,
 ) -> None:
     """Be a subscriber's endpoint: print each message, and acknowledge it."""
     from broker.kit import client, transcript
@@ -137,10 +138,12 @@ def listen(
 
     async def run(tls: "SSLContext | None") -> None:
         show = partial(transcript.show, as_hl7=format is Messages.hl7)
-        code = None if answer is AckCode.none else answer.value
-        endpoint = Endpoint(o.APPLICATION, code, delay, count, show)
-        async with client.serve(host, port, tls, o.TIMEOUT, endpoint.attend) as address:
-            o.say(f"listening on {address}")
+        code = None
+        if answer is not AckCode.none:
+            code = answer.value
+        endpoint = Endpoint(options.APPLICATION, code, delay, count, show)
+        async with client.serve(host, port, tls, options.TIMEOUT, endpoint.attend) as address:
+            options.say(f"listening on {address}")
             await endpoint.done.wait()
 
     with _could_not_run():
@@ -154,12 +157,12 @@ def publisher(
     wait: Annotated[float, _seconds("How long to wait for a later report.")] = 3,
     strict: Strict = False,
     junit: Junit = None,
-    application: o.Application = CHECK_APPLICATION,
-    facility: o.Facility = "",
-    ca: o.Ca = None,
-    cert: o.Cert = None,
-    key: o.Key = None,
-    timeout: o.Timeout = 10,
+    application: options.Application = CHECK_APPLICATION,
+    facility: options.Facility = "",
+    ca: options.Ca = None,
+    cert: options.Cert = None,
+    key: options.Key = None,
+    timeout: options.Timeout = 10,
 ) -> None:
     """Subscribe, ask wrongly and cancel, and judge the answers. Leaves no subscription behind."""
     from broker.config.units import mllp_address
@@ -187,8 +190,8 @@ def subscriber(
     junit: Junit = None,
     ca: ClientCa = None,
     cert: ServerCert = None,
-    key: o.Key = None,
-    timeout: o.Timeout = o.TIMEOUT,
+    key: options.Key = None,
+    timeout: options.Timeout = options.TIMEOUT,
 ) -> None:
     """Play the publisher, with training data, and judge the client that subscribes."""
     from broker.kit import client
@@ -201,8 +204,8 @@ def subscriber(
     async def run(tls: "SSLContext | None") -> None:
         play = SubscriberCheck(results, CHECK_APPLICATION, timeout, wait)
         async with client.serve(host, port, tls, timeout, play.attend) as address:
-            o.say(f"waiting for a QSB^Z08 on {address}")
-            await play.run(o.say)
+            options.say(f"waiting for a QSB^Z08 on {address}")
+            await play.run(options.say)
 
     with _could_not_run():
         _conclude(run(_server_tls(ca, cert, key)), results, strict, junit)
@@ -213,7 +216,7 @@ def _could_not_run() -> Iterator[None]:
     try:
         yield
     except BrokerError as error:
-        o.say(f"error: {error}")
+        options.say(f"error: {error}")
         raise Exit(2) from None
 
 
@@ -221,21 +224,25 @@ def _messages(file: Path) -> Iterator[tuple[str, bytes]]:
     from broker.formats.have.document import is_xml
     from broker.kit import hl7file
 
-    data = o.read_file(file)
+    data = options.read_file(file)
     try:
         contents = hl7file.read(data)
     except Refusal as refusal:
         raise ConfigError(f"{file}: {refusal}") from None
     if not contents.messages:
-        hint = "; send XML with `publish`" if is_xml(data) else ""
-        raise ConfigError(f"{file}: no line starts with MSH{hint}")
+        problem = f"{file}: no line starts with MSH"
+        if is_xml(data):
+            problem += "; send XML with `publish`"
+        raise ConfigError(problem)
     if contents.batch_fault:
         raise ConfigError(f"{file}: {contents.batch_fault}")
     for line in contents.skipped:
-        o.say(f"{file}:{line}: warning: the line belongs to no message, and is not sent")
+        options.say(f"{file}:{line}: warning: the line belongs to no message, and is not sent")
     for saved in contents.messages:
         if saved.joined:
-            o.say(f"{file}:{saved.joined[0]}: warning: wrapped lines are joined, from this one on")
+            options.say(
+                f"{file}:{saved.joined[0]}: warning: wrapped lines are joined, from this one on"
+            )
         yield f"{file}:{saved.lines[0]}", saved.data
 
 
@@ -244,7 +251,9 @@ def _server_tls(ca: Path | None, cert: Path | None, key: Path | None) -> "SSLCon
 
     if cert is None and (ca or key):
         raise ConfigError("--ca and --key need --cert")
-    return network.server_tls(cert, key or cert, ca, required=True) if cert else None
+    if cert is None:
+        return None
+    return network.server_tls(cert, key or cert, ca, required=True)
 
 
 def _run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
@@ -279,6 +288,6 @@ def _conclude(
 
 
 def _print(lines: Iterator[str]) -> None:
-    """In UTF-8, since the console's own encoding may lack a peer's characters."""
+    """Writes UTF-8, since the console's own encoding may lack a peer's characters."""
     sys.stdout.buffer.write("".join(f"{line}\n" for line in lines).encode())
     sys.stdout.buffer.flush()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option, Typer
 
-from broker.cli import options as o
+from broker.cli import options
 from broker.errors import ConfigError, PeerError, Refusal
 from broker.formats.hl7v2.z08.queries import read_circle
 
@@ -28,14 +28,14 @@ class PushFormat(StrEnum):
 @commands.command()
 def publish(
     files: Annotated[list[Path], Argument(metavar="FILE...", help="Reports; - is standard input.")],
-    broker: o.Url = o.MLLP_URL,
-    application: o.Application = o.APPLICATION,
-    facility: o.Facility = "",
-    token: o.Token = "",
-    ca: o.Ca = None,
-    cert: o.Cert = None,
-    key: o.Key = None,
-    timeout: o.Timeout = o.TIMEOUT,
+    broker: options.Url = options.MLLP_URL,
+    application: options.Application = options.APPLICATION,
+    facility: options.Facility = "",
+    token: options.Token = "",
+    ca: options.Ca = None,
+    cert: options.Cert = None,
+    key: options.Key = None,
+    timeout: options.Timeout = options.TIMEOUT,
 ) -> None:
     """Send reports over mllp://, mllps://, http:// or https://."""
     from broker.kit import publisher
@@ -43,15 +43,17 @@ def publish(
 
     target = Target(broker, application, facility, token, ca, cert, key, timeout)
     failed = False
-    for file, report in [(file, o.read_file(file)) for file in files]:
+    for file, report in [(file, options.read_file(file)) for file in files]:
         try:
             ack = publisher.publish(target, report)
-            warnings, errors = ack.warnings, [] if ack.accepted else ack.errors or [ack.reason]
+            warnings, errors = ack.warnings, []
+            if not ack.accepted:
+                errors = ack.errors or [ack.reason]
         except Refusal as refusal:
             warnings, errors = [], [str(refusal)]
         for kind, lines in (("warning", warnings), ("refused", errors)):
             for line in lines:
-                o.say(f"{file}: {kind}: {line}")
+                options.say(f"{file}: {kind}: {line}")
         if not errors:
             print(f"{file}: accepted")
         failed |= bool(errors)
@@ -60,7 +62,7 @@ def publish(
 
 @commands.command()
 def subscribe(
-    broker: o.Url = o.MLLP_URL,
+    broker: options.Url = options.MLLP_URL,
     tag: Annotated[str, Option(help="The query tag [default: a new one]")] = "",
     count: Annotated[int | None, Option(min=1, help="Cancel after this many messages.")] = None,
     format: Annotated[PushFormat, Option(help="How to show each push.")] = PushFormat.table,
@@ -69,12 +71,12 @@ def subscribe(
     service: Annotated[list[str] | None, Option(help="Only with this service; repeats.")] = None,
     near: Annotated[str, Option(metavar="LAT,LON,KM", help="Only within this circle.")] = "",
     every: Annotated[int | None, Option(min=1, help="Seconds between scheduled pushes.")] = None,
-    application: o.Application = o.APPLICATION,
-    facility: o.Facility = "",
-    ca: o.Ca = None,
-    cert: o.Cert = None,
-    key: o.Key = None,
-    timeout: o.Timeout = o.TIMEOUT,
+    application: options.Application = options.APPLICATION,
+    facility: options.Facility = "",
+    ca: options.Ca = None,
+    cert: options.Cert = None,
+    key: options.Key = None,
+    timeout: options.Timeout = options.TIMEOUT,
 ) -> None:
     """Be a subscriber. Reconnects by itself, and cancels on Ctrl-C."""
     import asyncio
@@ -85,9 +87,11 @@ def subscribe(
 
     target = Target(broker, application, facility, "", ca, cert, key, timeout)
     _check_is_mllp(target)
-    o.note_unusual_services(service)
+    options.note_unusual_services(service)
+    circle = None
     try:
-        circle = read_circle(near, ",") if near else None
+        if near:
+            circle = read_circle(near, ",")
     except ValueError as expected:
         raise ConfigError(f"--near: expected {expected}") from None
     query = Query(
@@ -124,7 +128,8 @@ async def _watch(target: "Target", query: "Query", view: "View", count: int | No
     try:
         async with aclosing(subscriber.follow(target, query)) as events:
             async for event in events:
-                seen += isinstance(event, subscriber.ReceivedPush)
+                if isinstance(event, subscriber.ReceivedPush):
+                    seen += 1
                 view.show(event)
                 if seen == count:
                     break
@@ -136,19 +141,19 @@ async def _watch(target: "Target", query: "Query", view: "View", count: int | No
             if seen:
                 await subscriber.cancel(replace(target, timeout=3), query.header, query.tag)
         except PeerError as error:
-            o.say(f"subscription {query.tag} is not cancelled: {error}")
+            options.say(f"subscription {query.tag} is not cancelled: {error}")
 
 
 @commands.command()
 def cancel(
     tag: Annotated[str, Option(help="The subscription's query tag.")],
-    broker: o.Url = o.MLLP_URL,
-    application: o.Application = o.APPLICATION,
-    facility: o.Facility = "",
-    ca: o.Ca = None,
-    cert: o.Cert = None,
-    key: o.Key = None,
-    timeout: o.Timeout = o.TIMEOUT,
+    broker: options.Url = options.MLLP_URL,
+    application: options.Application = options.APPLICATION,
+    facility: options.Facility = "",
+    ca: options.Ca = None,
+    cert: options.Cert = None,
+    key: options.Key = None,
+    timeout: options.Timeout = options.TIMEOUT,
 ) -> None:
     """Cancel a subscription that was made with the same MSH-3 and MSH-4."""
     import asyncio

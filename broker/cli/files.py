@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option, Typer
 
-from broker.cli import options as o
+from broker.cli import options
 from broker.errors import ApplicationError, ConfigError, Refusal
 
 if TYPE_CHECKING:
-    from broker.model.reading import ParsedInput
     from broker.model import Facility, Report
+    from broker.model.reading import ParsedInput
 
 commands = Typer()
 
@@ -36,16 +36,16 @@ def convert(
     from broker.formats.context import Options
 
     try:
-        reading = inputs.read(o.read_file(file), Options(zone(timezone)))
+        reading = inputs.read(options.read_file(file), Options(zone(timezone)))
     except ValueError as expected:
         raise ConfigError(f"--timezone: {expected}") from None
     except Refusal as refusal:
         raise ApplicationError(f"{file}: {refusal}") from None
     for kind, findings in (("warning", reading.warnings), ("error", reading.errors)):
         for finding in findings:
-            o.say(f"{file}: {kind}: {finding}")
+            options.say(f"{file}: {kind}: {finding}")
     if reading.drill:
-        o.say(f"{file}: warning: not live data: {reading.drill}")
+        options.say(f"{file}: warning: not live data: {reading.drill}")
     if reading.facilities or not reading.errors:
         sys.stdout.buffer.write(_written(reading, to))
     raise Exit(bool(reading.errors))
@@ -77,16 +77,24 @@ def _written(reading: "ParsedInput", to: Output) -> bytes:
         sender = Sender("HAVE-BROKER", drill=bool(reading.drill))
         return write_report(sender, report).replace(b"\r", b"\n")
     if to is Output.have:
-        return v2.write(inputs.marked_as_drill(report) if reading.drill else report)
+        if reading.drill:
+            report = inputs.marked_as_drill(report)
+        return v2.write(report)
     return msgspec.json.format(msgspec.json.encode(report)) + b"\n"
 
 
 def _latest(reading: "ParsedInput") -> list[tuple["Facility", "Report"]]:
-    """Each facility once, as a broker would keep it: a batch may not put one Group twice."""
+    """The latest status of each facility, as a broker would keep it, with its report."""
     latest: dict[str, tuple[Facility, Report]] = {}
     for report in reading.reports:
         for facility in report.facilities:
-            new, old = facility.last_update, latest.get(facility.id, (facility,))[0].last_update
-            if not (new and old and new < old):
+            kept = latest.get(facility.id)
+            if kept is None or not _is_older(facility, kept[0]):
                 latest[facility.id] = facility, report
     return list(latest.values())
+
+
+def _is_older(facility: "Facility", other: "Facility") -> bool:
+    if facility.last_update is None or other.last_update is None:
+        return False
+    return facility.last_update < other.last_update

@@ -32,11 +32,15 @@ Timeout = Annotated[
 
 def say(text: str) -> None:
     """One line on standard error. A peer's text in it cannot drive the terminal."""
-    print("".join(c if c.isprintable() else " " for c in text), file=sys.stderr)
+    blanks = {ord(character): " " for character in text if not character.isprintable()}
+    print(text.translate(blanks), file=sys.stderr)
 
 
 def note_unusual_services(services: list[str] | None) -> None:
-    """A misspelt code finds nothing, which reads as no beds. A community's own is allowed."""
+    """A misspelt code finds nothing, which looks as if there were no beds.
+
+    This is only a note, because a community may have codes of its own.
+    """
     if not services:
         return
     from difflib import get_close_matches
@@ -51,12 +55,16 @@ def note_unusual_services(services: list[str] | None) -> None:
     for service in services:
         if service and (typed := service.lower()) not in known:
             close = [code for code in known if typed in code] or get_close_matches(typed, known)
-            hint = f"; the closest is {known[close[0]]}" if close else ""
-            say(f"note: {service!r} is not a standard service code{hint}")
+            note = f"note: {service!r} is not a standard service code"
+            if close:
+                note += f"; the closest is {known[close[0]]}"
+            say(note)
 
 
 def read_file(path: Path) -> bytes:
     try:
-        return sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
+        if str(path) == "-":
+            return sys.stdin.buffer.read()
+        return path.read_bytes()
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 from typer import Argument, Option, Typer
 
-from broker.cli import options as o
+from broker.cli import options
 from broker.errors import ConfigError, PeerError
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Action(StrEnum):
 
 @commands.command()
 def facilities(
-    broker: o.Url = o.HTTP_URL,
+    broker: options.Url = options.HTTP_URL,
     ids: Annotated[list[str] | None, Option("--id", help="Only this facility; repeats.")] = None,
     service: Annotated[list[str] | None, Option(help="Only with this service; repeats.")] = None,
     free: Annotated[int | None, Option(min=1, help="Only with this many free beds in it.")] = None,
@@ -45,11 +45,11 @@ def facilities(
     overdue: Annotated[bool | None, Option("--overdue/--current", help="Only these.")] = None,
     limit: Annotated[int | None, Option(min=1, help="No more than this many.")] = None,
     format: Annotated[ListFormat, Option(help="How to show them.")] = ListFormat.table,
-    token: o.Token = "",
-    ca: o.Ca = None,
-    cert: o.Cert = None,
-    key: o.Key = None,
-    timeout: o.Timeout = o.TIMEOUT,
+    token: options.Token = "",
+    ca: options.Ca = None,
+    cert: options.Cert = None,
+    key: options.Key = None,
+    timeout: options.Timeout = options.TIMEOUT,
 ) -> None:
     """Show the current status of facilities."""
     from broker.kit import http
@@ -57,27 +57,32 @@ def facilities(
     from broker.web.api.answers import FacilityPage
 
     target = Target(broker, token=token, ca=ca, cert=cert, key=key, timeout=timeout)
-    o.note_unusual_services(service)
+    options.note_unusual_services(service)
     filters = {"id": ids, "service": service, "free": free, "ed": ed, "near": near}
     filters |= {"state": state, "county": county, "overdue": overdue}
     query: dict[str, Any] = {name: value for name, value in filters.items() if value is not None}
     found: list[FacilityStatus] = []
     while True:
-        query["limit"] = min(limit - len(found), _PAGE) if limit else _PAGE
+        query["limit"] = _PAGE
+        if limit:
+            query["limit"] = min(limit - len(found), _PAGE)
         page = _read(http.request(target, "GET", "/api/facilities", params=query), FacilityPage)
         found += page.facilities
         if page.next is None or len(found) == limit:
             break
         query["after"] = page.next
     if page.drill:
-        o.say("warning: DRILL: this is exercise data")
+        options.say("warning: DRILL: this is exercise data")
     if page.store_failing:
-        o.say("warning: the broker cannot store reports, so this may be out of date")
+        options.say("warning: the broker cannot store reports, so this may be out of date")
     if format is ListFormat.json:
         _print_json(FacilityPage(found, page.total, None, page.drill, page.store_failing))
     elif found:
         _console().print(_facility_table(found))
-        print(f"{len(found)} of {page.total}" + ("; distances are straight lines" if near else ""))
+        summary = f"{len(found)} of {page.total}"
+        if near:
+            summary += "; distances are straight lines"
+        print(summary)
     else:
         print("no facility matches")
 
@@ -86,13 +91,13 @@ def facilities(
 def subscriptions(
     action: Annotated[Action, Argument(metavar="[list|cancel]")] = Action.list,
     ids: Annotated[list[str] | None, Argument(metavar="[ID]...", help="Those to cancel.")] = None,
-    broker: o.Url = o.HTTP_URL,
+    broker: options.Url = options.HTTP_URL,
     format: Annotated[ListFormat, Option(help="How to show them.")] = ListFormat.table,
-    token: o.Token = "",
-    ca: o.Ca = None,
-    cert: o.Cert = None,
-    key: o.Key = None,
-    timeout: o.Timeout = o.TIMEOUT,
+    token: options.Token = "",
+    ca: options.Ca = None,
+    cert: options.Cert = None,
+    key: options.Key = None,
+    timeout: options.Timeout = options.TIMEOUT,
 ) -> None:
     """List subscriptions with their health, or cancel some by id. For admins."""
     from urllib.parse import quote
@@ -150,22 +155,28 @@ def _subscription_table(found: list[dict[str, Any]]) -> "Table":
     from rich.table import Column, Table
     from rich.text import Text
 
-    from broker.kit.table import printable
-
     headings = {"client": "Client", "application": "MSH-3", "tag": "Tag", "state": "State"}
     headings |= {"lag_seconds": "Lag (s)", "last_error": "Last error"}
     columns = (Column(heading, overflow="fold") for heading in headings.values())
     table = Table(Column("Id", no_wrap=True), *columns, box=box.SIMPLE_HEAD)
     for status in found:
         values = (status.get(name) for name in ("id", *headings))
-        table.add_row(*(Text("" if value is None else printable(str(value))) for value in values))
+        table.add_row(*(Text(_cell(value)) for value in values))
     return table
 
 
-def _console() -> "Console":
-    from rich.console import Console
+def _cell(value: object) -> str:
+    from broker.kit.table import printable
 
-    return Console(width=None if sys.stdout.isatty() else 120)
+    if value is None:
+        return ""
+    return printable(str(value))
+
+
+def _console() -> "Console":
+    from broker.kit.table import stdout_console
+
+    return stdout_console()
 
 
 def _print_json(value: object) -> None:

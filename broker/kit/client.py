@@ -1,4 +1,4 @@
-"""MLLP under the commands. It rides on python-hl7, not on the server's own framer."""
+"""The kit's one MLLP client and listener. They use python-hl7, not the server's own framer."""
 
 import asyncio
 import ssl
@@ -18,7 +18,7 @@ from broker.formats.hl7v2.escapes import escape
 from broker.formats.hl7v2.framing import COMMIT_ACK, END, START, frame
 from broker.model.query import Header
 
-LIMIT = 256 * 2**20  # python-hl7's own is 64 KiB.
+LIMIT = 256 * 2**20  # Bytes in a frame. python-hl7's default of 64 KiB is too few for a report.
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Target:
         return network.client_tls(self.ca, self.cert, self.key)
 
     def header(self, addressee: str = "") -> Header:
-        """The header of the broker's replies, which is what the writers address."""
+        """Our writers address a message as a reply, so this is the MSH that the peer would send."""
         return Header(escape(addressee), "", escape(self.application), escape(self.facility))
 
 
@@ -61,7 +61,7 @@ class ClientConnection:
     def __init__(self, name: str, reader: Any, writer: Any, timeout: float) -> None:
         self.name = name
         self._reader, self._writer, self._timeout = reader, writer, timeout
-        self._last_words = b""
+        self._unread_at_close = b""
 
     async def send(self, message: bytes) -> None:
         await self.write(frame(message))
@@ -84,15 +84,17 @@ class ClientConnection:
                     if payload(block) != COMMIT_ACK:
                         return block
         except TimeoutError as error:
-            if error.errno:  # TCP's own: the connection is gone.
+            if error.errno:  # TCP timed out, not our own timer, so the connection is gone.
                 raise PeerError(f"the connection to {self.name} timed out") from None
-            raise Silence(self._told(f"no answer from {self.name}")) from None
+            raise Silence(self._with_unframed(f"no answer from {self.name}")) from None
         except asyncio.LimitOverrunError:
             raise PeerError(f"{self.name} sent a frame of over {LIMIT} bytes") from None
         except (OSError, EOFError) as error:
-            why = f": {network.cause(error)}" if isinstance(error, ssl.SSLError) else ""
-            self._last_words = getattr(error, "partial", self._last_words)
-            raise PeerError(self._told(f"{self.name} closed the connection{why}")) from None
+            problem = f"{self.name} closed the connection"
+            if isinstance(error, ssl.SSLError):
+                problem += f": {network.cause(error)}"
+            self._unread_at_close = getattr(error, "partial", self._unread_at_close)
+            raise PeerError(self._with_unframed(problem)) from None
 
     async def frame(self, timeout: float | None = None) -> bytes:
         """The next frame's payload."""
@@ -101,12 +103,17 @@ class ClientConnection:
     @property
     def unframed(self) -> str:
         """What has come that is not a whole frame, as words for an error message."""
-        data = self._last_words or bytes(self._reader._buffer[:200])  # There is no public peek.
+        # asyncio has no public way to look into a reader's buffer.
+        data = self._unread_at_close or bytes(self._reader._buffer[:200])
         text = data[:200].strip(b"\r\n \0").decode(errors="replace")
-        return f"{quoted(text)} came, which is not a whole MLLP frame" if text else ""
+        if not text:
+            return ""
+        return f"{quoted(text)} came, which is not a whole MLLP frame"
 
-    def _told(self, problem: str) -> str:
-        return f"{problem}; {self.unframed}" if self.unframed else problem
+    def _with_unframed(self, problem: str) -> str:
+        if self.unframed:
+            return f"{problem}; {self.unframed}"
+        return problem
 
     def close(self) -> None:
         self._writer.close()
@@ -125,7 +132,9 @@ class ClientConnection:
 @asynccontextmanager
 async def connect(target: Target) -> AsyncIterator[ClientConnection]:
     address = target.address
-    tls = target.tls() if address.tls else None
+    tls = None
+    if address.tls:
+        tls = target.tls()
     try:
         opening = open_hl7_connection(
             address.host, address.port, limit=LIMIT, encoding="utf-8", ssl=tls
@@ -157,9 +166,8 @@ async def serve(
 
     def connected(reader: Any, writer: Any) -> None:
         peer = host_and_port(*(writer.get_extra_info("peername") or ("unknown", 0))[:2])
-        tasks.add(
-            task := group.create_task(attended(ClientConnection(peer, reader, writer, timeout)))
-        )
+        task = group.create_task(attended(ClientConnection(peer, reader, writer, timeout)))
+        tasks.add(task)
         task.add_done_callback(tasks.discard)
         task.add_done_callback(lambda _: writer.close())
 

@@ -30,13 +30,14 @@ class Endpoint:
 
     async def attend(self, connection: ClientConnection) -> None:
         while not self.done.is_set():
-            self._show(payload := await connection.frame())
+            payload = await connection.frame()
+            self._show(payload)
             try:
                 if replies := self._replies(payload):
                     await asyncio.sleep(self._delay)
                 for reply in replies:
                     await connection.send(reply)
-            finally:  # A sender that gave up waiting has still sent a message.
+            finally:  # The message counts even if its sender gave up waiting for the ACK.
                 if self._left is not None:
                     self._left -= 1
                     if self._left == 0:
@@ -45,11 +46,22 @@ class Endpoint:
     def _replies(self, payload: bytes) -> list[bytes]:
         if self._code is None:
             return []
-        code, problems = self._code, [] if self._code == "AA" else [_ON_REQUEST]
+        code, problems = self._code, []
+        if code != "AA":
+            problems = [_ON_REQUEST]
         try:
             message: er7.Message | None = er7.parse(payload)
         except Refusal as refusal:
             message, code, problems = er7.parse_msh(payload), "AR", [Problem.of(refusal)]
-        header = read_header(message) if message else Header()
-        codes = [] if header.type == "ACK" else codes_due(header, code, problems)
-        return [write_ack(self._sender, header, c, () if c == "CA" else problems) for c in codes]
+        header = Header()
+        if message:
+            header = read_header(message)
+        if header.type == "ACK":
+            return []
+        replies = []
+        for due in codes_due(header, code, problems):
+            if due == "CA":  # It only says that the message arrived, so it carries no ERR.
+                replies.append(write_ack(self._sender, header, due))
+            else:
+                replies.append(write_ack(self._sender, header, due, problems))
+        return replies

@@ -85,7 +85,9 @@ def _saved(lines: list[Line], *, is_unicode: bool) -> Saved:
     names = [_name(text, delimiters[:1]) for _, text in lines]
     if not all(names):
         # It is wrapped, so `ICU|` is more likely the end of a name than a segment.
-        names = [name if name in SEGMENTS or name.startswith("Z") else "" for name in names]
+        for position, name in enumerate(names):
+            if name not in SEGMENTS and not name.startswith("Z"):
+                names[position] = ""
     segments: list[bytearray] = []
     for name, (_, text) in zip(names, lines, strict=True):
         if name:
@@ -93,8 +95,10 @@ def _saved(lines: list[Line], *, is_unicode: bool) -> Saved:
         else:
             segments[-1] += _seam(segments[-1], text, delimiters) + text
     data = b"\r".join([*segments, b""])
+    if is_unicode:
+        data = _as_declared(data)
     return Saved(
-        _as_declared(data) if is_unicode else data,
+        data,
         tuple(number for name, (number, _) in zip(names, lines, strict=True) if name),
         tuple(number for name, (number, _) in zip(names, lines, strict=True) if not name),
     )
@@ -103,7 +107,9 @@ def _saved(lines: list[Line], *, is_unicode: bool) -> Saved:
 def _name(text: bytes, separator: bytes) -> str:
     name = text.partition(separator)[0]
     is_bare = name == text and name.decode("latin-1") not in SEGMENTS
-    return name.decode() if _SEGMENT_NAME.fullmatch(name) and not is_bare else ""
+    if is_bare or not _SEGMENT_NAME.fullmatch(name):
+        return ""
+    return name.decode()
 
 
 def _seam(before: bytearray, after: bytes, delimiters: bytes) -> bytes:
@@ -111,8 +117,13 @@ def _seam(before: bytearray, after: bytes, delimiters: bytes) -> bytes:
     if before[-1] in delimiters or after[0] in delimiters:
         return b""
     if before.startswith(b"OBX"):
-        return b"" if _ENCODED.search(before[:1024]) else b"X0A".join([delimiters[3:4]] * 2)
-    return b"" if before.endswith(b"-") else b" "
+        if _ENCODED.search(before[:1024]):
+            return b""
+        escape = delimiters[3:4]
+        return escape + b"X0A" + escape  # The break is part of the XML, so it stays a line feed.
+    if before.endswith(b"-"):
+        return b""
+    return b" "
 
 
 def _as_declared(data: bytes) -> bytes:

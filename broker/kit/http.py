@@ -18,9 +18,11 @@ def call(target: Target, method: str, path: str, **options: Any) -> tuple[int, A
         raise ConfigError(f"{_SETTING}: expected http://host:port or https://host:port")
     if not (target.token.isascii() and target.token.isprintable()):
         raise ConfigError("--token: a token is printable ASCII")
-    headers = {"Authorization": f"Bearer {target.token.strip()}"} if target.token.strip() else {}
+    headers = {}
+    if token := target.token.strip():
+        headers["Authorization"] = f"Bearer {token}"
     try:
-        # Not through a proxy from the environment, which would see the token.
+        # Ignore any proxy in the environment, because it would see the token.
         with httpx.Client(verify=target.tls(), timeout=target.timeout, trust_env=False) as client:
             response = client.request(
                 method, target.url.rstrip("/") + path, headers=headers, **options
@@ -52,6 +54,8 @@ def request(target: Target, method: str, path: str, **options: Any) -> Any:
     """The JSON of the broker's answer. Raises PeerError unless it is a success."""
     status, answer = call(target, method, path, **options)
     if status >= 300:
-        reason = answer.get("error", "") if isinstance(answer, dict) else ""
+        reason = ""
+        if isinstance(answer, dict):
+            reason = answer.get("error", "")
         raise PeerError(f"the broker answered {status}: {reason}")
     return answer

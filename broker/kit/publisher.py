@@ -18,7 +18,9 @@ from broker.kit.client import Target, connect
 def publish(target: Target, report: bytes) -> Ack:
     report = unpacked(report, Options.max_size)
     _check_is_report(report)
-    return _over_http(target, report) if target.is_http else asyncio.run(_over_mllp(target, report))
+    if target.is_http:
+        return _over_http(target, report)
+    return asyncio.run(_over_mllp(target, report))
 
 
 def _check_is_report(report: bytes) -> None:
@@ -66,4 +68,6 @@ def _over_http(target: Target, report: bytes) -> Ack:
 
 def _line(finding: dict[str, object]) -> str:
     place = ", ".join(f"{key} {finding[key]}" for key in ("facility", "line") if finding.get(key))
-    return f"{place}: {finding['message']}" if place else str(finding["message"])
+    if place:
+        return f"{place}: {finding['message']}"
+    return str(finding["message"])

@@ -12,7 +12,7 @@ from broker.formats.hl7v2.header import read_header
 from broker.kit.client import ClientConnection, Silence, Target, connect
 from broker.model.query import Header
 
-_MOMENT = 1.0  # Seconds to wait for an ACK that comes only on error.
+_ERROR_ACK_WAIT = 1.0  # Seconds to wait for an ACK that comes only on error.
 
 
 async def send(
@@ -66,9 +66,12 @@ class _Exchange:
             message: er7.Message | None = er7.parse(data)
         except Refusal:
             message = er7.parse_msh(data)
-        self.header = header = read_header(message) if message else Header()
-        rcp = message and message.first("RCP")
-        self.wants_report = header.type == "QSB" and not (rcp and rcp.text(1).upper() == "D")
+        header, rcp = Header(), None
+        if message:
+            header, rcp = read_header(message), message.first("RCP")
+        is_deferred = rcp is not None and rcp.text(1).upper() == "D"
+        self.header = header
+        self.wants_report = header.type == "QSB" and not is_deferred
         self.due = codes_due(header, "AA")
         if header.type == "ACK":
             self.due = [code for code in self.due if code == "CA"]
@@ -84,7 +87,7 @@ class _Exchange:
                 return problem
         if "ER" in (self.header.accept_ack, self.header.application_ack):
             with suppress(PeerError):
-                show(payload := await connection.frame(min(timeout, _MOMENT)))
+                show(payload := await connection.frame(min(timeout, _ERROR_ACK_WAIT)))
                 return self._take(payload)
         return ""
 
@@ -99,11 +102,17 @@ class _Exchange:
             is_ours = ack.control_id == self.header.control_id.strip()
             if not ack.accepted and (is_ours or ack.control_id in ("", NULL)):
                 return f"refused with {ack.code}"
-            if not is_ours:  # An RTB is a push for an earlier QSB.
-                return "" if is_report else f"the reply is for message {quoted(ack.control_id)}"
-            self.due = self.due[1:] if ack.code == "CA" else []
+            if not is_ours and is_report:
+                return ""  # It is a push for an earlier QSB.
+            if not is_ours:
+                return f"the reply is for message {quoted(ack.control_id)}"
+            if ack.code == "CA":
+                self.due = self.due[1:]
+            else:
+                self.due = []
         elif not is_report:
             return "the reply has no MSA"
-        if is_report and self.wants_report and not (qak and qak.text(6) not in ("", "0")):
+        is_last_part = qak is None or qak.text(6) in ("", "0")
+        if is_report and self.wants_report and is_last_part:
             self.wants_report, self.due = False, []
         return ""

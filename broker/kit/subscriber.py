@@ -25,7 +25,7 @@ class ReceivedPush:
     message: er7.Message
     reading: ParsedInput
     overdue: set[str]
-    is_first: bool  # On this connection: it starts a full status.
+    is_first: bool  # The first push on a connection starts a full status.
     is_last_part: bool
 
 
@@ -56,12 +56,14 @@ async def follow(target: Target, query: Query) -> AsyncGenerator[ReceivedPush | 
 async def _pushes(
     connection: ClientConnection, sender: Sender, query: Query, timeout: float
 ) -> AsyncGenerator[ReceivedPush, None]:
-    is_first, last_id = True, ""
-    # With a schedule, silence means that the subscription or the broker is gone.
-    silence = 2 * query.every + timeout if query.every else _LONGEST_SILENCE
+    is_first, last_id, patience = True, "", timeout
+    longest_silence = _LONGEST_SILENCE
+    if query.every:
+        # Two missed schedules mean that the subscription or the broker is gone.
+        longest_silence = 2 * query.every + timeout
     while True:
         try:
-            message = await connection.receive(timeout if is_first else silence)
+            message = await connection.receive(patience)
         except Silence:
             if is_first or query.every:
                 raise
@@ -77,13 +79,16 @@ async def _pushes(
             problems = [Problem(str(error), error.code) for error in context.reading.errors]
         except Refusal as refusal:
             raise PeerError(f"{connection.name} sent an unreadable push: {refusal}") from None
-        if not is_first:  # The first is the answer to our QSB.
-            await connection.send(write_ack(sender, header, "AE" if problems else "AA", problems))
+        if not is_first:  # The first push answers our QSB, so it needs no ACK.
+            code = "AA"
+            if problems:
+                code = "AE"
+            await connection.send(write_ack(sender, header, code, problems))
         if is_first or header.control_id != last_id:
             qak = message.first("QAK")
             is_last_part = not qak or qak.text(6) in ("", "0")
             yield ReceivedPush(message, context.reading, overdue, is_first, is_last_part)
-        is_first, last_id = False, header.control_id
+        is_first, last_id, patience = False, header.control_id, longest_silence
 
 
 async def cancel(target: Target, to: Header, tag: str) -> None:

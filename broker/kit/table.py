@@ -1,10 +1,12 @@
 """Facilities as a table for a terminal."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from typing import NamedTuple
 
 from rich import box
+from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
@@ -25,7 +27,21 @@ class Shown(NamedTuple):
 
 def printable(text: str) -> str:
     """A peer's text on one line, unable to drive the terminal."""
-    return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable():
+        return character
+    if character.isspace():
+        return " "
+    return "\ufffd"
+
+
+def stdout_console() -> Console:
+    if sys.stdout.isatty():
+        return Console()
+    return Console(width=120)  # A pipe or a file has no width of its own.
 
 
 def facility_table(facilities: Iterable[Shown], width: int) -> Table:
@@ -35,26 +51,43 @@ def facility_table(facilities: Iterable[Shown], width: int) -> Table:
         column.overflow = "fold"  # A count that is cut short would be a wrong one.
     longest = 0
     for facility, overdue, marks in facilities:
-        name = Text(printable(facility.name.text if facility.name else ""), "bold")
+        name = Text(_name(facility), "bold")
         name.append(f"\n{printable(facility.id)}", "not bold dim")
         beds = list(_beds(facility, overdue))
         longest = max([longest, *(line.cell_len for line in beds)])
-        notices = "".join(f"\n{notice}" for notice in _notices(overdue, marks or NO_MARKS))
+        notices = list(_notices(overdue, marks or NO_MARKS))
+        age = Text("\n".join([_age(facility.last_update), *notices]))
+        if notices:
+            age.style = "bold red"
         table.add_row(
             name,
             _status(facility.status),
             _emergency_department(facility, overdue),
-            Text("\n").join(beds) if beds else _UNKNOWN,
-            Text(_age(facility.last_update) + notices, "bold red" if notices else ""),
+            _stacked(beds),
+            age,
         )
     # Names wrap first, so that a figure stays beside its service wherever there is room.
     table.columns[3].no_wrap = longest <= 0.4 * width
     return table
 
 
+def _name(named: Facility | Service) -> str:
+    if named.name is None:
+        return ""
+    return printable(named.name.text)
+
+
+def _stacked(lines: list[Text]) -> Text:
+    if not lines:
+        return _UNKNOWN
+    return Text("\n").join(lines)
+
+
 def _notices(overdue: bool, marks: Marks) -> Iterator[str]:
-    if overdue:
-        yield "LEFT SCOPE" if marks.left_scope else "OVERDUE"
+    if overdue and marks.left_scope:
+        yield "LEFT SCOPE"
+    elif overdue:
+        yield "OVERDUE"
     if marks.refused:
         yield "NEWER REPORT REFUSED"
     if marks.restored:
@@ -65,24 +98,33 @@ def _status(status: Status | None) -> Text:
     if status is None or (status.is_ok is None and not status.colour):
         return _UNKNOWN
     words = ({True: "OK", False: "NOT OK", None: ""}[status.is_ok], printable(status.colour))
-    style = "bold red" if status.is_ok is False else _COLOURS.get(status.colour, "")
+    style = _COLOURS.get(status.colour, "")
+    if status.is_ok is False:
+        style = "bold red"
     return Text("\n".join(filter(None, words)), style)
 
 
 def _emergency_department(facility: Facility, overdue: bool) -> Text:
     department = facility.emergency_department or EmergencyDepartment()
     state = ed_state(facility)
-    traffic = printable(department.traffic.status) if department.traffic else ""
-    word = "NOT OK" if state == "not_ok" else traffic
+    word = ""
+    if state == "not_ok":
+        word = "NOT OK"
+    elif department.traffic:
+        word = printable(department.traffic.status)
+    if overdue and word:
+        return Text(f"was {word}", "dim")
     if overdue:
-        return Text(f"was {word}", "dim") if word else _UNKNOWN
-    lines = [Text(word, _ED_STYLES.get(state, ""))] if word else []
+        return _UNKNOWN
+    lines = []
+    if word:
+        lines.append(Text(word, _ED_STYLES.get(state, "")))
     for offload in department.offloads:
         if offload.minutes is not None:
             lines.append(
                 Text(f"{printable(offload.kind) or 'offload'} {offload.minutes} min", "dim")
             )
-    return Text("\n").join(lines) if lines else _UNKNOWN
+    return _stacked(lines)
 
 
 def _beds(facility: Facility, overdue: bool) -> Iterator[Text]:
@@ -99,19 +141,27 @@ def _line(beds: Availability) -> Text:
     code = printable(beds.code)
     if beds.state == "not_ok":
         return Text.assemble(("NOT OK  ", "bold red"), code)
+    if beds.free is None and beds.state == "overdue":
+        return Text.assemble(("old     ", "dim"), code)
     if beds.free is None:
-        return Text.assemble(("old     " if beds.state == "overdue" else "  ?     ", "dim"), code)
-    return Text.assemble(
-        (f"{beds.free or -beds.over_capacity:>3}", "bold green" if beds.free else "bold red"),
-        ("     " if beds.baseline is None else f"/{beds.baseline:<3} ", "dim"),
-        code,
-        (f" ({beds.over_capacity} over)" if beds.free and beds.over_capacity else "", "red"),
-    )
+        return Text.assemble(("  ?     ", "dim"), code)
+    line = Text()
+    if beds.free:
+        line.append(f"{beds.free:>3}", "bold green")
+    else:
+        line.append(f"{-beds.over_capacity:>3}", "bold red")
+    if beds.baseline is None:
+        line.append("     ", "dim")
+    else:
+        line.append(f"/{beds.baseline:<3} ", "dim")
+    line.append(code)
+    if beds.free and beds.over_capacity:
+        line.append(f" ({beds.over_capacity} over)", "red")
+    return line
 
 
 def _uncoded(ward: Service) -> Text:
-    name = printable(ward.name.text) if ward.name else ""
-    return Text(f"  ?     {name} (no code)", "dim")
+    return Text(f"  ?     {_name(ward)} (no code)", "dim")
 
 
 def _age(since: datetime | None) -> str:

@@ -14,7 +14,10 @@ from broker.kit.table import printable
 def show(payload: bytes, *, as_hl7: bool = False) -> None:
     try:
         message = er7.parse(er7.redact(payload))
-        lines = list(map(str, message.segments) if as_hl7 else _decoded(message))
+        if as_hl7:
+            lines = [str(segment) for segment in message.segments]
+        else:
+            lines = list(_decoded(message))
     except Refusal as refusal:
         lines = [f"# not HL7: {quoted(payload[:300].decode(errors='replace'), 200)}: {refusal}"]
     sys.stdout.buffer.write("".join(f"{printable(line)}\n" for line in [*lines, ""]).encode())
@@ -23,23 +26,28 @@ def show(payload: bytes, *, as_hl7: bool = False) -> None:
 
 def _decoded(message: er7.Message) -> Iterator[str]:
     msh, qak = message.msh, message.first("QAK")
-    drill = " (not live data)" if msh.text(11) in ("T", "D") else ""
+    drill = ""
+    if msh.text(11) in ("T", "D"):
+        drill = " (not live data)"
     yield f"{msh.raw(9)} {msh.raw(10)} from {msh.text(3) or '(no MSH-3)'}{drill}"
+    summarised = ["MSH", "QAK", "RDF", "RDT"]
     if message.first("MSA"):
+        summarised += ["MSA", "ERR"]
         ack = read_ack(message)
         yield f"  {ack.code} for {ack.control_id}"
         yield from (f"  error: {text}" for text in ack.errors)
         yield from (f"  warning: {text}" for text in ack.warnings)
     if qak:
-        rest = f", {qak.text(6)} still to come" if qak.text(6) not in ("", "0") else ""
+        rest = ""
+        if qak.text(6) not in ("", "0"):
+            rest = f", {qak.text(6)} still to come"
         yield f"  {qak.text(2)} for the subscription {qak.text(1)}{rest}"
-    told = ("MSH", "QAK", "RDF", "RDT", *(("MSA", "ERR") if message.first("MSA") else ()))
-    yield from (f"  {segment}" for segment in message.segments if segment.name not in told)
+    yield from (f"  {segment}" for segment in message.segments if segment.name not in summarised)
     yield from (f"  {row.label}: {_named_cells(row)}".rstrip() for row in rows(message))
 
 
 def _named_cells(row: Row) -> str:
-    if row.fault:  # Names would pass shifted values off as right.
+    if row.fault:  # The cells may have shifted, so column names would mislead.
         return f"{'|'.join(row.cells)} ({row.fault})"
     cells = zip(row.layout.names, row.cells, strict=False)
     label = row.layout.positions["tablelabel"]

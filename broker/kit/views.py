@@ -4,12 +4,12 @@ import sys
 from datetime import UTC, datetime
 
 import msgspec
-from rich.console import Console, Group
+from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
 from broker.kit.subscriber import Lost, ReceivedPush
-from broker.kit.table import Shown, facility_table, printable
+from broker.kit.table import Shown, facility_table, printable, stdout_console
 from broker.model.marks import Marks
 
 
@@ -67,7 +67,7 @@ class TableView(View):
 
     def __init__(self) -> None:
         super().__init__()
-        self._console = Console(width=None if sys.stdout.isatty() else 120)
+        self._console = stdout_console()
         self._facilities: dict[str, Shown] = {}
         self._heading = Text("Subscribing...")
         self._live: Live | None = None
@@ -78,22 +78,26 @@ class TableView(View):
 
     def _push(self, push: ReceivedPush) -> None:
         facilities = {each.facility.id: each for each in _shown(push)}
-        # Replaced, not updated: the screen is redrawn from another thread.
-        keep = self._console.is_terminal and not push.is_first
         changed = sum(self._facilities.get(id) != each for id, each in facilities.items())
-        # One that has left the scope is shown as such once, and then no more.
-        kept = {id: each for id, each in self._facilities.items() if not _has_left(each)}
-        self._facilities = (kept if keep else {}) | facilities
-        for error in push.reading.errors:  # Its old status must not pass for current.
-            self._facilities = {k: v for k, v in self._facilities.items() if k != error.facility}
+        is_update = self._console.is_terminal and not push.is_first
+        if is_update:
+            # One that has left the scope is shown as such once, and then no more.
+            kept = {id: each for id, each in self._facilities.items() if not _has_left(each)}
+            facilities = kept | facilities
+        # The old status of a facility that we could not read must not pass for current.
+        unreadable = {error.facility for error in push.reading.errors}
+        # Another thread redraws the screen, so we replace the dictionary instead of changing it.
+        self._facilities = {id: each for id, each in facilities.items() if id not in unreadable}
         time = datetime.now(UTC).astimezone()
         total = len(self._facilities)
         count = {0: "nothing in scope yet", 1: "1 facility"}.get(total, f"{total} facilities")
-        self._heading = Text.assemble(
-            ("DRILL ", "bold yellow") if _is_drill(push) else "",
-            f"RTB^Z09 at {time:%H:%M:%S}: {count}",
-            f", {changed} changed" if keep and total else "",
-        )
+        heading = Text()
+        if _is_drill(push):
+            heading.append("DRILL ", "bold yellow")
+        heading.append(f"RTB^Z09 at {time:%H:%M:%S}: {count}")
+        if is_update and total:
+            heading.append(f", {changed} changed")
+        self._heading = heading
         if not self._console.is_terminal:
             self._console.print(self._render())
         elif self._live is None:
@@ -108,10 +112,13 @@ class TableView(View):
 
     def _render(self) -> Group:
         shown = sorted(self._facilities.items())
-        room = self._console.height if self._live else len(shown)
+        room = len(shown)
+        if self._live:
+            room = self._console.height
         table = facility_table((facility for _, facility in shown[:room]), self._console.width)
-        more = [Text(f"and {len(shown) - room} more")] if len(shown) > room else []
-        return Group(self._heading, table, *more)
+        if len(shown) > room:
+            return Group(self._heading, table, Text(f"and {len(shown) - room} more"))
+        return Group(self._heading, table)
 
 
 def _shown(push: ReceivedPush) -> list[Shown]:
@@ -123,7 +130,9 @@ def _shown(push: ReceivedPush) -> list[Shown]:
 
 
 def _marks_json(marks: Marks | None) -> dict[str, Marks]:
-    return {"marks": marks} if marks else {}
+    if marks is None:
+        return {}
+    return {"marks": marks}
 
 
 def _has_left(shown: Shown) -> bool:

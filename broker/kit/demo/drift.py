@@ -45,7 +45,9 @@ def _one_patient(service: Service, chance: Random, demand: Demand) -> Service:
     is_discharge = chance.random() < 0.5 + 2 * (demand.free - free / size)
     if free >= size or free <= min(0, round(size * demand.free)):
         is_discharge = free < size
-    return parts.service(service.code, free + (1 if is_discharge else -1), beds)
+    if is_discharge:
+        return parts.service(service.code, free + 1, beds)
+    return parts.service(service.code, free - 1, beds)
 
 
 def _a_few_minutes(was: EmergencyDepartment, chance: Random, demand: Demand) -> EmergencyDepartment:

@@ -41,12 +41,18 @@ def service(code: str, free: int | None = None, beds: int | None = None) -> mode
     name = Text(_SERVICE_NAMES[code])
     if free is None:
         return model.Service(name, code, Status(True))
-    colour = "red" if free <= 0 else "yellow" if free <= (beds or 0) / 10 else "green"
+    colour = "green"
+    if free <= 0:
+        colour = "red"
+    elif free <= (beds or 0) / 10:
+        colour = "yellow"
     return model.Service(name, code, Status(True, colour), beds=model.Beds(free, beds))
 
 
 def closed(code: str, why: str, beds: int | None = None) -> model.Service:
-    none_free = model.Beds(0, beds) if beds else None
+    none_free = None
+    if beds:
+        none_free = model.Beds(0, beds)
     return model.Service(Text(_SERVICE_NAMES[code]), code, not_ok(why), beds=none_free)
 
 
@@ -58,7 +64,9 @@ def department(minutes: int, *more: model.Offload) -> model.EmergencyDepartment:
         traffic = model.Traffic("advisory", "yellow", reason=Text("Ambulances are queuing"))
     else:
         traffic = model.Traffic("normal", "green")
-    state = "delayed" if minutes >= _DELAYED else "normal"
+    state = "normal"
+    if minutes >= _DELAYED:
+        state = "delayed"
     land = model.Offload("land", minutes, state, traffic.colour)
     return model.EmergencyDepartment(Status(True, traffic.colour), traffic, (land, *more))
 

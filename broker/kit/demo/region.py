@@ -50,7 +50,10 @@ class Region:
 
     def _home_reports(self) -> Iterator[Update]:
         others = [id for id in self._home if id not in ("COMM-HOSP", places.SILENT)]
-        ids = self._chance.sample(others, 1 if self._demand == USUAL else 4)
+        count = 4
+        if self._demand == USUAL:
+            count = 1
+        ids = self._chance.sample(others, count)
         # The standard's example subscribes to this one alone, and should not have long to wait.
         if self._second % (3 * STEP) == 2 * STEP:
             ids.append("COMM-HOSP")

@@ -36,13 +36,18 @@ class Verdict(Value, frozen=True):
         """For a person: each finding, with its repeats counted and left out, then the totals."""
         alike: dict[Violation, list[Violation]] = {}
         for finding in self.findings:
-            key = finding if finding.is_error else replace(finding, line=None, facility="")
+            key = finding
+            if not finding.is_error:  # Warnings that differ only in their place are shown as one.
+                key = replace(finding, line=None, facility="")
             alike.setdefault(key, []).append(finding)
         for first, *more in alike.values():
-            where = f"{name}:{first.line}" if first.line else name
-            again = f" (and {len(more)} more like it)" if more else ""
+            where, again = name, ""
+            if first.line:
+                where = f"{name}:{first.line}"
+            if more:
+                again = f" (and {len(more)} more like it)"
             yield printable(f"{where}: {first.severity}: {first}{again}")
-        kinds = [f"{n} x {kind}" if n > 1 else kind for kind, n in Counter(self.contents).items()]
+        kinds = [_repeated(count, kind) for kind, count in Counter(self.contents).items()]
         totals = f"{_counted(self.errors, 'error')}, {_counted(self.warnings, 'warning')}"
         yield printable(f"{name}: {', '.join(kinds) or 'unreadable'}: {totals}")
 
@@ -88,4 +93,12 @@ def _messages(contents: hl7file.Contents) -> Verdict:
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count} {noun}s"
+
+
+def _repeated(count: int, kind: str) -> str:
+    if count == 1:
+        return kind
+    return f"{count} x {kind}"

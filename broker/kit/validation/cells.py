@@ -61,15 +61,20 @@ def _check_cell(
     elif "~" in raw and not repeats(column) and column.type != "ST":
         yield FieldFault("", "error", f"{quoted(raw)} repeats", "send one value")
     else:
-        for value in raw.split("~") if repeats(column) and column.form != "position" else [raw]:
+        repetitions = [raw]
+        if repeats(column) and column.form != "position":
+            repetitions = raw.split("~")
+        for value in repetitions:
             try:
                 FORMS[column.form].read(value)
             except ValueError as expected:
-                move = _move(row, key, vacant)
-                fix = f"expected {expected}" + (f", or {move}" if move else "")
+                fix = f"expected {expected}"
+                if move := _move(row, key, vacant):
+                    fix += f", or {move}"
                 yield FieldFault("", "error", f"it has {quoted(value)}", fix)
             else:
-                yield from _check_value(value, column) if value else ()
+                if value:
+                    yield from _check_value(value, column)
 
 
 def _check_value(raw: str, column: Column) -> Iterator[FieldFault]:
@@ -86,9 +91,9 @@ def _check_value(raw: str, column: Column) -> Iterator[FieldFault]:
             yield FieldFault("", "warning", f"{quoted(text)} is spelt otherwise", f"write {code}")
         else:
             listed = CODES[column.codes]
-            fix = (
-                f"use one of {', '.join(listed)}" if len(listed) < 9 else "agree it with each peer"
-            )
+            fix = "agree it with each peer"
+            if len(listed) < 9:
+                fix = f"use one of {', '.join(listed)}"
             yield FieldFault(
                 "", "warning", f"{quoted(text)} is not a listed {column.codes} code", fix
             )
@@ -113,7 +118,9 @@ def _move(row: Row, key: str, candidates: dict[str, Column]) -> str:
     fitting = [other for other, column in candidates.items() if _fits(raw, column)]
     fitting.sort(key=lambda other: abs(positions[other] - positions[key]))
     places = [f"RDT-{positions[other] + 1} ({candidates[other].name})" for other in fitting[:2]]
-    return f"move it to {' or '.join(places)}" if places else ""
+    if not places:
+        return ""
+    return f"move it to {' or '.join(places)}"
 
 
 def _fits(raw: str, column: Column) -> bool:

@@ -31,7 +31,9 @@ class Violation(Value, frozen=True, omit_defaults=False):
     @classmethod
     def of_refusal(cls, refusal: Refusal, line: int | None = None) -> "Violation":
         segment, _, field = [*refusal.location.split("^"), "", ""][:3]
-        place = f"{segment}-{field}" if field else segment
+        place = segment
+        if field:
+            place += f"-{field}"
         return cls("error", *_parted(str(refusal), refusal.code), line, place)
 
     @classmethod
@@ -45,11 +47,15 @@ class Violation(Value, frozen=True, omit_defaults=False):
         return self.severity == "error"
 
     def __str__(self) -> str:
-        field = f"{self.place} ({self.column})" if self.column else self.place
+        field = self.place
+        if self.column:
+            field += f" ({self.column})"
         where = ", ".join(filter(None, (self.facility and f"facility {self.facility}", field)))
         return "; ".join(filter(None, (f"{where}: {self.problem}".removeprefix(": "), self.fix)))
 
 
 def _parted(message: str, code: Code) -> tuple[str, str]:
     match = _REMEDY.fullmatch(message)
-    return (match[1], match[2]) if match else (message, _REMEDIES.get(code, ""))
+    if match:
+        return match[1], match[2]
+    return message, _REMEDIES.get(code, "")

@@ -57,7 +57,9 @@ def check_envelope(message: Message) -> list[Violation]:
     if header.type not in STRUCTURES:
         return found
     # A refusal repeats the query that it refuses, faults and all.
-    echoed = ("QPD",) if header.type == "RTB" and _is_refusal(message) else ()
+    echoed = []
+    if header.type == "RTB" and _is_refusal(message):
+        echoed.append("QPD")
     for segment in message.segments:
         if segment.name not in (*_TABLE_SEGMENTS, *echoed):
             found += check_segment(segment, header.version)
@@ -85,7 +87,7 @@ def check_rows(message: Message) -> list[Violation]:
     except Refusal as refusal:
         return [*found, _refused(refusal, message)]
     reading = context.reading
-    # Its other warnings are among ours already.
+    # `check_tables` has already given the reader's other warnings.
     reading.warnings = [w for w in reading.warnings if "no offset" in w.message]
     return [*found, *of_reading(reading)]
 
@@ -113,18 +115,25 @@ def _field(finding: Violation) -> tuple[int | None, str]:
 def _refused(refusal: Refusal, message: Message) -> Violation:
     name, occurrence, *_ = [*refusal.location.split("^"), ""]
     named = message.all(name)[int(occurrence or 1) - 1 :]
-    return Violation.of_refusal(refusal, named[0].number if named else 1)
+    if not named:
+        return Violation.of_refusal(refusal, 1)
+    return Violation.of_refusal(refusal, named[0].number)
 
 
 def _is_refusal(message: Message) -> bool:
     msa, qak = message.first("MSA"), message.first("QAK")
-    return bool((msa and msa.text(1) != "AA") or (qak and qak.text(2) in ("AE", "AR")))
+    if msa and msa.text(1) != "AA":
+        return True
+    return qak is not None and qak.text(2) in ("AE", "AR")
 
 
 def _check_header(message: Message, header: Header) -> Iterator[Violation]:
     given = message.msh.raw(9).rstrip("^")
     structure = STRUCTURES.get(header.type)
-    names = structure.names if structure else [n for s in STRUCTURES.values() for n in s.names[:1]]
+    if structure:
+        names = list(structure.names)
+    else:
+        names = [name for each in STRUCTURES.values() for name in each.names[:1]]
     if structure and not names:
         names = [f"ACK^{[*given.split('^'), ''][1]}^ACK"]
     # A missing structure is left to the segment's definition, which knows the versions.
@@ -148,9 +157,12 @@ def _check_header(message: Message, header: Header) -> Iterator[Violation]:
 
 
 def _check_order(message: Message, kind: str) -> Iterator[Violation]:
-    slots = STRUCTURES[kind].slots | dict.fromkeys(_TABLE_SEGMENTS if kind == "RTB" else (), "*")
+    slots = STRUCTURES[kind].slots
+    if kind == "RTB":
+        slots = slots | dict.fromkeys(_TABLE_SEGMENTS, "*")
     ranks = {name: rank for rank, name in enumerate(slots)}
-    ranks |= {"RDT": ranks["RDF"]} if kind == "RTB" else {}
+    if kind == "RTB":
+        ranks["RDT"] = ranks["RDF"]  # The two alternate.
     seen: dict[str, None] = {}
     for segment in message.segments:
         name, line = segment.name, segment.number
@@ -211,7 +223,9 @@ def _check_report(message: Message) -> Iterator[Violation]:
     except Refusal:
         return  # Reported already.
     for finding in of_reading(inputs.read_message(message)):
-        inside = f"line {finding.line} of the XML" if finding.line else ""
+        inside = ""
+        if finding.line:
+            inside = f"line {finding.line} of the XML"
         yield replace(finding, line=message.require("OBX").number, place="OBX-5", column=inside)
 
 
@@ -234,9 +248,10 @@ def _check_response(message: Message) -> Iterator[Violation]:
     if not qak.text(1) or qak.text(1) != qpd.text(2):
         problem = f"it is {quoted(qak.text(1))}, and QPD-2 is {quoted(qpd.text(2))}"
         yield wrong(1, "query tag", problem, "repeat the QSB's tag in both")
-    if status != (due := "OK" if has_rows else "NF"):
-        problem = f"it is {quoted(status)}, and {'' if has_rows else 'no '}rows follow"
-        yield wrong(2, "status", problem, f"send {due}")
+    if has_rows and status != "OK":
+        yield wrong(2, "status", f"it is {quoted(status)}, and rows follow", "send OK")
+    if not has_rows and status != "NF":
+        yield wrong(2, "status", f"it is {quoted(status)}, and no rows follow", "send NF")
     if qak.raw(3) and qak.text(3).upper() != qpd.text(1).upper():
         yield wrong(3, "query name", f"it is {quoted(qak.raw(3))}", "repeat QPD-1")
     count = sum(row.table is TABLES["Facility"] for row in rows(message))

@@ -66,11 +66,12 @@ def definitions(references: Any) -> list[Definition]:
 def check_segment(segment: Segment, version: str) -> Iterator[Violation]:
     """What breaks v2.8 but not the older `version` that the message declares is a warning."""
     is_older = version in SUPPORTED_LIBRARIES and version < VERSION
-    own = (
-        {n for n, _, f in _faults(segment, version) if f.severity == "error"} if is_older else None
-    )
+    wrong_in_its_version = set()
+    if is_older:
+        faults = _faults(segment, version)
+        wrong_in_its_version = {field for field, _, fault in faults if fault.severity == "error"}
     for number, name, (path, severity, problem, fix) in _faults(segment, VERSION):
-        if severity == "error" and own is not None and number not in own:
+        if severity == "error" and is_older and number not in wrong_in_its_version:
             severity, problem = "warning", f"{problem} (v2.8; the message says {version})"
         yield Violation(
             severity, problem, fix, segment.number, f"{segment.name}-{number}{path}", name
@@ -95,7 +96,10 @@ def check_text(raw: str) -> Iterator[FieldFault]:
 def _faults(segment: Segment, version: str) -> Iterator[tuple[int, str, FieldFault]]:
     known = {field.position: field for field in fields(segment.name, version)}
     last = max(known, default=0)
-    for number in range(3 if segment.name == "MSH" else 1, last + 1):
+    first = 1
+    if segment.name == "MSH":
+        first = 3  # MSH-1 and MSH-2 are the delimiters.
+    for number in range(first, last + 1):
         # hl7apy leaves out some of the withdrawn fields.
         field = known.get(number) or Definition(number, "", "WD", "", False, 0, None)
         for fault in _field(segment.raw(number), field, f"{segment.name}-{number}"):
@@ -122,7 +126,9 @@ def _field(raw: str, field: Definition, place: str) -> Iterator[FieldFault]:
 def _parts(raw: str, parts: list[Definition], separators: str) -> Iterator[FieldFault]:
     given = raw.rstrip(separators).split(separators[0])
     for part in parts:
-        value = given[part.position - 1] if part.position <= len(given) else ""
+        value = ""
+        if part.position <= len(given):
+            value = given[part.position - 1]
         if value.strip(separators):
             for fault in _value(value, part, separators[1:]):
                 yield fault._replace(path=f".{part.position}{fault.path}")
@@ -156,5 +162,7 @@ def _value(raw: str, definition: Definition, separators: str) -> Iterator[FieldF
 
 
 def _codes(table: str) -> tuple[str, ...]:
+    if table in _OPEN_TABLES:
+        return ()
     listed: tuple[str, ...] = load_library(VERSION).TABLES.get(table, ("", ()))[1]
-    return () if table in _OPEN_TABLES else listed
+    return listed

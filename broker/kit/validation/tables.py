@@ -28,7 +28,9 @@ class _Open:
 
     def rank(self, label: str) -> int | None:
         labels = [child.table for child in self.table.children]
-        return labels.index(_SAME_RANK.get(label, label)) if label in labels else None
+        if label not in labels:
+            return None
+        return labels.index(_SAME_RANK.get(label, label))
 
     def close(self) -> Iterator[Violation]:
         for child in self.table.children:
@@ -90,7 +92,9 @@ def _place(row: Row, table: Table, parents: list[_Open], facility: str) -> Itera
         yield misplaced(f"the first row is {label}", "start with the HAVE row")
     if all(parent.rank(label) is None for parent in parents):
         owners = [t.label for t in TABLES.values() if any(c.table == label for c in t.children)]
-        fix = f"put it after its {' or '.join(owners)} row" if owners else "send only one"
+        fix = "send only one"
+        if owners:
+            fix = f"put it after its {' or '.join(owners)} row"
         yield misplaced(f"a {label} row cannot stand here", fix)
         return
     while (rank := parents[-1].rank(label)) is None:
@@ -110,7 +114,9 @@ def _check_rdf(row: Row, line: int) -> Iterator[Violation]:
     table, layout = row.table, row.layout
     if layout.fault:
         fix = "name each column once, and give their number in RDF-1"
-        yield Violation("error", layout.fault, fix if layout.names else "add the RDF", line, "RDF")
+        if not layout.names:
+            fix = "add the RDF"
+        yield Violation("error", layout.fault, fix, line, "RDF")
     elif table is None:
         fix = _suggestion(row.label, list(TABLES)) or f"use one of {', '.join(TABLES)}"
         problem = f"the profile has no table {quoted(row.label)}, so its rows are ignored"
@@ -145,4 +151,6 @@ def _check_columns(table: Table, layout: Layout) -> Iterator[Violation]:
 
 def _suggestion(name: str, names: list[str]) -> str:
     close = get_close_matches(name, names, 1)
-    return f"did you mean {close[0]}?" if close else ""
+    if not close:
+        return ""
+    return f"did you mean {close[0]}?"
