@@ -29,7 +29,9 @@ def codec_of(data: bytes, charset: str) -> str:
         raise ApplicationError(f"the charset {quoted(charset)} is not known; send UTF-8")
     if codec.startswith(("utf-16", "utf-32")) and b"\0" not in data[:4]:
         return ""
-    return "" if codec in _DEFAULTS else codec
+    if codec in _DEFAULTS:
+        return ""
+    return codec
 
 
 def as_utf8(data: bytes, charset: str) -> bytes:

@@ -22,7 +22,8 @@ _HARMLESS = re.compile(_OWN_NOTE + rb"|[\s\0]*|GET|HEAD|POST|PUT|OPTIONS")
 _HAVE_ELEMENT = re.compile(
     rb"(?:<|&lt;)(?:[\w.-]+:)?(?:have|hospitalstatus|hospital|facility|edxl-?have)[\s>/&]"
 )
-# Clinical documents name their subject so. HAVE's own names, such as patientCount, are longer.
+# Clinical documents call their subject by these names. HAVE's own, such as patientCount, are
+# longer, and do not match.
 _PATIENT_WORDS = (b"patient", b"clinicaldocument", b"tepmessage", b"pid")
 _PATIENT_ELEMENT = re.compile(
     rb"(?:<|&lt;)(?:[\w.-]+:)?(?:patient(?:role|name|id|info\w*)?|clinicaldocument|tepmessage|pid)"
@@ -68,11 +69,15 @@ def storable(data: bytes, limit: int = Options.max_size) -> bytes:
         kept = _of_er7(plain)
     elif messages := _from_v2xml(plain):
         kept = _of_er7(messages)
+    elif is_our_document(plain):
+        kept = plain
     else:
-        kept = plain if is_our_document(plain) else b""
+        kept = b""
     if not kept:
         return _NOTE % len(data)
-    return data if kept == plain else kept
+    if kept == plain:
+        return data
+    return kept
 
 
 def is_our_document(data: bytes) -> bool:
@@ -84,8 +89,10 @@ def is_our_document(data: bytes) -> bool:
     text = plain.lower()
     if not text.startswith(b"<"):
         return False
-    # An envelope's Base64 may be anything.
-    attachments = _ATTACHMENT.findall(plain) if b"contentdata" in text else []
+    # An envelope's Base64 may hold anything, so we look inside it.
+    attachments = []
+    if b"contentdata" in text:
+        attachments = _ATTACHMENT.findall(plain)
     if not all(map(_is_our_attachment, attachments)):
         return False
     if _embeds_foreign_xml(text):
@@ -154,7 +161,7 @@ def _of_message(data: bytes) -> bytes:
     if allowed and not others and b"PID" + separator not in data:
         return data
     if others - {"BTS", "FTS"}:
-        allowed = allowed - {"OBR"}  # Beside a patient, it describes an order for that patient.
+        allowed = allowed - {"OBR"}  # Beside a PID, an OBR describes an order for that patient.
     if not allowed or b"PID" + separator in header:
         header = _bare_header(header, separator)
     kept, is_kept = [header + header_end], False
@@ -172,7 +179,9 @@ def _of_message(data: bytes) -> bytes:
 
 def _name(line: bytes, separator: bytes) -> str:
     name = line.lstrip()[:4].removesuffix(separator).decode("latin-1").upper()
-    return name if is_segment_name(name) else ""
+    if is_segment_name(name):
+        return name
+    return ""
 
 
 def _allowed(data: bytes) -> set[str]:

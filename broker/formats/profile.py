@@ -67,7 +67,8 @@ def _columns(specs: list[dict[str, Any]], prefix: tuple[str, ...] = ()) -> Itera
 
 
 def _table(label: str, spec: dict[str, Any]) -> Table:
-    spec = _DATA["tables"][spec["like"]] if "like" in spec else spec
+    if "like" in spec:
+        spec = _DATA["tables"][spec["like"]]
     children = tuple(
         Child(c["table"], c["from"], c.get("repeats", False), c.get("required", False))
         for c in spec.get("then", ())

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import lru_cache
+from typing import TypeVar
 
 from broker.formats.profile import CODES
 
@@ -21,6 +22,8 @@ _DAY = re.compile(f"{_DATE}(?:[T ]?{_CLOCK})?{_ZONE}", re.IGNORECASE)
 _YEARS = range(1900, 9999)  # Outside these it is a placeholder such as 0001-01-01.
 _FAST_CLOCK = timedelta(minutes=10)  # How far ahead of ours we expect a sender's clock to be.
 _LATE = timedelta(hours=1)  # A report that took longer than this could be from either hour.
+
+Part = TypeVar("Part")
 
 
 def count(text: str) -> int:
@@ -44,8 +47,10 @@ def flag(text: str) -> bool:
 
 
 def position(text: str) -> tuple[float, ...]:
-    # A comma parts the coordinates, unless they are parted already and it is a decimal comma.
-    parts = text.split() if re.search(r"[0-9]\s+[-+0-9]", text) else re.split(r"\s*,\s*", text)
+    # Where a space separates the coordinates, any comma is a decimal comma.
+    parts = text.split()
+    if not re.search(r"[0-9]\s+[-+0-9]", text):
+        parts = re.split(r"\s*,\s*", text)
     if len(parts) not in (2, 3) or not all(_NUMBER.fullmatch(part) for part in parts):
         raise ValueError("latitude and longitude, such as 36.58 -121.91")
     return tuple(map(number, parts))
@@ -108,7 +113,20 @@ def spelling(code_list: str) -> Callable[[str], str | None]:
     """Finds the data dictionary's spelling of a code, whatever its case and spacing."""
     exact = frozenset(CODES[code_list])
     loose = {code.lower().replace(" ", ""): code for code in exact}
-    return lambda text: text if text in exact else loose.get(text.lower().replace(" ", ""))
+
+    def spelt(text: str) -> str | None:
+        if text in exact:
+            return text
+        return loose.get(text.lower().replace(" ", ""))
+
+    return spelt
+
+
+def unless_empty(value: Part) -> Part | None:
+    """None in place of a part of the model in which nothing is set."""
+    if value == type(value)():
+        return None
+    return value
 
 
 def _date(match: re.Match[str]) -> date:
@@ -121,7 +139,7 @@ def _clock(
     hour: str, minute: str, second: str | None, fraction: str | None, zone: str | None
 ) -> tuple[time, int]:
     """The time of day, and the day that 24:00 carries over."""
-    micro = int(fraction[:6].ljust(6, "0")) if fraction else 0
+    micro = int((fraction or "")[:6].ljust(6, "0"))
     fields = (int(hour), int(minute), int(second or 0), micro)
     if fields == (24, 0, 0, 0):
         return time(0, tzinfo=_zone(zone)), 1
@@ -132,8 +150,12 @@ def _clock(
 def _zone(text: str | None) -> timezone | None:
     if not text:
         return None
-    digits = text[1:].replace(":", "") if text[0] in "+-" else "00"
+    if text[0] not in "+-":
+        return UTC
+    digits = text[1:].replace(":", "")
     offset = timedelta(hours=int(digits[:2]), minutes=int(digits[2:] or 0))
     if offset > timedelta(hours=14):
         raise ValueError
-    return timezone(-offset if text[0] == "-" else offset)
+    if text[0] == "-":
+        return timezone(-offset)
+    return timezone(offset)

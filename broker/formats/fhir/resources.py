@@ -85,14 +85,18 @@ class Issue(Element, frozen=True):
     details: Concept | None = None
     diagnostics: str = ""
 
+    @property
+    def text(self) -> str:
+        details = self.details or Concept()
+        return self.diagnostics or details.text or self.code
+
 
 class Outcome(Element, frozen=True):
     resource_type: str = ""
     issue: tuple[Issue, ...] = ()
 
     def __str__(self) -> str:
-        texts = (i.diagnostics or (i.details and i.details.text) or i.code for i in self.issue)
-        return "; ".join(texts)
+        return "; ".join(issue.text for issue in self.issue)
 
 
 class EntryRequest(Element, frozen=True):

@@ -9,7 +9,8 @@ from broker import model
 from broker.errors import Code, quoted
 from broker.formats.context import Context
 from broker.formats.have.document import Element, shown_name
-from broker.formats.have.shapes import Field, Leaf, Shape, Values
+from broker.formats.have.leaves import Leaf
+from broker.formats.have.shapes import Field, Shape, Values
 from broker.model.mixing import COMMUNITY
 from broker.model.words import CLOSURES, UNKNOWNS, loosely
 
@@ -65,7 +66,9 @@ def extension(name: str, held: Mapping[str, object]) -> tuple[model.Extension, .
         for key, value in held.items()
         if value not in (None, "")
     )
-    return (model.Extension(COMMUNITY, f"{COMMUNITY}:{name}", parameters),) if parameters else ()
+    if not parameters:
+        return ()
+    return (model.Extension(COMMUNITY, f"{COMMUNITY}:{name}", parameters),)
 
 
 class Kept:
@@ -76,7 +79,9 @@ class Kept:
 
     def read(self, element: Element, context: Context) -> model.Extension | None:
         parameters = tuple(_texts(element, ""))
-        return model.Extension(COMMUNITY, self.id, parameters) if parameters else None
+        if not parameters:
+            return None
+        return model.Extension(COMMUNITY, self.id, parameters)
 
 
 def _texts(element: Element, path: str) -> Iterator[model.Parameter]:

@@ -25,7 +25,7 @@ _PROLOG_ITEM = re.compile(rb"\s*(?:<!--.*?-->|<\?.*?\?>)", re.DOTALL)
 _DOCTYPE = re.compile(rb"\s*<!DOCTYPE", re.IGNORECASE)
 _LEGACY = re.compile(r"cp\d+|iso8859-\d+|mac-\w+|koi8-\w|gb\w+|big5\w*|euc_\w+|shift_jis\w*")
 _STRAY = re.compile("[\udc80-\udcff]+")
-# By how libxml2's message starts, which differs between its versions.
+# Each limit is known by the start of libxml2's message, which differs between its versions.
 _PARSER_LIMITS = (
     (r"[^,]*(Text node too long|huge text node)", "one text in the XML is over 10 MB"),
     (r"CData section too big", "one CDATA section in the XML is over 10 MB"),
@@ -122,7 +122,9 @@ def _as_utf8(data: bytes, declared: str, context: Context) -> bytes:
         if is_legacy:
             context.warn(f"declared as {declared} but the bytes are UTF-8; read as UTF-8", 1)
         return data
-    encoding = legacy if is_legacy and legacy != "iso8859-1" else "cp1252"
+    encoding = "cp1252"  # Text that is declared as Latin-1 is nearly always this superset of it.
+    if is_legacy and legacy != "iso8859-1":
+        encoding = legacy
     try:
         if not is_legacy and (text := _with_stray_bytes(data)):
             context.warn("some bytes are not UTF-8; those are read as Windows-1252", line)
@@ -157,7 +159,8 @@ def _refuse_doctype(data: bytes) -> None:
 
 
 def _parser() -> etree.XMLParser:
-    # One for each thread: a shared parser's lock would make the loop wait for a big report.
+    # Each thread has its own parser. A shared one has a lock, so the event loop would have to
+    # wait while another thread read a big report.
     if not hasattr(_threads, "parser"):
         _threads.parser = etree.XMLParser(
             encoding="utf-8",

@@ -11,27 +11,12 @@ from broker.formats import values
 from broker.formats.context import Context
 from broker.formats.have.dialect import Choice, Dialect, Kept, extension, optional, take
 from broker.formats.have.document import Element
+from broker.formats.have.leaves import COUNT, FLAG, ID, MOMENT, NUMBER, WORDS, Coded, Leaf
 from broker.formats.have.location import GEOMETRIES, located
 from broker.formats.have.organization import ADDRESS, ORGANIZATION
-from broker.formats.have.shapes import (
-    COUNT,
-    FLAG,
-    ID,
-    MOMENT,
-    NUMBER,
-    WORDS,
-    Coded,
-    Field,
-    Leaf,
-    Shape,
-    Values,
-    keep,
-    merge_repeats,
-    own_text,
-    wrapper,
-)
-from broker.formats.have.v1 import beds as v1_beds
-from broker.formats.have.v1 import operations as v1_operations
+from broker.formats.have.shapes import Field, Shape, Values, keep, merge_repeats, own_text, wrapper
+from broker.formats.have.v1 import operations
+from broker.formats.have.v1.beds import CAPACITY_STATUS, vacant
 from broker.formats.have.v1.emergency import EMERGENCY_DEPARTMENT
 from broker.formats.have.v2 import HEADER, LAST_UPDATE, LIST_VALUE, PERIOD, TEXT, remarks
 from broker.model.words import loosely, means_closed
@@ -48,7 +33,12 @@ def _listed(names: str, attr: str, kind: Leaf = WORDS) -> Field:
 
 
 def _adequacy(words: Choice) -> Leaf:
-    return Leaf(lambda text: words.choices["adequate" if values.flag(text) else "insufficient"])
+    def read(text: str) -> Any:
+        if values.flag(text):
+            return words.choices["adequate"]
+        return words.choices["insufficient"]
+
+    return Leaf(read)
 
 
 def _line(lead: str) -> Leaf:
@@ -71,7 +61,7 @@ _STATUS = Shape(
     Field("DELETINGstatus", "comment", TEXT, merge=model.join_texts),
 )
 
-_CAPACITY_STATUS = Field("capacityStatus", "capacityStatus", v1_beds.CAPACITY_STATUS)
+_CAPACITY_STATUS = Field("capacityStatus", "capacityStatus", CAPACITY_STATUS)
 _BEDS = Shape(
     None,
     Field("availableCount", "availableCount", COUNT, required=True),
@@ -95,7 +85,7 @@ class _Service(Shape):
         if room:
             line = model.Text(f"Availability: {room}")
             counts["remarks"] = model.join_texts(counts.get("remarks"), line)
-        beds, withheld = v1_beds.vacant(counts, word, element.sourceline, context)
+        beds, withheld = vacant(counts, word, element.sourceline, context)
         kept = extension("capacity", {"status": found.pop("capacity", None)})
         extensions = (*withheld, *kept, *found.pop("extensions", ()))
         if means_closed(word) or means_closed(room) or loosely(room) == "inactive":
@@ -106,9 +96,9 @@ class _Service(Shape):
 
 
 def _service_code(key: str) -> str:
-    return (
-        _standard_code("cardiology.mi.STEMI" if key.lower() == "cardiology.stemi" else key) or key
-    )
+    if key.lower() == "cardiology.stemi":
+        return "cardiology.mi.STEMI"
+    return _standard_code(key) or key
 
 
 _STATE = (
@@ -136,7 +126,9 @@ class _ServiceList(Shape):
         super().fill(own, element, context)
         merge_repeats(own)
         for service, future in own.get("items", ()):
-            codes = (model.ListValue(service.code, own["uri"]),) if "uri" in own else ()
+            codes: tuple[model.ListValue, ...] = ()
+            if "uri" in own:
+                codes = (model.ListValue(service.code, own["uri"]),)
             recoded = {"code": _service_code(service.code), "external_codes": codes}
             present, *later = (replace(each, **recoded) for each in (service, *future))
             found.setdefault("services", []).append(present)
@@ -183,7 +175,9 @@ def _operation(names: str, key: str, words: Choice, status: str) -> Field:
 
 def _has_helipad(text: str) -> model.Status:
     # Having one does not say that it can be used, so isOK stays unknown.
-    return model.Status(comment=model.Text("Present" if values.flag(text) else "None"))
+    if values.flag(text):
+        return model.Status(comment=model.Text("Present"))
+    return model.Status(comment=model.Text("None"))
 
 
 _INFORMATION = wrapper(
@@ -204,12 +198,12 @@ _INFORMATION = wrapper(
     Field("facilityDetails", "organization", ORGANIZATION),
     Field("facilityKind", "kind", Coded("facility-kind")),
     Field("facilityProfile", "entities", Kept("profile"), many=True),
-    _listed("clinicalStatusDefault|clinicalStatus", "clinical", v1_operations.CLINICAL),
+    _listed("clinicalStatusDefault|clinicalStatus", "clinical", operations.CLINICAL),
     EMERGENCY_DEPARTMENT,
-    wrapper("emergencyOperations", *v1_operations.EMERGENCY_OPERATIONS),
+    wrapper("emergencyOperations", *operations.EMERGENCY_OPERATIONS),
     Field("helipad", "helipad", Leaf(_has_helipad)),
-    _operation("OBSOLETE_securityStatus", "security", v1_operations.SECURITY, "status"),
-    _operation("OBSOLETE_facilityStatus", "facility", v1_operations.FACILITY, "status"),
+    _operation("OBSOLETE_securityStatus", "security", operations.SECURITY, "status"),
+    _operation("OBSOLETE_facilityStatus", "facility", operations.FACILITY, "status"),
     required=True,
 )
 
@@ -217,20 +211,20 @@ _INFORMATION = wrapper(
 class _Facility(Shape):
     def finish(self, found: Values, element: Element, context: Context) -> Any:
         found = super().finish(found, element, context) or {}
-        status = v1_operations.overall(found)
+        status = operations.overall(found)
         if colour := take(found, "colour", "description"):
             status = replace(status or model.Status(), **colour)
         if addresses := found.pop("addresses", ()):
             details = found.get("organization") or model.Organization()
             found["organization"] = replace(details, addresses=(*details.addresses, *addresses))
         location = located(take(found, "point", "extended"))
-        operations = v1_operations.operations(found)
-        resources = (*found.pop("resources", ()), *v1_operations.supplies(found))
+        reported = operations.operations(found)
+        resources = (*found.pop("resources", ()), *operations.supplies(found))
         return model.Facility(
             **found,
             status=status,
             location=location,
-            operations=operations,
+            operations=reported,
             resources=resources,
             adult_trauma=_trauma_center(found.get("services", ()), "adult"),
             pediatric_trauma=_trauma_center(found.get("services", ()), "pediatric"),
@@ -244,7 +238,9 @@ def _trauma_center(services: Sequence[model.Service], age: str) -> model.TraumaC
         for service in services
         if (match := _TRAUMA_CODE.fullmatch(service.code)) and match[2].lower() == age
     ]
-    return centers[0] if len(centers) == 1 else None
+    if len(centers) == 1:
+        return centers[0]
+    return None
 
 
 FACILITY = _Facility(
@@ -252,13 +248,11 @@ FACILITY = _Facility(
     _INFORMATION,
     Field("reportingPeriod", "period", PERIOD),
     Field("lastUpdate|lastUpdateTime", "last_update", MOMENT),
-    Field(
-        "activityInPeriod", "activity", Shape(model.Activity, *v1_operations.ACTIVITY), many=True
-    ),
+    Field("activityInPeriod", "activity", Shape(model.Activity, *operations.ACTIVITY), many=True),
     Field("serviceList", None, _SERVICE_LIST),
     wrapper(
         "capacity",
-        *v1_operations.CAPACITIES,
+        *operations.CAPACITIES,
         Field("capacityType", "entities", Kept("capacity"), many=True),
     ),
     Field("resources", "resources", _RESOURCES, many=True),
@@ -266,7 +260,7 @@ FACILITY = _Facility(
     _operation(
         "securityStatus",
         "security",
-        v1_operations.SECURITY,
+        operations.SECURITY,
         "securityStatusCode|securityStatusCodeDefault",
     ),
     wrapper(
@@ -274,12 +268,12 @@ FACILITY = _Facility(
         Field(
             "facilityOperationsAdequate",
             "facility_supplies",
-            _adequacy(v1_operations.FACILITY_SUPPLIES),
+            _adequacy(operations.FACILITY_SUPPLIES),
         ),
         Field(
             "clinicalOperationsAdequate",
             "clinical_supplies",
-            _adequacy(v1_operations.CLINICAL_SUPPLIES),
+            _adequacy(operations.CLINICAL_SUPPLIES),
         ),
     ),
     Field("capabilities", "entities", Kept("capabilities"), many=True),

@@ -14,11 +14,10 @@ from broker.formats.context import Context
 from broker.formats.have import draft, v2
 from broker.formats.have.dialect import Choice
 from broker.formats.have.document import Element, local_name, shown_name
-from broker.formats.have.shapes import COUNT, FLAG, MOMENT, Coded, Field, Shape
-from broker.formats.have.v1 import beds as v1_beds
-from broker.formats.have.v1 import coverage as v1_coverage
-from broker.formats.have.v1 import emergency as v1_emergency
-from broker.formats.have.v1 import report as v1
+from broker.formats.have.leaves import COUNT, FLAG, MOMENT, Coded
+from broker.formats.have.shapes import Field, Shape
+from broker.formats.have.v1 import beds, coverage, emergency
+from broker.formats.have.v1.report import HOSPITAL
 from broker.model.words import loosely, means_closed
 
 _STATUS_LISTS = {"colour", "traffic", "offload-state", "stability", "trauma-level"}
@@ -31,7 +30,7 @@ def _is_vital(kind: Any) -> bool:
         return any(_is_vital(field.kind) for field in held)
     if isinstance(kind, Coded):
         return kind.code_list in _STATUS_LISTS
-    return kind in (COUNT, FLAG, MOMENT, v1_coverage.COVERED) or isinstance(kind, Choice)
+    return kind in (COUNT, FLAG, MOMENT, coverage.COVERED) or isinstance(kind, Choice)
 
 
 def _vital_names(fields: Iterable[Field]) -> Iterator[str]:
@@ -41,9 +40,9 @@ def _vital_names(fields: Iterable[Field]) -> Iterator[str]:
             yield from _vital_names(getattr(field.kind, "fields", ()))
 
 
-_SHAPES = (v2.FACILITY, v1.HOSPITAL, draft.FACILITY, v1_beds.CAPACITY, v1_emergency.TRIAGE)
+_SHAPES = (v2.FACILITY, HOSPITAL, draft.FACILITY, beds.CAPACITY, emergency.TRIAGE)
 _SPELT = {name for shape in _SHAPES for name in _vital_names(shape.fields)} - {"Value"}
-_SPELT.add(v1_beds.BED_CAPACITY.name)
+_SPELT.add(beds.BED_CAPACITY.name)
 _NAMES = set(map(loosely, _SPELT))
 # A single word, such as status or count, may mean anything in a vendor's own element.
 _DISTINCT = {loosely(name) for name in _SPELT if re.search("[a-z][A-Z]|[A-Z]{2}", name)}
@@ -65,7 +64,10 @@ def is_telling(name: str, text: str) -> bool:
 def refuse_elements(passed_over: Iterable[tuple[Element, str]], context: Context) -> None:
     for element, bare in passed_over:
         known = is_known(local_name(str(element.tag)))
-        for each in (element,) if bare else element.iter():
+        searched: Iterable[Element] = element.iter()
+        if bare:
+            searched = (element,)
+        for each in searched:
             text = bare or (each.text or "").strip()
             if text and (known or is_telling(local_name(str(each.tag)), text)):
                 message = f"{shown_name(each)} has {quoted(text)}, which cannot be read there"
@@ -74,7 +76,9 @@ def refuse_elements(passed_over: Iterable[tuple[Element, str]], context: Context
 
 
 def refuse_attributes(facility: Element, context: Context, *, deep: bool) -> None:
-    holders: Any = _ATTRIBUTES(facility) if deep else (facility,)
+    holders: Any = (facility,)
+    if deep:
+        holders = _ATTRIBUTES(facility)
     for element in holders:
         for key, text in element.items():
             if key == "ID" or not is_telling(name := local_name(key), text):

@@ -15,8 +15,9 @@ from broker.formats import values
 from broker.formats.context import Context
 from broker.formats.have import document
 from broker.formats.have.document import Element, local_name, shown_name
+from broker.formats.have.leaves import MOMENT, WORDS
 from broker.formats.have.location import identify_points
-from broker.formats.have.shapes import MOMENT, NAMESPACES, WORDS
+from broker.formats.have.shapes import NAMESPACES
 
 _DE = "urn:oasis:names:tc:emergency:EDXL:DE"
 _XLINK = "http://www.w3.org/1999/xlink"
@@ -64,7 +65,7 @@ class _Search:
             yield element, sent
             return
         if name == "keyxmlcontent":
-            return  # An excerpt for routers. Applied, it would replace the whole report.
+            return  # It is an excerpt for routers, and must not replace the whole report.
         if name == "edxldistribution" or _children(element, "distributionstatus"):
             sent = self._open(element).within(sent or Sent())
             self.earliest = sent.within(self.earliest)
@@ -85,15 +86,14 @@ class _Search:
         line = envelope.sourceline
         kinds = _codes(envelope, "distributiontype", "distributionkind")
         if (kind := next((k for k in kinds if k.lower() not in _APPLIED), None)) is not None:
-            said = f"is {quoted(kind)}" if kind else "is not given"
+            said = "is not given"
+            if kind:
+                said = f"is {quoted(kind)}"
             message = f"the EDXL-DE kind {said}; only Report and Update are applied"
             raise ApplicationError(message, Code.UNSUPPORTED_MESSAGE_TYPE)
         for status in _codes(envelope, "distributionstatus"):
             if status.lower() != "actual" and not self.context.reading.drill:
-                said = status if status.isalpha() and len(status) < 30 else quoted(status)
-                self.context.reading.drill = (
-                    f"the EDXL-DE status is {said if status else 'missing'}"
-                )
+                self.context.reading.drill = f"the EDXL-DE status is {_shown_status(status)}"
         expires = self._time(envelope, "datetimeexpires").at
         if expires and expires < datetime.now(UTC):
             self.context.warn(f"the EDXL-DE envelope expired at {expires.isoformat()}", line)
@@ -119,7 +119,9 @@ class _Search:
         """The XML that an element carries as Base64 or as escaped text, if it does."""
         if name not in ("nonxmlcontent", "othercontent"):
             text = (element.text or "").lstrip()
-            return text.encode() if text.startswith("<") and _HOLDS_REPORT.search(text) else None
+            if text.startswith("<") and _HOLDS_REPORT.search(text):
+                return text.encode()
+            return None
         media, line = _codes(element, "mimetype")[0], element.sourceline
         if not (encoded := "".join(_codes(element, "contentdata")[0].split())):
             self.context.warn(f"{quoted(media)} content is not included, and never fetched", line)
@@ -143,6 +145,14 @@ class _Search:
         except Refusal as refusal:
             place = f"inside {shown_name(holder)} at line {holder.sourceline}"
             raise type(refusal)(f"{place}: {refusal}", refusal.code) from None
+
+
+def _shown_status(status: str) -> str:
+    if not status:
+        return "missing"
+    if status.isalpha() and len(status) < 30:
+        return status
+    return quoted(status)
 
 
 def _refuse_er7_around(holder: Element) -> None:
@@ -191,9 +201,13 @@ def write_de(
         etree.SubElement(holder, f"{{{ct}}}ValueListURI").text = f"{namespace}:Defaults:{list_name}"
         etree.SubElement(holder, f"{{{ct}}}Value").text = value
 
-    status = "Exercise" if drill else "Actual"
-    prefixes = {"ct": NAMESPACES["ct"], "xlink": _XLINK} if version == "2.0" else {}
-    root = etree.Element(f"{{{namespace}}}EDXLDistribution", nsmap={"de": namespace, **prefixes})
+    status = "Actual"
+    if drill:
+        status = "Exercise"
+    prefixes = {"de": namespace}
+    if version == "2.0":
+        prefixes |= {"ct": NAMESPACES["ct"], "xlink": _XLINK}
+    root = etree.Element(f"{{{namespace}}}EDXLDistribution", nsmap=prefixes)
     if version == "1.0":
         add(root, "distributionID", distribution_id)
         add(root, "senderID", _sender_id(sender))
@@ -231,5 +245,7 @@ def _sender_id(sender: str) -> str:
 
 
 def _stamp(moment: datetime) -> str:
+    if not moment.tzinfo:
+        moment = moment.astimezone()
     # EDXL's times take neither Z nor fractions of a second.
-    return (moment if moment.tzinfo else moment.astimezone()).isoformat(timespec="seconds")
+    return moment.isoformat(timespec="seconds")

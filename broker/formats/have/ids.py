@@ -28,9 +28,13 @@ def numbered(written: str, number: int) -> str:
 
 def _unescape_character(match: re.Match[str]) -> str:
     point = int(match[1], 16)
-    return match[0] if 0xD800 <= point <= 0xDFFF or point == 0 else chr(point)
+    if 0xD800 <= point <= 0xDFFF or point == 0:
+        return match[0]
+    return chr(point)
 
 
 def _escape_character(match: re.Match[str]) -> str:
     point = ord(match[0])
-    return f"_x{point:04X}_" if point <= 0xFFFF else f"_x{point:06X}_"
+    if point <= 0xFFFF:
+        return f"_x{point:04X}_"
+    return f"_x{point:06X}_"

@@ -9,18 +9,8 @@ from broker.formats import values
 from broker.formats.context import Context
 from broker.formats.have import ids
 from broker.formats.have.document import Element
-from broker.formats.have.shapes import (
-    COUNT,
-    ID,
-    NAMESPACES,
-    NUMBER,
-    Field,
-    Leaf,
-    Shape,
-    Values,
-    own_text,
-    wrapper,
-)
+from broker.formats.have.leaves import COUNT, ID, NUMBER, Leaf
+from broker.formats.have.shapes import NAMESPACES, Field, Shape, Values, own_text, wrapper
 
 _POINT, _GML_ID = (f"{{{NAMESPACES['gml']}}}{name}" for name in ("Point", "id"))
 _LABELS = Leaf(lambda text: tuple(text.split()), " ".join)
@@ -104,7 +94,9 @@ def located(found: Values) -> model.Location | None:
     location = model.Location("", found.get("point"), found.get("extended", ()))
     if location.point and location.is_wgs84:
         return model.Location(model.WGS84, location.point, location.extended)
-    return location if location.point or location.extended else None
+    if location.point or location.extended:
+        return location
+    return None
 
 
 def identify_points(root: Element) -> None:

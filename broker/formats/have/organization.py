@@ -8,7 +8,8 @@ from broker import model
 from broker.formats import values
 from broker.formats.context import Context
 from broker.formats.have.document import Element, local_name
-from broker.formats.have.shapes import WORDS, Field, Leaf, Shape, Values, own_text, wrapper
+from broker.formats.have.leaves import WORDS, Leaf
+from broker.formats.have.shapes import Field, Shape, Values, own_text, wrapper
 
 
 def _spaced(*parts: str) -> str:
@@ -36,7 +37,9 @@ class _Info(Shape):
         super().write(element, value)
         for number, other in enumerate(value.other, 1):
             usable = self._WRITABLE.fullmatch(other.name) and not other.name.startswith("xml")
-            name = other.name if usable else f"{{urn:have-broker}}other{number}"
+            name = other.name
+            if not usable:
+                name = f"{{urn:have-broker}}other{number}"
             element.set(name, WORDS.text_of(other.value))
 
 

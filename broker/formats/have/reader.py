@@ -13,10 +13,10 @@ from broker.formats.have import document, draft, dropped, envelopes, schema, v2
 from broker.formats.have.dialect import Dialect
 from broker.formats.have.document import Element, local_name, shown_name
 from broker.formats.have.shapes import Field, Shape
-from broker.formats.have.v1 import report as v1
+from broker.formats.have.v1.report import HAVE_1
 from broker.model.reading import Finding
 
-DIALECTS = (v2.DIALECT, v1.DIALECT, draft.DIALECT)  # On a tie, the first.
+DIALECTS = (v2.DIALECT, HAVE_1, draft.DIALECT)  # The earlier one wins a tie.
 
 _ROOTS = {dialect.root for dialect in DIALECTS}
 _FACILITIES = {dialect.element for dialect in DIALECTS}
@@ -88,7 +88,8 @@ class _AnyDialect(Shape):
                 context.error(message, count.sourceline, Code.SEGMENT_SEQUENCE_ERROR)
         if len(context.reading.errors) == errors:
             dropped.refuse_elements(context.passed_over[first:], context)
-            # HAVE 2.0 warns of what it misses, so a clean facility needs no search.
+            # HAVE 2.0 warns of each missing element. Without a warning, no status can be hiding
+            # in an attribute further down, and we can spare the search.
             deep = context.warned > warned or dialect is not v2.DIALECT
             dropped.refuse_attributes(element, context, deep=deep)
         del context.passed_over[first:]
@@ -106,7 +107,7 @@ class _Root(Shape):
             if dropped.is_known(_name(child)):
                 dropped.refuse_elements([(child, text)], context)
             elif not text and (id := child.get("ID", "").strip()[:MAX_ID_LENGTH]):
-                # A misspelt facility, which spoils no other.
+                # It has an ID, so it is a misspelt <facility>. Only that facility is refused.
                 first = len(errors)
                 dropped.refuse_elements([(child, text)], context)
                 errors[first:] = [replace(error, facility=id) for error in errors[first:]]
@@ -124,8 +125,9 @@ _REPORTS = {d: _Root(None, *d.header, _ANY_FACILITY, slips=(v2.LAST_UPDATE,)) fo
 def _read_report(report: Element, context: Context) -> None:
     if context.options.schema is not None:
         schema.validate(report, context.options.schema)
-    first = _first_facility(report)
-    dialect = DIALECTS[0] if first is None else _dialect(first)[0]
+    dialect = DIALECTS[0]
+    if (first := _first_facility(report)) is not None:
+        dialect, _ = _dialect(first)
     v2.read_report(_REPORTS[dialect], report, context)
 
 

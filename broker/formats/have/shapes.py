@@ -1,24 +1,20 @@
 """A small language for saying how XML maps to the model. One description reads and writes.
 
-A Shape lists the Fields of an element. A Field has a kind: a Leaf (text), or another Shape.
+A Shape lists the Fields of an element. A Field's kind is a Leaf (leaves.py) or another Shape.
 A Field with no `attr` is only a wrapper, whose own fields go straight into its parent's value.
 Names match by local name, in any order and letter case.
 """
 
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any
 
 from lxml import etree
 
 from broker.errors import Code, quoted
-from broker.formats import values
 from broker.formats.context import Context
-from broker.formats.have import ids
 from broker.formats.have.document import Element, local_name, shown_name
-from broker.formats.profile import CODES
+from broker.formats.have.leaves import COUNT, FLAG, MOMENT, WORDS, Leaf
 
 NAMESPACES = {
     "": "urn:oasis:names:tc:emergency:edxl:have:2.0",
@@ -30,103 +26,9 @@ NAMESPACES = {
     "ciq": "urn:oasis:names:tc:emergency:edxl:ciq:1.0:ct",
     "gml": "http://www.opengis.net/gml/3.2",
 }
-_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 Values = dict[str, Any]
 _REPEATS = "(repeats)"  # The key in Values of what `merge_repeats` has yet to merge.
-
-
-class Leaf:
-    """Text that `parse` turns into a value. Its ValueError says what was expected.
-
-    The `usual` texts are parsed once, here.
-    """
-
-    def __init__(
-        self,
-        parse: Callable[[str], Any],
-        format: Callable[[Any], str] = str,
-        usual: Iterable[str] = (),
-    ) -> None:
-        self.parse, self.format = parse, format
-        self._usual: dict[str | None, Any] = {text: parse(text) for text in usual}
-
-    def read(self, element: Element, context: Context) -> Any:
-        if len(element):
-            message = f"{shown_name(element)} must hold a value, not elements"
-            context.error(message, element.sourceline)
-        elif (text := element.text) in self._usual:
-            return self._usual[text]
-        elif text and (text := text.strip()):
-            return self.convert(text, element, context)
-        return None
-
-    def convert(self, text: str, element: Element, context: Context) -> Any:
-        try:
-            return self.parse(text)
-        except ValueError as expected:
-            message = f"{shown_name(element)} has {quoted(text)}; expected {expected}"
-            context.error(message, element.sourceline)
-            return None
-
-    def write(self, element: Element, value: Any) -> None:
-        element.text = self.text_of(value)
-
-    def text_of(self, value: Any) -> str:
-        return _NOT_XML.sub("\ufffd", self.format(value))
-
-
-class Words(Leaf):
-    """Text that is kept as it is."""
-
-    def __init__(self) -> None:
-        super().__init__(str)
-
-    def read(self, element: Element, context: Context) -> str | None:
-        if not len(element):
-            return (element.text or "").strip() or None
-        context.warn(f"markup inside {shown_name(element)} is read as text", element.sourceline)
-        return " ".join(filter(None, map(str.strip, element.itertext()))) or None
-
-    def convert(self, text: str, element: Element, context: Context) -> str:
-        return text
-
-
-class Coded(Leaf):
-    """A code, in the data dictionary's spelling when it is on the list."""
-
-    def __init__(self, code_list: str, *, open_list: bool = False) -> None:
-        super().__init__(values.spelling(code_list), usual=CODES[code_list])
-        self.code_list, self.open_list = code_list, open_list
-
-    def convert(self, text: str, element: Element, context: Context) -> Any:
-        if code := self.parse(text):
-            return code
-        if not self.open_list:
-            message = f"{shown_name(element)} has the unknown code {quoted(text)}; kept as it is"
-            context.warn(message, element.sourceline, Code.TABLE_VALUE_NOT_FOUND)
-        return text
-
-
-class Moment(Leaf):
-    def __init__(self) -> None:
-        super().__init__(values.moment, datetime.isoformat)
-
-    def convert(self, text: str, element: Element, context: Context) -> Any:
-        moment = super().convert(text, element, context)
-        if moment and moment.tzinfo is None:
-            zone = context.options.timezone
-            context.warn(f"{shown_name(element)} has no offset; read as {zone}", element.sourceline)
-            return values.in_zone(moment, zone, context.options.arrived)
-        return moment
-
-
-WORDS = Words()
-MOMENT = Moment()
-ID = Leaf(ids.read, ids.write)
-COUNT = Leaf(values.count, usual=map(str, range(1000)))
-NUMBER = Leaf(values.number, lambda number: repr(number).removesuffix(".0"))
-FLAG = Leaf(values.flag, lambda flag: "true" if flag else "false", usual=("true", "false"))
 
 
 @dataclass(frozen=True, slots=True)
@@ -156,8 +58,9 @@ class Field:
     @property
     def tag(self) -> str:
         prefix, _, local = self.name.rpartition(":")
-        bare = self.names.startswith("@") and not prefix
-        return local if bare else f"{{{NAMESPACES[prefix]}}}{local}"
+        if self.names.startswith("@") and not prefix:
+            return local
+        return f"{{{NAMESPACES[prefix]}}}{local}"
 
 
 # A child's field and attribute, and its kind's `read` or, for a wrapper, `fill`.
@@ -198,7 +101,9 @@ class Shape:
         for attr in found:
             if type(found[attr]) is list:
                 found[attr] = tuple(found[attr])
-        return self.build(**found) if found else None
+        if not found:
+            return None
+        return self.build(**found)
 
     def fill(self, found: Values, element: Element, context: Context) -> None:
         if self._attributes:
@@ -237,7 +142,9 @@ class Shape:
     def _step(self, tag: str) -> _Step:
         if not (field := self.children.get(local_name(tag))):
             return None, None, None
-        step = field, field.attr, field.kind.read if field.attr else field.kind.fill
+        step = field, field.attr, field.kind.read
+        if not field.attr:
+            step = field, None, field.kind.fill
         if len(self._by_tag) < 256 and len(tag) < 256:
             self._by_tag[tag] = step
         return step
@@ -304,7 +211,9 @@ class Shape:
                 element.set(tag, field.kind.text_of(getattr(value, field.attr)))
             else:
                 held = getattr(value, field.attr)
-                for item in held if field.many else (held,):
+                if not field.many:
+                    held = (held,)
+                for item in held:
                     field.kind.write(etree.SubElement(element, tag), item)
         text = self.text
         if text and text.attr and text.attr not in written and _known(getattr(value, text.attr)):
@@ -360,10 +269,10 @@ def keep(found: Values, field: Field, value: Any, element: Element, context: Con
     attr = field.attr
     if value is None or attr is None:
         return
-    if attr not in found:
-        found[attr] = [value] if field.many else value
-    elif field.many:
-        found[attr].append(value)
+    if field.many:
+        found.setdefault(attr, []).append(value)
+    elif attr not in found:
+        found[attr] = value
     elif field.merge:
         # Merging them one by one would take quadratic time.
         found.setdefault(_REPEATS, {}).setdefault(attr, (field.merge, []))[1].append(value)

@@ -10,18 +10,12 @@ from broker.formats import values
 from broker.formats.context import Context
 from broker.formats.have.dialect import Dialect
 from broker.formats.have.document import Element
+from broker.formats.have.leaves import COUNT, FLAG, ID, MOMENT, NUMBER, Coded, Leaf
 from broker.formats.have.location import LOCATION, identify_points
 from broker.formats.have.organization import ORGANIZATION
 from broker.formats.have.shapes import (
-    COUNT,
-    FLAG,
-    ID,
-    MOMENT,
     NAMESPACES,
-    NUMBER,
-    Coded,
     Field,
-    Leaf,
     Shape,
     Values,
     keep,
@@ -32,7 +26,9 @@ from broker.formats.have.shapes import (
 
 
 def _translation(text: str = "", language: str = "") -> model.Translation | None:
-    return model.Translation(text, language) if text else None
+    if not text:
+        return None
+    return model.Translation(text, language)
 
 
 _TRANSLATION = Shape(_translation, Field("@language|@lang", "language"), text=own_text("text"))

@@ -71,7 +71,9 @@ def check(parts: Iterable[bytes]) -> None:
 
 
 def _cut_short(batch_is_open: bool) -> Malformed:
-    header, trailer = ("BHS", "BTS") if batch_is_open else ("FHS", "FTS")
+    header, trailer = "FHS", "FTS"
+    if batch_is_open:
+        header, trailer = "BHS", "BTS"
     problem = f"the batch seems cut short: its {header} has no {trailer}; send it whole"
     return Malformed(problem, Code.SEGMENT_SEQUENCE_ERROR, f"{trailer}^1")
 
@@ -89,14 +91,16 @@ def _check_count(trailer: bytes, what: str, *found: int) -> None:
 
 def _start(data: bytes) -> int:
     lead = _LEAD.match(data)
-    return lead.end() if lead else 0
+    if not lead:
+        return 0
+    return lead.end()
 
 
 def _starts(data: bytes) -> list[int]:
     first = _start(data)
     starts = [first]
     for name in _NAMES:
-        # By `find`, as a regular expression is far too slow over a national report.
+        # We use `find`, as a regular expression is far too slow over a national report.
         at = data.find(name, first + 1)
         while at >= 0:
             begins_line = _NAME.match(data, at) and _LINE_START.search(data[max(at - 64, 0) : at])

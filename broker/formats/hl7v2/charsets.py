@@ -46,22 +46,27 @@ def decode(data: bytes, charset: str, known: str = "") -> str:
 
     `known` is a codec that the transport or a byte-order mark gives, and is tried first.
     """
-    western = charset in WESTERN
-    candidates = ("utf-8", "cp1252") if western else (CODECS[charset],)
+    if charset in WESTERN:
+        candidates, expected = ["utf-8", "cp1252"], "UTF-8 or Windows-1252"
+    else:
+        candidates, expected = [CODECS[charset]], charset
     for codec in filter(None, (known, *candidates)):
         try:
             return data.decode(codec)
         except UnicodeDecodeError as error:
             position = error.start
-    expected = "UTF-8 or Windows-1252" if western else charset
     message = f"byte {position} is not {expected} text; set MSH-18 to the character set in use"
     raise ApplicationReject(message, Code.DATA_TYPE_ERROR, "MSH^1^18")
 
 
 def of_hex_escapes(charset: str, known: str) -> str:
     """The codec of the bytes in hexadecimal escapes. Empty where `unescape` reads them rightly."""
-    codec = known if charset in WESTERN else CODECS[charset]
-    return "" if codec == "utf-8" else codec
+    codec = known
+    if charset not in WESTERN:
+        codec = CODECS[charset]
+    if codec == "utf-8":
+        return ""
+    return codec
 
 
 def encode(text: str, charset: str) -> bytes:
@@ -71,11 +76,16 @@ def encode(text: str, charset: str) -> bytes:
 
 def _transliterate(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
-    # Escaped, because a full-width bar or tilde becomes a delimiter. Bracketed when it is a
-    # number, so that "1" and a half sign do not run together as 11/2.
-    parts = ((c, anyascii(c)) for c in error.object[error.start : error.end])
-    text = "".join(f"({a})" if c.isnumeric() and "/" in a else a for c, a in parts)
+    text = "".join(map(_in_ascii, error.object[error.start : error.end]))
+    # We escape the result, because a full-width bar or tilde turns into a delimiter.
     return escape(text), error.end
+
+
+def _in_ascii(character: str) -> str:
+    text = anyascii(character)
+    if character.isnumeric() and "/" in text:
+        return f"({text})"  # Without brackets, "1" and a half sign would run together as 11/2.
+    return text
 
 
 codecs.register_error("hl7-transliterate", _transliterate)

@@ -17,7 +17,9 @@ def write_nm(number: float) -> str:
         decimals = max(_NM_LENGTH - len(f"{number:.0f}") - 1, 1)
         text = f"{number:.{decimals}f}"
     text = text.rstrip("0").rstrip(".")
-    return "0" if text == "-0" else text
+    if text == "-0":
+        return "0"
+    return text
 
 
 def read_nm(text: str) -> float:
@@ -32,12 +34,18 @@ def write_dt(day: date) -> str:
 
 def write_tm(clock: time | datetime) -> str:
     plain = clock.isoformat(timespec="seconds").rpartition("T")[2].replace(":", "")
-    fraction = f".{clock.microsecond // 100:04}".rstrip(".0") if clock.microsecond else ""
+    fraction = f".{clock.microsecond // 100:04}".rstrip(".0")
     return plain[:6] + fraction + plain[6:]
 
 
 def write_dtm(moment: datetime) -> str:
     return write_dt(moment) + write_tm(moment)
+
+
+def write_optional_dtm(moment: datetime | None) -> str:
+    if not moment:
+        return ""
+    return write_dtm(moment)
 
 
 def read_dtm(text: str, zone: tzinfo | None = None) -> datetime:
@@ -47,7 +55,9 @@ def read_dtm(text: str, zone: tzinfo | None = None) -> datetime:
         if match and not (match[2] and len(match[1]) < 14):
             digits = match[1] + "0101000000"[len(match[1]) - 4 :]
             moment = values.moment(digits + (match[2] or "") + (match[3] or ""))
-            return values.in_zone(moment, zone) if zone and not moment.tzinfo else moment
+            if zone and not moment.tzinfo:
+                return values.in_zone(moment, zone)
+            return moment
     except ValueError:
         pass
     raise ValueError("a time (DTM), such as 20180311084000-0800")

@@ -42,19 +42,23 @@ class Segment:
         self.number = number  # Its line in the message, from 1.
 
     def raw(self, field: int) -> str:
-        return self.fields[field] if field < len(self.fields) else ""
+        if field < len(self.fields):
+            return self.fields[field]
+        return ""
 
     def text(self, field: int, position: int = 1) -> str:
         """One component of the field's first repetition, as plain text."""
-        raw = self.fields[field] if field < len(self.fields) else ""
-        return raw and component(raw.partition("~")[0], position)
+        if not (raw := self.raw(field)):
+            return ""
+        return component(raw.partition("~")[0], position)
 
     def repetitions(self, field: int) -> list[str]:
         return [repetition for repetition in self.raw(field).split("~") if repetition]
 
     def __str__(self) -> str:
-        fields = self.fields
-        return "|".join([fields[0], *fields[2:]] if self.name == "MSH" else fields)
+        if self.name == "MSH":  # MSH-1 is the separator itself.
+            return "|".join([self.fields[0], *self.fields[2:]])
+        return "|".join(self.fields)
 
 
 class Message:
@@ -83,10 +87,16 @@ class Message:
 
 def component(raw: str, position: int, subcomponent: int = 1) -> str:
     if "^" not in raw and "&" not in raw:
-        return unescape(raw.strip()) if position == subcomponent == 1 else ""
+        if position == subcomponent == 1:
+            return unescape(raw.strip())
+        return ""
     components = raw.split("^")
-    parts = components[position - 1].split("&") if position <= len(components) else []
-    return unescape(parts[subcomponent - 1].strip()) if subcomponent <= len(parts) else ""
+    if position > len(components):
+        return ""
+    parts = components[position - 1].split("&")
+    if subcomponent <= len(parts):
+        return unescape(parts[subcomponent - 1].strip())
+    return ""
 
 
 def join(parts: Iterable[str], separator: str = "^") -> str:
@@ -109,7 +119,8 @@ def parse_header(data: bytes) -> Message:
 def parse_msh(data: bytes) -> Message | None:
     """As much of a broken or cut-off message as is needed to answer it, if that much is there."""
     line = first_line(data)
-    line = line.partition(b"PID" + line[3:4])[0] if _has_run_on(line) else line
+    if _has_run_on(line):
+        line = line.partition(b"PID" + line[3:4])[0]
     try:
         return Message(_segments(_standard(line.decode(errors="replace"))), "")
     except ApplicationReject:
@@ -120,7 +131,9 @@ def _parse(data: bytes, codec: str) -> Message:
     data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
     if not data.startswith(b"MSH"):
         # It is not quoted, because it may be anything, a patient's name included.
-        found = "starts with something else" if data else "is empty"
+        found = "starts with something else"
+        if not data:
+            found = "is empty"
         message = f"the message {found}; it must start with an MSH segment"
         raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
     line = first_line(data)
@@ -148,16 +161,18 @@ def _has_run_on(line: bytes) -> bool:
 
 def _check_whole(message: Message) -> None:
     """We keep nothing between messages, so a fragment would pass for the whole report."""
-    location = "MSH^1^14" if message.msh.text(14) else ""
+    if message.msh.text(14):
+        raise _fragment("MSH-14", "MSH^1^14")
     for dsc in message.all("DSC"):
         # With no pointer there is no more to come, and a query's pointer only asks for a page.
         has_more = dsc.text(1) and message.msh.text(9).upper() != "QSB"
         if has_more or dsc.text(2).upper() == "F":
-            location = location or "DSC^1"
-    if location:
-        sign = "its DSC" if location == "DSC^1" else "MSH-14"
-        problem = f"{sign} marks the message as a fragment of a longer one; send it whole"
-        raise ApplicationReject(problem, Code.SEGMENT_SEQUENCE_ERROR, location)
+            raise _fragment("its DSC", "DSC^1")
+
+
+def _fragment(sign: str, location: str) -> ApplicationReject:
+    problem = f"{sign} marks the message as a fragment of a longer one; send it whole"
+    return ApplicationReject(problem, Code.SEGMENT_SEQUENCE_ERROR, location)
 
 
 def redact(data: bytes) -> bytes:
@@ -177,7 +192,7 @@ def redact(data: bytes) -> bytes:
 def _secrets(data: bytes) -> list[tuple[int, int]]:
     spans = []
     for name, pattern in _SECRETS.items():
-        # By `find`, as a regular expression is far too slow over a national report.
+        # We use `find`, as a regular expression is far too slow over a national report.
         at = data.find(name)
         while at >= 0:
             match = pattern.match(data, at)
@@ -189,7 +204,9 @@ def _secrets(data: bytes) -> list[tuple[int, int]]:
 
 def first_line(data: bytes) -> bytes:
     line = _FIRST_LINE.match(data)
-    return line[1] if line else b""
+    if not line:
+        return b""
+    return line[1]
 
 
 def _declared_charset(line: bytes) -> str:

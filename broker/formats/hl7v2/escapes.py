@@ -17,27 +17,35 @@ _SEQUENCE = re.compile(r"\\([FSTREPHN]|\.br)\\|((?:\\X(?:[0-9A-Fa-f]{2})+\\)+)")
 def escape(text: str) -> str:
     if _NEEDS_ESCAPE.search(text):
         return text.translate(_ESCAPES)
-    return '\\X22\\"' if text == NULL else text
+    if text == NULL:
+        return '\\X22\\"'
+    return text
 
 
 def unescape(text: str) -> str:
     """A backslash that starts no known sequence is kept: the sender forgot to escape it."""
     if "\\" in text:
         return _SEQUENCE.sub(_meaning, text)
-    return "" if text == NULL else text
+    if text == NULL:
+        return ""
+    return text
 
 
 def decode_hex(text: str, codec: str) -> str:
     """Escaped text in which the hexadecimal escapes, being bytes of `codec`, are characters."""
 
     def decoded(match: re.Match[str]) -> str:
-        return escape(_characters(match[2], codec)) if match[2] else match[0]
+        if match[2]:
+            return escape(_characters(match[2], codec))
+        return match[0]
 
     return _SEQUENCE.sub(decoded, text)
 
 
 def _meaning(match: re.Match[str]) -> str:
-    return _MEANINGS[match[1]] if match[1] else _characters(match[2], "utf-8")
+    if match[1]:
+        return _MEANINGS[match[1]]
+    return _characters(match[2], "utf-8")
 
 
 def _characters(sequences: str, codec: str) -> str:
@@ -47,7 +55,10 @@ def _characters(sequences: str, codec: str) -> str:
     for is_wide, run in groupby(parts, _is_code_points):
         data = b"".join(run)
         try:
-            text += data.decode("utf-16-be" if is_wide else codec)
+            if is_wide:
+                text += data.decode("utf-16-be")
+            else:
+                text += data.decode(codec)
         except UnicodeDecodeError:
             text += data.decode("cp1252", "replace")
     return text
@@ -72,7 +83,9 @@ def with_standard_delimiters(text: str, declared: str) -> str:
 
     def standard(match: re.Match[str]) -> str:
         if name := match[1]:
-            return escape(literals[name]) if name in literals else f"\\{name}\\"
+            if name in literals:
+                return escape(literals[name])
+            return f"\\{name}\\"
         return plain[match[0]]
 
     return re.sub(pattern, standard, text)

@@ -27,6 +27,14 @@ def frame(payload: bytes) -> bytes:
     return b"".join((START, payload, END))
 
 
+def _next(mark: bytes, data: bytes, position: int) -> int:
+    """Where the mark comes next, or the end of the data."""
+    found = data.find(mark, position)
+    if found < 0:
+        return len(data)
+    return found
+
+
 class Framer:
     __slots__ = ("_chunks", "_state", "buffered", "limit")
 
@@ -54,18 +62,17 @@ class Framer:
                 self._state = "between"
                 position += data[position] == 0x0D
                 continue
-            start = data.find(START, position)
-            start = length if start < 0 else start
+            start = _next(START, data, position)
             if self._state == "between":
                 if start > position:
                     sample = data[position : min(start, position + SAMPLE_SIZE)]
                     events.append(FramingFault("stray", start - position, sample))
-                self._state = "inside" if start < length else "between"
+                if start < length:
+                    self._state = "inside"
                 position = start + 1
                 continue
             if end < position:
-                end = data.find(b"\x1c", position)
-                end = length if end < 0 else end
+                end = _next(b"\x1c", data, position)
             stop = min(start, end)
             if self._state == "inside":
                 self._chunks.append(data[position:stop])

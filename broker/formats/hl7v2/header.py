@@ -43,7 +43,9 @@ def is_enhanced(header: Header) -> bool:
 
 def reply_version(header: Header) -> str:
     is_old = header.version in OLD_VERSIONS and header.type not in ("QSB", "QSX", "RTB")
-    return header.version if is_old or header.version in VERSIONS else "2.8"
+    if is_old or header.version in VERSIONS:
+        return header.version
+    return "2.8"
 
 
 def check_header(header: Header) -> None:

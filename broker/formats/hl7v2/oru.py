@@ -16,7 +16,7 @@ from broker.model.query import Header
 
 _CODE = "HAVE^EDXL-HAVE report^L"
 _WITHDRAWN = ("D", "W", "X")  # OBX-11: deleted, wrong, not obtained.
-_BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4})++")
+_BASE64 = re.compile(r"\A(?:[A-Za-z0-9+/]{4})++")
 _DECLARATION = re.compile(rb"(?:\xef\xbb\xbf)?\s*<\?xml\s")
 _ENCODING = re.compile(rb"""^(\s*<\?xml[^>]*?)\sencoding\s*=\s*["'][^"']*["']""")
 
@@ -78,8 +78,8 @@ def contents(message: Message) -> list[bytes]:
         try:
             found += list(filter(None, _documents(segments, encoding, ""))) or [b""]
         except Refusal:
-            start = _BASE64.match(segments[0].raw(5).split("^", 4)[-1])
-            found.append(base64.b64decode(start[0]) if start else b"")
+            start = _BASE64.findall(segments[0].raw(5).split("^", 4)[-1])
+            found.append(base64.b64decode("".join(start)))
     return found
 
 
@@ -87,7 +87,9 @@ def _encoding(obx: Segment) -> str:
     kind = obx.text(2).upper()
     if kind == "ED":
         return [*obx.raw(5)[:1024].split("^", 4), "", "", ""][3].strip().upper() or "(none)"
-    return "TEXT" if kind in ("TX", "ST", "FT") else ""
+    if kind in ("TX", "ST", "FT"):
+        return "TEXT"
+    return ""
 
 
 def _documents(segments: tuple[Segment, ...], encoding: str, location: str) -> list[bytes]:
@@ -117,15 +119,15 @@ def _documents(segments: tuple[Segment, ...], encoding: str, location: str) -> l
 
 
 def _text(raws: list[str]) -> list[bytes]:
-    # Joined before unescaping, as a split may fall inside an escape. The text is decoded by now,
-    # so the XML's own word on its encoding no longer holds.
+    # We join the parts before unescaping, as a split may fall inside an escape. The text has been
+    # decoded already, so we drop the encoding that its XML declaration names.
     whole = unescape("".join(raws).replace("~", "\n"))
     return [_ENCODING.sub(rb"\1", part.encode()) for part in re.split(r"(?=<\?xml\s)", whole)]
 
 
 def _binary(raws: list[str], encoding: str) -> list[bytes]:
     """Decodes chunks that were each encoded alone, or cut anywhere from one encoded text."""
-    unit = 4 if encoding == "BASE64" else 2
+    unit = {"BASE64": 4, "HEX": 2}[encoding]
     chunks, rest = [], b""
     for raw in raws:
         text = rest + unescape(raw).encode("ascii")

@@ -15,4 +15,6 @@ _STANDARD = frozenset(_NAMES.split())
 
 def is_segment_name(name: str) -> bool:
     """Whether the standard defines it, or leaves it to sites as a Z-segment."""
-    return name in _STANDARD or (len(name) == 3 and name.startswith("Z") and name.isalnum())
+    if name in _STANDARD:
+        return True
+    return len(name) == 3 and name.startswith("Z") and name.isalnum()

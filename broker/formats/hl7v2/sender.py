@@ -15,7 +15,7 @@ from broker.model.query import Header
 class ControlIds:
     """Ids of at most 20 characters: 60 random bits, then a count.
 
-    Random, because a stored counter would repeat itself after a backup is restored.
+    They are random because a stored counter would repeat itself after a backup is restored.
     """
 
     def __init__(self) -> None:
@@ -46,15 +46,21 @@ class Sender:
 
     def msh(self, to: Header, kind: str, now: str, control_id: str, charset: str = "") -> str:
         """The MSH of a message of `kind` that answers `to`."""
-        repeatable = to.processing_id if to.processing_id in ("P", "T", "D") else "P"
         fields = (
             *("MSH", "^~\\&", to.receiving_application or escape(self.application)),
             *(to.receiving_facility, to.application, to.facility, now, "", kind, control_id),
-            "T" if self.drill else repeatable,
+            self._processing_id(to),
             reply_version(to),
             *("", "", "", "", "", charset),
         )
         return join(fields, "|")
+
+    def _processing_id(self, to: Header) -> str:
+        if self.drill:
+            return "T"
+        if to.processing_id in ("P", "T", "D"):
+            return to.processing_id
+        return "P"
 
     def message(self, to: Header, kind: str, *segments: str) -> bytes:
         """A whole message, in the peer's character set."""
@@ -68,5 +74,7 @@ class Sender:
 def declared_charset(wanted: str, is_ascii: bool) -> str:
     """MSH-18 for a peer that wants this character set: UTF-8 is named only when it is needed."""
     if wanted in ("", charsets.UTF8):
-        return "" if is_ascii else charsets.UTF8
+        if is_ascii:
+            return ""
+        return charsets.UTF8
     return wanted

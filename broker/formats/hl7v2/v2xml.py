@@ -60,8 +60,9 @@ def first_header(start: bytes) -> bytes:
     parser = etree.XMLParser(recover=True, resolve_entities=False, no_network=True)
     try:
         root = etree.fromstring(start.lstrip(), parser)
-        msh = None if root is None else next(root.iter("{*}MSH"), None)
-        return b"" if msh is None else _encoded([_segment(msh)])
+        if root is None or (msh := next(root.iter("{*}MSH"), None)) is None:
+            return b""
+        return _encoded([_segment(msh)])
     except (etree.XMLSyntaxError, Refusal):
         return b""
 
@@ -128,7 +129,9 @@ def _value(element: Element, separators: str) -> str:
     if (element.text or "").strip() or any(len(same) > 1 for same in parts.values()):
         raise _misplaced(element)
     if not separators:  # ER7 has no level below a subcomponent, and keeps only the first part.
-        return _value(parts[1][0], "") if 1 in parts else ""
+        if 1 in parts:
+            return _value(parts[1][0], "")
+        return ""
     values = {number: _value(part, separators[1:]) for number, (part,) in parts.items()}
     return separators[0].join(values.get(n, "") for n in range(1, max(values) + 1))
 

@@ -64,7 +64,9 @@ class Count:
 def owner_of(group: Group | Label) -> Owner:
     manager, location = group.managing_entity or Reference(), _location(group)
     given, ours = manager.identifier or Identifier(), location.identifier or Identifier()
-    npi = clean(given.value).strip() if given.system == codes.NPI else ""
+    npi = ""
+    if given.system == codes.NPI:
+        npi = clean(given.value).strip()
     if ours.system == codes.FACILITY_IDS and clean(ours.value):
         return Owner(clean(ours.value), clean(location.display), npi)
     name = clean(manager.display or location.display).strip()
@@ -81,12 +83,18 @@ def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
         raise ApplicationError("a characteristic has exclude = true, which SANER does not allow")
     meta = group.meta or Meta()
     snapshot = next(iter(Snapshot.among(group.extension)), None)
-    time = (snapshot and snapshot.as_of) or meta.last_updated or sent
+    time = meta.last_updated or sent
+    if snapshot and snapshot.as_of:
+        time = snapshot.as_of
     site = next(iter(Site.among(group.extension)), None)
-    count = Count(_moment(time, options, warn) if time else None, _quantity(group), snapshot, site)
+    at = None
+    if time:
+        at = _moment(time, options, warn)
+    count = Count(at, _quantity(group), snapshot, site)
     count.closures = Closure.among(group.extension)
 
-    # An overdue Group is inactive for others' sake. We judge its age ourselves.
+    # A broker writes an overdue Group as inactive, to warn readers that do not know its tag.
+    # We keep that count, because we judge its age ourselves.
     is_overdue = any(Coding(tag.system, tag.code) == codes.OVERDUE for tag in meta.tag)
     if (group.active is False and not is_overdue) or group.actual is False:
         warn("it is not active, or not actual, so its count is unknown")
@@ -116,8 +124,9 @@ def _limits(group: Group) -> plausible.Range:
 
 
 def _is_of_beds(group: Group) -> bool:
-    named = _codes(group.code)
-    return "BD" in named or (not named and _trait(group, codes.TYPE) is not None)
+    if named := _codes(group.code):
+        return "BD" in named
+    return _trait(group, codes.TYPE) is not None
 
 
 def _read_beds(group: Group, count: Count, warn: Warn) -> None:
@@ -131,13 +140,13 @@ def _read_beds(group: Group, count: Count, warn: Warn) -> None:
         warn(f"it has no {codes.STATUS.code}; its beds are taken to be in service")
         count.status = codes.ACTIVE.code
     location = _location(group)
-    kind = _bed_type(_trait(group, codes.TYPE), warn)
+    kind = _bed_type(_trait(group, codes.TYPE) or Concept(), warn)
     name = clean(location.display).strip()
     count.place = BedSet(kind, feature or codes.NO_ISOLATION, _id_of(location), name)
 
 
-def _bed_type(concept: Concept | None, warn: Warn) -> codes.BedType:
-    codings = [c for c in concept.coding if clean(c.code)] if concept else []
+def _bed_type(concept: Concept, warn: Warn) -> codes.BedType:
+    codings = [c for c in concept.coding if clean(c.code)]
     if ours := next((c.code for c in codings if c.system == codes.SERVICE_CODES), ""):
         return codes.bed_type(clean(ours))
     # Another system's ICU or OR may mean anything.
@@ -148,7 +157,7 @@ def _bed_type(concept: Concept | None, warn: Warn) -> codes.BedType:
             return kind
     if not codings:
         warn(f"it has no coded {codes.TYPE.code}; its beds are of no stated type")
-        name = clean(concept.text).strip() if concept else ""
+        name = clean(concept.text).strip()
         return codes.BedType(codes.UNSPECIFIED, name or "Beds of no stated type")
     code = clean(codings[0].code).strip()
     warn(f"its bed type {quoted(code)} is not one of SANER's, and is passed on as the code")
@@ -157,7 +166,7 @@ def _bed_type(concept: Concept | None, warn: Warn) -> codes.BedType:
 
 def _offers(group: Group, quantity: int, warn: Warn) -> list[Offer]:
     kind = group.code or _trait(group, codes.DEVICE_TYPE) or Concept()
-    coding = kind.coding[0] if kind.coding else Coding(code=kind.text)
+    coding = next(iter(kind.coding), Coding(code=kind.text))
     traits = (codes.DEVICE_STATUS, codes.STATUS, codes.STATE)
     states = set().union(*(_codes(_trait(group, trait)) for trait in traits))
     if clean(coding.code) and states and states <= {"ACTIVE", "AVAILABLE", codes.UNOCCUPIED}:
@@ -205,7 +214,7 @@ def _trait(group: Group, trait: Coding) -> Concept | None:
     found = {each.value_codeable_concept or Concept() for each in _named(group, trait)}
     if len(found) > 1:
         raise ApplicationError(f"it has {trait.code} twice, with different values")
-    return found.pop() if found else None
+    return next(iter(found), None)
 
 
 def _location(group: Group | Label) -> Reference:
@@ -218,13 +227,15 @@ def _named(group: Group | Label, trait: Coding) -> list[Characteristic]:
     return [
         each
         for each in group.characteristic
-        for coding in (each.code.coding if each.code else ())
+        for coding in (each.code or Concept()).coding
         if coding.code.strip().upper() == name
     ]
 
 
 def _codes(concept: Concept | None) -> set[str]:
-    return {coding.code.strip().upper() for coding in concept.coding} if concept else set()
+    if not concept:
+        return set()
+    return {coding.code.strip().upper() for coding in concept.coding}
 
 
 def _id_of(reference: Reference) -> str:
@@ -232,4 +243,6 @@ def _id_of(reference: Reference) -> str:
         return value
     # `#x` and `urn:uuid:x` hold only within one resource or Bundle, so they name nobody.
     target = clean(reference.reference).strip().partition("/_history/")[0]
-    return target.rpartition("/")[2] if "/" in target else ""
+    if "/" not in target:
+        return ""
+    return target.rpartition("/")[2]

@@ -14,14 +14,17 @@ from broker import model
 from broker.errors import ApplicationError
 from broker.formats.fhir.groups.codes import OURS
 from broker.formats.fhir.resources import Element, FhirExtension
+from broker.formats.values import unless_empty
 from broker.model.availability import is_trauma_down
 
 _UNWRITABLE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def clean(text: str) -> str:
-    """Text that both XML and FHIR can hold. JSON can hold any, and FHIR no blank string."""
-    return _UNWRITABLE.sub("\ufffd", text) if text.strip() else ""
+    """The text without the control characters that XML forbids. FHIR forbids blank text too."""
+    if not text.strip():
+        return ""
+    return _UNWRITABLE.sub("\ufffd", text)
 
 
 class Detail(Element, frozen=True):
@@ -63,7 +66,8 @@ class Site(Detail, frozen=True):
     state: str = ""
     reporter_id: str = ""
     reporter_name: str = ""
-    # Only when no centre works: one that is down, alone, would pass for all of them.
+    # These are set only when no centre works. If we named just the one that is down, a reader
+    # would take the hospital for having no working centre.
     adult_trauma_ok: bool | None = None
     pediatric_trauma_ok: bool | None = None
 
@@ -72,40 +76,49 @@ class Site(Detail, frozen=True):
         status, address = facility.status or model.Status(), facility.address or model.Address()
         department = facility.emergency_department or model.EmergencyDepartment()
         latitude, longitude = facility.position or (None, None)
-        no_trauma = is_trauma_down(facility)
+        reporter = reporter or model.Organization()
+        adult_trauma_ok = pediatric_trauma_ok = None
+        if is_trauma_down(facility):
+            if facility.adult_trauma:
+                adult_trauma_ok = False
+            if facility.pediatric_trauma:
+                pediatric_trauma_ok = False
         return cls(
             ok=status.is_ok,
             colour=status.colour,
-            ed_ok=department.status.is_ok if department.status else None,
-            ed_traffic=department.traffic.status if department.traffic else "",
+            ed_ok=(department.status or model.Status()).is_ok,
+            ed_traffic=(department.traffic or model.Traffic()).status,
             latitude=latitude,
             longitude=longitude,
             county=address.county,
             state=address.state,
-            reporter_id=reporter.id if reporter else "",
-            reporter_name=reporter.name if reporter else "",
-            adult_trauma_ok=False if no_trauma and facility.adult_trauma else None,
-            pediatric_trauma_ok=False if no_trauma and facility.pediatric_trauma else None,
+            reporter_id=reporter.id,
+            reporter_name=reporter.name,
+            adult_trauma_ok=adult_trauma_ok,
+            pediatric_trauma_ok=pediatric_trauma_ok,
         )
 
     @property
     def reporter(self) -> model.Organization | None:
         name = model.OrganizationName(self.reporter_name, self.reporter_id)
-        return model.Organization((name,)) if name.name or name.id else None
+        if name.name or name.id:
+            return model.Organization((name,))
+        return None
 
     def facility(self, names: tuple[model.OrganizationName, ...]) -> model.Facility:
-        address = model.Address(county=self.county, state=self.state)
-        addresses = (address,) if self.county or self.state else ()
-        traffic = model.Traffic(self.ed_traffic) if self.ed_traffic else None
+        addresses: tuple[model.Address, ...] = ()
+        if self.county or self.state:
+            addresses = (model.Address(county=self.county, state=self.state),)
+        traffic = unless_empty(model.Traffic(self.ed_traffic))
         department = model.EmergencyDepartment(_status(self.ed_ok), traffic)
         location = None
         if self.latitude is not None and self.longitude is not None:
             location = model.Location(model.WGS84, model.Point((self.latitude, self.longitude)))
         return model.Facility(
-            organization=model.Organization(names, addresses) if names or addresses else None,
+            organization=unless_empty(model.Organization(names, addresses)),
             location=location,
             status=_status(self.ok, self.colour),
-            emergency_department=department if department.status or traffic else None,
+            emergency_department=unless_empty(department),
             adult_trauma=_centre(self.adult_trauma_ok),
             pediatric_trauma=_centre(self.pediatric_trauma_ok),
         )
@@ -135,16 +148,16 @@ class WardDetail(Detail, frozen=True):
     @classmethod
     def of(cls, service: model.Service) -> "WardDetail":
         status, beds = service.status or model.Status(), service.beds or model.Beds()
-        name = service.name.text if service.name else ""
+        name = (service.name or model.Text()).text
         return cls(service.code, name, status.is_ok, status.colour, beds.available, beds.baseline)
 
     def service(self) -> model.Service:
         beds = model.Beds(self.available, self.baseline)
         return model.Service(
-            name=model.Text(self.name) if self.name else None,
+            name=unless_empty(model.Text(self.name)),
             code=self.code,
             status=_status(self.ok, self.colour),
-            beds=None if beds == model.Beds() else beds,
+            beds=unless_empty(beds),
         )
 
 
@@ -163,19 +176,25 @@ class Offer(Detail, frozen=True):
 
 
 def _status(ok: bool | None, colour: str = "") -> model.Status | None:
-    return model.Status(ok, colour) if colour or ok is not None else None
+    return unless_empty(model.Status(ok, colour))
 
 
 def _centre(ok: bool | None) -> model.TraumaCenter | None:
-    return None if ok is None else model.TraumaCenter(status=model.Status(ok))
+    if ok is None:
+        return None
+    return model.TraumaCenter(status=model.Status(ok))
 
 
 def _part(name: str, value: str | bool | float | None) -> FhirExtension | None:
     if isinstance(value, bool):
         return FhirExtension(name, value_boolean=value)
     if isinstance(value, str):
-        return FhirExtension(name, value_string=text) if (text := clean(value)) else None
-    return None if value is None else FhirExtension(name, value_decimal=value)
+        if text := clean(value):
+            return FhirExtension(name, value_string=text)
+        return None
+    if value is None:
+        return None
+    return FhirExtension(name, value_decimal=value)
 
 
 def _value(part: FhirExtension) -> tuple[str, object]:
@@ -185,4 +204,6 @@ def _value(part: FhirExtension) -> tuple[str, object]:
         return part.url, part.value_boolean
     if abs(number) >= 1e15:
         raise ApplicationError(f"extension {clean(part.url)[:40]}: the number is too large")
-    return part.url, int(number) if number == int(number) else number
+    if number == int(number):
+        return part.url, int(number)
+    return part.url, number

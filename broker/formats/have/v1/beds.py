@@ -12,7 +12,8 @@ from broker.formats import values
 from broker.formats.context import Context
 from broker.formats.have.dialect import Choice, extension
 from broker.formats.have.document import Element, local_name
-from broker.formats.have.shapes import COUNT, WORDS, Field, Shape, Values, keep, merge_repeats
+from broker.formats.have.leaves import COUNT, WORDS
+from broker.formats.have.shapes import Field, Shape, Values, keep, merge_repeats
 from broker.formats.have.v2 import remarks
 from broker.model.words import means_closed
 
@@ -80,7 +81,7 @@ class Ward:
 
 
 class _BedCapacity(Shape):
-    """Here alone order has meaning: nothing else ties a Capacity to its type."""
+    """The order of its children matters, as nothing else ties a Capacity to its type."""
 
     def read(self, element: Element, context: Context) -> Any:
         runs: list[tuple[list[Ward], list[Values]]] = [([], [])]  # Types, then their capacities.
@@ -169,16 +170,14 @@ def services(
             context.warn("<BedCapacity> has no BedType", ward.line, Code.REQUIRED_FIELD_MISSING)
         own = statuses[ward.type]
         counts, others = _counts(ward, own, context)
-        inherited = statuses.get(ward.type.parent, "") if ward.type.parent else ""
+        inherited = ""
+        if ward.type.parent:
+            inherited = statuses.get(ward.type.parent, "")
         beds, withheld = vacant(counts, own or inherited, ward.line, context)
-        is_ok = {AVAILABLE: True, NOT_AVAILABLE: False}.get(own)
-        word = model.Text(own) if is_ok is None else None
-        if means_closed(own):
-            is_ok = False
         service = model.Service(
             name=model.Text(ward.type.name),
             code=ward.type.code,
-            status=model.Status(is_ok, comment=word) if own else None,
+            status=_service_status(own),
             beds=beds,
             remarks=ward.remarks,
             extensions=(*withheld, *others),
@@ -201,12 +200,24 @@ def vacant(
         context.warn(f"{available} beds marked {quoted(status)} do not count as available", line)
         available, withheld = None, {"capacityStatus": status, "availableCount": available}
     beds = model.Beds(available, counts.get("baselineCount"), counts.get("remarks"))
-    return None if beds == model.Beds() else beds, extension("otherBeds", withheld)
+    return values.unless_empty(beds), extension("otherBeds", withheld)
+
+
+def _service_status(word: str) -> model.Status | None:
+    if not word:
+        return None
+    if word in (AVAILABLE, NOT_AVAILABLE):
+        return model.Status(word == AVAILABLE)
+    if means_closed(word):
+        return model.Status(False, comment=model.Text(word))
+    return model.Status(comment=model.Text(word))
 
 
 def _status(ward: Ward) -> str:
     words = [word for capacity in ward.capacities if (word := capacity.get("capacityStatus"))]
-    return AVAILABLE if AVAILABLE in words else next(iter(words), "")
+    if AVAILABLE in words:
+        return AVAILABLE
+    return next(iter(words), "")
 
 
 def _counts(ward: Ward, status: str, context: Context) -> tuple[Values, list[model.Extension]]:
@@ -217,7 +228,8 @@ def _counts(ward: Ward, status: str, context: Context) -> tuple[Values, list[mod
     for capacity in ward.capacities:
         held = dict(capacity)
         held.pop("remarks", None)
-        # Vacant and other beds may be counted side by side. Two bare statuses just disagree.
+        # A report may count vacant and other beds side by side. Two different statuses with no
+        # counts are a contradiction.
         if held.get("capacityStatus", status) != status and len(held) > 1:
             others += extension("otherBeds", held)
         elif any(counts.setdefault(key, value) != value for key, value in held.items()):
@@ -227,11 +239,14 @@ def _counts(ward: Ward, status: str, context: Context) -> tuple[Values, list[mod
 
 
 def _surge(bed_type: BedCategory, hours: int, count: int, since: datetime | None) -> model.Service:
-    # The period is the deadline alone: one that began now would offer the beds now.
-    due = since and since + timedelta(hours=hours)
+    period = None
+    if since:
+        # The period starts at the deadline. If it started now, the beds would seem free now.
+        due = since + timedelta(hours=hours)
+        period = model.Period(due, due)
     return model.Service(
         name=model.Text(f"{bed_type.name}: additional beds within {hours} h"),
         code=bed_type.code,
         beds=model.Beds(count, remarks=model.Text("An estimate, on top of the current beds")),
-        period=model.Period(due, due) if due else None,
+        period=period,
     )

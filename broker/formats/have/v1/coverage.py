@@ -7,8 +7,10 @@ from broker.errors import quoted
 from broker.formats import values
 from broker.formats.context import Context
 from broker.formats.have.dialect import Choice
-from broker.formats.have.shapes import Field, Leaf, Shape, Values, own_text, wrapper
+from broker.formats.have.leaves import Leaf
+from broker.formats.have.shapes import Field, Shape, Values, own_text, wrapper
 from broker.formats.have.v2 import remarks
+from broker.formats.values import unless_empty
 from broker.model.words import loosely, means_closed, means_unknown
 
 NAMES: dict[str, str] = {}  # By service code.
@@ -130,12 +132,7 @@ def covered(
 ) -> tuple[model.Service, ...]:
     """The bed types and the coverage flags, with one service where both name the same."""
     flags = {code: flag for code, flag in coverage.items() if code in NAMES}
-    joined = [
-        _with_flag(service, flags[service.code], line, context)
-        if service.code in flags
-        else service
-        for service in beds
-    ]
+    joined = [_with_flag(service, flags.get(service.code), line, context) for service in beds]
     with_beds = {service.code for service in beds}
     alone = (
         model.Service(model.Text(NAMES[code]), code, model.Status(flag))
@@ -146,16 +143,23 @@ def covered(
 
 
 def _with_flag(
-    service: model.Service, flag: bool, line: int | None, context: Context
+    service: model.Service, flag: bool | None, line: int | None, context: Context
 ) -> model.Service:
+    if flag is None:
+        return service
     status = service.status or model.Status(flag)
-    if status.is_ok is None:  # An unknown word for the beds, which coverage cannot make good.
-        word = model.Text("Coverage is available" if flag else "Coverage is not available")
-        comment = model.join_texts(status.comment, word)
-        status = model.Status(None if flag else False, comment=comment)
+    if status.is_ok is None and flag:
+        # We do not know the word for the beds' status, and coverage alone does not make them OK.
+        comment = model.join_texts(status.comment, model.Text("Coverage is available"))
+        status = model.Status(comment=comment)
+    elif status.is_ok is None:
+        comment = model.join_texts(status.comment, model.Text("Coverage is not available"))
+        status = model.Status(False, comment=comment)
     elif status.is_ok != flag:
         # A patient needs both the bed and the staff.
-        has, lacks = ("coverage", "beds") if flag else ("beds", "coverage")
+        has, lacks = "beds", "coverage"
+        if flag:
+            has, lacks = "coverage", "beds"
         context.warn(f"{quoted(service.code)} has {has} but no {lacks}, so it is not OK", line)
         status = model.Status(
             False, comment=model.Text(f"Available: {has}. Not available: {lacks}")
@@ -166,6 +170,6 @@ def _with_flag(
 def trauma_center(coverage: Values) -> model.TraumaCenter | None:
     if "level" not in coverage:
         return None
-    flag = coverage.get("traumaCenter")
+    status = unless_empty(model.Status(coverage.get("traumaCenter")))
     note = model.Text("The report gives this level without an age group")
-    return model.TraumaCenter(coverage["level"], None if flag is None else model.Status(flag), note)
+    return model.TraumaCenter(coverage["level"], status, note)

@@ -8,7 +8,8 @@ from broker.formats import values
 from broker.formats.context import Context
 from broker.formats.have.dialect import Choice, Kept, extension
 from broker.formats.have.document import Element, local_name, shown_name
-from broker.formats.have.shapes import COUNT, WORDS, Coded, Field, Shape, Values, own_text, wrapper
+from broker.formats.have.leaves import COUNT, WORDS, Coded
+from broker.formats.have.shapes import Field, Shape, Values, own_text, wrapper
 from broker.formats.have.v2 import TEXT, remarks
 from broker.formats.profile import CODES
 
@@ -51,7 +52,9 @@ class _Triage(Shape):
         is_standard = not urn or urn.lower().endswith("triagecolorcode")
         counts: dict[str, int | None] = {}
         for value, count in pairs:
-            code = (is_standard and _triage_colour(value)) or value
+            code = value
+            if is_standard:
+                code = _triage_colour(value) or value
             if counts.setdefault(code, count) != count:
                 message = f"{shown_name(element)} gives {quoted(value)} two different counts"
                 context.error(message, element.sourceline)
@@ -98,13 +101,13 @@ class _Department(Shape):
             if f"traffic_{attr}" in found
         }
         department = model.EmergencyDepartment(
-            status=model.Status(comment=comment) if comment else None,
-            traffic=model.Traffic(**traffic) if traffic else None,
+            status=values.unless_empty(model.Status(comment=comment)),
+            traffic=values.unless_empty(model.Traffic(**traffic)),
             offloads=tuple(model.Offload(k, **found[k]) for k in ("land", "air") if k in found),
             offload_extensions=(*_census(census, census_remarks), *found.get("extensions", ())),
             triage=capacity,
         )
-        return None if department == model.EmergencyDepartment() else department
+        return values.unless_empty(department)
 
 
 def _census(
@@ -113,7 +116,7 @@ def _census(
     """Patients who are there already. As triage counts they would pass for free places."""
     held: dict[str, object] = {}
     for each in counts:
-        other = each.alternate_codes[0] if each.alternate_codes else model.ListValue()
+        other = next(iter(each.alternate_codes), model.ListValue())
         held[each.code or f"{other.list_uri}:{other.value}".lstrip(":")] = each.count
     return extension("triageCensus", held | {"comment": note and note.text})
 

@@ -5,7 +5,8 @@ The fields here fill a facility's values; `operations`, `overall` and `supplies`
 
 from broker import model
 from broker.formats.have.dialect import Kept, extension, stated, take
-from broker.formats.have.shapes import COUNT, Field, Values, own_text, wrapper
+from broker.formats.have.leaves import COUNT
+from broker.formats.have.shapes import Field, Values, own_text, wrapper
 from broker.formats.have.v2 import TEXT, remarks
 from broker.model.words import loosely
 

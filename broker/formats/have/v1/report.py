@@ -13,12 +13,11 @@ from broker.formats import values
 from broker.formats.context import Context
 from broker.formats.have.dialect import Dialect, optional, take
 from broker.formats.have.document import Element
+from broker.formats.have.leaves import ID, MOMENT
 from broker.formats.have.location import GEOMETRIES, POINT, POSITION, located
 from broker.formats.have.organization import NAME, ORGANIZATION
-from broker.formats.have.shapes import ID, MOMENT, Field, Shape, Values, own_text, wrapper
-from broker.formats.have.v1 import beds as v1_beds
-from broker.formats.have.v1 import coverage as v1_coverage
-from broker.formats.have.v1 import operations as v1_operations
+from broker.formats.have.shapes import Field, Shape, Values, own_text, wrapper
+from broker.formats.have.v1 import beds, coverage, operations
 from broker.formats.have.v1.emergency import EMERGENCY_DEPARTMENT
 from broker.formats.have.v2 import HEADER, LAST_UPDATE, remarks
 from broker.model.reading import stable_id
@@ -61,31 +60,37 @@ _INFORMATION = wrapper(
 class _Hospital(Shape):
     def finish(self, found: Values, element: Element, context: Context) -> Any:
         found = super().finish(found, element, context) or {}
-        since, coverage = found.get("last_update"), found.get("coverage", {})
+        since, flags = found.get("last_update"), found.get("coverage", {})
         wards = (ward for run in found.get("wards", ()) for ward in run)
-        beds, surge = v1_beds.services(wards, since, context)
+        with_beds, surge = beds.services(wards, since, context)
         name_id = _take_name_id(found)
         organization = _organization(found)
         info = organization.info or model.OrganizationInfo()
-        status = v1_operations.overall(found)
+        status = operations.overall(found)
+        activity: tuple[model.Activity, ...] = ()
+        if "activity" in found:
+            activity = (_last_day(found["activity"], since),)
+        staffing: tuple[model.Resources, ...] = ()
+        if "staff" in found:
+            staffing = (model.Resources(found["staff"]),)
         facility = model.Facility(
             id=found.get("id") or organization.id or name_id,
             name=_name(organization),
             kind=_facility_kind(info.type) or "",
             last_update=since,
-            organization=None if organization == model.Organization() else organization,
+            organization=values.unless_empty(organization),
             location=located(found),
             status=status,
-            services=v1_coverage.covered(beds, coverage, element.sourceline, context),
-            services_remarks=model.join_texts(found.get("beds_remarks"), coverage.get("remarks")),
+            services=coverage.covered(with_beds, flags, element.sourceline, context),
+            services_remarks=model.join_texts(found.get("beds_remarks"), flags.get("remarks")),
             future_services=tuple(surge),
-            activity=(_last_day(found["activity"], since),) if "activity" in found else (),
-            operations=v1_operations.operations(found),
+            activity=activity,
+            operations=operations.operations(found),
             operations_remarks=found.get("operations_remarks"),
-            resources=v1_operations.supplies(found),
-            staffing=(model.Resources(found["staff"]),) if "staff" in found else (),
+            resources=operations.supplies(found),
+            staffing=staffing,
             emergency_department=found.get("emergency_department"),
-            adult_trauma=v1_coverage.trauma_center(coverage),
+            adult_trauma=coverage.trauma_center(flags),
             remarks=found.get("remarks"),
         )
         if name_id and facility.name and not (found.get("id") or organization.id):
@@ -132,24 +137,24 @@ def _last_day(counts: Values, until: datetime | None) -> model.Activity:
 
 
 _STATUSES = (
-    Field("ClinicalStatus", "clinical", v1_operations.CLINICAL),
-    Field("FacilityStatus", "facility", v1_operations.FACILITY),
-    Field("SecurityStatus", "security", v1_operations.SECURITY),
+    Field("ClinicalStatus", "clinical", operations.CLINICAL),
+    Field("FacilityStatus", "facility", operations.FACILITY),
+    Field("SecurityStatus", "security", operations.SECURITY),
 )
 
 _SECTIONS = (
     EMERGENCY_DEPARTMENT,
-    wrapper("HospitalBedCapacityStatus", v1_beds.BED_CAPACITY, remarks("beds_remarks")),
-    Field("ServiceCoverageStatus", "coverage", v1_coverage.COVERAGE),
+    wrapper("HospitalBedCapacityStatus", beds.BED_CAPACITY, remarks("beds_remarks")),
+    Field("ServiceCoverageStatus", "coverage", coverage.COVERAGE),
     wrapper(
         "HospitalFacilityStatus",
-        *v1_operations.EMERGENCY_OPERATIONS,
-        *v1_operations.CAPACITIES,
+        *operations.EMERGENCY_OPERATIONS,
+        *operations.CAPACITIES,
         *_STATUSES,
-        Field("Activity24Hr", "activity", Shape(None, *v1_operations.ACTIVITY)),
+        Field("Activity24Hr", "activity", Shape(None, *operations.ACTIVITY)),
         remarks("operations_remarks"),
     ),
-    v1_operations.RESOURCES,
+    operations.RESOURCES,
 )
 
 HOSPITAL = _Hospital(
@@ -159,13 +164,13 @@ HOSPITAL = _Hospital(
     _INFORMATION,
     _GEO_LOCATION,
     *_SECTIONS,
-    *v1_operations.ENTITIES,
+    *operations.ENTITIES,
     Field("LastUpdateTime|lastUpdate", "last_update", MOMENT, required=True),
     remarks(),
     slips=(LAST_UPDATE, *_STATUSES),
 )
 
-DIALECT = Dialect(
+HAVE_1 = Dialect(
     name="HAVE 1.0",
     root="hospitalstatus",
     header=optional(HEADER),

@@ -34,7 +34,9 @@ def _yes_no(yes: object, no: object) -> Form:
     def read(raw: str) -> object:
         if raw.upper() not in ("Y", "N"):
             raise ValueError("Y or N")
-        return yes if raw.upper() == "Y" else no
+        if raw.upper() == "Y":
+            return yes
+        return no
 
     written = {yes: "Y", no: "N"}
     return Form(lambda value: written.get(value, ""), read)
@@ -42,7 +44,9 @@ def _yes_no(yes: object, no: object) -> Form:
 
 def iso_639(tag: str) -> str:
     match = _LANGUAGE.fullmatch(tag)
-    return match[1].lower() if match else ""
+    if not match:
+        return ""
+    return match[1].lower()
 
 
 def _read_language(raw: str) -> str:
@@ -59,7 +63,7 @@ def _write_capacity(text: str) -> str:
 
 
 def _write_period(period: model.Period) -> str:
-    return join(datatypes.write_dtm(end) if end else "" for end in (period.start, period.end))
+    return join(map(datatypes.write_optional_dtm, (period.start, period.end)))
 
 
 def _read_period(raw: str) -> dict[str, datetime]:
@@ -69,32 +73,36 @@ def _read_period(raw: str) -> dict[str, datetime]:
 
 def _write_ei(value: model.ListValue) -> str:
     uri = value.list_uri
-    return f"{escape(value.value)}^^{escape(uri)}^URI" if uri else escape(value.value)
+    if uri:
+        return f"{escape(value.value)}^^{escape(uri)}^URI"
+    return escape(value.value)
 
 
 def _write_xon(name: model.OrganizationName) -> str:
-    known = name.id_type.upper() in CODES["identifier-type"]
-    id_type = name.id_type.upper() if known else "XX"
-    identifier = f"^^^^^^{id_type}^^^{escape(name.id)}" if name.id else ""
-    return escape(name.name) + identifier
+    if not name.id:
+        return escape(name.name)
+    id_type = name.id_type.upper()
+    if id_type not in CODES["identifier-type"]:
+        id_type = "XX"
+    return f"{escape(name.name)}^^^^^^{id_type}^^^{escape(name.id)}"
 
 
 def _read_xon(raw: str) -> dict[str, str]:
     if any(component(raw, position) for position in (3, 4, 5, 9)):
         raise ValueError("name^^^^^^type^^^id, with the id in XON.10")
     id_type = component(raw, 7)
-    return {
-        "name": component(raw, 1),
-        "id": component(raw, 10),
-        "id_type": "" if id_type == "XX" else id_type,
-    }
+    if id_type == "XX":
+        id_type = ""
+    return {"name": component(raw, 1), "id": component(raw, 10), "id_type": id_type}
 
 
 def _write_xad(address: model.Address) -> str:
-    is_in_lines = any(address.street in line for line in address.lines)
-    first, *more = address.lines if is_in_lines else (*address.lines, address.street)
+    lines = address.lines
+    if not any(address.street in line for line in lines):
+        lines = (*lines, address.street)
+    first, *more = lines
     parts = (first, ", ".join(more), address.city, address.state, address.postcode, address.country)
-    county = f"&{escape(address.county)}" if address.county else ""
+    county = join(("", escape(address.county)), "&")
     return join((*map(escape, parts), "", "", county))
 
 
@@ -126,35 +134,52 @@ def _write_phone(phone: model.Phone) -> str:
 def _read_phone(raw: str) -> dict[str, Any]:
     kinds = {12: "", 5: "CountryCode", 6: "AreaCode", 7: "LocalNumber", 8: "Extension", 1: ""}
     parts = [{"text": text, "type": k} for n, k in kinds.items() if (text := component(raw, n))]
+    if component(raw, 12):  # XTN.12 is the whole number, so the other parts only repeat it.
+        parts = parts[:1]
     return {
-        "parts": parts[:1] if component(raw, 12) else parts,
+        "parts": parts,
         "usage": _telecom_word("use", component(raw, 2)),
         "media": _telecom_word("equipment", component(raw, 3)),
     }
 
 
 def _write_electronic(address: model.ElectronicAddress) -> str:
-    equipment = "X.400" if address.type == "X.400" else "Internet"
+    equipment = "Internet"
+    if address.type == "X.400":
+        equipment = "X.400"
     return join(("", _USE.get(address.usage.lower(), ""), equipment, escape(address.address)))
 
 
 def _read_electronic(raw: str) -> dict[str, str]:
     address = component(raw, 4)
-    kind = "URL" if address.startswith(("http:", "https:")) else "EMAIL" if "@" in address else ""
     return {
         "address": address,
-        "type": "X.400" if component(raw, 3) == "X.400" else kind,
+        "type": _electronic_type(address, equipment=component(raw, 3)),
         "usage": _telecom_word("use", component(raw, 2)),
     }
 
 
+def _electronic_type(address: str, equipment: str) -> str:
+    if equipment == "X.400":
+        return "X.400"
+    if address.startswith(("http:", "https:")):
+        return "URL"
+    if "@" in address:
+        return "EMAIL"
+    return ""
+
+
 def _write_attribute(other: model.Attribute) -> str:
-    return escape(f"{other.name}={other.value}" if other.name else other.value)
+    if not other.name:
+        return escape(other.value)
+    return escape(f"{other.name}={other.value}")
 
 
 def _read_attribute(raw: str) -> dict[str, str]:
     match = re.fullmatch(r"((?:\{[^}]*\})?[\w.-]+)=(.*)", unescape(raw), re.DOTALL)
-    return {"name": match[1], "value": match[2]} if match else {"value": unescape(raw)}
+    if match:
+        return {"name": match[1], "value": match[2]}
+    return {"value": unescape(raw)}
 
 
 FORMS = {

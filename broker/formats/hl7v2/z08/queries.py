@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from broker.errors import ApplicationError, Code, quoted
 from broker.formats import values
-from broker.formats.hl7v2.datatypes import read_dtm, read_nm, write_dtm, write_nm
+from broker.formats.hl7v2.datatypes import read_dtm, read_nm, write_nm, write_optional_dtm
 from broker.formats.hl7v2.er7 import Message, Segment, component, join
 from broker.formats.hl7v2.escapes import escape
 from broker.formats.hl7v2.header import read_header, sender_zone
@@ -75,20 +75,27 @@ def read_cancel(message: Message) -> str:
 
 def write_query(sender: Sender, query: Query) -> bytes:
     """The QSB for `query`, whose `header` is as the publisher's replies will have it."""
-    near, limit = query.near, query.limit
-    qpd = (
-        *("QPD", QUERY_NAME, escape(query.tag), _repeated(query.facilities)),
-        _repeated(query.services),
-        join(map(write_nm, (near.latitude, near.longitude, near.km))) if near else "",
-        str(query.every or ""),
-        write_dtm(query.expires) if query.expires else "",
-        _RELAY if query.relay else "",
-    )
-    rcp = (
-        *("RCP", "D" if query.starts else "I", f"{limit.quantity}^{limit.unit}" if limit else ""),
-        *("", write_dtm(query.starts) if query.starts else "", "N"),
-    )
-    return sender.message(query.header, "QSB^Z08^QSB_Q16", join(qpd, "|"), join(rcp, "|"))
+    return sender.message(query.header, "QSB^Z08^QSB_Q16", _qpd(query), _rcp(query))
+
+
+def _qpd(query: Query) -> str:
+    circle = relay = ""
+    if near := query.near:
+        circle = join(map(write_nm, (near.latitude, near.longitude, near.km)))
+    if query.relay:
+        relay = _RELAY
+    filters = (_repeated(query.facilities), _repeated(query.services), circle)
+    timing = (str(query.every or ""), write_optional_dtm(query.expires))
+    return join(("QPD", QUERY_NAME, escape(query.tag), *filters, *timing, relay), "|")
+
+
+def _rcp(query: Query) -> str:
+    priority, limit = "I", ""
+    if query.starts:
+        priority = "D"
+    if query.limit:
+        limit = f"{query.limit.quantity}^{query.limit.unit}"
+    return join(("RCP", priority, limit, "", write_optional_dtm(query.starts), "N"), "|")
 
 
 def write_cancel(sender: Sender, to: Header, tag: str) -> bytes:
@@ -102,7 +109,9 @@ def _repeated(texts: Sequence[str]) -> str:
 def _field(segment: Segment, field: int, read: Callable[[str], T]) -> T | None:
     raw = segment.raw(field).strip()
     try:
-        return read(raw) if raw.strip('^"') else None
+        if raw.strip('^"'):
+            return read(raw)
+        return None
     except ValueError as expected:
         message = f"{segment.name}-{field} is {quoted(raw)}; expected {expected}"
         raise ApplicationError(message, Code.DATA_TYPE_ERROR, f"{segment.name}^1^{field}") from None
@@ -119,7 +128,9 @@ def _one_of(segment: Segment, field: int, *allowed: str) -> str:
 def _check_name(segment: Segment, field: int) -> None:
     if (name := segment.text(field)).upper() != "Z08":
         message = f"{segment.name}-{field} names the query {quoted(name)}; send {QUERY_NAME}"
-        code = Code.TABLE_VALUE_NOT_FOUND if name else Code.REQUIRED_FIELD_MISSING
+        code = Code.TABLE_VALUE_NOT_FOUND
+        if not name:
+            code = Code.REQUIRED_FIELD_MISSING
         raise ApplicationError(message, code, f"{segment.name}^1^{field}")
 
 

@@ -45,8 +45,12 @@ class Row:
 
     def cell(self, key: str) -> str:
         position = self.layout.positions.get(key, len(self.cells))
-        raw = self.cells[position].strip() if position < len(self.cells) else ""
-        return "" if raw == NULL else raw
+        if position >= len(self.cells):
+            return ""
+        raw = self.cells[position].strip()
+        if raw == NULL:
+            return ""
+        return raw
 
     @property
     def fault(self) -> str:
@@ -111,7 +115,9 @@ def _is_mistyped_rdf(segment: Segment) -> bool:
 
 def _layout(count: str, declared: str) -> Layout:
     # A message repeats the same few RDF thousands of times.
-    return (_remembered if len(declared) < 4096 else _read_layout)(count, declared)
+    if len(declared) < 4096:
+        return _remembered(count, declared)
+    return _read_layout(count, declared)
 
 
 def _read_layout(count: str, declared: str) -> Layout:
