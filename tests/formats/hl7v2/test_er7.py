@@ -12,7 +12,9 @@ from broker.formats.hl7v2.acks import Problem
 from broker.formats.hl7v2.datatypes import write_nm
 from broker.formats.hl7v2.escapes import escape, unescape
 from broker.formats.hl7v2.framing import Framer, FramingFault, frame
-from tests.support.samples import FULL_REPORT, SUBSCRIBE, message, msh
+from broker.kit.validation import validate
+from tests.formats.messages import BHS, FHS, A, B, beds, rtb
+from tests.support.samples import FULL_REPORT, SUBSCRIBE, message, msh, qsb
 
 AWKWARD = st.text(st.sampled_from('|^~\\&#"\r\n\x0b\x1c.XFEbr0Aé漢') | st.characters(codec="utf-8"))
 
@@ -178,3 +180,50 @@ def test_every_way_of_carrying_xml_in_an_oru(kind, values):
 def test_an_oru_without_a_usable_report_is_refused(obx, cause):
     with pytest.raises(Refusal, match=cause):
         inputs.read(message(msh("ORU^R01"), obx))
+
+
+def test_add_continues_a_segment():
+    (service,) = inputs.read(rtb("RDT|Service|burnUnit|1", "ADD|2|N")).facilities[0].services
+    assert (service.beds.available, service.status.is_ok) == (12, False)
+
+
+def test_add_may_cut_a_character():
+    data = rtb(name="Łódź").replace(b"\xc5\x81", b"\xc5\rADD|\x81")
+    assert inputs.read(data).facilities[0].name.text == "Łódź"
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        rtb() + b"ADD\r",
+        rtb() + b"ADD|\r",
+        rtb() + b"DSC|W4xy\r",
+        rtb() + b"DSC||F\r",
+        A + b"DSC|1|I\r",
+        rtb().replace(b"|2.8||", b"|2.8||W4xy"),
+        rtb().replace(b"\r", b"\rADD|2\r", 1),
+        BHS + A + B,
+        FHS + BHS + A + b"BTS|1\r",
+        BHS + A + b"BTS|2\r",
+        FHS + BHS + A + b"BTS|1\rFTS|2\r",
+    ],
+    ids=lambda data: repr(data[-12:]),
+)
+def test_a_fragment_is_never_taken_as_whole(data):
+    with pytest.raises(Refusal, match=r"send .*whole"):
+        inputs.read(data)
+    assert validate(data).errors
+
+
+def test_a_dsc_with_no_pointer_ends_the_message():
+    assert beds(inputs.read(rtb() + b"DSC||I\r")) == {"A": 1}
+
+
+async def test_a_frame_is_answered_whatever_its_parser_raises(broker, monkeypatch, caplog):
+    peer = await broker.connect()
+    with monkeypatch.context() as patch:
+        patch.setattr(er7, "_check_whole", lambda message: 1 / 0)
+        ack = await peer.ask(qsb())
+    assert (ack["MSA-1"], ack["MSA-2"]) == ("AR", "1")
+    assert "mllp.bug" in caplog.text
+    caplog.clear()

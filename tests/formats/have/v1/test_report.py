@@ -6,27 +6,17 @@ from lxml import etree
 
 from broker.formats import inputs
 from broker.formats.have import v2
-from broker.formats.have.v1 import beds as v1_beds
 from broker.formats.have.v1 import coverage as v1_coverage
+from broker.formats.have.v1.beds import BED_TYPES
 from broker.formats.hl7v2.z08.rows import facility_rows
 from broker.formats.profile import CODES
 from broker.model import Address, Beds, ListValue, Offload, Status, Text, Traffic, TriageCount
+from tests.formats.documents import BURN, ICU, beds, capacity, have_1, hospital, status, tag
 from tests.support.samples import DATA, ROOT, facility, public, report
 
 STANDARD = (DATA / "have1.xml").read_bytes()
 UPDATED = datetime(2018, 3, 11, 16, 40, tzinfo=UTC)
 XSD = "{http://www.w3.org/2001/XMLSchema}"
-
-
-def hospital(more="", name="Mercy", id="A", at="<pos>36.6 -121.9</pos>"):
-    return f"""<Hospital><OrganizationInformation>
-<OrganisationName OrganisationID="{id}">{name}</OrganisationName></OrganizationInformation>
-<OrganizationGeoLocation><Point>{at}</Point></OrganizationGeoLocation>
-{more}<LastUpdateTime>2018-03-11T16:40:00Z</LastUpdateTime></Hospital>"""
-
-
-def status(*hospitals):
-    return f"<HospitalStatus>{''.join(hospitals)}</HospitalStatus>".encode()
 
 
 def only(document):
@@ -36,19 +26,6 @@ def only(document):
     return found
 
 
-def tag(name, *content):
-    return f"<{name}>{''.join(map(str, content))}</{name}>"
-
-
-def beds(*capacities):
-    return tag("HospitalBedCapacityStatus", *(tag("BedCapacity", each) for each in capacities))
-
-
-def capacity(count="", word="Vacant/Available"):
-    return tag("Capacity", tag("CapacityStatus", word), tag("AvailableCount", count))
-
-
-ICU, BURN = tag("BedType", "AdultICU"), tag("BedType", "Burn")
 NEURO, CARDIAC = tag("SubCategoryBedType", "Neuro"), tag("SubCategoryBedType", "Cardiac care")
 
 
@@ -458,7 +435,7 @@ def test_every_element_and_listed_value_of_the_schema_changes_the_result():
 
 
 def test_every_service_has_a_standard_code_or_one_that_the_manual_lists():
-    codes = {bed_type.code for bed_type in v1_beds.BED_TYPES.values()} | set(v1_coverage.NAMES)
+    codes = {bed_type.code for bed_type in BED_TYPES.values()} | set(v1_coverage.NAMES)
     manual = (ROOT / "docs" / "dialects.md").read_text(encoding="utf-8")
     assert [code for code in codes - set(CODES["service"]) if f"`{code}`" not in manual] == []
 
@@ -502,3 +479,21 @@ def test_the_public_sample_in_de_2():
     assert department.offloads == (Offload("land", 20, "normal"),)
     assert (found.status.is_ok, found.adult_trauma.level) == (True, "level2")
     assert "20 ventilators" in found.resources[-1].remarks.text
+
+
+def test_the_id_of_a_name_is_the_facilitys_unless_it_has_another():
+    def with_attributes(attributes):
+        xnl = 'xmlns:xnl="urn:oasis:names:tc:ciq:xnl:3"'
+        return inputs.read(have_1().replace(b'OrganisationID="A"', f"{xnl} {attributes}".encode()))
+
+    reading, (unnamed,) = with_attributes('xnl:ID="H1"'), with_attributes("").facilities
+    assert ([f.id for f in reading.facilities], reading.warnings) == (["H1"], [])
+    assert reading.made_ids == {"H1": unnamed.id}
+    both = with_attributes('xnl:ID="H1" xnl:OrganisationID="A"')
+    assert ([f.id for f in both.facilities], both.made_ids) == (["A"], {})
+
+
+@pytest.mark.parametrize("content", [tag("TraumaCenterServices", "true"), "true"])
+def test_a_trauma_center_indicator_is_read(content):
+    found = only(have_1(tag("ServiceCoverageStatus", tag("TraumaCenterIndicator", content))))
+    assert [(s.code, s.status.is_ok) for s in found.services] == [("traumaCenter", True)]
