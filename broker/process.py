@@ -13,6 +13,8 @@ from broker.app import Broker
 from broker.config.settings import Config
 from broker.errors import ConfigError
 
+_PREPARED = 0  # Goes into the queue of signals, none of which has this number.
+
 
 def run(
     load: Callable[[], Config],
@@ -46,15 +48,17 @@ async def _serve(
             asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
     if before:
         preparing = asyncio.create_task(before(config))
-        preparing.add_done_callback(lambda _: signals.put_nowait(0))
-        while (received := await signals.get()) and received == signal.SIGHUP:
-            pass
-        if received:
+        preparing.add_done_callback(lambda _: signals.put_nowait(_PREPARED))
+        while (received := await signals.get()) == signal.SIGHUP:
+            pass  # There is nothing to reload yet.
+        if received != _PREPARED:
             return  # The runner cancels `before`, and waits for it.
         await preparing
     async with Broker(config) as broker, asyncio.TaskGroup() as tasks:
         gc.freeze()  # What start-up made stays, so the collector need not walk it again.
-        companion = tasks.create_task(alongside(broker)) if alongside else None
+        companion = None
+        if alongside:
+            companion = tasks.create_task(alongside(broker))
         while await signals.get() == signal.SIGHUP:
             try:
                 broker.reload(load())

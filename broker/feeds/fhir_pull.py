@@ -57,7 +57,9 @@ def _search_url(configured: str) -> httpx.URL:
     """The setting is a search, or else the server's base."""
     url = httpx.URL(configured)
     path = url.path.rstrip("/")
-    return url if path.endswith("/Group") else url.copy_with(path=f"{path}/Group")
+    if path.endswith("/Group"):
+        return url
+    return url.copy_with(path=f"{path}/Group")
 
 
 def _following(url: httpx.URL, link: str) -> httpx.URL:

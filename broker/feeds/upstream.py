@@ -108,7 +108,9 @@ class UpstreamFeed(Feed):
             return []
         try:
             receipt = await self.take(payload, self.health.source)
-            outcome, problems = "AE" if receipt.refused else "AA", problems_of(receipt)
+            outcome, problems = "AA", problems_of(receipt)
+            if receipt.refused:
+                outcome = "AE"
             self._failures = 0
         except Unavailable:
             raise  # It may never be pushed again, so start over.

@@ -155,9 +155,10 @@ class Responder:
                 request.connection.reply(
                     write_query_error(sender, request.message, problems[0]), "RTB^Z09"
                 )
+            elif code == codes[-1]:
+                request.connection.reply(write_ack(sender, request.header, code, problems), "ACK")
             else:
-                told = problems if code == codes[-1] else ()
-                request.connection.reply(write_ack(sender, request.header, code, told), "ACK")
+                request.connection.reply(write_ack(sender, request.header, code), "ACK")
 
     def _settle(
         self, request: Request, outcome: Outcome, reason: str = "", *, kept: bool = True

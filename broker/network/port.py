@@ -32,7 +32,7 @@ class Port:
 
     # For each port to fill in.
 
-    async def _serve(self, connection: socket.socket, source: Any, place: Seat) -> None:
+    async def _serve(self, connection: socket.socket, source: Any, seat: Seat) -> None:
         """Returns when the connection has closed."""
         raise NotImplementedError
 
@@ -45,13 +45,13 @@ class Port:
     def use_tls(self, tls: ssl.SSLContext | None) -> None:
         """Also closes the open connections that these settings would not have let in."""
         self._tls = tls
-        for place, transport in list(self._transports.items()):
+        for seat, transport in list(self._transports.items()):
             if not transport.is_closing() and not network.still_trusted(transport, tls):
                 transport.abort()
-                place.evict()
+                seat.evict()
 
     async def _handshake(
-        self, protocol: asyncio.Protocol, connection: socket.socket, place: Seat
+        self, protocol: asyncio.Protocol, connection: socket.socket, seat: Seat
     ) -> None:
         tls, options = self._tls, {}
         if tls:
@@ -60,11 +60,11 @@ class Port:
         transport, _ = await asyncio.get_running_loop().connect_accepted_socket(
             lambda: protocol, connection, ssl=tls, **options
         )
-        self._transports[place] = transport
+        self._transports[seat] = transport
         # A reload may have come during the handshake.
         if tls is not self._tls and not network.still_trusted(transport, self._tls):
             transport.abort()
-            place.evict()
+            seat.evict()
 
     async def _stop_accepting(self) -> None:
         self._accepting.cancel()
@@ -102,15 +102,15 @@ class Port:
     def _start(self, connection: socket.socket, source: Any) -> None:
         def finished(_: object) -> None:
             self._connections.discard(task)
-            place.leave()
-            transport = self._transports.pop(place, None)
+            seat.leave()
+            transport = self._transports.pop(seat, None)
             if transport is None:
                 connection.close()
             elif task.cancelled():
                 _abort(transport)
 
-        place = Seat(self._rooms, source[0], lambda: task.cancel())
-        task: asyncio.Task[None] = asyncio.create_task(self._serve(connection, source, place))
+        seat = Seat(self._rooms, source[0], lambda: task.cancel())
+        task: asyncio.Task[None] = asyncio.create_task(self._serve(connection, source, seat))
         self._connections.add(task)
         task.add_done_callback(finished)
 

@@ -1,6 +1,6 @@
 """Shares out connections, so that hospitals can report whoever else is connected.
 
-A connection is `unknown` until a request shows whose it is. It then claims a place as a `reader`
+A connection is `unknown` until a request shows whose it is. It then claims a seat as a `reader`
 or a `publisher`. It must fit in two rooms: its port's, and that of the process's file descriptors.
 A full room still lets a few more in, as only a first request tells who is a publisher.
 """
@@ -25,7 +25,7 @@ class Seat:
         self.use: Use = "unknown"
         self.holder = self.address = address
         self.has_left = False
-        # Until this time, only a publisher may take the place of this connection.
+        # Until this time, only a publisher may take the seat of this connection.
         self.expected_until = 0.0
         self._rooms, self._close = rooms, close
         self._came_when_full = [room for room in rooms if room.taken >= room.size]
@@ -33,11 +33,11 @@ class Seat:
             room.add(self)
 
     def overfull_room(self) -> "Room | None":
-        """The room that was full when this connection came, if it still has no place for it."""
+        """The room that was full when this connection came, if it still has no seat for it."""
         return next((room for room in self._came_when_full if room.taken > room.size), None)
 
     def claim(self, use: Use, client: str) -> None:
-        """Raises Unavailable, naming the limit, if there is no place for this use."""
+        """Raises Unavailable, naming the limit, if there is no seat for this use."""
         if self.has_left or self.use in (use, "reader"):
             return
         holder = client or self.address
@@ -77,24 +77,24 @@ class Room:
         self.size, self.limit, self.overflow = size, limit, overflow
         self.taken = 0
         self._counts: Counter[Use] = Counter()
-        # Each holder's places are the keys of a dict, which keeps the oldest first.
-        self._places: dict[Use, dict[str, dict[Seat, None]]] = {
+        # Each holder's seats are the keys of a dict, which keeps the oldest first.
+        self._seats: dict[Use, dict[str, dict[Seat, None]]] = {
             "unknown": {},
             "reader": {},
             "publisher": {},
         }
 
-    def add(self, place: Seat) -> None:
-        self._places[place.use].setdefault(place.holder, {})[place] = None
-        self._counts[place.use] += 1
+    def add(self, seat: Seat) -> None:
+        self._seats[seat.use].setdefault(seat.holder, {})[seat] = None
+        self._counts[seat.use] += 1
         self.taken += 1
 
-    def remove(self, place: Seat) -> None:
-        holders = self._places[place.use]
-        del holders[place.holder][place]
-        if not holders[place.holder]:
-            del holders[place.holder]
-        self._counts[place.use] -= 1
+    def remove(self, seat: Seat) -> None:
+        holders = self._seats[seat.use]
+        del holders[seat.holder][seat]
+        if not holders[seat.holder]:
+            del holders[seat.holder]
+        self._counts[seat.use] -= 1
         self.taken -= 1
 
     def refusal(self) -> Unavailable:
@@ -122,9 +122,9 @@ class Room:
                 f"the rest are kept for others ({self.limit})"
             )
 
-    def make_way(self, place: Seat, use: Use, holder: str) -> None:
-        """Finds a place for one that came when the room was full, or raises Unavailable."""
-        unknown = self._oldest_of_largest_holder("unknown", other_than=place)
+    def make_way(self, seat: Seat, use: Use, holder: str) -> None:
+        """Finds a seat for one that came when the room was full, or raises Unavailable."""
+        unknown = self._oldest_of_largest_holder("unknown", other_than=seat)
         if unknown and (use == "publisher" or unknown.expected_until < time.monotonic()):
             unknown.evict()
             return
@@ -139,13 +139,13 @@ class Room:
         rival.evict()
 
     def _held(self, use: Use, holder: str) -> int:
-        return len(self._places[use].get(holder, ()))
+        return len(self._seats[use].get(holder, ()))
 
     def _oldest_of_largest_holder(self, use: Use, other_than: Seat | None = None) -> Seat | None:
-        for places in sorted(self._places[use].values(), key=len, reverse=True):
-            for place in places:
-                if place is not other_than:
-                    return place
+        for seats in sorted(self._seats[use].values(), key=len, reverse=True):
+            for seat in seats:
+                if seat is not other_than:
+                    return seat
         return None
 
 

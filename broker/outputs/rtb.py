@@ -12,7 +12,7 @@ from broker.model.messages import PushMessage
 from broker.model.query import Query
 from broker.model.scope import Scope
 from broker.model.subscription import Subscription
-from broker.outputs.rtb_bodies import UNLIMITED, Budget, Composer
+from broker.outputs.rtb_bodies import Budget, Composer
 
 
 class RtbOutput:
@@ -26,14 +26,16 @@ class RtbOutput:
         query, client = subscription.query, self._access.clients.get(subscription.client)
         if client is None or not _may_subscribe(client, query):
             return None
-        max_message = self._settings.max_message
+        max_message, schedule = self._settings.max_message, self._settings.every
+        if query.every:
+            schedule = float(query.every)
         return Recipient(
             encoder=RtbEncoder(self._composer, self._sender, query, client, max_message),
             bounds=client.facilities,
-            schedule=float(query.every) if query.every else self._settings.every,
+            schedule=schedule,
             on_change=client.on_change or self._settings.on_change,
             acknowledges=client.acknowledges,
-            is_dialled=client.endpoint is not None,
+            endpoint=str(client.endpoint or ""),
             settings=client,
         )
 
@@ -74,11 +76,12 @@ def _may_subscribe(client: Client, query: Query) -> bool:
 def _budget(header: Envelope, query: Query, max_message: int) -> Budget:
     # The header's length is rounded up, so that similar subscribers still share their bodies.
     size = max_message - math.ceil(header.length / 512) * 512
-    quantity = {query.limit.unit: query.limit.quantity} if query.limit else {}
-    return Budget(
-        size=min(size, quantity.get("CH", UNLIMITED) - header.length),
-        facilities=quantity.get("RD", UNLIMITED),
-        lines=quantity["LI"] - header.segments if "LI" in quantity else UNLIMITED,
-        charset=header.charset,
-        relay=query.relay,
-    )
+    budget = Budget(size, charset=header.charset, relay=query.relay)
+    limit = query.limit
+    if limit is None:
+        return budget
+    if limit.unit == "RD":
+        return budget._replace(facilities=limit.quantity)
+    if limit.unit == "LI":
+        return budget._replace(lines=limit.quantity - header.segments)
+    return budget._replace(size=min(size, limit.quantity - header.length))

@@ -107,7 +107,8 @@ class Composer:
             size, lines = size + len(rows), lines + _lines(rows, budget)
             if status.source.id not in sources:
                 sources.add(status.source.id)
-                size += len(remarks.text) if (remarks := status.source.header.remarks) else 0
+                if remarks := status.source.header.remarks:
+                    size += len(remarks.text)
             if statuses and (size > budget.size or lines > budget.lines):
                 break
             statuses.append(status)
@@ -141,12 +142,16 @@ def look_alike(one: CurrentStatus, other: CurrentStatus) -> bool:
 
 
 def _rendered(status: CurrentStatus, *, has_left: bool = False) -> str:
-    marks = replace(status.marks, left_scope=True) if has_left else status.marks
+    marks = status.marks
+    if has_left:
+        marks = replace(marks, left_scope=True)
     return facility_rows(status.facility, status.source.header, marks, overdue=status.overdue)
 
 
 def _lines(rows: bytes, budget: Budget) -> int:
-    return 0 if budget.lines == UNLIMITED else rows.count(b"\r")
+    if budget.lines == UNLIMITED:
+        return 0  # Counting takes time, and nobody has asked.
+    return rows.count(b"\r")
 
 
 def _encoded(rows: bytes, charset: str) -> bytes:

@@ -56,12 +56,12 @@ class HttpServer(Port):
         await self._task
         await self._close_all()
 
-    async def _serve(self, connection: socket.socket, source: Any, place: Seat) -> None:
+    async def _serve(self, connection: socket.socket, source: Any, seat: Seat) -> None:
         timeout = self._limits.handshake_timeout
-        protocol = _HttpConnection(self._server, place, timeout)
+        protocol = _HttpConnection(self._server, seat, timeout)
         try:
             async with asyncio.timeout(timeout):
-                await self._handshake(protocol, connection, place)
+                await self._handshake(protocol, connection, seat)
         except OSError:
             return
         await protocol.closed.wait()
@@ -73,8 +73,8 @@ class HttpServer(Port):
 class _HttpConnection(H11Protocol):
     """Closes when a request's headers never finish, or the peer's host has vanished."""
 
-    def __init__(self, server: uvicorn.Server, place: Seat, header_timeout: float) -> None:
-        super().__init__(server.config, server.server_state, {"place": place})
+    def __init__(self, server: uvicorn.Server, seat: Seat, header_timeout: float) -> None:
+        super().__init__(server.config, server.server_state, {"seat": seat})
         self.closed = asyncio.Event()
         self._header_timeout = header_timeout
         self._header_timer: asyncio.TimerHandle | None = None

@@ -61,7 +61,8 @@ class MessageRecord:
         control_id, head, body = message.id, message.head, message.body
         if body is not self._last_body:  # A fan-out holds its body only once.
             self._last_body, self._last_kept = body, body[:KEPT_BYTES]
-            self._size += len(self._last_kept) if self._size <= _BUFFER_BYTES else 0
+            if self._size <= _BUFFER_BYTES:
+                self._size += len(self._last_kept)
         size, kept = len(head) + len(body), self._last_kept
         now = self._clock.time()
         self._keep(
@@ -122,7 +123,9 @@ class MessageRecord:
 def _chunk(records: list[RecordedMessage]) -> list[RecordedMessage]:
     size, body = 0, b""
     for count, record in enumerate(records[:_CHUNK], 1):
-        size += len(record.head) + (0 if record.body is body else len(record.body))
+        size += len(record.head)
+        if record.body is not body:
+            size += len(record.body)
         body = record.body or body
         if size > _CHUNK_BYTES:
             return records[:count]

@@ -38,15 +38,7 @@ class SubscriberIndex:
     def concerned(self, statuses: Collection[CurrentStatus], since: int) -> Iterator[Subscriber]:
         by_key: dict[Hashable, list[CurrentStatus]] = {}
         for status in statuses:
-            left = [former.filter_values for former in status.former if former.until > since]
-            everyone = None in left
-            keys = {
-                k
-                for values in (status.filter_values, *left)
-                if values
-                for k in values.index_keys(status.id)
-            }
-            for key in self._index if everyone else keys:
+            for key in self._keys(status, since):
                 by_key.setdefault(key, []).append(status)
         found: set[Scope] = set()
         for key, candidates in by_key.items():
@@ -54,3 +46,14 @@ class SubscriberIndex:
                 if scope not in found and any(concerns(scope, e, since) for e in candidates):
                     found.add(scope)
                     yield from self._members[scope]
+
+    def _keys(self, status: CurrentStatus, since: int) -> Collection[Hashable]:
+        """The keys of every scope that it matches, or may have left after revision `since`."""
+        keys = set(status.filter_values.index_keys(status.id))
+        for former in status.former:
+            if former.until <= since:
+                continue
+            if former.filter_values is None:
+                return self._index.keys()
+            keys.update(former.filter_values.index_keys(status.id))
+        return keys

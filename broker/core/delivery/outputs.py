@@ -50,7 +50,9 @@ class Recipient:
     schedule: Schedule
     on_change: OnChange
     acknowledges: bool  # Whether each push waits for an answer.
-    is_dialled: bool  # Whether we connect to it, from whichever node holds its lease.
+    # Where we connect to it, from whichever node holds its lease. Operators see this, so it holds
+    # no secret. It is empty for a subscriber that connects to us.
+    endpoint: str
     settings: object  # Whatever else it was made from, so that a reload can tell what changed.
 
 

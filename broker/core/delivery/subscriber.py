@@ -35,14 +35,18 @@ class Subscriber:
     def configure(self, recipient: Recipient | None) -> None:
         """With no recipient, the subscription is suspended: it sees nothing and is sent nothing."""
         self.recipient = recipient
-        self.scope = replace(self.subscription.scope, bounds=recipient.bounds if recipient else ())
-        self.schedule: Schedule = recipient.schedule if recipient else "off"
-        self.on_change: OnChange = recipient.on_change if recipient else "off"
+        self.schedule: Schedule = "off"
+        self.on_change: OnChange = "off"
+        bounds: tuple[str, ...] | None = ()
+        if recipient:
+            self.schedule, self.on_change = recipient.schedule, recipient.on_change
+            bounds = recipient.bounds
+        self.scope = replace(self.subscription.scope, bounds=bounds)
         self.state.configured(is_served=recipient is not None)
 
     @property
     def is_dialled(self) -> bool:
-        return self.recipient is not None and self.recipient.is_dialled
+        return self.recipient is not None and bool(self.recipient.endpoint)
 
     def select(self, cursor: int | None, full: bool) -> Ids:
         return self._facilities.select(self.scope, cursor, full)

@@ -46,8 +46,12 @@ class Subscriptions:
     def get(self, batch: Changes, id: str) -> Subscription | None:
         """The subscription, if it will still stand once the batch so far is committed."""
         if pending := batch.subscriptions.get(id):
-            return None if pending.ended else pending
-        return self.active[id].subscription if id in self.active else None
+            if pending.ended:
+                return None
+            return pending
+        if subscriber := self.active.get(id):
+            return subscriber.subscription
+        return None
 
     def subscriber(self, subscription: Subscription) -> Subscriber:
         """Who answers a query. If it is already replaced or cancelled, that is all they will do."""

@@ -6,7 +6,6 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Depends, HTTPException, Path, Query, Response
 
 from broker.config.settings import Client
-from broker.core.access import Access
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.message_record import MessageRecord
@@ -30,9 +29,9 @@ _Text = Annotated[str | None, Query(pattern=r"^[^\x00]*$")]
 
 @router.get("/subscriptions")
 async def list_subscriptions(
-    health: Given[DeliveryHealth], access: Given[Access], clock: Given[Clock], admin: Admin
+    health: Given[DeliveryHealth], clock: Given[Clock], admin: Admin
 ) -> Json:
-    statuses = [subscription_status(*each, access, clock.time()) for each in await health.of_all()]
+    statuses = [subscription_status(*each, clock.time()) for each in await health.of_all()]
     return Json([status for status in statuses if _only(admin) in (None, status.client)])
 
 
@@ -98,4 +97,7 @@ async def find_message(id: int, record: MessageRecord, admin: Client) -> Recorde
 
 
 def _only(admin: Client) -> str | None:
-    return None if admin.facilities is None else admin.name
+    """The one client whose traffic this admin may see, or None if it may see everyone's."""
+    if admin.facilities is None:
+        return None
+    return admin.name

@@ -87,7 +87,10 @@ def _document(
     now: datetime,
 ) -> bytes:
     groups = by_source(statuses)
-    opening = groups[0][0] if len(groups) == 1 else mixing.for_a_broker(groups, identity)
+    if len(groups) == 1:
+        opening = groups[0][0]
+    else:
+        opening = mixing.for_a_broker(groups, identity)
     report = replace(opening, facilities=tuple(status.facility for status in statuses))
     report = exports.with_marks(report, {status.id: status.marks for status in statuses})
     drill = config.mode == "drill"

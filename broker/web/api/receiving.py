@@ -75,11 +75,12 @@ class ReportReceiver:
             raise
         finally:
             self._buffers.resize(held, 0)
-            request.state.report_start = chunks[0][: inputs.HEADER_SEARCH] if chunks else b""
+            start = next(iter(chunks), b"")  # The whole body, if it all arrived.
+            request.state.report_start = start[: inputs.HEADER_SEARCH]
             self._record.add(
                 "in",
                 host_and_port(*request.client) if request.client else "",
-                chunks[0] if chunks else b"",
+                start,
                 "refused" if reason else "accepted",
                 client=client.name,
                 type=f"POST {request.url.path}",

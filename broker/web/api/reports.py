@@ -49,7 +49,9 @@ def _wanted_ack(request: Request) -> str:
             quality = float(str(parsed.get_param("q", "1")))
         if parsed.get_content_type() in (*_ER7_TYPES, "application/json") and quality > highest:
             best, highest = parsed.get_content_type(), quality
-    return best if best in _ER7_TYPES else ""
+    if best in _ER7_TYPES:
+        return best
+    return ""
 
 
 async def _acknowledged(
@@ -59,7 +61,9 @@ async def _acknowledged(
     status = 200
     try:
         receipt = await receiver.receive(request, client)
-        code, problems = "AE" if receipt.refused else "AA", problems_of(receipt)
+        code, problems = "AA", problems_of(receipt)
+        if receipt.refused:
+            code = "AE"
     except Refusal as refusal:
         code, problems = application_code(refusal), [Problem.of(refusal)]
         if isinstance(refusal, Unavailable):
@@ -74,4 +78,6 @@ async def _acknowledged(
 
 def status_of_refused(receipt: Receipt) -> int:
     statuses = {_STATUS_BY_CODE.get(finding.code, 422) for finding in receipt.refused}
-    return statuses.pop() if len(statuses) == 1 else 422
+    if len(statuses) == 1:
+        return statuses.pop()
+    return 422

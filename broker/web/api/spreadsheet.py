@@ -39,9 +39,14 @@ def history_csv(reports: Iterable[HistoryEntry], mode: str) -> bytes:
 
 
 def _text(value: Text | str | None) -> str:
-    text = value.text if isinstance(value, Text) else value or ""
-    return f"'{text}" if text and not text[0].isalpha() else text
+    if isinstance(value, Text):
+        value = value.text
+    if value and not value[0].isalpha():
+        return f"'{value}"
+    return value or ""
 
 
 def _is_ok(status: Status | None) -> str:
-    return "" if status is None or status.is_ok is None else str(status.is_ok).lower()
+    if status is None or status.is_ok is None:
+        return ""
+    return str(status.is_ok).lower()

@@ -4,7 +4,6 @@ from datetime import UTC, datetime
 
 from msgspec import Struct
 
-from broker.core.access import Access
 from broker.core.delivery.subscriber import Subscriber
 from broker.formats.hl7v2.escapes import unescape
 from broker.model.subscription import ConnectionState, SavedDelivery
@@ -29,12 +28,12 @@ class SubscriptionStatus(Struct):
 
 
 def subscription_status(
-    subscriber: Subscriber, delivery: SavedDelivery, access: Access, now: float
+    subscriber: Subscriber, delivery: SavedDelivery, now: float
 ) -> SubscriptionStatus:
     subscription, query = subscriber.subscription, subscriber.subscription.query
     endpoint = None
-    if subscriber.is_dialled:
-        endpoint = str(access.clients[subscription.client].endpoint)
+    if subscriber.recipient:
+        endpoint = subscriber.recipient.endpoint or None
     lag: float = 0
     if delivery.owed_since:
         lag = round(max(now - delivery.owed_since, 0), 3)

@@ -66,10 +66,10 @@ async def _credentials(request: Request, config: Given[Config], bearer: _Bearer)
 Shown = Annotated[Credentials, Depends(_credentials)]
 
 
-def claim_place(request: Request, use: Use, client: Client) -> None:
+def claim_seat(request: Request, use: Use, client: Client) -> None:
     """Counts the request's connection against the limits, as this client's."""
     try:
-        request.state.place.claim(use, client.name)
+        request.state.seat.claim(use, client.name)
     except Unavailable as refusal:
         raise HTTPException(503, str(refusal), {"Connection": "close"}) from None
 
@@ -81,7 +81,7 @@ def _with_role(role: Role) -> Callable[[Request, Access, Credentials], Awaitable
             shown = Credentials(shown.token)
         client = shown.require(access, role)
         # Operators share the publishers' room, as they must be able to see why a broker is full.
-        claim_place(request, "reader" if role == "subscribe" else "publisher", client)
+        claim_seat(request, "reader" if role == "subscribe" else "publisher", client)
         return client
 
     return check

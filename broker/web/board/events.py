@@ -19,7 +19,7 @@ from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
 from broker.model.status import CurrentStatus
-from broker.web.auth.guard import Credentials, Shown, claim_place
+from broker.web.auth.guard import Credentials, Shown, claim_seat
 from broker.web.given import Given
 from broker.web.proxies import WAS_HEAD
 
@@ -56,7 +56,7 @@ async def events(
     clock: Given[Clock],
     shown: Shown,
 ) -> Response:
-    claim_place(request, "reader", shown.require(access, "subscribe", "admin"))
+    claim_seat(request, "reader", shown.require(access, "subscribe", "admin"))
     if request.scope.get(WAS_HEAD):
         return StreamingResponse(iter(()), media_type=_EventStream.media_type)
     pulses = _pulses(access, facilities, committer, clock, shown)

@@ -40,7 +40,7 @@ class Login(msgspec.Struct):
 @router.get("/session")
 async def get_session(config: Given[Config], access: Given[Access], shown: Shown) -> Json:
     client = shown.require(access, "subscribe", "admin")
-    session = Login(
+    login = Login(
         client.name,
         sorted(client.roles),
         client.facilities is not None,
@@ -50,7 +50,7 @@ async def get_session(config: Given[Config], access: Given[Access], shown: Shown
         config.board.tiles,
         config.board.tiles_attribution,
     )
-    return Json(session)
+    return Json(login)
 
 
 @router.post("/session")

@@ -56,8 +56,10 @@ class GroupIndex:
             found = [position for position in found if (status.id, position) >= start]
             room = size - len(groups)
             if len(found) > room:
-                room = 0 if groups else room
-                following = Cursor(status.id, found[room] if room else 0)
+                if groups:  # The facility starts the next page, where it may fit whole.
+                    room, following = 0, Cursor(status.id)
+                else:
+                    following = Cursor(status.id, found[room])
             if found := found[:room]:
                 reporter = status.source.header.organization
                 written = writer.groups(
