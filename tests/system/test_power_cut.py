@@ -21,7 +21,7 @@ EXT4_IOC_SHUTDOWN, NO_LOG_FLUSH = 0x8004587D, 2
 # The broker has no setting for this, so that nobody can choose it.
 WITHOUT_SYNCING = """
 from broker.cli import main
-from broker.store.sqlite import SqliteSession
+from broker.store.sqlite.store import SqliteSession
 
 def connect(session, synced=SqliteSession.connect):
     connection = synced(session)
