@@ -32,6 +32,7 @@ from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.ageing import Ageing
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.intake import Intake
+from broker.core.facilities.registry import Registry
 from broker.core.scheduler import Scheduler
 from broker.core.unattended import Task, Unattended
 from broker.errors import ConfigError, Unavailable
@@ -49,6 +50,7 @@ from broker.mllp.inbound import InboundConnection
 from broker.mllp.listener import Listener
 from broker.mllp.responder import Responder
 from broker.model import Organization, OrganizationName, Report
+from broker.model.registry import Registration
 from broker.network.buffers import Buffers
 from broker.network.counts import MllpCounts
 from broker.network.room import Descriptors
@@ -82,9 +84,11 @@ class Core:
         self.unattended = Unattended(leases)
         self.record = MessageRecord(store, clock, inputs.storable)
 
-        self.facilities = facilities = Facilities(committer)
-        self.ageing = Ageing(config.overdue_after, facilities, committer, clock)
-        intake = Intake(config, access, facilities, committer, look_alike)
+        self.facilities = facilities = Facilities(config.overdue_after, committer, clock)
+        registrations = self.documents.collection("registry", Registration)
+        self.registry = registry = Registry(registrations, access, facilities, committer)
+        self.ageing = Ageing(facilities, committer, clock)
+        self.intake = intake = Intake(config, access, facilities, registry, committer, look_alike)
         limits, is_drill = config.limits, config.mode == "drill"
         options = Options(config.timezone, limits.xml_depth, schema, limits.message_size)
         self.inbox = Inbox(intake, options, clock, is_drill=is_drill)
@@ -98,7 +102,7 @@ class Core:
             config.push, outputs, facilities, schedules, committer, clock
         )
         self.requests = requests = SubscriptionRequests(
-            config, access, subscriptions, facilities, committer, clock
+            config, access, subscriptions, facilities, registry, committer, clock
         )
         self.cursors = Cursors(subscriptions, store, committer, clock)
         self.delivery_health = DeliveryHealth(subscriptions, store, committer, clock)
@@ -274,10 +278,11 @@ class Broker:
             Committer: core.committer,
             Config: config,  # As it was at the start. Access has the clients of the last reload.
             DeliveryHealth: core.delivery_health,
-            Directory: Directory(config.overdue_after, core.facilities, core.clock),
+            Directory: Directory(core.facilities, core.clock),
             Facilities: core.facilities,
             MessageRecord: core.record,
             MllpCounts: self.counts,
+            Registry: core.registry,
             Report: core.identity,
             ReportReceiver: ReportReceiver(config.limits, core.inbox, self.buffers, core.record),
             Sender: core.sender,

@@ -8,7 +8,8 @@ from datetime import datetime
 
 from broker.config.settings import Reporter
 from broker.core.clock import Clock
-from broker.core.facilities.intake import Arrival, Intake, Submission
+from broker.core.facilities.intake import Intake
+from broker.core.facilities.submission import Arrival, Submission
 from broker.formats import inputs
 from broker.formats.context import Options
 from broker.model.reading import ParsedInput, Receipt, SpoiledReport

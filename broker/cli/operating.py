@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Typer
 
-from broker.cli import options as o
+from broker.cli import options
 from broker.errors import ConfigError
 
 commands = Typer()
@@ -25,8 +25,8 @@ def token() -> None:
 @commands.command()
 def backup(
     target: Annotated[Path, Argument(metavar="FILE", help="The copy to make.")],
-    config: o.ConfigFile = None,
-    db: o.Db = None,
+    config: options.ConfigFile = None,
+    db: options.Db = None,
 ) -> None:
     """Take a consistent copy of a SQLite database, also while the broker runs."""
     from broker.config import units
@@ -49,8 +49,8 @@ def restore(
             help="A SQLite backup. Leave it out for a database that other tools have restored.",
         ),
     ] = None,
-    config: o.ConfigFile = None,
-    db: o.Db = None,
+    config: options.ConfigFile = None,
+    db: options.Db = None,
 ) -> None:
     """Go back to a backup, and tell every subscriber so. Stop the broker first."""
     import asyncio
@@ -76,7 +76,7 @@ def restore(
 
 
 @commands.command()
-def scrub(config: o.ConfigFile = None, db: o.Db = None) -> None:
+def scrub(config: options.ConfigFile = None, db: options.Db = None) -> None:
     """Clear patient data from stored messages and reports. With SQLite, stop the broker first."""
     import asyncio
 

@@ -23,7 +23,7 @@ from broker.errors import ApplicationReject
 from broker.formats.hl7v2 import charsets
 from broker.model.scope import globs
 
-Role = Literal["publish", "subscribe", "admin"]
+Role = Literal["publish", "subscribe", "admin", "coordinate"]
 OnChange = Literal["changed", "all", "off"]
 
 
@@ -143,6 +143,7 @@ class Reporter(Bounded):
     """Someone who may own facility ids: a client or a feed."""
 
     id_prefix: str = ""
+    updates: bool = False
 
 
 class Client(Reporter):
@@ -159,6 +160,11 @@ class Client(Reporter):
     ack_first: bool = False
     charset: Annotated[str, AfterValidator(_charset)] = ""
     mllp_release: Literal[1, 2] = 1
+
+    @property
+    def coordinates(self) -> bool:
+        """On a broker with no clients, everyone has every role, but nobody may pass an owner by."""
+        return "coordinate" in self.roles and bool(self.name)
 
     @property
     def acknowledges(self) -> bool:

@@ -1,9 +1,7 @@
 """The one source of time. Intervals are measured by `monotonic`; the wall gives only instants."""
 
 import time
-from datetime import UTC, datetime, timedelta
-
-CLOCK_SKEW = timedelta(seconds=5)  # How far the clocks of two nodes may differ unnoticed.
+from datetime import UTC, datetime
 
 
 class Clock:

@@ -92,6 +92,7 @@ class Context:
     def _spoiled(self, error: Finding, header: Report, offered: list[Facility | None]) -> Refusal:
         refusal = SpoiledReport(str(error), error.code)
         refusal.reading = reading = ParsedInput([header], drill=self.reading.drill)
+        reading.is_update = self.reading.is_update
         reading.relayed, reading.errors = self.reading.relayed, list(self.reading.errors)
         for facility in filter(None, offered):
             reading.errors.append(replace(error, facility=facility.id))

@@ -219,6 +219,7 @@ def _merged(readings: list[ParsedInput]) -> ParsedInput:
     for other in others:
         whole.drill = whole.drill or other.drill
         whole.relayed = whole.relayed or other.relayed
+        whole.is_update = whole.is_update or other.is_update
         for facility in other.facilities:
             whole.marks.pop(facility.id, None)  # They were about the status that this replaces.
         for field in fields(ParsedInput):

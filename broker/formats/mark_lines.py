@@ -5,111 +5,159 @@ Each mark has one fixed form. A line of a hospital's own that starts like one is
 """
 
 import re
-from collections.abc import Callable
 from datetime import datetime
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from msgspec import json
 from msgspec.structs import replace
 
 from broker.formats.hl7v2.datatypes import read_dtm, write_dtm
-from broker.model import Facility, Text, Translation, Value, join_texts
+from broker.model import Dated, Facility, Status, Text, Translation, Value, join_texts
+from broker.model.ages import each_value
+from broker.model.availability import is_not_ok
 from broker.model.marks import NO_MARKS, Marks
 
-V = TypeVar("V", bound=Value)
-
+# Of a facility, in its comment.
 _OVERDUE = "OVERDUE: no update since"
+_RETIRED = "RETIRED"
+_LEFT_SCOPE = "LEFT SCOPE"
 _REFUSED = "NEWER REPORT REFUSED"
 _RESTORED = "RESTORED FROM BACKUP"
-_LEFT_SCOPE = "LEFT SCOPE"
-_STARTS = ("OVERDUE:", _REFUSED, _RESTORED, _LEFT_SCOPE)
+# Of a part, in that part's comment.
+_AS_OF = "AS OF"
+_STALE = "STALE: was"
 
+_STARTS = ("OVERDUE:", _RETIRED, _LEFT_SCOPE, _REFUSED, _RESTORED, _AS_OF, "STALE:")
 _QUOTE = "Remark: "
 _LINE_START = r"(?<![^\r\n])"
 _LOOKALIKE = rf"(?:{_QUOTE})*[^\S\r\n]*(?:{'|'.join(_STARTS)})"
 _TO_QUOTE = re.compile(rf"{_LINE_START}(?={_LOOKALIKE})")
 _QUOTED = re.compile(rf"{_LINE_START}{_QUOTE}(?={_LOOKALIKE})")
-_DATED = re.compile(rf"({_OVERDUE}|{_REFUSED}|{_RESTORED}) ([0-9.+-]+)")
 _START_BYTES = tuple(start.encode() for start in _STARTS)
+_AGE_BYTES = (b'as_of":', b'"was":')
 
 
 class Unmarked(NamedTuple):
-    facility: Facility  # As the hospital stated it.
+    facility: Facility  # With no mark in any text.
     marks: Marks
     overdue: bool
 
 
 def marked(facility: Facility, marks: Marks = NO_MARKS, *, overdue: bool = False) -> Facility:
-    """The facility as it is sent, with the marks as the first lines of its comment."""
-    facility = quoted(facility)
+    """The facility as it is sent, with each mark among the first lines of its comment."""
+    if _holds_any(facility, _START_BYTES + _AGE_BYTES):
+        facility = each_value(facility, _with_lines)
     lines = []
     if overdue and facility.last_update:
         lines.append(f"{_OVERDUE} {write_dtm(facility.last_update)}")
+    if marks.retired:
+        lines.append(_RETIRED)
     if marks.left_scope:
         lines.append(_LEFT_SCOPE)
-    if marks.refused:
-        lines.append(f"{_REFUSED} {write_dtm(marks.refused)}")
-    if marks.restored:
-        lines.append(f"{_RESTORED} {write_dtm(marks.restored)}")
+    for start, time in (
+        (_REFUSED, marks.refused),
+        (_RESTORED, marks.restored),
+        (_AS_OF, facility.remarks_as_of),
+    ):
+        if time:
+            lines.append(f"{start} {write_dtm(time)}")
     if not lines:
         return facility
-    return replace(facility, remarks=join_texts(Text("\n".join(lines)), facility.remarks))
+    return replace(facility, remarks=_above(lines, facility.remarks), remarks_as_of=None)
 
 
 def unmarked(facility: Facility) -> Unmarked:
     """The reverse of `marked`, for what came from a broker."""
-    if not _has_lookalike(facility):
+    if not _holds_any(facility, _START_BYTES):
         return Unmarked(facility, NO_MARKS, False)
-    remarks = facility.remarks or Text()
-    lines = remarks.text.split("\n")
-    found: dict[str, datetime | None] = {}
-    while lines and (mark := _read_line(lines[0])):
-        found[mark[0]] = mark[1]
-        del lines[0]
-    rest = replace(remarks, text="\n".join(lines))
-    facility = replace(facility, remarks=None if rest == Text() else rest)
-    marks = Marks(found.get(_REFUSED), found.get(_RESTORED), _LEFT_SCOPE in found)
-    return Unmarked(unquoted(facility), marks, _OVERDUE in found)
+    comment = _Comment(facility.remarks)
+    overdue = comment.take_time(_OVERDUE) is not None
+    retired = is_not_ok(facility.status) and comment.take(_RETIRED)
+    left_scope = comment.take(_LEFT_SCOPE)
+    marks = Marks(comment.take_time(_REFUSED), comment.take_time(_RESTORED), left_scope, retired)
+    facility = replace(facility, remarks_as_of=comment.take_time(_AS_OF), remarks=comment.rest())
+    # A text is unquoted only after every mark has been taken, or it would be taken for one.
+    return Unmarked(each_value(each_value(facility, _without_lines), _unquoted), marks, overdue)
 
 
-def quoted(value: V) -> V:
-    if not _has_lookalike(value):
-        return value
-    return _each_text(value, lambda text: _TO_QUOTE.sub(_QUOTE, text))  # type: ignore[no-any-return]
+def is_mark(line: str) -> bool:
+    """Whether a line starts as one of our marks does."""
+    return line.startswith(_STARTS)
 
 
-def unquoted(value: V) -> V:
-    if not _has_lookalike(value):
-        return value
-    return _each_text(value, lambda text: _QUOTED.sub("", text))  # type: ignore[no-any-return]
+class _Comment:
+    """A comment from which marks are taken, in the order in which they are written."""
+
+    def __init__(self, text: Text | None) -> None:
+        self._text = text or Text()
+        self._lines = self._text.text.split("\n")
+
+    def take(self, line: str) -> bool:
+        if self._lines[:1] != [line]:
+            return False
+        del self._lines[0]
+        return True
+
+    def take_words(self, start: str) -> str:
+        if not (self._lines and self._lines[0].startswith(f"{start} ")):
+            return ""
+        return self._lines.pop(0).removeprefix(f"{start} ")
+
+    def take_time(self, start: str) -> datetime | None:
+        if not (self._lines and self._lines[0].startswith(f"{start} ")):
+            return None
+        try:
+            time = read_dtm(self._lines[0].removeprefix(f"{start} "))
+        except ValueError:
+            return None
+        if time.tzinfo is None:
+            return None
+        del self._lines[0]
+        return time
+
+    def rest(self) -> Text | None:
+        rest = replace(self._text, text="\n".join(self._lines))
+        return None if rest == Text() else rest
 
 
-def _read_line(line: str) -> tuple[str, datetime | None] | None:
-    """The mark that this line is, with its time if it has one."""
-    if line == _LEFT_SCOPE:
-        return line, None
-    match = _DATED.fullmatch(line)
-    if match is None:
-        return None
-    try:
-        moment = read_dtm(match[2])
-    except ValueError:
-        return None
-    return (match[1], moment) if moment.tzinfo else None
-
-
-def _has_lookalike(value: Value) -> bool:
-    """Searching the value's JSON is far quicker than walking it, and nearly always finds none."""
-    document = json.encode(value)
-    return any(start in document for start in _START_BYTES)
-
-
-def _each_text(value: Any, change: Callable[[str], str]) -> Any:
-    if isinstance(value, tuple):
-        return tuple(_each_text(item, change) for item in value)
-    if not isinstance(value, Value):
-        return value
-    fields = {name: _each_text(getattr(value, name), change) for name in value.__struct_fields__}
+def _with_lines(value: Value) -> Value:
     if isinstance(value, Text | Translation):
-        fields["text"] = change(value.text)
-    return replace(value, **fields)
+        return replace(value, text=_TO_QUOTE.sub(_QUOTE, value.text))
+    if not (isinstance(value, Dated) and (value.as_of or value.was)):
+        return value
+    lines = [f"{_AS_OF} {write_dtm(value.as_of)}"] if value.as_of else []
+    if value.was:
+        lines.append(f"{_STALE} {' '.join(value.was.split())}")
+    field = _comment_field(value)
+    return replace(value, as_of=None, was="", **{field: _above(lines, getattr(value, field))})
+
+
+def _without_lines(value: Value) -> Value:
+    if not isinstance(value, Dated):
+        return value
+    field = _comment_field(value)
+    comment = _Comment(getattr(value, field))
+    as_of, was = comment.take_time(_AS_OF), comment.take_words(_STALE)
+    if not (as_of or was):
+        return value
+    return replace(value, as_of=as_of, was=was, **{field: comment.rest()})
+
+
+def _unquoted(value: Value) -> Value:
+    if isinstance(value, Text | Translation):
+        return replace(value, text=_QUOTED.sub("", value.text))
+    return value
+
+
+def _comment_field(value: Dated) -> str:
+    return "comment" if isinstance(value, Status) else "remarks"
+
+
+def _above(lines: list[str], text: Text | None) -> Text | None:
+    return join_texts(Text("\n".join(lines)), text)
+
+
+def _holds_any(facility: Facility, signs: tuple[bytes, ...]) -> bool:
+    """Searching the JSON is far quicker than walking the values, and nearly always finds none."""
+    document = json.encode(facility)
+    return any(sign in document for sign in signs)

@@ -66,7 +66,9 @@ class _Check:
             beds = self._number(given, "available", FREE_PLACES, "the available count", code)
             beds = self._number(beds, "baseline", PLACES, "the baseline count", code)
             if beds is not given:
-                service = replace(service, beds=_unless_empty(beds))
+                service = replace(
+                    service, beds=beds
+                )  # Even if empty, it states that beds are unknown.
         capacity = service.capacity
         if capacity and not self._allows_text(capacity.value, SUPPLIES, "capacity", service.code):
             service = replace(service, capacity=_unless_empty(replace(capacity, value="")))

@@ -16,6 +16,13 @@ class Value(Struct, frozen=True, omit_defaults=True, repr_omit_defaults=True, gc
     pass
 
 
+class Dated(Value, frozen=True, kw_only=True):
+    """A value that may be older than its facility's `last_update`. Only a broker sets these."""
+
+    as_of: datetime | None = None  # When it was stated, if that was well before `last_update`.
+    was: str = ""  # What it said, in words, before it went stale and became unknown.
+
+
 class Translation(Value, frozen=True):
     text: str = ""
     language: str = ""
@@ -42,7 +49,7 @@ class Period(Value, frozen=True):
     end: datetime | None = None
 
 
-class Status(Value, frozen=True):
+class Status(Dated, frozen=True):
     is_ok: bool | None = None
     colour: str = ""
     description: Text | None = None
@@ -189,7 +196,7 @@ class Location(Value, frozen=True):
         return not name or name.upper().endswith(("4326", "4979", "WGS84"))
 
 
-class Beds(Value, frozen=True):
+class Beds(Dated, frozen=True):
     available: int | None = None  # Negative when the service runs beyond its capacity.
     baseline: int | None = None
     remarks: Text | None = None
@@ -213,7 +220,7 @@ class Service(Value, frozen=True):
     extensions: tuple[Extension, ...] = ()
 
 
-class Activity(Value, frozen=True):
+class Activity(Dated, frozen=True):
     period: Period | None = None
     admissions: int | None = None
     discharges: int | None = None
@@ -247,7 +254,7 @@ class Resources(Value, frozen=True):
     extensions: tuple[Extension, ...] = ()
 
 
-class Offload(Value, frozen=True):
+class Offload(Dated, frozen=True):
     kind: str = ""
     minutes: int | None = None
     state: str = ""
@@ -257,7 +264,7 @@ class Offload(Value, frozen=True):
     remarks: Text | None = None
 
 
-class Traffic(Value, frozen=True):
+class Traffic(Dated, frozen=True):
     status: str = ""
     colour: str = ""
     description: Text | None = None
@@ -265,7 +272,7 @@ class Traffic(Value, frozen=True):
     remarks: Text | None = None
 
 
-class TriageCount(Value, frozen=True):
+class TriageCount(Dated, frozen=True):
     code: str = ""
     count: int | None = None
     alternate_codes: tuple[ListValue, ...] = ()
@@ -310,6 +317,7 @@ class Facility(Value, frozen=True):
     adult_trauma: TraumaCenter | None = None
     pediatric_trauma: TraumaCenter | None = None
     remarks: Text | None = None
+    remarks_as_of: datetime | None = None  # As `Dated.as_of`, for the remarks.
 
     @property
     def position(self) -> tuple[float, float] | None:

@@ -11,6 +11,7 @@ class Marks(Value, frozen=True):
     refused: datetime | None = None  # When a newer report came that could not be taken.
     restored: datetime | None = None  # When this status came back from a backup.
     left_scope: bool = False  # The subscription that brought it will bring no more.
+    retired: bool = False  # The facility has closed for good.
 
 
 NO_MARKS = Marks()

@@ -30,6 +30,9 @@ class ParsedInput:
     errors: list[Finding] = field(default_factory=list)
     warnings: list[Finding] = field(default_factory=list)
     drill: str = ""  # What marks the input as a test or exercise, if anything does.
+    is_update: bool = False  # Its facilities state some parts, and leave the others alone.
+    # By facility id: the names of the parts that an update withdraws.
+    withdrawn: dict[str, frozenset[str]] = field(default_factory=dict)
     relayed: bool = False  # A broker's copy of a report, which may be an echo of our own.
     # By facility id: the id that release 0.1 made for it, under which it may already be stored.
     made_ids: dict[str, str] = field(default_factory=dict)

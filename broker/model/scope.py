@@ -6,7 +6,7 @@ finds its subscribers, and a subscriber its facilities, without looking at the r
 
 import math
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from fnmatch import translate
 from functools import lru_cache
 
@@ -24,9 +24,13 @@ class FilterValues(Value, frozen=True):
     organizations: frozenset[str] = frozenset()
     services: frozenset[str] = frozenset()  # Lower case, with `surgery` for `surgery.hand`.
     position: tuple[float, float] | None = None
+    regions: frozenset[str] = frozenset()
+    retired: bool = False  # Then it is in no scope.
 
     @classmethod
-    def of(cls, facility: Facility, organization_id: str) -> "FilterValues":
+    def of(
+        cls, facility: Facility, organizations: frozenset[str], regions: Iterable[str] = ()
+    ) -> "FilterValues":
         codes = {service.code.lower() for service in facility.services}
         if facility.emergency_department:
             codes.add("emergencydepartment")
@@ -36,13 +40,12 @@ class FilterValues(Value, frozen=True):
         for code in [code for code in codes if "." in code]:
             parts = code.split(".", 8)
             codes.update(".".join(parts[:length]) for length in range(1, len(parts)))
-        organizations = frozenset(filter(None, [organization_id]))
-        return cls(organizations, frozenset(codes), facility.position)
+        return cls(organizations, frozenset(codes), facility.position, frozenset(regions))
 
     def index_keys(self, facility_id: str) -> Iterator[Hashable]:
         yield EVERYWHERE
         yield "id", facility_id
-        yield from (("organization", id) for id in self.organizations)
+        yield from (("organization", id) for id in self.organizations | self.regions)
         yield from (("service", code) for code in self.services)
         if self.position:
             yield "cell", math.floor(self.position[0]), math.floor(self.position[1]) % 360
@@ -52,21 +55,27 @@ class Scope(Value, frozen=True, cache_hash=True):
     """Every part that is set must hold."""
 
     ids: frozenset[str] = frozenset()
-    addressee: str = ""  # A facility, or the organisation that reports it.
+    addressee: str = ""  # A facility, the organisation that reports it, or one of its regions.
     services: frozenset[str] = frozenset()  # Lower case.
     near: Circle | None = None
     bounds: tuple[str, ...] | None = None  # The client's `facilities`.
+    regions: frozenset[str] = frozenset()
 
     def allows(self, facility_id: str) -> bool:
         if self.ids and facility_id not in self.ids:
             return False
         return self.bounds is None or bool(globs(self.bounds).match(facility_id))
 
-    def matches(self, facility_id: str, traits: FilterValues) -> bool:
-        addressee, near, at = self.addressee, self.near, traits.position
-        if addressee and addressee != facility_id and addressee not in traits.organizations:
+    def matches(self, facility_id: str, values: FilterValues) -> bool:
+        addressee, near, at = self.addressee, self.near, values.position
+        if values.retired:
             return False
-        if self.services and self.services.isdisjoint(traits.services):
+        is_addressed = addressee in values.organizations or addressee in values.regions
+        if addressee and addressee != facility_id and not is_addressed:
+            return False
+        if self.services and self.services.isdisjoint(values.services):
+            return False
+        if self.regions and self.regions.isdisjoint(values.regions):
             return False
         if near and not (at and distance_km((near.latitude, near.longitude), at) <= near.km):
             return False

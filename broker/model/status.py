@@ -1,14 +1,30 @@
 """A facility's status as the broker holds it: what was reported, by whom, and how it stands."""
 
 from collections.abc import Iterable
-from datetime import datetime
+from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from broker.model import Facility, Report, Value
+from broker.model import (
+    EmergencyDepartment,
+    Facility,
+    Report,
+    Service,
+    Status,
+    Text,
+    Traffic,
+    Value,
+    ages,
+    parts,
+)
 from broker.model.marks import NO_MARKS, Marks
+from broker.model.merging import Known
+from broker.model.registry import Registration, filled_in
 from broker.model.scope import FilterValues
+
+_MAX_FORMER = 8
 
 
 class ReceivedReport(Struct, eq=False, gc=False):
@@ -27,47 +43,175 @@ class FormerFilterValues(Value, frozen=True):
     filter_values: FilterValues | None = field(name="traits", default=None)
 
 
-class CurrentStatus(Struct, gc=False):
-    """A facility's latest status. Never changed once it is committed."""
+class PartAge(NamedTuple):
+    name: str
+    as_of: datetime
+    sender: str
+    is_stale: bool
+    has_own_time: bool  # Whether its time is shown beside its values.
 
-    reported: Facility
-    source: ReceivedReport
-    as_of: datetime  # Its lastUpdate; or arrival, when that is missing or in the future.
-    filter_values: FilterValues
-    overdue: bool = False
+
+class Notes(Value, frozen=True):
+    """What intake needs to know of a facility's past to judge its next input. Stored as JSON."""
+
+    received: datetime | None = None  # Of its last statement, if that is not `source`.
+    revision: int = 0  # Likewise, the id that that statement is stored under.
+    # By feed: a digest of the undated status that it last fetched, to know it when it comes again.
+    fetched: dict[str, str] | None = None
+    refused_update_by: str | None = None  # Who can clear `marks.refused` with a good update.
+    is_reinstated: bool = False  # It is retired, but registered again, and so may report.
+
+
+NO_NOTES = Notes()
+NOTHING_STALE = frozenset[str]()
+
+
+class CurrentStatus(Struct, gc=False):
+    """All that the broker holds of a facility. Never changed once it is committed."""
+
+    known: Known
+    source: ReceivedReport  # Its latest whole report; or if it has had none, its latest update.
+    filter_values: FilterValues = field(default_factory=FilterValues)
     owner: str = ""
     former: tuple[FormerFilterValues, ...] = ()
     marks: Marks = NO_MARKS
-    # By feed: a digest of the undated status that it last fetched, to know it when it comes again.
-    fetched: dict[str, str] | None = None
+    overdue: bool = False
+    stale: frozenset[str] = NOTHING_STALE  # The names of parts.
+    registration: Registration | None = None
+    notes: Notes = NO_NOTES
     revision: int = 0
 
     @property
     def id(self) -> str:
-        return self.reported.id
+        return self.known.facility.id
+
+    @property
+    def as_of(self) -> datetime:
+        return self.known.last_update
+
+    @property
+    def received(self) -> datetime:
+        return self.notes.received or self.source.received
 
     @property
     def facility(self) -> Facility:
-        """The facility as we pass it on: with the time that it counts from, and its period."""
-        period = self.reported.period or self.source.header.period
-        return replace(self.reported, last_update=self.as_of, period=period)
+        """The facility as everyone is shown it. Nothing else may reach a reader."""
+        facility = self.with_ages()
+        if self.registration:
+            facility = filled_in(facility, self.registration)
+        if self.known.report is None and facility.name is None:
+            facility = replace(facility, name=Text(self.id))  # HAVE requires a name.
+        if self.marks.retired:
+            facility = _closed(facility)
+        period = facility.period or self.source.header.period
+        return replace(facility, last_update=self.as_of, period=period)
 
-    def is_overdue(self, before: datetime) -> bool:
-        """One that has left the scope of our subscription upstream will get no more updates."""
-        return self.as_of < before or self.marks.left_scope
+    def with_ages(self) -> Facility:
+        """What was stated, with its own time on each old part, and without stale good news."""
+        known = self.known
+        if not known.stamps:
+            return known.facility
+        old = [part for part in self.part_ages() if part.has_own_time]
+        if not old:
+            return known.facility
+        values = parts.split(known.facility)
+        for part in old:
+            is_stale = part.name in self.stale
+            values[part.name] = ages.with_time(values[part.name], part.as_of, is_stale=is_stale)
+        return parts.assemble(self.id, values)
+
+    def part_ages(self) -> list[PartAge]:
+        """Every part that it has, but for the profiles."""
+        found = []
+        for name in sorted(parts.names(self.known.facility)):
+            stamp = self.known.stamp_of(name)
+            assert stamp
+            is_stale = name in self.stale
+            has_own_time = is_stale or self.as_of - stamp.as_of > ages.OWN_TIME_AFTER
+            found.append(PartAge(name, stamp.as_of, stamp.sender, is_stale, has_own_time))
+        return found
+
+    def aged(self, now: datetime, overdue_after: float) -> "CurrentStatus":
+        """With `overdue` and `stale` as they are at `now`. It is itself if neither has changed."""
+        before = now - self._patience(overdue_after)
+        # One that has left the scope of our subscription upstream will get no more updates.
+        overdue = (self.as_of < before or self.marks.left_scope) and not self.marks.retired
+        stale = frozenset(name for name, as_of in self._older_parts() if as_of < before)
+        if (overdue, stale) == (self.overdue, self.stale):
+            return self
+        return replace(self, overdue=overdue, stale=stale)
+
+    def next_ageing(self, overdue_after: float) -> datetime | None:
+        """When `aged` will next give something else, if it ever will."""
+        times = [as_of for name, as_of in self._older_parts() if name not in self.stale]
+        if not (self.overdue or self.marks.retired):
+            times.append(self.as_of)
+        return min(times) + self._patience(overdue_after) if times else None
+
+    def refiltered(self) -> "CurrentStatus":
+        """With the values that filters see brought up to date."""
+        organizations, facility = self.filter_values.organizations, self.known.facility
+        if self.marks.retired:
+            return replace(self, filter_values=FilterValues(organizations, retired=True))
+        regions: tuple[str, ...] = ()
+        if self.registration:
+            facility, regions = filled_in(facility, self.registration), self.registration.regions
+        return replace(self, filter_values=FilterValues.of(facility, organizations, regions))
+
+    def following(self, before: "CurrentStatus", revision: int) -> "CurrentStatus":
+        """Remembers what filters saw of it `before`, for those who still hold that."""
+        return replace(self, former=_former(before, self.filter_values, revision))
+
+    def _patience(self, overdue_after: float) -> timedelta:
+        if self.registration and self.registration.overdue_after:
+            overdue_after = self.registration.overdue_after
+        return timedelta(seconds=overdue_after)
+
+    def _older_parts(self) -> list[tuple[str, datetime]]:
+        """Only a part that the facility has a newer one than can go stale."""
+        if not self.known.stamps or self.marks.retired:
+            return []
+        return [(part.name, part.as_of) for part in self.part_ages() if part.as_of < self.as_of]
 
 
 class HistoryEntry(Value, frozen=True):
-    """One report of one facility, from its history."""
+    """A facility as it stood after one statement; or an older statement, as it came."""
 
     as_of: datetime
     received: datetime
     facility: Facility
 
 
-def by_source(statuses: Iterable[CurrentStatus]) -> list[tuple[Report, list[str]]]:
-    """Each report that these came in, with the ids that came in it."""
+def by_source(statuses: Iterable[CurrentStatus], broker: Report) -> list[tuple[Report, list[str]]]:
+    """Each report that these came in, with its ids. The broker speaks for nameless updates."""
     groups: dict[int, tuple[Report, list[str]]] = {}
     for status in statuses:
-        groups.setdefault(status.source.id, (status.source.header, []))[1].append(status.id)
+        key, header = status.source.id, status.source.header
+        if status.known.report is None and header.organization is None:
+            key, header = 0, broker
+        groups.setdefault(key, (header, []))[1].append(status.id)
     return list(groups.values())
+
+
+def _closed(facility: Facility) -> Facility:
+    """What a retired facility was, with nothing that could send a patient there."""
+    down = Status(is_ok=False)
+    profile = {name: part for name, part in parts.split(facility).items() if "profile." in name}
+    services = tuple(Service(service.name, service.code, down) for service in facility.services)
+    closed = replace(parts.assemble(facility.id, profile), status=down, services=services)
+    if facility.emergency_department:
+        return replace(closed, emergency_department=EmergencyDepartment(down, Traffic("closed")))
+    return closed
+
+
+def _former(
+    before: CurrentStatus, values: FilterValues, revision: int
+) -> tuple[FormerFilterValues, ...]:
+    if values == before.filter_values:
+        return before.former
+    former = [f for f in before.former if f.filter_values not in (values, before.filter_values)]
+    former.append(FormerFilterValues(revision, before.filter_values))
+    if len(former) > _MAX_FORMER:
+        # Forgetting would leave someone with an old status; "any" only sends it once too often.
+        former[:2] = [FormerFilterValues(former[1].until)]
+    return tuple(former)

@@ -67,6 +67,9 @@ class Port:
             seat.evict()
 
     async def _stop_accepting(self) -> None:
+        # First, or asyncio would accept a waiting connection for a task that is cancelled.
+        with suppress(NotImplementedError):
+            asyncio.get_running_loop().remove_reader(self._socket.fileno())
         self._accepting.cancel()
         await asyncio.gather(self._accepting, return_exceptions=True)
         self._socket.close()

@@ -126,14 +126,14 @@ class Composer:
         return rows
 
     def _opening(self, statuses: list[CurrentStatus], relay: bool) -> bytes:
-        groups = by_source(statuses)
+        groups = by_source(statuses, self._broker)
         if relay:
             return opening_rows(mixing.for_a_broker(groups, self._broker)).encode()
         if len(groups) > 1:
             return opening_rows(mixing.mixed((h for h, _ in groups), self._broker)).encode()
         source = statuses[0].source
         if source not in self._openings:
-            self._openings[source] = opening_rows(source.header).encode()
+            self._openings[source] = opening_rows(groups[0][0]).encode()
         return self._openings[source]
 
 
@@ -143,7 +143,7 @@ def look_alike(one: CurrentStatus, other: CurrentStatus) -> bool:
 
 def _rendered(status: CurrentStatus, *, has_left: bool = False) -> str:
     marks = status.marks
-    if has_left:
+    if has_left and not marks.retired:
         marks = replace(marks, left_scope=True)
     return facility_rows(status.facility, status.source.header, marks, overdue=status.overdue)
 

@@ -15,16 +15,12 @@ from broker.core.commit.changes import Changes, Document
 from broker.core.commit.message_record import KEPT_BYTES
 from broker.core.commit.store import LogFilter, MessageFilter
 from broker.model import Facility, Report
-from broker.model.marks import Marks
 from broker.model.messages import RecordedMessage
-from broker.model.scope import FilterValues
-from broker.model.status import CurrentStatus, FormerFilterValues, HistoryEntry, ReceivedReport
+from broker.model.status import HistoryEntry, ReceivedReport
 from broker.model.subscription import SavedDelivery, Subscription
+from broker.store import facility_rows
 from broker.store.session import Session
 
-_FACILITY = (
-    "id, revision, report_id, owner, as_of, overdue, traits, former, marks, fetched, document"
-)
 _DOCUMENT = "kind, id, revision, body, subject, finished"
 _MESSAGE = "at, direction, peer, client, type, control_id, outcome, reason, subscription, size"
 _PRUNED_AT_ONCE = 500
@@ -70,22 +66,11 @@ def read_changes(db: Session, since: int) -> Changes:
         )
     }
     rows = db.execute(
-        f"SELECT {_FACILITY} FROM facilities WHERE revision > ? ORDER BY revision", [since]
+        f"SELECT {facility_rows.COLUMNS} FROM facilities WHERE revision > ? ORDER BY revision",
+        [since],
     )
-    for id, number, report_id, owner, as_of, overdue, *documents in rows:
-        traits, former, marks, fetched, document = documents
-        changes.facilities[id] = CurrentStatus(
-            reported=json.decode(document, type=Facility),
-            source=sources[report_id],
-            as_of=datetime.fromisoformat(as_of),
-            filter_values=json.decode(traits, type=FilterValues),
-            overdue=bool(overdue),
-            owner=owner,
-            former=json.decode(former, type=tuple[FormerFilterValues, ...]),
-            marks=json.decode(marks, type=Marks),
-            fetched=json.decode(fetched, type=dict[str, str] | None),
-            revision=number,
-        )
+    for row in rows:
+        changes.facilities[row[0]] = facility_rows.status_of(row, sources)
     for id, document in db.execute(
         "SELECT id, document FROM subscriptions WHERE revision > ? ORDER BY revision", [since]
     ):
@@ -100,22 +85,19 @@ def read_changes(db: Session, since: int) -> Changes:
 
 def write_changes(db: Session, batch: Changes) -> None:
     _write_reports(db, batch.reports)
-    documents = {id(e.reported): _json(e.reported) for e in batch.history}
+    documents = {id(row.facility): _json(row.facility) for row in batch.history}
     history = [
-        (e.id, e.as_of.timestamp(), e.source.id, documents[id(e.reported)]) for e in batch.history
+        (row.facility.id, row.as_of.timestamp(), row.report_id, documents[id(row.facility)])
+        for row in batch.history
     ]
     db.insert(
         "history", "facility_id, as_of, report_id, document", history, "ON CONFLICT DO NOTHING"
     )
     facilities = [
-        (
-            *(e.id, e.revision, e.source.id, e.owner, e.as_of.isoformat(), int(e.overdue)),
-            *(_json(e.filter_values), _json(e.former), _json(e.marks), _json(e.fetched)),
-            documents.get(id(e.reported)) or _json(e.reported),
-        )
-        for e in batch.facilities.values()
+        facility_rows.row_of(status, documents.get(id(status.known.facility)))
+        for status in batch.facilities.values()
     ]
-    db.insert("facilities", _FACILITY, facilities, _replacing(_FACILITY))
+    db.insert("facilities", facility_rows.COLUMNS, facilities, _replacing(facility_rows.COLUMNS))
     columns = "id, revision, ended, document"
     subscriptions = [
         (s.id, s.revision, s.ended and s.ended.timestamp(), _json(s))

@@ -34,7 +34,8 @@ async def mark_restored(db: str) -> Restored:
         stored, now = await store.changes(0), datetime.now(UTC)
         batch = Changes(stored.revision)
         for entry in stored.facilities.values():
-            batch.put(replace(entry, marks=replace(entry.marks, restored=now)))
+            if not entry.marks.retired:
+                batch.put(replace(entry, marks=replace(entry.marks, restored=now)))
         # A subscription with no standing starts as a new one does, with everything owed.
         await store.writer.run(Session.execute, "DELETE FROM standings")
 
@@ -45,7 +46,7 @@ async def mark_restored(db: str) -> Restored:
 
         await store.commit(stored.revision, decide)
     standing = [each for each in stored.subscriptions.values() if not each.ended]
-    last_report = max((entry.source.received for entry in stored.facilities.values()), default=None)
+    last_report = max((entry.received for entry in stored.facilities.values()), default=None)
     return Restored(len(batch.facilities), len(standing), last_report)
 
 

@@ -8,6 +8,8 @@ from starlette.responses import Response
 
 from broker.errors import Code, Forbidden, Refusal, TooLarge, Unavailable
 
+_STATUS_BY_CODE = {Code.UNSUPPORTED_PROCESSING_ID: 422, Code.UNKNOWN_KEY_IDENTIFIER: 404}
+
 
 class Json(Response):
     media_type = "application/json"
@@ -24,4 +26,4 @@ def status_of(refusal: Refusal) -> int:
     for kind, status in ((Unavailable, 503), (TooLarge, 413), (Forbidden, 403)):
         if isinstance(refusal, kind):
             return status
-    return 422 if refusal.code is Code.UNSUPPORTED_PROCESSING_ID else 400
+    return _STATUS_BY_CODE.get(refusal.code, 400)

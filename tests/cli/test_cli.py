@@ -52,7 +52,7 @@ async def test_publish_tells_the_fate_of_each_file(broker, tmp_path, url):
     status, out, err = await run("publish", bad, FULL, "--broker", getattr(broker, url))
     assert (status, out) == (1, f"{FULL}: accepted\n")
     assert f"{bad}: refused: facility B, line 11: <availableCount> has 'x'" in err
-    assert list(broker.hub.facilities.by_id) == ["COMM-HOSP"]
+    assert list(broker.core.facilities.by_id) == ["COMM-HOSP"]
 
 
 async def test_subscribe_shows_a_table_in_which_text_stays_text(broker):
@@ -65,7 +65,7 @@ async def test_subscribe_shows_a_table_in_which_text_stays_text(broker):
     assert any("Community Hospital OK was advisory old burnUnit" in line for line in lines)
     assert any("old intensiveCare.adult OVERDUE" in line for line in lines)
     assert any(line.startswith("\ufffd[red]X OK ? ?") for line in lines)
-    assert broker.hub.subscriptions.active == {}
+    assert broker.core.subscriptions.active == {}
 
 
 async def test_subscribe_reconnects_and_cancels_on_ctrl_c(broker):
@@ -86,7 +86,7 @@ async def test_subscribe_reconnects_and_cancels_on_ctrl_c(broker):
     finally:
         process.send_signal(signal.SIGINT)
         _, err = await process.communicate()
-    assert (process.returncode, broker.hub.subscriptions.active) == (0, {})
+    assert (process.returncode, broker.core.subscriptions.active) == (0, {})
     assert err.decode().endswith("; reconnecting\n")
 
 
@@ -94,7 +94,7 @@ async def test_subscribe_reconnects_and_cancels_on_ctrl_c(broker):
 async def test_publish_refuses_a_message_that_is_no_report(broker, url):
     file = DATA / "subscribe.hl7"
     status, out, err = await run("publish", file, "--broker", getattr(broker, url))
-    assert (status, out, broker.hub.subscriptions.active) == (1, "", {})
+    assert (status, out, broker.core.subscriptions.active) == (1, "", {})
     assert "'QSB^Z08', which holds no report; use `have-broker send`" in err
 
 
@@ -123,7 +123,7 @@ async def test_silence_is_a_failure_only_if_subscribing_again_fails(broker, monk
     async with aclosing(subscriber.follow(target, Query(target.header(), "T"))) as events:
         async with asyncio.timeout(PATIENCE):
             assert [(await anext(events)).is_first for _ in range(2)] == [True, True]
-            assert len(broker.hub.subscriptions.active) == 1
+            assert len(broker.core.subscriptions.active) == 1
             monkeypatch.setattr(ClientConnection, "send", AsyncMock())  # So that no answer comes.
             assert "no answer" in (await anext(events)).reason
 

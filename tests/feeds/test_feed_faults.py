@@ -116,7 +116,7 @@ async def test_a_file_that_grows_after_it_was_moved_is_read_again(start, drop, m
         file.write(RTB[: RTB.rindex(b"RDF")])
         await until(lambda: names(drop / "done"))
         file.write(RTB[RTB.rindex(b"RDF") :])
-    await until(lambda: broker.core.facilities.by_id["A"].reported.services)
+    await until(lambda: broker.core.facilities.by_id["A"].known.facility.services)
     assert beds(broker) == 12
 
 
@@ -176,7 +176,7 @@ async def test_the_charset_of_a_fhir_reply_is_honoured(start, site):
     site.body = bundle(group()).replace(b"Hospital 111", "Łódź".encode("iso-8859-2"))
     broker = await start(feeds=[site.feed | {"type": "fhir"}])
     (entry,) = (await until(lambda: broker.core.facilities.by_id)).values()
-    assert entry.reported.name.text == "Łódź"
+    assert entry.known.facility.name.text == "Łódź"
 
 
 async def test_the_charset_of_a_polled_page_is_honoured(start, site):
@@ -184,7 +184,9 @@ async def test_the_charset_of_a_polled_page_is_honoured(start, site):
     page = '<HAVE><facility ID="A"><name>Łódź</name></facility></HAVE>'
     site.body = page.encode("iso-8859-2")
     broker = await start(feeds=[site.feed])
-    assert (await until(lambda: broker.core.facilities.by_id))["A"].reported.name.text == "Łódź"
+    assert (await until(lambda: broker.core.facilities.by_id))[
+        "A"
+    ].known.facility.name.text == "Łódź"
 
 
 @pytest.mark.parametrize("when", ["9" * 400, formatdate(2**32, usegmt=True)], ids=range(2))

@@ -18,7 +18,7 @@ QUICK = {"max_backoff": "100ms"}
 
 def beds(broker, id="A"):
     entry = broker.core.facilities.by_id.get(id)
-    return entry and entry.reported.services[0].beds.available
+    return entry and entry.known.facility.services[0].beds.available
 
 
 def names(folder):
@@ -184,7 +184,8 @@ async def test_a_loop_of_brokers_goes_quiet_and_keeps_the_original(start):
     await until(lambda: beds(first, "BACK"))
     assert (beds(first), beds(second), first.core.facilities.changes) == (3, 3, 6)
     assert (
-        first.core.facilities.by_id["COMM-HOSP"].reported == inputs.read(FULL_REPORT).facilities[0]
+        first.core.facilities.by_id["COMM-HOSP"].known.facility
+        == inputs.read(FULL_REPORT).facilities[0]
     )
     assert await first.get("/api/messages?outcome=refused") == []
 

@@ -25,7 +25,7 @@ def source(url, path="/fhir", **more):
 
 def held(broker, id="A"):
     entry = broker.core.facilities.by_id.get(id)
-    return entry and counts(entry.reported)
+    return entry and counts(entry.known.facility)
 
 
 async def turns(*brokers):
@@ -102,7 +102,7 @@ async def test_two_brokers_that_feed_each_other_go_quiet_and_keep_the_original(c
     await turns(first, second)
     assert changes == [broker.core.facilities.changes for broker in (first, second)] == [6, 6]
     original = inputs.read(FULL_REPORT).facilities[0]
-    assert first.core.facilities.by_id["COMM-HOSP"].reported == original
+    assert first.core.facilities.by_id["COMM-HOSP"].known.facility == original
     assert await first.get("/api/messages?outcome=refused") == []
 
 

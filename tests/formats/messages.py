@@ -23,4 +23,4 @@ def beds(reading):
 
 def held(broker):
     entries = broker.core.facilities.by_id
-    return {id: entry.reported.services[0].beds.available for id, entry in entries.items()}
+    return {id: entry.known.facility.services[0].beds.available for id, entry in entries.items()}

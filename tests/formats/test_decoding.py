@@ -22,7 +22,7 @@ async def test_the_charset_of_a_request_is_honoured(broker):
     data = report().decode().replace("Hospital A", "Łódź").encode("iso-8859-2")
     headers = {"Content-Type": 'application/xml; charset="ISO-8859-2"'}
     await broker.http("POST", "/api/reports", content=data, headers=headers)
-    assert broker.core.facilities.by_id["A"].reported.name.text == "Łódź"
+    assert broker.core.facilities.by_id["A"].known.facility.name.text == "Łódź"
 
 
 def test_a_declared_charset_holds_for_every_format():

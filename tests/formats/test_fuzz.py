@@ -104,7 +104,7 @@ async def test_a_real_broker_answers_damaged_messages_and_stays_up(request, brok
     peer = await broker.connect()
     for number in range(request.config.option.fuzz_rounds // 5):
         peer.send(damaged(chance.choice(HL7), chance))
-        peer.send(message(msh("ADT^A01", id=f"PROBE-{number}")))
+        peer.send(message(msh("ZZZ^Z99", id=f"PROBE-{number}")))
         while f"PROBE-{number}".encode() not in (reply := await peer.receive()).raw:
             assert b"its log has the cause" not in reply.raw
     await broker.restart()  # All that it accepted must load again.

@@ -32,7 +32,7 @@ async def test_an_empty_broker_passes_and_what_needs_data_is_not_seen(start, mod
     results = await check(broker.mllp_url)
     assert results.status(strict=True) == 0
     assert having(results, "not seen") == {"tables", "pushes", "stops", "parts"}
-    assert broker.hub.subscriptions.active == {}
+    assert broker.core.subscriptions.active == {}
 
 
 @pytest.mark.parametrize("mode", ["live", "drill"])
@@ -42,11 +42,11 @@ async def test_a_broker_whose_data_changes_passes_every_rule(start, mode):
     for document in (FULL_REPORT, (DATA / "have1.xml").read_bytes()):
         assert (await hospital.ask(oru(document)))["MSA-1"] == "AA"
     checking = asyncio.create_task(check(broker.mllp_url, wait=PATIENCE))
-    await until(lambda: broker.hub.subscriptions.ended)
+    await until(lambda: broker.core.subscriptions.ended)
     await hospital.publish(facility("NEW"))
     results = await checking
     assert having(results, "pass") == set(results.rules), list(results.lines())
-    assert broker.hub.subscriptions.active == {}
+    assert broker.core.subscriptions.active == {}
 
 
 async def test_the_right_publisher_that_the_wrong_ones_are_made_from_passes_every_rule():

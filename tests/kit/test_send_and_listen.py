@@ -63,7 +63,7 @@ async def test_send_unwraps_pasted_messages_and_names_the_one_refused(broker):
     pasted = DATA / "pasted.hl7"
     status, out, err = await run("send", pasted, "--broker", broker.mllp_url, "--format=hl7")
     assert (status, err.splitlines()[-1]) == (1, f"{pasted}:7: refused with AE")
-    assert [s.subscription.query.tag for s in broker.hub.subscriptions.active.values()] == [
+    assert [s.subscription.query.tag for s in broker.core.subscriptions.active.values()] == [
         "FIRE-0203"
     ]
     assert (validate(out.encode()).contents, validate(out.encode()).errors) == (

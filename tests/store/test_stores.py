@@ -29,6 +29,7 @@ async def broker(start, db):
 def state(broker):
     entries = broker.core.facilities.by_id.values()
     subscriptions = broker.core.subscriptions
+    entries = [replace(e, known=replace(e.known, outline=None)) for e in entries]  # Only a cache.
     return (
         [asdict(e) | {"source": asdict(e.source), "as_of": str(e.as_of)} for e in entries],
         {id: subscriber.subscription for id, subscriber in subscriptions.active.items()},

@@ -44,7 +44,7 @@ def holds(whole, part):
 async def test_no_stored_field_is_dropped(broker):
     core = broker.core
     loaded = {
-        "facilities": {id: entry.reported for id, entry in core.facilities.by_id.items()},
+        "facilities": {id: entry.known.facility for id, entry in core.facilities.by_id.items()},
         "subscriptions WHERE ended IS NULL": {
             id: subscriber.subscription for id, subscriber in core.subscriptions.active.items()
         },

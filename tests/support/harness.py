@@ -54,7 +54,6 @@ class Running(_Reachable):
     async def start(self):
         broker = Broker(load(None, self.settings, {}), self.clock)
         self.broker = await self._stack.enter_async_context(broker)
-        self.hub = self.broker.core
         self.core, self.mllp_port = self.broker.core, self.broker.mllp_port
         self.mllp_url, self.http_url = self.broker.mllp_url, self.broker.http_url
         return self

@@ -8,11 +8,12 @@ from broker import model
 from broker.formats.profile import CODES
 
 USED = set()  # Every class that a strategy here builds.
+SET_BY_A_BROKER = {"as_of", "was", "remarks_as_of"}
 
 
 def value(cls, **fields):
     """A value with something in it. A field that the model gains fails here until it is given."""
-    assert set(fields) == set(cls.__struct_fields__), cls
+    assert set(fields) == set(cls.__struct_fields__) - SET_BY_A_BROKER, cls
     USED.add(cls)
     return st.builds(cls, **fields).filter(lambda built: built != cls())
 

@@ -87,9 +87,9 @@ async def test_a_node_that_is_far_behind_decides_on_the_latest_state(start, url)
     hospital = await two.connect()
     assert (await hospital.ask(report(facility("F0", 2), org="SOUTH"))).errors[0][0] == "205"
     await hospital.publish(facility("F1", 2, updated=ago(hours=1)), org="NORTH")
-    assert {e.reported.services[0].beds.available for e in two.core.facilities.by_id.values()} == {
-        1
-    }
+    assert {
+        e.known.facility.services[0].beds.available for e in two.core.facilities.by_id.values()
+    } == {1}
 
 
 async def test_one_node_marks_overdue_and_a_subscription_attached_elsewhere_is_not_expired(

@@ -3,12 +3,13 @@
 import hashlib
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
+from typing import get_args
 
 from broker.config.settings import Client, Config, Reporter, Role
 from broker.errors import Forbidden, quoted
 
 # Everyone, on a broker that has no clients.
-ANONYMOUS = Client.model_construct(name="", roles=frozenset({"publish", "subscribe", "admin"}))
+ANONYMOUS = Client.model_construct(name="", roles=frozenset(get_args(Role)))
 
 
 @dataclass(frozen=True)

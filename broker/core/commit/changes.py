@@ -1,12 +1,21 @@
 """What one commit changes. Every stored change takes the next number from one revision counter."""
 
 from dataclasses import dataclass, field
+from datetime import datetime
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from broker.model import Facility
 from broker.model.status import CurrentStatus, ReceivedReport
 from broker.model.subscription import Subscription
+
+
+class HistoryRow(NamedTuple):
+    facility: Facility
+    as_of: datetime
+    report_id: int
 
 
 class Document(Struct, gc=False):
@@ -31,7 +40,7 @@ class Changes:
     documents: dict[tuple[str, str], Document] = field(default_factory=dict)  # By kind and id.
     is_ours: bool = False  # A batch, as opposed to what was read. The rest is only in batches.
     reports: list[tuple[ReceivedReport, bytes]] = field(default_factory=list)
-    history: list[CurrentStatus] = field(default_factory=list)
+    history: list[HistoryRow] = field(default_factory=list)
 
     @property
     def has_content(self) -> bool:

@@ -10,7 +10,7 @@ from msgspec import json
 
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
-from broker.model.status import CurrentStatus
+from broker.model import Facility
 
 ORDINARY = 2**20  # Bytes. A store that cannot take this much is failing, for however long.
 OVERSIZE_FOR = 300.0  # Seconds for which a larger write must fit too, after one last failed.
@@ -36,9 +36,9 @@ class FailedWrites:
             if self._oversize is None or size(batch) > size(self._oversize):
                 self._oversize = batch
             self._oversize_at = self._clock.monotonic()
-            for status in batch.history:
-                if status.id in batch.facilities:
-                    self.left_behind[status.id] = (self._clock.now(), revision)
+            for row in batch.history:
+                if row.facility.id in batch.facilities:
+                    self.left_behind[row.facility.id] = (self._clock.now(), revision)
             batch = _cut_down(batch)
         tables = (batch.reports, batch.facilities, batch.subscriptions, batch.documents)
         kind = tuple(map(bool, tables))
@@ -63,28 +63,25 @@ class FailedWrites:
 def size(batch: Changes) -> int:
     """Roughly the bytes that it takes to store. Reports may share one input."""
     inputs = {id(body): len(body) for _, body in batch.reports}
-    statuses = (*batch.facilities.values(), *batch.history)
+    facilities = [status.known.facility for status in batch.facilities.values()]
+    facilities += [row.facility for row in batch.history]
     documents = sum(len(document.body) for document in batch.documents.values())
-    return sum(inputs.values()) + sum(map(_size_of, statuses)) + documents
+    return sum(inputs.values()) + sum(map(_size_of, facilities)) + documents
 
 
-def _size_of(status: CurrentStatus) -> int:
-    return len(json.encode(status.reported))
+def _size_of(facility: Facility) -> int:
+    return len(json.encode(facility))
 
 
 def _cut_down(batch: Changes) -> Changes:
     """A write of ordinary size, to the same tables."""
-
-    def first_ordinary(statuses: list[CurrentStatus]) -> list[CurrentStatus]:
-        return [status for status in statuses if _size_of(status) < ORDINARY][:1]
-
+    statuses = (s for s in batch.facilities.values() if _size_of(s.known.facility) < ORDINARY)
+    history = (row for row in batch.history if _size_of(row.facility) < ORDINARY)
     return Changes(
         batch.revision,
-        facilities={
-            status.id: status for status in first_ordinary(list(batch.facilities.values()))
-        },
+        facilities={status.id: status for status in islice(statuses, 1)},
         subscriptions=batch.subscriptions,
         documents=dict(islice(batch.documents.items(), 1)),
         reports=[(source, body[:ORDINARY]) for source, body in batch.reports[:1]],
-        history=first_ordinary(batch.history),
+        history=list(islice(history, 1)),
     )

@@ -14,6 +14,7 @@ from broker.core.commit.committer import Committer
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, ApplicationReject, Code, quoted
 from broker.model.query import Header, Query
 from broker.model.scope import Scope
@@ -27,10 +28,12 @@ class SubscriptionRequests:
         access: Access,
         subscriptions: Subscriptions,
         facilities: Facilities,
+        registry: Registry,
         committer: Committer,
         clock: Clock,
     ) -> None:
         self._config, self._access, self._subscriptions = config, access, subscriptions
+        self._registry = registry
         self._facilities, self._committer, self._clock = facilities, committer, clock
 
     async def subscribe(
@@ -84,7 +87,8 @@ class SubscriptionRequests:
         """MSH-5 is looked up now and not later, so that no report can narrow a subscription."""
         for name in filter(None, names):
             visible = Scope(addressee=name, bounds=client.facilities)
-            if name != self._config.organization.id and self._facilities.in_scope(visible):
+            is_known = self._facilities.in_scope(visible) or self._registry.knows(name, client)
+            if is_known and name != self._config.organization.id:
                 return name
         return ""
 

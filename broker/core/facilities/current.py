@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import takewhile
 
+from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer, tell
 from broker.model.scope import Scope
@@ -16,8 +17,10 @@ Watcher = Callable[[Collection[CurrentStatus]], None]
 
 
 class Facilities:
-    def __init__(self, committer: Committer) -> None:
-        self.by_id: dict[str, CurrentStatus] = {}  # In order of revision.
+    def __init__(self, overdue_after: float, committer: Committer, clock: Clock) -> None:
+        self.overdue_after = overdue_after  # For a facility that has none of its own.
+        self._clock = clock
+        self.by_id: dict[str, CurrentStatus] = {}  # In order of revision. Some are retired.
         self.revision = 0  # Of the latest change to any facility.
         self.previous_revision = 0  # What that was before the last commit that changed any.
         self.changes = 0  # How many there have been, for the metrics.
@@ -31,6 +34,17 @@ class Facilities:
     def get(self, batch: Changes, id: str) -> CurrentStatus | None:
         """The status as it will be once the batch so far is committed."""
         return batch.facilities.get(id) or self.by_id.get(id)
+
+    def put(
+        self, batch: Changes, status: CurrentStatus, *, has_filter_values: bool = False
+    ) -> CurrentStatus:
+        """Adds a change to the batch, with all that follows from it. Returns what was added."""
+        if status.registration or status.marks.retired or not has_filter_values:
+            status = status.refiltered()
+        if before := self.get(batch, status.id):
+            status = status.following(before, batch.revision + 1)
+        batch.put(status.aged(self._clock.now(), self.overdue_after))
+        return batch.facilities[status.id]
 
     @contextmanager
     def watched(self, watcher: Watcher) -> Iterator[None]:

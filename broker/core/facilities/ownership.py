@@ -2,24 +2,23 @@
 
 from broker.config.settings import Reporter
 from broker.core.access import Access
-from broker.model import Organization
+from broker.model import Organization, Report
 from broker.model.scope import globs
 from broker.model.status import CurrentStatus
 
 
-def may_replace(
-    party: Reporter, entry: CurrentStatus, current: CurrentStatus, access: Access
-) -> bool:
-    if not still_owns(current, access) or (party.name and party.name == current.owner):
+def may_replace(reporter: Reporter, header: Report, current: CurrentStatus, access: Access) -> bool:
+    """`header` is that of the report in which the reporter has sent the facility."""
+    if not still_owns(current, access) or (reporter.name and reporter.name == current.owner):
         return True
-    if not (party.name and current.owner):
-        return not _other_organization(entry, current)
-    return shares(party, current, access)
+    if not (reporter.name and current.owner):
+        return not _is_other_organization(header, current)
+    return shares(reporter, current, access)
 
 
-def shares(party: Reporter, current: CurrentStatus, access: Access) -> bool:
+def shares(reporter: Reporter, current: CurrentStatus, access: Access) -> bool:
     owner = access.parties.get(current.owner)
-    return owner is not None and _lists(party, current.id) and _lists(owner, current.id)
+    return owner is not None and _lists(reporter, current.id) and _lists(owner, current.id)
 
 
 def still_owns(current: CurrentStatus, access: Access) -> bool:
@@ -27,16 +26,9 @@ def still_owns(current: CurrentStatus, access: Access) -> bool:
     return owner is not None and owner.covers(current.id)
 
 
-def _lists(party: Reporter, id: str) -> bool:
-    named = tuple(pattern for pattern in party.facilities or () if pattern.strip("*"))
-    return bool(globs(named).match(id))
-
-
-def _other_organization(entry: CurrentStatus, current: CurrentStatus) -> bool:
-    if entry.filter_values.organizations and current.filter_values.organizations:
-        return entry.filter_values.organizations.isdisjoint(current.filter_values.organizations)
-    new, old = ((e.source.header.organization or Organization()).name for e in (entry, current))
-    return bool(new and old) and new.casefold().split() != old.casefold().split()
+def organizations_of(header: Report) -> frozenset[str]:
+    who = header.organization or Organization()
+    return frozenset([who.id] if who.id else [])
 
 
 def remedy(access: Access) -> str:
@@ -44,3 +36,16 @@ def remedy(access: Access) -> str:
     if access.is_open:
         return f"{problem}; use another id, or configure clients and give one an id_prefix"
     return f"{problem}; give this client an id_prefix, or list the id in both clients' facilities"
+
+
+def _lists(reporter: Reporter, id: str) -> bool:
+    named = tuple(pattern for pattern in reporter.facilities or () if pattern.strip("*"))
+    return bool(globs(named).match(id))
+
+
+def _is_other_organization(header: Report, current: CurrentStatus) -> bool:
+    ids = organizations_of(header)
+    if ids and current.filter_values.organizations:
+        return ids.isdisjoint(current.filter_values.organizations)
+    new, old = ((h.organization or Organization()).name for h in (header, current.source.header))
+    return bool(new and old) and new.casefold().split() != old.casefold().split()

@@ -6,7 +6,7 @@ from datetime import datetime
 from operator import attrgetter
 from typing import NamedTuple
 
-from broker.model import Address, Value
+from broker.model import Address, Facility, Value
 from broker.model.availability import Availability, EdState, availability, ed_state
 from broker.model.scope import Scope, distance_km
 from broker.model.status import CurrentStatus
@@ -18,8 +18,8 @@ _SORTED_BY = 100  # Characters of a name, as a rank has to fit in a URL.
 class Listing(Value, frozen=True):
     """All that searches and totals ask of a facility, worked out once for each change."""
 
-    entry: CurrentStatus
-    overdue: bool
+    status: CurrentStatus  # As aged as it is now.
+    facility: Facility  # As it is shown.
     ed: EdState
     beds: dict[str, Availability]  # By code, in lower case.
     name: str
@@ -29,13 +29,13 @@ class Listing(Value, frozen=True):
     words: str
 
     @classmethod
-    def of(cls, entry: CurrentStatus, overdue: bool) -> "Listing":
-        facility = entry.reported
+    def of(cls, status: CurrentStatus) -> "Listing":
+        facility, overdue = status.facility, status.overdue
         name = (facility.name.text if facility.name else "") or facility.id
         address = facility.address or Address()
         return cls(
-            entry,
-            overdue,
+            status,
+            facility,
             ed_state(facility, overdue=overdue),
             {each.code.lower(): each for each in availability(facility, overdue=overdue)},
             name,
@@ -45,22 +45,29 @@ class Listing(Value, frozen=True):
             folded(f"{name} {facility.id} {address.city}"),
         )
 
+    @property
+    def overdue(self) -> bool:
+        return self.status.overdue
+
 
 class Listings:
     """Remembers each facility's listing until the facility changes."""
 
-    def __init__(self) -> None:
-        self._known: dict[str, Listing] = {}
+    def __init__(self, overdue_after: float) -> None:
+        self._overdue_after = overdue_after
+        # By id: the status that a listing was made from, and when time alone will outdate it.
+        self._known: dict[str, tuple[CurrentStatus, datetime | None, Listing]] = {}
 
-    def of(self, entries: Iterable[CurrentStatus], overdue_before: datetime) -> list[Listing]:
+    def of(self, statuses: Iterable[CurrentStatus], now: datetime) -> list[Listing]:
+        """They are aged by the clock too, as nothing stored can change while the store fails."""
         listings = []
-        for entry in entries:
-            # By the clock too: the stored flag cannot change while the store is failing.
-            overdue = entry.overdue or entry.is_overdue(overdue_before)
-            known = self._known.get(entry.id)
-            if known is None or known.entry is not entry or known.overdue != overdue:
-                known = self._known[entry.id] = Listing.of(entry, overdue)
-            listings.append(known)
+        for status in statuses:
+            known = self._known.get(status.id)
+            if known is None or known[0] is not status or (known[1] and known[1] < now):
+                aged = status.aged(now, self._overdue_after)
+                until = aged.next_ageing(self._overdue_after)
+                known = self._known[status.id] = (status, until, Listing.of(aged))
+            listings.append(known[2])
         return listings
 
 
@@ -84,7 +91,7 @@ class Search(Value, frozen=True):
             and (not self.ed or listing.ed in self.ed)
             and (not self.words or all(word in listing.words for word in self.words))
             and (self.free is None or self._most_free(listing) >= self.free)
-            and self.scope.matches(listing.entry.id, listing.entry.filter_values)
+            and self.scope.matches(listing.status.id, listing.status.filter_values)
         )
 
     def _most_free(self, listing: Listing) -> int:
@@ -105,9 +112,9 @@ def ranked(listings: Iterable[Listing], search: Search) -> list[Hit]:
     near = search.scope.near
     hits = []
     for listing in filter(search.matches, listings):
-        at = listing.entry.filter_values.position
+        at = listing.status.filter_values.position
         km = distance_km((near.latitude, near.longitude), at) if near and at else 0.0
-        hits.append(Hit((km, listing.folded_name, listing.entry.id), listing))
+        hits.append(Hit((km, listing.folded_name, listing.status.id), listing))
     return sorted(hits, key=attrgetter("rank"))
 
 

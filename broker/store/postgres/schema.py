@@ -46,8 +46,7 @@ MIGRATIONS = {
         CREATE INDEX ON message_bodies (at);
     """,
     "0002_parts": """
-        ALTER TABLE facilities ADD COLUMN marks text NOT NULL DEFAULT '{}';
-        ALTER TABLE facilities ADD COLUMN fetched text NOT NULL DEFAULT 'null';
+        ALTER TABLE facilities ADD COLUMN state text NOT NULL DEFAULT '{}';
         ALTER TABLE reports ADD COLUMN body_in bigint;
         CREATE INDEX ON reports (body_in) WHERE body_in IS NOT NULL;
         CREATE TABLE documents (

@@ -18,10 +18,19 @@ class FacilityStatus(Facility, frozen=True, kw_only=True):
     availability: tuple[Availability, ...]
     distance_km: float | None = None
     marks: Marks | None = None
+    regions: tuple[str, ...] = ()
+
+
+class Part(Value, frozen=True):
+    part: str
+    as_of: datetime
+    source: str  # The client or feed that stated it; empty for anyone on an open broker.
+    stale: bool
 
 
 class FacilityDetail(FacilityStatus, frozen=True, kw_only=True):
     report: Report  # The one that it came in, without its facilities.
+    parts: list[Part]
     drill: bool = False
     store_failing: bool = False
 

@@ -34,15 +34,15 @@ async def _scope(
     service: Annotated[list[str] | None, Query(description="As QPD-4; repeats")] = None,
     near: Annotated[str, Query(description="As QPD-5: latitude,longitude,km")] = "",
     organization: Annotated[str, Query(description="As MSH-5")] = "",
+    region: Annotated[list[str] | None, Query(description="In the registry; repeats")] = None,
 ) -> Scope:
     try:
         circle = read_circle(near, ",") if near else None
     except ValueError as expected:
         raise HTTPException(400, f"near: expected {expected}") from None
     services = frozenset(code.lower() for code in service or () if code)
-    return Scope(
-        frozenset(filter(None, id or ())), organization, services, circle, client.facilities
-    )
+    ids, regions = (frozenset(filter(None, given or ())) for given in (id, region))
+    return Scope(ids, organization, services, circle, client.facilities, regions)
 
 
 # A subscription's filters as query parameters, within what the caller may see.
@@ -71,7 +71,7 @@ async def get_have(
 ) -> Response:
     """Current status as HAVE 2.0 XML."""
     statuses = current_statuses(facilities, committer, scope)
-    state = [(status.revision, status.source.received) for status in statuses]
+    state = [(status.revision, status.received) for status in statuses]
     tag = f'W/"{hashlib.sha256(repr((envelope, state)).encode()).hexdigest()[:24]}"'
     if tag in map(str.strip, if_none_match.split(",")):
         return Response(status_code=304, headers={"ETag": tag})
@@ -86,7 +86,7 @@ def _document(
     identity: Report,
     now: datetime,
 ) -> bytes:
-    groups = by_source(statuses)
+    groups = by_source(statuses, identity)
     if len(groups) == 1:
         opening = groups[0][0]
     else:

@@ -16,6 +16,7 @@ from broker.core.commit.store import Store
 from broker.core.facilities import totals
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.search import Listing, Rank, following, ranked
+from broker.model import parts
 from broker.model.availability import availability
 from broker.model.marks import NO_MARKS
 from broker.model.status import CurrentStatus, HistoryEntry
@@ -117,7 +118,11 @@ async def get_facility(
     client: Reader,
 ) -> Json:
     status = _visible(id, facilities, client)
-    fields = _fields(directory.listing(status))
+    if status.marks.retired:
+        raise HTTPException(404, "the facility is retired; its history remains")
+    listing = directory.listing(status)
+    fields = _fields(listing)
+    fields["parts"] = _parts(listing.status)
     return Json(answers.FacilityDetail(**fields, report=status.source.header, **caveats()))
 
 
@@ -129,14 +134,29 @@ def _visible(id: str, facilities: Facilities, client: Client) -> CurrentStatus:
 
 
 def _fields(listing: Listing) -> dict[str, Any]:
-    marks = listing.entry.marks
-    return asdict(listing.entry.facility) | {
+    marks = listing.status.marks
+    return asdict(listing.facility) | {
         "overdue": listing.overdue,
-        "received": listing.entry.source.received,
+        "received": listing.status.received,
         "marks": None if marks == NO_MARKS else marks,
+        "regions": tuple(sorted(listing.status.filter_values.regions)),
         "ed": listing.ed,
         "availability": tuple(listing.beds.values()),
     }
+
+
+def _parts(status: CurrentStatus) -> list[answers.Part]:
+    known, found = status.known, []
+    profile = filter(
+        None,
+        (known.stamp_of(p) for p in parts.split(known.facility) if p.startswith(parts.PROFILE)),
+    )
+    if newest := max(profile, key=lambda stamp: stamp.as_of, default=None):
+        found.append(answers.Part(parts.PROFILE, newest.as_of, newest.sender, stale=False))
+    for part in status.part_ages():
+        name = parts.as_spelt(part.name, known.facility)
+        found.append(answers.Part(name, part.as_of, part.sender, part.is_stale))
+    return found
 
 
 def _history(found: list[HistoryEntry], more: bool, drill: bool) -> Json:

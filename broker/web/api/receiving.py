@@ -29,14 +29,16 @@ class ReportReceiver:
         request: Request,
         client: Client,
         read: Callable[[bytes, Options], ParsedInput] = inputs.read,
+        most: int | None = None,
     ) -> Receipt:
         """Reads the body within the limits, hands it in and records the outcome. Raises Refusal."""
         chunks: list[bytes] = []
         held, reason = 0, "the broker failed on this request"
         limits = self._limits
-        too_large = TooLarge(
-            f"the report is over {limits.message_size} bytes (limits.message_size)"
-        )
+        too_large = TooLarge(f"the body is over {most} bytes")
+        if most is None or most > limits.message_size:
+            most = limits.message_size
+            too_large = TooLarge(f"the report is over {most} bytes (limits.message_size)")
 
         def read_decoded(data: bytes, options: Options) -> ParsedInput:
             if read is not inputs.read:
@@ -44,12 +46,12 @@ class ReportReceiver:
             return read(data, options)
 
         try:
-            if int(request.headers.get("content-length", 0)) > limits.message_size:
+            if int(request.headers.get("content-length", 0)) > most:
                 raise too_large
             try:
                 async with asyncio.timeout(limits.frame_timeout):
                     async for chunk in request.stream():
-                        if held + len(chunk) > limits.message_size:
+                        if held + len(chunk) > most:
                             raise too_large
                         held = self._buffers.resize(held, held + len(chunk))
                         chunks.append(chunk)
@@ -60,9 +62,7 @@ class ReportReceiver:
             chunks = [b"".join(chunks)]
             coding = request.headers.get("content-encoding", "")
             if coding or unpacking.is_gzip(chunks[0]):
-                chunks[0] = await asyncio.to_thread(
-                    unpacking.unpacked, chunks[0], limits.message_size, coding
-                )
+                chunks[0] = await asyncio.to_thread(unpacking.unpacked, chunks[0], most, coding)
                 held = self._buffers.resize(held, len(chunks[0]))
             charset = parsed_media_type(
                 request.headers.get("content-type", "")
@@ -83,7 +83,7 @@ class ReportReceiver:
                 start,
                 "refused" if reason else "accepted",
                 client=client.name,
-                type=f"POST {request.url.path}",
+                type=f"{request.method} {request.url.path}",
                 reason=reason,
                 size=held,
             )

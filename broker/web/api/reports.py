@@ -1,25 +1,34 @@
-"""Reports in over HTTP."""
+"""Reports and updates in over HTTP."""
 
+from collections.abc import Awaitable
 from contextlib import suppress
 
 from fastapi import APIRouter, Request
 from starlette.responses import Response
 
 from broker.config.settings import Client
-from broker.errors import Code, Refusal, Unavailable
-from broker.formats import inputs
+from broker.core.commit.committer import Committer
+from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
+from broker.errors import ApplicationError, Code, Refusal, Unavailable
+from broker.formats import inputs, json_update
+from broker.formats.context import Options
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, problems_of, write_ack
 from broker.formats.hl7v2.charsets import CODECS, UTF8
 from broker.formats.hl7v2.sender import Sender
 from broker.model.query import Header
-from broker.model.reading import Finding, Receipt
+from broker.model.reading import Finding, ParsedInput, Receipt
 from broker.web.api.receiving import ReportReceiver, parsed_media_type
-from broker.web.auth.guard import Publisher
+from broker.web.auth.guard import Publisher, Updater
 from broker.web.given import Given
 from broker.web.responses import Json, status_of
 
 router = APIRouter()
-_STATUS_BY_CODE = {Code.DUPLICATE_KEY_IDENTIFIER: 409, Code.APPLICATION_INTERNAL_ERROR: 403}
+_STATUS_BY_CODE = {
+    Code.APPLICATION_RECORD_LOCKED: 410,
+    Code.DUPLICATE_KEY_IDENTIFIER: 409,
+    Code.APPLICATION_INTERNAL_ERROR: 403,
+}
 _ER7_TYPES = ("x-application/hl7-v2+er7", "application/hl7-v2+er7", "application/hl7-v2")
 
 
@@ -30,8 +39,47 @@ async def post_report(
     """Takes a report in any input format. What `accepted` lists is on disk."""
     if media_type := _wanted_ack(request):
         return await _acknowledged(request, receiver, sender, client, media_type)
+    return await _answer(receiver.receive(request, client))
+
+
+@router.patch("/api/facilities/{id:path}", response_class=Json)
+async def update_facility(
+    id: str,
+    request: Request,
+    receiver: Given[ReportReceiver],
+    facilities: Given[Facilities],
+    registry: Given[Registry],
+    committer: Given[Committer],
+    client: Updater,
+) -> Response:
+    """States some parts of a facility, in the model's own JSON. `null` withdraws a part."""
+
+    def is_known(id: str) -> bool:
+        id = registry.resolve(id)
+        return id in facilities.by_id or id in registry.by_id
+
+    # The address may have the id as we show it, or as this client's reports have it.
+    if id.startswith(client.id_prefix) and is_known(id):
+        id = id.removeprefix(client.id_prefix)
+    full_id = client.id_prefix + id
+    if not is_known(full_id):
+        await committer.refresh()  # Another node may have taken its first report just now.
+    # An id outside the client's bounds is refused later, alike whether it is known or not.
+    is_unknown = not is_known(full_id) and client.covers(full_id)
+
+    def read(data: bytes, options: Options) -> ParsedInput:
+        parsed = json_update.read_update(data, options, id)
+        if is_unknown and not parsed.facilities[0].name:
+            problem = "no such facility; register it, or give its name"
+            raise ApplicationError(problem, Code.UNKNOWN_KEY_IDENTIFIER)
+        return parsed
+
+    return await _answer(receiver.receive(request, client, read, json_update.MAX_SIZE))
+
+
+async def _answer(receiving: Awaitable[Receipt]) -> Json:
     try:
-        receipt = await receiver.receive(request, client)
+        receipt = await receiving
     except Refusal as refusal:
         whole = Receipt(refused=[Finding(str(refusal), refusal.code)])
         return Json({**vars(whole), "error": str(refusal)}, status_of(refusal))

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable, Hashable
-from datetime import datetime, timedelta
 from typing import Annotated
 
 from fastapi import Depends, Query
@@ -41,9 +40,9 @@ Wanted = Annotated[Search, Depends(_search)]
 class Directory:
     """Work on all facilities takes milliseconds, so it runs beside the loop, one job at a time."""
 
-    def __init__(self, overdue_after: float, facilities: Facilities, clock: Clock) -> None:
-        self._overdue_after, self._facilities, self._clock = overdue_after, facilities, clock
-        self._listings = Listings()
+    def __init__(self, facilities: Facilities, clock: Clock) -> None:
+        self._facilities, self._clock = facilities, clock
+        self._listings = Listings(facilities.overdue_after)
         self._turn = asyncio.Lock()
         self._waiting: dict[Hashable, asyncio.Task[Json]] = {}
 
@@ -54,14 +53,11 @@ class Directory:
         return await asyncio.shield(self._waiting[question])
 
     def listing(self, status: CurrentStatus) -> Listing:
-        return self._listings.of([status], self._overdue_before())[0]
+        return self._listings.of([status], self._clock.now())[0]
 
     async def _answer(self, question: Hashable, work: Work) -> Json:
         async with self._turn:
             del self._waiting[question]  # Whoever asks from now on may know of a later change.
             statuses = list(self._facilities.by_id.values())
-            before = self._overdue_before()
-            return await asyncio.to_thread(lambda: work(self._listings.of(statuses, before)))
-
-    def _overdue_before(self) -> datetime:
-        return self._clock.now() - timedelta(seconds=self._overdue_after)
+            now = self._clock.now()
+            return await asyncio.to_thread(lambda: work(self._listings.of(statuses, now)))

@@ -74,14 +74,16 @@ def claim_seat(request: Request, use: Use, client: Client) -> None:
         raise HTTPException(503, str(refusal), {"Connection": "close"}) from None
 
 
-def _with_role(role: Role) -> Callable[[Request, Access, Credentials], Awaitable[Client]]:
+def _with_role(
+    *roles: Role, may_write: bool = False
+) -> Callable[[Request, Access, Credentials], Awaitable[Client]]:
     async def check(request: Request, access: Given[Access], shown: Shown) -> Client:
-        if role == "publish":
+        if "publish" in roles or may_write:
             # A screen that is left logged in must not be a way to report.
             shown = Credentials(shown.token)
-        client = shown.require(access, role)
+        client = shown.require(access, *roles)
         # Operators share the publishers' room, as they must be able to see why a broker is full.
-        claim_seat(request, "reader" if role == "subscribe" else "publisher", client)
+        claim_seat(request, "reader" if "subscribe" in roles else "publisher", client)
         return client
 
     return check
@@ -90,6 +92,9 @@ def _with_role(role: Role) -> Callable[[Request, Access, Credentials], Awaitable
 Publisher = Annotated[Client, Depends(_with_role("publish"))]
 Reader = Annotated[Client, Depends(_with_role("subscribe"))]
 Admin = Annotated[Client, Depends(_with_role("admin"))]
+Updater = Annotated[Client, Depends(_with_role("publish", "coordinate"))]
+Registrar = Annotated[Client, Depends(_with_role("admin", may_write=True))]
+RegistryReader = Annotated[Client, Depends(_with_role("admin", "coordinate", "subscribe"))]
 
 
 async def _unbounded(client: Admin) -> Client:

@@ -100,9 +100,9 @@ async def get_map(directory: Given[Directory], search: Wanted, known: str = "") 
 
     def answer(listings: list[Listing]) -> Json:
         placed = [
-            x for x in listings if x.entry.filter_values.position and bounds.allows(x.entry.id)
+            x for x in listings if x.status.filter_values.position and bounds.allows(x.status.id)
         ]
-        placed.sort(key=lambda listing: listing.entry.id)
+        placed.sort(key=lambda listing: listing.status.id)
         sites = msgspec.json.encode([_site(listing) for listing in placed])
         tag = hashlib.sha256(sites).hexdigest()[:24]
         marks = "".join(_mark(x) if search.matches(x) else _FILTERED_OUT for x in placed)
@@ -114,7 +114,7 @@ async def get_map(directory: Given[Directory], search: Wanted, known: str = "") 
 
 
 def _site(listing: Listing) -> tuple[object, ...]:
-    status, address = listing.entry, listing.address
+    status, address = listing.status, listing.address
     return (
         status.id,
         listing.name,
@@ -126,6 +126,6 @@ def _site(listing: Listing) -> tuple[object, ...]:
 
 
 def _mark(listing: Listing) -> str:
-    if is_not_ok(listing.entry.reported.status) and not listing.overdue:
+    if is_not_ok(listing.facility.status) and not listing.overdue:
         return _MARKS["not_ok"]  # Also where it has no emergency department.
     return _MARKS.get(listing.ed, _UNKNOWN)

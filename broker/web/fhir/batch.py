@@ -83,7 +83,7 @@ class Batch:
         client = self._client
         status = self._facilities.by_id.get(client.id_prefix + id)
         if status and status.source.sender == client.name and client.covers(status.id):
-            return updates.Held(status.reported, status.source.header, status.as_of)
+            return updates.Held(status.known.facility, status.source.header, status.as_of)
         return None
 
     def _by_facility(self, findings: Iterable[Finding]) -> dict[str, list[Finding]]:

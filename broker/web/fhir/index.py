@@ -71,10 +71,10 @@ class GroupIndex:
     def _candidates(self, status: CurrentStatus) -> list[Candidate]:
         revision, found = self._known.get(status.id, (None, []))
         if revision != status.revision:
-            manager = writer.manager_id(status.reported)
+            manager = writer.manager_id(status.facility)
             found = [
                 Candidate(tally, manager, status.as_of, status.id)
-                for tally in tallies(status.reported)
+                for tally in tallies(status.facility)
             ]
             self._known[status.id] = status.revision, found
         return found

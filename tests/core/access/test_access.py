@@ -18,6 +18,7 @@ ANYONE = None
 ROUTES = {
     "POST /api/reports": "publish",
     "POST /fhir": "publish",
+    "PATCH /api/facilities/{id}": "publish",
     "GET /api/have": "subscribe",
     "GET /api/facilities": "subscribe",
     "GET /api/facilities/{id}": "subscribe",
@@ -64,6 +65,8 @@ async def call(broker, route, who):
     ids = {"subscriptions": subscription, "messages": 1, "Group": group["id"]}
     path = path.format(id=next((id for part, id in ids.items() if part in path), "HIDDEN"))
     content = report(facility("HIDDEN", 9)) if ROUTES[route] == "publish" else None
+    if method == "PATCH":
+        content = json.dumps({"services": [{"code": "burnUnit", "beds": {"available": 9}}]})
     if route == "POST /fhir":
         group = {key: value for key, value in group.items() if key not in ("id", "meta")}
         entry = {"resource": group | {"quantity": 9}, "request": {"method": "POST", "url": "Group"}}
@@ -81,7 +84,7 @@ async def test_each_route_needs_its_role_and_keeps_to_the_bounds(broker, route):
     needed = ROUTES[route]
     bounded = await call(broker, route, "bounded")
     if needed == "publish":
-        assert broker.core.facilities.by_id["HIDDEN"].reported.services[0].beds.available == 1
+        assert broker.core.facilities.by_id["HIDDEN"].known.facility.services[0].beds.available == 1
         assert bounded.status_code == 403
     else:
         assert "HIDDEN" not in bounded.text

@@ -1,0 +1,53 @@
+"""What a region knows of a facility before it reports."""
+
+from msgspec.structs import replace
+
+from broker.model import (
+    WGS84,
+    Address,
+    Facility,
+    Location,
+    Organization,
+    OrganizationName,
+    Phone,
+    PhonePart,
+    Point,
+    Text,
+    Value,
+)
+
+
+class Registration(Value, frozen=True):
+    """Stored as JSON, and served."""
+
+    id: str
+    name: str = ""
+    kind: str = ""
+    position: tuple[float, float] | None = None  # Latitude and longitude.
+    address: Address | None = None
+    phone: str = ""
+    regions: tuple[str, ...] = ()
+    aliases: tuple[str, ...] = ()  # Other senders' ids for it.
+    overdue_after: float | None = None  # Seconds.
+    retired: bool = False
+
+
+def filled_in(facility: Facility, registration: Registration) -> Facility:
+    """The registry gives what reports leave out, and overrides nothing."""
+    who = facility.organization or Organization()
+    if registration.name and not who.names:
+        who = replace(who, names=(OrganizationName(registration.name),))
+    if registration.address and not who.addresses:
+        who = replace(who, addresses=(registration.address,))
+    if registration.phone and not who.phones:
+        who = replace(who, phones=(Phone((PhonePart(registration.phone),)),))
+    if who != Organization():
+        facility = replace(facility, organization=who)
+    if registration.name and not (facility.name and facility.name.text):
+        facility = replace(facility, name=Text(registration.name))
+    has_point = facility.location and facility.location.point and facility.location.point.pos
+    if registration.position and not has_point:
+        location = facility.location or Location()
+        point = Point(registration.position, "position")
+        facility = replace(facility, location=replace(location, srs_name=WGS84, point=point))
+    return replace(facility, kind=facility.kind or registration.kind)
