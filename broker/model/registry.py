@@ -1,5 +1,7 @@
 """What a region knows of a facility before it reports."""
 
+from typing import Any, NamedTuple
+
 from msgspec.structs import replace
 
 from broker.model import (
@@ -30,6 +32,21 @@ class Registration(Value, frozen=True):
     aliases: tuple[str, ...] = ()  # Other senders' ids for it.
     overdue_after: float | None = None  # Seconds.
     retired: bool = False
+
+
+class Amendment(NamedTuple):
+    """A change to a registration, which leaves alone each field that it does not name."""
+
+    id: str
+    fields: dict[str, Any]  # Those of Registration, but for the id and the address.
+    address: dict[str, Any]  # Those of Address.
+
+    def applied_to(self, before: Registration) -> Registration:
+        address = replace(before.address or Address(), **self.address)
+        after = replace(before, **self.fields)
+        if address == Address():
+            return replace(after, address=None)
+        return replace(after, address=address)
 
 
 def filled_in(facility: Facility, registration: Registration) -> Facility:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from broker import logs
@@ -14,9 +15,18 @@ from broker.core.commit.documents import Collection
 from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, Code, Forbidden, quoted
 from broker.model.marks import Marks
-from broker.model.registry import Registration
+from broker.model.registry import Amendment, Registration
+from broker.model.status import CurrentStatus
 
 Resolve = Callable[[str], str]
+
+
+class RegistryOutcome(Struct):
+    """The ids of a set of amendments, by what became of them. It is served as JSON."""
+
+    added: list[str]
+    changed: list[str]
+    retired: list[str]  # All that are retired afterwards, whether or not they were before.
 
 
 class _Index(NamedTuple):
@@ -60,74 +70,103 @@ class Registry:
         status = self._facilities.by_id.get(id)
         return status is not None and not status.marks.retired
 
-    async def register(self, registrations: Sequence[Registration], admin: Client) -> list[str]:
-        """Takes all of them or none. Returns the ids that were new."""
-        new = await self._committer.submit(lambda b: self._register(b, registrations, admin))
-        logs.info("registry.changed", facilities=len(registrations), client=admin.name)
-        return new
+    def is_retired(self, id: str) -> bool:
+        return _is_retired(self.by_id.get(id), self._facilities.by_id.get(id))
+
+    async def amend(self, amendments: Sequence[Amendment], admin: Client) -> RegistryOutcome:
+        """Takes all of them or none. Only one that states `retired` changes that."""
+        outcome = await self._committer.submit(lambda b: self._amend(b, amendments, admin))
+        if count := len(outcome.added) + len(outcome.changed):
+            logs.info("registry.changed", facilities=count, client=admin.name)
+        return outcome
 
     async def retire(self, id: str, admin: Client) -> None:
         """Raises ApplicationError, with code 204, for a facility that is unknown to this admin."""
         await self._committer.submit(lambda batch: self._retire(batch, id, admin))
         logs.warning("facility.retired", facility=id, client=admin.name)
 
-    def _register(
-        self, batch: Changes, registrations: Sequence[Registration], admin: Client
-    ) -> list[str]:
+    def _amend(
+        self, batch: Changes, amendments: Sequence[Amendment], admin: Client
+    ) -> RegistryOutcome:
         admin = self._access.still_allows(admin, "admin")
-        for registration in registrations:
-            if not admin.covers(registration.id):
-                raise Forbidden(f"{quoted(registration.id)} is not among {admin.name}'s facilities")
-        self._check_aliases(batch, registrations)
-        new = []
-        for registration in registrations:
-            before = self.get(batch, registration.id)
-            if before is None or before.retired:
-                new.append(registration.id)
-            if registration != before:
-                self._stored.put(batch, registration.id, registration)
-            if status := self._facilities.get(batch, registration.id):
-                notes = replace(status.notes, is_reinstated=status.marks.retired)
-                if (registration, notes) != (status.registration, status.notes):
-                    self._facilities.put(
-                        batch, replace(status, registration=registration, notes=notes)
-                    )
-        return new
+        amended: dict[str, Registration] = {}
+        for amendment in amendments:
+            id = amendment.id
+            if not admin.covers(id):
+                raise Forbidden(f"{quoted(id)} is not among {admin.name}'s facilities")
+            if id in amended:
+                problem = f"the id {quoted(id)} is given twice"
+                raise ApplicationError(problem, Code.DUPLICATE_KEY_IDENTIFIER)
+            amended[id] = amendment.applied_to(self.get(batch, id) or Registration(id))
+        self._check_aliases(batch, amended)
+        outcome = RegistryOutcome([], [], [])
+        for amendment in amendments:
+            id = amendment.id
+            is_new = self.get(batch, id) is None
+            reopens = amendment.fields.get("retired") is False
+            is_changed = self._put(batch, amended[id], reopens=reopens)
+            if is_new:
+                outcome.added.append(id)
+            elif is_changed:
+                outcome.changed.append(id)
+            if _is_retired(amended[id], self._facilities.get(batch, id)):
+                outcome.retired.append(id)
+        return outcome
 
     def _retire(self, batch: Changes, id: str, admin: Client) -> None:
+        # An alias is not resolved here. A closed facility's id may become its successor's alias,
+        # and a request that was repeated then would retire the successor.
         admin = self._access.still_allows(admin, "admin")
         status, registration = self._facilities.get(batch, id), self.get(batch, id)
         if not (admin.covers(id) and (status or registration)):
             raise ApplicationError("no such facility", Code.UNKNOWN_KEY_IDENTIFIER)
-        self._stored.put(batch, id, replace(registration or Registration(id), retired=True))
-        if status and (status.notes.is_reinstated or not status.marks.retired):
-            notes = replace(status.notes, is_reinstated=False)
-            self._facilities.put(batch, replace(status, marks=Marks(retired=True), notes=notes))
+        self._put(batch, replace(registration or Registration(id), retired=True), reopens=False)
 
-    def _check_aliases(self, batch: Changes, registrations: Sequence[Registration]) -> None:
+    def _put(self, batch: Changes, registration: Registration, *, reopens: bool) -> bool:
+        """Stores the entry, and brings the status into line. Returns whether either changed."""
+        is_changed = registration != self.get(batch, registration.id)
+        if is_changed:
+            self._stored.put(batch, registration.id, registration)
+        status = self._facilities.get(batch, registration.id)
+        if status is None:
+            return is_changed
+        after = status
+        if not status.marks.retired:
+            after = replace(status, registration=registration)
+            if registration.retired:
+                after = replace(after, marks=Marks(retired=True))
+        elif reopens or registration.retired:
+            # Its status stays closed until it reports, and that report takes up the new entry.
+            after = replace(status, notes=replace(status.notes, is_reinstated=reopens))
+        if after == status:
+            return is_changed
+        self._facilities.put(batch, after)
+        return True
+
+    def _check_aliases(self, batch: Changes, amended: dict[str, Registration]) -> None:
         """An id that stood for two facilities would credit one hospital's beds to another."""
-        ids = {registration.id for registration in registrations}
-        if len(ids) < len(registrations):
-            raise ApplicationError("a facility is given twice", Code.DUPLICATE_KEY_IDENTIFIER)
-        taken = {a: id for a, id in self._aliases_after(batch).items() if id not in ids}
-        for registration in registrations:
+        taken = {a: id for a, id in self._aliases_after(batch).items() if id not in amended}
+        for id, registration in amended.items():
             for alias in registration.aliases:
-                if alias in ids or self._is_in_use(batch, alias):
+                if alias == id:
+                    problem = "is its own id; leave it out"
+                elif alias not in amended and self._is_in_use(batch, alias):
                     problem = "is a facility's own id; retire that facility first"
-                elif taken.setdefault(alias, registration.id) != registration.id:
+                elif taken.setdefault(alias, id) != id:
                     problem = "already belongs to another facility"
                 else:
                     continue
-                message = f"facility {registration.id}: the alias {quoted(alias)} {problem}"
+                message = f"aliases of {quoted(id)}: {quoted(alias)} {problem}"
                 raise ApplicationError(message, Code.DUPLICATE_KEY_IDENTIFIER)
-        if clash := ids.intersection(taken):
-            message = f"the id {quoted(min(clash))} is another facility's alias"
-            raise ApplicationError(message, Code.DUPLICATE_KEY_IDENTIFIER)
+        for id, registration in amended.items():
+            if id in taken and not registration.retired:
+                message = f"the id {quoted(id)} is another facility's alias"
+                raise ApplicationError(message, Code.DUPLICATE_KEY_IDENTIFIER)
 
     def _is_in_use(self, batch: Changes, id: str) -> bool:
+        status = self._facilities.get(batch, id)
         if registration := self.get(batch, id):
             return not registration.retired
-        status = self._facilities.get(batch, id)
         return status is not None and not status.marks.retired
 
     def _index(self) -> _Index:
@@ -152,3 +191,10 @@ class Registry:
 
     def _forget_index(self, _: object) -> None:
         self._cached_index = None
+
+
+def _is_retired(registration: Registration | None, status: CurrentStatus | None) -> bool:
+    """Whether it was retired here, or by a broker upstream and not registered here since."""
+    if registration and registration.retired:
+        return True
+    return status is not None and status.marks.retired and not status.notes.is_reinstated
