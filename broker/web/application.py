@@ -13,7 +13,7 @@ from broker.config.settings import Config
 from broker.core.access import Access
 from broker.errors import Refusal
 from broker.web import openapi
-from broker.web.api import admin, export, facilities, monitoring, reports
+from broker.web.api import admin, export, facilities, monitoring, registry, reports
 from broker.web.auth.guard import BrowserGuard
 from broker.web.board import events, pages
 from broker.web.board import routes as board
@@ -37,7 +37,18 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
     app.openapi = cache(lambda: _described(app, public_url))  # type: ignore[method-assign]
     app.state.collaborators = collaborators
     app.state.policy = pages.policy(config.board.tiles)
-    for module in (reports, facilities, export, fhir, admin, monitoring, pages, board, events):
+    for module in (
+        reports,
+        registry,
+        facilities,
+        export,
+        fhir,
+        admin,
+        monitoring,
+        pages,
+        board,
+        events,
+    ):
         app.include_router(module.router)
     for kind in (HTTPException, RequestValidationError, Refusal):
         app.add_exception_handler(kind, _explain)

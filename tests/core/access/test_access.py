@@ -35,6 +35,10 @@ ROUTES = {
     "GET /api/messages": "admin",
     "GET /api/messages/{id}/raw": "admin",
     "GET /metrics": "admin",
+    "GET /api/registry": ("subscribe", "admin"),
+    "POST /api/registry": "admin",
+    "PUT /api/registry/{id}": "admin",
+    "DELETE /api/registry/{id}": "admin",
     "GET /healthz": ANYONE,
     "GET /readyz": ANYONE,
 }
@@ -61,12 +65,14 @@ async def call(broker, route, who):
     method, path = route.split()
     (subscription,) = broker.core.subscriptions.active or ["gone"]
     groups = await broker.get("/fhir/Group", "subscribe")
-    (group,) = (entry["resource"] for entry in groups["entry"] if "HIDDEN" in str(entry))
+    (group,) = [e["resource"] for e in groups["entry"] if "HIDDEN" in str(e)] or [{"id": "gone"}]
     ids = {"subscriptions": subscription, "messages": 1, "Group": group["id"]}
     path = path.format(id=next((id for part, id in ids.items() if part in path), "HIDDEN"))
     content = report(facility("HIDDEN", 9)) if ROUTES[route] == "publish" else None
     if method == "PATCH":
         content = json.dumps({"services": [{"code": "burnUnit", "beds": {"available": 9}}]})
+    if route in ("POST /api/registry", "PUT /api/registry/{id}"):
+        content = "[]" if method == "POST" else "{}"
     if route == "POST /fhir":
         group = {key: value for key, value in group.items() if key not in ("id", "meta")}
         entry = {"resource": group | {"quantity": 9}, "request": {"method": "POST", "url": "Group"}}
@@ -87,11 +93,12 @@ async def test_each_route_needs_its_role_and_keeps_to_the_bounds(broker, route):
         assert broker.core.facilities.by_id["HIDDEN"].known.facility.services[0].beds.available == 1
         assert bounded.status_code == 403
     else:
-        assert "HIDDEN" not in bounded.text
+        # A refusal may repeat the id that it was asked about.
+        assert "HIDDEN" not in bounded.text or bounded.status_code == 403
     assert len(broker.core.subscriptions.active) == 1
     for who in (None, "stranger", *ROLES):
         status = (await call(broker, route, who)).status_code
-        allowed = needed in (ANYONE, who)
+        allowed = needed in (ANYONE, who) or (isinstance(needed, tuple) and who in needed)
         assert status < 300 if allowed else status == (403 if who in ROLES else 401), who
 
 

@@ -7,7 +7,7 @@ from tests.support.harness import bearer, client
 
 MERCY = {
     "name": "Mercy",
-    "kind": "hospital",
+    "kind": "Hospital",
     "position": [36.6, -121.9],
     "address": {"lines": ["1 Main St"], "city": "Salinas", "state": "CA"},
     "phone": "831 555 0100",
