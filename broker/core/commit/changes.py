@@ -31,6 +31,15 @@ class Document(Struct, gc=False):
 
 
 @dataclass
+class Step:
+    """What one decision has put into a batch, which several decisions may share."""
+
+    # Each facility, with the status that earlier decisions of the batch had given it, if any.
+    facilities: dict[str, CurrentStatus | None] = field(default_factory=dict)
+    documents: dict[tuple[str, str], Document] = field(default_factory=dict)  # Without logs.
+
+
+@dataclass
 class Changes:
     """Everything between two revisions: a batch to commit, or what other nodes committed."""
 
@@ -41,6 +50,8 @@ class Changes:
     is_ours: bool = False  # A batch, as opposed to what was read. The rest is only in batches.
     reports: list[tuple[ReceivedReport, bytes]] = field(default_factory=list)
     history: list[HistoryRow] = field(default_factory=list)
+    step: Step = field(default_factory=Step)  # Of the decision that is being made.
+    actor: str = ""  # The client or feed that it is made for. The decision sets this itself.
 
     @property
     def has_content(self) -> bool:
@@ -59,5 +70,5 @@ class Changes:
         self.revision = later.revision
 
     def put(self, status: CurrentStatus) -> None:
-        self.facilities.pop(status.id, None)
+        self.step.facilities.setdefault(status.id, self.facilities.pop(status.id, None))
         self.facilities[status.id] = replace(status, revision=self.next_revision())

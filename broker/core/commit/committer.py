@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from broker import logs
 from broker.core.clock import Clock
-from broker.core.commit.changes import Changes
+from broker.core.commit.changes import Changes, Step
 from broker.core.commit.failed_writes import FailedWrites, LeftBehind
 from broker.core.commit.store import Store, Unstorable
 from broker.errors import Unavailable
@@ -31,6 +31,7 @@ class Committer:
         self._store = store
         self._clock = clock
         self._listeners: list[Callable[[Changes], None]] = []
+        self._after_each_decision: list[Callable[[Changes], None]] = []
         self._on_left_behind: list[Callable[[Changes, LeftBehind], None]] = []
         self._requests: list[_Request] = []
         self._wanted = asyncio.Event()
@@ -42,6 +43,10 @@ class Committer:
     def listen(self, listener: Callable[[Changes], None]) -> None:
         """Tells the listener of each commit, ours or another node's, after those before it."""
         self._listeners.append(listener)
+
+    def after_each_decision(self, follow: Callable[[Changes], None]) -> None:
+        """Lets `follow` add to the batch what follows from `batch.step`, before it is written."""
+        self._after_each_decision.append(follow)
 
     def on_left_behind(self, decide: Callable[[Changes, LeftBehind], None]) -> None:
         """Lets `decide` add to the commit that ends a failure, if a report never fitted."""
@@ -118,10 +123,12 @@ class Committer:
                 self._advance(missed)
             batch.revision = self.revision
             for decide, _ in requests:
+                batch.step, batch.actor = Step(), ""
                 try:
                     outcomes.append((decide(batch) if decide else None, None))
                 except Exception as error:
                     outcomes.append((None, error))
+                tell(self._after_each_decision, batch)
             return batch
 
         try:

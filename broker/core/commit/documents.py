@@ -77,7 +77,7 @@ class Collection(Generic[T]):
         document = Document(self._kind, id, batch.next_revision(), body)
         if finished:
             document.finished = finished.timestamp()
-        batch.documents[self._kind, id] = document
+        batch.documents[self._kind, id] = batch.step.documents[self._kind, id] = document
 
     def _decoded(self, document: Document) -> T | None:
         return self._decoder.decode(document.body) if document.body else None

@@ -1,0 +1,153 @@
+"""What changed between two statuses of a facility, in words for the audit trail."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from broker.model import EmergencyDepartment, Facility, Status, parts
+from broker.model.availability import (
+    are_all_down,
+    ed_state,
+    is_not_ok,
+    is_trauma_down,
+    wards_by_code,
+)
+from broker.model.events import EventKind
+from broker.model.status import CurrentStatus
+
+_NOTHING, _NO_DEPARTMENT = Facility(), EmergencyDepartment()
+_LISTED = 12  # Items in one event. The facility's history has the rest.
+_ED_WORDS = {"not_ok": "not OK", "other": "in a state that HAVE does not list"}
+_TOLD_APART = ("id", "last_update", "period", "services", "emergency_department")
+_OTHER_FIELDS = tuple(name for name in Facility.__struct_fields__ if name not in _TOLD_APART)
+
+
+class Difference(NamedTuple):
+    kind: EventKind
+    action: str
+    text: str
+    about: str = ""
+
+
+def differences(before: CurrentStatus | None, after: CurrentStatus) -> list[Difference]:
+    if after.marks.retired:
+        if before and before.marks.retired:
+            return []
+        return [Difference("retired", "retired", "Retired")]
+    shown = after.facility
+    if before is None or before.marks.retired:
+        found = [Difference("report", "first", "First status")]
+        for each in _of_states(_NOTHING, shown):
+            if each.action in ("closed", "not_ok", "advisory", "down"):
+                found.append(each)
+        return found + list(_of_marks(None, after))
+    found = [*_of_states(before.facility, shown), *_of_marks(before, after)]
+    old, new = before.known.facility, after.known.facility
+    if old is new:
+        return found
+    if counts := _changed_counts(old, new):
+        found.append(Difference("beds", "changed", _listed(counts)))
+    if others := _changed_otherwise(old, new):
+        found.append(Difference("report", "changed", f"Changed: {_listed(others)}"))
+    return found
+
+
+def _of_states(old: Facility, new: Facility) -> Iterator[Difference]:
+    """Both are as readers are shown them, so a change by age or by a restriction counts too."""
+    was, state = ed_state(old), ed_state(new)
+    if was != state:
+        text = f"ED is {_ED_WORDS.get(state, state)}; it was {_ED_WORDS.get(was, was)}"
+        yield Difference("ed", state, text)
+    if is_not_ok(old.status) != is_not_ok(new.status):
+        yield _down_or_up("facility", "The facility", [new.status])
+    if is_trauma_down(old) != is_trauma_down(new):
+        centres = filter(None, (new.adult_trauma, new.pediatric_trauma))
+        yield _down_or_up("service", "Trauma", [each.status for each in centres], "trauma")
+    if not any(is_not_ok(service.status) for service in old.services + new.services):
+        return
+    old_wards, new_wards = wards_by_code(old), wards_by_code(new)
+    for key, wards in (old_wards | new_wards).items():
+        now = new_wards.get(key, [])
+        if are_all_down(old_wards.get(key, [])) != are_all_down(now):
+            code = wards[0].code
+            yield _down_or_up("service", code, [ward.status for ward in now], code)
+
+
+def _down_or_up(
+    kind: EventKind, name: str, statuses: list[Status | None], about: str = ""
+) -> Difference:
+    if statuses and all(map(is_not_ok, statuses)):
+        return Difference(kind, "down", f"{name} is not OK", about)
+    if any(status and status.is_ok for status in statuses):
+        return Difference(kind, "up", f"{name} is OK again", about)
+    return Difference(kind, "unknown", f"{name} is unknown; it was not OK", about)
+
+
+def _of_marks(before: CurrentStatus | None, after: CurrentStatus) -> Iterator[Difference]:
+    was_overdue, was_refused, was_stale = False, False, frozenset[str]()
+    if before:
+        was_overdue, was_refused, was_stale = (
+            before.overdue,
+            bool(before.marks.refused),
+            before.stale,
+        )
+    if after.overdue and not was_overdue:
+        since = after.as_of.isoformat(timespec="seconds")
+        yield Difference("overdue", "overdue", f"Overdue: no update since {since}")
+    if was_overdue and not after.overdue:
+        yield Difference("overdue", "recovered", "Reporting again")
+    if stale := after.stale - was_stale:
+        names = [parts.as_spelt(name, after.known.facility) for name in sorted(stale)]
+        yield Difference("stale", "stale", f"Stale: {_listed(names)}")
+    if was_stale and not after.stale:
+        yield Difference("stale", "recovered", "No part is stale")
+    if after.marks.refused and not was_refused:
+        yield Difference("refused", "refused", "A newer report could not be taken")
+    if was_refused and not after.marks.refused:
+        yield Difference("refused", "recovered", "A report was taken again")
+
+
+def _changed_counts(old: Facility, new: Facility) -> list[str]:
+    was, now = _counts(old), _counts(new)
+    return [
+        f"{name} {was.get(name, 'unknown')} to {now.get(name, 'unknown')}"
+        for name in was | now
+        if was.get(name) != now.get(name)
+    ]
+
+
+def _counts(facility: Facility) -> dict[str, str]:
+    counts: dict[str, str] = {}
+    for service in facility.services:
+        if service.beds and service.beds.available is not None:
+            count = str(service.beds.available)
+            if service.code in counts:
+                count = f"{counts[service.code]}/{count}"  # Several wards share the code.
+            counts[service.code] = count
+    for triage in (facility.emergency_department or _NO_DEPARTMENT).triage:
+        if triage.count is not None:
+            counts[f"triage {triage.code}"] = str(triage.count)
+    return counts
+
+
+def _changed_otherwise(old: Facility, new: Facility) -> list[str]:
+    changed = [name for name in _OTHER_FIELDS if getattr(old, name) != getattr(new, name)]
+    was = old.emergency_department or _NO_DEPARTMENT
+    now = new.emergency_department or _NO_DEPARTMENT
+    for name in ("status", "traffic", "offloads"):
+        if getattr(was, name) != getattr(now, name):
+            changed.append(f"emergency_department.{name}")
+    if _statuses(old) != _statuses(new):
+        changed.append("services")
+    return changed
+
+
+def _statuses(facility: Facility) -> list[tuple[object, ...]]:
+    services = facility.services
+    return [(s.code, s.status, s.capacity, s.remarks) for s in services if s.status or s.remarks]
+
+
+def _listed(items: list[str]) -> str:
+    text = ", ".join(items[:_LISTED])
+    if len(items) > _LISTED:
+        return f"{text} and {len(items) - _LISTED} more"
+    return text

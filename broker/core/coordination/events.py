@@ -1,0 +1,90 @@
+"""The audit trail: who changed what and when, written in the same commit as the change."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from broker.core.clock import Clock
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer
+from broker.core.commit.documents import Log
+from broker.core.commit.store import LogFilter
+from broker.core.coordination.differences import Difference, differences
+from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
+from broker.model.events import Event
+from broker.model.registry import Registration
+
+_LONGEST_TEXT = 1000
+_READ_AT_ONCE = 1000
+_MOST_LOOKED_AT = 20_000  # In one search, so that a rare kind cannot keep the store busy.
+
+
+class Found(NamedTuple):
+    events: list[tuple[int, Event]]  # Each with its number.
+    next: int | None  # Where to go on from, if there may be more.
+
+
+class Events:
+    def __init__(
+        self,
+        log: Log[Event],
+        facilities: Facilities,
+        registry: Registry,
+        committer: Committer,
+        clock: Clock,
+    ) -> None:
+        self._log, self._facilities, self._registry, self._clock = log, facilities, registry, clock
+        committer.after_each_decision(self._derive)
+
+    def add(self, batch: Changes, facility_id: str, what: Difference) -> None:
+        """Records something that `batch.actor` did, inside the commit that does it."""
+        text = " ".join(what.text.split())[:_LONGEST_TEXT]
+        now = self._clock.now()
+        event = Event(now, what.kind, what.action, facility_id, batch.actor, text, what.about)
+        self._log.append(batch, event, facility_id)
+
+    async def find(self, wanted: LogFilter, keep: Callable[[Event], bool]) -> Found:
+        """Up to `wanted.limit` of the events that `keep` accepts."""
+        found: list[tuple[int, Event]] = []
+        limit, looked_at = wanted.limit, 0
+        wanted = replace(wanted, limit=min(limit + 1, _READ_AT_ONCE))
+        while True:
+            page = await self._log.find(wanted)
+            found += [(number, event) for number, event in page if keep(event)]
+            if len(found) > limit:
+                return Found(found[:limit], found[limit - 1][0])
+            if len(page) < wanted.limit:
+                return Found(found, None)
+            looked_at, last = looked_at + len(page), page[-1][0]
+            if looked_at >= _MOST_LOOKED_AT:
+                return Found(found, last)
+            if wanted.after is None:
+                wanted = replace(wanted, before=last, limit=_READ_AT_ONCE)
+            else:
+                wanted = replace(wanted, after=last, limit=_READ_AT_ONCE)
+
+    def _derive(self, batch: Changes) -> None:
+        """Every route changes facilities through a batch, so none can leave the trail out."""
+        for (kind, id), document in list(batch.step.documents.items()):
+            if kind == "registry" and document.body:
+                self._registered(batch, id)
+        for id, earlier in batch.step.facilities.items():
+            before = earlier or self._facilities.by_id.get(id)
+            for difference in differences(before, batch.facilities[id]):
+                self.add(batch, id, difference)
+
+    def _registered(self, batch: Changes, id: str) -> None:
+        before, after = self._registry.by_id.get(id), self._registry.get(batch, id)
+        if after is None or after == before:
+            return
+        if after.retired:
+            if id not in batch.step.facilities:  # Or the change of its status says so.
+                self.add(batch, id, Difference("retired", "retired", "Retired"))
+        elif before is None or before.retired:
+            self.add(batch, id, Difference("registry", "registered", "Registered"))
+        else:
+            fields = Registration.__struct_fields__
+            names = [name for name in fields if getattr(before, name) != getattr(after, name)]
+            text = f"Registration changed: {', '.join(names)}"
+            self.add(batch, id, Difference("registry", "changed", text))

@@ -1,0 +1,33 @@
+"""One entry of the audit trail."""
+
+from datetime import datetime
+from typing import Literal
+
+from broker.model import Value
+
+EventKind = Literal[
+    "ed",
+    "facility",
+    "service",
+    "beds",
+    "report",
+    "overdue",
+    "stale",
+    "refused",
+    "retired",
+    "registry",
+    "restriction",
+    "request",
+]
+
+
+class Event(Value, frozen=True):
+    """Stored as JSON, and served."""
+
+    at: datetime
+    kind: EventKind
+    action: str  # One word, such as `closed`, `down` or `expired`.
+    facility: str
+    who: str  # A client or feed. It is empty for the broker itself, and on an open broker.
+    text: str  # For a person. It is one line, and may hold words that somebody typed.
+    about: str = ""  # A service's code, or the id of a restriction or request.
