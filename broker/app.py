@@ -23,6 +23,7 @@ from broker.core.commit.leases import HOUSEKEEPING, Leases
 from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.retention import Pruner
 from broker.core.commit.store import Store
+from broker.core.coordination.events import Events
 from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.expiries import Expiries
 from broker.core.delivery.health import DeliveryHealth
@@ -50,6 +51,7 @@ from broker.mllp.inbound import InboundConnection
 from broker.mllp.listener import Listener
 from broker.mllp.responder import Responder
 from broker.model import Organization, OrganizationName, Report
+from broker.model.events import Event
 from broker.model.registry import Registration
 from broker.network.buffers import Buffers
 from broker.network.counts import MllpCounts
@@ -87,6 +89,8 @@ class Core:
         self.facilities = facilities = Facilities(config.overdue_after, committer, clock)
         registrations = self.documents.collection("registry", Registration)
         self.registry = registry = Registry(registrations, access, facilities, committer)
+        trail = self.documents.log("events", Event)
+        self.events = Events(trail, facilities, registry, committer, clock)
         self.ageing = Ageing(facilities, committer, clock)
         self.intake = intake = Intake(config, access, facilities, registry, committer, look_alike)
         limits, is_drill = config.limits, config.mode == "drill"
@@ -279,6 +283,7 @@ class Broker:
             Config: config,  # As it was at the start. Access has the clients of the last reload.
             DeliveryHealth: core.delivery_health,
             Directory: Directory(core.facilities, core.clock),
+            Events: core.events,
             Facilities: core.facilities,
             MessageRecord: core.record,
             MllpCounts: self.counts,

@@ -13,7 +13,7 @@ from broker.config.settings import Config
 from broker.core.access import Access
 from broker.errors import Refusal
 from broker.web import openapi
-from broker.web.api import admin, export, facilities, monitoring, registry, reports
+from broker.web.api import admin, export, facilities, monitoring, registry, reports, trail
 from broker.web.auth.guard import BrowserGuard
 from broker.web.board import events, pages
 from broker.web.board import routes as board
@@ -38,6 +38,7 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
     app.state.collaborators = collaborators
     app.state.policy = pages.policy(config.board.tiles)
     for module in (
+        trail,
         reports,
         registry,
         facilities,

@@ -10,7 +10,7 @@ from fastapi.openapi.utils import get_openapi
 from broker.config.settings import Config
 from broker.core.unattended import FeedHealth
 from broker.model.reading import Receipt
-from broker.web.api import answers, messages
+from broker.web.api import answers, messages, trail
 from broker.web.api.subscriptions import SubscriptionStatus
 from broker.web.fhir import openapi as fhir_openapi
 
@@ -37,6 +37,7 @@ JSON: dict[str, dict[int, Any]] = {
     "/api/facilities/{id}": {200: answers.FacilityDetail},
     "/api/facilities/{id}/history": {200: answers.History},
     "/api/totals": {200: answers.Totals},
+    "/api/events": {200: trail.EventPage},
     "/api/subscriptions": {200: list[SubscriptionStatus]},
     "/api/feeds": {200: list[FeedHealth]},
     "/api/messages": {200: list[messages.MessageSummary]},
@@ -48,6 +49,7 @@ _NOT_JSON = {
     "/api/have": "application/xml",
     "/api/facilities/{id}/history": "text/csv",
     "/api/messages/{id}/raw": "application/octet-stream",
+    "/api/events": "text/csv",
     "/metrics": "text/plain",
 }
 _REPORT_TYPES = ("application/xml", "x-application/hl7-v2+er7")

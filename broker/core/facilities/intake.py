@@ -42,5 +42,6 @@ class Intake:
 
     def decide(self, batch: Changes, submission: Submission) -> Receipt:
         """For a caller that has more to put in the same commit. It raises before it adds."""
+        batch.actor = submission.reporter.name
         collaborators = (self._access, self._facilities, self._registry, self._look_alike)
         return Decision(batch, submission, *collaborators).make()

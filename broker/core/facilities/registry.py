@@ -89,6 +89,7 @@ class Registry:
         self, batch: Changes, amendments: Sequence[Amendment], admin: Client
     ) -> RegistryOutcome:
         admin = self._access.still_allows(admin, "admin")
+        batch.actor = admin.name
         amended: dict[str, Registration] = {}
         for amendment in amendments:
             id = amendment.id
@@ -117,6 +118,7 @@ class Registry:
         # An alias is not resolved here. A closed facility's id may become its successor's alias,
         # and a request that was repeated then would retire the successor.
         admin = self._access.still_allows(admin, "admin")
+        batch.actor = admin.name
         status, registration = self._facilities.get(batch, id), self.get(batch, id)
         if not (admin.covers(id) and (status or registration)):
             raise ApplicationError("no such facility", Code.UNKNOWN_KEY_IDENTIFIER)

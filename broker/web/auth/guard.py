@@ -94,6 +94,8 @@ Reader = Annotated[Client, Depends(_with_role("subscribe"))]
 Admin = Annotated[Client, Depends(_with_role("admin"))]
 Updater = Annotated[Client, Depends(_with_role("publish", "coordinate"))]
 Registrar = Annotated[Client, Depends(_with_role("admin", may_write=True))]
+Coordinator = Annotated[Client, Depends(_with_role("coordinate", may_write=True))]
+Auditor = Annotated[Client, Depends(_with_role("admin", "coordinate"))]
 RegistryReader = Annotated[Client, Depends(_with_role("admin", "coordinate", "subscribe"))]
 
 

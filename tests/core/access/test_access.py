@@ -5,6 +5,7 @@ import signal
 
 import pytest
 
+from tests.core.coordination.test_roles import COORDINATION_ROUTES
 from tests.support.harness import bearer, client
 from tests.support.peers import until
 from tests.support.samples import facility, message, msh, oru, qsb, qsx, report
@@ -82,7 +83,10 @@ async def call(broker, route, who):
 
 async def test_the_table_has_every_route(broker):
     paths = broker.broker.web.openapi()["paths"]
-    assert {f"{m.upper()} {path}" for path in paths for m in paths[path]} == set(ROUTES)
+    assert {f"{m.upper()} {path}" for path in paths for m in paths[path]} == {
+        *ROUTES,
+        *COORDINATION_ROUTES,
+    }
 
 
 @pytest.mark.parametrize("route", ROUTES)
