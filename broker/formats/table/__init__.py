@@ -1,0 +1,1 @@
+"""Spreadsheets: CSV, TSV, XLSX, XLS and ODS. docs/spreadsheets.md states the rules."""

@@ -1,0 +1,228 @@
+"""Finds the header in any table file, and gives the rows below it with only the mapped cells.
+
+A file sent by mistake may list patients, so no other cell leaves this module, even in an error.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+
+from broker.errors import ApplicationError, Code, quoted
+from broker.formats.context import Context
+from broker.formats.table import sheets
+from broker.formats.table.mapping import OWN, ColumnSource, TableMapping, folded
+from broker.formats.table.sheets import Sheet
+
+HEADER_WITHIN = 100  # Rows.
+MAX_COLUMNS = 2000
+_EXPORTED_ONLY = ("overdue", "beds state")  # Our export has these for people to read.
+
+
+class NoHeader(ApplicationError):
+    """Nothing shows that the input is a table for us at all."""
+
+    default_code = Code.REQUIRED_FIELD_MISSING
+
+
+@dataclass
+class GridRow:
+    number: int  # As a spreadsheet shows it.
+    cells: dict[str, str]  # By the mapping's name for the column.
+    fault: str = ""  # Why its cells may not be under their headers.
+    is_lone: bool = False  # It has text in one cell only, as a footnote does.
+    follows_gap: bool = False
+
+
+@dataclass
+class Grid:
+    mapping: TableMapping  # Of our own columns, only those that the file has.
+    rows: list[GridRow]
+    separator: str = ""
+    above: dict[tuple[int, int], str] = field(default_factory=dict)  # Cells above the header.
+
+
+@dataclass
+class _HeaderRow:
+    sheet: Sheet
+    index: int  # Of its last row.
+    cells: list[str]
+    found: int  # How many of the mapping's columns it has.
+
+
+def read_grid(data: bytes, mapping: TableMapping | None, context: Context) -> Grid:
+    """Without a mapping, it looks for our own columns. Raises Refusal."""
+    mapping = mapping or OWN
+    if sheets.is_workbook(data):
+        header = _in_workbook(data, mapping, context)
+    else:
+        header = _in_text(data, mapping, context)
+    if mapping.is_own:
+        mapping = _own_columns(header, context)
+    places = _places(header, mapping)
+    _fill_merged(header.sheet, mapping, places)
+    rows = _rows(header, places)
+    return Grid(mapping, rows, header.sheet.separator, _above(header, mapping))
+
+
+def _in_workbook(data: bytes, mapping: TableMapping, context: Context) -> _HeaderRow:
+    found = sheets.of_workbook(data, context.options.max_size, mapping.sheet)
+    if not found and mapping.sheet:
+        raise ApplicationError(f"the workbook has no sheet {quoted(mapping.sheet)}, or it is empty")
+    headers = [_header(sheet, mapping) for sheet in found or [Sheet([])]]
+    best = max(headers, key=lambda header: header.found)
+    _check_header(best, mapping)
+    rivals = [header for header in headers if header.found == best.found]
+    if mapping.is_own:
+        rivals = [header for header in headers if _is_own(header)]
+    filled = [h for h in rivals if any(map(any, h.sheet.rows[h.index + 1 :]))]
+    if len(filled) > 1:
+        problem = f"{len(filled)} sheets have the columns"
+        raise ApplicationError(f"{problem}; keep one, or name it with `sheet` in a mapping")
+    return next(iter(filled), best)
+
+
+def _in_text(data: bytes, mapping: TableMapping, context: Context) -> _HeaderRow:
+    text, is_guess = sheets.decoded(data, context.options.charset, mapping.encoding)
+    starts = (
+        sheets.start_of_text(text, separator, HEADER_WITHIN)
+        for separator in mapping.separator or sheets.SEPARATORS
+    )
+    best = max((_header(start, mapping) for start in starts), key=lambda header: header.found)
+    _check_header(best, mapping)
+    if is_guess:
+        advice = "save it as UTF-8, or give `encoding` in a mapping"
+        context.warn(f"the table is not UTF-8, and is read as Windows-1252; {advice}", None)
+    return replace(best, sheet=sheets.of_text(text, best.sheet.separator))
+
+
+def _header(sheet: Sheet, mapping: TableMapping) -> _HeaderRow:
+    """The first row with the most of the mapping's columns."""
+    wanted = set(map(folded, mapping.columns()))
+    best = _HeaderRow(sheet, 0, [], -1)
+    for index in range(mapping.header_rows - 1, min(len(sheet.rows), HEADER_WITHIN)):
+        cells = _stacked(sheet.rows[index + 1 - mapping.header_rows : index + 1])
+        found = len(wanted.intersection(map(folded, cells)))
+        if found > best.found:
+            best = _HeaderRow(sheet, index, cells, found)
+    return best
+
+
+def _stacked(rows: list[list[str]]) -> list[str]:
+    """A header of several rows as one. An upper heading spans the empty cells to its right."""
+    if len(rows) == 1:
+        return rows[0][:MAX_COLUMNS]
+    cells = []
+    spanning = [""] * len(rows)
+    for column in range(min(max(map(len, rows)), MAX_COLUMNS)):
+        own = ["".join(row[column : column + 1]) for row in rows]
+        first = next((level for level, text in enumerate(own) if text), 0)
+        spanning[first:] = own[first:]
+        cells.append(" ".join(filter(None, spanning)))
+    return cells
+
+
+def _is_own(header: _HeaderRow) -> bool:
+    return header.found >= 2 and bool({"id", "name"} & set(map(folded, header.cells)))
+
+
+def _check_header(header: _HeaderRow, mapping: TableMapping) -> None:
+    if mapping.is_own:
+        if _is_own(header):
+            return
+        raise NoHeader(
+            "no row has our column headers; start from `have-broker template`, or give a mapping"
+        )
+    present = {folded(cell): cell for cell in header.cells}
+    wanted = {folded(column): column for column in mapping.columns()}
+    absent = [name for name in wanted if name not in present]
+    if not absent:
+        return
+    # A row that has none of the columns may be no header, so only a near twin is quoted from it.
+    cutoff = 0.6 if header.found > 0 else 0.9
+    others = [name for name in present if name not in wanted and len(name) <= 200]
+    problems = []
+    for name in absent[:5]:
+        problem = f"there is no column {quoted(wanted[name], 120)}"
+        if close := get_close_matches(name, others, 1, cutoff):
+            problem += f" (the nearest is {quoted(present[close[0]], 120)})"
+        problems.append(problem)
+    raise ApplicationError("; ".join(problems), Code.REQUIRED_FIELD_MISSING)
+
+
+def _own_columns(header: _HeaderRow, context: Context) -> TableMapping:
+    names = {folded(name): name for name in OWN.fields}
+    present = list(map(folded, header.cells))
+    absent = [name for name in names if name not in present]
+    others = []
+    for number, cell in enumerate(present, 1):
+        if not cell or cell in names or cell in _EXPORTED_ONLY:
+            continue
+        # Passed over, a misspelt ed_status would hide a closure.
+        if close := get_close_matches(cell[:200], absent, 1, 0.8):
+            problem = f"the header of column {number} is not one of ours"
+            raise ApplicationError(f"{problem}; did you mean {names[close[0]]}?")
+        others.append(str(number))
+    if others:
+        message = f"columns that are not ours are passed over: number {', '.join(others[:20])}"
+        context.warn(message, header.index + 1)
+    fields = {name: ColumnSource((name,)) for key, name in names.items() if key in present}
+    return replace(OWN, fields=fields)
+
+
+def _places(header: _HeaderRow, mapping: TableMapping) -> dict[str, int]:
+    present = list(map(folded, header.cells))
+    for column in mapping.columns():
+        if present.count(folded(column)) > 1:
+            raise ApplicationError(f"row {header.index + 1}: two columns are {quoted(column)}")
+    return {column: present.index(folded(column)) for column in mapping.columns()}
+
+
+def _fill_merged(sheet: Sheet, mapping: TableMapping, places: dict[str, int]) -> None:
+    """A name or time that is merged down over rows holds for each. A count must not repeat."""
+    sources = (mapping.fields.get(name, ColumnSource()) for name in ("id", "name", "updated"))
+    columns = {places[column] for source in sources for column in source.columns}
+    room = len(sheet.rows) * len(columns)  # Ranges that overlap could otherwise take for ever.
+    for (top, left), (bottom, _) in sheet.merged:
+        if left in columns and room > 0:
+            for row in sheet.rows[top + 1 : bottom + 1]:
+                row[left] = sheet.rows[top][left]
+                room -= 1
+
+
+def _rows(header: _HeaderRow, places: dict[str, int]) -> list[GridRow]:
+    below = header.sheet.rows[header.index + 1 :]
+    width = max((n for n, cell in enumerate(header.cells, 1) if cell), default=0)
+    lengths = Counter(len(cells) for cells in below if sum(map(bool, cells)) > 1)
+    usual = max(lengths, key=lambda length: (lengths[length], -length), default=0)
+    rows, follows_gap = [], False
+    for number, cells in enumerate(below, header.index + 2):
+        if not any(cells):
+            follows_gap = bool(rows)
+            continue
+        if cells[:width] == header.sheet.rows[header.index][:width]:
+            continue  # The header again, as on each page of a printout.
+        mapped = {
+            name: cells[place] if place < len(cells) else "" for name, place in places.items()
+        }
+        row = GridRow(number, mapped, "", sum(map(bool, cells)) == 1, follows_gap)
+        is_long = len(cells) > len(header.cells) and (
+            len(cells) != usual or any(cells[len(header.cells) :])
+        )
+        if header.sheet.separator and (len(cells) < width or is_long):
+            row.fault = f"it has {len(cells)} cells, and the header has {width}"
+        rows.append(row)
+        follows_gap = follows_gap and row.is_lone
+    return rows
+
+
+def _above(header: _HeaderRow, mapping: TableMapping) -> dict[tuple[int, int], str]:
+    found = {}
+    for fields in (mapping.fields, *(beds.fields for beds in mapping.beds)):
+        for name, source in fields.items():
+            if source.cell is None:
+                continue
+            row, column = source.cell
+            if row >= header.index:
+                raise ApplicationError(f"the cell that gives {name} is not above the header")
+            found[source.cell] = "".join(header.sheet.rows[row][column : column + 1])
+    return found

@@ -1,0 +1,207 @@
+"""Reads the values of a table's rows. Each fault is an error that names the row and column."""
+
+import re
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from typing import TypeVar
+
+from broker.errors import Code, quoted
+from broker.formats import plausible, values
+from broker.formats.context import Context
+from broker.formats.table import numbers
+from broker.formats.table.grid import Grid, GridRow
+from broker.formats.table.mapping import AGES, CODES_OF, ColumnSource, folded
+from broker.formats.table.times import TimeReader
+from broker.model.words import loosely, means_closed, means_unknown
+
+T = TypeVar("T")
+MAX_TEXT = 2000
+_MISSING = {"-", "--", "\u2013", "\u2014", "?", "n/a", "na", "#n/a", "null", "nan"}
+_SHEET_ERRORS = {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+_TOTAL = re.compile(r"(?:grand |sub-? ?)?(?:totals?|totaux|totale|totaal|sum|summe|gesamt):?|all")
+_OK = dict.fromkeys(("open", "yes", "y", "true", "1", "normal"), "ok")
+_OK |= dict.fromkeys(("no", "n", "false", "0", "down"), "not_ok")
+_USUAL_WORDS = {"facility_status": _OK, "service_status": _OK, "ed_status": {"open": "normal"}}
+_CLOSED = {"facility_status": "not_ok", "service_status": "not_ok", "ed_status": "closed"}
+
+
+class RowReader:
+    def __init__(self, grid: Grid, context: Context) -> None:
+        self.mapping, self.context = grid.mapping, context
+        self._grid = grid
+        self._zone = self.mapping.timezone or context.options.timezone
+        self._has_said_zone = self.mapping.timezone is not None
+        cells = (self.text(row, name) for row in grid.rows for name in ("updated", *AGES))
+        self._times = TimeReader(self.mapping.date_format, self._zone, cells)
+
+    def rows(self) -> Iterator[GridRow]:
+        """Those that are about a facility: no total or footnote, and none that is to be skipped."""
+        key = "id" if "id" in self.mapping.fields else "name"
+        for row in self._grid.rows:
+            if self._is_skipped(row) and not row.fault:
+                continue
+            text = self.text(row, key)
+            if not text:
+                self.warn(row, f"the row has no {key}, and is skipped")
+            elif self._is_total(row, text):
+                self.warn(row, "the row is a total, and is skipped")
+            elif row.is_lone and (row.fault or row.follows_gap or (key == "id" and " " in text)):
+                self.warn(row, "the row is only a note, and is skipped")
+            else:
+                yield row
+
+    def _is_total(self, row: GridRow, key: str) -> bool:
+        """A facility may have the id SUM, but it then has a name of its own."""
+        return bool(_TOTAL.fullmatch(folded(self.text(row, "name") or key)))
+
+    def _is_skipped(self, row: GridRow) -> bool:
+        skip, only = self.mapping.skip, self.mapping.only
+        if any(folded(row.cells[column]) in words for column, words in skip.items()):
+            return True
+        return any(folded(row.cells[column]) not in words for column, words in only.items())
+
+    def cells(self, row: GridRow, source: ColumnSource) -> list[str]:
+        """As they stand, but for the marks that keep a spreadsheet from changing text."""
+        if source.cell:
+            return [self._grid.above[source.cell]]
+        if not source.columns:
+            return [source.value]
+        return [_unguarded(row.cells[column]) for column in source.columns]
+
+    def is_missing(self, cell: str) -> bool:
+        word = folded(cell)
+        if not word or word in self.mapping.missing:
+            return True
+        return word in _MISSING or word in _SHEET_ERRORS or means_unknown(word)
+
+    def text(self, row: GridRow, name: str, between: str = " ") -> str:
+        """Empty if the value is unknown, or is not mapped."""
+        if name not in self.mapping.fields:
+            return ""
+        cells = self.cells(row, self.mapping.fields[name])
+        return between.join(cell for cell in cells if not self.is_missing(cell))
+
+    def value(self, row: GridRow, name: str, read: Callable[[str], T]) -> T | None:
+        text = self.text(row, name, "-" if name == "id" else " ")
+        if not text:
+            return None
+        try:
+            return read(text)
+        except ValueError as expected:
+            self.refuse(row, self.mapping.fields[name], text, str(expected))
+            return None
+
+    def words(self, row: GridRow, name: str) -> str:
+        return self.value(row, name, _within_limit) or ""
+
+    def time(self, row: GridRow, name: str) -> datetime | None:
+        time = self.value(row, name, self._time)
+        if time is None or time.tzinfo:
+            return time
+        if not self._has_said_zone:
+            self._has_said_zone = True
+            self.context.warn(f"times that have no offset are read as {self._zone}", None)
+        return values.in_zone(time, self._zone, self.context.options.arrived)
+
+    def _time(self, text: str) -> datetime:
+        # A workbook's date may come with a midnight of its own, before the column of times.
+        return self._times.read(re.sub(r"T00:00:00 (?=[0-9])", " ", text))
+
+    def count(
+        self, row: GridRow, source: ColumnSource | None, limits: plausible.Range
+    ) -> int | None:
+        """The sum of its columns, which is unknown if any of them is."""
+        if source is None:
+            return None
+        counts = []
+        for place, cell in enumerate(self.cells(row, source)):
+            column = ColumnSource(source.columns[place : place + 1])
+            counts.append(self._count(row, column, cell, limits))
+        if None in counts:
+            return None
+        return sum(filter(None, counts))
+
+    def _count(
+        self, row: GridRow, source: ColumnSource, cell: str, limits: plausible.Range
+    ) -> int | None:
+        if self.is_missing(cell):
+            return None
+        try:
+            count = numbers.count(cell, self.mapping.decimal, self._grid.separator)
+        except ValueError as expected:
+            self.refuse(row, source, cell, str(expected))
+            return None
+        if str(count) in self.mapping.missing:
+            return None
+        # This comes before any subtraction, in which -999 occupied beds would become free ones.
+        if not limits.allows(count):
+            self.warn(row, plausible.complaint(_named(source), count))
+            return None
+        return count
+
+    def code(self, row: GridRow, name: str, source: ColumnSource | None) -> str:
+        """What the sender's word stands for. Empty if it is unknown."""
+        if source is None:
+            return ""
+        (cell,) = self.cells(row, source)
+        code = source.words.get(folded(cell))
+        # "Not available" may be listed as missing, and must then not pass for a closure.
+        if code is None and self.is_missing(cell):
+            return ""
+        code = code or _usual_code(name, cell, source) or source.otherwise
+        if not code:
+            known = ", ".join(list(source.words)[:20] or CODES_OF[name])
+            self.refuse(row, source, cell, f"one of {known}", Code.TABLE_VALUE_NOT_FOUND)
+        if code == "unknown":
+            return ""
+        return code
+
+    def warn(self, row: GridRow, message: str) -> None:
+        self.context.warn(message, row.number)
+
+    def refuse(
+        self,
+        row: GridRow,
+        source: ColumnSource,
+        cell: str,
+        expected: str,
+        code: Code = Code.DATA_TYPE_ERROR,
+    ) -> None:
+        found = f"is {quoted(cell, 40)}"
+        if row.fault:
+            found = (
+                "cannot be read"  # The cell may have slid here from a column that is not mapped.
+            )
+        message = f"row {row.number}, {_named(source)} {found}; expected {expected}"
+        self.context.error(message, row.number, code)
+
+
+def _usual_code(name: str, cell: str, source: ColumnSource) -> str:
+    word = loosely(cell)
+    code = next((code for code in CODES_OF[name] if loosely(code) == word), "")
+    if not code and means_closed(cell):
+        return _CLOSED.get(name, "")
+    # Where the sender's words are listed, "yes" may answer "On diversion?".
+    if not code and not source.words:
+        return _USUAL_WORDS.get(name, {}).get(word, "")
+    return code
+
+
+def _named(source: ColumnSource) -> str:
+    if not source.columns:
+        return "the value for all rows"
+    return f"column {' and '.join(map(quoted, source.columns))}"
+
+
+def _unguarded(cell: str) -> str:
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1].strip()
+    if cell.startswith("'") and not cell[1:2].isalpha():
+        return cell[1:].strip()
+    return cell
+
+
+def _within_limit(text: str) -> str:
+    if len(text) > MAX_TEXT:
+        raise ValueError(f"at most {MAX_TEXT} characters")
+    return str(text)

@@ -1,0 +1,158 @@
+"""A file's cells as text, before anything is known of what they mean."""
+
+import csv
+import io
+import json
+import re
+import signal
+import subprocess
+import sys
+import unicodedata
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import islice
+
+from broker.errors import ApplicationError, Malformed, TooLarge
+from broker.formats import decoding
+from broker.formats.have.document import without_mark
+from broker.formats.table import workbook_process
+
+MAX_CELLS = 2_000_000
+MAX_ROWS = 200_000
+MAX_LINE = 2**20  # Characters.
+SEPARATORS = ",;\t|"
+_SECONDS_FOR_A_WORKBOOK = 30
+_ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
+_DAMAGED = "the workbook is damaged or cut short, or is not XLSX, XLS or ODS"
+_TOO_MANY = f"the table has over {MAX_ROWS} rows or {MAX_CELLS} cells, empty ones included"
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+
+class NumberCell(str):
+    """A workbook's number. Its point is a decimal point, whatever the sender's language."""
+
+
+@dataclass
+class Sheet:
+    rows: list[list[str]]
+    separator: str = ""  # Empty for a workbook.
+    # The first and last cell of each merged range, as row and column.
+    merged: list[list[list[int]]] = field(default_factory=list)
+
+
+def is_workbook(data: bytes) -> bool:
+    return data.startswith((_ZIP, _OLE))
+
+
+def of_workbook(data: bytes, max_size: int, name: str = "") -> list[Sheet]:
+    """The sheet of that name, or else each visible one that is not empty."""
+    if data.startswith(_ZIP):
+        _check_archive(data, max_size)
+    command = [sys.executable, "-P", workbook_process.__file__, str(MAX_CELLS), name]
+    try:
+        done = subprocess.run(
+            command, input=data, capture_output=True, timeout=_SECONDS_FOR_A_WORKBOOK, check=False
+        )
+    except subprocess.TimeoutExpired:
+        raise TooLarge(f"the workbook takes over {_SECONDS_FOR_A_WORKBOOK} s to read") from None
+    if done.returncode in (workbook_process.TOO_LARGE, -signal.SIGABRT):
+        raise TooLarge(_TOO_MANY)
+    if done.returncode == workbook_process.LOCKED:
+        raise ApplicationError("the workbook has a password; save it without one")
+    if done.returncode:
+        raise Malformed(_DAMAGED)
+    sheets = json.loads(done.stdout)
+    if any(len(sheet["rows"]) > MAX_ROWS for sheet in sheets):
+        raise TooLarge(_TOO_MANY)
+    return [
+        Sheet([list(map(_cell, row)) for row in sheet["rows"]], merged=sheet["merged"])
+        for sheet in sheets
+    ]
+
+
+def _check_archive(data: bytes, max_size: int) -> None:
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = archive.infolist()
+            if sum(member.file_size for member in members) > max_size:
+                raise TooLarge(
+                    f"the workbook unpacks to over {max_size} bytes (limits.message_size)"
+                )
+            if any(
+                m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members
+            ):
+                raise Malformed(_DAMAGED)
+            # A member that is longer than it claims fails its checksum, where it claimed to end.
+            for member in members:
+                with archive.open(member) as content:
+                    while content.read(2**20):
+                        pass
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, OverflowError):
+        raise Malformed(_DAMAGED) from None
+
+
+def _cell(value: str | float) -> str:
+    if isinstance(value, str):
+        return _trimmed(value)
+    if isinstance(value, int) or (value.is_integer() and abs(value) < 1e15):
+        return NumberCell(int(value))
+    return NumberCell(f"{value:.15g}")
+
+
+def _trimmed(cell: str) -> str:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
+        cell = cell.encode(errors="replace").decode()
+    return cell.strip()
+
+
+def decoded(data: bytes, charset: str, encoding: str) -> tuple[str, bool]:
+    """The text, and whether its encoding is a guess. `encoding` is for what is not Unicode."""
+    codec = decoding.codec_of(data, charset)
+    data = without_mark(data)
+    if not codec:
+        with suppress(UnicodeDecodeError):
+            return data.decode(), False
+    codec = codec or encoding
+    if not codec:
+        return data.decode("cp1252", errors="replace"), True
+    try:
+        return data.decode(codec), False
+    except UnicodeError:
+        raise ApplicationError(f"the table is not {codec} text; save it as UTF-8") from None
+
+
+def start_of_text(text: str, separator: str, rows: int) -> Sheet:
+    """The first rows, for trying a separator that may be the wrong one."""
+    found: list[list[str]] = []
+    with suppress(csv.Error):
+        for row in islice(_rows(text[:MAX_LINE], separator, strict=False), rows):
+            found.append(row)  # noqa: PERF402 (the rows before an error are wanted)
+    return Sheet(found, separator)
+
+
+def of_text(text: str, separator: str) -> Sheet:
+    if text.count(separator) > MAX_CELLS:
+        raise TooLarge(_TOO_MANY)
+    text = text.rstrip("\0\x1a")
+    # Padding after a closing quote is harmless, but a quote that never closes swallows rows.
+    text = re.sub(rf'" {{1,200}}(?=[{separator}\r\n]|\Z)', '"', text)
+    rows: list[list[str]] = []
+    try:
+        for row in _rows(text, separator, strict=True):
+            rows.append(row)
+            if len(rows) > MAX_ROWS:
+                raise TooLarge(_TOO_MANY)
+    except csv.Error:
+        problem = "a quotation mark is not closed where its cell ends, or the cell is over 128 KiB"
+        raise Malformed(f"row {len(rows) + 1}: {problem}") from None
+    return Sheet(rows, separator)
+
+
+def _rows(text: str, separator: str, *, strict: bool) -> Iterator[list[str]]:
+    lines = io.StringIO(text.replace("\r\r\n", "\n"), newline=None)
+    for row in csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict):
+        yield list(map(_trimmed, row))
