@@ -4,6 +4,7 @@ from datetime import datetime
 
 from broker.core.facilities.totals import AreaTotal, Total
 from broker.model import Facility, Report, Value
+from broker.model.alarms import Alarm
 from broker.model.availability import Availability, EdState
 from broker.model.marks import Marks
 from broker.model.status import HistoryEntry
@@ -19,6 +20,7 @@ class FacilityStatus(Facility, frozen=True, kw_only=True):
     distance_km: float | None = None
     marks: Marks | None = None
     regions: tuple[str, ...] = ()
+    warnings: tuple[Alarm, ...] = ()
 
 
 class Part(Value, frozen=True):

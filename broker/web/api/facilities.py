@@ -15,8 +15,10 @@ from broker.core.commit.committer import Committer
 from broker.core.commit.store import Store
 from broker.core.facilities import totals
 from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
 from broker.core.facilities.search import Listing, Rank, following, ranked
 from broker.model import parts
+from broker.model.alarms import alarms
 from broker.model.availability import availability
 from broker.model.marks import NO_MARKS
 from broker.model.status import CurrentStatus, HistoryEntry
@@ -88,6 +90,7 @@ async def get_history(
     config: Given[Config],
     store: Given[Store],
     facilities: Given[Facilities],
+    registry: Given[Registry],
     caveats: _Caveats,
     directory: Given[Directory],
     client: Reader,
@@ -98,7 +101,9 @@ async def get_history(
     """The facility's reports, newest first."""
     if not request.scope["raw_path"].endswith(b"/history"):
         # Routes match the decoded path, and this slash was escaped: it is part of an id.
-        return await get_facility(f"{id}/history", facilities, caveats, directory, client)
+        return await get_facility(f"{id}/history", facilities, registry, caveats, directory, client)
+    if id not in facilities.by_id:  # A retired facility keeps its history, though its id is reused.
+        id = registry.resolve(id)
     found = await store.history(_visible(id, facilities, client).id, since, limit + 1)
     drill = config.mode == "drill"
     if format == "json":
@@ -113,11 +118,12 @@ async def get_history(
 async def get_facility(
     id: str,
     facilities: Given[Facilities],
+    registry: Given[Registry],
     caveats: _Caveats,
     directory: Given[Directory],
     client: Reader,
 ) -> Json:
-    status = _visible(id, facilities, client)
+    status = _visible(registry.resolve(id), facilities, client)
     if status.marks.retired:
         raise HTTPException(404, "the facility is retired; its history remains")
     listing = directory.listing(status)
@@ -140,6 +146,7 @@ def _fields(listing: Listing) -> dict[str, Any]:
         "received": listing.status.received,
         "marks": None if marks == NO_MARKS else marks,
         "regions": tuple(sorted(listing.status.filter_values.regions)),
+        "warnings": alarms(listing.facility, marks, overdue=listing.overdue),
         "ed": listing.ed,
         "availability": tuple(listing.beds.values()),
     }
