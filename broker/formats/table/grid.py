@@ -21,6 +21,8 @@ _EXPORTED_ONLY = ("overdue", "beds state")  # Our export has these for people to
 class NoHeader(ApplicationError):
     """Nothing shows that the input is a table for us at all."""
 
+
+class MissingColumn(ApplicationError):
     default_code = Code.REQUIRED_FIELD_MISSING
 
 
@@ -146,7 +148,7 @@ def _check_header(header: _HeaderRow, mapping: TableMapping) -> None:
         if close := get_close_matches(name, others, 1, cutoff):
             problem += f" (the nearest is {quoted(present[close[0]], 120)})"
         problems.append(problem)
-    raise ApplicationError("; ".join(problems), Code.REQUIRED_FIELD_MISSING)
+    raise MissingColumn("; ".join(problems))
 
 
 def _own_columns(header: _HeaderRow, context: Context) -> TableMapping:

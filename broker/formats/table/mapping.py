@@ -6,8 +6,9 @@ import tomllib
 import unicodedata
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from datetime import datetime, tzinfo
+from datetime import UTC, datetime, tzinfo
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -17,7 +18,7 @@ from broker.formats.have.document import without_mark
 from broker.formats.profile import CODES
 from broker.formats.table.sheets import SEPARATORS
 
-MAX_SIZE = 64 * 2**10
+MAX_SIZE = 16 * 2**10  # Escaped, it must fit in the address of a request.
 ADDRESS = ("address", "city", "county", "state", "postcode", "country")
 PROFILE = ("id", "name", "kind", "latitude", "longitude", "position", *ADDRESS, "phone")
 REGISTRY = ("regions", "aliases", "overdue_after")
@@ -77,7 +78,6 @@ class TableMapping:
     sheet: str = ""
     header_rows: int = 1
     is_own: bool = False  # Our own columns, each of which may be left out.
-    text: str = field(default="", compare=False, repr=False)  # As it was written.
 
     def columns(self) -> Iterator[str]:
         for fields in (self.fields, *(beds.fields for beds in self.beds)):
@@ -97,6 +97,7 @@ def folded(text: str) -> str:
     return " ".join(text.casefold().replace("_", " ").split())
 
 
+@lru_cache(maxsize=64)
 def read_mapping(data: bytes) -> TableMapping:
     """Raises ConfigError, which names the key at fault."""
     if len(data) > MAX_SIZE:
@@ -110,7 +111,7 @@ def read_mapping(data: bytes) -> TableMapping:
         raise ConfigError(f"it is not valid TOML: {error}") from None
     _check_keys(given, (*FIELDS, *_SETTINGS), "")
     fields = {name: _source(given[name], name, name) for name in FIELDS if name in given}
-    _check_fields(fields)
+    check_fields(fields)
     beds = tuple(_beds(code, each) for code, each in _table(given, "beds").items())
     if len({each.code.lower() for each in beds}) < len(beds):
         raise ConfigError("beds: a service code is given twice")
@@ -122,7 +123,6 @@ def read_mapping(data: bytes) -> TableMapping:
         missing=_words(given.get("missing", []), "missing"),
         id_digits=_whole(given, "id_digits", 0, 30),
         header_rows=_whole(given, "header_rows", 1, 4),
-        text=text,
         **_text_settings(given),
     )
 
@@ -139,7 +139,8 @@ def _check_keys(given: Collection[str], known: Collection[str], place: str) -> N
         raise ConfigError(f"unknown key {quoted(place + key, 120)}; {hint}")
 
 
-def _check_fields(fields: dict[str, ColumnSource]) -> None:
+def check_fields(fields: dict[str, ColumnSource]) -> None:
+    """Raises ConfigError if one of them makes no sense without another."""
     if not {"id", "name"} & fields.keys():
         raise ConfigError("it needs id or name, to tell whose row each is")
     if ("latitude" in fields) != ("longitude" in fields):
@@ -148,7 +149,7 @@ def _check_fields(fields: dict[str, ColumnSource]) -> None:
         raise ConfigError("ed_reason needs ed_status")
     of_service = [name for name in OF_SERVICE if name in fields]
     if of_service and "service" not in fields:
-        raise ConfigError(f"{of_service[0]} needs service, or belongs under [beds.CODE]")
+        raise ConfigError(f"{of_service[0]} needs service, to say which beds it is about")
     if "service" in fields:
         _check_counts(of_service, "service")
 
@@ -287,7 +288,7 @@ def _check_date_format(form: str) -> None:
     """A form without the year, say, would date every row wrongly."""
     sample = datetime.fromisoformat("2024-11-23T15:00:00+00:00")
     try:
-        back = datetime.strptime(sample.strftime(form), form)
+        back = datetime.strptime(sample.strftime(form), form).replace(tzinfo=UTC)
         if len(form) <= 100 and back.date() == sample.date() and back.hour in (0, sample.hour):
             return
     except (ValueError, re.error):

@@ -29,12 +29,12 @@ def count(cell: str, decimal: str, separator: str) -> int:
     # Semicolons separate cells where the comma is the decimal mark.
     likely_decimal = "," if separator == ";" else "."
     is_plain_thousand = text.count(match[2]) == 1 and match[1] == text
-    if not decimal and is_plain_thousand:
-        if match[2] == likely_decimal or (match[2] == "." and text.endswith("000")):
-            raise ValueError(
-                f"a whole number, but {match[2]!r} may mark decimals or thousands; "
-                "leave it out, or give `decimal` in a mapping"
-            )
+    may_be_decimal = match[2] == likely_decimal or (match[2] == "." and text.endswith("000"))
+    if not decimal and is_plain_thousand and may_be_decimal:
+        raise ValueError(
+            f"a whole number, but {match[2]!r} may mark decimals or thousands; "
+            "leave it out, or give `decimal` in a mapping"
+        )
     return int(match[1].replace(match[2], ""))
 
 

@@ -47,6 +47,11 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((_ZIP, _OLE))
 
 
+def is_whole_archive(data: bytes) -> bool:
+    """XLSX and ODS end with their table of contents, which a file that is cut short lacks."""
+    return data.startswith(_ZIP) and zipfile.is_zipfile(io.BytesIO(data))
+
+
 def of_workbook(data: bytes, max_size: int, name: str = "") -> list[Sheet]:
     """The sheet of that name, or else each visible one that is not empty."""
     if data.startswith(_ZIP):
@@ -130,7 +135,7 @@ def start_of_text(text: str, separator: str, rows: int) -> Sheet:
     found: list[list[str]] = []
     with suppress(csv.Error):
         for row in islice(_rows(text[:MAX_LINE], separator, strict=False), rows):
-            found.append(row)  # noqa: PERF402 (the rows before an error are wanted)
+            found.append(row)
     return Sheet(found, separator)
 
 

@@ -48,7 +48,8 @@ class TimeReader:
         if len(cell) > 100:
             raise ValueError(_EXPECTED)
         with suppress(ValueError):
-            if self._form and 1900 <= (time := datetime.strptime(cell, self._form)).year < 9999:
+            time = datetime.strptime(cell, self._form)  # noqa: DTZ007 (the caller adds the zone)
+            if 1900 <= time.year < 9999 and self._form:
                 return time
         if re.fullmatch(r"1[0-9]{9}(?:[0-9]{3})?", cell):  # Unix time, in seconds or thousandths.
             return datetime.fromtimestamp(int(cell[:10]), UTC)
@@ -127,7 +128,7 @@ def _month(text: str) -> int:
 
 def _day(year: str, month: int, day: int) -> date:
     if len(year) == 2:
-        year = str(datetime.strptime(year, "%y").year)
+        year = f"19{year}" if year >= "69" else f"20{year}"
     try:
         return values.day(f"{year}-{month}-{day}")
     except ValueError:

@@ -1,0 +1,146 @@
+"""A table as an update: each facility's rows for one time become one statement."""
+
+from datetime import datetime
+from functools import partial
+from typing import Any, NamedTuple
+
+from msgspec.structs import replace
+
+from broker.errors import ApplicationError, Code, ConfigError
+from broker.formats.context import Context, Options
+from broker.formats.table import statuses
+from broker.formats.table.grid import GridRow, read_grid
+from broker.formats.table.mapping import OF_FACILITY, TableMapping, check_fields, read_mapping
+from broker.formats.table.rows import RowReader
+from broker.model import Facility, Report, Service, Value
+from broker.model.parts import MAX_PARTS
+from broker.model.reading import ParsedInput
+
+
+class _StatedRow(NamedTuple):
+    number: int
+    facility: Facility
+
+
+class _Disagreement(Exception):
+    pass
+
+
+def read_table(data: bytes, options: Options) -> ParsedInput:
+    """Raises Refusal if it is no table, or lacks a column. A bad row refuses only its facility."""
+    context = Context(options)
+    context.reading.is_update = True
+    mapping = None
+    if options.mapping:
+        mapping = read_mapping(options.mapping)
+    reader = RowReader(read_grid(data, mapping, context), context)
+    if reader.mapping.is_own:
+        _check_own(reader.mapping)
+    by_id: dict[str, list[_StatedRow]] = {}
+    facilities: list[Facility | None] = []
+    for row in reader.rows():
+        if facility := context.facility(partial(_read_row, reader, row), row.number):
+            by_id.setdefault(facility.id, []).append(_StatedRow(row.number, facility))
+        else:
+            facilities.append(None)
+    if not (by_id or facilities):
+        raise ApplicationError("the table has no row for a facility", Code.REQUIRED_FIELD_MISSING)
+    for rows in by_id.values():
+        facilities += _statements(rows, reader)
+    context.add_report(Report(), facilities)
+    return context.reading
+
+
+def _check_own(mapping: TableMapping) -> None:
+    # A list of patients has ids and names too, so those alone must not make a match.
+    if not mapping.fields.keys() & {*OF_FACILITY, "service"} - {"remarks"}:
+        problem = "the table has no column of ours that gives a status"
+        advice = "start from `have-broker template`, or give a mapping"
+        raise ApplicationError(f"{problem}; {advice}", Code.REQUIRED_FIELD_MISSING)
+    try:
+        check_fields(mapping.fields)
+    except ConfigError as error:
+        raise ApplicationError(f"the table's columns: {error}") from None
+
+
+def _read_row(reader: RowReader, row: GridRow) -> Facility:
+    fields = reader.mapping.fields
+    if reader.code(row, "mode", fields.get("mode")) == "drill":
+        reader.context.reading.drill = f"row {row.number} is marked as a drill"
+    facility = statuses.stated(reader, row)
+    if "updated" in fields and not reader.mapping.is_own and not reader.text(row, "updated"):
+        reader.refuse(row, fields["updated"], "", "a time, or old counts would pass for new")
+    return facility
+
+
+def _statements(rows: list[_StatedRow], reader: RowReader) -> list[Facility | None]:
+    """One facility's statements, oldest first."""
+    if len(rows) == 1:
+        return [rows[0].facility]
+    by_time: dict[datetime | None, list[_StatedRow]] = {}
+    for row in rows:
+        by_time.setdefault(row.facility.last_update, []).append(row)
+    try:
+        if None in by_time and len(by_time) > 1:
+            raise _Disagreement(f"row {by_time[None][0].number} has no time, and others have one")
+        times: list[Any] = list(by_time)
+        merged = [_at_one_time(by_time[time], reader.mapping) for time in sorted(times)]
+    except _Disagreement as problem:
+        return [_refused(rows, str(problem), reader.context)]
+    # A facility may be renamed in the course of its rows.
+    name = next((each.name for each in reversed(merged) if each.name), None)
+    return [replace(each, name=name) for each in merged]
+
+
+def _refused(rows: list[_StatedRow], problem: str, context: Context) -> Facility | None:
+    latest = max(filter(None, (row.facility.last_update for row in rows)), default=None)
+
+    def refuse() -> Facility:
+        context.error(problem, rows[-1].number, Code.DUPLICATE_KEY_IDENTIFIER)
+        return Facility(rows[0].facility.id, last_update=latest)
+
+    return context.facility(refuse, rows[-1].number)
+
+
+def _at_one_time(rows: list[_StatedRow], mapping: TableMapping) -> Facility:
+    first = rows[0]
+    whole = replace(first.facility, services=())
+    services: dict[tuple[str, str], tuple[int, Service]] = {}
+    for number, facility in rows:
+        # With a row for each bed type, what is said of the facility need stand in only one.
+        joined = _joined(whole, replace(facility, services=()))
+        if joined is None or ("service" not in mapping.fields and facility != first.facility):
+            raise _disagreement(first.number, number)
+        whole = joined
+        for service in facility.services:
+            ward = (service.code.lower(), service.name.text.lower() if service.name else "")
+            earlier, kept = services.setdefault(ward, (number, service))
+            if (kept.beds, kept.status) != (service.beds, service.status):
+                raise _disagreement(earlier, number)
+    if len(services) > MAX_PARTS:
+        raise _Disagreement(f"it has over {MAX_PARTS} services")
+    return replace(whole, services=tuple(service for _, service in services.values()))
+
+
+def _disagreement(one: int, other: int) -> _Disagreement:
+    return _Disagreement(f"rows {one} and {other} disagree, and no time tells which is current")
+
+
+def _joined(one: Any, other: Any) -> Any:
+    """Each of two values with its gaps filled from the other, or None if they disagree."""
+    if other in (None, "", ()) or one == other:
+        return one
+    if one in (None, "", ()):
+        return other
+    if isinstance(one, tuple) and len(one) == len(other):
+        items = tuple(map(_joined, one, other))
+        return None if None in items else items
+    if not isinstance(one, Value):
+        return None
+    fields = {}
+    for name in one.__struct_fields__:
+        if getattr(one, name) != getattr(other, name):
+            fields[name] = _joined(getattr(one, name), getattr(other, name))
+    if None in fields.values():
+        return None
+    return replace(one, **fields)

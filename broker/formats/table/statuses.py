@@ -1,0 +1,111 @@
+"""What a row says of how a facility is doing. An empty cell states "unknown"."""
+
+from msgspec.structs import replace
+
+from broker import model
+from broker.errors import quoted
+from broker.formats import plausible, values
+from broker.formats.table.grid import GridRow
+from broker.formats.table.mapping import COUNTS, TRIAGE, BedColumns, ColumnSource, folded
+from broker.formats.table.profiles import profile
+from broker.formats.table.rows import RowReader
+from broker.model import Beds, Facility, Service, Status, Text
+
+_IS_OK = {"ok": True, "not_ok": False, "": None}
+
+
+def stated(reader: RowReader, row: GridRow) -> Facility:
+    fields = reader.mapping.fields
+    facility = profile(reader, row)
+    services = [_service(reader, row, beds) for beds in reader.mapping.beds]
+    if named := _named_service(reader, row):
+        services.append(_service(reader, row, named))
+    status = None
+    if "facility_status" in fields:
+        is_ok = _IS_OK[reader.code(row, "facility_status", fields["facility_status"])]
+        status = Status(is_ok, as_of=reader.time(row, "status_as_of"))
+    return replace(
+        facility,
+        last_update=reader.time(row, "updated"),
+        status=status,
+        services=tuple(services),
+        emergency_department=_department(reader, row),
+        remarks=_text(reader, row, "remarks"),
+    )
+
+
+def _text(reader: RowReader, row: GridRow, name: str) -> Text | None:
+    if name not in reader.mapping.fields:
+        return None
+    return Text(reader.words(row, name))
+
+
+def _named_service(reader: RowReader, row: GridRow) -> BedColumns | None:
+    """For a table with a row for each facility and bed type."""
+    fields = reader.mapping.fields
+    if "service" not in fields:
+        return None
+    source, word = fields["service"], reader.words(row, "service")
+    if not word:
+        of_service = (fields[name] for name in (*COUNTS, "service_status") if name in fields)
+        if any(any(reader.cells(row, each)) for each in of_service if each.columns):
+            reader.refuse(row, source, "", "the service that the row's counts are of")
+        return None
+    if source.words:
+        if code := source.words.get(folded(word), source.otherwise):
+            return BedColumns(code, word, fields)
+        if not row.fault:
+            reader.warn(row, f"the mapping has no service for {quoted(word)}; it is passed over")
+        return None
+    if not word.isprintable() or len(word) > 200:
+        reader.refuse(row, source, word, "a code of up to 200 visible characters")
+    return BedColumns(values.spelling("service")(word) or word, "", fields)
+
+
+def _service(reader: RowReader, row: GridRow, columns: BedColumns) -> Service:
+    fields, as_of = columns.fields, reader.time(row, "service_as_of")
+    service = Service(values.unless_empty(Text(columns.name)), columns.code)
+    if "service_status" in fields:
+        is_ok = _IS_OK[reader.code(row, "service_status", fields["service_status"])]
+        service = replace(service, status=Status(is_ok, as_of=as_of))
+    if fields.keys() & COUNTS:
+        service = replace(service, beds=replace(_beds(reader, row, fields), as_of=as_of))
+    return service
+
+
+def _beds(reader: RowReader, row: GridRow, fields: dict[str, ColumnSource]) -> Beds:
+    available = reader.count(row, fields.get("available"), plausible.FREE_PLACES)
+    baseline = reader.count(row, fields.get("baseline"), plausible.PLACES)
+    occupied = reader.count(row, fields.get("occupied"), plausible.PLACES)
+    if occupied is None:
+        return Beds(available, baseline)
+    if available is not None and "baseline" not in fields:
+        return Beds(available, available + occupied)
+    # A sender who wrote "unknown" for the free beds means it, whatever the other two come to.
+    is_left_out = "available" not in fields or not any(reader.cells(row, fields["available"]))
+    if is_left_out and baseline is not None:
+        return Beds(baseline - occupied, baseline)
+    return Beds(available, baseline)
+
+
+def _department(reader: RowReader, row: GridRow) -> model.EmergencyDepartment | None:
+    fields = reader.mapping.fields
+    department = model.EmergencyDepartment()
+    if "ed_status" in fields:
+        traffic = model.Traffic(
+            reader.code(row, "ed_status", fields["ed_status"]),
+            reason=values.unless_empty(Text(reader.words(row, "ed_reason"))),
+            as_of=reader.time(row, "ed_as_of"),
+        )
+        department = replace(department, traffic=traffic)
+    if "offload_minutes" in fields:
+        minutes = reader.count(row, fields["offload_minutes"], plausible.MINUTES)
+        department = replace(department, offloads=(model.Offload("land", minutes),))
+    triage = tuple(
+        model.TriageCount(
+            name.removeprefix("triage_"), reader.count(row, fields[name], plausible.FREE_PLACES)
+        )
+        for name in TRIAGE
+        if name in fields
+    )
+    return values.unless_empty(replace(department, triage=triage))

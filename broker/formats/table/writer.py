@@ -1,0 +1,159 @@
+"""Current status, and the template, in our own columns. No text can become a formula."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from typing import NamedTuple
+
+from broker.model import Dated, Facility
+from broker.model.availability import (
+    Availability,
+    availability,
+    ed_state,
+    is_not_ok,
+    wards_by_code,
+)
+
+Cell = str | float | None
+TEMPLATE = (
+    *("id", "name", "updated", "ed_status"),
+    *("service", "available", "baseline", "occupied"),
+)
+COLUMNS = (
+    *("id", "name", "updated", "overdue", "mode", "facility_status", "ed_status"),
+    *("service", "beds_state", "available", "baseline", "service_status"),
+    *("status_as_of", "ed_as_of", "service_as_of", "kind", "latitude", "longitude"),
+)
+MEDIA_TYPES = {
+    "csv": "text/csv; charset=utf-8",
+    "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+}
+_ED_STATUS = {"normal": "normal", "advisory": "advisory", "closed": "closed", "not_ok": "closed"}
+_STATUS = {True: "ok", False: "not_ok", None: "unknown"}
+_TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:]{8}[+-][0-9:]{5}")
+_LONGEST = 32_000  # Characters. Excel's cells hold little more.
+
+
+class ShownFacility(NamedTuple):
+    facility: Facility
+    overdue: bool = False
+
+
+def write_status(shown: Iterable[ShownFacility], form: str, *, drill: bool) -> bytes:
+    """`form` is csv or xlsx. A count stands only where the free-bed rule gives one."""
+    mode = "drill" if drill else "live"
+    rows = (row for each in shown for row in _rows(each.facility, mode, overdue=each.overdue))
+    return _written(COLUMNS, ([row.get(column) for column in COLUMNS] for row in rows), form)
+
+
+def write_template(form: str) -> bytes:
+    """It has no rows, because an example that was left in would be sent as a hospital."""
+    return _written(TEMPLATE, [], form)
+
+
+def _rows(facility: Facility, mode: str, *, overdue: bool) -> Iterator[dict[str, Cell]]:
+    latitude, longitude = facility.position or (None, None)
+    department = facility.emergency_department
+    ed_status = _ED_STATUS.get(ed_state(facility), "unknown")
+    if overdue and ed_status == "normal":
+        ed_status = "unknown"
+    is_ok = facility.status.is_ok if facility.status else None
+    opening: dict[str, Cell] = {
+        "id": facility.id,
+        "name": facility.name.text if facility.name else None,
+        "updated": _time(facility.last_update),
+        "overdue": "yes" if overdue else "no",
+        "mode": mode,
+        "facility_status": _STATUS[None if overdue and is_ok else is_ok],
+        "ed_status": ed_status,
+        "status_as_of": _oldest([facility.status]),
+        "ed_as_of": _oldest([department.traffic if department else None]),
+        "kind": facility.kind,
+        "latitude": latitude,
+        "longitude": longitude,
+    }
+    services = availability(facility, overdue=overdue)
+    if not services:
+        yield opening
+    wards = wards_by_code(facility)
+    closed = {each.code for each in availability(facility) if each.state == "not_ok"}
+    for each in services:
+        own = wards[each.code.lower()]
+        is_ok = None
+        if each.code in closed:
+            is_ok = False
+        elif not overdue and any(ward.status and ward.status.is_ok for ward in own):
+            is_ok = True
+        baselines = [w.beds.baseline for w in own if w.beds and not is_not_ok(w.status)]
+        baseline = each.baseline
+        if each.state == "unknown" and baselines and None not in baselines:
+            baseline = sum(filter(None, baselines))
+        yield opening | {
+            "service": each.code,
+            "beds_state": each.state,
+            "available": _available(each),
+            "baseline": baseline,
+            "service_status": _STATUS[is_ok],
+            "service_as_of": _oldest([part for ward in own for part in (ward.beds, ward.status)]),
+        }
+
+
+def _available(beds: Availability) -> int | None:
+    if beds.free == 0:
+        return -beds.over_capacity
+    return beds.free
+
+
+def _oldest(values: list[Dated | None]) -> str | None:
+    return _time(min((each.as_of for each in values if each and each.as_of), default=None))
+
+
+def _time(time: datetime | None) -> str | None:
+    return time.isoformat(timespec="seconds") if time else None
+
+
+def _written(header: tuple[str, ...], rows: Iterable[list[Cell]], form: str) -> bytes:
+    if form == "xlsx":
+        return _xlsx(header, rows)
+    out = io.StringIO()
+    csv.writer(out).writerow(header)
+    # Quoted, a semicolon or tab in a name cannot start a cell where Excel expects those.
+    csv.writer(out, quoting=csv.QUOTE_NONNUMERIC).writerows(map(_guarded, row) for row in rows)
+    # Without the mark, Excel assumes a local code page.
+    return out.getvalue().encode("utf-8-sig", errors="replace")
+
+
+def _guarded(cell: Cell) -> Cell:
+    """The apostrophe keeps a spreadsheet from running a formula, or dropping an id's zeros."""
+    if isinstance(cell, str) and cell and not cell[0].isalpha() and not _TIME.fullmatch(cell):
+        return f"'{cell}"
+    return cell
+
+
+def _xlsx(header: tuple[str, ...], rows: Iterable[list[Cell]]) -> bytes:
+    from xlsxwriter import Workbook
+
+    out = io.BytesIO()
+    with Workbook(out, {"in_memory": True}) as workbook:
+        sheet = workbook.add_worksheet("Status")
+        text = workbook.add_format({"num_format": "@"})
+        sheet.set_column(0, 1, 28, text)
+        sheet.set_column(2, len(header) - 1, 20)
+        sheet.freeze_panes(1, 0)
+        sheet.write_row(0, 0, header, workbook.add_format({"bold": True}))
+        for number, row in enumerate(rows, 1):
+            for column, cell in enumerate(row):
+                if isinstance(cell, str) and cell:
+                    sheet.write_string(number, column, _not_markup(cell[:_LONGEST]), text)
+                elif isinstance(cell, int | float):
+                    sheet.write_number(number, column, cell)
+    return out.getvalue()
+
+
+def _not_markup(text: str) -> str:
+    """XlsxWriter takes text between these tags for its own XML, and would not escape it."""
+    if text.startswith("<r>") and text.endswith("</r>"):
+        return f"{text} "
+    return text
