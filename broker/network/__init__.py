@@ -8,6 +8,7 @@ import ssl
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from broker.errors import ConfigError
 
@@ -67,6 +68,12 @@ def shown_url(url: str) -> str:
     """The URL without its password and query, either of which may be a secret."""
     scheme, _, rest = url.partition("://")
     return f"{scheme}://{rest.rpartition('@')[2].partition('?')[0]}"
+
+
+def origin(url: str) -> str:
+    """Only the scheme, host and port, for a URL whose path may be a secret too."""
+    parts = urlsplit(url)
+    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
 
 
 def server_tls(cert: Path, key: Path, client_ca: Path | None, required: bool) -> ssl.SSLContext:

@@ -2,7 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 
@@ -16,6 +17,14 @@ from broker.formats.unpacking import unpacked
 from broker.network.proxies import http_proxy
 
 MAX_RETRY_AFTER = 900.0  # Seconds. A server's mistake must not silence its hospitals for long.
+
+
+class HttpFailure(PeerError):
+    """The server answered, but not with success."""
+
+    def __init__(self, reason: str, status: int) -> None:
+        super().__init__(reason)
+        self.status = status
 
 
 class HttpRemote:
@@ -32,10 +41,34 @@ class HttpRemote:
         self, method: str, url: str, headers: Mapping[str, str], content: bytes | None = None
     ) -> tuple[httpx.Response, bytes]:
         """The response and its body, for 2xx and 304. Only configured hosts: no redirects."""
-        if time.monotonic() < self._paused_until:
-            raise PeerError(self._pause_reason)
         shown, most = network.shown_url(url), self._limits.message_size
         body = bytearray()
+        async with self._request(method, url, shown, headers, content) as response:
+            if not response.is_success and response.status_code != 304:
+                raise self._failure(shown, response)
+            # Raw, because httpx would unpack each chunk whole before we could count it.
+            async for chunk in response.aiter_raw():
+                body += chunk
+                if len(body) > most:
+                    raise TooLarge(f"{shown} sent over {most} bytes (limits.message_size)")
+        # Gzip shows in the bytes, and servers put all sorts of things in this header.
+        is_deflated = response.headers.get("Content-Encoding", "").lower() == "deflate"
+        coding = "deflate" if is_deflated else ""
+        return response, await asyncio.to_thread(unpacked, bytes(body), most, coding)
+
+    async def post(self, url: str, headers: Mapping[str, str], content: bytes) -> None:
+        """Returns on a 2xx, without reading the answer. Errors leave out the URL's path."""
+        shown = network.origin(url)
+        async with self._request("POST", url, shown, headers, content) as response:
+            if not response.is_success:
+                raise self._failure(shown, response)
+
+    @asynccontextmanager
+    async def _request(
+        self, method: str, url: str, shown: str, headers: Mapping[str, str], content: bytes | None
+    ) -> AsyncIterator[httpx.Response]:
+        if time.monotonic() < self._paused_until:
+            raise PeerError(self._pause_reason)
         try:
             async with (
                 asyncio.timeout(self._limits.frame_timeout),
@@ -49,20 +82,10 @@ class HttpRemote:
                     method, url, headers={**self._headers, **headers}, content=content
                 ) as response,
             ):
-                if not response.is_success and response.status_code != 304:
-                    raise self._failure(shown, response)
-                # Raw, because httpx would unpack each chunk whole before we could count it.
-                async for chunk in response.aiter_raw():
-                    body += chunk
-                    if len(body) > most:
-                        raise TooLarge(f"{shown} sent over {most} bytes (limits.message_size)")
+                yield response
         except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:
             route = " through the proxy" if self._proxy else ""
             raise PeerError(f"cannot reach {shown}{route}: {network.cause(error)}") from None
-        # Gzip shows in the bytes, and servers put all sorts of things in this header.
-        is_deflated = response.headers.get("Content-Encoding", "").lower() == "deflate"
-        coding = "deflate" if is_deflated else ""
-        return response, await asyncio.to_thread(unpacked, bytes(body), most, coding)
 
     def _failure(self, shown: str, response: httpx.Response) -> PeerError:
         reason = f"{shown} answered {response.status_code}"
@@ -70,7 +93,7 @@ class HttpRemote:
         if pause > 0:
             reason += f"; waiting {pause:.0f} s for its Retry-After"
             self._paused_until, self._pause_reason = time.monotonic() + pause, reason
-        return PeerError(reason)
+        return HttpFailure(reason, response.status_code)
 
 
 def header_time(response: httpx.Response, name: str) -> datetime | None:

@@ -54,6 +54,7 @@ class Recipient:
     # no secret. It is empty for a subscriber that connects to us.
     endpoint: str
     settings: object  # Whatever else it was made from, so that a reload can tell what changed.
+    is_configured: bool = False  # The configuration made the subscription, so nobody may cancel it.
 
 
 class Output(Protocol):

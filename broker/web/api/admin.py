@@ -47,6 +47,8 @@ async def cancel_subscription(
     subscriber = subscriptions.active.get(id)
     if subscriber is None or _only(admin) not in (None, subscriber.subscription.client):
         raise HTTPException(404, "no such subscription")
+    if subscriber.recipient and subscriber.recipient.is_configured:
+        raise HTTPException(409, "this is a webhook; to end it, take it out of the configuration")
     await requests.cancel(id)
     return Response(status_code=204)
 

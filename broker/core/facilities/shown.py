@@ -1,0 +1,35 @@
+"""The JSON of a facility, which the API and webhooks share. Add fields; never rename them."""
+
+from datetime import datetime
+from typing import Any
+
+from msgspec.structs import asdict
+
+from broker.core.facilities.search import Listing
+from broker.model import Facility
+from broker.model.availability import Availability, EdState
+from broker.model.marks import NO_MARKS, Marks
+
+
+class FacilityStatus(Facility, frozen=True, kw_only=True):
+    """A facility as it was reported, and what the broker makes of that."""
+
+    overdue: bool
+    received: datetime
+    ed: EdState
+    availability: tuple[Availability, ...]
+    distance_km: float | None = None
+    marks: Marks | None = None
+    regions: tuple[str, ...] = ()
+
+
+def status_fields(listing: Listing) -> dict[str, Any]:
+    marks = listing.status.marks
+    return asdict(listing.facility) | {
+        "overdue": listing.overdue,
+        "received": listing.status.received,
+        "marks": None if marks == NO_MARKS else marks,
+        "regions": tuple(sorted(listing.status.filter_values.regions)),
+        "ed": listing.ed,
+        "availability": tuple(listing.beds.values()),
+    }
