@@ -59,6 +59,7 @@ from broker.network.room import Descriptors
 from broker.outputs.collector import CollectorPush
 from broker.outputs.rtb import RtbOutput
 from broker.outputs.rtb_bodies import Composer, look_alike
+from broker.outputs.webhooks import WebhookOutput, Webhooks
 from broker.store import open_store
 from broker.web.api.receiving import ReportReceiver
 from broker.web.api.searching import Directory
@@ -100,10 +101,14 @@ class Core:
         who = config.organization
         self.identity = Report(who.language, Organization((OrganizationName(who.name, who.id),)))
         self.sender = Sender(who.id, drill=is_drill)
-        outputs = [RtbOutput(config.push, access, Composer(facilities, self.identity), self.sender)]
+        rtb = RtbOutput(config.push, access, Composer(facilities, self.identity), self.sender)
+        webhook_output = WebhookOutput(config, self.identity, facilities, committer, clock)
         schedules = Schedules(self.scheduler, lambda: not committer.failure)
         self.subscriptions = subscriptions = Subscriptions(
-            config.push, outputs, facilities, schedules, committer, clock
+            config.push, [rtb, webhook_output], facilities, schedules, committer, clock
+        )
+        self.webhooks = Webhooks(
+            config, webhook_output, subscriptions, committer, leases, self.record, clock
         )
         self.requests = requests = SubscriptionRequests(
             config, access, subscriptions, facilities, registry, committer, clock
@@ -124,6 +129,7 @@ class Core:
         await committer.refresh()
         await self.cursors.load()
         await self.ageing.catch_up()  # Before anyone can be sent what has aged meanwhile.
+        await self.webhooks.start()
         self.leases.want(HOUSEKEEPING)
         self.ageing.schedule(scheduler, self.leases)
         self.expiries.schedule(scheduler)
@@ -352,7 +358,7 @@ class Broker:
 
 def _outbound_connections(config: Config) -> int:
     endpoints = sum(1 for client in config.clients if client.endpoint)
-    return endpoints + len(config.feeds) + len(config.collectors)
+    return endpoints + len(config.feeds) + len(config.collectors) + len(config.webhooks)
 
 
 def _schema(path: Path) -> etree.XMLSchema:

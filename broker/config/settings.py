@@ -19,6 +19,7 @@ from pydantic import (
 )
 
 from broker.config import units
+from broker.config.webhook_secret import signing_key
 from broker.errors import ApplicationReject
 from broker.formats.hl7v2 import charsets
 from broker.model.scope import globs
@@ -220,6 +221,25 @@ class Collector(Bounded, Remote):
         return self
 
 
+class Webhook(Bounded, Remote):
+    """A subscriber that is pushed to over HTTP."""
+
+    secret: Annotated[bytes, PlainValidator(signing_key)] | None = Field(None, repr=False)
+    format: Literal["json", "have"] = "json"
+    envelope: Literal["de1", "de2"] | None = None
+    every: Schedule | None = None
+    max_facilities: Annotated[int, Field(ge=1, le=10_000)] = 100
+
+    @model_validator(mode="after")
+    def _can_be_called_and_trusted(self) -> Self:
+        units.http_url(self.url)
+        if not (self.secret or self.token or self.cert):
+            raise ValueError(f"webhook {self.name} needs a secret, a token or a cert")
+        if self.envelope and self.format != "have":
+            raise ValueError(f'webhook {self.name} has an envelope, which needs format = "have"')
+        return self
+
+
 class Board(Section):
     tiles: str = ""
     tiles_attribution: str = ""
@@ -248,6 +268,7 @@ class Config(Section):
     clients: tuple[Client, ...] = ()
     feeds: tuple[FeedSettings, ...] = ()
     collectors: tuple[Collector, ...] = ()
+    webhooks: tuple[Webhook, ...] = ()
 
     @model_validator(mode="after")
     def _safe_and_consistent(self) -> Self:
@@ -261,6 +282,9 @@ class Config(Section):
         names = [party.name for party in (*self.clients, *self.feeds, *self.collectors)]
         if twice := next((name for name in names if names.count(name) > 1), None):
             raise ValueError(f"two clients, feeds or collectors are named {twice}")
+        names = [webhook.name for webhook in self.webhooks]
+        if twice := next((name for name in names if names.count(name) > 1), None):
+            raise ValueError(f"two webhooks are named {twice}")
         tokens = [client.token_sha256 for client in self.clients if client.token_sha256]
         if len(set(tokens)) < len(tokens):
             raise ValueError("two clients have the same token_sha256")

@@ -3,7 +3,7 @@
 A hospital's own HAVE is never searched for marks. An export that holds any says so in a note.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from msgspec.structs import replace
 
@@ -16,8 +16,10 @@ from broker.model.reading import ParsedInput
 _MARKED = "marked"
 
 
-def with_marks(report: Report, marks: Mapping[str, Marks]) -> Report:
-    facilities = tuple(marked(f, marks.get(f.id, NO_MARKS)) for f in report.facilities)
+def with_marks(report: Report, marks: Mapping[str, Marks], overdue: Collection[str] = ()) -> Report:
+    facilities = tuple(
+        marked(f, marks.get(f.id, NO_MARKS), overdue=f.id in overdue) for f in report.facilities
+    )
     if facilities == report.facilities:
         return report
     return with_note(replace(report, facilities=facilities), _MARKED, "true")

@@ -7,6 +7,7 @@ from msgspec.structs import asdict
 
 from broker.core.facilities.search import Listing
 from broker.model import Facility
+from broker.model.alarms import Alarm, alarms
 from broker.model.availability import Availability, EdState
 from broker.model.marks import NO_MARKS, Marks
 
@@ -21,6 +22,7 @@ class FacilityStatus(Facility, frozen=True, kw_only=True):
     distance_km: float | None = None
     marks: Marks | None = None
     regions: tuple[str, ...] = ()
+    warnings: tuple[Alarm, ...] = ()
 
 
 def status_fields(listing: Listing) -> dict[str, Any]:
@@ -30,6 +32,7 @@ def status_fields(listing: Listing) -> dict[str, Any]:
         "received": listing.status.received,
         "marks": None if marks == NO_MARKS else marks,
         "regions": tuple(sorted(listing.status.filter_values.regions)),
+        "warnings": alarms(listing.facility, marks, overdue=listing.overdue),
         "ed": listing.ed,
         "availability": tuple(listing.beds.values()),
     }

@@ -2,25 +2,11 @@
 
 from datetime import datetime
 
+from broker.core.facilities.shown import FacilityStatus
 from broker.core.facilities.totals import AreaTotal, Total
-from broker.model import Facility, Report, Value
-from broker.model.alarms import Alarm
-from broker.model.availability import Availability, EdState
-from broker.model.marks import Marks
+from broker.model import Report, Value
+from broker.model.availability import Availability
 from broker.model.status import HistoryEntry
-
-
-class FacilityStatus(Facility, frozen=True, kw_only=True):
-    """A facility as it was reported, and what the broker makes of that."""
-
-    overdue: bool
-    received: datetime
-    ed: EdState
-    availability: tuple[Availability, ...]
-    distance_km: float | None = None
-    marks: Marks | None = None
-    regions: tuple[str, ...] = ()
-    warnings: tuple[Alarm, ...] = ()
 
 
 class Part(Value, frozen=True):

@@ -7,19 +7,16 @@ from datetime import datetime
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Header, HTTPException, Query, Response
-from msgspec.structs import replace
 
 from broker.config.settings import Config
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
-from broker.formats import exports, inputs
-from broker.formats.have import v2
-from broker.formats.have.envelopes import write_de
 from broker.formats.hl7v2.z08.queries import read_circle
-from broker.model import Report, mixing
+from broker.formats.status_report import have_document, have_report
+from broker.model import Report
 from broker.model.scope import Scope
-from broker.model.status import CurrentStatus, by_source
+from broker.model.status import CurrentStatus
 from broker.web.auth.guard import Reader
 from broker.web.given import Given
 from broker.web.parameters import no_stray_parameters
@@ -86,23 +83,8 @@ def _document(
     identity: Report,
     now: datetime,
 ) -> bytes:
-    groups = by_source(statuses, identity)
-    if len(groups) == 1:
-        opening = groups[0][0]
-    else:
-        opening = mixing.for_a_broker(groups, identity)
-    report = replace(opening, facilities=tuple(status.facility for status in statuses))
-    report = exports.with_marks(report, {status.id: status.marks for status in statuses})
-    drill = config.mode == "drill"
-    if drill:
-        report = inputs.marked_as_drill(report)
-    if envelope is None:
-        return v2.write(report)
-    return write_de(
-        [v2.build(report)],
-        version="1.0" if envelope == "de1" else "2.0",
-        sender=config.organization.id,
-        sent=now,
-        distribution_id=str(uuid.uuid4()),
-        drill=drill,
+    drill, sender = config.mode == "drill", config.organization.id
+    report = have_report(statuses, identity, drill=drill)
+    return have_document(
+        report, envelope, sender=sender, sent=now, id=str(uuid.uuid4()), drill=drill
     )

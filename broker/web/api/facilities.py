@@ -7,7 +7,6 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
-from msgspec.structs import asdict
 from pydantic import AwareDatetime
 
 from broker.config.settings import Client, Config
@@ -17,10 +16,9 @@ from broker.core.facilities import totals
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.search import Listing, Rank, following, ranked
+from broker.core.facilities.shown import FacilityStatus, status_fields
 from broker.model import parts
-from broker.model.alarms import alarms
 from broker.model.availability import availability
-from broker.model.marks import NO_MARKS
 from broker.model.status import CurrentStatus, HistoryEntry
 from broker.web.api import answers
 from broker.web.api.searching import Directory, Wanted
@@ -57,8 +55,8 @@ async def list_facilities(
         hits = ranked(listings, search)
         rest = following(hits, start)
         facilities = [
-            answers.FacilityStatus(
-                **_fields(hit.listing),
+            FacilityStatus(
+                **status_fields(hit.listing),
                 distance_km=round(hit.rank[0], 3) if search.scope.near else None,
             )
             for hit in rest[:limit]
@@ -127,7 +125,7 @@ async def get_facility(
     if status.marks.retired:
         raise HTTPException(404, "the facility is retired; its history remains")
     listing = directory.listing(status)
-    fields = _fields(listing)
+    fields = status_fields(listing)
     fields["parts"] = _parts(listing.status)
     return Json(answers.FacilityDetail(**fields, report=status.source.header, **caveats()))
 
@@ -137,19 +135,6 @@ def _visible(id: str, facilities: Facilities, client: Client) -> CurrentStatus:
     if status is None or not client.covers(id):
         raise HTTPException(404, "no such facility")
     return status
-
-
-def _fields(listing: Listing) -> dict[str, Any]:
-    marks = listing.status.marks
-    return asdict(listing.facility) | {
-        "overdue": listing.overdue,
-        "received": listing.status.received,
-        "marks": None if marks == NO_MARKS else marks,
-        "regions": tuple(sorted(listing.status.filter_values.regions)),
-        "warnings": alarms(listing.facility, marks, overdue=listing.overdue),
-        "ed": listing.ed,
-        "availability": tuple(listing.beds.values()),
-    }
 
 
 def _parts(status: CurrentStatus) -> list[answers.Part]:
