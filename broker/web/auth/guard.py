@@ -1,9 +1,11 @@
 """Who may call what over HTTP."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from hmac import compare_digest
 from ipaddress import ip_address
-from typing import Annotated
+from typing import Annotated, get_args
 from urllib.parse import urlsplit
 
 from fastapi import Depends, HTTPException, Request
@@ -13,12 +15,16 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from broker.config.settings import Client, Config, Role
 from broker.core.access import Access
+from broker.core.commit.committer import Committer
+from broker.core.logins import Logins
 from broker.errors import Unavailable
 from broker.network.room import Use
 from broker.web.auth import cookies
 from broker.web.given import Given
 from broker.web.proxies import origin_of
 
+EVERY_ROLE: tuple[Role, ...] = get_args(Role)
+_CHALLENGE = {"WWW-Authenticate": "Bearer"}
 _PROBES = ("/healthz", "/readyz")
 _NO_TOKEN = "send a token: Authorization: Bearer ..."
 _HEADERS = {
@@ -32,35 +38,78 @@ _Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto
 
 @dataclass(frozen=True)
 class Credentials:
-    """What a request shows. A stream asks again whose they are, as clients can be reloaded."""
+    """What a request shows. A stream asks again whose they are, as a login can end."""
 
+    access: Access
+    logins: Logins
     token: str = ""
-    cookie: str = ""
+    cookie: str = ""  # Empty if there is a token, or if the broker is open.
 
-    def client(self, access: Access) -> Client | None:
-        if self.cookie and not self.token and not access.is_open:
-            return cookies.holder(self.cookie, access)
-        return access.by_token(self.token)
+    def token_only(self) -> "Credentials":
+        return replace(self, cookie="")
 
-    def require(self, access: Access, *roles: Role) -> Client:
+    def client(self) -> Client | None:
+        if not self.cookie:
+            return self.access.by_token(self.token)
+        id = cookies.login_id(self.cookie)
+        if login := self.logins.get(id):
+            return self.access.clients[login.client]
+        if self.logins.is_stored(id):
+            return None
+        return cookies.sealed_by(self.cookie, self.access)
+
+    def roles(self) -> frozenset[Role]:
+        client = self.client()
+        if client is None:
+            return frozenset()
+        if self.cookie and "coordinate" in client.roles:
+            return client.roles | {"subscribe"}  # A duty officer works from the board.
+        return client.roles
+
+    def may_write(self) -> bool:
+        if not self.cookie:
+            return True
+        login = self.logins.get(cookies.login_id(self.cookie))
+        return login is not None and login.may_write
+
+    def require(self, *roles: Role) -> Client:
         """The caller, if it has any of these roles."""
-        client = self.client(access)
+        client = self.client()
         if client is None:
             problem = _NO_TOKEN
             if self.token:
                 problem = "the token is not known"
             elif self.cookie:
                 problem = "the login has ended"
-            raise HTTPException(401, problem, {"WWW-Authenticate": "Bearer"})
-        if client.roles.isdisjoint(roles):
+            raise HTTPException(401, problem, _CHALLENGE)
+        if self.roles().isdisjoint(roles):
             wanted = " or ".join(roles)
             raise HTTPException(403, f"client {client.name} does not have the {wanted} role")
         return client
 
+    def require_for_board(self) -> Client:
+        """Whoever has logged in has some page. A bare token must be able to read."""
+        client = self.client()
+        if client and (self.cookie or "coordinate" in client.roles):
+            return client
+        return self.require("subscribe", "admin")
 
-async def _credentials(request: Request, config: Given[Config], bearer: _Bearer) -> Credentials:
-    cookie = request.cookies.get(cookies.name(config), "")
-    return Credentials(bearer.credentials if bearer else "", cookie)
+
+async def _credentials(
+    request: Request,
+    config: Given[Config],
+    access: Given[Access],
+    logins: Given[Logins],
+    committer: Given[Committer],
+    bearer: _Bearer,
+) -> Credentials:
+    if bearer or access.is_open:
+        return Credentials(access, logins, token=bearer.credentials if bearer else "")
+    shown = Credentials(access, logins, cookie=request.cookies.get(cookies.name(config), ""))
+    if shown.cookie and shown.client() is None and not committer.failure:
+        with suppress(Unavailable):
+            await committer.refresh()  # Another node may have begun the login just now.
+    return shown
 
 
 Shown = Annotated[Credentials, Depends(_credentials)]
@@ -74,14 +123,12 @@ def claim_seat(request: Request, use: Use, client: Client) -> None:
         raise HTTPException(503, str(refusal), {"Connection": "close"}) from None
 
 
-def _with_role(
-    *roles: Role, may_write: bool = False
-) -> Callable[[Request, Access, Credentials], Awaitable[Client]]:
-    async def check(request: Request, access: Given[Access], shown: Shown) -> Client:
-        if "publish" in roles or may_write:
-            # A screen that is left logged in must not be a way to report.
-            shown = Credentials(shown.token)
-        client = shown.require(access, *roles)
+def _with_role(*roles: Role) -> Callable[[Request, Credentials], Awaitable[Client]]:
+    async def check(request: Request, shown: Shown) -> Client:
+        # A subscriber's only POST is a FHIR search, which changes nothing.
+        if shown.cookie and request.method != "GET" and roles != ("subscribe",):
+            _require_writing_login(request, shown)
+        client = shown.require(*roles)
         # Operators share the publishers' room, as they must be able to see why a broker is full.
         claim_seat(request, "reader" if "subscribe" in roles else "publisher", client)
         return client
@@ -89,12 +136,22 @@ def _with_role(
     return check
 
 
+def _require_writing_login(request: Request, shown: Credentials) -> None:
+    shown.require(*EVERY_ROLE)
+    if not shown.may_write():
+        # A screen that is left logged in must not be a way to report.
+        raise HTTPException(401, "this login can only read; log in again to write", _CHALLENGE)
+    given = request.headers.get("x-csrf-token", "")
+    if not compare_digest(given.encode(), cookies.csrf_token(shown.cookie).encode()):
+        raise HTTPException(403, "send the csrf_token of GET /board/session as X-CSRF-Token")
+
+
 Publisher = Annotated[Client, Depends(_with_role("publish"))]
 Reader = Annotated[Client, Depends(_with_role("subscribe"))]
 Admin = Annotated[Client, Depends(_with_role("admin"))]
 Updater = Annotated[Client, Depends(_with_role("publish", "coordinate"))]
-Registrar = Annotated[Client, Depends(_with_role("admin", may_write=True))]
-Coordinator = Annotated[Client, Depends(_with_role("coordinate", may_write=True))]
+Registrar = Annotated[Client, Depends(_with_role("admin"))]
+Coordinator = Annotated[Client, Depends(_with_role("coordinate"))]
 Auditor = Annotated[Client, Depends(_with_role("admin", "coordinate"))]
 RegistryReader = Annotated[Client, Depends(_with_role("admin", "coordinate", "subscribe"))]
 

@@ -5,7 +5,7 @@ and all data leaves by the ordinary routes, under the ordinary rules.
 """
 
 import asyncio
-from collections.abc import AsyncGenerator, Collection
+from collections.abc import AsyncGenerator, Collection, Iterable
 from contextlib import aclosing, suppress
 from datetime import datetime
 
@@ -14,12 +14,12 @@ from fastapi import APIRouter, Request, Response
 from starlette.responses import StreamingResponse
 from starlette.types import Send
 
-from broker.core.access import Access
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
 from broker.model.status import CurrentStatus
 from broker.web.auth.guard import Credentials, Shown, claim_seat
+from broker.web.board.news import BoardNews
 from broker.web.given import Given
 from broker.web.proxies import WAS_HEAD
 
@@ -50,33 +50,37 @@ class _EventStream(StreamingResponse):
 @router.get(PATH)
 async def events(
     request: Request,
-    access: Given[Access],
+    news: Given[BoardNews],
     facilities: Given[Facilities],
     committer: Given[Committer],
     clock: Given[Clock],
     shown: Shown,
 ) -> Response:
-    claim_seat(request, "reader", shown.require(access, "subscribe", "admin"))
+    claim_seat(request, "reader", shown.require_for_board())
     if request.scope.get(WAS_HEAD):
         return StreamingResponse(iter(()), media_type=_EventStream.media_type)
-    pulses = _pulses(access, facilities, committer, clock, shown)
+    pulses = _pulses(news, facilities, committer, clock, shown)
     return _EventStream(pulses, headers={"X-Accel-Buffering": "no"})
 
 
 async def _pulses(
-    access: Access, facilities: Facilities, committer: Committer, clock: Clock, shown: Credentials
+    news: BoardNews, facilities: Facilities, committer: Committer, clock: Clock, shown: Credentials
 ) -> AsyncGenerator[bytes, None]:
-    client = shown.client(access)
+    client, roles = shown.client(), shown.roles()
     changed = asyncio.Event()
 
-    def watch(statuses: Collection[CurrentStatus]) -> None:
-        if client and "subscribe" in client.roles and any(client.covers(e.id) for e in statuses):
+    def watch_ids(ids: Iterable[str]) -> None:
+        # An admin's pages poll, so it needs no news of facilities.
+        if client and roles != {"admin"} and any(map(client.covers, ids)):
             changed.set()
 
-    with facilities.watched(watch):
+    def watch(statuses: Collection[CurrentStatus]) -> None:
+        watch_ids(status.id for status in statuses)
+
+    with facilities.watched(watch), news.watched(watch_ids):
         failing, changes, due = False, 0, 0.0
-        # After a reload the stream just ends: the board must ask again who it is.
-        while client and shown.client(access) == client:
+        # After a reload or a logout the stream just ends: the board must ask again who it is.
+        while client and shown.client() == client:
             if changed.is_set() or failing != bool(committer.failure) or clock.monotonic() >= due:
                 changes += changed.is_set()
                 changed.clear()

@@ -57,12 +57,12 @@ async def after(pulses):
     return None
 
 
-async def test_a_login_holds_on_any_node_until_its_token_changes(broker, start):
+async def test_a_login_holds_across_a_restart_until_its_token_changes(broker):
     cookie = await log_in(broker)
     assert "HttpOnly" in cookie and "SameSite=strict" in cookie and "Secure" not in cookie
     assert "wall-token" not in cookie and b"wall-token".hex() not in cookie
     await broker.restart()
-    assert await status(broker, cookie) == await status(await start(clients=[WALL]), cookie) == 200
+    assert await status(broker, cookie) == 200
     broker.reload(clients=[WALL | {"token_sha256": token_hash("new")}])
     assert await status(broker, cookie) == 401
     broker.reload(clients=[HIS])
@@ -75,7 +75,7 @@ async def test_a_login_gives_no_more_than_the_board_needs(broker):
     posted = await status(broker, cookie, "POST", "/api/reports", content=report(hospital("MINE")))
     assert posted == 401
     assert await status(broker, cookie, headers={"Sec-Fetch-Site": "same-site"}) == 403
-    for forged in ("x", "..", "ff.ff.ff", cookie[10:].replace(b"wall".hex(), b"ops".hex(), 1)):
+    for forged in ("x", "..", "ff.ff.ff", cookie[11:]):
         assert await status(broker, f"have-live={forged}") == 401
     for method, path in (("POST", "session"), ("GET", "session"), ("GET", "events")):
         for who, expected in (("his", 403), ("stranger", 401)):

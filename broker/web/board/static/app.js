@@ -1,6 +1,6 @@
 // The board's life: ask who we are, follow the broker until the stream ends, and start again.
 
-import { Refused, call, get } from "./api.js";
+import { Refused, call, get, setCsrfToken } from "./api.js";
 import { setDrill, setPhase, setTrouble } from "./banner.js";
 import { now, setClock, tick, timeOfDay } from "./clock.js";
 import { follow } from "./live.js";
@@ -14,7 +14,8 @@ let connection;
 
 async function connect() {
   connection = new AbortController();
-  const session = await get("board/session", {}, connection.signal);
+  const { csrf_token, ...session } = await get("board/session", {}, connection.signal);
+  setCsrfToken(csrf_token);
   if (JSON.stringify(session) !== JSON.stringify(stage?.session)) enter(session);
   let seen;
   await follow((pulse) => {

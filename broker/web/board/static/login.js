@@ -1,6 +1,6 @@
 // Exchanges a client's token for a cookie. The token is not kept in the page.
 
-import { Refused, call } from "./api.js";
+import { Refused, call, url } from "./api.js";
 import { field, h, patch } from "./dom.js";
 
 /** Shows the form, and settles once someone has logged in. */
@@ -11,13 +11,15 @@ export function logIn(parent) {
       required: true,
       autocomplete: "current-password",
     });
+    const screen = h("input", { type: "checkbox" });
     const problem = h("div", { role: "alert" });
     async function submit(event) {
       event.preventDefault();
       try {
         const typed = token.value.trim();
         if (!/^[ -~]+$/.test(typed)) throw new Refused(401, "the token is not known");
-        await call("POST", "board/session", { headers: { Authorization: `Bearer ${typed}` } });
+        const headers = { Authorization: `Bearer ${typed}` };
+        await call("POST", url("board/session", { write: !screen.checked }), { headers });
         resolve();
       } catch (error) {
         const reason = error instanceof Refused ? error.message : "the broker cannot be reached";
@@ -31,6 +33,7 @@ export function logIn(parent) {
         h("h1", "Log in"),
         h("p", "Use the token that the broker's operator gave you."),
         field("Token", token),
+        h("label.check", screen, "This is a wall screen: stay logged in, read-only"),
         problem,
         h("button.primary", "Log in"),
       ),

@@ -1,0 +1,111 @@
+"""Who is logged in to the board. Only hashes are stored, so the database lets nobody in."""
+
+from datetime import datetime, timedelta
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from broker.config.settings import Client
+from broker.core.access import Access, token_hash
+from broker.core.clock import Clock
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer
+from broker.core.commit.documents import Collection
+
+SHIFT = timedelta(hours=13)  # A login that can write outlasts a 12-hour shift and its handover.
+YEAR = timedelta(days=365)  # Nobody stands by a wall screen to log it in again.
+MAX_LOGINS = 500  # Of one client, and of each kind. One more ends the oldest.
+
+
+class Login(Struct, frozen=True):
+    """Stored as JSON, under the hash of its cookie."""
+
+    client: str
+    token_check: str  # Tells whether the client still has the token that it logged in with.
+    may_write: bool
+    address: str
+    started: datetime
+    expires: datetime
+    # Its cookie proves itself, so the record must outlast the login, or that would begin again.
+    is_sealed: bool = False
+    has_ended: bool = False
+
+
+class Logins:
+    def __init__(
+        self, stored: Collection[Login], access: Access, committer: Committer, clock: Clock
+    ) -> None:
+        self._stored, self._access, self._committer, self._clock = stored, access, committer, clock
+        self._checked_clients: dict[str, Client] | None = None
+
+    def is_stored(self, id: str) -> bool:
+        return id in self._stored.by_id
+
+    def get(self, id: str) -> Login | None:
+        """The login, while it holds. This reads only memory, so it works without the store."""
+        login = self._stored.by_id.get(id)
+        if login and self._holds(login):
+            return login
+        return None
+
+    def current(self) -> dict[str, Login]:
+        return {id: login for id, login in self._stored.by_id.items() if self._holds(login)}
+
+    async def begin(
+        self, id: str, client: Client, address: str, *, may_write: bool, is_sealed: bool = False
+    ) -> Login:
+        now = self._clock.now()
+        expires = now + (SHIFT if may_write else YEAR)
+        login = Login(client.name, _check_of(client), may_write, address, now, expires, is_sealed)
+
+        def store(batch: Changes) -> None:
+            if self._stored.get(batch, id):
+                return  # Another node has stored this sealed cookie, and may have ended it.
+            self._make_room(batch, login)
+            self._stored.put(batch, id, login, finished=None if is_sealed else expires)
+
+        await self._committer.submit(store)
+        return login
+
+    async def end(self, id: str) -> None:
+        await self._committer.submit(lambda batch: self._end(batch, id))
+
+    async def end_revoked(self) -> None:
+        """After a reload, so that putting a client or its token back revives no login."""
+        clients = self._access.clients
+        if clients is self._checked_clients or self._access.is_open or self._committer.failure:
+            return
+        for id, login in list(self._stored.by_id.items()):
+            if not (login.has_ended or self._has_same_token(login)):
+                await self.end(id)
+        self._checked_clients = clients
+
+    def _end(self, batch: Changes, id: str) -> None:
+        login = self._stored.get(batch, id)
+        if login and login.is_sealed:
+            self._stored.put(batch, id, replace(login, has_ended=True))
+        elif login:
+            self._stored.delete(batch, id)
+
+    def _make_room(self, batch: Changes, new: Login) -> None:
+        alike = sorted(
+            (login.started, id)
+            for id, login in (self._stored.by_id | self._stored.pending(batch)).items()
+            if login and not login.has_ended
+            if (login.client, login.may_write) == (new.client, new.may_write)
+        )
+        for _, id in alike[: max(len(alike) + 1 - MAX_LOGINS, 0)]:
+            self._end(batch, id)
+
+    def _holds(self, login: Login) -> bool:
+        if login.has_ended or self._clock.now() >= login.expires:
+            return False
+        return self._has_same_token(login)
+
+    def _has_same_token(self, login: Login) -> bool:
+        client = self._access.clients.get(login.client)
+        return client is not None and _check_of(client) == login.token_check
+
+
+def _check_of(client: Client) -> str:
+    return token_hash(f"login {client.token_sha256}")

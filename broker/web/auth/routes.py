@@ -1,0 +1,178 @@
+"""Logging in and out, and the admin's list of logins."""
+
+import asyncio
+from contextlib import suppress
+from datetime import datetime, timedelta
+from urllib.parse import urlsplit
+
+import msgspec
+from fastapi import APIRouter, Request, Response
+
+from broker import logs
+from broker.config.settings import Client, Config
+from broker.core.access import Access
+from broker.core.commit.committer import Committer
+from broker.core.logins import SHIFT, YEAR, Logins
+from broker.errors import Unavailable
+from broker.web.auth import cookies
+from broker.web.auth.attempts import LoginAttempts
+from broker.web.auth.guard import EVERY_ROLE, FullAdmin, Shown
+from broker.web.given import Given
+from broker.web.proxies import origin_of
+from broker.web.responses import Json
+
+router = APIRouter()
+_SESSION = "/board/session"
+_STORE_PATIENCE = 3.0  # Seconds. A store that hangs must not keep a screen from reading.
+
+
+class BoardSession(msgspec.Struct):
+    client: str
+    roles: list[str]
+    bounded: bool
+    organization: str
+    drill: bool
+    overdue_after: float
+    tiles: str
+    tiles_attribution: str
+    may_write: bool
+    csrf_token: str
+
+
+class LoginSummary(msgspec.Struct):
+    id: str
+    client: str
+    may_write: bool
+    address: str
+    started: datetime
+    expires: datetime
+
+
+@router.get(_SESSION, include_in_schema=False)
+async def get_session(
+    request: Request, config: Given[Config], committer: Given[Committer], shown: Shown
+) -> Json:
+    client = shown.require_for_board()
+    if not committer.failure:
+        with suppress(Unavailable, TimeoutError):
+            await asyncio.wait_for(_store_if_sealed(request, shown), _STORE_PATIENCE)
+    session = BoardSession(
+        client.name,
+        sorted(shown.roles()),
+        client.facilities is not None,
+        config.organization.name,
+        config.mode == "drill",
+        config.overdue_after,
+        config.board.tiles,
+        config.board.tiles_attribution,
+        shown.may_write(),
+        shown.cookie and cookies.csrf_token(shown.cookie),
+    )
+    return Json(session)
+
+
+@router.post(_SESSION, include_in_schema=False)
+async def log_in(
+    request: Request,
+    config: Given[Config],
+    access: Given[Access],
+    logins: Given[Logins],
+    attempts: Given[LoginAttempts],
+    shown: Shown,
+    write: bool = False,
+) -> Response:
+    """Exchanges a bearer token for a cookie, which can only read unless `write` is given."""
+    address, bearer = _address(request), shown.token_only()
+    await attempts.wait_turn(address)
+    if bearer.client() is None:
+        attempts.note_failure(address)
+    client = bearer.require(*EVERY_ROLE) if write else bearer.require_for_board()
+    response = Response(status_code=204)
+    if access.is_open:
+        return response
+    may_write = write and client.roles != {"subscribe"}  # It has nothing to write, so it may stay.
+    cookie, lasts = await _begin(logins, client, shown.token, address, may_write=may_write)
+    path, secure = _cookie_scope(request, config)
+    response.set_cookie(
+        cookies.name(config),
+        cookie,
+        max_age=int(lasts.total_seconds()),
+        path=path,
+        secure=secure,
+        httponly=True,
+        samesite="strict",
+    )
+    return response
+
+
+@router.delete(_SESSION, include_in_schema=False)
+async def log_out(request: Request, config: Given[Config], shown: Shown) -> Response:
+    if shown.cookie and (client := shown.client()):
+        # If the store is failing, the browser still forgets the cookie.
+        with suppress(Unavailable, TimeoutError):
+            async with asyncio.timeout(_STORE_PATIENCE):
+                await _store_if_sealed(request, shown)
+                await shown.logins.end(cookies.login_id(shown.cookie))
+                logs.info("login.ended", client=client.name, by=client.name)
+    response = Response(status_code=204)
+    path, secure = _cookie_scope(request, config)
+    response.delete_cookie(
+        cookies.name(config), path=path, secure=secure, httponly=True, samesite="strict"
+    )
+    return response
+
+
+@router.get("/api/logins")
+async def list_logins(logins: Given[Logins], _: FullAdmin) -> Json:
+    """The logins to the board that hold now, newest first."""
+    found = [
+        LoginSummary(id, each.client, each.may_write, each.address, each.started, each.expires)
+        for id, each in logins.current().items()
+    ]
+    return Json(sorted(found, key=lambda login: login.started, reverse=True))
+
+
+@router.delete("/api/logins/{id}", status_code=204)
+async def end_login(id: str, logins: Given[Logins], admin: FullAdmin) -> None:
+    """Ends a login on every node. Ending one that is not there changes nothing."""
+    login = logins.get(id)
+    await logins.end(id)
+    if login:
+        logs.info("login.ended", client=login.client, by=admin.name)
+
+
+async def _begin(
+    logins: Logins, client: Client, token: str, address: str, *, may_write: bool
+) -> tuple[str, timedelta]:
+    """The cookie, and how long the browser should keep it."""
+    cookie = cookies.new()
+    try:
+        async with asyncio.timeout(_STORE_PATIENCE):
+            id = cookies.login_id(cookie)
+            login = await logins.begin(id, client, address, may_write=may_write)
+    except (Unavailable, TimeoutError):
+        # An outage is when people most need to look, and nothing can be written meanwhile.
+        return cookies.seal(client, token), SHIFT if may_write else YEAR
+    logs.info("login.began", client=client.name, address=address, may_write=may_write)
+    return cookie, login.expires - login.started
+
+
+async def _store_if_sealed(request: Request, shown: Shown) -> None:
+    """Once it is stored, a sealed cookie is listed, expires and can be ended as any other."""
+    id, client = cookies.login_id(shown.cookie), shown.client()
+    if shown.cookie and client and not shown.logins.is_stored(id):
+        await shown.logins.begin(id, client, _address(request), may_write=False, is_sealed=True)
+
+
+def _address(request: Request) -> str:
+    return request.client.host if request.client else ""
+
+
+def _cookie_scope(request: Request, config: Config) -> tuple[str, bool]:
+    """The login cookie's path, and whether it is for HTTPS only."""
+    origin = request.headers.get("origin", "").lower()
+    if config.public_url and origin in ("", origin_of(config.public_url)):
+        public = urlsplit(config.public_url)
+        return public.path or "/", public.scheme == "https"
+    # The browser came by another address. Its origin tells of TLS that ends at a proxy.
+    return "/", bool(config.tls) or origin.startswith("https:")
