@@ -34,6 +34,7 @@ from broker.core.facilities.ageing import Ageing
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.intake import Intake
 from broker.core.facilities.registry import Registry
+from broker.core.logins import Login, Logins
 from broker.core.scheduler import Scheduler
 from broker.core.unattended import Task, Unattended
 from broker.errors import ConfigError, Unavailable
@@ -64,6 +65,8 @@ from broker.store import open_store
 from broker.web.api.receiving import ReportReceiver
 from broker.web.api.searching import Directory
 from broker.web.application import create_app
+from broker.web.auth.attempts import LoginAttempts
+from broker.web.board.news import BoardNews
 from broker.web.given import Collaborators
 from broker.web.server import HttpServer
 
@@ -85,6 +88,7 @@ class Core:
         self.leases = leases = Leases(store, committer, clock)
         self.documents = Documents(committer, store, clock)
         self.unattended = Unattended(leases)
+        self.logins = Logins(self.documents.collection("logins", Login), access, committer, clock)
         self.record = MessageRecord(store, clock, inputs.storable)
 
         self.facilities = facilities = Facilities(config.overdue_after, committer, clock)
@@ -135,6 +139,7 @@ class Core:
         self.expiries.schedule(scheduler)
         scheduler.every(0.5, committer.check_store)
         scheduler.every(1.0, self.save)
+        scheduler.every(1.0, self.logins.end_revoked)
         scheduler.every(5.0, partial(asyncio.to_thread, memory.release))
         scheduler.every(self._config.retention.prune_every, self.pruner.prune)
         scheduler.start()
@@ -283,6 +288,7 @@ class Broker:
         config, core = self.config, self.core
         return {
             Access: core.access,
+            BoardNews: BoardNews(core.committer),
             Buffers: self.buffers,
             Clock: core.clock,
             Committer: core.committer,
@@ -291,6 +297,8 @@ class Broker:
             Directory: Directory(core.facilities, core.clock),
             Events: core.events,
             Facilities: core.facilities,
+            LoginAttempts: LoginAttempts(core.clock),
+            Logins: core.logins,
             MessageRecord: core.record,
             MllpCounts: self.counts,
             Registry: core.registry,

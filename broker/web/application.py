@@ -14,8 +14,9 @@ from broker.core.access import Access
 from broker.errors import Refusal
 from broker.web import openapi
 from broker.web.api import admin, export, facilities, monitoring, registry, reports, trail
+from broker.web.auth import routes as logins
 from broker.web.auth.guard import BrowserGuard
-from broker.web.board import events, pages
+from broker.web.board import events, pages, updatable
 from broker.web.board import routes as board
 from broker.web.fhir import routes as fhir
 from broker.web.given import Collaborators
@@ -51,6 +52,8 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
         events,
     ):
         app.include_router(module.router)
+    app.include_router(logins.router)
+    app.include_router(updatable.router)
     for kind in (HTTPException, RequestValidationError, Refusal):
         app.add_exception_handler(kind, _explain)
     app.add_middleware(BrowserGuard, config=config, access=access, errors=_errors)

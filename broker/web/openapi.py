@@ -12,6 +12,8 @@ from broker.core.unattended import FeedHealth
 from broker.model.reading import Receipt
 from broker.web.api import answers, messages, trail
 from broker.web.api.subscriptions import SubscriptionStatus
+from broker.web.auth.routes import LoginSummary
+from broker.web.board.updatable import UpdatableFacility, UpdatablePage
 from broker.web.fhir import openapi as fhir_openapi
 
 
@@ -42,6 +44,9 @@ JSON: dict[str, dict[int, Any]] = {
     "/api/feeds": {200: list[FeedHealth]},
     "/api/messages": {200: list[messages.MessageSummary]},
     "/api/messages/{id}": {200: messages.MessageDetail},
+    "/api/logins": {200: list[LoginSummary]},
+    "/api/updatable": {200: UpdatablePage},
+    "/api/updatable/{id}": {200: UpdatableFacility},
     "/healthz": {200: Probe},
     "/readyz": {200: Probe, 503: Probe},
 }

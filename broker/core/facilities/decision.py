@@ -91,6 +91,9 @@ class Decision:
                 submission.warn(id, "not made current: it is another sender's, and no newer")
         elif current and not self._may_replace(offer.source.header, current):
             submission.refuse(id, ownership.remedy(self._access), Code.DUPLICATE_KEY_IDENTIFIER)
+        elif submission.parsed.if_revision not in (None, current.revision if current else 0):
+            message = "the facility has changed since that revision; read it again"
+            submission.refuse(id, message, Code.DUPLICATE_KEY_IDENTIFIER)
         else:
             self._take(offer, current)
 

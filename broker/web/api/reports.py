@@ -51,6 +51,7 @@ async def update_facility(
     registry: Given[Registry],
     committer: Given[Committer],
     client: Updater,
+    if_revision: int | None = None,
 ) -> Response:
     """States some parts of a facility, in the model's own JSON. `null` withdraws a part."""
 
@@ -69,6 +70,7 @@ async def update_facility(
 
     def read(data: bytes, options: Options) -> ParsedInput:
         parsed = json_update.read_update(data, options, id)
+        parsed.if_revision = if_revision
         if is_unknown and not parsed.facilities[0].name:
             problem = "no such facility; register it, or give its name"
             raise ApplicationError(problem, Code.UNKNOWN_KEY_IDENTIFIER)

@@ -35,6 +35,10 @@ ROUTES = {
     "GET /api/feeds": "admin",
     "GET /api/messages": "admin",
     "GET /api/messages/{id}/raw": "admin",
+    "GET /api/logins": "admin",
+    "DELETE /api/logins/{id}": "admin",
+    "GET /api/updatable": "publish",
+    "GET /api/updatable/{id}": "publish",
     "GET /metrics": "admin",
     "GET /api/registry": ("subscribe", "admin"),
     "POST /api/registry": "admin",
@@ -93,7 +97,7 @@ async def test_the_table_has_every_route(broker):
 async def test_each_route_needs_its_role_and_keeps_to_the_bounds(broker, route):
     needed = ROUTES[route]
     bounded = await call(broker, route, "bounded")
-    if needed == "publish":
+    if needed == "publish" and not route.startswith("GET"):
         assert broker.core.facilities.by_id["HIDDEN"].known.facility.services[0].beds.available == 1
         assert bounded.status_code == 403
     else:
