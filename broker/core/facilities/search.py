@@ -7,7 +7,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from broker.model import Address, Facility, Value
-from broker.model.availability import Availability, EdState, availability, ed_state
+from broker.model.availability import Availability, EdState, availability, ed_state, is_working
 from broker.model.scope import Scope, distance_km
 from broker.model.status import CurrentStatus
 
@@ -49,6 +49,13 @@ class Listing(Value, frozen=True):
     def overdue(self) -> bool:
         return self.status.overdue
 
+    @property
+    def is_partly_stale(self) -> bool:
+        """A broker upstream may have found a count stale before we would."""
+        if self.overdue:
+            return False
+        return bool(self.status.stale) or any(beds.stale for beds in self.beds.values())
+
 
 class Listings:
     """Remembers each facility's listing until the facility changes."""
@@ -81,6 +88,8 @@ class Search(Value, frozen=True):
     county: str | None = None
     overdue: bool | None = None
     words: tuple[str, ...] = ()
+    working: frozenset[str] = frozenset()  # Service codes.
+    kinds: frozenset[str] = frozenset()
 
     def matches(self, listing: Listing) -> bool:
         state, county = listing.area
@@ -92,7 +101,14 @@ class Search(Value, frozen=True):
             and (not self.words or all(word in listing.words for word in self.words))
             and (self.free is None or self._most_free(listing) >= self.free)
             and self.scope.matches(listing.status.id, listing.status.filter_values)
+            and (not self.kinds or folded(listing.facility.kind) in self.kinds)
+            and (not self.working or self._has_one_working(listing))
         )
+
+    def _has_one_working(self, listing: Listing) -> bool:
+        if listing.overdue:
+            return False
+        return any(is_working(listing.facility, code) for code in self.working)
 
     def _most_free(self, listing: Listing) -> int:
         # The very code that was asked for: a cot is no bed for an adult in intensive care.

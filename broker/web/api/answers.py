@@ -4,6 +4,7 @@ from datetime import datetime
 
 from broker.core.facilities.shown import FacilityStatus
 from broker.core.facilities.totals import AreaTotal, Total
+from broker.core.facilities.trends import PastTotal
 from broker.model import Report, Value
 from broker.model.availability import Availability
 from broker.model.status import HistoryEntry
@@ -38,7 +39,13 @@ class Totals(Value, frozen=True):
     store_failing: bool = False
 
 
-class PastStatus(HistoryEntry, frozen=True):
+class PastTotals(Value, frozen=True):
+    points: list[PastTotal]  # Oldest first.
+    drill: bool = False
+    store_failing: bool = False
+
+
+class PastStatus(HistoryEntry, frozen=True, kw_only=True):
     availability: tuple[Availability, ...]
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import base64
 from collections.abc import Callable
+from datetime import timedelta
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -10,9 +11,10 @@ from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from pydantic import AwareDatetime
 
 from broker.config.settings import Client, Config
+from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.store import Store
-from broker.core.facilities import totals
+from broker.core.facilities import totals, trends
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.search import Listing, Rank, following, ranked
@@ -69,16 +71,47 @@ async def list_facilities(
 
 @router.get("/totals")
 async def get_totals(
-    caveats: _Caveats, directory: Given[Directory], search: Wanted, by: totals.Level | None = None
+    caveats: _Caveats,
+    directory: Given[Directory],
+    search: Wanted,
+    by: Literal["state", "county", "region"] | None = None,
 ) -> Json:
     """Free beds by service code. Overdue, not OK and unknown are counted apart, not added."""
 
     def answer(listings: list[Listing]) -> Json:
         found = list(filter(search.matches, listings))
-        areas = totals.by_area(found, by) if by else ()
+        areas: tuple[totals.AreaTotal, ...] = ()
+        if by == "region":
+            areas = totals.by_region(found, search.scope.regions)
+        elif by:
+            areas = totals.by_area(found, by)
         return Json(answers.Totals(totals.total(found), areas, **caveats()))
 
     return await directory.consult(("totals", search, by), answer)
+
+
+@router.get("/totals/history")
+async def get_past_totals(
+    caveats: _Caveats,
+    directory: Given[Directory],
+    facilities: Given[Facilities],
+    store: Given[Store],
+    clock: Given[Clock],
+    search: Wanted,
+    hours: Annotated[int, Query(ge=1, le=24 * 366, description="How far back to go")] = 24,
+    points: Annotated[int, Query(ge=2, le=200, description="The most to give")] = 25,
+) -> Json:
+    """Totals at even steps up to now, of the facilities that match now."""
+    async with directory.turn_at_the_past:
+        found = await directory.consult(
+            ("matching", search), lambda listings: list(filter(search.matches, listings))
+        )
+        if len(found) > trends.MAX_FACILITIES:
+            problem = f"{len(found)} facilities match, and the most is {trends.MAX_FACILITIES}"
+            raise HTTPException(400, f"{problem}; narrow the search")
+        times = trends.even_times(clock.now(), timedelta(hours=hours), points, len(found))
+        past = await trends.totals_at(times, found, store, facilities.overdue_after)
+    return Json(answers.PastTotals(past, **caveats()))
 
 
 @router.get("/facilities/{id:path}/history")
@@ -153,7 +186,7 @@ def _parts(status: CurrentStatus) -> list[answers.Part]:
 
 def _history(found: list[HistoryEntry], more: bool, drill: bool) -> Json:
     reports = [
-        answers.PastStatus(past.as_of, past.received, past.facility, availability(past.facility))
+        answers.PastStatus(**asdict(past), availability=availability(past.facility))
         for past in found
     ]
     return Json(answers.History(reports, more, drill))

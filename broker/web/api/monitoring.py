@@ -50,7 +50,8 @@ class _Metrics:
     clock: Given[Clock]
 
     def collect(self) -> Iterator[Metric]:
-        statuses, counts = self.facilities.by_id.values(), self.counts
+        statuses = [each for each in self.facilities.by_id.values() if not each.marks.retired]
+        counts = self.counts
         gauges = {
             "store_up": ("Whether the store takes writes", not self.committer.failure),
             "facilities": ("Facilities known", len(statuses)),

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Hashable
-from typing import Annotated
+from typing import Annotated, Any, TypeVar
 
 from fastapi import Depends, Query
 
@@ -12,9 +12,9 @@ from broker.core.facilities.search import Listing, Listings, Search, folded
 from broker.model.availability import EdState
 from broker.model.status import CurrentStatus
 from broker.web.api.export import Filters
-from broker.web.responses import Json
 
-Work = Callable[[list[Listing]], Json]
+T = TypeVar("T")
+Work = Callable[[list[Listing]], T]
 _Area = Annotated[str | None, Query(description="In any case; empty for those that report none")]
 
 
@@ -28,10 +28,17 @@ async def _search(
     county: _Area = None,
     overdue: bool | None = None,
     q: Annotated[str, Query(max_length=200, description="Words of the name, id or city")] = "",
+    working: Annotated[
+        list[str] | None,
+        Query(max_length=50, description="Any of these service codes is reported OK; repeats"),
+    ] = None,
+    kind: Annotated[list[str] | None, Query(description="Any of these kinds; repeats")] = None,
 ) -> Search:
     state, county = (area and folded(area) for area in (state, county))
     words = tuple(folded(q).split())
-    return Search(scope, free, frozenset(ed or ()), state, county, overdue, words)
+    codes = frozenset(code.lower() for code in working or () if code)
+    kinds = frozenset(map(folded, filter(None, kind or ())))
+    return Search(scope, free, frozenset(ed or ()), state, county, overdue, words, codes, kinds)
 
 
 Wanted = Annotated[Search, Depends(_search)]
@@ -44,18 +51,20 @@ class Directory:
         self._facilities, self._clock = facilities, clock
         self._listings = Listings(facilities.overdue_after)
         self._turn = asyncio.Lock()
-        self._waiting: dict[Hashable, asyncio.Task[Json]] = {}
+        self.turn_at_the_past = asyncio.Lock()  # That work is slower, and has its own queue.
+        self._waiting: dict[Hashable, asyncio.Task[Any]] = {}
 
-    async def consult(self, question: Hashable, work: Work) -> Json:
+    async def consult(self, question: Hashable, work: Work[T]) -> T:
         """Callers that wait with one question, as a room of boards does, share one answer."""
         if question not in self._waiting:
             self._waiting[question] = asyncio.create_task(self._answer(question, work))
-        return await asyncio.shield(self._waiting[question])
+        answer: T = await asyncio.shield(self._waiting[question])
+        return answer
 
     def listing(self, status: CurrentStatus) -> Listing:
         return self._listings.of([status], self._clock.now())[0]
 
-    async def _answer(self, question: Hashable, work: Work) -> Json:
+    async def _answer(self, question: Hashable, work: Work[T]) -> T:
         async with self._turn:
             del self._waiting[question]  # Whoever asks from now on may know of a later change.
             statuses = list(self._facilities.by_id.values())

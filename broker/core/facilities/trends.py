@@ -1,0 +1,56 @@
+"""Totals over time, from the history. The cost depends on the question, not on the history."""
+
+import asyncio
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+from msgspec.structs import asdict
+
+from broker.core.commit.store import Store
+from broker.core.facilities.search import Listing, Listings
+from broker.core.facilities.totals import Total, total
+from broker.model.merging import Stamp, Statement, merge, outline_of
+from broker.model.status import CurrentStatus, HistoryEntry
+
+MAX_FACILITIES = 2000
+_MAX_LOOKUPS = 10_000  # Facilities times points.
+
+
+class PastTotal(Total, frozen=True, kw_only=True):
+    at: datetime
+
+
+def even_times(now: datetime, span: timedelta, points: int, facilities: int) -> list[datetime]:
+    """Oldest first, and ending now. Many facilities get fewer points than were asked for."""
+    steps = min(points, _MAX_LOOKUPS // max(facilities, 1)) - 1
+    return [now - span * step / steps for step in range(steps, -1, -1)]
+
+
+async def totals_at(
+    times: Sequence[datetime], present: Sequence[Listing], store: Store, overdue_after: float
+) -> list[PastTotal]:
+    """The last of the times is now. A facility counts from its first statement that is kept."""
+    earlier = times[:-1]
+    at_each: list[list[Listing]] = [[] for _ in earlier]
+
+    def add(status: CurrentStatus, entries: Sequence[HistoryEntry | None]) -> None:
+        # Each entry is aged to the time of the point, so that no count outlives its own time.
+        listings, last_entry, then = Listings(overdue_after), None, status
+        for time, entry, found in zip(earlier, entries, at_each, strict=True):
+            if entry is None:
+                continue
+            if entry is not last_entry:
+                last_entry, then = entry, _as_it_stood(status, entry)
+            found += listings.of([then], time)
+
+    for listing in present:
+        entries = await store.history_at(listing.status.id, earlier)
+        await asyncio.to_thread(add, listing.status, entries)
+    sums = await asyncio.to_thread(lambda: [total(found) for found in (*at_each, present)])
+    return [PastTotal(**asdict(each), at=at) for at, each in zip(times, sums, strict=True)]
+
+
+def _as_it_stood(status: CurrentStatus, entry: HistoryEntry) -> CurrentStatus:
+    statement = Statement(entry.facility, Stamp(entry.as_of), outline=outline_of(entry.facility))
+    known = merge(None, statement, entry.as_of).known
+    return CurrentStatus(known, status.source, registration=status.registration)
