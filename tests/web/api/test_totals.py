@@ -124,11 +124,16 @@ async def test_surge_figures_leave_out_what_is_closed_or_old_and_are_no_free_bed
 
 async def test_totals_over_time_age_each_count_and_pass_over_a_late_update(start, db):
     broker = await start(db=db, overdue_after="2h")
-    await add(broker, "A", last_update=ago(minutes=330), **beds(5))
-    await patch(broker, {"last_update": ago(minutes=270), **CLOSED})
-    await patch(broker, {"last_update": ago(minutes=90), **beds(2)})
-    await patch(broker, {"last_update": ago(minutes=250), **beds(99)})
-    await add(broker, "B", last_update=ago(minutes=30), **beds(10))
+    late = {"last_update": ago(minutes=-80), **beds(99)}
+    for id, update, minutes in (
+        ("A", beds(5), 60),
+        ("A", CLOSED, 180),
+        ("A", beds(2), 0),
+        ("A", late, 60),
+        ("B", beds(10), 30),
+    ):
+        await add(broker, id, **update)
+        broker.clock.advance(minutes * 60)
     points = (await broker.get("/api/totals/history?hours=6&points=7"))["points"]
     assert [(p["ed"], [s.get("free") for s in p["services"]]) for p in points] == [
         ({}, []),
