@@ -180,6 +180,7 @@ class HistoryEntry(Value, frozen=True):
     as_of: datetime
     received: datetime
     facility: Facility
+    partial: bool = False  # An update that came too late, and so only the parts that it stated.
 
 
 def by_source(statuses: Iterable[CurrentStatus], broker: Report) -> list[tuple[Report, list[str]]]:

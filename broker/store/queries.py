@@ -87,12 +87,17 @@ def write_changes(db: Session, batch: Changes) -> None:
     _write_reports(db, batch.reports)
     documents = {id(row.facility): _json(row.facility) for row in batch.history}
     history = [
-        (row.facility.id, row.as_of.timestamp(), row.report_id, documents[id(row.facility)])
+        (
+            row.facility.id,
+            row.as_of.timestamp(),
+            row.report_id,
+            documents[id(row.facility)],
+            int(row.partial),
+        )
         for row in batch.history
     ]
-    db.insert(
-        "history", "facility_id, as_of, report_id, document", history, "ON CONFLICT DO NOTHING"
-    )
+    columns = "facility_id, as_of, report_id, document, partial"
+    db.insert("history", columns, history, "ON CONFLICT DO NOTHING")
     facilities = [
         facility_rows.row_of(status, documents.get(id(status.known.facility)))
         for status in batch.facilities.values()
@@ -166,18 +171,39 @@ def save_deliveries(db: Session, saved: Sequence[SavedDelivery]) -> None:
 def history(
     db: Session, facility_id: str, since: datetime | None, limit: int
 ) -> list[HistoryEntry]:
+    return _history(db, facility_id, "as_of >= ?", since.timestamp() if since else -1e12, limit)
+
+
+def history_at(
+    db: Session, facility_id: str, times: Sequence[datetime]
+) -> list[HistoryEntry | None]:
+    found: list[HistoryEntry | None] = []
+    for time in reversed(times):
+        if found and (found[-1] is None or found[-1].as_of <= time):
+            found.append(found[-1])  # Nothing was stated between this time and the next.
+            continue
+        entries = _history(db, facility_id, "partial = 0 AND as_of <= ?", time.timestamp(), 1)
+        found.append(entries[0] if entries else None)
+    return found[::-1]
+
+
+def _history(
+    db: Session, facility_id: str, condition: str, time: float, limit: int
+) -> list[HistoryEntry]:
     rows = db.execute(
-        """SELECT as_of, received, document FROM history JOIN reports ON reports.id = report_id
-           WHERE facility_id = ? AND as_of >= ? ORDER BY as_of DESC, report_id DESC LIMIT ?""",
-        [facility_id, since.timestamp() if since else -1e12, limit],
+        f"""SELECT as_of, received, document, partial
+            FROM history JOIN reports ON reports.id = report_id
+            WHERE facility_id = ? AND {condition} ORDER BY as_of DESC, report_id DESC LIMIT ?""",
+        [facility_id, time, limit],
     )
     return [
         HistoryEntry(
             datetime.fromtimestamp(as_of, UTC),
             datetime.fromtimestamp(received, UTC),
             json.decode(document, type=Facility),
+            bool(partial),
         )
-        for as_of, received, document in rows
+        for as_of, received, document, partial in rows
     ]
 
 

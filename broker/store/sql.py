@@ -83,6 +83,11 @@ class SqlStore(ABC):
     ) -> list[HistoryEntry]:
         return await self.reader.run(queries.history, facility_id, since, limit)
 
+    async def history_at(
+        self, facility_id: str, times: Sequence[datetime]
+    ) -> list[HistoryEntry | None]:
+        return await self.reader.run(queries.history_at, facility_id, times)
+
     async def logged(self, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
         return await self.reader.run(queries.logged, kind, wanted)
 

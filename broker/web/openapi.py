@@ -39,6 +39,7 @@ JSON: dict[str, dict[int, Any]] = {
     "/api/facilities/{id}": {200: answers.FacilityDetail},
     "/api/facilities/{id}/history": {200: answers.History},
     "/api/totals": {200: answers.Totals},
+    "/api/totals/history": {200: answers.PastTotals},
     "/api/events": {200: trail.EventPage},
     "/api/subscriptions": {200: list[SubscriptionStatus]},
     "/api/feeds": {200: list[FeedHealth]},

@@ -16,6 +16,7 @@ class HistoryRow(NamedTuple):
     facility: Facility
     as_of: datetime
     report_id: int
+    partial: bool = False
 
 
 class Document(Struct, gc=False):

@@ -69,6 +69,11 @@ class Store(Protocol):
     ) -> list[HistoryEntry]:
         """Newest first."""
 
+    async def history_at(
+        self, facility_id: str, times: Sequence[datetime]
+    ) -> list[HistoryEntry | None]:
+        """How the facility stood at each of the times, which are in rising order."""
+
     async def logged(self, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
         """The number and JSON of each entry of a log."""
 

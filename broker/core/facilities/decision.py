@@ -166,9 +166,9 @@ class Decision:
         return replace(status, marks=marks, notes=notes, source=source)
 
     def _set_aside(self, offer: Offer, known: Known, current: CurrentStatus) -> None:
-        statement = offer.statement
+        statement, stamp = offer.statement, offer.statement.stamp
         self._batch.history.append(
-            HistoryRow(statement.facility, statement.stamp.as_of, offer.source.id)
+            HistoryRow(statement.facility, stamp.as_of, offer.source.id, partial=stamp.is_update)
         )
         notes = replace(current.notes, fetched=self._fetched(offer, current))
         if known.facility != current.known.facility:

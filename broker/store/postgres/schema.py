@@ -47,6 +47,7 @@ MIGRATIONS = {
     """,
     "0002_parts": """
         ALTER TABLE facilities ADD COLUMN state text NOT NULL DEFAULT '{}';
+        ALTER TABLE history ADD COLUMN partial integer NOT NULL DEFAULT 0;
         ALTER TABLE reports ADD COLUMN body_in bigint;
         CREATE INDEX ON reports (body_in) WHERE body_in IS NOT NULL;
         CREATE TABLE documents (

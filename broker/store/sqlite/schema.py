@@ -42,6 +42,7 @@ def _initial(db: Database) -> None:
 @migrations(name="0002_parts")
 def _parts(db: Database) -> None:
     db.execute("ALTER TABLE facilities ADD COLUMN state TEXT NOT NULL DEFAULT '{}'")
+    db.execute("ALTER TABLE history ADD COLUMN partial INTEGER NOT NULL DEFAULT 0")
     # Of the reports that came in one input, the first holds it in `body`, and the rest name that.
     db.execute("ALTER TABLE reports ADD COLUMN body_in INTEGER")
     db.execute("CREATE INDEX idx_reports_body_in ON reports (body_in) WHERE body_in IS NOT NULL")

@@ -25,6 +25,7 @@ ROUTES = {
     "GET /api/facilities/{id}": "subscribe",
     "GET /api/facilities/{id}/history": "subscribe",
     "GET /api/totals": "subscribe",
+    "GET /api/totals/history": "subscribe",
     "GET /fhir/Group": "subscribe",
     "POST /fhir/Group/_search": "subscribe",
     "GET /fhir/Group/{id}": "subscribe",
