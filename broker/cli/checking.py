@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option, Typer
 
 from broker.cli import options
+from broker.cli.mappings import MappingFile, load_mapping
 from broker.errors import BrokerError, ConfigError, Refusal
 
 if TYPE_CHECKING:
@@ -67,6 +68,7 @@ def validate(
     files: Files,
     format: Annotated[Verdicts, Option(help="json is one line for each file.")] = Verdicts.text,
     strict: Annotated[bool, Option("--strict", help="Fail on warnings too.")] = False,
+    mapping: MappingFile = None,
 ) -> None:
     """Find what is wrong with reports or HL7 messages. Exits with 1 on errors."""
     import json
@@ -75,10 +77,12 @@ def validate(
 
     from broker.kit import validation
 
+    with _could_not_run():
+        layout = load_mapping(mapping)
     status = 0
     for file in files:
         try:
-            verdict = validation.validate(options.read_file(file))
+            verdict = validation.validate(options.read_file(file), layout)
         except ConfigError as error:
             options.say(f"error: {error}")
             status = 2

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option, Typer
 
 from broker.cli import options
+from broker.cli.mappings import MappingFile, load_mapping
 from broker.errors import ConfigError, PeerError, Refusal
 from broker.formats.hl7v2.z08.queries import read_circle
 
@@ -36,16 +37,18 @@ def publish(
     cert: options.Cert = None,
     key: options.Key = None,
     timeout: options.Timeout = options.TIMEOUT,
+    mapping: MappingFile = None,
 ) -> None:
     """Send reports over mllp://, mllps://, http:// or https://."""
     from broker.kit import publisher
     from broker.kit.client import Target
 
     target = Target(broker, application, facility, token, ca, cert, key, timeout)
+    layout = load_mapping(mapping)
     failed = False
     for file, report in [(file, options.read_file(file)) for file in files]:
         try:
-            ack = publisher.publish(target, report)
+            ack = publisher.publish(target, report, layout)
             warnings, errors = ack.warnings, []
             if not ack.accepted:
                 errors = ack.errors or [ack.reason]

@@ -92,6 +92,8 @@ class FolderFeed(Feed):
                 if entry.is_file(follow_symlinks=False) and _may_be_report(entry.name):
                     with suppress(FileNotFoundError):
                         present[entry.name] = State.of(entry.stat())
+        if self._folder_failed:  # As it is at the start.
+            self._shelves.find_copies(present)
         return present
 
     def _update(self, present: dict[str, State], now: float) -> None:

@@ -1,9 +1,11 @@
 """A drop folder's done/ and failed/. Nothing in them is overwritten."""
 
+import filecmp
 import itertools
 import os
 import shutil
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -28,15 +30,27 @@ class Shelves:
 
     def copy(self, file: Path, reasons: list[str]) -> None:
         """Shows a file as failed, but leaves it where its uploader can resume it."""
+        with suppress(KeyError, FileNotFoundError):
+            if filecmp.cmp(self._copies[file.name], file, shallow=False):
+                return
         self._drop_copy(file)
-        # Its copy is there already if we have restarted since.
-        target = self._copy_of(file) or self._place(file, reasons)
-        if not target.exists():
-            partial = target.with_name(f".{target.name}.part")
-            partial.unlink(missing_ok=True)
-            shutil.copy2(file, partial, follow_symlinks=False)
-            partial.rename(target)
+        target = self._place(file, reasons)
+        partial = target.with_name(f".{target.name}.part")
+        partial.unlink(missing_ok=True)
+        shutil.copy2(file, partial, follow_symlinks=False)
+        partial.rename(target)
         self._copies[file.name] = target
+
+    def find_copies(self, names: Iterable[str]) -> None:
+        """Finds those made before a restart, or by another node. A file may have grown since."""
+        with suppress(FileNotFoundError):
+            failed = sorted(os.listdir(self._folder / "failed"))
+            for name in names:
+                file = self._folder / name
+                for other in failed:
+                    is_namesake = other == name or other.startswith(f"{file.stem[:100]}.")
+                    if is_namesake and _is_beginning(self._folder / "failed" / other, file):
+                        self._copies[name] = self._folder / "failed" / other
 
     def keep_copy(self, name: str) -> None:
         """For a file that someone took away: the next one of its name is another upload."""
@@ -63,27 +77,22 @@ class Shelves:
             reason.write_text("".join(f"{line}\n" for line in reasons), encoding="utf-8")
         return target
 
-    def _copy_of(self, file: Path) -> Path | None:
-        own = file.stat()
-        with suppress(FileNotFoundError), os.scandir(self._folder / "failed") as entries:
-            for entry in entries:
-                if entry.name == file.name or entry.name.startswith(f"{file.stem[:100]}."):
-                    other = entry.stat(follow_symlinks=False)
-                    is_alike = (other.st_mtime_ns, other.st_size) == (own.st_mtime_ns, own.st_size)
-                    if is_alike and Path(entry).read_bytes() == file.read_bytes():
-                        return Path(entry)
-        return None
-
     def _drop_copy(self, file: Path) -> None:
         """Removes the copy of this file's beginning. That of a file it replaced has to stay."""
         copy = self._copies.pop(file.name, None)
         if copy is None:
             return
-        with suppress(FileNotFoundError), file.open("rb") as whole:
+        if _is_beginning(copy, file):
+            copy.unlink(missing_ok=True)
+            _reason_file(copy).unlink(missing_ok=True)
+
+
+def _is_beginning(copy: Path, file: Path) -> bool:
+    with suppress(OSError), file.open("rb") as whole:
+        if copy.is_file() and copy.stat().st_size <= file.stat().st_size:
             beginning = copy.read_bytes()
-            if whole.read(len(beginning)) == beginning:
-                copy.unlink()
-                _reason_file(copy).unlink()
+            return whole.read(len(beginning)) == beginning
+    return False
 
 
 def _free_name(folder: Path, file: Path) -> Path:

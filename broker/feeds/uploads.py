@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 from broker.errors import Refusal
 from broker.formats.have.document import without_mark
+from broker.formats.hl7v2 import batches
+from broker.formats.table import sheets
 
 if sys.platform == "linux":
     import fcntl
@@ -33,13 +35,17 @@ class State(NamedTuple):
 class Ending(Enum):
     """How a file ends."""
 
-    CLOSED = auto()  # As XML or JSON does, which is whole if it is well-formed.
-    LINE = auto()  # After a segment, though more could follow.
+    CLOSED = auto()  # As XML, JSON or a zipped workbook does, which is whole if it can be read.
+    LINE = auto()  # After a segment or row, though more could follow.
     OPEN = auto()
-    IN_A_ROW = auto()  # Inside an RDT, where a count of 12 that is cut short reads as 1.
+    IN_A_ROW = auto()  # Inside an RDT or a table's row, where 12 that is cut short reads as 1.
 
 
 def ending(data: bytes) -> Ending:
+    if sheets.is_whole_archive(data):
+        return Ending.CLOSED
+    if sheets.is_workbook(data):
+        return Ending.OPEN
     try:
         data = without_mark(data)
     except Refusal:
@@ -51,6 +57,9 @@ def ending(data: bytes) -> Ending:
         return Ending.LINE
     last_line = text[max(text.rfind(b"\r"), text.rfind(b"\n")) + 1 :]
     if last_line.lstrip()[:3].upper() in (b"RDT", b"ADD"):
+        return Ending.IN_A_ROW
+    is_table = not (batches.is_er7(text) or text.startswith((b"<", b"{", b"[")))
+    if is_table and last_line != text and any(mark in text for mark in sheets.SEPARATORS.encode()):
         return Ending.IN_A_ROW
     return Ending.OPEN
 

@@ -15,11 +15,12 @@ from broker.formats.unpacking import unpacked
 from broker.kit.client import Target, connect
 
 
-def publish(target: Target, report: bytes) -> Ack:
+def publish(target: Target, report: bytes, mapping: bytes = b"") -> Ack:
+    """`mapping` is the TOML for a table. It goes with the table, for the broker to read it by."""
     report = unpacked(report, Options.max_size)
     _check_is_report(report)
     if target.is_http:
-        return _over_http(target, report)
+        return _over_http(target, report, mapping)
     return asyncio.run(_over_mllp(target, report))
 
 
@@ -45,7 +46,10 @@ async def _over_mllp(target: Target, report: bytes) -> Ack:
             "FHIR JSON does not go over MLLP; give --broker an http:// or https:// URL"
         )
     else:
-        raise ApplicationError("neither HAVE XML nor an HL7 message")
+        raise ApplicationError(
+            "neither HAVE XML nor an HL7 message; "
+            "for a table, give --broker an http:// or https:// URL"
+        )
     sent = header_of(message)
     async with connect(target) as connection:
         ack = read_ack(await connection.ask(message))
@@ -54,10 +58,13 @@ async def _over_mllp(target: Target, report: bytes) -> Ack:
     return ack
 
 
-def _over_http(target: Target, report: bytes) -> Ack:
+def _over_http(target: Target, report: bytes, mapping: bytes) -> Ack:
     from broker.kit.http import call
 
-    status, answer = call(target, "POST", "/api/reports", content=report)
+    query = {}
+    if mapping:
+        query["mapping"] = without_mark(mapping).decode()
+    status, answer = call(target, "POST", "/api/reports", content=report, params=query)
     if not isinstance(answer, dict) or not {"accepted", "error"} & answer.keys():
         raise PeerError(f"the server answered {status}, and not as a broker does")
     refused, warnings = (list(map(_line, answer.get(key, ()))) for key in ("refused", "warnings"))

@@ -10,6 +10,7 @@ from broker.formats import inputs
 from broker.formats.context import Options
 from broker.formats.have.document import without_mark
 from broker.formats.hl7v2 import er7
+from broker.formats.table.sheets import is_workbook
 from broker.formats.unpacking import unpacked
 from broker.kit import hl7file
 from broker.kit.table import printable
@@ -52,14 +53,18 @@ class Verdict(Value, frozen=True):
         yield printable(f"{name}: {', '.join(kinds) or 'unreadable'}: {totals}")
 
 
-def validate(data: bytes) -> Verdict:
-    """Takes a file's bytes: a report in any format that the broker reads, or HL7 messages."""
+def validate(data: bytes, mapping: bytes = b"") -> Verdict:
+    """Takes a file's bytes: a report in any format that the broker reads, or HL7 messages.
+
+    `mapping` is the TOML for a table that does not have our own columns.
+    """
     try:
         data = unpacked(data, Options.max_size)
-        is_document = without_mark(data).lstrip().startswith((b"<", b"{"))
+        is_document = is_workbook(data) or without_mark(data).lstrip().startswith((b"<", b"{"))
         if not is_document and (contents := hl7file.read(data)).messages:
             return _messages(contents)
-        findings = sorted(of_reading(inputs.read(data)), key=lambda finding: finding.line or 0)
+        reading = inputs.read(data, Options(mapping=mapping))
+        findings = sorted(of_reading(reading), key=lambda finding: finding.line or 0)
         return Verdict(["report"], findings)
     except Refusal as refusal:
         return Verdict([], [Violation.of_refusal(refusal)])

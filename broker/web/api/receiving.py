@@ -1,7 +1,9 @@
 """Takes a report from the body of a request, for every route that accepts one."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
 from email.message import Message
 
 from fastapi import Request
@@ -10,12 +12,20 @@ from starlette.requests import ClientDisconnect
 from broker.config.settings import Client, Limits
 from broker.config.units import host_and_port
 from broker.core.commit.message_record import MessageRecord
+from broker.core.facilities.submission import Submission
 from broker.errors import ApplicationError, Refusal, TooLarge
 from broker.formats import inputs, unpacking
 from broker.formats.context import Options
 from broker.inbox import Inbox
 from broker.model.reading import ParsedInput, Receipt
 from broker.network.buffers import Buffers
+
+
+@dataclass
+class _Body:
+    chunks: list[bytes] = field(default_factory=list)  # Just one, once it has all arrived.
+    size: int = 0
+    charset: str = ""
 
 
 class ReportReceiver:
@@ -32,13 +42,7 @@ class ReportReceiver:
         most: int | None = None,
     ) -> Receipt:
         """Reads the body within the limits, hands it in and records the outcome. Raises Refusal."""
-        chunks: list[bytes] = []
-        held, reason = 0, "the broker failed on this request"
-        limits = self._limits
-        too_large = TooLarge(f"the body is over {most} bytes")
-        if most is None or most > limits.message_size:
-            most = limits.message_size
-            too_large = TooLarge(f"the report is over {most} bytes (limits.message_size)")
+        body, reason = _Body(), "the broker failed on this request"
 
         def read_decoded(data: bytes, options: Options) -> ParsedInput:
             if read is not inputs.read:
@@ -46,36 +50,17 @@ class ReportReceiver:
             return read(data, options)
 
         try:
-            if int(request.headers.get("content-length", 0)) > most:
-                raise too_large
-            try:
-                async with asyncio.timeout(limits.frame_timeout):
-                    async for chunk in request.stream():
-                        if held + len(chunk) > most:
-                            raise too_large
-                        held = self._buffers.resize(held, held + len(chunk))
-                        chunks.append(chunk)
-            except (TimeoutError, ClientDisconnect):
-                raise ApplicationError(
-                    "the body did not arrive whole in time (limits.frame_timeout)"
-                ) from None
-            chunks = [b"".join(chunks)]
-            coding = request.headers.get("content-encoding", "")
-            if coding or unpacking.is_gzip(chunks[0]):
-                chunks[0] = await asyncio.to_thread(unpacking.unpacked, chunks[0], most, coding)
-                held = self._buffers.resize(held, len(chunks[0]))
-            charset = parsed_media_type(
-                request.headers.get("content-type", "")
-            ).get_content_charset("")
-            receipt = await self._inbox.receive(chunks[0], client, read_decoded, charset=charset)
+            async with self._holding(request, body, most) as data:
+                receipt = await self._inbox.receive(
+                    data, client, read_decoded, charset=body.charset
+                )
             reason = receipt.reason
             return receipt
         except Refusal as refusal:
             reason = str(refusal)
             raise
         finally:
-            self._buffers.resize(held, 0)
-            start = next(iter(chunks), b"")  # The whole body, if it all arrived.
+            start = next(iter(body.chunks), b"")
             request.state.report_start = start[: inputs.HEADER_SEARCH]
             self._record.add(
                 "in",
@@ -85,8 +70,50 @@ class ReportReceiver:
                 client=client.name,
                 type=f"{request.method} {request.url.path}",
                 reason=reason,
-                size=held,
+                size=body.size,
             )
+
+    async def preview(self, request: Request, client: Client) -> Submission:
+        """Reads the body as `receive` does, and neither applies nor records it."""
+        body = _Body()
+        async with self._holding(request, body, None) as data:
+            return await self._inbox.preview(data, client, body.charset)
+
+    @asynccontextmanager
+    async def _holding(
+        self, request: Request, body: _Body, most: int | None
+    ) -> AsyncIterator[bytes]:
+        """The unpacked body, which counts against the read buffers until the block ends."""
+        too_large = TooLarge(f"the body is over {most} bytes")
+        if most is None or most > self._limits.message_size:
+            most = self._limits.message_size
+            too_large = TooLarge(f"the report is over {most} bytes (limits.message_size)")
+        if int(request.headers.get("content-length", 0)) > most:
+            raise too_large
+        try:
+            try:
+                async with asyncio.timeout(self._limits.frame_timeout):
+                    async for chunk in request.stream():
+                        if body.size + len(chunk) > most:
+                            raise too_large
+                        body.size = self._buffers.resize(body.size, body.size + len(chunk))
+                        body.chunks.append(chunk)
+            except (TimeoutError, ClientDisconnect):
+                raise ApplicationError(
+                    "the body did not arrive whole in time (limits.frame_timeout)"
+                ) from None
+            data = b"".join(body.chunks)
+            body.chunks = [data]
+            coding = request.headers.get("content-encoding", "")
+            if coding or unpacking.is_gzip(data):
+                data = await asyncio.to_thread(unpacking.unpacked, data, most, coding)
+                body.chunks = [data]
+                body.size = self._buffers.resize(body.size, len(data))
+            media_type = parsed_media_type(request.headers.get("content-type", ""))
+            body.charset = media_type.get_content_charset("")
+            yield data
+        finally:
+            self._buffers.resize(body.size, 0)
 
 
 def parsed_media_type(value: str) -> Message:

@@ -2,20 +2,22 @@
 
 from collections.abc import Awaitable
 from contextlib import suppress
+from typing import Annotated
 
-from fastapi import APIRouter, Request
+from fastapi import APIRouter, Depends, HTTPException, Query, Request
 from starlette.responses import Response
 
 from broker.config.settings import Client
 from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
-from broker.errors import ApplicationError, Code, Refusal, Unavailable
+from broker.errors import ApplicationError, Code, ConfigError, Refusal, Unavailable
 from broker.formats import inputs, json_update
 from broker.formats.context import Options
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, problems_of, write_ack
 from broker.formats.hl7v2.charsets import CODECS, UTF8
 from broker.formats.hl7v2.sender import Sender
+from broker.formats.table.mapping import read_mapping
 from broker.model.query import Header
 from broker.model.reading import Finding, ParsedInput, Receipt
 from broker.web.api.receiving import ReportReceiver, parsed_media_type
@@ -32,14 +34,52 @@ _STATUS_BY_CODE = {
 _ER7_TYPES = ("x-application/hl7-v2+er7", "application/hl7-v2+er7", "application/hl7-v2")
 
 
+async def _with_mapping(
+    client: Publisher,
+    mapping: Annotated[str, Query(description="TOML for a table, in place of the client's")] = "",
+) -> Client:
+    if not mapping:
+        return client
+    try:
+        read_mapping(mapping.encode())
+    except ConfigError as error:
+        raise HTTPException(400, f"mapping: {error}") from None
+    return client.model_copy(update={"mapping": mapping.encode()})
+
+
+TableSender = Annotated[Client, Depends(_with_mapping)]
+
+
 @router.post("/api/reports", response_class=Json)
 async def post_report(
-    request: Request, receiver: Given[ReportReceiver], sender: Given[Sender], client: Publisher
+    request: Request, receiver: Given[ReportReceiver], sender: Given[Sender], client: TableSender
 ) -> Response:
     """Takes a report in any input format. What `accepted` lists is on disk."""
     if media_type := _wanted_ack(request):
         return await _acknowledged(request, receiver, sender, client, media_type)
     return await _answer(receiver.receive(request, client))
+
+
+@router.post("/api/reports/preview", response_class=Json)
+async def preview_report(
+    request: Request,
+    receiver: Given[ReportReceiver],
+    registry: Given[Registry],
+    client: TableSender,
+) -> Response:
+    """What a table, or any other report, would state. Nothing is applied or recorded."""
+    submission = await receiver.preview(request, client)
+    facilities = []
+    for offer in submission.offers:
+        facility = offer.statement.facility
+        if client.covers(registry.resolve(facility.id)):
+            facilities.append(facility)
+        else:
+            problem = f"{client.name} may not report this facility"
+            submission.refuse(facility.id, problem, Code.APPLICATION_INTERNAL_ERROR)
+    warnings = [*submission.parsed.warnings, *submission.receipt.warnings]
+    found = {"facilities": facilities, "refused": submission.receipt.refused, "warnings": warnings}
+    return Json({"is_update": submission.is_update, **found})
 
 
 @router.patch("/api/facilities/{id:path}", response_class=Json)
@@ -108,7 +148,6 @@ async def _acknowledged(
     request: Request, receiver: ReportReceiver, sender: Sender, client: Client, media_type: str
 ) -> Response:
     """HL7 over HTTP gives the verdict in the ACK. Only a failure worth a retry is not 200."""
-    status = 200
     try:
         receipt = await receiver.receive(request, client)
         code, problems = "AA", problems_of(receipt)
@@ -117,13 +156,14 @@ async def _acknowledged(
     except Refusal as refusal:
         code, problems = application_code(refusal), [Problem.of(refusal)]
         if isinstance(refusal, Unavailable):
-            status = status_of(refusal)
+            # HL7 over HTTP 2.6 forbids an HL7 content type on an error.
+            return Response(f"{refusal}\n", status_of(refusal), media_type="text/plain")
     header = inputs.header_of(request.state.report_start) or Header(trigger="R01")
     # A request has exactly one response, so it is the last ACK that MLLP would give.
     code = [code, *codes_due(header, code, problems)][-1]
     ack = write_ack(sender, header, code, problems)
     charset = CODECS[header.charset or UTF8].replace("iso8859", "iso-8859").replace("_", "-")
-    return Response(ack, status, media_type=f"{media_type}; charset={charset}")
+    return Response(ack, media_type=f"{media_type}; charset={charset}")
 
 
 def status_of_refused(receipt: Receipt) -> int:
