@@ -44,7 +44,7 @@ class Shelves:
     def find_copies(self, names: Iterable[str]) -> None:
         """Finds those made before a restart, or by another node. A file may have grown since."""
         with suppress(FileNotFoundError):
-            failed = sorted(os.listdir(self._folder / "failed"))
+            failed = sorted(each.name for each in (self._folder / "failed").iterdir())
             for name in names:
                 file = self._folder / name
                 for other in failed:

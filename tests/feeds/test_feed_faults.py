@@ -85,6 +85,17 @@ async def test_an_upload_that_is_resumed_after_the_wait_is_read(start, drop, kin
     assert len(broker.core.facilities.by_id) == 1
 
 
+async def test_an_upload_that_was_resumed_while_we_were_down_leaves_no_copy(start, drop):
+    broker = await start(feeds=[folder_feed(drop, settle="20ms")])
+    (drop / "slow").write_bytes(TWELVE[:100])
+    await until((drop / "failed" / "slow").exists)
+    await broker.stop()
+    (drop / "slow").write_bytes(TWELVE)
+    await broker.start()
+    await until(lambda: names(drop / "done"))
+    assert (beds(broker), names(drop / "failed")) == (12, [])
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's file leases")
 @pytest.mark.parametrize("cut", [0, RTB.rindex(b"RDF"), len(RTB) - 2])
 async def test_a_message_that_its_writer_still_has_open_is_not_read(start, drop, cut):

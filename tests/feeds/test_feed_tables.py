@@ -87,6 +87,13 @@ async def test_a_dropped_table_is_read_by_the_feeds_mapping(start, drop, mapping
     assert (held(broker), held(broker, "B")) == ({"burnUnit": 12}, {"burnUnit": 3})
 
 
+async def test_a_polled_table_is_read_by_the_feeds_mapping(start, site, mapping):
+    site.body = TABLE.decode().encode("utf-16")
+    broker = await start(feeds=[site.feed | {"mapping": mapping}])
+    await until(lambda: broker.core.facilities.by_id)
+    assert held(broker) == {"burnUnit": 12}
+
+
 def test_only_a_zipped_workbook_proves_that_it_is_whole():
     book = as_xlsx([["Site"]])
     tables = (book, book[:-30], as_xls([["Site"]]), TABLE, TABLE[:-2])
@@ -171,7 +178,7 @@ async def test_the_manuals_tables_go_through_the_commands(broker, tmp_path):
     assert list(free(read(own)).values()) == [2, 3]
     given = {"stdin": theirs.encode()}
     assert (await run("validate", "-", "--mapping", mapping, **given))[0] == 0
-    url = f"http://127.0.0.1:{broker.http_port}"
+    url = broker.http_url
     assert (await run("publish", "-", "--mapping", mapping, "--broker", url, **given))[0] == 0
     assert held(broker, "0412") == {"emergencyDepartment": -4, "intensiveCare.adult": 2}
 

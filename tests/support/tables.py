@@ -7,7 +7,7 @@ from broker.formats import inputs
 from broker.formats.context import Options
 
 HEADER = "id,name,updated,ed_status,service,available"
-AT = "2026-03-11T08:40:00-08:00"
+AT = "2026-03-11T08:40:00-07:00"
 
 
 def read(data, mapping="", **options):

@@ -60,6 +60,7 @@ def read_grid(data: bytes, mapping: TableMapping | None, context: Context) -> Gr
         header = _in_text(data, mapping, context)
     if mapping.is_own:
         mapping = _own_columns(header, context)
+    mapping = _without_absent(header, mapping)
     places = _places(header, mapping)
     _fill_merged(header.sheet, mapping, places)
     rows = _rows(header, places)
@@ -135,7 +136,7 @@ def _check_header(header: _HeaderRow, mapping: TableMapping) -> None:
             "no row has our column headers; start from `have-broker template`, or give a mapping"
         )
     present = {folded(cell): cell for cell in header.cells}
-    wanted = {folded(column): column for column in mapping.columns()}
+    wanted = {folded(column): column for column in _without_absent(header, mapping).columns()}
     absent = [name for name in wanted if name not in present]
     if not absent:
         return
@@ -149,6 +150,18 @@ def _check_header(header: _HeaderRow, mapping: TableMapping) -> None:
             problem += f" (the nearest is {quoted(present[close[0]], 120)})"
         problems.append(problem)
     raise MissingColumn("; ".join(problems))
+
+
+def _without_absent(header: _HeaderRow, mapping: TableMapping) -> TableMapping:
+    """The mapping, less each value or service that needs an optional column which is not there."""
+    absent = mapping.optional.difference(map(folded, header.cells))
+
+    def is_there(source: ColumnSource) -> bool:
+        return absent.isdisjoint(map(folded, source.columns))
+
+    fields = {name: source for name, source in mapping.fields.items() if is_there(source)}
+    beds = tuple(each for each in mapping.beds if all(map(is_there, each.fields.values())))
+    return replace(mapping, fields=fields, beds=beds)
 
 
 def _own_columns(header: _HeaderRow, context: Context) -> TableMapping:
@@ -196,7 +209,8 @@ def _rows(header: _HeaderRow, places: dict[str, int]) -> list[GridRow]:
     width = max((n for n, cell in enumerate(header.cells, 1) if cell), default=0)
     lengths = Counter(len(cells) for cells in below if sum(map(bool, cells)) > 1)
     usual = max(lengths, key=lambda length: (lengths[length], -length), default=0)
-    rows, follows_gap = [], False
+    rows: list[GridRow] = []
+    follows_gap = False
     for number, cells in enumerate(below, header.index + 2):
         if not any(cells):
             follows_gap = bool(rows)

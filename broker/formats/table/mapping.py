@@ -40,7 +40,7 @@ CODES_OF = {
 }
 _JOINED = ("id", "name", "address", "updated", "remarks", *COUNTS)  # These take several columns.
 _TEXTS = ("id_prefix", "date_format", "encoding", "separator", "decimal", "sheet", "timezone")
-_SETTINGS = (*_TEXTS, "id_digits", "header_rows", "missing", "skip", "only", "beds")
+_SETTINGS = (*_TEXTS, "id_digits", "header_rows", "missing", "optional", "skip", "only", "beds")
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ class TableMapping:
     skip: dict[str, frozenset[str]] = field(default_factory=dict)  # Folded words, by column.
     only: dict[str, frozenset[str]] = field(default_factory=dict)
     missing: frozenset[str] = frozenset()
+    optional: frozenset[str] = frozenset()  # Folded headers that a file may lack.
     id_prefix: str = ""
     id_digits: int = 0
     timezone: tzinfo | None = None
@@ -121,6 +122,7 @@ def read_mapping(data: bytes) -> TableMapping:
         skip=_words_by_column(given, "skip"),
         only=_words_by_column(given, "only"),
         missing=_words(given.get("missing", []), "missing"),
+        optional=_optional(given, fields),
         id_digits=_whole(given, "id_digits", 0, 30),
         header_rows=_whole(given, "header_rows", 1, 4),
         **_text_settings(given),
@@ -159,6 +161,15 @@ def _check_counts(names: Collection[str], place: str) -> None:
         raise ConfigError(f"{place} needs available, baseline or a status")
     if "occupied" in names and "baseline" not in names and "available" not in names:
         raise ConfigError(f"{place}: occupied needs baseline or available")
+
+
+def _optional(given: dict[str, Any], fields: dict[str, ColumnSource]) -> frozenset[str]:
+    """Without some columns, rows would go to the wrong facility, or old counts pass for new."""
+    optional = _words(given.get("optional", []), "optional")
+    for name in ("id", "updated", "mode", "service", *OF_SERVICE):
+        if optional.intersection(map(folded, fields.get(name, ColumnSource()).columns)):
+            raise ConfigError(f"optional: the column for {name} cannot be left out")
+    return optional
 
 
 def _beds(code: str, given: object) -> BedColumns:
@@ -209,13 +220,14 @@ def _source(given: object, name: str, place: str) -> ColumnSource:
 
 
 def _columns(given: object, name: str, place: str) -> tuple[str, ...]:
-    if not (isinstance(given, list) and name in _JOINED):
-        given = [given]
-    if not given or not all(isinstance(each, str) and folded(each) for each in given):
+    columns: list[Any] = [given]
+    if isinstance(given, list) and name in _JOINED:
+        columns = given
+    if not columns or not all(isinstance(each, str) and folded(each) for each in columns):
         raise ConfigError(f"{place}: expected the header of a column, in quotes")
-    if len(set(map(folded, given))) < len(given):
+    if len(set(map(folded, columns))) < len(columns):
         raise ConfigError(f"{place}: a column is given twice")
-    return tuple(given)
+    return tuple(columns)
 
 
 def _cell(given: object, place: str) -> tuple[int, int]:

@@ -108,7 +108,7 @@ class RowReader:
         return self._times.read(re.sub(r"T00:00:00 (?=[0-9])", " ", text))
 
     def count(
-        self, row: GridRow, source: ColumnSource | None, limits: plausible.Range
+        self, row: GridRow, source: ColumnSource | None, limits: plausible.Range, what: str
     ) -> int | None:
         """The sum of its columns, which is unknown if any of them is."""
         if source is None:
@@ -116,14 +116,17 @@ class RowReader:
         counts = []
         for place, cell in enumerate(self.cells(row, source)):
             column = ColumnSource(source.columns[place : place + 1])
-            counts.append(self._count(row, column, cell, limits))
+            count = self._count(row, column, cell)
+            # This comes before any subtraction, in which -999 occupied beds would become free ones.
+            if count is not None and not limits.allows(count):
+                self.warn(row, f"{plausible.complaint(what, count)} ({_named(column)})")
+                count = None
+            counts.append(count)
         if None in counts:
             return None
         return sum(filter(None, counts))
 
-    def _count(
-        self, row: GridRow, source: ColumnSource, cell: str, limits: plausible.Range
-    ) -> int | None:
+    def _count(self, row: GridRow, source: ColumnSource, cell: str) -> int | None:
         if self.is_missing(cell):
             return None
         try:
@@ -132,10 +135,6 @@ class RowReader:
             self.refuse(row, source, cell, str(expected))
             return None
         if str(count) in self.mapping.missing:
-            return None
-        # This comes before any subtraction, in which -999 occupied beds would become free ones.
-        if not limits.allows(count):
-            self.warn(row, plausible.complaint(_named(source), count))
             return None
         return count
 

@@ -26,7 +26,7 @@ MAX_LINE = 2**20  # Characters.
 SEPARATORS = ",;\t|"
 _SECONDS_FOR_A_WORKBOOK = 30
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
-_DAMAGED = "the workbook is damaged or cut short, or is not XLSX, XLS or ODS"
+_DAMAGED = "the workbook is damaged, cut short or vast, or is not XLSX, XLS or ODS"
 _TOO_MANY = f"the table has over {MAX_ROWS} rows or {MAX_CELLS} cells, empty ones included"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 

@@ -6,7 +6,7 @@ from broker import model
 from broker.errors import quoted
 from broker.formats import plausible, values
 from broker.formats.table.grid import GridRow
-from broker.formats.table.mapping import COUNTS, TRIAGE, BedColumns, ColumnSource, folded
+from broker.formats.table.mapping import COUNTS, TRIAGE, BedColumns, folded
 from broker.formats.table.profiles import profile
 from broker.formats.table.rows import RowReader
 from broker.model import Beds, Facility, Service, Status, Text
@@ -17,6 +17,8 @@ _IS_OK = {"ok": True, "not_ok": False, "": None}
 def stated(reader: RowReader, row: GridRow) -> Facility:
     fields = reader.mapping.fields
     facility = profile(reader, row)
+    if row.fault:
+        return facility
     services = [_service(reader, row, beds) for beds in reader.mapping.beds]
     if named := _named_service(reader, row):
         services.append(_service(reader, row, named))
@@ -54,8 +56,7 @@ def _named_service(reader: RowReader, row: GridRow) -> BedColumns | None:
     if source.words:
         if code := source.words.get(folded(word), source.otherwise):
             return BedColumns(code, word, fields)
-        if not row.fault:
-            reader.warn(row, f"the mapping has no service for {quoted(word)}; it is passed over")
+        reader.warn(row, f"the mapping has no service for {quoted(word)}; it is passed over")
         return None
     if not word.isprintable() or len(word) > 200:
         reader.refuse(row, source, word, "a code of up to 200 visible characters")
@@ -69,14 +70,19 @@ def _service(reader: RowReader, row: GridRow, columns: BedColumns) -> Service:
         is_ok = _IS_OK[reader.code(row, "service_status", fields["service_status"])]
         service = replace(service, status=Status(is_ok, as_of=as_of))
     if fields.keys() & COUNTS:
-        service = replace(service, beds=replace(_beds(reader, row, fields), as_of=as_of))
+        service = replace(service, beds=replace(_beds(reader, row, columns), as_of=as_of))
     return service
 
 
-def _beds(reader: RowReader, row: GridRow, fields: dict[str, ColumnSource]) -> Beds:
-    available = reader.count(row, fields.get("available"), plausible.FREE_PLACES)
-    baseline = reader.count(row, fields.get("baseline"), plausible.PLACES)
-    occupied = reader.count(row, fields.get("occupied"), plausible.PLACES)
+def _beds(reader: RowReader, row: GridRow, columns: BedColumns) -> Beds:
+    fields = columns.fields
+
+    def count(name: str, limits: plausible.Range) -> int | None:
+        what = f"the {name} count of {quoted(columns.code)}"
+        return reader.count(row, fields.get(name), limits, what)
+
+    available = count("available", plausible.FREE_PLACES)
+    baseline, occupied = count("baseline", plausible.PLACES), count("occupied", plausible.PLACES)
     if occupied is None:
         return Beds(available, baseline)
     if available is not None and "baseline" not in fields:
@@ -99,11 +105,14 @@ def _department(reader: RowReader, row: GridRow) -> model.EmergencyDepartment | 
         )
         department = replace(department, traffic=traffic)
     if "offload_minutes" in fields:
-        minutes = reader.count(row, fields["offload_minutes"], plausible.MINUTES)
+        minutes = reader.count(
+            row, fields["offload_minutes"], plausible.MINUTES, "the offload time"
+        )
         department = replace(department, offloads=(model.Offload("land", minutes),))
     triage = tuple(
         model.TriageCount(
-            name.removeprefix("triage_"), reader.count(row, fields[name], plausible.FREE_PLACES)
+            name.removeprefix("triage_"),
+            reader.count(row, fields[name], plausible.FREE_PLACES, name),
         )
         for name in TRIAGE
         if name in fields

@@ -1,7 +1,7 @@
 """A program that turns the workbook on standard input into JSON on standard output.
 
 Calamine makes room for every cell between a sheet's corners, and aborts its process when it cannot.
-A file of two cells can claim billions, so it is read here, apart from the broker and within limits.
+A file of two cells can claim gigabytes, so it is read here, apart from the broker, within limits.
 """
 
 import io
@@ -69,7 +69,9 @@ def main() -> int:
         return TOO_LARGE
     except PasswordError:
         return LOCKED
-    except CalamineError:
+    except CalamineError as error:
+        if "limit exceeded" in str(error).lower():
+            return TOO_LARGE
         return DAMAGED
     return 0
 

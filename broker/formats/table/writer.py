@@ -133,7 +133,7 @@ def _guarded(cell: Cell) -> Cell:
 
 
 def _xlsx(header: tuple[str, ...], rows: Iterable[list[Cell]]) -> bytes:
-    from xlsxwriter import Workbook
+    from xlsxwriter import Workbook  # type: ignore[import-untyped]
 
     out = io.BytesIO()
     with Workbook(out, {"in_memory": True}) as workbook:

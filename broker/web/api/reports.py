@@ -18,6 +18,7 @@ from broker.formats.hl7v2.acks import Problem, application_code, codes_due, prob
 from broker.formats.hl7v2.charsets import CODECS, UTF8
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.table.mapping import read_mapping
+from broker.model import Facility
 from broker.model.query import Header
 from broker.model.reading import Finding, ParsedInput, Receipt
 from broker.web.api.receiving import ReportReceiver, parsed_media_type
@@ -68,7 +69,11 @@ async def preview_report(
     client: TableSender,
 ) -> Response:
     """What a table, or any other report, would state. Nothing is applied or recorded."""
-    submission = await receiver.preview(request, client)
+    try:
+        submission = await receiver.preview(request, client)
+    except Refusal as refusal:
+        whole = Receipt(refused=[Finding(str(refusal), refusal.code)])
+        return Json({**_preview([], whole), "error": str(refusal)}, status_of(refusal))
     facilities = []
     for offer in submission.offers:
         facility = offer.statement.facility
@@ -77,9 +82,16 @@ async def preview_report(
         else:
             problem = f"{client.name} may not report this facility"
             submission.refuse(facility.id, problem, Code.APPLICATION_INTERNAL_ERROR)
-    warnings = [*submission.parsed.warnings, *submission.receipt.warnings]
-    found = {"facilities": facilities, "refused": submission.receipt.refused, "warnings": warnings}
-    return Json({"is_update": submission.is_update, **found})
+    receipt = submission.receipt
+    receipt.warnings += submission.parsed.warnings
+    answer = {**_preview(facilities, receipt), "is_update": submission.is_update}
+    if receipt.refused:
+        return Json({**answer, "error": receipt.reason}, status_of_refused(receipt))
+    return Json(answer)
+
+
+def _preview(facilities: list[Facility], receipt: Receipt) -> dict[str, object]:
+    return {"facilities": facilities, "refused": receipt.refused, "warnings": receipt.warnings}
 
 
 @router.patch("/api/facilities/{id:path}", response_class=Json)

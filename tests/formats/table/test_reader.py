@@ -189,6 +189,12 @@ def test_a_header_of_two_rows_below_a_dated_title():
     assert (facility.last_update.day, burns.beds.available, burns.status.is_ok) == (2, 3, False)
 
 
+def test_an_optional_column_that_is_absent_states_nothing():
+    mapping = f'optional = ["Cots"]\n{WIDE}[beds.neonatology]\navailable = "Cots"'
+    assert free(read("Site,Free\nA,1\n", mapping)) == {("A", "burnUnit"): 1}
+    assert free(read("Site,Free,Cots\nA,1,2\n", mapping))["A", "neonatology"] == 2
+
+
 def test_yes_is_not_taken_for_open_where_the_senders_words_are_listed():
     mapping = 'id = "Site"\nfacility_status = { column = "Down?", ok = ["N"] }'
     assert read("Site,Down?\nA,Y\n", mapping).facilities == []
@@ -237,10 +243,12 @@ def test_a_workbook_that_unpacks_past_the_limit_is_refused():
 
 def test_a_workbook_that_claims_a_vast_sheet_is_refused():
     book = openpyxl_book(ROWS)
-    book.active["XFD1048576"] = 1
-    with pytest.raises(TooLarge, match="2000000 cells"):
-        read(saved(book))
-    with pytest.raises(Refusal, match="workbook|2000000 cells"):
+    # The first takes more than the limit, the second more than the memory, the last is Excel's end.
+    for corner in ("Z100000", "CL1000000", "XFD1048576"):
+        book.active[corner] = 1
+        with pytest.raises(TooLarge, match="2000000 cells"):
+            read(saved(book))
+    with pytest.raises(Refusal, match="vast"):
         read(as_ods([["x"]], repeat=16_000))
 
 
