@@ -40,6 +40,8 @@ def convert(file: Path) -> model.Report:
         if reading.errors:
             raise ApplicationError(str(reading.errors[0]))
         for warning in reading.warnings:
+            if warning.facility:
+                warning = replace(warning, line=None)
             print(f"warning: {warning}", file=sys.stderr)
         facilities = tuple(_whole(facility, file) for facility in reading.facilities)
         return model.Report("en", model.Organization((who,)), facilities=facilities)
