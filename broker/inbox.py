@@ -41,7 +41,7 @@ class Inbox:
         `redacted` is what may be stored of `data`, from a caller that has made that already.
         """
         arrival = Arrival(self._clock.now(), written)
-        options = replace(self.options, charset=charset, arrived=arrival.arrived)
+        options = self._options(reporter, arrival, charset)
 
         def prepare() -> Submission:
             parsed = read(data, options)
@@ -49,7 +49,7 @@ class Inbox:
             return self._intake.prepare(parsed, stored, reporter, arrival)
 
         try:
-            if len(data) <= SMALL:
+            if len(data) <= SMALL and not inputs.is_packed(data):
                 submission = prepare()
             else:
                 loop = asyncio.get_running_loop()
@@ -62,3 +62,18 @@ class Inbox:
                 )
             raise
         return await self._intake.commit(submission)
+
+    async def preview(self, data: bytes, reporter: Reporter, charset: str = "") -> Submission:
+        """What `receive` would hand to the core. Raises Refusal if nothing could be read."""
+        arrival = Arrival(self._clock.now())
+
+        def prepare() -> Submission:
+            parsed = inputs.read(data, self._options(reporter, arrival, charset))
+            return self._intake.prepare(parsed, b"", reporter, arrival)
+
+        return await asyncio.get_running_loop().run_in_executor(self._readers, prepare)
+
+    def _options(self, reporter: Reporter, arrival: Arrival, charset: str) -> Options:
+        return replace(
+            self.options, charset=charset, arrived=arrival.arrived, mapping=reporter.mapping
+        )

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option, Typer
 
 from broker.cli import options
+from broker.cli.mappings import MappingFile, load_mapping
+from broker.cli.tables import fold_updates
 from broker.errors import ApplicationError, ConfigError, Refusal
 
 if TYPE_CHECKING:
@@ -22,6 +24,8 @@ class Output(StrEnum):
     have = "have"
     json = "json"
     fhir = "fhir"
+    csv = "csv"
+    xlsx = "xlsx"
 
 
 @commands.command()
@@ -29,14 +33,16 @@ def convert(
     file: Annotated[Path, Argument(metavar="FILE", help="A report; - is standard input.")],
     to: Annotated[Output, Option(help="The format to write.")],
     timezone: Annotated[str, Option(help="For times that have no offset.")] = "UTC",
+    mapping: MappingFile = None,
 ) -> None:
     """Convert a report to standard output. Exits with 1 if any facility is left out."""
     from broker.config.units import zone
     from broker.formats import inputs
     from broker.formats.context import Options
 
+    layout = load_mapping(mapping)
     try:
-        reading = inputs.read(options.read_file(file), Options(zone(timezone)))
+        reading = inputs.read(options.read_file(file), Options(zone(timezone), mapping=layout))
     except ValueError as expected:
         raise ConfigError(f"--timezone: {expected}") from None
     except Refusal as refusal:
@@ -46,6 +52,7 @@ def convert(
             options.say(f"{file}: {kind}: {finding}")
     if reading.drill:
         options.say(f"{file}: warning: not live data: {reading.drill}")
+    fold_updates(reading)
     if reading.facilities or not reading.errors:
         sys.stdout.buffer.write(_written(reading, to))
     raise Exit(bool(reading.errors))
@@ -60,7 +67,11 @@ def _written(reading: "ParsedInput", to: Output) -> bytes:
     from broker.formats.have import v2
     from broker.formats.hl7v2.sender import Sender
     from broker.formats.hl7v2.z08.rtb import write_report
+    from broker.formats.table.writer import ShownFacility, write_status
 
+    if to in (Output.csv, Output.xlsx):
+        shown = (ShownFacility(facility) for facility, _ in _latest(reading))
+        return write_status(shown, to, drill=bool(reading.drill))
     if to is Output.fhir:
         drill = bool(reading.drill)
         groups = (

@@ -20,7 +20,7 @@ from pydantic import (
 
 from broker.config import units
 from broker.config.webhook_secret import signing_key
-from broker.errors import ApplicationReject
+from broker.errors import ApplicationReject, ConfigError
 from broker.formats.hl7v2 import charsets
 from broker.model.scope import globs
 
@@ -44,6 +44,21 @@ def _charset(text: str) -> str:
         return charsets.named(text)
     except ApplicationReject:
         raise ValueError(f"expected one of {', '.join(charsets.CODECS)}") from None
+
+
+def _mapping(path: object, info: ValidationInfo) -> bytes:
+    """The file's content, so that a bad one stops the start, and a reload sees a change."""
+    from broker.formats.table.mapping import read_mapping
+
+    file = _beside_the_file(Path(str(path)), info)
+    try:
+        content = file.read_bytes()
+        read_mapping(content)
+    except OSError as error:
+        raise ValueError(f"cannot read {file}: {error.strerror}") from None
+    except ConfigError as error:
+        raise ValueError(f"in {file}: {error}") from None
+    return content
 
 
 def _public_url(text: str) -> str:
@@ -145,6 +160,7 @@ class Reporter(Bounded):
 
     id_prefix: str = ""
     updates: bool = False
+    mapping: Annotated[bytes, PlainValidator(_mapping)] = Field(b"", repr=False)
 
 
 class Client(Reporter):
@@ -205,6 +221,8 @@ class FeedSettings(Reporter, Remote):
     def _has_its_source(self) -> Self:
         if self.type == "folder" and self.path is None:
             raise ValueError(f"feed {self.name} needs a path")
+        if self.mapping and self.type not in ("folder", "http"):
+            raise ValueError(f"feed {self.name} fetches no tables, so it takes no mapping")
         if self.type != "folder":
             (units.mllp_address if self.type == "upstream" else units.http_url)(self.url)
         return self

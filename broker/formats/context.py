@@ -29,6 +29,7 @@ class Options:
     max_size: int = 128 * 2**20  # Of an input once it is unpacked.
     charset: str = ""  # What the transport declared, such as the charset of a Content-Type.
     arrived: datetime | None = None  # When the input reached us. None stands for now.
+    mapping: bytes = b""  # The TOML for a table that does not have our own columns.
 
 
 class Context:

@@ -22,6 +22,9 @@ from broker.formats.hl7v2.header import check_header, read_header
 from broker.formats.hl7v2.z08.rtb_reader import read_rtb
 from broker.formats.privacy import is_our_document
 from broker.formats.privacy import storable as storable
+from broker.formats.table.grid import NoHeader
+from broker.formats.table.reader import read_table
+from broker.formats.table.sheets import is_workbook
 from broker.model import Report, Text, join_texts, mixing
 from broker.model.query import Header
 from broker.model.reading import Finding, ParsedInput, SpoiledReport
@@ -41,6 +44,11 @@ def read(data: bytes, options: Options | None = None) -> ParsedInput:
 
 def read_message(message: er7.Message, options: Options | None = None) -> ParsedInput:
     return Reader(options).message(message)
+
+
+def is_packed(data: bytes) -> bool:
+    """Whether it may take long to read, however small it is."""
+    return is_workbook(data) or unpacking.is_gzip(data)
 
 
 def as_document(data: bytes, options: Options) -> bytes:
@@ -74,21 +82,27 @@ class Reader:
 
     def read(self, data: bytes) -> ParsedInput:
         data = unpacking.unpacked(data, self.options.max_size)
+        if is_workbook(data):
+            return read_table(data, self.options)
         if batches.is_er7(data):
             return self._batch(data, decoding.codec_of(data, self.options.charset))
-        data = decoding.as_utf8(data, self.options.charset)
+        undecoded, data = data, decoding.as_utf8(data, self.options.charset)
         if batches.is_er7(data):  # It had a byte-order mark or was UTF-16, whatever MSH-18 says.
             return self._batch(data, "utf-8")
         start = data.lstrip()[:1]
         if start in (b"{", b"["):
             return read_fhir(data, self.options)
-        if start != b"<":
+        if start == b"<":
+            return self._xml(data)
+        expected = "expected HAVE XML, an HL7 message, FHIR JSON or a table"
+        if not start:
+            raise ApplicationError(f"the report is empty; {expected}")
+        try:
+            return read_table(undecoded, self.options)
+        except NoHeader as problem:
             # It is not quoted, because it may be anything, a patient's name included.
-            found = "starts with something else" if start else "is empty"
-            raise ApplicationError(
-                f"the report {found}; expected HAVE XML, an HL7 message or FHIR JSON"
-            )
-        return self._xml(data)
+            found = "the report starts with something else"
+            raise ApplicationError(f"{found}; {expected}. As a table, {problem}") from None
 
     def message(self, message: er7.Message) -> ParsedInput:
         header = read_header(message)

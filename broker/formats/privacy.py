@@ -9,7 +9,7 @@ import re
 from contextlib import suppress
 
 from broker.errors import Refusal
-from broker.formats import unpacking
+from broker.formats import json_update, unpacking
 from broker.formats.context import Context, Options
 from broker.formats.have import document
 from broker.formats.hl7v2 import er7, oru, v2xml
@@ -69,7 +69,7 @@ def storable(data: bytes, limit: int = Options.max_size) -> bytes:
         kept = _of_er7(plain)
     elif messages := _from_v2xml(plain):
         kept = _of_er7(messages)
-    elif is_our_document(plain):
+    elif is_our_document(plain) or _is_update(plain):
         kept = plain
     else:
         kept = b""
@@ -104,6 +104,17 @@ def is_our_document(data: bytes) -> bool:
     if v2xml.may_hold_message(plain) and _MSH_ELEMENT.search(text):
         return False
     return not (any(word in text for word in _PATIENT_WORDS) and _PATIENT_ELEMENT.search(text))
+
+
+def _is_update(data: bytes) -> bool:
+    """Whether it is JSON that a PATCH would take, which has no field but the model's own."""
+    try:
+        given = json_update.read_object(data, json_update.MAX_SIZE)
+        json_update.read_update(data, Options(), str(given.get("id", "any")))
+    except Refusal:
+        return False
+    # A person's record could have just these fields too.
+    return not ("name" in given and given.keys() <= {"id", "name", "remarks", "last_update"})
 
 
 def _embeds_foreign_xml(text: bytes) -> bool:

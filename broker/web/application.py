@@ -13,7 +13,16 @@ from broker.config.settings import Config
 from broker.core.access import Access
 from broker.errors import Refusal
 from broker.web import openapi
-from broker.web.api import admin, export, facilities, monitoring, registry, reports, trail
+from broker.web.api import (
+    admin,
+    export,
+    facilities,
+    monitoring,
+    registry,
+    reports,
+    status_table,
+    trail,
+)
 from broker.web.auth import routes as logins
 from broker.web.auth.guard import BrowserGuard
 from broker.web.board import events, pages, updatable
@@ -44,6 +53,7 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
         registry,
         facilities,
         export,
+        status_table,
         fhir,
         admin,
         monitoring,

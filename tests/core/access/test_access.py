@@ -18,6 +18,8 @@ ANYONE = None
 # Each route, with the role that it needs. The facility and subscription in them are `publish`'s.
 ROUTES = {
     "POST /api/reports": "publish",
+    "POST /api/reports/preview": "publish",
+    "GET /api/table": "subscribe",
     "POST /fhir": "publish",
     "PATCH /api/facilities/{id}": "publish",
     "GET /api/have": "subscribe",
