@@ -49,3 +49,14 @@ groups:
         for: 10m
         annotations:
           summary: "Feed {{ $labels.feed }} is failing"
+
+      - alert: HaveCertificateExpiring
+        expr: have_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        annotations:
+          summary: "The certificate in {{ $labels.setting }} has under 30 days left, or has expired"
+
+      - alert: HaveAlertFailing
+        expr: have_alert_up == 0
+        for: 5m
+        annotations:
+          summary: "Alert {{ $labels.alert }} cannot be sent to its address {{ $labels.to }}"

@@ -194,6 +194,17 @@ class DeliveryState:
         return self.connection
 
     @property
+    def trouble(self) -> str:
+        """Why pushes are not getting through, from an error until the next delivery."""
+        if (self._last_error_at or 0) > (self._last_delivery or 0):
+            return self._last_error or "it refused a push"
+        return ""
+
+    @property
+    def has_delivered_since_error(self) -> bool:
+        return self._last_delivery is not None and not self.trouble
+
+    @property
     def has_something_to_send(self) -> bool:
         is_owed = self._is_due or self._is_retry_due or self._push is not None
         return is_owed and not self.is_deferred

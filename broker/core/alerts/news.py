@@ -1,0 +1,175 @@
+"""What one address of an alert has not been told yet."""
+
+from datetime import tzinfo
+from functools import partial
+from typing import Protocol
+
+from broker.config.settings import Alert
+from broker.core.alerts.troubles import Trouble
+from broker.core.alerts.wording import Digest
+from broker.core.clock import Clock
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer
+from broker.core.commit.documents import Collection
+from broker.core.commit.leases import Leases
+from broker.core.commit.store import LogFilter
+from broker.core.coordination.events import Events
+from broker.core.facilities.current import Facilities
+from broker.model import Value
+from broker.model.events import Event
+
+OTHERS_WAIT = 60.0  # Seconds before a node without the lease says that its store is failing.
+_SAVE_EVERY = 10_000  # Revisions that may pass with nothing to tell before the cursor is saved.
+_READ_AT_ONCE = 500
+
+
+def lease_of(alert: Alert) -> str:
+    return f"alert:{alert.name}"
+
+
+class News(Protocol):
+    async def untold(self) -> Digest:
+        """Empty if there is nothing, or if it is not for this node to tell."""
+
+    async def told(self) -> None:
+        """What `untold` last gave has been sent."""
+
+
+class AlertProgress(Value, frozen=True):
+    """How far one address has been told. Stored as JSON."""
+
+    cursor: int  # The events up to this number.
+    troubles: dict[str, str]  # By id, the state of each that it has not heard the end of.
+
+
+class StoredNews:
+    """Events and troubles. The node that holds the lease tells them, and stores its progress."""
+
+    def __init__(
+        self,
+        id: str,
+        alert: Alert,
+        zone: tzinfo,
+        progress: Collection[AlertProgress],
+        troubles: Collection[Trouble],
+        events: Events,
+        facilities: Facilities,
+        committer: Committer,
+        leases: Leases,
+    ) -> None:
+        self._id, self._alert, self._zone = id, alert, zone
+        self._progress, self._troubles, self._events = progress, troubles, events
+        self._facilities, self._committer, self._leases = facilities, committer, leases
+        self._lease = lease_of(alert)
+        self._told = progress.by_id[id]  # It is ahead of the stored one while the store fails.
+        self._start_from(self._told)
+
+    async def untold(self) -> Digest:
+        if not self._leases.holds(self._lease):
+            return Digest()
+        stored = self._progress.by_id.get(self._id)
+        if stored and stored.cursor > self._told.cursor:  # Another node has been telling.
+            self._start_from(stored)
+        await self._read_events()
+        if not self._unsent and self._read_to > self._told.cursor + _SAVE_EVERY:
+            self._start_from(AlertProgress(self._read_to, self._told.troubles))
+        if self._progress.by_id.get(self._id) != self._told and not self._committer.failure:
+            await self._save()
+        if not self._leases.holds(self._lease):
+            return Digest()
+        digest = self._unsent.copy()
+        self._offered = AlertProgress(self._read_to, self._add_troubles(digest))
+        return digest
+
+    async def told(self) -> None:
+        self._start_from(self._offered)
+        await self._save()
+
+    def _start_from(self, told: AlertProgress) -> None:
+        self._told = self._offered = told
+        self._read_to, self._unsent = told.cursor, Digest()
+
+    async def _save(self) -> None:
+        await self._committer.submit(partial(self._put, self._told))
+
+    def _put(self, told: AlertProgress, batch: Changes) -> None:
+        stored = self._progress.get(batch, self._id)
+        if stored is None or stored.cursor <= told.cursor:
+            self._progress.put(batch, self._id, told)
+
+    async def _read_events(self) -> None:
+        revision = self._committer.revision
+        while self._read_to < revision:
+            wanted = LogFilter(after=self._read_to, limit=_READ_AT_ONCE)
+            found = await self._events.find(wanted, self._is_wanted)
+            for number, event in found.events:
+                self._unsent.add(event.kind, self._line(event))
+                self._read_to = number
+            self._read_to = max(self._read_to, found.next or revision)
+
+    def _is_wanted(self, event: Event) -> bool:
+        return event.kind in self._alert.on and self._alert.covers(event.facility)
+
+    def _line(self, event: Event) -> str:
+        line, status = f"{event.at.astimezone(self._zone):%Y-%m-%d %H:%M %Z}", None
+        if event.facility:
+            status = self._facilities.by_id.get(event.facility)
+            line += f" {event.facility[:100]}"
+        if status:
+            name = status.known.facility.name
+            if name:
+                line += f" ({name.text[:100]})"
+            elif status.registration and status.registration.name:
+                line += f" ({status.registration.name[:100]})"
+        return f"{line}: {event.text}"
+
+    def _add_troubles(self, digest: Digest) -> dict[str, str]:
+        """Returns the state of each that stands."""
+        standing, told = {}, self._told.troubles
+        for id, trouble in self._troubles.by_id.items():
+            if trouble.kind not in self._alert.on or (trouble.is_over and id not in told):
+                continue
+            if not trouble.is_over:
+                standing[id] = trouble.state
+            if told.get(id) == trouble.state:
+                continue
+            line = f"{trouble.subject} {trouble.state}"
+            # A reason may name any facility, so an alert with bounds goes without.
+            if trouble.reason and self._alert.facilities is None:
+                line += f": {trouble.reason}"
+            digest.add(trouble.kind, line)
+        return standing
+
+
+class StoreNews:
+    """That the store is failing, or has recovered. This asks nothing of the store.
+
+    Nodes cannot agree on a sender without it. So the one that last held the lease speaks at once,
+    and the others only if their trouble lasts, since it may be theirs alone.
+    """
+
+    def __init__(
+        self, alert: Alert, node: str, committer: Committer, leases: Leases, clock: Clock
+    ) -> None:
+        self._lease, self._node = lease_of(alert), node
+        self._committer, self._leases, self._clock = committer, leases, clock
+        self._held_lease = leases.holds(self._lease)
+        self._last_healthy = clock.monotonic()
+        self._told_failing = self._offered_failing = False
+
+    async def untold(self) -> Digest:
+        failure, now, digest = self._committer.failure, self._clock.monotonic(), Digest()
+        self._held_lease |= self._leases.holds(self._lease)
+        if not failure:
+            self._held_lease, self._last_healthy = self._leases.holds(self._lease), now
+        self._offered_failing = bool(failure)
+        is_our_turn = self._held_lease or now - self._last_healthy > OTHERS_WAIT
+        if failure and is_our_turn and not self._told_failing:
+            line = f"The store is failing at {self._node}, so reports are being refused"
+            digest.add("store", f"{line}: {failure.removeprefix('the store is failing: ')}")
+        elif self._told_failing and not failure:
+            digest.add("store", f"The store has recovered at {self._node}")
+        return digest
+
+    async def told(self) -> None:
+        self._told_failing = self._offered_failing
