@@ -209,6 +209,25 @@ async def test_an_alert_fires_when_a_node_or_the_whole_broker_is_down(tmp_path):
     assert status == 0, out + error
 
 
+@pytest.mark.skipif(not shutil.which("promtool"), reason="Prometheus is not installed")
+async def test_an_alert_fires_thirty_days_before_a_certificate_expires(tmp_path):
+    name = 'have_certificate_expiry_timestamp_seconds{setting="tls.cert"}'
+    inputs = [{"series": name, "values": f"{30 * 86400 + 600}x20"}]
+    checks = [
+        {
+            "expr": 'count(ALERTS{alertname="HaveCertificateExpiring"}) or vector(0)',
+            "eval_time": time,
+            "exp_samples": [{"labels": "{}", "value": count}],
+        }
+        for time, count in (("9m", 0), ("12m", 1))
+    ]
+    test = {"interval": "1m", "input_series": inputs, "promql_expr_test": checks}
+    file = tmp_path / "test.yml"
+    file.write_text(json.dumps({"rule_files": [str(ROOT / "config/alerts.yml")], "tests": [test]}))
+    status, out, error = await run("test", "rules", file, program=("promtool",))
+    assert status == 0, out + error
+
+
 async def ten_rounds_of_checks(node):
     served = node.broker._http._server.server_state
     enough = served.total_requests + 10 * 3  # Each of three backends checks the node.

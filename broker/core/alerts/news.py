@@ -62,7 +62,9 @@ class StoredNews:
         self._facilities, self._committer, self._leases = facilities, committer, leases
         self._lease = lease_of(alert)
         self._told = progress.by_id[id]  # It is ahead of the stored one while the store fails.
-        self._start_from(self._told)
+        self._offered = self._told  # What that will be once the last digest has been sent.
+        self._read_to = self._told.cursor
+        self._unsent = Digest()  # The events that have been read and not told.
 
     async def untold(self) -> Digest:
         if not self._leases.holds(self._lease):
