@@ -16,6 +16,9 @@ from broker.config.settings import Config
 from broker.config.units import host_and_port
 from broker.core import memory
 from broker.core.access import Access
+from broker.core.alerts.alerts import Alerts
+from broker.core.alerts.lookouts import CertificateLookout, FeedLookout, SubscriberLookout
+from broker.core.certificates import Certificates
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.documents import Documents
@@ -55,8 +58,10 @@ from broker.model import Organization, OrganizationName, Report
 from broker.model.events import Event
 from broker.model.registry import Registration
 from broker.network.buffers import Buffers
+from broker.network.certificates import expiries
 from broker.network.counts import MllpCounts
 from broker.network.room import Descriptors
+from broker.outputs.alerts import destinations
 from broker.outputs.collector import CollectorPush
 from broker.outputs.rtb import RtbOutput
 from broker.outputs.rtb_bodies import Composer, look_alike
@@ -122,15 +127,27 @@ class Core:
         self.expiries = Expiries(
             config.push.detached_for, subscriptions, requests, store, committer, leases, clock
         )
+        self.certificates = Certificates(clock)
+        lookouts = (
+            FeedLookout(self.unattended, config),
+            SubscriberLookout(subscriptions, store, leases, clock),
+            CertificateLookout(self.certificates, clock),
+        )
+        self.alerts = Alerts(
+            config, lookouts, self.documents, self.events, facilities, committer, leases, clock
+        )
         in_memory = (subscriptions.forget_ended, self.documents.forget)
         self.pruner = Pruner(config.retention, store, leases, clock, in_memory)
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
         committer, scheduler = self.committer, self.scheduler
+        addresses = destinations(self._config)
+        self.certificates.use(expiries(self._config))
         forever = (committer.run(), self.leases.run(), self.store.watch(committer.wake))
         self._tasks = [asyncio.create_task(work) for work in forever]
         await committer.refresh()
+        await self.alerts.start(addresses, scheduler)
         await self.cursors.load()
         await self.ageing.catch_up()  # Before anyone can be sent what has aged meanwhile.
         await self.webhooks.start()
@@ -139,6 +156,7 @@ class Core:
         self.expiries.schedule(scheduler)
         scheduler.every(0.5, committer.check_store)
         scheduler.every(1.0, self.save)
+        scheduler.every(60.0, self.certificates.check)
         scheduler.every(1.0, self.logins.end_revoked)
         scheduler.every(5.0, partial(asyncio.to_thread, memory.release))
         scheduler.every(self._config.retention.prune_every, self.pruner.prune)
@@ -146,6 +164,7 @@ class Core:
 
     async def stop(self) -> None:
         await self.scheduler.stop()
+        await self.alerts.stop()
         # We save before and after the leases go: only its holder saves an endpoint's cursor.
         with suppress(Unavailable):
             await self.save()
@@ -165,6 +184,7 @@ class Core:
     def reload(self, config: Config) -> None:
         self.access.reload(config)
         self.subscriptions.reconfigure()
+        self.certificates.reload(expiries(config))
 
 
 @asynccontextmanager
@@ -289,7 +309,9 @@ class Broker:
         return {
             Access: core.access,
             BoardNews: BoardNews(core.committer),
+            Alerts: core.alerts,
             Buffers: self.buffers,
+            Certificates: core.certificates,
             Clock: core.clock,
             Committer: core.committer,
             Config: config,  # As it was at the start. Access has the clients of the last reload.

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from broker.cli import checking, clients, files, operating, querying, serving, tables
+from broker.cli import alerting, checking, clients, files, operating, querying, serving, tables
 from broker.cli.options import say
 from broker.errors import BrokerError
 
@@ -21,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (serving, clients, files, tables, checking, querying, operating):
+for module in (serving, clients, files, tables, checking, querying, operating, alerting):
     app.add_typer(module.commands)
 
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
-    from broker.web.api.answers import FacilityStatus
+    from broker.core.facilities.shown import FacilityStatus
 
 commands = Typer()
 T = TypeVar("T")

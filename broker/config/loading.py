@@ -17,7 +17,7 @@ from broker.errors import ConfigError, Refusal
 from broker.formats.have.document import without_mark
 
 PREFIX = "HAVE_BROKER_"
-_LISTS = ("clients", "feeds", "collectors", "webhooks")
+_LISTS = ("clients", "feeds", "collectors", "webhooks", "alerts")
 # The commands' own variables, and those that Kubernetes sets for a service named have-broker.
 _NOT_SETTINGS = re.compile(r"CONFIG|URL|TOKEN|PORT|PORT_\d.*|SERVICE_.*")
 

@@ -4,7 +4,7 @@ import re
 from datetime import UTC, tzinfo
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 from urllib.parse import urlsplit
 
 from pydantic import (
@@ -25,6 +25,9 @@ from broker.formats.hl7v2 import charsets
 from broker.model.scope import globs
 
 Role = Literal["publish", "subscribe", "admin", "coordinate"]
+AlertKind = Literal[
+    "restriction", "ed", "request", "overdue", "feed", "subscriber", "store", "certificate"
+]
 OnChange = Literal["changed", "all", "off"]
 
 
@@ -258,6 +261,16 @@ class Webhook(Bounded, Remote):
         return self
 
 
+class Alert(Bounded):
+    """People to tell, at Apprise URLs."""
+
+    to: tuple[Annotated[str, Field(pattern=r"^\w{1,32}://", max_length=4000)], ...] = Field(
+        min_length=1, max_length=20, repr=False
+    )
+    on: Annotated[tuple[AlertKind, ...], Field(min_length=1)] = get_args(AlertKind)
+    gather: Duration = 2.0
+
+
 class Board(Section):
     tiles: str = ""
     tiles_attribution: str = ""
@@ -287,6 +300,7 @@ class Config(Section):
     feeds: tuple[FeedSettings, ...] = ()
     collectors: tuple[Collector, ...] = ()
     webhooks: tuple[Webhook, ...] = ()
+    alerts: tuple[Alert, ...] = ()
 
     @model_validator(mode="after")
     def _safe_and_consistent(self) -> Self:
@@ -300,9 +314,10 @@ class Config(Section):
         names = [party.name for party in (*self.clients, *self.feeds, *self.collectors)]
         if twice := next((name for name in names if names.count(name) > 1), None):
             raise ValueError(f"two clients, feeds or collectors are named {twice}")
-        names = [webhook.name for webhook in self.webhooks]
-        if twice := next((name for name in names if names.count(name) > 1), None):
-            raise ValueError(f"two webhooks are named {twice}")
+        for table in ("webhooks", "alerts"):
+            names = [each.name for each in getattr(self, table)]
+            if twice := next((name for name in names if names.count(name) > 1), None):
+                raise ValueError(f"two {table} are named {twice}")
         tokens = [client.token_sha256 for client in self.clients if client.token_sha256]
         if len(set(tokens)) < len(tokens):
             raise ValueError("two clients have the same token_sha256")

@@ -57,7 +57,9 @@ def test_every_setting_is_documented_with_its_default():
     environ = {
         f"HAVE_BROKER_{key.replace('.', '_').upper()}": default.replace(",", "")
         for key, default in defaults.items()
-        if not key.startswith(("clients", "feeds", "collectors", "webhooks", "tls", "timezone"))
+        if not key.startswith(
+            ("clients", "feeds", "collectors", "webhooks", "alerts", "tls", "timezone")
+        )
     }
     assert load(environ=environ) == Config()
 

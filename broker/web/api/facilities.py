@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from msgspec.structs import asdict
 from pydantic import AwareDatetime
 
 from broker.config.settings import Client, Config

@@ -9,6 +9,8 @@ from fastapi import APIRouter, Depends, Response
 from prometheus_client import CONTENT_TYPE_LATEST, PROCESS_COLLECTOR, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from broker.core.alerts.alerts import Alerts
+from broker.core.certificates import Certificates
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.message_record import MessageRecord
@@ -47,6 +49,8 @@ class _Metrics:
     record: Given[MessageRecord]
     buffers: Given[Buffers]
     counts: Given[MllpCounts]
+    alerts: Given[Alerts]
+    certificates: Given[Certificates]
     clock: Given[Clock]
 
     def collect(self) -> Iterator[Metric]:
@@ -89,7 +93,19 @@ class _Metrics:
                 feeds.add_metric([feed.name], feed.state == "ok")
         yield feeds
         yield from self._subscriptions()
+        yield from self._alerts_and_certificates()
         yield from PROCESS_COLLECTOR.collect()
+
+    def _alerts_and_certificates(self) -> Iterator[Metric]:
+        text = "Whether an alert's address takes its messages"
+        up = GaugeMetricFamily("have_alert_up", text, labels=["alert", "to"])
+        for labels, is_up in self.alerts.are_up().items():
+            up.add_metric(labels, is_up)
+        name, text = "have_certificate_expiry_timestamp_seconds", "When a certificate expires"
+        expiry = GaugeMetricFamily(name, text, labels=["setting"])
+        for each in self.certificates.by_setting.values():
+            expiry.add_metric([each.setting], each.expires.timestamp())
+        yield from (up, expiry)
 
     def _subscriptions(self) -> Iterator[Metric]:
         now = self.clock.time()
