@@ -1,4 +1,4 @@
-"""SANER's pull: a scheduled search of a Source's Groups."""
+"""SANER's pull: a scheduled search of a Source's Groups or MeasureReports."""
 
 import asyncio
 
@@ -7,7 +7,8 @@ import httpx
 from broker import network
 from broker.errors import PeerError, Refusal, TooLarge
 from broker.feeds.base import Feed
-from broker.formats.fhir.groups import reader
+from broker.formats.fhir import reader
+from broker.formats.fhir.bundles import open_bundle
 from broker.formats.fhir.resources import MEDIA_TYPE, Bundle
 from broker.network.remote import HttpRemote, in_utf8
 
@@ -43,7 +44,7 @@ class PullFeed(Feed):
             if (size := size + len(bodies[url])) > most:
                 raise TooLarge(f"{source} sent over {most} bytes in all (limits.message_size)")
             try:
-                pages.append(await asyncio.to_thread(reader.open_bundle, bodies[url]))
+                pages.append(await asyncio.to_thread(open_bundle, bodies[url]))
             except Refusal as refusal:
                 raise PeerError(f"{source}, page {len(bodies)}: {refusal}") from None
             if not pages[-1].next:
@@ -57,7 +58,7 @@ def _search_url(configured: str) -> httpx.URL:
     """The setting is a search, or else the server's base."""
     url = httpx.URL(configured)
     path = url.path.rstrip("/")
-    if path.endswith("/Group"):
+    if path.endswith(("/Group", "/MeasureReport")):
         return url
     return url.copy_with(path=f"{path}/Group")
 

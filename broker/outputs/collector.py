@@ -1,4 +1,4 @@
-"""SANER's push: every facility's Groups, to a Collector, on a schedule."""
+"""SANER's push: every facility's Groups or its MeasureReport, to a Collector, on a schedule."""
 
 import asyncio
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from broker.core.scheduler import Scheduler
 from broker.core.unattended import FeedHealth, Task
 from broker.errors import PeerError, Refusal, Unavailable, quoted
 from broker.formats.fhir.groups import writer
+from broker.formats.fhir.measures.writer import current_collection
 from broker.formats.fhir.resources import (
     MEDIA_TYPE,
     Bundle,
@@ -47,12 +48,16 @@ class CollectorPush(Task):
         self._is_drill = config.mode == "drill"
         self._remote = HttpRemote(collector, config.limits)
         self._sent: dict[str, set[str]] = {}  # By facility: the Groups that the collector may hold.
+        self._told_retired: set[str] = set()
 
     async def run(self) -> None:
         await self.repeat(self.settings.every, self._push)
 
     async def _push(self) -> None:
         ids = self._facilities.in_scope(Scope(bounds=self.settings.facilities))
+        send = self._send_reports
+        if self.settings.format == "groups":
+            ids, send = ids + self._newly_retired(), self._send_groups
         has_failed = False
         # With nothing to report, an empty batch still shows that we are alive.
         for start in range(0, len(ids) or 1, FACILITIES_PER_BATCH):
@@ -60,7 +65,7 @@ class CollectorPush(Task):
                 raise Unavailable("not pushing: the store is failing, so our status may be stale")
             some = ids[start : start + FACILITIES_PER_BATCH]
             try:
-                await self._send([self._facilities.by_id[id] for id in some])
+                await send([self._facilities.by_id[id] for id in some])
             except (PeerError, Refusal) as error:  # One refused batch must not hold up the rest.
                 has_failed = True
                 self.fail(str(error))
@@ -68,7 +73,24 @@ class CollectorPush(Task):
             self.health.reports += 1
             self.succeed()
 
-    async def _send(self, statuses: Sequence[CurrentStatus]) -> None:
+    def _newly_retired(self) -> tuple[str, ...]:
+        """They are in no scope, but the collector must be told once to drop their counts."""
+        retired = {id for id, status in self._facilities.by_id.items() if status.marks.retired}
+        self._told_retired &= retired
+        return tuple(filter(self.settings.covers, sorted(retired - self._told_retired)))
+
+    async def _send_reports(self, statuses: Sequence[CurrentStatus]) -> None:
+        body = await asyncio.to_thread(current_collection, statuses, drill=self._is_drill)
+        if not (await asyncio.to_thread(decode, body, Bundle)).entry:
+            return  # SAFR has no Bundle without a report.
+        reply, answer = await self._remote.call("POST", self.settings.url, _HEADERS, body)
+        answer = await asyncio.to_thread(in_utf8, reply, answer)
+        bundle = await asyncio.to_thread(self._bundle_in, answer)
+        for entry in bundle.entry if bundle else ():
+            if entry.response and not entry.response.status.startswith("2"):
+                raise PeerError(f"{self.health.source} refused an entry: {_said(entry.response)}")
+
+    async def _send_groups(self, statuses: Sequence[CurrentStatus]) -> None:
         body, current, withdrawn = await asyncio.to_thread(self._batch, statuses)
         for facility, id in current:  # Before the call: it may arrive though no answer does.
             self._sent.setdefault(facility, set()).add(id)
@@ -80,13 +102,13 @@ class CollectorPush(Task):
             response, is_delete = responses[position], position >= len(current)
             was_gone = is_delete and response.status.startswith(_GONE)
             if not (response.status.startswith("2") or was_gone):
-                said = quoted(f"{response.status} {response.outcome or ''}".strip(), 300)
-                failures.append(f"facility {facility}: {said}")
+                failures.append(f"facility {facility}: {_said(response)}")
             elif is_delete:
                 self._sent[facility].discard(id)
         if failures:
             share = f"{len(failures)} of {len(responses)} entries"
             raise PeerError(f"{self.health.source} refused {share}; {failures[0]}")
+        self._told_retired.update(status.id for status in statuses if status.marks.retired)
 
     def _batch(
         self, statuses: Sequence[CurrentStatus]
@@ -97,8 +119,7 @@ class CollectorPush(Task):
         current: list[tuple[str, str]] = []
         withdrawn: list[tuple[str, str]] = []
         for status in statuses:
-            reporter = status.source.header.organization
-            own = writer.groups(status.facility, reporter, drill=drill, overdue=status.overdue)
+            own = writer.current_groups(status, drill=drill)
             gone = self._sent.get(status.id, set()) - {group.id for group in own}
             groups += own
             current += [(status.id, group.id) for group in own]
@@ -106,19 +127,30 @@ class CollectorPush(Task):
         return writer.batch(groups, (id for _, id in withdrawn), drill=drill), current, withdrawn
 
     def _responses(self, answer: bytes, count: int) -> list[Response]:
-        """One for each entry. SANER lets a collector answer with its status alone."""
-        source, success = self.health.source, [Response("200")] * count
+        """One for each entry."""
+        bundle = self._bundle_in(answer)
+        if bundle is None:
+            return [Response("200")] * count
+        if bundle.type != "batch-response" or len(bundle.entry) != count:
+            problem = f"did not answer with a batch-response of {count} entries"
+            raise PeerError(f"{self.health.source} {problem}")
+        return [entry.response or Response("no status") for entry in bundle.entry]
+
+    def _bundle_in(self, answer: bytes) -> Bundle | None:
+        """None for plain success: SANER lets a collector answer with its status alone."""
+        source = self.health.source
         if not answer.strip():
-            return success
+            return None
         try:
-            if type_of(answer) == "OperationOutcome":
-                outcome = decode(answer, Outcome)
-                if any(issue.severity in ("error", "fatal") for issue in outcome.issue):
-                    raise PeerError(f"{source} refused the batch: {quoted(str(outcome), 300)}")
-                return success
-            bundle = decode(answer, Bundle)
+            if type_of(answer) != "OperationOutcome":
+                return decode(answer, Bundle)
+            outcome = decode(answer, Outcome)
         except Refusal as refusal:
             raise PeerError(f"{source} answered, but not as a collector does: {refusal}") from None
-        if bundle.type != "batch-response" or len(bundle.entry) != count:
-            raise PeerError(f"{source} did not answer with a batch-response of {count} entries")
-        return [entry.response or Response("no status") for entry in bundle.entry]
+        if any(issue.severity in ("error", "fatal") for issue in outcome.issue):
+            raise PeerError(f"{source} refused the batch: {quoted(str(outcome), 300)}")
+        return None
+
+
+def _said(response: Response) -> str:
+    return quoted(f"{response.status} {response.outcome or ''}".strip(), 300)

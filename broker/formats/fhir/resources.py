@@ -145,7 +145,10 @@ class Resource(Element, frozen=True):
     resource_type: str = ""
 
 
-_TYPES = {name.lower(): name for name in ("Bundle", "Group", "OperationOutcome")}
+_TYPES = {
+    name.lower(): name
+    for name in ("Bundle", "Group", "MeasureReport", "Location", "Organization", "OperationOutcome")
+}
 
 
 def type_of(data: bytes | Raw) -> str:

@@ -1,16 +1,21 @@
-"""Takes a batch of Groups, and answers each of its entries."""
+"""Takes a Bundle of Groups or MeasureReports, and answers each of its entries."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from http import HTTPStatus
 
 from broker.config.settings import Client
 from broker.core.clock import Clock
 from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, Code
 from broker.formats.context import Options
+from broker.formats.fhir.bundles import Fate, Parsed, open_bundle
 from broker.formats.fhir.groups import reader, updates, writer
-from broker.formats.fhir.resources import Outcome, Response
+from broker.formats.fhir.measures import reader as measures
+from broker.formats.fhir.reader import is_of_measures
+from broker.formats.fhir.resources import Bundle, Outcome, Response
 from broker.model.reading import Finding, ParsedInput, Receipt
+from broker.model.status import CurrentStatus
 from broker.web.api.reports import status_of_refused
 
 _ISSUE_TYPES = {
@@ -24,7 +29,7 @@ _ISSUE_TYPES = {
     415: "not-supported",
     503: "transient",
 }
-_NO_DELETE = "Groups are not kept by id; to withdraw a count, send its Group with active = false"
+_NOT_HELD = "no count of yours came in a Group of this id; send the Group with active = false"
 _LISTED = 20
 
 
@@ -33,22 +38,34 @@ def failure(status: int, *messages: str) -> Outcome:
 
 
 class Batch:
-    def __init__(self, facilities: Facilities, clock: Clock, client: Client) -> None:
-        self._facilities, self._clock, self._client = facilities, clock, client
-        self._parsed = reader.Parsed(ParsedInput())
+    def __init__(
+        self, facilities: Facilities, registry: Registry, clock: Clock, client: Client
+    ) -> None:
+        self._facilities, self._registry = facilities, registry
+        self._clock, self._client = clock, client
+        self._parsed = Parsed(ParsedInput())
+        self.has_requests = False  # Whether it is a FHIR batch, whose entries are each answered.
 
     def read(self, data: bytes, options: Options) -> ParsedInput:
-        bundle = reader.open_bundle(data)
+        bundle = open_bundle(data)
+        if is_of_measures([bundle]):
+            return self._read_measures(bundle, options)
         if bundle.type != "batch":
             problem = f"expected a Bundle of type batch, not a {bundle.type}"
             raise ApplicationError(
                 f"{problem}; POST /api/reports takes any", Code.UNSUPPORTED_MESSAGE_TYPE
             )
-        self._parsed = reader.parse([bundle], options)
-        if self._parsed.fates and all(fate.method == "DELETE" for fate in self._parsed.fates):
-            raise ApplicationError(_NO_DELETE, Code.UNSUPPORTED_MESSAGE_TYPE)
-        updates.fit(self._parsed, self._held, self._clock.now())
-        return self._parsed.reading
+        self.has_requests = True
+        self._parsed = reader.parse([bundle], options, is_batch=True)
+        reading, sender = self._parsed.reading, self._client.name
+        updates.drop_echoes(reading, self._held, sender, self._clock.now())
+        if reading.is_update:
+            updates.reopen(reading, self._held, sender)
+            updates.delete(self._parsed, self._all_held(), sender)
+        return reading
+
+    def read_measures(self, data: bytes, options: Options) -> ParsedInput:
+        return self._read_measures(open_bundle(data), options)
 
     def is_refused(self, receipt: Receipt) -> bool:
         """Whether nothing at all was taken."""
@@ -64,14 +81,12 @@ class Batch:
         }
         responses = []
         for fate in self._parsed.fates:
-            if fate.method == "DELETE":
-                # A broker sends the facility whole beside it, which has withdrawn the count.
-                is_done = self._parsed.reading.relayed
-                responses.append(Response("204 No Content") if is_done else _no(405, _NO_DELETE))
-            elif fate.problem:
+            if fate.problem:
                 responses.append(_no(422, fate.problem))
             elif fate.facility in refusals:
                 responses.append(refusals[fate.facility])
+            elif fate.method == "DELETE":
+                responses.append(self._answer_to_delete(fate))
             else:
                 # On the facility's first entry only.
                 notes = [str(finding) for finding in warnings.pop(fate.facility, [])[:_LISTED]]
@@ -79,12 +94,50 @@ class Batch:
                 responses.append(Response("200 OK", outcome))
         return responses
 
-    def _held(self, id: str) -> updates.Held | None:
-        client = self._client
-        status = self._facilities.by_id.get(client.id_prefix + id)
-        if status and status.source.sender == client.name and client.covers(status.id):
-            return updates.Held(status.known.facility, status.source.header, status.as_of)
-        return None
+    def summary(self, receipt: Receipt) -> Outcome:
+        """The answer to what is not a batch."""
+        taken = f"facilities stored: {len(receipt.accepted)}"
+        warnings = map(str, receipt.warnings[:_LISTED])
+        issues = failure(status_of_refused(receipt), *map(str, receipt.refused)).issue
+        issues += writer.outcome("information", "informational", taken).issue
+        issues += writer.outcome("warning", "informational", *warnings).issue
+        return Outcome("OperationOutcome", issues)
+
+    def _read_measures(self, bundle: Bundle, options: Options) -> ParsedInput:
+        if bundle.type == "transaction":
+            problem = "a transaction is all or nothing, and we take each facility on its own"
+            raise ApplicationError(
+                f"{problem}; send a batch or a collection", Code.UNSUPPORTED_MESSAGE_TYPE
+            )
+        self.has_requests = bundle.type == "batch"
+        self._parsed = measures.parse([bundle], options)
+        return self._parsed.reading
+
+    def _answer_to_delete(self, fate: Fate) -> Response:
+        # A broker sends the facility whole beside it, which has withdrawn the count.
+        if fate.facility or not self._parsed.reading.is_update:
+            return Response("204 No Content")
+        return _no(404, _NOT_HELD)
+
+    def _held(self, id: str) -> CurrentStatus | None:
+        id = self._registry.resolve(self._client.id_prefix + id)
+        if not self._client.covers(id):
+            return None
+        return self._facilities.by_id.get(id)
+
+    def _all_held(self) -> Iterator[tuple[str, CurrentStatus]]:
+        """Each facility within the client's bounds, with an id that the client has for it."""
+        prefix = self._client.id_prefix
+        sent = (facility.id for facility in self._parsed.reading.facilities)
+        in_batch = {self._registry.resolve(prefix + id): prefix + id for id in sent}
+        # A large batch is read beside the event loop, which may change the facilities meanwhile.
+        for status in list(self._facilities.by_id.values()):
+            names = [in_batch.get(status.id, status.id)]
+            if status.registration:
+                names += status.registration.aliases
+            name = next((name for name in names if name.startswith(prefix)), "")
+            if name and self._client.covers(status.id):
+                yield name.removeprefix(prefix), status
 
     def _by_facility(self, findings: Iterable[Finding]) -> dict[str, list[Finding]]:
         """By the id as it was sent. The reader's findings have that; the intake's, the prefix."""

@@ -1,12 +1,15 @@
-"""Finds Groups among the latest reports. It runs beside the event loop."""
+"""Finds Groups and MeasureReports among the latest reports. It runs beside the event loop."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from datetime import datetime
 from typing import NamedTuple
 
 from broker.formats.fhir.groups import writer
 from broker.formats.fhir.groups.search import Candidate, Test
 from broker.formats.fhir.groups.tallies import tallies
+from broker.formats.fhir.measures.search import Listing
+from broker.formats.fhir.measures.writer import current_report
 from broker.formats.fhir.resources import Group
 from broker.model.status import CurrentStatus
 
@@ -61,20 +64,45 @@ class GroupIndex:
                 else:
                     following = Cursor(status.id, found[room])
             if found := found[:room]:
-                reporter = status.source.header.organization
-                written = writer.groups(
-                    status.facility, reporter, drill=drill, overdue=status.overdue
-                )
+                written = writer.current_groups(status, drill=drill)
                 groups += [written[position] for position in found]
         return Page(groups, total, following)
 
     def _candidates(self, status: CurrentStatus) -> list[Candidate]:
         revision, found = self._known.get(status.id, (None, []))
         if revision != status.revision:
-            manager = writer.manager_id(status.facility)
+            facility = status.facility
+            manager = writer.manager_id(facility)
             found = [
-                Candidate(tally, manager, status.as_of, status.id)
-                for tally in tallies(status.facility)
+                Candidate(tally, manager, tally.as_of or status.as_of, status.id)
+                for tally in tallies(facility)
             ]
             self._known[status.id] = status.revision, found
         return found
+
+
+class ReportIndex:
+    """Likewise, what a search looks at of each facility's MeasureReport."""
+
+    def __init__(self) -> None:
+        self._known: dict[str, tuple[int, Listing | None]] = {}
+        self._lock = threading.Lock()
+
+    def find(
+        self, statuses: Sequence[CurrentStatus], wanted: Callable[[Listing], bool]
+    ) -> list[CurrentStatus]:
+        current = [status for status in statuses if not status.overdue]
+        with self._lock:
+            listings = list(map(self._listing, current))
+        pairs = zip(current, listings, strict=True)
+        return [status for status, listing in pairs if listing and wanted(listing)]
+
+    def _listing(self, status: CurrentStatus) -> Listing | None:
+        revision, listing = self._known.get(status.id, (None, None))
+        if revision != status.revision:
+            listing = None
+            if report := current_report(status, drill=False):
+                date = datetime.fromisoformat(report.date)
+                listing = Listing(report.id, status.id, date, status.as_of)
+            self._known[status.id] = status.revision, listing
+        return listing

@@ -5,7 +5,10 @@ from typing import Any
 import msgspec
 
 from broker.formats.fhir import resources
+from broker.formats.fhir.capabilities import capabilities
 from broker.formats.fhir.groups import search
+from broker.formats.fhir.measures import search as measure_search
+from broker.formats.fhir.measures.resources import MeasureReport
 from broker.formats.fhir.resources import MEDIA_TYPE, Group, Outcome
 from broker.web.fhir.form import FORM
 from broker.web.fhir.routes import IGNORED
@@ -18,6 +21,8 @@ _ANSWERS = {
     "/fhir/Group": "GroupBundle",
     "/fhir/Group/_search": "GroupBundle",
     "/fhir/Group/{id}": "Group",
+    "/fhir/MeasureReport": "MeasureBundle",
+    "/fhir/MeasureReport/{id}": "MeasureReport",
     "/fhir/metadata": "CapabilityStatement",
 }
 
@@ -32,16 +37,26 @@ class GroupBundle(resources.Bundle, frozen=True):
     entry: tuple[GroupEntry, ...] = ()
 
 
+class MeasureEntry(resources.BundleEntry, frozen=True):
+    """An entry whose resource is a MeasureReport, or a Location or Organization that one names."""
+
+    resource: MeasureReport | None = None  # type: ignore[assignment]
+
+
+class MeasureBundle(resources.Bundle, frozen=True):
+    entry: tuple[MeasureEntry, ...] = ()
+
+
 def _reference(name: str) -> dict[str, str]:
     return {"$ref": _REFERENCE.format(name=name)}
 
 
 def _schemas() -> dict[str, Any]:
     _, schemas = msgspec.json.schema_components(
-        (GroupBundle, Group, Outcome), ref_template=_REFERENCE
+        (GroupBundle, Group, MeasureBundle, MeasureReport, Outcome), ref_template=_REFERENCE
     )
-    schemas["CapabilityStatement"] = _schema_of(search.capabilities("", "", ""))
-    for name in ("GroupBundle", "Group", "Outcome"):
+    schemas["CapabilityStatement"] = _schema_of(capabilities("", "", ""))
+    for name in ("GroupBundle", "Group", "MeasureBundle", "MeasureReport", "Outcome"):
         schemas[name]["required"] = ["resourceType"]
     return {_PREFIX + name: schema for name, schema in schemas.items()}
 
@@ -64,25 +79,33 @@ def describe(path: str, operation: dict[str, Any]) -> None:
         "default": {"description": "An OperationOutcome", "content": _content("Outcome")},
     }
     if path == "/fhir":
-        operation["requestBody"] = {"required": True, "content": _content("GroupBundle")}
+        bodies = _content("GroupBundle", "MeasureBundle", "MeasureReport")
+        operation["requestBody"] = {"required": True, "content": bodies}
+        operation["responses"]["200"]["content"] = _content("GroupBundle", "Outcome")
+    if operation["operationId"].startswith("post_measure_report"):
+        bodies = _content("MeasureReport", "MeasureBundle")
+        operation["requestBody"] = {"required": True, "content": bodies}
+        operation["responses"]["200"]["content"] = _content("Outcome", "MeasureBundle")
+    elif path == "/fhir/MeasureReport":
+        names = (*measure_search.PARAMETERS, *measure_search.MODIFIED)
+        operation["parameters"] += _search_parameters(*names)
     if path in ("/fhir/Group", "/fhir/Group/_search"):
-        operation["parameters"] += _search_parameters()
+        operation["parameters"] += _search_parameters(*search.PARAMETERS, *search.MODIFIED)
     if path == "/fhir/Group/_search":
         fields = {each["name"]: each["schema"] for each in operation["parameters"]}
         form = {"schema": {"type": "object", "properties": fields}}
         operation["requestBody"] = {"content": {FORM: form}}
 
 
-def _content(name: str) -> dict[str, Any]:
+def _content(name: str, *others: str) -> dict[str, Any]:
+    if others:
+        return {MEDIA_TYPE: {"schema": {"anyOf": [_reference(each) for each in (name, *others)]}}}
     return {MEDIA_TYPE: {"schema": _reference(name)}}
 
 
-def _search_parameters() -> list[dict[str, Any]]:
+def _search_parameters(*names: str) -> list[dict[str, Any]]:
     repeating = {"type": "array", "items": _STRING}
-    criteria = [
-        {"name": name, "in": "query", "schema": repeating}
-        for name in (*search.PARAMETERS, *search.MODIFIED)
-    ]
+    criteria = [{"name": name, "in": "query", "schema": repeating} for name in names]
     ignored = [
         {"name": name, "in": "query", "description": "Taken, and ignored", "schema": _STRING}
         for name in IGNORED

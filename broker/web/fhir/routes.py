@@ -12,9 +12,12 @@ from broker.config.settings import Config
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
 from broker.errors import quoted
+from broker.formats.fhir.capabilities import capabilities
 from broker.formats.fhir.groups import search, writer
 from broker.formats.fhir.resources import MEDIA_TYPE, encode
+from broker.model.reading import Receipt
 from broker.model.scope import Scope
 from broker.model.status import CurrentStatus
 from broker.web.api import reports
@@ -23,15 +26,15 @@ from broker.web.api.receiving import ReportReceiver
 from broker.web.auth.guard import Publisher, Reader
 from broker.web.fhir.batch import Batch, failure
 from broker.web.fhir.form import FormRoute
-from broker.web.fhir.index import Cursor, GroupIndex, Page
+from broker.web.fhir.index import Cursor, GroupIndex, Page, ReportIndex
 from broker.web.given import Given
 
 router = APIRouter(prefix="/fhir")
 PAGE_SIZE, MAX_PAGE_SIZE = 500, 2000
 # These ask for a layout, for fewer elements or for a rough total. A full answer serves them all.
 IGNORED = ("_pretty", "_elements", "_total", "_totalMethod")
-_NOT_CRITERIA = {"_count", "_cursor", "_summary", "_format", *IGNORED}
-_NOT_CRITERIA |= {"id", "service", "near", "organization"}  # These are `Filters`.
+NOT_CRITERIA = {"_count", "_cursor", "_summary", "_format", *IGNORED}
+NOT_CRITERIA |= {"id", "service", "near", "organization"}  # These are `Filters`.
 Summary = Literal["count", "false", "true", "data"]
 
 
@@ -45,8 +48,8 @@ def error(status: int, message: str, headers: Mapping[str, str] | None = None) -
 
 class _State:
     def __init__(self) -> None:
-        self.index = GroupIndex()
-        # A batch builds on the sender's last one, so each sender's go in one at a time.
+        self.index, self.reports = GroupIndex(), ReportIndex()
+        # A DELETE depends on its sender's earlier batches, so those go in one at a time.
         self.turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
 
@@ -65,7 +68,7 @@ State = Annotated[_State, Depends(_state)]
 @router.get("/metadata", response_class=Fhir)
 async def get_metadata(request: Request, config: Given[Config]) -> Fhir:
     """The CapabilityStatement. FHIR clients ask for it before they log in."""
-    statement = search.capabilities(config.mode, request.app.version, _base(request, config))
+    statement = capabilities(config.mode, request.app.version, base_url(request, config))
     return Fhir(encode(statement))
 
 
@@ -84,17 +87,17 @@ async def search_groups(
 ) -> Fhir:
     """Bed and Device Groups. /fhir/metadata lists the FHIR search parameters."""
     parameters = request.query_params.multi_items()
-    criteria = (pair for pair in parameters if pair[0] not in _NOT_CRITERIA)
+    criteria = (pair for pair in parameters if pair[0] not in NOT_CRITERIA)
     wanted = search.criteria(criteria, config.timezone)
     position, _, facility = cursor.partition(".")
     size = 0 if summary == "count" else min(count, MAX_PAGE_SIZE)
     statuses = current_statuses(facilities, committer, scope)
     page = await _page(config, state, statuses, wanted, Cursor(facility, int(position)), size)
-    base, drill = _base(request, config), config.mode == "drill"
-    links = {"self": _search_url(base, parameters)}
+    base, drill = base_url(request, config), config.mode == "drill"
+    links = {"self": search_url(f"{base}/Group", parameters)}
     if page.next:
         others = [pair for pair in parameters if pair[0] != "_cursor"]
-        links["next"] = _search_url(base, [*others, ("_cursor", str(page.next))])
+        links["next"] = search_url(f"{base}/Group", [*others, ("_cursor", str(page.next))])
     return Fhir(
         await asyncio.to_thread(writer.searchset, page.groups, page.total, base, links, drill=drill)
     )
@@ -134,15 +137,23 @@ async def post_batch(
     request: Request,
     config: Given[Config],
     facilities: Given[Facilities],
+    registry: Given[Registry],
     clock: Given[Clock],
     receiver: Given[ReportReceiver],
     client: Publisher,
     state: State,
 ) -> Fhir:
-    """Takes a batch Bundle of Groups. An entry that is answered 200 is on disk."""
-    batch = Batch(facilities, clock, client)
+    """Takes a batch of Groups, or MeasureReports. An entry that is answered 200 is on disk."""
+    batch = Batch(facilities, registry, clock, client)
     async with state.turns[client.name]:
         receipt = await receiver.receive(request, client, batch.read)
+    return await answer(batch, receipt, config)
+
+
+async def answer(batch: Batch, receipt: Receipt, config: Config) -> Fhir:
+    if not batch.has_requests:
+        status = reports.status_of_refused(receipt) if receipt.refused else 200
+        return Fhir(encode(batch.summary(receipt)), status)
     if batch.is_refused(receipt):  # A source may look no further than the status.
         status = reports.status_of_refused(receipt)
         return Fhir(encode(failure(status, *map(str, receipt.refused))), status)
@@ -163,14 +174,14 @@ async def _page(
     return await asyncio.to_thread(state.index.page, statuses, wanted, start, size, drill=drill)
 
 
-def _base(request: Request, config: Config) -> str:
+def base_url(request: Request, config: Config) -> str:
     """Behind a proxy, the address that a request came to is not one that clients can reach."""
     root = config.public_url or str(request.base_url)
     return f"{root.rstrip('/')}{router.prefix}"
 
 
-def _search_url(base: str, parameters: list[tuple[str, str]]) -> str:
+def search_url(url: str, parameters: list[tuple[str, str]]) -> str:
     """Clients follow links with GET, even when they began the search with POST."""
     if not parameters:
-        return f"{base}/Group"
-    return f"{base}/Group?{urlencode(parameters)}"
+        return url
+    return f"{url}?{urlencode(parameters)}"

@@ -1,13 +1,12 @@
 """The Source's search and read, and the Collector's batch."""
 
 import asyncio
-import json
 
 import pytest
 
 from tests.support.harness import bearer, client, run
 from tests.support.peers import until
-from tests.support.samples import FULL_REPORT, ago, facility, oru, qsb
+from tests.support.samples import FULL_REPORT, facility, oru, qsb
 from tests.support.saner_samples import bundle, counts, group, quantities, resources, valid
 
 ICU, BURN = "intensiveCare.adult", "burnUnit"
@@ -72,7 +71,7 @@ async def test_every_parameter_in_the_capability_statement_filters(broker):
     for query, total in expected.items():
         found = await fhir(broker, f"/Group?{query}")
         assert (found["total"], len(resources(found))) == (total, total), query
-    (listed,) = (await fhir(broker, "/metadata"))["rest"][0]["resource"]
+    listed = (await fhir(broker, "/metadata"))["rest"][0]["resource"][0]
     tried = {query.partition("=")[0].partition(":")[0] for query in expected}
     assert {parameter["name"] for parameter in listed["searchParam"]} == tried - {"near", "id"}
     assert (await fhir(broker, "/Group?_summary=count")).keys() == everything.keys() - {"entry"}
@@ -164,35 +163,10 @@ async def test_a_batch_becomes_an_rtb_push_and_an_empty_one_is_taken(broker):
     assert (await ems.receive()).beds == {"111": 3}
 
 
-async def test_bed_types_that_a_batch_leaves_out_are_kept_briefly_and_then_unknown(broker):
-    first, soon, later = ago(minutes=60), ago(minutes=58), ago(minutes=1)
-    await post(broker, group(at=first), group("BURNU", 2, at=first))
-    await post(broker, group(quantity=1, at=soon))
-    assert counts(held(broker)) == [(ICU, 1), (BURN, 2)]
-    assert held(broker).last_update.isoformat() == first
-    answer = await post(broker, group(quantity=0, at=later))
-    assert "leaves out burnUnit" in json.dumps(answer)
-    assert counts(held(broker)) == [(ICU, 0), (BURN, None)]
-    assert held(broker).last_update.isoformat() == later
-    await post(broker, group("BURNU", 5, at=later))
-    await post(broker, group("BURNU", 9, at=first))
-    assert counts(held(broker)) == [(ICU, 0), (BURN, 5)]
-    await post(broker, group("BURNU", 5, at=later, active=False))
-    assert counts(held(broker)) == [(ICU, 0), (BURN, None)]
-
-
 async def test_batches_that_arrive_together_lose_nothing(broker):
     kinds = ("ICU", "BURNU", "HU", "ER", "OR", "PEDU")
     await asyncio.gather(*(post(broker, group(kind)) for kind in kinds))
     assert [count for _, count in counts(held(broker))] == [3] * len(kinds)
-
-
-async def test_another_sources_delete_is_refused_rather_than_ignored(broker):
-    batch = json.loads(bundle(group()))
-    batch["entry"].append({"request": {"method": "DELETE", "url": "Group/1"}})
-    assert statuses(await fhir(broker, "", body=json.dumps(batch))) == ["200", "405"]
-    del batch["entry"][0]
-    assert "active = false" in str(await fhir(broker, "", 400, body=json.dumps(batch)))
 
 
 async def test_a_drill_broker_marks_every_group(start):

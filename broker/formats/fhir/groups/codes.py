@@ -17,11 +17,11 @@ NPI = "http://hl7.org/fhir/sid/us-npi"
 OURS = "http://have-broker.invalid/fhir"
 FACILITY_IDS = f"{OURS}/facility-id"
 SERVICE_CODES = f"{OURS}/service-code"
+GROUP_IDS = f"{OURS}/source-group"  # The sender's ids for the Groups behind a count.
 OVERDUE = Coding(f"{OURS}/tag", "overdue")
 
 BED = Coding(f"{_HL7}/location-physical-type", "bd")
 TEST_DATA = Coding(f"{_HL7}/v3-ActReason", "HTEST")
-DRILL_LABELS = ("HTEST", "TRAIN")
 
 _LOCATION = "http://hl7.org/fhir/location-definitions.html"
 STATUS = Coding(_LOCATION, "Location.status")

@@ -9,7 +9,15 @@ from broker.errors import ApplicationError, Code, quoted
 from broker.formats import plausible, values
 from broker.formats.context import Options
 from broker.formats.fhir.groups import codes
-from broker.formats.fhir.groups.details import Closure, Offer, Site, Snapshot, WardDetail, clean
+from broker.formats.fhir.groups.details import (
+    Closure,
+    Offer,
+    Site,
+    Snapshot,
+    StaleWard,
+    WardDetail,
+    clean,
+)
 from broker.formats.fhir.resources import (
     MAX_QUANTITY,
     Characteristic,
@@ -59,6 +67,9 @@ class Count:
     wards: Sequence[WardDetail] = ()
     offers: Sequence[Offer] = ()
     closures: Sequence[Closure] = ()
+    stale_wards: Sequence[StaleWard] = ()
+    last_update: datetime | None = None  # Of the facility, as a broker gave it.
+    group_id: str = ""  # The sender's.
 
 
 def owner_of(group: Group | Label) -> Owner:
@@ -70,7 +81,7 @@ def owner_of(group: Group | Label) -> Owner:
     if ours.system == codes.FACILITY_IDS and clean(ours.value):
         return Owner(clean(ours.value), clean(location.display), npi)
     name = clean(manager.display or location.display).strip()
-    return Owner(_id_of(manager) or _id_of(location), name, npi)
+    return Owner(id_of(manager) or id_of(location), name, npi)
 
 
 def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
@@ -89,9 +100,14 @@ def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
     site = next(iter(Site.among(group.extension)), None)
     at = None
     if time:
-        at = _moment(time, options, warn)
+        at = read_moment(time, options, warn)
     count = Count(at, _quantity(group), snapshot, site)
     count.closures = Closure.among(group.extension)
+    count.stale_wards = StaleWard.among(group.extension)
+    if snapshot:
+        count.last_update = at
+        if snapshot.last_update:
+            count.last_update = read_moment(snapshot.last_update, options, warn)
 
     # A broker writes an overdue Group as inactive, to warn readers that do not know its tag.
     # We keep that count, because we judge its age ourselves.
@@ -142,7 +158,7 @@ def _read_beds(group: Group, count: Count, warn: Warn) -> None:
     location = _location(group)
     kind = _bed_type(_trait(group, codes.TYPE) or Concept(), warn)
     name = clean(location.display).strip()
-    count.place = BedSet(kind, feature or codes.NO_ISOLATION, _id_of(location), name)
+    count.place = BedSet(kind, feature or codes.NO_ISOLATION, id_of(location), name)
 
 
 def _bed_type(concept: Concept, warn: Warn) -> codes.BedType:
@@ -188,7 +204,7 @@ def _quantity(group: Group) -> int | None:
     return quantity
 
 
-def _moment(text: str, options: Options, warn: Warn) -> datetime:
+def read_moment(text: str, options: Options, warn: Warn) -> datetime:
     try:
         moment = values.moment(text.strip())
     except ValueError as expected:
@@ -238,7 +254,7 @@ def _codes(concept: Concept | None) -> set[str]:
     return {coding.code.strip().upper() for coding in concept.coding}
 
 
-def _id_of(reference: Reference) -> str:
+def id_of(reference: Reference) -> str:
     if reference.identifier and (value := clean(reference.identifier.value).strip()):
         return value
     # `#x` and `urn:uuid:x` hold only within one resource or Bundle, so they name nobody.

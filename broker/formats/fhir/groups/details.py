@@ -5,7 +5,8 @@ The field names are on the wire. Add fields; never rename them.
 
 import re
 from collections.abc import Iterable
-from typing import ClassVar, Self
+from datetime import datetime
+from typing import Annotated, ClassVar, Self
 
 import msgspec
 from msgspec.structs import asdict
@@ -16,7 +17,9 @@ from broker.formats.fhir.groups.codes import OURS
 from broker.formats.fhir.resources import Element, FhirExtension
 from broker.formats.values import unless_empty
 from broker.model.availability import is_trauma_down
+from broker.model.marks import NO_MARKS, Marks
 
+Instant = Annotated[datetime, msgspec.Meta(tz=True)]
 _UNWRITABLE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
@@ -38,18 +41,24 @@ class Detail(Element, frozen=True):
     def among(cls, extensions: Iterable[FhirExtension]) -> list[Self]:
         found = [dict(map(_value, each.extension)) for each in extensions if each.url == cls.URL]
         try:
-            return [msgspec.convert(parts, cls) for parts in found]
+            details = [msgspec.convert(parts, cls) for parts in found]
         except msgspec.ValidationError as error:
             raise ApplicationError(f"extension {cls.URL}: {error}") from None
+        for detail in details:
+            for value in asdict(detail).values():
+                if isinstance(value, datetime) and not 1900 <= value.year < 9999:
+                    raise ApplicationError(f"extension {cls.URL}: the year is {value.year}")
+        return details
 
 
 class Snapshot(Detail, frozen=True):
     """On every Group. A server that stores one overwrites meta.lastUpdated, but not this."""
 
     URL = f"{OURS}/snapshot"
-    as_of: str = ""
+    as_of: str = ""  # The time of this Group's count.
     groups: int = 0  # How many the facility has, so that a part is told from the whole.
     quantity: int | None = None  # As written. If it has been changed, the details no longer hold.
+    last_update: str = ""  # The facility's time, if that is later than `as_of`.
 
 
 class Site(Detail, frozen=True):
@@ -70,33 +79,66 @@ class Site(Detail, frozen=True):
     # would take the hospital for having no working centre.
     adult_trauma_ok: bool | None = None
     pediatric_trauma_ok: bool | None = None
+    # The times of the parts that are older than the facility, and what stale ones had said.
+    status_as_of: Instant | None = None
+    status_was: str = ""
+    ed_as_of: Instant | None = None
+    ed_was: str = ""
+    ed_traffic_as_of: Instant | None = None
+    ed_traffic_was: str = ""
+    adult_trauma_as_of: Instant | None = None
+    pediatric_trauma_as_of: Instant | None = None
+    # The broker's marks.
+    refused: Instant | None = None
+    restored: Instant | None = None
+    left_scope: bool | None = None
+    retired: bool | None = None
 
     @classmethod
-    def of(cls, facility: model.Facility, reporter: model.Organization | None) -> "Site":
+    def of(
+        cls, facility: model.Facility, reporter: model.Organization | None, marks: Marks = NO_MARKS
+    ) -> "Site":
         status, address = facility.status or model.Status(), facility.address or model.Address()
         department = facility.emergency_department or model.EmergencyDepartment()
         latitude, longitude = facility.position or (None, None)
         reporter = reporter or model.Organization()
-        adult_trauma_ok = pediatric_trauma_ok = None
+        ed_status = department.status or model.Status()
+        traffic = department.traffic or model.Traffic()
+        adult = pediatric = model.Status()
         if is_trauma_down(facility):
-            if facility.adult_trauma:
-                adult_trauma_ok = False
-            if facility.pediatric_trauma:
-                pediatric_trauma_ok = False
+            adult = (facility.adult_trauma or model.TraumaCenter()).status or adult
+            pediatric = (facility.pediatric_trauma or model.TraumaCenter()).status or pediatric
         return cls(
             ok=status.is_ok,
             colour=status.colour,
-            ed_ok=(department.status or model.Status()).is_ok,
-            ed_traffic=(department.traffic or model.Traffic()).status,
+            ed_ok=ed_status.is_ok,
+            ed_traffic=traffic.status,
             latitude=latitude,
             longitude=longitude,
             county=address.county,
             state=address.state,
             reporter_id=reporter.id,
             reporter_name=reporter.name,
-            adult_trauma_ok=adult_trauma_ok,
-            pediatric_trauma_ok=pediatric_trauma_ok,
+            adult_trauma_ok=adult.is_ok,
+            pediatric_trauma_ok=pediatric.is_ok,
+            status_as_of=status.as_of,
+            status_was=status.was,
+            ed_as_of=ed_status.as_of,
+            ed_was=ed_status.was,
+            ed_traffic_as_of=traffic.as_of,
+            ed_traffic_was=traffic.was,
+            adult_trauma_as_of=adult.as_of,
+            pediatric_trauma_as_of=pediatric.as_of,
+            refused=marks.refused,
+            restored=marks.restored,
+            left_scope=marks.left_scope or None,
+            retired=marks.retired or None,
         )
+
+    @property
+    def marks(self) -> Marks:
+        is_retired = bool(self.retired) and self.ok is False
+        return Marks(self.refused, self.restored, bool(self.left_scope), is_retired)
 
     @property
     def reporter(self) -> model.Organization | None:
@@ -109,18 +151,21 @@ class Site(Detail, frozen=True):
         addresses: tuple[model.Address, ...] = ()
         if self.county or self.state:
             addresses = (model.Address(county=self.county, state=self.state),)
-        traffic = unless_empty(model.Traffic(self.ed_traffic))
-        department = model.EmergencyDepartment(_status(self.ed_ok), traffic)
+        traffic = model.Traffic(
+            self.ed_traffic, as_of=self.ed_traffic_as_of, was=self.ed_traffic_was
+        )
+        ed_status = _status(self.ed_ok, "", self.ed_as_of, self.ed_was)
+        department = model.EmergencyDepartment(ed_status, unless_empty(traffic))
         location = None
         if self.latitude is not None and self.longitude is not None:
             location = model.Location(model.WGS84, model.Point((self.latitude, self.longitude)))
         return model.Facility(
             organization=unless_empty(model.Organization(names, addresses)),
             location=location,
-            status=_status(self.ok, self.colour),
+            status=_status(self.ok, self.colour, self.status_as_of, self.status_was),
             emergency_department=unless_empty(department),
-            adult_trauma=_centre(self.adult_trauma_ok),
-            pediatric_trauma=_centre(self.pediatric_trauma_ok),
+            adult_trauma=_centre(self.adult_trauma_ok, self.adult_trauma_as_of),
+            pediatric_trauma=_centre(self.pediatric_trauma_ok, self.pediatric_trauma_as_of),
         )
 
 
@@ -129,9 +174,10 @@ class Closure(Detail, frozen=True):
 
     URL = f"{OURS}/closed-service"
     code: str = ""
+    as_of: Instant | None = None
 
     def service(self) -> model.Service:
-        return model.Service(code=self.code, status=model.Status(False))
+        return model.Service(code=self.code, status=model.Status(False, as_of=self.as_of))
 
 
 class WardDetail(Detail, frozen=True):
@@ -144,21 +190,42 @@ class WardDetail(Detail, frozen=True):
     colour: str = ""
     available: int | None = None
     baseline: int | None = None
+    as_of: Instant | None = None  # Of the count, if that is older than the facility.
+    was: str = ""
+    status_as_of: Instant | None = None
+    status_was: str = ""
 
     @classmethod
-    def of(cls, service: model.Service) -> "WardDetail":
+    def of(cls, service: model.Service) -> Self:
         status, beds = service.status or model.Status(), service.beds or model.Beds()
         name = (service.name or model.Text()).text
-        return cls(service.code, name, status.is_ok, status.colour, beds.available, beds.baseline)
+        return cls(
+            code=service.code,
+            name=name,
+            ok=status.is_ok,
+            colour=status.colour,
+            available=beds.available,
+            baseline=beds.baseline,
+            as_of=beds.as_of,
+            was=beds.was,
+            status_as_of=status.as_of,
+            status_was=status.was,
+        )
 
     def service(self) -> model.Service:
-        beds = model.Beds(self.available, self.baseline)
+        beds = model.Beds(self.available, self.baseline, as_of=self.as_of, was=self.was)
         return model.Service(
             name=unless_empty(model.Text(self.name)),
             code=self.code,
-            status=_status(self.ok, self.colour),
+            status=_status(self.ok, self.colour, self.status_as_of, self.status_was),
             beds=unless_empty(beds),
         )
+
+
+class StaleWard(WardDetail, frozen=True):
+    """A service whose count has gone stale, and so has no Group. It goes wherever `Site` does."""
+
+    URL = f"{OURS}/stale-service"
 
 
 class Offer(Detail, frozen=True):
@@ -175,17 +242,19 @@ class Offer(Detail, frozen=True):
         return model.ResourceQuantity(kind, self.quantity, self.size)
 
 
-def _status(ok: bool | None, colour: str = "") -> model.Status | None:
-    return unless_empty(model.Status(ok, colour))
+def _status(ok: bool | None, colour: str, as_of: datetime | None, was: str) -> model.Status | None:
+    return unless_empty(model.Status(ok, colour, as_of=as_of, was=was))
 
 
-def _centre(ok: bool | None) -> model.TraumaCenter | None:
+def _centre(ok: bool | None, as_of: datetime | None) -> model.TraumaCenter | None:
     if ok is None:
         return None
-    return model.TraumaCenter(status=model.Status(ok))
+    return model.TraumaCenter(status=model.Status(ok, as_of=as_of))
 
 
-def _part(name: str, value: str | bool | float | None) -> FhirExtension | None:
+def _part(name: str, value: str | bool | float | datetime | None) -> FhirExtension | None:
+    if isinstance(value, datetime):
+        return FhirExtension(name, value_string=value.isoformat())
     if isinstance(value, bool):
         return FhirExtension(name, value_boolean=value)
     if isinstance(value, str):

@@ -10,33 +10,18 @@ from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal, quoted
 from broker.formats.context import Context, Options
-from broker.formats.fhir.groups import codes
+from broker.formats.fhir.bundles import UNNAMED, Fate, Parsed, note_drill, said
 from broker.formats.fhir.groups.assembly import assemble
 from broker.formats.fhir.groups.counts import Count, Label, Owner, owner_of, read_count
-from broker.formats.fhir.resources import Bundle, BundleEntry, Group, Meta, Outcome, decode, type_of
+from broker.formats.fhir.groups.details import Site, clean
+from broker.formats.fhir.resources import Bundle, Group, decode, type_of
 from broker.formats.have.document import without_mark
-from broker.model import Facility, Organization, Report, Text
-from broker.model.reading import Finding, ParsedInput
+from broker.model import Facility, Report, Text
+from broker.model.marks import NO_MARKS
+from broker.model.reading import Finding
 
 COPY_REMARK = Text("Relayed over FHIR: counts and headline status only.")
-UNNAMED = "(unnamed)"
-_BUNDLE_TYPES = ("batch", "transaction", "searchset", "collection")
-
-
-@dataclass
-class Fate:
-    """What became of one entry of a Bundle."""
-
-    method: str
-    facility: str = ""
-    problem: str = ""  # Why it belongs to no facility.
-
-
-@dataclass
-class Parsed:
-    reading: ParsedInput
-    fates: list[Fate] = field(default_factory=list)
-    whole: set[str] = field(default_factory=set)  # Facilities known to have all their Groups here.
+_MAX_ID_LENGTH = 64  # Of a resource, in FHIR.
 
 
 @dataclass
@@ -48,7 +33,7 @@ class _Pile:
     fates: list[Fate] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     errors: list[Refusal] = field(default_factory=list)
-    reporter: Organization | None = None
+    site: Site = field(default_factory=Site)
 
     @property
     def expected(self) -> int:
@@ -61,49 +46,14 @@ def is_json(data: bytes) -> bool:
     return without_mark(data).lstrip().startswith((b"{", b"["))
 
 
-def read_fhir(data: bytes, options: Options | None = None) -> ParsedInput:
-    bundle = open_bundle(data)
-    reading = parse([bundle], options).reading
-    if bundle.next:
-        message = "this is one page of a search; Groups on the other pages count as unknown"
-        reading.warnings.append(Finding(message, Code.MESSAGE_ACCEPTED))
-    return reading
-
-
-def open_bundle(data: bytes) -> Bundle:
-    """A lone Group comes back as a collection of one."""
-    data = without_mark(data).rstrip(b"\x00\x1a")
-    if not data.strip():
-        raise ApplicationError("the body is empty; expected a FHIR Bundle as JSON")
-    if not data.isascii():
-        try:
-            data.decode()
-        except UnicodeDecodeError as error:
-            line = data.count(b"\n", 0, error.start) + 1
-            raise ApplicationError(
-                f"line {line}: the JSON is not in UTF-8; save it as UTF-8"
-            ) from None
-    kind = type_of(data)
-    if kind == "Group":
-        return Bundle("Bundle", type="collection", entry=(BundleEntry(resource=Raw(data)),))
-    if kind == "OperationOutcome":
-        raise ApplicationError(f"an OperationOutcome, not a report: {_said(data)}")
-    if kind != "Bundle":
-        found = f"is a {quoted(kind)}" if kind else "has no resourceType"
-        problem = f"the JSON {found}; expected a FHIR Bundle or Group"
-        raise ApplicationError(problem, Code.UNSUPPORTED_MESSAGE_TYPE)
-    bundle = decode(data, Bundle)
-    if (kind := bundle.type.strip().lower()) not in _BUNDLE_TYPES:
-        problem = f"Bundle.type is {quoted(bundle.type)}; expected {', '.join(_BUNDLE_TYPES)}"
-        raise ApplicationError(problem, Code.UNSUPPORTED_MESSAGE_TYPE)
-    return replace(bundle, type=kind)
-
-
-def parse(pages: Iterable[Bundle], options: Options | None = None) -> Parsed:
+def parse(
+    pages: Iterable[Bundle], options: Options | None = None, *, is_batch: bool = False
+) -> Parsed:
+    """A batch speaks only of the Groups in it, unless a broker says that it holds them all."""
     reader = _GroupReader(options)
     for page in pages:
         reader.add(page)
-    return reader.finish()
+    return reader.finish(is_batch=is_batch)
 
 
 class _GroupReader:
@@ -113,11 +63,11 @@ class _GroupReader:
         self._piles: dict[str | Owner, _Pile] = {}
 
     def add(self, bundle: Bundle) -> None:
-        self._note_drill(bundle.meta)
+        note_drill(bundle.meta, self._context.reading)
         # A search is stamped when it is run, which says nothing of its counts.
         sent = "" if bundle.type == "searchset" else bundle.timestamp
         for entry in bundle.entry:
-            fate = Fate(entry.request.method.strip().upper() if entry.request else "")
+            fate = Fate.of(entry)
             self._parsed.fates.append(fate)
             where = f"entry {len(self._parsed.fates)}"
             if fate.method in ("", "PUT", "POST"):
@@ -125,21 +75,26 @@ class _GroupReader:
             elif fate.method != "DELETE":
                 self._pass_over(fate, where, f"its method is {quoted(fate.method)}, not PUT")
 
-    def finish(self) -> Parsed:
+    def finish(self, *, is_batch: bool) -> Parsed:
         context, parsed, reading = self._context, self._parsed, self._context.reading
         if not (self._piles or reading.errors) and any(fate.problem for fate in parsed.fates):
             problem = f"the input holds no Group of beds or devices; {reading.warnings[0]}"
             raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
+        piles = self._piles.values()
+        is_whole = bool(piles) and all(0 < pile.expected <= len(pile.fates) for pile in piles)
+        reading.is_update = is_batch and not is_whole
         reports: dict[Report, list[Facility]] = {}
-        for pile in self._piles.values():
+        for pile in piles:
             facility = context.facility(partial(self._facility, pile), None)
             for fate in pile.fates:
                 fate.facility = facility.id if facility else reading.errors[-1].facility
             if facility:
-                header = Report("", pile.reporter, remarks=COPY_REMARK if pile.expected else None)
+                header = Report(
+                    "", pile.site.reporter, remarks=COPY_REMARK if pile.expected else None
+                )
                 reports.setdefault(header, []).append(facility)
-                if 0 < pile.expected <= len(pile.counts):
-                    parsed.whole.add(facility.id)
+                if pile.expected and pile.site.marks != NO_MARKS:
+                    reading.marks[facility.id] = pile.site.marks
         reading.reports = [replace(h, facilities=tuple(found)) for h, found in reports.items()]
         reading.relayed = bool(reports) and all(h.remarks == COPY_REMARK for h in reports)
         return parsed
@@ -149,17 +104,19 @@ class _GroupReader:
         try:
             kind = type_of(raw) if raw else ""
             if kind == "OperationOutcome":
-                self._context.warn(f"{where}: the sender says {_said(raw)}", None)
+                self._context.warn(f"{where}: the sender says {said(raw)}", None)
             elif kind != "Group":
                 self._pass_over(fate, where, f"it is {quoted(kind or 'empty')}, not a Group")
             elif (group := decode(raw, Group)).type.strip().lower() not in ("device", ""):
                 self._pass_over(fate, where, f"its type is {quoted(group.type)}, not 'device'")
             else:
-                self._note_drill(group.meta)
+                note_drill(group.meta, self._context.reading)
                 pile = self._pile(owner_of(group), fate)
                 warnings: list[str] = []
                 options = self._context.options
-                pile.counts.append(read_count(group, sent, options, warnings.append))
+                count = read_count(group, sent, options, warnings.append)
+                count.group_id = clean(fate.target or group.id).strip()[:_MAX_ID_LENGTH]
+                pile.counts.append(count)
                 pile.warnings += [f"{where}: {warning}" for warning in warnings]
         except Refusal as refusal:
             with suppress(Refusal):
@@ -191,18 +148,9 @@ class _GroupReader:
             context.error(str(refusal), None, refusal.code)
         if not pile.errors and len(pile.counts) < pile.expected:
             context.warn(f"only {len(pile.counts)} of its {pile.expected} Groups are here", None)
-        facility, pile.reporter = assemble(pile.owner, pile.counts, context)
+        facility, pile.site = assemble(pile.owner, pile.counts, context)
         return facility
 
     def _pass_over(self, fate: Fate, where: str, problem: str) -> None:
         fate.problem = problem
         self._context.warn(f"{where}: {problem}", None)
-
-    def _note_drill(self, meta: Meta | None) -> None:
-        for label in (*meta.security, *meta.tag) if meta else ():
-            if (code := label.code.strip().upper()) in codes.DRILL_LABELS:
-                self._context.reading.drill = f"the FHIR label {code} marks it as test data"
-
-
-def _said(outcome: bytes | Raw) -> str:
-    return quoted(str(decode(outcome, Outcome)), 300)

@@ -1,9 +1,9 @@
-"""The parameters of a Group search, and the CapabilityStatement that lists them."""
+"""The parameters of a Group search."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime, tzinfo
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from broker.errors import ApplicationError, quoted
 from broker.formats.fhir import dates
@@ -20,6 +20,7 @@ class Candidate(NamedTuple):
 
 
 Test = Callable[[Candidate], bool]
+T = TypeVar("T")
 
 
 def _matches(token: str, codings: Iterable[Coding]) -> bool:
@@ -83,14 +84,22 @@ MODIFIED: dict[str, Callable[[str], Test]] = {
 
 
 def criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
-    """Commas mean "or", repeats "and". An unknown name is refused: ignoring it would mislead."""
     makers = {name: make for name, (_, make) in PARAMETERS.items()} | MODIFIED
     makers["_lastUpdated"] = partial(_updated, zone=zone)
-    demands: list[list[Test]] = []
+    return all_of("Group", makers, parameters)
+
+
+def all_of(
+    resource: str,
+    makers: Mapping[str, Callable[[str], Callable[[T], bool]]],
+    parameters: Iterable[tuple[str, str]],
+) -> Callable[[T], bool]:
+    """Commas mean "or", repeats "and". An unknown name is refused: ignoring it would mislead."""
+    demands: list[list[Callable[[T], bool]]] = []
     for name, text in parameters:
         if name not in makers:
-            known = ", ".join(makers)
-            raise ApplicationError(f"Group has no search parameter {quoted(name)}; it has {known}")
+            problem = f"{resource} has no search parameter {quoted(name)}"
+            raise ApplicationError(f"{problem}; it has {', '.join(makers)}")
         try:
             if choices := [makers[name](each) for each in text.split(",") if each]:
                 demands.append(choices)
@@ -101,24 +110,15 @@ def criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
     return lambda group: all(any(test(group) for test in choices) for choices in demands)
 
 
-def capabilities(name: str, version: str, base: str) -> dict[str, Any]:
-    group = {
+def capability() -> dict[str, Any]:
+    """Its entry in the CapabilityStatement."""
+    return {
         "type": "Group",
+        "documentation": "Counts of beds and devices, as in SANER 0.1.",
         "supportedProfile": [codes.BED_PROFILE, codes.DEVICE_PROFILE],
         "interaction": [{"code": "read"}, {"code": "search-type"}],
         "searchParam": [
             {"name": parameter, "type": kind, "documentation": f"{parameter}="}
             for parameter, (kind, _) in PARAMETERS.items()
         ],
-    }
-    return {
-        "resourceType": "CapabilityStatement",
-        "status": "active",
-        "date": datetime.now(UTC).date().isoformat(),
-        "kind": "instance",
-        "software": {"name": "have-broker", "version": version},
-        "implementation": {"description": f"SANER 0.1 Source and Collector: {name}", "url": base},
-        "fhirVersion": "4.0.1",
-        "format": ["json"],
-        "rest": [{"mode": "server", "resource": [group], "interaction": [{"code": "batch"}]}],
     }

@@ -3,21 +3,23 @@
 - A service code has one Group for each state. A sub-category is within its type's count, so it
   has a Group only when the type has none.
 - Unoccupied means that a patient can be sent there: the free beds of `availability`, or else 0.
-- What is unknown has no Group.
+- What is unknown has no Group, and a stale count is unknown.
+- A Group has the time of its oldest count.
 """
 
 import json
 import math
 import uuid
 from collections.abc import Iterator
+from datetime import datetime
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from broker.formats.fhir.groups import codes
-from broker.formats.fhir.groups.details import Closure, Offer, WardDetail, clean
+from broker.formats.fhir.groups.details import Closure, Offer, StaleWard, WardDetail, clean
 from broker.formats.fhir.resources import MAX_QUANTITY, Coding
-from broker.model import Facility
+from broker.model import Facility, Service, ages
 from broker.model.availability import EMERGENCY, are_all_down, availability, lineage, wards_by_code
 
 _NAMESPACE = uuid.UUID("5d0c1a3e-7b46-4f0a-9c57-2e8b6f41d9a3")
@@ -33,6 +35,7 @@ class Tally(NamedTuple):
     code: tuple[Coding, ...] = ()
     traits: tuple[tuple[Coding, tuple[Coding, ...]], ...] = ()  # Characteristics and values.
     details: tuple[WardDetail | Offer, ...] = ()
+    as_of: datetime | None = None  # Only if it is older than the facility.
 
 
 def tallies(facility: Facility) -> list[Tally]:
@@ -53,10 +56,25 @@ def closures(facility: Facility) -> list[Closure]:
     counted = _counted(facility)
     deciding = {EMERGENCY}.union(*map(lineage, counted))
     return [
-        Closure(wards[0].code)
+        Closure(wards[0].code, _oldest_status(wards))
         for code, wards in by_code.items()
         if code in deciding and counted.isdisjoint(lineage(code)) and are_all_down(wards)
     ]
+
+
+def stale_wards(facility: Facility) -> list[StaleWard]:
+    """The services that are in no Group because their count has gone stale."""
+    counted = _counted(facility)
+    return [
+        StaleWard.of(ward)
+        for code, wards in wards_by_code(facility).items()
+        if counted.isdisjoint(lineage(code)) and any(w.beds and w.beds.was for w in wards)
+        for ward in wards
+    ]
+
+
+def _oldest_status(wards: list[Service]) -> datetime | None:
+    return min((w.status.as_of for w in wards if w.status and w.status.as_of), default=None)
 
 
 def _counted(facility: Facility) -> set[str]:
@@ -71,7 +89,7 @@ def _beds(facility: Facility) -> Iterator[Tally]:
     for service in facility.services:
         wards.setdefault(_token(service.code).lower(), []).append(WardDetail.of(service))
     counted = _counted(coded)
-    free = {each.code.lower(): each.free or 0 for each in availability(coded)}
+    usable = {each.code.lower(): each for each in availability(coded)}
     families: dict[str, list[WardDetail]] = {}
     for key, own in wards.items():
         if head := next((above for above in lineage(key) if above in counted), ""):
@@ -80,9 +98,15 @@ def _beds(facility: Facility) -> Iterator[Tally]:
     for key, family in families.items():
         own = wards[key]
         kind = codes.bed_type(_token(own[0].code))
-        yield _bed_tally(facility, kind, codes.UNOCCUPIED, free[key], tuple(family))
+        as_of = min((ward.as_of for ward in own if ward.as_of), default=None)
+        free = _bed_tally(facility, kind, codes.UNOCCUPIED, usable[key].free or 0, tuple(family))
+        if usable[key].state == "not_ok":
+            # This 0 comes from the closure, which a client that polls by time must not miss.
+            yield free
+        else:
+            yield free._replace(as_of=as_of)
         if (occupied := _occupied(own)) is not None:
-            yield _bed_tally(facility, kind, codes.OCCUPIED, occupied, ())
+            yield _bed_tally(facility, kind, codes.OCCUPIED, occupied, ())._replace(as_of=as_of)
 
 
 def _occupied(wards: list[WardDetail]) -> int | None:
@@ -118,6 +142,7 @@ def _devices(facility: Facility) -> Iterator[Tally]:
             if item.kind and clean(item.kind.value) and (item.quantity or 0) >= 0:
                 offer = Offer(item.kind.value, item.kind.list_uri, item.size, item.quantity)
                 kinds.setdefault((offer.list_uri, offer.kind, offer.size), []).append(offer)
+    as_of = ages.time_of(Facility(resources=facility.resources))
     for (list_uri, kind, size), offers in kinds.items():
         if known := [offer.quantity for offer in offers if offer.quantity is not None]:
             code = (Coding("%20".join(clean(list_uri).split()), _token(kind)),)
@@ -128,6 +153,7 @@ def _devices(facility: Facility) -> Iterator[Tally]:
                 code,
                 ((codes.DEVICE_STATUS, (codes.DEVICE_ACTIVE,)), (codes.DEVICE_TYPE, code)),
                 tuple(offers),
+                as_of,
             )
 
 

@@ -1,103 +1,113 @@
-"""Fits a batch to what the broker holds.
+"""What a batch of Groups means in the light of what the broker holds.
 
-A report replaces a facility whole, but a FHIR batch speaks only of the Groups in it. So the bed
-types that it leaves out are carried over, under the rule for Groups of different ages.
+A Group states a count and nothing else, so two things need the held status: a DELETE, which has
+only the sender's id for the Group, and beds that come back into service.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from broker.errors import Code
+from broker.formats.fhir.bundles import Fate, Parsed
 from broker.formats.fhir.groups import codes
-from broker.formats.fhir.groups.assembly import SAME_ROUND, withheld
-from broker.formats.fhir.groups.reader import COPY_REMARK, Parsed
-from broker.model import Facility, Report, Service
-from broker.model.reading import Finding
+from broker.formats.fhir.groups.assembly import OUT_OF_SERVICE
+from broker.formats.fhir.groups.reader import COPY_REMARK
+from broker.model import Facility, Report, Service, parts
+from broker.model.reading import ParsedInput
+from broker.model.status import CurrentStatus
+
+Lookup = Callable[[str], CurrentStatus | None]  # By the id that the sender uses.
 
 
-class Held(NamedTuple):
-    """The same sender's last report of a facility."""
+def drop_echoes(reading: ParsedInput, held: Lookup, sender: str, now: datetime) -> None:
+    """On an open broker all senders look alike, so the intake cannot tell our own copy."""
 
-    facility: Facility
-    header: Report
-    as_of: datetime
+    def is_echo(facility: Facility) -> bool:
+        status = held(facility.id)
+        if status is None or status.source.sender != sender:
+            return False
+        if status.source.header.remarks == COPY_REMARK:
+            return False
+        is_later = min(facility.last_update or now, now) > status.as_of
+        return not is_later and _name(facility) == _name(status.facility)
+
+    for position, report in enumerate(reading.reports):
+        if report.remarks == COPY_REMARK:
+            kept = tuple(facility for facility in report.facilities if not is_echo(facility))
+            reading.reports[position] = replace(report, facilities=kept)
+            if reading.is_update:  # The remark would take the place of the hospital's own.
+                reading.reports[position] = replace(report, facilities=kept, remarks=None)
 
 
-def fit(parsed: Parsed, held: Callable[[str], Held | None], now: datetime) -> None:
+def reopen(reading: ParsedInput, held: Lookup, sender: str) -> None:
+    """Groups in service end the closure that the sender's Groups made, and no one else's."""
+    for facility in reading.facilities:
+        if status := held(facility.id):
+            open_codes = {s.code.lower() for s in facility.services if s.status is None}
+            for service in status.known.facility.services:
+                if service.code.lower() in open_codes and _was_closed_by(sender, service, status):
+                    _withdraw(reading, facility.id, parts.of_service(service.code, "status"))
+
+
+def delete(parsed: Parsed, held: Iterable[tuple[str, CurrentStatus]], sender: str) -> None:
+    """Withdraws each part that a deleted Group is behind. `held` has the sender's facility ids."""
     reading = parsed.reading
-
-    def fitted(facility: Facility, header: Report) -> Facility | None:
-        last = held(facility.id)
-        if last is None:
-            return facility
-        at = min(facility.last_update or now, now)
-        # On an open broker all senders look alike, so the intake cannot tell this echo.
-        is_copy = header.remarks == COPY_REMARK and last.header.remarks != COPY_REMARK
-        if is_copy and at <= last.as_of and _name(facility) == _name(last.facility):
-            return None
-        if facility.id in parsed.whole or at < last.as_of:
-            return facility
-        facility, note = _completed(facility, last, at)
-        if note:
-            reading.warnings.append(Finding(note, Code.MESSAGE_ACCEPTED, facility.id))
-        return facility
-
-    reading.reports = [
-        replace(
-            report, facilities=tuple(filter(None, (fitted(f, report) for f in report.facilities)))
-        )
-        for report in reading.reports
-    ]
+    deleted: dict[str, list[Fate]] = {}
+    for fate in parsed.fates:
+        if fate.method == "DELETE" and fate.target:
+            deleted.setdefault(fate.target, []).append(fate)
+    if not deleted:
+        return
+    ids: dict[str, None] = {}
+    for id, status in held:
+        for group_id, names in _parts_by_group(status, sender):
+            for fate in deleted.get(group_id, ()):
+                fate.facility, ids[id] = id, None
+                _withdraw(reading, id, *names)
+    # A DELETE has no time, so its facility is dated by arrival. Each count keeps its own time.
+    for position, report in enumerate(reading.reports):
+        dated = (replace(f, last_update=None) if f.id in ids else f for f in report.facilities)
+        reading.reports[position] = replace(report, facilities=tuple(dated))
+    named = {facility.id for facility in reading.facilities}
+    named |= {error.facility for error in reading.errors}
+    if others := tuple(Facility(id=id) for id in ids if id not in named):
+        reading.reports.append(Report(facilities=others))
 
 
-def _completed(new: Facility, last: Held, at: datetime) -> tuple[Facility, str]:
-    old = last.facility
-    missing = _left_out(old.services, new.services)
-    counted = [s.code for s in missing if s.beds and s.beds.available is not None]
-    left_out = f"the batch leaves out {', '.join(dict.fromkeys(counted))}"
-    since = last.as_of.isoformat()
-    new = replace(new, location=new.location or old.location)
-    if counted and at - last.as_of <= SAME_ROUND:
-        # Counts that are kept must keep the word that the facility or a part of it is closed.
-        new = replace(
-            new,
-            last_update=last.as_of,
-            status=new.status or old.status,
-            emergency_department=new.emergency_department or old.emergency_department,
-            adult_trauma=new.adult_trauma or old.adult_trauma,
-            pediatric_trauma=new.pediatric_trauma or old.pediatric_trauma,
-            resources=new.resources or old.resources,
-        )
-        note = f"{left_out}; kept, so the facility is still dated {since}"
-    else:
-        missing = [withheld(service, last.as_of) for service in missing]
-        note = f"{left_out}, last counted at {since}; now unknown" if counted else ""
-    # In the order that they had, so that a batch which changes nothing causes no push.
-    order = {(s.code, s.name): position for position, s in enumerate(old.services)}
-    services = sorted((*new.services, *missing), key=lambda s: order.get((s.code, s.name), 2**31))
-    return replace(new, services=tuple(services)), note
+def _parts_by_group(status: CurrentStatus, sender: str) -> Iterator[tuple[str, list[str]]]:
+    facility = status.known.facility
+    for service in facility.services:
+        for code in service.external_codes:
+            if code.list_uri != codes.GROUP_IDS:
+                continue
+            beds = parts.of_service(service.code, "beds")
+            if _is_from(sender, beds, status):
+                names = [beds, parts.of_service(service.code, parts.PROFILE)]
+                if _was_closed_by(sender, service, status):
+                    names.append(parts.of_service(service.code, "status"))
+                yield code.value, names
+    for resources in facility.resources:
+        for extension in resources.extensions:
+            if extension.id == codes.GROUP_IDS and _is_from(sender, "resources", status):
+                for parameter in extension.parameters:
+                    yield from ((id.value, ["resources"]) for id in parameter.values)
 
 
-def _left_out(old: Sequence[Service], new: Sequence[Service]) -> list[Service]:
-    """Services made from Groups are told apart by name. Any other gives way to its code."""
-    new_codes = {each.code.lower() for each in new}
-    new_names = {(each.code.lower(), each.name) for each in new}
-    other_codes = {each.code.lower() for each in new if not _is_from_groups(each)}
-
-    def is_restated(service: Service) -> bool:
-        code = service.code.lower()
-        if _is_from_groups(service) and code not in other_codes:
-            return (code, service.name) in new_names
-        return code in new_codes
-
-    return [service for service in old if not is_restated(service)]
+def _was_closed_by(sender: str, service: Service, status: CurrentStatus) -> bool:
+    if not (service.status and service.status.comment):
+        return False
+    is_from_groups = set(service.status.comment.text.split(", ")) <= OUT_OF_SERVICE
+    return is_from_groups and _is_from(sender, parts.of_service(service.code, "status"), status)
 
 
-def _is_from_groups(service: Service) -> bool:
-    return any(code.list_uri == codes.SANER_TYPES for code in service.external_codes)
+def _is_from(sender: str, part: str, status: CurrentStatus) -> bool:
+    stamp = status.known.stamp_of(part)
+    return stamp is not None and stamp.sender == sender
+
+
+def _withdraw(reading: ParsedInput, id: str, *names: str) -> None:
+    reading.withdrawn[id] = reading.withdrawn.get(id, frozenset()).union(names)
 
 
 def _name(facility: Facility) -> str:

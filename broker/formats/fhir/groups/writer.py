@@ -6,11 +6,12 @@ from msgspec import Raw
 
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.details import Site, Snapshot, clean
-from broker.formats.fhir.groups.tallies import Tally, closures, tallies
+from broker.formats.fhir.groups.tallies import Tally, closures, stale_wards, tallies
 from broker.formats.fhir.resources import (
     Bundle,
     BundleEntry,
     Characteristic,
+    Coding,
     Concept,
     EntryRequest,
     EntrySearch,
@@ -25,25 +26,44 @@ from broker.formats.fhir.resources import (
     encode,
 )
 from broker.model import Facility, Organization
+from broker.model.marks import NO_MARKS, Marks
+from broker.model.status import CurrentStatus
+
+
+def current_groups(status: CurrentStatus, *, drill: bool) -> list[Group]:
+    reporter = status.source.header.organization
+    return groups(
+        status.facility, reporter, drill=drill, overdue=status.overdue, marks=status.marks
+    )
 
 
 def groups(
-    facility: Facility, reporter: Organization | None, *, drill: bool, overdue: bool = False
+    facility: Facility,
+    reporter: Organization | None,
+    *,
+    drill: bool,
+    overdue: bool = False,
+    marks: Marks = NO_MARKS,
 ) -> list[Group]:
     """One for each of `tallies(facility)`, in that order."""
     counted = tallies(facility)
     name = clean(facility.name.text) if facility.name else ""
-    as_of = facility.last_update.isoformat() if facility.last_update else ""
-    packed = (detail.packed() for detail in (Site.of(facility, reporter), *closures(facility)))
+    last_update = facility.last_update.isoformat() if facility.last_update else ""
+    shared = (Site.of(facility, reporter, marks), *closures(facility), *stale_wards(facility))
+    packed = (detail.packed() for detail in shared)
     site = [extension for extension in packed if extension.extension]
     manager = Reference(identifier=manager_id(facility), display=name)
     place = Reference(identifier=Identifier(codes.FACILITY_IDS, clean(facility.id)), display=name)
     where = Characteristic(Concept((codes.PLACE,)), value_reference=place, exclude=False)
-    labels, tags = (codes.TEST_DATA,) if drill else (), (codes.OVERDUE,) if overdue else ()
+    labels = (codes.TEST_DATA,) if drill else ()
+    marked = tags(marks, overdue=overdue)
 
     def group(tally: Tally) -> Group:
-        meta = Meta(as_of, _profiles(tally), labels, tags)
-        snapshot = Snapshot(as_of, len(counted), tally.quantity).packed()
+        as_of, later = last_update, ""
+        if tally.as_of:
+            as_of, later = tally.as_of.isoformat(), last_update
+        meta = Meta(as_of, _profiles(tally), labels, marked)
+        snapshot = Snapshot(as_of, len(counted), tally.quantity, later).packed()
         # An occupied count sends nobody anywhere, and a nation has tens of thousands of them.
         about = site if tally.details or tally.quantity is None else []
         traits = (
@@ -68,6 +88,18 @@ def groups(
     return list(map(group, counted))
 
 
+def tags(marks: Marks, *, overdue: bool = False) -> tuple[Coding, ...]:
+    """What the broker has to say of a facility, for `meta.tag`."""
+    holds = {
+        codes.OVERDUE.code: overdue,
+        "newer-report-refused": marks.refused,
+        "restored": marks.restored,
+        "left-scope": marks.left_scope,
+        "retired": marks.retired,
+    }
+    return tuple(Coding(codes.OVERDUE.system, code) for code in holds if holds[code])
+
+
 def manager_id(facility: Facility) -> Identifier:
     """The profile allows one system, the NPI. So an id that is no NPI goes without a system."""
     names = facility.organization.names if facility.organization else ()
@@ -83,7 +115,7 @@ def batch(current: Iterable[Group], withdrawn: Iterable[str] = (), *, drill: boo
         for g in current
     ]
     entries += [BundleEntry(request=EntryRequest("DELETE", f"Group/{id}")) for id in withdrawn]
-    return _bundle("batch", entries, drill)
+    return bundle("batch", entries, drill)
 
 
 def searchset(
@@ -92,11 +124,11 @@ def searchset(
     entries = [
         BundleEntry(f"{base}/Group/{g.id}", Raw(encode(g)), EntrySearch("match")) for g in page
     ]
-    return _bundle("searchset", entries, drill, total, tuple(Link(*pair) for pair in links.items()))
+    return bundle("searchset", entries, drill, total, tuple(Link(*pair) for pair in links.items()))
 
 
 def batch_response(responses: Iterable[Response], *, drill: bool) -> bytes:
-    return _bundle("batch-response", [BundleEntry(response=each) for each in responses], drill)
+    return bundle("batch-response", [BundleEntry(response=each) for each in responses], drill)
 
 
 def outcome(severity: str, code: str, *messages: str) -> Outcome:
@@ -104,7 +136,7 @@ def outcome(severity: str, code: str, *messages: str) -> Outcome:
     return Outcome("OperationOutcome", tuple(issues))
 
 
-def _bundle(
+def bundle(
     kind: str,
     entries: list[BundleEntry],
     drill: bool,

@@ -84,9 +84,18 @@ def test_another_sources_devices_are_on_offer_only_if_it_says_that_they_are_avai
 def test_no_count_passes_for_newer_than_it_is():
     ages = {"ICU": "12:04", "BURNU": "12:00", "HU": "09:00"}
     found = only(bundle(*(group(kind, at=f"2026-01-01T{at}:00Z") for kind, at in ages.items())))
-    assert found.last_update.isoformat() == NOON
-    assert counts(found) == [(ICU, 3), ("burnUnit", 3), ("medicalSurgical", None)]
-    assert "it was 3 at 2026-01-01T09:00:00" in found.services[2].beds.remarks.text
+    assert found.last_update.isoformat() == "2026-01-01T12:04:00+00:00"
+    assert counts(found) == [(ICU, 3), ("burnUnit", 3), ("medicalSurgical", 3)]
+    assert [s.beds.as_of and f"{s.beds.as_of:%H:%M}" for s in found.services] == [
+        None,
+        "12:00",
+        "09:00",
+    ]
+
+
+def test_counts_of_different_times_make_no_baseline():
+    taken = group(quantity=5, state="O", at="2026-01-01T09:00:00Z")
+    assert only(bundle(group(at=NOON), taken)).services[0].beds == model.Beds(3)
 
 
 def test_a_batch_dates_its_undated_groups_and_a_search_does_not():

@@ -1,0 +1,121 @@
+"""Reads the counts of one MeasureReport, and their time."""
+
+import re
+from collections.abc import Iterator
+from datetime import datetime, time, timedelta
+from typing import NamedTuple
+
+from broker.errors import ApplicationError, Code, quoted
+from broker.formats import plausible, values
+from broker.formats.context import Options
+from broker.formats.fhir.groups.counts import Warn, read_moment
+from broker.formats.fhir.measures import codes
+from broker.formats.fhir.measures.resources import (
+    MeasureGroup,
+    MeasurePeriod,
+    MeasureReport,
+    Population,
+)
+
+MAX_POPULATIONS = 2000  # In one report. SAFR has fewer than 80.
+_DAY = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
+
+
+class Figure(NamedTuple):
+    meaning: codes.Meaning
+    number: int | None
+    at: datetime | None
+
+
+def is_of_beds(report: MeasureReport) -> bool:
+    """Its codes decide, because every jurisdiction has its own URL for the measure."""
+    return any(_coded(report)) or any(codes.is_unmapped(group.code) for group in report.group)
+
+
+def read_figures(report: MeasureReport, sent: str, options: Options, warn: Warn) -> list[Figure]:
+    """`sent` dates a report that has no time of its own. Raises Refusal rather than guess."""
+    if report.status.strip().lower() != "complete":
+        raise ApplicationError(f"its status is {quoted(report.status)}; expected 'complete'")
+    populations = [each for group in report.group for each in group.population]
+    if len(populations) > MAX_POPULATIONS:
+        raise ApplicationError(f"it has over {MAX_POPULATIONS} populations", Code.VALUE_TOO_LONG)
+    elements: list[MeasureReport | MeasureGroup | Population] = [report, *report.group]
+    if any(each.modifier_extension for each in elements + populations):
+        raise ApplicationError("a modifierExtension may change what a count means; we know none")
+    at = _time(report, sent, options, warn)
+    figures = []
+    for meaning, group, population in _coded(report):
+        own = next((e.value_date_time for e in group.extension if e.url == codes.AS_OF), "")
+        figure = Figure(meaning, _number(meaning, population, warn), at)
+        if own:
+            figure = figure._replace(at=read_moment(own, options, warn))
+        figures.append(figure)
+    if any(figure.meaning.loinc for figure in figures):
+        _warn_of_unknown_codes(report, warn)
+    return figures
+
+
+def _coded(report: MeasureReport) -> Iterator[tuple[codes.Meaning, MeasureGroup, Population]]:
+    """SAFR has the code on the group, and SANER on the population."""
+    for group in report.group:
+        if meaning := codes.meaning_of(group.code):
+            for population in _initial(group):
+                yield meaning, group, population
+            continue
+        for population in group.population:
+            if meaning := codes.meaning_of(population.code):
+                yield meaning, group, population
+
+
+def _initial(group: MeasureGroup) -> list[Population]:
+    """A group without one has no count, which states that the count is unknown."""
+    found = [p for p in group.population if p.code is None or codes.is_initial_population(p.code)]
+    return found or [Population()]
+
+
+def _warn_of_unknown_codes(report: MeasureReport, warn: Warn) -> None:
+    for number, group in enumerate(report.group, 1):
+        if not (codes.meaning_of(group.code) or codes.is_unmapped(group.code)):
+            warn(f"group {number} has no code of SAFR's, and is passed over")
+
+
+def _number(meaning: codes.Meaning, population: Population, warn: Warn) -> int | None:
+    if population.count is None or not (text := str(population.count).strip()):
+        warn(f"{meaning.name} has no count, so it is unknown")
+        return None
+    try:
+        number = values.count(text)
+    except ValueError as expected:
+        raise ApplicationError(f"{meaning.name} is {quoted(text)}; expected {expected}") from None
+    # A number further out of range stands for a hidden count, which is merely unknown.
+    if plausible.FREE_PLACES.least <= number < 0:
+        raise ApplicationError(f"{meaning.name} is {number}; a count cannot be negative")
+    if not plausible.PLACES.allows(number):
+        warn(plausible.complaint(meaning.name, number))
+        return None
+    return number
+
+
+def _time(report: MeasureReport, sent: str, options: Options, warn: Warn) -> datetime | None:
+    """The earlier of `date` and the period's end: converters stamp old counts with today."""
+    period = report.period or MeasurePeriod()
+    texts = [text.strip() for text in (report.date, period.end) if text.strip()]
+    if not texts:
+        texts = [text.strip() for text in (period.start or sent,) if text.strip()]
+    moments = [read_moment(text, options, warn) for text in texts if not _DAY.fullmatch(text)]
+    earliest = min(moments, default=None)
+    days = [text for text in texts if _DAY.fullmatch(text)]
+    if not days:
+        return earliest
+    try:
+        midnight = datetime.combine(values.day(min(days)), time())
+    except ValueError as expected:
+        raise ApplicationError(f"its time is {quoted(min(days))}; expected {expected}") from None
+    zone = options.timezone
+    if earliest and earliest.tzinfo:
+        zone = earliest.tzinfo
+    start = values.in_zone(midnight, zone, options.arrived)
+    if earliest and earliest < start + timedelta(days=1):
+        return earliest
+    warn(f"{min(days)} has no time of day, so its counts are dated {start.isoformat()}")
+    return start

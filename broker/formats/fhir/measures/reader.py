@@ -1,0 +1,136 @@
+"""Reads MeasureReports as updates. A bad report refuses its facility alone.
+
+No finding quotes a report or resource that is passed over, as it may be about a patient.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+from msgspec import Raw
+
+from broker.errors import ApplicationError, Code, Refusal
+from broker.formats.context import Context, Options
+from broker.formats.fhir.bundles import UNNAMED, Fate, Parsed, note_drill
+from broker.formats.fhir.measures.assembly import assemble
+from broker.formats.fhir.measures.counts import Figure, is_of_beds, read_figures
+from broker.formats.fhir.measures.resources import MeasureReport, ReportLabel
+from broker.formats.fhir.measures.subjects import Directory, Subject
+from broker.formats.fhir.resources import Bundle, decode, type_of
+from broker.model import Facility, Report
+from broker.model.reading import Finding
+
+_SUPPORTING = ("Location", "Organization", "Device", "Measure", "OperationOutcome")
+
+
+@dataclass
+class _Reports:
+    """Those of one facility."""
+
+    subject: Subject
+    figures: list[Figure] = field(default_factory=list)
+    fates: list[Fate] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    errors: list[Refusal] = field(default_factory=list)
+
+
+def parse(pages: Sequence[Bundle], options: Options | None = None) -> Parsed:
+    reader = _MeasureReader(pages, options)
+    for page in pages:
+        reader.add(page)
+    return reader.finish()
+
+
+class _MeasureReader:
+    def __init__(self, pages: Sequence[Bundle], options: Options | None) -> None:
+        self._context = Context(options)
+        self._context.reading.is_update = True
+        self._parsed = Parsed(self._context.reading)
+        self._by_facility: dict[tuple[str, str], _Reports] = {}
+        self._directory = Directory()
+        for page in pages:
+            self._directory.add(page)
+
+    def add(self, bundle: Bundle) -> None:
+        note_drill(bundle.meta, self._context.reading)
+        # A search is stamped when it is run, which says nothing of its counts.
+        sent = "" if bundle.type == "searchset" else bundle.timestamp
+        for entry in bundle.entry:
+            fate = Fate.of(entry)
+            self._parsed.fates.append(fate)
+            where = f"entry {len(self._parsed.fates)}"
+            if fate.method not in ("", "PUT", "POST"):
+                self._pass_over(fate, where, "its method is neither POST nor PUT")
+                continue
+            try:
+                self._add_resource(entry.resource, sent, fate, where)
+            except Refusal as refusal:
+                fate.problem = str(refusal)
+                finding = Finding(f"{where}: {refusal}", refusal.code, UNNAMED)
+                self._context.reading.errors.append(finding)
+
+    def finish(self) -> Parsed:
+        context, reading = self._context, self._context.reading
+        if not (self._by_facility or reading.errors):
+            problem = "; ".join(["the input holds no bed counts", *map(str, reading.warnings[:1])])
+            raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
+        facilities = []
+        for reports in self._by_facility.values():
+            facility = context.facility(partial(self._facility, reports), None)
+            for fate in reports.fates:
+                fate.facility = facility.id if facility else reading.errors[-1].facility
+            facilities.append(facility)
+        if facilities:
+            context.add_report(Report(), facilities)
+        return self._parsed
+
+    def _add_resource(self, raw: Raw, sent: str, fate: Fate, where: str) -> None:
+        with suppress(Refusal):
+            note_drill(decode(raw, ReportLabel).meta, self._context.reading)
+        kind = type_of(raw) if raw else ""
+        if kind in _SUPPORTING:
+            return
+        if kind != "MeasureReport":
+            self._pass_over(fate, where, "it is not a MeasureReport, nor a place that one names")
+            return
+        report = decode(raw, MeasureReport)
+        if self._directory.is_about_people(report):
+            self._pass_over(fate, where, "it is about patients, and we take no patient data")
+        elif not is_of_beds(report):
+            problem = "it is a 'MeasureReport' of another measure, with no bed code that we know"
+            self._pass_over(fate, where, problem)
+        else:
+            self._add_report(report, sent, fate, where)
+
+    def _add_report(self, report: MeasureReport, sent: str, fate: Fate, where: str) -> None:
+        subject = self._directory.subject_of(report)
+        if not (subject.id or subject.name):
+            problem = "it names no facility; give its subject an identifier"
+            raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
+        key = (subject.id, "") if subject.id else ("", subject.name.casefold())
+        reports = self._by_facility.setdefault(key, _Reports(subject))
+        reports.fates.append(fate)
+        warnings: list[str] = []
+        try:
+            reports.figures += read_figures(report, sent, self._context.options, warnings.append)
+        except Refusal as refusal:
+            reports.errors.append(ApplicationError(f"{where}: {refusal}", refusal.code))
+        reports.warnings += [f"{where}: {warning}" for warning in warnings]
+
+    def _facility(self, reports: _Reports) -> Facility:
+        context = self._context
+        for warning in reports.warnings:
+            context.warn(warning, None)
+        if not (reports.figures or reports.errors):
+            # An update that states nothing would still make the facility look fresh.
+            context.error("it has only counts that give no free beds, such as an ED census", None)
+        for refusal in reports.errors:
+            context.error(str(refusal), None, refusal.code)
+        if reports.errors:  # The time of its other reports says nothing of the refused one.
+            reports.figures.clear()
+        return assemble(reports.subject, reports.figures, context)
+
+    def _pass_over(self, fate: Fate, where: str, problem: str) -> None:
+        fate.problem = problem
+        self._context.warn(f"{where}: {problem}", None)

@@ -1,0 +1,77 @@
+"""The parameters of a MeasureReport search."""
+
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime, tzinfo
+from functools import partial
+from typing import Any, NamedTuple
+
+from broker.formats.fhir import dates
+from broker.formats.fhir.groups.codes import FACILITY_IDS
+from broker.formats.fhir.groups.search import all_of
+from broker.formats.fhir.measures import codes
+
+
+class Listing(NamedTuple):
+    """As much of a report as a search looks at."""
+
+    id: str
+    facility: str
+    date: datetime
+    last_update: datetime
+
+
+Test = Callable[[Listing], bool]
+
+
+def _date(text: str, zone: tzinfo = UTC) -> Test:
+    matches = dates.matcher(text, zone)
+    return lambda report: matches(report.date)
+
+
+def _updated(text: str, zone: tzinfo = UTC) -> Test:
+    matches = dates.matcher(text, zone)
+    return lambda report: matches(report.last_update)
+
+
+def _facility(text: str) -> Test:
+    """We serve no Location or Organization, so the id in a reference is the facility's."""
+    id = text.removeprefix(f"{FACILITY_IDS}|")
+    id = id.removeprefix("Location/").removeprefix("Organization/")
+    return lambda report: report.facility == id
+
+
+def _measure(url: str) -> Test:
+    return lambda _: url in (codes.MEASURE, codes.MEASURE.partition("|")[0])
+
+
+# Each with its FHIR type, and what makes a test of one value.
+PARAMETERS: dict[str, tuple[str, Callable[[str], Test]]] = {
+    "_id": ("token", lambda id: lambda report: report.id == id),
+    "_lastUpdated": ("date", _updated),
+    "date": ("date", _date),
+    "measure": ("reference", _measure),
+    "reporter": ("reference", _facility),
+    "status": ("token", lambda status: lambda _: status == "complete"),
+    "subject": ("reference", _facility),
+}
+MODIFIED = {"subject:identifier": _facility, "reporter:identifier": _facility}
+
+
+def criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
+    makers = {name: make for name, (_, make) in PARAMETERS.items()} | MODIFIED
+    makers["_lastUpdated"] = partial(_updated, zone=zone)
+    makers["date"] = partial(_date, zone=zone)
+    return all_of("MeasureReport", makers, parameters)
+
+
+def capability() -> dict[str, Any]:
+    """Its entry in the CapabilityStatement."""
+    return {
+        "type": "MeasureReport",
+        "documentation": "Reads US SAFR 1.0 and SANER 1.0, and writes SAFR. Not certified by NHSN.",
+        "interaction": [{"code": "read"}, {"code": "search-type"}, {"code": "create"}],
+        "searchParam": [
+            {"name": parameter, "type": kind, "documentation": f"{parameter}="}
+            for parameter, (kind, _) in PARAMETERS.items()
+        ],
+    }

@@ -1,0 +1,221 @@
+"""Writes facilities as US SAFR MeasureReports, with only the counts that are known and current."""
+
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+
+from msgspec import Raw
+from msgspec.structs import replace
+
+from broker.formats.fhir.groups.codes import FACILITY_IDS, NPI, TEST_DATA
+from broker.formats.fhir.groups.details import clean
+from broker.formats.fhir.groups.tallies import group_id
+from broker.formats.fhir.groups.writer import bundle, tags
+from broker.formats.fhir.measures import codes
+from broker.formats.fhir.measures.counts import Figure
+from broker.formats.fhir.measures.resources import (
+    Coordinates,
+    MeasureExtension,
+    MeasureGroup,
+    MeasurePeriod,
+    MeasureReport,
+    Party,
+    Population,
+    TypedReference,
+)
+from broker.formats.fhir.resources import (
+    BundleEntry,
+    Coding,
+    Concept,
+    EntrySearch,
+    Identifier,
+    Link,
+    Meta,
+    Reference,
+    encode,
+)
+from broker.model import Facility, Organization, Service
+from broker.model.availability import Availability, availability, wards_by_code
+from broker.model.marks import NO_MARKS, Marks
+from broker.model.status import CurrentStatus
+
+_HL7 = "http://terminology.hl7.org/CodeSystem"
+_DEQM = "http://hl7.org/fhir/us/davinci-deqm/StructureDefinition"
+_SCORING = MeasureExtension(
+    f"{_DEQM}/extension-measureScoring",
+    value_codeable_concept=Concept((Coding(f"{_HL7}/measure-scoring", "continuous-variable"),)),
+)
+_INCREASE = Concept((Coding(f"{_HL7}/measure-improvement-notation", "increase"),))
+_ID_SYSTEMS = {"NPI": NPI, "NHSN": codes.NHSN_ORG_IDS}
+
+
+def current_report(status: CurrentStatus, *, drill: bool) -> MeasureReport | None:
+    """SAFR cannot say that a count is old, so an overdue facility has no report."""
+    if status.overdue:
+        return None
+    return measure_report(status.facility, status.marks, drill=drill)
+
+
+def measure_report(
+    facility: Facility, marks: Marks = NO_MARKS, *, drill: bool
+) -> MeasureReport | None:
+    """None if it has no count that SAFR has a code for."""
+    figures = list(_figures(facility))
+    if not figures:
+        return None
+    # A report has one time, and no count may pass for newer than it is.
+    now = datetime.now(UTC).replace(microsecond=0)
+    oldest = min(figure.at or now for figure in figures)
+    date = oldest.isoformat()
+    subject = TypedReference(
+        identifier=Identifier(FACILITY_IDS, clean(facility.id)), display=_name(facility)
+    )
+    return MeasureReport(
+        resource_type="MeasureReport",
+        id=group_id(facility.id, "MeasureReport"),
+        meta=Meta(
+            (facility.last_update or now).isoformat(),
+            security=(TEST_DATA,) if drill else (),
+            tag=tags(marks),
+        ),
+        extension=(_SCORING,),
+        status="complete",
+        type="individual",
+        measure=codes.MEASURE,
+        subject=replace(subject, type="Location"),
+        date=date,
+        reporter=replace(subject, type="Organization"),
+        period=MeasurePeriod(date, date),
+        improvement_notation=_INCREASE,
+        group=tuple(_group(figure, oldest) for figure in figures),
+    )
+
+
+def collection(facilities: Iterable[Facility], *, drill: bool) -> bytes:
+    """SAFR's Bundle, for facilities that no broker holds."""
+    entries = []
+    for facility in facilities:
+        entries += _entries(facility, measure_report(facility, drill=drill))
+    return bundle("collection", entries, drill)
+
+
+def current_collection(statuses: Iterable[CurrentStatus], *, drill: bool) -> bytes:
+    """SAFR's Bundle: each report, with the Organization and the Location that it names."""
+    entries = []
+    for status in statuses:
+        entries += _entries(status.facility, current_report(status, drill=drill))
+    return bundle("collection", entries, drill)
+
+
+def searchset(
+    page: Iterable[MeasureReport], total: int, base: str, links: dict[str, str], *, drill: bool
+) -> bytes:
+    entries = [
+        BundleEntry(f"{base}/MeasureReport/{each.id}", Raw(encode(each)), EntrySearch("match"))
+        for each in page
+    ]
+    return bundle("searchset", entries, drill, total, tuple(Link(*pair) for pair in links.items()))
+
+
+def _figures(facility: Facility) -> Iterator[Figure]:
+    sections = {
+        "services": facility,
+        "future_services": Facility(status=facility.status, services=facility.future_services),
+    }
+    for section, holder in sections.items():
+        by_code = wards_by_code(holder)
+        usable = {each.code.lower(): each for each in availability(holder)}
+        for meaning in codes.MEANINGS:
+            code = meaning.counted.code.lower()
+            if not (meaning.loinc and meaning.counted.section == section and code in by_code):
+                continue
+            wards = by_code[code]
+            number = _occupied(wards)
+            if meaning.role == "unoccupied":
+                number = _unoccupied(wards, usable[code])
+            if number is not None:
+                times = (ward.beds.as_of for ward in wards if ward.beds and ward.beds.as_of)
+                yield Figure(meaning, number, min(times, default=facility.last_update))
+
+
+def _unoccupied(wards: list[Service], usable: Availability) -> int | None:
+    """The free beds: those of a service that is closed are not among them."""
+    is_counted = any(ward.beds and ward.beds.available is not None for ward in wards)
+    if is_counted and usable.state == "not_ok":
+        return 0
+    return usable.free
+
+
+def _occupied(wards: list[Service]) -> int | None:
+    total = 0
+    for ward in wards:
+        beds = ward.beds
+        if beds is None or beds.available is None or beds.baseline is None:
+            return None
+        if beds.available > beds.baseline:
+            return None
+        total += beds.baseline - beds.available
+    return total
+
+
+def _group(figure: Figure, oldest: datetime) -> MeasureGroup:
+    name = figure.meaning.name
+    population = Population(
+        id=f"{name}-initial-population",
+        code=Concept((codes.INITIAL_POPULATION,)),
+        count=figure.number,
+    )
+    group = MeasureGroup(
+        id=f"{name}-bed-capacity-group",
+        code=Concept((Coding(codes.LOINC, figure.meaning.loinc),)),
+        population=(population,),
+    )
+    if figure.at in (None, oldest):
+        return group
+    assert figure.at
+    return replace(group, extension=(MeasureExtension(codes.AS_OF, figure.at.isoformat()),))
+
+
+def _entries(facility: Facility, report: MeasureReport | None) -> list[BundleEntry]:
+    if report is None:
+        return []
+    assert report.subject and report.reporter
+    ours = Identifier(FACILITY_IDS, clean(facility.id))
+    others = (
+        Identifier(_ID_SYSTEMS[name.id_type.upper()], clean(name.id))
+        for name in (facility.organization or Organization()).names
+        if name.id_type.upper() in _ID_SYSTEMS and clean(name.id)
+    )
+    organization = Party(
+        "Organization",
+        group_id(facility.id, "Organization"),
+        identifier=(ours, *others),
+        active=True,
+        name=_name(facility),
+    )
+    place = Party(
+        "Location",
+        group_id(facility.id, "Location"),
+        identifier=(ours,),
+        name=_name(facility),
+        managing_organization=Reference(_url(organization)),
+    )
+    if at := facility.position:
+        place = replace(place, position=Coordinates(longitude=at[1], latitude=at[0]))
+    source = MeasureExtension(
+        f"{_DEQM}/extension-dataLocation", value_reference=Reference(_url(place))
+    )
+    report = replace(
+        report,
+        extension=(*report.extension, source),
+        subject=replace(report.subject, reference=_url(place)),
+        reporter=replace(report.reporter, reference=_url(organization)),
+    )
+    return [BundleEntry(_url(each), Raw(encode(each))) for each in (organization, place, report)]
+
+
+def _url(resource: Party | MeasureReport) -> str:
+    return f"urn:uuid:{resource.id}"
+
+
+def _name(facility: Facility) -> str:
+    return clean(facility.name.text) if facility.name else ""
