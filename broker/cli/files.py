@@ -26,6 +26,7 @@ class Output(StrEnum):
     fhir = "fhir"
     csv = "csv"
     xlsx = "xlsx"
+    safr = "safr"
 
 
 @commands.command()
@@ -64,6 +65,7 @@ def _written(reading: "ParsedInput", to: Output) -> bytes:
 
     from broker.formats import inputs
     from broker.formats.fhir.groups import writer
+    from broker.formats.fhir.measures.writer import collection
     from broker.formats.have import v2
     from broker.formats.hl7v2.sender import Sender
     from broker.formats.hl7v2.z08.rtb import write_report
@@ -72,6 +74,9 @@ def _written(reading: "ParsedInput", to: Output) -> bytes:
     if to in (Output.csv, Output.xlsx):
         shown = (ShownFacility(facility) for facility, _ in _latest(reading))
         return write_status(shown, to, drill=bool(reading.drill))
+    if to is Output.safr:
+        facilities = (facility for facility, _ in _latest(reading))
+        return msgspec.json.format(collection(facilities, drill=bool(reading.drill))) + b"\n"
     if to is Output.fhir:
         drill = bool(reading.drill)
         groups = (

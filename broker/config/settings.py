@@ -235,6 +235,7 @@ class Collector(Bounded, Remote):
     """A SANER collector that we push to."""
 
     every: Schedule = 300.0
+    format: Literal["groups", "safr"] = "groups"
 
     @model_validator(mode="after")
     def _has_its_url(self) -> Self:

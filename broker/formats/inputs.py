@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from broker.errors import ApplicationError, ApplicationReject, Code, Malformed, Refusal, quoted
 from broker.formats import decoding, exports, unpacking
 from broker.formats.context import MAX_WARNINGS, Context, Options
-from broker.formats.fhir.groups.reader import read_fhir
+from broker.formats.fhir.reader import read_fhir
 from broker.formats.have.document import without_mark
 from broker.formats.have.envelopes import Sent
 from broker.formats.have.reader import read_xml

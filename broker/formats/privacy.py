@@ -11,6 +11,7 @@ from contextlib import suppress
 from broker.errors import Refusal
 from broker.formats import json_update, unpacking
 from broker.formats.context import Context, Options
+from broker.formats.fhir.measures.privacy import are_all_of_facilities
 from broker.formats.have import document
 from broker.formats.hl7v2 import er7, oru, v2xml
 from broker.formats.hl7v2.segment_names import is_segment_name
@@ -84,7 +85,11 @@ def is_our_document(data: bytes) -> bool:
     """Whether XML or JSON is a report, or the start of one, with nothing about a patient in it."""
     plain = _plain(data).lstrip()
     if plain.startswith((b"{", b"[")):
-        types = set(_RESOURCE_TYPE.findall(plain))
+        found = _RESOURCE_TYPE.findall(plain)
+        types = set(found)
+        if reports := found.count(b"MeasureReport"):
+            is_plain = types - {b"MeasureReport"} <= _OUR_RESOURCES and not _PEOPLE.search(plain)
+            return is_plain and are_all_of_facilities(plain, reports)
         return b"Group" in types and types <= _OUR_RESOURCES and not _PEOPLE.search(plain)
     text = plain.lower()
     if not text.startswith(b"<"):

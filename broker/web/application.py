@@ -27,6 +27,7 @@ from broker.web.auth import routes as logins
 from broker.web.auth.guard import BrowserGuard
 from broker.web.board import events, pages, updatable
 from broker.web.board import routes as board
+from broker.web.fhir import measure_routes
 from broker.web.fhir import routes as fhir
 from broker.web.given import Collaborators
 from broker.web.proxies import HeadAsGet, PublicRedirects
@@ -55,6 +56,7 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
         export,
         status_table,
         fhir,
+        measure_routes,
         admin,
         monitoring,
         pages,

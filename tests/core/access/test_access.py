@@ -5,8 +5,10 @@ import signal
 
 import pytest
 
+from broker.formats.fhir.groups.tallies import group_id
 from tests.core.coordination.test_roles import COORDINATION_ROUTES
 from tests.support.harness import bearer, client
+from tests.support.measure_samples import safr
 from tests.support.peers import until
 from tests.support.samples import facility, message, msh, oru, qsb, qsx, report
 
@@ -31,6 +33,9 @@ ROUTES = {
     "GET /fhir/Group": "subscribe",
     "POST /fhir/Group/_search": "subscribe",
     "GET /fhir/Group/{id}": "subscribe",
+    "GET /fhir/MeasureReport": "subscribe",
+    "GET /fhir/MeasureReport/{id}": "subscribe",
+    "POST /fhir/MeasureReport": "publish",
     "GET /fhir/metadata": ANYONE,
     "GET /api/messages/{id}": "admin",
     "GET /api/subscriptions": "admin",
@@ -74,13 +79,20 @@ async def call(broker, route, who):
     (subscription,) = broker.core.subscriptions.active or ["gone"]
     groups = await broker.get("/fhir/Group", "subscribe")
     (group,) = [e["resource"] for e in groups["entry"] if "HIDDEN" in str(e)] or [{"id": "gone"}]
-    ids = {"subscriptions": subscription, "messages": 1, "Group": group["id"]}
+    ids = {
+        "subscriptions": subscription,
+        "messages": 1,
+        "Group": group["id"],
+        "MeasureReport": group_id("HIDDEN", "MeasureReport"),
+    }
     path = path.format(id=next((id for part, id in ids.items() if part in path), "HIDDEN"))
     content = report(facility("HIDDEN", 9)) if ROUTES[route] == "publish" else None
     if method == "PATCH":
         content = json.dumps({"services": [{"code": "burnUnit", "beds": {"available": 9}}]})
     if route in ("POST /api/registry", "PUT /api/registry/{id}"):
         content = "[]" if method == "POST" else "{}"
+    if route == "POST /fhir/MeasureReport":
+        content = json.dumps(safr(id="HIDDEN", BurnUnoccupied=9))
     if route == "POST /fhir":
         group = {key: value for key, value in group.items() if key not in ("id", "meta")}
         entry = {"resource": group | {"quantity": 9}, "request": {"method": "POST", "url": "Group"}}
