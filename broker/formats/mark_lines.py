@@ -12,7 +12,17 @@ from msgspec import json
 from msgspec.structs import replace
 
 from broker.formats.hl7v2.datatypes import read_dtm, write_dtm
-from broker.model import Dated, Facility, Status, Text, Translation, Value, join_texts
+from broker.model import (
+    Dated,
+    Facility,
+    Restricted,
+    Status,
+    Text,
+    Traffic,
+    Translation,
+    Value,
+    join_texts,
+)
 from broker.model.ages import each_value
 from broker.model.availability import is_not_ok
 from broker.model.marks import NO_MARKS, Marks
@@ -24,17 +34,19 @@ _LEFT_SCOPE = "LEFT SCOPE"
 _REFUSED = "NEWER REPORT REFUSED"
 _RESTORED = "RESTORED FROM BACKUP"
 # Of a part, in that part's comment.
+_RESTRICTED = "RESTRICTED"
 _AS_OF = "AS OF"
 _STALE = "STALE: was"
 
-_STARTS = ("OVERDUE:", _RETIRED, _LEFT_SCOPE, _REFUSED, _RESTORED, _AS_OF, "STALE:")
+_STARTS = ("OVERDUE:", _RETIRED, _LEFT_SCOPE, _REFUSED, _RESTORED, _RESTRICTED, _AS_OF, "STALE:")
 _QUOTE = "Remark: "
 _LINE_START = r"(?<![^\r\n])"
 _LOOKALIKE = rf"(?:{_QUOTE})*[^\S\r\n]*(?:{'|'.join(_STARTS)})"
 _TO_QUOTE = re.compile(rf"{_LINE_START}(?={_LOOKALIKE})")
 _QUOTED = re.compile(rf"{_LINE_START}{_QUOTE}(?={_LOOKALIKE})")
 _START_BYTES = tuple(start.encode() for start in _STARTS)
-_AGE_BYTES = (b'as_of":', b'"was":')
+_DATED_BYTES = (b'as_of":', b'"was":', b'"restricted":')
+_RESTRICTION = re.compile(rf"{_RESTRICTED} since ([^ :]+)(?: until ([^ :]+))?: (.+)")
 
 
 class Unmarked(NamedTuple):
@@ -45,7 +57,7 @@ class Unmarked(NamedTuple):
 
 def marked(facility: Facility, marks: Marks = NO_MARKS, *, overdue: bool = False) -> Facility:
     """The facility as it is sent, with each mark among the first lines of its comment."""
-    if _holds_any(facility, _START_BYTES + _AGE_BYTES):
+    if _holds_any(facility, _START_BYTES + _DATED_BYTES):
         facility = each_value(facility, _with_lines)
     lines = []
     if overdue and facility.last_update:
@@ -107,29 +119,63 @@ class _Comment:
         if not (self._lines and self._lines[0].startswith(f"{start} ")):
             return None
         try:
-            time = read_dtm(self._lines[0].removeprefix(f"{start} "))
+            time = _instant(self._lines[0].removeprefix(f"{start} "))
         except ValueError:
-            return None
-        if time.tzinfo is None:
             return None
         del self._lines[0]
         return time
+
+    def take_restriction(self) -> Restricted | None:
+        match = _RESTRICTION.fullmatch(self._lines[0])
+        if match is None:
+            return None
+        try:
+            since, until = _instant(match[1]), _instant(match[2]) if match[2] else None
+        except ValueError:
+            return None
+        del self._lines[0]
+        return Restricted(since, until, match[3])
 
     def rest(self) -> Text | None:
         rest = replace(self._text, text="\n".join(self._lines))
         return None if rest == Text() else rest
 
 
+def _instant(text: str) -> datetime:
+    time = read_dtm(text)
+    if time.tzinfo is None:
+        raise ValueError("a mark's time has an offset")
+    return time
+
+
+def _restriction_line(mark: Restricted) -> str:
+    line = f"{_RESTRICTED} since {write_dtm(mark.since)}"
+    if mark.until:
+        line += f" until {write_dtm(mark.until)}"
+    return f"{line}: {' '.join(mark.reason.split())}"
+
+
+def _could_be_restricted(value: Dated) -> bool:
+    if isinstance(value, Traffic):
+        return value.status not in ("normal", "")
+    return isinstance(value, Status) and is_not_ok(value)
+
+
 def _with_lines(value: Value) -> Value:
     if isinstance(value, Text | Translation):
         return replace(value, text=_TO_QUOTE.sub(_QUOTE, value.text))
-    if not (isinstance(value, Dated) and (value.as_of or value.was)):
+    if not (isinstance(value, Dated) and (value.as_of or value.was or value.restricted)):
         return value
-    lines = [f"{_AS_OF} {write_dtm(value.as_of)}"] if value.as_of else []
+    lines = []
+    if value.restricted:
+        lines.append(_restriction_line(value.restricted))
+    if value.as_of:
+        lines.append(f"{_AS_OF} {write_dtm(value.as_of)}")
     if value.was:
         lines.append(f"{_STALE} {' '.join(value.was.split())}")
     field = _comment_field(value)
-    return replace(value, as_of=None, was="", **{field: _above(lines, getattr(value, field))})
+    comment = _above(lines, getattr(value, field))
+    return replace(value, as_of=None, was="", restricted=None, **{field: comment})
 
 
 def _without_lines(value: Value) -> Value:
@@ -137,10 +183,11 @@ def _without_lines(value: Value) -> Value:
         return value
     field = _comment_field(value)
     comment = _Comment(getattr(value, field))
+    restricted = comment.take_restriction() if _could_be_restricted(value) else None
     as_of, was = comment.take_time(_AS_OF), comment.take_words(_STALE)
-    if not (as_of or was):
+    if not (restricted or as_of or was):
         return value
-    return replace(value, as_of=as_of, was=was, **{field: comment.rest()})
+    return replace(value, as_of=as_of, was=was, restricted=restricted, **{field: comment.rest()})
 
 
 def _unquoted(value: Value) -> Value:

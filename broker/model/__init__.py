@@ -16,11 +16,20 @@ class Value(Struct, frozen=True, omit_defaults=True, repr_omit_defaults=True, gc
     pass
 
 
+class Restricted(Value, frozen=True):
+    """Says that a value comes from a restriction, and not from the hospital's reports."""
+
+    since: datetime
+    until: datetime | None = None
+    reason: str = ""
+
+
 class Dated(Value, frozen=True, kw_only=True):
     """A value that may be older than its facility's `last_update`. Only a broker sets these."""
 
     as_of: datetime | None = None  # When it was stated, if that was well before `last_update`.
     was: str = ""  # What it said, in words, before it went stale and became unknown.
+    restricted: Restricted | None = None
 
 
 class Translation(Value, frozen=True):

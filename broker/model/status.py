@@ -20,11 +20,15 @@ from broker.model import (
     parts,
 )
 from broker.model.marks import NO_MARKS, Marks
-from broker.model.merging import Known
+from broker.model.merging import Known, Stamp
 from broker.model.registry import Registration, filled_in
+from broker.model.restrictions import Restriction, restricted
 from broker.model.scope import FilterValues
 
 _MAX_FORMER = 8
+# The one stamp of a facility that was restricted before it reported. As it has a stamp, a first
+# report that is older than the restriction shows its own time.
+_UNREPORTED = "profile.unreported"
 
 
 class ReceivedReport(Struct, eq=False, gc=False):
@@ -80,6 +84,21 @@ class CurrentStatus(Struct, gc=False):
     registration: Registration | None = None
     notes: Notes = NO_NOTES
     revision: int = 0
+    restrictions: tuple[Restriction, ...] = ()  # Those in force.
+
+    @classmethod
+    def unreported(
+        cls, id: str, source: ReceivedReport, registration: Registration | None
+    ) -> "CurrentStatus":
+        """A status that states nothing, for a restriction to lie on."""
+        stamps = {_UNREPORTED: Stamp(source.received, source.sender, is_update=True)}
+        known = Known(Facility(id=id), source.received, None, stamps)
+        return cls(known, source, registration=registration)
+
+    @property
+    def has_reported(self) -> bool:
+        known = self.known
+        return known.report is not None or (known.stamps or {}).keys() != {_UNREPORTED}
 
     @property
     def id(self) -> str:
@@ -97,6 +116,8 @@ class CurrentStatus(Struct, gc=False):
     def facility(self) -> Facility:
         """The facility as everyone is shown it. Nothing else may reach a reader."""
         facility = self.with_ages()
+        if self.restrictions:
+            facility = restricted(facility, self.restrictions)
         if self.registration:
             facility = filled_in(facility, self.registration)
         if self.known.report is None and facility.name is None:
@@ -132,27 +153,35 @@ class CurrentStatus(Struct, gc=False):
         return found
 
     def aged(self, now: datetime, overdue_after: float) -> "CurrentStatus":
-        """With `overdue` and `stale` as they are at `now`. It is itself if neither has changed."""
+        """As it stands at `now`. It is itself if time has changed nothing."""
         before = now - self._patience(overdue_after)
         # One that has left the scope of our subscription upstream will get no more updates.
         overdue = (self.as_of < before or self.marks.left_scope) and not self.marks.retired
         stale = frozenset(name for name, as_of in self._older_parts() if as_of < before)
-        if (overdue, stale) == (self.overdue, self.stale):
+        in_force = tuple(each for each in self.restrictions if not each.has_run_out(now))
+        if self.marks.retired:
+            in_force = ()
+        if (overdue, stale, in_force) == (self.overdue, self.stale, self.restrictions):
             return self
-        return replace(self, overdue=overdue, stale=stale)
+        return replace(self, overdue=overdue, stale=stale, restrictions=in_force)
 
     def next_ageing(self, overdue_after: float) -> datetime | None:
         """When `aged` will next give something else, if it ever will."""
         times = [as_of for name, as_of in self._older_parts() if name not in self.stale]
         if not (self.overdue or self.marks.retired):
             times.append(self.as_of)
-        return min(times) + self._patience(overdue_after) if times else None
+        ends = [each.until for each in self.restrictions if each.until]
+        if times:
+            ends.append(min(times) + self._patience(overdue_after))
+        return min(ends, default=None)
 
     def refiltered(self) -> "CurrentStatus":
         """With the values that filters see brought up to date."""
         organizations, facility = self.filter_values.organizations, self.known.facility
         if self.marks.retired:
             return replace(self, filter_values=FilterValues(organizations, retired=True))
+        if self.restrictions:
+            facility = restricted(facility, self.restrictions)  # It may name a service anew.
         regions: tuple[str, ...] = ()
         if self.registration:
             facility, regions = filled_in(facility, self.registration), self.registration.regions

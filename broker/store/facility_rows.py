@@ -9,6 +9,7 @@ from broker.model import Facility, Value
 from broker.model.marks import NO_MARKS, Marks
 from broker.model.merging import Known, Stamp
 from broker.model.registry import Registration
+from broker.model.restrictions import Restriction
 from broker.model.scope import FilterValues
 from broker.model.status import (
     NO_NOTES,
@@ -33,6 +34,7 @@ class _State(Value, frozen=True):
     marks: Marks | None = None
     registration: Registration | None = None
     notes: Notes | None = None
+    restrictions: tuple[Restriction, ...] = ()
 
 
 def row_of(status: CurrentStatus, document: str | None) -> Row:
@@ -47,6 +49,7 @@ def row_of(status: CurrentStatus, document: str | None) -> Row:
         marks=None if status.marks == NO_MARKS else status.marks,
         registration=status.registration,
         notes=None if status.notes == NO_NOTES else status.notes,
+        restrictions=status.restrictions,
     )
     return (
         *(status.id, status.revision, status.source.id, status.owner),
@@ -75,6 +78,7 @@ def status_of(row: Row, sources: Mapping[int, ReceivedReport]) -> CurrentStatus:
         registration=state.registration,
         notes=state.notes or NO_NOTES,
         revision=revision,
+        restrictions=state.restrictions,
     )
 
 

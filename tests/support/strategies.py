@@ -8,7 +8,7 @@ from broker import model
 from broker.formats.profile import CODES
 
 USED = set()  # Every class that a strategy here builds.
-SET_BY_A_BROKER = {"as_of", "was", "remarks_as_of"}
+SET_BY_A_BROKER = {"as_of", "was", "restricted", "remarks_as_of"}
 
 
 def value(cls, **fields):

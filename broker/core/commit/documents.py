@@ -43,6 +43,11 @@ class Collection(Generic[T]):
         documents = batch.documents.values()
         return {each.id: self._decoded(each) for each in documents if each.kind == self._kind}
 
+    def in_step(self, batch: Changes) -> list[T]:
+        """What the decision that is being made has put."""
+        documents = batch.step.documents.values()
+        return [self._decoder.decode(d.body) for d in documents if d.kind == self._kind and d.body]
+
     def put(self, batch: Changes, id: str, thing: T, finished: datetime | None = None) -> None:
         """A thing that is `finished` is dropped once `retention.history` has passed since."""
         self._write(batch, id, json.encode(thing).decode(), finished)

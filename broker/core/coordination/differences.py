@@ -28,6 +28,9 @@ class Difference(NamedTuple):
     about: str = ""
 
 
+_FIRST = Difference("report", "first", "First status")
+
+
 def differences(before: CurrentStatus | None, after: CurrentStatus) -> list[Difference]:
     if after.marks.retired:
         if before and before.marks.retired:
@@ -35,12 +38,14 @@ def differences(before: CurrentStatus | None, after: CurrentStatus) -> list[Diff
         return [Difference("retired", "retired", "Retired")]
     shown = after.facility
     if before is None or before.marks.retired:
-        found = [Difference("report", "first", "First status")]
+        found = [_FIRST] if after.has_reported else []
         for each in _of_states(_NOTHING, shown):
             if each.action in ("closed", "not_ok", "advisory", "down"):
                 found.append(each)
         return found + list(_of_marks(None, after))
     found = [*_of_states(before.facility, shown), *_of_marks(before, after)]
+    if after.has_reported and not before.has_reported:
+        return [_FIRST, *found]
     old, new = before.known.facility, after.known.facility
     if old is new:
         return found

@@ -37,11 +37,15 @@ class Events:
         self._log, self._facilities, self._registry, self._clock = log, facilities, registry, clock
         committer.after_each_decision(self._derive)
 
-    def add(self, batch: Changes, facility_id: str, what: Difference) -> None:
+    def add(
+        self, batch: Changes, facility_id: str, what: Difference, *, by_time: bool = False
+    ) -> None:
         """Records something that `batch.actor` did, inside the commit that does it."""
         text = " ".join(what.text.split())[:_LONGEST_TEXT]
-        now = self._clock.now()
-        event = Event(now, what.kind, what.action, facility_id, batch.actor, text, what.about)
+        now, who = self._clock.now(), batch.actor
+        if by_time:
+            who = ""  # It only shares the commit of somebody's report.
+        event = Event(now, what.kind, what.action, facility_id, who, text, what.about)
         self._log.append(batch, event, facility_id)
 
     async def find(self, wanted: LogFilter, keep: Callable[[Event], bool]) -> Found:
@@ -66,8 +70,8 @@ class Events:
 
     def _derive(self, batch: Changes) -> None:
         """Every route changes facilities through a batch, so none can leave the trail out."""
-        for (kind, id), document in list(batch.step.documents.items()):
-            if kind == "registry" and document.body:
+        for kind, id in batch.step.documents:
+            if kind == "registry":
                 self._registered(batch, id)
         for id, earlier in batch.step.facilities.items():
             before = earlier or self._facilities.by_id.get(id)

@@ -6,28 +6,41 @@ from tests.support.harness import bearer, client
 
 ROLES = ("publish", "subscribe", "admin", "coordinate")
 CLIENTS = [*(client(role, role) for role in ROLES), client("bounded", *ROLES, facilities=["MINE"])]
+RESTRICTION = {"what": "ed", "reason": "saturated"}
 
 # Each route, with the roles that may call it, and a body. All concern the facility HIDDEN.
 COORDINATION_ROUTES = {
     "GET /api/events": ("admin coordinate", None),
+    "GET /api/restrictions": (" ".join(ROLES), None),
+    "POST /api/facilities/{id}/restrictions": ("publish coordinate", RESTRICTION),
+    "PATCH /api/facilities/{id}/restrictions/{restriction}": ("publish coordinate", {"for": "1h"}),
+    "DELETE /api/facilities/{id}/restrictions/{restriction}": ("publish coordinate", None),
 }
 
 
 @pytest.mark.parametrize("route", COORDINATION_ROUTES)
 async def test_each_route_needs_its_role_and_keeps_to_the_bounds(start, route):
     broker = await start(clients=CLIENTS)
+
+    async def call(who, method, path, body):
+        return await broker.http(method, path, json=body, headers=bearer(who))
+
+    await call("publish", "PATCH", "/api/facilities/HIDDEN", {"name": "Hidden"})
+    started = await call("publish", "POST", "/api/facilities/HIDDEN/restrictions", RESTRICTION)
     roles, body = COORDINATION_ROUTES[route]
     method, path = route.split()
-    headers = bearer("publish")
-    await broker.http(
-        "PATCH", "/api/facilities/HIDDEN", json={"name": {"text": "x"}}, headers=headers
-    )
-    bounded = await broker.http(method, path, json=body, headers=bearer("bounded"))
-    assert "HIDDEN" not in bounded.text
+    path = path.format(id="HIDDEN", restriction=started.json()["id"])
+    revision = broker.core.committer.revision
+    bounded = await call("bounded", method, path, body)
+    assert broker.core.committer.revision == revision
+    if method == "GET":
+        assert "HIDDEN" not in bounded.text
+    else:
+        assert bounded.status_code in (403, 404)
     for who in ("stranger", *ROLES):
-        answer = await broker.http(method, path, json=body, headers=bearer(who))
+        answer = await call(who, method, path, body)
         if who in roles.split():
             assert answer.is_success, answer.text
-            assert "HIDDEN" in answer.text
+            assert "HIDDEN" in answer.text or answer.status_code == 204
         else:
             assert answer.status_code == (403 if who in ROLES else 401), who

@@ -1,0 +1,195 @@
+"""Starts, extends and ends restrictions.
+
+Each episode is a stored document. Those in force are also part of their facility's status, where
+ageing ends them on time.
+"""
+
+import secrets
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from broker.config.settings import Client
+from broker.core.clock import Clock
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer
+from broker.core.commit.documents import Collection
+from broker.core.coordination.differences import Difference
+from broker.core.coordination.events import Events
+from broker.core.coordination.standing import Standing
+from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
+from broker.errors import ApplicationError, Code
+from broker.model import Report
+from broker.model.availability import lineage
+from broker.model.restrictions import ED, Restriction, RestrictionLevel, subject
+from broker.model.status import CurrentStatus, ReceivedReport
+
+MAX_IN_FORCE = 50  # For one facility.
+_FURTHEST_END = timedelta(days=366)
+
+
+class Term(NamedTuple):
+    """How long a restriction is asked for. With neither, it is for as long as is allowed."""
+
+    seconds: float | None = None  # From now.
+    until: datetime | None = None
+
+
+class Wish(NamedTuple):
+    what: str
+    level: RestrictionLevel
+    reason: str
+    by: str
+    term: Term
+
+
+class Restrictions:
+    def __init__(
+        self,
+        longest: Mapping[str, float],
+        stored: Collection[Restriction],
+        standing: Standing,
+        facilities: Facilities,
+        registry: Registry,
+        events: Events,
+        committer: Committer,
+        clock: Clock,
+    ) -> None:
+        self.by_id = stored.by_id  # Past ones too, until retention drops them.
+        self.longest = {subject(what).lower(): seconds for what, seconds in longest.items()}
+        self._stored, self._standing, self._events = stored, standing, events
+        self._facilities, self._registry = facilities, registry
+        self._committer, self._clock = committer, clock
+        committer.after_each_decision(self._close_episodes)
+
+    async def start(self, facility: str, wish: Wish, client: Client) -> Restriction:
+        return await self._committer.submit(lambda b: self._start(b, facility, wish, client))
+
+    async def extend(self, facility: str, id: str, term: Term, client: Client) -> Restriction:
+        return await self._committer.submit(lambda b: self._extend(b, facility, id, term, client))
+
+    async def end(self, facility: str, id: str, client: Client) -> None:
+        """Ending one that is over changes nothing."""
+        await self._committer.submit(lambda batch: self._end(batch, facility, id, client))
+
+    def _start(self, batch: Changes, facility: str, wish: Wish, client: Client) -> Restriction:
+        client = self._standing.updater(batch, client)
+        facility = self._standing.facility_id(batch, facility, client)
+        self._standing.check_open(batch, facility)
+        self._standing.check_ownership(batch, facility, client)
+        what, now = subject(wish.what), self._now()
+        if wish.level != "closed" and what != ED:
+            raise ApplicationError("level: only the ED can be on advisory")
+        until = self._until(what, now, wish.term)
+        status = self._facilities.get(batch, facility)
+        if status and len(status.restrictions) >= MAX_IN_FORCE:
+            raise ApplicationError(f"the facility has {MAX_IN_FORCE} restrictions; end one first")
+        if status is None or status.marks.retired:
+            status = self._first_status(batch, facility)
+        id = secrets.token_hex(8)
+        restriction = Restriction(
+            id, facility, what, wish.level, wish.reason, now, until, wish.by, client.name
+        )
+        self._put(batch, status, restriction, "started")
+        return restriction
+
+    def _extend(
+        self, batch: Changes, facility: str, id: str, term: Term, client: Client
+    ) -> Restriction:
+        status, restriction = self._find(batch, facility, id, client)
+        if restriction.end(self._now()):
+            message = "the restriction is over; start another"
+            raise ApplicationError(message, Code.APPLICATION_RECORD_LOCKED)
+        until = self._until(restriction.what, restriction.since, term)
+        restriction = replace(restriction, until=until)
+        self._put(batch, status, restriction, "extended")
+        return restriction
+
+    def _end(self, batch: Changes, facility: str, id: str, client: Client) -> None:
+        status, restriction = self._find(batch, facility, id, client)
+        if restriction.ended is None:
+            self._facilities.put(batch, replace(status, restrictions=_others(status, id)))
+
+    def _find(
+        self, batch: Changes, facility: str, id: str, client: Client
+    ) -> tuple[CurrentStatus, Restriction]:
+        client = self._standing.updater(batch, client)
+        facility = self._standing.facility_id(batch, facility, client)
+        status, restriction = self._facilities.get(batch, facility), self._stored.get(batch, id)
+        if status is None or restriction is None or restriction.facility != facility:
+            raise ApplicationError("no such restriction", Code.UNKNOWN_KEY_IDENTIFIER)
+        if restriction.client != client.name:  # A feed may have become the owner since it began.
+            self._standing.check_ownership(batch, facility, client)
+        return status, restriction
+
+    def _until(self, what: str, since: datetime, term: Term) -> datetime | None:
+        now, until = self._now(), term.until
+        if term.seconds is not None:
+            until = now + timedelta(seconds=term.seconds)
+        if until is not None:
+            if not self._clock.now() < until <= now + _FURTHEST_END:
+                raise ApplicationError("the end must be in the future, and within 366 days")
+            until = until.astimezone(UTC)
+        limits = [self.longest[code] for code in lineage(what.lower()) if code in self.longest]
+        if not limits:
+            return until
+        latest = since + timedelta(seconds=limits[-1])
+        # Cutting it short unasked would open the hospital earlier than its staff expect.
+        if until and until > latest:
+            raise ApplicationError(
+                f"a restriction of {what} may last {limits[-1] / 60:g} minutes, "
+                f"which is until {latest.isoformat()} (restrictions.longest)"
+            )
+        return until or latest
+
+    def _first_status(self, batch: Changes, id: str) -> CurrentStatus:
+        source = ReceivedReport(Report(), self._now(), batch.actor, batch.next_revision())
+        batch.reports.append((source, b""))
+        return CurrentStatus.unreported(id, source, self._registry.get(batch, id))
+
+    def _put(
+        self, batch: Changes, status: CurrentStatus, restriction: Restriction, action: str
+    ) -> None:
+        self._stored.put(batch, restriction.id, restriction)
+        self._events.add(batch, status.id, _told(restriction, action))
+        in_force = (*_others(status, restriction.id), restriction)
+        self._facilities.put(batch, replace(status, restrictions=in_force))
+
+    def _close_episodes(self, batch: Changes) -> None:
+        """Closes the episode of whatever has left a status: by hand, by time or by retirement."""
+        # One that is very short may have run out within the decision that started it.
+        now, just_put = self._now(), self._stored.in_step(batch)
+        for id, earlier in batch.step.facilities.items():
+            before = earlier or self._facilities.by_id.get(id)
+            held = {each.id: each for each in before.restrictions} if before else {}
+            held |= {each.id: each for each in just_put if each.facility == id}
+            for each in batch.facilities[id].restrictions:
+                held.pop(each.id, None)
+            for restriction in held.values():
+                expiry = restriction.end(self._clock.now())
+                ended = expiry or max(now, restriction.since)
+                self._stored.put(batch, restriction.id, replace(restriction, ended=ended), ended)
+                action = "expired" if expiry else "ended"
+                self._events.add(batch, id, _told(restriction, action), by_time=bool(expiry))
+
+    def _now(self) -> datetime:
+        return self._clock.now().replace(microsecond=0)
+
+
+def _others(status: CurrentStatus, id: str) -> tuple[Restriction, ...]:
+    return tuple(each for each in status.restrictions if each.id != id)
+
+
+def _told(restriction: Restriction, action: str) -> Difference:
+    what = restriction.what
+    if what == ED:
+        what = "the ED"
+    text = f"Restriction of {what} ({restriction.level}) {action}"
+    if restriction.until and action in ("started", "extended"):
+        text += f", until {restriction.until.isoformat(timespec='seconds')}"
+    if restriction.by and action == "started":
+        text += f", authorised by {restriction.by}"
+    return Difference("restriction", action, f"{text}: {restriction.reason}", restriction.id)

@@ -1,0 +1,60 @@
+"""Who may act for a facility: whoever may update it."""
+
+from broker.config.settings import Client
+from broker.core.access import Access
+from broker.core.commit.changes import Changes
+from broker.core.facilities import ownership
+from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
+from broker.errors import ApplicationError, Code, Forbidden, quoted
+from broker.model import Report
+
+
+class Standing:
+    def __init__(self, access: Access, facilities: Facilities, registry: Registry) -> None:
+        self._access, self._facilities, self._registry = access, facilities, registry
+
+    def updater(self, batch: Changes, client: Client) -> Client:
+        """The client as it is configured now, which is from here on the batch's actor."""
+        batch.actor = client.name
+        if client.coordinates:
+            return self._access.still_allows(client, "coordinate")
+        return self._access.still_allows(client, "publish")
+
+    def coordinator(self, batch: Changes, client: Client) -> Client:
+        batch.actor = client.name
+        return self._access.still_allows(client, "coordinate")
+
+    def facility_id(self, batch: Changes, given: str, client: Client) -> str:
+        """Our id of a facility that the client covers. It may give an alias, or omit its prefix."""
+        resolve = self._registry.resolver(batch)
+        id = resolve(given)
+        if not (given.startswith(client.id_prefix) and self._is_known(batch, id)):
+            id = resolve(client.id_prefix + given)
+        if not client.covers(id):
+            raise Forbidden(f"{quoted(given)} is not among {client.name}'s facilities")
+        if not self._is_known(batch, id):
+            message = f"no such facility: {quoted(given)}; register it, or report it first"
+            raise ApplicationError(message, Code.UNKNOWN_KEY_IDENTIFIER)
+        return id
+
+    def is_retired(self, batch: Changes, id: str) -> bool:
+        status, registration = self._facilities.get(batch, id), self._registry.get(batch, id)
+        if status and status.marks.retired and not status.notes.is_reinstated:
+            return True
+        return registration is not None and registration.retired
+
+    def check_open(self, batch: Changes, id: str) -> None:
+        if self.is_retired(batch, id):
+            message = f"the facility {quoted(id)} is retired"
+            raise ApplicationError(message, Code.APPLICATION_RECORD_LOCKED)
+
+    def check_ownership(self, batch: Changes, id: str, client: Client) -> None:
+        status = self._facilities.get(batch, id)
+        if client.coordinates or status is None:
+            return
+        if not ownership.may_replace(client, Report(), status, self._access):
+            raise ApplicationError(ownership.remedy(self._access), Code.DUPLICATE_KEY_IDENTIFIER)
+
+    def _is_known(self, batch: Changes, id: str) -> bool:
+        return bool(self._facilities.get(batch, id) or self._registry.get(batch, id))

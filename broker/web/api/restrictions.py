@@ -1,0 +1,174 @@
+"""Restrictions: starting, extending and ending them, and the report of episodes and hours."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Literal, Self
+
+from fastapi import APIRouter, Depends, Query, Request, Response
+from msgspec.structs import asdict, replace
+from pydantic import AwareDatetime, Field, model_validator
+
+from broker.config.settings import Config, Duration
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.coordination.hours import RestrictedHours, Window, by_facility_and_reason, hours_of
+from broker.core.coordination.restrictions import Restrictions, Term, Wish
+from broker.core.facilities.registry import Registry
+from broker.errors import ApplicationError
+from broker.model import Value
+from broker.model.restrictions import Restriction, RestrictionLevel, subject
+from broker.web.api import actions
+from broker.web.api.tables import csv_file
+from broker.web.auth.guard import Participant, Updater
+from broker.web.given import Given
+from broker.web.parameters import no_stray_parameters
+from broker.web.responses import Json
+
+router = APIRouter(prefix="/api", dependencies=[Depends(no_stray_parameters)])
+_ONE = "/facilities/{id:path}/restrictions/{restriction}"
+_LONG_AGO = datetime(1970, 1, 1, tzinfo=UTC)
+_EPISODE_COLUMNS = (
+    *("id", "facility", "what", "level", "reason", "by", "client"),
+    *("since", "until", "ended", "hours"),
+)
+
+
+class NewEnd(actions.Action):
+    seconds: Duration | None = Field(None, alias="for")
+    until: AwareDatetime | None = None
+
+    @model_validator(mode="after")
+    def _one_end(self) -> Self:
+        if self.seconds and self.until:
+            raise ValueError("give either for or until")
+        return self
+
+    @property
+    def term(self) -> Term:
+        return Term(self.seconds, self.until)
+
+
+class NewRestriction(NewEnd):
+    what: actions.ServiceCode
+    reason: actions.FilledLine
+    by: actions.Line = ""
+    level: RestrictionLevel = "closed"
+
+
+class Episode(Restriction, frozen=True, kw_only=True):
+    active: bool
+    hours: float
+    drill: bool = False
+
+
+class RestrictionReport(Value, frozen=True):
+    restrictions: list[Episode]
+    total: int
+    hours: list[RestrictedHours]
+    longest: dict[str, float]
+    drill: bool = False
+    store_failing: bool = False
+
+
+@router.post(
+    "/facilities/{id:path}/restrictions", status_code=201, openapi_extra=NewRestriction.described()
+)
+async def start_restriction(
+    id: str,
+    request: Request,
+    config: Given[Config],
+    restrictions: Given[Restrictions],
+    clock: Given[Clock],
+    client: Updater,
+) -> Json:
+    """Puts the ED on diversion, or takes the facility, trauma or a service out of use."""
+    new = await actions.read_action(request, NewRestriction, config.limits)
+    wish = Wish(new.what, new.level, new.reason, new.by, new.term)
+    started = await actions.outcome_of(restrictions.start(id, wish, client))
+    return Json(_answer(started, clock.now(), config), 201)
+
+
+@router.patch(_ONE, openapi_extra=NewEnd.described())
+async def extend_restriction(
+    id: str,
+    restriction: str,
+    request: Request,
+    config: Given[Config],
+    restrictions: Given[Restrictions],
+    clock: Given[Clock],
+    client: Updater,
+) -> Json:
+    """Gives it a new end. `for` counts from now."""
+    term = (await actions.read_action(request, NewEnd, config.limits)).term
+    if term == Term():
+        raise ApplicationError("give for or until")
+    extended = await actions.outcome_of(restrictions.extend(id, restriction, term, client))
+    return Json(_answer(extended, clock.now(), config))
+
+
+@router.delete(_ONE, status_code=204)
+async def end_restriction(
+    id: str, restriction: str, restrictions: Given[Restrictions], client: Updater
+) -> Response:
+    await actions.outcome_of(restrictions.end(id, restriction, client))
+    return Response(status_code=204)
+
+
+@router.get("/restrictions")
+async def list_restrictions(
+    config: Given[Config],
+    restrictions: Given[Restrictions],
+    registry: Given[Registry],
+    committer: Given[Committer],
+    clock: Given[Clock],
+    client: Participant,
+    facility: str = "",
+    what: str = "",
+    active: bool | None = None,
+    since: AwareDatetime | None = None,
+    until: AwareDatetime | None = None,
+    limit: Annotated[int, Query(ge=1, le=100_000)] = 1000,
+    format: Literal["json", "csv"] = "json",
+    table: Annotated[Literal["episodes", "hours"], Query(description="For CSV")] = "episodes",
+) -> Response:
+    """Present ones first and then the newest, with the hours that lie in the period."""
+    await actions.catch_up(committer)
+    now = clock.now()
+    window = Window(since or _LONG_AGO, min(until or now, now))
+
+    def is_wanted(each: Restriction) -> bool:
+        end = each.end(now)
+        return (
+            client.covers(each.facility)
+            and registry.resolve(facility) in ("", each.facility)
+            and subject(what).lower() in ("", each.what.lower())
+            and active in (None, end is None)
+            and (end is None or end >= window.start)
+            and (until is None or each.since < until)
+        )
+
+    found = list(filter(is_wanted, restrictions.by_id.values()))
+    found.sort(key=lambda each: (each.end(now) is None, each.since), reverse=True)
+    episodes = [_episode(each, now, window) for each in found[:limit]]
+    hours = by_facility_and_reason(found, window)
+    if format == "json":
+        caveats = (config.mode == "drill", bool(committer.failure))
+        return Json(RestrictionReport(episodes, len(found), hours, restrictions.longest, *caveats))
+    if table == "hours":
+        rows = ((*asdict(each).values(), config.mode) for each in hours)
+        return csv_file("restricted-hours", (*RestrictedHours.__struct_fields__, "mode"), rows)
+    name = "restrictions"
+    if len(found) > limit:
+        name = f"restrictions-newest-{limit}-only"
+    rows = ((*(getattr(each, c) for c in _EPISODE_COLUMNS), config.mode) for each in episodes)
+    return csv_file(name, (*_EPISODE_COLUMNS, "mode"), rows)
+
+
+def _episode(restriction: Restriction, now: datetime, window: Window) -> Episode:
+    ended = restriction.end(now)
+    fields = asdict(restriction) | {"ended": ended}
+    return Episode(**fields, active=ended is None, hours=hours_of([restriction], window))
+
+
+def _answer(restriction: Restriction, now: datetime, config: Config) -> Episode:
+    episode = _episode(restriction, now, Window(_LONG_AGO, now))
+    return replace(episode, drill=config.mode == "drill")
