@@ -27,6 +27,8 @@ from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.retention import Pruner
 from broker.core.commit.store import Store
 from broker.core.coordination.events import Events
+from broker.core.coordination.restrictions import Restrictions
+from broker.core.coordination.standing import Standing
 from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.expiries import Expiries
 from broker.core.delivery.health import DeliveryHealth
@@ -57,6 +59,7 @@ from broker.mllp.responder import Responder
 from broker.model import Organization, OrganizationName, Report
 from broker.model.events import Event
 from broker.model.registry import Registration
+from broker.model.restrictions import Restriction
 from broker.network.buffers import Buffers
 from broker.network.certificates import expiries
 from broker.network.counts import MllpCounts
@@ -101,6 +104,10 @@ class Core:
         self.registry = registry = Registry(registrations, access, facilities, committer)
         trail = self.documents.log("events", Event)
         self.events = Events(trail, facilities, registry, committer, clock)
+        standing = Standing(access, facilities, registry)
+        coordination = (standing, facilities, registry, self.events, committer, clock)
+        episodes = self.documents.collection("restrictions", Restriction)
+        self.restrictions = Restrictions(config.restrictions.longest, episodes, *coordination)
         self.ageing = Ageing(facilities, committer, clock)
         self.intake = intake = Intake(config, access, facilities, registry, committer, look_alike)
         limits, is_drill = config.limits, config.mode == "drill"
@@ -326,6 +333,7 @@ class Broker:
             Registry: core.registry,
             Report: core.identity,
             ReportReceiver: ReportReceiver(config.limits, core.inbox, self.buffers, core.record),
+            Restrictions: core.restrictions,
             Sender: core.sender,
             Store: core.store,
             SubscriptionRequests: core.requests,

@@ -132,6 +132,10 @@ class Retention(Section):
     prune_every: Duration = 60.0
 
 
+class RestrictionSettings(Section):
+    longest: dict[str, Duration] = {}
+
+
 class Log(Section):
     format: Literal["text", "json"] = "text"
     level: Literal["debug", "info", "warning", "error"] = "info"
@@ -294,6 +298,7 @@ class Config(Section):
     push: PushSettings = PushSettings()
     limits: Limits = Limits()
     retention: Retention = Retention()
+    restrictions: RestrictionSettings = RestrictionSettings()
     log: Log = Log()
     board: Board = Board()
     tls: Tls | None = None

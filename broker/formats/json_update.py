@@ -17,7 +17,7 @@ from broker.model.reading import ParsedInput
 
 T = TypeVar("T")
 MAX_SIZE = 2**20
-_NOT_FOR_SENDERS = ("was", "extended")  # The one is a broker's mark, and the other is raw GML.
+_NOT_FOR_SENDERS = ("was", "restricted", "extended")  # A broker's marks, and raw GML.
 # The list in the profile that each coded field takes its values from, by class and field.
 _CODES = {
     ("Facility", "kind"): "facility-kind",

@@ -62,9 +62,10 @@ def is_working(facility: Facility, code: str) -> bool:
 
 
 def ed_state(facility: Facility, *, overdue: bool = False) -> EdState:
-    if overdue:
-        return "overdue"
     department = facility.emergency_department
+    # A restriction is about now, however old the reports are.
+    if overdue and not (department and department.traffic and department.traffic.restricted):
+        return "overdue"
     traffic = department.traffic.status if department and department.traffic else ""
     if means_closed(traffic):
         return "closed"

@@ -20,6 +20,7 @@ from broker.web.api import (
     monitoring,
     registry,
     reports,
+    restrictions,
     status_table,
     trail,
 )
@@ -50,6 +51,7 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
     app.state.policy = pages.policy(config.board.tiles)
     for module in (
         trail,
+        restrictions,  # Before the routes of a facility, whose id takes any path below it.
         reports,
         registry,
         facilities,

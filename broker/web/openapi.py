@@ -10,7 +10,7 @@ from fastapi.openapi.utils import get_openapi
 from broker.config.settings import Config
 from broker.core.unattended import FeedHealth
 from broker.model.reading import Receipt
-from broker.web.api import answers, messages, trail
+from broker.web.api import answers, messages, restrictions, trail
 from broker.web.api.subscriptions import SubscriptionStatus
 from broker.web.auth.routes import LoginSummary
 from broker.web.board.updatable import UpdatableFacility, UpdatablePage
@@ -41,6 +41,9 @@ JSON: dict[str, dict[int, Any]] = {
     "/api/totals": {200: answers.Totals},
     "/api/totals/history": {200: answers.PastTotals},
     "/api/events": {200: trail.EventPage},
+    "/api/restrictions": {200: restrictions.RestrictionReport},
+    "/api/facilities/{id}/restrictions": {201: restrictions.Episode},
+    "/api/facilities/{id}/restrictions/{restriction}": {200: restrictions.Episode},
     "/api/subscriptions": {200: list[SubscriptionStatus]},
     "/api/feeds": {200: list[FeedHealth]},
     "/api/messages": {200: list[messages.MessageSummary]},
@@ -56,6 +59,7 @@ _NOT_JSON = {
     "/api/facilities/{id}/history": "text/csv",
     "/api/messages/{id}/raw": "application/octet-stream",
     "/api/events": "text/csv",
+    "/api/restrictions": "text/csv",
     "/metrics": "text/plain",
 }
 _REPORT_TYPES = ("application/xml", "x-application/hl7-v2+er7")
@@ -83,7 +87,9 @@ def document(app: FastAPI) -> dict[str, Any]:
             if path in _NOT_JSON:
                 responses["200"]["content"] = {}
             for status, kind in JSON.get(path, {}).items():
-                description = "Success" if status == 200 else "Failure"
+                if "204" in responses:
+                    continue  # It shares its path with a method that has an answer.
+                description = "Success" if status < 300 else "Failure"
                 responses[str(status)] = {"description": description, "content": {**content[kind]}}
             if path in _NOT_JSON:
                 responses["200"]["content"][_NOT_JSON[path]] = _STRING

@@ -13,7 +13,7 @@ from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.submission import Offer, Submission
 from broker.errors import Code
-from broker.model import Facility, Report, parts
+from broker.model import Facility, Report, parts, restrictions
 from broker.model.marks import NO_MARKS
 from broker.model.merging import CLOCK_SKEW, Known, Statement, merge
 from broker.model.reading import Receipt
@@ -107,7 +107,10 @@ class Decision:
             self._confirm(offer, standing)
             return
         statement = self._in_order(offer.statement, standing)
-        known, older = merge(standing.known if standing else None, statement, self._now)
+        held = standing.known if standing else None
+        if held and self._reporter.updates and not submission.parsed.is_update:
+            held = restrictions.without_relayed(held, self._reporter.name)
+        known, older = merge(held, statement, self._now)
         if statement.stamp.is_update and len(known.stamps or ()) > parts.MAX_PARTS:
             message = f"the facility would have over {parts.MAX_PARTS} parts"
             submission.refuse(id, message, Code.VALUE_TOO_LONG)
@@ -144,7 +147,9 @@ class Decision:
             status.owner = self._reporter.name
         if standing and is_update:
             status = self._after_update(status, standing)
-        is_as_stated = known.facility is offer.statement.facility
+        if standing:
+            status.restrictions = standing.restrictions
+        is_as_stated = known.facility is offer.statement.facility and not status.restrictions
         status = self._facilities.put(self._batch, status, has_filter_values=is_as_stated)
         self._batch.history.append(HistoryRow(status.with_ages(), status.as_of, offer.source.id))
         self._receipt.changed.append(id)

@@ -68,7 +68,7 @@ class Registry:
 
     def has_reported(self, id: str) -> bool:
         status = self._facilities.by_id.get(id)
-        return status is not None and not status.marks.retired
+        return status is not None and status.has_reported and not status.marks.retired
 
     def is_retired(self, id: str) -> bool:
         return _is_retired(self.by_id.get(id), self._facilities.by_id.get(id))

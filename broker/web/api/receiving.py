@@ -116,6 +116,20 @@ class ReportReceiver:
             self._buffers.resize(body.size, 0)
 
 
+async def read_body(request: Request, most: int, limits: Limits) -> bytes:
+    body = bytearray()
+    try:
+        async with asyncio.timeout(limits.frame_timeout):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > most:
+                    raise TooLarge(f"the body is over {most} bytes")
+    except (TimeoutError, ClientDisconnect):
+        problem = "the body did not arrive whole in time (limits.frame_timeout)"
+        raise ApplicationError(problem) from None
+    return bytes(body)
+
+
 def parsed_media_type(value: str) -> Message:
     parsed = Message()
     parsed["content-type"] = value

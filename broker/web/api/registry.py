@@ -4,14 +4,13 @@ import asyncio
 
 from fastapi import APIRouter, Depends, Request, Response
 from msgspec.structs import asdict
-from starlette.requests import ClientDisconnect
 
 from broker.config import units
-from broker.config.settings import Config, Limits
+from broker.config.settings import Config
 from broker.core.facilities.registry import Registry
-from broker.errors import ApplicationError, TooLarge
 from broker.formats import json_registry
 from broker.model.registry import Registration
+from broker.web.api.receiving import read_body
 from broker.web.auth.guard import Registrar, RegistryReader
 from broker.web.given import Given
 from broker.web.parameters import no_stray_parameters
@@ -32,7 +31,7 @@ async def amend_registry(
     request: Request, config: Given[Config], registry: Given[Registry], admin: Registrar
 ) -> Json:
     """Takes a list of entries, all or none. Each changes only the fields that it gives."""
-    body = await _body(request, json_registry.MAX_LIST_SIZE, config.limits)
+    body = await read_body(request, json_registry.MAX_LIST_SIZE, config.limits)
     amendments = await asyncio.to_thread(json_registry.read_entries, body, units.seconds)
     return Json(await registry.amend(amendments, admin))
 
@@ -42,7 +41,7 @@ async def register_facility(
     id: str, request: Request, config: Given[Config], registry: Given[Registry], admin: Registrar
 ) -> Json:
     """Replaces the facility's entry. A retired facility may report again after this."""
-    body = await _body(request, json_registry.MAX_ENTRY_SIZE, config.limits)
+    body = await read_body(request, json_registry.MAX_ENTRY_SIZE, config.limits)
     amendment = json_registry.read_entry(body, id, units.seconds)
     outcome = await registry.amend([amendment], admin)
     entry = _entry(registry.by_id[amendment.id], registry)
@@ -62,17 +61,3 @@ def _entry(registration: Registration, registry: Registry) -> dict[str, object]:
     id = registration.id
     stated = {name: value for name, value in asdict(registration).items() if value}
     return stated | {"reported": registry.has_reported(id), "retired": registry.is_retired(id)}
-
-
-async def _body(request: Request, most: int, limits: Limits) -> bytes:
-    body = bytearray()
-    try:
-        async with asyncio.timeout(limits.frame_timeout):
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > most:
-                    raise TooLarge(f"the body is over {most} bytes")
-    except (TimeoutError, ClientDisconnect):
-        problem = "the body did not arrive whole in time (limits.frame_timeout)"
-        raise ApplicationError(problem) from None
-    return bytes(body)

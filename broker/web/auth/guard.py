@@ -153,6 +153,7 @@ Updater = Annotated[Client, Depends(_with_role("publish", "coordinate"))]
 Registrar = Annotated[Client, Depends(_with_role("admin"))]
 Coordinator = Annotated[Client, Depends(_with_role("coordinate"))]
 Auditor = Annotated[Client, Depends(_with_role("admin", "coordinate"))]
+Participant = Annotated[Client, Depends(_with_role(*EVERY_ROLE))]
 RegistryReader = Annotated[Client, Depends(_with_role("admin", "coordinate", "subscribe"))]
 
 
