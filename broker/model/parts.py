@@ -7,13 +7,14 @@ The profile is stated field by field, so that a spreadsheet's name erases no pos
 service has a small profile too: its name, its other codes and its extensions.
 """
 
-from collections.abc import Iterable, Mapping
-from itertools import zip_longest
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
 from broker.model import EmergencyDepartment, Facility, Organization, Service, Text, Value
+from broker.model.availability import are_all_down
 
 V = TypeVar("V", bound=Value)
 Parts = dict[str, Facility]
@@ -141,11 +142,12 @@ def _fields(value: Value, names: Iterable[str]) -> dict[str, Any]:
 
 
 def _aspects(wards: list[Service]) -> dict[str, tuple[Service, ...]]:
-    """Several wards may share a code. Each aspect then has an item for every one of them."""
+    """Several wards may share a code. Each aspect then has an item for each, under its name."""
     aspects = {}
     for aspect, fields in OF_SERVICE.items():
         if any(getattr(ward, field) for ward in wards for field in fields):
-            aspects[aspect] = tuple(Service(code=w.code, **_fields(w, fields)) for w in wards)
+            kept = ("name", "code", *fields)
+            aspects[aspect] = tuple(Service(**_fields(ward, kept)) for ward in wards)
     if not aspects:
         return {PROFILE: tuple(wards)}
     if len(aspects) > 1 and aspects.get(PROFILE) == tuple(map(_unnamed, wards)):
@@ -154,20 +156,43 @@ def _aspects(wards: list[Service]) -> dict[str, tuple[Service, ...]]:
 
 
 def _wards(aspects: dict[str, tuple[Service, ...]]) -> list[Service]:
-    count = max(map(len, aspects.values()))
-    statuses = aspects.get("status", ())
-    if len(statuses) == 1:
-        statuses *= count  # What is said of a service holds for each of its wards.
+    longest = max(aspects.values(), key=len)
+    profiles, statuses, counts = (_beside(longest, aspects.get(name, ())) for name in OF_SERVICE)
+    said = aspects.get("status", ())
+    if len(said) == 1 or are_all_down(said):
+        # What is said of a whole service holds for each of its wards.
+        statuses = [status or said[0] for status in statuses]
     wards = []
-    for profile, status, beds in zip_longest(
-        aspects.get(PROFILE, ()), statuses, aspects.get("beds", ())
-    ):
-        ward = profile or _unnamed(status or beds)
+    for slot, profile, status, beds in zip(longest, profiles, statuses, counts, strict=True):
+        ward = profile or _unnamed(slot)
+        if len(longest) > 1 and not profile:
+            ward = replace(ward, name=slot.name)
         ward = replace(ward, name=ward.name or Text(ward.code))
         if status:
             ward = replace(ward, **_fields(status, OF_SERVICE["status"]))
         wards.append(replace(ward, beds=beds.beds) if beds else ward)
     return wards
+
+
+def _beside(wards: Sequence[Service], items: Sequence[Service]) -> list[Service | None]:
+    """Each item at the place of the ward of its name, or else at the first place that is left.
+
+    Two senders may list wards in different orders, and one's beds must not get another's status.
+    """
+    places: dict[Text | None, deque[int]] = {}
+    for place, ward in enumerate(wards):
+        places.setdefault(ward.name, deque()).append(place)
+    placed: list[Service | None] = [None] * len(wards)
+    others: deque[Service] = deque()
+    for item in items:
+        if free := places.get(item.name):
+            placed[free.popleft()] = item
+        else:
+            others.append(item)
+    for place, item_there in enumerate(placed):
+        if item_there is None and others:
+            placed[place] = others.popleft()
+    return placed
 
 
 def _unnamed(service: Service) -> Service:
