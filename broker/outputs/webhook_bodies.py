@@ -11,6 +11,7 @@ from broker.core.delivery.outputs import Ids
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.search import Listing
 from broker.core.facilities.shown import FacilityStatus, status_fields
+from broker.formats.fhir.measures.writer import pushed_collection
 from broker.formats.status_report import have_document, have_report
 from broker.model import Report
 from broker.model.messages import PushMessage
@@ -74,6 +75,8 @@ class WebhookEncoder:
             return self._json(message)
         if not message.statuses:
             return b""
+        if self._webhook.format == "safr":
+            return pushed_collection(message.statuses, drill=self._is_drill)
         return self._have(message)
 
     def _json(self, message: WebhookMessage) -> bytes:

@@ -91,6 +91,26 @@ async def test_a_closure_and_its_end_are_told_within_bounds_and_not_the_past(sta
     assert (await heard(pager)).endswith("ED is normal; it was closed")
 
 
+async def test_a_diversion_and_its_expiry_are_told(start, pager):
+    broker = await start(alerts=alert(pager, on=["restriction"]))
+    await publish(broker, ed("A", "normal"))
+    diversion = {"what": "ed", "reason": "Flooded", "for": "1h"}
+    await broker.http("POST", "/api/facilities/A/restrictions", json=diversion)
+    started = await heard(pager)
+    assert "started" in started and started.endswith("Flooded")
+    broker.clock.advance(3700)
+    assert "expired" in await heard(pager)
+
+
+async def test_an_alert_that_is_taken_out_and_put_back_starts_afresh(start, pager):
+    broker = await start(alerts=alert(pager))
+    await broker.restart(alerts=[])
+    await publish(broker, ed("MEANWHILE", "closed"))
+    await broker.restart(alerts=alert(pager))
+    await publish(broker, ed("A", "closed"))
+    assert "MEANWHILE" not in await heard(pager)
+
+
 async def test_a_storm_is_one_message(start, pager):
     broker = await start(alerts=alert(pager, gather="500ms"))
     await publish(broker, *(ed(f"H{number}", "closed") for number in range(600)))

@@ -4,6 +4,7 @@ import base64
 
 import pytest
 import tomlkit
+from fhir.resources.R4B.bundle import Bundle
 from lxml import etree
 from standardwebhooks import Webhook, WebhookVerificationError
 
@@ -180,6 +181,20 @@ async def test_one_node_delivers_and_another_takes_over(start, postgres, receive
         pass
 
 
+async def test_a_diversion_and_its_expiry_are_pushed(start, receiver):
+    broker = await start(webhooks=hook(receiver))
+    await receiver.next()
+    await publish(broker, burns("A", 1))
+    await receiver.next()
+    diversion = {"what": "ed", "reason": "Flooded", "for": "1h"}
+    await broker.http("POST", "/api/facilities/A/restrictions", json=diversion)
+    (facility,) = (await receiver.next()).json["facilities"]
+    assert facility["ed"] == "closed"
+    assert [facility] == (await broker.get("/api/facilities"))["facilities"]
+    broker.clock.advance(3700)
+    assert (await receiver.next()).json["facilities"][0]["ed"] == "normal"
+
+
 async def test_json_shows_marks_and_a_drill(start, receiver):
     broker = await start(mode="drill", webhooks=hook(receiver))
     await receiver.next()
@@ -204,6 +219,27 @@ async def test_have_shows_marks_and_a_drill(start, receiver, envelope):
     assert (b">Exercise<" in posted.body) == bool(envelope)
     await broker.http("DELETE", "/api/registry/OLD")
     assert b"RETIRED" in (await receiver.next()).body
+
+
+async def test_safr_withdraws_the_counts_of_an_overdue_or_retired_facility(start, receiver):
+    broker = await start(mode="drill", overdue_after="1h", webhooks=hook(receiver, format="safr"))
+
+    async def next_report():
+        posted = await receiver.next()
+        assert posted.headers["content-type"] == "application/fhir+json"
+        Bundle.model_validate_json(posted.body)
+        report = posted.json["entry"][-1]["resource"]
+        assert report["meta"]["security"][0]["code"] == "HTEST"
+        counts = [group["population"][0]["count"] for group in report.get("group", ())]
+        return report["id"], sorted(counts), [tag["code"] for tag in report["meta"].get("tag", ())]
+
+    await publish(broker, burns("A", 3))
+    id, counts, tags = await next_report()
+    assert (counts, tags) == ([3, 7], [])
+    broker.clock.advance(3700)
+    assert await next_report() == (id, [], ["overdue"])
+    await broker.http("DELETE", "/api/registry/A")
+    assert await next_report() == (id, [], ["retired"])
 
 
 async def test_a_region_sends_have_on_to_the_state(start):
