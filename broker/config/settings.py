@@ -251,7 +251,7 @@ class Webhook(Bounded, Remote):
     """A subscriber that is pushed to over HTTP."""
 
     secret: Annotated[bytes, PlainValidator(signing_key)] | None = Field(None, repr=False)
-    format: Literal["json", "have"] = "json"
+    format: Literal["json", "have", "safr"] = "json"
     envelope: Literal["de1", "de2"] | None = None
     every: Schedule | None = None
     max_facilities: Annotated[int, Field(ge=1, le=10_000)] = 100

@@ -62,9 +62,15 @@ def measure_report(
     figures = list(_figures(facility))
     if not figures:
         return None
+    return _report(facility, figures, tags(marks), drill)
+
+
+def _report(
+    facility: Facility, figures: list[Figure], marks: tuple[Coding, ...], drill: bool
+) -> MeasureReport:
     # A report has one time, and no count may pass for newer than it is.
     now = datetime.now(UTC).replace(microsecond=0)
-    oldest = min(figure.at or now for figure in figures)
+    oldest = min((figure.at or now for figure in figures), default=facility.last_update or now)
     date = oldest.isoformat()
     subject = TypedReference(
         identifier=Identifier(FACILITY_IDS, clean(facility.id)), display=_name(facility)
@@ -75,7 +81,7 @@ def measure_report(
         meta=Meta(
             (facility.last_update or now).isoformat(),
             security=(TEST_DATA,) if drill else (),
-            tag=tags(marks),
+            tag=marks,
         ),
         extension=(_SCORING,),
         status="complete",
@@ -103,6 +109,17 @@ def current_collection(statuses: Iterable[CurrentStatus], *, drill: bool) -> byt
     entries = []
     for status in statuses:
         entries += _entries(status.facility, current_report(status, drill=drill))
+    return bundle("collection", entries, drill)
+
+
+def pushed_collection(statuses: Iterable[CurrentStatus], *, drill: bool) -> bytes:
+    """A receiver keeps what it was last sent, so a facility with no counts gets an empty report."""
+    entries = []
+    for status in statuses:
+        report = current_report(status, drill=drill)
+        if report is None:
+            report = _report(status.facility, [], tags(status.marks, overdue=status.overdue), drill)
+        entries += _entries(status.facility, report)
     return bundle("collection", entries, drill)
 
 
