@@ -46,9 +46,9 @@ class Shelves:
         with suppress(FileNotFoundError):
             failed = sorted(each.name for each in (self._folder / "failed").iterdir())
             for name in names:
-                file = self._folder / name
+                file, stem = self._folder / name, f"{Path(name).stem[:100]}."
                 for other in failed:
-                    is_namesake = other == name or other.startswith(f"{file.stem[:100]}.")
+                    is_namesake = other == name or other.startswith(stem)
                     if is_namesake and _is_beginning(self._folder / "failed" / other, file):
                         self._copies[name] = self._folder / "failed" / other
 

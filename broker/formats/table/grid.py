@@ -10,12 +10,12 @@ from difflib import get_close_matches
 from broker.errors import ApplicationError, Code, quoted
 from broker.formats.context import Context
 from broker.formats.table import sheets
-from broker.formats.table.mapping import OWN, ColumnSource, TableMapping, folded
+from broker.formats.table.mapping import OWN, ColumnSource, TableMapping, header_key
 from broker.formats.table.sheets import Sheet
 
 HEADER_WITHIN = 100  # Rows.
 MAX_COLUMNS = 2000
-_EXPORTED_ONLY = ("overdue", "beds state")  # Our export has these for people to read.
+_EXPORTED_ONLY = (header_key("overdue"), header_key("beds_state"))  # These are for people.
 
 
 class NoHeader(ApplicationError):
@@ -85,26 +85,25 @@ def _in_workbook(data: bytes, mapping: TableMapping, context: Context) -> _Heade
 
 
 def _in_text(data: bytes, mapping: TableMapping, context: Context) -> _HeaderRow:
-    text, is_guess = sheets.decoded(data, context.options.charset, mapping.encoding)
+    text, doubt = sheets.decoded(data, context.options.charset, mapping.encoding)
     starts = (
         sheets.start_of_text(text, separator, HEADER_WITHIN)
         for separator in mapping.separator or sheets.SEPARATORS
     )
     best = max((_header(start, mapping) for start in starts), key=lambda header: header.found)
     _check_header(best, mapping)
-    if is_guess:
-        advice = "save it as UTF-8, or give `encoding` in a mapping"
-        context.warn(f"the table is not UTF-8, and is read as Windows-1252; {advice}", None)
+    if doubt:
+        context.warn(doubt, None)
     return replace(best, sheet=sheets.of_text(text, best.sheet.separator))
 
 
 def _header(sheet: Sheet, mapping: TableMapping) -> _HeaderRow:
     """The first row with the most of the mapping's columns."""
-    wanted = set(map(folded, mapping.columns()))
+    wanted = set(map(header_key, mapping.columns()))
     best = _HeaderRow(sheet, 0, [], -1)
     for index in range(mapping.header_rows - 1, min(len(sheet.rows), HEADER_WITHIN)):
         cells = _stacked(sheet.rows[index + 1 - mapping.header_rows : index + 1])
-        found = len(wanted.intersection(map(folded, cells)))
+        found = len(wanted.intersection(map(header_key, cells)))
         if found > best.found:
             best = _HeaderRow(sheet, index, cells, found)
     return best
@@ -125,7 +124,7 @@ def _stacked(rows: list[list[str]]) -> list[str]:
 
 
 def _is_own(header: _HeaderRow) -> bool:
-    return header.found >= 2 and bool({"id", "name"} & set(map(folded, header.cells)))
+    return header.found >= 2 and bool({"id", "name"} & set(map(header_key, header.cells)))
 
 
 def _check_header(header: _HeaderRow, mapping: TableMapping) -> None:
@@ -135,8 +134,8 @@ def _check_header(header: _HeaderRow, mapping: TableMapping) -> None:
         raise NoHeader(
             "no row has our column headers; start from `have-broker template`, or give a mapping"
         )
-    present = {folded(cell): cell for cell in header.cells}
-    wanted = {folded(column): column for column in _without_absent(header, mapping).columns()}
+    present = {header_key(cell): cell for cell in header.cells}
+    wanted = {header_key(column): column for column in _without_absent(header, mapping).columns()}
     absent = [name for name in wanted if name not in present]
     if not absent:
         return
@@ -154,10 +153,10 @@ def _check_header(header: _HeaderRow, mapping: TableMapping) -> None:
 
 def _without_absent(header: _HeaderRow, mapping: TableMapping) -> TableMapping:
     """The mapping, less each value or service that needs an optional column which is not there."""
-    absent = mapping.optional.difference(map(folded, header.cells))
+    absent = mapping.optional.difference(map(header_key, header.cells))
 
     def is_there(source: ColumnSource) -> bool:
-        return absent.isdisjoint(map(folded, source.columns))
+        return absent.isdisjoint(map(header_key, source.columns))
 
     fields = {name: source for name, source in mapping.fields.items() if is_there(source)}
     beds = tuple(each for each in mapping.beds if all(map(is_there, each.fields.values())))
@@ -165,8 +164,8 @@ def _without_absent(header: _HeaderRow, mapping: TableMapping) -> TableMapping:
 
 
 def _own_columns(header: _HeaderRow, context: Context) -> TableMapping:
-    names = {folded(name): name for name in OWN.fields}
-    present = list(map(folded, header.cells))
+    names = {header_key(name): name for name in OWN.fields}
+    present = list(map(header_key, header.cells))
     absent = [name for name in names if name not in present]
     others = []
     for number, cell in enumerate(present, 1):
@@ -185,11 +184,11 @@ def _own_columns(header: _HeaderRow, context: Context) -> TableMapping:
 
 
 def _places(header: _HeaderRow, mapping: TableMapping) -> dict[str, int]:
-    present = list(map(folded, header.cells))
+    present = list(map(header_key, header.cells))
     for column in mapping.columns():
-        if present.count(folded(column)) > 1:
+        if present.count(header_key(column)) > 1:
             raise ApplicationError(f"row {header.index + 1}: two columns are {quoted(column)}")
-    return {column: present.index(folded(column)) for column in mapping.columns()}
+    return {column: present.index(header_key(column)) for column in mapping.columns()}
 
 
 def _fill_merged(sheet: Sheet, mapping: TableMapping, places: dict[str, int]) -> None:

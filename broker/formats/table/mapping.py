@@ -68,7 +68,7 @@ class TableMapping:
     skip: dict[str, frozenset[str]] = field(default_factory=dict)  # Folded words, by column.
     only: dict[str, frozenset[str]] = field(default_factory=dict)
     missing: frozenset[str] = frozenset()
-    optional: frozenset[str] = frozenset()  # Folded headers that a file may lack.
+    optional: frozenset[str] = frozenset()  # The keys of headers that a file may lack.
     id_prefix: str = ""
     id_digits: int = 0
     timezone: tzinfo | None = None
@@ -91,11 +91,16 @@ OWN = TableMapping({name: ColumnSource((name,)) for name in FIELDS}, is_own=True
 
 
 def folded(text: str) -> str:
-    """The form in which headers and words match: whatever their case, accents and padding."""
+    """The form in which words match: whatever their case, accents and padding."""
     if not text.isascii():
         letters = unicodedata.normalize("NFKD", text.replace("\u2019", "'"))
         text = "".join(each for each in letters if not "\u0300" <= each <= "\u036f")
     return " ".join(text.casefold().replace("_", " ").split())
+
+
+def header_key(text: str) -> str:
+    """Headers also match whatever parts their words: File Number is FileNumber."""
+    return folded(text).replace(" ", "")
 
 
 @lru_cache(maxsize=64)
@@ -165,9 +170,9 @@ def _check_counts(names: Collection[str], place: str) -> None:
 
 def _optional(given: dict[str, Any], fields: dict[str, ColumnSource]) -> frozenset[str]:
     """Without some columns, rows would go to the wrong facility, or old counts pass for new."""
-    optional = _words(given.get("optional", []), "optional")
+    optional = frozenset(map(header_key, _words(given.get("optional", []), "optional")))
     for name in ("id", "updated", "mode", "service", *OF_SERVICE):
-        if optional.intersection(map(folded, fields.get(name, ColumnSource()).columns)):
+        if optional.intersection(map(header_key, fields.get(name, ColumnSource()).columns)):
             raise ConfigError(f"optional: the column for {name} cannot be left out")
     return optional
 
@@ -225,7 +230,7 @@ def _columns(given: object, name: str, place: str) -> tuple[str, ...]:
         columns = given
     if not columns or not all(isinstance(each, str) and folded(each) for each in columns):
         raise ConfigError(f"{place}: expected the header of a column, in quotes")
-    if len(set(map(folded, columns))) < len(columns):
+    if len(set(map(header_key, columns))) < len(columns):
         raise ConfigError(f"{place}: a column is given twice")
     return tuple(columns)
 

@@ -54,12 +54,16 @@ def degrees(cell: str, hemispheres: str) -> float:
 
 def identifier(cell: str, digits: int) -> str:
     """Undoes what a spreadsheet does to an id that it takes for a number, where that can be."""
-    if re.fullmatch(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+", cell):
-        raise ValueError("an id, but a spreadsheet has rounded it; format the column as text")
+    if match := re.fullmatch(r"([0-9])(?:[.,]([0-9]+))?[eE]\+([0-9]{1,3})", cell):
+        if len(match[2] or "") != int(match[3]):
+            raise ValueError("an id, but a spreadsheet has rounded it; format the column as text")
+        cell = match[1] + (match[2] or "")
+    if cell.isdecimal():
+        cell = _plain(cell)
     if match := re.fullmatch(r"([0-9]+)[.,]00?", cell):
         cell = match[1]
-    elif re.fullmatch(r"[1-9][0-9]{0,2}(?:,[0-9]{3})+", cell):
-        cell = cell.replace(",", "")
+    elif re.fullmatch(r"[1-9][0-9]{0,2}(?:[,\xa0\u202f][0-9]{3})+", cell):
+        cell = re.sub("[^0-9]", "", cell)
     if cell.isascii() and cell.isdigit():
         return cell.zfill(digits)
     return str(cell)
@@ -69,4 +73,5 @@ def _plain(cell: str) -> str:
     if cell.isascii():
         return cell
     marks = {"\u2212": "-", "\u2013": "-", "\u2019": "'", "\xa0": " ", "\u202f": " ", "\u2009": " "}
+    marks |= {"\uff0e": ".", "\uff0d": "-"}
     return "".join(marks.get(each) or str(unicodedata.decimal(each, each)) for each in cell)

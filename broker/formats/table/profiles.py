@@ -40,6 +40,7 @@ def profile(reader: RowReader, row: GridRow) -> Facility:
 def _organization(reader: RowReader, row: GridRow) -> model.Organization | None:
     street, *others = (reader.words(row, name) for name in ADDRESS)
     city, county, state, postcode, country = others
+    postcode = postcode.removesuffix(".0")  # As a program writes it that took it for a number.
     lines = tuple(filter(None, street.splitlines()))
     address = model.Address(lines, "", "", city, county, state, postcode, country)
     who = model.Organization()

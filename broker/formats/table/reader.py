@@ -10,7 +10,13 @@ from broker.errors import ApplicationError, Code, ConfigError
 from broker.formats.context import Context, Options
 from broker.formats.table import statuses
 from broker.formats.table.grid import GridRow, read_grid
-from broker.formats.table.mapping import OF_FACILITY, TableMapping, check_fields, read_mapping
+from broker.formats.table.mapping import (
+    OF_FACILITY,
+    TableMapping,
+    check_fields,
+    folded,
+    read_mapping,
+)
 from broker.formats.table.rows import RowReader
 from broker.model import Facility, Report, Service, Value
 from broker.model.parts import MAX_PARTS
@@ -132,6 +138,8 @@ def _joined(one: Any, other: Any) -> Any:
         return one
     if one in (None, "", ()):
         return other
+    if isinstance(one, str) and folded(one) == folded(other):
+        return one
     if isinstance(one, tuple) and len(one) == len(other):
         items = tuple(map(_joined, one, other))
         return None if None in items else items

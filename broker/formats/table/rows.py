@@ -18,7 +18,9 @@ T = TypeVar("T")
 MAX_TEXT = 2000
 _MISSING = {"-", "--", "\u2013", "\u2014", "?", "n/a", "na", "#n/a", "null", "nan"}
 _SHEET_ERRORS = {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
-_TOTAL = re.compile(r"(?:grand |sub-? ?)?(?:totals?|totaux|totale|totaal|sum|summe|gesamt):?|all")
+_TOTAL_WORD = r"(?:(?:grand |sub-? ?|sous-)?tota(?:ls?|ux|le|al)|summe|gesamt|statewide):?"
+_TOTAL = re.compile(rf"{_TOTAL_WORD}(?: .*)?|.* {_TOTAL_WORD}", re.DOTALL)
+_TOTAL_NAME = re.compile(rf"{_TOTAL_WORD}|sum|all(?: hospitals| facilities| sites)?")
 _OK = dict.fromkeys(("open", "yes", "y", "true", "1", "normal"), "ok")
 _OK |= dict.fromkeys(("no", "n", "false", "0", "down"), "not_ok")
 _USUAL_WORDS = {"facility_status": _OK, "service_status": _OK, "ed_status": {"open": "normal"}}
@@ -51,8 +53,9 @@ class RowReader:
                 yield row
 
     def _is_total(self, row: GridRow, key: str) -> bool:
-        """A facility may have the id SUM, but it then has a name of its own."""
-        return bool(_TOTAL.fullmatch(folded(self.text(row, "name") or key)))
+        """A facility may have the id SUM or the name Total Care, if the other is its own."""
+        name = self.text(row, "name") or key
+        return bool(_TOTAL.fullmatch(folded(key)) or _TOTAL_NAME.fullmatch(folded(name)))
 
     def _is_skipped(self, row: GridRow) -> bool:
         skip, only = self.mapping.skip, self.mapping.only
@@ -176,9 +179,9 @@ class RowReader:
 
 
 def _usual_code(name: str, cell: str, source: ColumnSource) -> str:
-    word = loosely(cell)
+    word = loosely(folded(cell)).rstrip(".!")
     code = next((code for code in CODES_OF[name] if loosely(code) == word), "")
-    if not code and means_closed(cell):
+    if not code and means_closed(word):
         return _CLOSED.get(name, "")
     # Where the sender's words are listed, "yes" may answer "On diversion?".
     if not code and not source.words:

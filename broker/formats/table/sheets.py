@@ -114,18 +114,25 @@ def _trimmed(cell: str) -> str:
     return cell.strip()
 
 
-def decoded(data: bytes, charset: str, encoding: str) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess. `encoding` is for what is not Unicode."""
+def decoded(data: bytes, charset: str, encoding: str) -> tuple[str, str]:
+    """The text, and a warning if it may be misread. `encoding` is for what is not Unicode."""
     codec = decoding.codec_of(data, charset)
     data = without_mark(data)
     if not codec:
         with suppress(UnicodeDecodeError):
-            return data.decode(), False
+            return data.decode(), ""
+        # Text in a code page is hardly ever valid as UTF-8, so this is UTF-8 with some damage.
+        text = data.decode(errors="replace")
+        damaged = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", "ignore")) > 2 * damaged:
+            return text, f"{damaged} characters are not UTF-8, as the rest is, and are replaced"
     codec = codec or encoding
     if not codec:
-        return data.decode("cp1252", errors="replace"), True
+        advice = "save it as UTF-8, or give `encoding` in a mapping"
+        warning = f"the table is not UTF-8, and is read as Windows-1252; {advice}"
+        return data.decode("cp1252", errors="replace"), warning
     try:
-        return data.decode(codec), False
+        return data.decode(codec), ""
     except UnicodeError:
         raise ApplicationError(f"the table is not {codec} text; save it as UTF-8") from None
 

@@ -30,7 +30,7 @@ from tests.support.tables import (
 ROWS = [
     ["Bed report, morning"],
     [],
-    [" ID ", "Name", "Updated", "ED status", "Service", "Available\t"],
+    [" ID ", "Name", "Updated", "EDStatus", "Service", "Available\t"],
     [
         51218352,
         "Hôpital; Nord",
@@ -134,8 +134,9 @@ def test_day_and_month_are_never_guessed():
 
 
 def test_ids_that_a_spreadsheet_made_numbers():
-    reading = read('Site,Free\n412.0,1\n="0977",2\n5.12E+07,3\n', "id_digits = 4\n" + WIDE)
-    assert [facility.id for facility in reading.facilities] == ["0412", "0977"]
+    table = 'Site,Free\n412.0,1\n="0977",2\n5.12E+07,3\n1.2345E+04,4\n'
+    reading = read(table, "id_digits = 4\n" + WIDE)
+    assert [facility.id for facility in reading.facilities] == ["0412", "0977", "12345"]
     assert "rounded" in reading.errors[0].message
 
 
@@ -193,6 +194,19 @@ def test_an_optional_column_that_is_absent_states_nothing():
     mapping = f'optional = ["Cots"]\n{WIDE}[beds.neonatology]\navailable = "Cots"'
     assert free(read("Site,Free\nA,1\n", mapping)) == {("A", "burnUnit"): 1}
     assert free(read("Site,Free,Cots\nA,1,2\n", mapping))["A", "neonatology"] == 2
+
+
+def test_a_total_is_no_hospital_and_a_hospital_is_no_total():
+    table = "Site,Name,Free\nSUM,Total Care,1\nTotal,Every site,9\nNorth total,,9\n9,All,9\n"
+    assert free(read(table, 'name = "Name"\n' + WIDE)) == {("SUM", "burnUnit"): 1}
+    by_name = read("Site,Free\nMercy,1\nTotal régional,9\n", WIDE.replace("id", "name"))
+    assert [facility.name.text for facility in by_name.facilities] == ["Mercy"]
+
+
+def test_a_stray_byte_does_not_turn_utf8_into_a_code_page():
+    reading = read(f"{HEADER}\nA,Hôpital Général,,Closed.,,\nB,x".encode() + b"\xff,,,,\n")
+    assert reading.facilities[0].name.text == "Hôpital Général"
+    assert (reading.errors, "not UTF-8" in reading.warnings[0].message) == ([], True)
 
 
 def test_yes_is_not_taken_for_open_where_the_senders_words_are_listed():
