@@ -42,7 +42,8 @@ def same(first, second):
 
 
 def test_the_strategies_build_every_class_of_the_model():
-    classes = {cls for cls in model.Value.__subclasses__() if cls.__module__ == model.__name__}
+    kinds = {*model.Value.__subclasses__(), *model.Dated.__subclasses__()} - {model.Dated}
+    classes = {cls for cls in kinds if cls.__module__ == model.__name__}
     assert classes == strategies.USED
 
 
