@@ -2,41 +2,17 @@
 
 import asyncio
 import re
-import shutil
 from urllib.parse import quote
 
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from broker.errors import Unavailable
 from broker.web.board import events
 from tests.support.harness import bearer, client
 from tests.support.hospitals import hospital, publish, region, ward
-from tests.support.peers import PATIENCE, until
+from tests.support.peers import until
 from tests.support.samples import FULL_REPORT, ago, facility, oru, qsb, report
-
-BROWSERS = ("chromium", "chromium-browser", "google-chrome")
-QUIET = ("background-networking", "component-update", "sync", "quic", "gpu")
-expect.set_options(timeout=PATIENCE * 1000)
-
-
-@pytest.fixture
-async def page(start):
-    """It asks for `start` so that it is closed before any broker is."""
-    if not (program := next(filter(None, map(shutil.which, BROWSERS)), None)):
-        pytest.skip("no Chromium is on PATH")
-    async with async_playwright() as playwright:
-        flags = [f"--disable-{name}" for name in QUIET]
-        browser = await playwright.chromium.launch(executable_path=program, args=flags)
-        page = await browser.new_page(viewport={"width": 1440, "height": 900}, locale="en-US")
-        faults = []
-        page.on("pageerror", lambda error: faults.append(str(error)))
-        page.on(
-            "console", lambda line: "Content Security" in line.text and faults.append(line.text)
-        )
-        yield page
-        await browser.close()
-    assert faults == []
 
 
 @pytest.fixture
@@ -176,7 +152,7 @@ async def test_an_admin_logs_in_finds_a_refused_message_and_cancels(page, start,
     await log_in(page, "guess")
     await expect(page.locator(".notice")).to_contain_text("the token is not known")
     await log_in(page, "ops-token")
-    await expect(page.locator("#tabs a")).to_have_text(["Connections", "Messages"])
+    await expect(page.locator("#tabs a")).to_have_text(["Connections", "Messages", "Events"])
     await expect(page.locator(".feeds")).to_contain_text("dropfolder")
     assert await page.evaluate("document.cookie") == ""
 

@@ -1,6 +1,6 @@
 // How each state looks. Every one has its own word and shape, so none depends on colour.
 
-import { age } from "./clock.js";
+import { age, shortTime } from "./clock.js";
 import { h } from "./dom.js";
 import { facilityLink } from "./route.js";
 import { isSameCode, nameOf, number, placeOf, serviceName, spelt, text } from "./words.js";
@@ -10,6 +10,16 @@ export const badge = (tone, words) => h(`span.badge.${tone}`, words);
 
 export const notes = (...lines) =>
   [...new Set(lines)].filter(Boolean).map((line) => h("small.note", line));
+
+export const term = ({ since, until }) =>
+  `since ${shortTime(since)}, until ${until ? shortTime(until) : "it is ended"}`;
+
+/** The age of a value that is older than the rest of its facility, and what it said if stale. */
+export function dated({ as_of, was, restricted } = {}) {
+  if (restricted) return h("small.note", term(restricted));
+  if (!as_of) return undefined;
+  return h("small.note", { class: was && "old" }, was && `was ${was}, `, age(as_of));
+}
 
 export const ED = {
   normal: ["good", "Normal"],
@@ -26,15 +36,18 @@ export function title(facility) {
   return [link, notes(placeOf(facility))];
 }
 
-export function status({ is_ok, colour, description, comment, stability } = {}, overdue = false) {
+export function status(stated = {}, overdue = false) {
+  const { is_ok, colour, description, comment, stability, was } = stated;
   const word = is_ok === undefined ? "" : is_ok ? "OK" : "Not OK";
   const words = [word, colour === "green" && is_ok ? "" : colour].filter(Boolean).join(", ");
-  const remarks = [text(comment), text(description), stability !== "stable" && stability];
-  if (overdue) return [badge(...ED.overdue), notes(words && `was ${words}`, ...remarks)];
+  const remarks = [stated.restricted?.reason, text(comment), text(description), stability !== "stable" && stability];
+  // A restriction is about now, however old the reports are.
+  if (overdue && !stated.restricted) return [badge(...ED.overdue), notes(words && `was ${words}`, ...remarks)];
   // Only the hospital's own "OK" makes it good. A colour can make it worse.
   const strained = colour && colour !== "green";
   const tone = is_ok === false ? "bad" : strained ? "warn" : is_ok ? "good" : "unknown";
-  return [badge(tone, spelt(words) || "Not stated"), notes(...remarks)];
+  const unknown = was ? "Stale" : "Not stated";
+  return [badge(tone, spelt(words) || unknown), dated(stated), notes(...remarks)];
 }
 
 /** With any operation that is not OK: HAVE 1.0 reports a lockdown or a full house there. */
@@ -43,7 +56,22 @@ export function overall(facility) {
   const words = ({ name, kind, status }) =>
     `${facility.overdue ? "was: " : ""}${text(name) || kind || "Operation"}: ${text(status.comment) || "not OK"}`;
   const shown = status(facility.status, facility.overdue);
-  return [shown, marks(facility), notes(...troubles.map(words))];
+  return [shown, marks(facility), restrictions(facility), notes(...troubles.map(words))];
+}
+
+/** Those on trauma and services. The ED's and the facility's own are under their status. */
+function restrictions({ adult_trauma, pediatric_trauma, services = [] }) {
+  const named = [
+    ["Trauma", adult_trauma],
+    ["Trauma", pediatric_trauma],
+    ...services.map((ward) => [serviceName(ward.code ?? ""), ward]),
+  ];
+  const restricted = new Map(
+    named.filter(([, each]) => each?.status?.restricted).map(([n, e]) => [n, e.status.restricted]),
+  );
+  return [...restricted].map(([name, each]) =>
+    h("div.restriction", badge("bad", `${name} closed`), notes(each.reason, term(each))),
+  );
 }
 
 /** What the broker says of a facility. It never comes from the hospital's own words. */
@@ -73,24 +101,32 @@ export function emergency({ ed, emergency_department: { status, traffic } = {} }
   const reported = traffic?.status;
   if (ed === "overdue") return [badge("unknown", "Unknown"), notes(reported && `was ${reported}`)];
   const [tone, word] = ED[ed];
-  const texts = [traffic?.reason, traffic?.description, status?.comment, status?.description];
-  return [badge(tone, ed === "other" ? reported : word), notes(...texts.map(text))];
+  const why = traffic?.restricted && { text: traffic.restricted.reason };
+  const texts = [why, traffic?.reason, traffic?.description, status?.comment, status?.description];
+  let words = ed === "other" ? reported : word;
+  if (ed === "unknown" && traffic?.was) words = "Stale";
+  const cause = ed === "not_ok" ? status : traffic;
+  return [badge(tone, words), dated(cause), notes(...texts.map(text))];
 }
 
 export function offload({ overdue, emergency_department: department }) {
   if (!department?.offloads) return h("span.none", { title: "Not reported" }, "–");
-  return department.offloads.map(({ kind, minutes, state }) =>
+  return department.offloads.map(({ kind, minutes, state, as_of, was }) =>
     h(
       "span.offload",
       { class: overdue ? "old" : state === "delayed" && "delayed" },
       h(overdue ? "s" : "b", minutes === undefined ? "? min" : `${number(minutes)} min`),
       h("small", [kind !== "land" && kind, state !== "normal" && state].filter(Boolean).join(", ")),
+      dated({ as_of, was }),
     ),
   );
 }
 
 /** One entry of a facility's `availability`. The broker has decided what counts. */
 export function beds(facility, { code, state, free, over_capacity: over, baseline }) {
+  const wards = wardsOf(facility, code);
+  const ages = wards.map((ward) => dated(state === "not_ok" ? { as_of: ward.status?.as_of } : ward.beds));
+  const isStale = wards.some((ward) => ward.beds?.was);
   const chip = (look, figure, meaning) =>
     h(
       `span.beds.${look}`,
@@ -98,13 +134,12 @@ export function beds(facility, { code, state, free, over_capacity: over, baselin
       h("span.figure", figure),
       " ",
       h("span.service", serviceName(code)),
+      state !== "overdue" && ages,
     );
   if (state === "not_ok") return chip("closed", "Not OK", "no bed counts as free");
-  if (state === "unknown") return chip("unknown", "?", "no count reported");
+  if (state === "unknown") return chip("unknown", "?", isStale ? "stale" : "no count reported");
   if (state === "overdue") {
-    const last = wardsOf(facility, code)
-      .map((ward) => ward.beds?.available ?? "?")
-      .join(", ");
+    const last = wards.map((ward) => ward.beds?.available ?? "?").join(", ");
     return chip(
       "overdue",
       [last === "?" ? last : h("s", last), h("small", " old")],

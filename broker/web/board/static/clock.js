@@ -26,6 +26,14 @@ export const timeOfDay = format({ timeStyle: "medium" });
 export const dateAndTime = format({ dateStyle: "medium", timeStyle: "long" });
 export const brief = format({ month: "short", day: "numeric", hour: "2-digit", minute: "2-digit" });
 
+const hourAndMinute = format({ hour: "2-digit", minute: "2-digit" });
+
+/** With the date, unless that is today. */
+export function shortTime(moment) {
+  const isToday = new Date(moment).toDateString() === new Date(now()).toDateString();
+  return isToday ? hourAndMinute(moment) : brief(moment);
+}
+
 const since = (moment) => `${duration((now() - Date.parse(moment)) / 1000)} ago`;
 
 export const age = (moment) =>

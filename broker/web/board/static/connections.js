@@ -1,8 +1,8 @@
-// For admins: subscriptions and feeds, with their health.
+// For admins: subscriptions and feeds, with their health, and logins.
 
 import { call, get } from "./api.js";
 import { badge, notes } from "./badges.js";
-import { age, duration } from "./clock.js";
+import { age, brief, duration } from "./clock.js";
 import { empty, h, panel, patch, table } from "./dom.js";
 import { link } from "./route.js";
 import { number, spelt } from "./words.js";
@@ -25,6 +25,7 @@ const SUBSCRIPTIONS = [
   "Actions",
 ];
 const FEEDS = ["Feed", "State", "Reports", "Last success", "Last error"];
+const LOGINS = ["Client", "May", "Began", "Expires", "Actions"];
 
 const state = (word) => badge(TONES[word] ?? "unknown", word === "ok" ? "OK" : spelt(word));
 const when = (moment) => (moment ? age(moment) : h("span.none", "Never"));
@@ -44,6 +45,23 @@ export default function connections(session, refresh) {
     );
     refresh();
   }
+
+  async function end({ id, client }) {
+    if (!confirm(`End this login of ${client}?`)) return;
+    await call("DELETE", `api/logins/${id}`).catch((error) => alert(`Not ended: ${error.message}`));
+    refresh();
+  }
+
+  const login = (each) => ({
+    key: each.id,
+    cells: [
+      [h("b", each.client), notes(each.address)],
+      each.may_write ? "Write" : "Only read",
+      age(each.started),
+      brief(each.expires),
+      h("button", { type: "button", onclick: () => end(each) }, "End"),
+    ],
+  });
 
   const subscription = (each) => ({
     key: each.id,
@@ -68,9 +86,10 @@ export default function connections(session, refresh) {
     node,
     polls: true,
     async load(_, signal) {
-      const [subscriptions, feeds] = await Promise.all([
+      const [subscriptions, feeds, logins] = await Promise.all([
         get("api/subscriptions", {}, signal),
         session.bounded ? null : get("api/feeds", {}, signal),
+        session.bounded ? null : get("api/logins", {}, signal),
       ]);
       const trouble = (each) => (each.state !== "attached") + Boolean(each.last_error);
       const rows = subscriptions
@@ -92,6 +111,12 @@ export default function connections(session, refresh) {
           panel(
             "Feeds",
             feeds.length ? table("feeds", FEEDS, feeds.map(feed)) : empty("No feed is configured."),
+          ),
+        logins?.length > 0 &&
+          panel(
+            `Logins (${number(logins.length)})`,
+            table("logins", LOGINS, logins.slice(0, SHOWN).map(login)),
+            logins.length > SHOWN && h("footer", `The newest ${SHOWN} are shown.`),
           ),
       );
     },

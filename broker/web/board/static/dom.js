@@ -1,11 +1,17 @@
 // Builds and updates the page. Strings only ever become text nodes, so reported text stays text.
 
+// Each node's handlers. A node that only holds others that have some is here too, with none.
+const handlers = new WeakMap();
+
 function fill(node, attributes, children) {
+  const own = {};
   for (const [name, value] of Object.entries(attributes)) {
-    if (name.startsWith("on")) node.addEventListener(name.slice(2), value);
+    if (name.startsWith("on")) node[name] = own[name] = value;
     else if (isShown(value)) node.setAttribute(name, value === true ? "" : value);
   }
-  for (const child of nodes(children)) node.append(child);
+  const held = nodes(children);
+  for (const child of held) node.append(child);
+  if (Object.keys(own).length || held.some((child) => handlers.has(child))) handlers.set(node, own);
   return node;
 }
 
@@ -35,7 +41,8 @@ export const svg = builder((tag) => document.createElementNS("http://www.w3.org/
 
 /**
  * Makes these the parent's children, changing only what differs, so that focus and selection
- * outlast an update. A node with a `data-key` is never reused for another key.
+ * outlast an update. A kept node takes the new handlers, and a box the new value.
+ * A node with a `data-key` is never reused for another key.
  */
 export function patch(parent, ...children) {
   const identity = (node, index) => `${node.nodeName} ${node.dataset?.key ?? `#${index}`}`;
@@ -55,7 +62,7 @@ export function patch(parent, ...children) {
 }
 
 function update(kept, fresh) {
-  if (kept.isEqualNode(fresh)) return kept;
+  if (kept === fresh || (!handlers.has(fresh) && kept.isEqualNode(fresh))) return kept;
   if (kept instanceof Text) {
     kept.data = fresh.data;
     return kept;
@@ -66,7 +73,12 @@ function update(kept, fresh) {
   for (const { name, value } of fresh.attributes) {
     if (kept.getAttribute(name) !== value) kept.setAttribute(name, value);
   }
+  for (const name of Object.keys(handlers.get(kept) ?? {})) kept[name] = null;
+  if (handlers.has(fresh)) handlers.set(kept, handlers.get(fresh));
+  Object.assign(kept, handlers.get(fresh));
+  const value = fresh.matches("input[value], textarea") ? fresh.value : undefined;
   patch(kept, [...fresh.childNodes]);
+  if (value !== undefined && kept.value !== value) kept.value = value;
   return kept;
 }
 

@@ -2,13 +2,13 @@
 
 import { facilityPath, get, url } from "./api.js";
 import * as show from "./badges.js";
-import { dateAndTime, now } from "./clock.js";
-import { empty, h, panel, patch } from "./dom.js";
+import { age, dateAndTime, now } from "./clock.js";
+import { empty, h, panel, patch, table } from "./dom.js";
 import { allBeds } from "./listing.js";
 import { heading, outline } from "./outline.js";
 import { plots } from "./plot.js";
 import { link } from "./route.js";
-import { nameOf, number, placeOf, text } from "./words.js";
+import { nameOf, number, placeOf, serviceName, text } from "./words.js";
 
 const RANGES = { 6: "6 hours", 24: "24 hours", 168: "7 days", 720: "30 days" };
 const [PLOTTED, EXPORTED] = [1000, 10_000];
@@ -50,7 +50,7 @@ export default function facility(session) {
         drawn.length ? h("div.plots", drawn) : empty(whyNoPlot(history)),
         history?.more && h("footer", `Only the latest ${number(PLOTTED)} reports are drawn.`),
       );
-      patch(node, headline(found), overTime, h("div.everything", everything(found)));
+      patch(node, headline(found), overTime, h("div.everything", sources(found), everything(found)));
     },
   };
 }
@@ -90,14 +90,30 @@ function headline(facility) {
       h(
         "div.padded",
         allBeds(facility),
-        facility.remarks && h("p.remarks", text(facility.remarks)),
+        facility.remarks &&
+          h("p.remarks", text(facility.remarks), show.dated({ as_of: facility.remarks_as_of })),
       ),
     ),
   );
 }
 
+function sources({ parts }) {
+  const row = ({ part, as_of, source, stale }) => ({
+    key: part,
+    state: stale && "is-overdue",
+    cells: [partName(part), [age(as_of), stale && show.notes("stale")], source || "–"],
+  });
+  return panel("Who said what, and when", table("parts", ["Part", "Age", "From"], parts.map(row)));
+}
+
+function partName(part) {
+  const [, code, aspect] = part.match(/^services\.(.*)\.(\w+)$/) ?? [];
+  return code ? `${serviceName(code)}: ${aspect}` : heading(part);
+}
+
 function everything(found) {
-  const { availability, ed, overdue, drill, store_failing, report, marks, ...reported } = found;
+  const { availability, ed, overdue, drill, store_failing, report, marks, ...rest } = found;
+  const { parts: _, warnings, restrictions, ...reported } = rest;
   const isSection = ([key, value]) =>
     typeof value === "object" &&
     !["name", "status", "period"].includes(key) &&

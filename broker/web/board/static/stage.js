@@ -8,20 +8,28 @@ import connections from "./connections.js";
 import { h, patch } from "./dom.js";
 import facility from "./facility.js";
 import find from "./find.js";
+import form from "./form.js";
 import message from "./message.js";
 import messages from "./messages.js";
 import regions from "./regions.js";
+import restrictions from "./restrictions.js";
 import { current, link } from "./route.js";
 import status from "./status.js";
+import trail from "./trail.js";
 
+const [READERS, UPDATERS] = [["subscribe"], ["publish", "coordinate"]];
+// A page is for those who have any of its roles. The first is where they start.
 const PAGES = [
-  { path: "", role: "subscribe", tab: "Board", make: status },
-  { path: "regions", role: "subscribe", tab: "Regions", make: regions },
-  { path: "find", role: "subscribe", tab: "Find a bed", make: find },
-  { path: "facility", role: "subscribe", make: facility },
-  { path: "connections", role: "admin", tab: "Connections", make: connections },
-  { path: "messages", role: "admin", tab: "Messages", make: messages },
-  { path: "message", role: "admin", make: message },
+  { path: "", roles: READERS, tab: "Board", make: status },
+  { path: "regions", roles: READERS, tab: "Regions", make: regions },
+  { path: "find", roles: READERS, tab: "Find a bed", make: find },
+  { path: "facility", roles: READERS, make: facility },
+  { path: "update", roles: UPDATERS, tab: "Update", make: form },
+  { path: "restrictions", roles: [...READERS, ...UPDATERS], tab: "Restrictions", make: restrictions },
+  { path: "connections", roles: ["admin"], tab: "Connections", make: connections },
+  { path: "messages", roles: ["admin"], tab: "Messages", make: messages },
+  { path: "message", roles: ["admin"], make: message },
+  { path: "events", roles: ["admin", "coordinate"], tab: "Events", make: trail },
 ];
 // A rest after each load, so that a storm of changes or a busy broker is not made worse.
 const [SHORTEST_REST, LONGEST_REST] = [500, 3000];
@@ -40,7 +48,7 @@ export class Stage {
   constructor(session, onLoginEnded) {
     this.session = session;
     this.onLoginEnded = onLoginEnded;
-    this.pages = PAGES.filter(({ role }) => session.roles.includes(role));
+    this.pages = PAGES.filter(({ roles }) => roles.some((role) => session.roles.includes(role)));
   }
 
   /** Loads now, giving up any load that is under way. */

@@ -7,6 +7,7 @@ import { Listing, PAGE } from "./listing.js";
 import { FacilityMap } from "./map.js";
 import { amend, facilityLink } from "./route.js";
 import { breadcrumbs, cards, leading } from "./summary.js";
+import { Unreported } from "./unreported.js";
 import { serviceOptions } from "./words.js";
 
 const ED_OPTIONS = [["", "Any"], ...Object.entries(ED).map(([state, [, word]]) => [state, word])];
@@ -24,6 +25,7 @@ export default function status(session) {
   const ed = h("select", { onchange: filter("ed") });
   const free = h("input", { type: "checkbox", onchange: filter("free") });
   const [heading, summary, listing] = [h("div"), h("div.cards"), new Listing()];
+  const [silent, unreported] = [h("div"), new Unreported()];
   const map = new FacilityMap(session, (_, site) => site && location.assign(facilityLink(site.id)));
   const toMap = h(
     "button.narrow",
@@ -37,7 +39,11 @@ export default function status(session) {
     h("div.extras", h("label.check", free, "Free bed"), toMap),
   );
   return {
-    node: [h("div.bar", heading, filters), summary, h("div.split", listing.node, map.node)],
+    node: [
+      h("div.bar", heading, filters),
+      summary,
+      h("div.split", h("div", listing.node, silent), map.node),
+    ],
     close: () => map.close(),
     async load(params, signal) {
       const { after, ...wanted } = params;
@@ -55,6 +61,8 @@ export default function status(session) {
       patch(summary, cards(total, leading(total.services, CARDS), area));
       listing.show(page, params);
       map.show({ sites }, JSON.stringify(wanted));
+      await unreported.refresh(total.facilities, signal);
+      patch(silent, unreported.draw(params));
     },
   };
 }

@@ -30,10 +30,18 @@ export const edCounts = (total) =>
       badge(tone, `${number(total.ed[state])} ${word[0].toLowerCase()}${word.slice(1)}`),
     );
 
+/** Out of the EDs whose state is known. The others are counted beside it. */
+function diverting({ ed: { closed = 0, not_ok = 0, normal = 0, advisory = 0, other = 0 } }) {
+  const known = closed + not_ok + normal + advisory + other;
+  const words = `${number(closed + not_ok)} of ${counted(known, "ED")} diverting`;
+  return known > 0 && h("a.diverting", { href: link("restrictions") }, words);
+}
+
 export function cards(total, services, area) {
   const facilities = h(
     "div.card.overview",
     h("span.caption", `${counted(total.facilities, "facility", "facilities")}: ED traffic`),
+    diverting(total),
     h("div.counts", edCounts(total)),
   );
   const card = (service) =>

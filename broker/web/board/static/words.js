@@ -26,6 +26,12 @@ export function spelt(code) {
 
 export const serviceName = (code) => SERVICES.get(code.toLowerCase()) ?? spelt(code);
 
+/** What a restriction does, such as "ED diversion" or "Burn closed". */
+export function restrictionName({ what, level }) {
+  if (what === "ed") return level === "advisory" ? "ED advisory" : "ED diversion";
+  return `${serviceName(what)} closed`;
+}
+
 export const isSameCode = (a = "", b = "") => a.toLowerCase() === b.toLowerCase();
 
 /** A model's Text: its own words, or else its first translation. */

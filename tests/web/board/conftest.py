@@ -1,0 +1,29 @@
+import shutil
+
+import pytest
+from playwright.async_api import async_playwright, expect
+
+from tests.support.peers import PATIENCE
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+QUIET = ("background-networking", "component-update", "sync", "quic", "gpu")
+expect.set_options(timeout=PATIENCE * 1000)
+
+
+@pytest.fixture
+async def page(start):
+    """It asks for `start` so that it is closed before any broker is."""
+    if not (program := next(filter(None, map(shutil.which, BROWSERS)), None)):
+        pytest.skip("no Chromium is on PATH")
+    async with async_playwright() as playwright:
+        flags = [f"--disable-{name}" for name in QUIET]
+        browser = await playwright.chromium.launch(executable_path=program, args=flags)
+        page = await browser.new_page(viewport={"width": 1440, "height": 900}, locale="en-US")
+        faults = []
+        page.on("pageerror", lambda error: faults.append(str(error)))
+        page.on(
+            "console", lambda line: "Content Security" in line.text and faults.append(line.text)
+        )
+        yield page
+        await browser.close()
+    assert faults == []

@@ -1,0 +1,158 @@
+"""The pages that write, in a real Chromium."""
+
+import re
+
+import pytest
+from playwright.async_api import expect
+
+from tests.support.harness import bearer, client
+from tests.support.hospitals import hospital, publish, ward
+from tests.support.samples import ago
+from tests.web.board.test_board import log_in, row
+
+MARKUP = '<img src=x onerror="alert(1)">'
+CLIENTS = [
+    client("nurse", "publish", facilities=["MINE"]),
+    client("feed", "publish", facilities=["MINE", "OTHER"]),
+    client("duty", "coordinate"),
+    client("ops", "admin", "subscribe"),
+]
+
+
+@pytest.fixture
+async def broker(start):
+    broker = await start(clients=CLIENTS, restrictions={"longest": {"ed": "2h"}})
+    wards = ward("burnUnit", 1, 8), ward("surgery", 4), ward("pediatrics", 2)
+    mine = hospital("MINE", *wards, updated=ago(hours=1))
+    await publish(broker, mine, hospital("OTHER", north=0.1), headers=bearer("feed"))
+    return broker
+
+
+async def enter(page, broker, who, place=""):
+    await page.goto(f"{broker.http_url}/#/{place}")
+    await log_in(page, f"{who}-token")
+    await expect(page.locator("#link")).to_have_text("Live")
+
+
+async def another_person(page):
+    return await page.context.browser.new_page(locale="en-US")
+
+
+async def tap(page, name):
+    await page.get_by_role("button", name=name, exact=True).click()
+
+
+async def feed(broker, id="MINE", **update):
+    path = f"/api/facilities/{id}"
+    response = await broker.http("PATCH", path, json=update, headers=bearer("feed"))
+    assert response.status_code == 200, response.text
+
+
+def beds(code, available):
+    return [{"code": code, "beds": {"available": available}}]
+
+
+async def stated(broker):
+    """The facility, its beds by code, and who stated each part."""
+    own = await broker.get("/api/updatable/MINE", "nurse")
+    counts = {each["code"]: each["beds"].get("available") for each in own["stated"]["services"]}
+    return own["stated"], counts, {part["part"]: part["source"] for part in own["parts"]}
+
+
+async def test_a_nurse_sends_only_what_she_changed_and_loses_nothing(page, broker):
+    await enter(page, broker, "nurse")
+    burn = page.get_by_role("textbox", name="Burn: free beds")
+    await burn.fill("3x")
+    await page.get_by_role("textbox", name="Pediatrics: free beds").fill("")
+    await page.get_by_role("textbox", name="Red patients").fill("2")
+    await page.get_by_label("Remarks").fill(MARKUP)
+    triage = {"triage": [{"code": "green", "count": 9}]}
+    await feed(broker, services=beds("surgery", 6), emergency_department=triage)
+    await expect(page.get_by_role("textbox", name="Surgery: free beds")).to_have_value("6")
+    await tap(page, "Save 4 changes")
+    await expect(page.locator(".savebar")).to_contain_text("Not saved: Burn: free beds must be")
+    await burn.fill("3")
+    await page.route("**/api/facilities/*", lambda route: route.abort(), times=1)
+    await tap(page, "Save 4 changes")
+    await expect(page.locator(".savebar")).to_contain_text("Not saved: the broker did not answer")
+    await tap(page, "Save 4 changes")
+    await expect(page.locator(".savebar")).to_contain_text("Saved at")
+
+    facility, counts, sources = await stated(broker)
+    assert counts == {"burnUnit": 3, "surgery": 6, "pediatrics": None}
+    assert facility["services"][0]["beds"]["baseline"] == 8
+    assert facility["remarks"] == {"text": MARKUP}
+    colours = {each["code"]: each["count"] for each in facility["emergency_department"]["triage"]}
+    assert colours == {"red": 2, "green": 9}
+    assert {part for part, source in sources.items() if source == "nurse"} == {
+        *("services.burnUnit.beds", "services.pediatrics.beds"),
+        *("emergency_department.triage", "remarks"),
+    }
+
+    table = {"name": "beds.csv", "mimeType": "text/csv"}
+    table["buffer"] = b"id,service,available\nMINE,surgery,11\n"
+    await page.get_by_text("Upload a spreadsheet").click()
+    await page.get_by_label("Spreadsheet").set_input_files(table)
+    await expect(page.locator(".preview")).to_contain_text("Surgery: 11 free")
+    assert (await stated(broker))[1]["surgery"] == 6
+    await tap(page, "Send 1 facility")
+    await expect(page.get_by_role("textbox", name="Surgery: free beds")).to_have_value("11")
+
+
+async def test_still_correct_overwrites_no_feed_and_restates_no_diversion(page, broker):
+    await enter(page, broker, "nurse")
+    for name in ("ED diversion", "At capacity", "2 h"):
+        await tap(page, name)
+    await expect(page.locator(".restricted")).to_contain_text("ED diversionAt capacity")
+
+    async def overtake(route):
+        await feed(broker, services=beds("burnUnit", 0), last_update=ago(minutes=2))
+        await route.continue_()
+
+    await page.route("**/api/facilities/*", overtake, times=1)
+    await tap(page, "All of this is still correct")
+    await expect(page.locator(".savebar")).to_contain_text("1 value that had just changed")
+    facility, counts, sources = await stated(broker)
+    assert (counts["burnUnit"], sources["services.burnUnit.beds"]) == (0, "feed")
+    assert sources["services.surgery.beds"] == sources["emergency_department.traffic"] == "nurse"
+    assert facility["emergency_department"]["traffic"] == {"status": "normal"}
+
+
+async def test_the_board_follows_a_diversion_and_reports_its_hours(page, broker):
+    nurse = await another_person(page)
+    await enter(page, broker, "duty")
+    await enter(nurse, broker, "nurse")
+    await tap(nurse, "ED diversion")
+    await nurse.get_by_label("Reason, in your own words").fill(MARKUP)
+    await tap(nurse, "1 h")
+    await expect(page.locator(".diverting")).to_have_text("1 of 2 EDs diverting")
+    await expect(row(page, "MINE")).to_contain_text(re.compile(r"Closedsince .*, until .*\d<img"))
+    await tap(nurse, "30 min more")
+    await expect(nurse.get_by_text("Extended.")).to_be_visible()
+    await page.get_by_role("link", name="Restrictions").click()
+    broker.clock.advance(7200)
+    await expect(page.get_by_text("Nothing is restricted")).to_be_visible()
+    await expect(row(page, "0")).to_have_text(f"MINEED diversion{MARKUP}11.5")
+    await expect(nurse.locator(".restricted")).to_have_count(0)
+    await page.get_by_role("link", name="Events").click()
+    await page.get_by_label("Kind").select_option("restriction")
+    actions = [f"Restriction: {action}" for action in ("expired", "extended", "started")]
+    await expect(page.locator(".events .badge")).to_have_text(actions)
+
+
+async def test_the_board_shows_ages_and_the_silent_until_its_login_is_ended(page, broker):
+    await enter(page, broker, "ops")
+    entry = {"name": MARKUP}
+    await broker.http("PUT", "/api/registry/NEW", json=entry, headers=bearer("ops"))
+    await expect(page.locator(".unreported li")).to_have_text(f"{MARKUP}Never reported")
+    await feed(broker, services=beds("surgery", 6))
+    await expect(row(page, "MINE")).to_contain_text(re.compile(r"1/8 Burn6\d min ago"))
+
+    broker.clock.advance(86_400 - 1800)
+    await log_in(page, "ops-token")  # The shift's login has expired meanwhile.
+    await expect(row(page, "MINE")).to_contain_text("Stalewas normal, 24 h ago")
+    await expect(row(page, "MINE")).to_contain_text("? Burnwas 1 available of 8, 24 h ago")
+    await page.get_by_role("link", name="Connections").click()
+    page.on("dialog", lambda dialog: dialog.accept())
+    await tap(page, "End")
+    await expect(page.get_by_label("Token")).to_be_visible()
