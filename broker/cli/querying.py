@@ -42,6 +42,7 @@ def facilities(
     ] = "",
     state: Annotated[str | None, Option(help="Only in this state.")] = None,
     county: Annotated[str | None, Option(help="Only in this county.")] = None,
+    region: Annotated[list[str] | None, Option(help="Only in this region; repeats.")] = None,
     overdue: Annotated[bool | None, Option("--overdue/--current", help="Only these.")] = None,
     limit: Annotated[int | None, Option(min=1, help="No more than this many.")] = None,
     format: Annotated[ListFormat, Option(help="How to show them.")] = ListFormat.table,
@@ -59,14 +60,16 @@ def facilities(
     target = Target(broker, token=token, ca=ca, cert=cert, key=key, timeout=timeout)
     options.note_unusual_services(service)
     filters = {"id": ids, "service": service, "free": free, "ed": ed, "near": near}
-    filters |= {"state": state, "county": county, "overdue": overdue}
+    filters |= {"state": state, "county": county, "region": region, "overdue": overdue}
     query: dict[str, Any] = {name: value for name, value in filters.items() if value is not None}
     found: list[FacilityStatus] = []
     while True:
         query["limit"] = _PAGE
         if limit:
             query["limit"] = min(limit - len(found), _PAGE)
-        page = _read(http.request(target, "GET", "/api/facilities", params=query), FacilityPage)
+        page = read_answer(
+            http.request(target, "GET", "/api/facilities", params=query), FacilityPage
+        )
         found += page.facilities
         if page.next is None or len(found) == limit:
             break
@@ -76,9 +79,9 @@ def facilities(
     if page.store_failing:
         options.say("warning: the broker cannot store reports, so this may be out of date")
     if format is ListFormat.json:
-        _print_json(FacilityPage(found, page.total, None, page.drill, page.store_failing))
+        print_json(FacilityPage(found, page.total, None, page.drill, page.store_failing))
     elif found:
-        _console().print(_facility_table(found))
+        _print_facilities(found)
         summary = f"{len(found)} of {page.total}"
         if near:
             summary += "; distances are straight lines"
@@ -115,16 +118,16 @@ def subscriptions(
             raise PeerError(f"{id}: {error}") from None
         print(f"{id}: cancelled")
     if action is Action.list:
-        found = _read(http.request(target, "GET", "/api/subscriptions"), list[dict[str, Any]])
+        found = read_answer(http.request(target, "GET", "/api/subscriptions"), list[dict[str, Any]])
         if format is ListFormat.json:
-            _print_json(found)
+            print_json(found)
         elif found:
             _console().print(_subscription_table(found))
         else:
             print("no subscriptions")
 
 
-def _read(answer: Any, kind: type[T]) -> T:
+def read_answer(answer: Any, kind: type[T]) -> T:
     import msgspec
 
     try:
@@ -133,21 +136,12 @@ def _read(answer: Any, kind: type[T]) -> T:
         raise PeerError(f"the answer is not a broker's: {error}") from None
 
 
-def _facility_table(found: list["FacilityStatus"]) -> "Table":
-    from rich.table import Column, Table
+def _print_facilities(found: list["FacilityStatus"]) -> None:
+    from broker.kit.table import Shown, all_facilities
 
-    from broker.kit.table import Shown, facility_table
-
-    table = facility_table(
-        (Shown(each, each.overdue, each.marks) for each in found), _console().width
-    )
-    if found[0].distance_km is None:
-        return table
-    columns = (column.copy() for column in table.columns)
-    wider = Table(Column("km", justify="right", overflow="fold"), *columns, box=table.box)
-    for facility, *cells in zip(found, *(column.cells for column in table.columns), strict=True):
-        wider.add_row(f"{facility.distance_km:.1f}", *cells)
-    return wider
+    console = _console()
+    shown = [Shown(each, each.overdue, each.marks, each.distance_km) for each in found]
+    console.print(all_facilities(shown, console))
 
 
 def _subscription_table(found: list[dict[str, Any]]) -> "Table":
@@ -179,7 +173,7 @@ def _console() -> "Console":
     return stdout_console()
 
 
-def _print_json(value: object) -> None:
+def print_json(value: object) -> None:
     import msgspec
 
     sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(value)) + b"\n")

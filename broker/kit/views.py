@@ -8,9 +8,9 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
+from broker.kit.pages import Pager
 from broker.kit.subscriber import Lost, ReceivedPush
-from broker.kit.table import Shown, facility_table, printable, stdout_console
-from broker.model.marks import Marks
+from broker.kit.table import Shown, all_facilities, printable, stdout_console
 
 
 class View:
@@ -49,10 +49,7 @@ class JsonView(View):
     """Prints one line of JSON for each message."""
 
     def _push(self, push: ReceivedPush) -> None:
-        facilities = [
-            {**msgspec.to_builtins(facility), "overdue": overdue, **_marks_json(marks)}
-            for facility, overdue, marks in _shown(push)
-        ]
+        facilities = [_as_json(shown) for shown in _shown(push)]
         line = {
             "control_id": push.message.msh.text(10),
             "drill": _is_drill(push),
@@ -70,6 +67,7 @@ class TableView(View):
         self._console = stdout_console()
         self._facilities: dict[str, Shown] = {}
         self._heading = Text("Subscribing...")
+        self._pager = Pager(self._console)
         self._live: Live | None = None
 
     def close(self) -> None:
@@ -81,12 +79,11 @@ class TableView(View):
         changed = sum(self._facilities.get(id) != each for id, each in facilities.items())
         is_update = self._console.is_terminal and not push.is_first
         if is_update:
-            # One that has left the scope is shown as such once, and then no more.
+            # One that has left the scope, or is retired, is shown as such once, and then no more.
             kept = {id: each for id, each in self._facilities.items() if not _has_left(each)}
             facilities = kept | facilities
         # The old status of a facility that we could not read must not pass for current.
         unreadable = {error.facility for error in push.reading.errors}
-        # Another thread redraws the screen, so we replace the dictionary instead of changing it.
         self._facilities = {id: each for id, each in facilities.items() if id not in unreadable}
         time = datetime.now(UTC).astimezone()
         total = len(self._facilities)
@@ -99,8 +96,11 @@ class TableView(View):
             heading.append(f", {changed} changed")
         self._heading = heading
         if not self._console.is_terminal:
-            self._console.print(self._render())
-        elif self._live is None:
+            shown = [each for _, each in sorted(self._facilities.items())]
+            self._console.print(Group(heading, all_facilities(shown, self._console)))
+            return
+        self._pager.show(self._facilities.values())
+        if self._live is None:
             self._live = Live(console=self._console, get_renderable=self._render)
             self._live.start(refresh=True)
 
@@ -111,14 +111,10 @@ class TableView(View):
             super()._note(text)
 
     def _render(self) -> Group:
-        shown = sorted(self._facilities.items())
-        room = len(shown)
-        if self._live:
-            room = self._console.height
-        table = facility_table((facility for _, facility in shown[:room]), self._console.width)
-        if len(shown) > room:
-            return Group(self._heading, table, Text(f"and {len(shown) - room} more"))
-        return Group(self._heading, table)
+        heading = self._heading
+        # The last line stays free, or the terminal would scroll when the cursor comes to rest.
+        taken = len(heading.wrap(self._console, self._console.width)) + 1
+        return Group(heading, self._pager.page(self._console.height - taken))
 
 
 def _shown(push: ReceivedPush) -> list[Shown]:
@@ -129,14 +125,17 @@ def _shown(push: ReceivedPush) -> list[Shown]:
     ]
 
 
-def _marks_json(marks: Marks | None) -> dict[str, Marks]:
-    if marks is None:
-        return {}
-    return {"marks": marks}
+def _as_json(shown: Shown) -> dict[str, object]:
+    fields: dict[str, object] = {**msgspec.to_builtins(shown.facility), "overdue": shown.overdue}
+    if shown.marks:
+        fields["marks"] = shown.marks
+    if warnings := shown.alarms():
+        fields["warnings"] = warnings
+    return fields
 
 
 def _has_left(shown: Shown) -> bool:
-    return shown.marks is not None and shown.marks.left_scope
+    return shown.marks is not None and (shown.marks.left_scope or shown.marks.retired)
 
 
 def _is_drill(push: ReceivedPush) -> bool:

@@ -1,10 +1,11 @@
 """The worst that is known of a facility. The board and the terminal both show this list."""
 
+import re
 from collections.abc import Iterator
 from datetime import datetime
 from typing import Literal
 
-from broker.model import Dated, Facility, Offload, Status, Text, Traffic, Value
+from broker.model import Dated, Facility, Offload, Restricted, Status, Text, Traffic, Value
 from broker.model.marks import NO_MARKS, Marks
 from broker.model.words import means_closed, means_unknown
 
@@ -13,6 +14,10 @@ AlarmLevel = Literal["critical", "warning", "note"]
 LEVELS: tuple[AlarmLevel, ...] = ("critical", "warning", "note")
 LONG_OFFLOAD, VERY_LONG_OFFLOAD = 30, 60  # Minutes.
 MAX_WORDS = 200  # Characters. A hospital's remark may be far longer.
+# A hospital's text that is wrapped onto a line of its own must not pass for one of these.
+_MARKS = re.compile(
+    "RETIRED|RESTRICTED|OVERDUE|LEFT SCOPE|NEWER REPORT REFUSED|RESTORED FROM BACKUP"
+)
 _LEVELS_BY_COLOUR: dict[str, AlarmLevel] = {
     "black": "critical",
     "red": "critical",
@@ -28,6 +33,7 @@ class Alarm(Value, frozen=True):
     kind: str
     words: str  # One line, which may hold a hospital's own text.
     as_of: datetime | None = None  # Set if what it tells of is older than the facility's news.
+    until: datetime | None = None  # When a restriction is due to end.
 
 
 def alarms(
@@ -50,7 +56,11 @@ def alarms(
     if facility.remarks and facility.remarks.text.strip():
         words = _line("Remark", facility.remarks)
         found.append(Alarm("note", "remark", words, facility.remarks_as_of))
-    return tuple(sorted(dict.fromkeys(found), key=lambda alarm: LEVELS.index(alarm.level)))
+    return tuple(sorted(dict.fromkeys(found), key=_rank))
+
+
+def _rank(alarm: Alarm) -> tuple[int, bool]:
+    return LEVELS.index(alarm.level), alarm.kind != "restriction"
 
 
 def _of_marks(marks: Marks, overdue: bool) -> Iterator[Alarm]:
@@ -86,7 +96,9 @@ def _statuses(facility: Facility) -> Iterator[tuple[str, str, Status]]:
 
 def _of_status(kind: str, subject: str, status: Status) -> Iterator[Alarm]:
     why = status.description or status.comment
-    if status.is_ok is False:
+    if status.restricted:
+        yield _of_restriction("critical", subject, status.restricted)
+    elif status.is_ok is False:
         yield Alarm("critical", kind, _line(f"{subject} not OK", why), status.as_of)
     elif level := _LEVELS_BY_COLOUR.get(status.colour):
         yield Alarm(level, kind, _line(f"{subject} {status.colour}", why), status.as_of)
@@ -100,9 +112,16 @@ def _of_traffic(traffic: Traffic) -> Iterator[Alarm]:
     elif traffic.status not in ("normal", "") and not means_unknown(traffic.status):
         # This is an advisory, or a code of the hospital's own, which is shown as it was written.
         level, state = level or "warning", traffic.status
-    if level:
+    if traffic.restricted:
+        yield _of_restriction(level or "warning", f"ED {state}", traffic.restricted)
+    elif level:
         why = traffic.reason or traffic.description
         yield Alarm(level, "ed", _line(f"ED {state}", why), traffic.as_of)
+
+
+def _of_restriction(level: AlarmLevel, subject: str, mark: Restricted) -> Alarm:
+    words = f"RESTRICTED {_line(subject, Text(mark.reason))}"
+    return Alarm(level, "restriction", words, until=mark.until)
 
 
 def _of_offload(offload: Offload) -> Iterator[Alarm]:
@@ -157,6 +176,7 @@ def _line(words: str, why: Text | None = None) -> str:
     if reason := _text(why).strip():
         words = f"{words}: {reason}"
     words = " ".join(words[: 4 * MAX_WORDS].split())
+    words = _MARKS.sub(lambda mark: mark[0].lower(), words)
     if len(words) > MAX_WORDS:
         return words[: MAX_WORDS - 3] + "..."
     return words

@@ -2,9 +2,11 @@
 
 import pytest
 
+from broker.formats.hl7v2 import er7
+from broker.kit.checks.marks import notes_on_marks
 from tests.kit.test_check_publisher import check, having
 from tests.support import wrong_peers
-from tests.support.samples import facility, oru, report
+from tests.support.samples import ago, facility, oru, qsb, report
 
 TIME = "20260101120000+0000"
 
@@ -46,6 +48,8 @@ async def test_each_mark_is_noted_once_and_breaks_no_rule(check_comment):
     ("lines", "fault"),
     [
         (["LEFT SCOPE today"], "malformed"),
+        (["AS OF noon"], "malformed"),
+        (["STALE: was OK"], "misplaced"),
         (["OVERDUE: since noon"], "malformed"),
         (["NEWER REPORT REFUSED"], "malformed"),
         (["NEWER REPORT REFUSED 20260101120000"], "malformed"),
@@ -67,3 +71,25 @@ async def test_our_brokers_mark_is_well_formed_and_a_lookalike_remark_is_no_mark
     (note,) = results.notes
     assert note.startswith("facility 'A' has the mark 'NEWER REPORT REFUSED 2")
     assert results.status(strict=True) == 0
+
+
+async def test_ages_and_retirement_are_known_marks(start):
+    broker = await start(overdue_after="1h")
+    hospital = await broker.connect()
+    await hospital.publish(facility("A", updated=ago(hours=2)))
+    await broker.http("PATCH", "/api/facilities/A", json={"status": {"is_ok": True}})
+    as_of, stale = (await check(broker.mllp_url)).notes
+    assert as_of.startswith("facility 'A' has the mark 'AS OF 2")
+    assert stale == "facility 'A' has the mark 'STALE: was OK'"
+    ems = await broker.connect()
+    await ems.ask(qsb())
+    await broker.http("DELETE", "/api/registry/A")
+    push = (await ems.receive()).raw
+    assert list(notes_on_marks(er7.parse(push))) == [
+        ("RETIRED", "facility 'A' has the mark 'RETIRED'")
+    ]
+
+
+async def test_retired_on_a_facility_that_is_ok_is_noted(check_comment):
+    (note,) = await check_comment("RETIRED")
+    assert note.endswith("its isOK is not N, so it retires nothing")

@@ -47,8 +47,16 @@ def burns(**fields):
         (burns(beds={"available": -2}), "warning over_capacity burnUnit 2 over capacity"),
         (burns(beds={"was": "2 available"}), "warning stale Stale: burnUnit beds"),
         ({"operations": [{"kind": "plant", "status": DOWN}]}, "critical operation plant not OK"),
+        (
+            burns(status=DOWN | {"restricted": {"since": THEN, "reason": "Flood"}}),
+            "critical restriction RESTRICTED burnUnit: Flood",
+        ),
+        (
+            ed(traffic={"status": "advisory", "restricted": {"since": THEN, "reason": "Busy"}}),
+            "warning restriction RESTRICTED ED advisory: Busy",
+        ),
         ({"staffing": [{"status": DOWN}]}, "critical staffing Staffing not OK"),
-        ({"remarks": {"text": "RETIRED"}}, "note remark Remark: RETIRED"),
+        ({"remarks": {"text": "RETIRED"}}, "note remark Remark: retired"),
     ],
 )
 def test_each_kind_of_bad_news(fields, expected):

@@ -1,0 +1,173 @@
+"""A facility's values as words for a terminal. `?` is unknown, which is not zero."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+from rich.text import Text
+
+from broker.model import Dated, EmergencyDepartment, Facility, Service, Status
+from broker.model.alarms import Alarm, alarms
+from broker.model.availability import Availability, availability, ed_state, is_not_ok, wards_by_code
+from broker.model.marks import NO_MARKS, Marks
+
+UNKNOWN = Text("?", "dim")
+_COLOURS = {"green": "green", "yellow": "yellow", "orange": "dark_orange", "red": "red"}
+_ED_STYLES = {"normal": "green", "advisory": "yellow", "closed": "bold red", "not_ok": "bold red"}
+# The sign tells the level where there is no colour.
+_LEVELS = {"critical": ("!! ", "bold red"), "warning": ("! ", "yellow"), "note": ("", "cyan")}
+
+
+class Shown(NamedTuple):
+    facility: Facility
+    overdue: bool
+    marks: Marks | None
+    distance_km: float | None = None
+
+    def alarms(self) -> tuple[Alarm, ...]:
+        return alarms(self.facility, self.marks or NO_MARKS, overdue=self.overdue)
+
+
+def printable(text: str) -> str:
+    """A peer's text on one line, unable to drive the terminal."""
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable():
+        return character
+    if character.isspace():
+        return " "
+    return "\ufffd"
+
+
+def name(named: Facility | Service) -> str:
+    if named.name is None:
+        return ""
+    return printable(named.name.text)
+
+
+def status(given: Status | None) -> list[Text]:
+    if given is None or (given.is_ok is None and not given.colour):
+        return [UNKNOWN]
+    words = ({True: "OK", False: "NOT OK", None: ""}[given.is_ok], printable(given.colour))
+    style = _COLOURS.get(given.colour, "")
+    if given.is_ok is False:
+        style = "bold red"
+    lines = [Text(word, style) for word in words if word]
+    if given.as_of:
+        lines.append(Text(f"({age(given.as_of)} ago)", "dim"))
+    return lines
+
+
+def traffic(shown: Shown) -> Text:
+    department = shown.facility.emergency_department or EmergencyDepartment()
+    state = ed_state(shown.facility)
+    word, dated = "", None
+    if state == "not_ok":
+        word = "NOT OK"
+    elif department.traffic:
+        word, dated = printable(department.traffic.status), department.traffic
+    if not word:
+        return _dated(UNKNOWN, dated)
+    if ed_state(shown.facility, overdue=shown.overdue) == "overdue":
+        return Text(f"was {word}", "dim")
+    return _dated(Text(word, _ED_STYLES.get(state, "")), dated)
+
+
+def offloads(shown: Shown) -> Iterator[Text]:
+    department = shown.facility.emergency_department
+    if department is None or shown.overdue:
+        return
+    for offload in department.offloads:
+        if offload.minutes is not None:
+            kind = printable(offload.kind) or "offload"
+            yield _dated(Text(f"{kind} {offload.minutes} min", "dim"), offload)
+
+
+def triage(shown: Shown) -> Iterator[Text]:
+    """How many patients of each colour the ED can take."""
+    department = shown.facility.emergency_department
+    if department is None or shown.overdue or ed_state(shown.facility) in ("closed", "not_ok"):
+        return
+    counts = [each for each in department.triage if each.count is not None]
+    if counts:
+        words = ", ".join(f"{each.count} {printable(each.code)}" for each in counts)
+        yield _dated(Text(f"can take {words}"), counts[0])
+
+
+def beds(shown: Shown) -> Iterator[Text]:
+    facility = shown.facility
+    by_code = wards_by_code(facility)
+    for free in availability(facility, overdue=shown.overdue):
+        wards = by_code[free.code.lower()]
+        counted = [ward.beds for ward in wards if ward.beds]
+        if counted and free.state in ("counted", "unknown"):
+            yield _dated(_line(free), counted[0])  # The wards of one code are stated together.
+        elif counted or any(is_not_ok(ward.status) for ward in wards):
+            yield _line(free)
+    for ward in facility.services:
+        if ward.beds and not ward.code:
+            yield Text(f"  ?     {name(ward)} (no code)", "dim")
+
+
+def warning(alarm: Alarm, *, with_sign: bool) -> Text:
+    sign, style = _LEVELS[alarm.level]
+    line = Text(printable(alarm.words), style)
+    if with_sign:
+        line = Text(sign, style) + line
+    if alarm.as_of:
+        line.append(f" ({age(alarm.as_of)} ago)", "not bold dim")
+    if alarm.until:
+        line.append(f" (for {_duration(alarm.until - datetime.now(UTC))} more)", "not bold dim")
+    return line
+
+
+def age(since: datetime | None) -> str:
+    if since is None:
+        return "?"
+    return _duration(datetime.now(UTC) - since)
+
+
+def _duration(time: timedelta) -> str:
+    seconds = max(int(time.total_seconds()), 0)
+    for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds // length} {unit}"
+    return f"{seconds} s"
+
+
+def _dated(text: Text, value: Dated | None) -> Text:
+    """Adds the value's own age, if it has one, and what it said before it went stale."""
+    if value is None or not (value.as_of or value.was):
+        return text
+    words = []
+    if value.was:
+        words.append(f"was {printable(value.was)}")
+    if value.as_of:
+        words.append(f"{age(value.as_of)} ago")
+    return Text.assemble(text, (f" ({', '.join(words)})", "dim"))
+
+
+def _line(free: Availability) -> Text:
+    """A word stands in the count's place, so that no wrapping leaves a count without it."""
+    code = printable(free.code)
+    if free.state == "not_ok":
+        return Text.assemble(("NOT OK  ", "bold red"), code)
+    if free.free is None and free.state == "overdue":
+        return Text.assemble(("old     ", "dim"), code)
+    if free.free is None:
+        return Text.assemble(("  ?     ", "dim"), code)
+    line = Text()
+    if free.free:
+        line.append(f"{free.free:>3}", "bold green")
+    else:
+        line.append(f"{-free.over_capacity:>3}", "bold red")
+    if free.baseline is None:
+        line.append("     ", "dim")
+    else:
+        line.append(f"/{free.baseline:<3} ", "dim")
+    line.append(code)
+    if free.free and free.over_capacity:
+        line.append(f" ({free.over_capacity} over)", "red")
+    return line
