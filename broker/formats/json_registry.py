@@ -33,7 +33,7 @@ def read_entry(data: bytes, id: str, seconds: ReadDuration) -> Amendment:
     stated = amendment(given | {"id": id}, seconds)
     blank = {name: getattr(_BLANK, name) for name in Registration.__struct_fields__ if name != "id"}
     address = msgspec.structs.asdict(Address()) | stated.address
-    return Amendment(stated.id, blank | stated.fields, address)
+    return stated._replace(fields=blank | stated.fields, address=address)
 
 
 def read_entries(data: bytes, seconds: ReadDuration) -> list[Amendment]:
@@ -56,7 +56,7 @@ def read_entries(data: bytes, seconds: ReadDuration) -> list[Amendment]:
 def amendment(given: dict[str, Any], seconds: ReadDuration) -> Amendment:
     """Raises ApplicationError, which names the field."""
     # `reported` is the broker's to say. It is passed over, so that a listed entry can come back.
-    check_fields(given, [*Registration.__struct_fields__, "reported"])
+    check_fields(given, [*Registration.__struct_fields__, "reported", "closed"])
     if given.get("id") is None:
         raise ApplicationError("id is missing", Code.REQUIRED_FIELD_MISSING)
     readers: dict[str, Callable[[Any, str], Any]] = {
@@ -78,7 +78,8 @@ def amendment(given: dict[str, Any], seconds: ReadDuration) -> Amendment:
     address = {}
     if "address" in given:
         address = _address(given["address"])
-    return Amendment(_id(given["id"], "id"), fields, address)
+    is_closed = _flag(given.get("closed", False), "closed")
+    return Amendment(_id(given["id"], "id"), fields, address, is_closed)
 
 
 def _text(value: Any, place: str) -> str:

@@ -2,6 +2,7 @@
 
 import json
 from typing import Any
+from urllib.parse import quote
 
 import httpx
 
@@ -40,6 +41,11 @@ def call(target: Target, method: str, path: str, **options: Any) -> tuple[int, A
         raise PeerError(
             f"{where} answered {response.status_code}, and not as a broker does"
         ) from None
+
+
+def in_path(id: str) -> str:
+    """An id as one segment of a path. Dots are escaped too, as `..` would be taken for a step."""
+    return quote(id, safe="", errors="replace").replace(".", "%2E")
 
 
 def _json(response: httpx.Response) -> Any:

@@ -4,13 +4,18 @@ import asyncio
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import msgspec
 
 from broker.app import Broker
 from broker.config.loading import load
 from broker.config.settings import Config, Reporter
 from broker.errors import ApplicationError, BrokerError
+from broker.formats import inputs, json_update
+from broker.inbox import Read
 from broker.library import write_have
 from broker.model import Report
 from broker.model.reading import Finding
@@ -35,11 +40,22 @@ class RunningBroker:
         """Returns the warnings, once the report is stored. Any refusal raises BrokerError."""
         if not isinstance(report, bytes | Report):
             raise TypeError(f"expected bytes or a Report, not {type(report).__name__}")
+        if isinstance(report, Report):
+            report = write_have(report)
+        return self._receive(report, inputs.read)
+
+    def update(self, id: str, parts: Mapping[str, Any]) -> tuple[Finding, ...]:
+        """States some parts of a facility, as `PATCH /api/facilities/{id}` takes them.
+
+        Returns the warnings, once the update is stored. Any refusal raises BrokerError.
+        """
+        read = partial(json_update.read_update, id=id)
+        return self._receive(msgspec.json.encode(dict(parts)), read)
+
+    def _receive(self, data: bytes, read: Read) -> tuple[Finding, ...]:
         if self._loop.is_closed():
             raise BrokerError("this broker stopped when its test ended")
-        receiving = self._inbox.receive(
-            report if isinstance(report, bytes) else write_have(report), _PARTY
-        )
+        receiving = self._inbox.receive(data, _PARTY, read)
         receipt = asyncio.run_coroutine_threadsafe(receiving, self._loop).result()
         if receipt.refused:
             raise ApplicationError(receipt.reason, receipt.refused[0].code)

@@ -40,6 +40,7 @@ class Amendment(NamedTuple):
     id: str
     fields: dict[str, Any]  # Those of Registration, but for the id and the address.
     address: dict[str, Any]  # Those of Address.
+    is_closed: bool = False  # A directory says so. That may be older than what the broker knows.
 
     def applied_to(self, before: Registration) -> Registration:
         address = replace(before.address or Address(), **self.address)

@@ -110,3 +110,13 @@ def test_a_broker_that_has_stopped_or_never_started_leaves_nothing_running(tmp_p
     for thread in set(threading.enumerate()) - threads:
         thread.join(30)
         assert not thread.is_alive()
+
+
+def test_the_fixture_sends_updates(tmp_path):
+    with running(tmp_path, {}) as broker:
+        broker.publish(report(facility("A", 3)))
+        assert broker.update("A", {"emergency_department": {"traffic": {"status": "closed"}}}) == ()
+        with pytest.raises(BrokerError, match="did you mean services"):
+            broker.update("A", {"service": []})
+        found = httpx.get(f"{broker.http_url}/api/facilities/A", trust_env=False).json()
+    assert (found["ed"], found["availability"][0]["free"]) == ("closed", 3)

@@ -98,7 +98,10 @@ class Registry:
             if id in amended:
                 problem = f"the id {quoted(id)} is given twice"
                 raise ApplicationError(problem, Code.DUPLICATE_KEY_IDENTIFIER)
-            amended[id] = amendment.applied_to(self.get(batch, id) or Registration(id))
+            before = self.get(batch, id)
+            amended[id] = amendment.applied_to(before or Registration(id))
+            if amendment.is_closed and not (before or self._facilities.get(batch, id)):
+                amended[id] = replace(amended[id], retired=True)
         self._check_aliases(batch, amended)
         outcome = RegistryOutcome([], [], [])
         for amendment in amendments:

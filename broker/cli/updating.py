@@ -1,0 +1,123 @@
+"""The command that states some parts of a facility's status."""
+
+import re
+from enum import StrEnum
+from typing import Annotated, Any
+
+from typer import Argument, Option, Typer
+
+from broker.cli import options
+from broker.cli.querying import read_answer
+from broker.errors import ConfigError, quoted
+
+commands = Typer()
+_COUNT = r"(-?[0-9]{1,9}|unknown)"
+
+
+class EdTraffic(StrEnum):
+    normal = "normal"
+    advisory = "advisory"
+    closed = "closed"
+
+
+@commands.command()
+def update(
+    id: Annotated[str, Argument(metavar="ID", help="The facility's id, or an alias.")],
+    beds: Annotated[
+        list[str] | None,
+        Option(metavar="CODE=FREE[/BASELINE]", help="Beds, as in burnUnit=2/8; repeats."),
+    ] = None,
+    ed: Annotated[EdTraffic | None, Option(help="The ED's traffic status.")] = None,
+    down: Annotated[
+        list[str] | None, Option(metavar="CODE", help="A service that is not OK; repeats.")
+    ] = None,
+    up: Annotated[
+        list[str] | None, Option(metavar="CODE", help="A service that is OK; repeats.")
+    ] = None,
+    reason: Annotated[str, Option(help="Why, for --ed and --down.")] = "",
+    triage: Annotated[
+        list[str] | None,
+        Option(metavar="COLOUR=COUNT", help="How many the ED can take; give every colour."),
+    ] = None,
+    name: Annotated[str, Option(help="Its name, which a facility that is new needs.")] = "",
+    at: Annotated[str, Option(metavar="TIME", help="When this was so [default: now]")] = "",
+    broker: options.Url = options.HTTP_URL,
+    token: options.Token = "",
+    ca: options.Ca = None,
+    cert: options.Cert = None,
+    key: options.Key = None,
+    timeout: options.Timeout = options.TIMEOUT,
+) -> None:
+    """State some things about a facility, and leave the rest as it is."""
+    from broker.kit import http
+    from broker.kit.client import Target
+    from broker.model.reading import Receipt
+
+    if reason and not (ed or down):
+        raise ConfigError("--reason needs --ed or --down")
+    services = _services(beds or [], down or [], up or [], reason)
+    department = _department(ed, triage or [], reason)
+    stated = {"services": services, "emergency_department": department, "name": name}
+    if not any(stated.values()):
+        raise ConfigError("there is nothing to state; give --beds, --ed, --down, --up or --triage")
+    body = {field: value for field, value in (stated | {"last_update": at}).items() if value}
+    options.note_unusual_services([service["code"] for service in services])
+    target = Target(broker, token=token, ca=ca, cert=cert, key=key, timeout=timeout)
+    answer = http.request(target, "PATCH", f"/api/facilities/{http.in_path(id)}", json=body)
+    receipt = read_answer(answer, Receipt)
+    for warning in receipt.warnings:
+        options.say(f"warning: {warning}")
+    for accepted in receipt.accepted:
+        if accepted in receipt.changed:
+            print(f"{accepted}: updated")
+        else:
+            print(f"{accepted}: accepted, but nothing changed")
+
+
+def _services(beds: list[str], down: list[str], up: list[str], reason: str) -> list[dict[str, Any]]:
+    by_code: dict[str, dict[str, Any]] = {}
+
+    def state(code: str, part: str, value: dict[str, Any]) -> None:
+        if code.lower() in ("ed", "facility"):
+            # It would become a service of that name, and close nothing that a dispatcher looks at.
+            raise ConfigError(f"{quoted(code)} is no service code; for a diversion use --ed")
+        service = by_code.setdefault(code.lower(), {"code": code})
+        if service.setdefault(part, value) != value:
+            raise ConfigError(f"{quoted(code)} is given twice, with different {part}")
+
+    for text in beds:
+        match = re.fullmatch(rf"([^=]+)={_COUNT}(?:/([0-9]{{1,9}}))?", text)
+        if not match:
+            expected = "CODE=FREE or CODE=FREE/BASELINE, such as burnUnit=2/8"
+            raise ConfigError(f"--beds {quoted(text)}: expected {expected}")
+        counts = {"available": _count(match[2]), "baseline": _count(match[3])}
+        state(match[1].strip(), "beds", counts)
+    for code in down:
+        state(code.strip(), "status", {"is_ok": False, "comment": reason or None})
+    for code in up:
+        state(code.strip(), "status", {"is_ok": True})
+    return list(by_code.values())
+
+
+def _department(ed: EdTraffic | None, triage: list[str], reason: str) -> dict[str, Any]:
+    department: dict[str, Any] = {}
+    if ed:
+        department["traffic"] = {"status": ed, "reason": reason or None}
+    counts: dict[str, int | None] = {}
+    for text in triage:
+        match = re.fullmatch(rf"([^=]+)={_COUNT}", text)
+        if not match:
+            raise ConfigError(f"--triage {quoted(text)}: expected COLOUR=COUNT, such as red=3")
+        colour = match[1].strip().lower()
+        if colour in counts:
+            raise ConfigError(f"--triage: {quoted(colour)} is given twice")
+        counts[colour] = _count(match[2])
+    if counts:
+        department["triage"] = [{"code": code, "count": count} for code, count in counts.items()]
+    return department
+
+
+def _count(text: str | None) -> int | None:
+    if text is None or text == "unknown":
+        return None
+    return int(text)

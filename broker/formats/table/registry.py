@@ -1,0 +1,103 @@
+"""A table of facilities as entries for `POST /api/registry`."""
+
+import re
+from typing import Any
+
+import msgspec
+
+from broker.errors import ApplicationError, Code
+from broker.formats import json_registry
+from broker.formats.context import Context
+from broker.formats.json_registry import ReadDuration
+from broker.formats.profile import DIRECTORY
+from broker.formats.table import numbers
+from broker.formats.table.grid import Grid, GridRow, read_grid
+from broker.formats.table.mapping import TableMapping, read_mapping
+from broker.formats.table.profiles import profile
+from broker.formats.table.rows import RowReader
+from broker.model import Facility
+
+RegistryEntry = dict[str, Any]
+
+
+def read_registry_table(
+    data: bytes, mapping: TableMapping | None, context: Context, seconds: ReadDuration
+) -> list[RegistryEntry]:
+    """An entry has only what its row states, so that an import erases nothing.
+
+    The faults of rows are left in `context.reading`. Raises Refusal for a fault of the file.
+    """
+    hifld = None
+    if mapping is None:
+        hifld = _as_hifld(data, context)
+    reader = RowReader(hifld or read_grid(data, mapping, context), context)
+    entries: dict[str, RegistryEntry] = {}
+    for row in reader.rows():
+        entry = _entry(reader, row, seconds)
+        if entry is None:
+            continue
+        # In any other table, a facility that is not OK may be so only for the day.
+        if hifld and _is_closed(reader, row):
+            entry["closed"] = True
+        # A table of beds has several rows for one facility, and they may each give a little.
+        before = entries.setdefault(entry["id"], entry)
+        if differing := [name for name in entry if before.get(name, entry[name]) != entry[name]]:
+            problem = f"an earlier row gives {entry['id']} another {differing[0]}"
+            context.error(f"row {row.number}: {problem}", row.number, Code.DUPLICATE_KEY_IDENTIFIER)
+        before.update(entry)
+    return list(entries.values())
+
+
+def _as_hifld(data: bytes, context: Context) -> Grid | None:
+    mapping = read_mapping((DIRECTORY / "hifld.toml").read_bytes())
+    try:
+        return read_grid(data, mapping, context)
+    except ApplicationError as error:
+        if error.code is Code.REQUIRED_FIELD_MISSING:
+            return None
+        raise
+
+
+def _is_closed(reader: RowReader, row: GridRow) -> bool:
+    return reader.code(row, "facility_status", reader.mapping.fields["facility_status"]) == "not_ok"
+
+
+def _entry(reader: RowReader, row: GridRow, seconds: ReadDuration) -> RegistryEntry | None:
+    stated: RegistryEntry = {}
+
+    def read() -> Facility:
+        stated["regions"] = _listed(reader.text(row, "regions"))
+        stated["aliases"] = reader.value(row, "aliases", _aliases)
+        stated["overdue_after"] = reader.value(row, "overdue_after", seconds)
+        return profile(reader, row)
+
+    facility = reader.context.facility(read, row.number)
+    if facility is None:
+        return None
+    stated |= {
+        "id": facility.id,
+        "name": reader.text(row, "name"),
+        "kind": facility.kind,
+        "position": facility.position,
+        "address": facility.address,
+        "phone": reader.text(row, "phone"),
+    }
+    entry: RegistryEntry = msgspec.json.decode(
+        msgspec.json.encode({name: value for name, value in stated.items() if value})
+    )
+    try:
+        json_registry.amendment(entry, seconds)  # The broker would not know the row to name.
+    except ApplicationError as error:
+        reader.context.error(f"row {row.number}, {error}", row.number, error.code)
+        return None
+    return entry
+
+
+def _aliases(text: str) -> list[str]:
+    if re.fullmatch(r"[1-9][0-9]{0,2}(?:,[0-9]{3})+", text):
+        raise ValueError("ids with semicolons between them, and no thousands separator")
+    return [numbers.identifier(alias, digits=0) for alias in _listed(text)]
+
+
+def _listed(text: str) -> list[str]:
+    return [item.strip() for item in re.split(r"[;,|\n]", text) if item.strip()]
