@@ -10,7 +10,18 @@ from typing import Annotated
 
 import typer
 
-from broker.cli import alerting, checking, clients, files, operating, querying, serving, tables
+from broker.cli import (
+    alerting,
+    checking,
+    clients,
+    files,
+    operating,
+    querying,
+    registry,
+    serving,
+    tables,
+    updating,
+)
 from broker.cli.options import say
 from broker.errors import BrokerError
 
@@ -21,7 +32,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (serving, clients, files, tables, checking, querying, operating, alerting):
+for module in (
+    serving,
+    clients,
+    files,
+    tables,
+    checking,
+    querying,
+    updating,
+    registry,
+    operating,
+    alerting,
+):
     app.add_typer(module.commands)
 
 
