@@ -3,10 +3,8 @@
 from playwright.async_api import expect
 
 from tests.support.samples import facility, oru, report
-from tests.web.board import test_board
 from tests.web.board.test_board import row, visit
 
-page = test_board.page
 LOOKALIKE = "NEWER REPORT REFUSED 20260101120000+0000"
 
 
