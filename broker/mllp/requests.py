@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from broker import logs
 from broker.config.settings import Client, Role
-from broker.errors import ApplicationReject, Code, Refusal, TooLarge, Unavailable
+from broker.errors import ApplicationReject, Code, Forbidden, Refusal, TooLarge, Unavailable
 from broker.formats import inputs
 from broker.formats.context import Context, Options
 from broker.formats.have.document import is_xml, without_mark
@@ -72,7 +72,7 @@ class Request:
         parse = er7.parse_header if large else er7.parse
         message = parse(payload)
         self.header = read_header(message)
-        if large and self.header.type not in REPORT_MESSAGES:
+        if large and self.header.type not in (*REPORT_MESSAGES, "ADT"):
             raise TooLarge(f"only a report may be over {SMALL_FRAME} bytes")
         self.message = message
 
@@ -85,6 +85,16 @@ class Request:
             return False
         names = {segment.name for segment in self.message.segments}
         return "MSA" in names and names <= {"MSH", "SFT", "MSA", "ERR"}
+
+    @property
+    def is_about_beds(self) -> bool:
+        """Whether it is ADT from a client that has a bed list. Anyone else's is not for us."""
+        if self.header.type != "ADT":
+            return False
+        try:
+            return self.client("publish").beds is not None
+        except Forbidden:
+            return False
 
     def client(self, role: Role) -> Client:
         """Who sent it. Raises Refusal unless that is a client with this role."""

@@ -1,5 +1,6 @@
 """What each message that a peer sends means, and what it is answered with."""
 
+import asyncio
 from datetime import tzinfo
 from functools import partial
 
@@ -9,7 +10,7 @@ from broker.core.commit.message_record import MessageRecord
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.errors import ApplicationReject, Code, Forbidden, Refusal, Unavailable, quoted
-from broker.formats import inputs
+from broker.formats import inputs, privacy
 from broker.formats.context import Options
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, problems_of, write_ack
@@ -61,6 +62,8 @@ class Responder:
         if message is None:
             return await self._report(request)
         check_header(header)
+        if request.is_about_beds:
+            return await self._report(request)
         kind = quoted(f"{header.type}^{header.trigger}")
         if header.type not in _TRIGGERS:
             problem = f"MSH-9 is {kind}; send ORU^R01, RTB^Z09, QSB^Z08 or QSX^J02"
@@ -77,7 +80,11 @@ class Responder:
     async def _report(self, request: Request) -> None:
         client = request.client("publish")
         if len(request.payload) <= SMALL_FRAME:  # Once, for both the store and the record.
-            request.redacted = inputs.storable(request.payload)
+            request.redacted = _storable(request, has_beds=client.beds is not None)
+        elif client.beds:
+            request.redacted = await asyncio.to_thread(
+                inputs.storable, request.payload, has_beds=True
+            )
         read = partial(self._read, request)
         receipt = await self._inbox.receive(
             request.payload, client, read, redacted=request.redacted
@@ -181,3 +188,9 @@ class Responder:
             size=request.size,
             redacted=request.redacted,
         )
+
+
+def _storable(request: Request, *, has_beds: bool) -> bytes:
+    if has_beds and request.message and request.header.type == "ADT":
+        return privacy.of_adt(request.message)  # This spares parsing it a second time.
+    return inputs.storable(request.payload, has_beds=has_beds)

@@ -70,9 +70,6 @@ def holds_beds(data: bytes, options: Options) -> bool:
 
 def read_locations(data: bytes, options: Options, id: str = "") -> ParsedLocations:
     """`id` is the one in the request's address. An entry that is refused spoils no other."""
-    if options.beds is None:
-        problem = "Locations are taken only from a client that has a bed list (the beds setting)"
-        raise ApplicationError(problem, Code.UNSUPPORTED_MESSAGE_TYPE)
     bundle = _open(data)
     if len(bundle.entry) > MAX_ENTRIES:
         raise TooLarge(f"the Bundle has over {MAX_ENTRIES} entries")

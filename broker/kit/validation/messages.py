@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from broker.errors import Code, Refusal, quoted
 from broker.formats import inputs
-from broker.formats.context import Context
+from broker.formats.context import Context, Options
 from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.header import check_header, read_header
 from broker.formats.hl7v2.z08.queries import QUERY_NAME, read_cancel, read_query
@@ -21,6 +21,7 @@ from broker.formats.profile import TABLES
 from broker.kit.validation.findings import Violation
 from broker.kit.validation.segments import check_segment
 from broker.kit.validation.tables import check_tables
+from broker.model.beds import BedList
 from broker.model.query import Header
 from broker.model.reading import ParsedInput
 
@@ -53,6 +54,8 @@ def check_message(message: Message) -> list[Violation]:
 def check_envelope(message: Message) -> list[Violation]:
     """Everything but an RTB's tables."""
     header = read_header(message)
+    if header.type == "ADT":
+        return list(_check_adt(message))
     found = list(_check_header(message, header))
     if header.type not in STRUCTURES:
         return found
@@ -227,6 +230,14 @@ def _check_report(message: Message) -> Iterator[Violation]:
         if finding.line:
             inside = f"line {finding.line} of the XML"
         yield replace(finding, line=message.require("OBX").number, place="OBX-5", column=inside)
+
+
+def _check_adt(message: Message) -> Iterator[Violation]:
+    """Only what the broker reads of it. A finding about any other field could quote a patient."""
+    try:
+        yield from of_reading(inputs.read_message(message, Options(beds=BedList())))
+    except Refusal as refusal:
+        yield _refused(refusal, message)
 
 
 def _check_response(message: Message) -> Iterator[Violation]:

@@ -1,0 +1,99 @@
+"""Single beds as FHIR Locations. We keep each bed's state, and not the resource."""
+
+from fastapi import APIRouter, Request, Response
+
+from broker.config.settings import Client
+from broker.errors import ApplicationError, Forbidden
+from broker.formats.context import Options
+from broker.formats.fhir import resources
+from broker.formats.fhir.groups import writer
+from broker.formats.fhir.locations import ParsedLocations, holds_beds, read_locations
+from broker.inbox import Read
+from broker.model.reading import ParsedInput, Receipt
+from broker.web.api.receiving import ReportReceiver
+from broker.web.api.reports import status_of_refused
+from broker.web.auth.guard import Publisher
+from broker.web.fhir.batch import failure
+from broker.web.given import Given
+
+router = APIRouter(prefix="/fhir")
+_MAX_SIZE = 2**20  # Of one Location.
+_LISTED = 20
+
+
+class FhirOutcome(Response):
+    media_type = resources.MEDIA_TYPE
+
+
+@router.post("/Location", response_class=FhirOutcome)
+async def post_location(
+    request: Request, receiver: Given[ReportReceiver], client: Publisher
+) -> Response:
+    """Takes a bed's `operationalStatus`, from a client that has a bed list."""
+    return await _take(request, receiver, client, "")
+
+
+@router.put("/Location/{id}", response_class=FhirOutcome)
+async def put_location(
+    id: str, request: Request, receiver: Given[ReportReceiver], client: Publisher
+) -> Response:
+    """The same as POST. The bed list may know the bed by this id."""
+    return await _take(request, receiver, client, id)
+
+
+# A conditional update. Its criteria are not needed, as the Location itself names the bed.
+router.add_api_route("/Location", post_location, methods=["PUT"], include_in_schema=False)
+
+
+async def _take(request: Request, receiver: ReportReceiver, client: Client, id: str) -> Response:
+    def read(data: bytes, options: Options) -> ParsedInput:
+        if client.beds is None:
+            raise Forbidden("Locations are taken only from a client that has the beds setting")
+        if resources.type_of(data) == "Bundle":
+            raise ApplicationError("expected one Location; POST /fhir takes a Bundle")
+        return read_locations(data, options, id).reading
+
+    receipt = await receiver.receive(request, client, read, _MAX_SIZE)
+    if receipt.refused:
+        return _refused(receipt)
+    taken = writer.outcome("information", "informational", "the bed's status is taken")
+    return FhirOutcome(resources.encode(_warnings(receipt) or taken))
+
+
+class LocationBatch:
+    """Takes a Bundle of beds, and leaves any other to `read_counts`."""
+
+    def __init__(self, read_counts: Read) -> None:
+        self._read_counts = read_counts
+        self.parsed: ParsedLocations | None = None
+
+    def read(self, data: bytes, options: Options) -> ParsedInput:
+        if not holds_beds(data, options):
+            return self._read_counts(data, options)
+        self.parsed = read_locations(data, options)
+        return self.parsed.reading
+
+    def answer(self, receipt: Receipt, *, drill: bool) -> Response:
+        assert self.parsed
+        if of_facilities := [finding for finding in receipt.refused if finding.facility]:
+            return _refused(Receipt(refused=of_facilities))
+        responses, warnings = [], _warnings(receipt)
+        for problem in self.parsed.problems:
+            if problem:
+                status = "422 Unprocessable Entity"
+                responses.append(resources.Response(status, failure(422, problem)))
+            else:
+                responses.append(resources.Response("200 OK", warnings))
+                warnings = None  # They go with the first entry that was taken.
+        return FhirOutcome(writer.batch_response(responses, drill=drill))
+
+
+def _refused(receipt: Receipt) -> Response:
+    status = status_of_refused(receipt)
+    return FhirOutcome(resources.encode(failure(status, *map(str, receipt.refused))), status)
+
+
+def _warnings(receipt: Receipt) -> resources.Outcome | None:
+    if not receipt.warnings:
+        return None
+    return writer.outcome("warning", "informational", *map(str, receipt.warnings[:_LISTED]))
