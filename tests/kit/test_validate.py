@@ -188,7 +188,7 @@ FAULTS = [
     (qsx(""), "error", "QID-1", "required"),
     (message(msh("ACK^Z09^ACK"), "MSA|OK|1"), "error", "MSA-1", "one of AA"),
     (message(msh("ACK^Z09^ACK"), "MSA|AE|1"), "warning", "MSA", "add an ERR"),
-    (message(msh("ADT^A01^ADT_A01")), "error", "MSH-9", "send QSB"),
+    (message(msh("ORM^O01^ORM_O01")), "error", "MSH-9", "send QSB"),
     (oru(FULL_REPORT, mode="T"), "warning", "OBX-5", "not live data"),
     (oru(FULL_REPORT.replace(b"Count>2<", b"Count>x<")), "error", "OBX-5", "of the XML"),
     (FULL_REPORT.replace(b"Count>2<", b"Count>x<"), "error", "", "<availableCount> has 'x'"),

@@ -35,6 +35,7 @@ _PLACE = rb"[^|^\r\n]*(?:\^[^|^\r\n]*){0,2}"
 _RECORDED = re.compile(
     rb"(?:EVN\|[A-Z0-9]{0,3}\|(?:%(time)b)?\|\|\|\|(?:%(time)b)?\r)"
     rb"(?:PV1\|\|\|%(place)b\|\|\|%(place)b\r|NPU\|%(place)b\|[^|\r\n]{0,8}\r)*"
+    rb"(?:[BF]TS(?:\|[0-9]{1,10})?\r)*"
     % {b"time": _TIME.pattern.encode(), b"place": _PLACE}
 )
 
