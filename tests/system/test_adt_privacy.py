@@ -46,7 +46,7 @@ async def test_a_simulated_hospital(start, tmp_path, caplog):
     broker = await start(mode="drill", clients=settings)
     peer = await broker.connect()
     acks = [await peer.ask(message.encode()) for message in messages]
-    assert sum(b"\rMSA|AA|" in ack.raw for ack in acks) == text.count("|ADT^")
+    assert sum(b"\rMSA|CA|" in ack.raw for ack in acks) == text.count("|ADT^")
     by_http = await broker.http("POST", "/api/reports", content=text, headers=bearer("ADT"))
     assert by_http.json()["accepted"] == ["H"]
 
@@ -55,8 +55,8 @@ async def test_a_simulated_hospital(start, tmp_path, caplog):
     shown = await everything_shown_or_kept(broker, caplog)
     shown += by_http.text + b"".join(ack.raw for ack in acks).decode()
     assert "PV1|||RenalWard^MainRoom^Bed 1|" in shown
-    # Short surnames turn up by chance in binary pages and our own words, so they count as words.
-    words = set(re.findall(r"[A-Za-z'-]+", shown))
+    # A short surname counts only as a whole word, and two letters turn up in any binary page.
+    words = set(re.findall(r"[A-Za-z'-]{3,}", shown))
     assert {s for s in secrets if s in words or (len(s) > 7 and s in shown)} == set()
 
 

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import partial
 
 from msgspec.structs import replace
@@ -18,13 +18,13 @@ from broker.core.commit.leases import HOUSEKEEPING, Leases
 from broker.core.facilities.bed_counts import BedCounter, BedFeed
 from broker.core.facilities.bed_events import BedDraft, apply_events, tell_outcome
 from broker.core.facilities.intake import Intake
-from broker.core.facilities.registry import Registry, Resolve
+from broker.core.facilities.registry import Registry
 from broker.core.facilities.submission import Submission
 from broker.core.scheduler import Scheduler
-from broker.errors import Code, Forbidden
+from broker.errors import Forbidden
 from broker.model import Value, beds
-from broker.model.beds import Bed, BedList
-from broker.model.reading import Finding, Receipt
+from broker.model.beds import Bed
+from broker.model.reading import Receipt
 
 _TICK = 0.5
 

@@ -118,7 +118,7 @@ def _read_entry(
     address = entry.request.url.partition("Location/")[2] if entry.request else id
     if entry.request and entry.request.method.upper() == "DELETE" and address:
         reading.bed_messages.append(BedMessage((_named(FhirLocation(address), beds),)))
-        return
+        return None
     kind = type_of(entry.resource).lower() if entry.resource else ""
     if kind in _COUNTS:
         raise ApplicationError("counts cannot share a Bundle with single beds; send them apart")

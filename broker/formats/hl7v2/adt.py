@@ -35,8 +35,7 @@ _PLACE = rb"[^|^\r\n]*(?:\^[^|^\r\n]*){0,2}"
 _RECORDED = re.compile(
     rb"(?:EVN\|[A-Z0-9]{0,3}\|(?:%(time)b)?\|\|\|\|(?:%(time)b)?\r)"
     rb"(?:PV1\|\|\|%(place)b\|\|\|%(place)b\r|NPU\|%(place)b\|[^|\r\n]{0,8}\r)*"
-    rb"(?:[BF]TS(?:\|[0-9]{1,10})?\r)*"
-    % {b"time": _TIME.pattern.encode(), b"place": _PLACE}
+    rb"(?:[BF]TS(?:\|[0-9]{1,10})?\r)*" % {b"time": _TIME.pattern.encode(), b"place": _PLACE}
 )
 
 
@@ -126,11 +125,12 @@ def _events(message: Message, reading: ParsedInput) -> list[BedEvent]:
             continue
         effect, prior_effect = _EFFECTS[trigger]
         add(segment, 3, effect)
+        if prior_effect is None:
+            continue
+        bed, prior = (key_of(join(_parts(segment, field))) for field in (3, 6))
         # A patient who changes class often comes from no bed, but a transfer always has one.
-        prior = key_of(join(_parts(segment, 6))) if prior_effect else ""
-        if prior_effect and (prior or trigger == "A02"):
-            if prior != key_of(join(_parts(segment, 3))):
-                add(segment, 6, prior_effect)
+        if prior != bed and (prior or trigger == "A02"):
+            add(segment, 6, prior_effect)
     return events
 
 
@@ -150,7 +150,8 @@ def _private_words(message: Message) -> set[str]:
     """Each name, number and line of an address in the message."""
     about_people = (s for s in message.segments if s.name in _ABOUT_PEOPLE)
     text = "|".join("|".join(segment.fields[2:]) for segment in about_people)
-    return {word for word in text.upper().translate(_DELIMITERS).split("|") if len(word) > 2}
+    words = text.upper().translate(_DELIMITERS).split("|")
+    return {word.strip() for word in words if len(word) > 2}
 
 
 def _is_private(segment: Segment, field: int, private: set[str]) -> bool:

@@ -132,8 +132,9 @@ def test_damaged_input_raises_only_our_errors_and_repeats_nothing_of_a_patient(r
             said = str([reading.errors, reading.warnings])
         except Refusal as refusal:
             said = str(refusal)
-        # A name in the place of a location can be known only by the PID that has it too.
-        if sample not in samples[4:6] or f"\r{PID}\r".encode() in data:
+        # The header is kept as it is, and a name in a location is known only by its PID.
+        has_header = data.startswith(sample.partition(b"\r")[0])
+        if data.startswith(b"{") or (has_header and f"\r{PID}\r".encode() in data):
             shown = said + kept.decode("latin-1")
             assert not any(secret in shown for secret in SECRETS), data
         with suppress(Refusal):

@@ -7,7 +7,11 @@ from tests.support.harness import bearer, client
 from tests.support.samples import ago
 
 # Each route, with the one client here that may call it. The table of all routes includes these.
-BED_ROUTES = {"POST /fhir/Location": "ADT", "PUT /fhir/Location/{id}": "ADT", "GET /api/beds": "ADM"}
+BED_ROUTES = {
+    "POST /fhir/Location": "ADT",
+    "PUT /fhir/Location/{id}": "ADT",
+    "GET /api/beds": "ADM",
+}
 
 
 @pytest.fixture
@@ -72,7 +76,9 @@ async def test_each_entry_is_answered_and_nothing_about_a_patient_is_repeated(br
     statuses = [entry["response"]["status"][:3] for entry in answer.json()["entry"]]
     assert statuses == ["200", "422", "200", "200", "200"]
     assert "'HALL' is not in the bed list" in answer.text
-    (recorded,) = await broker.get("/api/messages", "EMS")
+    assert "Zyxwvu" not in answer.text
+    answer = await post(broker, "/fhir/Location", home)
+    recorded, _ = await broker.get("/api/messages", "EMS")
     raw = await broker.http("GET", f"/api/messages/{recorded['id']}/raw", headers=bearer("EMS"))
     assert "Zyxwvu" not in answer.text + raw.text + str(await broker.get("/api/beds", "EMS"))
     assert counts(broker)["intensiveCare"] == 1
