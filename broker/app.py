@@ -36,6 +36,8 @@ from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.schedules import Schedules
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.ageing import Ageing
+from broker.core.facilities.bed_counts import BedCounter
+from broker.core.facilities.beds import SingleBeds
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.intake import Intake
 from broker.core.facilities.registry import Registry
@@ -110,9 +112,11 @@ class Core:
         self.restrictions = Restrictions(config.restrictions.longest, episodes, *coordination)
         self.ageing = Ageing(facilities, committer, clock)
         self.intake = intake = Intake(config, access, facilities, registry, committer, look_alike)
+        counter = BedCounter(intake, facilities, registry)
+        self.beds = SingleBeds(self.documents, access, registry, intake, counter, committer, clock)
         limits, is_drill = config.limits, config.mode == "drill"
         options = Options(config.timezone, limits.xml_depth, schema, limits.message_size)
-        self.inbox = Inbox(intake, options, clock, is_drill=is_drill)
+        self.inbox = Inbox(intake, self.beds, options, clock, is_drill=is_drill)
 
         who = config.organization
         self.identity = Report(who.language, Organization((OrganizationName(who.name, who.id),)))
@@ -160,6 +164,7 @@ class Core:
         await self.webhooks.start()
         self.leases.want(HOUSEKEEPING)
         self.ageing.schedule(scheduler, self.leases)
+        self.beds.schedule(scheduler, self.leases)
         self.expiries.schedule(scheduler)
         scheduler.every(0.5, committer.check_store)
         scheduler.every(1.0, self.save)
@@ -335,6 +340,7 @@ class Broker:
             ReportReceiver: ReportReceiver(config.limits, core.inbox, self.buffers, core.record),
             Restrictions: core.restrictions,
             Sender: core.sender,
+            SingleBeds: core.beds,
             Store: core.store,
             SubscriptionRequests: core.requests,
             Subscriptions: core.subscriptions,

@@ -6,8 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import datetime
 
-from broker.config.settings import Reporter
+from broker.config.settings import Client, Reporter
 from broker.core.clock import Clock
+from broker.core.facilities.beds import SingleBeds
 from broker.core.facilities.intake import Intake
 from broker.core.facilities.submission import Arrival, Submission
 from broker.formats import inputs
@@ -19,9 +20,12 @@ Read = Callable[[bytes, Options], ParsedInput]
 
 
 class Inbox:
-    def __init__(self, intake: Intake, options: Options, clock: Clock, *, is_drill: bool) -> None:
+    def __init__(
+        self, intake: Intake, beds: SingleBeds, options: Options, clock: Clock, *, is_drill: bool
+    ) -> None:
         self.options = options
         self._intake, self._clock, self._is_drill = intake, clock, is_drill
+        self._beds = beds
         self._readers = ThreadPoolExecutor(2, "reader")
 
     def close(self) -> None:
@@ -42,6 +46,8 @@ class Inbox:
         """
         arrival = Arrival(self._clock.now(), written)
         options = self._options(reporter, arrival, charset)
+        if isinstance(reporter, Client) and reporter.beds:
+            options = replace(options, beds=reporter.beds)
 
         def prepare() -> Submission:
             parsed = read(data, options)
@@ -61,6 +67,8 @@ class Inbox:
                     self._intake.prepare(refusal.reading, b"", reporter, arrival)
                 )
             raise
+        if submission.parsed.bed_messages:
+            return await self._beds.commit(submission)
         return await self._intake.commit(submission)
 
     async def preview(self, data: bytes, reporter: Reporter, charset: str = "") -> Submission:

@@ -35,19 +35,31 @@ def convert(
     to: Annotated[Output, Option(help="The format to write.")],
     timezone: Annotated[str, Option(help="For times that have no offset.")] = "UTC",
     mapping: MappingFile = None,
+    beds: Annotated[
+        Path | None, Option(metavar="FILE", help="A bed list, for ADT and FHIR Locations.")
+    ] = None,
 ) -> None:
     """Convert a report to standard output. Exits with 1 if any facility is left out."""
+    from broker.config.bed_lists import load_bed_list
     from broker.config.units import zone
     from broker.formats import inputs
+    from broker.formats.bed_replay import add_counts
     from broker.formats.context import Options
 
     layout = load_mapping(mapping)
     try:
-        reading = inputs.read(options.read_file(file), Options(zone(timezone), mapping=layout))
+        listed = load_bed_list(beds) if beds else None
+    except ValueError as problem:
+        raise ConfigError(f"--beds: {problem}") from None
+    try:
+        read_as = Options(zone(timezone), mapping=layout, beds=listed)
+        reading = inputs.read(options.read_file(file), read_as)
     except ValueError as expected:
         raise ConfigError(f"--timezone: {expected}") from None
     except Refusal as refusal:
         raise ApplicationError(f"{file}: {refusal}") from None
+    if listed:
+        add_counts(reading, listed)
     for kind, findings in (("warning", reading.warnings), ("error", reading.errors)):
         for finding in findings:
             options.say(f"{file}: {kind}: {finding}")

@@ -19,9 +19,11 @@ from pydantic import (
 )
 
 from broker.config import units
+from broker.config.bed_lists import bed_list_at, in_upper_case
 from broker.config.webhook_secret import signing_key
 from broker.errors import ApplicationReject, ConfigError
 from broker.formats.hl7v2 import charsets
+from broker.model.beds import BedList, BedStatus
 from broker.model.scope import globs
 
 Role = Literal["publish", "subscribe", "admin", "coordinate"]
@@ -184,6 +186,9 @@ class Client(Reporter):
     ack_first: bool = False
     charset: Annotated[str, AfterValidator(_charset)] = ""
     mllp_release: Literal[1, 2] = 1
+    beds: Annotated[BedList, PlainValidator(bed_list_at)] | None = Field(None, repr=False)
+    turnaround: Duration | None = None
+    bed_statuses: Annotated[dict[str, BedStatus], AfterValidator(in_upper_case)] = {}
 
     @property
     def coordinates(self) -> bool:
@@ -200,6 +205,10 @@ class Client(Reporter):
             raise ValueError(f"{self.name} needs networks, a certificate or a token_sha256")
         if self.endpoint and "subscribe" not in self.roles:
             raise ValueError(f"{self.name} has an endpoint but not the subscribe role")
+        if self.beds and "publish" not in self.roles:
+            raise ValueError(f"{self.name} has beds but not the publish role")
+        if (self.turnaround or self.bed_statuses) and not self.beds:
+            raise ValueError(f"{self.name} has a turnaround or bed_statuses, but no beds")
         return self
 
 

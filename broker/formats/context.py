@@ -14,6 +14,7 @@ from msgspec.structs import replace
 from broker.errors import ApplicationError, Code, Refusal, quoted
 from broker.formats import plausible
 from broker.model import Facility, Report, Service, Text
+from broker.model.beds import BedList
 from broker.model.reading import Finding, ParsedInput, SpoiledReport, stable_id
 
 MAX_WARNINGS = 1000
@@ -30,6 +31,7 @@ class Options:
     charset: str = ""  # What the transport declared, such as the charset of a Content-Type.
     arrived: datetime | None = None  # When the input reached us. None stands for now.
     mapping: bytes = b""  # The TOML for a table that does not have our own columns.
+    beds: BedList | None = None  # The sender's. Without one, ADT and Locations are refused.
 
 
 class Context:

@@ -13,11 +13,12 @@ from msgspec.structs import replace
 from broker.errors import ApplicationError, ApplicationReject, Code, Malformed, Refusal, quoted
 from broker.formats import decoding, exports, unpacking
 from broker.formats.context import MAX_WARNINGS, Context, Options
+from broker.formats.fhir.locations import holds_beds, read_locations
 from broker.formats.fhir.reader import read_fhir
 from broker.formats.have.document import without_mark
 from broker.formats.have.envelopes import Sent
 from broker.formats.have.reader import read_xml
-from broker.formats.hl7v2 import batches, er7, oru, v2xml, wrapped
+from broker.formats.hl7v2 import adt, batches, er7, oru, v2xml, wrapped
 from broker.formats.hl7v2.header import check_header, read_header
 from broker.formats.hl7v2.z08.rtb_reader import read_rtb
 from broker.formats.privacy import is_our_document
@@ -90,6 +91,8 @@ class Reader:
         if batches.is_er7(data):  # It had a byte-order mark or was UTF-16, whatever MSH-18 says.
             return self._batch(data, "utf-8")
         start = data.lstrip()[:1]
+        if start == b"{" and holds_beds(data, self.options):
+            return read_locations(data, self.options).reading
         if start in (b"{", b"["):
             return read_fhir(data, self.options)
         if start == b"<":
@@ -107,7 +110,8 @@ class Reader:
     def message(self, message: er7.Message) -> ParsedInput:
         header = read_header(message)
         check_header(header)
-        if header.trigger not in REPORT_MESSAGES.get(header.type, ()):
+        is_about_beds = header.type == "ADT" and self.options.beds is not None
+        if not is_about_beds and header.trigger not in REPORT_MESSAGES.get(header.type, ()):
             kind = quoted(f"{header.type}^{header.trigger}")
             problem = f"MSH-9 is {kind}, which holds no report; send ORU^R01 or RTB^Z09"
             raise ApplicationReject(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
@@ -116,6 +120,8 @@ class Reader:
                 context = Context(self.options)
                 overdue = read_rtb(message, context)
                 reading = context.reading
+            elif is_about_beds:
+                overdue, reading = set(), adt.read_adt(message, self.options)
             else:
                 overdue, reading = set(), self._documents(oru.documents(message))
         except SpoiledReport as refusal:

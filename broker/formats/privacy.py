@@ -13,7 +13,7 @@ from broker.formats import json_update, unpacking
 from broker.formats.context import Context, Options
 from broker.formats.fhir.measures.privacy import are_all_of_facilities
 from broker.formats.have import document
-from broker.formats.hl7v2 import er7, oru, v2xml
+from broker.formats.hl7v2 import adt, charsets, er7, oru, v2xml
 from broker.formats.hl7v2.segment_names import is_segment_name
 
 _NOTE = b"(%d bytes are not kept: they are not plainly a report, and may hold patient data)"
@@ -58,18 +58,22 @@ _OUR_SEGMENTS = {
     "^": _ACK,  # Some peers' ACKs have no MSH-9.
 }
 _TRAILER = re.compile(rb"[BF]TS(?:\W[0-9]{0,10}(?=\W|$))?")
+_TRAILER_LINE = re.compile(rb"(?<=[\r\n])[BF]TS(?:\|[0-9]{1,10}(?=\W|$))?")
 
 
-def storable(data: bytes, limit: int = Options.max_size) -> bytes:
-    """Never raises, and changes nothing in its own result. At most `limit` bytes are unpacked."""
+def storable(data: bytes, limit: int = Options.max_size, *, has_beds: bool = False) -> bytes:
+    """Never raises, and changes nothing in its own result. At most `limit` bytes are unpacked.
+
+    From a client that has beds, an ADT keeps its event and locations too.
+    """
     data = unpacking.start_of(data, limit)
     if _HARMLESS.fullmatch(data):
         return data
     plain = _plain(data)
     if not plain.lstrip().startswith((b"<", b"{", b"[")):
-        kept = _of_er7(plain)
+        kept = _of_er7(plain, has_beds)
     elif messages := _from_v2xml(plain):
-        kept = _of_er7(messages)
+        kept = _of_er7(messages, has_beds)
     elif is_our_document(plain) or _is_update(plain):
         kept = plain
     else:
@@ -79,6 +83,12 @@ def storable(data: bytes, limit: int = Options.max_size) -> bytes:
     if kept == plain:
         return data
     return kept
+
+
+def of_adt(message: er7.Message) -> bytes:
+    """The header, event and locations."""
+    header, _ = _LINE.findall(charsets.encode(str(message.msh), message.charset))[0]
+    return er7.redact(_bare_header(header, b"|")) + b"\r" + adt.recorded(message)
 
 
 def is_our_document(data: bytes) -> bool:
@@ -160,17 +170,29 @@ def _from_v2xml(data: bytes) -> bytes:
         return v2xml.first_header(data[:65536])
 
 
-def _of_er7(data: bytes) -> bytes:
+def _of_er7(data: bytes, has_beds: bool) -> bytes:
     """Whatever comes before the first header belongs to no message, and is left out."""
     starts = [header.start() for header in _HEADER.finditer(data)]
     ends = [*starts[1:], len(data)]
-    messages = (_of_message(data[start:end]) for start, end in zip(starts, ends, strict=False))
+    keep = _with_locations if has_beds else _of_message
+    messages = (keep(data[start:end]) for start, end in zip(starts, ends, strict=False))
     return er7.redact(b"".join(messages))
+
+
+def _with_locations(data: bytes) -> bytes:
+    with suppress(Refusal):
+        message = er7.parse(data.rstrip(b"\x0b\x1c\r\n"))
+        if message.msh.text(9).upper() == "ADT":
+            trailers = _TRAILER_LINE.findall(data)
+            return of_adt(message) + b"".join(trailer + b"\r" for trailer in trailers)
+    return _of_message(data)
 
 
 def _of_message(data: bytes) -> bytes:
     separator = data[3:4]
     (header, header_end), *lines = _LINE.findall(data)
+    if header == _bare_header(header, separator) and adt.is_recorded(data[len(header) + 1 :]):
+        return data
     names = [_name(line, separator) for line, _ in lines]
     allowed = _allowed(data)
     others = set(names) - allowed - {"", "ADD"}

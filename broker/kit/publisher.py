@@ -27,7 +27,11 @@ def publish(target: Target, report: bytes, mapping: bytes = b"") -> Ack:
 def _check_is_report(report: bytes) -> None:
     """A broker would accept a subscription or a cancel too, and act on it."""
     header = header_of(report)
-    if header and header.type not in REPORT_MESSAGES and not batches.is_batch(without_mark(report)):
+    if (
+        header
+        and header.type not in (*REPORT_MESSAGES, "ADT")
+        and not batches.is_batch(without_mark(report))
+    ):
         kind = quoted(f"{header.type}^{header.trigger}")
         raise ApplicationError(
             f"MSH-9 is {kind}, which holds no report; use `have-broker send` for it"

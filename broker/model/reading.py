@@ -7,6 +7,7 @@ from datetime import datetime
 
 from broker.errors import ApplicationError, Code
 from broker.model import Address, Facility, Report, Value
+from broker.model.beds import BedMessage
 from broker.model.marks import Marks
 
 
@@ -42,6 +43,7 @@ class ParsedInput:
     relayed_by: set[str] = field(default_factory=set)  # The MSH-3 of each RTB.
     # By facility id: the lastUpdate of one that was refused, where that could be read.
     refused_times: dict[str, datetime] = field(default_factory=dict)
+    bed_messages: list[BedMessage] = field(default_factory=list)  # ADT and FHIR Locations.
 
     @property
     def facilities(self) -> list[Facility]:

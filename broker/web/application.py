@@ -15,6 +15,7 @@ from broker.errors import Refusal
 from broker.web import openapi
 from broker.web.api import (
     admin,
+    beds,
     export,
     facilities,
     monitoring,
@@ -28,7 +29,7 @@ from broker.web.auth import routes as logins
 from broker.web.auth.guard import BrowserGuard
 from broker.web.board import events, pages, updatable
 from broker.web.board import routes as board
-from broker.web.fhir import measure_routes
+from broker.web.fhir import locations, measure_routes
 from broker.web.fhir import routes as fhir
 from broker.web.given import Collaborators
 from broker.web.proxies import HeadAsGet, PublicRedirects
@@ -58,6 +59,8 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
         export,
         status_table,
         fhir,
+        locations,
+        beds,
         measure_routes,
         admin,
         monitoring,

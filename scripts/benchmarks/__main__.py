@@ -6,13 +6,14 @@ from pathlib import Path
 
 import uvloop
 
-from benchmarks import cluster, fanout, rates, scale, validation
+from benchmarks import beds, cluster, fanout, rates, scale, validation
 from benchmarks.clients import show
 
 PARTS = {
     "fanout": fanout.compare,
     "subscribe": rates.subscribing,
     "reports": rates.reporting,
+    "beds": beds.compare,
     "snapshot": rates.snapshot,
     "nation": scale.nation,
     "growth": scale.growth,

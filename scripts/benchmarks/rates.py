@@ -18,7 +18,7 @@ CONNECTIONS, NATION = 32, 7500
 _RUNS = 5
 
 
-async def _rate(
+async def answer_rate(
     clients: list[Client], requests: Iterator[bytes], check: Callable[[bytes], bool]
 ) -> float:
     """Answers a second, when each connection asks again as soon as it is answered."""
@@ -34,20 +34,20 @@ async def _rate(
     return answered / (time.perf_counter() - start)
 
 
-async def _connections(*nodes: servers.Server) -> list[Client]:
+async def connections(*nodes: servers.Server) -> list[Client]:
     return [await Client.connect(nodes[n % len(nodes)].port) for n in range(CONNECTIONS)]
 
 
 async def subscribing() -> None:
     async with servers.broker() as broker, servers.baseline("acknowledge") as plain:
-        ours, theirs = await _connections(broker), await _connections(plain)
+        ours, theirs = await connections(broker), await connections(plain)
         await ours[0].accepted(samples.change("A", 77))
         requests = itertools.cycle([samples.qsb(tag) for tag in range(5000)])
         rates, others = [], []
         for _ in range(_RUNS):
-            rates.append(await _rate(ours, requests, lambda rtb: samples.has_mark(rtb, 77)))
+            rates.append(await answer_rate(ours, requests, lambda rtb: samples.has_mark(rtb, 77)))
             await asyncio.sleep(1.5)
-            others.append(await _rate(theirs, requests, lambda ack: b"|ACK^" in ack))
+            others.append(await answer_rate(theirs, requests, lambda ack: b"|ACK^" in ack))
     rate, other = statistics.median(rates), statistics.median(others)
     show("hl7.mllp, parsing and acknowledging", f"{other:.0f} a second")
     show("broker, QSB to first RTB", f"{rate:.0f} a second; {rate / other:.2f}x")
@@ -62,8 +62,8 @@ def _reports() -> tuple[list[bytes], Iterator[bytes]]:
 
 
 async def report_rate(*nodes: servers.Server) -> float:
-    clients = await _connections(*nodes)
-    rate = await _rate(clients, _reports()[1], lambda ack: b"\rERR" not in ack)
+    clients = await connections(*nodes)
+    rate = await answer_rate(clients, _reports()[1], lambda ack: b"\rERR" not in ack)
     status = await clients[0].accepted(samples.qsb("T", "F7"))
     assert samples.has_mark(status, 7) or samples.has_mark(status, 307)
     for client in clients:

@@ -3,12 +3,13 @@
 from datetime import UTC, datetime
 from typing import Any
 
+from broker.formats.fhir import locations
 from broker.formats.fhir.groups import search as groups
 from broker.formats.fhir.measures import search as measures
 
 
 def capabilities(name: str, version: str, base: str) -> dict[str, Any]:
-    resources = [groups.capability(), measures.capability()]
+    resources = [groups.capability(), measures.capability(), locations.capability()]
     description = f"SANER 0.1 Source and Collector, and MeasureReports of beds: {name}"
     return {
         "resourceType": "CapabilityStatement",

@@ -17,6 +17,7 @@ from broker.kit.table import printable
 from broker.kit.validation.findings import Violation
 from broker.kit.validation.messages import check_message, of_reading
 from broker.model import Value
+from broker.model.beds import BedList
 
 __all__ = ["Verdict", "Violation", "validate"]
 
@@ -63,7 +64,7 @@ def validate(data: bytes, mapping: bytes = b"") -> Verdict:
         is_document = is_workbook(data) or without_mark(data).lstrip().startswith((b"<", b"{"))
         if not is_document and (contents := hl7file.read(data)).messages:
             return _messages(contents)
-        reading = inputs.read(data, Options(mapping=mapping))
+        reading = inputs.read(data, Options(mapping=mapping, beds=BedList()))
         findings = sorted(of_reading(reading), key=lambda finding: finding.line or 0)
         return Verdict(["report"], findings)
     except Refusal as refusal:

@@ -11,7 +11,7 @@ from starlette.requests import ClientDisconnect
 
 from broker.config.settings import Client, Limits
 from broker.config.units import host_and_port
-from broker.core.commit.message_record import MessageRecord
+from broker.core.commit.message_record import KEPT_BYTES, MessageRecord
 from broker.core.facilities.submission import Submission
 from broker.errors import ApplicationError, Refusal, TooLarge
 from broker.formats import inputs, unpacking
@@ -71,6 +71,7 @@ class ReportReceiver:
                 type=f"{request.method} {request.url.path}",
                 reason=reason,
                 size=body.size,
+                redacted=_with_locations(start) if client.beds else b"",
             )
 
     async def preview(self, request: Request, client: Client) -> Submission:
@@ -128,6 +129,10 @@ async def read_body(request: Request, most: int, limits: Limits) -> bytes:
         problem = "the body did not arrive whole in time (limits.frame_timeout)"
         raise ApplicationError(problem) from None
     return bytes(body)
+
+
+def _with_locations(body: bytes) -> bytes:
+    return inputs.storable(body[:KEPT_BYTES], KEPT_BYTES, has_beds=True)
 
 
 def parsed_media_type(value: str) -> Message:

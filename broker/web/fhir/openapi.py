@@ -7,6 +7,7 @@ import msgspec
 from broker.formats.fhir import resources
 from broker.formats.fhir.capabilities import capabilities
 from broker.formats.fhir.groups import search
+from broker.formats.fhir.locations import FhirLocation
 from broker.formats.fhir.measures import search as measure_search
 from broker.formats.fhir.measures.resources import MeasureReport
 from broker.formats.fhir.resources import MEDIA_TYPE, Group, Outcome
@@ -21,6 +22,8 @@ _ANSWERS = {
     "/fhir/Group": "GroupBundle",
     "/fhir/Group/_search": "GroupBundle",
     "/fhir/Group/{id}": "Group",
+    "/fhir/Location": "Outcome",
+    "/fhir/Location/{id}": "Outcome",
     "/fhir/MeasureReport": "MeasureBundle",
     "/fhir/MeasureReport/{id}": "MeasureReport",
     "/fhir/metadata": "CapabilityStatement",
@@ -53,7 +56,8 @@ def _reference(name: str) -> dict[str, str]:
 
 def _schemas() -> dict[str, Any]:
     _, schemas = msgspec.json.schema_components(
-        (GroupBundle, Group, MeasureBundle, MeasureReport, Outcome), ref_template=_REFERENCE
+        (GroupBundle, Group, MeasureBundle, MeasureReport, Outcome, FhirLocation),
+        ref_template=_REFERENCE,
     )
     schemas["CapabilityStatement"] = _schema_of(capabilities("", "", ""))
     for name in ("GroupBundle", "Group", "MeasureBundle", "MeasureReport", "Outcome"):
@@ -82,6 +86,8 @@ def describe(path: str, operation: dict[str, Any]) -> None:
         bodies = _content("GroupBundle", "MeasureBundle", "MeasureReport")
         operation["requestBody"] = {"required": True, "content": bodies}
         operation["responses"]["200"]["content"] = _content("GroupBundle", "Outcome")
+    if path.startswith("/fhir/Location"):
+        operation["requestBody"] = {"required": True, "content": _content("FhirLocation")}
     if operation["operationId"].startswith("post_measure_report"):
         bodies = _content("MeasureReport", "MeasureBundle")
         operation["requestBody"] = {"required": True, "content": bodies}

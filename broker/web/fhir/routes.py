@@ -27,6 +27,7 @@ from broker.web.auth.guard import Publisher, Reader
 from broker.web.fhir.batch import Batch, failure
 from broker.web.fhir.form import FormRoute
 from broker.web.fhir.index import Cursor, GroupIndex, Page, ReportIndex
+from broker.web.fhir.locations import LocationBatch
 from broker.web.given import Given
 
 router = APIRouter(prefix="/fhir")
@@ -142,11 +143,14 @@ async def post_batch(
     receiver: Given[ReportReceiver],
     client: Publisher,
     state: State,
-) -> Fhir:
+) -> Response:
     """Takes a batch of Groups, or MeasureReports. An entry that is answered 200 is on disk."""
     batch = Batch(facilities, registry, clock, client)
+    beds = LocationBatch(batch.read)
     async with state.turns[client.name]:
-        receipt = await receiver.receive(request, client, batch.read)
+        receipt = await receiver.receive(request, client, beds.read)
+    if beds.parsed:
+        return beds.answer(receipt, drill=config.mode == "drill")
     return await answer(batch, receipt, config)
 
 

@@ -11,6 +11,7 @@ from tests.support.harness import bearer, client
 from tests.support.measure_samples import safr
 from tests.support.peers import until
 from tests.support.samples import facility, message, msh, oru, qsb, qsx, report
+from tests.web.fhir.test_locations import BED_ROUTES
 
 ROLES = ("publish", "subscribe", "admin")
 # A client named for each role, and one with all three that is bounded to facility MINE.
@@ -105,6 +106,7 @@ async def test_the_table_has_every_route(broker):
     assert {f"{m.upper()} {path}" for path in paths for m in paths[path]} == {
         *ROUTES,
         *COORDINATION_ROUTES,
+        *BED_ROUTES,
     }
 
 
