@@ -34,6 +34,7 @@ class Task(ABC):
         self.health = health
         self.clock = clock
         self._scheduler = scheduler
+        self._due = asyncio.Event()
 
     @abstractmethod
     async def run(self) -> None:
@@ -54,7 +55,8 @@ class Task(ABC):
 
     async def repeat(self, schedule: Schedule, turn: Callable[[], Awaitable[None]]) -> None:
         """Takes a turn now, and then on the schedule. A turn that raises has failed."""
-        due = asyncio.Event()
+        due = self._due
+        due.clear()
 
         async def ring() -> None:
             due.set()
@@ -70,6 +72,10 @@ class Task(ABC):
                 due.clear()
         finally:
             end()
+
+    def hurry(self) -> None:
+        """Brings the next turn forward to now, if this node is running the task."""
+        self._due.set()
 
     async def run_while_leased(self) -> None:
         self.health.state = "starting"
@@ -89,7 +95,15 @@ class Unattended:
     def __init__(self, leases: Leases) -> None:
         self.health: dict[str, FeedHealth] = {}
         self._leases = leases
+        self._tasks: list[Task] = []
 
     def start(self, task: Task) -> None:
         self.health[task.health.name] = task.health
+        self._tasks.append(task)
         self._leases.want(f"feed:{task.health.name}", task.run_while_leased)
+
+    def poll_feeds(self) -> None:
+        """Makes each feed that polls a server do so now."""
+        for task in self._tasks:
+            if task.health.type in ("http", "fhir"):
+                task.hurry()

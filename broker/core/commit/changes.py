@@ -51,6 +51,7 @@ class Changes:
     is_ours: bool = False  # A batch, as opposed to what was read. The rest is only in batches.
     reports: list[tuple[ReceivedReport, bytes]] = field(default_factory=list)
     history: list[HistoryRow] = field(default_factory=list)
+    collected: dict[str, dict[str, Document]] = field(default_factory=dict)  # No logs; by kind.
     step: Step = field(default_factory=Step)  # Of the decision that is being made.
     actor: str = ""  # The client or feed that it is made for. The decision sets this itself.
 

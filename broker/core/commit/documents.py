@@ -40,8 +40,8 @@ class Collection(Generic[T]):
 
     def pending(self, batch: Changes) -> dict[str, T | None]:
         """What the batch so far changes. None stands for a thing that it deletes."""
-        documents = batch.documents.values()
-        return {each.id: self._decoded(each) for each in documents if each.kind == self._kind}
+        documents = batch.collected.get(self._kind, {})
+        return {id: self._decoded(each) for id, each in documents.items()}
 
     def in_step(self, batch: Changes) -> list[T]:
         """What the decision that is being made has put."""
@@ -83,6 +83,7 @@ class Collection(Generic[T]):
         if finished:
             document.finished = finished.timestamp()
         batch.documents[self._kind, id] = batch.step.documents[self._kind, id] = document
+        batch.collected.setdefault(self._kind, {})[id] = document
 
     def _decoded(self, document: Document) -> T | None:
         return self._decoder.decode(document.body) if document.body else None

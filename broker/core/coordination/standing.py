@@ -8,6 +8,7 @@ from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, Code, Forbidden, quoted
 from broker.model import Report
+from broker.model.scope import FilterValues, Scope
 
 
 class Standing:
@@ -37,6 +38,29 @@ class Standing:
             message = f"no such facility: {quoted(given)}; register it, or report it first"
             raise ApplicationError(message, Code.UNKNOWN_KEY_IDENTIFIER)
         return id
+
+    def facilities_in(self, batch: Changes, scope: Scope, client: Client) -> list[str]:
+        """Those of a scope that the client covers, with those that are only registered."""
+        if scope.ids:
+            ids = {self.facility_id(batch, given, client) for given in sorted(scope.ids)}
+            for id in ids:
+                self.check_open(batch, id)
+            return sorted(ids)
+        ids = set(self._facilities.in_scope(scope))
+        for id, entry in self._registry.by_id.items():
+            values = FilterValues(position=entry.position, regions=frozenset(entry.regions))
+            if not self._registry.has_reported(id) and scope.matches(id, values):
+                ids.add(id)
+        return sorted(id for id in ids if client.covers(id) and not self.is_retired(batch, id))
+
+    def may_see(self, client: Client, id: str) -> bool:
+        """A client that may only publish sees no other sender's facilities."""
+        if not client.covers(id):
+            return False
+        status = self._facilities.by_id.get(id)
+        if client.roles != {"publish"} or status is None:
+            return True
+        return ownership.may_replace(client, Report(), status, self._access)
 
     def is_retired(self, batch: Changes, id: str) -> bool:
         status, registration = self._facilities.get(batch, id), self._registry.get(batch, id)

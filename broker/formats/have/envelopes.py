@@ -185,6 +185,7 @@ def write_de(
     sent: datetime,
     distribution_id: str,
     drill: bool,
+    kind: Literal["Report", "Request"] = "Report",
     lifetime: timedelta = timedelta(hours=1),
 ) -> bytes:
     """The reports as the content of one envelope. `lifetime` sets the expiry that 2.0 demands."""
@@ -213,7 +214,7 @@ def write_de(
         add(root, "senderID", _sender_id(sender))
         add(root, "dateTimeSent", _stamp(sent))
         add(root, "distributionStatus", status)
-        add(root, "distributionType", "Report")
+        add(root, "distributionType", kind)
         add(root, "combinedConfidentiality", "UNCLASSIFIED AND NOT SENSITIVE")
         for report in report_elements:
             add(root, "contentObject/xmlContent/embeddedXMLContent").append(deepcopy(report))
@@ -224,7 +225,7 @@ def write_de(
         add(root, "DateTimeSent", _stamp(sent))
         add(root, "DateTimeExpires", _stamp(sent.astimezone(UTC) + lifetime))
         add_listed("DistributionStatus/StatusKindValueList", "StatusKind", status)
-        add_listed("DistributionKind/DistributionKindValueList", "DistributionType", "Report")
+        add_listed("DistributionKind/DistributionKindValueList", "DistributionType", kind)
         if report_elements:
             content = add(root, "Content")
             content.set(f"{{{_XLINK}}}type", "resource")

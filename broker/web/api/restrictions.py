@@ -12,6 +12,7 @@ from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.coordination.hours import RestrictedHours, Window, by_facility_and_reason, hours_of
 from broker.core.coordination.restrictions import Restrictions, Term, Wish
+from broker.core.coordination.standing import Standing
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError
 from broker.model import Value
@@ -117,6 +118,7 @@ async def end_restriction(
 async def list_restrictions(
     config: Given[Config],
     restrictions: Given[Restrictions],
+    standing: Given[Standing],
     registry: Given[Registry],
     committer: Given[Committer],
     clock: Given[Clock],
@@ -135,10 +137,13 @@ async def list_restrictions(
     now = clock.now()
     window = Window(since or _LONG_AGO, min(until or now, now))
 
+    def is_own(each: Restriction) -> bool:
+        return each.client == client.name and client.covers(each.facility)
+
     def is_wanted(each: Restriction) -> bool:
         end = each.end(now)
         return (
-            client.covers(each.facility)
+            (is_own(each) or standing.may_see(client, each.facility))
             and registry.resolve(facility) in ("", each.facility)
             and subject(what).lower() in ("", each.what.lower())
             and active in (None, end is None)

@@ -7,6 +7,7 @@ from tests.support.harness import bearer, client
 ROLES = ("publish", "subscribe", "admin", "coordinate")
 CLIENTS = [*(client(role, role) for role in ROLES), client("bounded", *ROLES, facilities=["MINE"])]
 RESTRICTION = {"what": "ed", "reason": "saturated"}
+REQUEST = {"title": "Bus crash", "facilities": ["HIDDEN"]}
 
 # Each route, with the roles that may call it, and a body. All concern the facility HIDDEN.
 COORDINATION_ROUTES = {
@@ -15,6 +16,12 @@ COORDINATION_ROUTES = {
     "POST /api/facilities/{id}/restrictions": ("publish coordinate", RESTRICTION),
     "PATCH /api/facilities/{id}/restrictions/{restriction}": ("publish coordinate", {"for": "1h"}),
     "DELETE /api/facilities/{id}/restrictions/{restriction}": ("publish coordinate", None),
+    "POST /api/requests": ("coordinate", REQUEST),
+    "GET /api/requests": (" ".join(ROLES), None),
+    "GET /api/requests/{id}": (" ".join(ROLES), None),
+    "POST /api/requests/{id}/acknowledge": ("publish coordinate", {"facility": "HIDDEN"}),
+    "POST /api/requests/{id}/sent": ("coordinate", {"facility": "HIDDEN", "sent": {"red": 1}}),
+    "POST /api/requests/{id}/close": ("coordinate", None),
 }
 
 
@@ -29,7 +36,9 @@ async def test_each_route_needs_its_role_and_keeps_to_the_bounds(start, route):
     started = await call("publish", "POST", "/api/facilities/HIDDEN/restrictions", RESTRICTION)
     roles, body = COORDINATION_ROUTES[route]
     method, path = route.split()
-    path = path.format(id="HIDDEN", restriction=started.json()["id"])
+    opened = await call("coordinate", "POST", "/api/requests", REQUEST)
+    id = opened.json()["id"] if "requests" in path else "HIDDEN"
+    path = path.format(id=id, restriction=started.json()["id"])
     revision = broker.core.committer.revision
     bounded = await call("bounded", method, path, body)
     assert broker.core.committer.revision == revision

@@ -1,0 +1,157 @@
+"""A status request as the coordinator watches it. These are its JSON; never rename a field."""
+
+from collections import Counter
+from datetime import datetime
+from typing import Literal
+
+from msgspec.structs import asdict
+
+from broker.config.settings import Client
+from broker.core.clock import Clock
+from broker.core.coordination.polls import Polls
+from broker.core.coordination.replies import offered
+from broker.core.coordination.standing import Standing
+from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
+from broker.model import Value
+from broker.model.availability import EdState
+from broker.model.restrictions import ED
+from broker.model.status_requests import TRIAGE, Offered, StatusRequest
+
+PollState = Literal["waiting", "acknowledged", "answered", "late"]
+_COLOURS = ("red", "yellow", "green")  # These have a total even while nobody has given a count.
+
+
+class AskedFacility(Value, frozen=True, kw_only=True):
+    id: str
+    name: str
+    state: PollState
+    reported: bool  # Whether it has ever reported.
+    missing: tuple[str, ...]  # What it has yet to answer.
+    ed: EdState
+    triage: dict[str, int]
+    beds: dict[str, int]
+    down: tuple[str, ...]
+    sent: dict[str, int]
+    acknowledged: datetime | None = None
+    answered: datetime | None = None
+    answered_by: str = ""
+
+
+class PollSum(Value, frozen=True):
+    count: int | None  # None while no facility is counted, because silence is never 0.
+    counted: int
+    closed: int  # Facilities that are left out because their ED, or that service, is closed.
+    silent: int  # Those that are left out because they have given no count.
+    sent: int
+
+
+class PollTotals(Value, frozen=True):
+    facilities: int
+    waiting: int
+    acknowledged: int
+    answered: int
+    late: int
+    triage: dict[str, PollSum]
+    beds: dict[str, PollSum]
+
+
+class PollTable(Value, frozen=True, kw_only=True):
+    id: str
+    title: str
+    ask: tuple[str, ...]
+    opened: datetime
+    due: datetime
+    client: str
+    closed: datetime | None = None
+    facilities: list[AskedFacility]
+    totals: PollTotals
+    drill: bool = False
+    store_failing: bool = False
+
+
+class PollTables:
+    def __init__(
+        self,
+        polls: Polls,
+        standing: Standing,
+        facilities: Facilities,
+        registry: Registry,
+        clock: Clock,
+    ) -> None:
+        self._polls, self._standing, self._clock = polls, standing, clock
+        self._facilities, self._registry = facilities, registry
+
+    def visible(self, client: Client) -> list[StatusRequest]:
+        """The open ones first, and then the newest."""
+        requests = reversed(self._polls.by_id.values())
+        found = [
+            r for r in requests if any(self._standing.may_see(client, f) for f in r.facilities)
+        ]
+        return sorted(found, key=lambda each: (each.closed is None, each.opened), reverse=True)
+
+    def table(self, request: StatusRequest, client: Client) -> PollTable:
+        """Only the facilities that the client may see, and totals of only those."""
+        ids = [id for id in request.facilities if self._standing.may_see(client, id)]
+        rows = [self._row(request, id) for id in ids]
+        fields = asdict(request) | {"facilities": rows}
+        del fields["is_past_due"]
+        return PollTable(**fields, totals=_totals(request, rows))
+
+    def _row(self, request: StatusRequest, id: str) -> AskedFacility:
+        progress, now = self._polls.progress(request.id, id), self._clock.now()
+        status, registration = self._facilities.by_id.get(id), self._registry.by_id.get(id)
+        offer, name = progress.at_close or Offered(), registration.name if registration else ""
+        if status and not request.closed:
+            offer = offered(request, progress, status.aged(now, self._facilities.overdue_after))
+        if status and (shown := status.facility.name):
+            name = shown.text
+        state: PollState = "waiting"
+        if progress.answered:
+            state = "answered"
+        elif request.due < (request.closed or now):
+            state = "late"
+        elif progress.acknowledged:
+            state = "acknowledged"
+        return AskedFacility(
+            id=id,
+            name=name or id,
+            state=state,
+            reported=status is not None and status.has_reported,
+            missing=tuple(ask for ask in request.ask if ask not in progress.stated),
+            **asdict(offer),
+            sent=progress.sent,
+            acknowledged=progress.acknowledged,
+            answered=progress.answered,
+            answered_by=progress.answered_by,
+        )
+
+
+def _totals(request: StatusRequest, rows: list[AskedFacility]) -> PollTotals:
+    triage, beds = {}, {}
+    if TRIAGE in request.ask:
+        is_closed = [row.ed in ("closed", "not_ok") for row in rows]
+        given = (code for row in rows for code in row.triage)
+        for code in dict.fromkeys([*_COLOURS, *given]):
+            triage[code] = _sum(rows, code, [row.triage.get(code) for row in rows], is_closed)
+    for code in request.ask:
+        if code not in (TRIAGE, ED):
+            is_down = [code in row.down for row in rows]
+            beds[code] = _sum(rows, code, [row.beds.get(code) for row in rows], is_down)
+    states = Counter(row.state for row in rows)
+    counts = (states["waiting"], states["acknowledged"], states["answered"], states["late"])
+    return PollTotals(len(rows), *counts, triage, beds)
+
+
+def _sum(
+    rows: list[AskedFacility], code: str, counts: list[int | None], is_closed: list[bool]
+) -> PollSum:
+    pairs = zip(counts, is_closed, strict=True)
+    known = [max(count, 0) for count, closed in pairs if count is not None and not closed]
+    return PollSum(
+        count=sum(known) if known else None,
+        counted=len(known),
+        closed=sum(is_closed),
+        silent=len(rows) - len(known) - sum(is_closed),
+        sent=sum(row.sent.get(code, 0) for row in rows),
+    )

@@ -1,0 +1,233 @@
+"""Status requests: opening one, following the answers, and closing it."""
+
+import secrets
+from collections.abc import Callable, Iterable
+from datetime import datetime, timedelta
+from functools import partial
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from broker.config.settings import Client
+from broker.core.clock import Clock
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer
+from broker.core.commit.documents import Collection
+from broker.core.commit.leases import HOUSEKEEPING, Leases
+from broker.core.coordination import replies
+from broker.core.coordination.differences import Difference
+from broker.core.coordination.events import Events
+from broker.core.coordination.standing import Standing
+from broker.core.facilities.current import Facilities
+from broker.core.scheduler import Scheduler
+from broker.errors import ApplicationError, Code, Forbidden, quoted
+from broker.model.scope import Scope
+from broker.model.status import CurrentStatus
+from broker.model.status_requests import TRIAGE, RequestProgress, StatusRequest
+
+MAX_ASKED = 1000  # Facilities in one request.
+MAX_OPEN = 100
+_NO_PROGRESS = RequestProgress()
+
+
+class Question(NamedTuple):
+    title: str
+    ask: tuple[str, ...]
+    seconds: float  # Until it is due.
+    scope: Scope  # Its ids are as the coordinator gave them.
+
+
+class Polls:
+    def __init__(
+        self,
+        stored: Collection[StatusRequest],
+        progress: Collection[RequestProgress],
+        standing: Standing,
+        facilities: Facilities,
+        events: Events,
+        committer: Committer,
+        clock: Clock,
+        poll_feeds: Callable[[], None],
+    ) -> None:
+        self.by_id = stored.by_id  # Closed ones too, until retention drops them.
+        self._stored, self._progress, self._standing = stored, progress, standing
+        self._facilities, self._events = facilities, events
+        self._committer, self._clock, self._poll_feeds = committer, clock, poll_feeds
+        self._open: dict[str, StatusRequest] = {}
+        stored.listen(self._note)
+        committer.after_each_decision(self._hear_answers)
+
+    def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
+        async def turn() -> None:
+            if leases.holds(HOUSEKEEPING) and any(map(self._has_fallen_due, self._open.values())):
+                await self._committer.submit(self._tell_of_the_late)
+
+        scheduler.every(1.0, turn)
+
+    def progress(self, id: str, facility: str) -> RequestProgress:
+        return self._progress.by_id.get(f"{id}/{facility}", _NO_PROGRESS)
+
+    async def open(self, question: Question, client: Client) -> StatusRequest:
+        return await self._committer.submit(lambda batch: self._ask(batch, question, client))
+
+    async def acknowledge(self, id: str, facility: str, client: Client) -> None:
+        await self._committer.submit(partial(self._acknowledge, id, facility, client))
+
+    async def record_sent(
+        self, id: str, facility: str, sent: dict[str, int], client: Client
+    ) -> None:
+        """Each count replaces the one before, so that a repeated call adds no patients."""
+        await self._committer.submit(partial(self._record_sent, id, facility, sent, client))
+
+    async def close(self, id: str, client: Client) -> None:
+        """Closing one that is closed changes nothing."""
+        await self._committer.submit(partial(self._close, id, client))
+
+    def _ask(self, batch: Changes, question: Question, client: Client) -> StatusRequest:
+        client = self._standing.coordinator(batch, client)
+        ids = self._standing.facilities_in(batch, question.scope, client)
+        if not 0 < len(ids) <= MAX_ASKED:
+            raise ApplicationError(f"{len(ids)} facilities match; expected 1 to {MAX_ASKED}")
+        if len(self._open_in(batch)) >= MAX_OPEN:
+            raise ApplicationError(f"{MAX_OPEN} requests are open; close one first")
+        now = self._now()
+        due = now + timedelta(seconds=question.seconds)
+        request = StatusRequest(
+            secrets.token_hex(8), question.title, question.ask, tuple(ids), now, due, client.name
+        )
+        self._stored.put(batch, request.id, request)
+        words = f"Asked for {', '.join(request.ask)} by {due.isoformat(timespec='seconds')}"
+        self._tell(batch, request, ids, "opened", words)
+        return request
+
+    def _acknowledge(self, id: str, facility: str, client: Client, batch: Changes) -> None:
+        client = self._standing.updater(batch, client)
+        request, facility = self._find_open(batch, id, facility, client)
+        self._standing.check_ownership(batch, facility, client)
+        progress = self._get(batch, id, facility)
+        if progress.acknowledged is None:
+            self._put(batch, request, facility, replace(progress, acknowledged=self._now()))
+            self._tell(batch, request, [facility], "acknowledged", "Acknowledged")
+
+    def _record_sent(
+        self, id: str, facility: str, sent: dict[str, int], client: Client, batch: Changes
+    ) -> None:
+        client = self._standing.coordinator(batch, client)
+        request, facility = self._find_open(batch, id, facility, client)
+        progress = self._get(batch, id, facility)
+        if progress.sent | sent != progress.sent:
+            self._put(batch, request, facility, replace(progress, sent=progress.sent | sent))
+            counts = ", ".join(f"{count} {code}" for code, count in sent.items())
+            self._tell(batch, request, [facility], "sent", f"Sent so far: {counts}")
+
+    def _close(self, id: str, client: Client, batch: Changes) -> None:
+        client = self._standing.coordinator(batch, client)
+        request = self._find(batch, id, client)
+        if not all(map(client.covers, request.facilities)):
+            raise Forbidden(f"the request has facilities that are not among {client.name}'s")
+        if request.closed:
+            return
+        request = replace(request, closed=self._now())
+        self._stored.put(batch, id, request, request.closed)
+        self._tell(batch, request, request.facilities, "closed", "Closed")
+        others = self._open_in(batch)
+        for facility in request.facilities:
+            progress, status = self._get(batch, id, facility), self._facilities.get(batch, facility)
+            if status:
+                progress = replace(progress, at_close=replies.offered(request, progress, status))
+            self._put(batch, request, facility, progress)
+            is_needed = any(TRIAGE in self._get(batch, o.id, facility).counted for o in others)
+            if status and TRIAGE in progress.counted and not is_needed:
+                withdrawn = replies.without_triage(status, client.name, self._now())
+                if withdrawn.known.facility != status.known.facility:
+                    self._facilities.put(batch, withdrawn)
+
+    def _hear_answers(self, batch: Changes) -> None:
+        """Every route changes facilities through a batch, so an answer may come by any."""
+        changed = batch.step.facilities
+        if not changed:
+            return
+        for request in self._open_in(batch):
+            for id in filter(changed.__contains__, request.facilities):
+                before = changed[id] or self._facilities.by_id.get(id)
+                self._hear(batch, request, before, batch.facilities[id])
+
+    def _hear(
+        self,
+        batch: Changes,
+        request: StatusRequest,
+        before: CurrentStatus | None,
+        after: CurrentStatus,
+    ) -> None:
+        held = self._get(batch, request.id, after.id)
+        statements = replies.Statements(before, after, request.opened)
+        answers = {ask: statements.answer_to(ask) for ask in request.ask}
+        stated = tuple(ask for ask in request.ask if answers[ask] or ask in held.stated)
+        counted = tuple(a for a in request.ask if answers[a] == "count" or a in held.counted)
+        progress = replace(held, stated=stated, counted=counted)
+        if stated == request.ask and held.answered is None:
+            progress = replace(progress, answered=self._now(), answered_by=batch.actor)
+            self._tell(batch, request, [after.id], "answered", "Answered")
+        if progress != held:
+            self._put(batch, request, after.id, progress)
+
+    def _tell_of_the_late(self, batch: Changes) -> None:
+        for request in filter(self._has_fallen_due, self._open_in(batch)):
+            self._stored.put(batch, request.id, replace(request, is_past_due=True))
+            late = [f for f in request.facilities if not self._get(batch, request.id, f).answered]
+            self._tell(batch, request, late, "late", "No answer in time")
+
+    def _has_fallen_due(self, request: StatusRequest) -> bool:
+        return not request.is_past_due and request.due < self._clock.now()
+
+    def _find(self, batch: Changes, id: str, client: Client) -> StatusRequest:
+        request = self._stored.get(batch, id)
+        if request is None or not any(map(client.covers, request.facilities)):
+            raise ApplicationError("no such request", Code.UNKNOWN_KEY_IDENTIFIER)
+        return request
+
+    def _find_open(
+        self, batch: Changes, id: str, given: str, client: Client
+    ) -> tuple[StatusRequest, str]:
+        request = self._find(batch, id, client)
+        facility = self._standing.facility_id(batch, given, client)
+        if facility not in request.facilities:
+            raise ApplicationError(f"{quoted(given)} was not asked", Code.UNKNOWN_KEY_IDENTIFIER)
+        if request.closed:
+            raise ApplicationError("the request is closed", Code.APPLICATION_RECORD_LOCKED)
+        return request, facility
+
+    def _open_in(self, batch: Changes) -> list[StatusRequest]:
+        requests = (self._open | self._stored.pending(batch)).values()
+        return [request for request in requests if request and not request.closed]
+
+    def _note(self, changed: dict[str, StatusRequest | None]) -> None:
+        """Every node hears of a new request, and so does the one that runs the feeds."""
+        for id, request in changed.items():
+            if request is None or request.closed:
+                self._open.pop(id, None)
+                continue
+            if id not in self._open:
+                self._poll_feeds()
+            self._open[id] = request
+
+    def _get(self, batch: Changes, id: str, facility: str) -> RequestProgress:
+        return self._progress.get(batch, f"{id}/{facility}") or _NO_PROGRESS
+
+    def _put(
+        self, batch: Changes, request: StatusRequest, facility: str, progress: RequestProgress
+    ) -> None:
+        self._progress.put(batch, f"{request.id}/{facility}", progress, request.closed)
+
+    def _tell(
+        self, batch: Changes, request: StatusRequest, ids: Iterable[str], action: str, words: str
+    ) -> None:
+        what = Difference(
+            "request", action, f"Status request: {request.title}. {words}", request.id
+        )
+        for id in ids:
+            self._events.add(batch, id, what)
+
+    def _now(self) -> datetime:
+        # In whole seconds, as is the time of a statement that is dated by its arrival.
+        return self._clock.now().replace(microsecond=0)

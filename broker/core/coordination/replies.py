@@ -1,0 +1,98 @@
+"""What counts as an answer to a status request, and what an answer offers."""
+
+from datetime import datetime
+from typing import Literal
+
+from msgspec.structs import replace
+
+from broker.model import EmergencyDepartment, Facility, Status, parts
+from broker.model.availability import availability, ed_state, is_not_ok
+from broker.model.merging import Stamp, Statement, merge
+from broker.model.restrictions import ED, FACILITY
+from broker.model.status import CurrentStatus
+from broker.model.status_requests import TRIAGE, Offered, RequestProgress, StatusRequest
+from broker.model.words import means_unknown
+
+_ED_STATUS = "emergency_department.status"
+
+
+class Statements:
+    """What one decision newly stated of a facility, at a time that is not before `since`."""
+
+    def __init__(self, before: CurrentStatus | None, after: CurrentStatus, since: datetime) -> None:
+        self._before, self._after, self._since = before, after, since
+        self._old = parts.split(before.known.facility) if before else {}
+        self._new = parts.split(after.known.facility)
+
+    def answer_to(self, ask: str) -> Literal["count", "status"] | None:
+        """A part that is stated as unknown, or withdrawn, is no answer."""
+        if ask == TRIAGE:
+            counts = self._department(parts.TRIAGE).triage
+            return "count" if any(each.count is not None for each in counts) else None
+        if ask == ED:
+            traffic = self._department(parts.TRAFFIC).traffic
+            if traffic and traffic.status and not means_unknown(traffic.status):
+                return "status"
+            main, statuses = parts.TRAFFIC, [self._department(_ED_STATUS).status]
+        else:
+            main = parts.of_service(ask, "beds")
+            if any(w.beds and w.beds.available is not None for w in self._stated(main).services):
+                return "count"
+            statuses = [w.status for w in self._stated(parts.of_service(ask, "status")).services]
+        if self._is_newly_restricted(ask) or self._settles(statuses, main):
+            return "status"
+        return None
+
+    def _settles(self, statuses: list[Status | None], main: str) -> bool:
+        """An "OK" is not enough beside an old count or traffic status."""
+        if statuses and all(map(is_not_ok, statuses)):
+            return True
+        return main not in self._new and any(status and status.is_ok for status in statuses)
+
+    def _is_newly_restricted(self, ask: str) -> bool:
+        held = {each.id for each in self._before.restrictions} if self._before else set()
+        new = (each for each in self._after.restrictions if each.id not in held)
+        return any(each.what.lower() in (ask.lower(), FACILITY) for each in new)
+
+    def _department(self, part: str) -> EmergencyDepartment:
+        return self._stated(part).emergency_department or EmergencyDepartment()
+
+    def _stated(self, part: str) -> Facility:
+        """The part's value if it was newly stated, and otherwise an empty one."""
+        value, stamp = self._new.get(part), self._after.known.stamp_of(part)
+        if value is None or stamp is None or stamp.as_of < self._since:
+            return Facility()
+        held = self._before.known.stamp_of(part) if self._before else None
+        if held is None or value != self._old.get(part):
+            return value
+        # A resent statement claims the same time, even if we date it by its arrival.
+        if stamp == held or (stamp.claimed and stamp.claimed == held.claimed):
+            return Facility()
+        return value
+
+
+def offered(request: StatusRequest, progress: RequestProgress, status: CurrentStatus) -> Offered:
+    """From the present status, so that a correction or a diversion shows at once."""
+    facility = status.facility
+    triage: dict[str, int] = {}
+    if TRIAGE in progress.counted and facility.emergency_department and not status.overdue:
+        for each in facility.emergency_department.triage:
+            if each.count is not None:
+                triage[each.code] = min(each.count, triage.get(each.code, each.count))
+    by_code = {each.code.lower(): each for each in availability(facility, overdue=status.overdue)}
+    beds, down = {}, []
+    for code in request.ask:
+        if service := by_code.get(code.lower()):
+            if service.state == "not_ok":
+                down.append(code)
+            elif code in progress.counted and service.free is not None:
+                beds[code] = service.free
+    return Offered(ed_state(facility, overdue=status.overdue), triage, beds, tuple(down))
+
+
+def without_triage(status: CurrentStatus, who: str, now: datetime) -> CurrentStatus:
+    """The hospital has said nothing new, so `lastUpdate` stays as it is."""
+    stamp = Stamp(max(now, status.as_of), who, is_update=True)
+    statement = Statement(Facility(id=status.id), stamp, frozenset([parts.TRIAGE]))
+    known = merge(status.known, statement, now).known
+    return replace(status, known=replace(known, last_update=status.as_of))

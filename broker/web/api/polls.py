@@ -1,0 +1,201 @@
+"""Status requests: the poll after a mass-casualty incident."""
+
+import uuid
+from typing import Annotated, Any, Literal, Self
+
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from msgspec.structs import replace
+from pydantic import BeforeValidator, Field, StrictInt, model_validator
+
+from broker.config.settings import Client, Config, Duration
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.coordination.poll_table import PollTable, PollTables
+from broker.core.coordination.polls import MAX_ASKED, Polls, Question
+from broker.errors import ApplicationError, quoted
+from broker.formats.have import status_request
+from broker.formats.have.envelopes import write_de
+from broker.formats.hl7v2.z08.queries import read_circle
+from broker.formats.profile import CODES
+from broker.model import Value
+from broker.model.restrictions import ED
+from broker.model.scope import Scope
+from broker.model.status_requests import TRIAGE, StatusRequest
+from broker.web.api import actions
+from broker.web.auth.guard import Coordinator, Participant, Updater
+from broker.web.given import Given
+from broker.web.parameters import no_stray_parameters
+from broker.web.responses import Json
+
+router = APIRouter(prefix="/api/requests", dependencies=[Depends(no_stray_parameters)])
+_Envelope = Annotated[Literal["de1", "de2"] | None, Query(description="EDXL-DE 1.0 or 2.0")]
+_Id = Annotated[str, Field(min_length=1, max_length=1000)]
+
+
+def _as_list(given: Any) -> Any:
+    return [given] if isinstance(given, str) else given
+
+
+def _as_text(given: Any) -> Any:
+    return ",".join(map(str, given)) if isinstance(given, list) else given
+
+
+_OneOrMore = BeforeValidator(_as_list)
+
+
+class NewRequest(actions.Action):
+    title: actions.FilledLine
+    ask: Annotated[tuple[actions.ServiceCode, ...], _OneOrMore] = Field(
+        (TRIAGE,), min_length=1, max_length=20
+    )
+    due: Annotated[Duration, Field(le=7 * 86400)] = 600.0
+    facilities: Annotated[tuple[_Id, ...], _OneOrMore] = Field((), max_length=MAX_ASKED)
+    region: Annotated[tuple[_Id, ...], _OneOrMore] = Field((), max_length=100)
+    near: Annotated[actions.Line, BeforeValidator(_as_text)] = ""
+
+    @model_validator(mode="after")
+    def _one_way_to_choose(self) -> Self:
+        if sum(map(bool, (self.facilities, self.region, self.near))) != 1:
+            raise ValueError("give one of facilities, region and near")
+        return self
+
+    def question(self) -> Question:
+        try:
+            circle = read_circle(self.near, ",") if self.near else None
+        except ValueError as expected:
+            raise ApplicationError(f"near: expected {expected}") from None
+        scope = Scope(frozenset(self.facilities), near=circle, regions=frozenset(self.region))
+        ask = {code.lower(): code for code in self.ask}
+        ask |= {word: word for word in (TRIAGE, ED) if word in ask}
+        return Question(self.title, tuple(ask.values()), self.due, scope)
+
+
+class ForFacility(actions.Action):
+    facility: _Id
+
+
+class PatientsSent(ForFacility):
+    sent: Annotated[
+        dict[str, Annotated[StrictInt, Field(ge=0, le=100_000)]], Field(min_length=1, max_length=30)
+    ]
+
+
+class RequestList(Value, frozen=True):
+    requests: list[PollTable]
+    total: int
+    drill: bool = False
+    store_failing: bool = False
+
+
+class _Answers:
+    """A request, as JSON or in an envelope, with what the caller should know of this broker."""
+
+    def __init__(
+        self,
+        config: Given[Config],
+        polls: Given[Polls],
+        tables: Given[PollTables],
+        committer: Given[Committer],
+        clock: Given[Clock],
+    ) -> None:
+        self.config, self.polls, self.tables, self.committer = config, polls, tables, committer
+        self._clock = clock
+
+    def caveats(self) -> dict[str, bool]:
+        return {"drill": self.config.mode == "drill", "store_failing": bool(self.committer.failure)}
+
+    def table(self, id: str, client: Client) -> PollTable:
+        if request := self.polls.by_id.get(id):
+            table = self.tables.table(request, client)
+            if table.facilities:
+                return replace(table, **self.caveats())
+        raise HTTPException(404, "no such request")
+
+    def envelope(self, tables: list[PollTable], envelope: str) -> Response:
+        document = write_de(
+            [status_request.build(self._as_seen(table)) for table in tables],
+            version="1.0" if envelope == "de1" else "2.0",
+            sender=self.config.organization.id,
+            sent=self._clock.now(),
+            distribution_id=str(uuid.uuid4()),
+            drill=self.config.mode == "drill",
+            kind="Request",
+        )
+        return Response(document, media_type="application/xml")
+
+    def _as_seen(self, table: PollTable) -> StatusRequest:
+        ids = tuple(row.id for row in table.facilities)
+        return replace(self.polls.by_id[table.id], facilities=ids)
+
+
+_Given = Annotated[_Answers, Depends(_Answers)]
+
+
+@router.post("", status_code=201, openapi_extra=NewRequest.described())
+async def open_request(request: Request, client: Coordinator, given: _Given) -> Json:
+    """Asks facilities to state their status now."""
+    new = await actions.read_action(request, NewRequest, given.config.limits)
+    opened = await actions.outcome_of(given.polls.open(new.question(), client))
+    return Json(given.table(opened.id, client), 201)
+
+
+@router.get("")
+async def list_requests(
+    client: Participant,
+    given: _Given,
+    open: bool | None = None,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    envelope: _Envelope = None,
+) -> Response:
+    """The open ones first, and then the newest. An envelope has only open ones unless told."""
+    await actions.catch_up(given.committer)
+    if envelope and open is None:
+        open = True
+    found = [r for r in given.tables.visible(client) if open in (None, r.closed is None)]
+    tables = [given.tables.table(request, client) for request in found[:limit]]
+    if envelope:
+        return given.envelope(tables, envelope)
+    return Json(RequestList(tables, len(found), **given.caveats()))
+
+
+@router.get("/{id}")
+async def get_request(
+    id: str, client: Participant, given: _Given, envelope: _Envelope = None
+) -> Response:
+    """Who has answered, and what each can take."""
+    await actions.catch_up(given.committer)
+    table = given.table(id, client)
+    if envelope:
+        return given.envelope([table], envelope)
+    return Json(table)
+
+
+@router.post("/{id}/acknowledge", openapi_extra=ForFacility.described())
+async def acknowledge_request(id: str, request: Request, client: Updater, given: _Given) -> Json:
+    """Says that a facility has seen the request."""
+    body = await actions.read_action(request, ForFacility, given.config.limits)
+    await actions.outcome_of(given.polls.acknowledge(id, body.facility, client))
+    return Json(given.table(id, client))
+
+
+@router.post("/{id}/sent", openapi_extra=PatientsSent.described())
+async def record_sent(id: str, request: Request, client: Coordinator, given: _Given) -> Json:
+    """Records how many patients have been sent to a facility so far."""
+    body = await actions.read_action(request, PatientsSent, given.config.limits)
+    await actions.catch_up(given.committer)
+    services = [code for code in given.table(id, client).ask if code not in (TRIAGE, ED)]
+    spellings = {code.lower(): code for code in (*CODES["triage"], *services)}
+    for code in body.sent:
+        if code.lower() not in spellings:
+            expected = ", ".join(spellings.values())
+            raise ApplicationError(f"sent has {quoted(code)}; expected any of {expected}")
+    sent = {spellings[code.lower()]: count for code, count in body.sent.items()}
+    await actions.outcome_of(given.polls.record_sent(id, body.facility, sent, client))
+    return Json(given.table(id, client))
+
+
+@router.post("/{id}/close")
+async def close_request(id: str, client: Coordinator, given: _Given) -> Json:
+    """Ends the request, and withdraws the triage counts that were given in answer."""
+    await actions.outcome_of(given.polls.close(id, client))
+    return Json(given.table(id, client))
