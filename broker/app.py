@@ -27,6 +27,8 @@ from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.retention import Pruner
 from broker.core.commit.store import Store
 from broker.core.coordination.events import Events
+from broker.core.coordination.poll_table import PollTables
+from broker.core.coordination.polls import Polls
 from broker.core.coordination.restrictions import Restrictions
 from broker.core.coordination.standing import Standing
 from broker.core.delivery.cursors import Cursors
@@ -62,6 +64,7 @@ from broker.model import Organization, OrganizationName, Report
 from broker.model.events import Event
 from broker.model.registry import Registration
 from broker.model.restrictions import Restriction
+from broker.model.status_requests import RequestProgress, StatusRequest
 from broker.network.buffers import Buffers
 from broker.network.certificates import expiries
 from broker.network.counts import MllpCounts
@@ -106,10 +109,16 @@ class Core:
         self.registry = registry = Registry(registrations, access, facilities, committer)
         trail = self.documents.log("events", Event)
         self.events = Events(trail, facilities, registry, committer, clock)
-        standing = Standing(access, facilities, registry)
+        self.standing = standing = Standing(access, facilities, registry)
         coordination = (standing, facilities, registry, self.events, committer, clock)
         episodes = self.documents.collection("restrictions", Restriction)
         self.restrictions = Restrictions(config.restrictions.longest, episodes, *coordination)
+        asked = self.documents.collection("requests", StatusRequest)
+        progress = self.documents.collection("request-progress", RequestProgress)
+        poll_feeds = self.unattended.poll_feeds
+        self.polls = Polls(
+            asked, progress, standing, facilities, self.events, committer, clock, poll_feeds
+        )
         self.ageing = Ageing(facilities, committer, clock)
         self.intake = intake = Intake(config, access, facilities, registry, committer, look_alike)
         counter = BedCounter(intake, facilities, registry)
@@ -165,6 +174,7 @@ class Core:
         self.leases.want(HOUSEKEEPING)
         self.ageing.schedule(scheduler, self.leases)
         self.beds.schedule(scheduler, self.leases)
+        self.polls.schedule(scheduler, self.leases)
         self.expiries.schedule(scheduler)
         scheduler.every(0.5, committer.check_store)
         scheduler.every(1.0, self.save)
@@ -335,12 +345,17 @@ class Broker:
             Logins: core.logins,
             MessageRecord: core.record,
             MllpCounts: self.counts,
+            Polls: core.polls,
+            PollTables: PollTables(
+                core.polls, core.standing, core.facilities, core.registry, core.clock
+            ),
             Registry: core.registry,
             Report: core.identity,
             ReportReceiver: ReportReceiver(config.limits, core.inbox, self.buffers, core.record),
             Restrictions: core.restrictions,
             Sender: core.sender,
             SingleBeds: core.beds,
+            Standing: core.standing,
             Store: core.store,
             SubscriptionRequests: core.requests,
             Subscriptions: core.subscriptions,

@@ -19,6 +19,7 @@ from broker.web.api import (
     export,
     facilities,
     monitoring,
+    polls,
     registry,
     reports,
     restrictions,
@@ -52,6 +53,7 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
     app.state.policy = pages.policy(config.board.tiles)
     for module in (
         trail,
+        polls,
         restrictions,  # Before the routes of a facility, whose id takes any path below it.
         reports,
         registry,

@@ -8,9 +8,10 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 
 from broker.config.settings import Config
+from broker.core.coordination.poll_table import PollTable
 from broker.core.unattended import FeedHealth
 from broker.model.reading import Receipt
-from broker.web.api import answers, messages, restrictions, trail
+from broker.web.api import answers, messages, polls, restrictions, trail
 from broker.web.api.subscriptions import SubscriptionStatus
 from broker.web.auth.routes import LoginSummary
 from broker.web.board.updatable import UpdatableFacility, UpdatablePage
@@ -44,6 +45,11 @@ JSON: dict[str, dict[int, Any]] = {
     "/api/restrictions": {200: restrictions.RestrictionReport},
     "/api/facilities/{id}/restrictions": {201: restrictions.Episode},
     "/api/facilities/{id}/restrictions/{restriction}": {200: restrictions.Episode},
+    "/api/requests": {200: polls.RequestList, 201: PollTable},
+    **{
+        f"/api/requests/{{id}}{end}": {200: PollTable}
+        for end in ("", "/acknowledge", "/sent", "/close")
+    },
     "/api/subscriptions": {200: list[SubscriptionStatus]},
     "/api/feeds": {200: list[FeedHealth]},
     "/api/messages": {200: list[messages.MessageSummary]},
@@ -87,8 +93,8 @@ def document(app: FastAPI) -> dict[str, Any]:
             if path in _NOT_JSON:
                 responses["200"]["content"] = {}
             for status, kind in JSON.get(path, {}).items():
-                if "204" in responses:
-                    continue  # It shares its path with a method that has an answer.
+                if status < 300 and str(status) not in responses:
+                    continue  # That is the answer of another method on this path.
                 description = "Success" if status < 300 else "Failure"
                 responses[str(status)] = {"description": description, "content": {**content[kind]}}
             if path in _NOT_JSON:
