@@ -10,6 +10,7 @@ from broker.feeds import fhir_pull
 from broker.formats import inputs
 from broker.outputs import collector as fhir_push
 from tests.support.harness import client
+from tests.support.measure_samples import beds, encoded, safr
 from tests.support.peers import until
 from tests.support.samples import FULL_REPORT, ago, facility, oru, qsb
 from tests.support.saner_samples import bundle, counts, group, quantities, resources, valid
@@ -73,6 +74,68 @@ async def test_counts_codes_id_and_time_survive_to_a_second_brokers_rtb(chain):
     assert b"OVERDUE: no update since 20180311084000-0800" in far.raw
     await turns(first, second)
     assert await ems.is_quiet()
+
+
+async def test_ages_stale_counts_and_marks_survive_to_a_second_broker(chain):
+    def essentials(broker):
+        status = broker.core.facilities.by_id.get("111")
+        if status is None:
+            return None
+        shown = status.facility
+        wards = {each.code: each.beds for each in shown.services}
+        return wards, shown.emergency_department, shown.last_update, status.stale, status.marks
+
+    first, second = await chain()
+    ages = {"ICU": ago(minutes=1), "BURNU": ago(hours=2), "HU": ago(days=2)}
+    await first.http("POST", "/fhir", content=bundle(*(group(k, at=at) for k, at in ages.items())))
+    closed = {
+        "last_update": ago(hours=3),
+        "emergency_department": {"traffic": {"status": "closed"}},
+    }
+    await first.http("PATCH", "/api/facilities/111", json=closed)
+    await first.http("POST", "/fhir", content=bundle(group(quantity=-1)))
+    wards, department, _, stale, marks = essentials(first)
+    assert wards["burnUnit"].as_of and wards["medicalSurgical"].was
+    assert department.traffic.as_of and stale and marks.refused
+    await until(lambda: essentials(second) == essentials(first))
+    changes = second.core.facilities.changes
+    await turns(first, second)
+    assert second.core.facilities.changes == changes
+
+
+async def test_a_collector_is_told_once_that_a_facility_is_retired(start):
+    second = await start()
+    first = await start(collectors=[collector(second.http_url)])
+    await (await first.connect()).publish(facility(beds=4))
+    await until(lambda: held(second))
+    assert (await first.http("DELETE", "/api/registry/A")).is_success
+    await until(lambda: second.core.facilities.by_id["A"].marks.retired)
+    await turns(first)
+    assert held(second) == []
+
+
+@pytest.mark.parametrize("way", ["push", "pull"])
+async def test_measure_reports_reach_a_second_broker_with_each_counts_time(start, way):
+    first, second = await start(), await start()
+    old = ago(hours=2)
+    for report in (safr(at=old, BurnUnoccupied=2), safr(AdultICUUnoccupied=3, AdultICUOccupied=1)):
+        await first.http("POST", "/fhir/MeasureReport", content=encoded(report))
+    if way == "push":
+        await first.restart(collectors=[collector(second.http_url, format="safr")])
+    else:
+        await second.restart(feeds=[source(first.http_url, "/fhir/MeasureReport")])
+    await turns(first, second)
+    copy = second.core.facilities.by_id["A"].facility
+    assert beds(copy) == {"intensiveCare.adult": (3, 4), "burnUnit": (2, None)}
+    assert copy.services[1].beds.as_of.isoformat() == old
+    assert second.core.facilities.changes == 1
+
+
+async def test_a_collector_that_refuses_a_measure_report_fails_the_push(start):
+    second = await start(clients=[client("first", "publish", facilities=["B"])])
+    first = await start(collectors=[collector(second.http_url, format="safr", token="first-token")])
+    await (await first.connect()).publish()
+    await until(lambda: "403" in (first.core.unattended.health["push"].last_error or ""))
 
 
 async def test_a_count_that_is_no_longer_reported_goes_from_the_second_broker(chain):

@@ -35,7 +35,7 @@ PAGE_SIZE, MAX_PAGE_SIZE = 500, 2000
 # These ask for a layout, for fewer elements or for a rough total. A full answer serves them all.
 IGNORED = ("_pretty", "_elements", "_total", "_totalMethod")
 NOT_CRITERIA = {"_count", "_cursor", "_summary", "_format", *IGNORED}
-NOT_CRITERIA |= {"id", "service", "near", "organization"}  # These are `Filters`.
+NOT_CRITERIA |= {"id", "service", "near", "organization", "region"}  # These are `Filters`.
 Summary = Literal["count", "false", "true", "data"]
 
 

@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from tests.support.measure_samples import encoded, safr
 from tests.support.samples import FULL_REPORT, facility, oru
 from tests.support.saner_samples import NPI, bundle, group, resources, valid
 from tests.web.api.test_api import fits
@@ -125,6 +126,11 @@ async def test_openapi_describes_what_the_fhir_routes_take_and_answer(broker):
     await check("POST", "/fhir/Group/_search", "/fhir/Group/_search", 200, "_count=1")
     await check("GET", "/fhir/Group/{id}", f"/fhir/Group/{resources(page)[0]['id']}", 200)
     await check("GET", "/fhir/Group/{id}", "/fhir/Group/none", 404)
+    reports = "/fhir/MeasureReport"
+    await check("POST", reports, reports, 200, encoded(safr(id="M", BurnUnoccupied=1)))
+    (report,) = resources(await broker.get(f"{reports}?subject=M"))
+    await check("GET", reports, reports, 200)
+    await check("GET", f"{reports}/{{id}}", f"{reports}/{report['id']}", 200)
     assert tried == {path for path in api["paths"] if path.startswith("/fhir")}
     described = {each["name"] for each in api["paths"]["/fhir/Group"]["get"]["parameters"]}
     (listed,) = (await fhir(broker, "/metadata"))["rest"][0]["resource"]

@@ -88,15 +88,16 @@ class _GroupReader:
             facility = context.facility(partial(self._facility, pile), None)
             for fate in pile.fates:
                 fate.facility = facility.id if facility else reading.errors[-1].facility
+            header = Report("", pile.site.reporter, remarks=COPY_REMARK if pile.expected else None)
+            # A refused facility has its header too, so that what we hold of it can be marked.
+            taken = reports.setdefault(header, [])
             if facility:
-                header = Report(
-                    "", pile.site.reporter, remarks=COPY_REMARK if pile.expected else None
-                )
-                reports.setdefault(header, []).append(facility)
+                taken.append(facility)
                 if pile.expected and pile.site.marks != NO_MARKS:
                     reading.marks[facility.id] = pile.site.marks
         reading.reports = [replace(h, facilities=tuple(found)) for h, found in reports.items()]
-        reading.relayed = bool(reports) and all(h.remarks == COPY_REMARK for h in reports)
+        senders = [header for header, found in reports.items() if found] or list(reports)
+        reading.relayed = bool(senders) and all(h.remarks == COPY_REMARK for h in senders)
         return parsed
 
     def _add_resource(self, raw: Raw, sent: str, fate: Fate, where: str) -> None:
