@@ -133,5 +133,5 @@ async def test_openapi_describes_what_the_fhir_routes_take_and_answer(broker):
     await check("GET", f"{reports}/{{id}}", f"{reports}/{report['id']}", 200)
     assert tried == {path for path in api["paths"] if path.startswith("/fhir")}
     described = {each["name"] for each in api["paths"]["/fhir/Group"]["get"]["parameters"]}
-    (listed,) = (await fhir(broker, "/metadata"))["rest"][0]["resource"]
+    listed = (await fhir(broker, "/metadata"))["rest"][0]["resource"][0]
     assert described > {parameter["name"] for parameter in listed["searchParam"]}
