@@ -32,6 +32,19 @@ _CODES = {
     **{(holder, "stability"): "stability" for holder in ("Status", "Offload")},
 }
 _REQUIRED = {"Service": "code", "TriageCount": "code"}
+# A part is replaced whole, so words that came without these fields would quietly end a closure.
+_SAYS_IF_OPEN = {
+    "Status": ("is_ok", "colour"),
+    "Traffic": ("status", "colour"),
+    "TraumaCenter": ("status",),
+}
+# For the same reason, each of these comes only with the list that it shares a part with.
+_COMES_WITH = {
+    "operations_remarks": "operations",
+    "future_services_remarks": "future_services",
+    "offload_extensions": "offloads",
+}
+_LARGEST = 10**20
 _FACILITY = inspect.type_info(Facility)
 
 
@@ -98,6 +111,8 @@ def _checked(given: Any, kind: inspect.Type, place: str, context: Context) -> An
         return {"text": given}
     if isinstance(kind, inspect.StructType) and isinstance(given, dict):
         return _checked_fields(given, kind, f"{place}." if place else "", context)
+    if isinstance(given, int) and abs(given) > _LARGEST:
+        raise ApplicationError(f"{place}: expected a number of up to 20 digits")
     return given
 
 
@@ -111,6 +126,7 @@ def _checked_fields(
         raise ApplicationError(
             f"{place}{_REQUIRED[holder]} is missing", Code.REQUIRED_FIELD_MISSING
         )
+    _check_is_whole(given, holder, place)
     plain = {}
     for name, value in given.items():
         if (holder, name) in _CODES and isinstance(value, str):
@@ -118,6 +134,15 @@ def _checked_fields(
         elif value is not None:
             plain[name] = _checked(value, fields[name], place + name, context)
     return plain
+
+
+def _check_is_whole(given: dict[str, Any], holder: str, place: str) -> None:
+    missing = [_COMES_WITH[n] for n in given if n in _COMES_WITH and _COMES_WITH[n] not in given]
+    if given and holder in _SAYS_IF_OPEN and given.keys().isdisjoint(_SAYS_IF_OPEN[holder]):
+        missing.append(_SAYS_IF_OPEN[holder][0])
+    if missing:
+        message = f"{place}{missing[0]} is missing; an update replaces the whole part, so give it"
+        raise ApplicationError(f"{message} too, or null if unknown", Code.REQUIRED_FIELD_MISSING)
 
 
 def _code(text: str, codes: str, place: str) -> str:
