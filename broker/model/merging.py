@@ -77,6 +77,13 @@ def merge(known: Known | None, statement: Statement, now: datetime) -> Merged:
     return _report(known, statement, now)
 
 
+def has_too_many_parts(known: Known) -> bool:
+    """Counting the stamps is quick, but some of them may be of parts that are gone."""
+    if len(known.stamps or ()) <= parts.MAX_PARTS:
+        return False
+    return len(parts.split(known.facility)) > parts.MAX_PARTS
+
+
 def _update(known: Known, statement: Statement, now: datetime) -> Merged:
     values, stamps, older = parts.split(known.facility), dict(known.stamps or {}), {}
     stated: dict[str, Facility | None] = dict.fromkeys(sorted(statement.withdrawn))
@@ -96,6 +103,7 @@ def _update(known: Known, statement: Statement, now: datetime) -> Merged:
             values[part] = ages.without_times(value)
     if not is_taken:
         return Merged(known, older)
+    _forget_oldest(stamps, values)
     facility = parts.assemble(known.facility.id, values)
     facility = replace(facility, last_update=known.facility.last_update)
     return Merged(_dated(facility, known, known.report, stamps, statement.stamp, now), older)
@@ -160,6 +168,8 @@ def _drops_nothing(known: Known, outline: frozenset[str] | None) -> bool:
 
 def _forget_oldest(stamps: dict[str, Stamp], values: parts.Parts) -> None:
     """A sender that keeps inventing service codes must not make the stamps grow for ever."""
+    if len(stamps) <= parts.MAX_PARTS:
+        return
     gone = sorted((part for part in stamps if part not in values), key=lambda p: stamps[p].as_of)
     for part in gone[: max(len(gone) - parts.MAX_PARTS, 0)]:
         del stamps[part]

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import uvloop
 
-from benchmarks import beds, cluster, fanout, rates, scale, validation
+from benchmarks import beds, cluster, fanout, rates, scale, updates, validation
 from benchmarks.clients import show
 
 PARTS = {
@@ -14,6 +14,7 @@ PARTS = {
     "subscribe": rates.subscribing,
     "reports": rates.reporting,
     "beds": beds.compare,
+    "updates": updates.compare,
     "snapshot": rates.snapshot,
     "nation": scale.nation,
     "growth": scale.growth,

@@ -1,29 +1,59 @@
 """Every released format opens whole. The dumps in data/stores are never regenerated or edited."""
 
 import json
+import signal
 import sqlite3
+import sys
 from contextlib import closing
 
 import msgspec
 import pytest
 
 from broker.store import is_postgres
-from tests.support.harness import bearer, client
+from tests.support.harness import bearer, client, run
 from tests.support.postgres import execute
 from tests.support.samples import DATA, facility, oru, qsb, qsx, report
 
 FORMATS = sorted({dump.name.partition("-")[0] for dump in (DATA / "stores").glob("*.sql")})
 
 
-@pytest.fixture(params=FORMATS)
+# Dies when migration 0002 has made every change, and is about to record that it has.
+KILLED_WHILE_MIGRATING = """
+import asyncio, os, signal, sqlite3, sys
+from broker.store import open_store
+from broker.store.session import Session
+
+def watch(statement):
+    if "INSERT" in statement and "0002_parts" in statement:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+def connect(*arguments, connect=sqlite3.connect, **options):
+    connection = connect(*arguments, **options)
+    connection.set_trace_callback(watch)
+    return connection
+
+def execute(db, sql, parameters=(), execute=Session.execute):
+    watch(f"{sql} {parameters}")
+    return execute(db, sql, parameters)
+
+sqlite3.connect, Session.execute = connect, execute
+asyncio.run(open_store(sys.argv[1], "live"))
+"""
+
+
+@pytest.fixture(params=[*FORMATS, "0001, after a kill"])
 async def broker(request, start, db, endpoint):
+    name, _, after_a_kill = request.param.partition(",")
     kind = "postgres" if is_postgres(db) else "sqlite"
-    dump = (DATA / "stores" / f"{request.param}-{kind}.sql").read_text("utf-8")
+    dump = (DATA / "stores" / f"{name}-{kind}.sql").read_text("utf-8")
     if is_postgres(db):
         execute(db, dump)
     else:
         with closing(sqlite3.connect(db)) as connection:
             connection.executescript(dump)
+    if after_a_kill:
+        code, _, error = await run(db, program=(sys.executable, "-c", KILLED_WHILE_MIGRATING))
+        assert code == -signal.SIGKILL, error
     clients = [client("HIS", "publish", "admin"), client("OTHER", "publish")]
     clients += [client("EMS", "subscribe"), client("DIALLED", "subscribe", endpoint=endpoint.url)]
     ages = {"overdue_after": "36000d", "retention": {"history": "36000d"}}

@@ -15,6 +15,7 @@ import pytest
 from broker.errors import ConfigError
 from broker.store import open_store
 from broker.store.postgres import session as postgres_session
+from tests.core.facilities.test_updates import CLOSED, beds, patch
 from tests.support.harness import client, run
 from tests.support.peers import Peer, until
 from tests.support.postgres import Postgres, execute
@@ -53,6 +54,19 @@ async def test_a_report_qsb_or_cancel_at_any_node_takes_effect_at_every_node(sta
     assert (await first.ask(qsx()))["MSA-1"] == "AA"
     await hospital.publish(facility("A", 3))
     assert await second.is_quiet()
+
+
+async def test_updates_at_once_on_two_nodes_all_count(start, url):
+    nodes = [await start(db=url), await start(db=url)]
+    await (await nodes[0].connect()).publish(facility("A", 100))
+    await asyncio.gather(
+        patch(nodes[1], CLOSED), *(patch(nodes[n % 2], beds(n, f"ward{n}")) for n in range(12))
+    )
+    for node in nodes:
+        await node.core.committer.refresh()
+        found = await node.get("/api/facilities/A")
+        assert sorted(each["free"] for each in found["availability"]) == [*range(12), 100]
+        assert found["ed"] == "closed"
 
 
 async def test_a_transaction_that_commits_late_is_not_skipped(start, url):

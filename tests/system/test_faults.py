@@ -1,7 +1,7 @@
 """Real brokers under load are killed at seeded random moments, and then the books are balanced.
 
 `scripts/faults` runs this for longer. Each facility's bed count only ever rises, so a count says
-which report it came from.
+which report it came from. Updates meanwhile count other wards, which no report may erase.
 """
 
 import asyncio
@@ -12,10 +12,13 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
+import httpx
 import pytest
 
+from broker.core.access import token_hash
 from broker.store import open_store
-from tests.support.peers import Peer, until
+from tests.support.harness import bearer
+from tests.support.peers import PATIENCE, Peer, until
 from tests.support.postgres import Postgres, execute
 from tests.support.samples import facility, oru, qsb, qsx, report
 
@@ -32,8 +35,13 @@ endpoint = "{}"
 name = "rest"
 roles = ["publish", "subscribe"]
 networks = ["127.0.0.1"]
+token_sha256 = "{}"
 """
 GONE = (OSError, EOFError)
+
+
+def beds_of(facility):
+    return {service.code: service.beds.available for service in facility.services}
 
 
 class Load:
@@ -41,6 +49,7 @@ class Load:
         self.nodes, self.endpoint = list(nodes), endpoint
         self.chance = random.Random(seed)
         self.acknowledged = defaultdict(list)  # Each facility's counts.
+        self.updated = defaultdict(list)  # The counts of each facility's ward that updates gave.
         self.subscriptions = {}  # Whether each tag should be standing, where that is certain.
         self.seen = defaultdict(dict)  # By subscriber, each facility's latest count.
         self.contents = {}
@@ -88,6 +97,26 @@ class Load:
             self.acknowledged[id].append(count)
             self.tally["reports"] += 1
 
+    async def update(self, code):
+        async with httpx.AsyncClient(headers=bearer("rest"), trust_env=False) as http:
+            while self.is_publishing:
+                node = self.chance.choice(await until(lambda: self.nodes))
+                id = self.chance.choice(await until(lambda: list(self.acknowledged)))
+                self.tally["sent"] += 1
+                count = self.tally["sent"]
+                update = {
+                    "last_update": (self._start + timedelta(milliseconds=count)).isoformat(),
+                    "services": [{"code": code, "beds": {"available": count}}],
+                }
+                url = f"{node.http_url}/api/facilities/{id}"
+                with suppress(httpx.TransportError):
+                    response = await http.patch(url, json=update, timeout=PATIENCE)
+                    assert response.status_code in (200, 503), response.text
+                    if response.status_code == 200:
+                        self.updated[id, code].append(count)
+                        self.tally["updates"] += 1
+                await asyncio.sleep(0.005)
+
     async def churn(self, peer):
         while self.is_publishing:
             self.tally["tags"] += 1
@@ -123,6 +152,7 @@ class Load:
             start = self.group.create_task
             writers = [start(self.again_and_again(self.publish, IDS[n::4])) for n in range(4)]
             writers.append(start(self.again_and_again(self.churn)))
+            writers += [start(self.update(code)) for code in ("surgery", "dialysis")]
             readers = [start(self.again_and_again(self.subscribe, name)) for name in "abc"]
             readers.append(start(self.be_dialled(readers)))
             for number in range(times + 1):
@@ -131,6 +161,7 @@ class Load:
                 await asyncio.sleep(self.chance.random() / 50)  # Anywhere within a commit.
                 if number < times:
                     await fault(number)
+            await until(lambda: self.updated)
             self.is_publishing = False
             await asyncio.gather(*writers)
             await self.again_and_again(self.subscribe, "final", "EMS", False)
@@ -151,9 +182,14 @@ class Load:
         try:
             for id, counts in self.acknowledged.items():
                 history = await store.history(id, None, 10**9)
-                assert set(counts) <= {p.facility.services[0].beds.available for p in history}
+                assert set(counts) <= {beds_of(past.facility).get("burnUnit") for past in history}
                 assert self.seen["final"][id] >= counts[-1]
-            stored = (await store.changes(0)).subscriptions.values()
+            changes = await store.changes(0)
+            for (id, code), counts in self.updated.items():
+                history = await store.history(id, None, 10**9)
+                assert set(counts) <= {beds_of(past.facility).get(code) for past in history}
+                assert beds_of(changes.facilities[id].facility)[code] >= counts[-1]
+            stored = changes.subscriptions.values()
         finally:
             await store.close()
         standing = {subscription.query.tag: not subscription.ended for subscription in stored}
@@ -166,7 +202,9 @@ class Load:
 def make_load(request, spawn, endpoint, tmp_path):
     async def make(db, nodes):
         await endpoint.start()
-        (config := tmp_path / "broker.toml").write_text(CONFIG.format(endpoint.url))
+        (config := tmp_path / "broker.toml").write_text(
+            CONFIG.format(endpoint.url, token_hash("rest-token"))
+        )
         starting = (spawn("serve", "--config", config, "--db", db) for _ in range(nodes))
         return Load(await asyncio.gather(*starting), endpoint, request.config.option.seed)
 
