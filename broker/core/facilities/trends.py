@@ -1,15 +1,17 @@
 """Totals over time, from the history. The cost depends on the question, not on the history."""
 
 import asyncio
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from broker.core.commit.store import Store
 from broker.core.facilities.search import Listing, Listings
 from broker.core.facilities.totals import Total, total
 from broker.model.merging import Stamp, Statement, merge, outline_of
+from broker.model.restrictions import Restriction
 from broker.model.status import CurrentStatus, HistoryEntry
 
 MAX_FACILITIES = 2000
@@ -27,11 +29,19 @@ def even_times(now: datetime, span: timedelta, points: int, facilities: int) -> 
 
 
 async def totals_at(
-    times: Sequence[datetime], present: Sequence[Listing], store: Store, overdue_after: float
+    times: Sequence[datetime],
+    present: Sequence[Listing],
+    episodes: Iterable[Restriction],
+    store: Store,
+    overdue_after: float,
 ) -> list[PastTotal]:
     """The last of the times is now. A facility counts from its first statement that is kept."""
     earlier = times[:-1]
     at_each: list[list[Listing]] = [[] for _ in earlier]
+    episodes_by_id: defaultdict[str, list[Restriction]] = defaultdict(list)
+    for episode in episodes:
+        if (episode.end(times[-1]) or times[-1]) > times[0]:
+            episodes_by_id[episode.facility].append(episode)
 
     def add(status: CurrentStatus, entries: Sequence[HistoryEntry | None]) -> None:
         # Each entry is aged to the time of the point, so that no count outlives its own time.
@@ -41,6 +51,8 @@ async def totals_at(
                 continue
             if entry is not last_entry:
                 last_entry, then = entry, _as_it_stood(status, entry)
+            if (in_force := _in_force(episodes_by_id[status.id], time)) != then.restrictions:
+                then = replace(then, restrictions=in_force)
             found += listings.of([then], time)
 
     for listing in present:
@@ -48,6 +60,11 @@ async def totals_at(
         await asyncio.to_thread(add, listing.status, entries)
     sums = await asyncio.to_thread(lambda: [total(found) for found in (*at_each, present)])
     return [PastTotal(**asdict(each), at=at) for at, each in zip(times, sums, strict=True)]
+
+
+def _in_force(episodes: Iterable[Restriction], time: datetime) -> tuple[Restriction, ...]:
+    begun = (each for each in episodes if each.since <= time)
+    return tuple(each for each in begun if (end := each.end(time)) is None or end > time)
 
 
 def _as_it_stood(status: CurrentStatus, entry: HistoryEntry) -> CurrentStatus:

@@ -15,6 +15,7 @@ from broker.config.settings import Client, Config
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.store import Store
+from broker.core.coordination.restrictions import Restrictions
 from broker.core.facilities import totals, trends
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
@@ -96,6 +97,7 @@ async def get_past_totals(
     caveats: _Caveats,
     directory: Given[Directory],
     facilities: Given[Facilities],
+    restrictions: Given[Restrictions],
     store: Given[Store],
     clock: Given[Clock],
     search: Wanted,
@@ -111,7 +113,8 @@ async def get_past_totals(
             problem = f"{len(found)} facilities match, and the most is {trends.MAX_FACILITIES}"
             raise HTTPException(400, f"{problem}; narrow the search")
         times = trends.even_times(clock.now(), timedelta(hours=hours), points, len(found))
-        past = await trends.totals_at(times, found, store, facilities.overdue_after)
+        episodes = restrictions.by_id.values()
+        past = await trends.totals_at(times, found, episodes, store, facilities.overdue_after)
     return Json(answers.PastTotals(past, **caveats()))
 
 

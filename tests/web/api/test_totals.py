@@ -149,6 +149,20 @@ async def test_totals_over_time_age_each_count_and_pass_over_a_late_update(start
     assert [past.get("partial", False) for past in history] == [False, True, False, False]
 
 
+async def test_a_restriction_shows_over_time_and_nothing_restricted_is_working(broker):
+    await publish(broker, hospital("A", ward("burnUnit", 5)))
+    broker.clock.advance(90 * 60)
+    for what in ("ed", "burnUnit"):
+        wish = {"what": what, "reason": "Flooded", "for": "1h"}
+        assert (await broker.http("POST", "/api/facilities/A/restrictions", json=wish)).is_success
+    assert await ids(broker, "working=burnUnit&working=emergencyDepartment") == []
+    broker.clock.advance(150 * 60)
+    points = (await broker.get("/api/totals/history?hours=3&points=4"))["points"]
+    usual, restricted = ({"normal": 1}, 5), ({"closed": 1}, None)
+    shown = [(point["ed"], point["services"][0].get("free")) for point in points]
+    assert shown == [usual, restricted, usual, usual]
+
+
 async def test_totals_over_time_keep_to_the_bounds_and_to_a_bounded_cost(start, monkeypatch):
     clients = [client("ALL", "publish", "subscribe"), client("ONE", "subscribe", facilities=["F0"])]
     broker = await start(clients=clients)
