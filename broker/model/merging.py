@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from broker.model import Facility, Value, ages, parts
+from broker.model import Facility, Service, Value, ages, parts
 
 CLOCK_SKEW = timedelta(seconds=5)  # How far the clocks of two nodes may differ unnoticed.
 _RESEND = timedelta(minutes=5)  # The longest that a fast clock, put back, can hold reports up.
@@ -85,9 +85,13 @@ def has_too_many_parts(known: Known) -> bool:
 
 
 def _update(known: Known, statement: Statement, now: datetime) -> Merged:
-    values, stamps, older = parts.split(known.facility), dict(known.stamps or {}), {}
     stated: dict[str, Facility | None] = dict.fromkeys(sorted(statement.withdrawn))
     stated |= parts.split(statement.facility)
+    # Most of a facility is services that an update does not name, so those are not taken apart.
+    codes = {parts.code_of(part) for part in stated}
+    named = tuple(ward for ward in known.facility.services if ward.code.lower() in codes)
+    values = parts.split(replace(known.facility, services=named))
+    stamps, older = dict(known.stamps or {}), {}
     is_taken = False
     for part, value in stated.items():
         stamp = _own_stamp(value, statement.stamp)
@@ -103,10 +107,23 @@ def _update(known: Known, statement: Statement, now: datetime) -> Merged:
             values[part] = ages.without_times(value)
     if not is_taken:
         return Merged(known, older)
-    _forget_oldest(stamps, values)
     facility = parts.assemble(known.facility.id, values)
-    facility = replace(facility, last_update=known.facility.last_update)
+    services = _with_wards(known.facility.services, codes, facility.services)
+    facility = replace(facility, services=services, last_update=known.facility.last_update)
+    if len(stamps) > parts.MAX_PARTS:
+        _forget_oldest(stamps, parts.split(facility))
     return Merged(_dated(facility, known, known.report, stamps, statement.stamp, now), older)
+
+
+def _with_wards(
+    held: tuple[Service, ...], codes: set[str | None], new: tuple[Service, ...]
+) -> tuple[Service, ...]:
+    """Replaces the wards of these codes. Each code keeps its place, and a new one comes last."""
+    by_code: dict[str, list[Service]] = {ward.code.lower(): [] for ward in (*held, *new)}
+    kept = [ward for ward in held if ward.code.lower() not in codes]
+    for ward in (*kept, *new):
+        by_code[ward.code.lower()].append(ward)
+    return tuple(ward for wards in by_code.values() for ward in wards)
 
 
 def _report(known: Known, statement: Statement, now: datetime) -> Merged:
@@ -168,8 +185,6 @@ def _drops_nothing(known: Known, outline: frozenset[str] | None) -> bool:
 
 def _forget_oldest(stamps: dict[str, Stamp], values: parts.Parts) -> None:
     """A sender that keeps inventing service codes must not make the stamps grow for ever."""
-    if len(stamps) <= parts.MAX_PARTS:
-        return
     gone = sorted((part for part in stamps if part not in values), key=lambda p: stamps[p].as_of)
     for part in gone[: max(len(gone) - parts.MAX_PARTS, 0)]:
         del stamps[part]

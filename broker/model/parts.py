@@ -61,6 +61,13 @@ def of_service(code: str, aspect: str) -> str:
     return f"services.{code.lower()}.{aspect}"
 
 
+def code_of(part: str) -> str | None:
+    """The reverse of `of_service`. None for a part that is not a service's."""
+    if not part.startswith("services."):
+        return None
+    return part.removeprefix("services.").rpartition(".")[0]
+
+
 def as_spelt(part: str, facility: Facility) -> str:
     """The part's name, with a service's code as the facility spells it."""
     aspect = part.rpartition(".")[2]
