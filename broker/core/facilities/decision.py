@@ -15,7 +15,7 @@ from broker.core.facilities.submission import Offer, Submission
 from broker.errors import Code
 from broker.model import Facility, Report, parts, restrictions
 from broker.model.marks import NO_MARKS
-from broker.model.merging import CLOCK_SKEW, Known, Statement, merge
+from broker.model.merging import CLOCK_SKEW, Known, Statement, has_too_many_parts, merge
 from broker.model.reading import Receipt
 from broker.model.status import CurrentStatus, Notes
 
@@ -111,7 +111,7 @@ class Decision:
         if held and self._reporter.updates and not submission.parsed.is_update:
             held = restrictions.without_relayed(held, self._reporter.name)
         known, older = merge(held, statement, self._now)
-        if statement.stamp.is_update and len(known.stamps or ()) > parts.MAX_PARTS:
+        if statement.stamp.is_update and has_too_many_parts(known):
             message = f"the facility would have over {parts.MAX_PARTS} parts"
             submission.refuse(id, message, Code.VALUE_TOO_LONG)
             return
