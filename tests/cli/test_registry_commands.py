@@ -5,6 +5,7 @@ import json
 import pytest
 
 from broker.config import units
+from broker.errors import Refusal
 from broker.formats.context import Context
 from broker.formats.table.registry import read_registry_table
 from tests.support.harness import run
@@ -100,6 +101,17 @@ async def test_a_closed_hospital_of_hifld_is_retired_unless_the_broker_knows_it(
     await broker.http("PUT", "/api/registry/0000000002", json={})
     await command("registry", "import", "-", stdin=HIFLD)
     assert not any(entry["retired"] for entry in (await entries(broker)).values())
+
+
+def test_hifld_without_a_column_is_told_which():
+    with pytest.raises(Refusal, match="there is no column 'TELEPHONE'"):
+        read(HIFLD.replace("TELEPHONE", "FAX"))
+
+
+async def test_a_guessed_encoding_is_warned_of(command, tmp_path):
+    (file := tmp_path / "list.csv").write_bytes("id,name\nA,Hôtel-Dieu\n".encode("cp1252"))
+    status, _, err = await command("registry", "import", file)
+    assert (status, "read as Windows-1252" in err) == (0, True)
 
 
 async def test_the_whole_of_hifld(broker, command):

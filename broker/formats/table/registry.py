@@ -53,7 +53,8 @@ def _as_hifld(data: bytes, context: Context) -> Grid | None:
     try:
         return read_grid(data, mapping, context)
     except ApplicationError as error:
-        if error.code is Code.REQUIRED_FIELD_MISSING:
+        # HIFLD's file with a column cut out should be told which column it lacks.
+        if error.code is Code.REQUIRED_FIELD_MISSING and b"SOURCEDATE" not in data[:2000]:
             return None
         raise
 

@@ -315,3 +315,16 @@ async def test_a_retired_id_can_become_its_successors_alias(nodes):
     assert (await desk.get("/api/facilities/OLD"))["id"] == "NEW"
     history = (await desk.get("/api/facilities/OLD/history"))["reports"]
     assert [past["availability"][0]["free"] for past in history] == [1]
+
+
+async def test_entries_and_retirements_survive_a_kill(spawn, db):
+    broker = await spawn("serve", "--db", db)
+    await (await broker.connect()).publish(facility("GONE"))
+    await broker.http("PUT", "/api/registry/A", json={"aliases": ["npi"]})
+    await broker.http("DELETE", "/api/registry/GONE")
+    await broker.stop()
+    await broker.start()
+    hospital = await broker.connect()
+    await hospital.publish(facility("npi", 2))
+    assert (await hospital.ask(oru(report(facility("GONE")))))["MSA-1"] == "AE"
+    assert (await hospital.ask(qsb())).beds == {"A": 2}
