@@ -1,21 +1,18 @@
 """What a row says that a facility is: its id, name, kind, position, address and phone."""
 
 import re
-from collections.abc import Callable
 from functools import partial
 
 from msgspec.structs import replace
 
 from broker import model
 from broker.formats import values
-from broker.formats.context import Context
 from broker.formats.table import numbers
-from broker.formats.table.grid import GridRow, read_grid
-from broker.formats.table.mapping import ADDRESS, TableMapping
+from broker.formats.table.grid import GridRow
+from broker.formats.table.mapping import ADDRESS
 from broker.formats.table.rows import RowReader
 from broker.model import Facility
 from broker.model.reading import stable_id
-from broker.model.registry import Registration
 
 
 def profile(reader: RowReader, row: GridRow) -> Facility:
@@ -68,36 +65,3 @@ def _position(text: str) -> tuple[float, ...]:
     if point := re.fullmatch(r"POINT ?\((\S+) (\S+)\)", text, re.IGNORECASE):
         return values.number(point[2]), values.number(point[1])  # WKT has the longitude first.
     return values.position(re.sub(r",\s+", " ", text.strip("()")))[:2]
-
-
-def read_registrations(
-    data: bytes, mapping: TableMapping | None, context: Context, seconds: Callable[[str], float]
-) -> list[Registration]:
-    """One for each good row. Faults are left in `context.reading`; `seconds` reads a duration."""
-    reader = RowReader(read_grid(data, mapping, context), context)
-    found = []
-    for row in reader.rows():
-        extras: list[float | None] = []
-
-        def read(row: GridRow = row, extras: list[float | None] = extras) -> Facility:
-            extras.append(reader.value(row, "overdue_after", seconds))
-            return profile(reader, row)
-
-        if facility := context.facility(read, row.number):
-            registration = Registration(
-                facility.id,
-                reader.text(row, "name"),
-                facility.kind,
-                facility.position,
-                facility.address,
-                reader.text(row, "phone"),
-                regions=_listed(reader.text(row, "regions")),
-                aliases=_listed(reader.text(row, "aliases")),
-                overdue_after=extras[0],
-            )
-            found.append(registration)
-    return found
-
-
-def _listed(text: str) -> tuple[str, ...]:
-    return tuple(filter(None, map(str.strip, re.split(r"[;,|\n]", text))))
