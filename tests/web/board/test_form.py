@@ -156,3 +156,55 @@ async def test_the_board_shows_ages_and_the_silent_until_its_login_is_ended(page
     page.on("dialog", lambda dialog: dialog.accept())
     await tap(page, "End")
     await expect(page.get_by_label("Token")).to_be_visible()
+
+
+async def test_still_correct_revives_nothing_stale_and_keeps_wards_apart(page, broker):
+    down = {"status": {"is_ok": False, "comment": "Flooded"}, "remarks": "Ring first"}
+    wards = [{"name": "North", **down}, {"name": "South", "status": {"is_ok": True}}]
+    wards = [each | beds("dialysis", n)[0] for n, each in enumerate(wards, 5)]
+    broker.clock.advance(86_400 - 1800)
+    await feed(broker, services=wards)
+    await enter(page, broker, "nurse")
+    await expect(page.locator(".editor")).to_contain_text("stale, was 1 available of 8")
+    before, *_ = await stated(broker)
+    await tap(page, "All of this is still correct")
+    await expect(page.locator(".savebar")).to_contain_text("Confirmed at")
+    after, _, sources = await stated(broker)
+    assert after == before
+    confirmed = {part for part, source in sources.items() if source == "nurse"}
+    assert confirmed == {"services.dialysis.beds", "services.dialysis.status"}
+
+
+async def test_a_coordinator_polls_a_circle_and_silence_is_not_zero(page, broker):
+    quiet = {"name": "Quiet", "position": [36.05, -121]}
+    await broker.http("PUT", "/api/registry/QUIET", json=quiet, headers=bearer("ops"))
+    nurse = await another_person(page)
+    await enter(nurse, broker, "nurse")
+    await enter(page, broker, "duty", "ask")
+    await page.get_by_label("Incident").fill(MARKUP)
+    await page.locator(".surface").click()
+    await expect(page.locator(".reach")).to_contain_text("asks 2 facilities")
+    await tap(page, "Send the request")
+    total = page.locator("tr.sum")
+    await expect(total).to_contain_text("3 waiting?0 sent3 silent")
+
+    await expect(nurse.locator(".called")).to_contain_text(f"Status request: {MARKUP}")
+    await tap(nurse, "Acknowledge")
+    await expect(row(page, "MINE")).to_contain_text("Acknowledged")
+    await nurse.get_by_role("textbox", name="Red patients").fill("3")
+    await tap(nurse, "Save 1 change")
+    await expect(row(page, "MINE")).to_contain_text("by nurse")
+    await tap(page, "One more sent to Hospital MINE: Red")
+    await expect(total).to_contain_text("31 sent2 silent")
+
+    await row(page, "OTHER").get_by_role("link", name="Answer for it").click()
+    await tap(page, "One more: Red patients")
+    await tap(page, "Save 1 change")
+    await expect(page.locator(".answered")).to_be_visible()
+    await page.get_by_role("link", name="All answers").click()
+    broker.clock.advance(601)
+    await expect(total).to_contain_text("2 answered1 late41 sent1 silent")
+    await expect(row(page, "QUIET")).to_contain_text("Never reported")
+    page.on("dialog", lambda dialog: dialog.accept())
+    await tap(page, "Close the request")
+    await expect(nurse.get_by_role("textbox", name="Red patients")).to_have_value("")

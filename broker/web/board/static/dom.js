@@ -6,7 +6,8 @@ const handlers = new WeakMap();
 function fill(node, attributes, children) {
   const own = {};
   for (const [name, value] of Object.entries(attributes)) {
-    if (name.startsWith("on")) node[name] = own[name] = value;
+    // What a handler returns is dropped, as `false` would cancel the event.
+    if (name.startsWith("on")) node[name] = own[name] = (event) => void value(event);
     else if (isShown(value)) node.setAttribute(name, value === true ? "" : value);
   }
   const held = nodes(children);

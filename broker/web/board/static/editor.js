@@ -23,11 +23,19 @@ const drafts = new Map();
 
 export const updatablePath = (id) => `api/updatable/${encodeURIComponent(id)}`;
 
+function covers(what, part) {
+  if (what === "facility") return ["status", "emergency_department.traffic"].includes(part);
+  if (what === "ed") return part === "emergency_department.traffic";
+  const code = what === "trauma" ? "traumacenter" : what.toLowerCase();
+  return part.toLowerCase().startsWith(`services.${code}.`);
+}
+
 export class Editor {
   #typed;
   #added;
   #own;
   #parts;
+  #restrictions;
   #redraw;
   #reload;
   #action;
@@ -40,9 +48,9 @@ export class Editor {
   }
 
   /** `asked` is what open status requests want to know: `ed`, `triage` and service codes. */
-  draw(own, asked) {
+  draw(own, asked, restrictions) {
     for (const code of asked) if (!["ed", "triage"].includes(code)) this.#added.add(code);
-    this.#own = own;
+    [this.#own, this.#restrictions] = [own, restrictions];
     const parts = (this.#parts = partsOf(own.stated, [...this.#added]));
     const isAsked = (code) => asked.some((each) => isSameCode(each, code));
     const [traffic, reason] = parts.traffic.fields;
@@ -103,7 +111,12 @@ export class Editor {
   #row(title, isAsked, parts, controls) {
     const isChanged = edited(parts, this.#typed).length > 0;
     const about = parts.map((part) => [this.#stamp(part, parts.length > 1), notes(...part.notes)]);
-    const flags = [isAsked && h("b.flag", "Asked for"), isChanged && h("b.flag", "Not saved")];
+    const isRestricted = this.#restrictions.some(({ what }) => covers(what, parts[0].name));
+    const flags = [
+      isAsked && h("b.flag", "Asked for"),
+      isRestricted && h("b.flag.bad", "A restriction overrides this"),
+      isChanged && h("b.flag", "Not saved"),
+    ];
     return h(
       "div.entry",
       { "data-key": parts[0].name, class: isChanged && "changed" },

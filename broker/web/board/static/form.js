@@ -1,10 +1,11 @@
 // The hospital's form: choosing one of the client's facilities, and all that it can say of that.
 
 import { get } from "./api.js";
-import { notes } from "./badges.js";
+import { badge, notes } from "./badges.js";
 import { readOnlyNotice } from "./controls.js";
 import { empty, field, h, patch } from "./dom.js";
 import { Editor, updatablePath } from "./editor.js";
+import { Calls, callsTo } from "./requests.js";
 import { Restrictor } from "./restrict.js";
 import { amend, link } from "./route.js";
 import { Upload } from "./upload.js";
@@ -29,6 +30,7 @@ export default function form(session, refresh) {
       Promise.all([
         get(updatablePath(id), {}, signal),
         get("api/restrictions", { facility: id, active: true }, signal),
+        get("api/requests", { open: true }, signal),
       ]);
     if (open?.id !== id) {
       patch(content); // One hospital's values must never stand under another's address.
@@ -42,12 +44,15 @@ export default function form(session, refresh) {
       }
       state.editor = new Editor(session, id, draw, reload);
       state.restrictor = new Restrictor(id, draw, reload);
+      state.calls = new Calls(session, draw, reload);
       [open, shown] = [state, () => []];
     }
     const state = open;
     state.data = await fetched(signal);
     shown = () => {
-      const [own, restrictions] = state.data;
+      const [own, restrictions, { requests }] = state.data;
+      const calls = callsTo(own.id, requests);
+      const asked = calls.flatMap((call) => call.own.missing);
       return [
         h(
           "div.bar",
@@ -55,8 +60,9 @@ export default function form(session, refresh) {
           !isOnlyOne && h("a.button", { href: link("update") }, "Another facility"),
         ),
         h("div", readOnlyNotice(session), own.overdue && h("p.notice", OVERDUE)),
+        state.calls.draw(calls),
         state.restrictor.draw(own, restrictions),
-        state.editor.draw(own, []),
+        state.editor.draw(own, asked, restrictions.restrictions),
       ];
     };
   }
@@ -68,16 +74,26 @@ export default function form(session, refresh) {
       const isOnlyOne = Boolean(found) && found.total === 1 && !q;
       if (isOnlyOne) id = found.facilities[0].id;
       finder.hidden = id !== undefined;
-      if (id === undefined) shown = () => picker(found);
-      else await showFacility(id, isOnlyOne, signal);
+      if (id === undefined) {
+        const { requests } = await get("api/requests", { open: true }, signal);
+        shown = () => picker(found, requests);
+      } else {
+        await showFacility(id, isOnlyOne, signal);
+      }
       draw();
     },
   };
 }
 
-function picker({ facilities, total }) {
+function picker({ facilities, total }, requests) {
+  const isCalled = (id) => callsTo(id, requests).some(({ own }) => own.state !== "answered");
   const pick = ({ id, name }) =>
-    h("a", { href: link("update", { id }), "data-key": id }, h("b.name", name), notes(id));
+    h(
+      "a",
+      { href: link("update", { id }), "data-key": id },
+      [h("b.name", name), notes(id)],
+      isCalled(id) && badge("warn", "Asked for its status"),
+    );
   return h(
     "section.panel",
     { "data-key": "picker" },

@@ -14,6 +14,7 @@ export class FacilityMap {
   #scene = { sites: [] };
   #subject;
   #frame;
+  #circle;
   #outside = h("small.note");
 
   /** `onPick` is given the point that was clicked, and the site there, if any. */
@@ -63,6 +64,14 @@ export class FacilityMap {
       this.map.fitBounds(bulkOf(points), { padding: [40, 44], maxZoom: 12, animate: false });
     }
     this.#repaint();
+  }
+
+  /** Draws a circle round a point, or none if there is no point. */
+  circle(at, km) {
+    this.#circle?.remove();
+    const options = { radius: km * 1000, interactive: false, className: "circle" };
+    this.#circle = at && L.circle(at, options).addTo(this.map);
+    if (at) this.map.fitBounds(this.#circle.getBounds(), { animate: false });
   }
 
   close() {

@@ -26,7 +26,7 @@ export default function restrictions(session) {
         : restrictionName(each),
       [each.reason, notes([each.by, each.client].filter(Boolean).join(", "))],
       brief(each.since),
-      (each.ended ?? each.until) ? brief(each.ended ?? each.until) : "It is ended",
+      (each.ended ?? each.until) ? brief(each.ended ?? each.until) : "No end set",
       each.hours.toFixed(1),
     ],
   });

@@ -2,7 +2,9 @@
 //
 // A page is a function that gives { node, load(params, signal), close?, polls? }.
 
+import answers from "./answers.js";
 import { Refused } from "./api.js";
+import ask from "./ask.js";
 import { setPhase, setTrouble } from "./banner.js";
 import connections from "./connections.js";
 import { h, patch } from "./dom.js";
@@ -12,6 +14,7 @@ import form from "./form.js";
 import message from "./message.js";
 import messages from "./messages.js";
 import regions from "./regions.js";
+import requests from "./requests.js";
 import restrictions from "./restrictions.js";
 import { current, link } from "./route.js";
 import status from "./status.js";
@@ -26,6 +29,9 @@ const PAGES = [
   { path: "facility", roles: READERS, make: facility },
   { path: "update", roles: UPDATERS, tab: "Update", make: form },
   { path: "restrictions", roles: [...READERS, ...UPDATERS], tab: "Restrictions", make: restrictions },
+  { path: "requests", roles: READERS, tab: "Requests", make: requests },
+  { path: "request", roles: READERS, make: answers },
+  { path: "ask", roles: ["coordinate"], make: ask },
   { path: "connections", roles: ["admin"], tab: "Connections", make: connections },
   { path: "messages", roles: ["admin"], tab: "Messages", make: messages },
   { path: "message", roles: ["admin"], make: message },

@@ -32,6 +32,14 @@ export function restrictionName({ what, level }) {
   return `${serviceName(what)} closed`;
 }
 
+const ASKED = new Map([
+  ["triage", "Triage counts"],
+  ["ed", "ED traffic"],
+]);
+
+/** One of the things that a status request asks for. */
+export const askedName = (code) => ASKED.get(code) ?? `${serviceName(code)} beds`;
+
 export const isSameCode = (a = "", b = "") => a.toLowerCase() === b.toLowerCase();
 
 /** A model's Text: its own words, or else its first translation. */
