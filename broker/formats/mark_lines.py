@@ -11,7 +11,7 @@ from typing import NamedTuple
 from msgspec import json
 from msgspec.structs import replace
 
-from broker.formats.hl7v2.datatypes import read_dtm, write_dtm
+from broker.formats.dtm import read_dtm, write_dtm
 from broker.model import (
     Dated,
     Facility,

@@ -39,7 +39,7 @@ def hours_of(episodes: Iterable[Restriction], window: Window) -> float:
 
 
 def by_facility_and_reason(episodes: list[Restriction], window: Window) -> list[RestrictedHours]:
-    groups: dict[tuple[str, ...], list[Restriction]] = {}
+    groups: dict[tuple[str, str, RestrictionLevel, str], list[Restriction]] = {}
     for each in episodes:
         key = (each.facility, each.what.lower(), each.level, each.reason.casefold())
         groups.setdefault(key, []).append(each)

@@ -94,9 +94,9 @@ class PollTables:
         """Only the facilities that the client may see, and totals of only those."""
         ids = [id for id in request.facilities if self._standing.may_see(client, id)]
         rows = [self._row(request, id) for id in ids]
-        fields = asdict(request) | {"facilities": rows}
-        del fields["is_past_due"]
-        return PollTable(**fields, totals=_totals(request, rows))
+        fields = asdict(request)
+        del fields["is_past_due"], fields["facilities"]
+        return PollTable(**fields, facilities=rows, totals=_totals(request, rows))
 
     def _row(self, request: StatusRequest, id: str) -> AskedFacility:
         progress, now = self._polls.progress(request.id, id), self._clock.now()

@@ -170,7 +170,7 @@ async def list_restrictions(
 
 def _episode(restriction: Restriction, now: datetime, window: Window) -> Episode:
     ended = restriction.end(now)
-    fields = asdict(restriction) | {"ended": ended}
+    fields = asdict(replace(restriction, ended=ended))
     return Episode(**fields, active=ended is None, hours=hours_of([restriction], window))
 
 
