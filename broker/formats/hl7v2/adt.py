@@ -10,8 +10,8 @@ from datetime import datetime
 from broker.errors import ApplicationError, Code, Refusal
 from broker.formats import values
 from broker.formats.context import Options
+from broker.formats.dtm import read_dtm
 from broker.formats.hl7v2 import charsets
-from broker.formats.hl7v2.datatypes import read_dtm
 from broker.formats.hl7v2.er7 import Message, Segment, component, join
 from broker.formats.hl7v2.escapes import NULL, escape
 from broker.formats.hl7v2.header import sender_zone

@@ -3,7 +3,7 @@
 from datetime import tzinfo
 
 from broker.errors import ApplicationReject, Code, quoted
-from broker.formats.hl7v2.datatypes import read_dtm
+from broker.formats.dtm import read_dtm
 from broker.formats.hl7v2.er7 import Message, component
 from broker.model.query import Header
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 
 from broker.errors import quoted
-from broker.formats.hl7v2.datatypes import read_dtm
+from broker.formats.dtm import read_dtm
 from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.escapes import unescape
 from broker.formats.hl7v2.z08.tables import Row, rows

@@ -11,7 +11,7 @@ from datetime import datetime
 from typing import Any
 
 from broker import model
-from broker.formats import values
+from broker.formats import dtm, values
 from broker.formats.hl7v2 import datatypes
 from broker.formats.hl7v2.er7 import component, join
 from broker.formats.hl7v2.escapes import escape, unescape
@@ -68,7 +68,7 @@ def _write_period(period: model.Period) -> str:
 
 def _read_period(raw: str) -> dict[str, datetime]:
     ends = {"start": component(raw, 1), "end": component(raw, 2)}
-    return {name: datatypes.read_dtm(text) for name, text in ends.items() if text}
+    return {name: dtm.read_dtm(text) for name, text in ends.items() if text}
 
 
 def _write_ei(value: model.ListValue) -> str:
@@ -185,9 +185,9 @@ def _read_attribute(raw: str) -> dict[str, str]:
 FORMS = {
     "ST": Form(escape, unescape),
     "NM": Form(datatypes.write_nm, _plain(datatypes.read_nm)),
-    "DT": Form(datatypes.write_dt, _plain(datatypes.read_dt)),
-    "TM": Form(datatypes.write_tm, _plain(datatypes.read_tm)),
-    "DTM": Form(datatypes.write_dtm, _plain(datatypes.read_dtm)),
+    "DT": Form(dtm.write_dt, _plain(datatypes.read_dt)),
+    "TM": Form(dtm.write_tm, _plain(datatypes.read_tm)),
+    "DTM": Form(dtm.write_dtm, _plain(dtm.read_dtm)),
     "DR": Form(_write_period, _read_period),
     "EI": Form(_write_ei, lambda raw: {"value": component(raw, 1), "list_uri": component(raw, 3)}),
     "XON": Form(_write_xon, _read_xon),

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from broker import model
-from broker.formats.hl7v2.datatypes import read_dtm, write_dtm
+from broker.formats.dtm import read_dtm, write_dtm
 from broker.formats.mark_lines import Unmarked, marked, unmarked
 from broker.model import Facility, join_texts, mixing
 from broker.model.marks import NO_MARKS, Marks

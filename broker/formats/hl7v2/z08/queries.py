@@ -6,7 +6,8 @@ from typing import TypeVar
 
 from broker.errors import ApplicationError, Code, quoted
 from broker.formats import values
-from broker.formats.hl7v2.datatypes import read_dtm, read_nm, write_nm, write_optional_dtm
+from broker.formats.dtm import read_dtm
+from broker.formats.hl7v2.datatypes import read_nm, write_nm, write_optional_dtm
 from broker.formats.hl7v2.er7 import Message, Segment, component, join
 from broker.formats.hl7v2.escapes import escape
 from broker.formats.hl7v2.header import read_header, sender_zone
