@@ -1,5 +1,6 @@
 """An update in the model's own JSON, as `PATCH /api/facilities/{id}` takes it."""
 
+import json
 from datetime import datetime
 from difflib import get_close_matches
 from typing import Any, TypeVar
@@ -76,7 +77,9 @@ def read_object(data: bytes, most: int) -> dict[str, Any]:
     if len(data) > most:
         raise TooLarge(f"the body is over {most} bytes")
     try:
-        return msgspec.json.decode(data.removeprefix(b"\xef\xbb\xbf"), type=dict[str, Any])
+        # Windows tools write UTF-16, or a byte-order mark before UTF-8.
+        text = data.decode(json.detect_encoding(data))
+        return msgspec.json.decode(text, type=dict[str, Any])
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise ApplicationError(f"expected a JSON object: {error}") from None
 
@@ -108,7 +111,9 @@ def _checked(given: Any, kind: inspect.Type, place: str, context: Context) -> An
     if isinstance(kind, inspect.DateTimeType) and isinstance(given, str):
         return _time(given, place, context)
     if isinstance(kind, inspect.StructType) and kind.cls is Text and isinstance(given, str):
-        return {"text": given}
+        return {"text": given} if given else None
+    if isinstance(kind, inspect.IntType) and isinstance(given, float) and given.is_integer():
+        given = int(given)
     if isinstance(kind, inspect.StructType) and isinstance(given, dict):
         return _checked_fields(given, kind, f"{place}." if place else "", context)
     if isinstance(given, int) and abs(given) > _LARGEST:

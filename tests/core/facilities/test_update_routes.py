@@ -1,5 +1,9 @@
 """What may count as an update, and what a bad one is told."""
 
+import json
+import re
+
+from broker.formats import inputs
 from broker.model import parts
 from tests.core.facilities.test_updates import CLOSED, beds, patch
 from tests.support.harness import bearer, client
@@ -129,3 +133,16 @@ async def test_a_feed_with_updates_does_not_erase_what_a_whole_report_said(start
     await his.publish(facility("A", 4))
     found = await broker.get("/api/facilities/A", "HIS")
     assert (found["ed"], [each["free"] for each in found["availability"]]) == ("unknown", [4, 2])
+
+
+async def test_json_is_read_as_tools_write_it_and_its_text_breaks_no_format(broker):
+    update = {"name": "Hôpital\x00", "remarks": "a\x1c\r\x0bMSH|\x1b\ufffe", **beds(2.0)}
+    body = json.dumps(update, ensure_ascii=False).encode("utf-16")
+    assert (await broker.http("PATCH", "/api/facilities/A", content=body)).status_code == 200
+    push = await (await broker.connect()).ask(qsb())
+    assert push.beds == {"A": 2} and len(push.segments("MSH")) == 1
+    assert not re.search(rb"[\x00\x0b\x1b\x1c]", push.raw)
+    (read,) = inputs.read((await broker.http("GET", "/api/have")).content).facilities
+    assert read.name.text.startswith("Hôpital")
+    await patch(broker, {"name": ""})
+    assert (await broker.get("/api/facilities/A"))["name"] == {"text": "A"}
