@@ -5,6 +5,7 @@
 - A vacated bed is in housekeeping until it is reported free, or until the turnaround has passed.
 """
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from datetime import datetime, timedelta
@@ -25,6 +26,7 @@ TABLE_0116: dict[str, BedStatus] = {
     "I": "isolated",
     "C": "closed",
 }
+BED_DOCUMENTS = "beds"  # The kind that each Bed is stored under.
 MAX_LOCATION = 200  # Characters.
 FAST_CLOCK = timedelta(minutes=10)  # A sender's clock may be this far ahead and still be believed.
 _ANY_ZONE = timedelta(days=1)  # No mistake about a time zone moves a time further.
@@ -77,8 +79,9 @@ class BedCounts(NamedTuple):
 
 
 def key_of(location: str) -> str:
-    """Locations match whatever their case and padding."""
-    parts = (" ".join(part.split()) for part in location.casefold().split("^")[:3])
+    """Locations match whatever their case, padding and Unicode form."""
+    folded = unicodedata.normalize("NFKC", location).casefold()
+    parts = (" ".join(part.split()) for part in folded.split("^")[:3])
     return "^".join(parts).rstrip("^")
 
 

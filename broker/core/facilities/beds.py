@@ -55,7 +55,7 @@ class SingleBeds:
         committer: Committer,
         clock: Clock,
     ) -> None:
-        self._beds = documents.collection("beds", Bed)  # By client and key, as in `_id`.
+        self._beds = documents.collection(beds.BED_DOCUMENTS, Bed)  # By `_id`.
         self._feeds = documents.collection("bed_feeds", BedFeed)
         self._unlisted = documents.collection("unlisted_locations", UnlistedLocations)
         self._access, self._registry, self._intake = access, registry, intake

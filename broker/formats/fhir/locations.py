@@ -64,11 +64,11 @@ def capability() -> dict[str, object]:
 
 def holds_beds(data: bytes, options: Options) -> bool:
     """Whether the JSON is for `read_locations`. A report of counts may have Locations too."""
-    if options.beds is None or b'"location"' not in data.lower():
+    if options.beds is None or b"location" not in data.lower():
         return False
     try:
         entries = [entry for entry in _open(data).entry if entry.resource]
-        kinds = [type_of(entry.resource).lower() for entry in entries]
+        kinds = [type_of(entry.resource).strip().lower() for entry in entries]
         if not any(kind in _COUNTS for kind in kinds):
             return "location" in kinds
         places = (e.resource for e, kind in zip(entries, kinds, strict=True) if kind == "location")
@@ -119,7 +119,7 @@ def _read_entry(
     if entry.request and entry.request.method.upper() == "DELETE" and address:
         reading.bed_messages.append(BedMessage((_named(FhirLocation(address), beds),)))
         return None
-    kind = type_of(entry.resource).lower() if entry.resource else ""
+    kind = type_of(entry.resource).strip().lower() if entry.resource else ""
     if kind in _COUNTS:
         raise ApplicationError("counts cannot share a Bundle with single beds; send them apart")
     if kind != "location":

@@ -29,6 +29,7 @@ _SWAP, _BED_STATUS = "A17", "A20"
 _TIMES = (("EVN", 6), ("EVN", 2), ("MSH", 7))
 _TIME = re.compile(r"[0-9]{12}(?:[0-9]{2}(?:\.[0-9]{1,6})?)?(?:[+-][0-9]{4})?")
 _ABOUT_PEOPLE = ("PID", "NK1", "GT1", "IN1", "MRG")
+_UNMISTAKABLE = 6  # Characters. A shorter name or number may be part of a location by chance.
 _DELIMITERS = str.maketrans("^~&", "|||")
 _RUN_ON = re.compile(rf"(?:{'|'.join(_ABOUT_PEOPLE)})\|[0-9]?\|")
 _PLACE = rb"[^|^\r\n]*(?:\^[^|^\r\n]*){0,2}"
@@ -161,6 +162,8 @@ def _is_private(segment: Segment, field: int, private: set[str]) -> bool:
     if len(location) > MAX_LOCATION or not location.isprintable():
         return True
     if _RUN_ON.search("|".join(segment.fields[1:field]) + "||"):
+        return True
+    if any(len(word) >= _UNMISTAKABLE and word in location.upper() for word in private):
         return True
     words = [word for part in parts for word in part.upper().split()]
     return not private.isdisjoint([*words, *(part.upper() for part in parts)])

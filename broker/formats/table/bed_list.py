@@ -1,5 +1,7 @@
 """A client's bed list: a table with the columns `location`, `facility` and `service`."""
 
+import unicodedata
+
 from broker.errors import ApplicationError, Code, quoted
 from broker.formats import unpacking, values
 from broker.formats.context import MAX_ID_LENGTH, Context, Options
@@ -31,6 +33,7 @@ def read_bed_list(data: bytes) -> BedList:
         if first != row.number:
             problem = f"row {row.number}: the location {quoted(location)} is also in row {first}"
             raise ApplicationError(problem, Code.DUPLICATE_KEY_IDENTIFIER)
+        service = unicodedata.normalize("NFKC", service).rstrip(".") or service
         service = codes.setdefault(service.lower(), spelt(service) or service)
         beds.append(ListedBed(location, facility, service))
     if not beds:

@@ -7,6 +7,7 @@ import pytest
 
 from broker.config.loading import load
 from broker.errors import ConfigError
+from broker.store.restoring import mark_restored
 from tests.support.beds import BED_LIST, BURN, A, B, C, adt, clients, counts, dtm, send, states
 from tests.support.examples import examples
 from tests.support.harness import bearer, client
@@ -64,6 +65,29 @@ async def test_beds_survive_a_restart_and_a_repeat_still_changes_nothing(start, 
     await send(await broker.connect(), freed, adt("A20", C, "U"))
     assert counts(broker)[ICU] == 2
     assert (await states(broker))[A] == "occupied"
+
+
+async def test_a_restore_makes_every_bed_unknown(start, tmp_path, db):
+    broker = await start(db=db, clients=clients(tmp_path))
+    await send(await broker.connect(), adt("A20", A, "U"))
+    await broker.stop()
+    await mark_restored(db)
+    await broker.start()
+    await send(await broker.connect(), adt("A08", A))
+    await until(lambda: counts(broker)[ICU] is None)
+    assert (await states(broker))[A] == "unknown"
+
+
+async def test_adt_may_come_in_the_xml_encoding(start, tmp_path):
+    broker = await start(clients=clients(tmp_path))
+    xml = f"""<ADT_A20 xmlns="urn:hl7-org:v2xml"><MSH><MSH.1>|</MSH.1><MSH.2>^~\\&amp;</MSH.2>
+    <MSH.3><HD.1>ADT</HD.1></MSH.3><MSH.7>{dtm()}</MSH.7>
+    <MSH.9><MSG.1>ADT</MSG.1><MSG.2>A20</MSG.2></MSH.9><MSH.10>1</MSH.10>
+    <MSH.11><PT.1>P</PT.1></MSH.11><MSH.12><VID.1>2.5</VID.1></MSH.12></MSH>
+    <NPU><NPU.1><PL.1>ICU</PL.1><PL.2>1</PL.2><PL.3>A</PL.3></NPU.1><NPU.2>U</NPU.2></NPU>
+    </ADT_A20>"""
+    await send(await broker.connect(), xml.encode())
+    assert counts(broker)[ICU] == 1
 
 
 async def test_a_feed_may_move_between_nodes(start, tmp_path, postgres):

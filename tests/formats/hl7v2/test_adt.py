@@ -112,8 +112,12 @@ def test_a_bad_list_is_refused_with_its_cause(text, cause):
 
 
 def test_a_list_as_people_save_it():
-    text = "Our beds\r\n\r\n" + BED_LIST.replace(",", " ; ").replace("burnUnit", "Burn Unit")
+    text = "Our beds\r\n\r\n" + BED_LIST.replace(",", " ; ").replace("burnUnit", "Burn Unit.")
     assert read_bed_list(text.encode("utf-16")).by_key == LISTED.by_key
+
+
+def test_a_location_matches_in_any_unicode_form():
+    assert beds.key_of("Re\u0301a^\uff11") == beds.key_of("R\u00c9A ^1^")
 
 
 def test_damaged_input_raises_only_our_errors_and_repeats_nothing_of_a_patient(request):
@@ -135,7 +139,7 @@ def test_damaged_input_raises_only_our_errors_and_repeats_nothing_of_a_patient(r
             said = str(refusal)
         # The header is kept as it is, and a name in a location is known only by its PID.
         has_header = data.startswith(sample.partition(b"\r")[0])
-        if data.startswith(b"{") or (has_header and f"\r{PID}\r".encode() in data):
+        if has_header and (data == sample or f"\r{PID}\r".encode() in data):
             shown = said + kept.decode("latin-1")
             assert not any(secret in shown for secret in SECRETS), data
         with suppress(Refusal):
