@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from broker.config import units
 from broker.core.commit.changes import Changes
 from broker.errors import ConfigError
+from broker.model.beds import BED_DOCUMENTS
 from broker.store import open_existing
 from broker.store.session import Session
 from broker.store.sqlite import store as sqlite
@@ -38,6 +39,9 @@ async def mark_restored(db: str) -> Restored:
                 batch.put(replace(entry, marks=replace(entry.marks, restored=now)))
         # A subscription with no standing starts as a new one does, with everything owed.
         await store.writer.run(Session.execute, "DELETE FROM standings")
+        # A bed that was free in the backup may have been filled since, and no ADT will say so.
+        forget_beds = "DELETE FROM documents WHERE kind = ?"
+        await store.writer.run(lambda db: db.execute(forget_beds, [BED_DOCUMENTS]))
 
         def decide(missed: Changes | None) -> Changes:
             if missed and missed.revision != stored.revision:

@@ -131,6 +131,8 @@ async def test_openapi_describes_what_the_fhir_routes_take_and_answer(broker):
     (report,) = resources(await broker.get(f"{reports}?subject=M"))
     await check("GET", reports, reports, 200)
     await check("GET", f"{reports}/{{id}}", f"{reports}/{report['id']}", 200)
+    for method, path in (("POST", "/fhir/Location"), ("PUT", "/fhir/Location/{id}")):
+        await check(method, path, path.format(id="1"), 403, b"{}")
     assert tried == {path for path in api["paths"] if path.startswith("/fhir")}
     described = {each["name"] for each in api["paths"]["/fhir/Group"]["get"]["parameters"]}
     listed = (await fhir(broker, "/metadata"))["rest"][0]["resource"][0]
