@@ -13,10 +13,12 @@ export default function answers(session) {
   const node = h("div");
   const action = new Action(draw);
   let request;
+  let posts = 0;
 
   function post(failed, what, body) {
     action.run(failed, async () => {
       request = await send("POST", `${requestPath(request.id)}/${what}`, body);
+      posts += 1;
     });
   }
 
@@ -30,12 +32,17 @@ export default function answers(session) {
   function cell(facility, { group, code, name }) {
     const [count, sent] = [facility[group][code], facility.sent[code] ?? 0];
     const record = (sign, words, to) =>
-      button(sign, () => post("Not recorded", "sent", { facility: facility.id, sent: { [code]: to } }), {
-        "aria-label": `${words} sent to ${facility.name}: ${name}`,
-        disabled: action.isBusy || to < 0,
-      });
+      button(
+        sign,
+        () => post("Not recorded", "sent", { facility: facility.id, sent: { [code]: to } }),
+        {
+          "aria-label": `${words} sent to ${facility.name}: ${name}`,
+          disabled: action.isBusy || to < 0,
+        },
+      );
     let figure = h("span.figure.none", { title: "No answer" }, "?");
-    if (count !== undefined) figure = h("span.figure", { class: count <= sent && "zero" }, number(count));
+    if (count !== undefined)
+      figure = h("span.figure", { class: count <= sent && "zero" }, number(count));
     const isShut = group === "triage" ? isDiverting(facility) : facility.down.includes(code);
     return [
       isShut ? badge("bad", "Closed") : figure,
@@ -95,7 +102,10 @@ export default function answers(session) {
       h(
         "section.panel",
         h("div.wide", table("answers", headings, [sum, ...facilities.map((f) => row(f, columns))])),
-        h("footer", "A total leaves out the silent and the closed. What was sent is not subtracted."),
+        h(
+          "footer",
+          "A total leaves out the silent and the closed. What was sent is not subtracted.",
+        ),
       ),
     );
   }
@@ -104,7 +114,10 @@ export default function answers(session) {
     node,
     async load({ id = "" }, signal) {
       if (request?.id !== id) patch(node);
-      request = await get(requestPath(id), {}, signal);
+      const before = posts;
+      const found = await get(requestPath(id), {}, signal);
+      // An answer that a tap has overtaken would put its count back, and the next tap add to that.
+      if (posts === before || request?.id !== id) request = found;
       draw();
     },
   };

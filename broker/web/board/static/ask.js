@@ -75,8 +75,15 @@ export default function ask(session, refresh) {
             aim({ region, at: undefined, place: "" }),
           ),
         field("Centre of a circle", centre),
-        h("div.suggestions", places.map(({ name, at }) => button(name, () => centreOn(at, name)))),
-        h("div", { hidden: !whom.at }, step("Within", RADII, whom.km, (km) => aim({ km }))),
+        h(
+          "div.suggestions",
+          places.map(({ name, at }) => button(name, () => centreOn(at, name))),
+        ),
+        h(
+          "div",
+          { hidden: !whom.at },
+          step("Within", RADII, whom.km, (km) => aim({ km })),
+        ),
         step("Ask for", askOptions, wish.ask, toggle),
         step("Due in", DUE, wish.due, set("due")),
         h("p.reach", reach(matching)),

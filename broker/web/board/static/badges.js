@@ -40,9 +40,15 @@ export function status(stated = {}, overdue = false) {
   const { is_ok, colour, description, comment, stability, was } = stated;
   const word = is_ok === undefined ? "" : is_ok ? "OK" : "Not OK";
   const words = [word, colour === "green" && is_ok ? "" : colour].filter(Boolean).join(", ");
-  const remarks = [stated.restricted?.reason, text(comment), text(description), stability !== "stable" && stability];
+  const remarks = [
+    stated.restricted?.reason,
+    text(comment),
+    text(description),
+    stability !== "stable" && stability,
+  ];
   // A restriction is about now, however old the reports are.
-  if (overdue && !stated.restricted) return [badge(...ED.overdue), notes(words && `was ${words}`, ...remarks)];
+  if (overdue && !stated.restricted)
+    return [badge(...ED.overdue), notes(words && `was ${words}`, ...remarks)];
   // Only the hospital's own "OK" makes it good. A colour can make it worse.
   const strained = colour && colour !== "green";
   const tone = is_ok === false ? "bad" : strained ? "warn" : is_ok ? "good" : "unknown";
@@ -125,7 +131,9 @@ export function offload({ overdue, emergency_department: department }) {
 /** One entry of a facility's `availability`. The broker has decided what counts. */
 export function beds(facility, { code, state, free, over_capacity: over, baseline }) {
   const wards = wardsOf(facility, code);
-  const ages = wards.map((ward) => dated(state === "not_ok" ? { as_of: ward.status?.as_of } : ward.beds));
+  const ages = wards.map((ward) =>
+    dated(state === "not_ok" ? { as_of: ward.status?.as_of } : ward.beds),
+  );
   const isStale = wards.some((ward) => ward.beds?.was);
   const chip = (look, figure, meaning) =>
     h(

@@ -55,13 +55,18 @@ export class Editor {
     const isAsked = (code) => asked.some((each) => isSameCode(each, code));
     const [traffic, reason] = parts.traffic.fields;
     const service = ({ code, beds, status }) =>
-      this.#row(serviceName(code), isAsked(code), [beds, status], [
-        beds.fields.map((field, index) => [
-          beds.fields.length > 1 && h("small.ward", field.label),
-          this.#count(field),
-          this.#choice(status.fields[index], WORKING),
-        ]),
-      ]);
+      this.#row(
+        serviceName(code),
+        isAsked(code),
+        [beds, status],
+        [
+          beds.fields.map((field, index) => [
+            beds.fields.length > 1 && h("small.ward", field.label),
+            this.#count(field),
+            this.#choice(status.fields[index], WORKING),
+          ]),
+        ],
+      );
     const status = (part) =>
       this.#row(part.fields[0].label, false, [part], this.#choice(part.fields[0], WORKING));
     const colour = (field) => h("div.colour", h("span", field.label), this.#count(field));
@@ -69,18 +74,26 @@ export class Editor {
       "div.editor",
       panel(
         "Emergency department",
-        this.#row("Ambulance traffic", isAsked("ed"), [parts.traffic], [
-          this.#choice(traffic, TRAFFIC, (value) => this.#chooseTraffic(value)),
-          textBox(this.#value(reason), this.#typing(reason), {
-            "aria-label": "Reason for the ED's traffic",
-            placeholder: "Reason",
-            maxlength: 200,
-          }),
-        ]),
+        this.#row(
+          "Ambulance traffic",
+          isAsked("ed"),
+          [parts.traffic],
+          [
+            this.#choice(traffic, TRAFFIC, (value) => this.#chooseTraffic(value)),
+            textBox(this.#value(reason), this.#typing(reason), {
+              "aria-label": "Reason for the ED's traffic",
+              placeholder: "Reason",
+              maxlength: 200,
+            }),
+          ],
+        ),
         status(parts.department),
-        this.#row("How many can you take?", isAsked("triage"), [parts.triage], [
-          parts.triage.fields.map(colour),
-        ]),
+        this.#row(
+          "How many can you take?",
+          isAsked("triage"),
+          [parts.triage],
+          [parts.triage.fields.map(colour)],
+        ),
       ),
       panel("Free beds and services", parts.services.map(service), this.#adder()),
       panel("The facility", status(parts.facility), this.#remarks(parts.remarks)),
@@ -142,10 +155,15 @@ export class Editor {
     const [field] = part.fields;
     const oninput = (event) => this.#typing(field)(event.target.value);
     const attributes = { "aria-label": "Remarks", rows: 2, maxlength: 2000, oninput };
-    return this.#row("Remarks", false, [part], [
-      h("textarea", attributes, this.#value(field)),
-      h("small.note", "Every subscriber sees this. Write nothing about a patient."),
-    ]);
+    return this.#row(
+      "Remarks",
+      false,
+      [part],
+      [
+        h("textarea", attributes, this.#value(field)),
+        h("small.note", "Every subscriber sees this. Write nothing about a patient."),
+      ],
+    );
   }
 
   #adder() {

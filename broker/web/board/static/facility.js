@@ -50,7 +50,12 @@ export default function facility(session) {
         drawn.length ? h("div.plots", drawn) : empty(whyNoPlot(history)),
         history?.more && h("footer", `Only the latest ${number(PLOTTED)} reports are drawn.`),
       );
-      patch(node, headline(found), overTime, h("div.everything", sources(found), everything(found)));
+      patch(
+        node,
+        headline(found),
+        overTime,
+        h("div.everything", sources(found), everything(found)),
+      );
     },
   };
 }

@@ -5,7 +5,16 @@ import { dateAndTime } from "./clock.js";
 import { h } from "./dom.js";
 import { number, spelt } from "./words.js";
 
-const MOMENTS = new Set(["start", "end", "last_update", "received", "as_of", "remarks_as_of", "since", "until"]);
+const MOMENTS = new Set([
+  "start",
+  "end",
+  "last_update",
+  "received",
+  "as_of",
+  "remarks_as_of",
+  "since",
+  "until",
+]);
 const NAMES = new Map([
   ["uom", "Unit"],
   ["pos", "Position"],

@@ -14,7 +14,13 @@ const WHOLES = [
   ["trauma", "Trauma", "bad"],
   ["facility", "Whole facility", "bad"],
 ];
-const REASONS = ["At capacity", "No inpatient beds", "Staffing", "Equipment down", "Internal emergency"];
+const REASONS = [
+  "At capacity",
+  "No inpatient beds",
+  "Staffing",
+  "Equipment down",
+  "Internal emergency",
+];
 
 const lengthName = (seconds) =>
   seconds % 3600 ? `${Math.round(seconds / 60)} min` : `${seconds / 3600} h`;
@@ -43,7 +49,12 @@ export class Restrictor {
     const chooseWhat = (value) => set("what")(value === what ? "" : value);
     const why = [
       h("span.caption", "Why?"),
-      choice("Why", REASONS.map((words) => [words, words]), reason, set("reason")),
+      choice(
+        "Why",
+        REASONS.map((words) => [words, words]),
+        reason,
+        set("reason"),
+      ),
       h(
         "div.inputs",
         textBox(reason, set("reason"), boxFor("Reason, in your own words")),
@@ -52,7 +63,10 @@ export class Restrictor {
     ];
     return panel(
       "Diversions and restrictions",
-      h("div", restrictions.map((each) => this.#inForce(each))),
+      h(
+        "div",
+        restrictions.map((each) => this.#inForce(each)),
+      ),
       h(
         "div.steps",
         h("span.caption", "What cannot take patients?"),
@@ -68,10 +82,14 @@ export class Restrictor {
     const limit = limitOf(this.#wish.what, longest);
     const lengths = LENGTHS.filter((seconds) => seconds < limit).concat(limit);
     const start = (seconds) =>
-      button(seconds === Infinity ? "Until ended" : lengthName(seconds), () => this.#start(seconds), {
-        class: "primary",
-        disabled: this.#action.isBusy,
-      });
+      button(
+        seconds === Infinity ? "Until ended" : lengthName(seconds),
+        () => this.#start(seconds),
+        {
+          class: "primary",
+          disabled: this.#action.isBusy,
+        },
+      );
     return [
       h("span.caption", "For how long? This tap starts it."),
       h("div.options", { role: "group", "aria-label": "How long" }, lengths.map(start)),

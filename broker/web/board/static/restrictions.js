@@ -72,7 +72,11 @@ export default function restrictions(session) {
           hours.length ? table("episodes", HOURS, hours.map(sum)) : empty("None in this time."),
           cut(report.hours.length),
         ),
-        panel(["Past episodes", csv("episodes")], listed(past, "None in this time."), cut(report.total)),
+        panel(
+          ["Past episodes", csv("episodes")],
+          listed(past, "None in this time."),
+          cut(report.total),
+        ),
       );
     },
   };

@@ -28,7 +28,12 @@ const PAGES = [
   { path: "find", roles: READERS, tab: "Find a bed", make: find },
   { path: "facility", roles: READERS, make: facility },
   { path: "update", roles: UPDATERS, tab: "Update", make: form },
-  { path: "restrictions", roles: [...READERS, ...UPDATERS], tab: "Restrictions", make: restrictions },
+  {
+    path: "restrictions",
+    roles: [...READERS, ...UPDATERS],
+    tab: "Restrictions",
+    make: restrictions,
+  },
   { path: "requests", roles: READERS, tab: "Requests", make: requests },
   { path: "request", roles: READERS, make: answers },
   { path: "ask", roles: ["coordinate"], make: ask },

@@ -63,7 +63,8 @@ function trafficPart(traffic = {}) {
     isConfirmable: isListed,
     state(typed) {
       const status = typed.get(name) ?? traffic.status;
-      if (!TRAFFIC.includes(status)) throw new RangeError("choose the ED's traffic for that reason");
+      if (!TRAFFIC.includes(status))
+        throw new RangeError("choose the ED's traffic for that reason");
       const stated = status === traffic.status && isListed ? { ...traffic } : { status };
       if (typed.has(why)) stated.reason = typed.get(why).trim() || undefined;
       return { emergency_department: { traffic: stated } };
