@@ -284,11 +284,16 @@ async def test_openapi_describes_what_every_route_really_answers(start, tmp_path
     await (await broker.connect()).ask(qsb())
     for content in (FULL_REPORT, report(*region()), report(facility(beds="many")), b"junk"):
         check(await broker.http("POST", "/api/reports", content=content), "/api/reports")
+    await broker.http("PUT", "/api/registry/COMM-HOSP", json={"name": "Community"})
+    ask = {"title": "Crash", "ask": ["triage"], "due": "10m", "facilities": ["COMM-HOSP"]}
+    asked = (await broker.http("POST", "/api/requests", json=ask)).json()
+    ids = {"facilities": "COMM-HOSP", "registry": "COMM-HOSP", "requests": asked["id"]}
     queries = {"/api/totals": "?by=county", "/api/facilities": "?near=36,-121,500&limit=8"}
     paths = [p for p, methods in api["paths"].items() if "get" in methods and "/fhir" not in p]
     assert len(paths) > 10
     for path in paths:
-        url = path.format(id="COMM-HOSP" if "facilities" in path else 2) + queries.get(path, "")
+        id = next((id for part, id in ids.items() if part in path), 2)
+        url = path.format(id=id) + queries.get(path, "")
         response = await broker.http("GET", url)
         assert response.status_code == 200, path
         check(response, path)
