@@ -88,12 +88,13 @@ async def test_changes_are_those_after_a_revision_in_order(broker):
 async def test_a_commit_that_fails_leaves_nothing_behind(broker):
     await (await broker.connect()).publish(facility("A"))
     store, (entry,) = broker.core.store, broker.core.facilities.by_id.values()
-    batch = Changes(entry.revision, reports=[(entry.source, b"its id is taken")])
+    revision = broker.core.committer.revision
+    batch = Changes(revision, reports=[(entry.source, b"its id is taken")])
     batch.put(entry)
     await broker.core.scheduler.stop()
     with pytest.raises(Unavailable):
-        await store.commit(entry.revision, lambda _: batch)
-    assert (await store.changes(0)).revision == entry.revision
+        await store.commit(revision, lambda _: batch)
+    assert (await store.changes(0)).revision == revision
     await (await broker.connect()).publish(facility("A", 2))
 
 
