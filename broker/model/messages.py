@@ -1,4 +1,4 @@
-"""Messages as bytes: one that is ready to be pushed, and one in the record."""
+"""Messages as bytes: one that is ready to be pushed, and those in the record."""
 
 from typing import Literal
 
@@ -32,3 +32,34 @@ class RecordedMessage(Struct, gc=False):
     size: int  # Of the whole message, which may be more than was kept.
     head: bytes = b""
     body: bytes = b""
+
+
+class FanOutMessage(Struct, gc=False, array_like=True):
+    """A push, or the ACK that accepted one. It is stored by position, so add fields at the end."""
+
+    at: float
+    peer: str
+    client: str
+    type: str
+    control_id: str
+    subscription: str
+    size: int
+    head: bytes
+    body: int | None = None  # A position in `FanOut.bodies`. An ACK has none.
+
+    def summary(self) -> RecordedMessage:
+        """Without its bytes."""
+        names = (self.peer, self.client, self.type, self.control_id)
+        if self.body is None:
+            return RecordedMessage(
+                self.at, "in", *names, "accepted", "", self.subscription, self.size
+            )
+        return RecordedMessage(self.at, "out", *names, "sent", "", self.subscription, self.size)
+
+
+class FanOut(Struct):
+    """Pushes and their ACKs that followed one another, which are recorded as one."""
+
+    messages: list[FanOutMessage] = []
+    bodies: list[bytes] = []
+    size: int = 0  # Of what is kept: every head, and each body once.

@@ -14,7 +14,7 @@ TABLES = (
     *("broker", "reports", "facilities", "history"),
     *("subscriptions", "standings", "documents", "messages", "message_bodies"),
 )
-_LARGE_ROWS = ("reports", "message_bodies")
+_LARGE_ROWS = ("reports", "messages", "message_bodies")
 
 
 async def copy(source: str, target: str) -> dict[str, int]:
@@ -52,7 +52,10 @@ def _copy(db: Session, query: Callable[..., list[Row]], name: str) -> dict[str, 
             if _digest(_read_back(db, table, columns, step)) != written:
                 raise ConfigError(f"table {table} differs after copying; nothing was kept")
             counts[table] = written[0]
-        db.execute("SELECT setval(pg_get_serial_sequence('messages', 'id'), max(id)) FROM messages")
+        db.execute(
+            """SELECT setval(pg_get_serial_sequence('messages', 'id'),
+                             max(id + greatest(recipients, 1) - 1)) FROM messages"""
+        )
     return counts
 
 

@@ -4,7 +4,6 @@ It must run on SQLite 3.34, which RHEL 9 has.
 """
 
 import dataclasses
-import secrets
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
@@ -12,17 +11,14 @@ from msgspec import json
 from msgspec.structs import astuple, replace
 
 from broker.core.commit.changes import Changes, Document
-from broker.core.commit.message_record import KEPT_BYTES
-from broker.core.commit.store import LogFilter, MessageFilter
+from broker.core.commit.store import LogFilter
 from broker.model import Facility, Report
-from broker.model.messages import RecordedMessage
 from broker.model.status import HistoryEntry, ReceivedReport
 from broker.model.subscription import SavedDelivery, Subscription
 from broker.store import facility_rows
 from broker.store.session import Session
 
 _DOCUMENT = "kind, id, revision, body, subject, finished"
-_MESSAGE = "at, direction, peer, client, type, control_id, outcome, reason, subscription, size"
 _PRUNED_AT_ONCE = 500
 _encoder = json.Encoder()
 
@@ -205,58 +201,6 @@ def _history(
         )
         for as_of, received, document, partial in rows
     ]
-
-
-def save_records(db: Session, records: Sequence[RecordedMessage]) -> None:
-    bodies: dict[int, tuple[int, float, bytes]] = {}
-    rows = []
-    for record in records:
-        body_id = None
-        if record.body:
-            known = bodies.get(id(record.body))
-            body_id = known[0] if known else secrets.randbits(62)
-            bodies[id(record.body)] = (body_id, record.at, record.body)
-        rows.append((*astuple(record)[:-2], int(record.outcome == "refused"), body_id, record.head))
-    with db.transaction():
-        db.insert("message_bodies", "id, at, data", list(bodies.values()))
-        db.insert("messages", f"{_MESSAGE}, refused, body_id, head", rows)
-
-
-def records(db: Session, wanted: MessageFilter) -> list[tuple[int, RecordedMessage]]:
-    conditions = {
-        "id = ?": wanted.id,
-        "id < ?": wanted.before,
-        "direction = ?": wanted.direction,
-        "outcome = ?": wanted.outcome,
-        "refused = ?": 1 if wanted.outcome == "refused" else None,  # Uses the index.
-        "client = ?": wanted.client,
-        "subscription = ?": wanted.subscription,
-        "control_id = ?": wanted.control_id,
-    }
-    used = {condition: value for condition, value in conditions.items() if value is not None}
-    raw = ", head, (SELECT data FROM message_bodies WHERE id = body_id)"
-    rows = db.execute(
-        f"""SELECT id, {_MESSAGE}{"" if wanted.id is None else raw} FROM messages
-            WHERE {" AND ".join(used) or "1 = 1"} ORDER BY id DESC LIMIT ?""",
-        [*used.values(), wanted.limit],
-    )
-    return [
-        (id, RecordedMessage(*(value for value in row if value is not None))) for id, *row in rows
-    ]
-
-
-def last_surplus_message(db: Session, refused: int, before: float, count: int, size: int) -> int:
-    """The id of the newest message, of the refused ones or of the rest, that is past a bound."""
-    rows = db.execute(
-        f"""SELECT max(id) FROM (
-              SELECT id, at, count(*) OVER newer AS number,
-                     sum(CASE WHEN size > {KEPT_BYTES} THEN {KEPT_BYTES} ELSE size END)
-                       OVER newer AS total
-              FROM messages WHERE refused = ? WINDOW newer AS (ORDER BY id DESC)
-            ) AS counted WHERE at < ? OR number > ? OR total > ?""",
-        [refused, before, count, size],
-    )
-    return int(rows[0][0] or 0)
 
 
 def prune_steps(

@@ -30,6 +30,10 @@ class Session:
     def connect(self) -> Any:
         raise NotImplementedError
 
+    def take_message_ids(self, count: int) -> int:
+        """The first of a run of ids for the message record. Call it outside a transaction."""
+        raise NotImplementedError
+
     def describe(self, error: Exception) -> str:
         return str(error)
 

@@ -8,10 +8,10 @@ from broker import logs
 from broker.core.commit.changes import Changes
 from broker.core.commit.store import LogFilter, MessageFilter
 from broker.errors import ConfigError, Unavailable
-from broker.model.messages import RecordedMessage
+from broker.model.messages import FanOut, RecordedMessage
 from broker.model.status import HistoryEntry
 from broker.model.subscription import SavedDelivery
-from broker.store import queries
+from broker.store import message_rows, queries
 from broker.store.session import Session
 
 NEWER = "was written by a newer version of have-broker; upgrade to open it"
@@ -91,9 +91,9 @@ class SqlStore(ABC):
     async def logged(self, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
         return await self.reader.run(queries.logged, kind, wanted)
 
-    async def save_records(self, records: Sequence[RecordedMessage]) -> None:
+    async def save_records(self, records: Sequence[RecordedMessage | FanOut]) -> None:
         try:
-            await self.lazy_writer.run(queries.save_records, records)
+            await self.lazy_writer.run(message_rows.save, records)
         except Unavailable as error:
             # Status is still current while reports are stored, so this alone fails no check.
             if not self._is_record_failing:
@@ -103,7 +103,7 @@ class SqlStore(ABC):
         self._is_record_failing = False
 
     async def records(self, wanted: MessageFilter) -> list[tuple[int, RecordedMessage]]:
-        return await self.reader.run(queries.records, wanted)
+        return await self.reader.run(message_rows.find, wanted)
 
     async def prune(self, before: datetime, messages: int, message_bytes: int) -> None:
         try:
@@ -114,7 +114,7 @@ class SqlStore(ABC):
 
     async def _prune(self, before: datetime, messages: int, message_bytes: int) -> None:
         bounds = (before.timestamp(), messages, message_bytes)
-        last = [await self.reader.run(queries.last_surplus_message, r, *bounds) for r in (0, 1)]
+        last = [await self.reader.run(message_rows.last_surplus, r, *bounds) for r in (0, 1)]
         for step in queries.prune_steps(before.timestamp(), last):
             while await self.lazy_writer.run(queries.delete_some, *step):
                 pass

@@ -9,12 +9,13 @@ from typing import Literal
 from broker.core.clock import Clock
 from broker.core.commit.store import MessageFilter, Store
 from broker.errors import Unavailable
-from broker.model.messages import Outcome, PushMessage, RecordedMessage
+from broker.model.messages import FanOut, FanOutMessage, Outcome, PushMessage, RecordedMessage
 
 KEPT_BYTES = 2**20  # Of each message.
 _BUFFER_BYTES = 64 * 2**20
 _OVERHEAD = 400  # Roughly what a record costs besides its bytes.
 _CHUNK, _CHUNK_BYTES = 500, 2**20  # A commit may have to wait for one chunk.
+_FAN_OUT = 1000  # Messages in one row. Reading any of them unpacks them all.
 
 
 class MessageRecord:
@@ -24,9 +25,11 @@ class MessageRecord:
         self.counts = defaultdict[tuple[str, str], int](int)  # By direction and outcome.
         self.dropped = 0
         self._store = store
-        self._waiting: list[RecordedMessage] = []
+        self._waiting: list[RecordedMessage | FanOut] = []
         self._size = 0
-        self._last_body = self._last_kept = b""
+        self._fan_out: FanOut | None = None  # The last of those waiting, while it takes more.
+        self._positions: dict[bytes, int] = {}  # Of its bodies.
+        self._long_body = self._long_body_start = b""
         self._saving = asyncio.Lock()
 
     def add(
@@ -58,43 +61,47 @@ class MessageRecord:
     def add_push(
         self, peer: str, client: str, subscription: str, message: PushMessage, kind: str
     ) -> None:
-        control_id, head, body = message.id, message.head, message.body
-        if body is not self._last_body:  # A fan-out holds its body only once.
-            self._last_body, self._last_kept = body, body[:KEPT_BYTES]
-            if self._size <= _BUFFER_BYTES:
-                self._size += len(self._last_kept)
-        size, kept = len(head) + len(body), self._last_kept
-        now = self._clock.time()
-        self._keep(
-            RecordedMessage(
-                now,
-                "out",
-                peer,
-                client,
-                kind,
-                control_id,
-                "sent",
-                "",
-                subscription,
-                size,
-                head,
-                kept,
-            )
+        self.counts["out", "sent"] += 1
+        fan_out, head, body = self._fan_out, message.head, message.body
+        kept = body if len(body) <= KEPT_BYTES else self._start_of(body)
+        position = self._positions.get(kept)
+        if (
+            fan_out is None
+            or len(fan_out.messages) >= _FAN_OUT
+            or (position is None and fan_out.size > _CHUNK_BYTES)
+        ):
+            fan_out, position = self._open_fan_out(), None
+            if fan_out is None:
+                return
+        if position is None:
+            position = self._positions[kept] = len(fan_out.bodies)
+            fan_out.bodies.append(kept)
+            fan_out.size += len(kept)
+        fan_out.size += len(head)
+        now, size = self._clock.time(), len(head) + len(body)
+        fan_out.messages.append(
+            FanOutMessage(now, peer, client, kind, message.id, subscription, size, head, position)
         )
 
     def add_acceptance(
         self, peer: str, client: str, subscription: str, control_id: str, ack: bytes
     ) -> None:
         """For an ACK that is known to hold no credentials."""
+        self.counts["in", "accepted"] += 1
+        fan_out = self._fan_out
+        if fan_out is None or len(fan_out.messages) >= _FAN_OUT:
+            fan_out = self._open_fan_out()
+            if fan_out is None:
+                return
         now, size = self._clock.time(), len(ack)
-        self._keep(
-            RecordedMessage(
-                now, "in", peer, client, "ACK", control_id, "accepted", "", subscription, size, ack
-            )
+        fan_out.size += size
+        fan_out.messages.append(
+            FanOutMessage(now, peer, client, "ACK", control_id, subscription, size, ack)
         )
 
     async def save(self) -> None:
         async with self._saving:
+            self._close_fan_out()
             records, size, self._waiting = self._waiting, self._size, []
             try:
                 while records:
@@ -116,17 +123,36 @@ class MessageRecord:
         if self._size > _BUFFER_BYTES * (2 if record.outcome == "refused" else 1):
             self.dropped += 1
         else:
+            self._close_fan_out()  # So that ids stay in the order of events.
             self._waiting.append(record)
             self._size += len(record.head) + _OVERHEAD
 
+    def _start_of(self, body: bytes) -> bytes:
+        """What is kept of a long body, which is cut once for all its recipients."""
+        if body is not self._long_body:
+            self._long_body, self._long_body_start = body, body[:KEPT_BYTES]
+        return self._long_body_start
 
-def _chunk(records: list[RecordedMessage]) -> list[RecordedMessage]:
-    size, body = 0, b""
+    def _open_fan_out(self) -> FanOut | None:
+        """Returns None, and counts one message as dropped, if too much is waiting."""
+        self._close_fan_out()
+        if self._size > _BUFFER_BYTES:
+            self.dropped += 1
+            return None
+        self._fan_out = FanOut()
+        self._waiting.append(self._fan_out)
+        return self._fan_out
+
+    def _close_fan_out(self) -> None:
+        if self._fan_out is not None:
+            self._size += self._fan_out.size + _OVERHEAD * len(self._fan_out.messages)
+            self._fan_out, self._positions = None, {}
+
+
+def _chunk(records: list[RecordedMessage | FanOut]) -> list[RecordedMessage | FanOut]:
+    size = 0
     for count, record in enumerate(records[:_CHUNK], 1):
-        size += len(record.head)
-        if record.body is not body:
-            size += len(record.body)
-        body = record.body or body
+        size += record.size if isinstance(record, FanOut) else len(record.head)
         if size > _CHUNK_BYTES:
             return records[:count]
     return records[:_CHUNK]

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from broker.core.commit.changes import Changes
 from broker.errors import Unavailable
-from broker.model.messages import RecordedMessage
+from broker.model.messages import FanOut, RecordedMessage
 from broker.model.status import HistoryEntry
 from broker.model.subscription import SavedDelivery
 
@@ -77,7 +77,7 @@ class Store(Protocol):
     async def logged(self, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
         """The number and JSON of each entry of a log."""
 
-    async def save_records(self, records: Sequence[RecordedMessage]) -> None: ...
+    async def save_records(self, records: Sequence[RecordedMessage | FanOut]) -> None: ...
 
     async def records(self, wanted: MessageFilter) -> list[tuple[int, RecordedMessage]]:
         """Each with its id, newest first."""

@@ -50,6 +50,7 @@ MIGRATIONS = {
         ALTER TABLE history ADD COLUMN partial integer NOT NULL DEFAULT 0;
         ALTER TABLE reports ADD COLUMN body_in bigint;
         CREATE INDEX ON reports (body_in) WHERE body_in IS NOT NULL;
+        ALTER TABLE messages ADD COLUMN recipients integer NOT NULL DEFAULT 0;
         CREATE TABLE documents (
             kind text, id text, revision bigint NOT NULL, subject text NOT NULL, finished float8,
             logged integer NOT NULL, body text NOT NULL, PRIMARY KEY (kind, id)

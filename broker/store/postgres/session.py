@@ -17,6 +17,7 @@ from broker.store.session import Row, Session
 
 T = TypeVar("T")
 PATIENCE = 15.0  # Seconds for one statement, after which the server counts as gone.
+_MESSAGE_IDS_LOCK = 0x48415645_01  # "HAVE", and a number.
 _DEFAULTS = {
     "application_name": "have-broker",
     "connect_timeout": 3,
@@ -62,6 +63,15 @@ class PostgresSession(Session):
         self._connection = connection  # So that the watchdog can reach it.
         connection.execute(_SETTINGS)
         return connection
+
+    def take_message_ids(self, count: int) -> int:
+        # The lock keeps another node from taking an id between `nextval` and `setval`.
+        ((last,),) = self.execute(
+            """SELECT setval(ids, nextval(ids) + ? - 1)
+               FROM pg_advisory_xact_lock(?), pg_get_serial_sequence('messages', 'id') ids""",
+            [count, _MESSAGE_IDS_LOCK],
+        )
+        return int(last) - count + 1
 
     def describe(self, error: Exception) -> str:
         return str(error).strip().partition("\n")[0]

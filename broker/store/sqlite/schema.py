@@ -46,6 +46,10 @@ def _parts(db: Database) -> None:
     # Of the reports that came in one input, the first holds it in `body`, and the rest name that.
     db.execute("ALTER TABLE reports ADD COLUMN body_in INTEGER")
     db.execute("CREATE INDEX idx_reports_body_in ON reports (body_in) WHERE body_in IS NOT NULL")
+    db.execute("ALTER TABLE messages ADD COLUMN recipients INTEGER NOT NULL DEFAULT 0")
+    # Retention counts messages from this index alone, without reading past their bytes.
+    db.execute("DROP INDEX idx_messages_refused_id_at_size")
+    db.table("messages").create_index(["refused", "id", "at", "size", "recipients"])
     _create(
         db, "documents", ("kind", "id"),
         kind=str, id=str, revision=int, subject=str, finished=float, logged=int, body=str,

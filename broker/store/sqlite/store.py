@@ -48,6 +48,10 @@ class SqliteSession(Session):
         connection.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
         return connection
 
+    def take_message_ids(self, count: int) -> int:
+        rows = self.execute("SELECT id + max(recipients, 1) FROM messages ORDER BY id DESC LIMIT 1")
+        return int(rows[0][0]) if rows else 1
+
 
 class SqliteStore(SqlStore):
     shared = False

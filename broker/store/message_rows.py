@@ -1,0 +1,143 @@
+"""The message record as rows of the table `messages`, and back.
+
+A row is one message, or one fan-out. A fan-out's row takes a run of ids, of which `id` is the
+first and `recipients` the number. Its `head` lists the pushes and ACKs, and its row in
+`message_bodies` lists the bodies that they share.
+"""
+
+import secrets
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+from msgspec import msgpack
+from msgspec.structs import astuple
+
+from broker.core.commit.message_record import KEPT_BYTES
+from broker.core.commit.store import MessageFilter
+from broker.model.messages import FanOut, FanOutMessage, RecordedMessage
+from broker.store import packing
+from broker.store.session import Session
+
+_MESSAGE = "at, direction, peer, client, type, control_id, outcome, reason, subscription, size"
+_Found = tuple[int, RecordedMessage]
+_PAGE = 200  # Rows that a search reads at a time.
+_fan_out_decoder = msgpack.Decoder(list[FanOutMessage])
+
+
+def save(db: Session, records: Sequence[RecordedMessage | FanOut]) -> None:
+    id = db.take_message_ids(sum(map(_ids_for, records)))
+    rows, bodies = [], []
+    for record in records:
+        if isinstance(record, RecordedMessage):
+            refused = int(record.outcome == "refused")
+            rows.append((id, *astuple(record)[:-2], refused, None, record.head + record.body, 0))
+        else:
+            at, body_id = record.messages[0].at, None
+            if record.bodies:
+                body_id = secrets.randbits(62)
+                bodies.append((body_id, at, packing.compress(msgpack.encode(record.bodies))))
+            head = packing.compress(msgpack.encode(record.messages))
+            rows.append((id, at, *[""] * 8, record.size, 0, body_id, head, len(record.messages)))
+        id += _ids_for(record)
+    with db.transaction():
+        db.insert("message_bodies", "id, at, data", bodies)
+        db.insert("messages", f"id, {_MESSAGE}, refused, body_id, head, recipients", rows)
+
+
+def find(db: Session, wanted: MessageFilter) -> list[_Found]:
+    if wanted.id is None:
+        return list(islice(_search(db, wanted), wanted.limit))
+    return [(id, each) for id, each in _whole(db, wanted.id) if _matches(id, each, wanted)]
+
+
+def last_surplus(db: Session, refused: int, before: float, count: int, size: int) -> int:
+    """The id of the newest row, of the refused ones or of the rest, that is past a bound."""
+    rows = db.execute(
+        f"""SELECT max(id) FROM (
+              SELECT id, at,
+                     sum(CASE WHEN recipients = 0 THEN 1 ELSE recipients END) OVER newer AS number,
+                     sum(CASE WHEN recipients = 0 AND size > {KEPT_BYTES} THEN {KEPT_BYTES}
+                         ELSE size END) OVER newer AS total
+              FROM messages WHERE refused = ? WINDOW newer AS (ORDER BY id DESC)
+            ) AS counted WHERE at < ? OR number > ? OR total > ?""",
+        [refused, before, count, size],
+    )
+    return int(rows[0][0] or 0)
+
+
+def _ids_for(record: RecordedMessage | FanOut) -> int:
+    return len(record.messages) if isinstance(record, FanOut) else 1
+
+
+def _whole(db: Session, id: int) -> list[_Found]:
+    """The message with its bytes, if it is still kept."""
+    rows = db.execute(
+        f"""SELECT id, recipients, head, (SELECT data FROM message_bodies WHERE id = body_id),
+                   {_MESSAGE}
+            FROM messages WHERE id <= ? ORDER BY id DESC LIMIT 1""",
+        [id],
+    )
+    if not rows:
+        return []
+    first, recipients, head, body, *details = rows[0]
+    if id >= first + max(recipients, 1):
+        return []
+    if not recipients:
+        return [(id, _message([*details, head, body or b""]))]
+    message = _fan_out_decoder.decode(packing.decompress(head))[id - first]
+    record = message.summary()
+    record.head = message.head
+    if message.body is not None:
+        record.body = msgpack.decode(packing.decompress(body))[message.body]
+    return [(id, record)]
+
+
+def _search(db: Session, wanted: MessageFilter) -> Iterator[_Found]:
+    conditions = {
+        "direction = ?": wanted.direction,
+        "outcome = ?": wanted.outcome,
+        "refused = ?": 1 if wanted.outcome == "refused" else None,  # Uses the index.
+        "client = ?": wanted.client,
+        "subscription = ?": wanted.subscription,
+        "control_id = ?": wanted.control_id,
+    }
+    used = {condition: value for condition, value in conditions.items() if value is not None}
+    condition = " AND ".join(used) or "1 = 1"
+    if wanted.outcome in (None, "sent", "accepted"):
+        condition = f"(recipients > 0 OR {condition})"
+    sql = f"""SELECT id, CASE WHEN recipients > 0 THEN head END, {_MESSAGE} FROM messages
+              WHERE id < ? AND {condition} ORDER BY id DESC LIMIT {_PAGE}"""
+    before = 2**63 - 1 if wanted.before is None else wanted.before
+    while rows := db.execute(sql, [before, *used.values()]):
+        for id, fan_out, *details in rows:
+            if fan_out is None:
+                yield id, _message(details)
+            else:
+                yield from _search_fan_out(id, packing.decompress(fan_out), wanted)
+        before = rows[-1][0]
+
+
+def _search_fan_out(first: int, data: bytes, wanted: MessageFilter) -> Iterator[_Found]:
+    texts = (wanted.client, wanted.subscription, wanted.control_id)
+    if any(text and text.encode() not in data for text in texts):
+        return  # This spares decoding it.
+    for id, message in reversed(list(enumerate(_fan_out_decoder.decode(data), first))):
+        record = message.summary()
+        if _matches(id, record, wanted):
+            yield id, record
+
+
+def _matches(id: int, record: RecordedMessage, wanted: MessageFilter) -> bool:
+    return (
+        (wanted.before is None or id < wanted.before)
+        and wanted.direction in (None, record.direction)
+        and wanted.outcome in (None, record.outcome)
+        and wanted.client in (None, record.client)
+        and wanted.subscription in (None, record.subscription)
+        and wanted.control_id in (None, record.control_id)
+    )
+
+
+def _message(columns: Sequence[Any]) -> RecordedMessage:
+    return RecordedMessage(*columns)
