@@ -22,6 +22,7 @@ class ScenarioName(StrEnum):
     day = "day"
     fire = "fire"
     earthquake = "earthquake"
+    bus_crash = "bus-crash"
 
 
 @commands.command()

@@ -8,10 +8,11 @@ import pytest
 
 from broker.cli.serving import ScenarioName
 from broker.formats import inputs
+from broker.kit.demo import register, senders
 from broker.kit.demo.places import HOME, SILENT
-from broker.kit.demo.player import document
 from broker.kit.demo.region import Region
 from broker.kit.demo.scenarios import SCENARIOS
+from broker.kit.demo.senders import document
 from tests.support.harness import run
 from tests.support.peers import PATIENCE
 from tests.support.samples import FULL_REPORT, SUBSCRIBE, facility, oru, qsb
@@ -168,3 +169,66 @@ async def test_a_bad_flag_is_named(flag):
     status, _, error = await run("demo", flag, "--mllp-port=0", "--http-port=0")
     assert status == 2
     assert f"Invalid value for '{flag.partition('=')[0]}'" in error
+
+
+async def test_the_registry_has_regions_phones_and_a_hospital_that_never_reported(spawn):
+    demo = await spawn("demo", "--speed", 0.001)
+    entries = await demo.get("/api/registry")
+    assert [each["id"] for each in entries if not each["reported"]] == ["STONEGATE-MEM"]
+    assert all(each["phone"] and each["regions"] for each in entries)
+    assert (await demo.get("/api/facilities?region=Trauma network"))["total"] == 6
+    assert "Marshlands" in str(await demo.get("/api/facilities/MARSH-BH"))
+
+
+@pytest.mark.parametrize("scenario", ["day", "earthquake"])
+async def test_counts_sent_as_a_spreadsheet_a_measure_report_and_adt_arrive_whole(start, scenario):
+    core = (await start(mode="drill")).core
+    core.access.clients.update(senders.CLIENTS)
+    await core.registry.amend(list(register.entries()), senders.COORDINATOR)
+    routes = {"MARSH-BH": "spreadsheet", "VALLEY-KIDS": "MeasureReport", "RIVERBEND": "ADT"}
+    for each in history(scenario, steps=150):
+        if each.id not in routes:
+            continue
+        states = core.beds.states(senders.ADT.name)
+        for data, sender in senders.inputs_for([each], states, 86400):
+            receipt = await core.inbox.receive(data, sender)
+            assert (receipt.refused, receipt.warnings) == ([], [])
+        status = core.facilities.by_id[each.id]
+        expected = free(each)
+        if each.id != "MARSH-BH":  # Only the spreadsheet can count patients in corridors.
+            expected |= {c: 0 for c, count in expected.items() if count < 0 and c != "burnUnit"}
+        assert free(status.facility) == expected
+        assert f"(demo {routes[each.id]})" in {part.sender for part in status.part_ages()}
+
+
+async def test_the_bus_crash_plays_the_whole_story(spawn):
+    demo = await spawn("demo", "--scenario", "bus-crash", "--speed", 60)
+    ems = await demo.connect()
+    push = await ems.ask(SUBSCRIBE)
+    while b"RESTRICTED" not in push.raw:
+        push = await ems.receive()
+    while b"RESTRICTED" in push.raw:
+        push = await ems.receive()
+    while "closed" not in (request := (await demo.get("/api/requests"))["requests"][0]):
+        await ems.receive()
+    rows = {row["id"]: row for row in request["facilities"]}
+    assert rows.pop("NORTHSHORE-REG")["state"] == "late"
+    assert [row["state"] for row in rows.values()] == ["answered"] * 5
+    assert rows["RIVERBEND"]["answered_by"] == "(demo coordinator)"
+    assert sum(colour["sent"] for colour in request["totals"]["triage"].values()) == 31
+    (diversion,) = (await demo.get("/api/restrictions"))["restrictions"]
+    assert diversion["ended"] == diversion["until"]
+    assert [line for line in demo.log if line["level"] != "info"] == []
+
+
+async def test_someone_who_updates_a_demo_facility_takes_it_over(spawn):
+    demo = await spawn("demo", "--speed", 100)
+    update = {"services": [{"code": "burnUnit", "beds": {"available": 42}}]}
+    ems = await demo.connect()
+    for _ in range(2):  # The demo may have had a report on its way.
+        answer = await demo.http("PATCH", "/api/facilities/COMM-HOSP", json=update)
+        assert answer.status_code == 200
+    await ems.ask(qsb())
+    for _ in range(20):
+        await ems.receive()
+    assert (await (await demo.connect()).ask(SUBSCRIBE)).beds == {"COMM-HOSP": 42}

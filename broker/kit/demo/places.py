@@ -24,12 +24,16 @@ SILENT = "LONGVALE-DIST"  # It has stopped reporting, so it is overdue.
 _HELIPAD = model.Offload("air", 8, "normal", "green")
 
 
+def phone_number(id: str) -> str:
+    # 555-0100 to 555-0199 are set aside for fiction.
+    return f"+1 831 555 01{sum(id.encode()) % 100:02}"
+
+
 def facility(
     id: str, name: str, street: str, town: str, county: County, at: tuple[float, float], **rest: Any
 ) -> Facility:
     address = model.Address((street,), "", "", town, county.name, county.state, country="US")
-    # 555-0100 to 555-0199 are set aside for fiction.
-    number = model.PhonePart(f"+1 831 555 01{sum(id.encode()) % 100:02}")
+    number = model.PhonePart(phone_number(id))
     phone = model.Phone((number,), "Telephone", "Emergency", "24 hours")
     return Facility(
         id=id,
@@ -170,6 +174,10 @@ HOME = (
         services=(service("emergencyDepartment", 3, 8), service("intermediateCare", 6, 16)),
         emergency_department=department(10),
     ),
+)
+
+NEVER_REPORTED = facility(
+    "STONEGATE-MEM", "Stonegate Memorial", "18 Quarry Road", "Stonegate", LONGVALE, (36.62, -121.5)
 )
 
 _STEMS = (

@@ -1,77 +1,94 @@
-"""Reports a region to a broker as hospitals would: in HAVE XML, through the inbox."""
+"""Reports a region to a broker as its hospitals would, through the inbox."""
 
 import asyncio
-from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta
-
-from msgspec.structs import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from broker import logs
-from broker.app import Broker, open_core
-from broker.config.settings import Config, Reporter
+from broker.app import Broker, Core, open_core
+from broker.config.settings import Config
 from broker.config.units import MLLP_PORT
 from broker.core.clock import Clock
-from broker.core.facilities.current import Facilities
 from broker.errors import Refusal
-from broker.formats.have import v2
-from broker.inbox import Inbox
-from broker.kit.demo.places import SILENT
+from broker.kit.demo import register, senders
+from broker.kit.demo.deeds import Cue, SendPatients
+from broker.kit.demo.people import People
 from broker.kit.demo.region import STEP, Region
-from broker.model import Facility, Organization, OrganizationName, Report
+from broker.model import Facility
 
-# No client can have this name, so the demo owns no id, and anyone may report any of them.
-_PARTY = Reporter.model_construct(name="(demo)")
-_REPORTER = Organization((OrganizationName("Demo Hospital Network", "DEMO-NETWORK"),))
 _BATCH = 100
 
 
 class Player:
     def __init__(self, region: Region, speed: float) -> None:
-        self._region, self._pause = region, STEP / speed
+        self._region, self._speed = region, speed
 
     async def fill(self, config: Config) -> None:
         """Stores the whole region, for a broker that has yet to start."""
         facilities = self._region.facilities
         logs.info("demo.filling", facilities=len(facilities))
         async with open_core(config, Clock()) as core:
+            _admit_senders(core)
+            with _logging_refusal():
+                new = [each for each in register.entries() if each.id not in core.registry.by_id]
+                await core.registry.amend(new, senders.COORDINATOR)
             for start in range(0, len(facilities), _BATCH):
-                batch = facilities[start : start + _BATCH]
-                await _report(batch, core.inbox, core.facilities, config)
+                await _report(facilities[start : start + _BATCH], core)
 
     async def play(self, broker: Broker) -> None:
+        core, people = broker.core, People(broker.core, self._speed)
+        _admit_senders(core)
         print(_welcome(broker, self._region), flush=True)
-        inbox, held = broker.core.inbox, broker.core.facilities
         while True:
-            await asyncio.sleep(self._pause)
+            await asyncio.sleep(STEP / self._speed)
+            _admit_senders(core)  # A reload forgets them.
             for facility, story in self._region.step():
                 if story:
                     logs.info("demo.event", facility=facility.id, story=story)
-                try:
-                    await _report([facility], inbox, held, broker.config)
-                except Refusal as refusal:
-                    logs.warning("demo.refused", reason=str(refusal))
+                await _report([facility], core)
+            for cue in self._region.cues():
+                await _act(cue, people, core)
 
 
-def document(facilities: Sequence[Facility], overdue_after: float) -> bytes:
-    # In whole seconds, lest someone's own report in the same second seem older.
-    now = datetime.now(UTC).replace(microsecond=0)
-    long_ago = now - timedelta(seconds=round(overdue_after), hours=7)
-    dated = (replace(f, last_update=long_ago if f.id == SILENT else now) for f in facilities)
-    return v2.write(Report("en", _REPORTER, facilities=tuple(dated)))
+def _admit_senders(core: Core) -> None:
+    """They have no token and no address, so no peer can be taken for one of them."""
+    core.access.clients.update(senders.CLIENTS)
 
 
-async def _report(
-    facilities: Sequence[Facility], inbox: Inbox, held: Facilities, config: Config
-) -> None:
-    """Leaves out what someone else has reported: it is theirs from then on."""
-    latest = held.by_id
-    ours = [
-        f for f in facilities if f.id not in latest or latest[f.id].source.sender == _PARTY.name
-    ]
-    if ours:
-        receipt = await inbox.receive(document(ours, config.overdue_after), _PARTY)
-        if receipt.refused:
-            logs.warning("demo.refused", reason=receipt.reason)
+async def _report(facilities: Sequence[Facility], core: Core) -> None:
+    ours = [facility for facility in facilities if _is_ours(facility.id, core)]
+    bed_states = core.beds.states(senders.ADT.name)
+    for data, sender in senders.inputs_for(ours, bed_states, core.facilities.overdue_after):
+        with _logging_refusal():
+            receipt = await core.inbox.receive(data, sender)
+            if receipt.refused:
+                logs.warning("demo.refused", reason=receipt.reason)
+
+
+async def _act(cue: Cue, people: People, core: Core) -> None:
+    facility = getattr(cue.deed, "facility", "")
+    if isinstance(cue.deed, SendPatients) or _is_ours(facility, core):
+        logs.info("demo.event", facility=facility, story=cue.story)
+        with _logging_refusal():
+            await people.do(cue.deed)
+
+
+def _is_ours(id: str, core: Core) -> bool:
+    """A facility that someone else has reported or updated is theirs from then on."""
+    if core.registry.is_retired(id):
+        return False
+    status = core.facilities.by_id.get(id)
+    if status is None:
+        return True
+    return {status.source.sender, *(part.sender for part in status.part_ages())} <= senders.NAMES
+
+
+@contextmanager
+def _logging_refusal() -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        logs.warning("demo.refused", reason=str(refusal))
 
 
 def _welcome(broker: Broker, region: Region) -> str:

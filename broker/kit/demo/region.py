@@ -7,6 +7,7 @@ from random import Random
 from typing import NamedTuple
 
 from broker.kit.demo import places
+from broker.kit.demo.deeds import Cue
 from broker.kit.demo.drift import USUAL, drifted
 from broker.kit.demo.scenarios import Scenario
 from broker.model import Facility
@@ -28,6 +29,7 @@ class Region:
         self._home = {facility.id: facility for facility in places.HOME}
         self._far = deque(islice(places.nation(self._far_chance), size - len(self._home)))
         self._events = deque(scenario.events)
+        self._cues = deque(scenario.cues)
         self._demand = USUAL
         self._second = 0
 
@@ -39,6 +41,11 @@ class Region:
         """What is reported in the next STEP seconds."""
         self._second += STEP
         return [*self._happenings(), *self._home_reports(), *self._far_reports()]
+
+    def cues(self) -> Iterator[Cue]:
+        """What people do in the step that was last taken."""
+        while self._cues and self._cues[0].second <= self._second:
+            yield self._cues.popleft()
 
     def _happenings(self) -> Iterator[Update]:
         while self._events and self._events[0].second <= self._second:

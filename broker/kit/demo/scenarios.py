@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from broker.kit.demo import parts
+from broker.kit.demo import bus_crash, parts
+from broker.kit.demo.deeds import Cue
 from broker.kit.demo.drift import Demand
 from broker.kit.demo.parts import OK, closed, needs, not_ok, power, quantity, service, strained
 from broker.kit.demo.places import MIDLAND, NORTHSHORE, facility
@@ -25,6 +26,7 @@ class Scenario(NamedTuple):
     title: str
     events: tuple[Event, ...]
     held: tuple[str, ...] = ()  # Services that only the events change, so that the story adds up.
+    cues: tuple[Cue, ...] = ()
 
 
 def _reports(id: str, *services: Service, **fields: Any) -> Change:
@@ -176,4 +178,5 @@ SCENARIOS = {
     "day": Scenario("an ordinary day", _DAY),
     "fire": Scenario("a residential fire", _FIRE, held=("burnUnit",)),
     "earthquake": Scenario("an earthquake", _EARTHQUAKE),
+    "bus-crash": Scenario("a bus crash", (), cues=bus_crash.CUES),
 }
