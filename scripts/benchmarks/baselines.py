@@ -11,7 +11,7 @@ import hl7
 import hl7.mllp
 import uvloop
 
-SUBSCRIBE = b"\x0bSUBSCRIBE\x1c\r"
+_ACCEPTED = b"\x0bMSH|^~\\&|\rMSA|AA|1\r\x1c\r"
 _subscribers: list[asyncio.Transport] = []
 
 
@@ -26,13 +26,15 @@ class Relay(asyncio.Protocol):
         if self.subscribed:
             return
         self.buffer += data
-        if self.buffer == SUBSCRIBE:
+        if not self.buffer.endswith(b"\x1c\r"):
+            return
+        frame, self.buffer = self.buffer, b""
+        self.transport.write(_ACCEPTED)
+        if b"|QSB^" in frame:
             self.subscribed = True
             _subscribers.append(self.transport)
-            self.transport.write(SUBSCRIBE)
-        elif self.buffer.endswith(b"\x1c\r"):
-            self.publish(self.buffer)
-            self.buffer = b""
+        else:
+            self.publish(frame)
 
     def publish(self, frame: bytes) -> None:
         for subscriber in _subscribers:

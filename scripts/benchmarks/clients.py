@@ -99,7 +99,7 @@ async def subscribers(port: int, requests: Sequence[bytes]) -> list[Client]:
     async def one(request: bytes) -> Client:
         client = await Client.connect(port)
         reply = await client.ask(request)
-        assert reply == request or b"\rMSA|AA|" in reply, reply[:1000]
+        assert b"\rMSA|AA|" in reply, reply[:1000]
         return client
 
     batches = (requests[start : start + 100] for start in range(0, len(requests), 100))
@@ -113,8 +113,8 @@ class Changer:
         self.publisher, self.audience, self._id, self.mark = publisher, audience, id, 100
 
     @classmethod
-    async def of(cls, port: int, size: int, id: str = "WATCHED", publish_at: int = 0) -> Self:
-        publisher = await Client.connect(publish_at or port)
+    async def of(cls, port: int, size: int, id: str = "WATCHED") -> Self:
+        publisher = await Client.connect(port)
         await publisher.accepted(samples.change(id, 100))
         requests = [samples.qsb(f"{id}-{n}", id, "ACKING") for n in range(size)]
         return cls(publisher, Audience(await subscribers(port, requests)), id)
@@ -128,16 +128,15 @@ class Changer:
         await asyncio.sleep(pause)  # For the ACKs.
         return seconds
 
-    async def median(self, rounds: int = 40) -> float:
-        return statistics.median([await self.once() for _ in range(rounds)])
-
 
 def show(what: str, figure: str) -> None:
     print(f"  {what:<56} {figure}", flush=True)
 
 
 def spread(seconds: Sequence[float]) -> str:
-    p99 = statistics.quantiles(seconds, n=100, method="inclusive")[98]
+    p99 = seconds[0]
+    if len(seconds) > 1:
+        p99 = statistics.quantiles(seconds, n=100, method="inclusive")[98]
     return (
         f"p50 {statistics.median(seconds) * 1e3:.1f} ms, p99 {p99 * 1e3:.1f} ms (n={len(seconds)})"
     )

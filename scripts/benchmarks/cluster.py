@@ -5,9 +5,10 @@ import signal
 import socket
 import statistics
 import time
+from contextlib import AsyncExitStack
 
-from benchmarks import samples, servers
-from benchmarks.clients import Changer, Client, show
+from benchmarks import crowd, samples, servers
+from benchmarks.clients import Client, show
 from benchmarks.rates import report_rate
 from tests.support.postgres import Postgres
 
@@ -22,7 +23,7 @@ ack = "none"
 """
 
 
-async def compare() -> None:
+async def _compare() -> None:
     with Postgres() as postgres:
         url = postgres.new_database()
         async with (
@@ -32,27 +33,32 @@ async def compare() -> None:
         ):
             routes = {"SQLite": (lone, lone), "one node": (one, one), "across nodes": (one, two)}
             for size in (1, 1000):
-                changers = {
-                    name: await Changer.of(to.port, size, f"{name}-{size}", origin.port)
-                    for name, (origin, to) in routes.items()
-                }
-                times: dict[str, list[float]] = {name: [] for name in routes}
-                for name, changer in list(changers.items()) * 5:
-                    times[name] += [await changer.once(0.05) for _ in range(10)]
-                    await asyncio.sleep(1.5)
-                least = statistics.median(times["SQLite"])
-                for name, median in ((name, statistics.median(t)) for name, t in times.items()):
-                    show(
-                        f"a change to {size}, {name}",
-                        f"{median * 1e3:.1f} ms; {median / least:.2f}x",
-                    )
+                await _change(routes, size)
             rate = statistics.median([await report_rate(one, two) for _ in range(3)])
             show("15 KB reports, over two nodes", f"{rate:.0f} a second")
         for fate in (signal.SIGKILL, signal.SIGSTOP):
-            waits = [await _takeover(postgres.new_database(), fate) for _ in range(3)]
-            show(
-                f"an endpoint moves after {fate.name}", f"{max(waits):.1f} s, the longest of three"
+            waits = [await _takeover(postgres.new_database(), fate) for _ in range(2)]
+            show(f"an endpoint moves after {fate.name}", f"{max(waits):.1f} s, the longer of two")
+
+
+async def _change(routes: dict[str, tuple[servers.Server, servers.Server]], size: int) -> None:
+    times: dict[str, list[float]] = {name: [] for name in routes}
+    async with AsyncExitStack() as stack:
+        crowds = {
+            name: await stack.enter_async_context(
+                crowd.at_broker(to.port, size, f"{name}-{size}", origin.port)
             )
+            for name, (origin, to) in routes.items()
+        }
+        for name in list(routes) * 3:
+            for _ in range(10):
+                times[name].append((await crowds[name].once()).last_push)
+                await routes[name][1].idle()
+            await asyncio.sleep(1.2)  # It saves its records.
+    least = statistics.median(times["SQLite"])
+    for name, seconds in times.items():
+        median = statistics.median(seconds)
+        show(f"a change to {size}, {name}", f"{median * 1e3:.1f} ms; {median / least:.2f}x")
 
 
 async def _takeover(url: str, fate: signal.Signals) -> float:
@@ -75,3 +81,6 @@ async def _takeover(url: str, fate: signal.Signals) -> float:
                     seconds = time.perf_counter() - start
             holder.process.kill()
     return seconds
+
+
+PARTS = {"cluster": servers.for_each_checkout(_compare)}

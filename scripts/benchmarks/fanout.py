@@ -1,108 +1,117 @@
-"""One 6 KB change to 1,000 acknowledging subscribers, beside three other ways of doing it."""
+"""One 6 KB change to a crowd of acknowledging subscribers, beside three other ways of doing it."""
 
 import asyncio
 import shutil
-import statistics
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from statistics import median
 
-from benchmarks import servers
-from benchmarks.baselines import SUBSCRIBE
-from benchmarks.clients import Audience, Changer, Client, show, subscribers
+from benchmarks import crowd, samples, servers
+from benchmarks.clients import Client, show
 
-SUBSCRIBERS = 1000
-_BLOCKS, _PAUSE = 5, 0.05
-Round = Callable[[], Awaitable[float]]
-
-
-def _packet(kind: int, body: bytes) -> bytes:
-    size = len(body)
-    length = bytes([size]) if size < 128 else bytes([size & 127 | 128, size >> 7])
-    return bytes([kind]) + length + body
+_TURNS = 4
+_SAVING = 1.2  # Seconds in which a broker has begun to save its cursors and its record.
 
 
-class MqttClient(Client):
-    """Just enough MQTT 3.1.1 for QoS 1, doing the same work for each push as the MLLP client."""
+@dataclass
+class Entrant:
+    server: servers.Server
+    crowd: crowd.Crowd
+    rounds_in_turn: int
+    rounds: list[crowd.Round] = field(default_factory=list)
+    server_cpu: float = 0
+    crowd_cpu: float = 0
 
-    _rest = b""
+    async def take_turn(self) -> None:
+        """Processor time includes the ACKs, and whatever the server saves afterwards."""
+        server_before, crowd_before = self.server.cpu, self.crowd.cpu
+        for _ in range(self.rounds_in_turn):
+            self.rounds.append(await self.crowd.once())
+            await self.server.idle()
+        await self.finish_saving()
+        self.server_cpu += self.server.cpu - server_before
+        self.crowd_cpu += self.crowd.cpu - crowd_before
 
-    def data_received(self, data: bytes) -> None:
-        data = self._rest + data if self._rest else data
-        while len(data) >= 3:
-            end = 2 + data[1] if data[1] < 128 else 3 + (data[1] & 127) + (data[2] << 7)
-            if len(data) < end:
-                break
-            self.deliver(data[:end])
-            data = data[end:]
-        self._rest = data
+    async def finish_saving(self) -> None:
+        if self.server.http:
+            await asyncio.sleep(_SAVING)
+            await self.server.idle()
 
-    def acknowledge(self, frame: bytes) -> None:
-        self.transport.write(b"\x40\x02" + frame[6:8])
+    @property
+    def last_push(self) -> float:
+        return median(each.last_push for each in self.rounds)
 
-    @classmethod
-    async def joined(cls, port: int, *, subscribes: bool) -> Client:
-        client = await cls.connect(port)
-        await client.ask(_packet(0x10, b"\0\4MQTT\4\2\0\0\0\0"))
-        if subscribes:
-            assert (await client.ask(_packet(0x82, b"\0\1\0\1t\1"))).endswith(b"\1")
-        return client
-
-
-def _round(publisher: Client, clients: list[Client], data: bytes, mark: int) -> Round:
-    audience = Audience(clients)
-
-    async def once() -> float:
-        seconds = await audience.time(lambda: publisher.transport.write(data), mark)
-        await asyncio.sleep(_PAUSE)
-        return seconds
-
-    return once
+    @property
+    def answer(self) -> float:
+        return median(each.answer for each in self.rounds)
 
 
-async def compare() -> None:
+async def _real_push(broker: servers.Server) -> Callable[[int], bytes]:
+    """The baselines pass on the very bytes that the broker pushes."""
+    client = await Client.connect(broker.port)
+    await client.accepted(samples.change("SAMPLE", 100))
+    push = await client.accepted(samples.qsb("sample", "SAMPLE"))
+    show("a push", f"{len(push)} bytes")
+    return lambda mark: push.replace(samples.marked(100), samples.marked(mark))
+
+
+def _mqtt_publish(payload: bytes) -> bytes:
+    body = b"\0\1t\0\1" + payload  # The topic "t", and a packet id.
+    return bytes([0x32, len(body) & 127 | 128, len(body) >> 7]) + body
+
+
+async def _entrants(stack: AsyncExitStack, size: int, rounds: int) -> dict[str, Entrant]:
+    enter, entrants = stack.enter_async_context, {}
+    brokers = await enter(servers.brokers())
+    push = await _real_push(brokers["broker"])
+    for name, server in brokers.items():
+        entrants[name] = Entrant(server, await enter(crowd.at_broker(server.port, size)), rounds)
+    baselines = {"relay": rounds}
+    if size <= 1000:
+        baselines["python-hl7"] = 1  # It is too slow for more.
+    for name, its_rounds in baselines.items():
+        server = await enter(servers.baseline(name))
+        gathered = await enter(crowd.gathered("mllp", server.port, size, push))
+        entrants[name] = Entrant(server, gathered, its_rounds)
+    if program := shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto"):
+        server = await enter(servers.mosquitto(program))
+        mqtt = crowd.gathered("mqtt", server.port, size, lambda mark: _mqtt_publish(push(mark)))
+        entrants["Mosquitto"] = Entrant(server, await enter(mqtt), rounds)
+    else:
+        show("Mosquitto", "not installed")
+    return entrants
+
+
+async def _fan_out(size: int, rounds: int) -> None:
     async with AsyncExitStack() as stack:
-        broker = await stack.enter_async_context(servers.broker())
-        changer = await Changer.of(broker.port, SUBSCRIBERS)
-        await changer.once()
-        push, mark = changer.audience.pushes[0], changer.mark
-        entrants: dict[str, tuple[servers.Server, Round, int]] = {
-            "broker": (broker, lambda: changer.once(_PAUSE), 20)
-        }
-        for name, rounds in (("relay", 20), ("python-hl7", 1)):
-            server = await stack.enter_async_context(servers.baseline(name))
-            clients = await subscribers(server.port, [SUBSCRIBE] * SUBSCRIBERS)
-            entrants[name] = (
-                server,
-                _round(await Client.connect(server.port), clients, push, mark),
-                rounds,
-            )
-        if program := shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto"):
-            server = await stack.enter_async_context(servers.mosquitto(program))
-            clients = [
-                await MqttClient.joined(server.port, subscribes=True) for _ in range(SUBSCRIBERS)
-            ]
-            publisher = await MqttClient.joined(server.port, subscribes=False)
-            packet = _packet(0x32, b"\0\1t\0\1" + push)
-            entrants["Mosquitto"] = server, _round(publisher, clients, packet, mark), 20
-        else:
-            show("Mosquitto", "not installed")
+        entrants = await _entrants(stack, size, rounds)
+        ours = entrants["broker"]
+        unheard = await stack.enter_async_context(crowd.at_broker(ours.server.port, 0, "UNHEARD"))
+        alone = Entrant(ours.server, unheard, rounds)
+        for entrant in entrants.values():
+            await entrant.crowd.once()
+            await entrant.finish_saving()
+        for _ in range(_TURNS):  # In turn, so that the machine's moods fall on all alike.
+            for entrant in (*entrants.values(), alone):
+                await entrant.take_turn()
 
-        times: dict[str, list[float]] = {name: [] for name in entrants}
-        await asyncio.sleep(1.5)
-        before = {name: server.cpu for name, (server, _, _) in entrants.items()}
-        for _ in range(_BLOCKS):  # In turn, so that the machine's moods fall on all alike.
-            for name, (_, once, rounds) in entrants.items():
-                times[name] += [await once() for _ in range(rounds)]
-                await asyncio.sleep(1.5 if name == "broker" else 0)  # It saves its records.
-        show("push", f"{len(push)} bytes")
-        ours = statistics.median(times["broker"])
-        for name, (server, _, _) in entrants.items():
-            median = statistics.median(times[name])
-            cpu = (server.cpu - before[name]) / len(times[name]) / SUBSCRIBERS
-            ratio = (
-                f"broker takes {ours / median:.2f}x"
-                if median < 5 * ours
-                else f"broker is {median / ours:.0f}x faster"
-            )
-            figure = f"{median * 1e3:.1f} ms, {cpu * 1e6:.0f} us of CPU a push"
-            show(name, figure if name == "broker" else f"{figure}; {ratio}")
+    our_cpu = ours.server_cpu / len(ours.rounds) / size
+    for name, entrant in entrants.items():
+        pushes = len(entrant.rounds) * size
+        cpu = entrant.server_cpu / pushes
+        time = f"{entrant.last_push * 1e3:.1f} ms"
+        cost = f"{cpu * 1e6:.1f} us, and the generator {entrant.crowd_cpu / pushes * 1e6:.1f} us"
+        if entrant is not ours:
+            time += f"; the broker takes {ours.last_push / entrant.last_push:.3g}x"
+            cost += f"; the broker takes {our_cpu / cpu:.3g}x"
+        show(f"{name}, to the last of {size}", time)
+        show("  processor time for a push", cost)
+        if entrant.server.http:
+            show("  the publisher's ACK", f"{entrant.answer * 1e3:.1f} ms")
+    ratio = f"with {size} it takes {ours.answer / alone.answer:.2f}x"
+    show("broker, the ACK of a change with no subscribers", f"{alone.answer * 1e3:.1f} ms; {ratio}")
+
+
+PARTS = {"fanout": partial(_fan_out, 1000, 10), "fanout-10000": partial(_fan_out, 10_000, 4)}

@@ -15,7 +15,7 @@ from benchmarks import samples, servers
 from benchmarks.clients import Client, show
 
 CONNECTIONS, NATION = 32, 7500
-_RUNS = 5
+_RUNS, _SECONDS = 5, 1.5
 
 
 async def answer_rate(
@@ -26,7 +26,7 @@ async def answer_rate(
 
     async def ask(client: Client) -> None:
         nonlocal answered
-        while time.perf_counter() < start + 3:
+        while time.perf_counter() < start + _SECONDS:
             assert check(await client.accepted(next(requests)))
             answered += 1
 
@@ -38,19 +38,39 @@ async def connections(*nodes: servers.Server) -> list[Client]:
     return [await Client.connect(nodes[n % len(nodes)].port) for n in range(CONNECTIONS)]
 
 
+async def _saved(broker: servers.Server) -> None:
+    """Waits out its lazy saving, which must not fall in another's turn."""
+    await asyncio.sleep(1)
+    await broker.idle()
+
+
 async def subscribing() -> None:
-    async with servers.broker() as broker, servers.baseline("acknowledge") as plain:
-        ours, theirs = await connections(broker), await connections(plain)
-        await ours[0].accepted(samples.change("A", 77))
+    async with servers.brokers() as brokers, servers.baseline("acknowledge") as plain:
+        clients = {name: await connections(broker) for name, broker in brokers.items()}
+        theirs = await connections(plain)
+        for ours in clients.values():
+            await ours[0].accepted(samples.change("A", 77))
         requests = itertools.cycle([samples.qsb(tag) for tag in range(5000)])
-        rates, others = [], []
+        rates: dict[str, list[float]] = {name: [] for name in brokers}
+        await theirs[0].accepted(next(requests))
+        others, started = [], plain.cpu
+        before = {name: broker.cpu for name, broker in brokers.items()}
         for _ in range(_RUNS):
-            rates.append(await answer_rate(ours, requests, lambda rtb: samples.has_mark(rtb, 77)))
-            await asyncio.sleep(1.5)
+            for name, ours in clients.items():
+                rate = await answer_rate(ours, requests, lambda rtb: samples.has_mark(rtb, 77))
+                rates[name].append(rate)
+                await _saved(brokers[name])
             others.append(await answer_rate(theirs, requests, lambda ack: b"|ACK^" in ack))
-    rate, other = statistics.median(rates), statistics.median(others)
-    show("hl7.mllp, parsing and acknowledging", f"{other:.0f} a second")
-    show("broker, QSB to first RTB", f"{rate:.0f} a second; {rate / other:.2f}x")
+
+        def figure(rates: list[float], cpu: float) -> str:
+            each = cpu / sum(rates) / _SECONDS
+            return f"{statistics.median(rates):.0f} a second, {each * 1e6:.0f} us of processor time"
+
+        show("hl7.mllp, parsing and acknowledging", figure(others, plain.cpu - started))
+        for name, broker in brokers.items():
+            ratio = statistics.median(rates[name]) / statistics.median(others)
+            ours_figure = figure(rates[name], broker.cpu - before[name])
+            show(f"{name}, QSB to first RTB", f"{ours_figure}; {ratio:.2f}x its rate")
 
 
 @cache
@@ -72,20 +92,23 @@ async def report_rate(*nodes: servers.Server) -> float:
 
 
 async def reporting() -> None:
-    documents, each, parsing = _reports()[0], [], []
-    async with servers.broker() as broker:
+    documents, parsing = _reports()[0], []
+    async with servers.brokers() as brokers:
+        each: dict[str, list[float]] = {name: [] for name in brokers}
         for _ in range(_RUNS):
-            each.append(1 / await report_rate(broker))
-            await asyncio.sleep(1.5)
+            for name, broker in brokers.items():
+                each[name].append(1 / await report_rate(broker))
+                await _saved(broker)
             start = time.perf_counter()
             for document in documents * 5:
                 etree.fromstring(document)
             parsing.append((time.perf_counter() - start) / len(documents) / 5)
-    ours, least = statistics.median(each), statistics.median(parsing)
+    least = statistics.median(parsing)
     show(f"lxml, parsing {len(documents[0])} bytes", f"{least * 1e6:.0f} us")
-    show(
-        "broker, each report", f"{ours * 1e6:.0f} us, {1 / ours:.0f} a second; {ours / least:.1f}x"
-    )
+    for name, times in each.items():
+        ours = statistics.median(times)
+        figure = f"{ours * 1e6:.0f} us, {1 / ours:.0f} a second; {ours / least:.1f}x"
+        show(f"{name}, each report", figure)
 
 
 def fetch(connection: socket.socket, request: bytes, buffer: bytearray) -> tuple[float, bytes]:
@@ -117,15 +140,22 @@ async def snapshot() -> None:
             async with servers.baseline("copy", file.name) as copier:
                 ours, copies = [], []
                 with socket.create_connection(("127.0.0.1", copier.port)) as connection:
-                    for mark in range(100, 115):
+                    for mark in range(100, 109):
                         # A change first, so that no part is left ready from the last time.
                         await publisher.accepted(samples.change("F00000", mark))
                         seconds, data = first_answer()
                         assert data.count(b"\rRDT|Facility|") == NATION
                         assert samples.has_mark(data, mark)
                         ours.append(seconds)
-                        await asyncio.sleep(2)
+                        await _saved(broker)
                         copies.append(fetch(connection, request, buffer)[0])
     median, copy = statistics.median(ours), statistics.median(copies)
     show(f"copying {len(data) / 1e6:.0f} MB through a socket", f"{copy * 1e3:.1f} ms")
     show(f"broker, {NATION} facilities", f"{median * 1e3:.1f} ms; {median / copy:.2f}x")
+
+
+PARTS = {
+    "subscribe": subscribing,
+    "reports": reporting,
+    "snapshot": servers.for_each_checkout(snapshot),
+}

@@ -45,8 +45,13 @@ def nation(size: int, mark: int = 1) -> bytes:
     return oru(report(*(facility(f"F{number:05}", mark) for number in range(size))))
 
 
+def marked(mark: int) -> bytes:
+    """The first ward's free and baseline beds, as a push has them."""
+    return b"|%d|20000" % mark
+
+
 def has_mark(push: bytes, mark: int) -> bool:
-    return b"|%d|20000\r" % mark in push
+    return marked(mark) + b"\r" in push
 
 
 def _message(application: str, kind: str, *segments: str) -> bytes:

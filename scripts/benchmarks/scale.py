@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import socket
 import statistics
 import subprocess
 import sys
@@ -12,9 +13,9 @@ from functools import partial
 
 import httpx
 
-from benchmarks import samples, servers
+from benchmarks import crowd, samples, servers
 from benchmarks.clients import Audience, Changer, Client, show, spread, subscribers
-from benchmarks.rates import NATION
+from benchmarks.rates import NATION, fetch
 
 SUBSCRIPTIONS = 10_000
 _SOAK_SECONDS = 600
@@ -54,24 +55,25 @@ async def nation() -> None:
             )
             requests = [samples.qsb(n, _filters(n)) for n in range(SUBSCRIPTIONS)]
             others = await subscribers(broker.port, requests)
-            await asyncio.sleep(10)
+            await asyncio.sleep(6)  # It saves, and gives back the memory that it has freed.
             await _among_others(changer)
             show(
                 "memory, all attached",
                 f"{broker.memory():.0f} MB; peak {broker.memory('VmHWM'):.0f} MB",
             )
-            await _everything_changes(publisher, others)
+            await _everything_changes(publisher, others, changer)
             for client in others:
                 client.transport.abort()
         async with servers.broker('push.every = "10s"', db) as broker:
             show("restart", f"ready in {broker.started_in:.1f} s, {broker.memory():.0f} MB")
+            await _during_first_snapshot(broker)
             await _all_due_together(broker, requests)
 
 
 async def _among_others(crowded: Changer) -> None:
     async with servers.broker() as empty:
         alone = await Changer.of(empty.port, 10, _WATCHED)
-        pairs = [(await alone.once(), await crowded.once()) for _ in range(200)]
+        pairs = [(await alone.once(), await crowded.once()) for _ in range(100)]
     ratio = statistics.median(b for _, b in pairs) / statistics.median(a for a, _ in pairs)
     show("the same change, on an empty broker", spread([a for a, _ in pairs]))
     show(
@@ -80,7 +82,7 @@ async def _among_others(crowded: Changer) -> None:
     )
 
 
-async def _everything_changes(publisher: Client, others: list[Client]) -> None:
+async def _everything_changes(publisher: Client, others: list[Client], changer: Changer) -> None:
     waiting, done = set(others), asyncio.Event()
 
     def take(client: Client, push: bytes) -> None:
@@ -92,8 +94,37 @@ async def _everything_changes(publisher: Client, others: list[Client]) -> None:
     for client in others:
         client.on_push = partial(take, client)
     await publisher.accepted(samples.nation(NATION, 77))
-    seconds = await _timed(asyncio.wait_for(done.wait(), 300))
-    show("every facility changes at once", f"all have it {seconds:.1f} s after the ACK")
+    pushing = asyncio.create_task(_timed(asyncio.wait_for(done.wait(), 300)))
+    meanwhile = await _changes_during(pushing, changer)
+    show("every facility changes at once", f"all have it {await pushing:.1f} s after the ACK")
+    show("a change to 10 meanwhile", spread(meanwhile))
+
+
+async def _changes_during(work: asyncio.Task[float], changer: Changer) -> list[float]:
+    times = [await changer.once()]
+    while not work.done():
+        times.append(await changer.once())
+    return times
+
+
+async def _during_first_snapshot(broker: servers.Server) -> None:
+    """After a restart, nothing has been rendered yet."""
+    publisher = await Client.connect(broker.port)
+    changer = Changer(publisher, await _watchers(broker, "first"), _WATCHED)
+    buffer = bytearray(2**27)
+    with socket.create_connection(("127.0.0.1", broker.port)) as connection:
+        snapshot = asyncio.to_thread(fetch, connection, samples.qsb("all", "|||86400"), buffer)
+        fetching = asyncio.create_task(_timed(snapshot))
+        meanwhile = await _changes_during(fetching, changer)
+    show(f"a change to 10, during the first snapshot ({await fetching:.1f} s)", spread(meanwhile))
+    for client in changer.audience.clients:
+        client.transport.abort()
+
+
+async def _watchers(broker: servers.Server, tag: str) -> Audience:
+    """Their own schedule is a day, so that each push that they get is a change."""
+    requests = [samples.qsb(f"{tag}-{n}", f"{_WATCHED}|||86400", "ACKING") for n in range(10)]
+    return Audience(await subscribers(broker.port, requests))
 
 
 async def _all_due_together(broker: servers.Server, requests: list[bytes]) -> None:
@@ -106,17 +137,15 @@ async def _all_due_together(broker: servers.Server, requests: list[bytes]) -> No
     for client in others:
         client.on_push = count
     publisher = await Client.connect(broker.port)
-    # Its own schedule is a day, so that each push that it gets is the change.
-    watchers = [samples.qsb(f"due-{n}", f"{_WATCHED}|||86400", "ACKING") for n in range(10)]
-    changer = Changer(publisher, Audience(await subscribers(broker.port, watchers)), _WATCHED)
+    changer = Changer(publisher, await _watchers(broker, "due"), _WATCHED)
     during, first = [], pushed
-    while pushed - first < 4 * len(others):
+    while pushed - first < 2 * len(others):
         before = pushed
         seconds = await changer.once(0.01)
         if pushed > before:
             during.append(seconds)
     show(f"a change while {len(others)} scheduled pushes go out", spread(during))
-    show("memory, after four rounds of those", f"{broker.memory():.0f} MB")
+    show("memory, after two rounds of those", f"{broker.memory():.0f} MB")
 
 
 async def growth() -> None:
@@ -127,7 +156,12 @@ async def growth() -> None:
         return await _timed((await Client.connect(broker.port)).accepted(report))
 
     async def audience(broker: servers.Server, size: int) -> float:
-        return await (await Changer.of(broker.port, 40 * size)).median()
+        times = []
+        async with crowd.at_broker(broker.port, 40 * size) as gathered:
+            for _ in range(9):
+                times.append((await gathered.once()).last_push)
+                await broker.idle()
+        return statistics.median(times)
 
     async def report_size(broker: servers.Server, size: int) -> float:
         client = await Client.connect(broker.port)
@@ -136,7 +170,7 @@ async def growth() -> None:
 
     async def history(broker: servers.Server, size: int) -> float:
         client = await Client.connect(broker.port)
-        for mark in range(100 * size):
+        for mark in range(30 * size):
             await client.accepted(samples.change("A", mark))
         headers = {"Authorization": f"Bearer {servers.TOKEN}"}
         async with httpx.AsyncClient(headers=headers, trust_env=False) as http:
@@ -151,12 +185,12 @@ async def growth() -> None:
         "750 to 7,500 facilities, in one report": facilities,
         "400 to 4,000 subscribers, one change": audience,
         "400 to 4,000 services, in one facility": report_size,
-        "1,000 to 10,000 past reports, a report and its history": history,
+        "300 to 3,000 past reports, a report and its history": history,
     }
     for name, case in cases.items():
         times: dict[int, list[float]] = {10: [], 100: []}
         added: dict[int, list[float]] = {10: [], 100: []}
-        for size in (10, 100) * 3:
+        for size in (10, 100) * 2:
             async with servers.broker() as broker:
                 before = broker.memory()
                 times[size].append(await case(broker, size))
@@ -169,9 +203,10 @@ async def growth() -> None:
 async def startup() -> None:
     def median(*arguments: str) -> float:
         times = []
-        for _ in range(15):
+        for _ in range(7):
             start = time.perf_counter()
-            subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+            command = [sys.executable, *arguments]
+            subprocess.run(command, check=True, capture_output=True, cwd=servers.checkout.get())
             times.append(time.perf_counter() - start)
         return statistics.median(times)
 
@@ -212,3 +247,11 @@ async def soak() -> None:
                     f"{broker.memory():.0f} MB, {broker.descriptors} descriptors",
                 )
     show("subscriptions made", str(next(tags)))
+
+
+PARTS = {
+    "nation": servers.for_each_checkout(nation),
+    "growth": servers.for_each_checkout(growth),
+    "startup": servers.for_each_checkout(startup),
+    "soak": soak,
+}

@@ -2,14 +2,17 @@
 
 import asyncio
 import json
+import os
 import socket
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 from broker.core.access import token_hash
 
@@ -30,6 +33,31 @@ networks = ["127.0.0.1"]
 token_sha256 = "{token}"
 """
 TOKEN = "benchmark"
+CHECKOUTS = {"broker": Path(__file__).resolve().parents[2]}  # --beside adds another.
+checkout = ContextVar("checkout", default=CHECKOUTS["broker"])  # Where `broker` runs from.
+Part = Callable[[], Coroutine[Any, Any, None]]
+
+
+def for_each_checkout(part: Part) -> Part:
+    """For a part in which brokers cannot take turns: it is run whole for each."""
+
+    async def run() -> None:
+        for name, folder in CHECKOUTS.items():
+            if len(CHECKOUTS) > 1:
+                print(f" {name}", flush=True)
+            checkout.set(folder)
+            await part()
+
+    return run
+
+
+def processor_time(pid: int) -> float:
+    """Seconds, on all its threads."""
+    total = 0
+    for thread in Path(f"/proc/{pid}/task").iterdir():
+        with suppress(FileNotFoundError, ProcessLookupError):  # The thread has just ended.
+            total += int((thread / "schedstat").read_text().split()[0])
+    return total / 1e9
 
 
 class Server:
@@ -39,9 +67,15 @@ class Server:
 
     @property
     def cpu(self) -> float:
-        """Seconds of processor time, on all its threads."""
-        threads = Path(f"/proc/{self.process.pid}/task").iterdir()
-        return sum(int((t / "schedstat").read_text().split()[0]) for t in threads) / 1e9
+        return processor_time(self.process.pid)
+
+    async def idle(self) -> None:
+        """Waits until it has all but stopped working."""
+        while True:
+            before = self.cpu
+            await asyncio.sleep(0.03)
+            if self.cpu - before < 0.002:
+                return
 
     def memory(self, field: str = "VmRSS") -> float:
         """Megabytes: resident now, or with VmHWM at the peak."""
@@ -63,7 +97,8 @@ async def broker(settings: str = "", db: str = "") -> AsyncIterator[Server]:
         command += ["--db", db or f"{folder}/broker.db", "--mllp-port", "0", "--http-port", "0"]
         start = time.perf_counter()
         with log.open("wb") as file:
-            process = subprocess.Popen(command, stderr=file)
+            environment = os.environ | {"PYTHONPATH": str(checkout.get())}
+            process = subprocess.Popen(command, stderr=file, cwd=checkout.get(), env=environment)
         try:
             while not (
                 ready := [x for x in log.read_text().split("\n")[:-1] if "broker.ready" in x]
@@ -78,6 +113,18 @@ async def broker(settings: str = "", db: str = "") -> AsyncIterator[Server]:
             process.terminate()
             await asyncio.to_thread(process.wait)
         assert "traceback" not in log.read_text(), log.read_text()[-3000:]
+
+
+@asynccontextmanager
+async def brokers() -> AsyncIterator[dict[str, Server]]:
+    """One of each checkout, by name, to take turns."""
+    async with AsyncExitStack() as stack:
+        started = {}
+        for name, folder in CHECKOUTS.items():
+            token = checkout.set(folder)
+            started[name] = await stack.enter_async_context(broker())
+            checkout.reset(token)
+        yield started
 
 
 @asynccontextmanager

@@ -20,10 +20,13 @@ def _seconds(work: Callable[[bytes], object], data: bytes) -> float:
     return time.process_time() - start
 
 
-async def compare() -> None:
+async def _compare() -> None:
     short, long = _rtb(20), _rtb(200)
     validate(short)  # The first call loads the segments' definitions.
     checking, segments = _seconds(validate, long), long.count(b"\r")
     show(f"validating an RTB of {segments} segments", f"{checking:.2f} s")
     show("against reading it", f"{checking / _seconds(broker.read, long):.1f} times")
     show("against validating a tenth of it", f"{checking / _seconds(validate, short):.1f} times")
+
+
+PARTS = {"validate": _compare}
