@@ -124,6 +124,10 @@ class Responder:
         addressed_to = [er7.component(name, 1) for name in names]
         subscriber = await self._requests.subscribe(query, client, addressed_to)
         request.subscription = subscriber.id
+        if not query.starts and await connection.channel.prepare_reply(subscriber):
+            # Changes, a reload or another QSB may have come meanwhile.
+            self._subscriptions.announce()
+            subscriber = self._subscriptions.subscriber(subscriber.subscription)
         if subscriber.recipient is None:
             raise Forbidden(f"client {client.name} may no longer subscribe")
         request.client("subscribe")  # A reload may have come.

@@ -29,8 +29,10 @@ class RtbOutput:
         max_message, schedule = self._settings.max_message, self._settings.every
         if query.every:
             schedule = float(query.every)
+        encoder = RtbEncoder(self._composer, self._sender, query, client, max_message)
         return Recipient(
-            encoder=RtbEncoder(self._composer, self._sender, query, client, max_message),
+            encoder=encoder,
+            prepare=encoder.prepare,
             bounds=client.facilities,
             schedule=schedule,
             on_change=client.on_change or self._settings.on_change,
@@ -55,6 +57,9 @@ class RtbEncoder:
             if client.ack_first:  # Otherwise the first RTB is the reply, which is matched by MSA.
                 self._reply_envelope = self._envelope
         self._budget = _budget(self._reply_envelope, query, max_message)
+
+    def prepare(self, scope: Scope, ids: Ids, position: int) -> bool:
+        return self._composer.prepare(scope, ids, position, self._budget)
 
     def encode(
         self, scope: Scope, ids: Ids, position: int, unconfirmed: PushMessage | None, is_reply: bool

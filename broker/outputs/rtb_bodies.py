@@ -14,6 +14,7 @@ from broker.model.scope import Scope
 from broker.model.status import CurrentStatus, ReceivedReport, by_source
 
 _CACHE_BYTES = 64 * 2**20
+_RENDERED_IN_A_TURN = 10  # Facilities, which take about as long as a slice of bulk pushes.
 UNLIMITED = 2**62
 
 
@@ -48,6 +49,7 @@ class Composer:
         self._facilities = facilities
         self._broker = broker
         self._rows: dict[str, _Rows] = {}
+        self._renderings = 0
         self._revision = 0  # What follows holds only until a facility changes.
         self._parts: dict[tuple[Scope, int, int, Budget], Body] = {}
         self._openings: dict[ReceivedReport, bytes] = {}
@@ -62,6 +64,22 @@ class Composer:
             part = self._parts[key] = self._compose(scope, ids, position, budget)
             self._cached += len(part.data) + 256
         return part
+
+    def prepare(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> bool:
+        """Renders a few of the facilities that a part needs. Returns whether it has them all."""
+        if self._revision != self._facilities.revision:
+            self._forget()
+        if (scope, id(ids), position, budget) in self._parts:
+            return True
+        latest, size = self._facilities.by_id, 0
+        enough = self._renderings + _RENDERED_IN_A_TURN
+        for index in range(position, min(position + budget.facilities, len(ids))):
+            if self._renderings == enough:
+                return False
+            size += len(self._rows_of(latest[ids[index]], scope).data)
+            if size > budget.size:
+                break
+        return True
 
     def _forget(self) -> None:
         self._parts.clear()
@@ -121,6 +139,7 @@ class Composer:
         cache = self._leaving if has_left else self._rows
         rows = cache.get(status.id)
         if rows is None or rows.revision != status.revision:
+            self._renderings += 1
             text = _rendered(status, has_left=has_left)
             rows = cache[status.id] = _Rows(status.revision, text.encode(), text.isascii())
         return rows

@@ -20,6 +20,9 @@ from broker.core.delivery.state import Push
 from broker.core.delivery.subscriber import Subscriber
 from broker.model.messages import PushMessage
 
+_FEW_FACILITIES = 10  # A push of no more is encoded at once.
+_MOST_PREPARATIONS = 50  # For one message, whose facilities may change as fast as it is prepared.
+
 
 class InFlight(Struct):
     subscriber: Subscriber
@@ -60,6 +63,7 @@ class Channel:
         self._transport: Transport | None = None
         self._trouble = ""  # Why the peer is not taking pushes, while it is not.
         self._failures = 0  # In a row.
+        self._preparations = 0  # Turns that the next message has had.
         self._ready: dict[Subscriber, None] = {}
         self._timer: asyncio.TimerHandle | None = None
 
@@ -150,11 +154,22 @@ class Channel:
                 if self._dial:
                     self._dial()
                 return False
+            elif len(push.ids) > _FEW_FACILITIES and not self._prepare(subscriber, push):
+                return True
             else:
                 del self._ready[subscriber]
                 self._send(transport, subscriber, push, is_reply=False)
                 return bool(self._ready) and self.in_flight is None
         return False
+
+    async def prepare_reply(self, subscriber: Subscriber) -> bool:
+        """Shares the event loop while a long reply is made ready. Returns whether it had to."""
+        for turn in range(_MOST_PREPARATIONS):
+            ids = subscriber.select(None, True)
+            if len(ids) <= _FEW_FACILITIES or subscriber.prepare(ids, 0):
+                return turn > 0
+            await asyncio.sleep(0)
+        return True
 
     def reply(self, subscriber: Subscriber) -> None:
         """Sends the first message, as the reply to a query. A reply is not itself answered."""
@@ -186,6 +201,14 @@ class Channel:
         if is_owed:
             self._ready[subscriber] = None
         return is_owed
+
+    def _prepare(self, subscriber: Subscriber, push: Push) -> bool:
+        self._preparations += 1
+        is_overdue = self._preparations > _MOST_PREPARATIONS
+        if is_overdue or subscriber.prepare(push.ids, push.position):
+            self._preparations = 0
+            return True
+        return False
 
     def _take_turn(self) -> None:
         if self.send_next():

@@ -29,6 +29,7 @@ class Cursors:
             await self._save(unsaved[start : start + _CHUNK])
 
     async def _save(self, subscribers: list[Subscriber]) -> None:
+        self._subscriptions.announce()  # Or a cursor would pass over a change that is still owed.
         for subscriber in subscribers:
             subscriber.state.saving()
         ours = list(filter(self._is_ours_to_save, subscribers))

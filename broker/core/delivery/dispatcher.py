@@ -1,4 +1,4 @@
-"""Gives channels their turns to send: changes first, and never for long."""
+"""Gives channels their turns to send: after answers, changes first, and never for long."""
 
 import asyncio
 from collections import OrderedDict
@@ -21,6 +21,7 @@ class Dispatcher:
         self._changes: OrderedDict[Turn, None] = OrderedDict()
         self._bulk: OrderedDict[Turn, None] = OrderedDict()
         self._is_running = False
+        self._is_held = False
 
     def enqueue(self, turn: Turn, *, bulk: bool = False) -> None:
         if not bulk:
@@ -28,9 +29,14 @@ class Dispatcher:
             self._changes[turn] = None
         elif turn not in self._changes:
             self._bulk[turn] = None
-        if not self._is_running:
-            self._is_running = True
-            asyncio.get_running_loop().call_soon(self._run)
+        self._run_soon()
+
+    def after_answers(self, first: Turn) -> None:
+        """Sends nothing until those who wait for the present commit are answered. Then `first`."""
+        self._is_held = True
+        # They wake in the loop's next turn, so we take the one after it.
+        loop = asyncio.get_running_loop()
+        loop.call_soon(loop.call_soon, self._release, first)
 
     def run_now(self, turn: Turn) -> None:
         try:
@@ -38,7 +44,22 @@ class Dispatcher:
         except Exception:
             logs.bug("push.bug")  # The others are still owed theirs.
 
+    def _release(self, first: Turn) -> None:
+        self._is_held = False
+        self.run_now(first)
+        if not self._is_running:  # At once, so that a stream of commits cannot hold it for ever.
+            self._is_running = True
+            self._run()
+
+    def _run_soon(self) -> None:
+        if not self._is_running and (self._changes or self._bulk):
+            self._is_running = True
+            asyncio.get_running_loop().call_soon(self._run)
+
     def _run(self) -> None:
+        if self._is_held:
+            self._is_running = False
+            return
         line, length = self._changes, CHANGE_SLICE
         if not line:
             line, length = self._bulk, _BULK_SLICE
@@ -47,6 +68,5 @@ class Dispatcher:
             self.run_now(line.popitem(last=False)[0])
             if self._clock.monotonic() >= until:
                 break
-        self._is_running = bool(self._changes or self._bulk)
-        if self._is_running:
-            asyncio.get_running_loop().call_soon(self._run)
+        self._is_running = False
+        self._run_soon()

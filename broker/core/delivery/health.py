@@ -23,6 +23,7 @@ class DeliveryHealth:
         saved = {}
         if self._store.shared:
             saved = {each.id: each for each in await self._store.deliveries()}
+        self._subscriptions.announce()
         active = sorted(self._subscriptions.active.items())
         return [(subscriber, self._of(subscriber, saved.get(id))) for id, subscriber in active]
 

@@ -39,10 +39,11 @@ class SubscriberIndex:
         by_key: dict[Hashable, list[CurrentStatus]] = {}
         for status in statuses:
             for key in self._keys(status, since):
-                by_key.setdefault(key, []).append(status)
+                if key in self._index:
+                    by_key.setdefault(key, []).append(status)
         found: set[Scope] = set()
         for key, candidates in by_key.items():
-            for scope in self._index.get(key, ()):
+            for scope in self._index[key]:
                 if scope not in found and any(concerns(scope, e, since) for e in candidates):
                     found.add(scope)
                     yield from self._members[scope]

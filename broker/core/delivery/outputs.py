@@ -4,6 +4,7 @@ An encoder turns status into bytes, and a transport takes bytes to a peer. RTB o
 such pair. Any other gets the same cursors, retries, leases and health.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
 
@@ -55,6 +56,9 @@ class Recipient:
     endpoint: str
     settings: object  # Whatever else it was made from, so that a reload can tell what changed.
     is_configured: bool = False  # The configuration made the subscription, so nobody may cancel it.
+    # Does a little of the work of encoding a scope's ids from a position on, and returns whether
+    # little is left. It is for an encoder that would otherwise hold the event loop for long.
+    prepare: Callable[[Scope, Ids, int], bool] | None = field(default=None, compare=False)
 
 
 class Output(Protocol):

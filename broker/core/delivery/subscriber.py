@@ -51,6 +51,12 @@ class Subscriber:
     def select(self, cursor: int | None, full: bool) -> Ids:
         return self._facilities.select(self.scope, cursor, full)
 
+    def prepare(self, ids: Ids, position: int) -> bool:
+        """Does a little toward the next message of a push. Returns whether that is ready."""
+        if self.recipient is None or self.recipient.prepare is None:
+            return True
+        return self.recipient.prepare(self.scope, ids, position)
+
     def wake(self, *, bulk: bool = False) -> None:
         if self.channel:
             self.channel.wake(self, bulk=bulk)

@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import datetime
+from functools import partial
+from typing import NamedTuple
 
 from broker import logs
 from broker.config.settings import PushSettings
@@ -17,7 +19,18 @@ from broker.core.delivery.schedules import Schedules
 from broker.core.delivery.state import DeliveryState
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.facilities.current import Facilities
+from broker.model.status import CurrentStatus
 from broker.model.subscription import Subscription
+
+_MANY_FACILITIES = 100  # A commit that changes more is pushed in bulk, so smaller ones overtake it.
+
+
+class _Unannounced(NamedTuple):
+    """A commit of which the subscribers have yet to be told."""
+
+    statuses: list[CurrentStatus]
+    before: int  # The revision of the last change before it.
+    at: float
 
 
 class Subscriptions:
@@ -41,6 +54,7 @@ class Subscriptions:
         self._dispatcher = Dispatcher(clock)
         self._index = SubscriberIndex()
         self._endpoints: dict[str, Channel] = {}
+        self._unannounced: _Unannounced | None = None
         committer.listen(self._apply)
 
     def get(self, batch: Changes, id: str) -> Subscription | None:
@@ -94,33 +108,44 @@ class Subscriptions:
 
     def reconfigure(self) -> None:
         """Call when the outputs may answer differently, as after a reload of the clients."""
+        self.announce()
         for subscriber in self.active.values():
             if (recipient := self._recipient(subscriber.subscription)) != subscriber.recipient:
                 self._reconfigure(subscriber, recipient)
 
     # What follows from a commit, at this node or any other.
 
-    def _apply(self, changes: Changes) -> None:
-        if changes.facilities:
-            self._announce(changes)
-        for subscription in changes.subscriptions.values():
-            self._replace(subscription, is_answered_here=changes.is_ours)
+    def announce(self, *, at_once: bool = False) -> None:
+        """Tells each subscriber that the last commit concerns. `at_once` also pushes to the first.
 
-    def _announce(self, changes: Changes) -> None:
-        """Tells each subscriber that the changes concern. The first are sent them at once."""
-        before, now = self._facilities.previous_revision, self._clock.time()
+        That waits until the publisher has its ACK. Until then a subscriber's state does not show
+        all that it is owed, so call this before saving one, or changing who subscribes to what.
+        """
+        if self._unannounced is None:
+            return
+        (statuses, before, at), self._unannounced = self._unannounced, None
+        is_bulk = len(statuses) > _MANY_FACILITIES
+        at_once = at_once and not is_bulk
         until = self._clock.monotonic() + CHANGE_SLICE
-        # Push later if this batch also changes a subscription, which may be a cancel, or came
-        # from another node: we may still hold the store's lock.
-        at_once = changes.is_ours and not changes.subscriptions
-        for subscriber in self._index.concerned(changes.facilities.values(), before):
-            subscriber.state.facility_changed(before, subscriber.on_change, now)
+        for subscriber in self._index.concerned(statuses, before):
+            subscriber.state.facility_changed(before, subscriber.on_change, at)
             if channel := subscriber.channel:
                 at_once = at_once and self._clock.monotonic() < until
                 if at_once:
                     channel.send_now(subscriber)
                 else:
-                    channel.wake(subscriber)
+                    channel.wake(subscriber, bulk=is_bulk)
+
+    def _apply(self, changes: Changes) -> None:
+        if changes.facilities and self.active:
+            self.announce()
+            statuses, before = list(changes.facilities.values()), self._facilities.previous_revision
+            self._unannounced = _Unannounced(statuses, before, self._clock.time())
+            self._dispatcher.after_answers(partial(self.announce, at_once=True))
+        if changes.subscriptions:
+            self.announce()
+        for subscription in changes.subscriptions.values():
+            self._replace(subscription, is_answered_here=changes.is_ours)
 
     def _replace(self, subscription: Subscription, *, is_answered_here: bool) -> None:
         before = self.active.pop(subscription.id, None)

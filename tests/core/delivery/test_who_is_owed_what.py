@@ -112,13 +112,14 @@ class World:
         await self.store.close()
 
     async def publish(self):
-        facilities = []
+        facilities, news = [], {}
         for id in self.chance.sample(IDS, self.chance.choice((1, 1, 3))):
             self.events["changes"] += 1
             status = self.events["changes"], self.chance.choice(CODES), self.chance.choice(PLACES)
-            self.truth[id], self.past[status[0]] = status, status[1:]
+            news[id], self.past[status[0]] = status, status[1:]
             facilities.append(facility(id, status[0], code=status[1], at=status[2]))
         await self.core.inbox.receive(report(*facilities), self.config.clients[0])
+        self.truth |= news  # Not sooner, as the last change may still have been going out.
 
     async def subscribe(self, peer, tag):
         before = self.subscriptions.get((peer.name, tag))
@@ -166,6 +167,7 @@ class World:
             _retry(subscriber)
 
     def settle(self):
+        self.core.subscriptions.announce()
         self.retry()
         for peer in self.peers:
             peer.writable = True

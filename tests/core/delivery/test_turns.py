@@ -1,0 +1,106 @@
+"""What goes before what: the publisher's ACK, a small change, and a long push."""
+
+import asyncio
+
+import pytest
+
+from broker.mllp.connection import Connection
+from broker.outputs import rtb_bodies
+from tests.support.harness import client
+from tests.support.samples import facility, qsb, report
+
+MANY = [f"F{number:03}" for number in range(150)]
+
+
+@pytest.fixture
+def written(monkeypatch):
+    """The MSH-9.1 of each message that the broker writes, in order."""
+    kinds, write = [], Connection._write
+
+    def noting(connection, data, control_id):
+        kinds.append(data.split(b"|")[8][:3].decode())
+        write(connection, data, control_id)
+
+    monkeypatch.setattr(Connection, "_write", noting)
+    return kinds
+
+
+async def test_the_publisher_is_answered_before_any_subscriber_is_looked_at(
+    start, written, monkeypatch
+):
+    broker = await start()
+    hospital, peers = await broker.connect(), [await broker.connect() for _ in range(3)]
+    for number, peer in enumerate(peers):
+        await peer.ask(qsb(f"T{number}"))
+    index = broker.core.subscriptions._index
+    concerned = index.concerned
+
+    def noting(*arguments):
+        written.append("looked")
+        return concerned(*arguments)
+
+    monkeypatch.setattr(index, "concerned", noting)
+    written.clear()
+    await hospital.publish(facility("A", 4))
+    assert [(await peer.receive()).beds for peer in peers] == [{"A": 4}] * 3
+    assert written == ["ACK", "looked", "RTB", "RTB", "RTB"]
+
+
+async def test_a_cursor_saved_just_after_a_commit_still_owes_its_change(start):
+    broker = await start(clients=[client("HIS", "publish"), client("EMS", "subscribe")])
+    await (await broker.connect()).ask(qsb())
+    core = broker.core
+    (subscriber,) = core.subscriptions.active.values()
+    subscriber.detach()
+    await core.inbox.receive(report(facility("A", 4)), core.access.clients["HIS"])
+    await core.cursors._save([subscriber])
+    (saved,) = await core.store.deliveries()
+    assert subscriber.select(saved.cursor, saved.full) == ("A",)
+
+
+@pytest.fixture
+async def rendered_in_each_turn(monkeypatch):
+    """How many facilities were rendered in each turn of the event loop that rendered any."""
+    counts, turn, render = {}, [0], rtb_bodies._rendered
+
+    def counting(*arguments, **options):
+        counts[turn[0]] = counts.get(turn[0], 0) + 1
+        return render(*arguments, **options)
+
+    async def count_turns():
+        while True:
+            turn[0] += 1
+            await asyncio.sleep(0)
+
+    monkeypatch.setattr(rtb_bodies, "_rendered", counting)
+    monkeypatch.setattr("broker.core.delivery.dispatcher._BULK_SLICE", 0)
+    ticking = asyncio.create_task(count_turns())
+    yield counts.values()
+    ticking.cancel()
+
+
+@pytest.mark.parametrize("is_reply", [True, False])
+async def test_a_long_message_is_rendered_a_little_at_a_time(
+    start, rendered_in_each_turn, is_reply
+):
+    broker = await start()
+    hospital, ems = await broker.connect(), await broker.connect()
+    if not is_reply:
+        await ems.ask(qsb())
+    await hospital.publish(*(facility(id, 2) for id in MANY))
+    if is_reply:
+        ems.send(qsb())
+    assert (await ems.receive()).beds == dict.fromkeys(MANY, 2)
+    assert await ems.is_quiet()
+    assert sum(rendered_in_each_turn) == len(MANY)
+    assert max(rendered_in_each_turn) <= 20
+
+
+async def test_a_message_that_is_never_ready_is_sent_all_the_same(start, monkeypatch):
+    monkeypatch.setattr(rtb_bodies.Composer, "prepare", lambda *_: False)
+    broker = await start()
+    hospital, ems = await broker.connect(), await broker.connect()
+    await hospital.publish(*(facility(id, 1) for id in MANY))
+    assert (await ems.ask(qsb())).beds == dict.fromkeys(MANY, 1)
+    await hospital.publish(*(facility(id, 2) for id in MANY))
+    assert (await ems.receive()).beds == dict.fromkeys(MANY, 2)
