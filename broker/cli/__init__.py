@@ -14,6 +14,7 @@ from broker.cli import (
     alerting,
     checking,
     clients,
+    enrolling,
     files,
     operating,
     polling,
@@ -21,6 +22,7 @@ from broker.cli import (
     registry,
     restricting,
     serving,
+    setting_up,
     tables,
     updating,
 )
@@ -30,12 +32,13 @@ from broker.errors import BrokerError
 app = typer.Typer(
     help="The HL7 v2.8 subscription broker for hospital availability (EDXL-HAVE).",
     no_args_is_help=True,
-    add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
 for module in (
+    setting_up,
     serving,
+    enrolling,
     clients,
     files,
     tables,

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option, Typer
 
 from broker.cli import options
+from broker.cli.activity import sending
 from broker.cli.mappings import MappingFile, load_mapping
 from broker.errors import ConfigError, PeerError, Refusal
 from broker.formats.hl7v2.z08.queries import read_circle
@@ -48,7 +49,8 @@ def publish(
     failed = False
     for file, report in [(file, options.read_file(file)) for file in files]:
         try:
-            ack = publisher.publish(target, report, layout)
+            with sending(str(file), len(report)) as on_sent:
+                ack = publisher.publish(target, report, layout, on_sent)
             warnings, errors = ack.warnings, []
             if not ack.accepted:
                 errors = ack.errors or [ack.reason]

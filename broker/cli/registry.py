@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option, Typer
 
 from broker.cli import options
+from broker.cli.activity import working
 from broker.cli.querying import ListFormat, print_json, read_answer
 from broker.errors import ConfigError, PeerError, Refusal
 
@@ -35,9 +36,11 @@ def import_table(
     from broker.kit import http
     from broker.kit.client import Target
 
-    entries = _entries(file, mapping)
+    with working(f"Reading {file}"):
+        entries = _entries(file, mapping)
     target = Target(broker, token=token, ca=ca, cert=cert, key=key, timeout=timeout)
-    answer = http.request(target, "POST", "/api/registry", json=entries)
+    with working(f"Registering {len(entries):,} facilities"):
+        answer = http.request(target, "POST", "/api/registry", json=entries)
     outcome = read_answer(answer, dict[str, list[str]])
     added, changed, retired = (outcome.get(name, []) for name in ("added", "changed", "retired"))
     closed = {entry["id"] for entry in entries if entry.get("closed")}

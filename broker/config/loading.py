@@ -27,18 +27,32 @@ def load(
     flags: Mapping[str, Any] | None = None,
     environ: Mapping[str, str] = os.environ,
 ) -> Config:
-    data = _read(file) if file else {}
-    folder = file.parent if file else Path()
-    if isinstance(db := data.get("db"), str) and db and "://" not in db:
-        data["db"] = str(folder / units.path(db))
-    _override(data, environ)
+    data: dict[str, Any] = {}
+    folder = Path()
+    if file:
+        data, folder = settings_in(read_text(file), file, environ), file.parent
+    else:
+        _override(data, environ)
     data |= {key: value for key, value in (flags or {}).items() if value is not None}
+    return validated(data, folder)
+
+
+def settings_in(text: str, file: Path, environ: Mapping[str, str] = os.environ) -> dict[str, Any]:
+    """What this text of the file and the environment set. It is yet to be validated."""
+    data = parsed(text, file)
+    if isinstance(db := data.get("db"), str) and db and "://" not in db:
+        data["db"] = str(file.parent / units.path(db))
+    _override(data, environ)
+    return data
+
+
+def validated(data: dict[str, Any], folder: Path) -> Config:
     try:
         return Config.model_validate(data, context={"folder": folder})
     except ValidationError as invalid:
         # A misspelt key also makes the right one missing, so say the first.
         error = min(invalid.errors(), key=lambda e: e["type"] != "extra_forbidden")
-        raise ConfigError(_explain(error)) from None
+        raise ConfigError(explain(error)) from None
 
 
 def keys(section: type[Section] = Config, prefix: str = "") -> Iterator[str]:
@@ -57,14 +71,19 @@ def _section_in(annotation: Any) -> type[Section] | None:
     return None
 
 
-def _read(file: Path) -> dict[str, Any]:
+def read_text(file: Path) -> str:
     try:
         text = without_mark(file.read_bytes()).decode()
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"))
     except OSError as error:
         raise ConfigError(f"cannot read {file}: {error.strerror}") from None
     except (UnicodeError, Refusal):
         raise ConfigError(f"{file} is not UTF-8 text; save it as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def parsed(text: str, file: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{file} is not valid TOML: {error}") from None
 
@@ -87,7 +106,7 @@ def _override(data: dict[str, Any], environ: Mapping[str, str]) -> None:
             target[key] = [item.strip() for item in value.split(",")] if is_list else value
 
 
-def _explain(error: ErrorDetails) -> str:
+def explain(error: ErrorDetails) -> str:
     place = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in error["loc"])[1:]
     if error["type"] == "extra_forbidden":
         return f"unknown setting {place}{_suggestion(place)}"

@@ -13,13 +13,15 @@ from broker.kit.client import Target
 _SETTING = "HAVE_BROKER_URL or --broker"
 
 
-def call(target: Target, method: str, path: str, **options: Any) -> tuple[int, Any]:
+def call(
+    target: Target, method: str, path: str, headers: dict[str, str] | None = None, **options: Any
+) -> tuple[int, Any]:
     """The status and the JSON of the broker's answer."""
     if not target.is_http:
         raise ConfigError(f"{_SETTING}: expected http://host:port or https://host:port")
     if not (target.token.isascii() and target.token.isprintable()):
         raise ConfigError("--token: a token is printable ASCII")
-    headers = {}
+    headers = dict(headers or {})
     if token := target.token.strip():
         headers["Authorization"] = f"Bearer {token}"
     try:

@@ -1,6 +1,7 @@
 """Sends one report, over MLLP or HTTP."""
 
 import asyncio
+from collections.abc import Callable, Iterator
 
 from broker.errors import ApplicationError, PeerError, quoted
 from broker.formats.context import Options
@@ -14,13 +15,18 @@ from broker.formats.inputs import REPORT_MESSAGES, header_of
 from broker.formats.unpacking import unpacked
 from broker.kit.client import Target, connect
 
+OnSent = Callable[[float], None]  # Is told the share of an upload that has gone, from 0 to 1.
+_PIECE = 256 * 2**10
 
-def publish(target: Target, report: bytes, mapping: bytes = b"") -> Ack:
+
+def publish(
+    target: Target, report: bytes, mapping: bytes = b"", on_sent: OnSent | None = None
+) -> Ack:
     """`mapping` is the TOML for a table. It goes with the table, for the broker to read it by."""
     report = unpacked(report, Options.max_size)
     _check_is_report(report)
     if target.is_http:
-        return _over_http(target, report, mapping)
+        return _over_http(target, report, mapping, on_sent)
     return asyncio.run(_over_mllp(target, report))
 
 
@@ -62,19 +68,29 @@ async def _over_mllp(target: Target, report: bytes) -> Ack:
     return ack
 
 
-def _over_http(target: Target, report: bytes, mapping: bytes) -> Ack:
+def _over_http(target: Target, report: bytes, mapping: bytes, on_sent: OnSent | None) -> Ack:
     from broker.kit.http import call
 
     query = {}
     if mapping:
         query["mapping"] = without_mark(mapping).decode()
-    status, answer = call(target, "POST", "/api/reports", content=report, params=query)
+    body: bytes | Iterator[bytes] = report
+    if on_sent:
+        body = _in_pieces(report, on_sent)
+    length = {"Content-Length": str(len(report))}
+    status, answer = call(target, "POST", "/api/reports", length, content=body, params=query)
     if not isinstance(answer, dict) or not {"accepted", "error"} & answer.keys():
         raise PeerError(f"the server answered {status}, and not as a broker does")
     refused, warnings = (list(map(_line, answer.get(key, ()))) for key in ("refused", "warnings"))
     if status == 200:
         return Ack("AA", "", [], warnings)
     return Ack("AE", "", refused or [answer["error"]], warnings)
+
+
+def _in_pieces(report: bytes, on_sent: OnSent) -> Iterator[bytes]:
+    for start in range(0, len(report), _PIECE):
+        yield report[start : start + _PIECE]
+        on_sent(min((start + _PIECE) / len(report), 1))
 
 
 def _line(finding: dict[str, object]) -> str:

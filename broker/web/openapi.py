@@ -11,6 +11,7 @@ from broker.config.settings import Config
 from broker.core.coordination.poll_table import PollTable
 from broker.core.unattended import FeedHealth
 from broker.model.reading import Receipt
+from broker.web import request_bodies
 from broker.web.api import answers, messages, polls, restrictions, trail
 from broker.web.api.subscriptions import SubscriptionStatus
 from broker.web.auth.routes import LoginSummary
@@ -68,7 +69,6 @@ _NOT_JSON = {
     "/api/restrictions": "text/csv",
     "/metrics": "text/plain",
 }
-_REPORT_TYPES = ("application/xml", "x-application/hl7-v2+er7")
 _STRING = {"schema": {"type": "string"}}
 
 
@@ -85,6 +85,7 @@ def document(app: FastAPI) -> dict[str, Any]:
     known |= components | fhir_openapi.SCHEMAS
     for path, operations in api["paths"].items():
         for operation in operations.values():
+            operation["tags"] = [_subject(path)]
             responses = operation["responses"]
             responses.pop("422", None)  # FastAPI's own, which we answer as 400.
             if path.startswith("/fhir"):
@@ -100,9 +101,20 @@ def document(app: FastAPI) -> dict[str, Any]:
             if path in _NOT_JSON:
                 responses["200"]["content"][_NOT_JSON[path]] = _STRING
             responses["default"] = {"description": "Failure", "content": content[Error]}
-    body = {"required": True, "content": dict.fromkeys(_REPORT_TYPES, _STRING)}
-    api["paths"]["/api/reports"]["post"]["requestBody"] = body
+    request_bodies.describe(api["paths"])
     api["paths"]["/api/have"]["get"]["responses"]["304"] = {"description": "The ETag still holds"}
     if public_url := app.state.collaborators[Config].public_url:
         api["servers"] = [{"url": public_url.rstrip("/")}]
     return api
+
+
+def _subject(path: str) -> str:
+    """The heading under which `/docs` lists the route."""
+    if "/restrictions" in path:
+        return "restrictions"
+    first, *rest = path.strip("/").split("/")
+    if first == "api":
+        return rest[0]
+    if first == "fhir":
+        return first
+    return "monitoring"

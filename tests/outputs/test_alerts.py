@@ -349,3 +349,13 @@ def test_a_wrong_setting_is_named(settings, said, log):
 def test_the_manuals_example_loads(tmp_path):
     (tmp_path / "a.toml").write_text(examples("alerts.md", "toml")[0][0])
     assert list(destinations(load(tmp_path / "a.toml", {}, {}))) == ["duty-officer", "engineers"]
+
+
+async def test_a_hospital_is_told_of_a_status_request_that_asks_it(start, pager):
+    broker = await start(alerts=alert(pager, on=["request"], facilities=["A"]))
+    await publish(broker, ed("A", "normal"), ed("B", "normal"))
+    for title, asked in (("Fire", ["B"]), ("Bus crash", ["A", "B"])):
+        await broker.http("POST", "/api/requests", json={"title": title, "facilities": asked})
+    message = await heard(pager)
+    assert "A (Hospital A): Status request: Bus crash. Asked for triage by " in message
+    assert "Hospital B" not in message

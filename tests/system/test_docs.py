@@ -112,10 +112,14 @@ def test_the_feeds_to_copy_load(tmp_path):
     assert [feed.type for feed in feeds] == ["folder", "http", "upstream"]
 
 
+@pytest.mark.timeout(900)
 async def test_the_readmes_commands_run(spawn):
     blocks = "".join(text for text, _ in examples("../README.md", "sh"))
     start, subscribe, *others = (shlex.split(line, comments=True) for line in blocks.splitlines())
     assert (start, subscribe) == (["./scripts/run"], ["./scripts/run", "subscribe"])
+    # A first run installs, which takes longer than a broker is given to start.
+    installing = await asyncio.create_subprocess_exec(*start, "--version", cwd=ROOT)
+    assert await installing.wait() == 0
     demo = await spawn("demo", program=start, cwd=ROOT)
     options = {"cwd": ROOT, "env": os.environ | {"HAVE_BROKER_URL": demo.mllp_url}}
     watching = await asyncio.create_subprocess_exec(*subscribe, stdout=-1, **options)

@@ -100,6 +100,7 @@ class Registry:
                 raise ApplicationError(problem, Code.DUPLICATE_KEY_IDENTIFIER)
             before = self.get(batch, id)
             amended[id] = amendment.applied_to(before or Registration(id))
+            _check_new_aliases(amended[id], before, admin)
             if amendment.is_closed and not (before or self._facilities.get(batch, id)):
                 amended[id] = replace(amended[id], retired=True)
         self._check_aliases(batch, amended)
@@ -196,6 +197,19 @@ class Registry:
 
     def _forget_index(self, _: object) -> None:
         self._cached_index = None
+
+
+def _check_new_aliases(after: Registration, before: Registration | None, admin: Client) -> None:
+    """An alias takes an id from every other facility, so it must be within the admin's bounds.
+
+    This comes before the other checks, whose errors would tell whether the id is in use.
+    """
+    for alias in after.aliases:
+        if not admin.covers(alias) and not (before and alias in before.aliases):
+            raise Forbidden(
+                f"aliases of {quoted(after.id)}: {quoted(alias)} is not among {admin.name}'s "
+                "facilities; have it added to them, or ask an admin who has no bounds"
+            )
 
 
 def _is_retired(registration: Registration | None, status: CurrentStatus | None) -> bool:

@@ -1,0 +1,105 @@
+"""Commands that make a configuration, and check one."""
+
+import shlex
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, BadParameter, Exit, Option, Typer
+
+from broker.cli import options
+from broker.cli.querying import print_json
+
+commands = Typer()
+configuration = Typer(help="Check a configuration.", no_args_is_help=True)
+commands.add_typer(configuration, name="config")
+
+
+class TextFormat(StrEnum):
+    text = "text"
+    json = "json"
+
+
+Format = Annotated[TextFormat, Option(help="How to show it.")]
+RequiredConfig = Annotated[
+    Path, Option(envvar="HAVE_BROKER_CONFIG", metavar="FILE", help="The TOML configuration.")
+]
+
+
+@commands.command()
+def init(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to write broker.toml.")],
+    name: Annotated[str, Option(help="Your organisation. Without it, a terminal is asked.")] = "",
+    timezone: Annotated[str, Option(help="For times that have no offset.")] = "UTC",
+    host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
+    public_name: Annotated[
+        list[str] | None, Option(metavar="HOST", help="The name that others connect to; repeats.")
+    ] = None,
+    mllp_port: Annotated[int, Option(min=1, max=65535, help="For HL7.")] = 2575,
+    http_port: Annotated[int, Option(min=1, max=65535, help="For the board and API.")] = 8575,
+    tls: Annotated[
+        bool, Option("--tls", help="Also make a private authority and a certificate.")
+    ] = False,
+    drill: Annotated[bool, Option("--drill", help="For an exercise, with test data.")] = False,
+    format: Format = TextFormat.text,
+) -> None:
+    """Write a first configuration, and show its admin's token once."""
+    from broker.config.settings import is_loopback
+    from broker.kit.setup import secret_files, sheet, starter
+
+    file = folder / starter.FILE_NAME
+    secret_files.check_absent(file)
+    names = public_name or []
+    if not name:
+        if not (sys.stdin.isatty() and sys.stderr.isatty()):
+            raise BadParameter("give your organisation's name", param_hint="'--name'")
+        name = typer.prompt("Your organisation's name", err=True)
+        timezone = typer.prompt("Its time zone", timezone, value_proc=_time_zone, err=True)
+        if is_loopback(host) and typer.confirm("Will other machines connect?", err=True):
+            host = "0.0.0.0"
+            names = names or [typer.prompt("This machine's name, as they know it", err=True)]
+            tls = tls or typer.confirm("Make certificates for a pilot?", default=True, err=True)
+    choices = starter.Choices(name, timezone, host, names, mllp_port, http_port, tls, drill)
+    config, token = starter.write(folder, choices)
+    if not (tls or is_loopback(host)):
+        options.say("warning: without TLS, tokens cross the network in the clear")
+    if format is TextFormat.json:
+        print_json({"config": str(file), "name": "admin", "token": token})
+        return
+    flag = f"--config {shlex.quote(str(file))}"
+    print(f"Wrote {file}. Keep the admin's token, which is shown only this once:\n")
+    print(f"token: {token}\n")
+    print(f"  Add a hospital  have-broker client add NAME {flag} --role publish --facility ID")
+    print(f"  Start           have-broker serve {flag}")
+    print(f"  Log in          {sheet.http_url(config)}/")
+    if tls:
+        print(f"\nBrowsers and peers must trust {folder / 'tls/ca.pem'}; commands take it as --ca.")
+
+
+def _time_zone(answer: str) -> str:
+    from broker.config.units import zone
+
+    try:
+        zone(answer)
+    except ValueError as expected:
+        raise BadParameter(str(expected)) from None
+    return answer
+
+
+@configuration.command("check")
+def check_config(config: RequiredConfig, format: Format = TextFormat.text) -> None:
+    """Find what would stop or harm a start, without starting. Exits with 1 on errors."""
+    from broker.kit.setup.checking import check
+    from broker.kit.table import printable
+
+    found = check(config)
+    if format is TextFormat.json:
+        print_json({"errors": found.errors, "warnings": found.warnings})
+    else:
+        for kind, lines in (("error", found.errors), ("warning", found.warnings)):
+            for line in lines:
+                print(f"{kind}: {printable(line)}")
+        print(f"{config}: errors: {len(found.errors)}, warnings: {len(found.warnings)}")
+    raise Exit(bool(found.errors))

@@ -1,0 +1,1 @@
+"""Makes a configuration, hands out access to it, and checks it."""
