@@ -248,7 +248,7 @@ class Broker:
     async def __aenter__(self) -> Self:
         config = self.config
         tls, endpoint_tls = _server_tls(config), _endpoint_tls(config)
-        schema = _schema(config.xml_schema) if config.xml_schema else None
+        schema = read_schema(config.xml_schema) if config.xml_schema else None
         async with AsyncExitStack() as stack:
             mllp = stack.enter_context(network.listen(config.host, config.mllp_port, "MLLP"))
             http = stack.enter_context(network.listen(config.host, config.http_port, "HTTP"))
@@ -420,7 +420,7 @@ def _outbound_connections(config: Config) -> int:
     return endpoints + len(config.feeds) + len(config.collectors) + len(config.webhooks)
 
 
-def _schema(path: Path) -> etree.XMLSchema:
+def read_schema(path: Path) -> etree.XMLSchema:
     try:
         return etree.XMLSchema(etree.parse(path, etree.XMLParser(no_network=True)))
     except (OSError, etree.LxmlError) as error:

@@ -12,7 +12,7 @@ from starlette.exceptions import HTTPException
 from broker.config.settings import Config
 from broker.core.access import Access
 from broker.errors import Refusal
-from broker.web import openapi
+from broker.web import api_page, openapi
 from broker.web.api import (
     admin,
     beds,
@@ -67,6 +67,7 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
         admin,
         monitoring,
         pages,
+        api_page,
         board,
         events,
     ):
