@@ -16,7 +16,7 @@ from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, problems_of, write_ack
 from broker.formats.hl7v2.header import application_name, check_header
 from broker.formats.hl7v2.sender import Sender
-from broker.formats.hl7v2.z08.queries import read_cancel, read_query
+from broker.formats.hl7v2.z08.queries import is_plain_query, read_cancel, read_query
 from broker.formats.hl7v2.z08.rtb import write_query_error
 from broker.formats.inputs import REPORT_MESSAGES
 from broker.inbox import Inbox
@@ -179,6 +179,10 @@ class Responder:
         kind = f"{header.type}^{header.trigger}".strip("^")
         if header is BARE_XML:
             kind = "XML"
+        if outcome == "accepted" and header.type == "QSB" and is_plain_query(request.payload):
+            details = (connection.client_name, request.subscription, header.control_id)
+            self._record.add_acceptance(connection.peer, *details, request.payload, kind)
+            return
         self._record.add(
             "in",
             connection.peer,

@@ -42,7 +42,7 @@ class Transport(Protocol):
         """Starts sending, without waiting. The peer's answer goes to `Channel.acknowledge`."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True, slots=True)
 class Recipient:
     """How a subscription is served under the present configuration."""
 

@@ -50,6 +50,8 @@ class Segment:
         """One component of the field's first repetition, as plain text."""
         if not (raw := self.raw(field)):
             return ""
+        if position == 1 and raw.isalnum():  # Most fields hold no delimiter and no escape.
+            return raw
         return component(raw.partition("~")[0], position)
 
     def repetitions(self, field: int) -> list[str]:

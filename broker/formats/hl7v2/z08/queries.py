@@ -1,5 +1,6 @@
 """QSB^Z08 and QSX, read and written."""
 
+import re
 from collections.abc import Callable, Sequence
 from datetime import datetime, tzinfo
 from typing import TypeVar
@@ -19,6 +20,12 @@ MAX_TAG = 200  # Appendix B says 32, then suggests tags that are longer.
 MAX_QPD = 256 * 1024
 _RELAY = "RELAY"
 _MAX_INTERVAL = 366 * 24 * 3600
+# MSH-8 is empty, nothing follows MSH-12, and there is no segment but QPD and RCP.
+_PLAIN_QUERY = re.compile(
+    rb"MSH\|\^~\\&\|(?:[ -{}~]{0,250}\|){5}\|QSB\^Z08(?:\^QSB_Q16)?\|[ -{}~]{1,250}\|[PTD]\|"
+    rb"[0-9.]{3,5}\|{0,9}\rQPD\|[ -~]{1,2000}(?:\rRCP\|[ -~]{0,250})?\r?"
+)
+_OTHER_SEGMENT = re.compile(rb"PID|MSH|BHS|FHS")  # As where the end of a line was lost.
 
 T = TypeVar("T")
 
@@ -64,6 +71,11 @@ def read_query(message: Message, default_zone: tzinfo, header: Header | None = N
         limit=_field(rcp, 2, _limit),
         relay=qpd.text(8).upper() == _RELAY,
     )
+
+
+def is_plain_query(data: bytes) -> bool:
+    """Whether this is the usual QSB, all of which may be recorded without a search for secrets."""
+    return bool(_PLAIN_QUERY.fullmatch(data)) and not _OTHER_SEGMENT.search(data, 1)
 
 
 def read_cancel(message: Message) -> str:
