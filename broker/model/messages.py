@@ -35,7 +35,7 @@ class RecordedMessage(Struct, gc=False):
 
 
 class FanOutMessage(Struct, gc=False, array_like=True):
-    """A push, or the ACK that accepted one. It is stored by position, so add fields at the end."""
+    """A push, or a plain ACK or QSB. It is stored by position, so add fields at the end."""
 
     at: float
     peer: str
@@ -45,7 +45,7 @@ class FanOutMessage(Struct, gc=False, array_like=True):
     subscription: str
     size: int
     head: bytes
-    body: int | None = None  # A position in `FanOut.bodies`. An ACK has none.
+    body: int | None = None  # A position in `FanOut.bodies`. Only a push has one.
 
     def summary(self) -> RecordedMessage:
         """Without its bytes."""

@@ -84,19 +84,25 @@ class MessageRecord:
         )
 
     def add_acceptance(
-        self, peer: str, client: str, subscription: str, control_id: str, ack: bytes
+        self,
+        peer: str,
+        client: str,
+        subscription: str,
+        control_id: str,
+        data: bytes,
+        kind: str = "ACK",
     ) -> None:
-        """For an ACK that is known to hold no credentials."""
+        """For a short ACK or QSB that is known to hold no credentials and no patient data."""
         self.counts["in", "accepted"] += 1
         fan_out = self._fan_out
         if fan_out is None or len(fan_out.messages) >= _FAN_OUT:
             fan_out = self._open_fan_out()
             if fan_out is None:
                 return
-        now, size = self._clock.time(), len(ack)
+        now, size = self._clock.time(), len(data)
         fan_out.size += size
         fan_out.messages.append(
-            FanOutMessage(now, peer, client, "ACK", control_id, subscription, size, ack)
+            FanOutMessage(now, peer, client, kind, control_id, subscription, size, data)
         )
 
     async def save(self) -> None:
