@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal, quoted
 from broker.formats import plausible
+from broker.formats.allowance import Allowance, Counted
 from broker.model import Facility, Report, Service, Text
 from broker.model.beds import BedList
 from broker.model.reading import Finding, ParsedInput, SpoiledReport, stable_id
@@ -32,13 +33,20 @@ class Options:
     arrived: datetime | None = None  # When the input reached us. None stands for now.
     mapping: bytes = b""  # The TOML for a table that does not have our own columns.
     beds: BedList | None = None  # The sender's. Without one, ADT and Locations are refused.
+    max_services: int = 5000  # Of one facility.
+    max_facilities: int = 25_000  # Of one input.
+
+    def allowance(self) -> Allowance:
+        return Allowance(self.max_size, self.max_facilities)
 
 
 class Context:
     """Collects a Reading while a reader walks its input."""
 
-    def __init__(self, options: Options | None = None) -> None:
+    def __init__(self, options: Options | None = None, allowance: Allowance | None = None) -> None:
+        """The contexts of one input's messages and documents share an `allowance`."""
         self.options = options or Options()
+        self.allowance = allowance or self.options.allowance()
         self.reading = ParsedInput()
         self.warned = 0  # Counts past MAX_WARNINGS too.
         # XML yet to be judged: an element that was not read, or just the given text in it.
@@ -57,13 +65,24 @@ class Context:
             warnings.append(Finding("further warnings are left out", Code.MESSAGE_ACCEPTED))
 
     def error(self, message: str, line: int | None, code: Code = Code.DATA_TYPE_ERROR) -> None:
+        self.allowance.count(Counted.ERRORS)
         self.reading.errors.append(Finding(message, code, line=line))
+
+    def allows_services(self, count: int, line: int | None) -> bool:
+        """Refuses the facility that is being read, if it has too many."""
+        most = self.options.max_services
+        if count > most:
+            message = f"the facility has over {most} services (limits.services_per_facility)"
+            self.error(message, line, Code.VALUE_TOO_LONG)
+        return count <= most
 
     def facility(self, read: Callable[[], Facility], line: int | None) -> Facility | None:
         """Runs `read` and puts the facility's id on its findings. None when it is refused."""
         errors, warnings = self.reading.errors, self.reading.warnings
         first_error, first_warning = len(errors), len(warnings)
         facility = self._identified(read(), line)
+        self.allowance.count_facility(facility)
+        self.allows_services(len(facility.services) + len(facility.future_services), line)
         facility = plausible.checked(facility, lambda message: self.warn(message, line))
         self._check_position(facility, line)
         self._check_services(facility.services, line)

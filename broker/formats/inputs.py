@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from broker.errors import ApplicationError, ApplicationReject, Code, Malformed, Refusal, quoted
 from broker.formats import decoding, exports, unpacking
+from broker.formats.allowance import OverLimit
 from broker.formats.context import MAX_WARNINGS, Context, Options
 from broker.formats.fhir.locations import holds_beds, read_locations
 from broker.formats.fhir.reader import read_fhir
@@ -30,7 +31,7 @@ from broker.model import Report, Text, join_texts, mixing
 from broker.model.query import Header
 from broker.model.reading import Finding, ParsedInput, SpoiledReport
 
-MAX_MESSAGES = 100_000  # In one batch.
+MAX_MESSAGES = batches.MAX_MESSAGES
 HEADER_SEARCH = 2 * er7.MAX_HEADER  # How much of an input `header_of` looks at.
 _MAX_NESTING = 2  # Of messages that carry messages.
 REPORT_MESSAGES = {"ORU": ("R01",), "RTB": ("Z09",)}
@@ -53,8 +54,10 @@ def is_packed(data: bytes) -> bool:
 
 
 def as_document(data: bytes, options: Options) -> bytes:
-    """Unpacked and decoded, for a route that takes one format and has its own reader."""
-    return decoding.as_utf8(unpacking.unpacked(data, options.max_size), options.charset)
+    """Unpacked and decoded, for a route that takes only JSON and has its own reader."""
+    data = decoding.as_utf8(unpacking.unpacked(data, options.max_size), options.charset)
+    options.allowance().count_json(data)
+    return data
 
 
 def header_of(data: bytes) -> Header | None:
@@ -80,6 +83,7 @@ class Reader:
         self.headers: list[Header] = []  # Of each message that was read.
         self.overdue: set[str] = set()  # The ids that an RTB's sender calls overdue.
         self._nesting = 0
+        self._allowance = self.options.allowance()
 
     def read(self, data: bytes) -> ParsedInput:
         data = unpacking.unpacked(data, self.options.max_size)
@@ -91,6 +95,8 @@ class Reader:
         if batches.is_er7(data):  # It had a byte-order mark or was UTF-16, whatever MSH-18 says.
             return self._batch(data, "utf-8")
         start = data.lstrip()[:1]
+        if start in (b"{", b"["):
+            self._allowance.count_json(data)
         if start == b"{" and holds_beds(data, self.options):
             return read_locations(data, self.options).reading
         if start in (b"{", b"["):
@@ -117,7 +123,7 @@ class Reader:
             raise ApplicationReject(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
         try:
             if header.type == "RTB":
-                context = Context(self.options)
+                context = Context(self.options, self._allowance)
                 overdue = read_rtb(message, context)
                 reading = context.reading
             elif is_about_beds:
@@ -154,17 +160,19 @@ class Reader:
         messages = batches.split(data)
         if not messages:
             raise ApplicationError("the batch holds no message", Code.REQUIRED_FIELD_MISSING)
+        for message in messages:
+            self._allowance.count_er7(message)
         if len(messages) == 1:
             return self.message(er7.parse(messages[0], codec))
         if len(messages) > MAX_MESSAGES:
-            raise ApplicationError(
-                f"the batch has over {MAX_MESSAGES} messages", Code.VALUE_TOO_LONG
-            )
+            raise batches.too_many(MAX_MESSAGES)
         readings: dict[int, ParsedInput] = {}
         refusals: dict[int, Refusal] = {}
         for number, message in enumerate(messages, 1):
             try:
                 readings[number] = self.message(er7.parse(message, codec))
+            except OverLimit:
+                raise
             except Refusal as refusal:
                 refusals[number] = refusal.with_traceback(None)
         spoiled = [r.reading for r in refusals.values() if isinstance(r, SpoiledReport)]
@@ -197,7 +205,7 @@ class Reader:
         wrapper = Context(self.options)
         messages, sent = wrapped.find(document, wrapper)
         if not messages:
-            context = Context(self.options)
+            context = Context(self.options, self._allowance)
             _read_have(document, context)
             return context.reading
         if self._nesting == _MAX_NESTING:

@@ -9,17 +9,18 @@ import re
 from contextlib import suppress
 
 from broker.errors import Refusal
-from broker.formats import json_update, unpacking
+from broker.formats import json_update, scanning, unpacking
 from broker.formats.context import Context, Options
 from broker.formats.fhir.measures.privacy import are_all_of_facilities
 from broker.formats.have import document
-from broker.formats.hl7v2 import adt, charsets, er7, oru, v2xml
+from broker.formats.hl7v2 import adt, batches, charsets, er7, oru, v2xml
 from broker.formats.hl7v2.segment_names import is_segment_name
 
 _NOTE = b"(%d bytes are not kept: they are not plainly a report, and may hold patient data)"
 _OWN_NOTE = re.escape(_NOTE).replace(b"%d", b"[0-9]+")
 _HARMLESS = re.compile(_OWN_NOTE + rb"|[\s\0]*|GET|HEAD|POST|PUT|OPTIONS")
 
+_HAVE_WORDS = (b":have", b"<have", b"lt;have", b"hospitalstatus")
 _HAVE_ELEMENT = re.compile(
     rb"(?:<|&lt;)(?:[\w.-]+:)?(?:have|hospitalstatus|hospital|facility|edxl-?have)[\s>/&]"
 )
@@ -72,7 +73,7 @@ def storable(data: bytes, limit: int = Options.max_size, *, has_beds: bool = Fal
     plain = _plain(data)
     if not plain.lstrip().startswith((b"<", b"{", b"[")):
         kept = _of_er7(plain, has_beds)
-    elif messages := _from_v2xml(plain):
+    elif messages := _from_v2xml(plain, limit):
         kept = _of_er7(messages, has_beds)
     elif is_our_document(plain) or _is_update(plain):
         kept = plain
@@ -101,24 +102,25 @@ def is_our_document(data: bytes) -> bool:
             is_plain = types - {b"MeasureReport"} <= _OUR_RESOURCES and not _PEOPLE.search(plain)
             return is_plain and are_all_of_facilities(plain, reports)
         return b"Group" in types and types <= _OUR_RESOURCES and not _PEOPLE.search(plain)
-    text = plain.lower()
+    text = scanning.lowered(plain)
     if not text.startswith(b"<"):
         return False
     # An envelope's Base64 may hold anything, so we look inside it.
     attachments = []
-    if b"contentdata" in text:
+    if scanning.contains(text, b"contentdata"):
         attachments = _ATTACHMENT.findall(plain)
     if not all(map(_is_our_attachment, attachments)):
         return False
     if _embeds_foreign_xml(text):
         return False
     # Clinical documents have a <facility> or a <hospital> too.
-    is_have = any(word in text for word in (b":have", b"<have", b"lt;have", b"hospitalstatus"))
+    is_have = any(scanning.contains(text, word) for word in _HAVE_WORDS)
     if not attachments and not ((is_have or b"edxl" in text) and _HAVE_ELEMENT.search(text)):
         return False
     if v2xml.may_hold_message(plain) and _MSH_ELEMENT.search(text):
         return False
-    return not (any(word in text for word in _PATIENT_WORDS) and _PATIENT_ELEMENT.search(text))
+    may_name_one = any(scanning.contains(text, word) for word in _PATIENT_WORDS)
+    return not (may_name_one and scanning.has_match(text, _PATIENT_ELEMENT))
 
 
 def _is_update(data: bytes) -> bool:
@@ -134,7 +136,7 @@ def _is_update(data: bytes) -> bool:
 
 def _embeds_foreign_xml(text: bytes) -> bool:
     """Whether an envelope has a payload that is no report. It could be about a patient."""
-    if b"embeddedxmlcontent" not in text:
+    if not scanning.contains(text, b"embeddedxmlcontent"):
         return False
     _, *parts = _EMBEDDED.split(text)
     for slash, content in zip(parts[::2], parts[1::2], strict=True):
@@ -161,22 +163,41 @@ def _plain(data: bytes) -> bytes:
         return data.replace(b"\0", b"").lstrip(b"\xff\xfe")
 
 
-def _from_v2xml(data: bytes) -> bytes:
+def _from_v2xml(data: bytes, limit: int) -> bytes:
     if not v2xml.may_hold_message(data):
         return b""
+    context = Context(Options(max_size=limit))
     try:
-        return v2xml.as_er7(document.parse(data, Context()))
+        return v2xml.as_er7(document.parse(data, context), context.allowance)
     except Refusal:
         return v2xml.first_header(data[:65536])
 
 
 def _of_er7(data: bytes, has_beds: bool) -> bytes:
     """Whatever comes before the first header belongs to no message, and is left out."""
-    starts = [header.start() for header in _HEADER.finditer(data)]
+    starts = _header_starts(data)
     ends = [*starts[1:], len(data)]
     keep = _with_locations if has_beds else _of_message
     messages = (keep(data[start:end]) for start, end in zip(starts, ends, strict=False))
     return er7.redact(b"".join(messages))
+
+
+def _header_starts(data: bytes) -> list[int]:
+    # Looking for the names first is several times as quick as the regular expression alone.
+    named = (at for name in batches.HEADERS for at in scanning.places(data, name))
+    return sorted(at for at in named if _HEADER.match(data, at))
+
+
+def _lines(message: bytes) -> list[tuple[bytes, bytes]]:
+    """Each line, with the line ends after it."""
+    if any(end in message for end in (b"\n", b"\x0b", b"\x1c", b"\r\r")):
+        return _LINE.findall(message)
+    # With the standard's line ends alone, splitting gives the same far sooner.
+    *ended, last = message.split(b"\r")
+    lines = [(line, b"\r") for line in ended]
+    if last:
+        lines.append((last, b""))
+    return lines
 
 
 def _with_locations(data: bytes) -> bytes:
@@ -190,13 +211,13 @@ def _with_locations(data: bytes) -> bytes:
 
 def _of_message(data: bytes) -> bytes:
     separator = data[3:4]
-    (header, header_end), *lines = _LINE.findall(data)
+    (header, header_end), *lines = _lines(data)
     if header == _bare_header(header, separator) and adt.is_recorded(data[len(header) + 1 :]):
         return data
     names = [_name(line, separator) for line, _ in lines]
     allowed = _allowed(data)
     others = set(names) - allowed - {"", "ADD"}
-    if allowed and not others and b"PID" + separator not in data:
+    if allowed and not others and not scanning.contains(data, b"PID" + separator):
         return data
     if others - {"BTS", "FTS"}:
         allowed = allowed - {"OBR"}  # Beside a PID, an OBR describes an order for that patient.

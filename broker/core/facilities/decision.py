@@ -1,6 +1,6 @@
 """What becomes of each facility of a submission. This runs inside the commit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import datetime
 
 from msgspec.structs import replace
@@ -32,10 +32,14 @@ class Decision:
         facilities: Facilities,
         registry: Registry,
         look_alike: LookAlike,
+        most_facilities: int,
     ) -> None:
         self._batch, self._submission, self._receipt = batch, submission, submission.receipt
         self._access, self._facilities, self._registry = access, facilities, registry
-        self._look_alike = look_alike
+        self._look_alike, self._most_facilities = look_alike, most_facilities
+        self._held = len(facilities.by_id) + sum(
+            id not in facilities.by_id for id in batch.facilities
+        )
         self._resolve = registry.resolver(batch)
         self._now, self._is_relayed = submission.arrival.now, submission.parsed.relayed
         self._reporter, self._is_coordinator = submission.reporter, False
@@ -44,12 +48,16 @@ class Decision:
             role: Role = "coordinate" if self._is_coordinator else "publish"
             self._reporter = access.still_allows(client, role)
 
-    def make(self) -> Receipt:
-        parsed = self._submission.parsed
-        for offer in self._submission.offers:
+    def weigh(self, offers: Sequence[Offer]) -> None:
+        for offer in offers:
             offer = self._under_our_id(offer)
             current = self._facilities.get(self._batch, offer.statement.facility.id)
             self._judge(offer, current)
+
+    def make(self, start: int = 0) -> Receipt:
+        """Finishes the submission. Its offers before `start` were weighed in earlier commits."""
+        parsed = self._submission.parsed
+        self.weigh(self._submission.offers[start:])
         for id in dict.fromkeys(error.facility for error in parsed.errors):
             current = self._facilities.get(
                 self._batch, self._resolve(self._reporter.id_prefix + id)
@@ -94,6 +102,9 @@ class Decision:
         elif submission.parsed.if_revision not in (None, current.revision if current else 0):
             message = "the facility has changed since that revision; read it again"
             submission.refuse(id, message, Code.DUPLICATE_KEY_IDENTIFIER)
+        elif current is None and self._held >= self._most_facilities:
+            message = f"the broker holds {self._held} facilities, and is full (limits.facilities)"
+            submission.refuse(id, message, Code.APPLICATION_INTERNAL_ERROR)
         else:
             self._take(offer, current)
 
@@ -153,6 +164,8 @@ class Decision:
         status = self._facilities.put(self._batch, status, has_filter_values=is_as_stated)
         self._batch.history.append(HistoryRow(status.with_ages(), status.as_of, offer.source.id))
         self._receipt.changed.append(id)
+        if current is None:
+            self._held += 1
         if status.overdue and not status.marks.left_scope:
             message = f"overdue on arrival: lastUpdate is {status.as_of.isoformat()}"
             self._submission.warn(id, message)

@@ -1,5 +1,8 @@
 """Where every report and update enters the core, whatever its route and format."""
 
+from contextlib import suppress
+from functools import partial
+
 from broker.config.settings import Config, Reporter
 from broker.core.access import Access
 from broker.core.commit.changes import Changes
@@ -7,9 +10,12 @@ from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.decision import Decision, LookAlike
 from broker.core.facilities.registry import Registry
-from broker.core.facilities.submission import Arrival, Submission
-from broker.errors import ApplicationReject, Code
+from broker.core.facilities.submission import Arrival, Offer, Submission
+from broker.errors import ApplicationReject, Code, Unavailable
 from broker.model.reading import ParsedInput, Receipt
+
+LARGE = 1000  # A report of more facilities than this is committed a slice at a time.
+_SLICE = 50
 
 
 class Intake:
@@ -23,6 +29,7 @@ class Intake:
         look_alike: LookAlike,
     ) -> None:
         self._is_live = config.mode == "live"
+        self._most_facilities = config.limits.facilities
         self._access, self._facilities, self._registry = access, facilities, registry
         self._committer, self._look_alike = committer, look_alike
 
@@ -38,10 +45,36 @@ class Intake:
 
     async def commit(self, submission: Submission) -> Receipt:
         """Returns once what was accepted is on disk."""
-        return await self._committer.submit(lambda batch: self.decide(batch, submission))
+        start = 0
+        # The store keeps an input once for each commit that has a new report of it, so an input
+        # of several reports has to stay in one.
+        if len(submission.offers) > LARGE and len(submission.sources) == 1:
+            start = await self._commit_in_slices(submission)
+        return await self._committer.submit(
+            lambda batch: self._decision(batch, submission).make(start)
+        )
 
     def decide(self, batch: Changes, submission: Submission) -> Receipt:
         """For a caller that has more to put in the same commit. It raises before it adds."""
+        return self._decision(batch, submission).make()
+
+    async def _commit_in_slices(self, submission: Submission) -> int:
+        """Lets other changes in between the slices. Returns where the rest of the offers start."""
+
+        def weigh(offers: list[Offer], batch: Changes) -> None:
+            self._decision(batch, submission).weigh(offers)
+
+        start = 0
+        # After a failure all the rest is tried at once, so that the committer knows how large
+        # a write the store must take again, and which facilities are left behind.
+        with suppress(Unavailable):
+            for end in submission.cuts(_SLICE):
+                with submission.undone_on_failure():
+                    await self._committer.submit(partial(weigh, submission.offers[start:end]))
+                start = end
+        return start
+
+    def _decision(self, batch: Changes, submission: Submission) -> Decision:
         batch.actor = submission.reporter.name
         collaborators = (self._access, self._facilities, self._registry, self._look_alike)
-        return Decision(batch, submission, *collaborators).make()
+        return Decision(batch, submission, *collaborators, self._most_facilities)

@@ -1,6 +1,8 @@
 """An input on its way in: each of its facilities as a statement, with its time and sender."""
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from typing import NamedTuple
 
@@ -8,7 +10,7 @@ from msgspec import json
 from msgspec.structs import replace
 
 from broker.config.settings import FeedSettings, Reporter
-from broker.errors import Code
+from broker.errors import Code, Unavailable
 from broker.model import Facility, Report, join_texts, mixing
 from broker.model.marks import NO_MARKS, Marks
 from broker.model.merging import Stamp, Statement, outline_of
@@ -55,6 +57,33 @@ class Submission:
 
     def warn(self, id: str, message: str) -> None:
         self.receipt.warnings.append(Finding(message, Code.MESSAGE_ACCEPTED, id))
+
+    def cuts(self, size: int) -> list[int]:
+        """Places about `size` offers apart, none of them between two offers of one facility."""
+        ids = [offer.statement.facility.id for offer in self.offers]
+        last = {id: place for place, id in enumerate(ids)}
+        cuts, previous, reach = [], 0, -1
+        for place, id in enumerate(ids):
+            if place > reach and place - previous >= size:
+                cuts.append(place)
+                previous = place
+            reach = max(reach, last[id])
+        return cuts
+
+    @contextmanager
+    def undone_on_failure(self) -> Iterator[None]:
+        """Forgets what was decided in a commit that the store did not take."""
+        receipt = self.receipt
+        lists = (receipt.accepted, receipt.changed, receipt.refused, receipt.warnings)
+        lengths, ids = list(map(len, lists)), [source.id for source in self.sources]
+        try:
+            yield
+        except Unavailable:
+            for items, length in zip(lists, lengths, strict=True):
+                del items[length:]
+            for source, id in zip(self.sources, ids, strict=True):
+                source.id = id
+            raise
 
     def _add(self, report: Report) -> None:
         header = replace(report, facilities=())

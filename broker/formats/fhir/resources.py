@@ -186,8 +186,11 @@ def decode(data: bytes | Raw, kind: type[T]) -> T:
 
 
 def _without_nulls(value: Any) -> Any:
+    """Changes the value in place, as a copy would double the memory that it takes."""
     if isinstance(value, dict):
-        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list):
-        return [_without_nulls(item) for item in value if item is not None]
+        for key in list(value):
+            if _without_nulls(value[key]) is None:
+                del value[key]
+    elif isinstance(value, list):
+        value[:] = [_without_nulls(item) for item in value if item is not None]
     return value

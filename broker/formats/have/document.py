@@ -75,6 +75,7 @@ def parse(data: bytes, context: Context) -> Element:
     if b"\r" in data:  # libxml2 counts only LF as a line.
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     _refuse_doctype(data)
+    context.allowance.count_xml(data)
     try:
         root = etree.fromstring(data, _parser())
     except etree.XMLSyntaxError as error:

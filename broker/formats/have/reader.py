@@ -68,6 +68,15 @@ def _dialect(facility: Element) -> tuple[Dialect, set[str]]:
     return max(DIALECTS, key=lambda dialect: len(names & _VOCABULARIES[dialect])), names
 
 
+def _drop_excess_services(facility: Element, context: Context) -> None:
+    """Refuses a facility with too many services before time is spent on reading them."""
+    for section in facility:
+        if len(section) > context.options.max_services:
+            count = sum(1 for child in section if _name(child) == "service")
+            if not context.allows_services(count, section.sourceline):
+                section.clear()
+
+
 class _AnyDialect(Shape):
     """A facility. Status in a vocabulary that would be passed over refuses it."""
 
@@ -75,6 +84,8 @@ class _AnyDialect(Shape):
         dialect, names = _dialect(element)
         warned, first = context.warned, len(context.passed_over)
         errors = len(context.reading.errors)
+        _drop_excess_services(element, context)
+        context.allowance.check_elements(element)
         facility = dialect.facility.read(element, context)
         if foreign := names & _FOREIGN[dialect]:
             child = next(child for child in element if _name(child) in foreign)

@@ -12,6 +12,7 @@ from typing import Any
 from lxml import etree
 
 from broker.errors import Code, quoted
+from broker.formats.allowance import OverLimit
 from broker.formats.context import Context
 from broker.formats.have.document import Element, local_name, shown_name
 from broker.formats.have.leaves import COUNT, FLAG, MOMENT, WORDS, Leaf
@@ -27,6 +28,7 @@ NAMESPACES = {
     "gml": "http://www.opengis.net/gml/3.2",
 }
 
+MAX_UNKNOWN = 50_000
 Values = dict[str, Any]
 _REPEATS = "(repeats)"  # The key in Values of what `merge_repeats` has yet to merge.
 
@@ -196,6 +198,9 @@ class Shape:
         message = f"unknown element {shown_name(child)} in {shown_name(element)} is ignored"
         context.warn(message, child.sourceline)
         context.passed_over.append((child, ""))
+        if len(context.passed_over) > MAX_UNKNOWN:
+            problem = f"a facility or a report's opening has over {MAX_UNKNOWN} unknown elements"
+            raise OverLimit(f"line {child.sourceline}: {problem}")
 
     def write(self, element: Element, value: Any) -> None:
         written = set()

@@ -4,7 +4,10 @@ import re
 from collections.abc import Iterable
 
 from broker.errors import ApplicationError, Code, Malformed
+from broker.formats import scanning
 
+MAX_MESSAGES = 100_000  # In one batch.
+_MAX_PIECES = 3 * MAX_MESSAGES + 2  # Each message may have a BHS and a BTS of its own.
 HEADERS = (b"MSH", b"BHS", b"FHS")
 _NAMES = (*HEADERS, b"BTS", b"FTS")
 # MLLP's framing and byte-order marks come along when messages are saved or joined.
@@ -70,6 +73,10 @@ def check(parts: Iterable[bytes]) -> None:
         raise _cut_short(batch_is_open)
 
 
+def too_many(most: int) -> ApplicationError:
+    return ApplicationError(f"the batch has over {most} messages", Code.VALUE_TOO_LONG)
+
+
 def _cut_short(batch_is_open: bool) -> Malformed:
     header, trailer = "FHS", "FTS"
     if batch_is_open:
@@ -100,12 +107,14 @@ def _starts(data: bytes) -> list[int]:
     first = _start(data)
     starts = [first]
     for name in _NAMES:
-        # We use `find`, as a regular expression is far too slow over a national report.
-        at = data.find(name, first + 1)
-        while at >= 0:
+        # A regular expression alone is far too slow over a national report.
+        for at in scanning.places(data, name):
+            if at <= first:
+                continue
             begins_line = _NAME.match(data, at) and _LINE_START.search(data[max(at - 64, 0) : at])
             # Files that were joined may have no line end between them.
             if begins_line or _STANDARD_MSH.match(data, at):
                 starts.append(at)
-            at = data.find(name, at + 3)
+            if len(starts) > _MAX_PIECES:
+                raise too_many(MAX_MESSAGES)
     return sorted(starts)

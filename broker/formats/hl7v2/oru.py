@@ -6,6 +6,8 @@ import re
 from contextlib import suppress
 from itertools import groupby, pairwise
 
+import pybase64
+
 from broker.errors import ApplicationError, Code, Refusal
 from broker.formats.have.document import is_xml, without_mark
 from broker.formats.hl7v2 import charsets
@@ -142,4 +144,7 @@ def _binary(raws: list[str], encoding: str) -> list[bytes]:
 def _decoded(text: bytes, encoding: str) -> bytes:
     if encoding == "HEX":
         return binascii.a2b_hex(text)
+    # This decoder is far quicker, and lets other threads run. Python's own says what is wrong.
+    with suppress(binascii.Error):
+        return pybase64.b64decode(text, validate=True)
     return binascii.a2b_base64(text, strict_mode=True)

@@ -5,6 +5,9 @@ import re
 from lxml import etree
 
 from broker.errors import ApplicationReject, Code, Refusal
+from broker.formats import scanning
+from broker.formats.allowance import Allowance, Counted
+from broker.formats.context import Options
 from broker.formats.have.document import Element
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.escapes import escape
@@ -19,7 +22,7 @@ _HEADERS = ("MSH", "FHS", "BHS")
 
 def may_hold_message(document: bytes) -> bool:
     """A quick look that spares every other document a second parse."""
-    return _MSH_FIELD.search(document) is not None
+    return scanning.has_match(document, _MSH_FIELD)
 
 
 def messages(root: Element) -> list[Element]:
@@ -32,19 +35,21 @@ def messages(root: Element) -> list[Element]:
     return list(found)
 
 
-def as_er7(root: Element) -> bytes:
+def as_er7(root: Element, allowance: Allowance | None = None) -> bytes:
     """Every message under `root`, with any batch segments around them. Empty if there is none."""
     held = set(messages(root))
     if not held:
         return b""
     lines: list[str] = []
+    shared = allowance or Options().allowance()
 
     def walk(element: Element, in_message: bool) -> None:
         name = _name(element)
         if element in held:
             in_message = True
         elif name in _ENVELOPES or (in_message and _SEGMENT.fullmatch(name)):
-            lines.append(_segment(element))
+            shared.count(Counted.LINES)
+            lines.append(_segment(element, shared))
             return
         elif in_message and (element.text or "").strip():
             raise _misplaced(element)
@@ -62,7 +67,7 @@ def first_header(start: bytes) -> bytes:
         root = etree.fromstring(start.lstrip(), parser)
         if root is None or (msh := next(root.iter("{*}MSH"), None)) is None:
             return b""
-        return _encoded([_segment(msh)])
+        return _encoded([_segment(msh, Options().allowance())])
     except (etree.XMLSyntaxError, Refusal):
         return b""
 
@@ -80,22 +85,24 @@ def _misplaced(element: Element) -> ApplicationReject:
     return ApplicationReject(problem, Code.SEGMENT_SEQUENCE_ERROR)
 
 
-def _numbered(element: Element) -> dict[int, list[Element]]:
+def _numbered(element: Element, allowance: Allowance) -> dict[int, list[Element]]:
     parts: dict[int, list[Element]] = {}
     for child in element.iterchildren("*"):
         if not (match := _NUMBERED.fullmatch(_name(child))):
             raise _misplaced(child)
         parts.setdefault(int(match[1]), []).append(child)
+    # A few bytes such as <OBX.999/> stand for as many delimiters as their number.
+    allowance.count(Counted.DELIMITERS, max(parts, default=0))
     return parts
 
 
-def _segment(element: Element) -> str:
-    name, parts = _name(element), _numbered(element)
+def _segment(element: Element, allowance: Allowance) -> str:
+    name, parts = _name(element), _numbered(element, allowance)
     if name == "OBX" and (inline := _inline_document(parts.get(5, []))):
         del parts[5]
-        fields = _fields(parts) | {2: "TX", 5: escape(inline)}
+        fields = _fields(parts, allowance) | {2: "TX", 5: escape(inline)}
     else:
-        fields = _fields(parts)
+        fields = _fields(parts, allowance)
     first = 1
     if name in _HEADERS:
         first, fields[2] = 2, "^~\\&"
@@ -104,8 +111,11 @@ def _segment(element: Element) -> str:
     return "|".join([name, *(fields.get(n, "") for n in range(first, max(fields, default=0) + 1))])
 
 
-def _fields(parts: dict[int, list[Element]]) -> dict[int, str]:
-    return {n: "~".join(_value(each, "^&") for each in repeats) for n, repeats in parts.items()}
+def _fields(parts: dict[int, list[Element]], allowance: Allowance) -> dict[int, str]:
+    return {
+        n: "~".join(_value(each, "^&", allowance) for each in repeats)
+        for n, repeats in parts.items()
+    }
 
 
 def _inline_document(values: list[Element]) -> str:
@@ -121,18 +131,18 @@ def _inline_document(values: list[Element]) -> str:
     return "".join(documents)
 
 
-def _value(element: Element, separators: str) -> str:
+def _value(element: Element, separators: str, allowance: Allowance) -> str:
     children = list(element.iterchildren("*"))
     if all(_name(child) == "escape" for child in children):
         return _text(element.text) + "".join(_escaped(c) + _text(c.tail) for c in children)
-    parts = _numbered(element)
+    parts = _numbered(element, allowance)
     if (element.text or "").strip() or any(len(same) > 1 for same in parts.values()):
         raise _misplaced(element)
     if not separators:  # ER7 has no level below a subcomponent, and keeps only the first part.
         if 1 in parts:
-            return _value(parts[1][0], "")
+            return _value(parts[1][0], "", allowance)
         return ""
-    values = {number: _value(part, separators[1:]) for number, (part,) in parts.items()}
+    values = {number: _value(part, separators[1:], allowance) for number, (part,) in parts.items()}
     return separators[0].join(values.get(n, "") for n in range(1, max(values) + 1))
 
 

@@ -1,6 +1,7 @@
 """Finds messages in HL7's XML encoding, alone or inside SOAP, EDXL-DE and other wrappers."""
 
 from broker.errors import ApplicationError, Code
+from broker.formats import scanning
 from broker.formats.context import Context
 from broker.formats.have import document, envelopes
 from broker.formats.have.document import Element, local_name
@@ -9,7 +10,8 @@ from broker.formats.hl7v2 import v2xml
 
 def find(data: bytes, context: Context) -> tuple[bytes, envelopes.Sent]:
     """The messages as ER7, or nothing, and when their envelope was sent."""
-    if not v2xml.may_hold_message(data) and b"contentdata" not in data.lower():
+    has_attachment = scanning.contains(scanning.lowered(data), b"contentdata")
+    if not (has_attachment or v2xml.may_hold_message(data)):
         return b"", envelopes.Sent()
     root = document.parse(data, context)
     _open_escaped(root, context)
@@ -25,7 +27,7 @@ def find(data: bytes, context: Context) -> tuple[bytes, envelopes.Sent]:
         earliest = sent.within(earliest)
     # Whole trees, because a batch's header and trailer stand beside its messages.
     roots = dict.fromkeys(element.getroottree().getroot() for element, _ in messages)
-    return b"".join(map(v2xml.as_er7, roots)), earliest
+    return b"".join(v2xml.as_er7(root, context.allowance) for root in roots), earliest
 
 
 def _is_message(element: Element) -> bool:

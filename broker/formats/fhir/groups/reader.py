@@ -9,6 +9,7 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal, quoted
+from broker.formats.allowance import Counted
 from broker.formats.context import Context, Options
 from broker.formats.fhir.bundles import UNNAMED, Fate, Parsed, note_drill, said
 from broker.formats.fhir.groups.assembly import assemble
@@ -63,6 +64,7 @@ class _GroupReader:
         self._piles: dict[str | Owner, _Pile] = {}
 
     def add(self, bundle: Bundle) -> None:
+        self._context.allowance.count(Counted.ENTRIES, len(bundle.entry))
         note_drill(bundle.meta, self._context.reading)
         # A search is stamped when it is run, which says nothing of its counts.
         sent = "" if bundle.type == "searchset" else bundle.timestamp

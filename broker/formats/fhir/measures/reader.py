@@ -11,6 +11,7 @@ from functools import partial
 from msgspec import Raw
 
 from broker.errors import ApplicationError, Code, Refusal
+from broker.formats.allowance import Counted
 from broker.formats.context import Context, Options
 from broker.formats.fhir.bundles import UNNAMED, Fate, Parsed, note_drill
 from broker.formats.fhir.measures.assembly import assemble
@@ -50,6 +51,7 @@ class _MeasureReader:
         self._by_facility: dict[tuple[str, str], _Reports] = {}
         self._directory = Directory()
         for page in pages:
+            self._context.allowance.count(Counted.ENTRIES, len(page.entry))
             self._directory.add(page)
 
     def add(self, bundle: Bundle) -> None:

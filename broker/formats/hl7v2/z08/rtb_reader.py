@@ -16,6 +16,7 @@ import msgspec
 
 from broker.errors import ApplicationError, Code, quoted
 from broker.formats import values
+from broker.formats.allowance import Counted
 from broker.formats.context import Context
 from broker.formats.have import dropped
 from broker.formats.hl7v2.acks import read_ack
@@ -211,6 +212,7 @@ class _Reader:
     def _value(self, column: Column, raw: str, row: Row) -> Any:
         read = FORMS[column.form].read
         if column.repeats or EACH in column.path:
+            self.context.allowance.count(Counted.REPETITIONS, raw.count("~"))
             return [read(repetition) for repetition in raw.split("~")]
         value = read(raw)
         if column.codes:
