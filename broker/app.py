@@ -124,7 +124,14 @@ class Core:
         counter = BedCounter(intake, facilities, registry)
         self.beds = SingleBeds(self.documents, access, registry, intake, counter, committer, clock)
         limits, is_drill = config.limits, config.mode == "drill"
-        options = Options(config.timezone, limits.xml_depth, schema, limits.message_size)
+        options = Options(
+            config.timezone,
+            limits.xml_depth,
+            schema,
+            limits.message_size,
+            max_services=limits.services_per_facility,
+            max_facilities=limits.facilities_per_report,
+        )
         self.inbox = Inbox(intake, self.beds, options, clock, is_drill=is_drill)
 
         who = config.organization

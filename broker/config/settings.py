@@ -114,6 +114,9 @@ class Limits(Section):
     read_buffers: Size = 512 * 2**20
     write_buffer: Size = 256 * 2**10
     xml_depth: Annotated[int, Field(ge=16, le=250)] = 64
+    services_per_facility: Count = 5000
+    facilities_per_report: Count = 25_000
+    facilities: Count = 100_000
     connections: Count = 16_000
     subscriptions_per_client: Count = 20_000
     min_interval: Duration = 1.0

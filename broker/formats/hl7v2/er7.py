@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from broker.errors import ApplicationReject, Code, Refusal, TooLarge
+from broker.formats import scanning
 from broker.formats.have.document import without_mark
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.escapes import decode_hex, unescape, with_standard_delimiters
@@ -145,7 +146,7 @@ def _parse(data: bytes, codec: str) -> Message:
         message = "the MSH runs on into other segments; end each segment with CR"
         raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
     charset = _declared_charset(line)
-    if b"ADD" in data:
+    if any(data[at - 1] in b"\r\n" for at in scanning.places(data, b"ADD")):
         data = _CUT_CHARACTER.sub(rb"\2\1", data)
     text = _standard(charsets.decode(data, charset, codec))
     segments = _segments(text)
@@ -194,13 +195,11 @@ def redact(data: bytes) -> bytes:
 def _secrets(data: bytes) -> list[tuple[int, int]]:
     spans = []
     for name, pattern in _SECRETS.items():
-        # We use `find`, as a regular expression is far too slow over a national report.
-        at = data.find(name)
-        while at >= 0:
+        # A regular expression alone is far too slow over a national report.
+        for at in scanning.places(data, name):
             match = pattern.match(data, at)
             if match and (pattern is _SECURITY or _LINE_START.search(data[max(at - 32, 0) : at])):
                 spans.append(match.span("secret"))
-            at = data.find(name, at + 3)
     return sorted(spans)
 
 
