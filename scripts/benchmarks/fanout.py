@@ -10,6 +10,7 @@ from statistics import median
 
 from benchmarks import crowd, samples, servers
 from benchmarks.clients import Client, show
+from benchmarks.crowd import Crowd, Round
 
 _TURNS = 4
 _SAVING = 1.2  # Seconds in which a broker has begun to save its cursors and its record.
@@ -18,9 +19,9 @@ _SAVING = 1.2  # Seconds in which a broker has begun to save its cursors and its
 @dataclass
 class Entrant:
     server: servers.Server
-    crowd: crowd.Crowd
+    crowd: Crowd
     rounds_in_turn: int
-    rounds: list[crowd.Round] = field(default_factory=list)
+    rounds: list[Round] = field(default_factory=list)
     server_cpu: float = 0
     crowd_cpu: float = 0
 

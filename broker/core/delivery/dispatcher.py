@@ -60,13 +60,15 @@ class Dispatcher:
         if self._is_held:
             self._is_running = False
             return
-        line, length = self._changes, CHANGE_SLICE
-        if not line:
-            line, length = self._bulk, _BULK_SLICE
-        until = self._clock.monotonic() + length
+        self._serve(self._changes, CHANGE_SLICE)
+        # Bulk always has its slice, or a stream of small changes would keep a large one back.
+        self._serve(self._bulk, _BULK_SLICE)
+        self._is_running = False
+        self._run_soon()
+
+    def _serve(self, line: OrderedDict[Turn, None], seconds: float) -> None:
+        until = self._clock.monotonic() + seconds
         while line:
             self.run_now(line.popitem(last=False)[0])
             if self._clock.monotonic() >= until:
-                break
-        self._is_running = False
-        self._run_soon()
+                return

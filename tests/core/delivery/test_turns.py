@@ -4,6 +4,8 @@ import asyncio
 
 import pytest
 
+from broker.core.clock import Clock
+from broker.core.delivery.dispatcher import Dispatcher
 from broker.mllp.connection import Connection
 from broker.outputs import rtb_bodies
 from tests.support.harness import client
@@ -104,3 +106,20 @@ async def test_a_message_that_is_never_ready_is_sent_all_the_same(start, monkeyp
     assert (await ems.ask(qsb())).beds == dict.fromkeys(MANY, 1)
     await hospital.publish(*(facility(id, 2) for id in MANY))
     assert (await ems.receive()).beds == dict.fromkeys(MANY, 2)
+
+
+async def test_changes_go_first_but_never_keep_bulk_back_for_good(monkeypatch):
+    monkeypatch.setattr("broker.core.delivery.dispatcher.CHANGE_SLICE", 0)
+    dispatcher, order, done = Dispatcher(Clock()), [], asyncio.Event()
+
+    def change():
+        order.append("change")
+        if len(order) < 4:
+            dispatcher.enqueue(change)
+        else:
+            done.set()
+
+    dispatcher.enqueue(lambda: order.append("bulk"), bulk=True)
+    dispatcher.enqueue(change)
+    await done.wait()
+    assert order == ["change", "bulk", "change", "change"]
