@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tomllib
 from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from contextvars import ContextVar
@@ -90,6 +91,8 @@ class Server:
 @asynccontextmanager
 async def broker(settings: str = "", db: str = "") -> AsyncIterator[Server]:
     """As shipped: synced commits, message records, metrics and logs are all on."""
+    if "push" not in tomllib.loads(settings):  # A scheduled push would be taken for a change.
+        settings = f'push.every = "off"\n{settings}'
     with tempfile.TemporaryDirectory() as folder:
         config, log = Path(folder, "broker.toml"), Path(folder, "log")
         config.write_text(_CONFIG.format(settings=settings, token=token_hash(TOKEN)))
