@@ -1,7 +1,7 @@
 """Finds facilities by what they can offer now, in an order that can be paged."""
 
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import datetime
 from operator import attrgetter
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from broker.model.availability import Availability, EdState, availability, ed_st
 from broker.model.scope import Scope, distance_km
 from broker.model.status import CurrentStatus
 
-Rank = tuple[float, str, str]  # Distance, name and id: a place in the order.
+Rank = tuple[float, str, str]  # Distance or another value, name and id: a place in the order.
 _SORTED_BY = 100  # Characters of a name, as a rank has to fit in a URL.
 
 
@@ -121,22 +121,31 @@ class Search(Value, frozen=True):
 class Hit(NamedTuple):
     rank: Rank
     listing: Listing
+    km: float = 0.0
 
 
-def ranked(listings: Iterable[Listing], search: Search) -> list[Hit]:
-    """Those that match: nearest first if the search has a place, and then by name."""
+def ranked(
+    listings: Iterable[Listing], search: Search, place: Callable[[Listing], float] | None = None
+) -> list[Hit]:
+    """Those that match: by `place`, or else nearest first if the search has a circle; then name."""
     near = search.scope.near
     hits = []
     for listing in filter(search.matches, listings):
         at = listing.status.filter_values.position
         km = distance_km((near.latitude, near.longitude), at) if near and at else 0.0
-        hits.append(Hit((km, listing.folded_name, listing.status.id), listing))
+        first = place(listing) if place else km
+        hits.append(Hit((first, listing.folded_name, listing.status.id), listing, km))
     return sorted(hits, key=attrgetter("rank"))
 
 
 def following(hits: list[Hit], after: Rank | None) -> list[Hit]:
     """By rank, not by position, so that a change between two pages hides no other facility."""
     return hits[bisect_right(hits, after, key=attrgetter("rank")) :] if after else hits
+
+
+def preceding(hits: list[Hit], before: Rank | None) -> list[Hit]:
+    """As `following`, but from the end backwards."""
+    return [hit for hit in reversed(hits) if before is None or hit.rank < before]
 
 
 def folded(text: str) -> str:

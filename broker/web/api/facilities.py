@@ -18,8 +18,9 @@ from broker.core.commit.store import Store
 from broker.core.coordination.restrictions import Restrictions
 from broker.core.facilities import totals, trends
 from broker.core.facilities.current import Facilities
+from broker.core.facilities.order import SortOrder
 from broker.core.facilities.registry import Registry
-from broker.core.facilities.search import Listing, Rank, following, ranked
+from broker.core.facilities.search import Listing, Rank, following, preceding, ranked
 from broker.core.facilities.shown import FacilityStatus, status_fields
 from broker.model import parts
 from broker.model.availability import availability
@@ -51,24 +52,29 @@ async def list_facilities(
     search: Wanted,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     after: Annotated[str, Query(description="The `next` of the page before")] = "",
+    sort: Annotated[str, Query(max_length=300, description="Such as ed or -beds.burnUnit")] = "",
 ) -> Json:
-    """Nearest first with `near`, and otherwise by name."""
+    """In the order of `sort`; or else nearest first with `near`, and otherwise by name."""
     start = _rank(after) if after else None
+    order = _order(sort) if sort else None
 
     def answer(listings: list[Listing]) -> Json:
-        hits = ranked(listings, search)
-        rest = following(hits, start)
+        hits = ranked(listings, search, order.place if order else None)
+        if order and order.is_names_reversed:
+            rest = preceding(hits, start)
+        else:
+            rest = following(hits, start)
         facilities = [
             FacilityStatus(
                 **status_fields(hit.listing),
-                distance_km=round(hit.rank[0], 3) if search.scope.near else None,
+                distance_km=round(hit.km, 3) if search.scope.near else None,
             )
             for hit in rest[:limit]
         ]
         cursor = _cursor(rest[limit - 1].rank) if len(rest) > limit else None
         return Json(answers.FacilityPage(facilities, len(hits), cursor, **caveats()))
 
-    return await directory.consult(("list", search, limit, start), answer)
+    return await directory.consult(("list", search, limit, start, order), answer)
 
 
 @router.get("/totals")
@@ -194,6 +200,13 @@ def _history(found: list[HistoryEntry], more: bool, drill: bool) -> Json:
         for past in found
     ]
     return Json(answers.History(reports, more, drill))
+
+
+def _order(sort: str) -> SortOrder:
+    try:
+        return SortOrder.read(sort)
+    except ValueError as expected:
+        raise HTTPException(400, f"sort: expected {expected}") from None
 
 
 def _cursor(rank: Rank) -> str:

@@ -50,7 +50,11 @@ async def get_file(name: str, if_none_match: Annotated[str, Header()] = "") -> R
 
 @cache
 def _page() -> bytes:
-    return (_STATIC / "index.html").read_bytes()
+    """It lists every module, so that a browser need not find them one import at a time."""
+    names = sorted(path.name for path in _STATIC.glob("*.js"))
+    links = "".join(f'  <link rel="modulepreload" href="board/static/{name}">\n' for name in names)
+    page = (_STATIC / "index.html").read_text(encoding="utf-8")
+    return page.replace("</head>", f"{links}</head>").encode()
 
 
 @cache

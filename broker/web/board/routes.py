@@ -1,21 +1,36 @@
-"""What the board asks for besides the API: its map. This route may change."""
+"""What the board asks for besides the API: its map, names and changes. These routes may change."""
 
 import hashlib
+from typing import Annotated
 
 import msgspec
-from fastapi import APIRouter, Depends
+from fastapi import APIRouter, Depends, Query
 
+from broker.core.coordination.standing import Standing
+from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
 from broker.core.facilities.search import Listing
 from broker.model.availability import is_not_ok
 from broker.model.scope import Scope
 from broker.web.api.searching import Directory, Wanted
+from broker.web.auth.guard import Participant
+from broker.web.board import changes, land
 from broker.web.given import Given
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
 router = APIRouter(prefix="/board", include_in_schema=False)
+router.include_router(changes.router)
+router.include_router(land.router)
 # One letter for each facility. static/marks.js draws them.
-_MARKS = {"normal": "n", "advisory": "a", "closed": "c", "not_ok": "c", "overdue": "o"}
+_MARKS = {
+    "normal": "n",
+    "advisory": "a",
+    "closed": "c",
+    "not_ok": "c",
+    "overdue": "o",
+    "other": "a",
+}
 _UNKNOWN, _FILTERED_OUT = "u", "-"
 
 
@@ -37,6 +52,27 @@ async def get_map(directory: Given[Directory], search: Wanted, known: str = "") 
         )
 
     return await directory.consult(("map", search, known), answer)
+
+
+@router.get("/names", dependencies=[Depends(no_stray_parameters)])
+async def get_names(
+    facilities: Given[Facilities],
+    registry: Given[Registry],
+    standing: Given[Standing],
+    client: Participant,
+    id: Annotated[list[str], Query(max_length=100)],
+) -> Json:
+    """Pairs of id and name, without the facilities that the client may not see."""
+    names = {}
+    for each in id:
+        if not standing.may_see(client, each):
+            continue
+        status, entry = facilities.by_id.get(each), registry.by_id.get(each)
+        if status and status.facility.name and status.facility.name.text:
+            names[each] = status.facility.name.text
+        elif entry and entry.name:
+            names[each] = entry.name
+    return Json(list(names.items()))
 
 
 def _site(listing: Listing) -> tuple[object, ...]:

@@ -16,9 +16,11 @@ export function setCsrfToken(token) {
   csrfToken = token;
 }
 
-/** An empty value is kept, as `county=` asks for the facilities with no county. */
+/** An empty value is kept, as `county=` asks for the facilities with no county. A list repeats. */
 export function url(path, query = {}) {
-  const given = Object.entries(query).filter(([, value]) => value !== undefined);
+  const given = Object.entries(query)
+    .flatMap(([name, values]) => [values].flat().map((value) => [name, value]))
+    .filter(([, value]) => value !== undefined);
   return given.length ? `${path}?${new URLSearchParams(given)}` : path;
 }
 

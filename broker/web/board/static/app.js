@@ -6,6 +6,7 @@ import { now, setClock, tick, timeOfDay } from "./clock.js";
 import { follow } from "./live.js";
 import { logIn } from "./login.js";
 import { Stage } from "./stage.js";
+import { followTheme } from "./theme.js";
 
 const RETRY = 1000;
 const byId = (id) => document.getElementById(id);
@@ -81,4 +82,5 @@ setInterval(() => {
   byId("clock").textContent = timeOfDay(now());
   tick();
 }, 1000);
+followTheme();
 run();

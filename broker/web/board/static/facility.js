@@ -1,29 +1,48 @@
-// One facility: its status, its beds over time, and everything that it reported.
+// One facility, in a dispatcher's order: can it take my patient, whom do I call, what changed.
 
 import { facilityPath, get, url } from "./api.js";
 import * as show from "./badges.js";
+import * as cell from "./cells.js";
 import { age, dateAndTime, now } from "./clock.js";
 import { empty, h, panel, patch, table } from "./dom.js";
-import { allBeds } from "./listing.js";
 import { heading, outline } from "./outline.js";
 import { plots } from "./plot.js";
+import { Recent } from "./recent.js";
 import { link } from "./route.js";
-import { nameOf, number, placeOf, serviceName, text } from "./words.js";
+import { verdict, warningList } from "./warnings.js";
+import { nameOf, number, placeOf, serviceName, spelt, text } from "./words.js";
 
 const RANGES = { 6: "6 hours", 24: "24 hours", 168: "7 days", 720: "30 days" };
 const [PLOTTED, EXPORTED] = [1000, 10_000];
 
 export default function facility(session) {
-  const node = h("div.facility");
+  const [top, care, contact, past, rest] = Array.from({ length: 5 }, () => h("div"));
+  const recent = new Recent({ withNames: false });
+  const node = h(
+    "div.facility",
+    top,
+    h("div.split", care, h("div", contact, panel("What changed", recent.node))),
+    past,
+    h("details.panel.rest", h("summary", "Everything that it reported, and who said it"), rest),
+  );
   let [history, historyOf] = [];
   return {
     node,
     async load({ id = "", hours }, signal) {
-      if (node.dataset.id !== id) patch(node);
+      if (node.dataset.id !== id) {
+        node.hidden = true;
+        patch(past);
+      }
       node.dataset.id = id;
       const range = Object.hasOwn(RANGES, hours) ? hours : "24";
       const path = facilityPath(id);
       const found = await get(path, {}, signal);
+      node.hidden = false;
+      patch(top, headline(found));
+      patch(care, canItTake(found));
+      patch(contact, whomToCall(found));
+      patch(rest, h("div.everything", sources(found), everything(found)));
+      recent.refresh({ id: found.id, counts: true }, found.services);
       const since = new Date(now() - range * 3600_000).toISOString();
       const version = [id, range, found.received].join();
       if (version !== historyOf) {
@@ -50,12 +69,7 @@ export default function facility(session) {
         drawn.length ? h("div.plots", drawn) : empty(whyNoPlot(history)),
         history?.more && h("footer", `Only the latest ${number(PLOTTED)} reports are drawn.`),
       );
-      patch(
-        node,
-        headline(found),
-        overTime,
-        h("div.everything", sources(found), everything(found)),
-      );
+      patch(past, overTime);
     },
   };
 }
@@ -69,35 +83,74 @@ function whyNoPlot(history) {
 }
 
 function headline(facility) {
-  const fact = (caption, ...content) =>
-    h("div.card", h("span.caption", caption), h("div", content));
+  const about = [facility.id, spelt(facility.kind ?? ""), placeOf(facility), facility.regions];
   const warning = "Overdue. Everything here is old, and none of it is counted or offered.";
-  return h(
-    "div",
+  return [
     h(
       "div.bar",
+      h("div", h("h1", nameOf(facility)), show.notes(about.flat().filter(Boolean).join(" · "))),
       h(
         "div",
-        h("h1", nameOf(facility)),
-        show.notes([facility.id, placeOf(facility)].filter(Boolean).join(" · ")),
+        "Updated ",
+        h("b", age(facility.last_update)),
+        show.notes(dateAndTime(facility.last_update)),
       ),
     ),
     facility.overdue && h("p.notice", warning),
-    h(
-      "div.cards.facts",
-      fact("Status", show.overall(facility)),
-      fact("ED traffic", show.emergency(facility)),
-      fact("Offload", show.offload(facility)),
-      fact("Updated", show.updated(facility), show.notes(dateAndTime(facility.last_update))),
-    ),
-    panel(
-      "Free beds",
-      h(
-        "div.padded",
-        allBeds(facility),
-        facility.remarks &&
-          h("p.remarks", text(facility.remarks), show.dated({ as_of: facility.remarks_as_of })),
+  ];
+}
+
+function canItTake(facility) {
+  const fact = (caption, ...content) =>
+    h("div.fact", h("span.caption", caption), h("div", content));
+  const { status: { colour } = {}, emergency_department: { triage = [] } = {} } = facility;
+  const services = facility.availability
+    .map(({ code }) => code)
+    .toSorted((a, b) => serviceName(a).localeCompare(serviceName(b)))
+    .map((code) =>
+      fact(
+        serviceName(code),
+        cell.service(facility, code),
+        show.notes(...cell.remarksOn(facility, code)),
       ),
+    );
+  const colours = [...new Set(triage.map(({ code = "" }) => code))];
+  const group = (heading, facts) => facts.length > 0 && [h("h3", heading), h("div.facts", facts)];
+  // The warnings have the start of the remark. Only a long one needs to be given again.
+  const remark = text(facility.remarks);
+  return panel(
+    "Can it take my patient?",
+    h(
+      "div.padded",
+      h(
+        "div.facts.chief",
+        fact("Status", verdict(facility), colour && show.painted(colour)),
+        fact("ED", cell.emergency(facility)),
+        fact("Offload", cell.offload(facility)),
+        fact("Trauma", cell.trauma(facility)),
+      ),
+      warningList(facility),
+      remark.length > 190 && h("p.remarks", remark),
+      group(
+        "Patients that the ED can take",
+        colours.map((code) => fact(show.painted(code), cell.triage(facility, code))),
+      ),
+      group("Free beds and services", services),
+    ),
+  );
+}
+
+function whomToCall(facility) {
+  const { addresses: [address] = [], electronic_addresses: others = [] } =
+    facility.organization ?? {};
+  const { lines = [], street, city, state, postcode } = address ?? {};
+  const written = [...lines, street, city, state, postcode].filter(Boolean).join(", ");
+  return panel(
+    "Whom to call",
+    h(
+      "div.padded.contact",
+      cell.phones(facility),
+      show.notes(written, ...others.map((each) => each.address)),
     ),
   );
 }

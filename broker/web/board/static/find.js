@@ -1,24 +1,20 @@
-// Where can this patient go: the nearest facilities with a free bed of one service.
+// Where can this patient go: the nearest facilities with a free bed, or a working service.
 
 import { get } from "./api.js";
-import * as show from "./badges.js";
-import { empty, field, h, panel, patch, setOptions, table } from "./dom.js";
+import { TRAUMA } from "./cells.js";
+import { choice } from "./controls.js";
+import { empty, field, h, patch, setOptions } from "./dom.js";
 import { FacilityMap } from "./map.js";
+import { RADII, answer, search } from "./offers.js";
 import { coordinates, suggest, written } from "./places.js";
 import { amend } from "./route.js";
-import { counted, isSameCode, serviceName, serviceOptions } from "./words.js";
+import { isSameCode, serviceOptions } from "./words.js";
 
-const RESULTS = 10;
-const ANY_DISTANCE = 20_100; // Half the way round the world, in km.
-const HEADINGS = [
-  "Facility",
-  "Straight line",
-  "Free beds",
-  "ED traffic",
-  "Offload",
-  "Status",
-  "Updated",
+const NEEDS = [
+  ["bed", "A free bed"],
+  ["working", "A working service"],
 ];
+const WITHIN = [["", "Any distance"], ...RADII.map((km) => [String(km), `${km} km`])];
 
 export default function find(session) {
   const choose = ({ name, at }) => {
@@ -54,93 +50,55 @@ export default function find(session) {
   const map = new FacilityMap(session, ({ lat, lng }) =>
     choose({ name: written([lat, lng]), at: [lat, lng] }),
   );
+  const within = h("select", { onchange: () => amend({ km: within.value || undefined }) });
+  const diverted = h("input", {
+    type: "checkbox",
+    onchange: () => amend({ diverted: diverted.checked ? 1 : undefined }),
+  });
+  const needs = h("div");
   const question = h(
     "section.panel.question",
-    h("h1", "Where can this patient go?"),
-    h("div.filters", field("Needs a bed in", service), field("Is at", place)),
+    h("div.asks", h("h1", "Where can this patient go?"), needs),
+    h("div.filters", field("Needs", service), field("Is at", place)),
     suggestions,
+    h("div.filters", field("Within", within), h("label.check", diverted, "Include diverted EDs")),
   );
   let asked;
   return {
     node: h("div.split", h("div", question, results), map.node),
     close: () => map.close(),
     async load(params, signal) {
-      const [code, origin] = [params.service, coordinates(params.at)];
-      if (asked !== `${code} ${origin}`) patch(results);
-      asked = `${code} ${origin}`;
+      const wish = {
+        code: params.service,
+        origin: coordinates(params.at),
+        need: params.need === "working" ? "working" : "bed",
+        km: RADII.find((km) => String(km) === params.km),
+        withDiverted: Boolean(params.diverted),
+      };
+      const { code, origin } = wish;
+      if (asked !== JSON.stringify(wish)) patch(results);
+      asked = JSON.stringify(wish);
+      patch(
+        needs,
+        choice("What is needed", NEEDS, wish.need, (need) => amend({ need })),
+      );
+      setOptions(within, WITHIN, String(wish.km ?? ""));
+      diverted.checked = wish.withDiverted;
       const [{ total }, sites, found] = await Promise.all([
         get("api/totals", {}, signal),
         map.fetch({}, signal),
-        code && origin ? search(code, origin, signal) : undefined,
+        code && origin ? search(wish, signal) : undefined,
       ]);
-      setOptions(service, serviceOptions(total, code, "Choose a service"), code ?? "");
+      // A trauma centre is reported apart from the services, and can still be asked for.
+      const services = total.services.filter((each) => !isSameCode(each.code, TRAUMA));
+      services.push({ code: TRAUMA });
+      setOptions(service, serviceOptions({ services }, code, "Choose a service"), code ?? "");
       if (origin && document.activeElement !== place) place.value = params.place ?? params.at;
       const hint = empty("Choose a service, then type a place or click the map.");
-      patch(results, found ? answer(code, found) : hint);
+      patch(results, found ? answer(wish, found) : hint);
       const ranks = new Map(found?.offered.map(({ id }, index) => [id, index + 1]));
       const nearest = sites.filter(({ id }) => ranks.get(id) <= 5).map((site) => site.at);
       map.show({ sites, origin, ranks }, found ? asked : "", found && [origin, ...nearest]);
     },
   };
-}
-
-async function search(service, origin, signal) {
-  const near = [...origin, ANY_DISTANCE].join();
-  const [free, anywhere, closest] = await Promise.all([
-    get("api/facilities", { service, near, free: 1, limit: RESULTS }, signal),
-    get("api/facilities", { service, free: 1, limit: 1 }, signal),
-    get("api/facilities", { service, near, limit: RESULTS }, signal),
-  ]);
-  const hasNoFreeBed = (each) => bedsOf(each, service) && !bedsOf(each, service).free;
-  return {
-    offered: free.facilities,
-    passedOver: closest.facilities.filter(hasNoFreeBed),
-    unplaced: anywhere.total - free.total,
-  };
-}
-
-const bedsOf = (facility, code) => facility.availability.find((b) => isSameCode(b.code, code));
-
-function answer(code, { offered, passedOver, unplaced }) {
-  const row = (facility, rank) => ({
-    key: facility.id,
-    state: facility.overdue
-      ? "is-overdue"
-      : ["closed", "not_ok"].includes(facility.ed) && "is-shut",
-    cells: [
-      h("div.ranked", rank && h("span.rank", rank), h("div", show.title(facility))),
-      h("b.distance", `${facility.distance_km.toFixed(1)} km`),
-      [show.beds(facility, bedsOf(facility, code)), show.notes(...show.remarksOn(facility, code))],
-      show.emergency(facility),
-      show.offload(facility),
-      show.overall(facility),
-      show.updated(facility),
-    ],
-  });
-  const available = panel(
-    `Nearest with a free bed: ${serviceName(code)}`,
-    offered.length
-      ? table(
-          "offered",
-          HEADINGS,
-          offered.map((facility, index) => row(facility, index + 1)),
-        )
-      : empty("No facility with a known position reports a free bed now."),
-    h(
-      "footer",
-      "Distances are straight lines, not roads. Check the ED before you send.",
-      unplaced > 0 &&
-        ` Not listed: ${counted(unplaced, "facility", "facilities")} with no position.`,
-    ),
-  );
-  const others = passedOver.map((facility) => row(facility));
-  return [
-    available,
-    others.length > 0 &&
-      h(
-        "details.panel",
-        h("summary", `Nearby, but not offered (${others.length})`),
-        table("passed", HEADINGS, others),
-      ),
-  ];
 }

@@ -3,6 +3,7 @@
 import { get } from "./api.js";
 import { badge } from "./badges.js";
 import { h } from "./dom.js";
+import { Land } from "./land.js";
 import { MARKS } from "./marks.js";
 import { Painter } from "./painter.js";
 import { number } from "./words.js";
@@ -15,6 +16,9 @@ export class FacilityMap {
   #subject;
   #frame;
   #circle;
+  #land;
+  #isClosed = false;
+  #onTheme = () => this.#repaint();
   #outside = h("small.note");
 
   /** `onPick` is given the point that was clicked, and the site there, if any. */
@@ -30,7 +34,9 @@ export class FacilityMap {
     L.control.scale().addTo(map);
     if (tiles) L.tileLayer(tiles, { referrerPolicy: "origin" }).addTo(map);
     const canvas = map.getPane("overlayPane").appendChild(h("canvas"));
-    this.painter = new Painter(map, canvas, Boolean(tiles));
+    if (!tiles) this.#land = new Land(map, () => this.#repaint());
+    this.painter = new Painter(map, canvas, this.#land);
+    addEventListener("themechange", this.#onTheme);
     map.on("moveend zoom resize", () => this.#repaint());
     map.on("click", (event) =>
       onPick(event.latlng.wrap(), this.painter.siteAt(event.containerPoint)),
@@ -75,14 +81,18 @@ export class FacilityMap {
   }
 
   close() {
+    this.#isClosed = true;
+    removeEventListener("themechange", this.#onTheme);
     this.resizing.disconnect();
     this.map.remove();
     cancelAnimationFrame(this.#frame);
   }
 
   #repaint() {
+    if (this.#isClosed) return;
     cancelAnimationFrame(this.#frame);
     this.#frame = requestAnimationFrame(() => {
+      if (this.#subject !== undefined) this.#land?.follow();
       this.painter.paint(this.#scene);
       const outside = this.#scene.sites.length - this.painter.visible.length;
       this.#outside.textContent = outside ? `${number(outside)} outside this view` : "";

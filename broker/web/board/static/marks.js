@@ -1,8 +1,21 @@
 // The map's symbols, by the letters that board/map gives. They have the shapes of the badges.
 
 import { h } from "./dom.js";
+import { theme } from "./theme.js";
 
-export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
+const colours = new Map();
+
+/** A variable of shell.css, as the theme resolves it. A canvas cannot do that by itself. */
+export function colour(name) {
+  const key = `${theme()} ${name}`;
+  if (!colours.has(key)) {
+    const probe = document.body.appendChild(h("span", { hidden: true }));
+    probe.style.color = `var(--${name})`;
+    colours.set(key, getComputedStyle(probe).color);
+    probe.remove();
+  }
+  return colours.get(key);
+}
 
 // In order of drawing, so that trouble is on top.
 export const MARKS = {
@@ -13,7 +26,7 @@ export const MARKS = {
   },
   o: { tone: "overdue", words: "Overdue", path: "M0-6.5L6.5 0L0 6.5L-6.5 0Z" },
   n: { tone: "good", words: "ED normal", path: "M-6 0a6 6 0 1 0 12 0a6 6 0 1 0-12 0" },
-  a: { tone: "warn", words: "Advisory", path: "M0-7.5L7.5 6H-7.5Z" },
+  a: { tone: "warn", words: "Advisory or unlisted", path: "M0-7.5L7.5 6H-7.5Z" },
   c: { tone: "bad", words: "Closed or not OK", path: "M-6-6H6V6H-6Z" },
 };
 const HOLLOW = ["unknown", "overdue"];

@@ -38,7 +38,8 @@ export function outline(value, key = "", overdue = false) {
     return [value.text, value.translations?.map(other)];
   }
   const { is_ok, colour, ...rest } = value;
-  if (key === "status") return [status({ is_ok, colour }, overdue), entries(rest, overdue)];
+  if (key === "status")
+    return [status({ is_ok, colour, was: rest.was }, overdue), entries(rest, overdue)];
   return entries(value, overdue);
 }
 

@@ -1,15 +1,15 @@
-// Paints the map on one canvas. With no tiles, a grid and the names of areas give the bearings.
+// Paints the map on one canvas. With no tiles, land and the names of areas give the bearings.
 
 import { MARKS, colour, sprite } from "./marks.js";
 
-const GRID_STEPS = [0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 30];
 const MAX_NAMES = 120;
 
 export class Painter {
   #sprites = new Map();
 
-  constructor(map, canvas, hasTiles) {
-    Object.assign(this, { map, canvas, hasTiles, pen: canvas.getContext("2d"), visible: [] });
+  /** There is no `land` where tiles show it. */
+  constructor(map, canvas, land) {
+    Object.assign(this, { map, canvas, land, pen: canvas.getContext("2d"), visible: [] });
   }
 
   /** `sites` have a `mark`, and `x` and `y` at zoom 0. `origin` and `ranks` come from a search. */
@@ -27,14 +27,14 @@ export class Painter {
     this.visible = sites
       .map((site) => ({ site, x: site.x * scale - corner.x, y: site.y * scale - corner.y }))
       .filter(({ x, y }) => x > -9 && y > -9 && x < size.x + 9 && y < size.y + 9);
-    if (!this.hasTiles) this.#grid();
+    this.land?.paint(pen);
     const found = this.visible.filter(({ site }) => ranks?.has(site.id));
     if (origin) this.#lines(origin, found);
     this.#marks();
     for (const { site, x, y } of found) this.#rank(ranks.get(site.id), x, y);
     if (origin) this.#cross(origin);
     if (this.visible.length <= MAX_NAMES) this.#names(found);
-    if (!this.hasTiles) this.#areas();
+    if (this.land) this.#areas();
   }
 
   siteAt({ x, y }) {
@@ -46,33 +46,11 @@ export class Painter {
     return best;
   }
 
-  #grid() {
-    const { map, pen, size } = this;
-    const view = map.getBounds();
-    const step = GRID_STEPS.find((s) => (view.getEast() - view.getWest()) / s < size.x / 90) ?? 60;
-    const steps = function* (from, to) {
-      for (let n = Math.ceil(from / step); n * step <= to; n++) yield +(n * step).toFixed(3);
-    };
-    const degrees = (value, sides) => `${Math.abs(value)}°${sides[+(value < 0)]}`;
-    pen.font = `10px ${this.family}`;
-    const [line, label] = [colour("grid"), colour("faint")];
-    for (const longitude of steps(Math.max(view.getWest(), -180), Math.min(view.getEast(), 180))) {
-      const { x } = map.latLngToContainerPoint([0, longitude]);
-      Object.assign(pen, { fillStyle: line }).fillRect(x, 0, 1, size.y);
-      Object.assign(pen, { fillStyle: label }).fillText(degrees(longitude, "EW"), x + 4, 10);
-    }
-    for (const latitude of steps(view.getSouth(), view.getNorth())) {
-      const { y } = map.latLngToContainerPoint([latitude, 0]);
-      Object.assign(pen, { fillStyle: line }).fillRect(0, y, size.x, 1);
-      Object.assign(pen, { fillStyle: label }).fillText(degrees(latitude, "NS"), 4, y - 7);
-    }
-  }
-
   #marks() {
     const count = this.visible.length;
     const size = count > 2000 ? 7 : count > MAX_NAMES ? 12 : 21;
     for (const letter of Object.keys(MARKS)) {
-      const key = `${letter} ${size} ${devicePixelRatio}`;
+      const key = `${letter} ${size} ${devicePixelRatio} ${colour("map")}`;
       if (!this.#sprites.has(key)) this.#sprites.set(key, sprite(letter, size));
       const image = this.#sprites.get(key);
       for (const { site, x, y } of this.visible) {

@@ -27,12 +27,13 @@ export function plots(reports, overdueAfter) {
         ...span,
         ...span.all.find((b) => isSameCode(b.code, code)),
       }));
-      return own.some(({ state }) => state === "counted") && plot(code, own, end);
+      return own.some(({ state }) => state === "counted") && plot(serviceName(code), own, end);
     })
     .filter(Boolean);
 }
 
-function plot(code, spans, end) {
+/** Each span has `from`, `to`, a `state` and, if that is `counted`, its number in `free`. */
+export function plot(title, spans, end, unit = "free") {
   const level = (span) => span.free || -(span.over_capacity ?? 0) || 0;
   const known = spans.filter(({ state }) => state === "counted");
   const [least, most] = [Math.min(...known.map(level)), Math.max(...known.map(level))];
@@ -55,18 +56,18 @@ function plot(code, spans, end) {
   const range = least === most ? number(most) : `${number(least)} to ${number(most)}`;
   return h(
     "figure.plot",
-    { "data-key": code },
+    { "data-key": title },
     h(
       "figcaption",
-      h("b", serviceName(code)),
-      h("small", `${range} free`, shut.length > 0 && "; shaded while not OK"),
+      h("b", title),
+      h("small", `${range} ${unit}`, shut.length > 0 && "; shaded while not OK"),
     ),
     svg(
       "svg",
       {
         viewBox: `0 0 ${WIDTH} ${HEIGHT}`,
         role: "img",
-        "aria-label": `${serviceName(code)}: ${range} free`,
+        "aria-label": `${title}: ${range} ${unit}`,
       },
       [...new Set([low, 0, high])].map(tick),
       svg("path.shut", { d: shut.join("") }),

@@ -1,33 +1,78 @@
-// Totals that narrow from state to county to facility.
+// Totals that narrow from the registry's regions, or from state to county, down to facilities.
 
 import { get } from "./api.js";
 import { badge, leftOut, totalFigure } from "./badges.js";
-import { empty, h, patch, table } from "./dom.js";
+import { empty, h, panel, patch, table } from "./dom.js";
+import { areaOf } from "./filters.js";
 import { Listing, PAGE } from "./listing.js";
+import { chosenServices } from "./matrix.js";
 import { link } from "./route.js";
 import { areaName, breadcrumbs, edCounts, leading } from "./summary.js";
+import { Trends } from "./trends.js";
 import { isSameCode, number, serviceName } from "./words.js";
 
-const COLUMNS = 40;
+const [COLUMNS, GRAPHS] = [40, 7];
+const RANGES = { 1: "1 hour", 6: "6 hours", 24: "24 hours", 168: "7 days" };
 
 export default function regions() {
-  const [heading, sums, listing] = [h("div.bar"), h("div"), new Listing()];
+  const [heading, sums, ranges] = [h("div.bar"), h("div"), h("span.choices")];
+  const [listing, trends] = [new Listing(), new Trends()];
+  const sampled = "Sampled at even steps, so a short diversion can be missed. A gap is no count.";
+  const overTime = panel(
+    ["Diversions and free beds over time", ranges],
+    trends.node,
+    h("footer", sampled),
+  );
   return {
-    node: [heading, sums, listing.node],
-    async load({ state, county, after }, signal) {
-      const area = { state, county };
-      const by = state === undefined ? "state" : county === undefined ? "county" : undefined;
-      const [{ total, areas }, page] = await Promise.all([
-        get("api/totals", { ...area, by }, signal),
-        by ? null : get("api/facilities", { ...area, after, limit: PAGE }, signal),
-      ]);
-      const onBoard = h("a.button", { href: link("", area) }, "Show on the board");
-      patch(heading, breadcrumbs("regions", area), onBoard);
+    node: [heading, sums, overTime, listing.node],
+    close: () => listing.close(),
+    async load(params, signal) {
+      const [area, { after, sort }] = [areaOf(params), params];
+      const { total, areas, by, hasRegions } = await totalsOf(area, params.by, signal);
+      const page =
+        !by && (await get("api/facilities", { ...area, sort, after, limit: PAGE }, signal));
+      const choice = (words, change, isCurrent) => {
+        const href = link("regions", { ...params, ...change });
+        return h("a.button", { href, "aria-current": isCurrent && "true" }, words);
+      };
+      const hours = Object.hasOwn(RANGES, params.hours) ? params.hours : "24";
+      patch(
+        heading,
+        breadcrumbs("regions", area),
+        h(
+          "span.choices",
+          hasRegions &&
+            ["region", "state"].map((each) => choice(`By ${each}`, { by: each }, each === by)),
+          h("a.button", { href: link("", area) }, "Show on the board"),
+        ),
+      );
       patch(sums, total.facilities ? matrix(total, areas, by) : empty("No facility to show."));
+      patch(
+        ranges,
+        Object.entries(RANGES).map(([each, words]) =>
+          choice(words, { hours: each }, each === hours),
+        ),
+      );
+      trends.refresh(
+        area,
+        hours,
+        leading(total.services, GRAPHS).map(({ code }) => code),
+      );
       listing.node.hidden = !page;
-      if (page) listing.show(page, { after });
+      if (page) listing.show(page, total, chosenServices(params, total), { after, sort });
     },
   };
+}
+
+/** The top level is by region where the registry names any, unless states are asked for. */
+async function totalsOf(area, asked, signal) {
+  const totals = async (by) => ({ by, ...(await get("api/totals", { ...area, by }, signal)) });
+  if (area.region || area.county !== undefined) return totals(undefined);
+  if (area.state !== undefined) return totals("county");
+  const byRegion = await totals("region");
+  const hasRegions = byRegion.areas.some(({ region }) => region);
+  if (hasRegions && asked !== "state") return { ...byRegion, hasRegions };
+  return { ...(await totals("state")), hasRegions };
 }
 
 function matrix(total, areas, by) {
@@ -40,9 +85,11 @@ function matrix(total, areas, by) {
       return service ? [totalFigure(service), leftOut(service)] : h("span.none", "–");
     }),
   ];
-  const row = ({ state = "", county = "", ...sum }) => {
-    const [name, params] = by === "state" ? [state, { state }] : [county, { state, county }];
-    const down = h("a.name", { href: link("regions", params) }, areaName(name, by));
+  const row = ({ state = "", county = "", region = "", ...sum }) => {
+    const params = { region: { region }, state: { state }, county: { state, county } }[by];
+    const name = params[by];
+    let down = h("a.name", { href: link("regions", params) }, areaName(name, by));
+    if (by === "region" && !name) down = "In no region";
     return { key: `area ${name}`, cells: [down, ...cells(sum)] };
   };
   const rows = [
@@ -62,6 +109,7 @@ function matrix(total, areas, by) {
       "footer",
       "Free beds of each service. Facilities that are overdue, not OK or give no count are ",
       "listed under a total and are no part of it. Patients over capacity are not subtracted.",
+      by === "region" && " A facility counts in each of its regions.",
       hidden > 0 && ` ${hidden} rarer services are not shown.`,
     ),
   );

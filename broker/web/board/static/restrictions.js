@@ -4,6 +4,7 @@ import { get, url } from "./api.js";
 import { badge, notes } from "./badges.js";
 import { brief, now } from "./clock.js";
 import { empty, h, panel, patch, table } from "./dom.js";
+import { Names } from "./names.js";
 import { facilityLink, link } from "./route.js";
 import { number, restrictionName } from "./words.js";
 
@@ -13,9 +14,11 @@ const EPISODES = ["Facility", "What", "Why", "Since", "Until", "Hours"];
 const HOURS = ["Facility", "What", "Why", "Episodes", "Hours"];
 
 export default function restrictions(session) {
-  const node = h("div");
+  const [node, names] = [h("div"), new Names()];
   const facility = (id) =>
-    session.roles.includes("subscribe") ? h("a.name", { href: facilityLink(id) }, id) : h("b", id);
+    session.roles.includes("subscribe")
+      ? h("a.name", { href: facilityLink(id) }, names.of(id))
+      : h("b", names.of(id));
   const episode = (each) => ({
     key: each.id,
     state: each.active && "is-shut",
@@ -61,6 +64,10 @@ export default function restrictions(session) {
         (each) => each.active,
       );
       const hours = report.hours.toSorted((a, b) => b.hours - a.hours).slice(0, SHOWN);
+      await names.learn(
+        [...report.restrictions, ...hours].map((each) => each.facility),
+        signal,
+      );
       const cut = (total) =>
         total > SHOWN && h("footer", `${SHOWN} of ${number(total)} are shown. The CSV has all.`);
       patch(

@@ -17,6 +17,7 @@ import regions from "./regions.js";
 import requests from "./requests.js";
 import restrictions from "./restrictions.js";
 import { current, link } from "./route.js";
+import sheet from "./sheet.js";
 import status from "./status.js";
 import trail from "./trail.js";
 
@@ -25,8 +26,9 @@ const [READERS, UPDATERS] = [["subscribe"], ["publish", "coordinate"]];
 const PAGES = [
   { path: "", roles: READERS, tab: "Board", make: status },
   { path: "regions", roles: READERS, tab: "Regions", make: regions },
-  { path: "find", roles: READERS, tab: "Find a bed", make: find },
+  { path: "find", roles: READERS, tab: "Find care", make: find },
   { path: "facility", roles: READERS, make: facility },
+  { path: "sheet", roles: READERS, make: sheet },
   { path: "update", roles: UPDATERS, tab: "Update", make: form },
   {
     path: "restrictions",

@@ -1,67 +1,78 @@
-// The wall: totals, every facility and the map.
+// The board: the matrix, recent changes and the map.
 
 import { get } from "./api.js";
-import { ED } from "./badges.js";
-import { field, h, patch, setOptions } from "./dom.js";
+import { toneOfEvent } from "./badges.js";
+import { h, panel, patch } from "./dom.js";
+import { Filters, areaOf, wantedBy } from "./filters.js";
 import { Listing, PAGE } from "./listing.js";
 import { FacilityMap } from "./map.js";
+import { chosenServices } from "./matrix.js";
+import { Recent } from "./recent.js";
 import { amend, facilityLink } from "./route.js";
-import { breadcrumbs, cards, leading } from "./summary.js";
+import { chime, isSoundBlocked, prepareSound } from "./sound.js";
+import { breadcrumbs, filteredBy, overview } from "./summary.js";
 import { Unreported } from "./unreported.js";
-import { serviceOptions } from "./words.js";
-
-const ED_OPTIONS = [["", "Any"], ...Object.entries(ED).map(([state, [, word]]) => [state, word])];
-const CARDS = 7;
 
 export default function status(session) {
-  const filter =
-    (name) =>
-    ({ target }) => {
-      const value = target.type === "checkbox" ? target.checked && 1 : target.value;
-      amend({ [name]: value || undefined, after: undefined });
-    };
-  const words = h("input", { type: "search", placeholder: "Name or city", oninput: filter("q") });
-  const service = h("select", { onchange: filter("service") });
-  const ed = h("select", { onchange: filter("ed") });
-  const free = h("input", { type: "checkbox", onchange: filter("free") });
-  const [heading, summary, listing] = [h("div"), h("div.cards"), new Listing()];
-  const [silent, unreported] = [h("div"), new Unreported()];
+  const [heading, summary, silent] = [h("div"), h("div"), h("div")];
+  const [filters, listing, unreported] = [new Filters(), new Listing(), new Unreported()];
   const map = new FacilityMap(session, (_, site) => site && location.assign(facilityLink(site.id)));
-  const toMap = h(
-    "button.narrow",
-    { type: "button", onclick: () => map.node.scrollIntoView() },
-    "Map",
-  );
-  const filters = h(
-    "div.filters",
-    { role: "search" },
-    [field("Search", words), field("Service", service), field("ED traffic", ed)],
-    h("div.extras", h("label.check", free, "Free bed"), toMap),
-  );
+  const sound = h("input", {
+    type: "checkbox",
+    onchange: () => amend({ sound: sound.checked ? 1 : undefined }),
+  });
+  const blocked = h("small.old", { hidden: true }, "is off until you click this page");
+  const showBlocked = () => (blocked.hidden = !(sound.checked && isSoundBlocked()));
+  const recent = new Recent({
+    onNews(news) {
+      if (sound.checked && news.some((change) => toneOfEvent(change) === "bad")) chime();
+      const changed = recent.changedIds;
+      if ([...changed].join() === [...listing.changed].join()) return;
+      listing.changed = changed;
+      listing.draw();
+    },
+  });
+  const changes = panel(["Recent changes", h("label.check", sound, "Sound", blocked)], recent.node);
   return {
     node: [
-      h("div.bar", heading, filters),
+      h("div.bar", heading, filters.node),
       summary,
-      h("div.split", h("div", listing.node, silent), map.node),
+      h("div.split.board", h("div", listing.node, silent), h("div.side", changes, map.node)),
     ],
-    close: () => map.close(),
+    close() {
+      map.close();
+      listing.close();
+      document.body.classList.remove("wall");
+    },
     async load(params, signal) {
-      const { after, ...wanted } = params;
-      const area = { state: params.state, county: params.county };
-      const [page, { total }, sites] = await Promise.all([
-        get("api/facilities", { ...wanted, after, limit: PAGE }, signal),
+      const [wanted, area, { after, sort }] = [wantedBy(params), areaOf(params), params];
+      const isNarrowed = Object.keys(wanted).some((name) => !(name in area));
+      const [page, { total }, narrowed] = await Promise.all([
+        get("api/facilities", { ...wanted, sort, after, limit: PAGE }, signal),
         get("api/totals", area, signal),
-        map.fetch(wanted, signal),
+        isNarrowed && get("api/totals", wanted, signal),
       ]);
-      if (document.activeElement !== words) words.value = params.q ?? "";
-      setOptions(service, serviceOptions(total, params.service, "Any"), params.service ?? "");
-      setOptions(ed, ED_OPTIONS, params.ed ?? "");
-      free.checked = Boolean(params.free);
-      patch(heading, breadcrumbs("", area));
-      patch(summary, cards(total, leading(total.services, CARDS), area));
-      listing.show(page, params);
-      map.show({ sites }, JSON.stringify(wanted));
-      await unreported.refresh(total.facilities, signal);
+      const codes = chosenServices(params, total);
+      document.body.classList.toggle("wall", Boolean(params.wall));
+      filters.show(params, total, codes);
+      patch(heading, breadcrumbs("", area), params.wall && filteredBy(wanted));
+      patch(summary, overview(total));
+      listing.show(page, narrowed ? narrowed.total : total, codes, params);
+      sound.checked = Boolean(params.sound);
+      if (sound.checked) prepareSound(showBlocked);
+      showBlocked();
+
+      // The rows are on the screen before any of this is asked for.
+      await new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
+      signal.throwIfAborted();
+      // Changes are of the whole area: a hospital that has just closed may have left the filter.
+      recent.refresh(area, total.services);
+      const [sites] = await Promise.all([
+        map.fetch(wanted, signal),
+        unreported.refresh(total.facilities, signal),
+      ]);
+      map.show({ sites }, JSON.stringify([wanted, params.wall]));
+      filters.showRegions(unreported.regions, params.region);
       patch(silent, unreported.draw(params));
     },
   };

@@ -1,9 +1,10 @@
 // The audit trail: who changed what, and when.
 
 import { get, url } from "./api.js";
-import { badge } from "./badges.js";
+import { badge, toneOfEvent } from "./badges.js";
 import { dateAndTime } from "./clock.js";
 import { empty, field, h, patch, setOptions, table } from "./dom.js";
+import { Names } from "./names.js";
 import { amend, link } from "./route.js";
 import { spelt } from "./words.js";
 
@@ -16,19 +17,8 @@ const KINDS = ["ed", "restriction", "request", "facility", "service", "beds", "r
   "retired",
   "registry",
 ]);
-const TONES = {
-  bad: ["closed", "not_ok", "down", "started", "extended", "late", "refused", "retired"],
-  warn: ["advisory", "opened"],
-  overdue: ["overdue", "stale"],
-  good: ["normal", "up", "recovered", "answered"],
-};
 
 const kindName = (kind) => (kind === "ed" ? "ED" : spelt(kind));
-
-function toneOf({ kind, action }) {
-  if (kind === "request" && action === "closed") return "unknown";
-  return Object.keys(TONES).find((tone) => TONES[tone].includes(action)) ?? "unknown";
-}
 
 export default function trail() {
   const filter =
@@ -37,12 +27,16 @@ export default function trail() {
       amend({ [name]: target.value.trim() || undefined, before: undefined });
   const kinds = h("select", { onchange: filter("kind") });
   const facility = h("input", { type: "search", placeholder: "Id", onchange: filter("facility") });
-  const list = h("section.panel");
+  const [list, names] = [h("section.panel"), new Names()];
   const filters = h("div.filters", field("Kind", kinds), field("Facility", facility));
   return {
     node: [h("div.bar", h("h1", "Events"), filters), list],
-    async load(params, signal) {
+    async load({ theme, ...params }, signal) {
       const { events, next } = await get("api/events", { ...params, limit: PAGE }, signal);
+      await names.learn(
+        events.map((event) => event.facility),
+        signal,
+      );
       const options = KINDS.map((kind) => [kind, kindName(kind)]);
       setOptions(kinds, [["", "Any"], ...options], params.kind ?? "");
       if (document.activeElement !== facility) facility.value = params.facility ?? "";
@@ -51,7 +45,13 @@ export default function trail() {
       const csv = url("api/events", { ...params, format: "csv", limit: EXPORTED });
       patch(
         list,
-        events.length ? table("events", HEADINGS, events.map(row)) : empty("No event to show."),
+        events.length
+          ? table(
+              "events",
+              HEADINGS,
+              events.map((event) => row(event, names)),
+            )
+          : empty("No event to show."),
         h(
           "footer",
           h("span", "Newest first"),
@@ -64,12 +64,12 @@ export default function trail() {
   };
 }
 
-const row = (event) => ({
+const row = (event, names) => ({
   key: event.id,
   cells: [
     event.text,
-    h("a", { href: link("events", { facility: event.facility }) }, event.facility),
-    badge(toneOf(event), `${kindName(event.kind)}: ${event.action.replace("_ok", " OK")}`),
+    h("a", { href: link("events", { facility: event.facility }) }, names.of(event.facility)),
+    badge(toneOfEvent(event), `${kindName(event.kind)}: ${event.action.replace("_ok", " OK")}`),
     event.who || h("span.none", "–"),
     dateAndTime(event.at),
   ],

@@ -22,6 +22,11 @@ export class Unreported {
     [this.#fetched, this.#reporting] = [Date.now(), reporting];
   }
 
+  /** The names of all the regions in the registry. */
+  get regions() {
+    return this.#entries.flatMap(({ regions = [], retired }) => (retired ? [] : regions));
+  }
+
   /** They have no status, so a filter on status leaves them all out. */
   draw({ q = "", state, county, region, service, ed, free }) {
     const same = (wanted, held = "") =>

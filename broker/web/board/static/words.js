@@ -11,6 +11,7 @@ const SERVICES = new Map([
   ["intensivecare.adult", "Adult ICU"],
   ["intensivecare.neonatal", "Neonatal ICU"],
   ["intensivecare.pediatric", "Pediatric ICU"],
+  ["traumacenter", "Trauma"],
   ["obgyn", "OB/GYN"],
   ["obgyn.withlabordelivery", "Labor, delivery"],
   ["obgyn.withoutlabordelivery", "OB/GYN, no delivery"],
@@ -25,6 +26,19 @@ export function spelt(code) {
 }
 
 export const serviceName = (code) => SERVICES.get(code.toLowerCase()) ?? spelt(code);
+
+/** The broker's sentences name a service by its code. This puts its name there. */
+export function withServiceNames(words, services = []) {
+  const codes = new Set(services.map(({ code }) => code));
+  // Only where a subject stands: the same word in a hospital's reason is left as it was written.
+  const subject =
+    /(^|^Restricted: |^Stale: |, )(?:services\.)?([\w.]+?)(?:\.(beds|status))?(?=[ ,]|$)/g;
+  return words.replace(subject, (all, before, code, aspect) => {
+    const isInReason = before === ", " && /^(?!Stale: ).*: /.test(words);
+    if (!codes.has(code) || isInReason) return all;
+    return before + [serviceName(code), aspect].filter(Boolean).join(" ");
+  });
+}
 
 /** What a restriction does, such as "ED diversion" or "Burn closed". */
 export function restrictionName({ what, level }) {
