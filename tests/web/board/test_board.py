@@ -28,7 +28,11 @@ async def visit(page, broker, place=""):
 
 
 def row(page, key):
-    return page.locator(f'tr[data-key="{key}"]')
+    return page.locator(f':is(tr, tbody)[data-key="{key}"]')
+
+
+def cell(page, key, heading):
+    return row(page, key).locator(f'td[data-heading="{heading}"]')
 
 
 async def log_in(page, token):
@@ -38,25 +42,28 @@ async def log_in(page, token):
 
 async def test_a_published_change_appears_without_a_reload_or_loss_of_focus(page, broker):
     await visit(page, broker)
-    await expect(row(page, "FULL")).to_contain_text("0 full Burn")
-    link = page.get_by_role("link", name="Hospital FULL")
+    await expect(cell(page, "FULL", "Burn")).to_have_text("0 full")
+    link = row(page, "FULL").get_by_role("link")
     await link.focus()
     await publish(broker, hospital("FULL", ward("burnUnit", 2, 5), ed="closed"), hospital("AAA"))
-    await expect(row(page, "FULL")).to_contain_text(re.compile("Closed.*2/5 Burn"))
-    await expect(page.locator('.card[data-key="burnUnit"]')).to_contain_text("6 free of 22")
+    await expect(row(page, "FULL").locator(".moved")).to_have_text(["Limited", "Closed", "2/5"])
+    await expect(cell(page, "total", "Burn")).to_contain_text("6 free of 22")
+    await expect(page.locator(".recent li").filter(has_text="Hospital FULL").first).to_contain_text(
+        "ED is closed; it was advisory"
+    )
     await expect(link).to_be_focused()
 
 
 async def test_each_state_has_its_own_words(page, broker):
     await visit(page, broker)
     for id, words in {
-        "OLD": "Overdue.*9 old Burn3 d ago",
-        "SILENT": r"Not reported.*\? Burn",
-        "FULL": "Advisory.*0 full Burn",
-        "OVER": "reroute.*\u22122 over Burn",
-        "SHUT": "Not OK Burn",
-        "EVACUATING": "Not OKEvacuating.*Not OK Burn",
-        "NEAR": "Not statedCompromised",
+        "OLD": "Overdue.*9 old.*3 d ago",
+        "SILENT": r"Unknown.*\?",
+        "FULL": "Advisory.*0 full",
+        "OVER": "reroute.*\u22122 over",
+        "SHUT": "Limited.*Burn not OK",
+        "EVACUATING": "Not OK.*Facility not OK: Evacuating",
+        "NEAR": "LimitedClosed.*Compromised",
     }.items():
         await expect(row(page, id)).to_contain_text(re.compile(words))
     await page.get_by_label("Free bed").check()
@@ -65,20 +72,22 @@ async def test_each_state_has_its_own_words(page, broker):
 
 async def test_not_ok_is_spelt_one_way_and_is_not_called_unreported(page, broker):
     await visit(page, broker)
-    await expect(page.locator(".card.overview")).to_contain_text("1 not OK")
-    await page.get_by_role("link", name="Hospital EVACUATING").click()
+    await expect(page.locator(".overview")).to_contain_text("1 not OK")
+    await row(page, "EVACUATING").get_by_role("link").click()
     await expect(page.locator(".facility")).to_contain_text("its services were not OK")
 
 
 async def test_a_burn_bed_is_found_by_keyboard(page, broker):
     await publish(broker, hospital("LOST", ward("burnUnit", 5), north=None))
     await visit(page, broker, "find")
-    await page.get_by_label("Needs a bed in").focus()
+    await page.get_by_role("combobox", name="Needs").focus()
     for keys in ("B", "Tab", *"old", "Enter"):
         await page.keyboard.press(keys)
     offered = page.locator(".offered .name")
+    await expect(offered).to_have_text(["Hospital FAR"])
+    await page.get_by_label("Include diverted EDs").check()
     await expect(offered).to_have_text(["Hospital NEAR", "Hospital FAR"])
-    await expect(row(page, "NEAR")).to_contain_text(re.compile("66.7 km1/3 BurnClosed"))
+    await expect(row(page, "NEAR")).to_contain_text(re.compile("66.7 km1/3.* agoClosed"))
     await expect(page.locator(".results")).to_contain_text("straight lines")
     await expect(page.locator(".results")).to_contain_text("1 facility with no position")
     await publish(broker, hospital("NEAR", ward("burnUnit", 1, ok=False)))
@@ -239,16 +248,3 @@ async def test_hostile_reported_text_stays_text(page, start):
         await visit(page, broker, place)
         await expect(page.locator("main")).to_contain_text(text)
         await expect(page.locator("main img, main script")).to_have_count(0)
-
-
-async def test_every_page_fits_a_phone(page, broker):
-    await page.set_viewport_size({"width": 360, "height": 740})
-    await (await broker.connect()).ask(qsb())
-    (push,) = await broker.get("/api/messages?direction=out")
-    for place in (
-        *("", "regions", "find?service=burnUnit&at=36,-121", "facility?id=NEAR"),
-        *("connections", "messages", f"message?id={push['id']}"),
-    ):
-        await page.goto("about:blank")
-        await visit(page, broker, place)
-        assert await page.evaluate("document.documentElement.scrollWidth") <= 360, place

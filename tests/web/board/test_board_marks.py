@@ -18,6 +18,6 @@ async def test_a_refused_report_gets_a_badge_and_a_lookalike_remark_gets_none(pa
     await expect(row(page, "B")).to_be_visible()
     await expect(row(page, "B").locator(badge)).to_have_count(0)
 
-    await page.get_by_role("link", name="Hospital B").click()
+    await row(page, "B").get_by_role("link").click()
     await expect(page.locator(".facility")).to_contain_text(LOOKALIKE)
     await expect(badge).to_have_count(0)

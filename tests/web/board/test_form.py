@@ -8,7 +8,7 @@ from playwright.async_api import expect
 from tests.support.harness import bearer, client
 from tests.support.hospitals import hospital, publish, ward
 from tests.support.samples import ago
-from tests.web.board.test_board import log_in, row
+from tests.web.board.test_board import cell, log_in, row
 
 MARKUP = '<img src=x onerror="alert(1)">'
 CLIENTS = [
@@ -126,18 +126,21 @@ async def test_the_board_follows_a_diversion_and_reports_its_hours(page, broker)
     await nurse.get_by_label("Reason, in your own words").fill(MARKUP)
     await tap(nurse, "1 h")
     await expect(page.locator(".diverting")).to_have_text("1 of 2 EDs diverting")
-    await expect(row(page, "MINE")).to_contain_text(re.compile(r"Closedsince .*, until .*\d<img"))
+    await expect(row(page, "MINE")).to_contain_text(
+        re.compile(r"Closedsince .*, until .*\d.*ED closed: <img")
+    )
     await tap(nurse, "30 min more")
     await expect(nurse.get_by_text("Extended.")).to_be_visible()
     await page.get_by_role("link", name="Restrictions").click()
     broker.clock.advance(7200)
     await expect(page.get_by_text("Nothing is restricted")).to_be_visible()
-    await expect(row(page, "0")).to_have_text(f"MINEED diversion{MARKUP}11.5")
+    await expect(row(page, "0")).to_have_text(f"Hospital MINEED diversion{MARKUP}11.5")
     await expect(nurse.locator(".restricted")).to_have_count(0)
     await page.get_by_role("link", name="Events").click()
     await page.get_by_label("Kind").select_option("restriction")
     actions = [f"Restriction: {action}" for action in ("expired", "extended", "started")]
     await expect(page.locator(".events .badge")).to_have_text(actions)
+    await expect(page.locator(".events td a").first).to_have_text("Hospital MINE")
 
 
 async def test_the_board_shows_ages_and_the_silent_until_its_login_is_ended(page, broker):
@@ -146,12 +149,12 @@ async def test_the_board_shows_ages_and_the_silent_until_its_login_is_ended(page
     await broker.http("PUT", "/api/registry/NEW", json=entry, headers=bearer("ops"))
     await expect(page.locator(".unreported li")).to_have_text(f"{MARKUP}Never reported")
     await feed(broker, services=beds("surgery", 6))
-    await expect(row(page, "MINE")).to_contain_text(re.compile(r"1/8 Burn6\d min ago"))
+    await expect(cell(page, "MINE", "Burn")).to_contain_text(re.compile(r"1/86\d min ago"))
 
     broker.clock.advance(86_400 - 1800)
     await log_in(page, "ops-token")  # The shift's login has expired meanwhile.
     await expect(row(page, "MINE")).to_contain_text("Stalewas normal, 24 h ago")
-    await expect(row(page, "MINE")).to_contain_text("? Burnwas 1 available of 8, 24 h ago")
+    await expect(cell(page, "MINE", "Burn")).to_contain_text("?was 1 available of 8, 24 h ago")
     await page.get_by_role("link", name="Connections").click()
     page.on("dialog", lambda dialog: dialog.accept())
     await tap(page, "End")

@@ -62,7 +62,7 @@ export const painted = (colour, words) =>
 
 export function title(facility, flag) {
   const link = h("a.name", { href: facilityLink(facility.id) }, nameOf(facility));
-  return [link, h("small.note", placeOf(facility), flag)];
+  return [link, h("small.note", placeOf(facility), flag && [" ", flag])];
 }
 
 /** Only the hospital's own "OK" makes it good. A colour can make it worse. */

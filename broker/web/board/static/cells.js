@@ -2,7 +2,7 @@
 
 import { ED, badge, dated, painted, toneOfColour, toneOfLevel, worst } from "./badges.js";
 import { h } from "./dom.js";
-import { isSameCode, number, serviceName, spelt, text } from "./words.js";
+import { isSameCode, number, serviceName, text } from "./words.js";
 
 export const TRAUMA = "traumaCenter";
 export const TRIAGE = ["red", "yellow", "green", "black"];
@@ -91,7 +91,7 @@ export function trauma({ overdue, status: own, adult_trauma, pediatric_trauma })
     if (status.is_ok === false || own?.is_ok === false) shown = badge("bad", "Not OK");
     else if (overdue) shown = badge("overdue", "Overdue");
     else if (status.is_ok) shown = badge(worst("good", toneOfColour(status.colour)), "OK");
-    const words = [who, spelt(level).toLowerCase()].filter(Boolean).join(", ");
+    const words = [who, level.replace(/^level(?=\d)/, "level ")].filter(Boolean).join(", ");
     return h("div", shown, colours(status).map(painted), h("small.note", words), dated(status));
   };
   const lines = centres.filter(([, centre]) => centre).map(line);
@@ -120,7 +120,7 @@ function count(facility, { code, state, free, over_capacity: over, baseline }) {
   if (state === "unknown") {
     // A service such as a catheter lab works without having beds.
     const isBedless = wards.every((ward) => !ward.beds) && statuses.some((each) => each?.is_ok);
-    if (isBedless) return value("unknown", "OK", small("no count"), under);
+    if (isBedless) return value("unknown", "?", small("working"), under);
     return value("unknown", "?", under);
   }
   if (free) {

@@ -13,6 +13,7 @@ const MARKS = {
   refused: "Newer report refused",
   restored: "Restored from backup",
 };
+const JOINED = ["facility", "ed", "trauma", "service", "operation"];
 const AGED = ["overdue", "left_scope", "stale"];
 
 function worded(facility, { kind, words }) {
@@ -20,9 +21,7 @@ function worded(facility, { kind, words }) {
   return withServiceNames(words.replace(/^RESTRICTED /, "Restricted: "), facility.services);
 }
 
-function item(facility, warning) {
-  const { level, kind, as_of, until } = warning;
-  const words = worded(facility, warning);
+function item({ level, kind, words, as_of, until }) {
   const tone = AGED.includes(kind) ? "overdue" : toneOfLevel(level);
   return h(
     "li",
@@ -43,24 +42,47 @@ function comments({ status, emergency_department: department, warnings = [] }) {
     .map((line) => ({ level: "note", words: line.length > 200 ? `${line.slice(0, 199)}…` : line }));
 }
 
+/** Whether a cell beside the list says all of it. One that gives a reason never does. */
+function isInCell({ kind, words, level }, codes) {
+  if (kind === "offload") return true;
+  if (words.includes(": ") || level === "note") return false;
+  const isOf = (code) => words.toLowerCase().startsWith(`${code.toLowerCase()} `);
+  // One ward of several may be down while the cell counts the others.
+  const isShown = kind === "over_capacity" || (kind === "service" && !words.endsWith("not OK"));
+  return (isShown && codes.some(isOf)) || (kind === "ed" && /^ED (yellow|advisory)$/.test(words));
+}
+
+/** Warnings that differ only in their subject become one: "ED closed, Burn not OK: Evacuated". */
+function joined(facility, warnings) {
+  const parted = warnings.map((warning, index) => {
+    const words = worded(facility, warning);
+    const [, subject, reason] = words.match(/^(.*?)(: .*)?$/s);
+    const { level, as_of, kind } = warning;
+    const canJoin = reason && JOINED.includes(kind);
+    return { ...warning, subject, reason, key: canJoin ? [level, as_of, reason].join() : index };
+  });
+  return [...Map.groupBy(parted, ({ key }) => key).values()].map((group) => ({
+    ...group[0],
+    words: group.map(({ subject }) => subject).join(", ") + (group[0].reason ?? ""),
+  }));
+}
+
 /**
- * Worst first. `codes` are the services that have a cell beside this list. What a cell says in
- * full is not said twice. Past `most`, only the critical ones and the remarks are listed.
+ * Worst first. `codes` are the services that have a cell beside this list. Past `most`, only the
+ * critical ones and the remarks are listed.
  */
 export function warningList(facility, { codes, most = Infinity } = {}) {
-  const isInCell = ({ kind, words }) =>
-    kind === "offload" ||
-    (kind === "over_capacity" &&
-      codes.some((code) => words.toLowerCase().startsWith(`${code.toLowerCase()} `)));
-  const all = [...(facility.warnings ?? []), ...comments(facility)].filter(
-    (each) => !codes || !isInCell(each),
+  const stated = [...(facility.warnings ?? []), ...comments(facility)];
+  const all = joined(
+    facility,
+    stated.filter((each) => !codes || !isInCell(each, codes)),
   );
   const shown = all.filter(({ level }, index) => level !== "warning" || index < most);
   const more = all.length - shown.length;
   if (!all.length) return undefined;
   return h(
     "ul.warnings",
-    shown.map((warning) => item(facility, warning)),
+    shown.map(item),
     more > 0 && h("li", h("a", { href: facilityLink(facility.id) }, `and ${more} more`)),
   );
 }
@@ -70,7 +92,7 @@ export function verdict({ overdue, status = {}, warnings = [] }) {
   const has = (wanted) => warnings.some(({ level }) => level === wanted);
   if (status.is_ok === false && (status.restricted || !overdue)) return badge("bad", "Not OK");
   if (overdue) return badge("overdue", "Overdue");
-  if (has("critical")) return badge("bad", "Limited");
+  if (has("critical")) return h("span.badge.bad.partly", "Limited");
   if (has("warning")) return badge("warn", "Caution");
   return status.is_ok ? badge("good", "OK") : badge("unknown", "Not stated");
 }
