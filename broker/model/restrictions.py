@@ -23,7 +23,7 @@ from broker.model import (
     parts,
 )
 from broker.model.availability import EMERGENCY, lineage, wards_by_code
-from broker.model.merging import Known
+from broker.model.merging import Known, Stamp
 from broker.model.words import means_closed, means_unknown
 
 RestrictionLevel = Literal["closed", "advisory"]
@@ -62,6 +62,11 @@ class Restriction(Value, frozen=True):
             return self.until
         return self.ended
 
+    def covers(self, what: str) -> bool:
+        """Whether it bears on `ed`, `trauma` or a service's code."""
+        own = self.what.lower()
+        return own == FACILITY or own in (subject(each) for each in lineage(what.lower()))
+
 
 def subject(what: str) -> str:
     """One name for each thing, so that no other spelling escapes its limit."""
@@ -86,18 +91,19 @@ def restricted(facility: Facility, restrictions: Iterable[Restriction]) -> Facil
     return facility
 
 
-def without_relayed(known: Known, sender: str) -> Known:
+def without_relayed(known: Known, copy: Stamp) -> Known:
     """Without the parts that a broker upstream had restricted.
 
     What the end of a restriction uncovers may be older than it, or nothing at all. Taken as an
-    update, that would leave the restriction standing for ever.
+    update, that would leave the restriction standing for ever. A copy that comes late ends none.
     """
     values, stamps = parts.split(known.facility), dict(known.stamps or {})
     relayed = [
         part
         for part, value in values.items()
         if part in stamps
-        and stamps[part].sender == sender
+        and stamps[part].sender == copy.sender
+        and stamps[part].as_of <= copy.as_of
         and any(each.restricted for each in ages.dated_values(value))
     ]
     if not relayed:

@@ -109,3 +109,11 @@ async def test_no_route_keeps_or_repeats_patient_data(broker, caplog):
         ((_, record),) = await broker.core.record.find(MessageFilter(id=id))
         seen += (record.head, record.body, record.reason.encode())
     assert list(filter(shows_the_name, [*seen, caplog.text.encode()])) == []
+
+
+@pytest.mark.parametrize("stray", [b"\x1c", b"\x0b", b"\r", b"\0"])
+def test_what_is_kept_of_a_header_with_a_stray_byte_is_scrubbed_no_further(stray):
+    for data in (ADT, SUBSCRIBE):
+        for place in range(12):
+            kept = inputs.storable(data[:place] + stray + data[place:])
+            assert inputs.storable(kept) == kept

@@ -44,7 +44,8 @@ def same(first, second):
 def test_the_strategies_build_every_class_of_the_model():
     kinds = {*model.Value.__subclasses__(), *model.Dated.__subclasses__()} - {model.Dated}
     classes = {cls for cls in kinds if cls.__module__ == model.__name__}
-    assert classes == strategies.USED
+    # No hospital states a restriction. It travels as a mark, which the relay tests cover.
+    assert classes - {model.Restricted} == strategies.USED
 
 
 @settings(max_examples=150)

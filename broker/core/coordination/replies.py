@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from broker.model import EmergencyDepartment, Facility, Status, parts
 from broker.model.availability import availability, ed_state, is_not_ok
 from broker.model.merging import Stamp, Statement, merge
-from broker.model.restrictions import ED, FACILITY
+from broker.model.restrictions import ED
 from broker.model.status import CurrentStatus
 from broker.model.status_requests import TRIAGE, Offered, RequestProgress, StatusRequest
 from broker.model.words import means_unknown
@@ -52,7 +52,7 @@ class Statements:
     def _is_newly_restricted(self, ask: str) -> bool:
         held = {each.id for each in self._before.restrictions} if self._before else set()
         new = (each for each in self._after.restrictions if each.id not in held)
-        return any(each.what.lower() in (ask.lower(), FACILITY) for each in new)
+        return any(each.covers(ask) for each in new)
 
     def _department(self, part: str) -> EmergencyDepartment:
         return self._stated(part).emergency_department or EmergencyDepartment()
@@ -82,12 +82,22 @@ def offered(request: StatusRequest, progress: RequestProgress, status: CurrentSt
     by_code = {each.code.lower(): each for each in availability(facility, overdue=status.overdue)}
     beds, down = {}, []
     for code in request.ask:
-        if service := by_code.get(code.lower()):
-            if service.state == "not_ok":
-                down.append(code)
-            elif code in progress.counted and service.free is not None:
-                beds[code] = service.free
-    return Offered(ed_state(facility, overdue=status.overdue), triage, beds, tuple(down))
+        service = by_code.get(code.lower())
+        if code in (TRIAGE, ED):
+            continue
+        if _is_shut(status, code) or (service and service.state == "not_ok"):
+            down.append(code)
+        elif service and code in progress.counted and service.free is not None:
+            beds[code] = service.free
+    ed = ed_state(facility, overdue=status.overdue)
+    if ed in ("unknown", "overdue") and _is_shut(status, ED):
+        ed = "closed"
+    return Offered(ed, triage, beds, tuple(down))
+
+
+def _is_shut(status: CurrentStatus, what: str) -> bool:
+    """A restriction holds also for what the facility has never reported, or not for long."""
+    return any(each.level == "closed" and each.covers(what) for each in status.restrictions)
 
 
 def without_triage(status: CurrentStatus, who: str, now: datetime) -> CurrentStatus:

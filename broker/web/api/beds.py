@@ -4,6 +4,7 @@ from datetime import datetime
 
 from fastapi import APIRouter, Depends
 
+from broker.config.settings import Config
 from broker.core.access import Access
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
@@ -45,11 +46,13 @@ class BedOverview(Value, frozen=True):
     beds: list[BedRow]
     unlisted: list[UnlistedRow]
     clients: list[BedClientRow]
+    drill: bool = False
 
 
 @router.get("/beds")
 async def list_beds(
     single_beds: Given[SingleBeds],
+    config: Given[Config],
     access: Given[Access],
     registry: Given[Registry],
     committer: Given[Committer],
@@ -60,7 +63,7 @@ async def list_beds(
 ) -> Json:
     """Every listed bed with its state, and the locations that were sent but are not listed."""
     await committer.refresh()
-    overview, now = BedOverview([], [], []), clock.now()
+    overview, now = BedOverview([], [], [], config.mode == "drill"), clock.now()
     for name, sender in access.clients.items():
         if sender.beds is None or client not in (None, name):
             continue

@@ -20,10 +20,12 @@ router = APIRouter(prefix="/api", dependencies=[Depends(no_stray_parameters)])
 
 
 @router.get("/registry")
-async def list_registry(registry: Given[Registry], client: RegistryReader) -> Json:
+async def list_registry(
+    config: Given[Config], registry: Given[Registry], client: RegistryReader
+) -> Json:
     """By id. Each entry says whether the facility has `reported`, and whether it is `retired`."""
     ids = sorted(filter(client.covers, registry.by_id))
-    return Json([_entry(registry.by_id[id], registry) for id in ids])
+    return Json([_entry(registry.by_id[id], registry, config) for id in ids])
 
 
 @router.post("/registry")
@@ -44,7 +46,7 @@ async def register_facility(
     body = await read_body(request, json_registry.MAX_ENTRY_SIZE, config.limits)
     amendment = json_registry.read_entry(body, id, units.seconds)
     outcome = await registry.amend([amendment], admin)
-    entry = _entry(registry.by_id[amendment.id], registry)
+    entry = _entry(registry.by_id[amendment.id], registry, config)
     if outcome.added:
         return Json(entry, 201)
     return Json(entry)
@@ -57,7 +59,9 @@ async def retire_facility(id: str, registry: Given[Registry], admin: Registrar) 
     return Response(status_code=204)
 
 
-def _entry(registration: Registration, registry: Registry) -> dict[str, object]:
+def _entry(registration: Registration, registry: Registry, config: Config) -> dict[str, object]:
     id = registration.id
     stated = {name: value for name, value in asdict(registration).items() if value}
+    if config.mode == "drill":
+        stated["drill"] = True
     return stated | {"reported": registry.has_reported(id), "retired": registry.is_retired(id)}

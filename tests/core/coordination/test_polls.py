@@ -192,3 +192,40 @@ async def test_the_envelope_is_a_request_and_keeps_text_as_text(start, envelope)
         (await broker.http("GET", f"/api/requests?envelope={envelope}")).content
     )
     assert {"Request", "Exercise", "<b> & ]]>", "A"} <= set(root.itertext())
+
+
+async def test_a_restriction_answers_for_all_that_it_covers_even_if_never_reported(broker):
+    for id in "AB":
+        await update(broker, BURNS, id)
+    asked = ["traumaCenter", "surgery.hand"]
+    path = await ask(broker, facilities=["A", "B"], ask=asked)
+    for id, what in (("A", "trauma"), ("A", "surgery"), ("B", "facility")):
+        await restrict(broker, {"what": what, "reason": "flood"}, id)
+    table = await broker.get(f"/api{path}")
+    assert [(row["state"], row["down"], row["ed"]) for row in table["facilities"]] == [
+        ("answered", asked, "unknown"),
+        ("answered", asked, "closed"),
+    ]
+    assert [(s["closed"], s["silent"]) for s in table["totals"]["beds"].values()] == [(2, 0)] * 2
+
+
+@pytest.mark.parametrize("updates", [False, True])
+@pytest.mark.parametrize("route", ["upstream", "http"])
+async def test_a_broker_downstream_drops_the_counts_that_a_close_withdraws(start, route, updates):
+    broker = await start()
+    await update(broker, BURNS)
+    path = await ask(broker)
+    await update(broker, triage(red=3))
+    urls = {"upstream": broker.mllp_url, "http": f"{broker.http_url}/api/have"}
+    feed = {"name": "region", "type": route, "url": urls[route], "updates": updates}
+    state = await start(feeds=[feed | {"every": "100ms"}])
+
+    def counts():
+        department = state.core.facilities.by_id["A"].facility.emergency_department
+        return [each.count for each in department.triage] if department else []
+
+    await until(lambda: "A" in state.core.facilities.by_id)
+    assert counts() == [3]
+    await call(broker, "POST", f"{path}/close")
+    await until(lambda: counts() == [])
+    assert (await shown(state))["availability"][0]["free"] == 2

@@ -245,3 +245,16 @@ async def test_the_hours_count_overlaps_once_and_only_inside_the_period(start):
         assert [(row["reason"].lower(), row["mode"]) for row in rows] == [
             ("'=full", "drill")
         ] * count
+
+
+async def test_a_copy_that_comes_late_does_not_end_a_relayed_restriction(start):
+    broker = await start()
+    state = await start(clients=[client("region", "publish", updates=True)])
+    earlier = (broker.clock.now() - timedelta(minutes=1)).isoformat(timespec="seconds")
+    await update(broker, NORMAL | {"last_update": earlier})
+    late = await broker.http("GET", "/api/have")
+    await update(broker, BEDS)
+    await restrict(broker)
+    for copy in (await broker.http("GET", "/api/have"), late):
+        await state.http("POST", "/api/reports", content=copy.content, headers=bearer("region"))
+        assert traffic_at(state).status == "closed"

@@ -146,3 +146,21 @@ async def test_json_is_read_as_tools_write_it_and_its_text_breaks_no_format(brok
     assert read.name.text.startswith("Hôpital")
     await patch(broker, {"name": ""})
     assert (await broker.get("/api/facilities/A"))["name"] == {"text": "A"}
+
+
+async def test_a_colour_alone_is_taken_unless_it_would_end_a_closure(broker):
+    down, yellow = {"is_ok": False}, {"colour": "yellow"}
+    await patch(broker, {"name": "General", "status": yellow})
+    await patch(broker, {"status": down, **service(status=down), **CLOSED})
+    before = await broker.get("/api/facilities/A")
+    for part, update in {
+        "status": {"status": yellow},
+        "services.burnUnit.status": service(status=yellow),
+        "emergency_department.traffic": department(traffic=yellow),
+    }.items():
+        response = await broker.http("PATCH", "/api/facilities/A", json=update)
+        assert response.status_code == 422
+        assert f"A: {part}: a colour alone" in response.json()["error"]
+    assert await broker.get("/api/facilities/A") == before
+    await patch(broker, {"status": {"is_ok": True, **yellow}, **department(status=yellow)})
+    assert (await broker.get("/api/facilities/A"))["status"] == {"is_ok": True, **yellow}

@@ -109,3 +109,12 @@ async def test_bounds_hold(start, role):
     assert [a.status_code for a in answers] == [403, 403, 404 if role == "admin" else 403]
     unchanged = [entry | {"reported": False, "retired": False} for entry in both]
     assert await broker.get("/api/registry", "all") == unchanged
+
+
+async def test_a_drill_says_so_of_its_registry_and_its_beds(start):
+    broker = await start(mode="drill")
+    await broker.http("PUT", "/api/registry/A", json=MERCY)
+    listed = await broker.get("/api/registry")
+    assert listed == [LISTED | {"drill": True}]
+    assert (await broker.http("PUT", "/api/registry/A", json=listed[0])).json() == listed[0]
+    assert (await broker.get("/api/beds"))["drill"] is True
