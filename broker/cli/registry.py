@@ -7,6 +7,7 @@ from typer import Argument, Option, Typer
 
 from broker.cli import options
 from broker.cli.activity import working
+from broker.cli.connecting import Call, over_http
 from broker.cli.querying import ListFormat, print_json, read_answer
 from broker.errors import ConfigError, PeerError, Refusal
 
@@ -20,27 +21,19 @@ _MOST_LINES = 20  # Of errors, or of ids in a warning.
 
 
 @registry.command("import")
+@over_http
 def import_table(
+    call: Call,
     file: Annotated[Path, Argument(metavar="FILE", help="A table; - is standard input.")],
     mapping: Annotated[
         Path | None, Option(metavar="FILE", help="Which column is which, as TOML.")
     ] = None,
-    broker: options.Url = options.HTTP_URL,
-    token: options.Token = "",
-    ca: options.Ca = None,
-    cert: options.Cert = None,
-    key: options.Key = None,
-    timeout: options.Timeout = options.TIMEOUT,
 ) -> None:
     """Register the facilities of a table, all or none. It erases nothing. For admins."""
-    from broker.kit import http
-    from broker.kit.client import Target
-
     with working(f"Reading {file}"):
         entries = _entries(file, mapping)
-    target = Target(broker, token=token, ca=ca, cert=cert, key=key, timeout=timeout)
     with working(f"Registering {len(entries):,} facilities"):
-        answer = http.request(target, "POST", "/api/registry", json=entries)
+        answer = call("POST", "/api/registry", json=entries)
     outcome = read_answer(answer, dict[str, list[str]])
     added, changed, retired = (outcome.get(name, []) for name in ("added", "changed", "retired"))
     closed = {entry["id"] for entry in entries if entry.get("closed")}
@@ -54,23 +47,18 @@ def import_table(
 
 
 @registry.command("list")
+@over_http
 def list_entries(
+    call: Call,
     region: Annotated[str, Option(help="Only those in this region.")] = "",
     format: Annotated[ListFormat, Option(help="How to show them.")] = ListFormat.table,
-    broker: options.Url = options.HTTP_URL,
-    token: options.Token = "",
-    ca: options.Ca = None,
-    cert: options.Cert = None,
-    key: options.Key = None,
-    timeout: options.Timeout = options.TIMEOUT,
 ) -> None:
     """Show the registered facilities, and which have never reported."""
-    from broker.kit import http
-    from broker.kit.client import Target
     from broker.kit.table import stdout_console
 
-    target = Target(broker, token=token, ca=ca, cert=cert, key=key, timeout=timeout)
-    entries = read_answer(http.request(target, "GET", "/api/registry"), list[dict[str, Any]])
+    entries = read_answer(call("GET", "/api/registry"), list[dict[str, Any]])
+    if any(entry.get("drill") for entry in entries):
+        options.say("warning: DRILL: this is exercise data")
     if region:
         entries = [entry for entry in entries if region in entry.get("regions", ())]
     if format is ListFormat.json:
@@ -82,23 +70,17 @@ def list_entries(
 
 
 @registry.command()
+@over_http
 def retire(
+    call: Call,
     ids: Annotated[list[str], Argument(metavar="ID...", help="Their own ids, not aliases.")],
-    broker: options.Url = options.HTTP_URL,
-    token: options.Token = "",
-    ca: options.Ca = None,
-    cert: options.Cert = None,
-    key: options.Key = None,
-    timeout: options.Timeout = options.TIMEOUT,
 ) -> None:
     """Retire facilities that have closed for good. For admins."""
     from broker.kit import http
-    from broker.kit.client import Target
 
-    target = Target(broker, token=token, ca=ca, cert=cert, key=key, timeout=timeout)
     for id in ids:
         try:
-            http.request(target, "DELETE", f"/api/registry/{http.in_path(id)}")
+            call("DELETE", f"/api/registry/{http.in_path(id)}")
         except PeerError as error:
             raise PeerError(f"{id}: {error}") from None
         print(f"{id}: retired")

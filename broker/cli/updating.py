@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option, Typer
 
 from broker.cli import options
+from broker.cli.connecting import Call, over_http
 from broker.cli.querying import read_answer
 from broker.errors import ConfigError, quoted
 
@@ -21,7 +22,9 @@ class EdTraffic(StrEnum):
 
 
 @commands.command()
+@over_http
 def update(
+    call: Call,
     id: Annotated[str, Argument(metavar="ID", help="The facility's id, or an alias.")],
     beds: Annotated[
         list[str] | None,
@@ -41,16 +44,9 @@ def update(
     ] = None,
     name: Annotated[str, Option(help="Its name, which a facility that is new needs.")] = "",
     at: Annotated[str, Option(metavar="TIME", help="When this was so [default: now]")] = "",
-    broker: options.Url = options.HTTP_URL,
-    token: options.Token = "",
-    ca: options.Ca = None,
-    cert: options.Cert = None,
-    key: options.Key = None,
-    timeout: options.Timeout = options.TIMEOUT,
 ) -> None:
     """State some things about a facility, and leave the rest as it is."""
     from broker.kit import http
-    from broker.kit.client import Target
     from broker.model.reading import Receipt
 
     if reason and not (ed or down):
@@ -62,8 +58,7 @@ def update(
         raise ConfigError("there is nothing to state; give --beds, --ed, --down, --up or --triage")
     body = {field: value for field, value in (stated | {"last_update": at}).items() if value}
     options.note_unusual_services([service["code"] for service in services])
-    target = Target(broker, token=token, ca=ca, cert=cert, key=key, timeout=timeout)
-    answer = http.request(target, "PATCH", f"/api/facilities/{http.in_path(id)}", json=body)
+    answer = call("PATCH", f"/api/facilities/{http.in_path(id)}", json=body)
     receipt = read_answer(answer, Receipt)
     for warning in receipt.warnings:
         options.say(f"warning: {warning}")

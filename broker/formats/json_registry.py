@@ -55,8 +55,8 @@ def read_entries(data: bytes, seconds: ReadDuration) -> list[Amendment]:
 
 def amendment(given: dict[str, Any], seconds: ReadDuration) -> Amendment:
     """Raises ApplicationError, which names the field."""
-    # `reported` is the broker's to say. It is passed over, so that a listed entry can come back.
-    check_fields(given, [*Registration.__struct_fields__, "reported", "closed"])
+    # `reported` and `drill` are passed over, so that a listed entry can come back.
+    check_fields(given, [*Registration.__struct_fields__, "reported", "drill", "closed"])
     if given.get("id") is None:
         raise ApplicationError("id is missing", Code.REQUIRED_FIELD_MISSING)
     readers: dict[str, Callable[[Any, str], Any]] = {

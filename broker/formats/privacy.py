@@ -212,6 +212,8 @@ def _with_locations(data: bytes) -> bytes:
 def _of_message(data: bytes) -> bytes:
     separator = data[3:4]
     (header, header_end), *lines = _lines(data)
+    if not _HEADER.match(header):
+        return b""  # A frame's end cuts its delimiters short, so it is no message.
     if header == _bare_header(header, separator) and adt.is_recorded(data[len(header) + 1 :]):
         return data
     names = [_name(line, separator) for line, _ in lines]

@@ -13,7 +13,7 @@ from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.submission import Offer, Submission
 from broker.errors import Code
-from broker.model import Facility, Report, parts, restrictions
+from broker.model import Facility, Report, parts, restrictions, update_rules
 from broker.model.marks import NO_MARKS
 from broker.model.merging import CLOCK_SKEW, Known, Statement, has_too_many_parts, merge
 from broker.model.reading import Receipt
@@ -120,8 +120,16 @@ class Decision:
         statement = self._in_order(offer.statement, standing)
         held = standing.known if standing else None
         if held and self._reporter.updates and not submission.parsed.is_update:
-            held = restrictions.without_relayed(held, self._reporter.name)
+            held = restrictions.without_relayed(held, statement.stamp)
+            feed = self._reporter
+            if isinstance(feed, FeedSettings) and feed.type in ("upstream", "http"):
+                statement = update_rules.with_triage_withdrawn(statement, held)
         known, older = merge(held, statement, self._now)
+        if held and submission.parsed.is_update and not self._is_relayed:
+            fault = update_rules.colour_fault(statement.facility, held.facility, known.facility)
+            if fault:
+                submission.refuse(id, fault, Code.REQUIRED_FIELD_MISSING)
+                return
         if statement.stamp.is_update and has_too_many_parts(known):
             message = f"the facility would have over {parts.MAX_PARTS} parts"
             submission.refuse(id, message, Code.VALUE_TOO_LONG)
