@@ -35,7 +35,7 @@ class RoleName(StrEnum):
 def add(
     call: Call,
     config: RequiredConfig,
-    name: Annotated[str, Argument(metavar="[NAME]", help="Such as community-hospital.")] = "",
+    name: Annotated[str, Argument(metavar="NAME", help="Such as community-hospital.")] = "",
     role: Annotated[list[RoleName] | None, Option(help="What it may do; repeats.")] = None,
     facility: Annotated[
         list[str] | None, Option(metavar="ID", help="An id or a pattern; repeats [default: all]")

@@ -2,6 +2,7 @@
 
 import re
 import secrets
+import textwrap
 from collections.abc import Sequence
 from ipaddress import ip_address
 from pathlib import Path
@@ -111,7 +112,8 @@ def _text(choices: Choices, names: list[str], token: str) -> str:
     public_url = '# public_url = "https://status.example.org:8575"'
     if names:
         public_url = f'public_url = "{scheme}://{units.host_and_port(names[0], choices.http_port)}"'
-    id = "-".join(re.findall("[A-Z0-9]+", anyascii(choices.name).upper()))[:20].rstrip("-")
+    words = " ".join(re.findall("[A-Z0-9]+", anyascii(choices.name).upper()))
+    id = textwrap.shorten(words, 20, placeholder="").replace(" ", "-")  # Whole words, for MSH-3.
     texts = {
         "mode": mode,
         "host": choices.host,
