@@ -9,10 +9,12 @@ from fastapi.openapi.utils import get_openapi
 
 from broker.config.settings import Config
 from broker.core.coordination.poll_table import PollTable
+from broker.core.facilities.registry import RegistryOutcome
 from broker.core.unattended import FeedHealth
 from broker.model.reading import Receipt
+from broker.model.registry import Registration
 from broker.web import request_bodies
-from broker.web.api import answers, messages, polls, restrictions, trail
+from broker.web.api import answers, beds, messages, polls, restrictions, trail
 from broker.web.api.subscriptions import SubscriptionStatus
 from broker.web.auth.routes import LoginSummary
 from broker.web.board.updatable import UpdatableFacility, UpdatablePage
@@ -34,6 +36,10 @@ class RefusedReceipt(Receipt):
     error: str
 
 
+class RegistryEntry(Registration, frozen=True, kw_only=True):
+    reported: bool
+
+
 # By path and status. Any other status has an Error.
 JSON: dict[str, dict[int, Any]] = {
     "/api/reports": {200: Receipt} | dict.fromkeys((400, 409, 413, 422, 503), RefusedReceipt),
@@ -51,6 +57,9 @@ JSON: dict[str, dict[int, Any]] = {
         f"/api/requests/{{id}}{end}": {200: PollTable}
         for end in ("", "/acknowledge", "/sent", "/close")
     },
+    "/api/registry": {200: list[RegistryEntry]},
+    "/api/registry/{id}": {200: RegistryEntry},
+    "/api/beds": {200: beds.BedOverview},
     "/api/subscriptions": {200: list[SubscriptionStatus]},
     "/api/feeds": {200: list[FeedHealth]},
     "/api/messages": {200: list[messages.MessageSummary]},
@@ -67,6 +76,7 @@ _NOT_JSON = {
     "/api/messages/{id}/raw": "application/octet-stream",
     "/api/events": "text/csv",
     "/api/restrictions": "text/csv",
+    "/api/table": "text/csv",
     "/metrics": "text/plain",
 }
 _STRING = {"schema": {"type": "string"}}
@@ -74,7 +84,11 @@ _STRING = {"schema": {"type": "string"}}
 
 def document(app: FastAPI) -> dict[str, Any]:
     api = get_openapi(title=app.title, version=app.version, routes=app.routes)
-    types = [Error, *(kind for by_status in JSON.values() for kind in by_status.values())]
+    types = [
+        Error,
+        RegistryOutcome,
+        *(kind for by_status in JSON.values() for kind in by_status.values()),
+    ]
     schemas, components = msgspec.json.schema_components(
         types, ref_template="#/components/schemas/{name}"
     )
@@ -101,6 +115,7 @@ def document(app: FastAPI) -> dict[str, Any]:
             if path in _NOT_JSON:
                 responses["200"]["content"][_NOT_JSON[path]] = _STRING
             responses["default"] = {"description": "Failure", "content": content[Error]}
+    api["paths"]["/api/registry"]["post"]["responses"]["200"]["content"] = content[RegistryOutcome]
     request_bodies.describe(api["paths"])
     api["paths"]["/api/have"]["get"]["responses"]["304"] = {"description": "The ETag still holds"}
     if public_url := app.state.collaborators[Config].public_url:

@@ -92,7 +92,9 @@ def _an_id(client: Client) -> str:
 
 
 def _has_pilot_authority(config: Config) -> bool:
-    own = (each for each in expiries(config) if each.setting == "tls.cert")
+    # This runs for each sheet, so it must not walk every client.
+    found = expiries(config.model_copy(update={"clients": ()}))
+    own = (each for each in found if each.setting == "tls.cert")
     return any(each.subject == f"CN={PILOT_SERVER}" for each in own)
 
 
