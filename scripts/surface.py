@@ -125,7 +125,7 @@ def commands(command: Any, name: str = "have-broker") -> Facts:
                 yield f"{subject} takes no value"
             if parameter.envvar:
                 yield f"{subject} reads {parameter.envvar}"
-            for kind in _types_within(command.callback.__annotations__[parameter.name]):
+            for kind in _types_within(command.callback.__annotations__.get(parameter.name)):
                 if inspect.isclass(kind) and issubclass(kind, Enum):
                     yield from (f"{subject} takes {choice.value}" for choice in kind)
     for word, subcommand in getattr(command, "commands", {}).items():

@@ -1,6 +1,7 @@
 """Every setting, with its default. docs/configuration.md says what each one does."""
 
 import re
+from collections import Counter
 from datetime import UTC, tzinfo
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from pathlib import Path
@@ -330,11 +331,11 @@ class Config(Section):
                 "add [[clients]], or set allow_anonymous = true"
             )
         names = [party.name for party in (*self.clients, *self.feeds, *self.collectors)]
-        if twice := next((name for name in names if names.count(name) > 1), None):
+        if twice := _repeated(names):
             raise ValueError(f"two clients, feeds or collectors are named {twice}")
         for table in ("webhooks", "alerts"):
             names = [each.name for each in getattr(self, table)]
-            if twice := next((name for name in names if names.count(name) > 1), None):
+            if twice := _repeated(names):
                 raise ValueError(f"two {table} are named {twice}")
         tokens = [client.token_sha256 for client in self.clients if client.token_sha256]
         if len(set(tokens)) < len(tokens):
@@ -342,6 +343,10 @@ class Config(Section):
         if any(c.certificate for c in self.clients) and not (self.tls and self.tls.client_ca):
             raise ValueError("a client is known by certificate, so tls.client_ca must be set")
         return self
+
+
+def _repeated(names: list[str]) -> str | None:
+    return next((name for name, count in Counter(names).items() if count > 1), None)
 
 
 def is_loopback(host: str) -> bool:
