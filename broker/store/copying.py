@@ -7,14 +7,14 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 
 from broker.errors import ConfigError
-from broker.store import is_postgres, open_store
+from broker.store import is_postgres, open_store, progress
 from broker.store.session import Row, Session
 
 TABLES = (
-    *("broker", "reports", "facilities", "history"),
+    *("broker", "reports", "facilities", "history", "input_bases", "history_bases"),
     *("subscriptions", "standings", "documents", "messages", "message_bodies"),
 )
-_LARGE_ROWS = ("reports", "messages", "message_bodies")
+_LARGE_ROWS = ("reports", "input_bases", "messages", "message_bodies")
 
 
 async def copy(source: str, target: str) -> dict[str, int]:
@@ -48,9 +48,11 @@ def _copy(db: Session, query: Callable[..., list[Row]], name: str) -> dict[str, 
             columns = ", ".join(row[1] for row in query(f"PRAGMA table_info({table})"))
             step = 10 if table in _LARGE_ROWS else 200
             db.execute(f"DELETE FROM {table}")
-            written = _digest(_transfer(db, query, table, columns, step))
-            if _digest(_read_back(db, table, columns, step)) != written:
-                raise ConfigError(f"table {table} differs after copying; nothing was kept")
+            ((rows,),) = query(f"SELECT count(*) FROM {table}")
+            with progress.showing(f"copying and checking {table}", 2 * rows) as advance:
+                written = _digest(_transfer(db, query, table, columns, step), advance)
+                if _digest(_read_back(db, table, columns, step), advance) != written:
+                    raise ConfigError(f"table {table} differs after copying; nothing was kept")
             counts[table] = written[0]
         db.execute(
             """SELECT setval(pg_get_serial_sequence('messages', 'id'),
@@ -76,10 +78,11 @@ def _read_back(db: Session, table: str, columns: str, step: int) -> Iterator[Row
     db.execute("CLOSE copied")
 
 
-def _digest(rows: Iterable[Row]) -> tuple[int, int]:
+def _digest(rows: Iterable[Row], advance: progress.Advance) -> tuple[int, int]:
     """A count and a checksum that do not depend on the order, which the two do not share."""
     count = total = 0
     for row in rows:
+        advance(1)
         cells = [hashlib.sha256(v).digest() if isinstance(v, bytes) else v for v in row]
         count, total = (
             count + 1,

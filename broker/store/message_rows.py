@@ -2,7 +2,8 @@
 
 A row is one message, or one fan-out. A fan-out's row takes a run of ids, of which `id` is the
 first and `recipients` the number. Its `head` lists the pushes and ACKs, and its row in
-`message_bodies` lists the bodies that they share.
+`message_bodies` lists the bodies that they share. A message that became a report has no
+`head` of its own, but names that report.
 """
 
 import secrets
@@ -16,10 +17,13 @@ from msgspec.structs import astuple
 from broker.core.commit.message_record import KEPT_BYTES
 from broker.core.commit.store import MessageFilter
 from broker.model.messages import FanOut, FanOutMessage, RecordedMessage
-from broker.store import packing
-from broker.store.session import Session
+from broker.store import packing, report_rows
+from broker.store.session import Row, Session
 
 _MESSAGE = "at, direction, peer, client, type, control_id, outcome, reason, subscription, size"
+_COLUMNS = f"id, {_MESSAGE}, refused, body_id, head, recipients, packed, report_id"
+WITH_REPORTS = "messages LEFT JOIN reports ON reports.id = messages.report_id"
+HEAD = f"head, messages.packed, {report_rows.INPUT}"
 _Found = tuple[int, RecordedMessage]
 _PAGE = 200  # Rows that a search reads at a time.
 _fan_out_decoder = msgpack.Decoder(list[FanOutMessage])
@@ -28,21 +32,36 @@ _fan_out_decoder = msgpack.Decoder(list[FanOutMessage])
 def save(db: Session, records: Sequence[RecordedMessage | FanOut]) -> None:
     id = db.take_message_ids(sum(map(_ids_for, records)))
     rows, bodies = [], []
-    for record in records:
-        if isinstance(record, RecordedMessage):
-            refused = int(record.outcome == "refused")
-            rows.append((id, *astuple(record)[:-2], refused, None, record.head + record.body, 0))
-        else:
-            at, body_id = record.messages[0].at, None
-            if record.bodies:
-                body_id = secrets.randbits(62)
-                bodies.append((body_id, at, packing.compress(msgpack.encode(record.bodies))))
-            head = packing.compress(msgpack.encode(record.messages))
-            rows.append((id, at, *[""] * 8, record.size, 0, body_id, head, len(record.messages)))
-        id += _ids_for(record)
     with db.transaction():
+        reports = _reports_among(db, records)
+        for position, record in enumerate(records):
+            if isinstance(record, RecordedMessage):
+                rows.append((id, *_row_of(record, reports.get(position))))
+            else:
+                at, body_id = record.messages[0].at, None
+                if record.bodies:
+                    body_id = secrets.randbits(62)
+                    bodies.append((body_id, at, packing.compress(msgpack.encode(record.bodies))))
+                stored = (body_id, pack_fan_out(record.messages), len(record.messages), 0, None)
+                rows.append((id, at, *[""] * 8, record.size, 0, *stored))
+            id += _ids_for(record)
         db.insert("message_bodies", "id, at, data", bodies)
-        db.insert("messages", f"id, {_MESSAGE}, refused, body_id, head, recipients", rows)
+        db.insert("messages", _COLUMNS, rows)
+
+
+def head_of(head: bytes, packed: int, *report: Any) -> bytes:
+    """Takes the columns `HEAD` of a row that is one message."""
+    if report[0] is not None:
+        return report_rows.input_of(*report)
+    return packing.unpack(head) if packed else head
+
+
+def pack_fan_out(messages: list[FanOutMessage]) -> bytes:
+    return packing.compress(msgpack.encode(messages))
+
+
+def unpack_fan_out(head: bytes) -> list[FanOutMessage]:
+    return _fan_out_decoder.decode(packing.decompress(head))
 
 
 def find(db: Session, wanted: MessageFilter) -> list[_Found]:
@@ -70,22 +89,49 @@ def _ids_for(record: RecordedMessage | FanOut) -> int:
     return len(record.messages) if isinstance(record, FanOut) else 1
 
 
+def _reports_among(db: Session, records: Sequence[RecordedMessage | FanOut]) -> dict[int, int]:
+    """For the position of each message whose bytes a report holds already, that report's id."""
+    digests, times = {}, []
+    for position, record in enumerate(records):
+        if isinstance(record, FanOut) or record.direction == "out" or record.body:
+            continue
+        if len(record.head) >= packing.WORTH_PACKING:
+            digests[position] = report_rows.digest_of(record.head)
+            times.append(record.at)
+    if not digests:
+        return {}
+    db.lock_reports(to_delete=False)
+    reports = report_rows.holding(db, digests.values(), times)
+    return {position: reports[each] for position, each in digests.items() if each in reports}
+
+
+def _row_of(record: RecordedMessage, report_id: int | None) -> Row:
+    head, packed = record.head + record.body, 0
+    if report_id is not None:
+        head = b""
+    elif len(head) >= packing.WORTH_PACKING:
+        head, packed = packing.pack(head), 1
+    refused = int(record.outcome == "refused")
+    return (*astuple(record)[:-2], refused, None, head, 0, packed, report_id)
+
+
 def _whole(db: Session, id: int) -> list[_Found]:
     """The message with its bytes, if it is still kept."""
     rows = db.execute(
-        f"""SELECT id, recipients, head, (SELECT data FROM message_bodies WHERE id = body_id),
-                   {_MESSAGE}
-            FROM messages WHERE id <= ? ORDER BY id DESC LIMIT 1""",
+        f"""SELECT messages.id, recipients, (SELECT data FROM message_bodies WHERE id = body_id),
+                   {_MESSAGE}, {HEAD}
+            FROM {WITH_REPORTS} WHERE messages.id <= ? ORDER BY messages.id DESC LIMIT 1""",
         [id],
     )
     if not rows:
         return []
-    first, recipients, head, body, *details = rows[0]
+    first, recipients, body, *columns = rows[0]
+    details, head = columns[:10], columns[10:]
     if id >= first + max(recipients, 1):
         return []
     if not recipients:
-        return [(id, _message([*details, head, body or b""]))]
-    message = _fan_out_decoder.decode(packing.decompress(head))[id - first]
+        return [(id, _message([*details, head_of(*head), body or b""]))]
+    message = unpack_fan_out(head[0])[id - first]
     record = message.summary()
     record.head = message.head
     if message.body is not None:

@@ -1,5 +1,6 @@
-"""All the SQL that both stores run. Documents are JSON; times that are compared are Unix times.
+"""The SQL that both stores run, with that in the modules named `*_rows`.
 
+Documents are JSON, and times that are compared are Unix times.
 It must run on SQLite 3.34, which RHEL 9 has.
 """
 
@@ -12,10 +13,10 @@ from msgspec.structs import astuple, replace
 
 from broker.core.commit.changes import Changes, Document
 from broker.core.commit.store import LogFilter
-from broker.model import Facility, Report
-from broker.model.status import HistoryEntry, ReceivedReport
+from broker.model import Report
+from broker.model.status import ReceivedReport
 from broker.model.subscription import SavedDelivery, Subscription
-from broker.store import facility_rows
+from broker.store import facility_rows, history_rows, report_rows
 from broker.store.session import Session
 
 _DOCUMENT = "kind, id, revision, body, subject, finished"
@@ -80,20 +81,9 @@ def read_changes(db: Session, since: int) -> Changes:
 
 
 def write_changes(db: Session, batch: Changes) -> None:
-    _write_reports(db, batch.reports)
+    report_rows.write(db, batch)
     documents = {id(row.facility): _json(row.facility) for row in batch.history}
-    history = [
-        (
-            row.facility.id,
-            row.as_of.timestamp(),
-            row.report_id,
-            documents[id(row.facility)],
-            int(row.partial),
-        )
-        for row in batch.history
-    ]
-    columns = "facility_id, as_of, report_id, document, partial"
-    db.insert("history", columns, history, "ON CONFLICT DO NOTHING")
+    history_rows.write(db, batch.history, documents)
     facilities = [
         facility_rows.row_of(status, documents.get(id(status.known.facility)))
         for status in batch.facilities.values()
@@ -133,18 +123,6 @@ def logged(db: Session, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
     )
 
 
-def _write_reports(db: Session, reports: Sequence[tuple[ReceivedReport, bytes]]) -> None:
-    """An input is stored once: with its first report, which the others name in `body_in`."""
-    holders: dict[bytes, int] = {}
-    rows = []
-    for source, body in reports:
-        holder = holders.get(body)
-        holders.setdefault(body, source.id)
-        details = (source.received.timestamp(), source.sender, _json(source.header))
-        rows.append((source.id, *details, body if holder is None else b"", holder))
-    db.insert("reports", "id, received, sender, header, body, body_in", rows)
-
-
 def renumbered(db: Session, batch: Changes) -> Changes:
     """A batch that failed, fit to be written again: later reports may have taken its ids."""
     numbered = enumerate(batch.reports, revision(db) + 1)
@@ -164,45 +142,6 @@ def save_deliveries(db: Session, saved: Sequence[SavedDelivery]) -> None:
     db.insert("standings", columns, rows, unless_newer)
 
 
-def history(
-    db: Session, facility_id: str, since: datetime | None, limit: int
-) -> list[HistoryEntry]:
-    return _history(db, facility_id, "as_of >= ?", since.timestamp() if since else -1e12, limit)
-
-
-def history_at(
-    db: Session, facility_id: str, times: Sequence[datetime]
-) -> list[HistoryEntry | None]:
-    found: list[HistoryEntry | None] = []
-    for time in reversed(times):
-        if found and (found[-1] is None or found[-1].as_of <= time):
-            found.append(found[-1])  # Nothing was stated between this time and the next.
-            continue
-        entries = _history(db, facility_id, "partial = 0 AND as_of <= ?", time.timestamp(), 1)
-        found.append(entries[0] if entries else None)
-    return found[::-1]
-
-
-def _history(
-    db: Session, facility_id: str, condition: str, time: float, limit: int
-) -> list[HistoryEntry]:
-    rows = db.execute(
-        f"""SELECT as_of, received, document, partial
-            FROM history JOIN reports ON reports.id = report_id
-            WHERE facility_id = ? AND {condition} ORDER BY as_of DESC, report_id DESC LIMIT ?""",
-        [facility_id, time, limit],
-    )
-    return [
-        HistoryEntry(
-            datetime.fromtimestamp(as_of, UTC),
-            datetime.fromtimestamp(received, UTC),
-            json.decode(document, type=Facility),
-            bool(partial),
-        )
-        for as_of, received, document, partial in rows
-    ]
-
-
 def prune_steps(
     before: float, last_messages: Sequence[int]
 ) -> list[tuple[str, str, str, Sequence[float]]]:
@@ -211,18 +150,22 @@ def prune_steps(
         SELECT 1 FROM facilities f WHERE f.id = facility_id AND f.report_id = history.report_id)"""
     old_report = """received < ? AND id NOT IN (SELECT report_id FROM facilities)
         AND NOT EXISTS (SELECT 1 FROM history WHERE report_id = reports.id)
+        AND NOT EXISTS (SELECT 1 FROM messages WHERE report_id = reports.id)
         AND NOT EXISTS (SELECT 1 FROM reports other WHERE other.body_in = reports.id)"""
     old_body = "at < coalesce((SELECT min(at) FROM messages WHERE refused = 0), 1e18)"
+    old_base = "replaced < ? AND NOT EXISTS (SELECT 1 FROM {} WHERE base_id = {}.id)"
     return [
-        ("history", "facility_id, as_of, report_id", old_history, [before]),
-        ("reports", "id", old_report, [before]),
-        ("reports", "id", old_report, [before]),  # Those that held the input of the ones just gone.
-        ("subscriptions", "id", "ended < ?", [before]),
-        ("documents", "kind, id", "finished < ?", [before]),
-        ("standings", "id", "id NOT IN (SELECT id FROM subscriptions WHERE ended IS NULL)", []),
         ("messages", "id", "refused = 0 AND id <= ?", [last_messages[0]]),
         ("messages", "id", "refused = 1 AND id <= ?", [last_messages[1]]),
         ("message_bodies", "id", old_body, []),
+        ("history", "facility_id, as_of, report_id", old_history, [before]),
+        ("reports", "id", old_report, [before]),
+        ("reports", "id", old_report, [before]),  # Those that held the input of the ones just gone.
+        ("history_bases", "id", old_base.format("history", "history_bases"), [before]),
+        ("input_bases", "id", old_base.format("reports", "input_bases"), [before]),
+        ("subscriptions", "id", "ended < ?", [before]),
+        ("documents", "kind, id", "finished < ?", [before]),
+        ("standings", "id", "id NOT IN (SELECT id FROM subscriptions WHERE ended IS NULL)", []),
     ]
 
 
@@ -231,5 +174,8 @@ def delete_some(db: Session, table: str, key: str, condition: str, values: Seque
     chosen = f"SELECT {key} FROM {table} WHERE {condition} LIMIT {_PRUNED_AT_ONCE}"
     # The condition again, as another node may have changed a chosen row meanwhile.
     sql = f"DELETE FROM {table} WHERE ({key}) IN ({chosen}) AND {condition}"
-    db.execute(sql, [*values, *values])
-    return db.changed == _PRUNED_AT_ONCE
+    with db.transaction():
+        if table == "reports":
+            db.lock_reports(to_delete=True)
+        db.execute(sql, [*values, *values])
+        return db.changed == _PRUNED_AT_ONCE

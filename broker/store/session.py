@@ -21,6 +21,7 @@ class Session:
     errors: tuple[type[Exception], ...]
     value_errors: tuple[type[Exception], ...]  # Those of them that a value causes.
     begin_snapshot = "BEGIN"
+    text_aggregate = "group_concat"
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1, "store")
@@ -33,6 +34,12 @@ class Session:
     def take_message_ids(self, count: int) -> int:
         """The first of a run of ids for the message record. Call it outside a transaction."""
         raise NotImplementedError
+
+    def lock_reports(self, *, to_delete: bool) -> None:
+        """Until the transaction ends, keeps pruning apart from a message that names its report.
+
+        A store with one writing connection has nothing to do.
+        """
 
     def describe(self, error: Exception) -> str:
         return str(error)

@@ -11,10 +11,11 @@ from broker.errors import ConfigError, Unavailable
 from broker.model.messages import FanOut, RecordedMessage
 from broker.model.status import HistoryEntry
 from broker.model.subscription import SavedDelivery
-from broker.store import message_rows, queries
+from broker.store import history_rows, message_rows, queries
 from broker.store.session import Session
 
 NEWER = "was written by a newer version of have-broker; upgrade to open it"
+UPGRADING = "upgrading the database"
 
 
 class SqlStore(ABC):
@@ -81,12 +82,12 @@ class SqlStore(ABC):
     async def history(
         self, facility_id: str, since: datetime | None, limit: int
     ) -> list[HistoryEntry]:
-        return await self.reader.run(queries.history, facility_id, since, limit)
+        return await self.reader.run(history_rows.newest, facility_id, since, limit)
 
     async def history_at(
         self, facility_id: str, times: Sequence[datetime]
     ) -> list[HistoryEntry | None]:
-        return await self.reader.run(queries.history_at, facility_id, times)
+        return await self.reader.run(history_rows.at, facility_id, times)
 
     async def logged(self, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
         return await self.reader.run(queries.logged, kind, wanted)

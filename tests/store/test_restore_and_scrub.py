@@ -105,7 +105,10 @@ async def test_scrub_leaves_no_trace_of_a_patient_and_keeps_the_rest(start, db, 
     )
     await store.writer.run(Session.execute, "DELETE FROM messages WHERE peer = 'pruned'")
     with_patient = good.replace(b"\r", b"\r" + PID, 1)
-    await store.writer.run(lambda db: db.execute("UPDATE reports SET body = ?", [with_patient]))
+    as_released = "UPDATE reports SET body = ?, packed = 0, base_id = NULL"
+    await store.writer.run(lambda db: db.execute(as_released, [with_patient]))
+    as_released = "UPDATE messages SET head = ?, report_id = NULL WHERE id = 1"
+    await store.writer.run(lambda db: db.execute(as_released, [good]))
     await store.close()
     assert any(b"ZYXWVU" in file.read_bytes() for file in stored_files(db, request))
 

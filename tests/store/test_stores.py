@@ -15,6 +15,7 @@ from broker.model.marks import Marks
 from broker.model.subscription import SavedDelivery
 from broker.store.copying import TABLES
 from broker.store.postgres.schema import MIGRATIONS
+from broker.store.report_rows import INPUT, input_of
 from broker.store.sqlite.schema import migrations
 from tests.support.harness import run
 from tests.support.postgres import execute
@@ -59,7 +60,8 @@ async def test_everything_comes_back_after_a_restart(broker):
     before = state(broker)
     await broker.restart()
     assert state(broker) == before
-    assert (await rows(broker, "SELECT body FROM reports ORDER BY id"))[0][0] == oru(FULL_REPORT)
+    first, *_ = await rows(broker, f"SELECT {INPUT} FROM reports ORDER BY id")
+    assert input_of(*first) == oru(FULL_REPORT)
 
 
 async def test_marks_come_back_after_a_restart(broker):
@@ -129,6 +131,8 @@ async def test_retention_never_drops_a_latest_report_or_a_live_subscription(brok
         "reports": 3,
         "facilities": 3,
         "history": 3,
+        "input_bases": 3,
+        "history_bases": 1,
         "subscriptions": 1,
         "standings": 1,
         "documents": 0,
@@ -147,11 +151,11 @@ async def test_an_input_of_many_reports_is_stored_once_and_kept_while_any_is(bro
 
     async def stored():
         await broker.core.store.prune(datetime.now(UTC) + timedelta(days=1), 10, 2**30)
-        return await rows(broker, "SELECT count(*), sum(length(body)) FROM reports")
+        return [input_of(*row) for row in await rows(broker, f"SELECT {INPUT} FROM reports")]
 
     data, peer = report(facility("WHOLE")), await broker.connect()
     await broker.core.inbox.receive(data, Reporter(name="HIS"), read)
-    assert await stored() == [(600, len(data))]
+    assert await stored() == [data] + [b""] * 599
     for kept, ids in ((2, range(599)), (0, [599])):
         await peer.publish(*(facility(f"F{n}", 9) for n in ids))
         await stored()

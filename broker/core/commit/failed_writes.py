@@ -3,6 +3,7 @@
 A small write proves little: a disk may have room for it alone, and it may miss a damaged table.
 """
 
+import secrets
 from datetime import datetime
 from itertools import islice
 
@@ -61,7 +62,7 @@ class FailedWrites:
 
 
 def size(batch: Changes) -> int:
-    """Roughly the bytes that it takes to store. Reports may share one input."""
+    """Roughly its bytes, before compression. Reports may share one input."""
     inputs = {id(body): len(body) for _, body in batch.reports}
     facilities = [status.known.facility for status in batch.facilities.values()]
     facilities += [row.facility for row in batch.history]
@@ -73,6 +74,11 @@ def _size_of(facility: Facility) -> int:
     return len(json.encode(facility))
 
 
+def _noise(body: bytes) -> bytes:
+    """The store would compress the input itself to far less than an ordinary write."""
+    return secrets.token_bytes(min(len(body), ORDINARY))
+
+
 def _cut_down(batch: Changes) -> Changes:
     """A write of ordinary size, to the same tables."""
     statuses = (s for s in batch.facilities.values() if _size_of(s.known.facility) < ORDINARY)
@@ -82,6 +88,6 @@ def _cut_down(batch: Changes) -> Changes:
         facilities={status.id: status for status in islice(statuses, 1)},
         subscriptions=batch.subscriptions,
         documents=dict(islice(batch.documents.items(), 1)),
-        reports=[(source, body[:ORDINARY]) for source, body in batch.reports[:1]],
+        reports=[(source, _noise(body)) for source, body in batch.reports[:1]],
         history=list(islice(history, 1)),
     )

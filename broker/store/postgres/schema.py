@@ -51,6 +51,23 @@ MIGRATIONS = {
         ALTER TABLE reports ADD COLUMN body_in bigint;
         CREATE INDEX ON reports (body_in) WHERE body_in IS NOT NULL;
         ALTER TABLE messages ADD COLUMN recipients integer NOT NULL DEFAULT 0;
+        ALTER TABLE messages ADD COLUMN packed integer NOT NULL DEFAULT 0;
+        ALTER TABLE messages ADD COLUMN report_id bigint;
+        ALTER TABLE reports ADD COLUMN packed integer NOT NULL DEFAULT 0;
+        ALTER TABLE reports ADD COLUMN base_id bigint;
+        ALTER TABLE reports ADD COLUMN digest bytea;
+        ALTER TABLE history ADD COLUMN base_id bigint;
+        CREATE INDEX ON messages (report_id) WHERE report_id IS NOT NULL;
+        CREATE INDEX ON reports (base_id) WHERE base_id IS NOT NULL;
+        CREATE INDEX ON history (base_id) WHERE base_id IS NOT NULL;
+        CREATE TABLE input_bases (
+            id bigint PRIMARY KEY, name text NOT NULL, replaced float8, data bytea NOT NULL
+        );
+        CREATE TABLE history_bases (
+            id bigint PRIMARY KEY, name text NOT NULL, replaced float8, data text NOT NULL
+        );
+        CREATE INDEX ON input_bases (replaced, name);
+        CREATE INDEX ON history_bases (replaced, name);
         CREATE TABLE documents (
             kind text, id text, revision bigint NOT NULL, subject text NOT NULL, finished float8,
             logged integer NOT NULL, body text NOT NULL, PRIMARY KEY (kind, id)

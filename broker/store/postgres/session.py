@@ -18,6 +18,7 @@ from broker.store.session import Row, Session
 T = TypeVar("T")
 PATIENCE = 15.0  # Seconds for one statement, after which the server counts as gone.
 _MESSAGE_IDS_LOCK = 0x48415645_01  # "HAVE", and a number.
+_REPORTS_LOCK = 0x48415645_02
 _DEFAULTS = {
     "application_name": "have-broker",
     "connect_timeout": 3,
@@ -51,6 +52,7 @@ class PostgresSession(Session):
     errors = (psycopg.Error,)
     value_errors = (psycopg.DataError, psycopg.errors.ProgramLimitExceeded)
     begin_snapshot = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+    text_aggregate = "string_agg"
 
     def __init__(self, options: dict[str, Any]) -> None:
         super().__init__()
@@ -72,6 +74,10 @@ class PostgresSession(Session):
             [count, _MESSAGE_IDS_LOCK],
         )
         return int(last) - count + 1
+
+    def lock_reports(self, *, to_delete: bool) -> None:
+        lock = "pg_advisory_xact_lock" if to_delete else "pg_advisory_xact_lock_shared"
+        self.execute(f"SELECT {lock}(?)", [_REPORTS_LOCK])
 
     def describe(self, error: Exception) -> str:
         return str(error).strip().partition("\n")[0]
@@ -98,12 +104,10 @@ class PostgresSession(Session):
 
         def watch() -> None:
             nonlocal timer
-            if self._started and time.monotonic() - self._started > PATIENCE:
+            if self.is_watched and self._started and time.monotonic() - self._started > PATIENCE:
                 self._cut()
             timer = loop.call_later(1, watch)
 
-        if not self.is_watched:
-            return await super().run(work, *arguments)
         timer = loop.call_later(1, watch)
         try:
             return await super().run(work, *arguments)

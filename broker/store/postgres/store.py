@@ -15,11 +15,11 @@ import psycopg
 
 from broker.core.commit.changes import Changes
 from broker.errors import ConfigError, Unavailable
-from broker.store import queries
+from broker.store import progress, queries
 from broker.store.postgres.schema import MIGRATIONS
 from broker.store.postgres.session import PostgresSession, connection_options
 from broker.store.session import Session
-from broker.store.sql import NEWER, SqlStore
+from broker.store.sql import NEWER, UPGRADING, SqlStore
 
 _CHANNEL = "have_broker"
 _MIGRATION_LOCK = 0x48415645  # "HAVE"
@@ -73,7 +73,9 @@ class PostgresStore(SqlStore):
         session.is_watched = False
         try:
             # The planner's statistics hold samples of each column too.
-            await session.run(Session.execute, "VACUUM (FULL, ANALYZE) messages, reports")
+            await session.run(
+                Session.execute, "VACUUM (FULL, ANALYZE) messages, reports, input_bases"
+            )
         finally:
             await session.close()
 
@@ -101,7 +103,7 @@ class PostgresStore(SqlStore):
             await session.close()
 
 
-def _migrate(db: Session, name: str) -> None:
+def _migrate(db: PostgresSession, name: str) -> None:
     if db.execute("SHOW server_encoding")[0][0] != "UTF8":
         raise ConfigError(f"{name} must be created with ENCODING 'UTF8'")
     with db.transaction():
@@ -113,7 +115,10 @@ def _migrate(db: Session, name: str) -> None:
             raise ConfigError(f"{name} {NEWER}")
         for migration, sql in MIGRATIONS.items():
             if migration not in applied:
-                db.execute(sql)
+                db.is_watched = False  # Indexing a large database takes as long as it takes.
+                with progress.showing(UPGRADING):
+                    db.execute(sql)
+                db.is_watched = True
                 db.insert("migrations", "name", [(migration,)])
 
 

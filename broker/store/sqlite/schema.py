@@ -5,8 +5,9 @@ from sqlite_utils import Database, Migrations
 migrations = Migrations("have-broker")
 
 
-def _create(db: Database, name: str, pk: str | tuple[str, ...], **columns: type) -> None:
-    db.create_table(name, columns, pk=pk, not_null=set(columns) - {"ended", "body_id", "finished"})
+def _create(db: Database, name: str, pk: str | tuple[str, ...], /, **columns: type) -> None:
+    optional = {"ended", "body_id", "finished", "replaced"}
+    db.create_table(name, columns, pk=pk, not_null=set(columns) - optional)
 
 
 @migrations(name="0001_initial")
@@ -47,6 +48,15 @@ def _parts(db: Database) -> None:
     db.execute("ALTER TABLE reports ADD COLUMN body_in INTEGER")
     db.execute("CREATE INDEX idx_reports_body_in ON reports (body_in) WHERE body_in IS NOT NULL")
     db.execute("ALTER TABLE messages ADD COLUMN recipients INTEGER NOT NULL DEFAULT 0")
+    for table in ("messages", "reports"):
+        db.execute(f"ALTER TABLE {table} ADD COLUMN packed INTEGER NOT NULL DEFAULT 0")
+    for table, name in (("messages", "report_id"), ("reports", "base_id"), ("history", "base_id")):
+        db.execute(f"ALTER TABLE {table} ADD COLUMN {name} INTEGER")
+        db.execute(f"CREATE INDEX idx_{table}_{name} ON {table} ({name}) WHERE {name} IS NOT NULL")
+    db.execute("ALTER TABLE reports ADD COLUMN digest BLOB")
+    for table, data in (("input_bases", bytes), ("history_bases", str)):
+        _create(db, table, "id", id=int, name=str, replaced=float, data=data)
+        db.table(table).create_index(["replaced", "name"])
     # Retention counts messages from this index alone, without reading past their bytes.
     db.execute("DROP INDEX idx_messages_refused_id_at_size")
     db.table("messages").create_index(["refused", "id", "at", "size", "recipients"])

@@ -12,9 +12,9 @@ from sqlite_utils import Database
 from broker.config import units
 from broker.core.commit.changes import Changes
 from broker.errors import ConfigError, Unavailable
-from broker.store import queries
+from broker.store import progress, queries
 from broker.store.session import Session
-from broker.store.sql import NEWER, SqlStore
+from broker.store.sql import NEWER, UPGRADING, SqlStore
 from broker.store.sqlite.files import Files
 from broker.store.sqlite.schema import migrations
 
@@ -126,7 +126,9 @@ class SqliteStore(SqlStore):
             db = Database(connection, execute_plugins=False)
             _check_ours(db, self.name)
             db.enable_wal()
-            migrations.apply(db)
+            if migrations.pending(db):
+                with progress.showing(UPGRADING):
+                    migrations.apply(db)
         self._files = Files(self.path)
 
 
@@ -185,9 +187,10 @@ def backup(source: Path, target: Path, verb: str = "back up") -> None:
         raise ConfigError(f"{target} exists; a backup never overwrites a file")
     partial = target.with_name(f"{target.name}.{os.getpid()}.partial")
     try:
-        with closing(SqliteSession(source.resolve()).connect()) as connection:
+        connection = SqliteSession(source.resolve()).connect()
+        with closing(connection), progress.showing("copying the database"):
             connection.execute("VACUUM INTO ?", [str(partial.resolve())])
-        with closing(sqlite3.connect(partial)) as copy:
+        with closing(sqlite3.connect(partial)) as copy, progress.showing("checking the copy"):
             _check_ours(Database(copy, execute_plugins=False), str(source))
             if not copy.execute("SELECT 1 FROM sqlite_master WHERE name = 'broker'").fetchall():
                 raise ConfigError(f"{source} holds no broker's data")

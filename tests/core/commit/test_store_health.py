@@ -1,5 +1,6 @@
 """The store is failing until a write like the failed one succeeds, and no loss is acknowledged."""
 
+import base64
 import os
 import resource
 import secrets
@@ -28,7 +29,9 @@ def sql(db, statement):
 
 
 def padded(id, beds, size):
-    return oru(report(facility(id, beds), more=f"<!--{secrets.token_hex(size // 2)}-->"))
+    """It takes about `size` bytes to store, as the padding is random."""
+    padding = base64.b64encode(secrets.token_bytes(size)).decode()
+    return oru(report(facility(id, beds), more=f"<!--{padding}-->"))
 
 
 async def readiness(broker):
