@@ -2,20 +2,18 @@
 
 import json
 import signal
-import sqlite3
 import sys
-from contextlib import closing
 
 import msgspec
 import pytest
 
-from broker.store import is_postgres
-from tests.support.harness import bearer, client, run
-from tests.support.postgres import execute
+from broker.core.commit.store import LogFilter
+from broker.model.events import Event
+from broker.store import facility_rows
+from tests.support import beds, dumps
+from tests.support.harness import Running, bearer, client, run
+from tests.support.receiver import Receiver
 from tests.support.samples import DATA, facility, oru, qsb, qsx, report
-
-FORMATS = sorted({dump.name.partition("-")[0] for dump in (DATA / "stores").glob("*.sql")})
-
 
 # Dies when migration 0002 has made every change, and is about to record that it has.
 KILLED_WHILE_MIGRATING = """
@@ -41,25 +39,18 @@ asyncio.run(open_store(sys.argv[1], "live"))
 """
 
 
-@pytest.fixture(params=[*FORMATS, "0001, after a kill"])
+@pytest.fixture(params=["as released", "after a kill"])
 async def broker(request, start, db, endpoint):
-    name, _, after_a_kill = request.param.partition(",")
-    kind = "postgres" if is_postgres(db) else "sqlite"
-    dump = (DATA / "stores" / f"{name}-{kind}.sql").read_text("utf-8")
-    if is_postgres(db):
-        execute(db, dump)
-    else:
-        with closing(sqlite3.connect(db)) as connection:
-            connection.executescript(dump)
+    """On dump 0001."""
+    dumps.load("0001", db)
+    after_a_kill = request.param == "after a kill"
     if after_a_kill:
         code, _, error = await run(db, program=(sys.executable, "-c", KILLED_WHILE_MIGRATING))
         assert code == -signal.SIGKILL, error
     clients = [client("HIS", "publish", "admin"), client("OTHER", "publish")]
     clients += [client("EMS", "subscribe"), client("DIALLED", "subscribe", endpoint=endpoint.url)]
-    ages = {"overdue_after": "36000d", "retention": {"history": "36000d"}}
-    return await start(
-        db=db, clients=clients, push={"detached_for": "36000d", "max_backoff": "50ms"}, **ages
-    )
+    push = {"detached_for": "36000d", "max_backoff": "50ms"}
+    return await start(db=db, clients=clients, push=push, **dumps.AGES)
 
 
 def holds(whole, part):
@@ -101,3 +92,76 @@ async def test_it_carries_on_where_it_was(broker, endpoint):
     assert raw.content == oru(report(facility(beds="x")), id="BAD")
     await endpoint.start()
     assert (await (await endpoint.accept()).receive()).beds == {"MOVER": 2, "OLD": 5}
+
+
+@pytest.fixture
+async def second(db, tmp_path, endpoint):
+    """On dump 0002, and as at the time when that was made, so that nothing in it has run out."""
+    dumps.load("0002", db)
+    async with Receiver() as receiver:
+        broker = Running(dumps.settings(db, tmp_path, receiver, endpoint))
+        broker.documents = dumps.query(db, "SELECT kind, id, body FROM documents")
+        broker.states = dumps.query(db, "SELECT id, state, document FROM facilities")
+        ((made,),) = dumps.query(db, "SELECT max(at) FROM messages")
+        broker.clock.advance(made + 5 - broker.clock.time())
+        yield await broker.start()
+        await broker.stop()
+
+
+def as_json(value):
+    return json.loads(msgspec.json.encode(value))
+
+
+async def test_no_field_of_format_0002_is_dropped(second):
+    collections = second.core.documents._collections
+    assert {kind for kind, _, _ in second.documents} == {
+        *("logins", "registry", "restrictions", "requests", "request-progress", "events"),
+        *("beds", "bed_feeds", "unlisted_locations", "alerts", "troubles"),
+    }
+    events = dict(await second.core.store.logged("events", LogFilter(limit=999)))
+    for kind, id, body in second.documents:
+        if kind == "events":
+            assert holds(
+                as_json(msgspec.json.decode(events[int(id)], type=Event)), json.loads(body)
+            )
+        elif kind in ("alerts", "troubles"):  # These may have moved on since the start.
+            assert id in collections[kind].by_id
+            assert holds(as_json(collections[kind]._decoder.decode(body)), json.loads(body))
+        else:
+            assert holds(as_json(collections[kind].by_id[id]), json.loads(body))
+    for id, *stored in second.states:
+        written = facility_rows.row_of(second.core.facilities.by_id[id], None)[-2:]
+        assert holds(list(map(json.loads, written)), list(map(json.loads, stored)))
+
+
+async def test_format_0002_carries_on_where_it_was(second):
+    statuses, store = second.core.facilities.by_id, second.core.store
+    assert statuses["MOVER"].marks.restored
+    assert statuses["PACKED"].marks.refused
+    assert statuses["CLOSED"].marks.retired
+    assert beds.counts(second, "PARTS") == {"burnUnit": 4, "surgery": 7}
+    assert beds.counts(second) == {"intensiveCare": 1, "burnUnit": 0}
+    assert statuses["PARTS"].facility.emergency_department.traffic.status == "closed"
+    assert [login["client"] for login in await second.get("/api/logins", "HIS")] == ["HIS"]
+
+    async def raw(message):
+        path = f"/api/messages/{message['id']}/raw"
+        return (await second.http("GET", path, headers=bearer("HIS"))).content
+
+    pushes = await second.get("/api/messages?client=WALL&direction=out", "HIS")
+    for push in pushes[-9:]:
+        assert f"|{push['control_id']}|".encode() in (data := await raw(push))
+        assert (len(data), b"PACKED" in data) == (push["size"], True)
+        path = f"/api/messages?direction=in&control_id={push['control_id']}"
+        (ack,) = await second.get(path, "HIS")
+        assert f"MSA|AA|{push['control_id']}".encode() in await raw(ack)
+    assert len(pushes) >= 9
+
+    await beds.send(await second.connect(), dumps.burn_report(4))  # On the bases in the dump.
+    for free in (1, 2, 3, 4):
+        (message,) = await second.get(f"/api/messages?control_id=PACKED{free}", "HIS")
+        assert await raw(message) == dumps.burn_report(free)
+    history = [past.facility for past in await store.history("PACKED", None, 9)]
+    assert [each.services[0].beds.available for each in history] == [4, 3, 2, 1]
+    assert [each.address.city for each in history] == ["Anytown", "", "Anytown", "Anytown"]
+    assert len(await store.history("MOVER", None, 9)) == 3
