@@ -17,6 +17,12 @@ Data = TypeVar("Data", bytes, str)
 _AT_ONCE = 500
 
 
+def _in_lists(values: Sequence[object]) -> Iterator[tuple[str, Sequence[object]]]:
+    for start in range(0, len(values), _AT_ONCE):
+        some = values[start : start + _AT_ONCE]
+        yield ",".join("?" * len(some)), some
+
+
 class Bases(Generic[Data]):
     """Those of one table that one commit uses."""
 
@@ -42,7 +48,8 @@ class Bases(Generic[Data]):
         self._db.insert(self._table, "id, name, data", self._new)
         for marks, ids in _in_lists(self._replaced):
             sql = f"UPDATE {self._table} SET replaced = ? WHERE id IN ({marks})"
-            self._db.execute(sql, [time.time(), *ids])
+            values: list[object] = [time.time()]
+            self._db.execute(sql, values + list(ids))
 
 
 def name_of(*parts: str) -> str:
@@ -51,7 +58,7 @@ def name_of(*parts: str) -> str:
 
 
 def of_inputs(db: Session, names: Iterable[str]) -> Bases[bytes]:
-    current = {}
+    current: dict[str, tuple[int, bytes]] = {}
     for marks, some in _in_lists(list(set(names))):
         sql = f"SELECT name, id, data FROM input_bases WHERE replaced IS NULL AND name IN ({marks})"
         current |= {name: (id, data) for name, id, data in db.execute(sql, some)}
@@ -71,9 +78,3 @@ def of_history(db: Session, names: Iterable[str]) -> Bases[str]:
         for name, id, data in zip(lines[::3], lines[1::3], lines[2::3], strict=True):
             current[name] = (int(id), data)
     return Bases(db, "history_bases", current)
-
-
-def _in_lists(values: Sequence[object]) -> Iterator[tuple[str, Sequence[object]]]:
-    for start in range(0, len(values), _AT_ONCE):
-        some = values[start : start + _AT_ONCE]
-        yield ",".join("?" * len(some)), some

@@ -3,7 +3,6 @@
 import random
 import re
 import tempfile
-import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -17,24 +16,24 @@ _COUNT = re.compile(r"(<(?:availableCount|count|admissions|discharges|offloadMin
 _TIME = re.compile(r"2018-03-\d\dT[\d:]{8}-08:00")
 
 
-async def measure() -> None:
+async def compare() -> None:
     reports = _reports()
     with tempfile.TemporaryDirectory() as folder:
-        took = await _send(f"{folder}/broker.db", reports)
+        await _send(f"{folder}/broker.db", reports)
         size = sum(file.stat().st_size for file in Path(folder).iterdir())
-    _show("SQLite", size / len(reports), took)
+    _show("SQLite", size / len(reports))
     with Postgres() as postgres:
         # The catalogue is there before any report, and the server reuses its write-ahead log.
         url, sql = postgres.new_database(), "SELECT pg_database_size(current_database())"
         ((empty,),) = execute(url, sql)
-        took = await _send(url, reports)
+        await _send(url, reports)
         ((full,),) = execute(url, sql)
-    _show("PostgreSQL, less an empty database and the log", (full - empty) / len(reports), took)
+    _show("PostgreSQL, less an empty database and the log", (full - empty) / len(reports))
 
 
-def _show(store: str, size: float, took: float) -> None:
+def _show(store: str, size: float) -> None:
     ratio = size / len(_REPORT.encode())
-    show(store, f"{size / 1000:.2f} KB; {ratio:.2f}x the XML; {took * 1000:.2f} ms to its ACK")
+    show(store, f"{size / 1000:.2f} KB for each report; {ratio:.2f}x the XML")
 
 
 def _reports() -> list[bytes]:
@@ -52,14 +51,9 @@ def _reports() -> list[bytes]:
     return [report(each, minutes) for minutes in range(_ROUNDS) for each in range(_FACILITIES)]
 
 
-async def _send(db: str, reports: list[bytes]) -> float:
-    """Returns the median of the seconds from a report to its ACK."""
-    times = []
+async def _send(db: str, reports: list[bytes]) -> None:
     async with servers.broker(db=db) as broker:
         hospital = await Client.connect(broker.port)
         for report in reports:
-            start = time.perf_counter()
             await hospital.accepted(report)
-            times.append(time.perf_counter() - start)
         hospital.transport.close()
-    return sorted(times)[len(times) // 2]
