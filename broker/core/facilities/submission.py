@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec import json
 from msgspec.structs import replace
@@ -74,7 +74,8 @@ class Submission:
     def undone_on_failure(self) -> Iterator[None]:
         """Forgets what was decided in a commit that the store did not take."""
         receipt = self.receipt
-        lists = (receipt.accepted, receipt.changed, receipt.refused, receipt.warnings)
+        lists: list[list[Any]] = [receipt.accepted, receipt.changed]
+        lists += [receipt.refused, receipt.warnings]
         lengths, ids = list(map(len, lists)), [source.id for source in self.sources]
         try:
             yield
