@@ -279,7 +279,8 @@ async def test_openapi_describes_what_every_route_really_answers(start, tmp_path
         kind = response.headers["content-type"].partition(";")[0]
         schema = described[kind]["schema"]
         value = response.json() if kind == "application/json" else response.text
-        assert value and fits(value, schema, api["components"]["schemas"]), (path, value)
+        assert value or path == "/api/logins", path  # An open broker has no logins.
+        assert fits(value, schema, api["components"]["schemas"]), (path, value)
 
     await (await broker.connect()).ask(qsb())
     for content in (FULL_REPORT, report(*region()), report(facility(beds="many")), b"junk"):
@@ -288,6 +289,7 @@ async def test_openapi_describes_what_every_route_really_answers(start, tmp_path
     ask = {"title": "Crash", "ask": ["triage"], "due": "10m", "facilities": ["COMM-HOSP"]}
     asked = (await broker.http("POST", "/api/requests", json=ask)).json()
     ids = {"facilities": "COMM-HOSP", "registry": "COMM-HOSP", "requests": asked["id"]}
+    ids["updatable"] = "COMM-HOSP"
     queries = {"/api/totals": "?by=county", "/api/facilities": "?near=36,-121,500&limit=8"}
     paths = [p for p, methods in api["paths"].items() if "get" in methods and "/fhir" not in p]
     assert len(paths) > 10
