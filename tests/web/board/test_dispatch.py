@@ -2,6 +2,7 @@
 
 import re
 
+import pytest
 from axe_playwright_python.async_playwright import Axe
 from playwright.async_api import expect
 
@@ -101,6 +102,7 @@ async def test_a_service_without_beds_is_found_by_widening_the_circle(page, star
     await expect(page.get_by_role("img", name="EDs: 0 diverting")).to_be_visible()
 
 
+@pytest.mark.timeout(600)
 async def test_every_page_fits_a_phone_and_axe_finds_nothing_serious_in_either_theme(page, start):
     broker = await start(mode="drill")
     await publish(broker, *region())

@@ -124,7 +124,7 @@ function canItTake(facility) {
       "div.padded",
       h(
         "div.facts.chief",
-        fact("Status", verdict(facility), colour && show.painted(colour)),
+        fact("Status", verdict(facility), colour && colour !== "green" && show.painted(colour)),
         fact("ED", cell.emergency(facility)),
         fact("Offload", cell.offload(facility)),
         fact("Trauma", cell.trauma(facility)),

@@ -24,7 +24,7 @@ export class Filters {
         const value = target.type === "checkbox" ? target.checked && 1 : target.value;
         amend({ [name]: value || undefined, after: undefined });
       };
-    this.words = h("input", { type: "search", placeholder: "Name or city", oninput: filter("q") });
+    this.words = h("input", { type: "search", placeholder: "Name, city", oninput: filter("q") });
     this.free = h("input", { type: "checkbox", onchange: filter("free") });
     for (const name of ["region", "service", "ed", "sort"]) {
       this[name] = h("select", { onchange: filter(name) });

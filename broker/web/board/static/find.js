@@ -97,7 +97,9 @@ export default function find(session) {
       const hint = empty("Choose a service, then type a place or click the map.");
       patch(results, found ? answer(wish, found) : hint);
       const ranks = new Map(found?.offered.map(({ id }, index) => [id, index + 1]));
-      const nearest = sites.filter(({ id }) => ranks.get(id) <= 5 || (!ranks.size && id === found?.beyond?.id)).map((site) => site.at);
+      const nearest = sites
+        .filter(({ id }) => ranks.get(id) <= 5 || (!ranks.size && id === found?.beyond?.id))
+        .map((site) => site.at);
       map.show({ sites, origin, ranks }, found ? asked : "", found && [origin, ...nearest]);
     },
   };

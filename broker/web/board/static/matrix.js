@@ -9,7 +9,7 @@ import { leading } from "./summary.js";
 import { verdict, warningList } from "./warnings.js";
 import { counted, isSameCode, number, serviceName, spelt } from "./words.js";
 
-const [SERVICES, MOST_SERVICES, WARNINGS] = [6, 30, 6];
+const [SERVICES, MOST_SERVICES, MOST_TRIAGE, WARNINGS] = [5, 30, 6, 6];
 const JUST_NOW = 60_000;
 
 /** The services that have a column: those in the address, or else the most reported. */
@@ -56,10 +56,17 @@ export function columnsOf(codes, total) {
     { sort: "-warnings", label: "Status", look: "state", draw: status, sum: aged(total) },
     { sort: "-ed", label: "ED", look: "state", draw: cell.emergency },
     { sort: "-offload", label: "Offload", look: "state", draw: cell.offload },
-    ...(total.triage ? cell.TRIAGE.map(triage) : []),
+    ...triageCodes(total).map(triage),
     ...codes.map(service),
     { sort: "updated", label: "Updated", look: "when", draw: (each) => age(each.last_update) },
   ];
+}
+
+/** Those that some facility reports, the most urgent first, and then any of a hospital's own. */
+function triageCodes({ triage = [] }) {
+  const place = (code) => [...cell.TRIAGE, code].indexOf(code);
+  const codes = new Set(triage.map(({ code }) => code.toLowerCase()));
+  return [...codes].sort((a, b) => place(a) - place(b)).slice(0, MOST_TRIAGE);
 }
 
 const aged = ({ overdue, stale }) => [

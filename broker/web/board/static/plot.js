@@ -73,6 +73,8 @@ export function plot(title, spans, end, unit = "free") {
       svg("path.shut", { d: shut.join("") }),
       svg("path.area", { d: area.join("") }),
       svg("path.line", { d: line.join("") }),
+      // A line that has only just begun would be too short to see.
+      svg("circle.last", { cx: x(known.at(-1).to), cy: y(level(known.at(-1))), r: 2.5 }),
       svg("text", { x: LEFT, y: HEIGHT - 4 }, brief(start)),
       svg("text.end", { x: RIGHT, y: HEIGHT - 4 }, "now"),
     ),

@@ -1,6 +1,6 @@
 // The worst that is known of a facility. The broker decides what that is; this only words it.
 
-import { badge, toneOfLevel } from "./badges.js";
+import { badge, toneOfColour, toneOfLevel } from "./badges.js";
 import { age, shortTime } from "./clock.js";
 import { h } from "./dom.js";
 import { facilityLink } from "./route.js";
@@ -75,7 +75,7 @@ export function warningList(facility, { codes, most = Infinity } = {}) {
   const stated = [...(facility.warnings ?? []), ...comments(facility)];
   const all = joined(
     facility,
-    stated.filter((each) => !codes || !isInCell(each, codes)),
+    stated.filter((each) => !codes || facility.overdue || !isInCell(each, codes)),
   );
   const shown = all.filter(({ level }, index) => level !== "warning" || index < most);
   const more = all.length - shown.length;
@@ -93,6 +93,6 @@ export function verdict({ overdue, status = {}, warnings = [] }) {
   if (status.is_ok === false && (status.restricted || !overdue)) return badge("bad", "Not OK");
   if (overdue) return badge("overdue", "Overdue");
   if (has("critical")) return h("span.badge.bad.partly", "Limited");
-  if (has("warning")) return badge("warn", "Caution");
+  if (has("warning") || toneOfColour(status.colour) !== "good") return badge("warn", "Caution");
   return status.is_ok ? badge("good", "OK") : badge("unknown", "Not stated");
 }
