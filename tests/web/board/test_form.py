@@ -127,7 +127,7 @@ async def test_the_board_follows_a_diversion_and_reports_its_hours(page, broker)
     await tap(nurse, "1 h")
     await expect(page.locator(".diverting")).to_have_text("1 of 2 EDs diverting")
     await expect(row(page, "MINE")).to_contain_text(
-        re.compile(r"Closedsince .*, until .*\d.*ED closed: <img")
+        re.compile(r"Closedredsince .*, until .*\d.*ED closed: <img")
     )
     await tap(nurse, "30 min more")
     await expect(nurse.get_by_text("Extended.")).to_be_visible()

@@ -9,7 +9,7 @@ import { isSameCode, serviceOptions } from "./words.js";
 
 const ED_OPTIONS = [["", "Any"], ...Object.entries(ED).map(([state, [, word]]) => [state, word])];
 // The rest of the address says which facilities are wanted, and goes to the API as it is.
-const VIEW = ["after", "sort", "columns", "wall", "sound", "theme"];
+const VIEW = ["after", "sort", "columns", "wall", "sound"];
 
 export const wantedBy = (params) =>
   Object.fromEntries(Object.entries(params).filter(([name]) => !VIEW.includes(name)));

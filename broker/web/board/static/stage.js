@@ -101,6 +101,7 @@ export class Stage {
 
   async #load(signal) {
     const { path, params } = current();
+    delete params.theme; // It is no page's own, and a page may pass its parameters to the API.
     const page = this.pages.find((each) => each.path === path) ?? this.pages[0];
     if (page !== this.#page) this.#mount(page);
     try {

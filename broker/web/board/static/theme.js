@@ -12,8 +12,8 @@ export const theme = () => document.documentElement.dataset.theme;
 function apply() {
   const named = [current().params.theme, chosen].find((each) => ["light", "dark"].includes(each));
   const wanted = named ?? (system.matches ? "dark" : "light");
-  if (wanted === theme()) return;
   chosen = named;
+  if (wanted === theme()) return;
   document.documentElement.dataset.theme = wanted;
   toggle.textContent = wanted === "dark" ? "Light" : "Dark";
   toggle.ariaLabel = `${toggle.textContent} theme`;

@@ -31,7 +31,7 @@ export default function trail() {
   const filters = h("div.filters", field("Kind", kinds), field("Facility", facility));
   return {
     node: [h("div.bar", h("h1", "Events"), filters), list],
-    async load({ theme, ...params }, signal) {
+    async load(params, signal) {
       const { events, next } = await get("api/events", { ...params, limit: PAGE }, signal);
       await names.learn(
         events.map((event) => event.facility),
