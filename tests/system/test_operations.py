@@ -43,8 +43,9 @@ async def test_the_alert_rules_use_only_metrics_that_exist(start, tmp_path):
     await peer.publish(facility("A"), facility("B", updated="2018-01-01T00:00:00Z"))
     await peer.ask(qsb())
     await until(lambda: broker.core.unattended.health["drop"].state == "ok")
-    families = text_string_to_metric_families((await broker.http("GET", "/metrics")).text)
-    values = {sample.name: sample.value for family in families for sample in family.samples}
+    families = list(text_string_to_metric_families((await broker.http("GET", "/metrics")).text))
+    values = {family.name: "no samples" for family in families}
+    values |= {sample.name: sample.value for family in families for sample in family.samples}
     used = set(re.findall(r"have_\w+", (ROOT / "config/alerts.yml").read_text()))
     assert {name: values.get(name) for name in used} == {
         "have_subscriptions": 1,
@@ -52,6 +53,8 @@ async def test_the_alert_rules_use_only_metrics_that_exist(start, tmp_path):
         "have_facilities_overdue": 1,
         "have_store_up": 1,
         "have_feed_up": 1,
+        "have_alert_up": "no samples",
+        "have_certificate_expiry_timestamp_seconds": "no samples",
     }
 
 
