@@ -11,7 +11,7 @@ from benchmarks import samples, servers
 from benchmarks.clients import Client, show
 from benchmarks.rates import NATION
 
-_ROUNDS = 7
+_ROUNDS = 5
 _BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 _WATCHED = "F00000"  # All the facilities have one name, so the lowest id is the first row.
 _REST = 3.2  # Seconds. A board rests up to 3 after a load, and that is not what is measured.

@@ -14,6 +14,7 @@ from broker.errors import ConfigError
 router = APIRouter(include_in_schema=False)
 _TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _STATIC = Path(__file__).with_name("static")
+_IMPORT = re.compile(r'(?:from|import) "\./(\w+\.js)"')
 _TILES = re.compile(r"(https?://(?:\{s\}\.)?(?:[A-Za-z0-9.-]+)(?::[0-9]+)?)/.*\{z\}.*")
 
 
@@ -50,8 +51,11 @@ async def get_file(name: str, if_none_match: Annotated[str, Header()] = "") -> R
 
 @cache
 def _page() -> bytes:
-    """It lists every module, so that a browser need not find them one import at a time."""
-    names = sorted(path.name for path in _STATIC.glob("*.js"))
+    """It lists the first page's modules, so that a browser need not find them import by import."""
+    names = ["app.js"]
+    for name in names:
+        imported = _IMPORT.findall(_files()[name].decode())
+        names += [each for each in imported if each not in names]
     links = "".join(f'  <link rel="modulepreload" href="board/static/{name}">\n' for name in names)
     page = (_STATIC / "index.html").read_text(encoding="utf-8")
     return page.replace("</head>", f"{links}</head>").encode()

@@ -1,48 +1,35 @@
 // Shows the page that the address names, and keeps it current.
 //
-// A page is a function that gives { node, load(params, signal), close?, polls? }.
+// A page is a module whose default export gives { node, load(params, signal), close?, polls? }.
 
-import answers from "./answers.js";
 import { Refused } from "./api.js";
-import ask from "./ask.js";
 import { setPhase, setTrouble } from "./banner.js";
-import connections from "./connections.js";
 import { h, patch } from "./dom.js";
-import facility from "./facility.js";
-import find from "./find.js";
-import form from "./form.js";
-import message from "./message.js";
-import messages from "./messages.js";
-import regions from "./regions.js";
-import requests from "./requests.js";
-import restrictions from "./restrictions.js";
 import { current, link } from "./route.js";
-import sheet from "./sheet.js";
-import status from "./status.js";
-import trail from "./trail.js";
+import "./status.js"; // Most visits start here, so this page is not left until it is asked for.
 
 const [READERS, UPDATERS] = [["subscribe"], ["publish", "coordinate"]];
 // A page is for those who have any of its roles. The first is where they start.
 const PAGES = [
-  { path: "", roles: READERS, tab: "Board", make: status },
-  { path: "regions", roles: READERS, tab: "Regions", make: regions },
-  { path: "find", roles: READERS, tab: "Find care", make: find },
-  { path: "facility", roles: READERS, make: facility },
-  { path: "sheet", roles: READERS, make: sheet },
-  { path: "update", roles: UPDATERS, tab: "Update", make: form },
+  { path: "", roles: READERS, tab: "Board", file: "status" },
+  { path: "regions", roles: READERS, tab: "Regions", file: "regions" },
+  { path: "find", roles: READERS, tab: "Find care", file: "find" },
+  { path: "facility", roles: READERS, file: "facility" },
+  { path: "sheet", roles: READERS, file: "sheet" },
+  { path: "update", roles: UPDATERS, tab: "Update", file: "form" },
   {
     path: "restrictions",
     roles: [...READERS, ...UPDATERS],
     tab: "Restrictions",
-    make: restrictions,
+    file: "restrictions",
   },
-  { path: "requests", roles: READERS, tab: "Requests", make: requests },
-  { path: "request", roles: READERS, make: answers },
-  { path: "ask", roles: ["coordinate"], make: ask },
-  { path: "connections", roles: ["admin"], tab: "Connections", make: connections },
-  { path: "messages", roles: ["admin"], tab: "Messages", make: messages },
-  { path: "message", roles: ["admin"], make: message },
-  { path: "events", roles: ["admin", "coordinate"], tab: "Events", make: trail },
+  { path: "requests", roles: READERS, tab: "Requests", file: "requests" },
+  { path: "request", roles: READERS, file: "answers" },
+  { path: "ask", roles: ["coordinate"], file: "ask" },
+  { path: "connections", roles: ["admin"], tab: "Connections", file: "connections" },
+  { path: "messages", roles: ["admin"], tab: "Messages", file: "messages" },
+  { path: "message", roles: ["admin"], file: "message" },
+  { path: "events", roles: ["admin", "coordinate"], tab: "Events", file: "trail" },
 ];
 // A rest after each load, so that a storm of changes or a busy broker is not made worse.
 const [SHORTEST_REST, LONGEST_REST] = [500, 3000];
@@ -103,7 +90,11 @@ export class Stage {
     const { path, params } = current();
     delete params.theme; // It is no page's own, and a page may pass its parameters to the API.
     const page = this.pages.find((each) => each.path === path) ?? this.pages[0];
-    if (page !== this.#page) this.#mount(page);
+    if (page !== this.#page) {
+      const make = await this.#maker(page);
+      if (!make || signal.aborted) return;
+      this.#mount(page, make);
+    }
     try {
       await this.#view.load(params, signal);
       this.#loaded = Date.now();
@@ -127,11 +118,22 @@ export class Stage {
     }
   }
 
-  #mount(page) {
+  /** A browser never fetches a module again once that has failed, so only a reload mends it. */
+  async #maker({ file }) {
+    try {
+      return (await import(`./${file}.js`)).default;
+    } catch (error) {
+      console.warn(error);
+      this.#unmount();
+      main.append(h("p.notice.bad", "This page could not be fetched. Reload the browser's page."));
+    }
+  }
+
+  #mount(page, make) {
     const isFirst = !this.#page;
     this.#unmount();
     this.#page = page;
-    this.#view = page.make(this.session, () => this.show());
+    this.#view = make(this.session, () => this.show());
     main.append(...[this.#view.node].flat());
     const tab = (each) =>
       h("a", { href: link(each.path), "aria-current": each === page && "page" }, each.tab);

@@ -13,6 +13,9 @@ import { chime, isSoundBlocked, prepareSound } from "./sound.js";
 import { breadcrumbs, filteredBy, overview } from "./summary.js";
 import { Unreported } from "./unreported.js";
 
+const soonAfter = (promise) =>
+  promise.then(() => new Promise((resolve) => setTimeout(resolve, 20)));
+
 export default function status(session) {
   const [heading, summary, silent] = [h("div"), h("div"), h("div")];
   const [filters, listing, unreported] = [new Filters(), new Listing(), new Unreported()];
@@ -33,6 +36,7 @@ export default function status(session) {
     },
   });
   const changes = panel(["Recent changes", h("label.check", sound, "Sound", blocked)], recent.node);
+  let last; // The totals and columns that are on the screen.
   return {
     node: [
       h("div.bar", heading, filters.node),
@@ -47,17 +51,28 @@ export default function status(session) {
     async load(params, signal) {
       const [wanted, area, { after, sort }] = [wantedBy(params), areaOf(params), params];
       const isNarrowed = Object.keys(wanted).some((name) => !(name in area));
-      const [page, { total }, narrowed] = await Promise.all([
-        get("api/facilities", { ...wanted, sort, after, limit: PAGE }, signal),
+      const listed = get("api/facilities", { ...wanted, sort, after, limit: PAGE }, signal);
+      const summed = Promise.all([
         get("api/totals", area, signal),
         isNarrowed && get("api/totals", wanted, signal),
       ]);
-      const codes = chosenServices(params, total);
+      const subject = JSON.stringify(params);
+      // A nation's totals take longer than its rows, and the rows do not wait for them.
+      const [page, isSummed] = await Promise.all([
+        listed,
+        Promise.race([summed, soonAfter(listed)]),
+      ]);
       document.body.classList.toggle("wall", Boolean(params.wall));
+      if (!isSummed && last?.subject === subject) listing.show(page, last.sums, last.codes, params);
+      if (!isSummed && !last)
+        listing.show(page, { facilities: page.total, services: [] }, [], params);
+      const [{ total }, narrowed] = await summed;
+      const codes = chosenServices(params, total);
+      last = { subject, codes, sums: narrowed ? narrowed.total : total };
       filters.show(params, total, codes);
       patch(heading, breadcrumbs("", area), params.wall && filteredBy(wanted));
       patch(summary, overview(total));
-      listing.show(page, narrowed ? narrowed.total : total, codes, params);
+      listing.show(page, last.sums, codes, params);
       sound.checked = Boolean(params.sound);
       if (sound.checked) prepareSound(showBlocked);
       showBlocked();
