@@ -1,6 +1,6 @@
 """The HL7 v2.8 subscription broker for hospital availability (EDXL-HAVE).
 
-The names in `__all__` are the Python API (docs/python.md). Everything else may change.
+The names in `__all__` are the Python API (docs/reference/python.md). Everything else may change.
 Each is imported on first use, as every command and every run of pytest imports this package.
 """
 

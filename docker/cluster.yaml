@@ -1,6 +1,6 @@
 # Two nodes, HAProxy and PostgreSQL:
 #     POSTGRES_PASSWORD=... docker compose -f docker/cluster.yaml up --build
-# As it stands it is open to anyone on this machine. docs/cluster.md has the rest.
+# As it stands it is open to anyone on this machine. docs/how-to/cluster.md has the rest.
 name: have-cluster
 
 x-node: &node

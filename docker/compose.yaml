@@ -1,5 +1,5 @@
 # One broker on SQLite: docker compose -f docker/compose.yaml up --build
-# As it stands it is open to anyone on this machine. docs/deployment.md says how to let others in.
+# As it stands it is open to anyone on this machine. docs/how-to/deployment.md says how to let others in.
 name: have-broker
 
 services:

@@ -1,10 +1,10 @@
-"""Writes docs/virtual-tables.md from the profile: python scripts/virtual_tables.py"""
+"""Writes docs/reference/virtual-tables.md from the profile: python scripts/virtual_tables.py"""
 
 from pathlib import Path
 
 from broker.formats.profile import CODES, TABLES, Child, Column
 
-PAGE = Path(__file__).parent.parent / "docs" / "virtual-tables.md"
+PAGE = Path(__file__).parent.parent / "docs" / "reference/virtual-tables.md"
 _OPENING = """# Virtual tables
 
 The tables of an RTB^Z09, generated from `profiles/z08.toml` by `scripts/virtual_tables.py`.

@@ -110,7 +110,7 @@ def test_bad_input_is_named(function, given, error, words):
 
 
 def test_every_public_name_exists_and_is_documented():
-    page = (ROOT / "docs" / "python.md").read_text()
+    page = (ROOT / "docs" / "reference/python.md").read_text()
     assert [name for name in api.__all__ if f"| `{name}" not in page] == []
     assert all(getattr(api, name) and name in dir(api) for name in api.__all__)
     assert not hasattr(api, "Hub")

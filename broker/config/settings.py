@@ -1,4 +1,4 @@
-"""Every setting, with its default. docs/configuration.md says what each one does."""
+"""Every setting, with its default. docs/reference/configuration.md says what each one does."""
 
 import re
 from collections import Counter

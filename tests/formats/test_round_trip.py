@@ -78,7 +78,7 @@ def test_another_publishers_odd_cells_do_not_grow_from_broker_to_broker():
 
 
 def after_an_rtb(report):
-    """All that XML -> RTB -> XML changes. docs/dialects.md has the same list in words."""
+    """All that XML -> RTB -> XML changes. docs/reference/dialects.md has the same list in words."""
 
     def language(tag):
         return match[1].lower() if (match := re.fullmatch(r"(\w{2,3})(-.*)?", tag)) else ""

@@ -19,7 +19,7 @@ from tests.support.peers import PATIENCE
 from tests.support.samples import ROOT, qsb
 
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 SOURCE = "".join(file.read_text("utf-8") for file in (ROOT / "broker").rglob("*.py"))
 
 
@@ -39,7 +39,7 @@ def named(text, pattern):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_and_flag_is_documented(name):
-    table, _, shared = (DOCS / "commands.md").read_text().partition("## Connecting")
+    table, _, shared = (DOCS / "reference/commands.md").read_text().partition("## Connecting")
     (row,) = re.findall(rf"^\| `{name}\b.*", table, re.MULTILINE)
     options = (parameter.opts + parameter.secondary_opts for parameter in COMMANDS[name].params)
     flags = {flag for each in options for flag in each if flag.startswith("--")}
@@ -48,7 +48,7 @@ def test_every_command_and_flag_is_documented(name):
 
 def test_every_setting_is_documented_with_its_default():
     rows = re.findall(
-        r"^\| (`.*?) \|(.*?)\|", (DOCS / "configuration.md").read_text(), re.MULTILINE
+        r"^\| (`.*?) \|(.*?)\|", (DOCS / "reference/configuration.md").read_text(), re.MULTILINE
     )
     defaults = {
         key: default.strip(" `") for cell, default in rows for key in named(cell, r"[\w.]+")
@@ -65,14 +65,14 @@ def test_every_setting_is_documented_with_its_default():
 
 
 def test_every_log_action_is_documented():
-    page = (DOCS / "operations.md").read_text()
+    page = (DOCS / "how-to/operations.md").read_text()
     actions = set(re.findall(r'logs\.(?:info|warning|error)\(\s*"(?!demo)([\w.]+)"', SOURCE))
     assert actions == named(page.partition("## Metrics")[0], r"[a-z]+\.[a-z_]+")
 
 
 async def test_every_metric_is_documented(broker):
     metrics = re.findall(r"# TYPE (have_\w+)", (await broker.http("GET", "/metrics")).text)
-    page = (DOCS / "operations.md").read_text().partition("## Metrics")[2]
+    page = (DOCS / "how-to/operations.md").read_text().partition("## Metrics")[2]
     assert set(metrics) == named(page, r"have_\w+")
 
 
@@ -91,7 +91,7 @@ def test_links_lead_somewhere(page):
         )
         slugs = {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
         assert not anchor or anchor in slugs, f"{path}#{anchor}"
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
+    assert page.name == "README.md" or str(page.relative_to(ROOT)) in PAGES[0].read_text("utf-8")
 
 
 async def test_the_messages_to_copy_are_accepted(start):

@@ -1,4 +1,4 @@
-"""docs/engines.md: its programs, and the broker's side of the how-tos that cannot be run here."""
+"""engines.md: its programs, and the broker's side of the how-tos that cannot be run here."""
 
 import asyncio
 import sys

@@ -1,4 +1,4 @@
-"""Notes the marks in a publisher's reports (docs/conformance.md#marks).
+"""Notes the marks in a publisher's reports (docs/reference/conformance.md#marks).
 
 Marks are our convention, so none breaks a rule. Their forms are stated here a second time, so that
 the check does not take the server's word for them.

@@ -20,7 +20,7 @@ from broker.kit.setup import secret_files
 FILE_NAME = "broker.toml"
 PILOT_SERVER = "have-broker (pilot)"  # The subject of its certificate. No client has this name.
 _TEMPLATE = """\
-# docs/configuration.md lists every setting. A path is taken from beside this file.
+# docs/reference/configuration.md lists every setting. A path is taken from beside this file.
 # After a change, run `have-broker config check --config` on it. SIGHUP then reloads
 # [[clients]] and [tls]; the rest needs a restart.
 

@@ -436,7 +436,7 @@ def test_every_element_and_listed_value_of_the_schema_changes_the_result():
 
 def test_every_service_has_a_standard_code_or_one_that_the_manual_lists():
     codes = {bed_type.code for bed_type in BED_TYPES.values()} | set(v1_coverage.NAMES)
-    manual = (ROOT / "docs" / "dialects.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "reference/dialects.md").read_text(encoding="utf-8")
     assert [code for code in codes - set(CODES["service"]) if f"`{code}`" not in manual] == []
 
 
