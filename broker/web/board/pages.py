@@ -14,6 +14,8 @@ from broker.errors import ConfigError
 router = APIRouter(include_in_schema=False)
 _TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _STATIC = Path(__file__).with_name("static")
+# They are served as one file, in this order, as each request delays the first rows.
+_STYLES = ("leaflet", "shell", "parts", "tables", "badges", "facility", "views", "forms", "board")
 _IMPORT = re.compile(r'(?:from|import) "\./(\w+\.js)"')
 _TILES = re.compile(r"(https?://(?:\{s\}\.)?(?:[A-Za-z0-9.-]+)(?::[0-9]+)?)/.*\{z\}.*")
 
@@ -66,6 +68,8 @@ def _files() -> dict[str, bytes]:
     """Looked up by name, so that no part of a URL ever becomes a path."""
     leaflet = files("xstatic.pkg.leaflet") / "data"
     ours = [path for path in _STATIC.iterdir() if path.suffix in _TYPES]
-    return {
+    found = {
         f.name: f.read_bytes() for f in (*ours, leaflet / "leaflet.js", leaflet / "leaflet.css")
     }
+    found["all.css"] = b"\n".join(found[f"{name}.css"] for name in _STYLES)
+    return found
