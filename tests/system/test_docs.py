@@ -114,7 +114,7 @@ def test_the_feeds_to_copy_load(tmp_path):
 
 @pytest.mark.timeout(900)
 async def test_the_readmes_commands_run(spawn):
-    blocks = "".join(text for text, _ in examples("../README.md", "sh"))
+    blocks = "".join(text for text, _ in examples("README.md", "sh"))
     start, subscribe, *others = (shlex.split(line, comments=True) for line in blocks.splitlines())
     assert (start, subscribe) == (["./scripts/run"], ["./scripts/run", "subscribe"])
     # A first run installs, which takes longer than a broker is given to start.
