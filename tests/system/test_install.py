@@ -1,11 +1,14 @@
 """The package, installed outside the checkout, does the main job from start to end."""
 
+import re
 import shutil
 import subprocess
 import sys
+from urllib.parse import urljoin
 
 import pytest
 
+from broker.cli.tables import ExampleMapping
 from tests.support.harness import run
 from tests.support.samples import CANCEL, DATA, ROOT, SUBSCRIBE, facility
 
@@ -43,8 +46,18 @@ async def test_the_main_job(installed, spawn, tmp_path, monkeypatch):
     _, profiles, _ = await run("-c", where, program=[sys.executable], cwd=tmp_path)
     assert profiles.strip() == str(installed / "broker" / "profiles")
 
+    mappings = sorted((ROOT / "profiles/mappings").iterdir())
+    assert [file.stem for file in mappings] == list(ExampleMapping)
+    _, mapping, _ = await run("template", "--example", mappings[0].stem, **options)
+    assert mapping == mappings[0].read_text("utf-8")
+
     broker = await spawn("serve", **options)
-    assert (await broker.http("GET", "/")).status_code == 200
+    for path in ("/", "/docs"):
+        page = await broker.http("GET", path)
+        scripts = re.findall(r'<script[^>]* src="([^"]+)"', page.text)
+        assert (page.status_code, bool(scripts)) == (200, True)
+        for script in scripts:
+            assert (await broker.http("GET", urljoin(path, script))).status_code == 200
     publish = ("publish", DATA / "full-report.xml", "--broker", broker.mllp_url)
     assert (await run(*publish, **options))[0] == 0
     ems = await broker.connect()
