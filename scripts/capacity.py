@@ -3,7 +3,7 @@
     python scripts/capacity.py hifld-hospitals.csv > nation.xml
     python scripts/capacity.py ICU_BedsHospital1_crosstab_2020-07-18.csv > florida.xml
 
-It reads them by the mappings in config/mappings/, and adds what a whole report needs. Florida's
+It reads them by the mappings in profiles/mappings/, and adds what a whole report needs. Florida's
 files give their date only in their name.
 """
 
@@ -22,7 +22,7 @@ from broker.formats.context import Options
 from broker.formats.have import v2
 from broker.formats.table.grid import MissingColumn
 
-MAPPINGS = Path(__file__).parents[1] / "config" / "mappings"
+MAPPINGS = Path(__file__).parents[1] / "profiles" / "mappings"
 _SOURCES = {
     "hifld": model.OrganizationName("Homeland Infrastructure Foundation-Level Data", "HIFLD"),
     "florida": model.OrganizationName("Florida Agency for Health Care Administration", "AHCA"),

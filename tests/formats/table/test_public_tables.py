@@ -7,7 +7,7 @@ from tests.support.tables import free, read
 
 
 def mapped(name, file):
-    return read(public(file).read_bytes(), (ROOT / f"config/mappings/{name}.toml").read_text())
+    return read(public(file).read_bytes(), (ROOT / f"profiles/mappings/{name}.toml").read_text())
 
 
 def test_quebec():
