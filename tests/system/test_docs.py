@@ -6,6 +6,7 @@ import re
 import runpy
 import shlex
 import signal
+import sys
 
 import pytest
 import typer
@@ -13,13 +14,13 @@ import typer
 from broker.cli import app
 from broker.config.loading import keys, load
 from broker.config.settings import Config
-from tests.support.examples import examples
+from tests.support.examples import PAGES, examples
 from tests.support.harness import run
 from tests.support.peers import PATIENCE
 from tests.support.samples import ROOT, qsb
+from tests.support.tutorial import TutorialReader
 
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 SOURCE = "".join(file.read_text("utf-8") for file in (ROOT / "broker").rglob("*.py"))
 
 
@@ -91,7 +92,17 @@ def test_links_lead_somewhere(page):
         )
         slugs = {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
         assert not anchor or anchor in slugs, f"{path}#{anchor}"
-    assert page.name == "README.md" or str(page.relative_to(ROOT)) in PAGES[0].read_text("utf-8")
+
+
+def test_the_index_lists_every_page():
+    listed = set(re.findall(r"\]\(([^)#]+)", (DOCS / "index.md").read_text("utf-8")))
+    pages = {page.relative_to(DOCS).as_posix() for page in DOCS.rglob("*.md")}
+    assert pages - listed == {"index.md"}
+
+
+async def test_the_tutorial_works_as_it_is_written(spawn, tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    await TutorialReader([sys.executable, "-m", "broker"], tmp_path, spawn).follow()
 
 
 async def test_the_messages_to_copy_are_accepted(start):
@@ -113,8 +124,9 @@ def test_the_feeds_to_copy_load(tmp_path):
 
 
 @pytest.mark.timeout(900)
-async def test_the_readmes_commands_run(spawn):
-    blocks = "".join(text for text, _ in examples("README.md", "sh"))
+async def test_the_commands_of_the_readme_and_the_demo_run(spawn):
+    more, _ = examples("demo.md", "sh")[-1]
+    blocks = "".join(text for text, _ in examples("README.md", "sh")) + more
     start, subscribe, *others = (shlex.split(line, comments=True) for line in blocks.splitlines())
     assert (start, subscribe) == (["./scripts/run"], ["./scripts/run", "subscribe"])
     # A first run installs, which takes longer than a broker is given to start.

@@ -11,6 +11,7 @@ import pytest
 from broker.cli.tables import ExampleMapping
 from tests.support.harness import run
 from tests.support.samples import CANCEL, DATA, ROOT, SUBSCRIBE, facility
+from tests.support.tutorial import TutorialReader
 
 
 def sh(*command):
@@ -45,6 +46,8 @@ async def test_the_main_job(installed, spawn, tmp_path, monkeypatch):
     where = "import broker.formats.profile as profile; print(profile.DIRECTORY)"
     _, profiles, _ = await run("-c", where, program=[sys.executable], cwd=tmp_path)
     assert profiles.strip() == str(installed / "broker" / "profiles")
+
+    await TutorialReader(options["program"], tmp_path, spawn).follow()
 
     mappings = sorted((ROOT / "profiles/mappings").iterdir())
     assert [file.stem for file in mappings] == list(ExampleMapping)
