@@ -1,6 +1,7 @@
 """Restrictions: starting, extending and ending them, and the report of episodes and hours."""
 
 from datetime import UTC, datetime
+from difflib import get_close_matches
 from typing import Annotated, Literal, Self
 
 from fastapi import APIRouter, Depends, Query, Request, Response
@@ -13,10 +14,13 @@ from broker.core.commit.committer import Committer
 from broker.core.coordination.hours import RestrictedHours, Window, by_facility_and_reason, hours_of
 from broker.core.coordination.restrictions import Restrictions, Term, Wish
 from broker.core.coordination.standing import Standing
+from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
-from broker.errors import ApplicationError
+from broker.errors import ApplicationError, quoted
+from broker.formats.profile import CODES
 from broker.model import Value
-from broker.model.restrictions import Restriction, RestrictionLevel, subject
+from broker.model.availability import lineage
+from broker.model.restrictions import ED, FACILITY, TRAUMA, Restriction, RestrictionLevel, subject
 from broker.web.api import actions
 from broker.web.api.tables import csv_file
 from broker.web.auth.guard import Participant, Updater
@@ -78,14 +82,37 @@ async def start_restriction(
     request: Request,
     config: Given[Config],
     restrictions: Given[Restrictions],
+    facilities: Given[Facilities],
+    registry: Given[Registry],
     clock: Given[Clock],
     client: Updater,
 ) -> Json:
     """Puts the ED on diversion, or takes the facility, trauma or a service out of use."""
     new = await actions.read_action(request, NewRestriction, config.limits)
+    ids = [registry.resolve(each) for each in (id, client.id_prefix + id)]
+    own = [
+        facilities.by_id[each] for each in ids if each in facilities.by_id and client.covers(each)
+    ]
+    _check_spelling(new.what, [s.code for status in own for s in status.facility.services])
     wish = Wish(new.what, new.level, new.reason, new.by, new.term)
     started = await actions.outcome_of(restrictions.start(id, wish, client))
     return Json(_answer(started, clock.now(), config), 201)
+
+
+def _check_spelling(what: str, reported: list[str]) -> None:
+    """A misspelt code would close a service of its own, and leave the one that was meant open."""
+    codes = (ED, FACILITY, TRAUMA, *CODES["service"], *reported)
+    known = {parent.lower(): parent for code in codes for parent in lineage(code)}
+    if what.lower() in known:
+        return
+    parent = what.rpartition(".")[0].lower()
+    # A new code below a known one always resembles its parent, so it is held to a closer match.
+    cutoff = 0.93 if parent in known else 0.85
+    if close := get_close_matches(what.lower(), known.keys() - {parent}, 1, cutoff):
+        problem = f"what: the facility has no service {quoted(what)}"
+        raise ApplicationError(
+            f"{problem}; did you mean {known[close[0]]}? If not, report it first"
+        )
 
 
 @router.patch(_ONE, openapi_extra=NewEnd.described())
@@ -137,6 +164,8 @@ async def list_restrictions(
     now = clock.now()
     window = Window(since or _LONG_AGO, min(until or now, now))
 
+    ids = {registry.resolve(each) for each in (facility, client.id_prefix + facility)}
+
     def is_own(each: Restriction) -> bool:
         return each.client == client.name and client.covers(each.facility)
 
@@ -144,7 +173,7 @@ async def list_restrictions(
         end = each.end(now)
         return (
             (is_own(each) or standing.may_see(client, each.facility))
-            and registry.resolve(facility) in ("", each.facility)
+            and (not facility or each.facility in ids)
             and subject(what).lower() in ("", each.what.lower())
             and active in (None, end is None)
             and (end is None or end >= window.start)

@@ -258,3 +258,15 @@ async def test_a_copy_that_comes_late_does_not_end_a_relayed_restriction(start):
     for copy in (await broker.http("GET", "/api/have"), late):
         await state.http("POST", "/api/reports", content=copy.content, headers=bearer("region"))
         assert traffic_at(state).status == "closed"
+
+
+@pytest.mark.parametrize(
+    ("what", "meant"),
+    [("burnunt", "burnUnit"), ("surgery.hnd", "surgery.hand"), ("facilty", "facility")],
+)
+async def test_a_misspelt_service_is_refused_and_a_new_one_is_not(broker, what, meant):
+    await update(broker, BEDS)
+    answer = await restrict(broker, {**ED, "what": what}, expect=400)
+    assert f"did you mean {meant}?" in answer["error"]
+    for new in ("ctScanner", "intensiveCare", "surgery.robotic"):
+        await restrict(broker, {**ED, "what": new})
