@@ -44,6 +44,14 @@ class _Rows(NamedTuple):
     is_ascii: bool
 
 
+class _Filled(NamedTuple):
+    """The facilities that fit in a body."""
+
+    statuses: list[CurrentStatus]
+    blocks: list[bytes]  # Their rows, after a place for the opening.
+    first_wide: int  # The position of the first whose rows are not ASCII.
+
+
 class Composer:
     def __init__(self, facilities: Facilities, broker: Report) -> None:
         self._facilities = facilities
@@ -57,29 +65,31 @@ class Composer:
         self._cached = 0
 
     def part(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> Body:
-        if self._revision != self._facilities.revision or self._cached > _CACHE_BYTES:
-            self._forget()
-        key = (scope, id(ids), position, budget)
-        if (part := self._parts.get(key)) is None:
-            part = self._parts[key] = self._compose(scope, ids, position, budget)
-            self._cached += len(part.data) + 256
+        part = self._part(scope, ids, position, budget, UNLIMITED)
+        assert part
         return part
 
     def prepare(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> bool:
-        """Renders a few of the facilities that a part needs. Returns whether it has them all."""
+        """Renders a few of the facilities that a part needs. Returns whether it is ready."""
+        return self._part(scope, ids, position, budget, _RENDERED_IN_A_TURN) is not None
+
+    def _part(
+        self, scope: Scope, ids: Ids, position: int, budget: Budget, renderings: int
+    ) -> Body | None:
+        """None if it takes more than so many renderings. Those that were made are kept."""
         if self._revision != self._facilities.revision:
             self._forget()
-        if (scope, id(ids), position, budget) in self._parts:
-            return True
-        latest, size = self._facilities.by_id, 0
-        enough = self._renderings + _RENDERED_IN_A_TURN
-        for index in range(position, min(position + budget.facilities, len(ids))):
-            if self._renderings == enough:
-                return False
-            size += len(self._rows_of(latest[ids[index]], scope).data)
-            if size > budget.size:
-                break
-        return True
+        key = (scope, id(ids), position, budget)
+        if part := self._parts.get(key):
+            return part
+        if self._cached > _CACHE_BYTES:
+            self._forget()
+        filled = self._fill(scope, ids, position, budget, renderings)
+        if filled is None:
+            return None
+        part = self._parts[key] = self._compose(ids, position, budget, filled)
+        self._cached += len(part.data) + 256
+        return part
 
     def _forget(self) -> None:
         self._parts.clear()
@@ -87,17 +97,19 @@ class Composer:
         self._leaving.clear()
         self._revision, self._cached = self._facilities.revision, 0
 
-    def _compose(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> Body:
+    def _compose(self, ids: Ids, position: int, budget: Budget, filled: _Filled) -> Body:
         if not ids:
             return Body(b"", 0, qak_counts(0, 0, 0), True, ids)
-        statuses, blocks = self._fill(scope, ids, position, budget)
+        statuses, blocks, first_wide = filled
         # The opening depends on who shares the message, so its exact size is known only now.
         # A facility is never split: one that is too large alone goes alone.
         while True:
             opening = self._opening(statuses, budget.relay)
-            is_ascii = opening.isascii() and all(self._rows_of(e, scope).is_ascii for e in statuses)
+            is_ascii = opening.isascii() and len(statuses) <= first_wide
             blocks[0] = _encoded(opening, budget.charset)
-            size, lines = sum(map(len, blocks)), sum(_lines(block, budget) for block in blocks)
+            size, lines = sum(map(len, blocks)), 0
+            if budget.lines != UNLIMITED:
+                lines = sum(_lines(block, budget) for block in blocks)
             if (size <= budget.size and lines <= budget.lines) or len(statuses) == 1:
                 break
             while (size > budget.size or lines > budget.lines) and len(statuses) > 1:
@@ -109,19 +121,22 @@ class Composer:
         return Body(b"".join(blocks), count, qak, is_ascii, ids)
 
     def _fill(
-        self, scope: Scope, ids: Ids, position: int, budget: Budget
-    ) -> tuple[list[CurrentStatus], list[bytes]]:
-        """The facilities that fit, and their rows, after a place for the opening."""
-        latest = self._facilities.by_id
+        self, scope: Scope, ids: Ids, position: int, budget: Budget, renderings: int
+    ) -> _Filled | None:
+        latest, enough = self._facilities.by_id, self._renderings + renderings
         statuses: list[CurrentStatus] = []
         blocks = [b""]
         sources: set[int] = set()
         size = lines = 0
+        first_wide = UNLIMITED
         for index in range(position, min(position + budget.facilities, len(ids))):
+            if self._renderings == enough:
+                return None
             status = latest[ids[index]]
-            _, rows, is_ascii = self._rows_of(status, scope)
+            _, rows, is_ascii = self._rows_of(ids[index], status, scope)
             if not is_ascii:
                 rows = _encoded(rows, budget.charset)
+                first_wide = min(first_wide, len(statuses))
             size, lines = size + len(rows), lines + _lines(rows, budget)
             if status.source.id not in sources:
                 sources.add(status.source.id)
@@ -131,17 +146,17 @@ class Composer:
                 break
             statuses.append(status)
             blocks.append(rows)
-        return statuses, blocks
+        return _Filled(statuses, blocks, first_wide)
 
-    def _rows_of(self, status: CurrentStatus, scope: Scope) -> _Rows:
+    def _rows_of(self, id: str, status: CurrentStatus, scope: Scope) -> _Rows:
         # Only a facility whose filter values have changed can have left a scope.
-        has_left = bool(status.former) and not scope.matches(status.id, status.filter_values)
+        has_left = bool(status.former) and not scope.matches(id, status.filter_values)
         cache = self._leaving if has_left else self._rows
-        rows = cache.get(status.id)
+        rows = cache.get(id)
         if rows is None or rows.revision != status.revision:
             self._renderings += 1
             text = _rendered(status, has_left=has_left)
-            rows = cache[status.id] = _Rows(status.revision, text.encode(), text.isascii())
+            rows = cache[id] = _Rows(status.revision, text.encode(), text.isascii())
         return rows
 
     def _opening(self, statuses: list[CurrentStatus], relay: bool) -> bytes:

@@ -16,6 +16,7 @@ _BUFFER_BYTES = 64 * 2**20
 _OVERHEAD = 400  # Roughly what a record costs besides its bytes.
 _CHUNK, _CHUNK_BYTES = 500, 2**20  # A commit may have to wait for one chunk.
 _FAN_OUT = 1000  # Messages in one row. Reading any of them unpacks them all.
+_SHORT_BODY = 2**16  # Hashing a longer one would take as long as sending it.
 
 
 class MessageRecord:
@@ -28,7 +29,7 @@ class MessageRecord:
         self._waiting: list[RecordedMessage | FanOut] = []
         self._size = 0
         self._fan_out: FanOut | None = None  # The last of those waiting, while it takes more.
-        self._positions: dict[bytes, int] = {}  # Of its bodies.
+        self._positions: dict[bytes | int, int] = {}  # Of its bodies, the long by identity.
         self._long_body = self._long_body_start = b""
         self._saving = asyncio.Lock()
 
@@ -64,7 +65,8 @@ class MessageRecord:
         self.counts["out", "sent"] += 1
         fan_out, head, body = self._fan_out, message.head, message.body
         kept = body if len(body) <= KEPT_BYTES else self._start_of(body)
-        position = self._positions.get(kept)
+        key = kept if len(kept) <= _SHORT_BODY else id(kept)
+        position = self._positions.get(key)
         if (
             fan_out is None
             or len(fan_out.messages) >= _FAN_OUT
@@ -74,7 +76,7 @@ class MessageRecord:
             if fan_out is None:
                 return
         if position is None:
-            position = self._positions[kept] = len(fan_out.bodies)
+            position = self._positions[key] = len(fan_out.bodies)
             fan_out.bodies.append(kept)
             fan_out.size += len(kept)
         fan_out.size += len(head)

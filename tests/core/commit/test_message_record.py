@@ -110,3 +110,12 @@ async def test_two_nodes_never_take_the_same_id(postgres):
     assert [id for id, _ in found] == list(range(600, 0, -1))
     for store in stores:
         await store.close()
+
+
+async def test_long_bodies_of_one_length_are_each_recorded_as_they_were(store):
+    record, letters = record_for(store), b"ABAC"
+    for number, letter in enumerate(letters):
+        push(record, number, bytes([letter]) * 100_000)
+    for id, letter in enumerate(letters, 1):
+        ((_, found),) = await record.find(MessageFilter(id=id))
+        assert found.body == bytes([letter]) * 100_000
