@@ -1,7 +1,7 @@
 """Several messages in one file or frame, with or without FHS, BHS, BTS and FTS around them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from broker.errors import ApplicationError, Code, Malformed
 from broker.formats import scanning
@@ -17,6 +17,8 @@ _LINE_START = re.compile(rb"[\r\n\x0b\x1c](?:[ \t]|\xef\xbb\xbf)*\Z")
 _NAME = re.compile(rb"(?:MSH|BHS|FHS)[^\w\s+/=]|[BF]TS(?:[^\w\s+/=]|[\r\n]|\Z)")
 _STANDARD_MSH = re.compile(rb"MSH\|\^~\\&#?\|")
 _LINE_END = re.compile(rb"[\r\n]")
+_LOOK_BACK = 64  # Bytes before a segment's name in which its line must start.
+_WINDOW = 2**16
 
 
 def is_er7(data: bytes) -> bool:
@@ -106,15 +108,27 @@ def _start(data: bytes) -> int:
 def _starts(data: bytes) -> list[int]:
     first = _start(data)
     starts = [first]
-    for name in _NAMES:
-        # A regular expression alone is far too slow over a national report.
-        for at in scanning.places(data, name):
-            if at <= first:
-                continue
-            begins_line = _NAME.match(data, at) and _LINE_START.search(data[max(at - 64, 0) : at])
-            # Files that were joined may have no line end between them.
-            if begins_line or _STANDARD_MSH.match(data, at):
-                starts.append(at)
-            if len(starts) > _MAX_PIECES:
-                raise too_many(MAX_MESSAGES)
+    for at in _places_of_names(data):
+        if at <= first:
+            continue
+        before = data[max(at - _LOOK_BACK, 0) : at]
+        begins_line = _NAME.match(data, at) and _LINE_START.search(before)
+        # Files that were joined may have no line end between them.
+        if begins_line or _STANDARD_MSH.match(data, at):
+            starts.append(at)
+        if len(starts) > _MAX_PIECES:
+            raise too_many(MAX_MESSAGES)
     return sorted(starts)
+
+
+def _places_of_names(data: bytes) -> Iterator[int]:
+    """A regular expression alone is far too slow over a national report."""
+    for start in range(0, len(data), _WINDOW):
+        # A header comes after a line end or before a `~`. Base64 has neither, and looking for
+        # one byte is many times as quick as looking for three.
+        around = data[max(start - _LOOK_BACK, 0) : start + _WINDOW + len("MSH|^~")]
+        if not any(byte in around for byte in b"\r\n\x0b\x1c~"):
+            continue
+        for name in _NAMES:
+            for at in scanning.places(data[start : start + _WINDOW + len(name) - 1], name):
+                yield start + at

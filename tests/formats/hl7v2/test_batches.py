@@ -5,6 +5,7 @@ import gzip
 import pytest
 
 import broker as library
+from broker.formats.hl7v2 import batches
 from broker.kit.validation import validate
 from tests.formats.messages import BHS, FHS, A, B, beds, held
 from tests.support.harness import client
@@ -46,3 +47,11 @@ async def test_a_batch_does_not_lend_one_clients_rights_to_another(start):
     ack = await peer.ask(A + oru(report(facility("B")), app="OTHER"))
     assert (ack["MSA-1"], held(broker)) == ("AR", {})
     assert (await peer.ask(A + B))["MSA-1"] == "AA"
+
+
+@pytest.mark.parametrize("header", [b"\rBTS", b"\r" + b" " * 50 + b"MSH#", b"MSH|^~\\&|"])
+def test_a_header_is_found_wherever_it_lies_after_a_long_document(header):
+    for length in range(2**17 - 80, 2**17 + 10):
+        first = b"MSH|^~\\&|\rOBX|".ljust(length, b"A")
+        assert not batches.is_batch(first + b"BTSMSH")
+        assert len(batches.pieces(first + header)) == 2
