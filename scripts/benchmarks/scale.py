@@ -93,10 +93,12 @@ async def _everything_changes(publisher: Client, others: list[Client], changer: 
 
     for client in others:
         client.on_push = partial(take, client)
-    await publisher.accepted(samples.nation(NATION, 77))
-    pushing = asyncio.create_task(_timed(asyncio.wait_for(done.wait(), 300)))
+    report = samples.nation(NATION, 77)
+    # Pushes start before the ACK, as a long report is committed in slices.
+    both = asyncio.gather(publisher.accepted(report), asyncio.wait_for(done.wait(), 300))
+    pushing = asyncio.create_task(_timed(both))
     meanwhile = await _changes_during(pushing, changer)
-    show("every facility changes at once", f"all have it {await pushing:.1f} s after the ACK")
+    show("every facility changes at once", f"all have it {await pushing:.1f} s after it was sent")
     show("a change to 10 meanwhile", spread(meanwhile))
 
 
