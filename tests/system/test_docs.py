@@ -66,7 +66,7 @@ def test_every_setting_is_documented_with_its_default():
 
 
 def test_every_log_action_is_documented():
-    page = (DOCS / "how-to/operations.md").read_text()
+    page = (DOCS / "how-to/operations.md").read_text().partition("## Logs")[2]
     actions = set(re.findall(r'logs\.(?:info|warning|error)\(\s*"(?!demo)([\w.]+)"', SOURCE))
     assert actions == named(page.partition("## Metrics")[0], r"[a-z]+\.[a-z_]+")
 
