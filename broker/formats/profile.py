@@ -13,6 +13,7 @@ DIRECTORY = next(d for d in (_PACKAGE / "profiles", _PACKAGE.parent / "profiles"
 EACH = "*"  # In a path: one repetition for each item.
 FIRST = "0"  # In a path: the first item only.
 LABEL_COLUMN = "tableLabel"
+_OPTIONS = ("codes", "repeats", "required", "meaning")
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Column:
     codes: str = ""
     repeats: bool = False
     required: bool = False
+    meaning: str = ""  # For the manual.
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Table:
     columns: tuple[Column, ...]  # Those after tableLabel.
     children: tuple[Child, ...]
     one_rdf: bool  # Several RDT share one RDF.
+    meaning: str = ""  # For the manual.
 
     @property
     def rdf(self) -> str:
@@ -55,25 +58,37 @@ def _columns(specs: list[dict[str, Any]], prefix: tuple[str, ...] = ()) -> Itera
         if kind == "status":
             yield from _columns(_DATA["status"]["columns"], path)
             continue
-        options = {key: spec[key] for key in ("codes", "repeats", "required") if key in spec}
+        options = {key: spec[key] for key in _OPTIONS if key in spec}
         column = Column(spec["name"], kind, path, spec.get("form", kind), **options)
         if kind == "text":
-            translation = (*path, "translations", FIRST)
-            yield replace(column, type="ST", form="ST", path=(*path, "text"))
-            yield Column(f"{column.name}-alttxt", "ST", (*translation, "text"), "ST")
-            yield Column(f"{column.name}-altlang", "ID", (*translation, "language"), "language")
+            yield from _text_columns(column)
         else:
             yield column
 
 
+def _text_columns(column: Column) -> Iterator[Column]:
+    name, translation = column.name, (*column.path, "translations", FIRST)
+    yield replace(column, type="ST", form="ST", path=(*column.path, "text"))
+    yield Column(f"{name}-alttxt", "ST", (*translation, "text"), "ST", meaning="Its translation")
+    yield Column(
+        f"{name}-altlang",
+        "ID",
+        (*translation, "language"),
+        "language",
+        meaning="The translation's language",
+    )
+
+
 def _table(label: str, spec: dict[str, Any]) -> Table:
+    meaning = spec["meaning"]
     if "like" in spec:
         spec = _DATA["tables"][spec["like"]]
     children = tuple(
         Child(c["table"], c["from"], c.get("repeats", False), c.get("required", False))
         for c in spec.get("then", ())
     )
-    return Table(label, tuple(_columns(spec["columns"])), children, spec.get("one_rdf", False))
+    columns = tuple(_columns(spec["columns"]))
+    return Table(label, columns, children, spec.get("one_rdf", False), meaning)
 
 
 _DATA = tomllib.loads((DIRECTORY / "z08.toml").read_text(encoding="utf-8"))
