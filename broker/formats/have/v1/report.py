@@ -1,4 +1,4 @@
-"""HAVE 1.0, both the standard and its 2006 draft. dialects.md has the mapping as a table.
+"""HAVE 1.0, both the standard and its 2006 draft. docs/reference/dialects.md has the mapping.
 
 Almost everything in 1.0 is optional, and so are its wrappers in the field.
 """
