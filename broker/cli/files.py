@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 commands = Typer()
 
 
-class Output(StrEnum):
+class OutputFormat(StrEnum):
     hl7 = "hl7"
     have = "have"
     json = "json"
@@ -32,7 +32,7 @@ class Output(StrEnum):
 @commands.command()
 def convert(
     file: Annotated[Path, Argument(metavar="FILE", help="A report; - is standard input.")],
-    to: Annotated[Output, Option(help="The format to write.")],
+    to: Annotated[OutputFormat, Option(help="The format to write.")],
     timezone: Annotated[str, Option(help="For times that have no offset.")] = "UTC",
     mapping: MappingFile = None,
     beds: Annotated[
@@ -71,7 +71,7 @@ def convert(
     raise Exit(bool(reading.errors))
 
 
-def _written(reading: "ParsedInput", to: Output) -> bytes:
+def _written(reading: "ParsedInput", to: OutputFormat) -> bytes:
     import msgspec
     from msgspec.structs import replace
 
@@ -83,13 +83,13 @@ def _written(reading: "ParsedInput", to: Output) -> bytes:
     from broker.formats.hl7v2.z08.rtb import write_report
     from broker.formats.table.writer import ShownFacility, write_status
 
-    if to in (Output.csv, Output.xlsx):
+    if to in (OutputFormat.csv, OutputFormat.xlsx):
         shown = (ShownFacility(facility) for facility, _ in _latest(reading))
         return write_status(shown, to, drill=bool(reading.drill))
-    if to is Output.safr:
+    if to is OutputFormat.safr:
         facilities = (facility for facility, _ in _latest(reading))
         return msgspec.json.format(collection(facilities, drill=bool(reading.drill))) + b"\n"
-    if to is Output.fhir:
+    if to is OutputFormat.fhir:
         drill = bool(reading.drill)
         groups = (
             group
@@ -101,10 +101,10 @@ def _written(reading: "ParsedInput", to: Output) -> bytes:
     if len(reading.reports) > 1:  # A batch may report a facility twice, and one report may not.
         latest = (replace(f, period=f.period or r.period) for f, r in _latest(reading))
         report = replace(report, facilities=tuple(latest))
-    if to is Output.hl7:
+    if to is OutputFormat.hl7:
         sender = Sender("HAVE-BROKER", drill=bool(reading.drill))
         return write_report(sender, report).replace(b"\r", b"\n")
-    if to is Output.have:
+    if to is OutputFormat.have:
         if reading.drill:
             report = inputs.marked_as_drill(report)
         return v2.write(report)

@@ -142,7 +142,7 @@ class RestrictionSettings(Section):
     longest: dict[str, Duration] = {}
 
 
-class Log(Section):
+class LogSettings(Section):
     format: Literal["text", "json"] = "text"
     level: Literal["debug", "info", "warning", "error"] = "info"
 
@@ -312,7 +312,7 @@ class Config(Section):
     limits: Limits = Limits()
     retention: Retention = Retention()
     restrictions: RestrictionSettings = RestrictionSettings()
-    log: Log = Log()
+    log: LogSettings = LogSettings()
     board: Board = Board()
     tls: Tls | None = None
     clients: tuple[Client, ...] = ()

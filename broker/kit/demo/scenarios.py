@@ -15,7 +15,7 @@ from broker.model import Capacity, Facility, Service, Text
 Change = Callable[[dict[str, Facility]], Facility]
 
 
-class Event(NamedTuple):
+class Incident(NamedTuple):
     second: int
     story: str
     change: Change
@@ -24,7 +24,7 @@ class Event(NamedTuple):
 
 class Scenario(NamedTuple):
     title: str
-    events: tuple[Event, ...]
+    events: tuple[Incident, ...]
     held: tuple[str, ...] = ()  # Services that only the events change, so that the story adds up.
     cues: tuple[Cue, ...] = ()
 
@@ -44,26 +44,26 @@ def _opens(*place: Any, **fields: Any) -> Change:
 
 
 _DAY = (
-    Event(
+    Incident(
         30,
         "Dialysis at Twin Oaks breaks down",
         _reports("OAKS-CARE", closed("dialysis", "Equipment failure")),
     ),
-    Event(300, "Dialysis at Twin Oaks is repaired", _reports("OAKS-CARE", service("dialysis"))),
+    Incident(300, "Dialysis at Twin Oaks is repaired", _reports("OAKS-CARE", service("dialysis"))),
 )
 
 _FIRE = (
-    Event(
+    Incident(
         6,
         "An apartment fire in Anytown leaves five people burned: two critically, three seriously",
         _reports("COMM-HOSP", status=strained("Receiving from a residential fire")),
     ),
-    Event(
+    Incident(
         16,
         "Community Hospital admits the first critical patient",
         _reports("COMM-HOSP", service("burnUnit", 1, 5)),
     ),
-    Event(
+    Incident(
         24,
         "Community Hospital admits the second, and its burn unit is full",
         _reports(
@@ -73,18 +73,20 @@ _FIRE = (
             remarks=Text("Burn unit full. Take further burn patients to Midland General."),
         ),
     ),
-    Event(
+    Incident(
         36,
         "Midland General admits a serious patient",
         _reports("MIDLAND-GEN", service("burnUnit", 3, 8)),
     ),
-    Event(44, "Midland General admits another", _reports("MIDLAND-GEN", service("burnUnit", 2, 8))),
-    Event(
+    Incident(
+        44, "Midland General admits another", _reports("MIDLAND-GEN", service("burnUnit", 2, 8))
+    ),
+    Incident(
         54,
         "Orchard Valley Children's admits the last, a child",
         _reports("VALLEY-KIDS", service("burnUnit", 1, 4)),
     ),
-    Event(
+    Incident(
         90,
         "Dressings arrive, and Community Hospital stands down",
         _reports("COMM-HOSP", status=OK, resources=()),
@@ -94,7 +96,7 @@ _FIRE = (
 _DAMAGE = "Evacuated: structural damage"
 _VACCINATION = replace(service("choleraVaccination"), capacity=Capacity("400", "doses a day"))
 _EARTHQUAKE = (
-    Event(
+    Incident(
         6,
         "An earthquake cuts the power, and casualties start to arrive everywhere",
         _reports(
@@ -105,7 +107,7 @@ _EARTHQUAKE = (
         ),
         Demand(-0.15, 55),
     ),
-    Event(
+    Incident(
         10,
         "Dunes Medical Center is evacuated",
         _reports(
@@ -118,7 +120,7 @@ _EARTHQUAKE = (
             staffing=parts.offers(quantity("Nurses", 24, "12-hour shift")),
         ),
     ),
-    Event(
+    Incident(
         18,
         "Midland General runs short of blood and surgeons",
         _reports(
@@ -128,7 +130,7 @@ _EARTHQUAKE = (
             staffing=needs(quantity("Trauma surgeons", 4, "12-hour shift")),
         ),
     ),
-    Event(
+    Incident(
         30,
         "Midland General opens a field hospital at the fairground",
         _opens(
@@ -140,7 +142,7 @@ _EARTHQUAKE = (
             operations=power(strained("On generators")),
         ),
     ),
-    Event(
+    Incident(
         46,
         "A relief agency opens a clinic in a school",
         _opens(
@@ -151,7 +153,7 @@ _EARTHQUAKE = (
             remarks=Text("Admits from 06:00 to 22:00."),
         ),
     ),
-    Event(
+    Incident(
         70,
         "Cholera breaks out; the agencies agree on service codes for treatment and vaccination",
         _reports(
@@ -161,12 +163,12 @@ _EARTHQUAKE = (
             resources=needs(quantity("Oral rehydration salts", 50, "Box of 100")),
         ),
     ),
-    Event(
+    Incident(
         80,
         "The field hospital adds a cholera ward",
         _reports("FIELD-FAIR", service("choleraTreatment", 16, 16)),
     ),
-    Event(
+    Incident(
         600,
         "Mains power returns, and demand eases",
         _reports("COMM-HOSP", status=OK, operations=power(OK), resources=()),

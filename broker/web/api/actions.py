@@ -42,7 +42,7 @@ FilledLine = Annotated[Line, AfterValidator(_filled)]
 ServiceCode = Annotated[FilledLine, AfterValidator(_service_spelling)]
 
 
-class Action(BaseModel):
+class ActionBody(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     @classmethod
@@ -52,7 +52,7 @@ class Action(BaseModel):
         return {"requestBody": {"required": True, "content": content}}
 
 
-A = TypeVar("A", bound=Action)
+A = TypeVar("A", bound=ActionBody)
 
 
 async def read_action(request: Request, kind: type[A], limits: Limits) -> A:

@@ -43,7 +43,7 @@ def _as_text(given: Any) -> Any:
 _OneOrMore = BeforeValidator(_as_list)
 
 
-class NewRequest(actions.Action):
+class NewRequest(actions.ActionBody):
     title: actions.FilledLine
     ask: Annotated[tuple[actions.ServiceCode, ...], _OneOrMore] = Field(
         (TRIAGE,), min_length=1, max_length=20
@@ -70,7 +70,7 @@ class NewRequest(actions.Action):
         return Question(self.title, tuple(ask.values()), self.due, scope)
 
 
-class ForFacility(actions.Action):
+class ForFacility(actions.ActionBody):
     facility: _Id
 
 

@@ -37,7 +37,7 @@ _EPISODE_COLUMNS = (
 )
 
 
-class NewEnd(actions.Action):
+class NewEnd(actions.ActionBody):
     seconds: Duration | None = Field(None, alias="for")
     until: AwareDatetime | None = None
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from broker.formats.fhir.groups import writer
 from broker.formats.fhir.groups.search import Candidate, Test
 from broker.formats.fhir.groups.tallies import tallies
-from broker.formats.fhir.measures.search import Listing
+from broker.formats.fhir.measures.search import ReportListing
 from broker.formats.fhir.measures.writer import current_report
 from broker.formats.fhir.resources import Group
 from broker.model.status import CurrentStatus
@@ -85,11 +85,11 @@ class ReportIndex:
     """Likewise, what a search looks at of each facility's MeasureReport."""
 
     def __init__(self) -> None:
-        self._known: dict[str, tuple[int, Listing | None]] = {}
+        self._known: dict[str, tuple[int, ReportListing | None]] = {}
         self._lock = threading.Lock()
 
     def find(
-        self, statuses: Sequence[CurrentStatus], wanted: Callable[[Listing], bool]
+        self, statuses: Sequence[CurrentStatus], wanted: Callable[[ReportListing], bool]
     ) -> list[CurrentStatus]:
         current = [status for status in statuses if not status.overdue]
         with self._lock:
@@ -97,12 +97,12 @@ class ReportIndex:
         pairs = zip(current, listings, strict=True)
         return [status for status, listing in pairs if listing and wanted(listing)]
 
-    def _listing(self, status: CurrentStatus) -> Listing | None:
+    def _listing(self, status: CurrentStatus) -> ReportListing | None:
         revision, listing = self._known.get(status.id, (None, None))
         if revision != status.revision:
             listing = None
             if report := current_report(status, drill=False):
                 date = datetime.fromisoformat(report.date)
-                listing = Listing(report.id, status.id, date, status.as_of)
+                listing = ReportListing(report.id, status.id, date, status.as_of)
             self._known[status.id] = status.revision, listing
         return listing

@@ -47,23 +47,23 @@ def error(status: int, message: str, headers: Mapping[str, str] | None = None) -
     return Fhir(encode(failure(status, message)), status, headers)
 
 
-class _State:
+class _GroupState:
     def __init__(self) -> None:
         self.index, self.reports = GroupIndex(), ReportIndex()
         # A DELETE depends on its sender's earlier batches, so those go in one at a time.
         self.turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
 
-async def _state(request: Request, _format: str = "json") -> _State:
+async def _state(request: Request, _format: str = "json") -> _GroupState:
     if "json" not in _format:
         raise HTTPException(406, f"_format is {quoted(_format)}, and only JSON is served")
     if not hasattr(request.app.state, "fhir"):
-        request.app.state.fhir = _State()
-    state: _State = request.app.state.fhir
+        request.app.state.fhir = _GroupState()
+    state: _GroupState = request.app.state.fhir
     return state
 
 
-State = Annotated[_State, Depends(_state)]
+State = Annotated[_GroupState, Depends(_state)]
 
 
 @router.get("/metadata", response_class=Fhir)
@@ -168,7 +168,7 @@ async def answer(batch: Batch, receipt: Receipt, config: Config) -> Fhir:
 
 async def _page(
     config: Config,
-    state: _State,
+    state: _GroupState,
     statuses: list[CurrentStatus],
     wanted: search.Test,
     start: Cursor,

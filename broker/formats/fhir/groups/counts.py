@@ -11,7 +11,7 @@ from broker.formats.context import Options
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.details import (
     Closure,
-    Offer,
+    OfferDetail,
     Site,
     Snapshot,
     StaleWard,
@@ -65,7 +65,7 @@ class Count:
     status: str = ""
     state: str = ""
     wards: Sequence[WardDetail] = ()
-    offers: Sequence[Offer] = ()
+    offers: Sequence[OfferDetail] = ()
     closures: Sequence[Closure] = ()
     stale_wards: Sequence[StaleWard] = ()
     last_update: datetime | None = None  # Of the facility, as a broker gave it.
@@ -123,7 +123,10 @@ def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
     elif snapshot and snapshot.quantity != count.quantity:
         warn("its quantity was changed after a broker wrote it; only the quantity is read")
     elif snapshot:
-        count.wards, count.offers = WardDetail.among(group.extension), Offer.among(group.extension)
+        count.wards, count.offers = (
+            WardDetail.among(group.extension),
+            OfferDetail.among(group.extension),
+        )
 
     if _is_of_beds(group):
         _read_beds(group, count, warn)
@@ -180,13 +183,13 @@ def _bed_type(concept: Concept, warn: Warn) -> codes.BedType:
     return codes.BedType(code, clean(codings[0].display).strip() or code)
 
 
-def _offers(group: Group, quantity: int, warn: Warn) -> list[Offer]:
+def _offers(group: Group, quantity: int, warn: Warn) -> list[OfferDetail]:
     kind = group.code or _trait(group, codes.DEVICE_TYPE) or Concept()
     coding = next(iter(kind.coding), Coding(code=kind.text))
     traits = (codes.DEVICE_STATUS, codes.STATUS, codes.STATE)
     states = set().union(*(_codes(_trait(group, trait)) for trait in traits))
     if clean(coding.code) and states and states <= {"ACTIVE", "AVAILABLE", codes.UNOCCUPIED}:
-        return [Offer(clean(coding.code).strip(), clean(coding.system), "", float(quantity))]
+        return [OfferDetail(clean(coding.code).strip(), clean(coding.system), "", float(quantity))]
     warn("it counts neither beds nor devices that are available, and is left out")
     return []
 

@@ -228,7 +228,7 @@ class StaleWard(WardDetail, frozen=True):
     URL = f"{OURS}/stale-service"
 
 
-class Offer(Detail, frozen=True):
+class OfferDetail(Detail, frozen=True):
     """A resource behind a Device Group."""
 
     URL = f"{OURS}/offer"

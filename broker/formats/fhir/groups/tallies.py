@@ -17,7 +17,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from broker.formats.fhir.groups import codes
-from broker.formats.fhir.groups.details import Closure, Offer, StaleWard, WardDetail, clean
+from broker.formats.fhir.groups.details import Closure, OfferDetail, StaleWard, WardDetail, clean
 from broker.formats.fhir.resources import MAX_QUANTITY, Coding
 from broker.model import Facility, Service, ages
 from broker.model.availability import EMERGENCY, are_all_down, availability, lineage, wards_by_code
@@ -34,7 +34,7 @@ class Tally(NamedTuple):
     quantity: int | None = None
     code: tuple[Coding, ...] = ()
     traits: tuple[tuple[Coding, tuple[Coding, ...]], ...] = ()  # Characteristics and values.
-    details: tuple[WardDetail | Offer, ...] = ()
+    details: tuple[WardDetail | OfferDetail, ...] = ()
     as_of: datetime | None = None  # Only if it is older than the facility.
 
 
@@ -136,11 +136,11 @@ def _bed_tally(
 
 
 def _devices(facility: Facility) -> Iterator[Tally]:
-    kinds: dict[tuple[str, str, str], list[Offer]] = {}
+    kinds: dict[tuple[str, str, str], list[OfferDetail]] = {}
     for resources in facility.resources:
         for item in resources.offers:
             if item.kind and clean(item.kind.value) and (item.quantity or 0) >= 0:
-                offer = Offer(item.kind.value, item.kind.list_uri, item.size, item.quantity)
+                offer = OfferDetail(item.kind.value, item.kind.list_uri, item.size, item.quantity)
                 kinds.setdefault((offer.list_uri, offer.kind, offer.size), []).append(offer)
     as_of = ages.time_of(Facility(resources=facility.resources))
     for (list_uri, kind, size), offers in kinds.items():

@@ -9,7 +9,7 @@ from broker import model
 from broker.errors import Code
 from broker.formats.context import Context
 from broker.formats.fhir.groups.codes import OURS
-from broker.formats.fhir.measures.codes import Counted, Role
+from broker.formats.fhir.measures.codes import CountedKind, Role
 from broker.formats.fhir.measures.counts import Figure
 from broker.formats.fhir.measures.subjects import Subject
 
@@ -74,7 +74,7 @@ def _beds(numbers: dict[Role, int | None]) -> model.Beds:
     return model.Beds(free, total)
 
 
-def _on_offer(counted: Counted, count: model.Beds) -> model.Resources:
+def _on_offer(counted: CountedKind, count: model.Beds) -> model.Resources:
     quantity = None
     if count.available is not None:
         quantity = float(max(count.available, 0))

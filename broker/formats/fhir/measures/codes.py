@@ -18,7 +18,7 @@ Role = Literal["unoccupied", "occupied", "total"]
 _ROLES: tuple[Role, ...] = ("unoccupied", "occupied", "total")
 
 
-class Counted(NamedTuple):
+class CountedKind(NamedTuple):
     """A kind of bed or device."""
 
     section: str  # Where it goes in HAVE: services, future_services or resources.
@@ -27,7 +27,7 @@ class Counted(NamedTuple):
 
 
 class Meaning(NamedTuple):
-    counted: Counted
+    counted: CountedKind
     role: Role
     name: str  # SAFR's ballot name, or SANER's code.
     loinc: str = ""
@@ -36,7 +36,7 @@ class Meaning(NamedTuple):
 def _meanings() -> Iterator[Meaning]:
     for guide in ("safr", "saner"):
         for row in _DATA[guide]:
-            counted = Counted(row.get("section", "services"), row["code"], row["name"])
+            counted = CountedKind(row.get("section", "services"), row["code"], row["name"])
             for role in _ROLES:
                 if role in row:
                     yield Meaning(counted, role, *row[role])

@@ -4,7 +4,7 @@ from broker.errors import Refusal
 from broker.formats.fhir.bundles import open_bundle
 from broker.formats.fhir.measures.counts import is_of_beds
 from broker.formats.fhir.measures.resources import MeasureReport
-from broker.formats.fhir.measures.subjects import Directory
+from broker.formats.fhir.measures.subjects import ResourceIndex
 from broker.formats.fhir.resources import decode, type_of
 
 
@@ -13,7 +13,7 @@ def are_all_of_facilities(data: bytes, count: int) -> bool:
 
     A report on a patient may name them by a bare identifier, so what cannot be read is not kept.
     """
-    directory = Directory()
+    directory = ResourceIndex()
     try:
         bundle = open_bundle(data)
         directory.add(bundle)
@@ -24,7 +24,7 @@ def are_all_of_facilities(data: bytes, count: int) -> bool:
         return False
 
 
-def _is_of_facility(report: MeasureReport, directory: Directory) -> bool:
+def _is_of_facility(report: MeasureReport, directory: ResourceIndex) -> bool:
     if directory.is_about_people(report):
         return False
     return report.type == "summary" or is_of_beds(report)

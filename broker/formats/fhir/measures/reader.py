@@ -17,7 +17,7 @@ from broker.formats.fhir.bundles import UNNAMED, Fate, Parsed, note_drill
 from broker.formats.fhir.measures.assembly import assemble
 from broker.formats.fhir.measures.counts import Figure, is_of_beds, read_figures
 from broker.formats.fhir.measures.resources import MeasureReport, ReportLabel
-from broker.formats.fhir.measures.subjects import Directory, Subject
+from broker.formats.fhir.measures.subjects import ResourceIndex, Subject
 from broker.formats.fhir.resources import Bundle, decode, type_of
 from broker.model import Facility, Report
 from broker.model.reading import Finding
@@ -49,7 +49,7 @@ class _MeasureReader:
         self._context.reading.is_update = True
         self._parsed = Parsed(self._context.reading)
         self._by_facility: dict[tuple[str, str], _Reports] = {}
-        self._directory = Directory()
+        self._directory = ResourceIndex()
         for page in pages:
             self._context.allowance.count(Counted.ENTRIES, len(page.entry))
             self._directory.add(page)

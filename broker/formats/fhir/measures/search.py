@@ -11,7 +11,7 @@ from broker.formats.fhir.groups.search import all_of
 from broker.formats.fhir.measures import codes
 
 
-class Listing(NamedTuple):
+class ReportListing(NamedTuple):
     """As much of a report as a search looks at."""
 
     id: str
@@ -20,7 +20,7 @@ class Listing(NamedTuple):
     last_update: datetime
 
 
-Test = Callable[[Listing], bool]
+Test = Callable[[ReportListing], bool]
 
 
 def _date(text: str, zone: tzinfo = UTC) -> Test:

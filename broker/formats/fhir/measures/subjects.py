@@ -23,7 +23,7 @@ class Subject(NamedTuple):
     location: model.Location | None = None
 
 
-class Directory:
+class ResourceIndex:
     """The resources of an input, by each name that a reference may have for them."""
 
     def __init__(self) -> None:
