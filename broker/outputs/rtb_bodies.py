@@ -128,7 +128,7 @@ class Composer:
         blocks = [b""]
         sources: set[int] = set()
         size = lines = 0
-        first_wide = UNLIMITED
+        first_wide, counts_lines = UNLIMITED, budget.lines != UNLIMITED
         for index in range(position, min(position + budget.facilities, len(ids))):
             if self._renderings == enough:
                 return None
@@ -137,7 +137,9 @@ class Composer:
             if not is_ascii:
                 rows = _encoded(rows, budget.charset)
                 first_wide = min(first_wide, len(statuses))
-            size, lines = size + len(rows), lines + _lines(rows, budget)
+            size += len(rows)
+            if counts_lines:
+                lines += _lines(rows, budget)
             if status.source.id not in sources:
                 sources.add(status.source.id)
                 if remarks := status.source.header.remarks:
@@ -160,12 +162,15 @@ class Composer:
         return rows
 
     def _opening(self, statuses: list[CurrentStatus], relay: bool) -> bytes:
+        source = statuses[0].source
+        is_of_one_report = all(status.source is source for status in statuses)
+        if is_of_one_report and source.header.organization and not relay:
+            statuses = statuses[:1]  # The others would add nothing, and there may be thousands.
         groups = by_source(statuses, self._broker)
         if relay:
             return opening_rows(mixing.for_a_broker(groups, self._broker)).encode()
         if len(groups) > 1:
             return opening_rows(mixing.mixed((h for h, _ in groups), self._broker)).encode()
-        source = statuses[0].source
         if source not in self._openings:
             self._openings[source] = opening_rows(groups[0][0]).encode()
         return self._openings[source]
