@@ -105,6 +105,10 @@ class StoredNews:
             wanted = LogFilter(after=self._read_to, limit=_READ_AT_ONCE)
             found = await self._events.find(wanted, self._is_wanted)
             for number, event in found.events:
+                if number > revision:
+                    # Another node wrote it, and we do not know its facility until we catch up.
+                    self._read_to = revision
+                    return
                 self._unsent.add(event.kind, self._line(event))
                 self._read_to = number
             self._read_to = max(self._read_to, found.next or revision)
