@@ -24,6 +24,9 @@ _MESSAGE = "at, direction, peer, client, type, control_id, outcome, reason, subs
 _COLUMNS = f"id, {_MESSAGE}, refused, body_id, head, recipients, packed, report_id"
 WITH_REPORTS = "messages LEFT JOIN reports ON reports.id = messages.report_id"
 HEAD = f"head, messages.packed, {report_rows.INPUT}"
+# What a row counts for against the bounds of retention.
+_NUMBER = "CASE WHEN recipients = 0 THEN 1 ELSE recipients END"
+_SIZE = f"CASE WHEN recipients = 0 AND size > {KEPT_BYTES} THEN {KEPT_BYTES} ELSE size END"
 _Found = tuple[int, RecordedMessage]
 _PAGE = 200  # Rows that a search reads at a time.
 _fan_out_decoder = msgpack.Decoder(list[FanOutMessage])
@@ -74,15 +77,33 @@ def last_surplus(db: Session, refused: int, before: float, count: int, size: int
     """The id of the newest row, of the refused ones or of the rest, that is past a bound."""
     rows = db.execute(
         f"""SELECT max(id) FROM (
-              SELECT id, at,
-                     sum(CASE WHEN recipients = 0 THEN 1 ELSE recipients END) OVER newer AS number,
-                     sum(CASE WHEN recipients = 0 AND size > {KEPT_BYTES} THEN {KEPT_BYTES}
-                         ELSE size END) OVER newer AS total
+              SELECT id, at, sum({_NUMBER}) OVER newer AS number, sum({_SIZE}) OVER newer AS total
               FROM messages WHERE refused = ? WINDOW newer AS (ORDER BY id DESC)
             ) AS counted WHERE at < ? OR number > ? OR total > ?""",
         [refused, before, count, size],
     )
     return int(rows[0][0] or 0)
+
+
+def keep_newest(db: Session, id: int, before: float, count: int, size: int) -> None:
+    """If the last surplus row is a fan-out, moves the messages that still fit to a later id."""
+    sql = "SELECT head FROM messages WHERE id = ? AND recipients > 0 AND at >= ?"
+    if not (rows := db.execute(sql, [id, before])):
+        return
+    sql = f"SELECT sum({_NUMBER}), sum({_SIZE}) FROM messages WHERE refused = 0 AND id > ?"
+    newer_count, newer_size = (int(each or 0) for each in db.execute(sql, [id])[0])
+    messages = unpack_fan_out(rows[0][0])
+    kept = kept_size = 0
+    for message in reversed(messages[1:]):
+        if newer_count + kept >= count or newer_size + kept_size + message.size > size:
+            break
+        kept, kept_size = kept + 1, kept_size + message.size
+    if kept:
+        dropped = len(messages) - kept
+        db.execute(
+            "UPDATE messages SET id = ?, recipients = ?, size = ?, head = ? WHERE id = ?",
+            [id + dropped, kept, kept_size, pack_fan_out(messages[dropped:]), id],
+        )
 
 
 def _ids_for(record: RecordedMessage | FanOut) -> int:

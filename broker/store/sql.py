@@ -116,6 +116,7 @@ class SqlStore(ABC):
     async def _prune(self, before: datetime, messages: int, message_bytes: int) -> None:
         bounds = (before.timestamp(), messages, message_bytes)
         last = [await self.reader.run(message_rows.last_surplus, r, *bounds) for r in (0, 1)]
+        await self.lazy_writer.run(message_rows.keep_newest, last[0], *bounds)
         for step in queries.prune_steps(before.timestamp(), last):
             while await self.lazy_writer.run(queries.delete_some, *step):
                 pass

@@ -168,8 +168,8 @@ def test_the_sql_that_sqlite_runs_needs_nothing_after_3_34():
     later = (
         r"RETURNING|DROP COLUMN|MATERIALIZED|STRICT|->>|(RIGHT|FULL) JOIN|DISTINCT FROM|unixepoch"
     )
-    for file in (ROOT / "broker" / "store").glob("*.py"):
-        assert file.name.startswith("postgres") or not re.search(later, file.read_text()), file
+    for file in (ROOT / "broker" / "store").rglob("*.py"):
+        assert file.parent.name == "postgres" or not re.search(later, file.read_text()), file
 
 
 @pytest.mark.parametrize("bounds", [(3, 2**30), (1000, 7000)])

@@ -80,9 +80,9 @@ async def test_a_fan_out_is_one_row_and_retention_counts_its_messages(store):
     assert await store.reader.run(Session.execute, "SELECT count(*) FROM messages") == [(3,)]
     await store.prune(datetime(2000, 1, 1, tzinfo=UTC), 2000, 2**30)
     kept = await record.find(MessageFilter(limit=9999))
-    assert [id for id, _ in kept] == list(range(2500, 1000, -1))
-    assert (await record.find(MessageFilter(id=1001)))[0][1].body == long[:KEPT_BYTES]
-    assert await record.find(MessageFilter(id=1000)) == []
+    assert [id for id, _ in kept] == list(range(2500, 500, -1))
+    assert (await record.find(MessageFilter(id=501)))[0][1].body == long[:KEPT_BYTES]
+    assert await record.find(MessageFilter(id=500)) == []
 
 
 async def test_pushes_are_dropped_and_counted_while_too_much_waits(store, monkeypatch):
