@@ -9,7 +9,8 @@ every write that failed has been rehearsed with success, and a commit has been s
 """
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from broker import logs
@@ -185,3 +186,15 @@ def tell(listeners: Iterable[Callable[[T], None]], news: T) -> None:
             listener(news)
         except Exception:
             logs.bug("listener.bug")
+
+
+class Watchers(set[Callable[[T], None]]):
+    """Listeners that come and go, such as open boards."""
+
+    @contextmanager
+    def including(self, watcher: Callable[[T], None]) -> Iterator[None]:
+        self.add(watcher)
+        try:
+            yield
+        finally:
+            self.discard(watcher)

@@ -1,12 +1,12 @@
 """The latest status of every facility."""
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from itertools import takewhile
 
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
-from broker.core.commit.committer import Committer, tell
+from broker.core.commit.committer import Committer, Watchers, tell
 from broker.model.scope import Scope
 from broker.model.status import CurrentStatus
 
@@ -28,7 +28,7 @@ class Facilities:
         self._in_scope: dict[Scope, tuple[str, ...]] = {}
         self._selections: dict[tuple[Scope, int | None, bool], tuple[str, ...]] = {}
         self._selected = 0
-        self._watchers: set[Watcher] = set()
+        self._watchers: Watchers[Collection[CurrentStatus]] = Watchers()
         committer.listen(self._apply)
 
     def get(self, batch: Changes, id: str) -> CurrentStatus | None:
@@ -46,14 +46,9 @@ class Facilities:
         batch.put(status.aged(self._clock.now(), self.overdue_after))
         return batch.facilities[status.id]
 
-    @contextmanager
-    def watched(self, watcher: Watcher) -> Iterator[None]:
+    def watched(self, watcher: Watcher) -> AbstractContextManager[None]:
         """Tells the watcher of each change, until the block ends."""
-        self._watchers.add(watcher)
-        try:
-            yield
-        finally:
-            self._watchers.discard(watcher)
+        return self._watchers.including(watcher)
 
     def _apply(self, changes: Changes) -> None:
         if statuses := changes.facilities.values():

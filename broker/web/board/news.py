@@ -3,27 +3,23 @@
 Every change to a restriction, a request or the registry writes one for each facility concerned.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 from broker.core.commit.changes import Changes
-from broker.core.commit.committer import Committer, tell
+from broker.core.commit.committer import Committer, Watchers, tell
 
 Watcher = Callable[[set[str]], None]  # It is given the ids of the facilities concerned.
 
 
 class BoardNews:
     def __init__(self, committer: Committer) -> None:
-        self._watchers: set[Watcher] = set()
+        self._watchers: Watchers[set[str]] = Watchers()
         committer.listen(self._tell)
 
-    @contextmanager
-    def watched(self, watcher: Watcher) -> Iterator[None]:
-        self._watchers.add(watcher)
-        try:
-            yield
-        finally:
-            self._watchers.remove(watcher)
+    def watched(self, watcher: Watcher) -> AbstractContextManager[None]:
+        """Tells the watcher of each change, until the block ends."""
+        return self._watchers.including(watcher)
 
     def _tell(self, changes: Changes) -> None:
         if not self._watchers:
