@@ -92,11 +92,6 @@ def unmarked(facility: Facility) -> Unmarked:
     return Unmarked(each_value(each_value(facility, _without_lines), _unquoted), marks, overdue)
 
 
-def is_mark(line: str) -> bool:
-    """Whether a line starts as one of our marks does."""
-    return line.startswith(_STARTS)
-
-
 class _Comment:
     """A comment from which marks are taken, in the order in which they are written."""
 

@@ -111,14 +111,14 @@ class Decision:
     def _take(self, offer: Offer, current: CurrentStatus | None) -> None:
         id, submission = offer.statement.facility.id, self._submission
         # A facility that opens again starts afresh, as all that it said before is history.
-        standing = (
-            None if current and current.marks.retired and not offer.marks.retired else current
-        )
-        if standing and self._is_fetched_again(offer, standing):
-            self._confirm(offer, standing)
+        previous = current
+        if current and current.marks.retired and not offer.marks.retired:
+            previous = None
+        if previous and self._is_fetched_again(offer, previous):
+            self._confirm(offer, previous)
             return
-        statement = self._in_order(offer.statement, standing)
-        held = standing.known if standing else None
+        statement = self._in_order(offer.statement, previous)
+        held = previous.known if previous else None
         if held and self._reporter.updates and not submission.parsed.is_update:
             held = restrictions.without_relayed(held, statement.stamp)
             feed = self._reporter
@@ -134,40 +134,40 @@ class Decision:
             message = f"the facility would have over {parts.MAX_PARTS} parts"
             submission.refuse(id, message, Code.VALUE_TOO_LONG)
             return
-        if standing and self._is_repeat(offer, known, older, standing):
-            self._confirm(offer, standing)
+        if previous and self._is_repeat(offer, known, older, previous):
+            self._confirm(offer, previous)
             return
         self._receipt.accepted.append(id)
         self._warn_of_older(id, older)
         if not offer.source.id:
             offer.source.id = self._batch.next_revision()
             self._batch.reports.append((offer.source, submission.raw))
-        if standing and ("" in older or (older and known is standing.known)):
-            self._set_aside(offer, known, standing)
+        if previous and ("" in older or (older and known is previous.known)):
+            self._set_aside(offer, known, previous)
         else:
-            self._make_current(offer, known, current, standing)
+            self._make_current(offer, known, current, previous)
 
     def _make_current(
         self,
         offer: Offer,
         known: Known,
         current: CurrentStatus | None,
-        standing: CurrentStatus | None,
+        previous: CurrentStatus | None,
     ) -> None:
         id, is_update = known.facility.id, offer.statement.stamp.is_update
         registration = self._registry.get(self._batch, id)
         status = CurrentStatus(known, offer.source, marks=offer.marks, registration=registration)
-        organizations = self._organizations(offer, standing)
+        organizations = self._organizations(offer, previous)
         status.filter_values = replace(offer.filter_values, organizations=organizations)
-        status.notes = Notes(fetched=self._fetched(offer, standing))
+        status.notes = Notes(fetched=self._fetched(offer, previous))
         if current and ownership.still_owns(current, self._access):
             status.owner = current.owner
         elif not self._is_coordinator:
             status.owner = self._reporter.name
-        if standing and is_update:
-            status = self._after_update(status, standing)
-        if standing:
-            status.restrictions = standing.restrictions
+        if previous and is_update:
+            status = self._after_update(status, previous)
+        if previous:
+            status.restrictions = previous.restrictions
         is_as_stated = known.facility is offer.statement.facility and not status.restrictions
         status = self._facilities.put(self._batch, status, has_filter_values=is_as_stated)
         self._batch.history.append(HistoryRow(status.with_ages(), status.as_of, offer.source.id))
