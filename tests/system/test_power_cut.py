@@ -7,13 +7,17 @@ import asyncio
 import fcntl
 import os
 import shutil
+import sqlite3
 import struct
 import subprocess
 import sys
+from contextlib import closing
 
 import pytest
 
+from broker.errors import Unavailable
 from broker.store import open_store
+from broker.store.sqlite.files import Files
 from tests.support.peers import until
 from tests.system.test_faults import IDS, Load
 
@@ -114,3 +118,13 @@ async def test_no_acknowledged_report_is_lost(request, lost_in_cuts):
 
 async def test_without_syncing_reports_are_lost(lost_in_cuts):
     assert await lost_in_cuts(1, program=(sys.executable, "-c", WITHOUT_SYNCING)) > 0
+
+
+def test_a_file_that_cannot_be_read_is_a_failing_store(disk):
+    path = disk.folder / "have.db"
+    with closing(sqlite3.connect(path)) as connection:
+        connection.executescript("PRAGMA journal_mode = WAL; CREATE TABLE broker (revision)")
+    with closing(Files(path)) as files:
+        disk.cut_power()
+        with pytest.raises(Unavailable, match=r"have\.db cannot be read: Input/output error"):
+            files.check()

@@ -60,7 +60,10 @@ class Files:
         self._file.close()
 
     def _problem(self) -> str:
-        self._is_overwritten = self._is_overwritten or self._has_other_content()
+        try:
+            self._is_overwritten = self._is_overwritten or self._has_other_content()
+        except OSError as error:
+            return f"{self._path.name} cannot be read: {error.strerror}"
         if self._is_overwritten:
             return f"{self._path.name} was overwritten"
         for file, identity in self._identities.items():
@@ -76,8 +79,8 @@ class Files:
         seen = (status.st_size, status.st_mtime_ns)
         if seen == self._seen:
             return False
-        self._seen = seen  # Usually a checkpoint changed it.
         header = self._header()
+        self._seen = seen  # Usually a checkpoint changed it.
         if header[_JOURNAL_MODE] != _WAL_MODE or header[_STAMP] not in self._stamps:
             return True
         if _identity(self._path) != self._identities[self._path]:
