@@ -21,8 +21,8 @@ _OPENING = """# Virtual tables
 An RTB^Z09 carries a HAVE report as rows of these tables. An RDF segment names a table's columns,
 and an RDT holds one row. `scripts/virtual_tables.py` writes this page from `profiles/z08.toml`.
 
-- A message opens with HAVE. Each row is followed by the rows that belong to it, in the order given.
-  Facilities are in order of id.
+- A message opens with a HAVE row. Each row is followed by the rows that belong to it, as listed
+  above its table. Facilities come in order of id.
 - Each row has an RDF of its own, unless its table says otherwise.
 - An empty field is unknown, and empty fields at the end of a row are left off. A column that the
   standard requires is empty too, if the hospital did not report it.

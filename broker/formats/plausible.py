@@ -1,6 +1,6 @@
 """Makes unknown the numbers that cannot be counts, such as -999999 for a hidden one.
 
-Every format's facilities pass through here. docs/reference/dialects.md states the rule.
+Every format's facilities pass through here. docs/reference/reports.md states the rule.
 """
 
 from collections.abc import Callable

@@ -1,1 +1,1 @@
-"""Spreadsheets: CSV, TSV, XLSX, XLS and ODS. docs/how-to/spreadsheets.md states the rules."""
+"""Spreadsheets: CSV, TSV, XLSX, XLS and ODS. docs/reference/spreadsheet-format.md has the rules."""

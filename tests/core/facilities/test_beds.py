@@ -220,7 +220,8 @@ async def test_batches_large_messages_and_http_carry_adt(start, tmp_path):
 
 
 async def test_the_how_to_works_as_written(start, tmp_path):
-    blocks = {kind: examples("adt.md", kind)[0][0] for kind in ("csv", "toml", "hl7", "json")}
+    blocks = {kind: examples("adt.md", kind)[0][0] for kind in ("csv", "toml", "hl7")}
+    ((location, _),) = examples("fhir.md", "json")
     (tmp_path / "beds.csv").write_text(blocks["csv"])
     (tmp_path / "broker.toml").write_text(blocks["toml"])
     (sender,) = load(tmp_path / "broker.toml", environ={}).clients
@@ -229,5 +230,5 @@ async def test_the_how_to_works_as_written(start, tmp_path):
     beds = held(broker, "COMM-HOSP").facility.services[0].beds
     assert (beds.available, beds.remarks.text) == (1, "1 of 2 beds unknown")
     broker = await start(clients=[client("web", "publish", beds=sender.beds)])
-    await broker.http("POST", "/fhir/Location", content=blocks["json"], headers=bearer("web"))
+    await broker.http("POST", "/fhir/Location", content=location, headers=bearer("web"))
     assert counts(broker, "COMM-HOSP")[ICU] == 1
