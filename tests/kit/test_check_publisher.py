@@ -132,7 +132,7 @@ async def test_the_command_exits_with_2_when_nothing_listens():
 
 
 def test_the_manual_lists_exactly_the_rules():
-    manual = (ROOT / "docs" / "how-to/testing-kit.md").read_text("utf-8")
+    manual = (ROOT / "docs" / "reference/checks.md").read_text("utf-8")
     for heading, listed in (("publisher", rules.PUBLISHER), ("subscriber", rules.SUBSCRIBER)):
         section = manual.split(f"\n## check {heading}\n")[1].split("\n## ")[0]
         rows = [

@@ -66,14 +66,14 @@ def test_every_setting_is_documented_with_its_default():
 
 
 def test_every_log_action_is_documented():
-    page = (DOCS / "how-to/operations.md").read_text().partition("## Logs")[2]
+    page = (DOCS / "reference/monitoring.md").read_text().partition("## Logs")[2]
     actions = set(re.findall(r'logs\.(?:info|warning|error)\(\s*"(?!demo)([\w.]+)"', SOURCE))
     assert actions == named(page.partition("## Metrics")[0], r"[a-z]+\.[a-z_]+")
 
 
 async def test_every_metric_is_documented(broker):
     metrics = re.findall(r"# TYPE (have_\w+)", (await broker.http("GET", "/metrics")).text)
-    page = (DOCS / "how-to/operations.md").read_text().partition("## Metrics")[2]
+    page = (DOCS / "reference/monitoring.md").read_text().partition("## Metrics")[2]
     assert set(metrics) == named(page, r"have_\w+")
 
 
