@@ -11,7 +11,6 @@ from broker.cli import options
 from broker.cli.activity import sending
 from broker.cli.mappings import MappingFile, load_mapping
 from broker.errors import ConfigError, PeerError, Refusal
-from broker.formats.hl7v2.z08.queries import read_circle
 
 if TYPE_CHECKING:
     from broker.kit.client import Target
@@ -86,6 +85,7 @@ def subscribe(
     """Be a subscriber. Reconnects by itself, and cancels on Ctrl-C."""
     import asyncio
 
+    from broker.formats.hl7v2.z08.queries import read_circle
     from broker.kit import views
     from broker.kit.client import Target
     from broker.model.query import Query
