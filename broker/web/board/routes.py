@@ -90,4 +90,14 @@ def _site(listing: Listing) -> tuple[object, ...]:
 def _mark(listing: Listing) -> str:
     if is_not_ok(listing.facility.status) and not listing.overdue:
         return _MARKS["not_ok"]  # Also where it has no emergency department.
-    return _MARKS.get(listing.ed, _UNKNOWN)
+    mark = _MARKS.get(listing.ed, _UNKNOWN)
+    department = listing.facility.emergency_department
+    if department is None or listing.ed in ("overdue", "closed", "not_ok"):
+        return mark
+    # As in the matrix, a reported colour can make an open ED look worse, and never better.
+    colours = {each.colour for each in (department.traffic, department.status) if each}
+    if colours & {"red", "black"}:
+        return _MARKS["closed"]
+    if colours - {"", "green"}:
+        return _MARKS["advisory"]
+    return mark

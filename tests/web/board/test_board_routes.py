@@ -140,6 +140,20 @@ async def test_the_map_sends_its_sites_only_when_they_change(start):
     assert (await broker.get(f"/board/map?known={first['tag']}"))["sites"][0][2] == [37, -121]
 
 
+async def test_a_colour_makes_a_mark_on_the_map_worse_and_never_better(start):
+    broker = await start()
+    await publish(broker, *map(hospital, "ABCD"))
+    for id, department in {
+        "A": {"traffic": {"status": "normal", "colour": "red"}},
+        "B": {"status": {"is_ok": True, "colour": "yellow"}},
+        "C": {"traffic": {"status": "closed", "colour": "yellow"}},
+        "D": {"traffic": {"status": "advisory", "colour": "green"}},
+    }.items():
+        update = {"emergency_department": department}
+        assert (await broker.http("PATCH", f"/api/facilities/{id}", json=update)).status_code == 200
+    assert (await broker.get("/board/map"))["marks"] == "caca"
+
+
 async def test_the_page_may_load_nothing_from_elsewhere_but_tiles(broker, start):
     policy = (await broker.http("GET", "/")).headers["content-security-policy"]
     assert set(re.findall(r" ([^ ;]+)(?=;|$)", policy)) == {"'self'", "'none'"}

@@ -6,9 +6,10 @@ import pytest
 from axe_playwright_python.async_playwright import Axe
 from playwright.async_api import expect
 
+from tests.support.harness import client
 from tests.support.hospitals import hospital, publish, region, ward
-from tests.support.samples import FULL_REPORT, qsb
-from tests.web.board.test_board import cell, row, visit
+from tests.support.samples import FULL_REPORT, ago, qsb
+from tests.web.board.test_board import cell, log_in, row, visit
 
 RED = {"is_ok": True, "colour": "red"}
 
@@ -16,6 +17,21 @@ RED = {"is_ok": True, "colour": "red"}
 async def update(broker, id, **parts):
     response = await broker.http("PATCH", f"/api/facilities/{id}", json=parts)
     assert response.status_code == 200, response.text
+
+
+async def serious_faults(page):
+    """What axe finds in the page as it stands, in both themes. Its script must be loaded."""
+    faults = []
+    for theme in ("light", "dark"):
+        await page.emulate_media(color_scheme=theme)
+        await expect(page.locator("html")).to_have_attribute("data-theme", theme)
+        found = await page.evaluate("axe.run({resultTypes: ['violations']})")
+        faults += [
+            (page.url, theme, each["id"], each["nodes"][0]["html"][:150])
+            for each in found["violations"]
+            if each["impact"] in ("serious", "critical")
+        ]
+    return faults
 
 
 async def test_a_row_hides_nothing_bad_and_an_ed_closing_is_heard(page, start):
@@ -54,6 +70,47 @@ async def test_a_row_hides_nothing_bad_and_an_ed_closing_is_heard(page, start):
     await expect(cell(page, "A", "Triage red").locator("s")).to_have_text("2")
     await expect(page.locator(".recent li").first).to_contain_text("ED is closed")
     assert await page.evaluate("window.rang")
+
+
+async def test_no_cell_or_graph_looks_better_than_its_facility(page, start):
+    broker = await start(overdue_after="6h")
+    await publish(
+        broker,
+        hospital("A", ward("burnUnit", 0), ward("surgery", 3), ward("traumaCenter", ok=False)),
+        hospital("LATE", ward("burnUnit", 4), updated=ago(hours=2)),
+        hospital("STALE", updated=ago(hours=9)),
+    )
+    await broker.http("PUT", "/api/registry/LATE", json={"overdue_after": "1h"})
+    await update(broker, "STALE", remarks="Still here")
+    await update(
+        broker,
+        "A",
+        services=[
+            {"code": "burnUnit", "status": RED},
+            {"code": "dialysis", "status": {"is_ok": True, "comment": {"text": "Until noon"}}},
+        ],
+        adult_trauma={"status": {"is_ok": True, "comment": {"text": "No neurosurgeon"}}},
+    )
+    wish = {"what": "surgery", "reason": "Leak", "for": "1h"}
+    await broker.http("POST", "/api/facilities/A/restrictions", json=wish)
+
+    await visit(page, broker, "?columns=burnUnit,traumaCenter,dialysis")
+    await expect(cell(page, "A", "Burn").locator(".strained")).to_have_text("0 fullred")
+    await expect(cell(page, "A", "Trauma").locator(".badge")).to_have_text("Not OK")
+    await expect(row(page, "A").locator(".warnings li")).to_contain_text(
+        ["Restricted: Surgery: Leak", "Adult trauma: No neurosurgeon", "Dialysis: Until noon"]
+    )
+    await expect(page.locator(".recent")).to_contain_text("Stale: ED ")
+
+    for id, caption in {
+        "A": "Surgery: was 3 free; not OK now",
+        "LATE": "Burn: was 4 free; no count now",
+    }.items():
+        await visit(page, broker, f"facility?id={id}")
+        await expect(page.get_by_role("img", name=caption)).to_be_visible()
+    # The only report is at the left edge, and the line must not run on from there.
+    line = page.get_by_role("img", name=caption).locator(".line")
+    await expect(line).to_have_attribute("d", re.compile(r"^M([\d.]+) [\d.]+H\1$"))
 
 
 async def test_order_and_columns_are_in_the_address_and_a_wall_shows_every_row(page, start):
@@ -138,16 +195,19 @@ async def test_every_page_fits_a_phone_and_axe_finds_nothing_serious_in_either_t
         await page.set_viewport_size({"width": 1440, "height": 900})
         await visit(page, broker, place)
         await expect(page.locator(ready).first).to_be_visible()
-        for theme in ("light", "dark"):
-            await page.emulate_media(color_scheme=theme)
-            await expect(page.locator("html")).to_have_attribute("data-theme", theme)
-            found = await page.evaluate("axe.run({resultTypes: ['violations']})")
-            faults += [
-                (place, theme, each["id"], each["nodes"][0]["html"][:150])
-                for each in found["violations"]
-                if each["impact"] in ("serious", "critical")
-            ]
+        faults += await serious_faults(page)
         await page.set_viewport_size({"width": 360, "height": 740})
         if (width := await page.evaluate("document.documentElement.scrollWidth")) > 360:
             faults.append((place, width))
     assert faults == []
+
+
+async def test_the_login_form_fits_a_phone_and_axe_finds_nothing_serious(page, start):
+    broker = await start(clients=[client("ops", "admin")])
+    await page.set_viewport_size({"width": 360, "height": 740})
+    await page.goto(broker.http_url)
+    await log_in(page, "guess")
+    await expect(page.locator(".login .notice")).to_be_visible()
+    await page.evaluate(Axe().axe_script)
+    assert await serious_faults(page) == []
+    assert await page.evaluate("document.documentElement.scrollWidth") <= 360

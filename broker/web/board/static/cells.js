@@ -83,12 +83,15 @@ export function triage({ ed, overdue, emergency_department: department }, code) 
   return value(count > 0 ? "plain" : "zero", number(count), dated(stated[0]));
 }
 
-export function trauma({ overdue, status: own, adult_trauma, pediatric_trauma }) {
+export function trauma(facility) {
+  const { overdue, status: own, adult_trauma, pediatric_trauma } = facility;
+  // A trauma centre may also be reported as a service. If either is down, it takes no patient.
+  const isDown = own?.is_ok === false || bedsOf(facility, TRAUMA)?.state === "not_ok";
   const centres = Object.entries({ Adult: adult_trauma, Pediatric: pediatric_trauma });
   const line = ([who, { level = "", status = {} }]) => {
     let shown = badge("unknown", status.was ? "Stale" : "Not stated");
     if (level === "no trauma") return h("div", badge("unknown", "None"), small(who));
-    if (status.is_ok === false || own?.is_ok === false) shown = badge("bad", "Not OK");
+    if (status.is_ok === false || isDown) shown = badge("bad", "Not OK");
     else if (overdue) shown = badge("overdue", "Overdue");
     else if (status.is_ok) shown = badge(worst("good", toneOfColour(status.colour)), "OK");
     const words = [who, level.replace(/^level(?=\d)/, "level ")].filter(Boolean).join(", ");
@@ -123,14 +126,14 @@ function count(facility, { code, state, free, over_capacity: over, baseline }) {
     if (isBedless) return value("unknown", "?", small("working"), under);
     return value("unknown", "?", under);
   }
+  const look = { good: "free", warn: "zero", bad: "strained" };
+  const tone = worst(free ? "good" : "warn", ...shades.map(toneOfColour));
   if (free) {
-    const look = { good: "free", warn: "zero", bad: "strained" };
     const of = baseline !== undefined && h("small", `/${number(baseline)}`);
-    const tone = worst("good", ...shades.map(toneOfColour));
     return value(look[tone], [number(free), of], small(over && `${number(over)} over`), under);
   }
-  if (over) return value("zero", [number(-over), small("over")], under);
-  return value("zero", ["0", small("full")], under);
+  if (over) return value(look[tone], [number(-over), small("over")], under);
+  return value(look[tone], ["0", small("full")], under);
 }
 
 /** Each number is shown as it was reported. Only one that is plainly a number can be dialled. */

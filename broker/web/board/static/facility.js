@@ -52,7 +52,7 @@ export default function facility(session) {
         signal.throwIfAborted();
         historyOf = history && version;
       }
-      const drawn = plots(history?.reports ?? [], session.overdue_after);
+      const drawn = plots(history?.reports ?? [], session.overdue_after, found);
       const choices = Object.entries(RANGES).map(([hours, words]) =>
         h(
           "a.button",
@@ -67,7 +67,12 @@ export default function facility(session) {
           h("span.choices", choices, h("a.button", { href: csv, download: true }, "CSV")),
         ],
         drawn.length ? h("div.plots", drawn) : empty(whyNoPlot(history)),
-        history?.more && h("footer", `Only the latest ${number(PLOTTED)} reports are drawn.`),
+        drawn.length > 0 &&
+          h(
+            "footer",
+            "As the facility reported them, without restrictions. Red shading is not OK.",
+            history.more && ` Only the latest ${number(PLOTTED)} reports are drawn.`,
+          ),
       );
       patch(past, overTime);
     },

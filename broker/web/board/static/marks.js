@@ -26,8 +26,8 @@ export const MARKS = {
   },
   o: { tone: "overdue", words: "Overdue", path: "M0-6.5L6.5 0L0 6.5L-6.5 0Z" },
   n: { tone: "good", words: "ED normal", path: "M-6 0a6 6 0 1 0 12 0a6 6 0 1 0-12 0" },
-  a: { tone: "warn", words: "Advisory or unlisted", path: "M0-7.5L7.5 6H-7.5Z" },
-  c: { tone: "bad", words: "Closed or not OK", path: "M-6-6H6V6H-6Z" },
+  a: { tone: "warn", words: "Advisory, yellow or unlisted", path: "M0-7.5L7.5 6H-7.5Z" },
+  c: { tone: "bad", words: "Closed, not OK or red", path: "M-6-6H6V6H-6Z" },
 };
 const HOLLOW = ["unknown", "overdue"];
 

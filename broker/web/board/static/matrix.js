@@ -118,7 +118,8 @@ export class Matrix {
       return node;
     };
     const rows = (facility) => {
-      const warnings = warningList(facility, { codes, most: withPhones ? Infinity : WARNINGS });
+      const most = withPhones ? Infinity : WARNINGS;
+      const warnings = warningList(facility, { codes, most, remarked: codes });
       return h(
         "tbody.site",
         { "data-key": facility.id, class: facility.overdue && "is-overdue" },

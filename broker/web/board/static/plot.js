@@ -1,6 +1,7 @@
 // Free beds over time: one small plot for each service. Lines are steps, as nothing is known
 // between two reports, and they break where a count is missing or has gone overdue.
 
+import { bedsOf } from "./cells.js";
 import { brief, now } from "./clock.js";
 import { h, svg } from "./dom.js";
 import { isSameCode, number, serviceName } from "./words.js";
@@ -8,8 +9,8 @@ import { isSameCode, number, serviceName } from "./words.js";
 const [WIDTH, HEIGHT] = [320, 120];
 const [LEFT, RIGHT, TOP, BOTTOM] = [32, WIDTH - 6, 8, HEIGHT - 22];
 
-/** `reports` are newest first, as the history gives them. */
-export function plots(reports, overdueAfter) {
+/** `reports` are newest first, as the history gives them. `facility` is its current status. */
+export function plots(reports, overdueAfter, facility) {
   const codes = new Map(
     reports.flatMap((r) => r.availability.map((b) => [b.code.toLowerCase(), b.code])),
   );
@@ -27,13 +28,18 @@ export function plots(reports, overdueAfter) {
         ...span,
         ...span.all.find((b) => isSameCode(b.code, code)),
       }));
-      return own.some(({ state }) => state === "counted") && plot(serviceName(code), own, end);
+      if (!own.some(({ state }) => state === "counted")) return undefined;
+      // The history knows neither restrictions nor a facility's own time limit. So a count that
+      // does not hold now stops at its report, and is not drawn on to the present.
+      const [last, state = "unknown"] = [own.at(-1), bedsOf(facility, code)?.state];
+      if (last.state === "counted" && state !== "counted" && last.to >= end) last.to = last.from;
+      return plot(serviceName(code), own, end, "free", state);
     })
     .filter(Boolean);
 }
 
 /** Each span has `from`, `to`, a `state` and, if that is `counted`, its number in `free`. */
-export function plot(title, spans, end, unit = "free") {
+export function plot(title, spans, end, unit, stateNow = spans.at(-1).state) {
   const level = (span) => span.free || -(span.over_capacity ?? 0) || 0;
   const known = spans.filter(({ state }) => state === "counted");
   const [least, most] = [Math.min(...known.map(level)), Math.max(...known.map(level))];
@@ -54,20 +60,19 @@ export function plot(title, spans, end, unit = "free") {
     svg("text.end", { x: LEFT - 6, y: y(value), dy: 4 }, number(value)),
   ];
   const range = least === most ? number(most) : `${number(least)} to ${number(most)}`;
+  let caption = `${range} ${unit}`;
+  if (stateNow === "not_ok") caption = `was ${caption}; not OK now`;
+  else if (stateNow !== "counted") caption = `was ${caption}; no count now`;
   return h(
     "figure.plot",
     { "data-key": title },
-    h(
-      "figcaption",
-      h("b", title),
-      h("small", `${range} ${unit}`, shut.length > 0 && "; shaded while not OK"),
-    ),
+    h("figcaption", h("b", title), h("small", caption)),
     svg(
       "svg",
       {
         viewBox: `0 0 ${WIDTH} ${HEIGHT}`,
         role: "img",
-        "aria-label": `${title}: ${range} ${unit}`,
+        "aria-label": `${title}: ${caption}`,
       },
       [...new Set([low, 0, high])].map(tick),
       svg("path.shut", { d: shut.join("") }),

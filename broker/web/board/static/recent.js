@@ -73,9 +73,14 @@ export class Recent {
   }
 }
 
+/** The broker lists stale parts by their keys, such as `emergency_department.traffic`. */
+const withPartNames = (text) =>
+  text.replaceAll("emergency_department.", "ED ").replaceAll("_trauma", " trauma");
+
 function worded(change, services) {
   const { kind, action, what, text } = change;
   if (kind === "overdue" && action === "overdue") return "Overdue";
+  if (action === "stale") return withServiceNames(withPartNames(text), services);
   if (kind !== "restriction") return withServiceNames(text, services);
   const name = what ? restrictionName(change) : "A restriction";
   return [`${name}, ${action}`, text].filter(Boolean).join(": ");

@@ -1,10 +1,11 @@
 // The worst that is known of a facility. The broker decides what that is; this only words it.
 
 import { badge, toneOfColour, toneOfLevel } from "./badges.js";
+import { remarksOn } from "./cells.js";
 import { age, shortTime } from "./clock.js";
 import { h } from "./dom.js";
 import { facilityLink } from "./route.js";
-import { text, withServiceNames } from "./words.js";
+import { serviceName, text, withServiceNames } from "./words.js";
 
 // These come from the kind, so a hospital's own text can never pass for one.
 const MARKS = {
@@ -32,14 +33,28 @@ function item({ level, kind, words, as_of, until }) {
 }
 
 /** What a hospital wrote beside a status that raised no warning, such as "CT is down". */
-function comments({ status, emergency_department: department, warnings = [] }) {
+function comments(facility, codes) {
+  const { status, emergency_department: department, warnings = [] } = facility;
   const { status: own, traffic } = department ?? {};
   const written = [status?.comment, status?.description, own?.comment, own?.description];
   written.push(traffic?.reason, traffic?.description, traffic?.remarks);
-  const lines = new Set(written.map((each) => text(each).split(/\s+/).join(" ").trim()));
-  return [...lines]
-    .filter((line) => line && !warnings.some(({ words }) => words.includes(line.slice(0, 100))))
-    .map((line) => ({ level: "note", words: line.length > 200 ? `${line.slice(0, 199)}…` : line }));
+  const ofTrauma = ({ status } = {}) => [status?.comment, status?.description].map(text);
+  const bySubject = [
+    ["", written.map(text)],
+    ["Adult trauma: ", ofTrauma(facility.adult_trauma)],
+    ["Pediatric trauma: ", ofTrauma(facility.pediatric_trauma)],
+    ...codes.map((code) => [`${serviceName(code)}: `, remarksOn(facility, code)]),
+  ];
+  const lines = bySubject.flatMap(([subject, said]) =>
+    said
+      .map((each) => each.split(/\s+/).join(" ").trim())
+      .filter((line) => line && !warnings.some(({ words }) => words.includes(line.slice(0, 100))))
+      .map((line) => subject + line),
+  );
+  return [...new Set(lines)].map((line) => ({
+    level: "note",
+    words: line.length > 200 ? `${line.slice(0, 199)}…` : line,
+  }));
 }
 
 /** Whether a cell beside the list says all of it. One that gives a reason never does. */
@@ -69,10 +84,10 @@ function joined(facility, warnings) {
 
 /**
  * Worst first. `codes` are the services that have a cell beside this list. Past `most`, only the
- * critical ones and the remarks are listed.
+ * critical ones and the remarks are listed. `remarked` are the services whose remarks to add.
  */
-export function warningList(facility, { codes, most = Infinity } = {}) {
-  const stated = [...(facility.warnings ?? []), ...comments(facility)];
+export function warningList(facility, { codes, most = Infinity, remarked = [] } = {}) {
+  const stated = [...(facility.warnings ?? []), ...comments(facility, remarked)];
   const all = joined(
     facility,
     stated.filter((each) => !codes || facility.overdue || !isInCell(each, codes)),

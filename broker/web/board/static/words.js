@@ -32,7 +32,7 @@ export function withServiceNames(words, services = []) {
   const codes = new Set(services.map(({ code }) => code));
   // Only where a subject stands: the same word in a hospital's reason is left as it was written.
   const subject =
-    /(^|^Restricted: |^Stale: |, )(?:services\.)?([\w.]+?)(?:\.(beds|status))?(?=[ ,]|$)/g;
+    /(^Restricted: |^Stale: |^|, )(?:services\.)?([\w.]+?)(?:\.(beds|status))?(?=[ ,:]|$)/g;
   return words.replace(subject, (all, before, code, aspect) => {
     const isInReason = before === ", " && /^(?!Stale: ).*: /.test(words);
     if (!codes.has(code) || isInReason) return all;
