@@ -3,6 +3,7 @@
 import asyncio
 
 import pytest
+import tomlkit
 
 from broker.core import logins
 from broker.errors import Unavailable
@@ -75,6 +76,25 @@ async def test_a_login_begins_and_ends_on_every_node(start, postgres):
     assert await status(two, bearer("ops"), "DELETE", f"/api/logins/{listed['id']}") == 204
     await until(lambda: not one.core.logins.current())
     assert (await status(one, leaving), await status(one, ended)) == (401, 401)
+
+
+async def test_a_kill_ends_no_login_and_revives_none(spawn, tmp_path):
+    config = tmp_path / "broker.toml"
+    config.write_text(tomlkit.dumps({"db": str(tmp_path / "broker.db"), "clients": CLIENTS}))
+    broker = await spawn("serve", "--config", config)
+    await publish(broker, hospital("MINE"), headers=bearer("nurse"))
+    ended = await log_in(broker, "wall")
+    (listed,) = await broker.get("/api/logins", "ops")
+    left, nurse = await log_in(broker, "nurse"), await log_in(broker, "nurse")
+    screen = await log_in(broker, "wall", write=False)
+    assert await status(broker, bearer("ops"), "DELETE", f"/api/logins/{listed['id']}") == 204
+    assert await status(broker, left, "DELETE") == 204
+
+    await broker.stop(kill=True)
+    await broker.start()
+    answers = [await status(broker, each) for each in (nurse, screen, left, ended)]
+    assert answers == [200, 200, 401, 401]
+    assert await update(broker, nurse) == 200  # Its CSRF token holds too.
 
 
 async def test_putting_a_client_back_revives_no_login(broker):
