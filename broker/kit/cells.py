@@ -1,12 +1,12 @@
 """A facility's values as words for a terminal. `?` is unknown, which is not zero."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from rich.text import Text
 
-from broker.model import Dated, EmergencyDepartment, Facility, Service, Status
+from broker.model import Dated, EmergencyDepartment, Facility, Service, Status, Traffic
 from broker.model.alarms import Alarm, alarms
 from broker.model.availability import Availability, availability, ed_state, is_not_ok, wards_by_code
 from broker.model.marks import NO_MARKS, Marks
@@ -47,13 +47,18 @@ def name(named: Facility | Service) -> str:
     return printable(named.name.text)
 
 
-def status(given: Status | None) -> list[Text]:
+def status(shown: Shown) -> list[Text]:
+    given = shown.facility.status
     if given is None or (given.is_ok is None and not given.colour):
         return [UNKNOWN]
     words = ({True: "OK", False: "NOT OK", None: ""}[given.is_ok], printable(given.colour))
+    if shown.overdue and given.is_ok is not False:
+        return [Text(f"was {words[0] or words[1]}", "dim")]
     style = _COLOURS.get(given.colour, "")
     if given.is_ok is False:
         style = "bold red"
+    elif style == "green" and any(alarm.level != "note" for alarm in shown.alarms()):
+        style = ""  # Green would say at a glance that all is well.
     lines = [Text(word, style) for word in words if word]
     if given.as_of:
         lines.append(Text(f"({age(given.as_of)} ago)", "dim"))
@@ -72,7 +77,10 @@ def traffic(shown: Shown) -> Text:
         return _dated(UNKNOWN, dated)
     if ed_state(shown.facility, overdue=shown.overdue) == "overdue":
         return Text(f"was {word}", "dim")
-    return _dated(Text(word, _ED_STYLES.get(state, "")), dated)
+    style = _ED_STYLES.get(state, "yellow")
+    if state not in ("closed", "not_ok"):
+        style = _no_better_than(style, [department.traffic, department.status])
+    return _dated(Text(word, style), dated)
 
 
 def offloads(shown: Shown) -> Iterator[Text]:
@@ -103,9 +111,10 @@ def beds(shown: Shown) -> Iterator[Text]:
         wards = by_code[free.code.lower()]
         counted = [ward.beds for ward in wards if ward.beds]
         if counted and free.state in ("counted", "unknown"):
-            yield _dated(_line(free), counted[0])  # The wards of one code are stated together.
+            # The wards of one code are stated together, so they have one age.
+            yield _dated(_line(free, wards), counted[0])
         elif counted or any(is_not_ok(ward.status) for ward in wards):
-            yield _line(free)
+            yield _line(free, wards)
     for ward in facility.services:
         if ward.beds and not ward.code:
             yield Text(f"  ?     {name(ward)} (no code)", "dim")
@@ -149,7 +158,17 @@ def _dated(text: Text, value: Dated | None) -> Text:
     return Text.assemble(text, (f" ({', '.join(words)})", "dim"))
 
 
-def _line(free: Availability) -> Text:
+def _no_better_than(style: str, reported: Iterable[Status | Traffic | None]) -> str:
+    """A reported colour can make a value look worse, and never better."""
+    colours = {each.colour for each in reported if each}
+    if colours & {"red", "black"}:
+        return "bold red"
+    if colours - {"", "green"}:
+        return "yellow"
+    return style
+
+
+def _line(free: Availability, wards: list[Service]) -> Text:
     """A word stands in the count's place, so that no wrapping leaves a count without it."""
     code = printable(free.code)
     if free.state == "not_ok":
@@ -160,7 +179,8 @@ def _line(free: Availability) -> Text:
         return Text.assemble(("  ?     ", "dim"), code)
     line = Text()
     if free.free:
-        line.append(f"{free.free:>3}", "bold green")
+        style = _no_better_than("bold green", (ward.status for ward in wards))
+        line.append(f"{free.free:>3}", style)
     else:
         line.append(f"{-free.over_capacity:>3}", "bold red")
     if free.baseline is None:

@@ -48,7 +48,7 @@ def facility_table(facilities: Sequence[Shown], width: int) -> Table:
         warnings = (cells.warning(alarm, with_sign=False) for alarm in shown.alarms())
         row = [
             name,
-            _stacked(cells.status(facility.status)),
+            _stacked(cells.status(shown)),
             _stacked([cells.traffic(shown), *cells.offloads(shown), *cells.triage(shown)]),
             _stacked(beds),
             _stacked([Text(cells.age(facility.last_update)), *warnings]),
@@ -65,7 +65,7 @@ def facility_lines(shown: Shown, console: Console) -> list[Text]:
     """Who it is and how it stands; then its warnings; then its counts. Each line fits."""
     facility = shown.facility
     who = Text.assemble((cells.name(facility), "bold"), (f" {printable(facility.id)}", "dim"))
-    head = [who, Text(" ").join(cells.status(facility.status))]
+    head = [who, Text(" ").join(cells.status(shown))]
     if shown.distance_km is not None:
         head.insert(0, Text(f"{shown.distance_km:.1f} km"))
     if head[-1].plain == cells.UNKNOWN.plain:

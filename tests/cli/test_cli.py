@@ -62,7 +62,7 @@ async def test_subscribe_shows_a_table_in_which_text_stays_text(broker):
     status, out, _ = await run("subscribe", "--count", 1, "--broker", broker.mllp_url)
     lines = [" ".join(line.split()) for line in out.splitlines()]
     assert status == 0
-    assert any("Community Hospital OK was advisory old burnUnit" in line for line in lines)
+    assert any("Community Hospital was OK was advisory old burnUnit" in line for line in lines)
     assert any("old intensiveCare.adult OVERDUE" in line for line in lines)
     assert any(line.startswith("\ufffd[red]X OK ? ?") for line in lines)
     assert broker.core.subscriptions.active == {}

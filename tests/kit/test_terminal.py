@@ -6,16 +6,17 @@ import sys
 from contextlib import aclosing
 
 import pytest
+from msgspec.structs import replace
 from rich.console import Console
 
 from broker.formats.hl7v2 import er7
-from broker.kit import subscriber
+from broker.kit import cells, subscriber
 from broker.kit.checks.marks import notes_on_marks
 from broker.kit.client import Target
 from broker.kit.pages import SECONDS_A_PAGE, Pager
 from broker.kit.table import Shown
 from broker.kit.views import TableView
-from broker.model import Beds, Facility, Service, Status, Text
+from broker.model import Beds, EmergencyDepartment, Facility, Service, Status, Text, Traffic
 from broker.model.query import Query
 from tests.support.harness import run
 from tests.support.samples import ago, facility, qsb
@@ -72,6 +73,19 @@ async def test_a_narrow_terminal_breaks_no_value(command):
         "4 dialysis (3 h ago)",
     ):
         assert words in out, out
+
+
+def test_nothing_is_green_that_is_red_or_overdue():
+    fine = Facility("A", status=Status(is_ok=True, colour="green"))
+    assert [line.style for line in cells.status(Shown(fine, False, None))] == ["green", "green"]
+    assert [line.plain for line in cells.status(Shown(fine, True, None))] == ["was OK"]
+
+    ward = Service(code="burnUnit", status=Status(is_ok=True, colour="red"), beds=Beds(3))
+    department = EmergencyDepartment(traffic=Traffic(status="normal", colour="red"))
+    strained = Shown(replace(fine, services=(ward,), emergency_department=department), False, None)
+    (beds,) = cells.beds(strained)
+    assert (beds.spans[0].style, cells.traffic(strained).style) == ("bold red", "bold red")
+    assert [line.style for line in cells.status(strained)] == ["", ""]
 
 
 def hospital(id, wards=3, *, is_ok=True):
