@@ -278,6 +278,21 @@ def test_repeated_warnings_are_counted_and_left_out():
     assert len(list(verdict.lines("file"))) < 5 < verdict.warnings
 
 
+@pytest.mark.parametrize(
+    ("table", "fix"),
+    [
+        ("id,name,phone,regions\nA,Mercy,555 0100,Coast", "give a list of facilities to"),
+        ("id,name,ed_statos\nA,Mercy,closed", "did you mean ed_status?"),
+        ("id,name,ed_status\nA,Mercy,ajar", "expected"),
+    ],
+)
+def test_only_a_table_with_no_status_is_pointed_to_the_registry(table, fix):
+    (finding,) = (each for each in validate(table.encode()).findings if each.is_error)
+    assert "if it is known" not in str(finding)
+    assert ("registry import" in finding.fix) == ("regions" in table)
+    assert finding.fix.startswith(fix)
+
+
 # The command.
 
 
@@ -305,3 +320,4 @@ async def test_help_loads_no_server_web_or_hl7apy_code():
     status, _, imports = await run("check", "publisher", "--help", program=program)
     assert (status, "broker.cli.checking" in imports) == (0, True)
     assert [m for m in ("hl7apy", "fastapi", "broker.app", "broker.kit") if m in imports] == []
+    assert "broker.formats.hl7v2.er7" not in imports

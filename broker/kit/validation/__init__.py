@@ -16,6 +16,7 @@ from broker.kit import hl7file
 from broker.kit.table import printable
 from broker.kit.validation.findings import Violation
 from broker.kit.validation.messages import check_message, of_reading
+from broker.kit.validation.registry_lists import NO_REPORT, is_registry_list
 from broker.model import Value
 from broker.model.beds import BedList
 
@@ -23,7 +24,7 @@ __all__ = ["Verdict", "Violation", "validate"]
 
 
 class Verdict(Value, frozen=True):
-    contents: list[str]  # The type of each message, or "report".
+    contents: list[str]  # The type of each message, or "report", or "list".
     findings: list[Violation]
 
     @property
@@ -68,6 +69,8 @@ def validate(data: bytes, mapping: bytes = b"") -> Verdict:
         findings = sorted(of_reading(reading), key=lambda finding: finding.line or 0)
         return Verdict(["report"], findings)
     except Refusal as refusal:
+        if not mapping and is_registry_list(data):
+            return Verdict(["list"], [NO_REPORT])
         return Verdict([], [Violation.of_refusal(refusal)])
 
 

@@ -9,7 +9,9 @@ from broker.model import Value, reading
 Severity = Literal["error", "warning"]
 
 # The readers put the remedy after a semicolon. Where they give none, their code implies it.
-_REMEDY = re.compile(r"(.*?); ((?:expected|send|set|save|use|escape|latitude) .*)", re.DOTALL)
+_REMEDY = re.compile(
+    r"(.*?); ((?:expected|send|set|save|use|escape|latitude|give|start|did you mean) .*)", re.DOTALL
+)
 _REMEDIES = {
     Code.REQUIRED_FIELD_MISSING: "add it, if it is known",
     Code.TABLE_VALUE_NOT_FOUND: "use a code that the standard lists",
