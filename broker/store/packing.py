@@ -1,15 +1,20 @@
 """Compresses bytes, alone or against an earlier input, so that they come back exactly."""
 
-import re
+import string
 import threading
-from binascii import a2b_base64, b2a_base64
+from binascii import b2a_base64
+from collections.abc import Iterator
 
+import pybase64
 from msgspec import msgpack
 from zstandard import DICT_TYPE_RAWCONTENT, ZstdCompressionDict, ZstdCompressor, ZstdDecompressor
 
 WORTH_PACKING = 512  # Bytes. Anything shorter is stored as it is.
-# A long run is taken in pieces, so that no one call keeps the interpreter from the event loop.
-_BASE64 = re.compile(rb"[A-Za-z0-9+/]{64,65536}")
+_WINDOW = 2**16  # So that no one call keeps the interpreter from the event loop for long.
+_LETTERS = (string.ascii_letters + string.digits + "+/").encode()
+# Turns each letter of Base64 into an A and any other byte into a space.
+_MASK = b"".join(b"A" if byte in _LETTERS else b" " for byte in range(256))
+_SHORTEST_RUN = b"A" * 64
 # The text around the Base64, how many bytes each run of it stands for, and those bytes.
 _Opened = tuple[list[bytes], list[int], bytes]
 
@@ -54,13 +59,25 @@ def opened(message: bytes) -> bytes:
     """
     texts, runs, position = [], [], 0
     if b"ase64" in message or b"ASE64" in message:
-        for match in _BASE64.finditer(message):
-            start, end = match.span()
+        for start, end in _base64_runs(message):
             texts.append(message[position:start])
-            position = end - (end - start) % 4
-            runs.append(a2b_base64(message[start:position]))
+            runs.append(pybase64.b64decode(message[start:end], validate=True))
+            position = end
     texts.append(message[position:])
     return msgpack.encode((texts, [len(run) for run in runs], b"".join(runs)))
+
+
+def _base64_runs(message: bytes) -> Iterator[tuple[int, int]]:
+    """Where each starts and ends. A regular expression takes several times as long to say."""
+    offset = 0
+    while offset < len(message):
+        mask, end = message[offset : offset + _WINDOW].translate(_MASK) + b" ", 0
+        while (start := mask.find(_SHORTEST_RUN, end)) >= 0:
+            length = mask.find(b" ", start) - start
+            end = start + length - length % 4
+            yield offset + start, offset + end
+        # A run that the window has cut goes on from the end of its last whole group.
+        offset += max(end, _WINDOW - len(_SHORTEST_RUN))
 
 
 def _closed(data: bytes) -> bytes:

@@ -59,6 +59,7 @@ class Channel:
         self.answered = 0  # Messages that the peer has ever settled.
         self.lost_subscription_on_reload = False
         self._dispatcher, self._settings, self._clock = dispatcher, settings, clock
+        self._outbox = dispatcher.outbox
         self._dial, self._hang_up = dial, hang_up
         self._transport: Transport | None = None
         self._trouble = ""  # Why the peer is not taking pushes, while it is not.
@@ -143,7 +144,7 @@ class Channel:
     def send_next(self) -> bool:
         """Sends one message, if one is owed and may go. Returns whether another could follow."""
         transport = self._transport
-        if self.in_flight or (transport and not transport.writable):
+        if self.in_flight or (transport and not self._outbox.is_writable(transport)):
             return False
         while self._ready:
             subscriber = next(iter(self._ready))
@@ -231,7 +232,7 @@ class Channel:
         else:
             self.answered += 1
             self._enlist(subscriber)
-        transport.send(subscriber.subscription, message)
+        self._outbox.send(transport, subscriber.subscription, message)
 
     def _give_up(self) -> None:
         if in_flight := self.in_flight:

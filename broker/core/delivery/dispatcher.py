@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from broker import logs
 from broker.core.clock import Clock
+from broker.core.delivery.outbox import Outbox
 
 # How long pushing may hold the event loop, in seconds. A change goes out to thousands in one
 # turn, since yielding sooner would put their ACKs ahead of those still waiting.
@@ -16,6 +17,7 @@ Turn = Callable[[], None]
 
 class Dispatcher:
     def __init__(self, clock: Clock) -> None:
+        self.outbox = Outbox()
         self._clock = clock
         # Each is a line of channels' turns, in which none stands twice.
         self._changes: OrderedDict[Turn, None] = OrderedDict()
@@ -46,7 +48,8 @@ class Dispatcher:
 
     def _release(self, first: Turn) -> None:
         self._is_held = False
-        self.run_now(first)
+        with self.outbox.grouping():
+            self.run_now(first)
         if not self._is_running:  # At once, so that a stream of commits cannot hold it for ever.
             self._is_running = True
             self._run()
@@ -60,7 +63,8 @@ class Dispatcher:
         if self._is_held:
             self._is_running = False
             return
-        self._serve(self._changes, CHANGE_SLICE)
+        with self.outbox.grouping():
+            self._serve(self._changes, CHANGE_SLICE)
         # Bulk always has its slice, or a stream of small changes would keep a large one back.
         self._serve(self._bulk, _BULK_SLICE)
         self._is_running = False

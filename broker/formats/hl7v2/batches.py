@@ -18,7 +18,7 @@ _NAME = re.compile(rb"(?:MSH|BHS|FHS)[^\w\s+/=]|[BF]TS(?:[^\w\s+/=]|[\r\n]|\Z)")
 _STANDARD_MSH = re.compile(rb"MSH\|\^~\\&#?\|")
 _LINE_END = re.compile(rb"[\r\n]")
 _LOOK_BACK = 64  # Bytes before a segment's name in which its line must start.
-_WINDOW = 2**16
+_WINDOW = 2**11
 
 
 def is_er7(data: bytes) -> bool:

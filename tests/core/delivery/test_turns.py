@@ -6,6 +6,7 @@ import pytest
 
 from broker.core.clock import Clock
 from broker.core.delivery.dispatcher import Dispatcher
+from broker.core.delivery.outbox import Outbox
 from broker.mllp.connection import Connection
 from broker.outputs import rtb_bodies
 from tests.support.harness import client
@@ -123,3 +124,20 @@ async def test_changes_go_first_but_never_keep_bulk_back_for_good(monkeypatch):
     dispatcher.enqueue(change)
     await done.wait()
     assert order == ["change", "bulk", "change", "change"]
+
+
+def test_a_group_never_gives_a_transport_more_than_it_can_take():
+    class TakesOne(list):
+        __hash__ = object.__hash__
+        writable = property(lambda self: not self)
+
+        def send(self, subscription, message):
+            self.append(message)
+
+    outbox, one, other = Outbox(), TakesOne(), TakesOne()
+    with outbox.grouping():
+        for message, transport in enumerate((one, one, other)):
+            if outbox.is_writable(transport):
+                outbox.send(transport, None, message)
+        assert other == []
+    assert (one, other) == ([0], [2])
