@@ -32,6 +32,7 @@ class Counted(Enum):
     DELIMITERS = "HL7 delimiters", 8
     REPETITIONS = "repetitions in its rows", 256
     WIDE_TEXT = "bytes of HL7 in messages with a character above U+FFFF", 3
+    NON_ASCII = "bytes of facilities that have a character outside ASCII", 2
     JSON_OBJECTS = "JSON objects and lists", 24
     JSON_VALUES = "JSON values", 16
     ENTRIES = "Bundle entries", 256
@@ -70,9 +71,12 @@ class Allowance:
         self.count(Counted.STATUSES)
         self.count(Counted.SERVICES, len(facility.services) + len(facility.future_services))
         # A facility is copied whole several times on its way to the store and to subscribers.
-        if len(json.encode(facility)) > self._size // 4:
+        encoded = json.encode(facility)
+        if len(encoded) > self._size // 4:
             problem = f"one facility is over {self._size // 4} bytes"
             raise OverLimit(f"{problem}, the most that limits.message_size allows")
+        if not encoded.isascii():  # Each copy may then take two or four times the room.
+            self.count(Counted.NON_ASCII, len(encoded))
 
     def check_elements(self, facility: etree._Element) -> None:
         """Reading a facility takes as much again as its elements, until it is done."""

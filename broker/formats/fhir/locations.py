@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from broker.errors import ApplicationError, Code, Refusal, TooLarge
 from broker.formats import values
 from broker.formats.context import MAX_WARNINGS, Options
+from broker.formats.fhir.bundles import note_drill
 from broker.formats.fhir.resources import (
     Bundle,
     BundleEntry,
@@ -84,7 +85,7 @@ def read_locations(data: bytes, options: Options, id: str = "") -> ParsedLocatio
         raise TooLarge(f"the Bundle has over {MAX_ENTRIES} entries")
     parsed = ParsedLocations()
     reading = parsed.reading
-    _note_drill(bundle.meta, reading)
+    note_drill(bundle.meta, reading)
     for number, entry in enumerate(bundle.entry, 1):
         try:
             _read_entry(entry, bundle, options, id, reading)
@@ -132,7 +133,7 @@ def _read_entry(
     event = _named(replace(location, id=location.id or address), beds)
     if key_of(event.location) not in beds.by_key and not _is_bed(location):
         return _warn(reading, "a Location that is no bed is passed over")
-    _note_drill(location.meta, reading)
+    note_drill(location.meta, reading)
     updated = location.meta.last_updated if location.meta else ""
     try:
         time = _time(updated or bundle.timestamp, options)
@@ -184,11 +185,6 @@ def _time(text: str, options: Options) -> datetime | None:
     if time.tzinfo:
         return time
     return values.in_zone(time, options.timezone, options.arrived)
-
-
-def _note_drill(meta: Meta | None, reading: ParsedInput) -> None:
-    if meta and any(coding.code.upper() == "HTEST" for coding in (*meta.security, *meta.tag)):
-        reading.drill = "a FHIR resource is labelled HTEST"
 
 
 def _warn(reading: ParsedInput, message: str) -> None:

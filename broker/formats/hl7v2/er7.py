@@ -254,8 +254,10 @@ def _segments(text: str) -> list[Segment]:
         elif start:
             message = f"what follows segment {len(lines)} is not a segment; is a line wrapped?"
             raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR)
-    numbered = zip(lines, numbers, strict=True)
-    segments = [Segment("".join(parts).split("|"), number) for parts, number in numbered]
+    segments = []
+    while lines:  # From the end, so that a long message's lines are freed as its fields are made.
+        segments.append(Segment("".join(lines.pop()).split("|"), numbers.pop()))
+    segments.reverse()
     segments[0].fields.insert(1, "|")
     if any(segment.name == "MSH" for segment in segments[1:]):
         message = "there is a second MSH; send each message on its own"

@@ -60,6 +60,7 @@ async def test_every_route_takes_a_location(broker):
         ({"meta": {"lastUpdated": ago(hours=1)}}, 200, "occupied"),
         ({"meta": {"lastUpdated": "yesterday"}}, 422, "unknown"),
         ({"meta": {"security": [{"code": "HTEST"}]}}, 422, "occupied"),
+        ({"meta": {"tag": [{"code": "TRAIN"}]}}, 422, "occupied"),
     ],
 )
 async def test_a_doubtful_location_frees_no_bed(broker, more, status, state):
