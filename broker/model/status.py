@@ -38,6 +38,7 @@ class ReceivedReport(Struct, eq=False, gc=False):
     received: datetime
     sender: str  # A client's or feed's name; "" for anyone on an open broker.
     id: int = 0
+    input_in: int = 0  # A report of the same input that an earlier commit stored it with.
 
 
 class FormerFilterValues(Value, frozen=True):

@@ -30,7 +30,9 @@ def write(db: Session, batch: Changes) -> None:
     known, rows = bases.of_inputs(db, names.values()), []
     for source, body in batch.reports:
         stored: Row = (holders[body], b"", 0, None, None)
-        if holders[body] == source.id:
+        if source.input_in:
+            stored = (source.input_in, b"", 0, None, None)
+        elif holders[body] == source.id:
             stored = (None, *_stored(body, known, names.get(source.id)))
         header = json.encode(source.header).decode()
         rows.append((source.id, source.received.timestamp(), source.sender, header, *stored))

@@ -51,6 +51,12 @@ def _group(facility: str) -> str:
     return json.dumps({"resource": group}, separators=(",", ":")) + ","
 
 
+def _long_texts(character: str) -> str:
+    """Two facilities. The shorter text has the character, which keeps a report within its limit."""
+    facility = '<facility ID="{}#"><remarks>{}</remarks></facility>'
+    return facility.format("A", character + "x" * 250_000) + facility.format("B", "x" * 2**18)
+
+
 def _cases() -> Iterator[tuple[str, Callable[[], bytes]]]:
     have, one = "<HAVE>...</HAVE>", '<HAVE><facility ID="A">...</facility></HAVE>'
     wards = "".join(f"<service><code>#-{n}</code></service>" for n in range(400))
@@ -90,22 +96,12 @@ def _cases() -> Iterator[tuple[str, Callable[[], bytes]]]:
         ),
     )
     yield "HAVE, long texts", lambda: _filled(one, f"<remarks>{_WIDE}{'x' * 2**18}</remarks>")
-    yield (
-        "HAVE, long texts in many facilities",
-        lambda: _filled(
-            have, f'<facility ID="#"><remarks>{_WIDE}{"x" * 2**18}</remarks></facility>'
-        ),
-    )
+    yield "HAVE, long texts in many facilities", lambda: _filled(have, _long_texts(_WIDE))
     yield (
         "HAVE 1.0, empty hospitals",
         lambda: _filled("<HospitalStatus>...</HospitalStatus>", hospital, tags // 6),
     )
-    yield (
-        "ORU, long texts",
-        lambda: _filled(
-            text, f'<facility ID="#"><remarks>\N{EM DASH}{"x" * 2**18}</remarks></facility>'
-        ),
-    )
+    yield "ORU, long texts", lambda: _filled(text, _long_texts("\N{EM DASH}"))
     yield "ORU, empty segments", lambda: _filled(oru.replace("...\r", "\r..."), "OBX|\r")
     yield "RTB, facilities", lambda: _filled(_RTB + "...", f"RDT|Facility|#{' ' * 80}\r")
     yield "RTB, fields", lambda: _filled(_RTB + "...", "ZZZ" + "|ab" * 11 + f"{' ' * 64}\r")

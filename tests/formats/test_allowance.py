@@ -39,6 +39,11 @@ CASES = {
     "524288 HL7 delimiters": lambda: RTB + "ZZZ" + "|" * 530_000,
     "524288 HL7": lambda: f"<M><MSH><MSH.9>ORU</MSH.9></MSH>{'<OBX><OBX.999/></OBX>' * 600}</M>",
     "1398101 bytes of HL7": lambda: RTB + "ZZZ|\N{AMBULANCE}" + "x" * 1_400_000,
+    "2097152 bytes of facilities": lambda: (
+        "<HAVE>"
+        + f'<facility ID="A"><remarks>é{"x" * 700_000}</remarks></facility>' * 3
+        + "</HAVE>"
+    ),
     "174762 JSON objects": lambda: BUNDLE % ("{}," * 175_000),
     "262144 JSON values": lambda: "[" + "1," * 263_000 + "1]",
     "16384 Bundle entries": lambda: BUNDLE % ("{}," * 16_384),

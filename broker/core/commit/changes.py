@@ -52,6 +52,7 @@ class Changes:
     reports: list[tuple[ReceivedReport, bytes]] = field(default_factory=list)
     history: list[HistoryRow] = field(default_factory=list)
     collected: dict[str, dict[str, Document]] = field(default_factory=dict)  # No logs; by kind.
+    new_facilities: int = 0  # How many of `facilities` the broker has never held.
     step: Step = field(default_factory=Step)  # Of the decision that is being made.
     actor: str = ""  # The client or feed that it is made for. The decision sets this itself.
 

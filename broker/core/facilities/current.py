@@ -43,6 +43,8 @@ class Facilities:
             status = status.refiltered()
         if before := self.get(batch, status.id):
             status = status.following(before, batch.revision + 1)
+        else:
+            batch.new_facilities += 1
         batch.put(status.aged(self._clock.now(), self.overdue_after))
         return batch.facilities[status.id]
 

@@ -37,9 +37,6 @@ class Decision:
         self._batch, self._submission, self._receipt = batch, submission, submission.receipt
         self._access, self._facilities, self._registry = access, facilities, registry
         self._look_alike, self._most_facilities = look_alike, most_facilities
-        self._held = len(facilities.by_id) + sum(
-            id not in facilities.by_id for id in batch.facilities
-        )
         self._resolve = registry.resolver(batch)
         self._now, self._is_relayed = submission.arrival.now, submission.parsed.relayed
         self._reporter, self._is_coordinator = submission.reporter, False
@@ -54,10 +51,10 @@ class Decision:
             current = self._facilities.get(self._batch, offer.statement.facility.id)
             self._judge(offer, current)
 
-    def make(self, start: int = 0) -> Receipt:
-        """Finishes the submission. Its offers before `start` were weighed in earlier commits."""
+    def make(self, offers: Sequence[Offer]) -> Receipt:
+        """Finishes the submission. Any other offers of it were weighed in earlier commits."""
         parsed = self._submission.parsed
-        self.weigh(self._submission.offers[start:])
+        self.weigh(offers)
         for id in dict.fromkeys(error.facility for error in parsed.errors):
             current = self._facilities.get(
                 self._batch, self._resolve(self._reporter.id_prefix + id)
@@ -102,11 +99,14 @@ class Decision:
         elif submission.parsed.if_revision not in (None, current.revision if current else 0):
             message = "the facility has changed since that revision; read it again"
             submission.refuse(id, message, Code.DUPLICATE_KEY_IDENTIFIER)
-        elif current is None and self._held >= self._most_facilities:
-            message = f"the broker holds {self._held} facilities, and is full (limits.facilities)"
+        elif current is None and (held := self._held()) >= self._most_facilities:
+            message = f"the broker holds {held} facilities, and is full (limits.facilities)"
             submission.refuse(id, message, Code.APPLICATION_INTERNAL_ERROR)
         else:
             self._take(offer, current)
+
+    def _held(self) -> int:
+        return len(self._facilities.by_id) + self._batch.new_facilities
 
     def _take(self, offer: Offer, current: CurrentStatus | None) -> None:
         id, submission = offer.statement.facility.id, self._submission
@@ -172,8 +172,6 @@ class Decision:
         status = self._facilities.put(self._batch, status, has_filter_values=is_as_stated)
         self._batch.history.append(HistoryRow(status.with_ages(), status.as_of, offer.source.id))
         self._receipt.changed.append(id)
-        if current is None:
-            self._held += 1
         if status.overdue and not status.marks.left_scope:
             message = f"overdue on arrival: lastUpdate is {status.as_of.isoformat()}"
             self._submission.warn(id, message)

@@ -1,7 +1,9 @@
 """Where every report and update enters the core, whatever its route and format."""
 
+from collections import deque
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 
 from broker.config.settings import Config, Reporter
 from broker.core.access import Access
@@ -14,7 +16,7 @@ from broker.core.facilities.submission import Arrival, Offer, Submission
 from broker.errors import ApplicationReject, Code, Unavailable
 from broker.model.reading import ParsedInput, Receipt
 
-LARGE = 1000  # A report of more facilities than this is committed a slice at a time.
+LARGE = 1000  # An input of more statuses than this is committed a slice at a time.
 _SLICE = 50
 
 
@@ -45,34 +47,32 @@ class Intake:
 
     async def commit(self, submission: Submission) -> Receipt:
         """Returns once what was accepted is on disk."""
-        start = 0
-        # The store keeps an input once for each commit that has a new report of it, so an input
-        # of several reports has to stay in one.
-        if len(submission.offers) > LARGE and len(submission.sources) == 1:
-            start = await self._commit_in_slices(submission)
+        rest = submission.offers
+        if len(rest) > LARGE:
+            rest = await self._commit_in_slices(submission)
         return await self._committer.submit(
-            lambda batch: self._decision(batch, submission).make(start)
+            lambda batch: self._decision(batch, submission).make(rest)
         )
 
     def decide(self, batch: Changes, submission: Submission) -> Receipt:
         """For a caller that has more to put in the same commit. It raises before it adds."""
-        return self._decision(batch, submission).make()
+        return self._decision(batch, submission).make(submission.offers)
 
-    async def _commit_in_slices(self, submission: Submission) -> int:
-        """Lets other changes in between the slices. Returns where the rest of the offers start."""
+    async def _commit_in_slices(self, submission: Submission) -> list[Offer]:
+        """Lets other changes in between the slices. Returns the offers for the last commit."""
 
         def weigh(offers: list[Offer], batch: Changes) -> None:
             self._decision(batch, submission).weigh(offers)
 
-        start = 0
+        slices = deque(submission.slices(_SLICE))
         # After a failure all the rest is tried at once, so that the committer knows how large
         # a write the store must take again, and which facilities are left behind.
         with suppress(Unavailable):
-            for end in submission.cuts(_SLICE):
-                with submission.undone_on_failure():
-                    await self._committer.submit(partial(weigh, submission.offers[start:end]))
-                start = end
-        return start
+            while len(slices) > 1:
+                with submission.committing(slices[0]):
+                    await self._committer.submit(partial(weigh, slices[0]))
+                slices.popleft()
+        return list(chain.from_iterable(slices))
 
     def _decision(self, batch: Changes, submission: Submission) -> Decision:
         batch.actor = submission.reporter.name

@@ -58,33 +58,45 @@ class Submission:
     def warn(self, id: str, message: str) -> None:
         self.receipt.warnings.append(Finding(message, Code.MESSAGE_ACCEPTED, id))
 
-    def cuts(self, size: int) -> list[int]:
-        """Places about `size` offers apart, none of them between two offers of one facility."""
-        ids = [offer.statement.facility.id for offer in self.offers]
-        last = {id: place for place, id in enumerate(ids)}
-        cuts, previous, reach = [], 0, -1
-        for place, id in enumerate(ids):
-            if place > reach and place - previous >= size:
-                cuts.append(place)
-                previous = place
-            reach = max(reach, last[id])
-        return cuts
+    def slices(self, size: int) -> list[list[Offer]]:
+        """About `size` offers each. All the offers of one facility are in the same slice."""
+        by_id: dict[str, list[Offer]] = {}
+        for offer in self.offers:
+            id = offer.statement.facility.id
+            by_id[id] = by_id.pop(id, [])  # It takes the place of its last offer.
+            by_id[id].append(offer)
+        slices: list[list[Offer]] = [[]]
+        for offers in by_id.values():
+            if len(slices[-1]) >= size:
+                slices.append([])
+            slices[-1] += offers
+        return slices
 
     @contextmanager
-    def undone_on_failure(self) -> Iterator[None]:
-        """Forgets what was decided in a commit that the store did not take."""
+    def committing(self, offers: list[Offer]) -> Iterator[None]:
+        """For the commit of a slice. Forgets what was decided, if the store did not take it."""
         receipt = self.receipt
         lists: list[list[Any]] = [receipt.accepted, receipt.changed]
         lists += [receipt.refused, receipt.warnings]
-        lengths, ids = list(map(len, lists)), [source.id for source in self.sources]
+        lengths = list(map(len, lists))
+        unstored = [offer.source for offer in offers if not offer.source.id]
         try:
             yield
         except Unavailable:
             for items, length in zip(lists, lengths, strict=True):
                 del items[length:]
-            for source, id in zip(self.sources, ids, strict=True):
-                source.id = id
+            for source in unstored:
+                source.id = 0
             raise
+        if self.raw and (ids := [source.id for source in unstored if source.id]):
+            self._stored_with(min(ids))
+
+    def _stored_with(self, report_id: int) -> None:
+        """The input is stored once, so the reports of later slices only say where it is."""
+        self.raw = b""
+        for source in self.sources:
+            if not source.id:
+                source.input_in = report_id
 
     def _add(self, report: Report) -> None:
         header = replace(report, facilities=())

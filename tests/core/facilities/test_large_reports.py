@@ -4,7 +4,9 @@ import pytest
 
 from broker.core.facilities import intake
 from broker.errors import Unavailable
-from tests.support.samples import ago, facility, report
+from broker.store.report_rows import INPUT, input_of
+from broker.store.session import Session
+from tests.support.samples import ago, facility, oru, report
 
 IDS = [f"F{number}" for number in range(7)]
 
@@ -72,7 +74,22 @@ async def test_a_facilitys_older_status_is_never_current_between_slices(broker):
     commits = watch_commits(broker)
     old, new = facility("A", 9, updated=ago(minutes=9)), facility("A", 0, updated=ago(minutes=1))
     await post(broker, old, facility("B"), facility("C"), new, facility("D"))
-    assert commits == [["B", "C", "A"], ["D"]]
+    assert commits == [["B", "C"], ["A"], ["D"]]
+    assert broker.core.facilities.by_id["A"].facility.services[0].beds.available == 0
+
+
+@pytest.mark.parametrize("failing", [None, 1, 2])
+async def test_a_long_batch_goes_in_slices_and_is_stored_once(start, db, monkeypatch, failing):
+    broker = await start(db=db)
+    commits = watch_commits(broker)
+    fail_commits(broker, monkeypatch, {failing})
+    batch = b"".join(oru(report(facility(id))) for id in IDS)
+    assert (await broker.http("POST", "/api/reports", content=batch)).json()["changed"] == IDS
+    assert len(commits) == (failing or 4)
+    sql = f"SELECT id, body_in, {INPUT} FROM reports ORDER BY id"
+    (first, _, *stored), *others = await broker.core.store.reader.run(Session.execute, sql)
+    assert input_of(*stored) == batch
+    assert [(body_in, body) for _, body_in, body, *_ in others] == [(first, b"")] * 6
 
 
 @pytest.mark.parametrize("failing", [1, 2])
