@@ -70,7 +70,7 @@ export default function facility(session) {
         drawn.length > 0 &&
           h(
             "footer",
-            "As the facility reported them, without restrictions. Red shading is not OK.",
+            "Restrictions are not drawn. Red shading is when it reported that it was not OK.",
             history.more && ` Only the latest ${number(PLOTTED)} reports are drawn.`,
           ),
       );
