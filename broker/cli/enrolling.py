@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, BadParameter, Option, Typer
 
 from broker.cli import options
+from broker.cli.activity import working
 from broker.cli.connecting import Call, over_http
 from broker.cli.querying import ListFormat, print_json, read_answer
 from broker.cli.setting_up import Format, RequiredConfig, TextFormat
@@ -83,7 +84,9 @@ def add(
     }
     whole = ({"name": each["name"], "roles": roles} | each | shared for each in new)
     stated = [{key: value for key, value in each.items() if value} for each in whole]
-    added = enrolment.add(config, stated, issue_certificates=issue_certificate)
+    # A key takes about a tenth of a second to make, so a nation's certificates take minutes.
+    with working(f"Adding clients: {len(stated):,}"):
+        added = enrolment.add(config, stated, issue_certificates=issue_certificate)
     if format is TextFormat.json and from_registry:
         print_json([each._asdict() for each in added])
     else:
