@@ -120,7 +120,9 @@ class Core:
             asked, progress, standing, facilities, self.events, committer, clock, poll_feeds
         )
         self.ageing = Ageing(facilities, committer, clock)
-        self.intake = intake = Intake(config, access, facilities, registry, committer, look_alike)
+        self.intake = intake = Intake(
+            config, access, facilities, registry, committer, look_alike, store.pack
+        )
         counter = BedCounter(intake, facilities, registry)
         self.beds = SingleBeds(self.documents, access, registry, intake, counter, committer, clock)
         limits, is_drill = config.limits, config.mode == "drill"

@@ -19,7 +19,7 @@ from broker.formats.fhir.reader import read_fhir
 from broker.formats.have.document import without_mark
 from broker.formats.have.envelopes import Sent
 from broker.formats.have.reader import read_xml
-from broker.formats.hl7v2 import adt, batches, er7, oru, v2xml, wrapped
+from broker.formats.hl7v2 import adt, batches, er7, oru, usual_oru, v2xml, wrapped
 from broker.formats.hl7v2.header import check_header, read_header
 from broker.formats.hl7v2.z08.rtb_reader import read_rtb
 from broker.formats.privacy import is_our_document
@@ -90,7 +90,10 @@ class Reader:
         if is_workbook(data):
             return read_table(data, self.options)
         if batches.is_er7(data):
-            return self._batch(data, decoding.codec_of(data, self.options.charset))
+            codec = decoding.codec_of(data, self.options.charset)
+            if usual := usual_oru.taken_apart(data):
+                return self.message(er7.parse(usual.outline, codec), usual.document)
+            return self._batch(data, codec)
         undecoded, data = data, decoding.as_utf8(data, self.options.charset)
         if batches.is_er7(data):  # It had a byte-order mark or was UTF-16, whatever MSH-18 says.
             return self._batch(data, "utf-8")
@@ -113,7 +116,8 @@ class Reader:
             found = "the report starts with something else"
             raise ApplicationError(f"{found}; {expected}. As a table, {problem}") from None
 
-    def message(self, message: er7.Message) -> ParsedInput:
+    def message(self, message: er7.Message, document: bytes = b"") -> ParsedInput:
+        """`document` is the one that was taken out of it, if it is the usual ORU."""
         header = read_header(message)
         check_header(header)
         is_about_beds = header.type == "ADT" and self.options.beds is not None
@@ -129,7 +133,7 @@ class Reader:
             elif is_about_beds:
                 overdue, reading = set(), adt.read_adt(message, self.options)
             else:
-                overdue, reading = set(), self._documents(oru.documents(message))
+                overdue, reading = set(), self._documents(oru.documents(message, document))
         except SpoiledReport as refusal:
             refusal.reading.drill = header.drill or refusal.reading.drill
             raise

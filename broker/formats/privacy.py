@@ -8,14 +8,12 @@ import base64
 import re
 from contextlib import suppress
 
-import pybase64
-
 from broker.errors import Refusal
 from broker.formats import json_update, scanning, unpacking
 from broker.formats.context import Context, Options
 from broker.formats.fhir.measures.privacy import are_all_of_facilities
 from broker.formats.have import document
-from broker.formats.hl7v2 import adt, batches, charsets, er7, oru, v2xml
+from broker.formats.hl7v2 import adt, batches, charsets, er7, oru, usual_oru, v2xml
 from broker.formats.hl7v2.segment_names import is_segment_name
 
 _NOTE = b"(%d bytes are not kept: they are not plainly a report, and may hold patient data)"
@@ -60,13 +58,6 @@ _OUR_SEGMENTS = {
     **{f"ACK^{trigger}": _ACK for trigger in ("", "Z08", "Z09", "R01", "J01", "J02", "J99")},
     "^": _ACK,  # Some peers' ACKs have no MSH-9.
 }
-# The usual ORU: one OBX, which ends the message, and holds the whole document in Base64.
-_BEFORE_BASE64 = re.compile(
-    rb"MSH\|\^~\\&\|[ -~]{0,1024}\rOBR\|[ -~]{0,1024}\r"
-    rb"OBX\|1?\|ED\|[\w ^-]{0,128}\|1?\|\w{0,32}\^\w{0,32}\^\w{0,32}\^Base64\^"
-)
-_AFTER_BASE64 = re.compile(rb"\|[ -~]{0,256}\r?")
-_STAND_IN = base64.b64encode(b"<HAVE/>")
 _TRAILER = re.compile(rb"[BF]TS(?:\W[0-9]{0,10}(?=\W|$))?")
 _TRAILER_LINE = re.compile(rb"(?<=[\r\n])[BF]TS(?:\|[0-9]{1,10}(?=\W|$))?")
 
@@ -133,21 +124,11 @@ def is_our_document(data: bytes) -> bool:
 
 
 def _is_usual_oru(data: bytes) -> bool:
-    """Judges the message and its document apart, which spares many searches of the Base64."""
-    before = _BEFORE_BASE64.match(data)
-    if not before:
+    """Whether it is one that may be kept whole."""
+    usual = usual_oru.taken_apart(data)
+    if usual is None or _of_er7(usual.outline, has_beds=False) != usual.outline:
         return False
-    end = data.find(b"|", before.end())
-    if end < 0 or not _AFTER_BASE64.fullmatch(data, end):
-        return False
-    outline = before[0] + _STAND_IN + data[end:]
-    if _of_er7(outline, has_beds=False) != outline:
-        return False
-    try:
-        report = pybase64.b64decode(memoryview(data)[before.end() : end], validate=True)
-    except ValueError:
-        return False
-    return is_our_document(report)
+    return is_our_document(usual.document)
 
 
 def _is_update(data: bytes) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 from msgspec import json
 
-from broker.core.commit.changes import Changes
+from broker.core.commit.changes import Changes, PackedInput
 from broker.store import bases, packing
 from broker.store.bases import Bases
 from broker.store.session import Row, Session
@@ -17,6 +17,13 @@ _LARGEST_BASE = 2**20  # Bytes. A longer input repeats itself enough to need no 
 _RECORDED_WITHIN = 10.0  # Seconds from a report's arrival to its entry in the message record.
 
 
+def packed_ahead(body: bytes) -> bytes:
+    """An input that needs no base is compressed before its commit, which holds up every other."""
+    if len(body) <= _LARGEST_BASE:
+        return body
+    return PackedInput(packing.pack(body))
+
+
 def write(db: Session, batch: Changes) -> None:
     """An input is stored with its first report, which the others name in `body_in`."""
     # One sender may report for many facilities, and each resembles its own last report most.
@@ -25,7 +32,8 @@ def write(db: Session, batch: Changes) -> None:
     names: dict[int, str] = {}
     for source, body in batch.reports:
         is_holder = holders.setdefault(body, source.id) == source.id
-        if is_holder and packing.WORTH_PACKING <= len(body) <= _LARGEST_BASE:
+        has_no_base = isinstance(body, PackedInput) or len(body) > _LARGEST_BASE
+        if is_holder and len(body) >= packing.WORTH_PACKING and not has_no_base:
             names[source.id] = bases.name_of(source.sender, first_facility.get(source.id, ""))
     known, rows = bases.of_inputs(db, names.values()), []
     for source, body in batch.reports:
@@ -62,6 +70,8 @@ def holding(db: Session, digests: Collection[bytes], times: Sequence[float]) -> 
 
 
 def _stored(body: bytes, known: Bases[bytes], name: str | None) -> Row:
+    if isinstance(body, PackedInput):
+        return bytes(body), 1, None, None  # No digest, as the message record keeps only its start.
     if len(body) < packing.WORTH_PACKING:
         return body, 0, None, None
     opened, digest = packing.opened(body), digest_of(body)

@@ -11,7 +11,7 @@ from broker.errors import ConfigError, Unavailable
 from broker.model.messages import FanOut, RecordedMessage
 from broker.model.status import HistoryEntry
 from broker.model.subscription import SavedDelivery
-from broker.store import history_rows, message_rows, queries
+from broker.store import history_rows, message_rows, queries, report_rows
 from broker.store.session import Session
 
 NEWER = "was written by a newer version of have-broker; upgrade to open it"
@@ -69,6 +69,9 @@ class SqlStore(ABC):
                 cause = str(error).partition(": ")[2]
                 raise ConfigError(f"cannot open {self.name}: {cause}") from None
             raise
+
+    def pack(self, data: bytes) -> bytes:
+        return report_rows.packed_ahead(data)
 
     async def changes(self, since: int) -> Changes:
         return self._checked(await self.writer.run(queries.snapshot, since), since)

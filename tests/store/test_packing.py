@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from broker.core.commit.changes import PackedInput
 from broker.core.commit.store import MessageFilter
 from broker.formats import inputs
 from broker.model.messages import RecordedMessage
@@ -59,6 +60,18 @@ async def test_a_later_report_is_stored_once_as_a_few_changes(start, db):
                JOIN messages ON messages.report_id = reports.id ORDER BY reports.id"""
     _, (body, document, head) = await rows(broker.core.store, sizes)
     assert (body < 150, document < 150, head) == (True, True, 0)
+
+
+async def test_a_long_input_is_packed_before_its_commit_and_comes_back(start, db):
+    broker = await start(db=db)
+    packed_ahead = []
+    broker.core.committer.listen(
+        lambda changes: packed_ahead.extend(type(body) for _, body in changes.reports)
+    )
+    message = oru(varied("A", 1, 0, "x" * 2**20))
+    assert (await (await broker.connect()).ask(message))["MSA-1"] == "AA"
+    (stored,) = await rows(broker.core.store, f"SELECT {report_rows.INPUT} FROM reports")
+    assert (packed_ahead, report_rows.input_of(*stored)) == ([PackedInput], message)
 
 
 async def test_all_that_is_kept_reads_back_after_prunes_scrubs_and_restarts(start, db, request):

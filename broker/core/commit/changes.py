@@ -12,6 +12,10 @@ from broker.model.status import CurrentStatus, ReceivedReport
 from broker.model.subscription import Subscription
 
 
+class PackedInput(bytes):
+    """A long input that the store has compressed ahead of its commit."""
+
+
 class HistoryRow(NamedTuple):
     facility: Facility
     as_of: datetime

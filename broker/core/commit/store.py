@@ -51,6 +51,9 @@ class Store(Protocol):
         commit, revisions become visible in order and no reader can skip one.
         """
 
+    def pack(self, data: bytes) -> bytes:
+        """An input for `Changes.reports`, with any slow work on it done. For any thread."""
+
     async def rehearse(self, batch: Changes) -> None:
         """Writes `batch` to the disk as a commit would, and then takes it back."""
 

@@ -1,6 +1,7 @@
 """Where every report and update enters the core, whatever its route and format."""
 
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -29,11 +30,12 @@ class Intake:
         registry: Registry,
         committer: Committer,
         look_alike: LookAlike,
+        pack: Callable[[bytes], bytes],
     ) -> None:
         self._is_live = config.mode == "live"
         self._most_facilities = config.limits.facilities
         self._access, self._facilities, self._registry = access, facilities, registry
-        self._committer, self._look_alike = committer, look_alike
+        self._committer, self._look_alike, self._pack = committer, look_alike, pack
 
     def prepare(
         self, parsed: ParsedInput, raw: bytes, reporter: Reporter, arrival: Arrival
@@ -43,7 +45,7 @@ class Intake:
             message = f"{parsed.drill}, and this broker is live; send tests to a drill broker"
             location = "MSH^1^11" if parsed.drill.startswith("MSH-11") else ""
             raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, location)
-        return Submission(parsed, raw, reporter, arrival)
+        return Submission(parsed, self._pack(raw), reporter, arrival)
 
     async def commit(self, submission: Submission) -> Receipt:
         """Returns once what was accepted is on disk."""

@@ -28,8 +28,11 @@ def write_oru(sender: Sender, to: Header, document: bytes) -> bytes:
     return sender.message(to, "ORU^R01^ORU_R01", f"OBR|1|||{_CODE}", obx)
 
 
-def documents(message: Message) -> list[bytes]:
-    """Each XML document in the message. Neighbouring OBX with one OBX-3 continue each other."""
+def documents(message: Message, taken_out: bytes = b"") -> list[bytes]:
+    """Each XML document in the message. Neighbouring OBX with one OBX-3 continue each other.
+
+    `taken_out` is the real document of a message that holds only a stand-in for it.
+    """
     numbered = enumerate(message.all("OBX"), 1)
     found: list[bytes] = []
     for (_, encoding), run in groupby(numbered, lambda n: (n[1].text(3), _encoding(n[1]))):
@@ -41,7 +44,7 @@ def documents(message: Message) -> list[bytes]:
             raise ApplicationError(problem, Code.TABLE_VALUE_NOT_FOUND, f"OBX^{numbers[0]}^11")
         if 0 < len(xml) < len(segments):
             _check_sequence(segments, numbers[0])
-        found += [_in_charset(document, message.charset) for document in xml]
+        found += [_in_charset(taken_out or document, message.charset) for document in xml]
     if not found:
         problem = "no OBX-5 holds XML; send OBX|1|ED|HAVE||^TEXT^XML^Base64^<the report>"
         raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING, "OBX^1^5")

@@ -1,10 +1,12 @@
-"""The short way with the usual ORU keeps exactly what the long way keeps."""
+"""The short way with the usual ORU keeps and reads exactly what the long way does."""
 
 import base64
 
 import pytest
 
-from broker.formats import privacy
+from broker.errors import Refusal
+from broker.formats import inputs, privacy
+from broker.formats.hl7v2 import usual_oru
 
 REPORT = b'<HAVE><facility ID="A"/></HAVE>'
 
@@ -37,3 +39,30 @@ def test_anything_more_is_judged_the_long_way(name, monkeypatch):
     assert kept != OTHERS[name]
     monkeypatch.setattr(privacy, "_is_usual_oru", lambda _: False)
     assert privacy.storable(OTHERS[name]) == kept
+
+
+READ_ALIKE = OTHERS | {
+    "the usual": usual(),
+    "withdrawn": usual().replace(b"|F\r", b"|W\r"),
+    "a drill": usual().replace(b"|P|", b"|T|"),
+    "a fragment": usual().replace(b"2.8\r", b"2.8||more\r"),
+    "Greek": usual('<HAVE><facility ID="Ω"/></HAVE>'.encode("iso8859-7")).replace(
+        b"2.8\r", b"2.8||||||8859/7\r"
+    ),
+    "cut short": usual(REPORT[:-3]),
+    "joined to another": usual().replace(b"HAVE\r", b"HAVEMSH|^~\\&|HIS\r"),
+}
+
+
+def outcome(data):
+    try:
+        return inputs.read(data)
+    except Refusal as refusal:
+        return type(refusal), str(refusal), refusal.code
+
+
+@pytest.mark.parametrize("name", READ_ALIKE)
+def test_both_ways_read_the_same(name, monkeypatch):
+    short = outcome(READ_ALIKE[name])
+    monkeypatch.setattr(usual_oru, "taken_apart", lambda _: None)
+    assert outcome(READ_ALIKE[name]) == short
