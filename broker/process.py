@@ -72,7 +72,7 @@ async def _serve(
 
 def _prepare_process() -> None:
     # By default a thread that reads a big report keeps the loop waiting 5 ms at every turn.
-    sys.setswitchinterval(0.001)
+    sys.setswitchinterval(0.0003)
     # Pushes make many short-lived objects and few cycles, and a full collection stalls them all.
     gc.set_threshold(20_000, 20, 50)
     with suppress(ImportError, ValueError, OSError):

@@ -6,6 +6,7 @@ enough. Each kind of thing is counted, where possible before any of them is buil
 
 import re
 from enum import Enum
+from itertools import islice
 
 from lxml import etree
 from msgspec import json
@@ -81,7 +82,9 @@ class Allowance:
     def check_elements(self, facility: etree._Element) -> None:
         """Reading a facility takes as much again as its elements, until it is done."""
         most = self._size // 64
-        if self._seen > _UNCOUNTED and facility.xpath(f"count(.//*) > {most}"):
+        # XPath could count them, but it drops and retakes the interpreter's lock. Doing that for
+        # each facility keeps the event loop from ever getting the lock.
+        if self._seen > _UNCOUNTED and list(islice(facility.iterdescendants(), most, most + 1)):
             problem = f"line {facility.sourceline}: one facility has over {most} elements"
             raise OverLimit(f"{problem}, the most that limits.message_size allows")
 

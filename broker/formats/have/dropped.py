@@ -7,8 +7,6 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from lxml import etree
-
 from broker.errors import Code, quoted
 from broker.formats.context import Context
 from broker.formats.have import draft, v2
@@ -21,7 +19,6 @@ from broker.formats.have.v1.report import HOSPITAL
 from broker.model.words import loosely, means_closed
 
 _STATUS_LISTS = {"colour", "traffic", "offload-state", "stability", "trauma-level"}
-_ATTRIBUTES = etree.XPath("descendant-or-self::*[@*]")
 
 
 def _is_vital(kind: Any) -> bool:
@@ -78,7 +75,7 @@ def refuse_elements(passed_over: Iterable[tuple[Element, str]], context: Context
 def refuse_attributes(facility: Element, context: Context, *, deep: bool) -> None:
     holders: Any = (facility,)
     if deep:
-        holders = _ATTRIBUTES(facility)
+        holders = facility.iter()
     for element in holders:
         for key, text in element.items():
             if key == "ID" or not is_telling(name := local_name(key), text):
