@@ -1,6 +1,8 @@
 """One contract, on both stores."""
 
+import asyncio
 import re
+import threading
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -13,6 +15,7 @@ from broker.errors import ConfigError, Unavailable
 from broker.formats import inputs
 from broker.model.marks import Marks
 from broker.model.subscription import SavedDelivery
+from broker.store import open_store
 from broker.store.copying import TABLES
 from broker.store.postgres.schema import MIGRATIONS
 from broker.store.report_rows import INPUT, input_of
@@ -206,6 +209,21 @@ async def test_both_stores_have_the_same_migrations_and_columns(start, postgres)
         assert await rows(lite, f"SELECT name FROM pragma_table_info('{table}')") == await rows(
             full, theirs
         )
+
+
+async def test_a_node_that_stops_while_it_gives_up_its_leases_leaves_none(postgres):
+    store = await open_store(url := postgres.new_database(), "live")
+    assert await store.lease(["feed"], 600) == {"feed"}
+    go_on = threading.Event()
+    busy = asyncio.create_task(store._leases.run(lambda _: go_on.wait()))
+    giving_up = asyncio.create_task(store.lease([], 600))
+    await asyncio.sleep(0)
+    giving_up.cancel()
+    await asyncio.wait([giving_up])
+    go_on.set()
+    await busy
+    await store.close()
+    assert execute(url, "SELECT name FROM leases") == []
 
 
 async def test_copy_moves_everything_to_an_empty_postgresql_database(start, postgres):

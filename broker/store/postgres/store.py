@@ -92,8 +92,11 @@ class PostgresStore(SqlStore):
             await asyncio.sleep(0.5)
 
     async def lease(self, names: Collection[str], seconds: float) -> set[str]:
+        # A call that is cancelled may or may not have reached the database.
+        self._has_leases = self._has_leases or bool(names)
+        held = await self._leases.run(_lease, self._node, sorted(names), seconds)
         self._has_leases = bool(names)
-        return await self._leases.run(_lease, self._node, sorted(names), seconds)
+        return held
 
     async def close(self) -> None:
         if self._has_leases:  # So that another node need not wait for them to lapse.
