@@ -1,6 +1,7 @@
 """A nation's worth of facilities and subscribers, growth, and time."""
 
 import asyncio
+import os
 import random
 import socket
 import statistics
@@ -18,7 +19,7 @@ from benchmarks.clients import Audience, Changer, Client, show, spread, subscrib
 from benchmarks.rates import NATION, fetch
 
 SUBSCRIPTIONS = 10_000
-_SOAK_SECONDS = 600
+_SOAK_SECONDS = 60 * int(os.environ.get("HAVE_BENCHMARK_MINUTES", "10"))
 _WATCHED = "WATCHED7663"  # Its number puts it east of every circle.
 
 

@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _DECLARATION = re.compile(rb"\s*<\?xml\s[^>]*\?>", re.IGNORECASE)
+_USUAL_DECLARATION = re.compile(rb'<\?xml version="1\.0" encoding="(?:UTF|utf)-8"\?>')
 _ENCODING = re.compile(rb"""encoding\s*=\s*["']([\w.-]+)""", re.IGNORECASE)
 _PROLOG_ITEM = re.compile(rb"\s*(?:<!--.*?-->|<\?.*?\?>)", re.DOTALL)
 _DOCTYPE = re.compile(rb"\s*<!DOCTYPE", re.IGNORECASE)
@@ -65,7 +66,8 @@ def parse(data: bytes, context: Context) -> Element:
     """The root element. Entities, DTDs and the network are never used."""
     data = without_mark(data).rstrip(b"\x00\x1a")
     declared = ""
-    if declaration := _DECLARATION.match(data):
+    # The usual declaration can stay, which spares a copy of the whole document.
+    if not _USUAL_DECLARATION.match(data) and (declaration := _DECLARATION.match(data)):
         if named := _ENCODING.search(declaration[0]):
             declared = named[1].decode()
         # Keep the line breaks, so that findings give the line as an editor shows it.
