@@ -10,7 +10,7 @@ from broker.core.delivery.outbox import Outbox
 
 # How long pushing may hold the event loop, in seconds. A change goes out to thousands in one
 # turn, since yielding sooner would put their ACKs ahead of those still waiting.
-CHANGE_SLICE, _BULK_SLICE = 0.1, 0.002
+CHANGE_SLICE, _BULK_SLICE = 0.5, 0.002
 
 Turn = Callable[[], None]
 
