@@ -39,7 +39,7 @@ class Reading:
     report: model.Report
     warnings: tuple[Finding, ...] = ()
     refused: tuple[Finding, ...] = ()  # Why facilities are missing. Only with `partial=True`.
-    overdue: frozenset[str] = frozenset()  # The ids that an RTB's sender calls not current.
+    overdue: frozenset[str] = frozenset()  # The ids that a broker calls not current.
     drill: bool = False  # The input is marked as a test or exercise.
     # By id: what the broker that sent it says of a facility, such as that it left the scope.
     marks: Mapping[str, Marks] = field(default_factory=dict, hash=False)
@@ -68,9 +68,9 @@ def parse_rtb(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> 
 
 
 def write_have(source: Reading | model.Report, *, drill: bool = False) -> bytes:
-    """HAVE 2.0 XML in UTF-8. A Reading of a drill stays marked as one."""
+    """HAVE 2.0 XML in UTF-8. A Reading keeps its marks, drill and overdue included."""
     given = _as_reading(source)
-    report = exports.with_marks(given.report, given.marks)
+    report = exports.with_marks(given.report, given.marks, given.overdue)
     if drill or given.drill:
         report = inputs.marked_as_drill(report)
     return v2.write(report)

@@ -5,8 +5,10 @@ from zoneinfo import ZoneInfo
 import pytest
 
 import broker as api
+from tests.outputs.test_webhooks import hook
 from tests.support.examples import examples
 from tests.support.harness import run
+from tests.support.receiver import Receiver
 from tests.support.samples import DATA, FULL_REPORT, ROOT, ago, facility, oru, qsb, report
 
 PYTHON = {"program": (sys.executable,)}
@@ -89,6 +91,30 @@ async def test_a_push_names_the_overdue_and_keeps_them_when_written_again(broker
     assert api.read(raw) == push == api.parse_rtb(api.write_rtb(push))
     with pytest.raises(api.BrokerError, match="refusal"):
         api.parse_rtb((await peer.ask(qsb(filters="||north"))).raw)
+
+
+@pytest.mark.parametrize("envelope", [None, "de2"])
+async def test_a_webhooks_have_names_the_overdue_and_keeps_them(start, envelope):
+    async with Receiver() as receiver:
+        broker = await start(webhooks=hook(receiver, format="have", envelope=envelope))
+        late = facility("LATE", 3, updated=ago(days=2))
+        await (await broker.connect()).publish(facility("A", 1), late)
+        body = (await receiver.next()).body
+    reading = api.read(body)
+    assert (beds(reading), reading.overdue) == ({"A": 1, "LATE": 3}, {"LATE"})
+    for again in (oru(body), api.write_have(reading), api.write_rtb(reading)):
+        assert api.read(again).overdue == {"LATE"}
+
+
+def test_only_a_later_status_in_a_batch_ends_an_overdue_mark():
+    old = api.read(report(facility("A", 1, updated=ago(days=2)))).report
+    marked = oru(api.write_have(api.Reading(report=old, overdue=frozenset("A"))))
+    for later, overdue in (
+        (facility("A", 2), set()),
+        (facility("A", "many"), {"A"}),
+        (facility("B", 2), {"A"}),
+    ):
+        assert api.read(marked + oru(report(later)), partial=True).overdue == overdue
 
 
 @pytest.mark.parametrize(
