@@ -18,7 +18,7 @@ from broker.core import memory
 from broker.core.access import Access
 from broker.core.alerts.alerts import Alerts
 from broker.core.alerts.lookouts import CertificateLookout, FeedLookout, SubscriberLookout
-from broker.core.certificates import Certificates
+from broker.core.certificates import Certificates, ClientCertificate
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.documents import Documents
@@ -156,7 +156,8 @@ class Core:
         self.expiries = Expiries(
             config.push.detached_for, subscriptions, requests, store, committer, leases, clock
         )
-        self.certificates = Certificates(clock)
+        shown = self.documents.collection("client-certificates", ClientCertificate)
+        self.certificates = Certificates(shown, access, committer, clock)
         lookouts = (
             FeedLookout(self.unattended, config),
             SubscriberLookout(subscriptions, store, leases, clock),
@@ -211,6 +212,7 @@ class Core:
         """Writes what may be lost in a crash."""
         await self.cursors.save()
         await self.record.save()
+        await self.certificates.save()
 
     def reload(self, config: Config) -> None:
         self.access.reload(config)
@@ -386,6 +388,7 @@ class Broker:
             InboundConnection,
             config=config,
             access=core.access,
+            certificates=core.certificates,
             subscriptions=core.subscriptions,
             responder=responder,
             record=core.record,

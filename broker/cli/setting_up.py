@@ -1,4 +1,4 @@
-"""Commands that make a configuration, and check one."""
+"""Commands that make a configuration, check one, and renew its certificates."""
 
 import shlex
 import sys
@@ -15,6 +15,8 @@ from broker.cli.querying import print_json
 commands = Typer()
 configuration = Typer(help="Check a configuration.", no_args_is_help=True)
 commands.add_typer(configuration, name="config")
+certificates = Typer(help="The certificates of init --tls.", no_args_is_help=True)
+commands.add_typer(certificates, name="certificate")
 
 
 class TextFormat(StrEnum):
@@ -103,3 +105,25 @@ def check_config(config: RequiredConfig, format: Format = TextFormat.text) -> No
                 print(f"{kind}: {printable(line)}")
         print(f"{config}: errors: {len(found.errors)}, warnings: {len(found.warnings)}")
     raise Exit(bool(found.errors))
+
+
+@certificates.command()
+def renew(
+    config: RequiredConfig,
+    client: Annotated[
+        list[str] | None, Option(metavar="NAME", help="This client's instead; repeats.")
+    ] = None,
+) -> None:
+    """Renew the broker's certificate for a year. Keys and tokens stay the same."""
+    from broker.config.loading import load
+    from broker.kit.setup import renewal
+
+    renewed = renewal.renew(load(config), client or ())
+    for each in renewed:
+        print(f"{each.file}: valid until {each.certificate.not_valid_after_utc:%Y-%m-%d}")
+    if any(each.ends_with_authority for each in renewed):
+        options.say("warning: that is less than a year, because the authority expires then")
+    if client:
+        options.say("Hand each file to its client. The old certificate works until it expires.")
+    else:
+        options.say("A broker that is running takes it on SIGHUP.")

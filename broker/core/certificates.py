@@ -1,28 +1,102 @@
-"""The certificates that this node is using, and the log lines about their expiry."""
+"""The certificates of this node and of its clients, and the log lines about their expiry."""
 
 from collections.abc import Iterable
+from datetime import datetime
+from functools import partial
 
 from broker import logs
+from broker.core.access import Access
 from broker.core.clock import Clock
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer
+from broker.core.commit.documents import Collection
+from broker.model import Value
 from broker.model.expiry import CertificateExpiry
 
 
+class ClientCertificate(Value, frozen=True):
+    """The one that a client last showed over MLLP. Stored as JSON, under the client's name.
+
+    It is stored because a client whose certificate has expired cannot connect to show it again,
+    and a warning must not end merely because the broker restarted.
+    """
+
+    name: str  # The client's `certificate` setting.
+    expires: datetime
+
+
 class Certificates:
-    def __init__(self, clock: Clock) -> None:
+    def __init__(
+        self,
+        of_clients: Collection[ClientCertificate],
+        access: Access,
+        committer: Committer,
+        clock: Clock,
+    ) -> None:
         self.by_setting: dict[str, CertificateExpiry] = {}
-        self._clock = clock
+        self._of_clients, self._access = of_clients, access
+        self._committer, self._clock = committer, clock
+        self._in_files: list[CertificateExpiry] = []
+        self._unsaved: dict[str, ClientCertificate] = {}
         self._logged: dict[CertificateExpiry, str] = {}
+        of_clients.listen(lambda _: self._take_stock())
 
     def use(self, expiries: Iterable[CertificateExpiry]) -> None:
-        self.by_setting = {each.setting: each for each in expiries}
-        self._log_changes()
+        self._in_files = list(expiries)
+        self._take_stock()
 
     def reload(self, expiries: Iterable[CertificateExpiry]) -> None:
         """A reload takes new files only for `tls` and `clients`. The rest stay as they were."""
-        kept = [each for each in self.by_setting.values() if not _is_reloaded(each)]
+        kept = [each for each in self._in_files if not _is_reloaded(each)]
         self.use([*filter(_is_reloaded, expiries), *kept])
 
+    def note_shown(self, client_name: str, certificate: ClientCertificate) -> None:
+        self._unsaved[client_name] = certificate
+
+    async def save(self) -> None:
+        """Stores what clients have shown, if it is news. If the store fails, it stays unsaved."""
+        shown = dict(self._unsaved)
+        news = {
+            name: each for name, each in shown.items() if self._of_clients.by_id.get(name) != each
+        }
+        if news:
+            await self._committer.submit(partial(self._put, news))
+        for name, each in shown.items():
+            if self._unsaved.get(name) == each:
+                del self._unsaved[name]
+
     async def check(self) -> None:
+        self._log_changes()
+        if self._useless():
+            await self._committer.submit(self._delete_useless)
+
+    def _put(self, news: dict[str, ClientCertificate], batch: Changes) -> None:
+        for name, certificate in news.items():
+            self._of_clients.put(batch, name, certificate)
+
+    def _useless(self) -> list[str]:
+        """A removed client's stays stored until it expires, as another node may have the client."""
+        return [
+            name
+            for name, each in self._of_clients.by_id.items()
+            if each.expires < self._clock.now() and not self._is_configured(name, each)
+        ]
+
+    def _delete_useless(self, batch: Changes) -> None:
+        for name in self._useless():
+            self._of_clients.delete(batch, name)
+
+    def _is_configured(self, client_name: str, certificate: ClientCertificate) -> bool:
+        client = self._access.clients.get(client_name)
+        return client is not None and client.certificate == certificate.name
+
+    def _take_stock(self) -> None:
+        shown = [
+            CertificateExpiry(f"clients.{name}.certificate", each.name, each.expires)
+            for name, each in self._of_clients.by_id.items()
+            if self._is_configured(name, each)
+        ]
+        self.by_setting = {each.setting: each for each in (*self._in_files, *shown)}
         self._log_changes()
 
     def _log_changes(self) -> None:

@@ -2,15 +2,18 @@
 
 import asyncio
 import re
+import ssl
 import time
 from collections import deque
 from contextlib import suppress
+from datetime import UTC, datetime
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
 from broker import logs
 from broker.config.settings import Client, Config, Role
 from broker.core.access import Access, Peer, identify
+from broker.core.certificates import Certificates, ClientCertificate
 from broker.core.clock import Clock
 from broker.core.commit.message_record import MessageRecord
 from broker.core.delivery.subscriptions import Subscriptions
@@ -37,6 +40,7 @@ class InboundConnection(Connection):
         *,
         config: Config,
         access: Access,
+        certificates: Certificates,
         subscriptions: Subscriptions,
         responder: Responder,
         record: MessageRecord,
@@ -48,12 +52,14 @@ class InboundConnection(Connection):
         channel = subscriptions.new_channel()
         super().__init__(peer, channel, config, record, buffers, counts, sender, clock)
         channel.connect(self)
-        self._access, self._responder = access, responder
+        self._access, self._certificates, self._responder = access, certificates, responder
         self.has_spoken = False
         self.task: asyncio.Task[None] | None = None
         self._address, self._seat = address, seat
         self._has_no_seat = False
         self._candidates: list[Client] = []
+        self._certificate_expires: datetime | None = None
+        self._certificate_noted_for: set[str] = set()
         self._requests: deque[Request | bytes] = deque()
         self._ended = False
         self._drained: asyncio.Future[None] | None = None
@@ -63,6 +69,8 @@ class InboundConnection(Connection):
         if self._seat.has_left:
             raise Unavailable("the broker closed the connection before the message was taken")
         client = identify(self._candidates, application, role)
+        if client.certificate and client.name not in self._certificate_noted_for:
+            self._note_certificate(client)
         try:
             self._seat.claim("publisher" if role == "publish" else "reader", client.name)
         except Unavailable:
@@ -74,7 +82,10 @@ class InboundConnection(Connection):
 
     def recognise(self) -> None:
         """Works out who the peer could be: when it connects, and again after a reload."""
-        peer = Peer(self._address, _certificate_names(self.transport.get_extra_info("peercert")))
+        certificate = self.transport.get_extra_info("peercert")
+        self._certificate_expires = _expiry(certificate)
+        self._certificate_noted_for.clear()
+        peer = Peer(self._address, _certificate_names(certificate))
         self._candidates = candidates = self._access.candidates(peer)
         self.framer.limit = self._config.limits.message_size
         if not any("publish" in client.roles for client in candidates):
@@ -126,6 +137,12 @@ class InboundConnection(Connection):
         super().became_writable()
         if self._drained and not self._drained.done():
             self._drained.set_result(None)
+
+    def _note_certificate(self, client: Client) -> None:
+        self._certificate_noted_for.add(client.name)
+        if self._certificate_expires:
+            shown = ClientCertificate(client.certificate, self._certificate_expires)
+            self._certificates.note_shown(client.name, shown)
 
     def _parse(self, payload: bytes, refusal: Refusal | None = None, size: int = 0) -> Request:
         return Request(self, self.identify, self._responder.options, payload, refusal, size)
@@ -212,6 +229,12 @@ def _size(request: Request | bytes) -> int:
     if isinstance(request, Request):
         return len(request.payload)
     return len(request)
+
+
+def _expiry(certificate: dict[str, Any] | None) -> datetime | None:
+    if not certificate:
+        return None
+    return datetime.fromtimestamp(ssl.cert_time_to_seconds(certificate["notAfter"]), UTC)
 
 
 def _certificate_names(certificate: dict[str, Any] | None) -> frozenset[str]:

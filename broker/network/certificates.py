@@ -3,7 +3,7 @@
 import base64
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from broker.config.settings import Config
@@ -13,12 +13,16 @@ _PEM = re.compile(rb"-----BEGIN (?:X509 )?CERTIFICATE-----([^-]*)-----END")
 
 
 def expiries(config: Config) -> list[CertificateExpiry]:
+    return expiries_in(_files(config))
+
+
+def expiries_in(files: Iterable[tuple[str, Path | None]]) -> list[CertificateExpiry]:
     """For each setting, the certificate in its file that expires first.
 
     A file that holds none, or cannot be read, is left out: loading it for TLS reports that.
     """
     found = []
-    for setting, file in _files(config):
+    for setting, file in files:
         if file and (in_file := list(_read(setting, file))):
             found.append(min(in_file, key=lambda each: each.expires))
     return found

@@ -15,6 +15,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from broker.errors import ConfigError
 
 _AUTHORITY_LIFE, _LIFE = timedelta(days=5 * 365), timedelta(days=365)
+_BACKDATED = timedelta(days=1)  # A peer's clock may be slow.
 
 
 class KeyPair(NamedTuple):
@@ -70,6 +71,18 @@ def issue(authority: KeyPair, name: str, hosts: Sequence[str] = ()) -> KeyPair:
     return KeyPair(builder.sign(authority.key, hashes.SHA256()), key)
 
 
+def renew(authority: KeyPair, old: x509.Certificate) -> x509.Certificate:
+    """The same certificate with new dates. It would be of no use after the authority's end."""
+    now, last = datetime.now(UTC), authority.certificate.not_valid_after_utc
+    if last <= now:
+        raise ConfigError(f"the authority expired on {last:%Y-%m-%d}, so it can renew nothing")
+    start, end, serial = now - _BACKDATED, min(now + _LIFE, last), x509.random_serial_number()
+    builder = x509.CertificateBuilder(old.issuer, old.subject, old.public_key(), serial, start, end)
+    for extension in old.extensions:
+        builder = builder.add_extension(extension.value, extension.critical)
+    return builder.sign(authority.key, hashes.SHA256())
+
+
 def _begin(
     subject: x509.Name,
     issuer: x509.Name,
@@ -79,7 +92,7 @@ def _begin(
     is_authority: bool,
 ) -> x509.CertificateBuilder:
     now = datetime.now(UTC)
-    start = now - timedelta(days=1)  # A peer's clock may be slow.
+    start = now - _BACKDATED
     usage = x509.KeyUsage(
         digital_signature=True,
         key_encipherment=not is_authority,

@@ -18,8 +18,9 @@ from broker.app import read_schema
 from broker.config import loading, units
 from broker.config.settings import Collector, Config, FeedSettings, Webhook, is_loopback
 from broker.errors import ConfigError
+from broker.kit.setup.enrolment import issued_certificates
 from broker.kit.setup.shadowing import shadowed
-from broker.network.certificates import expiries
+from broker.network.certificates import expiries, expiries_in
 from broker.network.proxies import http_proxy
 from broker.outputs.alerts import AppriseDestination
 from broker.store import is_postgres
@@ -44,7 +45,7 @@ def check(file: Path) -> ConfigFindings:
     with found.trying():
         data = loading.settings_in(loading.read_text(file), file)
         if config := _sound_part(data, file.parent, found):
-            for each in (_database, _ports, _tls, _clients, _other_settings):
+            for each in (_database, _ports, _tls, _expiries, _clients, _other_settings):
                 try:
                     each(config, found)
                 except OSError as error:
@@ -154,8 +155,12 @@ def _tls(config: Config, found: ConfigFindings) -> None:
             if remote.ca or remote.cert or remote.key:
                 network.client_tls(remote.ca, remote.cert, remote.key)
             http_proxy(remote)
-    now = datetime.now(UTC)
-    for each in expiries(config):
+
+
+def _expiries(config: Config, found: ConfigFindings) -> None:
+    now, issued = datetime.now(UTC), issued_certificates(config)
+    of_clients = expiries_in((f"clients.{name}.certificate", file) for name, file in issued.items())
+    for each in (*expiries(config), *of_clients):
         line = f"{each.setting}: {each.subject} {each.warning(now)} ({each.expires:%Y-%m-%d})"
         if each.expires <= now:
             found.errors.append(line)

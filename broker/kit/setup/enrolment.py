@@ -17,6 +17,7 @@ from broker.kit.setup.sheet import sheet
 from broker.kit.setup.starter import new_token
 
 Settings = dict[str, Any]
+_FOLDER = "clients"  # For the certificates that we issue. It is beside the authority.
 
 
 class Enrolled(NamedTuple):
@@ -92,6 +93,14 @@ def for_registered(entries: Iterable[Settings], config: Config) -> list[Settings
     return clients
 
 
+def issued_certificates(config: Config) -> dict[str, Path]:
+    """By client, the file of the certificate that we issued to it, if that is still there."""
+    if not (config.tls and config.tls.client_ca):
+        return {}
+    files = {file.stem: file for file in (config.tls.client_ca.parent / _FOLDER).glob("*.pem")}
+    return {c.name: files[c.certificate] for c in config.clients if c.certificate in files}
+
+
 def _certificate_name(client_name: str) -> str:
     """It is new each time, so that a removed client's certificate never fits a later client."""
     return f"{client_name[:55].lower().replace(' ', '-')}-{new_token()[:8]}"
@@ -102,7 +111,7 @@ def _issue(config: Config, names: Iterable[str]) -> dict[str, dict[Path, bytes]]
 
     assert config.tls and config.tls.client_ca  # A client with a certificate needs both.
     signer = authority.load_authority(config.tls.client_ca)
-    folder = config.tls.client_ca.parent / "clients"
+    folder = config.tls.client_ca.parent / _FOLDER
     issued = {}
     for client in config.clients:
         if client.name in names:
