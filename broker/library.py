@@ -51,8 +51,7 @@ def read(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> Readi
     Raises BrokerError if any facility cannot be read; with `partial`, only if the whole cannot.
     `timezone` is for times that have no offset.
     """
-    reader = inputs.Reader(Options(timezone))
-    return _result(reader.read(_checked(data)), reader.overdue, partial)
+    return _result(inputs.Reader(Options(timezone)).read(_checked(data)), partial)
 
 
 def parse_rtb(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> Reading:
@@ -64,7 +63,7 @@ def parse_rtb(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> 
     found = reader.read(data)
     for header in reader.headers:
         _check_is_rtb(header)
-    return _result(found, reader.overdue, partial)
+    return _result(found, partial)
 
 
 def write_have(source: Reading | model.Report, *, drill: bool = False) -> bytes:
@@ -97,7 +96,7 @@ def _check_is_rtb(header: Header) -> None:
         raise ApplicationError(f"MSH-9 is {kind}; expected RTB^Z09", Code.UNSUPPORTED_MESSAGE_TYPE)
 
 
-def _result(found: reading.ParsedInput, overdue: set[str], partial: bool) -> Reading:
+def _result(found: reading.ParsedInput, partial: bool) -> Reading:
     if (errors := found.errors) and not partial:
         more = f"; and {len(errors) - 5} more" if len(errors) > 5 else ""
         raise ApplicationError("; ".join(map(str, errors[:5])) + more, errors[0].code)
@@ -107,7 +106,7 @@ def _result(found: reading.ParsedInput, overdue: set[str], partial: bool) -> Rea
         report=replace(report, facilities=tuple(latest.values())),
         warnings=(*found.warnings, *superseded),
         refused=tuple(errors),
-        overdue=frozenset(overdue & latest.keys()),
+        overdue=frozenset(found.overdue & latest.keys()),
         drill=bool(found.drill),
         marks={id: marks for id, marks in found.marks.items() if id in latest},
     )

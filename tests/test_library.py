@@ -106,6 +106,13 @@ async def test_a_webhooks_have_names_the_overdue_and_keeps_them(start, envelope)
         assert api.read(again).overdue == {"LATE"}
 
 
+async def test_a_brokers_groups_name_the_overdue(broker):
+    late = facility("LATE", 3, updated=ago(days=2))
+    await (await broker.connect()).publish(facility("A", 1), late)
+    reading = api.read((await broker.http("GET", "/fhir/Group")).content)
+    assert (beds(reading), reading.overdue) == ({"A": 1, "LATE": 3}, {"LATE"})
+
+
 def test_only_a_later_status_in_a_batch_ends_an_overdue_mark():
     old = api.read(report(facility("A", 1, updated=ago(days=2)))).report
     marked = oru(api.write_have(api.Reading(report=old, overdue=frozenset("A"))))

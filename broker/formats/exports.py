@@ -25,18 +25,15 @@ def with_marks(report: Report, marks: Mapping[str, Marks], overdue: Collection[s
     return with_note(replace(report, facilities=facilities), _MARKED, "true")
 
 
-def take_marks(reading: ParsedInput) -> set[str]:
-    """Moves the marks of any export in this reading out of the comments, to `reading.marks`.
-
-    Returns the ids that it marks as overdue or as having left the scope, as `read_rtb` does.
-    """
-    overdue: set[str] = set()
+def take_marks(reading: ParsedInput) -> None:
+    """Moves the marks of any export out of the comments, to `reading.marks` and `.overdue`."""
     for position, report in enumerate(reading.reports):
         report, note = without_note(report, _MARKED)
         if note:
             found = [unmarked(facility) for facility in report.facilities]
             reading.marks |= {each.facility.id: each.marks for each in found}
-            overdue |= {each.facility.id for each in found if each.overdue or each.marks.left_scope}
+            for each in found:
+                if each.overdue or each.marks.left_scope:
+                    reading.overdue.add(each.facility.id)
             facilities = tuple(each.facility for each in found)
             reading.reports[position] = replace(report, facilities=facilities)
-    return overdue

@@ -81,7 +81,6 @@ class Reader:
     def __init__(self, options: Options | None = None) -> None:
         self.options = options or Options()
         self.headers: list[Header] = []  # Of each message that was read.
-        self.overdue: set[str] = set()  # The ids that a broker's RTB or HAVE calls overdue.
         self._nesting = 0
         self._allowance = self.options.allowance()
 
@@ -125,12 +124,10 @@ class Reader:
             kind = quoted(f"{header.type}^{header.trigger}")
             problem = f"MSH-9 is {kind}, which holds no report; send ORU^R01 or RTB^Z09"
             raise ApplicationReject(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
-        # A message that is refused must leave what earlier ones said, so its ids are kept apart.
-        earlier, self.overdue = self.overdue, set()
         try:
             if header.type == "RTB":
                 context = Context(self.options, self._allowance)
-                self.overdue = read_rtb(message, context)
+                context.reading.overdue = read_rtb(message, context)
                 reading = context.reading
             elif is_about_beds:
                 reading = adt.read_adt(message, self.options)
@@ -139,16 +136,9 @@ class Reader:
         except SpoiledReport as refusal:
             refusal.reading.drill = header.drill or refusal.reading.drill
             raise
-        finally:
-            overdue, self.overdue = self.overdue, earlier
         reading.drill = header.drill or reading.drill
         self.headers.append(header)
-        self._note_overdue(reading, overdue)
         return reading
-
-    def _note_overdue(self, reading: ParsedInput, overdue: set[str]) -> None:
-        self.overdue.difference_update(facility.id for facility in reading.facilities)
-        self.overdue |= overdue
 
     def _documents(self, documents: list[bytes]) -> ParsedInput:
         """The documents of one message. If one is spoiled, so are the others."""
@@ -218,7 +208,6 @@ class Reader:
         if not messages:
             context = Context(self.options, self._allowance)
             _read_have(document, context)
-            self._note_overdue(context.reading, exports.take_marks(context.reading))
             return context.reading
         if self._nesting == _MAX_NESTING:
             raise ApplicationError(f"HL7 messages are nested more than {_MAX_NESTING} deep")
@@ -262,6 +251,7 @@ def _merged(readings: list[ParsedInput]) -> ParsedInput:
         whole.is_update = whole.is_update or other.is_update
         for facility in other.facilities:
             whole.marks.pop(facility.id, None)  # They were about the status that this replaces.
+            whole.overdue.discard(facility.id)
         for field in fields(ParsedInput):
             held = getattr(whole, field.name)
             if isinstance(held, list):
@@ -292,6 +282,7 @@ def _read_have(document: bytes, context: Context) -> None:
         _take_drill_remark(refusal.reading)
         raise
     _take_drill_remark(context.reading)
+    exports.take_marks(context.reading)
 
 
 def _take_drill_remark(reading: ParsedInput) -> None:

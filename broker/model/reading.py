@@ -40,6 +40,7 @@ class ParsedInput:
     made_ids: dict[str, str] = field(default_factory=dict)
     # By facility id: what an upstream broker says of the facility.
     marks: dict[str, Marks] = field(default_factory=dict)
+    overdue: set[str] = field(default_factory=set)  # The ids that such a broker calls not current.
     relayed_by: set[str] = field(default_factory=set)  # The MSH-3 of each RTB.
     # By facility id: the lastUpdate of one that was refused, where that could be read.
     refused_times: dict[str, datetime] = field(default_factory=dict)

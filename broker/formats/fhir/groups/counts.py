@@ -70,6 +70,7 @@ class Count:
     stale_wards: Sequence[StaleWard] = ()
     last_update: datetime | None = None  # Of the facility, as a broker gave it.
     group_id: str = ""  # The sender's.
+    is_overdue: bool = False  # As a broker tagged it.
 
 
 def owner_of(group: Group | Label) -> Owner:
@@ -111,8 +112,8 @@ def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
 
     # A broker writes an overdue Group as inactive, to warn readers that do not know its tag.
     # We keep that count, because we judge its age ourselves.
-    is_overdue = any(Coding(tag.system, tag.code) == codes.OVERDUE for tag in meta.tag)
-    if (group.active is False and not is_overdue) or group.actual is False:
+    count.is_overdue = any(Coding(tag.system, tag.code) == codes.OVERDUE for tag in meta.tag)
+    if (group.active is False and not count.is_overdue) or group.actual is False:
         warn("it is not active, or not actual, so its count is unknown")
         count.quantity = None
     elif count.quantity is None and not snapshot:

@@ -97,6 +97,8 @@ class _GroupReader:
                 taken.append(facility)
                 if pile.expected and pile.site.marks != NO_MARKS:
                     reading.marks[facility.id] = pile.site.marks
+                if pile.site.marks.left_scope or any(count.is_overdue for count in pile.counts):
+                    reading.overdue.add(facility.id)
         reading.reports = [replace(h, facilities=tuple(found)) for h, found in reports.items()]
         senders = [header for header, found in reports.items() if found] or list(reports)
         reading.relayed = bool(senders) and all(h.remarks == COPY_REMARK for h in senders)
