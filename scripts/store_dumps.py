@@ -9,8 +9,10 @@ import sqlite3
 import subprocess
 import tempfile
 from contextlib import closing
+from datetime import UTC, datetime
 from pathlib import Path
 
+from broker.core.certificates import ClientCertificate
 from broker.store import restoring
 from tests.support import beds, dumps
 from tests.support.harness import Running, bearer
@@ -48,6 +50,9 @@ async def _fill(db: str, folder: Path) -> None:
             try:
                 await _report(broker)
                 await _coordinate(broker)
+                shown = ClientCertificate("ems.example.org", datetime(2099, 1, 1, tzinfo=UTC))
+                broker.core.certificates.note_shown("EMS", shown)
+                await broker.core.certificates.save()
                 await receiver.next()
                 documents = broker.core.store.reader
                 troubles = "SELECT 1 FROM documents WHERE kind = 'troubles'"

@@ -89,7 +89,7 @@ def editing(file: Path) -> Iterator[ClientTables]:
             if tables.text == text:
                 return
             tables.config(file)
-            _replace(real_file, tables.text)
+            replace_text(real_file, tables.text)
     except OSError as error:
         raise ConfigError(f"cannot change {file}: {error.strerror}") from None
 
@@ -111,7 +111,7 @@ def _locked(folder: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _replace(file: Path, text: str) -> None:
+def replace_text(file: Path, text: str) -> None:
     if b"\r\n" in file.read_bytes():
         text = text.replace("\n", "\r\n")
     descriptor, name = tempfile.mkstemp(prefix=f".{file.name}.", dir=file.parent)

@@ -116,7 +116,7 @@ async def test_no_field_of_format_0002_is_dropped(second):
     collections = second.core.documents._collections
     assert {kind for kind, _, _ in second.documents} == {
         *("logins", "registry", "restrictions", "requests", "request-progress", "events"),
-        *("beds", "bed_feeds", "unlisted_locations", "alerts", "troubles"),
+        *("beds", "bed_feeds", "unlisted_locations", "alerts", "troubles", "client-certificates"),
     }
     events = dict(await second.core.store.logged("events", LogFilter(limit=999)))
     for kind, id, body in second.documents:

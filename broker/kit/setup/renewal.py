@@ -12,7 +12,7 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from broker.config.editing import _replace
+from broker.config.editing import replace_text
 from broker.config.settings import Config
 from broker.errors import ConfigError, quoted
 from broker.kit.setup import authority
@@ -40,7 +40,7 @@ def renew(config: Config, client_names: Sequence[str]) -> list[Renewed]:
         renewed.append(Renewed(file, new, is_cut_short))
     for file, text in texts.items():
         try:
-            _replace(file.resolve(), text)
+            replace_text(file.resolve(), text)
         except OSError as error:
             raise ConfigError(f"cannot write {file}: {error.strerror}") from None
     return renewed
