@@ -1,6 +1,7 @@
 """A facility's values as words for a terminal. `?` is unknown, which is not zero."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
@@ -128,7 +129,9 @@ def warning(alarm: Alarm, *, with_sign: bool) -> Text:
     if alarm.as_of:
         line.append(f" ({age(alarm.as_of)} ago)", "not bold dim")
     if alarm.until:
-        line.append(f" (for {_duration(alarm.until - datetime.now(UTC))} more)", "not bold dim")
+        # Round up, so that nobody expects the hospital to open sooner than it will.
+        left = _duration(alarm.until - datetime.now(UTC), math.ceil)
+        line.append(f" (for {left} more)", "not bold dim")
     return line
 
 
@@ -138,11 +141,11 @@ def age(since: datetime | None) -> str:
     return _duration(datetime.now(UTC) - since)
 
 
-def _duration(time: timedelta) -> str:
+def _duration(time: timedelta, rounded: Callable[[float], int] = math.floor) -> str:
     seconds = max(int(time.total_seconds()), 0)
     for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
-            return f"{seconds // length} {unit}"
+            return f"{rounded(seconds / length)} {unit}"
     return f"{seconds} s"
 
 

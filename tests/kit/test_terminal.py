@@ -128,11 +128,11 @@ def test_new_bad_news_does_not_wait_for_its_page():
 
 async def test_a_restriction_is_shown_even_when_the_facility_is_overdue(broker):
     await (await broker.connect()).publish(facility("A", updated=ago(days=3)))
-    diversion = {"what": "ed", "reason": "Flood", "by": "Duty officer", "for": "90m"}
+    diversion = {"what": "ed", "reason": "Flood", "by": "Duty officer", "for": "179m"}
     made = await broker.http("POST", "/api/facilities/A/restrictions", json=diversion)
     assert made.status_code == 201
     _, out, _ = await run("subscribe", "--count", 1, "--broker", broker.mllp_url)
-    assert "RESTRICTED ED closed: Flood (for 89 min more)" in out
+    assert "RESTRICTED ED closed: Flood (for 3 h more)" in out  # Time left is never rounded down.
     assert "was closed" not in out
     push = await (await broker.connect()).ask(qsb())
     assert [mark for mark, _ in notes_on_marks(er7.parse(push.raw))] == ["OVERDUE:", "RESTRICTED"]
