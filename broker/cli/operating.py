@@ -36,6 +36,8 @@ def backup(
     source = load(config, {"db": db}).db
     if "://" in source:
         raise ConfigError("backup is for SQLite; use pg_dump for PostgreSQL")
+    if not target.parent.is_dir():
+        raise ConfigError(f"there is no folder {target.parent} to put the backup in")
     sqlite.backup(units.path(source), target)
     print(f"{target}: written")
 

@@ -48,6 +48,13 @@ class Target:
     def tls(self) -> ssl.SSLContext:
         return network.client_tls(self.ca, self.cert, self.key)
 
+    def unreachable(self, name: str, error: BaseException) -> PeerError:
+        """Says why no connection was made, and which flag would help."""
+        cause = network.cause(error)
+        if "not trusted" in cause and self.ca is None:
+            cause += "; if it is from a private authority, give that as --ca"
+        return PeerError(f"cannot reach {name}: {cause}")
+
     def header(self, addressee: str = "") -> Header:
         """Our writers address a message as a reply, so this is the MSH that the peer would send."""
         return Header(escape(addressee), "", escape(self.application), escape(self.facility))
@@ -62,6 +69,7 @@ class ClientConnection:
         self.name = name
         self._reader, self._writer, self._timeout = reader, writer, timeout
         self._unread_at_close = b""
+        self.advice = ""  # What to add to the error if the peer hangs up before its first frame.
 
     async def send(self, message: bytes) -> None:
         await self.write(frame(message))
@@ -81,6 +89,7 @@ class ClientConnection:
                 while True:
                     # Not `readblock`, which loses the frame after a stray byte.
                     block: bytes = await self._reader.readuntil(END)
+                    self.advice = ""
                     if payload(block) != COMMIT_ACK:
                         return block
         except TimeoutError as error:
@@ -94,7 +103,7 @@ class ClientConnection:
             if isinstance(error, ssl.SSLError):
                 problem += f": {network.cause(error)}"
             self._unread_at_close = getattr(error, "partial", self._unread_at_close)
-            raise PeerError(self._with_unframed(problem)) from None
+            raise PeerError(self._with_unframed(problem) + self.advice) from None
 
     async def frame(self, timeout: float | None = None) -> bytes:
         """The next frame's payload."""
@@ -141,10 +150,13 @@ async def connect(target: Target) -> AsyncIterator[ClientConnection]:
         )
         reader, writer = await asyncio.wait_for(opening, min(target.timeout, 10))
     except OSError as error:
-        raise PeerError(f"cannot reach {address}: {network.cause(error)}") from None
+        raise target.unreachable(str(address), error) from None
     network.tune(writer.get_extra_info("socket"))
+    connection = ClientConnection(str(address), reader, writer, target.timeout)
+    if not address.tls:
+        connection.advice = "; if it uses TLS, write mllps://"
     try:
-        yield ClientConnection(str(address), reader, writer, target.timeout)
+        yield connection
     finally:
         writer.close()
 

@@ -33,9 +33,11 @@ def call(
     except httpx.InvalidURL as error:
         raise ConfigError(f"{_SETTING}: {error}") from None
     except httpx.HTTPError as error:
-        raise PeerError(
-            f"cannot reach {network.shown_url(target.url)}: {network.cause(error)}"
-        ) from None
+        problem = target.unreachable(network.shown_url(target.url), error)
+        hung_up = isinstance(error, httpx.RemoteProtocolError | httpx.ReadError)
+        if hung_up and target.url.lower().startswith("http://"):
+            raise PeerError(f"{str(problem).rstrip('.')}; if it uses TLS, write https://") from None
+        raise problem from None
     try:
         return response.status_code, _json(response)
     except ValueError:
