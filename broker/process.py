@@ -74,7 +74,7 @@ def _prepare_process() -> None:
     # By default a thread that reads a big report keeps the loop waiting 5 ms at every turn.
     sys.setswitchinterval(0.0003)
     # Pushes make many short-lived objects and few cycles, and a full collection stalls them all.
-    gc.set_threshold(20_000, 20, 50)
+    gc.set_threshold(20_000, 20, 10)
     with suppress(ImportError, ValueError, OSError):
         import resource
 

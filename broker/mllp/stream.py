@@ -56,6 +56,7 @@ class FrameStream(asyncio.Protocol):
     def connection_lost(self, error: Exception | None) -> None:
         if self._liveness:
             self._liveness.stop()
+            self._liveness = None  # It refers to us, so we would wait for the garbage collector.
         if kernel_gave_up(error):
             self.trouble = GONE
         if not self.closed.done():
