@@ -7,11 +7,13 @@ import asyncio
 import fcntl
 import os
 import shutil
+import signal
 import sqlite3
 import struct
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -62,6 +64,16 @@ class Disk:
             os.close(descriptor)
 
 
+def freeze(process):
+    """A power cut stops the program too. It must not see how a sync in progress ends, because
+    ext4 may report success for one that its shutdown has cut short.
+    """
+    process.send_signal(signal.SIGSTOP)
+    # Only the event loop's thread has to have stopped, as no other sends an ACK.
+    while Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()[0] != "T":
+        os.sched_yield()
+
+
 @pytest.fixture
 def disk(tmp_path):
     if sys.platform != "linux" or os.geteuid() != 0 or not shutil.which("mkfs.ext4"):
@@ -93,6 +105,7 @@ def lost_in_cuts(request, disk, spawn):
                 target = load.tally["reports"] + load.chance.randint(20, 200)
                 await until(lambda target=target: load.tally["reports"] >= target)
                 await asyncio.sleep(load.chance.random() / 50)  # Anywhere within a commit.
+                freeze(broker.process)
                 disk.cut_power()
                 await broker.stop()
                 for publisher in publishers:
