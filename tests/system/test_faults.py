@@ -16,6 +16,7 @@ import httpx
 import pytest
 
 from broker.core.access import token_hash
+from broker.formats.plausible import PLACES
 from broker.store import open_store
 from tests.support.harness import bearer
 from tests.support.peers import PATIENCE, Peer, until
@@ -88,10 +89,17 @@ class Load:
             self.seen[subscriber][id] = count
         self.tally["pushes"] += 1
 
+    def next_count(self):
+        """Each report has its own count of beds, which must be one that the broker believes."""
+        self.tally["sent"] += 1
+        assert self.tally["sent"] <= PLACES.most, "no counts are left; ask for fewer faults"
+        if not PLACES.allows(self.tally["sent"]):
+            return self.next_count()
+        return self.tally["sent"]
+
     async def publish(self, peer, ids):
         while self.is_publishing:
-            self.tally["sent"] += 1
-            count, id = self.tally["sent"], self.chance.choice(ids)
+            count, id = self.next_count(), self.chance.choice(ids)
             updated = (self._start + timedelta(milliseconds=count)).isoformat()
             await self.ask(peer, oru(report(facility(id, count, updated=updated))))
             self.acknowledged[id].append(count)
@@ -102,8 +110,7 @@ class Load:
             while self.is_publishing:
                 node = self.chance.choice(await until(lambda: self.nodes))
                 id = self.chance.choice(await until(lambda: list(self.acknowledged)))
-                self.tally["sent"] += 1
-                count = self.tally["sent"]
+                count = self.next_count()
                 update = {
                     "last_update": (self._start + timedelta(milliseconds=count)).isoformat(),
                     "services": [{"code": code, "beds": {"available": count}}],
