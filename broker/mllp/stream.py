@@ -56,7 +56,8 @@ class FrameStream(asyncio.Protocol):
     def connection_lost(self, error: Exception | None) -> None:
         if self._liveness:
             self._liveness.stop()
-            self._liveness = None  # It refers to us, so we would wait for the garbage collector.
+            # It refers back to this connection, which would stay in memory until a full collection.
+            self._liveness = None
         if kernel_gave_up(error):
             self.trouble = GONE
         if not self.closed.done():

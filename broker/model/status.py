@@ -38,7 +38,8 @@ class ReceivedReport(Struct, eq=False, gc=False):
     received: datetime
     sender: str  # A client's or feed's name; "" for anyone on an open broker.
     id: int = 0
-    input_in: int = 0  # A report of the same input that an earlier commit stored it with.
+    # For a later slice of a long batch: the id of the report whose row holds the batch's bytes.
+    input_in: int = 0
 
 
 class FormerFilterValues(Value, frozen=True):

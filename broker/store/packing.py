@@ -68,7 +68,7 @@ def opened(message: bytes) -> bytes:
 
 
 def _base64_runs(message: bytes) -> Iterator[tuple[int, int]]:
-    """Where each starts and ends. A regular expression takes several times as long to say."""
+    """The start and end of each run of Base64. A regular expression is far slower at this."""
     offset = 0
     while offset < len(message):
         mask, end = message[offset : offset + _WINDOW].translate(_MASK) + b" ", 0

@@ -52,7 +52,7 @@ class Store(Protocol):
         """
 
     def pack(self, data: bytes) -> bytes:
-        """An input for `Changes.reports`, with any slow work on it done. For any thread."""
+        """Makes an input ready for `Changes.reports`, compressing a long one. It is thread-safe."""
 
     async def rehearse(self, batch: Changes) -> None:
         """Writes `batch` to the disk as a commit would, and then takes it back."""

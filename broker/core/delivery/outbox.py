@@ -32,7 +32,8 @@ class Outbox:
 
     def is_writable(self, transport: Transport) -> bool:
         if transport in self._waiting:
-            self._send_waiting()  # Until it has had that message, it cannot say.
+            # A transport knows whether it has room only once it has been given what is waiting.
+            self._send_waiting()
         return transport.writable
 
     def send(self, transport: Transport, subscription: Subscription, message: PushMessage) -> None:

@@ -18,7 +18,7 @@ _NAME = re.compile(rb"(?:MSH|BHS|FHS)[^\w\s+/=]|[BF]TS(?:[^\w\s+/=]|[\r\n]|\Z)")
 _STANDARD_MSH = re.compile(rb"MSH\|\^~\\&#?\|")
 _LINE_END = re.compile(rb"[\r\n]")
 _LOOK_BACK = 64  # Bytes before a segment's name in which its line must start.
-_WINDOW = 2**11
+_WINDOW = 2**11  # It is small, so that even an ordinary ORU has windows of nothing but Base64.
 
 
 def is_er7(data: bytes) -> bool:
