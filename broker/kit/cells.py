@@ -8,7 +8,7 @@ from typing import NamedTuple
 from rich.text import Text
 
 from broker.model import Dated, EmergencyDepartment, Facility, Service, Status, Traffic
-from broker.model.alarms import Alarm, alarms
+from broker.model.alarms import Alarm, alarms, level_of_colours
 from broker.model.availability import Availability, availability, ed_state, is_not_ok, wards_by_code
 from broker.model.marks import NO_MARKS, Marks
 
@@ -163,10 +163,10 @@ def _dated(text: Text, value: Dated | None) -> Text:
 
 def _no_better_than(style: str, reported: Iterable[Status | Traffic | None]) -> str:
     """A reported colour can make a value look worse, and never better."""
-    colours = {each.colour for each in reported if each}
-    if colours & {"red", "black"}:
+    level = level_of_colours(reported)
+    if level == "critical":
         return "bold red"
-    if colours - {"", "green"}:
+    if level == "warning":
         return "yellow"
     return style
 

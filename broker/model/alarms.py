@@ -1,7 +1,7 @@
 """The worst that is known of a facility. The board and the terminal both show this list."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import Literal
 
@@ -34,6 +34,13 @@ class Alarm(Value, frozen=True):
     words: str  # One line, which may hold a hospital's own text.
     as_of: datetime | None = None  # Set if what it tells of is older than the facility's news.
     until: datetime | None = None  # When a restriction is due to end.
+
+
+def level_of_colours(reported: Iterable[Status | Traffic | None]) -> AlarmLevel | None:
+    """The worst that these colours say. Any but green is a warning, even one that is not listed."""
+    colours = {each.colour for each in reported if each} - {"", "green"}
+    levels = {_LEVELS_BY_COLOUR.get(colour, "warning") for colour in colours}
+    return min(levels, key=LEVELS.index, default=None)
 
 
 def alarms(

@@ -10,6 +10,7 @@ from broker.core.coordination.standing import Standing
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.search import Listing
+from broker.model.alarms import level_of_colours
 from broker.model.availability import is_not_ok
 from broker.model.scope import Scope
 from broker.web.api.searching import Directory, Wanted
@@ -95,9 +96,9 @@ def _mark(listing: Listing) -> str:
     if department is None or listing.ed in ("overdue", "closed", "not_ok"):
         return mark
     # As in the matrix, a reported colour can make an open ED look worse, and never better.
-    colours = {each.colour for each in (department.traffic, department.status) if each}
-    if colours & {"red", "black"}:
+    level = level_of_colours((department.traffic, department.status))
+    if level == "critical":
         return _MARKS["closed"]
-    if colours - {"", "green"}:
+    if level == "warning":
         return _MARKS["advisory"]
     return mark
