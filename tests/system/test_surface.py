@@ -1,4 +1,4 @@
-"""A program written against a release keeps working: today's surface holds all of that release's.
+"""A program written against a release keeps working: today's surface holds all of each release's.
 
 scripts/surface.py wrote each data file from a checkout of the release. Never edit one by hand.
 """
@@ -9,7 +9,12 @@ import sys
 
 from tests.support.samples import DATA, ROOT
 
-RELEASED = set((DATA / "surface-811025a.txt").read_text("utf-8").splitlines())
+RELEASES = ("811025a", "1e0ceb2")
+RELEASED = {
+    fact
+    for commit in RELEASES
+    for fact in (DATA / f"surface-{commit}.txt").read_text("utf-8").splitlines()
+}
 
 # A file, a text in it, a change that would break a caller, and the start of a fact that it loses.
 BREAKS = [
