@@ -5,7 +5,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-from fastapi import FastAPI, Request, Response
+from fastapi import APIRouter, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
@@ -44,13 +44,24 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
         version=version("have-broker"),
         docs_url=None,
         redoc_url=None,
-        generate_unique_id_function=lambda route: route.name,
     )
     if public_url := config.public_url:
         app.add_middleware(PublicRedirects, public_url=public_url)
     app.openapi = cache(lambda: _described(app, public_url))  # type: ignore[method-assign]
     app.state.collaborators = collaborators
     app.state.policy = pages.policy(config.board.tiles)
+    app.router.routes.extend(_routes().routes)
+    for kind in (HTTPException, RequestValidationError, Refusal):
+        app.add_exception_handler(kind, _explain)
+    app.add_middleware(BrowserGuard, config=config, access=access, errors=_errors)
+    app.add_middleware(HeadAsGet)
+    return app
+
+
+@cache
+def _routes() -> APIRouter:
+    """Made once for all the brokers of a process, because FastAPI is slow to prepare routes."""
+    routes = APIRouter(generate_unique_id_function=lambda route: route.name)
     for module in (
         trail,
         polls,
@@ -71,14 +82,10 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
         board,
         events,
     ):
-        app.include_router(module.router)
-    app.include_router(logins.router)
-    app.include_router(updatable.router)
-    for kind in (HTTPException, RequestValidationError, Refusal):
-        app.add_exception_handler(kind, _explain)
-    app.add_middleware(BrowserGuard, config=config, access=access, errors=_errors)
-    app.add_middleware(HeadAsGet)
-    return app
+        routes.include_router(module.router)
+    routes.include_router(logins.router)
+    routes.include_router(updatable.router)
+    return routes
 
 
 def _described(app: FastAPI, public_url: str) -> dict[str, Any]:

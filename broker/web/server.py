@@ -1,15 +1,20 @@
-"""Runs uvicorn on the broker's own loop, with the connections that the port accepts."""
+"""Speaks HTTP with uvicorn's protocol, on the connections that the port accepts.
+
+We do not run uvicorn's own server. It would only poll for signals and for connections to close.
+"""
 
 import asyncio
+import logging
 import socket
 import ssl
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import suppress
+from email.utils import formatdate
+from typing import Any, cast
 
 import uvicorn
 from fastapi import FastAPI
 from uvicorn.protocols.http.h11_impl import H11Protocol
+from uvicorn.server import ServerState
 
 from broker import logs, network
 from broker.config.settings import Limits
@@ -18,11 +23,7 @@ from broker.network.port import Port
 from broker.network.room import Room, Seat
 from broker.web.board import events
 
-
-class _Uvicorn(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        yield  # Signals are the broker's business.
+_GRACE = 3  # Seconds that a stopping broker gives to the requests that it is answering.
 
 
 class HttpServer(Port):
@@ -34,31 +35,39 @@ class HttpServer(Port):
         limits: Limits,
         app: FastAPI,
     ) -> None:
-        config = uvicorn.Config(
+        self._config = uvicorn.Config(
             app,
             http="h11",
             ws="none",
             lifespan="off",
             log_config=None,
             access_log=False,
-            server_header=False,
             proxy_headers=False,
-            timeout_graceful_shutdown=3,
         )
-        config.load()
-        self._server = _Uvicorn(config)
-        self._task = asyncio.create_task(self._server.serve(sockets=[]))
+        self._config.load()
+        self._state = ServerState()
         super().__init__(listening, tls, limits, descriptors)
 
     async def stop(self) -> None:
         await self._stop_accepting()
-        self._server.should_exit = True
-        await self._task
+        connections = cast(list[_HttpConnection], list(self._state.connections))
+        for connection in connections:
+            connection.shutdown()  # An idle one closes now, and a busy one after its answer.
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_GRACE):
+                for connection in connections:
+                    await connection.closed.wait()
+                while self._state.tasks:
+                    await asyncio.wait(self._state.tasks)
+        if unanswered := list(self._state.tasks):
+            logging.getLogger("uvicorn.error").error("Cancelled %s requests", len(unanswered))
+            for request in unanswered:
+                request.cancel()
         await self._close_all()
 
     async def _serve(self, connection: socket.socket, source: Any, seat: Seat) -> None:
         timeout = self._limits.handshake_timeout
-        protocol = _HttpConnection(self._server, seat, timeout)
+        protocol = _HttpConnection(self._config, self._state, seat, timeout)
         try:
             async with asyncio.timeout(timeout):
                 await self._handshake(protocol, connection, seat)
@@ -73,8 +82,10 @@ class HttpServer(Port):
 class _HttpConnection(H11Protocol):
     """Closes when a request's headers never finish, or the peer's host has vanished."""
 
-    def __init__(self, server: uvicorn.Server, seat: Seat, header_timeout: float) -> None:
-        super().__init__(server.config, server.server_state, {"seat": seat})
+    def __init__(
+        self, config: uvicorn.Config, state: ServerState, seat: Seat, header_timeout: float
+    ) -> None:
+        super().__init__(config, state, {"seat": seat})
         self.closed = asyncio.Event()
         self._header_timeout = header_timeout
         self._header_timer: asyncio.TimerHandle | None = None
@@ -95,6 +106,7 @@ class _HttpConnection(H11Protocol):
             self._header_timer.cancel()
 
     def data_received(self, data: bytes) -> None:
+        self.server_state.default_headers = [(b"date", formatdate(usegmt=True).encode())]
         super().data_received(data)
         self._watch_headers()
 
