@@ -215,7 +215,7 @@ def undocumented_routes() -> Facts:
                 continue
             for route in router.routes:
                 if isinstance(route, APIRoute) and not route.include_in_schema:
-                    subject = f"route {min(route.methods or ())} {route.path}"
+                    subject = f"route {min(route.methods or ())} {route.path_format}"
                     yield subject
                     yield from (f"{subject} query {name}" for name in _query(route.dependant))
 

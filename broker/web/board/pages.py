@@ -1,6 +1,7 @@
 """The board's files, and the policy that the browser holds them to. They contain no data."""
 
 import hashlib
+import posixpath
 import re
 from functools import cache
 from importlib.resources import files
@@ -15,8 +16,8 @@ router = APIRouter(include_in_schema=False)
 _TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _STATIC = Path(__file__).with_name("static")
 # They are served as one file, in this order, as each request delays the first rows.
-_STYLES = ("leaflet", "shell", "parts", "tables", "badges", "facility", "views", "forms", "board")
-_IMPORT = re.compile(r'(?:from|import) "\./(\w+\.js)"')
+_STYLES = ("shell", "parts", "tables", "badges", "facility", "views", "forms", "board")
+_IMPORT = re.compile(r'(?:from|import) "(\.[\w./]+\.js)"')
 _TILES = re.compile(r"(https?://(?:\{s\}\.)?(?:[A-Za-z0-9.-]+)(?::[0-9]+)?)/.*\{z\}.*")
 
 
@@ -41,7 +42,7 @@ async def get_page(request: Request) -> Response:
     return Response(_page(), media_type="text/html", headers=headers)
 
 
-@router.get("/board/static/{name}")
+@router.get("/board/static/{name:path}")
 async def get_file(name: str, if_none_match: Annotated[str, Header()] = "") -> Response:
     if (content := _files().get(name)) is None:
         raise HTTPException(404, "no such file")
@@ -56,8 +57,10 @@ def _page() -> bytes:
     """It lists the first page's modules, so that a browser need not find them import by import."""
     names = ["app.js"]
     for name in names:
-        imported = _IMPORT.findall(_files()[name].decode())
-        names += [each for each in imported if each not in names]
+        for relative in _IMPORT.findall(_files()[name].decode()):
+            imported = posixpath.normpath(posixpath.join(posixpath.dirname(name), relative))
+            if imported not in names:
+                names.append(imported)
     links = "".join(f'  <link rel="modulepreload" href="board/static/{name}">\n' for name in names)
     page = (_STATIC / "index.html").read_text(encoding="utf-8")
     return page.replace("</head>", f"{links}</head>").encode()
@@ -67,9 +70,10 @@ def _page() -> bytes:
 def _files() -> dict[str, bytes]:
     """Looked up by name, so that no part of a URL ever becomes a path."""
     leaflet = files("xstatic.pkg.leaflet") / "data"
-    ours = [path for path in _STATIC.iterdir() if path.suffix in _TYPES]
-    found = {
-        f.name: f.read_bytes() for f in (*ours, leaflet / "leaflet.js", leaflet / "leaflet.css")
-    }
-    found["all.css"] = b"\n".join(found[f"{name}.css"] for name in _STYLES)
+    found = {name: (leaflet / name).read_bytes() for name in ("leaflet.js", "leaflet.css")}
+    for path in _STATIC.rglob("*"):
+        if path.suffix in _TYPES:
+            found[path.relative_to(_STATIC).as_posix()] = path.read_bytes()
+    styles = [found[f"styles/{name}.css"] for name in _STYLES]
+    found["all.css"] = b"\n".join([found["leaflet.css"], *styles])
     return found

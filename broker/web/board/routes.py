@@ -23,7 +23,7 @@ from broker.web.responses import Json
 router = APIRouter(prefix="/board", include_in_schema=False)
 router.include_router(changes.router)
 router.include_router(land.router)
-# One letter for each facility. static/marks.js draws them.
+# One letter for each facility. static/map/marks.js draws them.
 _MARKS = {
     "normal": "n",
     "advisory": "a",

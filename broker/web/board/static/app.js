@@ -1,12 +1,12 @@
 // The board's life: ask who we are, follow the broker until the stream ends, and start again.
 
-import { Refused, call, get, setCsrfToken } from "./api.js";
-import { setDrill, setPhase, setTrouble } from "./banner.js";
-import { now, setClock, tick, timeOfDay } from "./clock.js";
-import { follow } from "./live.js";
-import { logIn } from "./login.js";
-import { Stage } from "./stage.js";
-import { followTheme } from "./theme.js";
+import { Refused, call, get, setCsrfToken } from "./common/api.js";
+import { setDrill, setPhase, setTrouble } from "./shell/banner.js";
+import { now, setClock, tick, timeOfDay } from "./common/clock.js";
+import { follow } from "./shell/stream.js";
+import { logIn } from "./shell/login.js";
+import { Stage } from "./shell/router.js";
+import { followTheme } from "./shell/theme.js";
 
 const RETRY = 1000;
 const byId = (id) => document.getElementById(id);

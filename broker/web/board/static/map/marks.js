@@ -1,0 +1,47 @@
+// The map's symbols, by the letters that board/map gives. They have the shapes of the badges.
+
+import { h } from "../common/dom.js";
+import { theme } from "../shell/theme.js";
+
+const colours = new Map();
+
+/** A variable of shell.css, as the theme resolves it. A canvas cannot do that by itself. */
+export function colour(name) {
+  const key = `${theme()} ${name}`;
+  if (!colours.has(key)) {
+    const probe = document.body.appendChild(h("span", { hidden: true }));
+    probe.style.color = `var(--${name})`;
+    colours.set(key, getComputedStyle(probe).color);
+    probe.remove();
+  }
+  return colours.get(key);
+}
+
+// In order of drawing, so that trouble is on top.
+export const MARKS = {
+  u: {
+    tone: "unknown",
+    words: "ED not known",
+    path: "M-4.5 0a4.5 4.5 0 1 0 9 0a4.5 4.5 0 1 0-9 0",
+  },
+  o: { tone: "overdue", words: "Overdue", path: "M0-6.5L6.5 0L0 6.5L-6.5 0Z" },
+  n: { tone: "good", words: "ED normal", path: "M-6 0a6 6 0 1 0 12 0a6 6 0 1 0-12 0" },
+  a: { tone: "warn", words: "Advisory, yellow or unlisted", path: "M0-7.5L7.5 6H-7.5Z" },
+  c: { tone: "bad", words: "Closed, not OK or red", path: "M-6-6H6V6H-6Z" },
+};
+const HOLLOW = ["unknown", "overdue"];
+
+/** Drawn once and then copied, which is what keeps thousands of them quick. */
+export function sprite(letter, size) {
+  const { tone, path } = MARKS[letter];
+  const canvas = h("canvas");
+  canvas.width = canvas.height = Math.ceil(size * devicePixelRatio);
+  const pen = canvas.getContext("2d");
+  pen.scale(canvas.width / 20, canvas.width / 20);
+  pen.translate(10, 10);
+  const [inside, outline] = HOLLOW.includes(tone) ? ["map", tone] : [tone, "map"];
+  Object.assign(pen, { fillStyle: colour(inside), strokeStyle: colour(outline), lineWidth: 2 });
+  pen.fill(new Path2D(path));
+  pen.stroke(new Path2D(path));
+  return canvas;
+}

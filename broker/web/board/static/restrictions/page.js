@@ -1,0 +1,90 @@
+// Restrictions in force, past episodes, and hours by facility and reason.
+
+import { get, url } from "../common/api.js";
+import { badge, notes } from "../common/badges.js";
+import { brief, now } from "../common/clock.js";
+import { empty, h, panel, patch, table } from "../common/dom.js";
+import { Names } from "../common/facility_names.js";
+import { facilityLink, link } from "../common/address.js";
+import { number, restrictionName } from "../common/words.js";
+
+const RANGES = { 1: "24 hours", 7: "7 days", 30: "30 days", 365: "A year" };
+const [SHOWN, EXPORTED] = [200, 100_000];
+const EPISODES = ["Facility", "What", "Why", "Since", "Until", "Hours"];
+const HOURS = ["Facility", "What", "Why", "Episodes", "Hours"];
+
+export default function restrictions(session) {
+  const [node, names] = [h("div"), new Names()];
+  const facility = (id) =>
+    session.roles.includes("subscribe")
+      ? h("a.name", { href: facilityLink(id) }, names.of(id))
+      : h("b", names.of(id));
+  const episode = (each) => ({
+    key: each.id,
+    state: each.active && "is-shut",
+    cells: [
+      facility(each.facility),
+      each.active
+        ? badge(each.level === "advisory" ? "warn" : "bad", restrictionName(each))
+        : restrictionName(each),
+      [each.reason, notes([each.by, each.client].filter(Boolean).join(", "))],
+      brief(each.since),
+      (each.ended ?? each.until) ? brief(each.ended ?? each.until) : "No end set",
+      each.hours.toFixed(1),
+    ],
+  });
+  const sum = (each, index) => ({
+    key: index,
+    cells: [
+      facility(each.facility),
+      restrictionName(each),
+      each.reason,
+      number(each.episodes),
+      each.hours.toFixed(1),
+    ],
+  });
+  return {
+    node,
+    async load({ days }, signal) {
+      const range = Object.hasOwn(RANGES, days) ? days : "7";
+      const since = new Date(now() - range * 86_400_000).toISOString();
+      const report = await get("api/restrictions", { since, limit: SHOWN }, signal);
+      const csv = (table) => {
+        const href = url("api/restrictions", { since, table, format: "csv", limit: EXPORTED });
+        return h("span.choices", h("a.button", { href, download: true }, "CSV"));
+      };
+      const choices = Object.entries(RANGES).map(([days, words]) => {
+        const href = link("restrictions", { days });
+        return h("a.button", { href, "aria-current": days === range && "true" }, words);
+      });
+      const listed = (found, none) =>
+        found.length ? table("episodes", EPISODES, found.map(episode)) : empty(none);
+      const { true: active = [], false: past = [] } = Object.groupBy(
+        report.restrictions,
+        (each) => each.active,
+      );
+      const hours = report.hours.toSorted((a, b) => b.hours - a.hours).slice(0, SHOWN);
+      await names.learn(
+        [...report.restrictions, ...hours].map((each) => each.facility),
+        signal,
+      );
+      const cut = (total) =>
+        total > SHOWN && h("footer", `${SHOWN} of ${number(total)} are shown. The CSV has all.`);
+      patch(
+        node,
+        h("div.bar", h("h1", "Restrictions"), h("span.choices", choices)),
+        panel("In force", listed(active, "Nothing is restricted.")),
+        panel(
+          ["Hours by facility and reason", csv("hours")],
+          hours.length ? table("episodes", HOURS, hours.map(sum)) : empty("None in this time."),
+          cut(report.hours.length),
+        ),
+        panel(
+          ["Past episodes", csv("episodes")],
+          listed(past, "None in this time."),
+          cut(report.total),
+        ),
+      );
+    },
+  };
+}
