@@ -28,10 +28,11 @@ from broker.web.api import (
 )
 from broker.web.auth import routes as logins
 from broker.web.auth.guard import BrowserGuard
-from broker.web.board import events, pages, updatable
+from broker.web.board import changes, events, land, pages, updatable
 from broker.web.board import routes as board
 from broker.web.fhir import locations, measure_routes
 from broker.web.fhir import routes as fhir
+from broker.web.fhir.openapi import SCHEMAS as FHIR_SCHEMAS
 from broker.web.given import Collaborators
 from broker.web.proxies import HeadAsGet, PublicRedirects
 from broker.web.responses import error, status_of
@@ -80,6 +81,8 @@ def _routes() -> APIRouter:
         pages,
         api_page,
         board,
+        changes,
+        land,
         events,
     ):
         routes.include_router(module.router)
@@ -89,7 +92,7 @@ def _routes() -> APIRouter:
 
 
 def _described(app: FastAPI, public_url: str) -> dict[str, Any]:
-    document = openapi.document(app)
+    document = openapi.document(app, FHIR_SCHEMAS)
     if public_url:
         document["servers"] = [{"url": public_url}]
     return document

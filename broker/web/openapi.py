@@ -1,126 +1,118 @@
-"""The OpenAPI document. FastAPI describes the requests; the answers are msgspec's to describe."""
+"""The OpenAPI document. Each route describes itself, with `openapi_extra=describe(...)`.
 
-from dataclasses import dataclass
+FastAPI knows a route's parameters. It knows neither the answer, which msgspec encodes, nor the
+body, which the route reads itself so that it can limit the size.
+"""
+
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import msgspec
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 
-from broker.config.settings import Config
-from broker.core.coordination.poll_table import PollTable
-from broker.core.facilities.registry import RegistryOutcome
-from broker.core.unattended import FeedHealth
-from broker.model.reading import Receipt
-from broker.model.registry import Registration
-from broker.web import request_bodies
-from broker.web.api import answers, beds, messages, polls, restrictions, trail
-from broker.web.api.subscriptions import SubscriptionStatus
-from broker.web.auth.routes import LoginSummary
-from broker.web.board.updatable import UpdatableFacility, UpdatablePage
-from broker.web.fhir import openapi as fhir_openapi
+JsonObject = dict[str, Any]
+TEXT: JsonObject = {"type": "string"}
+FORM = "application/x-www-form-urlencoded"
+# Every type that a route has named. A route holds only a placeholder with the type's index,
+# because the schemas must be made together to get unique names.
+TYPES: list[Any] = []
 
 
 class Error(msgspec.Struct):
     error: str
 
 
-class Probe(msgspec.Struct):
-    status: str
+def describe(
+    answer: Any = None,
+    *,
+    status: int = 200,
+    text: str = "",
+    other_answers: Mapping[int, Any] | None = None,
+    body: JsonObject | None = None,
+    is_body_optional: bool = False,
+) -> JsonObject:
+    """`answer` is the type of the JSON answer, and `text` the media type of any other.
+
+    `other_answers` has the type, or None for no body, of each other status that is not an Error.
+    `body` is the request's content by media type, such as `json_content` gives.
+    """
+    content = json_content(answer) if answer else {}
+    if text:
+        content[text] = {"schema": TEXT}
+    responses = {str(status): _response(status, content)}
+    for other, kind in (other_answers or {}).items():
+        responses[str(other)] = _response(other, json_content(kind) if kind else {})
+    operation: JsonObject = {"x-responses": responses}
+    if body:
+        operation["requestBody"] = {"required": not is_body_optional, "content": body}
+    return operation
 
 
-@dataclass(kw_only=True)
-class RefusedReceipt(Receipt):
-    """Some or all was refused. What `accepted` lists is stored all the same."""
-
-    error: str
-
-
-class RegistryEntry(Registration, frozen=True, kw_only=True):
-    reported: bool
+def json_content(kind: Any, example: object = None) -> JsonObject:
+    """`kind` is a type that msgspec knows, or a JSON schema."""
+    schema = kind if isinstance(kind, dict) else _placeholder(kind)
+    return {"application/json": {"schema": schema, "example": example}}
 
 
-# By path and status. Any other status has an Error.
-JSON: dict[str, dict[int, Any]] = {
-    "/api/reports": {200: Receipt} | dict.fromkeys((400, 409, 413, 422, 503), RefusedReceipt),
-    "/api/facilities": {200: answers.FacilityPage},
-    "/api/facilities/{id}": {200: answers.FacilityDetail},
-    "/api/facilities/{id}/history": {200: answers.History},
-    "/api/totals": {200: answers.Totals},
-    "/api/totals/history": {200: answers.PastTotals},
-    "/api/events": {200: trail.EventPage},
-    "/api/restrictions": {200: restrictions.RestrictionReport},
-    "/api/facilities/{id}/restrictions": {201: restrictions.Episode},
-    "/api/facilities/{id}/restrictions/{restriction}": {200: restrictions.Episode},
-    "/api/requests": {200: polls.RequestList, 201: PollTable},
-    **{
-        f"/api/requests/{{id}}{end}": {200: PollTable}
-        for end in ("", "/acknowledge", "/sent", "/close")
-    },
-    "/api/registry": {200: list[RegistryEntry]},
-    "/api/registry/{id}": {200: RegistryEntry},
-    "/api/beds": {200: beds.BedOverview},
-    "/api/subscriptions": {200: list[SubscriptionStatus]},
-    "/api/feeds": {200: list[FeedHealth]},
-    "/api/messages": {200: list[messages.MessageSummary]},
-    "/api/messages/{id}": {200: messages.MessageDetail},
-    "/api/logins": {200: list[LoginSummary]},
-    "/api/updatable": {200: UpdatablePage},
-    "/api/updatable/{id}": {200: UpdatableFacility},
-    "/healthz": {200: Probe},
-    "/readyz": {200: Probe, 503: Probe},
-}
-_NOT_JSON = {
-    "/api/have": "application/xml",
-    "/api/facilities/{id}/history": "text/csv",
-    "/api/messages/{id}/raw": "application/octet-stream",
-    "/api/events": "text/csv",
-    "/api/restrictions": "text/csv",
-    "/api/table": "text/csv",
-    "/metrics": "text/plain",
-}
-_STRING = {"schema": {"type": "string"}}
-
-
-def document(app: FastAPI) -> dict[str, Any]:
+def document(app: FastAPI, schemas: JsonObject) -> JsonObject:
+    """`schemas` are those that routes refer to by name, and not by type."""
     api = get_openapi(title=app.title, version=app.version, routes=app.routes)
-    types = [
-        Error,
-        RegistryOutcome,
-        *(kind for by_status in JSON.values() for kind in by_status.values()),
-    ]
-    schemas, components = msgspec.json.schema_components(
-        types, ref_template="#/components/schemas/{name}"
-    )
-    content = {t: {"application/json": {"schema": s}} for t, s in zip(types, schemas, strict=True)}
+    for path, operations in api["paths"].items():
+        for operation in operations.values():
+            _complete(path, operation)
+    components = _fill_placeholders(api["paths"])
     known = api["components"].setdefault("schemas", {})
     for name in ("HTTPValidationError", "ValidationError"):
         known.pop(name, None)
-    known |= components | fhir_openapi.SCHEMAS
-    for path, operations in api["paths"].items():
-        for operation in operations.values():
-            operation["tags"] = [_subject(path)]
-            responses = operation["responses"]
-            responses.pop("422", None)  # FastAPI's own, which we answer as 400.
-            if path.startswith("/fhir"):
-                fhir_openapi.describe(path, operation)
-                continue
-            if path in _NOT_JSON:
-                responses["200"]["content"] = {}
-            for status, kind in JSON.get(path, {}).items():
-                if status < 300 and str(status) not in responses:
-                    continue  # That is the answer of another method on this path.
-                description = "Success" if status < 300 else "Failure"
-                responses[str(status)] = {"description": description, "content": {**content[kind]}}
-            if path in _NOT_JSON:
-                responses["200"]["content"][_NOT_JSON[path]] = _STRING
-            responses["default"] = {"description": "Failure", "content": content[Error]}
-    api["paths"]["/api/registry"]["post"]["responses"]["200"]["content"] = content[RegistryOutcome]
-    request_bodies.describe(api["paths"])
-    api["paths"]["/api/have"]["get"]["responses"]["304"] = {"description": "The ETag still holds"}
-    if public_url := app.state.collaborators[Config].public_url:
-        api["servers"] = [{"url": public_url.rstrip("/")}]
+    known |= components | schemas
     return api
+
+
+def _response(status: int, content: JsonObject) -> JsonObject:
+    response: JsonObject = {"description": "Success" if status < 400 else "Failure"}
+    if content:
+        response["content"] = content
+    return response
+
+
+def _placeholder(kind: Any) -> JsonObject:
+    if kind not in TYPES:
+        TYPES.append(kind)
+    return {"x-type": TYPES.index(kind)}
+
+
+def _placeholders_in(value: JsonObject) -> Iterator[JsonObject]:
+    if "x-type" in value:
+        yield value
+    for each in value.values():
+        if isinstance(each, dict):
+            yield from _placeholders_in(each)
+
+
+def _fill_placeholders(paths: JsonObject) -> JsonObject:
+    """Turns each placeholder into its type's schema, and returns the schemas that those name."""
+    placeholders = list(_placeholders_in(paths))
+    kinds = [TYPES[each.pop("x-type")] for each in placeholders]
+    schemas, components = msgspec.json.schema_components(
+        kinds, ref_template="#/components/schemas/{name}"
+    )
+    for placeholder, schema in zip(placeholders, schemas, strict=True):
+        placeholder |= schema
+    return components
+
+
+def _complete(path: str, operation: JsonObject) -> None:
+    operation["tags"] = [_subject(path)]
+    responses = operation["responses"]
+    responses.pop("422", None)  # FastAPI's own, which we answer as 400.
+    responses = operation["responses"] = operation.pop("x-responses", responses)
+    error = {"application/json": {"schema": _placeholder(Error)}}
+    responses.setdefault("default", _response(400, error))
+    # A form takes the same fields as the query.
+    if form := operation.get("requestBody", {}).get("content", {}).get(FORM):
+        fields = {each["name"]: each["schema"] for each in operation["parameters"]}
+        form["schema"]["properties"] = fields
 
 
 def _subject(path: str) -> str:

@@ -12,6 +12,7 @@ from broker.core.commit.committer import Committer
 from broker.errors import ApplicationError, Code, Unavailable, quoted
 from broker.formats import json_update, values
 from broker.web.api.receiving import read_body
+from broker.web.openapi import json_content
 
 T = TypeVar("T")
 _MAX_BODY = 256 * 2**10
@@ -46,10 +47,9 @@ class ActionBody(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     @classmethod
-    def described(cls) -> dict[str, Any]:
+    def content(cls, example: object) -> dict[str, Any]:
         """For OpenAPI. FastAPI would do this itself, but would read a body of any size."""
-        content = {"application/json": {"schema": cls.model_json_schema()}}
-        return {"requestBody": {"required": True, "content": content}}
+        return json_content(cls.model_json_schema(), example)
 
 
 A = TypeVar("A", bound=ActionBody)

@@ -13,12 +13,13 @@ from broker.core.commit.store import MessageFilter
 from broker.core.delivery.health import DeliveryHealth
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
-from broker.core.unattended import Unattended
+from broker.core.unattended import FeedHealth, Unattended
 from broker.model.messages import Outcome, RecordedMessage
-from broker.web.api.messages import MessageSummary, decoded
-from broker.web.api.subscriptions import subscription_status
+from broker.web.api.messages import MessageDetail, MessageSummary, decoded
+from broker.web.api.subscriptions import SubscriptionStatus, subscription_status
 from broker.web.auth.guard import Admin, FullAdmin
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
@@ -27,7 +28,7 @@ _MessageId = Annotated[int, Path(ge=0, lt=2**63)]
 _Text = Annotated[str | None, Query(pattern=r"^[^\x00]*$")]
 
 
-@router.get("/subscriptions")
+@router.get("/subscriptions", openapi_extra=describe(list[SubscriptionStatus]))
 async def list_subscriptions(
     health: Given[DeliveryHealth], clock: Given[Clock], admin: Admin
 ) -> Json:
@@ -53,12 +54,12 @@ async def cancel_subscription(
     return Response(status_code=204)
 
 
-@router.get("/feeds")
+@router.get("/feeds", openapi_extra=describe(list[FeedHealth]))
 async def list_feeds(unattended: Given[Unattended], _: FullAdmin) -> Json:
     return Json(list(unattended.health.values()))
 
 
-@router.get("/messages")
+@router.get("/messages", openapi_extra=describe(list[MessageSummary]))
 async def list_messages(
     record: Given[MessageRecord],
     admin: Admin,
@@ -78,14 +79,14 @@ async def list_messages(
     return Json([MessageSummary.of(*found) for found in await record.find(wanted)])
 
 
-@router.get("/messages/{id}")
+@router.get("/messages/{id}", openapi_extra=describe(MessageDetail))
 async def get_message(id: _MessageId, record: Given[MessageRecord], admin: Admin) -> Json:
     """As text, with an RTB's rows under their column names, and an ORU's XML unpacked."""
     message = await find_message(id, record, admin)
     return Json(await asyncio.to_thread(decoded, id, message))
 
 
-@router.get("/messages/{id}/raw")
+@router.get("/messages/{id}/raw", openapi_extra=describe(text="application/octet-stream"))
 async def get_raw_message(id: _MessageId, record: Given[MessageRecord], admin: Admin) -> Response:
     """The bytes as they were on the wire, less any credentials, up to 1 MiB."""
     message = await find_message(id, record, admin)

@@ -14,6 +14,7 @@ from broker.model import Value
 from broker.model.beds import BedStatus, free_at, key_of, status_of
 from broker.web.auth.guard import Admin
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
@@ -49,7 +50,7 @@ class BedOverview(Value, frozen=True):
     drill: bool = False
 
 
-@router.get("/beds")
+@router.get("/beds", openapi_extra=describe(BedOverview))
 async def list_beds(
     single_beds: Given[SingleBeds],
     config: Given[Config],

@@ -19,6 +19,7 @@ from broker.model.scope import Scope
 from broker.model.status import CurrentStatus
 from broker.web.auth.guard import Reader
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 
 router = APIRouter()
@@ -55,7 +56,12 @@ def current_statuses(
     return [facilities.by_id[id] for id in facilities.in_scope(scope)]
 
 
-@router.get("/api/have", response_class=Response, dependencies=[Depends(no_stray_parameters)])
+@router.get(
+    "/api/have",
+    response_class=Response,
+    dependencies=[Depends(no_stray_parameters)],
+    openapi_extra=describe(text="application/xml", other_answers={304: None}),
+)
 async def get_have(
     facilities: Given[Facilities],
     committer: Given[Committer],

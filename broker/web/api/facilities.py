@@ -30,6 +30,7 @@ from broker.web.api.searching import Directory, Wanted
 from broker.web.api.spreadsheet import history_csv
 from broker.web.auth.guard import Reader
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
@@ -45,7 +46,7 @@ async def _caveats(config: Given[Config], committer: Given[Committer]) -> _Ask:
 _Caveats = Annotated[_Ask, Depends(_caveats)]
 
 
-@router.get("/facilities")
+@router.get("/facilities", openapi_extra=describe(answers.FacilityPage))
 async def list_facilities(
     caveats: _Caveats,
     directory: Given[Directory],
@@ -77,7 +78,7 @@ async def list_facilities(
     return await directory.consult(("list", search, limit, start, order), answer)
 
 
-@router.get("/totals")
+@router.get("/totals", openapi_extra=describe(answers.Totals))
 async def get_totals(
     caveats: _Caveats,
     directory: Given[Directory],
@@ -98,7 +99,7 @@ async def get_totals(
     return await directory.consult(("totals", search, by), answer)
 
 
-@router.get("/totals/history")
+@router.get("/totals/history", openapi_extra=describe(answers.PastTotals))
 async def get_past_totals(
     caveats: _Caveats,
     directory: Given[Directory],
@@ -124,7 +125,9 @@ async def get_past_totals(
     return Json(answers.PastTotals(past, **caveats()))
 
 
-@router.get("/facilities/{id:path}/history")
+@router.get(
+    "/facilities/{id:path}/history", openapi_extra=describe(answers.History, text="text/csv")
+)
 async def get_history(
     id: str,
     request: Request,
@@ -155,7 +158,7 @@ async def get_history(
     return Response(table, media_type="text/csv", headers=headers)
 
 
-@router.get("/facilities/{id:path}")
+@router.get("/facilities/{id:path}", openapi_extra=describe(answers.FacilityDetail))
 async def get_facility(
     id: str,
     facilities: Given[Facilities],

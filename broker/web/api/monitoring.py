@@ -21,23 +21,29 @@ from broker.network.buffers import Buffers
 from broker.network.counts import MllpCounts
 from broker.web.auth.guard import FullAdmin
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.responses import Json
 
 router = APIRouter()
 
 
-@router.get("/healthz")
+@dataclass
+class Probe:
+    status: str
+
+
+@router.get("/healthz", openapi_extra=describe(Probe))
 async def healthz() -> Json:
     """The process is alive."""
-    return Json({"status": "ok"})
+    return Json(Probe("ok"))
 
 
-@router.get("/readyz")
+@router.get("/readyz", openapi_extra=describe(Probe, other_answers={503: Probe}))
 async def readyz(committer: Given[Committer]) -> Json:
     """The broker can store reports. 503 when it cannot."""
     if committer.failure:
-        return Json({"status": "the store is failing"}, 503)
-    return Json({"status": "ready"})
+        return Json(Probe("the store is failing"), 503)
+    return Json(Probe("ready"))
 
 
 @dataclass
@@ -127,6 +133,6 @@ class _Metrics:
         yield from (count, lag)
 
 
-@router.get("/metrics")
+@router.get("/metrics", openapi_extra=describe(text="text/plain"))
 async def metrics(collector: Annotated[_Metrics, Depends()], _: FullAdmin) -> Response:
     return Response(generate_latest(collector), media_type=CONTENT_TYPE_LATEST)

@@ -24,6 +24,7 @@ from broker.model.status_requests import TRIAGE, StatusRequest
 from broker.web.api import actions
 from broker.web.auth.guard import Coordinator, Participant, Updater
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
@@ -131,7 +132,15 @@ class _Answers:
 _Given = Annotated[_Answers, Depends(_Answers)]
 
 
-@router.post("", status_code=201, openapi_extra=NewRequest.described())
+@router.post(
+    "",
+    status_code=201,
+    openapi_extra=describe(
+        PollTable,
+        status=201,
+        body=NewRequest.content({"title": "Bus crash", "due": "10m", "facilities": ["EXAMPLE"]}),
+    ),
+)
 async def open_request(request: Request, client: Coordinator, given: _Given) -> Json:
     """Asks facilities to state their status now."""
     new = await actions.read_action(request, NewRequest, given.config.limits)
@@ -139,7 +148,7 @@ async def open_request(request: Request, client: Coordinator, given: _Given) -> 
     return Json(given.table(opened.id, client), 201)
 
 
-@router.get("")
+@router.get("", openapi_extra=describe(RequestList))
 async def list_requests(
     client: Participant,
     given: _Given,
@@ -158,7 +167,7 @@ async def list_requests(
     return Json(RequestList(tables, len(found), **given.caveats()))
 
 
-@router.get("/{id}")
+@router.get("/{id}", openapi_extra=describe(PollTable))
 async def get_request(
     id: str, client: Participant, given: _Given, envelope: _Envelope = None
 ) -> Response:
@@ -170,7 +179,10 @@ async def get_request(
     return Json(table)
 
 
-@router.post("/{id}/acknowledge", openapi_extra=ForFacility.described())
+@router.post(
+    "/{id}/acknowledge",
+    openapi_extra=describe(PollTable, body=ForFacility.content({"facility": "EXAMPLE"})),
+)
 async def acknowledge_request(id: str, request: Request, client: Updater, given: _Given) -> Json:
     """Says that a facility has seen the request."""
     body = await actions.read_action(request, ForFacility, given.config.limits)
@@ -178,7 +190,12 @@ async def acknowledge_request(id: str, request: Request, client: Updater, given:
     return Json(given.table(id, client))
 
 
-@router.post("/{id}/sent", openapi_extra=PatientsSent.described())
+@router.post(
+    "/{id}/sent",
+    openapi_extra=describe(
+        PollTable, body=PatientsSent.content({"facility": "EXAMPLE", "sent": {"red": 2}})
+    ),
+)
 async def record_sent(id: str, request: Request, client: Coordinator, given: _Given) -> Json:
     """Records how many patients have been sent to a facility so far."""
     body = await actions.read_action(request, PatientsSent, given.config.limits)
@@ -194,7 +211,7 @@ async def record_sent(id: str, request: Request, client: Coordinator, given: _Gi
     return Json(given.table(id, client))
 
 
-@router.post("/{id}/close")
+@router.post("/{id}/close", openapi_extra=describe(PollTable))
 async def close_request(id: str, client: Coordinator, given: _Given) -> Json:
     """Ends the request, and withdraws the triage counts that were given in answer."""
     await actions.outcome_of(given.polls.close(id, client))

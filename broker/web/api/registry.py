@@ -7,19 +7,40 @@ from msgspec.structs import asdict
 
 from broker.config import units
 from broker.config.settings import Config
-from broker.core.facilities.registry import Registry
+from broker.core.facilities.registry import Registry, RegistryOutcome
 from broker.formats import json_registry
 from broker.model.registry import Registration
 from broker.web.api.receiving import read_body
 from broker.web.auth.guard import Registrar, RegistryReader
 from broker.web.given import Given
+from broker.web.openapi import TEXT, describe, json_content
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
 router = APIRouter(prefix="/api", dependencies=[Depends(no_stray_parameters)])
+_TEXTS = {"type": "array", "items": TEXT}
+_ENTRY_FIELDS = {
+    **dict.fromkeys(("id", "name", "kind", "phone"), TEXT),
+    "position": {"type": "array", "items": {"type": "number"}, "minItems": 2, "maxItems": 2},
+    "address": {"type": ["string", "object"]},
+    "regions": _TEXTS,
+    "aliases": _TEXTS,
+    "overdue_after": {"type": ["string", "number"]},
+    "retired": {"type": "boolean"},
+    "closed": {"type": "boolean"},
+}
+_ENTRY = {"type": "object", "properties": _ENTRY_FIELDS}
+_ENTRIES = {"type": "array", "items": _ENTRY | {"required": ["id"]}}
+_EXAMPLE = {"name": "Example", "position": [36.58, -121.91], "regions": ["Coast"]}
 
 
-@router.get("/registry")
+class RegistryEntry(Registration, frozen=True, kw_only=True):
+    reported: bool
+    retired: bool  # Always in the answer, even when it is false.
+    drill: bool = False
+
+
+@router.get("/registry", openapi_extra=describe(list[RegistryEntry]))
 async def list_registry(
     config: Given[Config], registry: Given[Registry], client: RegistryReader
 ) -> Json:
@@ -28,7 +49,12 @@ async def list_registry(
     return Json([_entry(registry.by_id[id], registry, config) for id in ids])
 
 
-@router.post("/registry")
+@router.post(
+    "/registry",
+    openapi_extra=describe(
+        RegistryOutcome, body=json_content(_ENTRIES, [{"id": "EXAMPLE", **_EXAMPLE}])
+    ),
+)
 async def amend_registry(
     request: Request, config: Given[Config], registry: Given[Registry], admin: Registrar
 ) -> Json:
@@ -38,7 +64,12 @@ async def amend_registry(
     return Json(await registry.amend(amendments, admin))
 
 
-@router.put("/registry/{id:path}")
+@router.put(
+    "/registry/{id:path}",
+    openapi_extra=describe(
+        RegistryEntry, other_answers={201: RegistryEntry}, body=json_content(_ENTRY, _EXAMPLE)
+    ),
+)
 async def register_facility(
     id: str, request: Request, config: Given[Config], registry: Given[Registry], admin: Registrar
 ) -> Json:
@@ -59,9 +90,8 @@ async def retire_facility(id: str, registry: Given[Registry], admin: Registrar) 
     return Response(status_code=204)
 
 
-def _entry(registration: Registration, registry: Registry, config: Config) -> dict[str, object]:
+def _entry(registration: Registration, registry: Registry, config: Config) -> RegistryEntry:
     id = registration.id
     stated = {name: value for name, value in asdict(registration).items() if value}
-    if config.mode == "drill":
-        stated["drill"] = True
-    return stated | {"reported": registry.has_reported(id), "retired": registry.is_retired(id)}
+    stated["retired"] = registry.is_retired(id)
+    return RegistryEntry(**stated, reported=registry.has_reported(id), drill=config.mode == "drill")

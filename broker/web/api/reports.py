@@ -2,9 +2,11 @@
 
 from collections.abc import Awaitable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Request
+from msgspec.structs import replace
 from starlette.responses import Response
 
 from broker.config.settings import Client
@@ -18,12 +20,13 @@ from broker.formats.hl7v2.acks import Problem, application_code, codes_due, prob
 from broker.formats.hl7v2.charsets import CODECS, UTF8
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.table.mapping import read_mapping
-from broker.model import Facility
+from broker.model import Facility, Value
 from broker.model.query import Header
 from broker.model.reading import Finding, ParsedInput, Receipt
 from broker.web.api.receiving import ReportReceiver, parsed_media_type
 from broker.web.auth.guard import Publisher, Updater
 from broker.web.given import Given
+from broker.web.openapi import TEXT, describe, json_content
 from broker.web.responses import Json, status_of
 
 router = APIRouter()
@@ -33,6 +36,40 @@ _STATUS_BY_CODE = {
     Code.APPLICATION_INTERNAL_ERROR: 403,
 }
 _ER7_TYPES = ("x-application/hl7-v2+er7", "application/hl7-v2+er7", "application/hl7-v2")
+# The examples are marked as a drill, so that a live broker refuses them.
+_EXAMPLE_CSV = "id,name,mode,service,available,baseline\nEXAMPLE,Example,drill,burnUnit,2,5\n"
+_EXAMPLE_ER7 = (
+    "MSH|^~\\&|BEDS||||20260311084000-0800||RTB^Z09^RTB_Z09|1|T|2.8\n"
+    "RDF|2|tableLabel~ID\nRDT|Facility|EXAMPLE\n"
+)
+_REPORT = {
+    "text/csv": {"schema": TEXT, "example": _EXAMPLE_CSV},
+    "x-application/hl7-v2+er7": {"schema": TEXT, "example": _EXAMPLE_ER7},
+    "application/xml": {"schema": TEXT},
+    "application/octet-stream": {"schema": TEXT | {"format": "binary"}},  # Such as a workbook.
+}
+_EXAMPLE_UPDATE = {
+    "services": [{"code": "burnUnit", "beds": {"available": 0, "baseline": 5}}],
+    "emergency_department": {"traffic": {"status": "advisory"}},
+}
+
+
+@dataclass(kw_only=True)
+class RefusedReceipt(Receipt):
+    """Some or all was refused. What `accepted` lists is stored all the same."""
+
+    error: str
+
+
+_REFUSALS = dict.fromkeys((400, 409, 413, 422, 503), RefusedReceipt)
+
+
+class Preview(Value, frozen=True):
+    facilities: list[Facility]
+    refused: list[Finding]
+    warnings: list[Finding]
+    is_update: bool | None = None  # Left out if the input could not be read.
+    error: str | None = None
 
 
 async def _with_mapping(
@@ -51,7 +88,11 @@ async def _with_mapping(
 TableSender = Annotated[Client, Depends(_with_mapping)]
 
 
-@router.post("/api/reports", response_class=Json)
+@router.post(
+    "/api/reports",
+    response_class=Json,
+    openapi_extra=describe(Receipt, other_answers=_REFUSALS, body=_REPORT),
+)
 async def post_report(
     request: Request, receiver: Given[ReportReceiver], sender: Given[Sender], client: TableSender
 ) -> Response:
@@ -61,7 +102,11 @@ async def post_report(
     return await _answer(receiver.receive(request, client))
 
 
-@router.post("/api/reports/preview", response_class=Json)
+@router.post(
+    "/api/reports/preview",
+    response_class=Json,
+    openapi_extra=describe(Preview, other_answers=dict.fromkeys(_REFUSALS, Preview), body=_REPORT),
+)
 async def preview_report(
     request: Request,
     receiver: Given[ReportReceiver],
@@ -72,8 +117,8 @@ async def preview_report(
     try:
         submission = await receiver.preview(request, client)
     except Refusal as refusal:
-        whole = Receipt(refused=[Finding(str(refusal), refusal.code)])
-        return Json({**_preview([], whole), "error": str(refusal)}, status_of(refusal))
+        refused = [Finding(str(refusal), refusal.code)]
+        return Json(Preview([], refused, [], error=str(refusal)), status_of(refusal))
     facilities = []
     for offer in submission.offers:
         facility = offer.statement.facility
@@ -84,17 +129,19 @@ async def preview_report(
             submission.refuse(facility.id, problem, Code.APPLICATION_INTERNAL_ERROR)
     receipt = submission.receipt
     receipt.warnings += submission.parsed.warnings
-    answer = {**_preview(facilities, receipt), "is_update": submission.is_update}
+    answer = Preview(facilities, receipt.refused, receipt.warnings, submission.is_update)
     if receipt.refused:
-        return Json({**answer, "error": receipt.reason}, status_of_refused(receipt))
+        return Json(replace(answer, error=receipt.reason), status_of_refused(receipt))
     return Json(answer)
 
 
-def _preview(facilities: list[Facility], receipt: Receipt) -> dict[str, object]:
-    return {"facilities": facilities, "refused": receipt.refused, "warnings": receipt.warnings}
-
-
-@router.patch("/api/facilities/{id:path}", response_class=Json)
+@router.patch(
+    "/api/facilities/{id:path}",
+    response_class=Json,
+    openapi_extra=describe(
+        Receipt, other_answers=_REFUSALS, body=json_content(Facility, _EXAMPLE_UPDATE)
+    ),
+)
 async def update_facility(
     id: str,
     request: Request,

@@ -25,6 +25,7 @@ from broker.web.api import actions
 from broker.web.api.tables import csv_file
 from broker.web.auth.guard import Participant, Updater
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
@@ -75,7 +76,13 @@ class RestrictionReport(Value, frozen=True):
 
 
 @router.post(
-    "/facilities/{id:path}/restrictions", status_code=201, openapi_extra=NewRestriction.described()
+    "/facilities/{id:path}/restrictions",
+    status_code=201,
+    openapi_extra=describe(
+        Episode,
+        status=201,
+        body=NewRestriction.content({"what": "ed", "reason": "ED saturated", "for": "90m"}),
+    ),
 )
 async def start_restriction(
     id: str,
@@ -115,7 +122,7 @@ def _check_spelling(what: str, reported: list[str]) -> None:
         )
 
 
-@router.patch(_ONE, openapi_extra=NewEnd.described())
+@router.patch(_ONE, openapi_extra=describe(Episode, body=NewEnd.content({"for": "30m"})))
 async def extend_restriction(
     id: str,
     restriction: str,
@@ -141,7 +148,7 @@ async def end_restriction(
     return Response(status_code=204)
 
 
-@router.get("/restrictions")
+@router.get("/restrictions", openapi_extra=describe(RestrictionReport, text="text/csv"))
 async def list_restrictions(
     config: Given[Config],
     restrictions: Given[Restrictions],

@@ -11,12 +11,13 @@ from broker.core.facilities.current import Facilities
 from broker.formats.table import writer
 from broker.web.api.export import Filters, current_statuses
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 
 router = APIRouter(dependencies=[Depends(no_stray_parameters)])
 
 
-@router.get("/api/table", response_class=Response)
+@router.get("/api/table", response_class=Response, openapi_extra=describe(text="text/csv"))
 async def get_table(
     facilities: Given[Facilities],
     committer: Given[Committer],

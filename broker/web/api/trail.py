@@ -15,6 +15,7 @@ from broker.model.events import Event, EventKind
 from broker.web.api.tables import csv_file
 from broker.web.auth.guard import Auditor
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
@@ -33,7 +34,7 @@ class EventPage(Value, frozen=True):
     drill: bool = False
 
 
-@router.get("/events")
+@router.get("/events", openapi_extra=describe(EventPage, text="text/csv"))
 async def list_events(
     config: Given[Config],
     events: Given[Events],

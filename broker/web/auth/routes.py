@@ -18,6 +18,7 @@ from broker.web.auth import cookies
 from broker.web.auth.attempts import LoginAttempts
 from broker.web.auth.guard import EVERY_ROLE, FullAdmin, Shown
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.proxies import origin_of
 from broker.web.responses import Json
 
@@ -48,7 +49,7 @@ class LoginSummary(msgspec.Struct):
     expires: datetime
 
 
-@router.get(_SESSION, include_in_schema=False)
+@router.get(_SESSION, include_in_schema=False, openapi_extra=describe(BoardSession))
 async def get_session(
     request: Request, config: Given[Config], committer: Given[Committer], shown: Shown
 ) -> Json:
@@ -71,7 +72,7 @@ async def get_session(
     return Json(session)
 
 
-@router.post(_SESSION, include_in_schema=False)
+@router.post(_SESSION, include_in_schema=False, openapi_extra=describe(status=204))
 async def log_in(
     request: Request,
     config: Given[Config],
@@ -105,7 +106,7 @@ async def log_in(
     return response
 
 
-@router.delete(_SESSION, include_in_schema=False)
+@router.delete(_SESSION, include_in_schema=False, openapi_extra=describe(status=204))
 async def log_out(request: Request, config: Given[Config], shown: Shown) -> Response:
     if shown.cookie and (client := shown.client()):
         # If the store is failing, the browser still forgets the cookie.
@@ -122,7 +123,7 @@ async def log_out(request: Request, config: Given[Config], shown: Shown) -> Resp
     return response
 
 
-@router.get("/api/logins")
+@router.get("/api/logins", openapi_extra=describe(list[LoginSummary]))
 async def list_logins(logins: Given[Logins], _: FullAdmin) -> Json:
     """The logins to the board that hold now, newest first."""
     found = [

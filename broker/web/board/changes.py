@@ -14,14 +14,16 @@ from broker.model import Value
 from broker.model.events import Event
 from broker.web.api.searching import Directory, Wanted
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
-router = APIRouter()
-# Each of these can also be told from a facility's status. Requests and the registry cannot.
+router = APIRouter(prefix="/board", include_in_schema=False)
+# Each of these can also be seen in a facility's status. Requests and the registry cannot.
 _STATES = {"ed", "facility", "service", "restriction", "overdue", "stale", "refused"}
 _COUNTS = {"beds"}
-_MOST, _RECENT = 30, timedelta(hours=24)
+_MAX_CHANGES = 30
+_RECENT = timedelta(hours=24)
 
 
 class RecentChange(Value, frozen=True):
@@ -36,7 +38,14 @@ class RecentChange(Value, frozen=True):
     level: str = ""
 
 
-@router.get("/changes", dependencies=[Depends(no_stray_parameters)])
+class RecentChanges(Value, frozen=True):
+    changes: list[RecentChange]
+    latest: int
+
+
+@router.get(
+    "/changes", dependencies=[Depends(no_stray_parameters)], openapi_extra=describe(RecentChanges)
+)
 async def get_changes(
     directory: Given[Directory],
     events: Given[Events],
@@ -59,20 +68,22 @@ async def get_changes(
     newest = await events.find(LogFilter(None, None, None, None, 1), lambda _: True)
     latest = max((id for id, _ in newest.events), default=0)
     if known == latest:
-        return Json({"changes": [], "latest": latest})
+        return Json(RecentChanges([], latest))
     names = await directory.consult(("names", search), names_of)
     only = next(iter(names)) if len(names) == 1 else None  # The store can look one facility up.
     since = clock.now() - _RECENT
-    found = await events.find(LogFilter(only, None, known, since, _MOST), keep)
+    found = await events.find(LogFilter(only, None, known, since, _MAX_CHANGES), keep)
     if known is not None and found.next is not None:
         # These are the oldest of too many, and the newest matter more.
-        found = await events.find(LogFilter(only, None, None, since, _MOST), keep)
-    changes = [_told(id, event, names[event.facility], restrictions) for id, event in found.events]
+        found = await events.find(LogFilter(only, None, None, since, _MAX_CHANGES), keep)
+    changes = [
+        _recent_change(id, event, names[event.facility], restrictions) for id, event in found.events
+    ]
     changes.sort(key=lambda change: change.id, reverse=True)
-    return Json({"changes": changes, "latest": latest})
+    return Json(RecentChanges(changes, latest))
 
 
-def _told(id: int, event: Event, name: str, restrictions: Restrictions) -> RecentChange:
+def _recent_change(id: int, event: Event, name: str, restrictions: Restrictions) -> RecentChange:
     common = (id, event.at, event.kind, event.action, event.facility, name)
     if event.kind != "restriction":
         return RecentChange(*common, event.text)

@@ -21,6 +21,7 @@ from broker.model.status import CurrentStatus
 from broker.web.auth.guard import Credentials, Shown, claim_seat
 from broker.web.board.news import BoardNews
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.proxies import WAS_HEAD
 
 PATH = "/board/events"
@@ -47,7 +48,8 @@ class _EventStream(StreamingResponse):
             await super().stream_response(send)
 
 
-@router.get(PATH)
+# The JSON that is described here is the data of each event.
+@router.get(PATH, openapi_extra=describe(Pulse, text=_EventStream.media_type))
 async def events(
     request: Request,
     news: Given[BoardNews],

@@ -14,9 +14,10 @@ import msgspec
 from fastapi import APIRouter, Depends, HTTPException, Query, Response
 
 from broker.web.auth.guard import Reader
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 
-router = APIRouter()
+router = APIRouter(prefix="/board", include_in_schema=False)
 _Longitude = Annotated[int, Query(ge=-180, le=180)]
 _Latitude = Annotated[int, Query(ge=-90, le=90)]
 _WATER = ("2", "4")  # The levels of a lake, and of a pond on an island in a lake.
@@ -38,7 +39,14 @@ class MapShape(NamedTuple):
     points: int
 
 
-@router.get("/land", dependencies=[Depends(no_stray_parameters)])
+class Land(msgspec.Struct):
+    land: list[list[float]]
+    water: list[list[float]]
+    countries: list[list[float]]
+    states: list[list[float]]
+
+
+@router.get("/land", dependencies=[Depends(no_stray_parameters)], openapi_extra=describe(Land))
 async def get_land(
     _: Reader, west: _Longitude, south: _Latitude, east: _Longitude, north: _Latitude
 ) -> Response:
@@ -72,7 +80,7 @@ def _view(box: MapBox) -> bytes:
                 name = "water" if shape.level in _WATER else "land"
             if len(points := _cut(values, box, span / _STEPS)) >= 4:
                 view[name].append(points)
-    return msgspec.json.encode(view)
+    return msgspec.json.encode(Land(**view))
 
 
 def _cut(values: tuple[float, ...], box: MapBox, step: float) -> list[float]:

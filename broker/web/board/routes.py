@@ -1,4 +1,4 @@
-"""What the board asks for besides the API: its map, names and changes. These routes may change."""
+"""What the board asks for besides the API: its map and names. These routes may change."""
 
 import hashlib
 from typing import Annotated
@@ -15,14 +15,12 @@ from broker.model.availability import is_not_ok
 from broker.model.scope import Scope
 from broker.web.api.searching import Directory, Wanted
 from broker.web.auth.guard import Participant
-from broker.web.board import changes, land
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
 router = APIRouter(prefix="/board", include_in_schema=False)
-router.include_router(changes.router)
-router.include_router(land.router)
 # One letter for each facility. static/map/marks.js draws them.
 _MARKS = {
     "normal": "n",
@@ -35,7 +33,17 @@ _MARKS = {
 _UNKNOWN, _FILTERED_OUT = "u", "-"
 
 
-@router.get("/map", dependencies=[Depends(no_stray_parameters)])
+# The id, name, position, city, county and state. A list is much smaller than an object.
+Site = tuple[str, str, tuple[float, float], str, str, str]
+
+
+class MapSites(msgspec.Struct):
+    tag: str
+    marks: str  # One letter for each site.
+    sites: list[Site] | None  # None if the request's `known` is still the tag.
+
+
+@router.get("/map", dependencies=[Depends(no_stray_parameters)], openapi_extra=describe(MapSites))
 async def get_map(directory: Given[Directory], search: Wanted, known: str = "") -> Json:
     """Sites seldom change and are sent when they do, so an update costs a byte a facility."""
     bounds = Scope(bounds=search.scope.bounds)
@@ -45,17 +53,19 @@ async def get_map(directory: Given[Directory], search: Wanted, known: str = "") 
             x for x in listings if x.status.filter_values.position and bounds.allows(x.status.id)
         ]
         placed.sort(key=lambda listing: listing.status.id)
-        sites = msgspec.json.encode([_site(listing) for listing in placed])
-        tag = hashlib.sha256(sites).hexdigest()[:24]
+        sites = [_site(listing) for listing in placed]
+        tag = hashlib.sha256(msgspec.json.encode(sites)).hexdigest()[:24]
         marks = "".join(_mark(x) if search.matches(x) else _FILTERED_OUT for x in placed)
-        return Json(
-            {"tag": tag, "marks": marks, "sites": None if tag == known else msgspec.Raw(sites)}
-        )
+        return Json(MapSites(tag, marks, None if tag == known else sites))
 
     return await directory.consult(("map", search, known), answer)
 
 
-@router.get("/names", dependencies=[Depends(no_stray_parameters)])
+@router.get(
+    "/names",
+    dependencies=[Depends(no_stray_parameters)],
+    openapi_extra=describe(list[tuple[str, str]]),
+)
 async def get_names(
     facilities: Given[Facilities],
     registry: Given[Registry],
@@ -76,8 +86,9 @@ async def get_names(
     return Json(list(names.items()))
 
 
-def _site(listing: Listing) -> tuple[object, ...]:
+def _site(listing: Listing) -> Site:
     status, address = listing.status, listing.address
+    assert status.filter_values.position
     return (
         status.id,
         listing.name,

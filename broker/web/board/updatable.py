@@ -14,6 +14,7 @@ from broker.model.scope import globs
 from broker.web.api.answers import Part
 from broker.web.auth.guard import Updater
 from broker.web.given import Given
+from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
 from broker.web.responses import Json
 
@@ -41,7 +42,7 @@ class UpdatableFacility(Struct):
     service_codes: list[str]
 
 
-@router.get("")
+@router.get("", openapi_extra=describe(UpdatablePage))
 async def list_updatable(
     facilities: Given[Facilities],
     registry: Given[Registry],
@@ -61,7 +62,7 @@ async def list_updatable(
     return Json(UpdatablePage(found[:limit], len(found)))
 
 
-@router.get("/{id:path}")
+@router.get("/{id:path}", openapi_extra=describe(UpdatableFacility))
 async def get_updatable(
     id: str, facilities: Given[Facilities], registry: Given[Registry], client: Updater
 ) -> Json:

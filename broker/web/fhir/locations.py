@@ -7,16 +7,26 @@ from broker.errors import ApplicationError, Forbidden
 from broker.formats.context import Options
 from broker.formats.fhir import resources
 from broker.formats.fhir.groups import writer
-from broker.formats.fhir.locations import ParsedLocations, holds_beds, read_locations
+from broker.formats.fhir.locations import FhirLocation, ParsedLocations, holds_beds, read_locations
 from broker.inbox import Read
 from broker.model.reading import ParsedInput, Receipt
 from broker.web.api.receiving import ReportReceiver
 from broker.web.api.reports import status_of_refused
 from broker.web.auth.guard import Publisher
 from broker.web.fhir.batch import failure
+from broker.web.fhir.openapi import (
+    DRILL,
+    describe,
+)
 from broker.web.given import Given
 
 router = APIRouter(prefix="/fhir")
+_EXAMPLE = {
+    "resourceType": "Location",
+    "meta": DRILL,
+    "identifier": [{"value": "ICU^1^A"}],
+    "operationalStatus": {"system": "http://terminology.hl7.org/CodeSystem/v2-0116", "code": "O"},
+}
 _MAX_SIZE = 2**20  # Of one Location.
 _LISTED = 20
 
@@ -25,7 +35,11 @@ class FhirOutcome(Response):
     media_type = resources.MEDIA_TYPE
 
 
-@router.post("/Location", response_class=FhirOutcome)
+@router.post(
+    "/Location",
+    response_class=FhirOutcome,
+    openapi_extra=describe(resources.Outcome, takes=[FhirLocation], example=_EXAMPLE),
+)
 async def post_location(
     request: Request, receiver: Given[ReportReceiver], client: Publisher
 ) -> Response:
@@ -33,7 +47,11 @@ async def post_location(
     return await _take(request, receiver, client, "")
 
 
-@router.put("/Location/{id}", response_class=FhirOutcome)
+@router.put(
+    "/Location/{id}",
+    response_class=FhirOutcome,
+    openapi_extra=describe(resources.Outcome, takes=[FhirLocation], example=_EXAMPLE),
+)
 async def put_location(
     id: str, request: Request, receiver: Given[ReportReceiver], client: Publisher
 ) -> Response:

@@ -12,12 +12,18 @@ from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import quoted
 from broker.formats.fhir.measures import search, writer
-from broker.formats.fhir.resources import encode
+from broker.formats.fhir.measures.resources import MeasureReport
+from broker.formats.fhir.resources import Outcome, encode
 from broker.model.scope import Scope
 from broker.web.api.export import Filters, current_statuses
 from broker.web.api.receiving import ReportReceiver
 from broker.web.auth.guard import Publisher, Reader
 from broker.web.fhir.batch import Batch
+from broker.web.fhir.openapi import (
+    EXAMPLE_REPORT,
+    MeasureBundle,
+    describe,
+)
 from broker.web.fhir.routes import (
     MAX_PAGE_SIZE,
     NOT_CRITERIA,
@@ -34,7 +40,11 @@ from broker.web.given import Given
 router = APIRouter(prefix="/fhir/MeasureReport")
 
 
-@router.get("", response_class=Fhir)
+@router.get(
+    "",
+    response_class=Fhir,
+    openapi_extra=describe(MeasureBundle, criteria=(*search.PARAMETERS, *search.MODIFIED)),
+)
 @router.get("/", include_in_schema=False)
 async def search_measure_reports(
     request: Request,
@@ -67,7 +77,7 @@ async def search_measure_reports(
     )
 
 
-@router.get("/{id}", response_class=Fhir)
+@router.get("/{id}", response_class=Fhir, openapi_extra=describe(MeasureReport))
 async def read_measure_report(
     id: str,
     config: Given[Config],
@@ -84,7 +94,13 @@ async def read_measure_report(
     return Fhir(encode(writer.current_report(found[0], drill=config.mode == "drill")))
 
 
-@router.post("", response_class=Fhir)
+@router.post(
+    "",
+    response_class=Fhir,
+    openapi_extra=describe(
+        Outcome, MeasureBundle, takes=(MeasureReport, MeasureBundle), example=EXAMPLE_REPORT
+    ),
+)
 @router.post("/", include_in_schema=False)
 async def post_measure_report(
     request: Request,

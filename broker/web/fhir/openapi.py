@@ -1,32 +1,39 @@
-"""The FHIR routes in the OpenAPI document. FastAPI sees neither their bodies nor their criteria."""
+"""The schemas of FHIR resources, and `describe`, with which each FHIR route names its own."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import msgspec
 
 from broker.formats.fhir import resources
 from broker.formats.fhir.capabilities import capabilities
-from broker.formats.fhir.groups import search
 from broker.formats.fhir.locations import FhirLocation
-from broker.formats.fhir.measures import search as measure_search
 from broker.formats.fhir.measures.resources import MeasureReport
 from broker.formats.fhir.resources import MEDIA_TYPE, Group, Outcome
-from broker.web.fhir.form import FORM
-from broker.web.fhir.routes import IGNORED
+from broker.web.openapi import FORM, TEXT, JsonObject
 
 _PREFIX = "Fhir"  # The JSON API has types of the same names.
 _REFERENCE = f"#/components/schemas/{_PREFIX}{{name}}"
-_STRING = {"type": "string"}
-_ANSWERS = {
-    "/fhir": "GroupBundle",
-    "/fhir/Group": "GroupBundle",
-    "/fhir/Group/_search": "GroupBundle",
-    "/fhir/Group/{id}": "Group",
-    "/fhir/Location": "Outcome",
-    "/fhir/Location/{id}": "Outcome",
-    "/fhir/MeasureReport": "MeasureBundle",
-    "/fhir/MeasureReport/{id}": "MeasureReport",
-    "/fhir/metadata": "CapabilityStatement",
+# These ask for a layout, for fewer elements or for a rough total. A full answer serves them all.
+IGNORED = ("_pretty", "_elements", "_total", "_totalMethod")
+# The examples carry this label, so that a live broker refuses them.
+DRILL = {
+    "security": [{"system": "http://terminology.hl7.org/CodeSystem/v3-ActReason", "code": "HTEST"}]
+}
+EXAMPLE_REPORT = {
+    "resourceType": "MeasureReport",
+    "meta": DRILL,
+    "status": "complete",
+    "type": "individual",
+    "measure": "http://hl7.org/fhir/us/safr/Measure/BedCapacityMeasureExample|1.0.0",
+    "subject": {"identifier": {"value": "EXAMPLE"}, "display": "Example"},
+    "date": "2026-03-11T08:40:00-08:00",
+    "period": {"start": "2026-03-11T08:40:00-08:00", "end": "2026-03-11T08:40:00-08:00"},
+    "group": [
+        {
+            "code": {"coding": [{"system": "http://loinc.org", "code": "112574-9"}]},
+            "population": [{"code": {"coding": [{"code": "initial-population"}]}, "count": 3}],
+        }
+    ],
 }
 
 
@@ -50,11 +57,15 @@ class MeasureBundle(resources.Bundle, frozen=True):
     entry: tuple[MeasureEntry, ...] = ()
 
 
+class CapabilityStatement:
+    """Stands for the statement, which is a dict: its schema is made from the statement itself."""
+
+
 def _reference(name: str) -> dict[str, str]:
     return {"$ref": _REFERENCE.format(name=name)}
 
 
-def _schemas() -> dict[str, Any]:
+def _schemas() -> JsonObject:
     _, schemas = msgspec.json.schema_components(
         (GroupBundle, Group, MeasureBundle, MeasureReport, Outcome, FhirLocation),
         ref_template=_REFERENCE,
@@ -65,55 +76,51 @@ def _schemas() -> dict[str, Any]:
     return {_PREFIX + name: schema for name, schema in schemas.items()}
 
 
-def _schema_of(value: object) -> dict[str, Any]:
+def _schema_of(value: object) -> JsonObject:
     """The schema of JSON that always has this shape, and holds only text."""
     if isinstance(value, dict):
         return {"type": "object", "properties": {k: _schema_of(v) for k, v in value.items()}}
     if isinstance(value, list):
         return {"type": "array", "items": _schema_of(value[0])}
-    return _STRING
+    return TEXT
 
 
 SCHEMAS = _schemas()
 
 
-def describe(path: str, operation: dict[str, Any]) -> None:
-    operation["responses"] = {
-        "200": {"description": "Success", "content": _content(_ANSWERS[path])},
-        "default": {"description": "An OperationOutcome", "content": _content("Outcome")},
+def describe(
+    *answers: type,
+    takes: Sequence[type] = (),
+    example: object = None,
+    criteria: Sequence[str] = (),
+    is_form: bool = False,
+) -> JsonObject:
+    """The resources that a route answers and takes, and the criteria that it searches by."""
+    responses = {
+        "200": {"description": "Success", "content": _content(answers)},
+        "default": {"description": "An OperationOutcome", "content": _content([Outcome])},
     }
-    if path == "/fhir":
-        bodies = _content("GroupBundle", "MeasureBundle", "MeasureReport")
-        operation["requestBody"] = {"required": True, "content": bodies}
-        operation["responses"]["200"]["content"] = _content("GroupBundle", "Outcome")
-    if path.startswith("/fhir/Location"):
-        operation["requestBody"] = {"required": True, "content": _content("FhirLocation")}
-    if operation["operationId"].startswith("post_measure_report"):
-        bodies = _content("MeasureReport", "MeasureBundle")
-        operation["requestBody"] = {"required": True, "content": bodies}
-        operation["responses"]["200"]["content"] = _content("Outcome", "MeasureBundle")
-    elif path == "/fhir/MeasureReport":
-        names = (*measure_search.PARAMETERS, *measure_search.MODIFIED)
-        operation["parameters"] += _search_parameters(*names)
-    if path in ("/fhir/Group", "/fhir/Group/_search"):
-        operation["parameters"] += _search_parameters(*search.PARAMETERS, *search.MODIFIED)
-    if path == "/fhir/Group/_search":
-        fields = {each["name"]: each["schema"] for each in operation["parameters"]}
-        form = {"schema": {"type": "object", "properties": fields}}
-        operation["requestBody"] = {"content": {FORM: form}}
+    operation: JsonObject = {"x-responses": responses}
+    if takes:
+        operation["requestBody"] = {"required": True, "content": _content(takes, example)}
+    if is_form:
+        operation["requestBody"] = {"content": {FORM: {"schema": {"type": "object"}}}}
+    if criteria:
+        operation["parameters"] = _search_parameters(*criteria)
+    return operation
 
 
-def _content(name: str, *others: str) -> dict[str, Any]:
-    if others:
-        return {MEDIA_TYPE: {"schema": {"anyOf": [_reference(each) for each in (name, *others)]}}}
-    return {MEDIA_TYPE: {"schema": _reference(name)}}
+def _content(kinds: Sequence[type], example: object = None) -> JsonObject:
+    references = [_reference(kind.__name__) for kind in kinds]
+    schema = references[0] if len(references) == 1 else {"anyOf": references}
+    return {MEDIA_TYPE: {"schema": schema, "example": example}}
 
 
-def _search_parameters(*names: str) -> list[dict[str, Any]]:
-    repeating = {"type": "array", "items": _STRING}
+def _search_parameters(*names: str) -> list[JsonObject]:
+    repeating = {"type": "array", "items": TEXT}
     criteria = [{"name": name, "in": "query", "schema": repeating} for name in names]
     ignored = [
-        {"name": name, "in": "query", "description": "Taken, and ignored", "schema": _STRING}
+        {"name": name, "in": "query", "description": "Taken, and ignored", "schema": TEXT}
         for name in IGNORED
     ]
     return criteria + ignored

@@ -16,7 +16,8 @@ from broker.core.facilities.registry import Registry
 from broker.errors import quoted
 from broker.formats.fhir.capabilities import capabilities
 from broker.formats.fhir.groups import search, writer
-from broker.formats.fhir.resources import MEDIA_TYPE, encode
+from broker.formats.fhir.measures.resources import MeasureReport
+from broker.formats.fhir.resources import MEDIA_TYPE, Group, Outcome, encode
 from broker.model.reading import Receipt
 from broker.model.scope import Scope
 from broker.model.status import CurrentStatus
@@ -28,12 +29,19 @@ from broker.web.fhir.batch import Batch, failure
 from broker.web.fhir.form import FormRoute
 from broker.web.fhir.index import Cursor, GroupIndex, Page, ReportIndex
 from broker.web.fhir.locations import LocationBatch
+from broker.web.fhir.openapi import (
+    EXAMPLE_REPORT,
+    IGNORED,
+    CapabilityStatement,
+    GroupBundle,
+    MeasureBundle,
+    describe,
+)
 from broker.web.given import Given
 
 router = APIRouter(prefix="/fhir")
 PAGE_SIZE, MAX_PAGE_SIZE = 500, 2000
-# These ask for a layout, for fewer elements or for a rough total. A full answer serves them all.
-IGNORED = ("_pretty", "_elements", "_total", "_totalMethod")
+_CRITERIA = (*search.PARAMETERS, *search.MODIFIED)
 NOT_CRITERIA = {"_count", "_cursor", "_summary", "_format", *IGNORED}
 NOT_CRITERIA |= {"id", "service", "near", "organization", "region"}  # These are `Filters`.
 Summary = Literal["count", "false", "true", "data"]
@@ -66,14 +74,14 @@ async def _state(request: Request, _format: str = "json") -> _GroupState:
 State = Annotated[_GroupState, Depends(_state)]
 
 
-@router.get("/metadata", response_class=Fhir)
+@router.get("/metadata", response_class=Fhir, openapi_extra=describe(CapabilityStatement))
 async def get_metadata(request: Request, config: Given[Config]) -> Fhir:
     """The CapabilityStatement. FHIR clients ask for it before they log in."""
     statement = capabilities(config.mode, request.app.version, base_url(request, config))
     return Fhir(encode(statement))
 
 
-@router.get("/Group", response_class=Fhir)
+@router.get("/Group", response_class=Fhir, openapi_extra=describe(GroupBundle, criteria=_CRITERIA))
 @router.get("/Group/", include_in_schema=False)
 async def search_groups(
     request: Request,
@@ -111,10 +119,11 @@ router.add_api_route(
     name="search_groups_by_post",
     response_class=Fhir,
     route_class_override=FormRoute,
+    openapi_extra=describe(GroupBundle, criteria=_CRITERIA, is_form=True),
 )
 
 
-@router.get("/Group/{id}", response_class=Fhir)
+@router.get("/Group/{id}", response_class=Fhir, openapi_extra=describe(Group))
 async def read_group(
     id: str,
     config: Given[Config],
@@ -132,7 +141,16 @@ async def read_group(
     return Fhir(encode(page.groups[0]))
 
 
-@router.post("", response_class=Fhir)
+@router.post(
+    "",
+    response_class=Fhir,
+    openapi_extra=describe(
+        GroupBundle,
+        Outcome,
+        takes=(GroupBundle, MeasureBundle, MeasureReport),
+        example=EXAMPLE_REPORT,
+    ),
+)
 @router.post("/", include_in_schema=False)
 async def post_batch(
     request: Request,
