@@ -1,3 +1,4 @@
+import asyncio
 import itertools
 import logging
 
@@ -22,6 +23,17 @@ def pytest_addoption(parser):
     parser.addoption("--seed", default="1", help="for the fuzz, model and fault tests")
     parser.addoption("--fuzz-rounds", type=int, default=1000, help="inputs for each fuzz test")
     parser.addoption("--kills", type=int, default=4, help="faults in each fault test")
+
+
+@pytest.fixture(autouse=True)
+async def no_task_outlives_its_test():
+    """All tests share one event loop."""
+    before = asyncio.all_tasks()
+    yield
+    left = asyncio.all_tasks() - before - {asyncio.current_task()}
+    for task in left:
+        task.cancel()
+    await asyncio.gather(*left, return_exceptions=True)
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,6 @@ import json
 import os
 import signal
 import socket
-import sys
 from contextlib import aclosing
 from unittest.mock import AsyncMock
 
@@ -18,6 +17,7 @@ from broker.kit import subscriber
 from broker.kit.client import ClientConnection, Target
 from broker.kit.views import TableView
 from broker.model.query import Query
+from tests.support.forks import BROKER, launch
 from tests.support.harness import run
 from tests.support.peers import PATIENCE, until
 from tests.support.samples import DATA, FULL_REPORT, facility, oru, qsb, report
@@ -70,9 +70,7 @@ async def test_subscribe_shows_a_table_in_which_text_stays_text(broker):
 
 async def test_subscribe_reconnects_and_cancels_on_ctrl_c(broker):
     command = ("subscribe", "--format", "json", "--id", "A", "--broker", broker.mllp_url)
-    process = await asyncio.create_subprocess_exec(
-        sys.executable, "-m", "broker", *command, stdout=-1, stderr=-1
-    )
+    process = await launch(*BROKER, *command, stdout=-1, stderr=-1)
 
     async def facilities():
         return json.loads(await asyncio.wait_for(process.stdout.readline(), PATIENCE))["facilities"]

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import sys
 from contextlib import suppress
 
 import pytest
@@ -13,6 +12,7 @@ from broker.kit.checks.results import Results
 from broker.kit.checks.subscriber import SubscriberCheck
 from broker.kit.client import serve
 from broker.kit.validation.messages import check_message
+from tests.support.forks import BROKER, launch
 from tests.support.harness import run
 from tests.support.peers import PATIENCE
 from tests.support.wrong_peers import Subscriber
@@ -40,11 +40,7 @@ def having(results, *outcomes):
 async def test_our_subscribe_passes_every_rule_and_shows_what_was_sent():
     async def started(*arguments):
         pipes = {"stdout": asyncio.subprocess.PIPE, "stderr": asyncio.subprocess.PIPE}
-        processes.append(
-            await asyncio.create_subprocess_exec(
-                sys.executable, "-m", "broker", *arguments, **pipes
-            )
-        )
+        processes.append(await launch(*BROKER, *arguments, **pipes))
         return processes[-1]
 
     processes = []

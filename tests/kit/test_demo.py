@@ -1,6 +1,5 @@
 import asyncio
 import signal
-import sys
 from collections import Counter
 from itertools import pairwise
 
@@ -13,6 +12,7 @@ from broker.kit.demo.places import HOME, SILENT
 from broker.kit.demo.region import Region
 from broker.kit.demo.scenarios import SCENARIOS
 from broker.kit.demo.senders import document
+from tests.support.forks import BROKER, launch
 from tests.support.harness import run
 from tests.support.peers import PATIENCE
 from tests.support.samples import FULL_REPORT, SUBSCRIBE, facility, oru, qsb
@@ -151,8 +151,8 @@ async def test_it_says_what_to_try_next_and_leaves_nothing_behind(spawn, tmp_pat
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 async def test_it_can_be_stopped_while_it_fills_a_nation(tmp_path, number):
-    process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-m", "broker", "demo", "--size", "7500"),
+    process = await launch(
+        *(*BROKER, "demo", "--size", "7500"),
         *("--mllp-port", "0", "--http-port", "0"),
         stderr=asyncio.subprocess.PIPE,
     )

@@ -2,7 +2,6 @@
 
 import asyncio
 import socket
-import sys
 import time
 from contextlib import suppress
 
@@ -12,6 +11,7 @@ import trustme
 from broker.kit import sending
 from broker.kit.client import Target
 from broker.kit.validation import validate
+from tests.support.forks import BROKER, launch
 from tests.support.harness import client, run
 from tests.support.peers import PATIENCE, Peer
 from tests.support.samples import DATA, FULL_REPORT, facility, message, msh, oru, qsb, qsx, report
@@ -23,8 +23,8 @@ async def listen():
     processes = []
 
     async def listen(*arguments):
-        process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-m", "broker", "listen", "--port=0", *map(str, arguments)),
+        process = await launch(
+            *(*BROKER, "listen", "--port=0", *map(str, arguments)),
             stdout=asyncio.subprocess.PIPE,
             stderr=asyncio.subprocess.PIPE,
         )

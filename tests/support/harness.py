@@ -3,7 +3,6 @@
 import asyncio
 import json
 import os
-import sys
 from contextlib import AsyncExitStack, suppress
 
 import httpx
@@ -12,6 +11,7 @@ from broker.app import Broker
 from broker.config.loading import load
 from broker.core.access import token_hash
 from tests.support.clock import FakeClock
+from tests.support.forks import BROKER, launch
 from tests.support.peers import PATIENCE, Peer
 
 
@@ -74,7 +74,7 @@ class Running(_Reachable):
 class Process(_Reachable):
     """`have-broker serve` or `demo`. Its log, as JSON, is in `log`."""
 
-    def __init__(self, *arguments, program=(sys.executable, "-m", "broker"), **options):
+    def __init__(self, *arguments, program=BROKER, **options):
         self.arguments = [*program, *map(str, arguments)]
         self.log = []
         self.mllp_port = self.http_port = 0
@@ -84,7 +84,7 @@ class Process(_Reachable):
 
     async def start(self, *, same_ports=False):
         mllp, http = (self.mllp_port, self.http_port) if same_ports else (0, 0)
-        self.process = await asyncio.create_subprocess_exec(
+        self.process = await launch(
             *self.arguments,
             *("--mllp-port", str(mllp), "--http-port", str(http)),
             env=os.environ | {"HAVE_BROKER_LOG_FORMAT": "json"},
@@ -129,12 +129,10 @@ class Process(_Reachable):
                 self._changed.notify_all()
 
 
-async def run(*arguments, program=(sys.executable, "-m", "broker"), stdin=b"", **options):
+async def run(*arguments, program=BROKER, stdin=b"", **options):
     """Runs a command to its end: exit status, standard output and standard error."""
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), asyncio.subprocess.PIPE)
-    process = await asyncio.create_subprocess_exec(
-        *program, *map(str, arguments), **pipes, **options
-    )
+    process = await launch(*program, *arguments, **pipes, **options)
     try:
         out, err = await asyncio.wait_for(process.communicate(stdin), 4 * PATIENCE)
     finally:

@@ -10,20 +10,25 @@ QUIET = ("background-networking", "component-update", "sync", "quic", "gpu")
 expect.set_options(timeout=PATIENCE * 1000)
 
 
-@pytest.fixture
-async def page(start):
-    """It asks for `start` so that it is closed before any broker is."""
+@pytest.fixture(scope="session")
+async def browser():
     if not (program := next(filter(None, map(shutil.which, BROWSERS)), None)):
         pytest.skip("no Chromium is on PATH")
     async with async_playwright() as playwright:
         flags = [f"--disable-{name}" for name in QUIET]
         browser = await playwright.chromium.launch(executable_path=program, args=flags)
-        page = await browser.new_page(viewport={"width": 1440, "height": 900}, locale="en-US")
-        faults = []
-        page.on("pageerror", lambda error: faults.append(str(error)))
-        page.on(
-            "console", lambda line: "Content Security" in line.text and faults.append(line.text)
-        )
-        yield page
+        yield browser
         await browser.close()
+
+
+@pytest.fixture
+async def page(browser, start):
+    """A page with cookies and storage of its own. It asks for `start` to close before a broker."""
+    page = await browser.new_page(viewport={"width": 1440, "height": 900}, locale="en-US")
+    faults = []
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
+    yield page
+    for context in browser.contexts:  # The test may have opened more.
+        await context.close()
     assert faults == []
