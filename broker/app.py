@@ -79,6 +79,7 @@ from broker.web.api.receiving import ReportReceiver
 from broker.web.api.searching import Directory
 from broker.web.application import create_app
 from broker.web.auth.attempts import LoginAttempts
+from broker.web.auth.refused_writes import RefusedWrites
 from broker.web.board.news import BoardNews
 from broker.web.given import Collaborators
 from broker.web.server import HttpServer
@@ -360,6 +361,7 @@ class Broker:
             PollTables: PollTables(
                 core.polls, core.standing, core.facilities, core.registry, core.clock
             ),
+            RefusedWrites: RefusedWrites(core.record, core.clock),
             Registry: core.registry,
             Report: core.identity,
             ReportReceiver: ReportReceiver(config.limits, core.inbox, self.buffers, core.record),

@@ -12,7 +12,16 @@
             - Unavailable: the fault is ours, and a retry may work
 """
 
+import re
 from enum import IntEnum
+
+# What `quoted` writes, and any words before it which show that it is a name and not a value.
+# An apostrophe within a word, or at the start of a facility's id, opens no quotation.
+_QUOTATION = re.compile(
+    r"""(?P<name>(?:column|sheet|expected) )?(?<!\w)(?<!facility )(?P<mark>['"])"""
+    r"""(?P<text>(?:\\.|(?!(?P=mark)(?!\w)).)*+)(?P=mark)?""",
+    re.DOTALL,
+)
 
 
 class Code(IntEnum):
@@ -88,3 +97,17 @@ class Unavailable(ApplicationReject):
 def quoted(value: str, limit: int = 60) -> str:
     """A peer's text, short and printable enough to stand inside an error message."""
     return repr(value if len(value) <= limit else value[:limit] + "...")
+
+
+def unquoted(message: str, kept: bytes = b"") -> str:
+    """The message without the values that it quotes, which may be about a patient.
+
+    A quotation stays if it is also in `kept`, the part of the input that is stored anyway.
+    """
+
+    def blank(quotation: re.Match[str]) -> str:
+        if quotation["name"] or quotation["text"].encode(errors="replace") in kept:
+            return quotation[0]
+        return "(not kept)"
+
+    return _QUOTATION.sub(blank, message)

@@ -12,7 +12,7 @@ from broker import logs
 from broker.core.clock import Clock
 from broker.core.commit.leases import Leases
 from broker.core.scheduler import Schedule, Scheduler
-from broker.errors import BrokerError
+from broker.errors import BrokerError, Refusal, unquoted
 
 
 class FeedHealth(Struct):
@@ -66,6 +66,8 @@ class Task(ABC):
             while True:
                 try:
                     await turn()
+                except Refusal as refusal:
+                    self.fail(unquoted(str(refusal)))
                 except BrokerError as error:
                     self.fail(str(error))
                 await due.wait()

@@ -9,7 +9,7 @@ from broker.core.clock import Clock
 from broker.core.commit.message_record import MessageRecord
 from broker.core.scheduler import Scheduler
 from broker.core.unattended import FeedHealth, Task
-from broker.errors import Refusal
+from broker.errors import Refusal, unquoted
 from broker.formats import inputs
 from broker.formats.context import Options
 from broker.inbox import Inbox
@@ -67,7 +67,7 @@ class Feed(Task):
             reason=refusal or warnings,
         )
         if refusal:
-            self.fail(f"{origin}: {refusal}")
+            self.fail(f"{origin}: {unquoted(refusal)}")  # This goes to the log and into alerts.
         else:
             self.health.reports += 1
             self.succeed()

@@ -6,6 +6,7 @@ the segments' names, and of anything else only the size. The input may be broken
 
 import base64
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 
 from broker.errors import Refusal
@@ -13,8 +14,10 @@ from broker.formats import json_update, scanning, unpacking
 from broker.formats.context import Context, Options
 from broker.formats.fhir.measures.privacy import are_all_of_facilities
 from broker.formats.have import document
-from broker.formats.hl7v2 import adt, batches, charsets, er7, oru, usual_oru, v2xml
+from broker.formats.hl7v2 import acks, adt, batches, charsets, er7, oru, usual_oru, v2xml
 from broker.formats.hl7v2.segment_names import is_segment_name
+from broker.formats.hl7v2.z08.foreign import foreign_lines
+from broker.model.query import Header
 
 _NOTE = b"(%d bytes are not kept: they are not plainly a report, and may hold patient data)"
 _OWN_NOTE = re.escape(_NOTE).replace(b"%d", b"[0-9]+")
@@ -90,6 +93,14 @@ def of_adt(message: er7.Message) -> bytes:
     """The header, event and locations."""
     header, _ = _LINE.findall(charsets.encode(str(message.msh), message.charset))[0]
     return er7.redact(_bare_header(header, b"|")) + b"\r" + adt.recorded(message)
+
+
+def of_answer(answer: bytes, to: Header, problems: Sequence[acks.Problem]) -> bytes:
+    """An answer of ours, with these problems in place of those that it gave."""
+    header, msa, *rest = answer.split(b"\r")
+    errors = [charsets.encode(each, to.charset) for each in acks.err_segments(to, problems)]
+    msa = b"|".join(msa.split(b"|")[:3])  # For an old peer, MSA-3 repeats the first problem.
+    return b"\r".join([header, msa, *errors, *(each for each in rest if each[:3] != b"ERR")])
 
 
 def is_our_document(data: bytes) -> bool:
@@ -227,16 +238,19 @@ def _of_message(data: bytes) -> bytes:
     names = [_name(line, separator) for line, _ in lines]
     allowed = _allowed(data)
     others = set(names) - allowed - {"", "ADD"}
-    if allowed and not others and not scanning.contains(data, b"PID" + separator):
+    foreign = set()
+    if "QPD" in allowed:
+        foreign = foreign_lines(header, names, [line for line, _ in lines])
+    if allowed and not (others or foreign or scanning.contains(data, b"PID" + separator)):
         return data
     if others - {"BTS", "FTS"}:
         allowed = allowed - {"OBR"}  # Beside a PID, an OBR describes an order for that patient.
     if not allowed or b"PID" + separator in header:
         header = _bare_header(header, separator)
     kept, is_kept = [header + header_end], False
-    for name, (line, end) in zip(names, lines, strict=True):
+    for number, (name, (line, end)) in enumerate(zip(names, lines, strict=True)):
         if name not in ("", "ADD"):  # Those two continue the segment before, and share its fate.
-            is_kept = name in allowed
+            is_kept = name in allowed and number not in foreign
         if is_kept and b"PID" + separator not in line:
             kept.append(line + end)
         elif name and (trailer := _TRAILER.match(line)):

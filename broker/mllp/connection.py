@@ -101,7 +101,8 @@ class Connection(FrameStream):
         self._write(b"".join((START, message.head, message.body, END)), message.id)
         self._record.add_push(self.peer, subscription.client, subscription.id, message, "RTB^Z09")
 
-    def reply(self, message: bytes, kind: str) -> None:
+    def reply(self, message: bytes, kind: str, redacted: bytes = b"") -> None:
+        """`redacted` is recorded in place of a reply that quotes what we may not keep."""
         self._write(frame(message), "")
         control_id = er7.first_line(message).split(b"|", 10)[9].decode(errors="replace")
         self._record.add(
@@ -112,6 +113,7 @@ class Connection(FrameStream):
             client=self.client_name,
             type=kind,
             control_id=control_id,
+            redacted=redacted,
         )
 
     def commit(self, kept: bool = True) -> None:

@@ -1,6 +1,7 @@
 """What each message that a peer sends means, and what it is answered with."""
 
 import asyncio
+from dataclasses import replace
 from datetime import tzinfo
 from functools import partial
 
@@ -9,7 +10,7 @@ from broker.core.access import Access
 from broker.core.commit.message_record import MessageRecord
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
-from broker.errors import ApplicationReject, Code, Forbidden, Refusal, Unavailable, quoted
+from broker.errors import ApplicationReject, Code, Forbidden, Refusal, Unavailable, quoted, unquoted
 from broker.formats import inputs, privacy
 from broker.formats.context import Options
 from broker.formats.hl7v2 import er7
@@ -161,13 +162,22 @@ class Responder:
         sender, codes = self._sender, codes_due(request.header, outcome, problems)
         if outcome == "AE" and request.header.type == "QSB":
             codes = codes or ["AE"]  # An RTB is an answer, not an ACK that can be declined.
+        # The sender is told the value that was wrong. Our record of the answer may not keep it.
+        recorded = problems
+        if problems and request.redacted != request.payload:
+            kept = request.redacted[:4096]  # It is searched for each of what may be many problems.
+            recorded = [replace(each, text=unquoted(each.text, kept)) for each in problems]
         for code in codes:
             if code == "AE" and request.header.type == "QSB" and request.message:
-                request.connection.reply(
-                    write_query_error(sender, request.message, problems[0]), "RTB^Z09"
-                )
+                answer = write_query_error(sender, request.message, problems[0])
+                redacted = privacy.of_answer(answer, request.header, recorded[:1])
+                request.connection.reply(answer, "RTB^Z09", inputs.storable(redacted))
             elif code == codes[-1]:
-                request.connection.reply(write_ack(sender, request.header, code, problems), "ACK")
+                ack = write_ack(sender, request.header, code, problems)
+                redacted = b""
+                if recorded != problems:
+                    redacted = privacy.of_answer(ack, request.header, recorded)
+                request.connection.reply(ack, "ACK", redacted)
             else:
                 request.connection.reply(write_ack(sender, request.header, code), "ACK")
 
@@ -183,7 +193,7 @@ class Responder:
             details = (connection.client_name, request.subscription, header.control_id)
             self._record.add_acceptance(connection.peer, *details, request.payload, kind)
             return
-        self._record.add(
+        request.redacted = self._record.add(
             "in",
             connection.peer,
             request.payload,

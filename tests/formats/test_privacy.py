@@ -7,8 +7,11 @@ import json
 import pytest
 
 from broker.core.commit.store import MessageFilter
-from broker.errors import Refusal
+from broker.errors import Refusal, quoted, unquoted
 from broker.formats import inputs
+from tests.feeds.test_feeds import folder_feed
+from tests.support.measure_samples import safr
+from tests.support.peers import until
 from tests.support.samples import FULL_REPORT, SUBSCRIBE, facility, message, msh, oru, report
 
 NAME = "ZEBEDEE"
@@ -46,6 +49,10 @@ INPUTS = {
     "lab oru with a bad ed": message(msh("ORU^R01"), f"OBX|1|ED|NOTE||^^^{NAME}^x"),
     "oru with a cda": oru(CDA),
     "another table": message(msh("RTB^K13"), "RDF|1|name", f"RDT|{NAME}"),
+    "another table under our trigger": message(
+        msh("RTB^Z09"), f"QPD|Q22|1|{NAME}", "RDF|3|PatientName~MRN~DOB", f"RDT|{NAME}|1|19500101"
+    ),
+    "another table with no columns": message(msh("RTB^Z09"), f"RDT|{NAME}", f"ADD|{NAME}"),
     "another query": message(msh("QBP^Q22"), f"QPD|Q22|1|@PID.5.1^{NAME}"),
     "batch": b"BHS|^~\\&\r" + oru(report()) + ADT + b"BTS|2\r",
     "cda": CDA,
@@ -103,11 +110,8 @@ async def test_no_route_keeps_or_repeats_patient_data(broker, caplog):
         seen.append((await peer.ask(data)).raw)
         for path in ("/api/reports", "/fhir"):
             seen.append((await broker.http("POST", path, content=data)).content)
-    records = await broker.core.record.find(MessageFilter(limit=1000))
-    assert len(records) > 4 * len(INPUTS)
-    for id, _ in records:
-        ((_, record),) = await broker.core.record.find(MessageFilter(id=id))
-        seen += (record.head, record.body, record.reason.encode())
+    assert len(await broker.core.record.find(MessageFilter(limit=1000))) > 4 * len(INPUTS)
+    seen += await recorded(broker)
     assert list(filter(shows_the_name, [*seen, caplog.text.encode()])) == []
 
 
@@ -117,3 +121,65 @@ def test_what_is_kept_of_a_header_with_a_stray_byte_is_scrubbed_no_further(stray
         for place in range(12):
             kept = inputs.storable(data[:place] + stray + data[place:])
             assert inputs.storable(kept) == kept
+
+
+FACILITY_ROW = ("RDF|3|tableLabel~ID~Name", "RDT|Facility|A|Mercy")
+TABLE = f"id,service,available\nA,burnUnit,{NAME}\n".encode()
+# Each of these earns an error or a warning that quotes the name.
+QUOTED = {
+    "a count cell": TABLE,
+    "a status cell": f"id,ed_status\nA,O'{NAME}\n".encode(),
+    "an unknown table": message(msh("RTB^Z09"), *FACILITY_ROW, f"RDT|{NAME}|1|Ann"),
+    "an unknown column": message(
+        msh("RTB^Z09"), "RDF|4|tableLabel~ID~Status~Name", f"RDT|Facility|A|{NAME}|Mercy"
+    ),
+    "beside a patient": b"<both>" + report(facility(beds=NAME)) + CDA + b"</both>",
+    "for an old peer": oru(report(facility(beds=NAME), more=CDA.decode()), version="2.3"),
+    "a measure": bundle(safr(BurnUnoccupied=NAME), PATIENT),
+}
+
+
+async def recorded(broker):
+    """The reasons and bytes of every message in the record."""
+    found = []
+    for id, _ in await broker.core.record.find(MessageFilter(limit=1000)):
+        ((_, record),) = await broker.core.record.find(MessageFilter(id=id))
+        found += (record.head, record.body, record.reason.encode())
+    return found
+
+
+async def test_the_sender_is_told_a_value_that_the_record_does_not_quote(broker, caplog):
+    peer = await broker.connect()
+    for case, data in QUOTED.items():
+        assert NAME in (await broker.http("POST", "/api/reports", content=data)).text, case
+        if data.startswith((b"MSH", b"<")):
+            assert shows_the_name((await peer.ask(data)).raw), case
+    query = message(msh("QSB^Z08"), f"QPD|Q22|1|@PID.5.1^{NAME}")
+    assert shows_the_name((await peer.ask(query)).raw)  # HL7 has the answer echo the QPD.
+    seen = await recorded(broker)
+    assert list(filter(shows_the_name, [*seen, caplog.text.encode()])) == []
+    assert any(b"row 2, column 'available' is (not kept); expected" in each for each in seen)
+    assert any(b"\rERR|" in each and b"has (not kept); expected" in each for each in seen)
+
+
+async def test_a_feed_does_not_quote_a_cell_in_its_health_or_the_log(start, tmp_path, caplog):
+    folder = tmp_path / "drop"
+    folder.mkdir()
+    (folder / "beds.csv").write_bytes(TABLE)
+    broker = await start(feeds=[folder_feed(folder)])
+    await until(lambda: (folder / "failed/beds.csv").exists())
+    (health,) = await broker.get("/api/feeds")
+    assert "row 2, column 'available' is (not kept)" in health["last_error"]
+    logged = str([getattr(record, "details", "") for record in caplog.records])
+    assert "is (not kept)" in logged
+    assert not any(map(shows_the_name, [*await recorded(broker), logged.encode()]))
+    assert NAME in (folder / "failed/beds.csv.reason.txt").read_text()
+
+
+@pytest.mark.parametrize("value", ["Ann", "O'Neil", 'say "no"', "a' \"b", "\\", "' x"])
+@pytest.mark.parametrize("start", ["the facility's count", "facility 't Zand"])
+def test_any_quotation_is_blanked(start, value):
+    message = f"{start}: it is {quoted(value + NAME)}; expected a number"
+    assert NAME not in unquoted(message)
+    assert NAME not in unquoted(message.partition(NAME)[0] + NAME)
+    assert unquoted(message).endswith("(not kept); expected a number")

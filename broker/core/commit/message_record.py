@@ -8,10 +8,11 @@ from typing import Literal
 
 from broker.core.clock import Clock
 from broker.core.commit.store import MessageFilter, Store
-from broker.errors import Unavailable
+from broker.errors import Unavailable, unquoted
 from broker.model.messages import FanOut, FanOutMessage, Outcome, PushMessage, RecordedMessage
 
 KEPT_BYTES = 2**20  # Of each message.
+_REASON = 4000  # Characters.
 _BUFFER_BYTES = 64 * 2**20
 _OVERHEAD = 400  # Roughly what a record costs besides its bytes.
 _CHUNK, _CHUNK_BYTES = 500, 2**20  # A commit may have to wait for one chunk.
@@ -47,17 +48,27 @@ class MessageRecord:
         subscription: str = "",
         size: int = 0,
         redacted: bytes = b"",
-    ) -> None:
+    ) -> bytes:
+        """Returns what is kept of `data`. The reason may quote nothing else of it."""
         kept = (redacted or data)[:KEPT_BYTES]
         if direction == "in" and not redacted:
             kept = self._storable(kept, KEPT_BYTES)
-        details = (client, _text(type, 32), _text(control_id, 256), outcome, _text(reason, 4000))
+        if reason and kept != data:
+            reason = unquoted(reason[:_REASON], kept)
+        reason = _text(reason, _REASON)
+        details = (client, _text(type, 32), _text(control_id, 256), outcome, reason)
         size = size or len(data)
         self._keep(
             RecordedMessage(
                 self._clock.time(), direction, peer, *details, subscription, size, kept, b""
             )
         )
+        return kept
+
+    def count(self, direction: Literal["in", "out"], outcome: Outcome) -> None:
+        """For a message that is left out of the record."""
+        self.counts[direction, outcome] += 1
+        self.dropped += 1
 
     def add_push(
         self, peer: str, client: str, subscription: str, message: PushMessage, kind: str

@@ -20,6 +20,7 @@ from broker.core.logins import Logins
 from broker.errors import Unavailable
 from broker.network.room import Use
 from broker.web.auth import cookies
+from broker.web.auth.refused_writes import RefusedWrites
 from broker.web.given import Given
 from broker.web.proxies import origin_of
 
@@ -123,12 +124,19 @@ def claim_seat(request: Request, use: Use, client: Client) -> None:
         raise HTTPException(503, str(refusal), {"Connection": "close"}) from None
 
 
-def _with_role(*roles: Role) -> Callable[[Request, Credentials], Awaitable[Client]]:
-    async def check(request: Request, shown: Shown) -> Client:
+def _with_role(*roles: Role) -> Callable[..., Awaitable[Client]]:
+    async def check(request: Request, shown: Shown, refused: Given[RefusedWrites]) -> Client:
         # A subscriber's only POST is a FHIR search, which changes nothing.
-        if shown.cookie and request.method != "GET" and roles != ("subscribe",):
-            _require_writing_login(request, shown)
-        client = shown.require(*roles)
+        is_write = request.method != "GET" and roles != ("subscribe",)
+        try:
+            if shown.cookie and is_write:
+                _require_writing_login(request, shown)
+            client = shown.require(*roles)
+        except HTTPException as refusal:
+            if is_write:
+                caller = shown.client()
+                refused.note(request, caller.name if caller else "", refusal.detail)
+            raise
         # Operators share the publishers' room, as they must be able to see why a broker is full.
         claim_seat(request, "reader" if "subscribe" in roles else "publisher", client)
         return client
@@ -157,9 +165,12 @@ Participant = Annotated[Client, Depends(_with_role(*EVERY_ROLE))]
 RegistryReader = Annotated[Client, Depends(_with_role("admin", "coordinate", "subscribe"))]
 
 
-async def _unbounded(client: Admin) -> Client:
+async def _unbounded(request: Request, client: Admin, refused: Given[RefusedWrites]) -> Client:
     if client.facilities is not None:
-        raise HTTPException(403, f"this covers every facility, and {client.name} may not see all")
+        problem = f"this covers every facility, and {client.name} may not see all"
+        if request.method != "GET":
+            refused.note(request, client.name, problem)
+        raise HTTPException(403, problem)
     return client
 
 

@@ -24,7 +24,7 @@ from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.header import sender_zone
 from broker.formats.hl7v2.z08 import folding
 from broker.formats.hl7v2.z08.cells import FORMS
-from broker.formats.hl7v2.z08.tables import Row, column_key, gaps, rows
+from broker.formats.hl7v2.z08.tables import SLIPS, Row, column_key, gaps, rows
 from broker.formats.profile import EACH, FIRST, LABEL_COLUMN, TABLES, Child, Column, Table
 from broker.model import Facility, Report
 from broker.model.marks import NO_MARKS
@@ -32,14 +32,6 @@ from broker.model.marks import NO_MARKS
 Node = dict[str, Any]
 _COORDINATES = re.compile(r"-?[0-9.]+[ ~,]+-?[0-9.]+")
 _spelling = cache(values.spelling)
-# Column names that are not the profile's, but can mean only one of its columns.
-_SLIPS = {
-    "isok": "status-isok",
-    "availablecount": "bedcapacity-availablecount",
-    "baselinecount": "bedcapacity-baselinecount",
-    "lastupdatetime": "lastupdate",
-    "lastupdated": "lastupdate",
-}
 _UNPLACED = "so it is unclear which rows are this facility's"
 
 
@@ -243,7 +235,7 @@ def _columns(label: str) -> dict[str, Column]:
 
 
 def _meant(name: str, row: Row, table: Table) -> str | None:
-    key = _SLIPS.get(column_key(name))
+    key = SLIPS.get(column_key(name))
     return key if key in _columns(table.label) and key not in row.layout.positions else None
 
 

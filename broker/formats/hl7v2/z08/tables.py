@@ -17,6 +17,14 @@ def column_key(name: str) -> str:
 _TABLES = {column_key(label): table for label, table in TABLES.items()}
 _LABEL = column_key(LABEL_COLUMN)
 _NO_ROW = ("DSC", "NTE", "ERR", "BTS", "FTS")  # Standard segments that may follow a table.
+# Column names that are not the profile's, but can mean only one of its columns.
+SLIPS = {
+    "isok": "status-isok",
+    "availablecount": "bedcapacity-availablecount",
+    "baselinecount": "bedcapacity-baselinecount",
+    "lastupdatetime": "lastupdate",
+    "lastupdated": "lastupdate",
+}
 
 
 @dataclass(frozen=True)
