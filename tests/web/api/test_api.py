@@ -212,8 +212,8 @@ async def test_a_message_is_decoded_however_broken_it_is(broker):
 
 
 async def test_a_message_that_was_cut_shows_no_half_row(broker):
-    rows = [f"RDT|Other|{'1' * 1000}"] * 1100
-    data = message(msh("RTB^Z09"), "RDF|2|tableLabel~Count", *rows)
+    rows = [f"RDT|Service|{'1' * 1000}"] * 1100
+    data = message(msh("RTB^Z09"), "RDF|2|tableLabel~Name", *rows)
     await broker.http("POST", "/api/reports", content=data)
     cut = await newest_message(broker, "direction=in")
     assert cut["partial"] and {len(row["cells"][0]["value"]) for row in cut["rows"]} == {1000}
