@@ -83,5 +83,9 @@ class Inbox:
 
     def _options(self, reporter: Reporter, arrival: Arrival, charset: str) -> Options:
         return replace(
-            self.options, charset=charset, arrived=arrival.arrived, mapping=reporter.mapping
+            self.options,
+            charset=charset,
+            arrived=arrival.arrived,
+            mapping=reporter.mapping,
+            timezone=reporter.timezone or self.options.timezone,
         )

@@ -174,6 +174,7 @@ class Reporter(Bounded):
     id_prefix: str = ""
     updates: bool = False
     mapping: Annotated[bytes, PlainValidator(_mapping)] = Field(b"", repr=False)
+    timezone: Annotated[tzinfo, PlainValidator(units.zone)] | None = None
 
 
 class Client(Reporter):

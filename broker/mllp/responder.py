@@ -117,7 +117,7 @@ class Responder:
     async def _subscribe(self, request: Request, message: er7.Message) -> None:
         connection, header = request.connection, request.header
         client = request.client("subscribe")
-        query = read_query(message, self._timezone, header)
+        query = read_query(message, client.timezone or self._timezone, header)
         if connection.closed.done() and not client.endpoint:
             # By now the peer may have subscribed again on a new connection.
             raise Unavailable("the connection closed before the QSB was taken")

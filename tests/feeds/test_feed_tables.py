@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+from datetime import UTC
 from pathlib import Path
 
 import openpyxl
@@ -65,6 +66,18 @@ async def test_a_preview_uses_the_clients_mapping_and_bounds_and_applies_nothing
     broker.reload()
     await post(broker, TABLE, headers=bearer("h"))
     assert held(broker, "H-A") == {"burnUnit": 12, "dialysis": 12}
+
+
+async def test_a_client_or_feed_has_its_own_zone_for_times_with_no_offset(start, drop):
+    table = "id,updated,service,available\n{},2026-03-11 08:40,burnUnit,1\n"
+    clients = [client("east", "publish", timezone="America/New_York"), client("here", "publish")]
+    broker = await start(clients=clients, feeds=[folder_feed(drop, timezone="Asia/Tokyo")])
+    await post(broker, table.format("A"), headers=bearer("east"))
+    await post(broker, table.format("B"), headers=bearer("here"))
+    (drop / "c.csv").write_text(table.format("C"))
+    await until(lambda: names(drop / "done"))
+    by_id = broker.core.facilities.by_id
+    assert [by_id[id].facility.last_update.astimezone(UTC).hour for id in "ABC"] == [12, 8, 23]
 
 
 def test_a_bad_mapping_stops_the_start(tmp_path, mapping):

@@ -2,10 +2,12 @@
 
 import csv
 import io
+from pathlib import Path
 
 from broker.formats import inputs
 from broker.formats.context import Options
 
+FAULTS = Path(__file__).parents[1] / "data" / "faults"
 HEADER = "id,name,updated,ed_status,service,available"
 AT = "2026-03-11T08:40:00-07:00"
 

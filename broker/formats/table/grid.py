@@ -166,7 +166,8 @@ def _without_absent(header: _HeaderRow, mapping: TableMapping) -> TableMapping:
 def _own_columns(header: _HeaderRow, context: Context) -> TableMapping:
     names = {header_key(name): name for name in OWN.fields}
     present = list(map(header_key, header.cells))
-    absent = [name for name in names if name not in present]
+    # Many tables have an occupancy of their own beside the counts, and it is no misspelling.
+    absent = [key for key in names if key not in present and names[key] != "occupied_percent"]
     others = []
     for number, cell in enumerate(present, 1):
         if not cell or cell in names or cell in _EXPORTED_ONLY:

@@ -24,7 +24,8 @@ PROFILE = ("id", "name", "kind", "latitude", "longitude", "position", *ADDRESS, 
 REGISTRY = ("regions", "aliases", "overdue_after")
 TRIAGE = tuple(f"triage_{colour}" for colour in CODES["triage"])
 OF_FACILITY = ("facility_status", "ed_status", "ed_reason", "offload_minutes", *TRIAGE, "remarks")
-COUNTS = ("available", "baseline", "occupied")
+_ADDED = ("available", "baseline", "occupied")
+COUNTS = (*_ADDED, "occupied_percent")
 OF_SERVICE = (*COUNTS, "service_status")
 AGES = ("status_as_of", "ed_as_of", "service_as_of")
 FIELDS = (*PROFILE, *REGISTRY, "updated", "mode", *OF_FACILITY, "service", *OF_SERVICE, *AGES)
@@ -38,7 +39,7 @@ CODES_OF = {
     "ed_status": (*CODES["traffic"], "unknown"),
     "mode": ("live", "drill"),
 }
-_JOINED = ("id", "name", "address", "updated", "remarks", *COUNTS)  # These take several columns.
+_JOINED = ("id", "name", "address", "updated", "remarks", *_ADDED)  # These take several columns.
 _TEXTS = ("id_prefix", "date_format", "encoding", "separator", "decimal", "sheet", "timezone")
 _SETTINGS = (*_TEXTS, "id_digits", "header_rows", "missing", "optional", "skip", "only", "beds")
 
@@ -166,6 +167,8 @@ def _check_counts(names: Collection[str], place: str) -> None:
         raise ConfigError(f"{place} needs available, baseline or a status")
     if "occupied" in names and "baseline" not in names and "available" not in names:
         raise ConfigError(f"{place}: occupied needs baseline or available")
+    if "occupied_percent" in names and "baseline" not in names and "available" not in names:
+        raise ConfigError(f"{place}: occupied_percent needs baseline")
 
 
 def _optional(given: dict[str, Any], fields: dict[str, ColumnSource]) -> frozenset[str]:

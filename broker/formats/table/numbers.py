@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from fractions import Fraction
 
 from broker.formats import values
 from broker.formats.table.sheets import NumberCell
@@ -9,6 +10,8 @@ from broker.formats.table.sheets import NumberCell
 _WHOLE = re.compile(r"([+-]?[0-9]{1,20})(?:[.,](?:0{1,2}|0{4,20}))?")
 _GROUPED = re.compile(r"([+-]?[1-9][0-9]{0,2}([ ',.])[0-9]{3}(?:\2[0-9]{3}){0,5})(?:(?!\2)[.,]0+)?")
 _THREE_ZEROS = re.compile(r"([+-]?[0-9]{1,20})([.,])000")
+_SCIENTIFIC = re.compile(r"([+-]?[0-9](?:[.,]([0-9]{1,30}))?)[eE]\+?([0-9]{1,2})")
+_PERCENT = re.compile(r"(-?[0-9]{1,20}(?:[.,][0-9]{1,30})?) ?(%?)")
 _DEGREES = re.compile(r"([+-]?[0-9]{1,3}(?:[.,][0-9]{1,30})?) ?°? ?([NSEW]?)")
 
 
@@ -21,6 +24,8 @@ def count(cell: str, decimal: str, separator: str) -> int:
         return int(match[1])
     if isinstance(cell, NumberCell):
         raise ValueError("a whole number")
+    if match := _SCIENTIFIC.fullmatch(text):
+        return _scientific(match[1], len(match[2] or ""), int(match[3]))
     if (match := _THREE_ZEROS.fullmatch(text)) and match[2] == decimal:
         return int(match[1])
     match = _GROUPED.fullmatch(text)
@@ -36,6 +41,25 @@ def count(cell: str, decimal: str, separator: str) -> int:
             "leave it out, or give `decimal` in a mapping"
         )
     return int(match[1].replace(match[2], ""))
+
+
+def _scientific(mantissa: str, decimals: int, exponent: int) -> int:
+    if decimals < exponent:  # 1.2E+03 is how a narrow column shows 1,150.
+        raise ValueError("a whole number with all its digits; a spreadsheet may have rounded it")
+    number = Fraction(mantissa.replace(",", ".")) * 10**exponent
+    if number.denominator != 1:
+        raise ValueError("a whole number")
+    return int(number)
+
+
+def percentage(cell: str) -> Fraction:
+    match = _PERCENT.fullmatch(_plain(cell))
+    if not match:
+        raise ValueError("a percentage, such as 85%")
+    number = Fraction(match[1].replace(",", "."))
+    if 0 < number <= 2 and not match[2]:
+        raise ValueError("a percentage with its % sign, because 0.9 may mean 90%")
+    return number
 
 
 def degrees(cell: str, hemispheres: str) -> float:

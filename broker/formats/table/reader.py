@@ -1,6 +1,6 @@
 """A table as an update: each facility's rows for one time become one statement."""
 
-from datetime import datetime
+from datetime import UTC, datetime
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +12,8 @@ from broker.formats.table import statuses
 from broker.formats.table.grid import GridRow, read_grid
 from broker.formats.table.mapping import (
     OF_FACILITY,
+    OF_SERVICE,
+    PROFILE,
     TableMapping,
     check_fields,
     folded,
@@ -19,8 +21,11 @@ from broker.formats.table.mapping import (
 )
 from broker.formats.table.rows import RowReader
 from broker.model import Facility, Report, Service, Value
+from broker.model.beds import FAST_CLOCK
 from broker.model.parts import MAX_PARTS
 from broker.model.reading import ParsedInput
+
+_OF_WHOLE_FACILITY = (*OF_FACILITY, *PROFILE, "status_as_of", "ed_as_of")
 
 
 class _StatedRow(NamedTuple):
@@ -52,7 +57,7 @@ def read_table(data: bytes, options: Options) -> ParsedInput:
     if not (by_id or facilities):
         raise ApplicationError("the table has no row for a facility", Code.REQUIRED_FIELD_MISSING)
     for rows in by_id.values():
-        facilities += _statements(rows, reader)
+        facilities += _statements(_without_future(rows, context), reader)
     context.add_report(Report(), facilities)
     return context.reading
 
@@ -79,6 +84,17 @@ def _read_row(reader: RowReader, row: GridRow) -> Facility:
     return facility
 
 
+def _without_future(rows: list[_StatedRow], context: Context) -> list[_StatedRow]:
+    """A row with a mistyped year would be the latest in every file that has it."""
+    latest = (context.options.arrived or datetime.now(UTC)) + FAST_CLOCK
+    ahead = {number for number, facility in rows if (facility.last_update or latest) > latest}
+    if len(ahead) == len(rows):
+        return rows  # The sender's clock or zone is wrong, so they count from their arrival.
+    for number in sorted(ahead):
+        context.warn(f"row {number} is dated in the future, and is skipped", number)
+    return [row for row in rows if row.number not in ahead]
+
+
 def _statements(rows: list[_StatedRow], reader: RowReader) -> list[Facility | None]:
     """One facility's statements, oldest first."""
     if len(rows) == 1:
@@ -90,7 +106,7 @@ def _statements(rows: list[_StatedRow], reader: RowReader) -> list[Facility | No
         if None in by_time and len(by_time) > 1:
             raise _Disagreement(f"row {by_time[None][0].number} has no time, and others have one")
         times: list[Any] = list(by_time)
-        merged = [_at_one_time(by_time[time], reader.mapping) for time in sorted(times)]
+        merged = [_at_one_time(by_time[time], reader) for time in sorted(times)]
     except _Disagreement as problem:
         return [_refused(rows, str(problem), reader.context)]
     # A facility may be renamed in the course of its rows.
@@ -108,28 +124,35 @@ def _refused(rows: list[_StatedRow], problem: str, context: Context) -> Facility
     return context.facility(refuse, rows[-1].number)
 
 
-def _at_one_time(rows: list[_StatedRow], mapping: TableMapping) -> Facility:
-    first = rows[0]
+def _at_one_time(rows: list[_StatedRow], reader: RowReader) -> Facility:
+    first, mapping = rows[0], reader.mapping
     whole = replace(first.facility, services=())
     services: dict[tuple[str, str], tuple[int, Service]] = {}
     for number, facility in rows:
         # With a row for each bed type, what is said of the facility need stand in only one.
         joined = _joined(whole, replace(facility, services=()))
         if joined is None or ("service" not in mapping.fields and facility != first.facility):
-            raise _disagreement(first.number, number)
+            # The first row may be silent on the value, so we look for the one that gave it.
+            other = next((row for row in rows if _clashes(row.facility, facility)), first)
+            raise _disagreement(reader, other.number, number, _OF_WHOLE_FACILITY)
         whole = joined
         for service in facility.services:
             ward = (service.code.lower(), service.name.text.lower() if service.name else "")
             earlier, kept = services.setdefault(ward, (number, service))
             if (kept.beds, kept.status) != (service.beds, service.status):
-                raise _disagreement(earlier, number)
+                raise _disagreement(reader, earlier, number, (*OF_SERVICE, "service_as_of"))
     if len(services) > MAX_PARTS:
         raise _Disagreement(f"it has over {MAX_PARTS} services")
     return replace(whole, services=tuple(service for _, service in services.values()))
 
 
-def _disagreement(one: int, other: int) -> _Disagreement:
-    return _Disagreement(f"rows {one} and {other} disagree, and no time tells which is current")
+def _clashes(one: Facility, other: Facility) -> bool:
+    return _joined(replace(one, services=()), replace(other, services=())) is None
+
+
+def _disagreement(reader: RowReader, one: int, other: int, names: tuple[str, ...]) -> _Disagreement:
+    problem = f"rows {one} and {other} disagree in {reader.differing(one, other, names)}"
+    return _Disagreement(f"{problem}, and no time tells which is current")
 
 
 def _joined(one: Any, other: Any) -> Any:

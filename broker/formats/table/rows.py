@@ -1,8 +1,10 @@
 """Reads the values of a table's rows. Each fault is an error that names the row and column."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from datetime import datetime
+from fractions import Fraction
 from typing import TypeVar
 
 from broker.errors import Code, quoted
@@ -44,11 +46,11 @@ class RowReader:
                 continue
             text = self.text(row, key)
             if not text:
-                self.warn(row, f"the row has no {key}, and is skipped")
+                self.warn(row, f"row {row.number} has no {key}, and is skipped")
             elif self._is_total(row, text):
-                self.warn(row, "the row is a total, and is skipped")
+                self.warn(row, f"row {row.number} is a total, and is skipped")
             elif row.is_lone and (row.fault or row.follows_gap or (key == "id" and " " in text)):
-                self.warn(row, "the row is only a note, and is skipped")
+                self.warn(row, f"row {row.number} is only a note, and is skipped")
             else:
                 yield row
 
@@ -81,8 +83,13 @@ class RowReader:
         """Empty if the value is unknown, or is not mapped."""
         if name not in self.mapping.fields:
             return ""
-        cells = self.cells(row, self.mapping.fields[name])
-        return between.join(cell for cell in cells if not self.is_missing(cell))
+        source = self.mapping.fields[name]
+        # A word that the mapping lists is meant, even if it is NA.
+        return between.join(
+            cell
+            for cell in self.cells(row, source)
+            if not self.is_missing(cell) or folded(cell) in source.words
+        )
 
     def value(self, row: GridRow, name: str, read: Callable[[str], T]) -> T | None:
         text = self.text(row, name, "-" if name == "id" else " ")
@@ -122,7 +129,8 @@ class RowReader:
             count = self._count(row, column, cell)
             # This comes before any subtraction, in which -999 occupied beds would become free ones.
             if count is not None and not limits.allows(count):
-                self.warn(row, f"{plausible.complaint(what, count)} ({_named(column)})")
+                found = f"{what} is {quoted(cell, 40)}, which cannot be a real count"
+                self.warn(row, f"{found}; it is read as unknown ({_named(column)})")
                 count = None
             counts.append(count)
         if None in counts:
@@ -141,6 +149,22 @@ class RowReader:
             return None
         return count
 
+    def percentage(self, row: GridRow, source: ColumnSource | None) -> Fraction | None:
+        if source is None:
+            return None
+        (cell,) = self.cells(row, source)
+        if self.is_missing(cell):
+            return None
+        try:
+            percent = numbers.percentage(cell)
+        except ValueError as expected:
+            self.refuse(row, source, cell, str(expected))
+            return None
+        if 0 <= percent < 999:
+            return percent
+        self.warn(row, f"{_named(source)} cannot be a real percentage; it is read as unknown")
+        return None
+
     def code(self, row: GridRow, name: str, source: ColumnSource | None) -> str:
         """What the sender's word stands for. Empty if it is unknown."""
         if source is None:
@@ -157,6 +181,18 @@ class RowReader:
         if code == "unknown":
             return ""
         return code
+
+    def differing(self, one: int, other: int, names: tuple[str, ...]) -> str:
+        """The column of those `names`, or else of a [beds.CODE], in which two rows differ."""
+        rows = self._grid.rows
+        pair = [rows[bisect_left(rows, n, key=lambda row: row.number)] for n in (one, other)]
+        sources = [self.mapping.fields.get(name, ColumnSource()) for name in names]
+        sources += [source for beds in self.mapping.beds for source in beds.fields.values()]
+        cells = {c: {folded(row.cells[c]) for row in pair} for s in sources for c in s.columns}
+        differing = [column for column in cells if len(cells[column]) > 1]
+        # An empty cell is the less likely cause, because it may only leave a value to the other.
+        column = min(differing, key=lambda column: "" in cells[column], default="")
+        return f"column {quoted(column)}" if column else "their values"
 
     def warn(self, row: GridRow, message: str) -> None:
         self.context.warn(message, row.number)

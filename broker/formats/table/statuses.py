@@ -1,5 +1,7 @@
 """What a row says of how a facility is doing. An empty cell states "unknown"."""
 
+import math
+
 from msgspec.structs import replace
 
 from broker import model
@@ -83,14 +85,24 @@ def _beds(reader: RowReader, row: GridRow, columns: BedColumns) -> Beds:
 
     available = count("available", plausible.FREE_PLACES)
     baseline, occupied = count("baseline", plausible.PLACES), count("occupied", plausible.PLACES)
-    if occupied is None:
-        return Beds(available, baseline)
-    if available is not None and "baseline" not in fields:
+    percent = reader.percentage(row, fields.get("occupied_percent"))
+    if available is not None and occupied is not None and "baseline" not in fields:
         return Beds(available, available + occupied)
+    if occupied is None and percent is not None and baseline is not None:
+        # A percentage is rounded. Alone it gives the fewest free beds that it can mean, and
+        # beside a count of free beds it contradicts only what it cannot mean.
+        rounded = math.ceil if available is None else math.floor
+        occupied = rounded(baseline * percent / 100)
+    if baseline is None or occupied is None:
+        return Beds(available, baseline)
+    left = baseline - occupied
     # A sender who wrote "unknown" for the free beds means it, whatever the other two come to.
-    is_left_out = "available" not in fields or not any(reader.cells(row, fields["available"]))
-    if is_left_out and baseline is not None:
-        return Beds(baseline - occupied, baseline)
+    if "available" not in fields or not any(reader.cells(row, fields["available"])):
+        return Beds(left, baseline)
+    if available is not None and available > max(left, 0):
+        found = f"{quoted(columns.code)} has {available} beds available"
+        reader.warn(row, f"{found}, but {occupied} of {baseline} occupied; it is read as {left}")
+        return Beds(left, baseline)
     return Beds(available, baseline)
 
 

@@ -16,6 +16,7 @@ from tests.formats.test_fuzz import JUNK
 from tests.support.examples import examples
 from tests.support.tables import (
     AT,
+    FAULTS,
     HEADER,
     as_csv,
     as_ods,
@@ -74,6 +75,7 @@ def test_every_way_of_saving_gives_the_same_update(kind):
         *[(cell, ",", 1146) for cell in ("1,146", "1 146", "1\u202f146", "1'146", "1,146.00")],
         *[(cell, ",", -3) for cell in ("-3", "\u22123", "(3)", "'-3")],
         *[(cell, ",", None) for cell in ("", "N/A", "-", "#REF!", "unknown", "-999", "99999")],
+        *[("1.200E+03", ",", 1200), ("1,20E+01", ";", 12), ("5.000000e+00", ",", 5)],
         *[("12.0", ",", 12), ("12,0", ";", 12), ("1.146", ";", 1146), ("१२", ",", 12)],
     ],
 )
@@ -84,7 +86,10 @@ def test_counts_as_people_write_them(cell, separator, count):
 
 @pytest.mark.parametrize(
     ("cell", "separator"),
-    [("1.146", ","), ("1,146", ";"), ("12.000", ";"), ("2.5", ","), ("5%", ","), ("3-4", ",")],
+    [
+        *[("1.146", ","), ("1,146", ";"), ("12.000", ";"), ("2.5", ","), ("5%", ","), ("3-4", ",")],
+        *[("1.2E+03", ","), ("1.25E+01", ",")],
+    ],
 )
 def test_a_doubtful_count_refuses_only_its_facility(cell, separator):
     reading = read(as_csv([["Site", "Free"], ["A", cell], ["B", 1]], separator), WIDE)
@@ -102,6 +107,54 @@ def test_a_workbooks_fraction_is_no_thousand():
 )
 def test_free_beds_are_the_baseline_less_a_real_count_of_occupied_ones(used, count):
     assert free(read(f"Site,All,Used\nA,10,{used}\n", TAKEN)) == {("A", "burnUnit"): count}
+
+
+def test_free_beds_that_the_occupied_ones_contradict_give_way():
+    reading = read((FAULTS / "available_contradicts_occupied.csv").read_bytes())
+    assert free(reading) == {("H1", "intensiveCare"): 0}
+    assert "20 beds available, but 20 of 20 occupied" in reading.warnings[0].message
+    unstaffed = read("id,service,available,baseline,occupied\nA,burnUnit,2,20,10\n")
+    assert (free(unstaffed), unstaffed.warnings) == ({("A", "burnUnit"): 2}, [])
+
+
+@pytest.mark.parametrize(
+    ("available", "percent", "count"),
+    [
+        *[("", "90%", 3), ("", "67", 9), ("", "66,7 %", 9), ("", "1%", 29), ("", "0", 30)],
+        *[("", "110%", -3), ("", "", None), ("", "-999", None), ("?", "50%", None)],
+        *[(10, "67%", 10), (10, "100%", 0)],
+    ],
+)
+def test_a_percentage_of_occupied_beds_rounds_the_free_ones_down(available, percent, count):
+    header = ["id", "service", "available", "baseline", "occupied_percent"]
+    reading = read(as_csv([header, ["A", "burnUnit", available, 30, percent]]))
+    assert free(reading) == {("A", "burnUnit"): count}
+
+
+@pytest.mark.parametrize("cell", ["0.9", "1", "1.2", "full"])
+def test_a_percentage_that_may_be_a_fraction_is_refused(cell):
+    mapping = TAKEN.replace("occupied", "occupied_percent")
+    assert "a percentage" in read(f"Site,All,Used\nA,10,{cell}\n", mapping).errors[0].message
+
+
+def test_a_row_from_the_future_is_not_the_latest():
+    table = (FAULTS / "future_row.csv").read_bytes()
+    reading = read(table, arrived=datetime.fromisoformat("2026-03-11T17:00Z"))
+    assert [each.services[0].beds.available for each in reading.facilities] == [5, 0]
+    assert "row 3 is dated in the future" in reading.warnings[0].message
+
+
+def test_a_word_that_the_mapping_lists_is_not_missing():
+    mapping = (FAULTS / "service_named_na.toml").read_text()
+    reading = read((FAULTS / "service_named_na.csv").read_bytes(), mapping)
+    assert free(reading) == {("H1", "intensiveCare"): 5, ("H1", "intensiveCare.pediatric"): 1}
+
+
+def test_messages_name_the_rows_and_the_column():
+    assert "row 3 has no id" in read("Site,Free\nA,1\n,2\n", WIDE).warnings[0].message
+    assert "2 and 3 disagree in column 'Free'" in str(read("Site,Free\nA,1\nA,2\n", WIDE).errors[0])
+    table = f"{HEADER}\nA,,,,x,1\nA,Mercy,,closed,y,2\nA,,,normal,z,3\n"
+    assert "rows 3 and 4 disagree in column 'ed_status'" in read(table).errors[0].message
 
 
 def time_of(*cells, more=""):
@@ -150,8 +203,8 @@ def test_an_empty_cell_states_unknown_and_an_absent_column_nothing():
 @pytest.mark.parametrize(
     ("second", "problem"),
     [
-        (f"A,,{AT},,burnUnit,2", "rows 2 and 3 disagree"),
-        (f"A,,{AT},normal,dialysis,2", "rows 2 and 3 disagree"),
+        (f"A,,{AT},,burnUnit,2", "rows 2 and 3 disagree in column 'available'"),
+        (f"A,,{AT},normal,dialysis,2", "rows 2 and 3 disagree in column 'ed_status'"),
         ("A,,,,dialysis,2", "row 3 has no time"),
         (f"A,,{AT},,,2", "expected the service"),
         (f"A,,{AT},clsoed,dialysis,2", "one of normal, advisory, closed"),
