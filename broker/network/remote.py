@@ -1,9 +1,10 @@
 """Calls to a configured HTTP server, within the broker's limits."""
 
 import asyncio
+import re
 import time
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 
@@ -11,20 +12,27 @@ import httpx
 
 from broker import network
 from broker.config.settings import Limits, Remote
-from broker.errors import PeerError, TooLarge
+from broker.errors import PeerError, Refusal, TooLarge
 from broker.formats import decoding
 from broker.formats.unpacking import unpacked
 from broker.network.proxies import http_proxy
 
 MAX_RETRY_AFTER = 900.0  # Seconds. A server's mistake must not silence its hospitals for long.
+_REFUSAL_BYTES = 2**20  # How much is read of the body of a refusal.
+# These answers may blame one facility in what we sent, so the others may still get through.
+_ABOUT_THE_CONTENT = (400, 403, 409, 413, 422)
 
 
 class HttpFailure(PeerError):
     """The server answered, but not with success."""
 
-    def __init__(self, reason: str, status: int) -> None:
+    def __init__(self, reason: str, status: int, body: bytes) -> None:
         super().__init__(reason)
         self.status = status
+        # A 410 is about the address, unless a broker says that it is about a retired facility.
+        self.may_blame_content = status in _ABOUT_THE_CONTENT or (
+            status == 410 and _names_facility(body)
+        )
 
 
 class HttpRemote:
@@ -45,7 +53,7 @@ class HttpRemote:
         body = bytearray()
         async with self._request(method, url, shown, headers, content) as response:
             if not response.is_success and response.status_code != 304:
-                raise self._failure(shown, response)
+                raise await self._failure(shown, response)
             # Raw, because httpx would unpack each chunk whole before we could count it.
             async for chunk in response.aiter_raw():
                 body += chunk
@@ -61,7 +69,7 @@ class HttpRemote:
         shown = network.origin(url)
         async with self._request("POST", url, shown, headers, content) as response:
             if not response.is_success:
-                raise self._failure(shown, response)
+                raise await self._failure(shown, response)
 
     @asynccontextmanager
     async def _request(
@@ -87,13 +95,21 @@ class HttpRemote:
             route = " through the proxy" if self._proxy else ""
             raise PeerError(f"cannot reach {shown}{route}: {network.cause(error)}") from None
 
-    def _failure(self, shown: str, response: httpx.Response) -> PeerError:
+    async def _failure(self, shown: str, response: httpx.Response) -> PeerError:
         reason = f"{shown} answered {response.status_code}"
-        pause = min(_retry_after(response), MAX_RETRY_AFTER)
+        pause = retry_after(response)
         if pause > 0:
             reason += f"; waiting {pause:.0f} s for its Retry-After"
             self._paused_until, self._pause_reason = time.monotonic() + pause, reason
-        return HttpFailure(reason, response.status_code)
+        body = bytearray()
+        if response.status_code == 410:
+            async for chunk in response.aiter_raw():
+                body += chunk
+                if len(body) > _REFUSAL_BYTES:
+                    break
+            with suppress(Refusal):
+                body[:] = unpacked(bytes(body), self._limits.message_size)
+        return HttpFailure(reason, response.status_code, bytes(body))
 
 
 def header_time(response: httpx.Response, name: str) -> datetime | None:
@@ -114,10 +130,16 @@ def in_utf8(response: httpx.Response, body: bytes) -> bytes:
     return decoding.as_utf8(body, response.charset_encoding or "")
 
 
-def _retry_after(response: httpx.Response) -> float:
-    text = response.headers.get("Retry-After", "").strip()
+def retry_after(response: httpx.Response) -> float:
+    """The seconds that the server has asked us to wait, within our limit."""
+    text, seconds = response.headers.get("Retry-After", "").strip(), 0.0
     if text.isascii() and text.isdigit():
-        return float(text)
-    if moment := header_time(response, "Retry-After"):
-        return (moment - server_time(response)).total_seconds()
-    return 0
+        seconds = float(text)
+    elif moment := header_time(response, "Retry-After"):
+        seconds = (moment - server_time(response)).total_seconds()
+    return min(seconds, MAX_RETRY_AFTER)
+
+
+def _names_facility(body: bytes) -> bool:
+    """A broker names what it refused in its receipt, or in the issues of an OperationOutcome."""
+    return bool(re.search(rb'"refused"\s*:\s*\[\s*\{|"(diagnostics|text)"\s*:\s*"facility ', body))

@@ -4,6 +4,7 @@ import asyncio
 import base64
 import hmac
 from collections.abc import Callable
+from http import HTTPStatus
 
 from broker import network
 from broker.config.settings import Config, Webhook
@@ -16,8 +17,7 @@ from broker.model.subscription import Subscription
 from broker.network.remote import HttpFailure, HttpRemote
 from broker.outputs.webhook_bodies import CONTENT_TYPES, WebhookEncoder, WebhookMessage
 
-# These answers blame the message and not the receiver, so other messages may still get through.
-_ABOUT_THE_MESSAGE = (400, 413, 422)
+_STOPPED = "so the webhook has stopped; correct or remove it, and restart the broker"
 
 
 class WebhookTransport:
@@ -54,21 +54,27 @@ class WebhookTransport:
         while True:
             self._waiting = asyncio.Queue()  # What waited under an earlier lease is outdated.
             channel.connect(self)
-            trouble = await self._post_until_trouble(channel)
+            error = await self._post_until_failure(channel)
+            status = error.status if isinstance(error, HttpFailure) else None
+            if status == HTTPStatus.GONE:
+                channel.stop(f"{error}, {_STOPPED}")
+                await asyncio.Event().wait()
+            if status == HTTPStatus.INTERNAL_SERVER_ERROR:
+                channel.set_aside(str(error))  # One facility may be what makes the receiver fail.
             channel.disconnect()
-            await asyncio.sleep(channel.peer_down(trouble))
+            await asyncio.sleep(channel.peer_down(str(error)))
 
-    async def _post_until_trouble(self, channel: Channel) -> str:
+    async def _post_until_failure(self, channel: Channel) -> PeerError:
         while True:
             subscription, message = await self._waiting.get()
             try:
                 await self._post(subscription, message)
             except HttpFailure as failure:
-                if failure.status not in _ABOUT_THE_MESSAGE:
-                    return str(failure)
+                if not failure.may_blame_content:
+                    return failure
                 channel.acknowledge(message.id, "retry", str(failure))
             except PeerError as error:
-                return str(error)
+                return error
             else:
                 channel.acknowledge(message.id, "accepted")
 

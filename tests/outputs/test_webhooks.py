@@ -11,7 +11,7 @@ from standardwebhooks import Webhook, WebhookVerificationError
 from broker.config.loading import load
 from broker.errors import ConfigError
 from tests.support.examples import examples
-from tests.support.harness import client
+from tests.support.harness import bearer, client
 from tests.support.hospitals import hospital, publish, ward
 from tests.support.peers import until
 from tests.support.receiver import Receiver
@@ -99,6 +99,67 @@ async def test_a_facility_that_is_refused_does_not_hold_up_the_others(start, rec
     assert beds(await receiver.next()) == {"GOOD": 2}
     receiver.status = 200
     assert beds(await receiver.next()) == {"BAD": 1}
+
+
+@pytest.mark.parametrize("status", [400, 403, 409, 413, 422, 500])
+async def test_a_refused_facility_keeps_back_none_that_shared_its_message(start, receiver, status):
+    receiver.status = lambda body: status if b'"H07"' in body else 200
+    broker = await start(webhooks=hook(receiver), push=QUICK)
+    await publish(broker, *(burns(f"H{number:02}", 1) for number in range(20)))
+    held = {}
+    while len(held) < 19:
+        held |= beds(await receiver.next())
+    await publish(broker, burns("H19", 0))
+    assert beds(await receiver.next()) == {"H19": 0}
+    (subscriber,) = broker.core.subscriptions.active.values()
+    assert str(status) in subscriber.state.trouble
+    receiver.status = 200
+    assert beds(await receiver.next()) == {"H07": 1}
+
+
+@pytest.mark.parametrize(("format", "path"), [("have", "/api/reports"), ("safr", "/fhir")])
+@pytest.mark.parametrize("status", [403, 409, 410])
+async def test_a_second_broker_that_refuses_one_facility_gets_the_rest(start, status, format, path):
+    bounds = {"facilities": ["H*"]} if status == 403 else {}
+    region = client("region", "publish", **bounds)
+    state = await start(clients=[region, client("other", "publish", "admin")])
+    report = {"name": "Another hospital"}
+    assert (
+        await state.http("PATCH", "/api/facilities/BAD", headers=bearer("other"), json=report)
+    ).is_success
+    if status == 410:
+        assert (await state.http("DELETE", "/api/registry/BAD", headers=bearer("other"))).is_success
+    webhook = {"name": "state", "url": state.http_url + path, "token": "region-token"}
+    broker = await start(webhooks=[webhook | {"format": format, "max_facilities": 2}], push=QUICK)
+
+    def free(id):
+        held = state.core.facilities.by_id.get(id)
+        return held and held.facility.services[0].beds.available
+
+    await publish(broker, burns("BAD", 1))
+    (subscriber,) = broker.core.subscriptions.active.values()
+    await until(lambda: str(status) in subscriber.state.trouble)
+    await publish(broker, *(burns(id, 2) for id in ("BAD", "H1", "H2", "H3")))
+    await until(lambda: [free(id) for id in ("H1", "H2", "H3")] == [2, 2, 2])
+    await publish(broker, burns("H3", 0))
+    await until(lambda: free("H3") == 0)
+
+
+async def test_a_410_stops_the_webhook_and_raises_an_alert(start, receiver):
+    async with Receiver() as pager:
+        alerts = [{"name": "duty", "to": [f"json://{pager.address}/"], "gather": "40ms"}]
+        receiver.status = 503
+        broker = await start(webhooks=hook(receiver), alerts=alerts, push=QUICK)
+        assert "is not taking pushes" in (await pager.next()).json["message"]
+        receiver.status = 410
+        await receiver.next(410)
+        await publish(broker, burns("A", 1))
+        assert "has stopped" in (await pager.next()).json["message"]
+        assert "answered 410" in (await shown(broker, state="unreachable"))["last_error"]
+        assert receiver.posted.empty()
+        receiver.status = 200
+        await broker.restart()
+        assert beds(await receiver.next()) == {"A": 1}
 
 
 async def test_a_receiver_that_hangs_delays_no_push(start, receiver):

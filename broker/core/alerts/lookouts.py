@@ -111,4 +111,6 @@ class CertificateLookout:
 def _trouble(subscriber: Subscriber, reason: str) -> Trouble:
     name = subscriber.subscription.client or subscriber.subscription.query.header.application
     subject = f"Subscriber {name} (subscription {subscriber.id})"
+    if subscriber.channel and subscriber.channel.is_stopped:
+        return Trouble("subscriber", subject, "has stopped", reason)
     return Trouble("subscriber", subject, "is not taking pushes", reason)

@@ -2,11 +2,10 @@
 
 - Nothing is encoded until the transport can take it, so a slow reader gets the newest state.
 - When answers are required, one message is in flight, and only its own answer settles it.
-- A refusal is final. A message to be retried is sent again later, and holds nothing else up.
+- What the peer did not take is sent again later, as `state.py` says, and holds nothing else up.
 """
 
 import asyncio
-import random
 from collections.abc import Callable
 
 from msgspec import Struct
@@ -16,8 +15,9 @@ from broker.config.settings import PushSettings
 from broker.core.clock import Clock
 from broker.core.delivery.dispatcher import Dispatcher
 from broker.core.delivery.outputs import Answer, Transport
-from broker.core.delivery.state import Push
+from broker.core.delivery.state import Push, Retry
 from broker.core.delivery.subscriber import Subscriber
+from broker.core.retry import RetryPolicy
 from broker.model.messages import PushMessage
 
 _FEW_FACILITIES = 10  # A push of no more is encoded at once.
@@ -37,11 +37,6 @@ class InFlight(Struct):
         return recipient is not None and recipient.acknowledges
 
 
-def backoff(failures: int, longest: float) -> float:
-    """Doubles from a quarter of a second, with jitter so that peers do not return in step."""
-    return min(0.25 * 2.0 ** min(failures, 16), longest) * random.uniform(0.5, 1)
-
-
 class Channel:
     """The public attributes are for reading only."""
 
@@ -58,7 +53,9 @@ class Channel:
         self.in_flight: InFlight | None = None
         self.answered = 0  # Messages that the peer has ever settled.
         self.lost_subscription_on_reload = False
+        self.is_stopped = False  # The peer has asked to be sent nothing more.
         self._dispatcher, self._settings, self._clock = dispatcher, settings, clock
+        self._retry_policy = RetryPolicy(settings.max_backoff)
         self._outbox = dispatcher.outbox
         self._dial, self._hang_up = dial, hang_up
         self._transport: Transport | None = None
@@ -121,7 +118,13 @@ class Channel:
         for subscriber in self.subscribers:
             subscriber.state.peer_down(trouble, self._clock.time())
         self._failures += 1
-        return backoff(self._failures - 1, self._settings.max_backoff)
+        return self._retry_policy.delay(self._failures - 1)
+
+    def stop(self, reason: str) -> None:
+        """The peer wants no more pushes. Its subscribers stay listed, with the reason."""
+        self.disconnect()
+        self.is_stopped, self._trouble = True, ""  # It is logged even if the peer was down.
+        self.peer_down(reason)
 
     def peer_up(self) -> None:
         self._failures = 0
@@ -185,16 +188,26 @@ class Channel:
             if answer != "accepted":
                 self._show_refusal(message_id, reason)
             return False
-        subscriber = in_flight.subscriber
-        self.in_flight = None
         self.answered += 1
         self.peer_up()
-        subscriber.state.answered(in_flight.push, in_flight.message, answer, self._clock.time())
+        self._settle(in_flight, answer, reason)
+        return True
+
+    def set_aside(self, reason: str) -> None:
+        """The peer failed on the message in flight, and the message itself may be the cause."""
+        if self.in_flight:
+            self._settle(self.in_flight, "retry", reason)
+
+    def _settle(self, in_flight: InFlight, answer: Answer, reason: str) -> None:
+        subscriber, now = in_flight.subscriber, self._clock.time()
+        self.in_flight = None
+        for retry in subscriber.state.answered(in_flight.push, in_flight.message, answer, now):
+            delay = self._retry_policy.delay(retry.failures)
+            asyncio.get_running_loop().call_later(delay, _retry, subscriber, retry)
         if answer != "accepted":
-            self._refused(subscriber, reason, may_retry=answer == "retry")
+            self._refused(subscriber, reason)
         self._enlist(subscriber)
         self.resume()
-        return True
 
     def _enlist(self, subscriber: Subscriber) -> bool:
         """Gives it a place in the line, if it is ours and is owed anything yet."""
@@ -257,32 +270,28 @@ class Channel:
             self._hang_up(trouble)
         else:
             # A subscriber's own connection cannot be dialled again, so the repeat goes down it.
-            self.peer_down(trouble)
-            delay = backoff(self._failures, self._settings.max_backoff)
+            delay = self.peer_down(trouble)
             asyncio.get_running_loop().call_later(delay, self._repeat, in_flight)
 
     def _repeat(self, in_flight: InFlight) -> None:
         if self.in_flight is in_flight:
             self._give_up()
 
-    def _refused(self, subscriber: Subscriber, reason: str, *, may_retry: bool) -> None:
-        state = subscriber.state
-        if not state.rejections:
+    def _refused(self, subscriber: Subscriber, reason: str) -> None:
+        if not subscriber.state.is_refusing:
             logs.warning("push.refused", subscription=subscriber.id, reason=reason[:300])
-        if state.refused(reason, self._clock.time(), may_retry=may_retry):
-            delay = backoff(state.rejections, self._settings.max_backoff)
-            asyncio.get_running_loop().call_later(delay, _retry, subscriber)
+        subscriber.state.refused(reason, self._clock.time())
 
     def _show_refusal(self, message_id: str, reason: str) -> None:
-        """A refusal that nothing waits for is still the operator's business."""
+        """The operator should see a refusal even of a message that needed no answer."""
         known = [s for s in self.subscribers if s.state.last_message_id == message_id]
         for subscriber in known or self.subscribers:
-            self._refused(subscriber, reason, may_retry=False)
+            self._refused(subscriber, reason)
 
     def _clients(self) -> str:
         return ",".join(sorted({s.subscription.client for s in self.subscribers}))
 
 
-def _retry(subscriber: Subscriber) -> None:
-    subscriber.state.retry_time_reached()
+def _retry(subscriber: Subscriber, retry: Retry) -> None:
+    subscriber.state.retry_time_reached(retry)
     subscriber.wake()

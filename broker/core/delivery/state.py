@@ -7,9 +7,13 @@ Where its pushes can go follows `_TRANSITIONS`. What it is owed follows these ru
 - It holds a cursor, never a queue: it is owed each facility in scope with a later revision.
 - A push is a list of ids. Each part is encoded as it is sent, so from the newest state.
 - A push of which nothing is confirmed yet gives way to a newer one that covers it.
-- A part that the peer rejected (AR) is set aside for a retry, so later changes still flow.
+- The facilities of a message that the peer rejected (AR) are set aside for a retry, so later
+  changes still flow. If it rejects them again they go in halves, and so on down to one, so that
+  a facility that it cannot take keeps no other from it.
+- A message that it refused (AE) goes in halves at once. The refusal of one facility is final.
 """
 
+from collections import deque
 from collections.abc import Callable
 from typing import Literal
 
@@ -43,10 +47,18 @@ class Owed(Struct, gc=False):
             self.since = other.since
 
 
+class Retry(Struct, gc=False, eq=False):
+    """Facilities that the peer did not take, which will be sent again together."""
+
+    ids: Ids
+    failures: int = 0  # How often it has rejected just these.
+
+
 class Push(Struct, gc=False):
     ids: Ids
     covers: Owed
     position: int = 0  # How many ids are confirmed.
+    retry: Retry | None = None  # What it repeats, if it is a retry.
 
 
 class DeliveryState:
@@ -58,15 +70,17 @@ class DeliveryState:
         self.is_deferred = is_deferred
         self.is_unsaved = False
         self.seen = now  # When it last had somewhere to deliver.
-        self.rejections = 0  # In a row.
+        self.is_refusing = False  # From a refusal until it has taken all that it is owed.
         self.unconfirmed: PushMessage | None = None  # A repeat of it keeps its id.
         self.last_message_id = ""
         # If a crash loses its cursor, what left its scope since it was made is still owed.
         self._owed = Owed(revision, full=True)
         self._is_due = True
         self._push: Push | None = None
-        self._rejected: Push | None = None
-        self._is_retry_due = self._is_retry_planned = False
+        self._set_aside: dict[str, Retry] = {}  # By facility id.
+        self._set_aside_covers = Owed()
+        self._due_retries: deque[Retry] = deque()
+        self._is_turn_of_retry = False
         self._last_delivery: float | None = None
         self._last_error = ""
         self._last_error_at: float | None = None
@@ -78,8 +92,7 @@ class DeliveryState:
         self._move("reinstate" if is_served else "suspend")
         self.unconfirmed = None
         self._take_back_push()
-        self._push, self._rejected = self._rejected, None
-        self._take_back_push()
+        self._take_back_retries()
 
     def attached(self) -> None:
         self._move("attach")
@@ -121,6 +134,7 @@ class DeliveryState:
     def asked_again(self) -> None:
         """The next push is the answer to a query, which starts the peer's picture afresh."""
         self._take_back_push()
+        self._take_back_retries()
         self.whole_scope_due()
 
     def replaces(self, earlier: "DeliveryState") -> None:
@@ -138,14 +152,17 @@ class DeliveryState:
 
     def next_push(self, select: Callable[[int | None, bool], Ids]) -> Push | None:
         """The push to send a part of now. `select` gives the ids for a cursor and `full`."""
-        if self._is_due and self._push and self._push.position == 0:
+        if self._is_due and self._push and self._push.position == 0 and not self._push.retry:
             self._take_back_push()
+        # Changes and retries take turns, so that a stream of either cannot keep the other back.
+        if self._push is None and self._due_retries and self._is_turn_of_retry:
+            self._start_retry()
         if self._push is None and self._is_due:
             owed, self._owed, self._is_due = self._owed, Owed(), False
             if (ids := select(owed.cursor, owed.full)) or owed.full:
-                self._push = Push(ids, owed)
-        if self._push is None and self._is_retry_due:
-            self._push, self._rejected, self._is_retry_due = self._rejected, None, False
+                self._push, self._is_turn_of_retry = Push(ids, owed), True
+        if self._push is None and self._due_retries:
+            self._start_retry()
         return self._push
 
     def sent(self, push: Push, message: PushMessage, now: float, *, awaits_answer: bool) -> None:
@@ -153,27 +170,25 @@ class DeliveryState:
         if awaits_answer:
             self.unconfirmed = message
         else:
-            self._advance(push, message.facilities, is_rejected=False)
+            self._advance(push, message.facilities, "accepted")
             self._last_delivery = now
 
-    def answered(self, push: Push, message: PushMessage, answer: Answer, now: float) -> None:
-        self._advance(push, message.facilities, is_rejected=answer == "retry")
+    def answered(self, push: Push, message: PushMessage, answer: Answer, now: float) -> list[Retry]:
+        """The caller must plan a call of `retry_time_reached` for each retry that is returned."""
+        retries = self._advance(push, message.facilities, answer)
         if answer != "retry":
             self.unconfirmed = None
         if answer == "accepted":
-            self._last_delivery, self.rejections = now, 0
+            self._last_delivery, self.is_refusing = now, bool(self._set_aside)
+        return retries
 
-    def refused(self, reason: str, now: float, *, may_retry: bool) -> bool:
-        """Returns whether the caller must plan a call of `retry_time_reached`."""
+    def refused(self, reason: str, now: float) -> None:
         self._note_error(reason, now)
-        self.rejections += 1
-        needs_plan = may_retry and not self._is_retry_planned
-        self._is_retry_planned |= may_retry
-        return needs_plan
+        self.is_refusing = True
 
-    def retry_time_reached(self) -> None:
-        self._is_retry_planned = False
-        self._is_retry_due = self._rejected is not None
+    def retry_time_reached(self, retry: Retry) -> None:
+        if self._still_owed(retry):
+            self._due_retries.append(retry)
 
     def saving(self) -> None:
         self.is_unsaved = False
@@ -195,8 +210,8 @@ class DeliveryState:
 
     @property
     def trouble(self) -> str:
-        """Why pushes are not getting through, from an error until the next delivery."""
-        if (self._last_error_at or 0) > (self._last_delivery or 0):
+        """Why pushes are not getting through, from an error until nothing is left to retry."""
+        if self._set_aside or (self._last_error_at or 0) > (self._last_delivery or 0):
             return self._last_error or "it refused a push"
         return ""
 
@@ -206,7 +221,7 @@ class DeliveryState:
 
     @property
     def has_something_to_send(self) -> bool:
-        is_owed = self._is_due or self._is_retry_due or self._push is not None
+        is_owed = self._is_due or bool(self._due_retries) or self._push is not None
         return is_owed and not self.is_deferred
 
     @property
@@ -217,8 +232,9 @@ class DeliveryState:
     def outstanding(self) -> Owed:
         total = Owed()
         total.add(self._owed)
-        for push in filter(None, (self._push, self._rejected)):
-            total.add(push.covers)
+        total.add(self._set_aside_covers)
+        if self._push:
+            total.add(self._push.covers)
         return total
 
     def snapshot(
@@ -255,19 +271,50 @@ class DeliveryState:
             self._owed.add(self._push.covers)
             self._push, self._is_due = None, True
 
-    def _advance(self, push: Push, count: int, *, is_rejected: bool) -> None:
+    def _take_back_retries(self) -> None:
+        if self._set_aside:
+            self._owed.add(self._set_aside_covers)
+            self._set_aside, self._set_aside_covers, self._is_due = {}, Owed(), True
+        self._due_retries.clear()
+
+    def _still_owed(self, retry: Retry) -> Ids:
+        """A later push may have delivered some of its facilities."""
+        return tuple(id for id in retry.ids if self._set_aside.get(id) is retry)
+
+    def _start_retry(self) -> None:
+        while self._due_retries and self._push is None:
+            retry = self._due_retries.popleft()
+            if ids := self._still_owed(retry):
+                self._push, self._is_turn_of_retry = Push(ids, Owed(), retry=retry), False
+
+    def _advance(self, push: Push, count: int, answer: Answer) -> list[Retry]:
         self.is_unsaved = True
         if push is not self._push:
-            return  # It was taken back while its message was on the way.
+            return []  # It was taken back while its message was on the way.
         start, push.position = push.position, push.position + count
         if push.position >= len(push.ids):
             self._push = None
-        if not (is_rejected or self._rejected):
-            return
-        rejected, ids = self._rejected or Push((), Owed()), push.ids[start : push.position]
-        if is_rejected:
-            left = set(rejected.ids).union(ids)
-            rejected.covers.add(push.covers)
+        if answer == "retry" or (answer == "refused" and count > 1):
+            return self._put_aside(push, push.ids[start : push.position], answer)
+        if self._set_aside:
+            for id in push.ids[start : push.position]:
+                self._set_aside.pop(id, None)
+            if not self._set_aside:
+                self._set_aside_covers = Owed()
+        return []
+
+    def _put_aside(self, push: Push, ids: Ids, answer: Answer) -> list[Retry]:
+        if push.retry is None:
+            # Those that already wait keep their retry, or each new push would undo the halving.
+            ids = tuple(id for id in ids if id not in self._set_aside)
+        if len(ids) > 1 and (push.retry or answer == "refused"):
+            middle = len(ids) // 2
+            retries = [Retry(ids[:middle]), Retry(ids[middle:])]
+        elif ids:
+            retries = [Retry(ids, push.retry.failures + 1 if push.retry else 1)]
         else:
-            left = set(rejected.ids).difference(ids)
-        self._rejected = Push(tuple(sorted(left)), rejected.covers) if left else None
+            retries = []
+        self._set_aside.update((id, retry) for retry in retries for id in retry.ids)
+        if self._set_aside:
+            self._set_aside_covers.add(push.covers)
+        return retries

@@ -15,6 +15,8 @@ from broker.model.subscription import SavedDelivery, Subscription
 class Route(Protocol):
     """The channel that a subscriber is attached to, as the rest of delivery uses it."""
 
+    is_stopped: bool
+
     def wake(self, subscriber: "Subscriber", *, bulk: bool = False) -> None: ...
 
     def send_now(self, subscriber: "Subscriber") -> None: ...

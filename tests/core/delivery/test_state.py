@@ -35,15 +35,15 @@ def state_that_is(connection, is_deferred=False):
     return state
 
 
-def send(state, ids, answer=None, count=None):
+def send(state, ids, answer=None, count=None, retries=None):
     """Sends one part. Returns its ids, and the cursor and `full` if a new push was planned."""
-    asked = []
+    asked, retries = [], [] if retries is None else retries
     push = state.next_push(lambda *owed: asked.extend(owed) or tuple(ids))
     part = push.ids[push.position :][:count]
     message = PushMessage("M", b"", b"", len(part))
     state.sent(push, message, 2, awaits_answer=True)
     if answer:
-        state.answered(push, message, answer, 3)
+        retries.extend(state.answered(push, message, answer, 3))
     return "".join(part), *asked
 
 
@@ -95,19 +95,41 @@ def test_a_push_that_is_partly_confirmed_is_finished_first(state):
 
 def test_a_refusal_is_final(state):
     state.facility_changed(11, "changed", 5)
-    send(state, "A", "refused")
-    state.retry_time_reached()
-    assert (state.has_something_to_send, state.unconfirmed) == (False, None)
+    send(state, "A", "refused", retries=(retries := []))
+    assert (retries, state.has_something_to_send, state.unconfirmed) == ([], False, None)
+
+
+@pytest.mark.parametrize("answer", ["refused", "retry"])
+def test_one_bad_facility_keeps_no_other_from_the_peer(state, answer):
+    state.whole_scope_due()
+    send(state, "ABCDEFGH", answer, retries=(retries := []))
+    taken = ""
+    for _ in range(10):
+        if retries:
+            state.retry_time_reached(retries.pop(0))
+            is_bad = "C" in state.next_push(None).ids
+            (part,) = send(state, "unused", answer if is_bad else "accepted", retries=retries)
+            taken += "" if is_bad else part
+    assert sorted(taken) == list("ABDEFGH")
+    assert [retry.ids for retry in retries] == ([("C",)] if answer == "retry" else [])
+
+
+def test_a_stream_of_changes_keeps_no_retry_back(state):
+    state.facility_changed(11, "changed", 5)
+    send(state, "A", "retry", retries=(retries := []))
+    state.retry_time_reached(*retries)
+    state.facility_changed(12, "changed", 6)
+    assert send(state, "B", "accepted") == ("A",)
+    assert send(state, "B", "accepted") == ("B", 12, False)
 
 
 def test_a_rejected_part_holds_up_no_change_and_only_what_is_left_of_it_is_retried(state):
     state.facility_changed(11, "changed", 5)
-    send(state, "AB", "retry")
-    assert [state.refused("busy", 6, may_retry=True) for _ in range(2)] == [True, False]
+    send(state, "AB", "retry", retries=(retries := []))
     state.facility_changed(12, "changed", 7)
     assert send(state, "B", "accepted") == ("B", 12, False)
     assert (state.has_something_to_send, state.outstanding().cursor) == (False, 11)
-    state.retry_time_reached()
+    state.retry_time_reached(*retries)
     assert send(state, "unused", "accepted") == ("A",)
 
 

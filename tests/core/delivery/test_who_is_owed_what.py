@@ -164,7 +164,8 @@ class World:
 
     def retry(self):
         for subscriber in self.core.subscriptions.active.values():
-            _retry(subscriber)
+            for retry in dict.fromkeys(subscriber.state._set_aside.values()):
+                _retry(subscriber, retry)
 
     def settle(self):
         self.core.subscriptions.announce()
