@@ -51,6 +51,7 @@ from broker.feeds.base import Feed
 from broker.feeds.fhir_pull import PullFeed
 from broker.feeds.folder import FolderFeed
 from broker.feeds.poll import PollFeed
+from broker.feeds.snapshots import ScopeKeeper
 from broker.feeds.upstream import UpstreamFeed
 from broker.formats import inputs
 from broker.formats.context import Options
@@ -135,7 +136,9 @@ class Core:
             max_services=limits.services_per_facility,
             max_facilities=limits.facilities_per_report,
         )
-        self.inbox = Inbox(intake, self.beds, options, clock, is_drill=is_drill)
+        self.inbox = Inbox(
+            intake, self.beds, facilities, registry, options, clock, is_drill=is_drill
+        )
 
         who = config.organization
         self.identity = Report(who.language, Organization((OrganizationName(who.name, who.id),)))
@@ -331,8 +334,10 @@ class Broker:
         }
         timing = (core.scheduler, core.clock)
         tasks: list[Task] = []
+        scope = ScopeKeeper(core.facilities, core.registry, core.committer)
         for feed in config.feeds:
-            tasks.append(kinds_of_feed[feed.type](feed, config, core.inbox, core.record, *timing))
+            new_feed = kinds_of_feed[feed.type]
+            tasks.append(new_feed(feed, config, core.inbox, scope, core.record, *timing))
         for collector in config.collectors:
             tasks.append(CollectorPush(collector, config, core.facilities, core.committer, *timing))
         return tasks

@@ -10,6 +10,7 @@ from broker.core.commit.message_record import MessageRecord
 from broker.core.scheduler import Scheduler
 from broker.core.unattended import FeedHealth, Task
 from broker.errors import Refusal, unquoted
+from broker.feeds.snapshots import ScopeKeeper, Snapshot
 from broker.formats import inputs
 from broker.formats.context import Options
 from broker.inbox import Inbox
@@ -24,6 +25,7 @@ class Feed(Task):
         feed: settings.FeedSettings,
         config: settings.Config,
         inbox: Inbox,
+        scope: ScopeKeeper,
         record: MessageRecord,
         scheduler: Scheduler,
         clock: Clock,
@@ -31,7 +33,7 @@ class Feed(Task):
         source = str(feed.path) if feed.type == "folder" else network.shown_url(feed.url)
         super().__init__(FeedHealth(feed.name, feed.type, source), scheduler, clock)
         self.settings, self.config = feed, config
-        self._inbox, self._record = inbox, record
+        self._inbox, self._scope, self._record = inbox, scope, record
         self.set_up()
 
     def set_up(self) -> None:
@@ -44,16 +46,35 @@ class Feed(Task):
         written: datetime | None = None,
         read: Callable[[bytes, Options], ParsedInput] = inputs.read,
         charset: str = "",
+        snapshot: Snapshot | None = None,
     ) -> Receipt:
-        """Takes a report, and records how that went. Raises Refusal if none of it was read."""
+        """Takes a report, and records how that went. Raises Refusal if none of it was read.
+
+        If the report is part of a `snapshot`, its facilities are added to that.
+        """
+        parsed = ParsedInput()
+
+        def read_and_keep(data: bytes, options: Options) -> ParsedInput:
+            nonlocal parsed
+            parsed = read(data, options)
+            return parsed
+
         try:
-            receipt = await self._inbox.receive(data, self.settings, read, written, charset=charset)
+            receipt = await self._inbox.receive(
+                data, self.settings, read_and_keep, written, charset=charset
+            )
         except Refusal as refusal:
             self._note(data, origin, str(refusal), "")
             raise
         # A feed has no sender to tell, so its warnings go into the record.
         self._note(data, origin, receipt.reason, "; ".join(map(str, receipt.warnings[:5])))
+        if snapshot:
+            snapshot.add(parsed, receipt)
         return receipt
+
+    async def finish(self, snapshot: Snapshot) -> None:
+        """The snapshot is whole, so whatever it does not list has left this feed's scope."""
+        await self._scope.follow(self.settings, snapshot)
 
     def _note(self, data: bytes, origin: str, refusal: str, warnings: str) -> None:
         feed = self.settings

@@ -7,6 +7,7 @@ import httpx
 from broker import network
 from broker.errors import PeerError, Refusal, TooLarge
 from broker.feeds.base import Feed
+from broker.feeds.snapshots import Snapshot
 from broker.formats.fhir import reader
 from broker.formats.fhir.bundles import open_bundle
 from broker.formats.fhir.resources import MEDIA_TYPE, Bundle
@@ -18,6 +19,7 @@ MAX_PAGES = 5000
 class PullFeed(Feed):
     def set_up(self) -> None:
         self._remote = HttpRemote(self.settings, self.config.limits)
+        self._is_broker = False  # An empty search cannot show this, so it is remembered.
 
     async def run(self) -> None:
         await self.repeat(self.settings.every, self._pull)
@@ -29,9 +31,16 @@ class PullFeed(Feed):
         except httpx.InvalidURL as error:
             raise PeerError(f"{self.health.source}: cannot follow a URL: {error}") from None
         data = await asyncio.to_thread(b"\n".join, bodies)
+        snapshot = Snapshot()
         await self.take(
-            data, self.health.source, read=lambda _, options: reader.parse(pages, options).reading
+            data,
+            self.health.source,
+            read=lambda _, options: reader.parse(pages, options).reading,
+            snapshot=snapshot,
         )
+        self._is_broker |= snapshot.is_relayed
+        if self._is_broker:
+            await self.finish(snapshot)
 
     async def _fetch(self) -> tuple[list[bytes], list[Bundle]]:
         source, most = self.health.source, self.config.limits.message_size

@@ -6,7 +6,10 @@ from datetime import datetime, timedelta
 
 import httpx
 
+from broker.errors import Code, Refusal
 from broker.feeds.base import Feed
+from broker.feeds.snapshots import Snapshot
+from broker.model.reading import Receipt
 from broker.network.remote import HttpRemote, header_time, server_time
 
 _CONDITIONS = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
@@ -30,6 +33,8 @@ class PollFeed(Feed):
         self._remote = HttpRemote(self.settings, self.config.limits)
         self._conditions: dict[str, str] = {}
         self._page: _Page | None = None
+        # Another site's page may show only some of its hospitals each time.
+        self._is_broker = httpx.URL(self.settings.url).path.endswith("/api/have")
 
     async def run(self) -> None:
         self._conditions, self._page = {}, None  # Another node may have polled meanwhile.
@@ -51,11 +56,26 @@ class PollFeed(Feed):
             self.health.reports += 1
             self.succeed()
         else:
-            receipt = await self.take(body, self.health.source, page.written, charset=charset)
+            receipt = await self._take_page(body, page.written, charset)
             page.is_taken, page.fetched = not receipt.refused, self.clock.now()
         # Only for what was taken whole, or a 304 would hide a refusal for good.
         if page.is_taken:
             self._conditions = _conditions(response)
+
+    async def _take_page(self, body: bytes, written: datetime | None, charset: str) -> Receipt:
+        snapshot = Snapshot()
+        try:
+            receipt = await self.take(
+                body, self.health.source, written, charset=charset, snapshot=snapshot
+            )
+        except Refusal as refusal:
+            # A broker with nothing in scope gives a report with no facility, which is refused.
+            if self._is_broker and refusal.code is Code.REQUIRED_FIELD_MISSING:
+                await self.finish(snapshot)
+            raise
+        if self._is_broker:
+            await self.finish(snapshot)
+        return receipt
 
     def _written(self, response: httpx.Response) -> datetime | None:
         modified, before = header_time(response, "Last-Modified"), self._page

@@ -1,17 +1,20 @@
 """A subscription of our own, to a hospital's publisher or to another broker."""
 
 import asyncio
+import math
+import re
 from collections.abc import AsyncIterator
 from typing import Any
 
 from broker import network
 from broker.config.units import mllp_address
 from broker.core.commit.store import Store
-from broker.core.delivery.channel import backoff
 from broker.core.facilities.current import Facilities
+from broker.core.retry import RetryPolicy
 from broker.errors import PeerError, Refusal, Unavailable
 from broker.feeds import tags
 from broker.feeds.base import Feed
+from broker.feeds.snapshots import Snapshot
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import (
     Problem,
@@ -31,6 +34,8 @@ from broker.model.query import Header, Query
 from broker.network import proxies
 
 _MAX_ANSWER = 16 * 1024  # An ACK or a refusal is short; anything longer has rows.
+# QAK-2, and QAK-4 to QAK-6: the facilities in the push, in this message, and still to come.
+_QAK = re.compile(rb"[\r\n]QAK\|[^|]*\|(?:OK|NF)\|[^|]*\|(\d{1,9})\|\d+\|(\d{1,9})[|\r\n]")
 
 
 class UpstreamFeed(Feed):
@@ -53,6 +58,8 @@ class UpstreamFeed(Feed):
         if not feed.tag and facilities.by_id:
             self._old_tag = tags.host_name_tag(config, feed.name, is_cluster=store.shared)
         self._failures = 0
+        self._snapshot: Snapshot | None = None  # While the answer to our QSB is arriving.
+        self._ask_again_at = math.inf  # By the event loop's clock.
 
     async def run(self) -> None:
         while True:
@@ -62,12 +69,13 @@ class UpstreamFeed(Feed):
                 self.fail(f"cannot reach {self._address}: {network.cause(error)}")
             except (PeerError, Unavailable) as error:
                 self.fail(str(error))
-            await asyncio.sleep(backoff(self._failures, self.config.push.max_backoff))
+            await asyncio.sleep(RetryPolicy(self.config.push.max_backoff).delay(self._failures))
             self._failures += 1
 
     async def _subscribe(self) -> None:
         """One connection. Each starts with a full status, which makes good any break."""
         stream = AwaitedStream(self.config.limits)
+        self._snapshot, self._ask_again_at = Snapshot(), math.inf
         await dial(stream, self._address, self.config.limits, self._tls, self._proxy)
         try:
             stream.write(write_query(self._sender, self._query))
@@ -81,11 +89,12 @@ class UpstreamFeed(Feed):
             stream.close()
 
     async def _frames(self, stream: AwaitedStream) -> AsyncIterator[bytes]:
-        """Ends when the publisher has been silent for so long that we should ask again."""
+        """Ends when it is time to ask again: after a long silence, or for a new snapshot."""
         patience, answered = self.config.push.ack_timeout, False
-        while True:
+        loop = asyncio.get_running_loop()
+        while loop.time() < self._ask_again_at:
             try:
-                async with asyncio.timeout(patience):
+                async with asyncio.timeout_at(min(loop.time() + patience, self._ask_again_at)):
                     events = await stream.read()
             except TimeoutError:
                 if answered:
@@ -106,8 +115,11 @@ class UpstreamFeed(Feed):
         header = read_header(start) if start else Header()
         if len(payload) <= _MAX_ANSWER and self._is_acknowledgement(payload, header):
             return []
+        snapshot, self._snapshot = self._snapshot, None  # A part that is refused whole ends it.
         try:
-            receipt = await self.take(payload, self.health.source)
+            receipt = await self.take(payload, self.health.source, snapshot=snapshot)
+            if snapshot:
+                await self._continue(snapshot, payload)
             outcome, problems = "AA", problems_of(receipt)
             if receipt.refused:
                 outcome = "AE"
@@ -118,6 +130,21 @@ class UpstreamFeed(Feed):
             outcome, problems = application_code(refusal), [Problem.of(refusal)]
         codes = codes_due(header, outcome, problems)
         return [write_ack(self._sender, header, code, problems) for code in codes]
+
+    async def _continue(self, snapshot: Snapshot, payload: bytes) -> None:
+        """Only counts that add up show that the first push has listed every facility."""
+        counts = _QAK.search(payload, 0, _MAX_ANSWER)
+        if counts is None:
+            return
+        total, to_come = map(int, counts.groups())
+        if len(snapshot.listed) + to_come != total:
+            return
+        if to_come:
+            self._snapshot = snapshot
+            return
+        await self.finish(snapshot)
+        # A later push does not say whether it is whole, so only asking again shows what has gone.
+        self._ask_again_at = asyncio.get_running_loop().time() + self.settings.resubscribe_after
 
     def _is_acknowledgement(self, payload: bytes, header: Header) -> bool:
         try:

@@ -34,6 +34,8 @@ class ParsedInput:
     is_update: bool = False  # Its facilities state some parts, and leave the others alone.
     # By facility id: the names of the parts that an update withdraws.
     withdrawn: dict[str, frozenset[str]] = field(default_factory=dict)
+    # By facility id: parts that an update withdraws only if its own sender had stated them.
+    left_out: dict[str, frozenset[str]] = field(default_factory=dict)
     if_revision: int | None = None  # An update holds only while its facility has this revision.
     relayed: bool = False  # A broker's copy of a report, which may be an echo of our own.
     # By facility id: the id that release 0.1 made for it, under which it may already be stored.

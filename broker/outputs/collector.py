@@ -12,7 +12,7 @@ from broker.core.scheduler import Scheduler
 from broker.core.unattended import FeedHealth, Task
 from broker.errors import PeerError, Refusal, Unavailable, quoted
 from broker.formats.fhir.groups import writer
-from broker.formats.fhir.measures.writer import current_collection
+from broker.formats.fhir.measures.writer import has_counts, pushed_collection
 from broker.formats.fhir.resources import (
     MEDIA_TYPE,
     Bundle,
@@ -24,7 +24,7 @@ from broker.formats.fhir.resources import (
 )
 from broker.model.scope import Scope
 from broker.model.status import CurrentStatus
-from broker.network.remote import HttpRemote, in_utf8
+from broker.network.remote import HttpFailure, HttpRemote, in_utf8
 
 FACILITIES_PER_BATCH = 100
 _HEADERS = {"Content-Type": MEDIA_TYPE, "Accept": MEDIA_TYPE}
@@ -48,47 +48,60 @@ class CollectorPush(Task):
         self._is_drill = config.mode == "drill"
         self._remote = HttpRemote(collector, config.limits)
         self._sent: dict[str, set[str]] = {}  # By facility: the Groups that the collector may hold.
-        self._told_retired: set[str] = set()
+        self._with_counts: set[str] = set()  # The facilities whose SAFR counts it may hold.
+        self._retirements_sent: set[str] = set()
 
     async def run(self) -> None:
         await self.repeat(self.settings.every, self._push)
 
     async def _push(self) -> None:
         ids = self._facilities.in_scope(Scope(bounds=self.settings.facilities))
-        send = self._send_reports
-        if self.settings.format == "groups":
-            ids, send = ids + self._newly_retired(), self._send_groups
-        has_failed = False
+        ids += self._newly_retired()
         # With nothing to report, an empty batch still shows that we are alive.
-        for start in range(0, len(ids) or 1, FACILITIES_PER_BATCH):
-            if self._committer.failure:
-                raise Unavailable("not pushing: the store is failing, so our status may be stale")
-            some = ids[start : start + FACILITIES_PER_BATCH]
-            try:
-                await send([self._facilities.by_id[id] for id in some])
-            except (PeerError, Refusal) as error:  # One refused batch must not hold up the rest.
-                has_failed = True
-                self.fail(str(error))
-        if not has_failed:
+        starts = range(0, len(ids) or 1, FACILITIES_PER_BATCH)
+        taken = [await self._send(ids[start : start + FACILITIES_PER_BATCH]) for start in starts]
+        if all(taken):
             self.health.reports += 1
             self.succeed()
+
+    async def _send(self, ids: Sequence[str]) -> bool:
+        """Returns whether all were taken. One that is refused must not keep the others back."""
+        if self._committer.failure:
+            raise Unavailable("not pushing: the store is failing, so our status may be stale")
+        send = self._send_groups if self.settings.format == "groups" else self._send_reports
+        try:
+            await send([self._facilities.by_id[id] for id in ids])
+        except (PeerError, Refusal) as error:
+            is_about_content = isinstance(error, HttpFailure) and error.may_blame_content
+            if is_about_content and len(ids) > 1:
+                middle = len(ids) // 2
+                return all([await self._send(ids[:middle]), await self._send(ids[middle:])])
+            self.fail(f"facility {ids[0]}: {error}" if is_about_content and ids else str(error))
+            return False
+        return True
 
     def _newly_retired(self) -> tuple[str, ...]:
         """They are in no scope, but the collector must be told once to drop their counts."""
         retired = {id for id, status in self._facilities.by_id.items() if status.marks.retired}
-        self._told_retired &= retired
-        return tuple(filter(self.settings.covers, sorted(retired - self._told_retired)))
+        self._retirements_sent &= retired
+        return tuple(filter(self.settings.covers, sorted(retired - self._retirements_sent)))
 
     async def _send_reports(self, statuses: Sequence[CurrentStatus]) -> None:
-        body = await asyncio.to_thread(current_collection, statuses, drill=self._is_drill)
-        if not (await asyncio.to_thread(decode, body, Bundle)).entry:
+        counted = await asyncio.to_thread(lambda: {s.id for s in statuses if has_counts(s)})
+        self._with_counts |= counted  # Before the call: it may arrive though no answer does.
+        # An empty report withdraws what the collector holds, so it is sent only until it is taken.
+        statuses = [s for s in statuses if s.id in self._with_counts or s.marks.retired]
+        if not statuses:
             return  # SAFR has no Bundle without a report.
+        body = await asyncio.to_thread(pushed_collection, statuses, drill=self._is_drill)
         reply, answer = await self._remote.call("POST", self.settings.url, _HEADERS, body)
         answer = await asyncio.to_thread(in_utf8, reply, answer)
         bundle = await asyncio.to_thread(self._bundle_in, answer)
         for entry in bundle.entry if bundle else ():
             if entry.response and not entry.response.status.startswith("2"):
                 raise PeerError(f"{self.health.source} refused an entry: {_said(entry.response)}")
+        self._with_counts -= {status.id for status in statuses} - counted
+        self._retirements_sent.update(status.id for status in statuses if status.marks.retired)
 
     async def _send_groups(self, statuses: Sequence[CurrentStatus]) -> None:
         body, current, withdrawn = await asyncio.to_thread(self._batch, statuses)
@@ -97,18 +110,22 @@ class CollectorPush(Task):
         reply, answer = await self._remote.call("POST", self.settings.url, _HEADERS, body)
         answer = await asyncio.to_thread(in_utf8, reply, answer)
         responses = await asyncio.to_thread(self._responses, answer, len(current) + len(withdrawn))
-        failures = []
+        failures: list[tuple[str, Response]] = []
         for position, (facility, id) in enumerate([*current, *withdrawn]):
             response, is_delete = responses[position], position >= len(current)
             was_gone = is_delete and response.status.startswith(_GONE)
             if not (response.status.startswith("2") or was_gone):
-                failures.append(f"facility {facility}: {_said(response)}")
+                failures.append((facility, response))
             elif is_delete:
                 self._sent[facility].discard(id)
+        retired = {status.id for status in statuses if status.marks.retired}
+        self._retirements_sent |= retired - {facility for facility, _ in failures}
         if failures:
+            facility, response = failures[0]
             share = f"{len(failures)} of {len(responses)} entries"
-            raise PeerError(f"{self.health.source} refused {share}; {failures[0]}")
-        self._told_retired.update(status.id for status in statuses if status.marks.retired)
+            raise PeerError(
+                f"{self.health.source} refused {share}; facility {facility}: {_said(response)}"
+            )
 
     def _batch(
         self, statuses: Sequence[CurrentStatus]

@@ -17,13 +17,15 @@ _UNDATED = datetime.max.replace(tzinfo=UTC)  # It will be dated by its arrival, 
 _DEVICES = f"{OURS}/resource-kind"
 
 
-def assemble(subject: Subject, figures: Sequence[Figure], context: Context) -> model.Facility:
+def assemble(
+    subject: Subject, figures: Sequence[Figure], context: Context, last_update: datetime | None
+) -> model.Facility:
+    """Without `last_update`, the facility is dated by its newest figure."""
     by_kind: dict[tuple[str, str], list[Figure]] = {}
     for figure in figures:
         counted = figure.meaning.counted
         by_kind.setdefault((counted.section, counted.code), []).append(figure)
-    last_update = None
-    if figures:
+    if figures and last_update is None:
         last_update = max(figures, key=_order).at
     services: dict[str, list[model.Service]] = {"services": [], "future_services": []}
     resources = []

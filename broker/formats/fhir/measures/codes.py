@@ -14,6 +14,8 @@ INITIAL_POPULATION = Coding(
     "http://terminology.hl7.org/CodeSystem/measure-population", "initial-population"
 )
 AS_OF = f"{OURS}/as-of"  # On a group whose count is newer than the report's oldest.
+# A broker's report has its facility's lastUpdate here. It lists every count that still holds.
+LAST_UPDATE = f"{OURS}/last-update"
 Role = Literal["unoccupied", "occupied", "total"]
 _ROLES: tuple[Role, ...] = ("unoccupied", "occupied", "total")
 

@@ -29,7 +29,14 @@ class Figure(NamedTuple):
 
 def is_of_beds(report: MeasureReport) -> bool:
     """Its codes decide, because every jurisdiction has its own URL for the measure."""
+    if relayed_update(report):
+        return True
     return any(_coded(report)) or any(codes.is_unmapped(group.code) for group in report.group)
+
+
+def relayed_update(report: MeasureReport) -> str:
+    """The facility's lastUpdate if a broker wrote the report, and otherwise nothing."""
+    return next((e.value_date_time for e in report.extension if e.url == codes.LAST_UPDATE), "")
 
 
 def read_figures(report: MeasureReport, sent: str, options: Options, warn: Warn) -> list[Figure]:

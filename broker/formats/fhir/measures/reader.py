@@ -6,6 +6,7 @@ No finding quotes a report or resource that is passed over, as it may be about a
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import partial
 
 from msgspec import Raw
@@ -14,15 +15,25 @@ from broker.errors import ApplicationError, Code, Refusal
 from broker.formats.allowance import Counted
 from broker.formats.context import Context, Options
 from broker.formats.fhir.bundles import UNNAMED, Fate, Parsed, note_drill
+from broker.formats.fhir.groups.codes import OVERDUE
+from broker.formats.fhir.groups.counts import read_moment
+from broker.formats.fhir.measures import codes
 from broker.formats.fhir.measures.assembly import assemble
-from broker.formats.fhir.measures.counts import Figure, is_of_beds, read_figures
+from broker.formats.fhir.measures.counts import Figure, is_of_beds, read_figures, relayed_update
 from broker.formats.fhir.measures.resources import MeasureReport, ReportLabel
 from broker.formats.fhir.measures.subjects import ResourceIndex, Subject
 from broker.formats.fhir.resources import Bundle, decode, type_of
-from broker.model import Facility, Report
+from broker.model import Facility, Report, parts
+from broker.model.marks import NO_MARKS, Marks
 from broker.model.reading import Finding
 
 _SUPPORTING = ("Location", "Organization", "Device", "Measure", "OperationOutcome")
+# The parts that a SAFR report can state.
+_SAFR_PARTS = frozenset(
+    parts.of_service(each.counted.code, "beds")
+    for each in codes.MEANINGS
+    if each.loinc and each.counted.section == "services"
+) | {"future_services"}
 
 
 @dataclass
@@ -34,6 +45,9 @@ class _Reports:
     fates: list[Fate] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     errors: list[Refusal] = field(default_factory=list)
+    # Only a broker's copy has these.
+    last_update: datetime | None = None
+    tags: frozenset[str] = frozenset()
 
 
 def parse(pages: Sequence[Bundle], options: Options | None = None) -> Parsed:
@@ -82,8 +96,11 @@ class _MeasureReader:
             facility = context.facility(partial(self._facility, reports), None)
             for fate in reports.fates:
                 fate.facility = facility.id if facility else reading.errors[-1].facility
+            if facility and reports.last_update:
+                self._note_copy(facility, reports)
             facilities.append(facility)
         if facilities:
+            reading.relayed = all(reports.last_update for reports in self._by_facility.values())
             context.add_report(Report(), facilities)
         return self._parsed
 
@@ -115,6 +132,10 @@ class _MeasureReader:
         reports.fates.append(fate)
         warnings: list[str] = []
         try:
+            if text := relayed_update(report):
+                reports.last_update = read_moment(text, self._context.options, warnings.append)
+                tags = report.meta.tag if report.meta else ()
+                reports.tags = frozenset(tag.code for tag in tags if tag.system == OVERDUE.system)
             reports.figures += read_figures(report, sent, self._context.options, warnings.append)
         except Refusal as refusal:
             reports.errors.append(ApplicationError(f"{where}: {refusal}", refusal.code))
@@ -124,14 +145,30 @@ class _MeasureReader:
         context = self._context
         for warning in reports.warnings:
             context.warn(warning, None)
-        if not (reports.figures or reports.errors):
+        if not (reports.figures or reports.errors or reports.last_update):
             # An update that states nothing would still make the facility look fresh.
             context.error("it has only counts that give no free beds, such as an ED census", None)
         for refusal in reports.errors:
             context.error(str(refusal), None, refusal.code)
         if reports.errors:  # The time of its other reports says nothing of the refused one.
             reports.figures.clear()
-        return assemble(reports.subject, reports.figures, context)
+        return assemble(reports.subject, reports.figures, context, reports.last_update)
+
+    def _note_copy(self, facility: Facility, reports: _Reports) -> None:
+        """A broker's report has its marks, and withdraws the counts that it leaves out."""
+        reading, tags = self._context.reading, reports.tags
+        reading.left_out[facility.id] = _SAFR_PARTS.difference(parts.split(facility))
+        # A tag has no time, so a mark that needs one takes the facility's.
+        marks = Marks(
+            refused=reports.last_update if "newer-report-refused" in tags else None,
+            restored=reports.last_update if "restored" in tags else None,
+            left_scope="left-scope" in tags,
+            retired="retired" in tags,
+        )
+        if marks != NO_MARKS:
+            reading.marks[facility.id] = marks
+        if OVERDUE.code in tags:
+            reading.overdue.add(facility.id)
 
     def _pass_over(self, fate: Fate, where: str, problem: str) -> None:
         fate.problem = problem

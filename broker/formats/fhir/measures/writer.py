@@ -50,9 +50,16 @@ _ID_SYSTEMS = {"NPI": NPI, "NHSN": codes.NHSN_ORG_IDS}
 
 def current_report(status: CurrentStatus, *, drill: bool) -> MeasureReport | None:
     """SAFR cannot say that a count is old, so an overdue facility has no report."""
-    if status.overdue:
-        return None
-    return measure_report(status.facility, status.marks, drill=drill)
+    report = _pushed_report(status, drill)
+    return report if report.group else None
+
+
+def _pushed_report(status: CurrentStatus, drill: bool) -> MeasureReport:
+    facility = status.facility
+    figures = [] if status.overdue else list(_figures(facility))
+    report = _report(facility, figures, tags(status.marks, overdue=status.overdue), drill)
+    last_update = MeasureExtension(codes.LAST_UPDATE, status.as_of.isoformat())
+    return replace(report, extension=(*report.extension, last_update))
 
 
 def measure_report(
@@ -104,23 +111,20 @@ def collection(facilities: Iterable[Facility], *, drill: bool) -> bytes:
     return bundle("collection", entries, drill)
 
 
-def current_collection(statuses: Iterable[CurrentStatus], *, drill: bool) -> bytes:
-    """SAFR's Bundle: each report, with the Organization and the Location that it names."""
-    entries = []
-    for status in statuses:
-        entries += _entries(status.facility, current_report(status, drill=drill))
-    return bundle("collection", entries, drill)
-
-
 def pushed_collection(statuses: Iterable[CurrentStatus], *, drill: bool) -> bytes:
-    """A receiver keeps what it was last sent, so a facility with no counts gets an empty report."""
+    """SAFR's Bundle: each report, with the Organization and the Location that it names.
+
+    A receiver keeps what it was last sent, so a facility with no counts gets an empty report.
+    """
     entries = []
     for status in statuses:
-        report = current_report(status, drill=drill)
-        if report is None:
-            report = _report(status.facility, [], tags(status.marks, overdue=status.overdue), drill)
-        entries += _entries(status.facility, report)
+        entries += _entries(status.facility, _pushed_report(status, drill))
     return bundle("collection", entries, drill)
+
+
+def has_counts(status: CurrentStatus) -> bool:
+    """Whether its report would have any."""
+    return not status.overdue and any(_figures(status.facility))
 
 
 def searchset(
