@@ -17,7 +17,7 @@ from broker.config.units import host_and_port
 from broker.core import memory
 from broker.core.access import Access
 from broker.core.alerts.alerts import Alerts
-from broker.core.alerts.lookouts import CertificateLookout, FeedLookout, SubscriberLookout
+from broker.core.alerts.health_checks import CertificateCheck, FeedCheck, SubscriberCheck
 from broker.core.certificates import Certificates, ClientCertificate
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
@@ -43,9 +43,9 @@ from broker.core.facilities.beds import SingleBeds
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.intake import Intake
 from broker.core.facilities.registry import Registry
+from broker.core.leased_tasks import LeasedTasks, Task
 from broker.core.logins import Login, Logins
 from broker.core.scheduler import Scheduler
-from broker.core.unattended import Task, Unattended
 from broker.errors import ConfigError, Unavailable
 from broker.feeds.base import Feed
 from broker.feeds.fhir_pull import PullFeed
@@ -102,7 +102,7 @@ class Core:
         self.committer = committer = Committer(store, clock)
         self.leases = leases = Leases(store, committer, clock)
         self.documents = Documents(committer, store, clock)
-        self.unattended = Unattended(leases)
+        self.leased_tasks = LeasedTasks(leases)
         self.logins = Logins(self.documents.collection("logins", Login), access, committer, clock)
         self.record = MessageRecord(store, clock, inputs.storable)
 
@@ -117,7 +117,7 @@ class Core:
         self.restrictions = Restrictions(config.restrictions.longest, episodes, *coordination)
         asked = self.documents.collection("requests", StatusRequest)
         progress = self.documents.collection("request-progress", RequestProgress)
-        poll_feeds = self.unattended.poll_feeds
+        poll_feeds = self.leased_tasks.poll_feeds
         self.polls = Polls(
             asked, progress, standing, facilities, self.events, committer, clock, poll_feeds
         )
@@ -162,13 +162,13 @@ class Core:
         )
         shown = self.documents.collection("client-certificates", ClientCertificate)
         self.certificates = Certificates(shown, access, committer, clock)
-        lookouts = (
-            FeedLookout(self.unattended, config),
-            SubscriberLookout(subscriptions, store, leases, clock),
-            CertificateLookout(self.certificates, clock),
+        health_checks = (
+            FeedCheck(self.leased_tasks, config),
+            SubscriberCheck(subscriptions, store, leases, clock),
+            CertificateCheck(self.certificates, clock),
         )
         self.alerts = Alerts(
-            config, lookouts, self.documents, self.events, facilities, committer, leases, clock
+            config, health_checks, self.documents, self.events, facilities, committer, leases, clock
         )
         in_memory = (subscriptions.forget_ended, self.documents.forget)
         self.pruner = Pruner(config.retention, store, leases, clock, in_memory)
@@ -275,7 +275,7 @@ class Broker:
             self._diallers = self._new_diallers()
             self._diallers.configure(config, endpoint_tls)
             for task in self._new_tasks():
-                core.unattended.start(task)
+                core.leased_tasks.start(task)
             self._descriptors.measure(_outbound_connections(config))
             self.web = create_app(config, core.access, self._given_to_routes())
             self._http = HttpServer(http, tls, self._descriptors, config.limits, self.web)
@@ -377,7 +377,7 @@ class Broker:
             Store: core.store,
             SubscriptionRequests: core.requests,
             Subscriptions: core.subscriptions,
-            Unattended: core.unattended,
+            LeasedTasks: core.leased_tasks,
         }
 
     def _new_listener(self, listening: socket.socket, tls: ssl.SSLContext | None) -> Listener:

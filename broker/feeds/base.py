@@ -7,8 +7,8 @@ from broker import network
 from broker.config import settings
 from broker.core.clock import Clock
 from broker.core.commit.message_record import MessageRecord
+from broker.core.leased_tasks import FeedHealth, Task
 from broker.core.scheduler import Scheduler
-from broker.core.unattended import FeedHealth, Task
 from broker.errors import Refusal, unquoted
 from broker.feeds.snapshots import ScopeKeeper, Snapshot
 from broker.formats import inputs

@@ -11,7 +11,7 @@ from broker import network
 from broker.errors import Code, ConfigError, Malformed, PeerError, Refusal, TooLarge, Unavailable
 from broker.feeds import uploads
 from broker.feeds.base import Feed
-from broker.feeds.shelves import Shelves
+from broker.feeds.processed import ProcessedFolders
 from broker.feeds.uploads import Ending, State
 from broker.formats import inputs
 from broker.formats.context import Options
@@ -56,7 +56,7 @@ class FolderFeed(Feed):
         self._waiting: dict[str, _Waiting] = {}
         self._folder_failed = True
         try:
-            self._shelves = Shelves(feed.path)
+            self._processed = ProcessedFolders(feed.path)
         except OSError as error:
             raise ConfigError(f"feed {feed.name}: {feed.path}: {network.cause(error)}") from None
 
@@ -84,7 +84,7 @@ class FolderFeed(Feed):
                 held_second = int(waiting.written)
 
     def _list(self) -> dict[str, State]:
-        self._shelves.bring_back_grown()
+        self._processed.bring_back_grown()
         present = {}
         with os.scandir(self._folder) as entries:
             # Not links, which could lead to any file that the broker may read.
@@ -93,7 +93,7 @@ class FolderFeed(Feed):
                     with suppress(FileNotFoundError):
                         present[entry.name] = State.of(entry.stat())
         if self._folder_failed:  # As it is at the start.
-            self._shelves.find_copies(present)
+            self._processed.find_copies(present)
         return present
 
     def _update(self, present: dict[str, State], now: float) -> None:
@@ -106,7 +106,7 @@ class FolderFeed(Feed):
             waiting.written = min(waiting.written, written)
             self._waiting[name] = waiting
         for name in known:
-            self._shelves.keep_copy(name)
+            self._processed.keep_copy(name)
 
     async def _try(self, waiting: _Waiting, now: float) -> None:
         try:
@@ -156,7 +156,7 @@ class FolderFeed(Feed):
             elif ending is Ending.LINE and refusal.code in _HEADER_FAULTS:
                 may_grow = False
         if reasons and may_grow:
-            await asyncio.to_thread(self._shelves.copy, waiting.file, reasons)
+            await asyncio.to_thread(self._processed.copy, waiting.file, reasons)
             waiting.reasons, waiting.is_stalled = reasons, True
             waiting.due = now + uploads.RESUME_WITHIN
         else:
@@ -188,7 +188,7 @@ class FolderFeed(Feed):
 
     def _file_away(self, waiting: _Waiting, reasons: list[str], *, may_grow: bool) -> None:
         if not _has_changed(waiting):  # Otherwise the new content gets its own turn.
-            self._shelves.move(waiting.file, reasons, may_grow=may_grow, size=waiting.state.size)
+            self._processed.move(waiting.file, reasons, may_grow=may_grow, size=waiting.state.size)
 
 
 def _has_changed(waiting: _Waiting) -> bool:

@@ -8,8 +8,8 @@ from broker.config import settings
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
+from broker.core.leased_tasks import FeedHealth, Task
 from broker.core.scheduler import Scheduler
-from broker.core.unattended import FeedHealth, Task
 from broker.errors import PeerError, Refusal, Unavailable, quoted
 from broker.formats.fhir.groups import writer
 from broker.formats.fhir.measures.writer import has_counts, pushed_collection

@@ -77,7 +77,7 @@ async def test_an_upload_that_is_resumed_after_the_wait_is_read(start, drop, kin
     (drop / "slow").write_bytes(whole[: len(whole) // 2])
     await until((drop / "failed" / "slow").exists)
     await broker.restart()
-    await until(lambda: broker.core.unattended.health["drop"].state == "failing")
+    await until(lambda: broker.core.leased_tasks.health["drop"].state == "failing")
     assert broker.core.facilities.by_id == {}
     with (drop / "slow").open("ab") as file:
         file.write(whole[len(whole) // 2 :])
@@ -103,7 +103,7 @@ async def test_a_message_that_its_writer_still_has_open_is_not_read(start, drop,
     with (drop / "slow").open("wb", buffering=0) as file:
         file.write(RTB[:cut])
         await until(
-            lambda: "still open" in (broker.core.unattended.health["drop"].last_error or "")
+            lambda: "still open" in (broker.core.leased_tasks.health["drop"].last_error or "")
         )
         assert broker.core.facilities.by_id == {}
         file.write(RTB[cut:])
@@ -177,7 +177,7 @@ async def test_a_compressed_reply_is_bounded_as_it_unpacks(start, site, type):
     finally:
         tracemalloc.stop()
     assert peak < 10_000_000
-    assert "limits.message_size" in broker.core.unattended.health["poll"].last_error
+    assert "limits.message_size" in broker.core.leased_tasks.health["poll"].last_error
     site.body = gzip.compress(bundle(group()))
     await until(lambda: broker.core.facilities.by_id)
 
@@ -204,7 +204,7 @@ async def test_the_charset_of_a_polled_page_is_honoured(start, site):
 async def test_retry_after_is_honoured_up_to_a_limit(start, site, monkeypatch, when):
     site.status, site.headers = 429, {"Retry-After": when}
     broker = await start(feeds=[site.feed])
-    health = broker.core.unattended.health["poll"]
+    health = broker.core.leased_tasks.health["poll"]
     for _ in range(3):
         last = health.last_error_at
         await until(lambda last=last: health.last_error_at != last)
@@ -265,7 +265,7 @@ async def test_every_call_can_go_through_a_proxy(start, proxy, type):
         return {"feeds": [settings | {"proxy": proxy, "type": type}]}
 
     near = await start(**through(url.replace("s3cret", "wrong")))
-    assert "407" in await until(lambda: near.core.unattended.health["far"].last_error)
+    assert "407" in await until(lambda: near.core.leased_tasks.health["far"].last_error)
     await near.restart(**through(url))
     source, target = (near, far) if type == "collector" else (far, near)
     await (await source.connect()).publish(facility(beds=7))
@@ -283,7 +283,7 @@ async def test_the_tag_outlasts_a_change_of_host_and_is_no_other_brokers(start, 
     first = await until(lambda: tags(county))
     monkeypatch.setattr(socket, "gethostname", lambda: "another-container")
     await state.restart()
-    await until(lambda: state.core.unattended.health["upstream"].state == "ok")
+    await until(lambda: state.core.leased_tasks.health["upstream"].state == "ok")
     assert tags(county) == first
     await state.stop()
     db = Path(state.settings["db"])
@@ -304,9 +304,12 @@ async def test_the_subscription_under_a_host_names_tag_is_cancelled(start):
         await state.restart(feeds=[upstream(county)])
         await until(
             lambda: (
-                state.core.unattended.health["upstream"].state == "ok" and old not in tags(county)
+                state.core.leased_tasks.health["upstream"].state == "ok" and old not in tags(county)
             )
         )
         await (await county.connect()).publish(facility(beds=count))
         await until(lambda count=count: beds(state) == count)
-        assert (len(tags(county)), state.core.unattended.health["upstream"].last_error) == (1, None)
+        assert (len(tags(county)), state.core.leased_tasks.health["upstream"].last_error) == (
+            1,
+            None,
+        )

@@ -120,7 +120,7 @@ async def test_a_poll_is_conditional_and_recovers_by_itself(start, site, caplog)
     site.headers = {"ETag": '"1"', "Last-Modified": "Sun, 11 Mar 2018 16:40:00 GMT"}
     broker = await start(feeds=[site.feed | {"token": "t0ken"}])
     await until(lambda: len(site.requests) >= 3)
-    health = broker.core.unattended.health["poll"]
+    health = broker.core.leased_tasks.health["poll"]
     assert health.reports == 1
     assert site.requests[-1]["If-Modified-Since"] == site.headers["Last-Modified"]
     assert site.requests[-1]["Authorization"] == "Bearer t0ken"
@@ -137,7 +137,7 @@ async def test_a_poll_is_conditional_and_recovers_by_itself(start, site, caplog)
 
 async def test_fetching_the_same_undated_page_again_is_no_change(start, site):
     broker = await start(feeds=[site.feed])
-    await until(lambda: broker.core.unattended.health["poll"].reports >= 3)
+    await until(lambda: broker.core.leased_tasks.health["poll"].reports >= 3)
     assert broker.core.facilities.changes == 1
 
 
@@ -171,7 +171,7 @@ async def test_a_loop_of_brokers_goes_quiet_and_keeps_the_original(start):
     second = await start(push=QUICK, feeds=[upstream(first)])
     await first.restart(mllp_port=first.mllp_port, feeds=[upstream(second)])
     await until(
-        lambda: all(b.core.unattended.health["upstream"].state == "ok" for b in (first, second))
+        lambda: all(b.core.leased_tasks.health["upstream"].state == "ok" for b in (first, second))
     )
     hospital, tie = await first.connect(), ago(minutes=1)
     await hospital.ask(oru(FULL_REPORT))
@@ -196,10 +196,10 @@ async def test_a_drill_broker_cannot_feed_a_live_one_by_any_feed(start):
     poll = {"name": "poll", "type": "http", "url": f"{drill.http_url}/api/have"}
     live = await start(feeds=[upstream(drill), poll])
     await until(
-        lambda: all(feed.state == "failing" for feed in live.core.unattended.health.values())
+        lambda: all(feed.state == "failing" for feed in live.core.leased_tasks.health.values())
     )
     assert all(
-        "this broker is live" in feed.last_error for feed in live.core.unattended.health.values()
+        "this broker is live" in feed.last_error for feed in live.core.leased_tasks.health.values()
     )
     assert live.core.facilities.by_id == {}
 
@@ -213,7 +213,7 @@ async def test_a_hospitals_publisher_is_subscribed_to_and_acknowledged(start, en
     assert (query["MSH-9"], query["MSH-5"], query["QPD-2"]) == ("QSB^Z08^QSB_Q16", "HIS", "T")
     publisher.send(query.ack("AR", "ERR|||207|E||||Try later"))
     publisher = await endpoint.accept()
-    assert "Try later" in broker.core.unattended.health["up"].last_error
+    assert "Try later" in broker.core.leased_tasks.health["up"].last_error
     publisher.send((await publisher.receive()).ack())
     rows = ("RDF|2|tableLabel~ID", "RDT|Facility|A", "RDF|2|tableLabel~bedCapacity-availableCount")
     for count, code in (("4", "AA"), ("four", "AE")):

@@ -32,7 +32,7 @@ def held(broker, id="A"):
 async def turns(*brokers):
     """Until each feed has had a whole turn that began after now."""
     for health in [
-        health for broker in brokers for health in broker.core.unattended.health.values()
+        health for broker in brokers for health in broker.core.leased_tasks.health.values()
     ]:
         goal = health.reports + 2
         await until(lambda health=health, goal=goal: health.reports >= goal)
@@ -135,7 +135,7 @@ async def test_a_collector_that_refuses_a_measure_report_fails_the_push(start):
     second = await start(clients=[client("first", "publish", facilities=["B"])])
     first = await start(collectors=[collector(second.http_url, format="safr", token="first-token")])
     await (await first.connect()).publish()
-    await until(lambda: "403" in (first.core.unattended.health["push"].last_error or ""))
+    await until(lambda: "403" in (first.core.leased_tasks.health["push"].last_error or ""))
 
 
 async def test_a_count_that_is_no_longer_reported_goes_from_the_second_broker(chain):
@@ -183,7 +183,7 @@ async def test_a_push_keeps_to_its_bounds_and_goes_on_past_a_refused_batch(start
     settings = collector(second.http_url, token="first-token", facilities=["N*"])
     first = await start(collectors=[settings])
     await (await first.connect()).publish(*map(facility, ("N1", "N2", "N3", "N4", "S")))
-    health = first.core.unattended.health["push"]
+    health = first.core.leased_tasks.health["push"]
     await until(lambda: "refused 1 of 2 entries; facility N3: '403" in (health.last_error or ""))
     assert (health.state, list(second.core.facilities.by_id)) == ("failing", ["N4"])
 
@@ -252,12 +252,12 @@ async def test_a_200_that_does_not_say_success_is_a_failure(start, peer, answer,
     peer.answer = lambda *_: (200, answer)
     broker = await start(collectors=[collector(peer.url)])
     await (await broker.connect()).publish()
-    await until(lambda: reason in (broker.core.unattended.health["push"].last_error or ""))
+    await until(lambda: reason in (broker.core.leased_tasks.health["push"].last_error or ""))
 
 
 async def test_nothing_is_pushed_while_the_store_fails(start, peer, monkeypatch):
     broker = await start(collectors=[collector(peer.url)])
-    health = broker.core.unattended.health["push"]
+    health = broker.core.leased_tasks.health["push"]
     monkeypatch.setattr(broker.core.committer, "_recover", lambda: None)
     broker.core.committer.failure = "the disk is full"
     failed = await until(lambda: health.last_error_at)
@@ -277,7 +277,7 @@ async def test_a_pull_takes_all_pages_or_none(start, peer):
     pages = {"/fhir/Group": page(group(), next="?page=2"), "/fhir/Group?page=2": (500, b"")}
     peer.answer = lambda path, _: pages[path]
     broker = await start(feeds=[source(peer.url, token="t0ken")])
-    await until(lambda: broker.core.unattended.health["pull"].state == "failing")
+    await until(lambda: broker.core.leased_tasks.health["pull"].state == "failing")
     assert broker.core.facilities.by_id == {}
     pages["/fhir/Group?page=2"] = page(group("BURNU", 1))
     await turns(broker)
@@ -291,7 +291,7 @@ async def test_a_pull_follows_no_link_to_another_server(start, peer):
     peer.answer = lambda *_: page(group(), next=f"{other.http_url}/fhir/Group")
     broker = await start(feeds=[source(peer.url)])
     assert "not the configured server" in await until(
-        lambda: broker.core.unattended.health["pull"].last_error
+        lambda: broker.core.leased_tasks.health["pull"].last_error
     )
     assert broker.core.facilities.by_id == {}
 
@@ -311,4 +311,4 @@ async def test_a_pull_is_bounded(start, peer, monkeypatch, answer, reason):
     monkeypatch.setattr(fhir_pull, "MAX_PAGES", 5)
     peer.answer = lambda path, _: answer(path)
     broker = await start(feeds=[source(peer.url)], limits={"message_size": 64_000})
-    assert reason in await until(lambda: broker.core.unattended.health["pull"].last_error)
+    assert reason in await until(lambda: broker.core.leased_tasks.health["pull"].last_error)

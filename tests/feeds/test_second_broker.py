@@ -90,7 +90,7 @@ async def test_a_collector_that_refuses_a_batch_for_one_facility_gets_the_rest(s
         await broker.restart(collectors=[{"name": "state", "url": collector.url, "every": "1h"}])
         taken = (await collector.next()).body + (await collector.next()).body
         assert all(f"Hospital {id}".encode() in taken for id in "ACD")
-        assert broker.core.unattended.health["state"].last_error.startswith("facility BAD: ")
+        assert broker.core.leased_tasks.health["state"].last_error.startswith("facility BAD: ")
 
 
 @pytest.mark.parametrize("path", ["", "/api/have", "/fhir/Group?_count=1", "/fhir/MeasureReport"])

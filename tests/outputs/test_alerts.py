@@ -3,8 +3,10 @@
 import asyncio
 import email
 import email.policy
+import json
 import logging
 import logging.handlers
+from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -14,6 +16,7 @@ import trustme
 from aiosmtpd.smtp import SMTP
 
 from broker.config.loading import load
+from broker.core.alerts.wording import AlertText
 from broker.errors import ConfigError
 from broker.outputs.alerts import destinations
 from tests.support.examples import examples
@@ -30,6 +33,14 @@ TYPED = "Eve <b>x</b> @everyone [go](http://127.0.0.1/) <!channel> *y*\nBcc: eve
 class Mailbox:
     def __init__(self):
         self.mails = asyncio.Queue()
+        self.unknown, self.refusals = set(), 0
+
+    async def handle_RCPT(self, server, session, envelope, address, options):
+        if address in self.unknown:
+            self.refusals += 1
+            return "550 No such user"
+        envelope.rcpt_tos.append(address)
+        return "250 OK"
 
     async def handle_DATA(self, server, session, envelope):
         mail = email.message_from_bytes(envelope.content, policy=email.policy.default)
@@ -122,16 +133,16 @@ async def test_a_storm_is_one_message(start, pager):
 
 async def test_a_flapping_ed_is_paced_and_its_last_state_is_told(start, pager):
     broker = await start(alerts=alert(pager, gather="1m"))
-    (teller, _) = broker.core.alerts._tellers
+    (sender, _) = broker.core.alerts._senders
     await broker.core.alerts.stop()  # The test takes the turns itself.
     for state in ("closed", "normal") * 4:
         await publish(broker, ed("A", state))
-        await teller._take_turn()
+        await sender._take_turn()
         broker.clock.advance(61)
-        await teller._take_turn()
+        await sender._take_turn()
     assert pager.posted.qsize() == 5
     broker.clock.advance(30 * 60)
-    await teller._take_turn()
+    await sender._take_turn()
     lines = [await heard(pager) for _ in range(6)][-1].splitlines()
     assert len(lines) == 3 and "ED is normal" in lines[0]
 
@@ -179,6 +190,84 @@ async def test_an_address_that_fails_is_retried_alone_and_kept_secret(start, pag
     (failing,) = [record.details for record in log if record.msg == "alert.failing"]
     assert failing["reason"] == f"the service answered {status}"
     assert "hush" not in f"{[vars(r) for r in log]} {metrics} {broker.broker.config!r}"
+
+
+@pytest.mark.parametrize("field", ["to", "cc", "bcc"])
+async def test_a_bad_recipient_is_named_and_the_other_is_mailed_once(start, mailbox, log, field):
+    mailbox.unknown = {"gone@example.org"}
+    more = ",gone@example.org" if field == "to" else f"&{field}=gone@example.org"
+    broker = await start(alerts=alert(mailbox.url + more))
+    await publish(broker, ed("A", "closed"))
+    assert (await mailbox.next())[0] == ["duty@example.org"]
+    await until(lambda: mailbox.refusals >= 3)
+    (failing,) = [record.details for record in log if record.msg == "alert.failing"]
+    assert "gone@example.org" in failing["reason"]
+    mailbox.unknown = set()
+    assert (await mailbox.next())[0] == ["gone@example.org"]
+    assert mailbox.mails.empty()
+
+
+@pytest.mark.parametrize(
+    ("url", "key", "longest"), [("mmost://{}/token", "text", 4000), ("json://{}/", "message", 1600)]
+)
+async def test_a_long_digest_is_split_and_no_part_is_repeated(start, pager, url, key, longest):
+    statuses = []
+
+    def answer(body):
+        statuses.append(400 if len(json.loads(body)[key]) > longest else 200)
+        if statuses.count(200) == 2 and 503 not in statuses:
+            statuses[-1] = 503
+        return statuses[-1]
+
+    pager.status = answer
+    broker = await start(mode="drill", alerts=alert(url.format(pager.address), on=["ed"]))
+    ids = [f"H{number:02}{'-' * 90}" for number in range(20)]
+    await publish(broker, *(ed(id, "closed", name="Long " * 20) for id in ids))
+    named = []
+    while len(named) < 20:
+        text = (await pager.next()).json[key]
+        assert text.startswith("DRILL")
+        named += [id for id in ids if id in text]
+    assert named == ids
+    assert (400 in statuses) == url.startswith("json")  # Only that limit is unknown to Apprise.
+
+
+async def test_a_service_that_answers_400_to_everything_is_failing(start, pager, log):
+    pager.status = 400
+    broker = await start(alerts=alert(pager, on=["ed"]))
+    await publish(broker, *(ed(f"H{number}", "closed") for number in range(20)))
+    await until(lambda: any(record.msg == "alert.failing" for record in log))
+
+
+@pytest.mark.parametrize(("asked", "waited"), [(600, 600), (86400, 900)])
+async def test_retry_after_is_obeyed_up_to_a_limit(start, pager, asked, waited):
+    pager.status, pager.headers = 429, f"Retry-After: {asked}\r\n"
+    broker = await start(alerts=alert(pager, on=["ed"], gather="1s"))
+    (sender,) = broker.core.alerts._senders
+    await broker.core.alerts.stop()  # The test takes the turns itself.
+    await publish(broker, ed("A", "closed"))
+    for seconds, posts in ((0, 0), (2, 1), (waited - 60, 1), (61, 2)):
+        broker.clock.advance(seconds)
+        await sender._take_turn()
+        assert pager.posted.qsize() == posts
+
+
+async def test_an_answer_without_end_is_not_read_to_its_end():
+    async def endless(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
+        with suppress(OSError), closing(writer):
+            for _ in range(2000):
+                writer.write(bytes(2**16))
+                await writer.drain()
+                written.append(2**16)
+
+    written = []
+    async with await asyncio.start_server(endless, "127.0.0.1", 0) as server:
+        url = f"json://127.0.0.1:{server.sockets[0].getsockname()[1]}/"
+        (destination,) = destinations(load(None, {"alerts": alert(url)}, {}))["duty"]
+        await destination.send(AlertText("Title", "Body"))
+    assert sum(written) < 50 * 2**20
 
 
 async def test_a_service_that_hangs_delays_no_push(start, pager):
@@ -244,7 +333,7 @@ async def test_a_subscriber_fails_and_recovers_across_a_restart(start, pager, st
         broker = await start(alerts=alert(pager), webhooks=webhooks, push={"max_backoff": "50ms"})
         await publish(broker, ed("A", "normal"))
         assert f"is not taking pushes: {cad.url} answered {status}" in await heard(pager)
-        await until(lambda: broker.core.alerts._progress.by_id["duty:1"].troubles)
+        await until(lambda: broker.core.alerts._progress.by_id["duty:1"].incidents)
         await broker.restart()
         cad.status = 200
         assert (await heard(pager)).endswith("has recovered")

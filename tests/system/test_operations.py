@@ -42,7 +42,7 @@ async def test_the_alert_rules_use_only_metrics_that_exist(start, tmp_path):
     peer = await broker.connect()
     await peer.publish(facility("A"), facility("B", updated="2018-01-01T00:00:00Z"))
     await peer.ask(qsb())
-    await until(lambda: broker.core.unattended.health["drop"].state == "ok")
+    await until(lambda: broker.core.leased_tasks.health["drop"].state == "ok")
     families = list(text_string_to_metric_families((await broker.http("GET", "/metrics")).text))
     values = {family.name: "no samples" for family in families}
     values |= {sample.name: sample.value for family in families for sample in family.samples}

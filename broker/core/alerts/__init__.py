@@ -1,1 +1,1 @@
-"""Tells people: what there is to tell, in which words, and when. It knows no mail or chat."""
+"""What people are alerted to, in which words, and when. It knows no mail or chat."""

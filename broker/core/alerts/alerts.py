@@ -3,11 +3,12 @@
 import asyncio
 import platform
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from broker.config.settings import Config
-from broker.core.alerts.news import AlertProgress, StoredNews, StoreNews, lease_of
-from broker.core.alerts.teller import Destination, Teller
-from broker.core.alerts.troubles import Lookout, Trouble, Troubles
+from broker.core.alerts.incidents import HealthCheck, Incident, Incidents
+from broker.core.alerts.sender import AlertSender, Destination
+from broker.core.alerts.sources import AlertProgress, EventSource, StoreFailureSource, lease_of
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
@@ -22,7 +23,7 @@ class Alerts:
     def __init__(
         self,
         config: Config,
-        lookouts: Sequence[Lookout],
+        checks: Sequence[HealthCheck],
         documents: Documents,
         events: Events,
         facilities: Facilities,
@@ -33,11 +34,10 @@ class Alerts:
         self._config, self._events, self._facilities = config, events, facilities
         self._committer, self._leases, self._clock = committer, leases, clock
         self._progress = documents.collection("alerts", AlertProgress)
-        self._stored_troubles = documents.collection("troubles", Trouble)
-        wanted = [each for each in lookouts if any(each.kind in a.on for a in config.alerts)]
-        self._troubles = Troubles(self._stored_troubles, wanted, committer, clock)
-        self._ids = {_id(a.name, place) for a in config.alerts for place in range(len(a.to))}
-        self._tellers: list[Teller] = []
+        self._stored_incidents = documents.collection("troubles", Incident)
+        wanted = [each for each in checks if any(each.kind in a.on for a in config.alerts)]
+        self._incidents = Incidents(self._stored_incidents, wanted, committer, clock)
+        self._senders: list[AlertSender] = []
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(
@@ -45,30 +45,31 @@ class Alerts:
     ) -> None:
         """`destinations` has those of each alert, by its name."""
         config, committer, leases, clock = self._config, self._committer, self._leases, self._clock
-        if self._ids != set(self._progress.by_id):
-            await committer.submit(self._match_configuration)
+        ids = {each.id for own in destinations.values() for each in own}
+        if ids != set(self._progress.by_id):
+            await committer.submit(partial(self._match_configuration, ids))
         for alert in config.alerts:
             leases.want(lease_of(alert))
-            for place, destination in enumerate(destinations[alert.name]):
-                stored = StoredNews(
-                    _id(alert.name, place),
+            for destination in destinations[alert.name]:
+                stored = EventSource(
+                    destination.id,
                     alert,
                     config.timezone,
                     self._progress,
-                    self._stored_troubles,
+                    self._stored_incidents,
                     self._events,
                     self._facilities,
                     committer,
                     leases,
                 )
-                self._tellers.append(Teller(alert, destination, stored, config, clock))
-                if "store" in alert.on:  # It has its own teller, as the other may hang on a read.
-                    of_store = StoreNews(alert, platform.node(), committer, leases, clock)
-                    self._tellers.append(Teller(alert, destination, of_store, config, clock))
-        self._tasks = [asyncio.create_task(teller.run()) for teller in self._tellers]
+                self._senders.append(AlertSender(alert, destination, stored, config, clock))
+                if "store" in alert.on:  # It has its own sender, as the other may hang on a read.
+                    of_store = StoreFailureSource(alert, platform.node(), committer, leases, clock)
+                    self._senders.append(AlertSender(alert, destination, of_store, config, clock))
+        self._tasks = [asyncio.create_task(sender.run()) for sender in self._senders]
         if config.alerts:
             shortest = min(alert.gather for alert in config.alerts)
-            scheduler.every(min(shortest / 2, 1.0), self._troubles.look)
+            scheduler.every(min(shortest / 2, 1.0), self._incidents.run)
 
     async def stop(self) -> None:
         for task in self._tasks:
@@ -78,19 +79,16 @@ class Alerts:
     def are_up(self) -> dict[tuple[str, str], bool]:
         """By alert and address: False while a message that this node has tried is still unsent."""
         found: dict[tuple[str, str], bool] = {}
-        for teller in self._tellers:
-            key = (teller.alert.name, teller.destination.shown)
-            found[key] = found.get(key, True) and not teller.failures
+        for sender in self._senders:
+            key = (sender.alert.name, sender.destination.shown)
+            found[key] = found.get(key, True) and not sender.failures
         return found
 
-    def _match_configuration(self, batch: Changes) -> None:
-        """A new address starts from the present, so that it is not told the past."""
-        for id in self._ids - self._progress.by_id.keys():
-            self._progress.put(batch, id, AlertProgress(batch.revision, {}))
-        for id in self._progress.by_id.keys() - self._ids:
+    def _match_configuration(self, ids: set[str], batch: Changes) -> None:
+        """A new address starts from the present, so that it is sent no past events."""
+        for id in ids - self._progress.by_id.keys():
+            # A further recipient of an address carries on from where that address is.
+            first = self._progress.by_id.get(id.partition("#")[0])
+            self._progress.put(batch, id, first or AlertProgress(batch.revision, {}))
+        for id in self._progress.by_id.keys() - ids:
             self._progress.delete(batch, id)
-
-
-def _id(alert_name: str, place: int) -> str:
-    """It goes by place and not by URL, so that mending a password loses nothing."""
-    return f"{alert_name}:{place + 1}"

@@ -1,12 +1,13 @@
 """The words of an alert. They are plain text, and the title holds nothing that anyone typed."""
 
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from broker.config.settings import AlertKind, Config
 
 LINES_PER_KIND = 20
-_LONGEST_LINE = 400
-# In the order in which a message tells them.
+_SHORTEST_LINE, _LONGEST_LINE = 100, 400  # The shortest still has the time and the hospital.
+# In the order in which a message lists them.
 _HEADINGS: dict[AlertKind, str] = {
     "store": "Store",
     "request": "Status requests",
@@ -23,37 +24,74 @@ class AlertText(NamedTuple):
     title: str
     body: str
 
+    @property
+    def length(self) -> int:
+        """Many services put the title above the body, and count them together."""
+        return len(self.title) + len("\r\n") + len(self.body)
+
+
+class Line(NamedTuple):
+    kind: str
+    number: int  # Among those of its kind in the digest, from 1.
+    text: str
+
 
 class Digest:
-    """What one message will say. Of a storm it keeps the newest lines, and counts the rest."""
+    """What is waiting to be sent. Of a storm it keeps the newest lines, and counts the rest."""
 
     def __init__(self) -> None:
-        self.lines: dict[str, list[str]] = {}  # By kind, newest first.
-        self.counts: dict[str, int] = {}
+        self._lines: dict[str, list[Line]] = {}  # By kind, oldest first.
 
-    def add(self, kind: str, line: str) -> None:
-        self.lines[kind] = [line, *self.lines.get(kind, ())][:LINES_PER_KIND]
-        self.counts[kind] = self.counts.get(kind, 0) + 1
+    def add(self, kind: str, text: str) -> None:
+        earlier = self._lines.get(kind, [])
+        number = earlier[-1].number + 1 if earlier else 1
+        self._lines[kind] = [*earlier, Line(kind, number, text)][-LINES_PER_KIND:]
+
+    def lines(self) -> list[Line]:
+        """In the order in which to send them: by kind, and then oldest first."""
+        return [line for kind in _HEADINGS for line in self._lines.get(kind, ())]
 
     def copy(self) -> "Digest":
         copy = Digest()
-        copy.lines, copy.counts = dict(self.lines), dict(self.counts)
+        copy._lines = dict(self._lines)
         return copy
 
     def __len__(self) -> int:
-        return sum(self.counts.values())
+        return sum(lines[-1].number for lines in self._lines.values())
 
 
-def worded(digest: Digest, config: Config) -> AlertText:
+def next_message(
+    lines: Sequence[Line], sent: Collection[Line], longest: int, config: Config
+) -> tuple[AlertText, list[Line]]:
+    """A message of at most `longest` characters, and which of the `lines` it holds.
+
+    The oldest go first, so that the last message about a hospital has its present state.
+    """
+    unlisted = dict.fromkeys(_HEADINGS, 0)
+    for kind in _HEADINGS:
+        first = next((line for line in lines if line.kind == kind), None)
+        if first and first not in sent:
+            before = max((line.number for line in sent if line.kind == kind), default=0)
+            unlisted[kind] = max(first.number - 1 - before, 0)
+    unsent = [line for line in lines if line not in sent]
+    shown = [line._replace(text=_one_line(line.text)) for line in unsent]
+    for count in range(len(shown), 0, -1):
+        text = _worded(shown[:count], unlisted, config)
+        if text.length <= longest:
+            return text, unsent[:count]
+    room = max(len(shown[0].text) - (text.length - longest) - len("..."), _SHORTEST_LINE)
+    cut = shown[0]._replace(text=_one_line(shown[0].text, room))
+    return _worded([cut], unlisted, config), unsent[:1]
+
+
+def _worded(lines: list[Line], unlisted: dict[AlertKind, int], config: Config) -> AlertText:
     summary, paragraphs = [], []
     for kind, heading in _HEADINGS.items():
-        if kind not in digest.counts:
-            continue
-        count, lines = digest.counts[kind], list(map(_one_line, digest.lines[kind]))
-        if count > len(lines):
-            lines.append(f"And {count - len(lines)} more, which are not listed here.")
-        summary.append(f"{heading} ({count})")
-        paragraphs.append("\n".join(lines))
+        if texts := [line.text for line in reversed(lines) if line.kind == kind]:
+            summary.append(f"{heading} ({len(texts) + unlisted[kind]})")
+            if unlisted[kind]:
+                texts.append(f"And {unlisted[kind]} more, which are not listed here.")
+            paragraphs.append("\n".join(texts))
     return _framed(", ".join(summary), paragraphs, config)
 
 
@@ -71,10 +109,10 @@ def _framed(summary: str, paragraphs: list[str], config: Config) -> AlertText:
     return AlertText(title, "\n\n".join(paragraphs))
 
 
-def _one_line(text: str) -> str:
+def _one_line(text: str, longest: int = _LONGEST_LINE) -> str:
     """Typed text cannot start a line of its own, or turn the direction of ours."""
     blanks = {ord(character): " " for character in text if not character.isprintable()}
     line = " ".join(text.translate(blanks).split())
-    if len(line) > _LONGEST_LINE:
-        return line[:_LONGEST_LINE] + "..."
+    if len(line) > longest:
+        return line[:longest] + "..."
     return line

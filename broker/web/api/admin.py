@@ -13,7 +13,7 @@ from broker.core.commit.store import MessageFilter
 from broker.core.delivery.health import DeliveryHealth
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
-from broker.core.unattended import FeedHealth, Unattended
+from broker.core.leased_tasks import FeedHealth, LeasedTasks
 from broker.model.messages import Outcome, RecordedMessage
 from broker.web.api.messages import MessageDetail, MessageSummary, decoded
 from broker.web.api.subscriptions import SubscriptionStatus, subscription_status
@@ -55,8 +55,8 @@ async def cancel_subscription(
 
 
 @router.get("/feeds", openapi_extra=describe(list[FeedHealth]))
-async def list_feeds(unattended: Given[Unattended], _: FullAdmin) -> Json:
-    return Json(list(unattended.health.values()))
+async def list_feeds(tasks: Given[LeasedTasks], _: FullAdmin) -> Json:
+    return Json(list(tasks.health.values()))
 
 
 @router.get("/messages", openapi_extra=describe(list[MessageSummary]))

@@ -16,7 +16,7 @@ from broker.core.commit.committer import Committer
 from broker.core.commit.message_record import MessageRecord
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.current import Facilities
-from broker.core.unattended import Unattended
+from broker.core.leased_tasks import LeasedTasks
 from broker.network.buffers import Buffers
 from broker.network.counts import MllpCounts
 from broker.web.auth.guard import FullAdmin
@@ -51,7 +51,7 @@ class _Metrics:
     committer: Given[Committer]
     facilities: Given[Facilities]
     subscriptions: Given[Subscriptions]
-    unattended: Given[Unattended]
+    tasks: Given[LeasedTasks]
     record: Given[MessageRecord]
     buffers: Given[Buffers]
     counts: Given[MllpCounts]
@@ -94,7 +94,7 @@ class _Metrics:
         feeds = GaugeMetricFamily(
             "have_feed_up", "Whether a feed's last try worked", labels=["feed"]
         )
-        for feed in self.unattended.health.values():
+        for feed in self.tasks.health.values():
             if feed.state in ("ok", "failing"):
                 feeds.add_metric([feed.name], feed.state == "ok")
         yield feeds

@@ -1,44 +1,46 @@
-"""Each lookout turns one kind of health into troubles."""
+"""Each check finds the incidents of one kind: of feeds, subscribers or certificates."""
 
 from collections.abc import Mapping
 
 from broker.config.settings import AlertKind, Config
-from broker.core.alerts.troubles import Trouble, ended
+from broker.core.alerts.incidents import Incident, ended
 from broker.core.certificates import Certificates
 from broker.core.clock import Clock
 from broker.core.commit.leases import HOUSEKEEPING, Leases
 from broker.core.commit.store import Store
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.delivery.subscriptions import Subscriptions
-from broker.core.unattended import Unattended
+from broker.core.leased_tasks import LeasedTasks
 
-AWAY_FOR = 120.0  # Seconds. A subscriber that connects to us may be gone this long unremarked.
+AWAY_FOR = 120.0  # Seconds. A subscriber that connects to us may be away this long with no alert.
 
 
-class FeedLookout:
+class FeedCheck:
     kind: AlertKind = "feed"
 
-    def __init__(self, unattended: Unattended, config: Config) -> None:
-        self._unattended = unattended
+    def __init__(self, tasks: LeasedTasks, config: Config) -> None:
+        self._tasks = tasks
         self._configured = {f"feed:{each.name}" for each in (*config.feeds, *config.collectors)}
-        self._has_looked = False
+        self._has_run = False
 
-    async def look(self, standing: Mapping[str, Trouble]) -> dict[str, Trouble]:
+    async def run(self, ongoing: Mapping[str, Incident]) -> dict[str, Incident]:
         seen = {}
-        if not self._has_looked:  # Only once, or two nodes with different feeds would never agree.
-            self._has_looked = True
-            for id in standing.keys() - self._configured:
-                seen[id] = ended(standing[id], "is no longer configured")
-        for feed in self._unattended.health.values():
+        if not self._has_run:  # Only once, or two nodes with different feeds would never agree.
+            self._has_run = True
+            for id in ongoing.keys() - self._configured:
+                seen[id] = ended(ongoing[id], "is no longer configured")
+        for feed in self._tasks.health.values():
             id = f"feed:{feed.name}"
             if feed.state == "failing":
-                seen[id] = Trouble("feed", f"Feed {feed.name}", "is failing", feed.last_error or "")
-            elif feed.state == "ok" and id in standing:
-                seen[id] = ended(standing[id], "has recovered")
+                seen[id] = Incident(
+                    "feed", f"Feed {feed.name}", "is failing", feed.last_error or ""
+                )
+            elif feed.state == "ok" and id in ongoing:
+                seen[id] = ended(ongoing[id], "has recovered")
         return seen
 
 
-class SubscriberLookout:
+class SubscriberCheck:
     kind: AlertKind = "subscriber"
 
     def __init__(
@@ -48,22 +50,22 @@ class SubscriberLookout:
         self._leases, self._clock = leases, clock
         self._started = clock.monotonic()
 
-    async def look(self, standing: Mapping[str, Trouble]) -> dict[str, Trouble]:
+    async def run(self, ongoing: Mapping[str, Incident]) -> dict[str, Incident]:
         active, seen = self._subscriptions.active, {}
-        for id, trouble in standing.items():
+        for id, incident in ongoing.items():
             subscriber = active.get(id)
             if subscriber is None:
-                seen[id] = ended(trouble, "is no longer subscribed")
+                seen[id] = ended(incident, "is no longer subscribed")
             elif subscriber.channel and subscriber.state.has_delivered_since_error:
-                seen[id] = ended(trouble, "has recovered")
+                seen[id] = ended(incident, "has recovered")
         for subscriber in active.values():
             if subscriber.channel and (reason := subscriber.state.trouble):
-                seen[subscriber.id] = _trouble(subscriber, reason)
-        for subscriber in await self._away(standing):
-            seen[subscriber.id] = _trouble(subscriber, "it has not connected again")
+                seen[subscriber.id] = _incident(subscriber, reason)
+        for subscriber in await self._away(ongoing):
+            seen[subscriber.id] = _incident(subscriber, "it has not connected again")
         return seen
 
-    async def _away(self, standing: Mapping[str, Trouble]) -> list[Subscriber]:
+    async def _away(self, ongoing: Mapping[str, Incident]) -> list[Subscriber]:
         has_had_time = self._clock.monotonic() - self._started > AWAY_FOR
         if not (has_had_time and self._leases.holds(HOUSEKEEPING)):
             return []
@@ -72,7 +74,7 @@ class SubscriberLookout:
         def is_away(subscriber: Subscriber) -> bool:
             if subscriber.state.connection != "detached" or subscriber.state.seen >= since:
                 return False
-            return not subscriber.is_dialled and subscriber.id not in standing
+            return not subscriber.is_dialled and subscriber.id not in ongoing
 
         away = list(filter(is_away, self._subscriptions.active.values()))
         if away and self._store.shared:
@@ -82,14 +84,14 @@ class SubscriberLookout:
         return list(filter(is_away, away))
 
 
-class CertificateLookout:
+class CertificateCheck:
     kind: AlertKind = "certificate"
 
     def __init__(self, certificates: Certificates, clock: Clock) -> None:
         self._certificates, self._clock = certificates, clock
         self._in_use: set[str] | None = None
 
-    async def look(self, standing: Mapping[str, Trouble]) -> dict[str, Trouble]:
+    async def run(self, ongoing: Mapping[str, Incident]) -> dict[str, Incident]:
         # Each node may have a certificate of its own, so the id tells them apart.
         in_use = {
             f"certificate:{each.setting}:{each.expires.isoformat()}": each
@@ -98,19 +100,19 @@ class CertificateLookout:
         seen = {}
         if self._in_use != set(in_use):  # A node that still uses one will say so again at once.
             self._in_use = set(in_use)
-            for id in standing.keys() - in_use.keys():
-                seen[id] = ended(standing[id], "has been replaced")
+            for id in ongoing.keys() - in_use.keys():
+                seen[id] = ended(ongoing[id], "has been replaced")
         for id, each in in_use.items():
             if warning := each.warning(self._clock.now()):
                 subject = f"The certificate in {each.setting}"
                 reason = f"{each.subject}, valid until {each.expires:%Y-%m-%d %H:%M} UTC"
-                seen[id] = Trouble("certificate", subject, warning, reason)
+                seen[id] = Incident("certificate", subject, warning, reason)
         return seen
 
 
-def _trouble(subscriber: Subscriber, reason: str) -> Trouble:
+def _incident(subscriber: Subscriber, reason: str) -> Incident:
     name = subscriber.subscription.client or subscriber.subscription.query.header.application
     subject = f"Subscriber {name} (subscription {subscriber.id})"
     if subscriber.channel and subscriber.channel.is_stopped:
-        return Trouble("subscriber", subject, "has stopped", reason)
-    return Trouble("subscriber", subject, "is not taking pushes", reason)
+        return Incident("subscriber", subject, "has stopped", reason)
+    return Incident("subscriber", subject, "is not taking pushes", reason)

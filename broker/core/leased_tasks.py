@@ -1,4 +1,4 @@
-"""Work that runs unattended on one node at a time: feeds, and pushes to collectors."""
+"""Work that runs on one node at a time: feeds, and pushes to collectors."""
 
 import asyncio
 from abc import ABC, abstractmethod
@@ -75,7 +75,7 @@ class Task(ABC):
         finally:
             end()
 
-    def hurry(self) -> None:
+    def run_now(self) -> None:
         """Brings the next turn forward to now, if this node is running the task."""
         self._due.set()
 
@@ -91,7 +91,7 @@ class Task(ABC):
             raise
 
 
-class Unattended:
+class LeasedTasks:
     """Runs each task whenever this node holds its lease, and keeps its health on show."""
 
     def __init__(self, leases: Leases) -> None:
@@ -108,4 +108,4 @@ class Unattended:
         """Makes each feed that polls a server do so now."""
         for task in self._tasks:
             if task.health.type in ("http", "fhir"):
-                task.hurry()
+                task.run_now()

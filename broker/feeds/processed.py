@@ -13,7 +13,7 @@ from pathlib import Path
 from broker.feeds import uploads
 
 
-class Shelves:
+class ProcessedFolders:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._copies: dict[str, Path] = {}  # By name: the copy of a file that may yet be finished.
@@ -68,9 +68,9 @@ class Shelves:
             del self._watched[target]
 
     def _place(self, file: Path, reasons: list[str]) -> Path:
-        shelf = self._folder / ("failed" if reasons else "done")
-        shelf.mkdir(exist_ok=True)
-        target = _free_name(shelf, file)
+        folder = self._folder / ("failed" if reasons else "done")
+        folder.mkdir(exist_ok=True)
+        target = _free_name(folder, file)
         if reasons:
             reason = _reason_file(target)
             reason.unlink(missing_ok=True)  # Not through a link that someone left there.

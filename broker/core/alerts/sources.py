@@ -1,11 +1,13 @@
-"""What one address of an alert has not been told yet."""
+"""What one address of an alert has not been sent yet."""
 
 from datetime import tzinfo
 from functools import partial
 from typing import Protocol
 
+from msgspec import field
+
 from broker.config.settings import Alert
-from broker.core.alerts.troubles import Trouble
+from broker.core.alerts.incidents import Incident
 from broker.core.alerts.wording import Digest
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
@@ -19,7 +21,7 @@ from broker.model import Value
 from broker.model.events import Event
 
 OTHERS_WAIT = 60.0  # Seconds before a node without the lease says that its store is failing.
-_SAVE_EVERY = 10_000  # Revisions that may pass with nothing to tell before the cursor is saved.
+_SAVE_EVERY = 10_000  # Revisions that may pass with nothing to send before the cursor is saved.
 _READ_AT_ONCE = 500
 
 
@@ -27,23 +29,24 @@ def lease_of(alert: Alert) -> str:
     return f"alert:{alert.name}"
 
 
-class News(Protocol):
-    async def untold(self) -> Digest:
-        """Empty if there is nothing, or if it is not for this node to tell."""
+class AlertSource(Protocol):
+    async def pending(self) -> Digest:
+        """Empty if there is nothing, or if it is not for this node to send."""
 
-    async def told(self) -> None:
-        """What `untold` last gave has been sent."""
+    async def mark_sent(self) -> None:
+        """What `pending` last gave has been sent."""
 
 
 class AlertProgress(Value, frozen=True):
-    """How far one address has been told. Stored as JSON."""
+    """What one address has been sent. Stored as JSON."""
 
     cursor: int  # The events up to this number.
-    troubles: dict[str, str]  # By id, the state of each that it has not heard the end of.
+    # By id, the last state that it was sent of each incident that had not ended.
+    incidents: dict[str, str] = field(name="troubles")
 
 
-class StoredNews:
-    """Events and troubles. The node that holds the lease tells them, and stores its progress."""
+class EventSource:
+    """Events and incidents. The node that holds the lease sends them, and stores its progress."""
 
     def __init__(
         self,
@@ -51,53 +54,53 @@ class StoredNews:
         alert: Alert,
         zone: tzinfo,
         progress: Collection[AlertProgress],
-        troubles: Collection[Trouble],
+        incidents: Collection[Incident],
         events: Events,
         facilities: Facilities,
         committer: Committer,
         leases: Leases,
     ) -> None:
         self._id, self._alert, self._zone = id, alert, zone
-        self._progress, self._troubles, self._events = progress, troubles, events
+        self._progress, self._incidents, self._events = progress, incidents, events
         self._facilities, self._committer, self._leases = facilities, committer, leases
         self._lease = lease_of(alert)
-        self._told = progress.by_id[id]  # It is ahead of the stored one while the store fails.
-        self._offered = self._told  # What that will be once the last digest has been sent.
-        self._read_to = self._told.cursor
-        self._unsent = Digest()  # The events that have been read and not told.
+        self._sent = progress.by_id[id]  # It is ahead of the stored one while the store fails.
+        self._offered = self._sent  # What that will be once the last digest has been sent.
+        self._read_to = self._sent.cursor
+        self._unsent = Digest()  # The events that have been read and not sent.
 
-    async def untold(self) -> Digest:
+    async def pending(self) -> Digest:
         if not self._leases.holds(self._lease):
             return Digest()
         stored = self._progress.by_id.get(self._id)
-        if stored and stored.cursor > self._told.cursor:  # Another node has been telling.
+        if stored and stored.cursor > self._sent.cursor:  # Another node has been sending.
             self._start_from(stored)
         await self._read_events()
-        if not self._unsent and self._read_to > self._told.cursor + _SAVE_EVERY:
-            self._start_from(AlertProgress(self._read_to, self._told.troubles))
-        if self._progress.by_id.get(self._id) != self._told and not self._committer.failure:
+        if not self._unsent and self._read_to > self._sent.cursor + _SAVE_EVERY:
+            self._start_from(AlertProgress(self._read_to, self._sent.incidents))
+        if self._progress.by_id.get(self._id) != self._sent and not self._committer.failure:
             await self._save()
         if not self._leases.holds(self._lease):
             return Digest()
         digest = self._unsent.copy()
-        self._offered = AlertProgress(self._read_to, self._add_troubles(digest))
+        self._offered = AlertProgress(self._read_to, self._add_incidents(digest))
         return digest
 
-    async def told(self) -> None:
+    async def mark_sent(self) -> None:
         self._start_from(self._offered)
         await self._save()
 
-    def _start_from(self, told: AlertProgress) -> None:
-        self._told = self._offered = told
-        self._read_to, self._unsent = told.cursor, Digest()
+    def _start_from(self, sent: AlertProgress) -> None:
+        self._sent = self._offered = sent
+        self._read_to, self._unsent = sent.cursor, Digest()
 
     async def _save(self) -> None:
-        await self._committer.submit(partial(self._put, self._told))
+        await self._committer.submit(partial(self._put, self._sent))
 
-    def _put(self, told: AlertProgress, batch: Changes) -> None:
+    def _put(self, sent: AlertProgress, batch: Changes) -> None:
         stored = self._progress.get(batch, self._id)
-        if stored is None or stored.cursor <= told.cursor:
-            self._progress.put(batch, self._id, told)
+        if stored is None or stored.cursor <= sent.cursor:
+            self._progress.put(batch, self._id, sent)
 
     async def _read_events(self) -> None:
         revision = self._committer.revision
@@ -129,29 +132,29 @@ class StoredNews:
                 line += f" ({status.registration.name[:100]})"
         return f"{line}: {event.text}"
 
-    def _add_troubles(self, digest: Digest) -> dict[str, str]:
-        """Returns the state of each that stands."""
-        standing, told = {}, self._told.troubles
-        for id, trouble in self._troubles.by_id.items():
-            if trouble.kind not in self._alert.on or (trouble.is_over and id not in told):
+    def _add_incidents(self, digest: Digest) -> dict[str, str]:
+        """Returns the state of each that has not ended."""
+        ongoing, sent = {}, self._sent.incidents
+        for id, incident in self._incidents.by_id.items():
+            if incident.kind not in self._alert.on or (incident.is_over and id not in sent):
                 continue
-            if not trouble.is_over:
-                standing[id] = trouble.state
-            if told.get(id) == trouble.state:
+            if not incident.is_over:
+                ongoing[id] = incident.state
+            if sent.get(id) == incident.state:
                 continue
-            line = f"{trouble.subject} {trouble.state}"
-            # A reason may name any facility, so an alert with bounds goes without.
-            if trouble.reason and self._alert.facilities is None:
-                line += f": {trouble.reason}"
-            digest.add(trouble.kind, line)
-        return standing
+            line = f"{incident.subject} {incident.state}"
+            # A reason may name any facility, so it is left out of an alert with bounds.
+            if incident.reason and self._alert.facilities is None:
+                line += f": {incident.reason}"
+            digest.add(incident.kind, line)
+        return ongoing
 
 
-class StoreNews:
-    """That the store is failing, or has recovered. This asks nothing of the store.
+class StoreFailureSource:
+    """Says that the store is failing, or has recovered, without using the store.
 
-    Nodes cannot agree on a sender without it. So the one that last held the lease speaks at once,
-    and the others only if their trouble lasts, since it may be theirs alone.
+    Nodes cannot agree on a sender without it. So the one that last held the lease sends at once,
+    and the others only if their failure lasts, since it may be theirs alone.
     """
 
     def __init__(
@@ -161,21 +164,21 @@ class StoreNews:
         self._committer, self._leases, self._clock = committer, leases, clock
         self._held_lease = leases.holds(self._lease)
         self._last_healthy = clock.monotonic()
-        self._told_failing = self._offered_failing = False
+        self._sent_failing = self._offered_failing = False
 
-    async def untold(self) -> Digest:
+    async def pending(self) -> Digest:
         failure, now, digest = self._committer.failure, self._clock.monotonic(), Digest()
         self._held_lease |= self._leases.holds(self._lease)
         if not failure:
             self._held_lease, self._last_healthy = self._leases.holds(self._lease), now
         self._offered_failing = bool(failure)
         is_our_turn = self._held_lease or now - self._last_healthy > OTHERS_WAIT
-        if failure and is_our_turn and not self._told_failing:
+        if failure and is_our_turn and not self._sent_failing:
             line = f"The store is failing at {self._node}, so reports are being refused"
             digest.add("store", f"{line}: {failure.removeprefix('the store is failing: ')}")
-        elif self._told_failing and not failure:
+        elif self._sent_failing and not failure:
             digest.add("store", f"The store has recovered at {self._node}")
         return digest
 
-    async def told(self) -> None:
-        self._told_failing = self._offered_failing
+    async def mark_sent(self) -> None:
+        self._sent_failing = self._offered_failing
