@@ -26,6 +26,7 @@ from broker.core.commit.leases import HOUSEKEEPING, Leases
 from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.retention import Pruner
 from broker.core.commit.store import Store
+from broker.core.coordination.confirmations import Confirmations
 from broker.core.coordination.events import Events
 from broker.core.coordination.poll_table import PollTables
 from broker.core.coordination.polls import Polls
@@ -37,11 +38,13 @@ from broker.core.delivery.health import DeliveryHealth
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.schedules import Schedules
 from broker.core.delivery.subscriptions import Subscriptions
+from broker.core.facilities import decision
 from broker.core.facilities.ageing import Ageing
 from broker.core.facilities.bed_counts import BedCounter
 from broker.core.facilities.beds import SingleBeds
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.intake import Intake
+from broker.core.facilities.missed import MissedStatements
 from broker.core.facilities.registry import Registry
 from broker.core.leased_tasks import LeasedTasks, Task
 from broker.core.logins import Login, Logins
@@ -56,6 +59,7 @@ from broker.feeds.upstream import UpstreamFeed
 from broker.formats import inputs
 from broker.formats.context import Options
 from broker.formats.hl7v2.sender import Sender
+from broker.formats.service_codes import STANDARD
 from broker.inbox import Inbox
 from broker.mllp.dialler import Dialler, Diallers, OutboundConnection
 from broker.mllp.inbound import InboundConnection
@@ -110,9 +114,11 @@ class Core:
         registrations = self.documents.collection("registry", Registration)
         self.registry = registry = Registry(registrations, access, facilities, committer)
         trail = self.documents.log("events", Event)
-        self.events = Events(trail, facilities, registry, committer, clock)
+        self.events = Events(trail, facilities, registrations, committer, clock)
         self.standing = standing = Standing(access, facilities, registry)
-        coordination = (standing, facilities, registry, self.events, committer, clock)
+        missed = MissedStatements(access, facilities, registry)
+        coordination = (standing, facilities, registry, missed, self.events, committer, clock)
+        self.confirmations = Confirmations(standing, facilities, self.events, committer, clock)
         episodes = self.documents.collection("restrictions", Restriction)
         self.restrictions = Restrictions(config.restrictions.longest, episodes, *coordination)
         asked = self.documents.collection("requests", StatusRequest)
@@ -122,9 +128,10 @@ class Core:
             asked, progress, standing, facilities, self.events, committer, clock, poll_feeds
         )
         self.ageing = Ageing(facilities, committer, clock)
-        self.intake = intake = Intake(
-            config, access, facilities, registry, committer, look_alike, store.pack
+        context = decision.Context(
+            access, facilities, registry, missed, STANDARD, look_alike, config.limits.facilities
         )
+        self.intake = intake = Intake(config, context, committer, store.pack)
         counter = BedCounter(intake, facilities, registry)
         self.beds = SingleBeds(self.documents, access, registry, intake, counter, committer, clock)
         limits, is_drill = config.limits, config.mode == "drill"
@@ -136,9 +143,7 @@ class Core:
             max_services=limits.services_per_facility,
             max_facilities=limits.facilities_per_report,
         )
-        self.inbox = Inbox(
-            intake, self.beds, facilities, registry, options, clock, is_drill=is_drill
-        )
+        self.inbox = Inbox(intake, self.beds, options, clock, is_drill=is_drill)
 
         who = config.organization
         self.identity = Report(who.language, Organization((OrganizationName(who.name, who.id),)))
@@ -353,6 +358,7 @@ class Broker:
             Certificates: core.certificates,
             Clock: core.clock,
             Committer: core.committer,
+            Confirmations: core.confirmations,
             Config: config,  # As it was at the start. Access has the clients of the last reload.
             DeliveryHealth: core.delivery_health,
             Directory: Directory(core.facilities, core.clock),

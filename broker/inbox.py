@@ -9,9 +9,7 @@ from datetime import datetime
 from broker.config.settings import Client, Reporter
 from broker.core.clock import Clock
 from broker.core.facilities.beds import SingleBeds
-from broker.core.facilities.current import Facilities
 from broker.core.facilities.intake import Intake
-from broker.core.facilities.registry import Registry
 from broker.core.facilities.submission import Arrival, Submission
 from broker.formats import inputs
 from broker.formats.context import Options
@@ -23,19 +21,11 @@ Read = Callable[[bytes, Options], ParsedInput]
 
 class Inbox:
     def __init__(
-        self,
-        intake: Intake,
-        beds: SingleBeds,
-        facilities: Facilities,
-        registry: Registry,
-        options: Options,
-        clock: Clock,
-        *,
-        is_drill: bool,
+        self, intake: Intake, beds: SingleBeds, options: Options, clock: Clock, *, is_drill: bool
     ) -> None:
         self.options = options
         self._intake, self._clock, self._is_drill = intake, clock, is_drill
-        self._beds, self._facilities, self._registry = beds, facilities, registry
+        self._beds = beds
         self._readers = ThreadPoolExecutor(2, "reader")
 
     def close(self) -> None:
@@ -61,7 +51,6 @@ class Inbox:
 
         def prepare() -> Submission:
             parsed = read(data, options)
-            self._withdraw_left_out(parsed, reporter)
             stored = redacted or inputs.storable(data, options.max_size)
             return self._intake.prepare(parsed, stored, reporter, arrival)
 
@@ -91,12 +80,6 @@ class Inbox:
             return self._intake.prepare(parsed, b"", reporter, arrival)
 
         return await asyncio.get_running_loop().run_in_executor(self._readers, prepare)
-
-    def _withdraw_left_out(self, parsed: ParsedInput, reporter: Reporter) -> None:
-        for id, names in parsed.left_out.items():
-            if held := self._facilities.by_id.get(self._registry.resolve(reporter.id_prefix + id)):
-                own = {part.name for part in held.part_ages() if part.sender == reporter.name}
-                parsed.withdrawn[id] = names & own
 
     def _options(self, reporter: Reporter, arrival: Arrival, charset: str) -> Options:
         return replace(

@@ -45,13 +45,9 @@ def note_unusual_services(services: list[str] | None) -> None:
         return
     from difflib import get_close_matches
 
-    from broker.formats.fhir.groups.codes import BED_TYPES
-    from broker.formats.have.v1.coverage import NAMES
-    from broker.formats.profile import CODES
-    from broker.model.availability import lineage
+    from broker.formats.service_codes import STANDARD
 
-    listed = [*CODES["service"], *NAMES, *(kind.service for kind in BED_TYPES)]
-    known = {code.lower(): code for each in listed for code in lineage(each)}
+    known = {code.lower(): code for code in STANDARD}
     for service in services:
         if service and (typed := service.lower()) not in known:
             close = [code for code in known if typed in code] or get_close_matches(typed, known)

@@ -95,8 +95,7 @@ class Context:
             findings[first:] = [replace(finding, facility=name) for finding in findings[first:]]
         if len(errors) == first_error:
             return facility
-        if facility.last_update:
-            self.reading.refused_times[facility.id] = facility.last_update
+        self.reading.refused_facilities.append(facility)
         return None
 
     def add_report(self, header: Report, facilities: Iterable[Facility | None]) -> None:
@@ -114,12 +113,12 @@ class Context:
     def _spoiled(self, error: Finding, header: Report, offered: list[Facility | None]) -> Refusal:
         refusal = SpoiledReport(str(error), error.code)
         refusal.reading = reading = ParsedInput([header], drill=self.reading.drill)
-        reading.is_update = self.reading.is_update
+        reading.is_update, reading.unstated = self.reading.is_update, self.reading.unstated
+        reading.refused_facilities = list(self.reading.refused_facilities)
         reading.relayed, reading.errors = self.reading.relayed, list(self.reading.errors)
         for facility in filter(None, offered):
             reading.errors.append(replace(error, facility=facility.id))
-            if facility.last_update:
-                reading.refused_times[facility.id] = facility.last_update
+            reading.refused_facilities.append(facility)
         return refusal
 
     def _note_refusals(self) -> None:
@@ -179,4 +178,5 @@ class Context:
             finding = Finding(message, Code.DUPLICATE_KEY_IDENTIFIER, id, self._lines.get(id))
             self.reading.errors.append(finding)
         self._note_refusals()
+        self.reading.refused_facilities += (f for f in facilities if f and f.id in self._refused)
         return tuple(facility for facility in kept.values() if facility.id not in self._refused)

@@ -189,7 +189,7 @@ class Reader:
         # Their facilities are named as refused, so that the status we hold of them gets its mark.
         for reading in spoiled:
             whole.errors += [error for error in reading.errors if error.facility]
-            whole.refused_times |= reading.refused_times
+            whole.refused_facilities += reading.refused_facilities
         return whole
 
     def _xml(self, document: bytes) -> ParsedInput:
@@ -237,8 +237,7 @@ def _all_refused(reading: ParsedInput, cause: Refusal) -> ParsedInput:
     """The reading with each of its facilities turned into an error."""
     for facility in reading.facilities:
         reading.errors.append(Finding(str(cause), cause.code, facility.id))
-        if facility.last_update:
-            reading.refused_times[facility.id] = facility.last_update
+        reading.refused_facilities.append(facility)
     reading.reports = [replace(report, facilities=()) for report in reading.reports]
     return reading
 

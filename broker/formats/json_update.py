@@ -69,7 +69,8 @@ def read_update(data: bytes, options: Options, id: str) -> ParsedInput:
         error = context.reading.errors[0]
         raise ApplicationError(error.message, error.code)
     context.add_report(Report(), [checked])
-    context.reading.is_update, context.reading.withdrawn = True, {id: withdrawn}
+    context.reading.is_update = context.reading.is_patch = True
+    context.reading.withdrawn = {id: withdrawn}
     return context.reading
 
 

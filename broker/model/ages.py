@@ -25,6 +25,7 @@ from broker.model import (
     TriageCount,
     Value,
 )
+from broker.model.words import means_unknown
 
 V = TypeVar("V", bound=Value)
 OWN_TIME_AFTER = timedelta(minutes=5)  # A part that is older than lastUpdate by more shows it.
@@ -71,6 +72,16 @@ def with_time(part: Facility, as_of: datetime, *, is_stale: bool) -> Facility:
     return each_value(part, dated)
 
 
+def is_blank(part: Facility) -> bool:
+    """Whether the part has a place for a status or a count, and every such place is empty."""
+    values = list(dated_values(part))
+    return bool(values) and not any(map(_says_something, values))
+
+
+def is_bad_news(part: Facility) -> bool:
+    return any(map(_is_bad_news, dated_values(part)))
+
+
 def dated_values(value: Any) -> Iterator[Dated]:
     if isinstance(value, Dated):
         yield value
@@ -97,6 +108,37 @@ def each_value(value: V, change: Callable[[Value], Value]) -> V:
 
 
 _HOLDERS_OF_A_STATUS = (Service, Operation, Resources, TraumaCenter)
+
+
+def _says_something(value: Dated) -> bool:
+    match value:
+        case Status():
+            return value.is_ok is not None or bool(value.colour)
+        case Traffic():
+            return bool(value.colour or (value.status and not means_unknown(value.status)))
+        case Beds():
+            return value.available is not None
+        case TriageCount():
+            return value.count is not None
+        case Offload():
+            return value.minutes is not None or bool(value.state or value.colour)
+    return True
+
+
+def _is_bad_news(value: Dated) -> bool:
+    match value:
+        case Status():
+            return value.is_ok is False or value.colour not in ("", "green")
+        case Traffic():
+            is_limited = value.status not in ("", "normal") and not means_unknown(value.status)
+            return is_limited or value.colour not in ("", "green")
+        case Beds():
+            return value.available is not None and value.available <= 0
+        case TriageCount():
+            return value.count is not None and value.count <= 0
+        case Offload():
+            return value.state not in ("", "normal") or value.colour not in ("", "green")
+    return False
 
 
 def _gone_stale(value: Value) -> Value:

@@ -5,6 +5,9 @@ A part is named by its path in the model's JSON, such as `emergency_department.t
 
 The profile is stated field by field, so that a spreadsheet's name erases no position. Each
 service has a small profile too: its name, its other codes and its extensions.
+
+Some parts are siblings: a count and its baseline, the triage colours, and the offloads. Only a
+table can state one without the others. Any other input states them together, under one name.
 """
 
 from collections import deque
@@ -13,16 +16,17 @@ from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
-from broker.model import EmergencyDepartment, Facility, Organization, Service, Text, Value
+from broker.model import Beds, EmergencyDepartment, Facility, Organization, Service, Text, Value
 from broker.model.availability import are_all_down
 
 V = TypeVar("V", bound=Value)
 Parts = dict[str, Facility]
 Fields = dict[str, tuple[str, ...]]
 
-MAX_PARTS = 2000  # Of one facility. A service has up to three.
+MAX_PARTS = 2000  # Of one facility. A service has up to three, as a baseline is not counted.
 PROFILE = "profile"
 TRAFFIC, TRIAGE = "emergency_department.traffic", "emergency_department.triage"
+OFFLOADS = "emergency_department.offloads"
 
 # Each part, with the fields that it consists of.
 OF_FACILITY: Fields = {
@@ -45,7 +49,7 @@ OF_ORGANIZATION: Fields = {f"profile.{name}": (name,) for name in Organization._
 OF_DEPARTMENT: Fields = {
     "emergency_department.status": ("status",),
     TRAFFIC: ("traffic",),
-    "emergency_department.offloads": ("offloads", "offload_extensions"),
+    OFFLOADS: ("offloads", "offload_extensions"),
     TRIAGE: ("triage",),
 }
 OF_SERVICE: Fields = {
@@ -53,11 +57,14 @@ OF_SERVICE: Fields = {
     "status": ("status", "capacity", "remarks"),
     "beds": ("beds",),
 }
+# The items of these lists that are parts of their own. The list's own part has any others.
+_ITEMS = {TRIAGE: ("red", "yellow", "green", "black"), OFFLOADS: ("land",)}
+_LIST_OF = {f"{whole}.{item}": whole for whole, items in _ITEMS.items() for item in items}
 _HAS_DEPARTMENT = "profile.emergency_department"  # There is one, but nothing is said of it.
 
 
 def of_service(code: str, aspect: str) -> str:
-    """The name of a service's `profile`, `status` or `beds`. Codes match in any case."""
+    """The name of a service's `profile`, `status`, `beds` or `baseline`. Case is ignored."""
     return f"services.{code.lower()}.{aspect}"
 
 
@@ -77,9 +84,31 @@ def as_spelt(part: str, facility: Facility) -> str:
     return part
 
 
+def whole_of(part: str) -> str:
+    """The one name of a part and its siblings."""
+    if is_baseline(part):
+        return part.removesuffix("baseline") + "beds"
+    return _LIST_OF.get(part, part)
+
+
+def with_siblings(part: str) -> tuple[str, ...]:
+    whole = whole_of(part)
+    if whole.endswith(".beds"):
+        return whole, whole.removesuffix("beds") + "baseline"
+    return whole, *(f"{whole}.{item}" for item in _ITEMS.get(whole, ()))
+
+
 def is_profile(part: str) -> bool:
-    """A profile says what something is, not how it is doing, so it never goes stale."""
     return part.startswith("profile.") or part.endswith(".profile")
+
+
+def is_baseline(part: str) -> bool:
+    return part.endswith(".baseline")
+
+
+def can_age(part: str) -> bool:
+    """A profile or a baseline says what something is, not how it is doing now."""
+    return not (is_profile(part) or is_baseline(part))
 
 
 def split(facility: Facility) -> Parts:
@@ -89,8 +118,7 @@ def split(facility: Facility) -> Parts:
         for name, value in _each(facility.organization, OF_ORGANIZATION):
             parts[name] = Facility(organization=value)
     if department := facility.emergency_department:
-        stated = _each(department, OF_DEPARTMENT) or [(_HAS_DEPARTMENT, department)]
-        for name, each in stated:
+        for name, each in (_of_department(department) or {_HAS_DEPARTMENT: department}).items():
             parts[name] = Facility(emergency_department=each)
     wards_by_code: dict[str, list[Service]] = {}
     for service in facility.services:
@@ -105,12 +133,14 @@ def names(facility: Facility) -> set[str]:
     """The parts that `split` would give, less the profiles. This is much the quicker."""
     found = _stated(facility, OF_FACILITY)
     if facility.emergency_department:
-        found += _stated(facility.emergency_department, OF_DEPARTMENT)
+        found += _of_department(facility.emergency_department)
     for service in facility.services:
         if service.status or service.capacity or service.remarks:
             found.append(of_service(service.code, "status"))
-        if service.beds:
+        if service.beds and not _is_only_a_baseline(service.beds):
             found.append(of_service(service.code, "beds"))
+        if service.beds and service.beds.baseline is not None:
+            found.append(of_service(service.code, "baseline"))
     return {name for name in found if not name.startswith(PROFILE)}
 
 
@@ -125,7 +155,11 @@ def assemble(id: str, parts: Mapping[str, Facility]) -> Facility:
             code, _, aspect = name.rpartition(".")
             aspects_by_code.setdefault(code, {})[aspect] = value.services
         elif value.emergency_department:
-            department |= _fields(value.emergency_department, OF_DEPARTMENT.get(name, ()))
+            for field in OF_DEPARTMENT.get(whole_of(name), ()):
+                held = getattr(value.emergency_department, field)
+                if isinstance(held, tuple):
+                    held = department.get(field, ()) + held  # Each sibling has some of the list.
+                department[field] = held
             fields["emergency_department"] = EmergencyDepartment(**department)
         elif value.organization:
             organization |= _fields(value.organization, OF_ORGANIZATION[name])
@@ -148,13 +182,50 @@ def _fields(value: Value, names: Iterable[str]) -> dict[str, Any]:
     return {name: getattr(value, name) for name in names}
 
 
+def _of_department(department: EmergencyDepartment) -> dict[str, EmergencyDepartment]:
+    found = dict(_each(replace(department, triage=(), offloads=()), OF_DEPARTMENT))
+    for offload in department.offloads:
+        part = _of_item(OFFLOADS, offload.kind)
+        held = found.get(part, EmergencyDepartment())
+        found[part] = replace(held, offloads=(*held.offloads, offload))
+    for count in department.triage:
+        part = _of_item(TRIAGE, count.code)
+        held = found.get(part, EmergencyDepartment())
+        found[part] = replace(held, triage=(*held.triage, count))
+    return found
+
+
+def _of_item(whole: str, item: str) -> str:
+    return f"{whole}.{item}" if item in _ITEMS[whole] else whole
+
+
+def _is_only_a_baseline(beds: Beds) -> bool:
+    return beds.baseline is not None and beds == Beds(baseline=beds.baseline, as_of=beds.as_of)
+
+
+def _count(beds: Beds | None) -> Beds | None:
+    if beds is None or _is_only_a_baseline(beds):
+        return None
+    return replace(beds, baseline=None)
+
+
+def _baseline(beds: Beds | None) -> Beds | None:
+    if beds is None or beds.baseline is None:
+        return None
+    return Beds(baseline=beds.baseline, as_of=beds.as_of)
+
+
 def _aspects(wards: list[Service]) -> dict[str, tuple[Service, ...]]:
     """Several wards may share a code. Each aspect then has an item for each, under its name."""
     aspects = {}
-    for aspect, fields in OF_SERVICE.items():
-        if any(getattr(ward, field) for ward in wards for field in fields):
-            kept = ("name", "code", *fields)
+    for aspect in (PROFILE, "status"):
+        if any(getattr(ward, field) for ward in wards for field in OF_SERVICE[aspect]):
+            kept = ("name", "code", *OF_SERVICE[aspect])
             aspects[aspect] = tuple(Service(**_fields(ward, kept)) for ward in wards)
+    for aspect, take in (("beds", _count), ("baseline", _baseline)):
+        items = tuple(Service(ward.name, ward.code, beds=take(ward.beds)) for ward in wards)
+        if any(item.beds for item in items):
+            aspects[aspect] = items
     if not aspects:
         return {PROFILE: tuple(wards)}
     if len(aspects) > 1 and aspects.get(PROFILE) == tuple(map(_unnamed, wards)):
@@ -164,20 +235,27 @@ def _aspects(wards: list[Service]) -> dict[str, tuple[Service, ...]]:
 
 def _wards(aspects: dict[str, tuple[Service, ...]]) -> list[Service]:
     longest = max(aspects.values(), key=len)
-    profiles, statuses, counts = (_beside(longest, aspects.get(name, ())) for name in OF_SERVICE)
+    profiles, statuses, counts, baselines = (
+        _beside(longest, aspects.get(name, ())) for name in (*OF_SERVICE, "baseline")
+    )
     said = aspects.get("status", ())
     if len(said) == 1 or are_all_down(said):
         # What is said of a whole service holds for each of its wards.
         statuses = [status or said[0] for status in statuses]
     wards = []
-    for slot, profile, status, beds in zip(longest, profiles, statuses, counts, strict=True):
+    for slot, profile, status, count, baseline in zip(
+        longest, profiles, statuses, counts, baselines, strict=True
+    ):
         ward = profile or _unnamed(slot)
         if len(longest) > 1 and not profile:
             ward = replace(ward, name=slot.name)
         ward = replace(ward, name=ward.name or Text(ward.code))
         if status:
             ward = replace(ward, **_fields(status, OF_SERVICE["status"]))
-        wards.append(replace(ward, beds=beds.beds) if beds else ward)
+        beds = count.beds if count else None
+        if baseline and baseline.beds:
+            beds = replace(beds or baseline.beds, baseline=baseline.beds.baseline)
+        wards.append(replace(ward, beds=beds))
     return wards
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import re
 from dataclasses import dataclass, field
-from datetime import datetime
 
 from broker.errors import ApplicationError, Code
 from broker.model import Address, Facility, Report, Value
@@ -36,6 +35,8 @@ class ParsedInput:
     withdrawn: dict[str, frozenset[str]] = field(default_factory=dict)
     # By facility id: parts that an update withdraws only if its own sender had stated them.
     left_out: dict[str, frozenset[str]] = field(default_factory=dict)
+    is_patch: bool = False  # An update that names each part on purpose, unlike a row of a table.
+    unstated: frozenset[str] = frozenset()  # The parts that a table has no column for.
     if_revision: int | None = None  # An update holds only while its facility has this revision.
     relayed: bool = False  # A broker's copy of a report, which may be an echo of our own.
     # By facility id: the id that release 0.1 made for it, under which it may already be stored.
@@ -44,8 +45,7 @@ class ParsedInput:
     marks: dict[str, Marks] = field(default_factory=dict)
     overdue: set[str] = field(default_factory=set)  # The ids that such a broker calls not current.
     relayed_by: set[str] = field(default_factory=set)  # The MSH-3 of each RTB.
-    # By facility id: the lastUpdate of one that was refused, where that could be read.
-    refused_times: dict[str, datetime] = field(default_factory=dict)
+    refused_facilities: list[Facility] = field(default_factory=list)  # As far as they were read.
     bed_messages: list[BedMessage] = field(default_factory=list)  # ADT and FHIR Locations.
 
     @property

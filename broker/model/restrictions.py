@@ -73,6 +73,18 @@ def subject(what: str) -> str:
     return _SYNONYMS.get(what.lower(), what)
 
 
+def parts_of(what: str) -> frozenset[str]:
+    """The parts whose values a restriction of this would hide."""
+    what = subject(what)
+    if what == ED:
+        return frozenset([parts.TRAFFIC])
+    if what == FACILITY:
+        return frozenset(["status"])
+    if what == TRAUMA:
+        return frozenset(["adult_trauma", "pediatric_trauma"])
+    return frozenset(parts.of_service(what, aspect) for aspect in ("status", "beds"))
+
+
 def restricted(facility: Facility, restrictions: Iterable[Restriction]) -> Facility:
     """Where several cover one value, it shows the strictest, and of those the last to end."""
     for each in sorted(restrictions, key=lambda r: (r.level == "closed", r.until or _NEVER)):
@@ -81,9 +93,7 @@ def restricted(facility: Facility, restrictions: Iterable[Restriction]) -> Facil
         if each.what == ED:
             facility = _diverted(facility, each.level, mark)
         elif each.what == FACILITY:
-            facility = replace(facility, status=down)
-            if facility.emergency_department or EMERGENCY in wards_by_code(facility):
-                facility = _diverted(facility, "closed", mark)
+            facility = _diverted(replace(facility, status=down), "closed", mark)
         elif each.what == TRAUMA:
             facility = _without_trauma(facility, down)
         else:

@@ -17,8 +17,10 @@ from broker.model import (
     Traffic,
     Value,
     ages,
+    doubt,
     parts,
 )
+from broker.model.doubt import Cause, Doubts
 from broker.model.marks import NO_MARKS, Marks
 from broker.model.merging import Known, Stamp
 from broker.model.registry import Registration, filled_in
@@ -51,7 +53,7 @@ class FormerFilterValues(Value, frozen=True):
 
 class PartAge(NamedTuple):
     name: str
-    as_of: datetime
+    as_of: datetime  # When it was stated, or last confirmed.
     sender: str
     is_stale: bool
     has_own_time: bool  # Whether its time is shown beside its values.
@@ -64,7 +66,6 @@ class Notes(Value, frozen=True):
     revision: int = 0  # Likewise, the id that that statement is stored under.
     # By feed: a digest of the undated status that it last fetched, to know it when it comes again.
     fetched: dict[str, str] | None = None
-    refused_update_by: str | None = None  # Who can clear `marks.refused` with a good update.
     is_reinstated: bool = False  # It is retired, but registered again, and so may report.
 
 
@@ -87,6 +88,8 @@ class CurrentStatus(Struct, gc=False):
     notes: Notes = NO_NOTES
     revision: int = 0
     restrictions: tuple[Restriction, ...] = ()  # Those in force.
+    doubts: Doubts = ()  # The marks `refused` and `restored` follow from these.
+    changed: datetime | None = None  # When it got this revision. Format 0002 did not keep that.
 
     @classmethod
     def unreported(
@@ -115,6 +118,11 @@ class CurrentStatus(Struct, gc=False):
         return self.notes.received or self.source.received
 
     @property
+    def last_stated(self) -> int:
+        """The revision of its last statement."""
+        return max(self.source.id, self.notes.revision)
+
+    @property
     def facility(self) -> Facility:
         """The facility as everyone is shown it. Nothing else may reach a reader."""
         facility = self.with_ages()
@@ -139,8 +147,12 @@ class CurrentStatus(Struct, gc=False):
             return known.facility
         values = parts.split(known.facility)
         for part in old:
-            is_stale = part.name in self.stale
-            values[part.name] = ages.with_time(values[part.name], part.as_of, is_stale=is_stale)
+            value = values[part.name]
+            if part.is_stale and part.name.endswith(".beds"):
+                # What a stale count was is told with its baseline.
+                together = {p: values[p] for p in parts.with_siblings(part.name) if p in values}
+                value = parts.assemble(self.id, together)
+            values[part.name] = ages.with_time(value, part.as_of, is_stale=part.is_stale)
         return parts.assemble(self.id, values)
 
     def part_ages(self) -> list[PartAge]:
@@ -150,9 +162,29 @@ class CurrentStatus(Struct, gc=False):
             stamp = self.known.stamp_of(name)
             assert stamp
             is_stale = name in self.stale
-            has_own_time = is_stale or self.as_of - stamp.as_of > ages.OWN_TIME_AFTER
-            found.append(PartAge(name, stamp.as_of, stamp.sender, is_stale, has_own_time))
+            is_old = parts.can_age(name) and self.as_of - stamp.fresh_at > ages.OWN_TIME_AFTER
+            found.append(PartAge(name, stamp.fresh_at, stamp.sender, is_stale, is_stale or is_old))
         return found
+
+    def in_doubt(self, cause: Cause | None = None) -> frozenset[str]:
+        """The names of the parts that are."""
+        doubts = (each for each in self.doubts if cause in (None, each.cause))
+        return frozenset(part for each in doubts for part in each.parts)
+
+    def with_doubts(self, doubts: Doubts) -> "CurrentStatus":
+        refused, restored = doubt.since(doubts, "refused"), doubt.since(doubts, "restored")
+        marks = replace(self.marks, refused=refused, restored=restored)
+        return replace(self, doubts=doubts, marks=NO_MARKS if marks == NO_MARKS else marks)
+
+    def all_in_doubt(self, cause: Cause, since: datetime) -> "CurrentStatus":
+        names = doubt.can_be_doubted(parts.names(self.known.facility) - self.stale)
+        return self.with_doubts(doubt.added(self.doubts, doubt.Doubt(cause, since, names)))
+
+    def heard_from(self, latest: ReceivedReport) -> "CurrentStatus":
+        """Notes an input that leaves `source` standing."""
+        return replace(
+            self, notes=replace(self.notes, received=latest.received, revision=latest.id)
+        )
 
     def aged(self, now: datetime, overdue_after: float) -> "CurrentStatus":
         """As it stands at `now`. It is itself if time has changed nothing."""
@@ -163,9 +195,13 @@ class CurrentStatus(Struct, gc=False):
         in_force = tuple(each for each in self.restrictions if not each.has_run_out(now))
         if self.marks.retired:
             in_force = ()
-        if (overdue, stale, in_force) == (self.overdue, self.stale, self.restrictions):
+        doubts = self._doubts_left(stale, before)
+        held = (self.overdue, self.stale, self.restrictions, self.doubts)
+        if (overdue, stale, in_force, doubts) == held:
             return self
-        return replace(self, overdue=overdue, stale=stale, restrictions=in_force)
+        return replace(self, overdue=overdue, stale=stale, restrictions=in_force).with_doubts(
+            doubts
+        )
 
     def next_ageing(self, overdue_after: float) -> datetime | None:
         """When `aged` will next give something else, if it ever will."""
@@ -193,6 +229,17 @@ class CurrentStatus(Struct, gc=False):
         """Remembers what filters saw of it `before`, for those who still hold that."""
         return replace(self, former=_former(before, self.filter_values, revision))
 
+    def _doubts_left(self, stale: frozenset[str], long_ago: datetime) -> Doubts:
+        """A doubt ends when its part goes stale. If it has no such part, it ends when it is old."""
+        if not self.doubts or self.marks.retired:
+            return ()
+        current, newly_stale = parts.names(self.known.facility) - stale, stale - self.stale
+
+        def is_ended(each: doubt.Doubt, part: str) -> bool:
+            return part in newly_stale or (part not in current and each.since < long_ago)
+
+        return doubt.without(self.doubts, is_ended)
+
     def _patience(self, overdue_after: float) -> timedelta:
         if self.registration and self.registration.overdue_after:
             overdue_after = self.registration.overdue_after
@@ -202,7 +249,8 @@ class CurrentStatus(Struct, gc=False):
         """Only a part that the facility has a newer one than can go stale."""
         if not self.known.stamps or self.marks.retired:
             return []
-        return [(part.name, part.as_of) for part in self.part_ages() if part.as_of < self.as_of]
+        ageing = (part for part in self.part_ages() if parts.can_age(part.name))
+        return [(part.name, part.as_of) for part in ageing if part.as_of < self.as_of]
 
 
 class HistoryEntry(Value, frozen=True):

@@ -1,23 +1,7 @@
 """Where taking an update word for word would leave a facility more open than it is."""
 
-from msgspec.structs import replace
-
 from broker.model import Facility, Status, Traffic, ages, parts
-from broker.model.merging import Known, Statement
 from broker.model.words import means_closed
-
-
-def with_triage_withdrawn(statement: Statement, held: Known) -> Statement:
-    """For a source that gives all that it holds each time, such as a broker upstream.
-
-    Triage counts are an offer for one incident, so they end when their source leaves them out.
-    """
-    stamp = held.stamp_of(parts.TRIAGE)
-    if stamp is None or stamp.sender != statement.stamp.sender:
-        return statement
-    if _has_triage(statement.facility) or not _has_triage(held.facility):
-        return statement
-    return replace(statement, withdrawn=statement.withdrawn | {parts.TRIAGE})
 
 
 def colour_fault(update: Facility, before: Facility, after: Facility) -> str:
@@ -30,12 +14,8 @@ def colour_fault(update: Facility, before: Facility, after: Facility) -> str:
         is_lost = sum(map(_is_closure, now)) < sum(map(_is_closure, was))
         if is_lost and any(map(_is_colour_alone, now)):
             problem = "a colour alone would end its closure; say too whether it is open"
-            return f"{parts.as_spelt(part, after)}: {problem}"
+            return f"{parts.as_spelt(parts.whole_of(part), after)}: {problem}"
     return ""
-
-
-def _has_triage(facility: Facility) -> bool:
-    return bool(facility.emergency_department and facility.emergency_department.triage)
 
 
 def _is_closure(value: object) -> bool:

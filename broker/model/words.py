@@ -1,6 +1,7 @@
 """Status words that no list of HAVE has for the element, but whose meaning is plain."""
 
 import re
+import unicodedata
 
 _PUNCTUATION = re.compile(r"[\s/_-]+")
 
@@ -29,6 +30,11 @@ CLOSURES = (
     "Quarantine",
 )
 UNKNOWNS = ("Unknown", "UNK", "NotKnown", "NotReported", "Unspecified", "NoInformation", "NoData")
+
+
+def caseless(id: str) -> str:
+    """The same for ids that differ only in case, or in the width of their characters."""
+    return unicodedata.normalize("NFKC", id).casefold()
 
 
 def loosely(word: str) -> str:

@@ -121,8 +121,9 @@ class Webhooks:
         id, query = _id(webhook), _query(webhook)
         before = self._subscriptions.get(batch, id)
         if before is None or before.query != query:
-            batch.subscriptions[id] = Subscription(
-                id, _client(webhook), query, Scope(), self._clock.now(), batch.next_revision()
+            now, revision = self._clock.now(), batch.next_revision()
+            batch.put_subscription(
+                Subscription(id, _client(webhook), query, Scope(), now, revision)
             )
 
     def _removed(self) -> list[Subscription]:
@@ -135,7 +136,7 @@ class Webhooks:
     def _end_removed(self, batch: Changes) -> list[str]:
         removed, now = self._removed(), self._clock.now()
         for each in removed:
-            batch.subscriptions[each.id] = replace(each, ended=now, revision=batch.next_revision())
+            batch.put_subscription(replace(each, ended=now, revision=batch.next_revision()))
         return [each.id for each in removed]
 
 

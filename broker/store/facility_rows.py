@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from datetime import datetime
 
 from msgspec import json
+from msgspec.structs import replace
 
-from broker.model import Facility, Value
+from broker.model import Facility, Value, parts
+from broker.model.doubt import CAUSES, Doubts
 from broker.model.marks import NO_MARKS, Marks
 from broker.model.merging import Known, Stamp
 from broker.model.registry import Registration
@@ -25,7 +27,7 @@ COLUMNS = "id, revision, report_id, owner, as_of, overdue, traits, former, state
 
 
 class _State(Value, frozen=True):
-    """The column `state`. It is empty for a facility that has had only whole reports."""
+    """The column `state`, which format 0001 did not have."""
 
     has_report: bool = True
     report: Stamp | None = None  # Only where the row's other columns do not give it.
@@ -35,6 +37,8 @@ class _State(Value, frozen=True):
     registration: Registration | None = None
     notes: Notes | None = None
     restrictions: tuple[Restriction, ...] = ()
+    doubts: Doubts = ()
+    changed: datetime | None = None  # Formats 0001 and 0002 did not have it.
 
 
 def row_of(status: CurrentStatus, document: str | None) -> Row:
@@ -50,6 +54,8 @@ def row_of(status: CurrentStatus, document: str | None) -> Row:
         registration=status.registration,
         notes=None if status.notes == NO_NOTES else status.notes,
         restrictions=status.restrictions,
+        doubts=status.doubts,
+        changed=status.changed,
     )
     return (
         *(status.id, status.revision, status.source.id, status.owner),
@@ -66,7 +72,7 @@ def status_of(row: Row, sources: Mapping[int, ReceivedReport]) -> CurrentStatus:
     report = state.report
     if state.has_report and report is None:
         report = _plain_stamp(facility, as_of, source)
-    return CurrentStatus(
+    status = CurrentStatus(
         known=Known(facility, as_of, report, state.stamps),
         source=source,
         filter_values=json.decode(filter_values, type=FilterValues),
@@ -79,7 +85,27 @@ def status_of(row: Row, sources: Mapping[int, ReceivedReport]) -> CurrentStatus:
         notes=state.notes or NO_NOTES,
         revision=revision,
         restrictions=state.restrictions,
+        doubts=state.doubts,
+        changed=state.changed,
     )
+    return status if state.changed else _from_format_0002(status)
+
+
+def _from_format_0002(status: CurrentStatus) -> CurrentStatus:
+    """That format had one stamp for a part and its siblings, and one doubt for a whole facility."""
+    known = status.known
+    if known.stamps:
+        stamps = {
+            each: stamp for p, stamp in known.stamps.items() for each in parts.with_siblings(p)
+        }
+        stale = {each for part in status.stale for each in parts.with_siblings(part)}
+        stale &= {part for part in parts.names(known.facility) if parts.can_age(part)}
+        status = replace(status, known=replace(known, stamps=stamps), stale=frozenset(stale))
+    marks = status.marks
+    for cause in CAUSES:
+        if since := getattr(marks, cause):
+            status = status.all_in_doubt(cause, since)
+    return status
 
 
 def _plain_stamp(facility: Facility, as_of: datetime, source: ReceivedReport) -> Stamp:

@@ -36,7 +36,7 @@ async def mark_restored(db: str) -> Restored:
         batch = Changes(stored.revision)
         for entry in stored.facilities.values():
             if not entry.marks.retired:
-                batch.put(replace(entry, marks=replace(entry.marks, restored=now)))
+                batch.put(replace(entry.all_in_doubt("restored", now), changed=now))
         # A subscription with no standing starts as a new one does, with everything owed.
         await store.writer.run(Session.execute, "DELETE FROM standings")
         # A bed that was free in the backup may have been filled since, and no ADT will say so.

@@ -16,6 +16,7 @@ from broker.web import api_page, openapi
 from broker.web.api import (
     admin,
     beds,
+    confirmations,
     export,
     facilities,
     monitoring,
@@ -67,6 +68,7 @@ def _routes() -> APIRouter:
         trail,
         polls,
         restrictions,  # Before the routes of a facility, whose id takes any path below it.
+        confirmations,
         reports,
         registry,
         facilities,

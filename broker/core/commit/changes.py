@@ -1,8 +1,10 @@
 """What one commit changes. Every stored change takes the next number from one revision counter."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -10,6 +12,9 @@ from msgspec.structs import replace
 from broker.model import Facility
 from broker.model.status import CurrentStatus, ReceivedReport
 from broker.model.subscription import Subscription
+
+K = TypeVar("K")
+V = TypeVar("V")
 
 
 class PackedInput(bytes):
@@ -37,11 +42,14 @@ class Document(Struct, gc=False):
 
 @dataclass
 class Step:
-    """What one decision has put into a batch, which several decisions may share."""
+    """What one decision has changed in a batch, which several decisions may share.
 
-    # Each facility, with the status that earlier decisions of the batch had given it, if any.
+    Each key comes with what earlier decisions of the batch had put there, if anything.
+    """
+
     facilities: dict[str, CurrentStatus | None] = field(default_factory=dict)
-    documents: dict[tuple[str, str], Document] = field(default_factory=dict)  # Without logs.
+    subscriptions: dict[str, Subscription | None] = field(default_factory=dict)
+    documents: dict[tuple[str, str], Document | None] = field(default_factory=dict)
 
 
 @dataclass
@@ -55,8 +63,9 @@ class Changes:
     is_ours: bool = False  # A batch, as opposed to what was read. The rest is only in batches.
     reports: list[tuple[ReceivedReport, bytes]] = field(default_factory=list)
     history: list[HistoryRow] = field(default_factory=list)
-    collected: dict[str, dict[str, Document]] = field(default_factory=dict)  # No logs; by kind.
-    new_facilities: int = 0  # How many of `facilities` the broker has never held.
+    ids_by_kind: dict[str, set[str]] = field(default_factory=dict)  # An index of `documents`.
+    # The ids of those of `facilities` that the broker has never held, by their caseless form.
+    new_facilities: dict[str, str] = field(default_factory=dict)
     step: Step = field(default_factory=Step)  # Of the decision that is being made.
     actor: str = ""  # The client or feed that it is made for. The decision sets this itself.
 
@@ -79,3 +88,48 @@ class Changes:
     def put(self, status: CurrentStatus) -> None:
         self.step.facilities.setdefault(status.id, self.facilities.pop(status.id, None))
         self.facilities[status.id] = replace(status, revision=self.next_revision())
+
+    def put_subscription(self, subscription: Subscription) -> None:
+        id = subscription.id
+        self.step.subscriptions.setdefault(id, self.subscriptions.get(id))
+        self.subscriptions[id] = subscription
+
+    def put_document(self, document: Document) -> None:
+        key = (document.kind, document.id)
+        self.step.documents.setdefault(key, self.documents.get(key))
+        self.documents[key] = document
+        self.ids_by_kind.setdefault(document.kind, set()).add(document.id)
+
+    @contextmanager
+    def staging(self) -> Iterator[None]:
+        """For one decision: if the block raises, all that it added is dropped."""
+        self.step, self.actor = Step(), ""
+        revision, reports, history = self.revision, len(self.reports), len(self.history)
+        try:
+            yield
+        except Exception:
+            self.revision = revision
+            del self.reports[reports:], self.history[history:]
+            self._drop_step()
+            raise
+
+    def _drop_step(self) -> None:
+        _put_back(self.step.subscriptions, self.subscriptions)
+        _put_back(self.step.documents, self.documents)
+        for kind, id in self.step.documents:
+            if (kind, id) not in self.documents:
+                self.ids_by_kind[kind].remove(id)
+        if self.step.facilities:
+            _put_back(self.step.facilities, self.facilities)
+            in_order = sorted(self.facilities.values(), key=lambda status: status.revision)
+            self.facilities = {status.id: status for status in in_order}
+            new = self.new_facilities.items()
+            self.new_facilities = {key: id for key, id in new if id in self.facilities}
+
+
+def _put_back(earlier: dict[K, V | None], held: dict[K, V]) -> None:
+    for key, value in earlier.items():
+        if value is None:
+            del held[key]
+        else:
+            held[key] = value

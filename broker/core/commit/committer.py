@@ -3,26 +3,39 @@
 Requests that arrive during a commit share the next one. Nothing is pushed or acknowledged
 before it is on disk, so a crash cannot take back what anyone has seen.
 
+A decision is all or nothing: if it or a hook that follows it raises, the batch goes on without
+anything that they added.
+
 The committer alone says whether the store is healthy. It is failing from the moment that a commit,
 a catch-up or the renewal of the leases fails. It is healthy again once the leases are renewed,
 every write that failed has been rehearsed with success, and a commit has been synced.
 """
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 from broker import logs
 from broker.core.clock import Clock
-from broker.core.commit.changes import Changes, Step
-from broker.core.commit.failed_writes import FailedWrites, LeftBehind
+from broker.core.commit.changes import Changes
+from broker.core.commit.failed_writes import FailedWrites
 from broker.core.commit.store import Store, Unstorable
-from broker.errors import Unavailable
+from broker.errors import Refusal, Unavailable
 
 T = TypeVar("T")
-_Request = tuple[Callable[[Changes], Any] | None, asyncio.Future[Any]]
+Decide = Callable[[Changes], Any]
+# Gives the decisions that make up for a lost write. Of two with the same key, the later is kept.
+IfLost = Callable[[], Mapping[Hashable, Decide]]
+_Outcome = tuple[Any, Exception | None]
 _LONGEST_PAUSE = 5.0  # Seconds between two rehearsals.
+
+
+class _Request(NamedTuple):
+    decide: Decide | None  # Without one, it only asks to catch up with other nodes.
+    if_lost: IfLost | None
+    answer: asyncio.Future[Any]
 
 
 class Committer:
@@ -33,7 +46,7 @@ class Committer:
         self._clock = clock
         self._listeners: list[Callable[[Changes], None]] = []
         self._after_each_decision: list[Callable[[Changes], None]] = []
-        self._on_left_behind: list[Callable[[Changes, LeftBehind], None]] = []
+        self._owed: dict[Hashable, Decide] = {}  # For writes that were lost.
         self._requests: list[_Request] = []
         self._wanted = asyncio.Event()
         self._failed_writes = FailedWrites(self._clock)
@@ -49,17 +62,19 @@ class Committer:
         """Lets `follow` add to the batch what follows from `batch.step`, before it is written."""
         self._after_each_decision.append(follow)
 
-    def on_left_behind(self, decide: Callable[[Changes, LeftBehind], None]) -> None:
-        """Lets `decide` add to the commit that ends a failure, if a report never fitted."""
-        self._on_left_behind.append(decide)
+    def submit(
+        self, decide: Callable[[Changes], T], if_lost: IfLost | None = None
+    ) -> asyncio.Future[T]:
+        """`decide` adds to the next batch, or raises.
 
-    def submit(self, decide: Callable[[Changes], T]) -> asyncio.Future[T]:
-        """`decide` adds to the next batch. It may raise, but only before it has added anything."""
-        return self._request(decide)
+        If the write is lost by a fault of ours, the decisions that `if_lost` gives come first in
+        every later batch, until one is stored.
+        """
+        return self._request(decide, if_lost)
 
     def refresh(self) -> asyncio.Future[None]:
         """Catches up with other nodes."""
-        return self._request(None)
+        return self._request(None, None)
 
     def wake(self) -> None:
         """Catches up with other nodes soon, without waiting for it."""
@@ -80,7 +95,7 @@ class Committer:
             return
         failures = self._failures
         await self._rehearse()
-        await self.submit(self._probe)
+        await self.submit(Changes.next_revision)  # A rehearsal is never synced, so this write is.
         if failures == self._failures:
             self._failed_writes = FailedWrites(self._clock)
             self._recover()
@@ -98,51 +113,66 @@ class Committer:
                     error = Unavailable("the broker could not store this; try again")
                 self._fail(str(error))
                 outcomes = [(None, error)] * len(requests)
-            for (_, future), (result, failure) in zip(requests, outcomes, strict=True):
-                if future.done():
-                    continue
-                if failure:
-                    future.set_exception(failure)
-                else:
-                    future.set_result(result)
+            for request, outcome in zip(requests, outcomes, strict=True):
+                self._answer(request, *outcome)
 
-    def _request(self, decide: Callable[[Changes], Any] | None) -> asyncio.Future[Any]:
-        future = asyncio.get_running_loop().create_future()
-        self._requests.append((decide, future))
+    def _request(self, decide: Decide | None, if_lost: IfLost | None) -> asyncio.Future[Any]:
+        answer = asyncio.get_running_loop().create_future()
+        self._requests.append(_Request(decide, if_lost, answer))
         self._wanted.set()
-        return future
+        return answer
 
-    async def _serve(self, requests: list[_Request]) -> list[tuple[Any, Exception | None]]:
-        if not any(decide for decide, _ in requests):
+    def _answer(self, request: _Request, result: Any, error: Exception | None) -> None:
+        if request.if_lost and error and _is_our_fault(error):
+            tell([self._owe], request.if_lost)
+        if request.answer.done():
+            return
+        if error:
+            request.answer.set_exception(error)
+        else:
+            request.answer.set_result(result)
+
+    def _owe(self, if_lost: IfLost) -> None:
+        self._owed |= if_lost()
+
+    async def _serve(self, requests: list[_Request]) -> list[_Outcome]:
+        if not (self._owed or any(request.decide for request in requests)):
             self._advance(await self._store.changes(self.revision))
             return [(None, None)] * len(requests)
-        outcomes: list[tuple[Any, Exception | None]] = []
+        outcomes: list[_Outcome] = []
         batch = Changes(0, is_ours=True)
 
         def decide_all(missed: Changes | None) -> Changes:
             if missed:
                 self._advance(missed)
             batch.revision = self.revision
-            for decide, _ in requests:
-                batch.step, batch.actor = Step(), ""
+            tell([partial(self._decide, decide) for decide in self._owed.values()], batch)
+            for request in requests:
                 try:
-                    outcomes.append((decide(batch) if decide else None, None))
+                    outcomes.append((request.decide and self._decide(request.decide, batch), None))
                 except Exception as error:
                     outcomes.append((None, error))
-                tell(self._after_each_decision, batch)
             return batch
 
         try:
             await self._store.commit(self.revision, decide_all)
         except Unavailable as error:
             if batch.has_content and not isinstance(error, Unstorable):
-                self._failed_writes.add(batch, self.revision)
+                self._failed_writes.add(batch)
             raise
+        self._owed.clear()
         if batch.revision > self.revision:
             if not (self._failed_writes or self._lease_failure):
                 self._recover()
             self._advance(batch)
         return outcomes
+
+    def _decide(self, decide: Decide, batch: Changes) -> Any:
+        with batch.staging():
+            result = decide(batch)
+            for follow in self._after_each_decision:
+                follow(batch)
+        return result
 
     def _advance(self, changes: Changes) -> None:
         if changes.revision > self.revision:
@@ -161,12 +191,6 @@ class Committer:
             self._next_rehearsal = self._clock.monotonic() + min(4 * took, _LONGEST_PAUSE)
             raise
 
-    def _probe(self, batch: Changes) -> None:
-        batch.next_revision()  # A rehearsal is never synced, so this write is.
-        if self._failed_writes.has_given_up:
-            for decide in self._on_left_behind:
-                decide(batch, self._failed_writes.left_behind)
-
     def _fail(self, failure: str) -> None:
         if not self.failure:
             logs.warning("store.failing", reason=failure)
@@ -177,6 +201,10 @@ class Committer:
         if self.failure:
             logs.info("store.recovered")
         self.failure = ""
+
+
+def _is_our_fault(error: Exception) -> bool:
+    return isinstance(error, Unavailable) or not isinstance(error, Refusal)
 
 
 def tell(listeners: Iterable[Callable[[T], None]], news: T) -> None:

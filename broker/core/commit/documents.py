@@ -40,13 +40,16 @@ class Collection(Generic[T]):
 
     def pending(self, batch: Changes) -> dict[str, T | None]:
         """What the batch so far changes. None stands for a thing that it deletes."""
-        documents = batch.collected.get(self._kind, {})
-        return {id: self._decoded(each) for id, each in documents.items()}
+        ids = sorted(batch.ids_by_kind.get(self._kind, ()))
+        return {id: self.get(batch, id) for id in ids}
 
-    def in_step(self, batch: Changes) -> list[T]:
-        """What the decision that is being made has put."""
-        documents = batch.step.documents.values()
-        return [self._decoder.decode(d.body) for d in documents if d.kind == self._kind and d.body]
+    def in_step(self, batch: Changes) -> list[tuple[T | None, T]]:
+        """Each thing that the decision being made has put, after what it was before that."""
+        changed = []
+        for (kind, id), earlier in batch.step.documents.items():
+            if kind == self._kind and (after := self.get(batch, id)):
+                changed.append((self._decoded(earlier) if earlier else self.by_id.get(id), after))
+        return changed
 
     def put(self, batch: Changes, id: str, thing: T, finished: datetime | None = None) -> None:
         """A thing that is `finished` is dropped once `retention.history` has passed since."""
@@ -82,8 +85,7 @@ class Collection(Generic[T]):
         document = Document(self._kind, id, batch.next_revision(), body)
         if finished:
             document.finished = finished.timestamp()
-        batch.documents[self._kind, id] = batch.step.documents[self._kind, id] = document
-        batch.collected.setdefault(self._kind, {})[id] = document
+        batch.put_document(document)
 
     def _decoded(self, document: Document) -> T | None:
         return self._decoder.decode(document.body) if document.body else None
@@ -102,7 +104,7 @@ class Log(Generic[T]):
         document = Document(
             self._kind, str(number), number, body, subject, self._clock.time(), True
         )
-        batch.documents[self._kind, document.id] = document
+        batch.put_document(document)
         return number
 
     async def find(self, wanted: LogFilter) -> list[tuple[int, T]]:

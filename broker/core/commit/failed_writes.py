@@ -4,7 +4,6 @@ A small write proves little: a disk may have room for it alone, and it may miss 
 """
 
 import secrets
-from datetime import datetime
 from itertools import islice
 
 from msgspec import json
@@ -16,9 +15,6 @@ from broker.model import Facility
 ORDINARY = 2**20  # Bytes. A store that cannot take this much is failing, for however long.
 OVERSIZE_FOR = 300.0  # Seconds for which a larger write must fit too, after one last failed.
 
-# The facilities in oversize writes: when each was refused, and after which revision.
-LeftBehind = dict[str, tuple[datetime, int]]
-
 
 class FailedWrites:
     def __init__(self, clock: Clock) -> None:
@@ -27,19 +23,15 @@ class FailedWrites:
         self._ordinary: dict[tuple[bool, ...], Changes] = {}
         self._oversize: Changes | None = None
         self._oversize_at = 0.0
-        self.left_behind: LeftBehind = {}
 
     def __bool__(self) -> bool:
         return bool(self._ordinary)
 
-    def add(self, batch: Changes, revision: int) -> None:
+    def add(self, batch: Changes) -> None:
         if size(batch) > ORDINARY:
             if self._oversize is None or size(batch) > size(self._oversize):
                 self._oversize = batch
             self._oversize_at = self._clock.monotonic()
-            for row in batch.history:
-                if row.facility.id in batch.facilities:
-                    self.left_behind[row.facility.id] = (self._clock.now(), revision)
             batch = _cut_down(batch)
         tables = (batch.reports, batch.facilities, batch.subscriptions, batch.documents)
         kind = tuple(map(bool, tables))
@@ -54,11 +46,6 @@ class FailedWrites:
         if self._oversize:
             batches.append(self._oversize)
         return batches
-
-    @property
-    def has_given_up(self) -> bool:
-        """Whether an oversize write was set aside without ever having fitted."""
-        return bool(self.left_behind) and self._oversize is None
 
 
 def size(batch: Changes) -> int:

@@ -101,7 +101,8 @@ def _of_marks(before: CurrentStatus | None, after: CurrentStatus) -> Iterator[Di
     if was_overdue and not after.overdue:
         yield Difference("overdue", "recovered", "Reporting again")
     if stale := after.stale - was_stale:
-        names = [parts.as_spelt(name, after.known.facility) for name in sorted(stale)]
+        wholes = sorted(set(map(parts.whole_of, stale)))
+        names = [parts.as_spelt(name, after.known.facility) for name in wholes]
         yield Difference("stale", "stale", f"Stale: {_listed(names)}")
     if was_stale and not after.stale:
         yield Difference("stale", "recovered", "No part is stale")

@@ -7,11 +7,10 @@ from typing import NamedTuple
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
-from broker.core.commit.documents import Log
+from broker.core.commit.documents import Collection, Log
 from broker.core.commit.store import LogFilter
 from broker.core.coordination.differences import Difference, differences
 from broker.core.facilities.current import Facilities
-from broker.core.facilities.registry import Registry
 from broker.model.events import Event
 from broker.model.registry import Registration
 
@@ -30,11 +29,12 @@ class Events:
         self,
         log: Log[Event],
         facilities: Facilities,
-        registry: Registry,
+        registrations: Collection[Registration],
         committer: Committer,
         clock: Clock,
     ) -> None:
-        self._log, self._facilities, self._registry, self._clock = log, facilities, registry, clock
+        self._log, self._clock = log, clock
+        self._facilities, self._registrations = facilities, registrations
         committer.after_each_decision(self._derive)
 
     def add(
@@ -70,17 +70,16 @@ class Events:
 
     def _derive(self, batch: Changes) -> None:
         """Every route changes facilities through a batch, so none can leave the trail out."""
-        for kind, id in batch.step.documents:
-            if kind == "registry":
-                self._registered(batch, id)
+        for earlier_entry, entry in self._registrations.in_step(batch):
+            self._registered(batch, earlier_entry, entry)
         for id, earlier in batch.step.facilities.items():
             before = earlier or self._facilities.by_id.get(id)
             for difference in differences(before, batch.facilities[id]):
                 self.add(batch, id, difference)
 
-    def _registered(self, batch: Changes, id: str) -> None:
-        before, after = self._registry.by_id.get(id), self._registry.get(batch, id)
-        if after is None or after == before:
+    def _registered(self, batch: Changes, before: Registration | None, after: Registration) -> None:
+        id = after.id
+        if after == before:
             return
         if after.retired:
             if id not in batch.step.facilities:  # Or the change of its status says so.

@@ -17,7 +17,7 @@ _ED_STATUS = "emergency_department.status"
 
 
 class Statements:
-    """What one decision newly stated of a facility, at a time that is not before `since`."""
+    """What one decision newly stated or confirmed of a facility, no earlier than `since`."""
 
     def __init__(self, before: CurrentStatus | None, after: CurrentStatus, since: datetime) -> None:
         self._before, self._after, self._since = before, after, since
@@ -27,7 +27,8 @@ class Statements:
     def answer_to(self, ask: str) -> Literal["count", "status"] | None:
         """A part that is stated as unknown, or withdrawn, is no answer."""
         if ask == TRIAGE:
-            counts = self._department(parts.TRIAGE).triage
+            colours = map(self._department, parts.with_siblings(parts.TRIAGE))
+            counts = [each for department in colours for each in department.triage]
             return "count" if any(each.count is not None for each in counts) else None
         if ask == ED:
             traffic = self._department(parts.TRAFFIC).traffic
@@ -60,13 +61,21 @@ class Statements:
     def _stated(self, part: str) -> Facility:
         """The part's value if it was newly stated, and otherwise an empty one."""
         value, stamp = self._new.get(part), self._after.known.stamp_of(part)
-        if value is None or stamp is None or stamp.as_of < self._since:
+        if value is None or stamp is None:
             return Facility()
         held = self._before.known.stamp_of(part) if self._before else None
+        is_confirmed = stamp.confirmed_by is not None and stamp.fresh_at >= self._since
+        if is_confirmed and stamp != held:
+            return value
+        if stamp.as_of < self._since:
+            return Facility()
         if held is None or value != self._old.get(part):
             return value
         # A resent statement claims the same time, even if we date it by its arrival.
-        if stamp == held or (stamp.claimed and stamp.claimed == held.claimed):
+        is_renewed = (
+            replace(stamp, confirmed=held.confirmed, confirmed_by=held.confirmed_by) == held
+        )
+        if is_renewed or (stamp.claimed and stamp.claimed == held.claimed):
             return Facility()
         return value
 

@@ -5,8 +5,9 @@ ageing ends them on time.
 """
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -14,17 +15,20 @@ from msgspec.structs import replace
 from broker.config.settings import Client
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
-from broker.core.commit.committer import Committer
+from broker.core.commit.committer import Committer, Decide
 from broker.core.commit.documents import Collection
 from broker.core.coordination.differences import Difference
 from broker.core.coordination.events import Events
 from broker.core.coordination.standing import Standing
 from broker.core.facilities.current import Facilities
+from broker.core.facilities.missed import MissedStatement, MissedStatements
+from broker.core.facilities.powers import Powers
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, Code
 from broker.model import Report
 from broker.model.availability import lineage
-from broker.model.restrictions import ED, Restriction, RestrictionLevel, subject
+from broker.model.merging import Stamp
+from broker.model.restrictions import ED, Restriction, RestrictionLevel, parts_of, subject
 from broker.model.status import CurrentStatus, ReceivedReport
 
 MAX_IN_FORCE = 50  # For one facility.
@@ -54,6 +58,7 @@ class Restrictions:
         standing: Standing,
         facilities: Facilities,
         registry: Registry,
+        missed: MissedStatements,
         events: Events,
         committer: Committer,
         clock: Clock,
@@ -61,19 +66,34 @@ class Restrictions:
         self.by_id = stored.by_id  # Past ones too, until retention drops them.
         self.longest = {subject(what).lower(): seconds for what, seconds in longest.items()}
         self._stored, self._standing, self._events = stored, standing, events
-        self._facilities, self._registry = facilities, registry
+        self._facilities, self._registry, self._missed = facilities, registry, missed
         self._committer, self._clock = committer, clock
         committer.after_each_decision(self._close_episodes)
 
     async def start(self, facility: str, wish: Wish, client: Client) -> Restriction:
-        return await self._committer.submit(lambda b: self._start(b, facility, wish, client))
+        return await self._committer.submit(
+            lambda batch: self._start(batch, facility, wish, client),
+            partial(self._if_lost, facility, wish.what, client),
+        )
 
     async def extend(self, facility: str, id: str, term: Term, client: Client) -> Restriction:
-        return await self._committer.submit(lambda b: self._extend(b, facility, id, term, client))
+        held = self.by_id.get(id)
+        return await self._committer.submit(
+            lambda batch: self._extend(batch, facility, id, term, client),
+            partial(self._if_lost, facility, held.what, client) if held else None,
+        )
 
     async def end(self, facility: str, id: str, client: Client) -> None:
         """Ending one that is over changes nothing."""
         await self._committer.submit(lambda batch: self._end(batch, facility, id, client))
+
+    def _if_lost(self, facility: str, what: str, client: Client) -> dict[Hashable, Decide]:
+        """What a hospital tried to close must not pass for open, once the store works again."""
+        now, powers = self._now(), Powers.of(client, is_update=True)
+        stamp = Stamp(now, client.name, now, is_update=True)
+        ids = {facility, client.id_prefix + facility}
+        lost = (MissedStatement(id, powers, (Report(),), stamp, parts_of(what), now) for id in ids)
+        return self._missed.once_stored(lost, self._committer.revision)
 
     def _start(self, batch: Changes, facility: str, wish: Wish, client: Client) -> Restriction:
         client = self._standing.updater(batch, client)
@@ -165,7 +185,7 @@ class Restrictions:
         for id, earlier in batch.step.facilities.items():
             before = earlier or self._facilities.by_id.get(id)
             held = {each.id: each for each in before.restrictions} if before else {}
-            held |= {each.id: each for each in just_put if each.facility == id}
+            held |= {each.id: each for _, each in just_put if each.facility == id}
             for each in batch.facilities[id].restrictions:
                 held.pop(each.id, None)
             for restriction in held.values():

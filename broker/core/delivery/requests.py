@@ -58,7 +58,7 @@ class SubscriptionRequests:
         if subscription := self._subscriptions.get(batch, id):
             self._check_not_a_test(asked_by or Header(), subscription)
             ended = replace(subscription, ended=self._clock.now(), revision=batch.next_revision())
-            batch.subscriptions[id] = ended
+            batch.put_subscription(ended)
         elif id not in self._subscriptions.ended and id not in batch.subscriptions:
             message = "no such subscription; MSH-3, MSH-4 and QID-1 must be those of its QSB"
             raise ApplicationError(message, Code.UNKNOWN_KEY_IDENTIFIER, "QID^1^1")
@@ -80,7 +80,7 @@ class SubscriptionRequests:
         scope = Scope(frozenset(query.facilities), addressee, services, query.near)
         created = before.created if before else now
         subscription = Subscription(id, client.name, query, scope, created, batch.next_revision())
-        batch.subscriptions[id] = subscription
+        batch.put_subscription(subscription)
         return subscription
 
     def _addressee(self, names: Sequence[str], client: Client) -> str:

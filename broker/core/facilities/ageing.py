@@ -1,5 +1,6 @@
 """What the passing of time does to a facility's status: it goes overdue, and its parts stale."""
 
+import asyncio
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, timedelta
 from functools import partial
@@ -10,10 +11,11 @@ from broker import logs
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
-from broker.core.commit.failed_writes import LeftBehind
 from broker.core.commit.leases import HOUSEKEEPING, Leases
 from broker.core.facilities.current import Facilities
 from broker.core.scheduler import Scheduler
+from broker.errors import Unavailable
+from broker.model import parts
 from broker.model.merging import CLOCK_SKEW, no_later_than
 from broker.model.status import CurrentStatus
 
@@ -27,7 +29,6 @@ class Ageing:
     def __init__(self, facilities: Facilities, committer: Committer, clock: Clock) -> None:
         self._facilities, self._committer, self._clock = facilities, committer, clock
         self._due = _LONG_AGO  # Nothing ages before this time.
-        committer.on_left_behind(self._mark_left_behind)
         committer.listen(lambda changes: self._expect(changes.facilities.values()))
 
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
@@ -51,7 +52,8 @@ class Ageing:
             if after.overdue and not before.overdue:
                 logs.warning("facility.overdue", facility=after.id)
             if stale := after.stale - before.stale:
-                logs.warning("facility.stale", facility=after.id, parts=",".join(sorted(stale)))
+                names = ",".join(sorted(set(map(parts.whole_of, stale))))
+                logs.warning("facility.stale", facility=after.id, parts=names)
         self._due = now + _LOOK_AT_ALL
         self._expect(self._facilities.by_id.values())
 
@@ -64,27 +66,27 @@ class Ageing:
     ) -> list[tuple[CurrentStatus, CurrentStatus]]:
         """Commits each status that `change` does not give back as it is."""
 
-        def decide(ids: list[str], batch: Changes) -> list[tuple[CurrentStatus, CurrentStatus]]:
-            changed = []
-            # Each is judged again, as a report may have come since it was chosen.
-            for before in filter(None, (self._facilities.get(batch, id) for id in ids)):
-                if (after := change(before)) is not before:
-                    changed.append((before, self._facilities.put(batch, after)))
-            return changed
+        def decide(id: str, batch: Changes) -> tuple[CurrentStatus, CurrentStatus] | None:
+            # It is judged again, as a report may have come since it was chosen.
+            before = self._facilities.get(batch, id)
+            if before is None or (after := change(before)) is before:
+                return None
+            return before, self._facilities.put(batch, after)
+
+        async def commit(id: str) -> tuple[CurrentStatus, CurrentStatus] | None:
+            try:
+                return await self._committer.submit(partial(decide, id))
+            except Unavailable:
+                raise
+            except Exception:
+                logs.bug("store.bug", facility=id)  # It must not keep the others from ageing.
+                return None
 
         due = [id for id, status in self._facilities.by_id.items() if change(status) is not status]
         changed = []
         for start in range(0, len(due), _CHUNK):
-            changed += await self._committer.submit(partial(decide, due[start : start + _CHUNK]))
-        return changed
-
-    def _mark_left_behind(self, batch: Changes, left_behind: LeftBehind) -> None:
-        """Scheduled pushes are about to start again, and must not vouch for these facilities."""
-        for id, (when, revision) in left_behind.items():
-            status = self._facilities.get(batch, id)
-            if status and max(status.source.id, status.notes.revision) <= revision:
-                marks = replace(status.marks, refused=when)
-                self._facilities.put(batch, replace(status, marks=marks))
+            changed += await asyncio.gather(*map(commit, due[start : start + _CHUNK]))
+        return list(filter(None, changed))
 
 
 def _redated(now: datetime, jump: int, status: CurrentStatus) -> CurrentStatus:

@@ -113,7 +113,7 @@ class SingleBeds:
         draft, resolve = self._draft(batch, client), self._registry.resolver(batch)
         named = []
         for submission in arrivals.submissions:
-            if submission.offers or submission.parsed.errors:  # A batch may hold reports too.
+            if submission.inputs or submission.parsed.errors:  # A batch may hold reports too.
                 self._intake.decide(batch, submission)
             else:
                 submission.receipt.warnings += submission.parsed.warnings

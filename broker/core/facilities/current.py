@@ -2,13 +2,19 @@
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from contextlib import AbstractContextManager
+from datetime import datetime
 from itertools import takewhile
 
+from msgspec.structs import replace
+
 from broker.core.clock import Clock
-from broker.core.commit.changes import Changes
+from broker.core.commit.changes import Changes, HistoryRow
 from broker.core.commit.committer import Committer, Watchers, tell
+from broker.model import Report
+from broker.model.merging import confirmed
 from broker.model.scope import Scope
-from broker.model.status import CurrentStatus
+from broker.model.status import CurrentStatus, ReceivedReport
+from broker.model.words import caseless
 
 _CACHED_SCOPES = 256
 _CACHED_IDS = 2**21
@@ -25,6 +31,7 @@ class Facilities:
         self.previous_revision = 0  # What that was before the last commit that changed any.
         self.changes = 0  # How many there have been, for the metrics.
         self._index: dict[Hashable, set[str]] = {}  # By present and former filter values.
+        self._by_caseless_id: dict[str, tuple[str, ...]] = {}
         self._in_scope: dict[Scope, tuple[str, ...]] = {}
         self._selections: dict[tuple[Scope, int | None, bool], tuple[str, ...]] = {}
         self._selected = 0
@@ -35,6 +42,16 @@ class Facilities:
         """The status as it will be once the batch so far is committed."""
         return batch.facilities.get(id) or self.by_id.get(id)
 
+    def count(self, batch: Changes) -> int:
+        return len(self.by_id) + len(batch.new_facilities)
+
+    def spelt_like(self, batch: Changes, id: str) -> tuple[str, ...]:
+        """The ids that are this one, but perhaps for case or width."""
+        key = caseless(id)
+        if key in batch.new_facilities:
+            return *self._by_caseless_id.get(key, ()), batch.new_facilities[key]
+        return self._by_caseless_id.get(key, ())
+
     def put(
         self, batch: Changes, status: CurrentStatus, *, has_filter_values: bool = False
     ) -> CurrentStatus:
@@ -44,9 +61,25 @@ class Facilities:
         if before := self.get(batch, status.id):
             status = status.following(before, batch.revision + 1)
         else:
-            batch.new_facilities += 1
-        batch.put(status.aged(self._clock.now(), self.overdue_after))
+            batch.new_facilities[caseless(status.id)] = status.id
+        now = self._clock.now()
+        batch.put(replace(status.aged(now, self.overdue_after), changed=now))
         return batch.facilities[status.id]
+
+    def refresh(
+        self,
+        batch: Changes,
+        status: CurrentStatus,
+        names: Iterable[str],
+        time: datetime,
+        confirmed_by: str | None,
+    ) -> None:
+        """Says that these parts still held at `time`. The history notes it, as it is no silence."""
+        source = ReceivedReport(Report(), time, confirmed_by or "", batch.next_revision())
+        batch.reports.append((source, b""))
+        known = confirmed(status.known, names, time, confirmed_by)
+        status = self.put(batch, replace(status.heard_from(source), known=known))
+        batch.history.append(HistoryRow(status.with_ages(), status.as_of, source.id))
 
     def watched(self, watcher: Watcher) -> AbstractContextManager[None]:
         """Tells the watcher of each change, until the block ends."""
@@ -66,6 +99,8 @@ class Facilities:
         previous = self.by_id.pop(id, None)
         self.by_id[id] = entry
         self.revision = entry.revision
+        if previous is None:
+            self._by_caseless_id[caseless(id)] = (*self._by_caseless_id.get(caseless(id), ()), id)
         if previous is None or (previous.filter_values, previous.former) != (
             entry.filter_values,
             entry.former,

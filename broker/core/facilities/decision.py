@@ -1,330 +1,411 @@
-"""What becomes of each facility of a submission. This runs inside the commit."""
+"""What becomes of each facility in an input. This runs inside the commit.
+
+The first row that fits decides. `Decision._RULES` is this table.
+
+| The statement is | So it is                 | Because                                           |
+| ---------------- | ------------------------ | ------------------------------------------------- |
+| out of bounds    | refused                  | The sender must learn nothing about the facility. |
+| retired          | refused                  | A feed that was left on must not reopen it.       |
+| an echo          | accepted, and ignored    | Brokers that feed each other must go quiet.       |
+| not yours        | refused                  | Ids are unique only for each sender.              |
+| ambiguous        | refused, and casts doubt | An id or a service may be another one, misspelt.  |
+| fetched again    | accepted as a repeat     | Our fetching is not the hospital's word.          |
+| unfit            | refused                  | It is past a limit, or would hide a closure.      |
+| a repeat         | accepted, and not stored | It changes no value, though it may end a doubt.   |
+| older            | kept only as history     | No part goes back to an older statement.          |
+| new              | made current             |                                                   |
+
+Which parts of a statement win is for `model/merging.py` to say, and which doubts it ends is for
+`model/doubt.py`. What differs between senders is in their `Powers`.
+"""
 
 from collections.abc import Callable, Sequence
-from datetime import datetime
+from dataclasses import dataclass
+from functools import cached_property
 
 from msgspec.structs import replace
 
-from broker.config.settings import Client, FeedSettings, Role
 from broker.core.access import Access
 from broker.core.commit.changes import Changes, HistoryRow
 from broker.core.facilities import ownership
 from broker.core.facilities.current import Facilities
-from broker.core.facilities.registry import Registry
-from broker.core.facilities.submission import Offer, Submission
-from broker.errors import Code
-from broker.model import Facility, Report, parts, restrictions, update_rules
-from broker.model.marks import NO_MARKS
-from broker.model.merging import CLOCK_SKEW, Known, Statement, has_too_many_parts, merge
-from broker.model.reading import Receipt
-from broker.model.status import CurrentStatus, Notes
+from broker.core.facilities.missed import MissedStatements
+from broker.core.facilities.near_misses import UnknownCodes
+from broker.core.facilities.powers import Powers
+from broker.core.facilities.registry import Registry, Resolver
+from broker.core.facilities.submission import FacilityInput, Submission
+from broker.errors import Code, quoted
+from broker.model import Facility, doubt, parts, restrictions, update_rules
+from broker.model.doubt import Doubt, Doubts
+from broker.model.marks import Marks
+from broker.model.merging import CLOCK_SKEW, Merged, Statement, has_too_many_parts, merge
+from broker.model.scope import FilterValues
+from broker.model.service_names import ServiceCodes
+from broker.model.status import NOTHING_STALE, CurrentStatus, Notes
 
 # Whether a subscriber could not tell two statuses apart. A relayed copy has lost what no RTB holds.
 LookAlike = Callable[[CurrentStatus, CurrentStatus], bool]
 
 
+@dataclass(frozen=True)
+class Context:
+    """What every decision consults."""
+
+    access: Access
+    facilities: Facilities
+    registry: Registry
+    missed: MissedStatements
+    service_codes: ServiceCodes
+    look_alike: LookAlike
+    most_facilities: int
+
+
+def decide(
+    context: Context, submission: Submission, inputs: Sequence[FacilityInput], batch: Changes
+) -> None:
+    """Adds what is accepted to the batch, and each outcome to the submission's receipt."""
+    powers = submission.powers.as_of_now(context.access)
+    batch.actor = powers.reporter.name
+    resolve = context.registry.resolver(batch)
+    for given in inputs:
+        Decision(context, batch, submission, powers, given, resolve).make()
+
+
 class Decision:
     def __init__(
         self,
+        context: Context,
         batch: Changes,
         submission: Submission,
-        access: Access,
-        facilities: Facilities,
-        registry: Registry,
-        look_alike: LookAlike,
-        most_facilities: int,
+        powers: Powers,
+        given: FacilityInput,
+        resolve: Resolver,
     ) -> None:
-        self._batch, self._submission, self._receipt = batch, submission, submission.receipt
-        self._access, self._facilities, self._registry = access, facilities, registry
-        self._look_alike, self._most_facilities = look_alike, most_facilities
-        self._resolve = registry.resolver(batch)
-        self._now, self._is_relayed = submission.arrival.now, submission.parsed.relayed
-        self._reporter, self._is_coordinator = submission.reporter, False
-        if isinstance(client := submission.reporter, Client):
-            self._is_coordinator = submission.is_update and client.coordinates
-            role: Role = "coordinate" if self._is_coordinator else "publish"
-            self._reporter = access.still_allows(client, role)
+        self._context, self._batch, self._submission = context, batch, submission
+        self._powers, self._sender, self._given = powers, powers.reporter.name, given
+        self._receipt, self._is_update = submission.receipt, submission.is_update
+        facility = given.statement.facility
+        self._id = self._our_id(resolve(facility.id))
+        self._parent_id = resolve(facility.parent_id)
+        self._near_misses = resolve.near_misses(facility.id)
+        self._current = self._previous = context.facilities.get(batch, self._id)
+        if self._current and self._current.marks.retired and not given.marks.retired:
+            self._previous = None  # A facility that opens again starts afresh.
 
-    def weigh(self, offers: Sequence[Offer]) -> None:
-        for offer in offers:
-            offer = self._under_our_id(offer)
-            current = self._facilities.get(self._batch, offer.statement.facility.id)
-            self._judge(offer, current)
+    def make(self) -> None:
+        outcome = next(outcome for fits, outcome in self._RULES if fits(self))
+        outcome(self)
 
-    def make(self, offers: Sequence[Offer]) -> Receipt:
-        """Finishes the submission. Any other offers of it were weighed in earlier commits."""
-        parsed = self._submission.parsed
-        self.weigh(offers)
-        for id in dict.fromkeys(error.facility for error in parsed.errors):
-            current = self._facilities.get(
-                self._batch, self._resolve(self._reporter.id_prefix + id)
-            )
-            if current and not self._is_superseded(parsed.refused_times.get(id), current):
-                self._mark_refused(current)
-        # These come last, so that a list that is cut short still says what was set aside.
-        self._receipt.warnings += parsed.warnings
-        return self._receipt
+    # What the statement is.
 
-    def _under_our_id(self, offer: Offer) -> Offer:
-        facility = offer.statement.facility
-        id, parent_id = self._resolve(facility.id), self._resolve(facility.parent_id)
-        is_new = offer.made_id and not self._facilities.get(self._batch, id)
-        if is_new and id == facility.id and self._facilities.get(self._batch, offer.made_id):
-            id = offer.made_id  # Or the facility would become two.
-            self._submission.warn(
-                facility.id, f"kept as {id}, the id that it is already stored under"
-            )
-        if (id, parent_id) == (facility.id, facility.parent_id):
-            return offer
-        facility = replace(facility, id=id, parent_id=parent_id)
-        return offer._replace(statement=replace(offer.statement, facility=facility))
+    def _is_out_of_bounds(self) -> bool:
+        return not self._powers.reporter.covers(self._id)
 
-    def _judge(self, offer: Offer, current: CurrentStatus | None) -> None:
-        id, submission = offer.statement.facility.id, self._submission
-        if not self._reporter.covers(id):
-            message = f"not among the facilities that {self._reporter.name} may report"
-            submission.refuse(id, message, Code.APPLICATION_INTERNAL_ERROR)
-        elif self._is_closed_to_reports(id, current):
-            if offer.marks.retired:
-                self._receipt.accepted.append(id)  # A broker upstream says what we know.
-            else:
-                message = "the facility is retired; register it again to take its reports"
-                submission.refuse(id, message, Code.APPLICATION_RECORD_LOCKED)
-        elif current and self._is_echo(offer, current):
-            self._receipt.accepted.append(id)
-            if not (isinstance(self._reporter, FeedSettings) or self._looks_same(offer, current)):
-                submission.warn(id, "not made current: it is another sender's, and no newer")
-        elif current and not self._may_replace(offer.source.header, current):
-            submission.refuse(id, ownership.remedy(self._access), Code.DUPLICATE_KEY_IDENTIFIER)
-        elif submission.parsed.if_revision not in (None, current.revision if current else 0):
-            message = "the facility has changed since that revision; read it again"
-            submission.refuse(id, message, Code.DUPLICATE_KEY_IDENTIFIER)
-        elif current is None and (held := self._held()) >= self._most_facilities:
-            message = f"the broker holds {held} facilities, and is full (limits.facilities)"
-            submission.refuse(id, message, Code.APPLICATION_INTERNAL_ERROR)
-        else:
-            self._take(offer, current)
-
-    def _held(self) -> int:
-        return len(self._facilities.by_id) + self._batch.new_facilities
-
-    def _take(self, offer: Offer, current: CurrentStatus | None) -> None:
-        id, submission = offer.statement.facility.id, self._submission
-        # A facility that opens again starts afresh, as all that it said before is history.
-        previous = current
-        if current and current.marks.retired and not offer.marks.retired:
-            previous = None
-        if previous and self._is_fetched_again(offer, previous):
-            self._confirm(offer, previous)
-            return
-        statement = self._in_order(offer.statement, previous)
-        held = previous.known if previous else None
-        if held and self._reporter.updates and not submission.parsed.is_update:
-            held = restrictions.without_relayed(held, statement.stamp)
-            feed = self._reporter
-            if isinstance(feed, FeedSettings) and feed.type in ("upstream", "http"):
-                statement = update_rules.with_triage_withdrawn(statement, held)
-        known, older = merge(held, statement, self._now)
-        if held and submission.parsed.is_update and not self._is_relayed:
-            fault = update_rules.colour_fault(statement.facility, held.facility, known.facility)
-            if fault:
-                submission.refuse(id, fault, Code.REQUIRED_FIELD_MISSING)
-                return
-        if statement.stamp.is_update and has_too_many_parts(known):
-            message = f"the facility would have over {parts.MAX_PARTS} parts"
-            submission.refuse(id, message, Code.VALUE_TOO_LONG)
-            return
-        if previous and self._is_repeat(offer, known, older, previous):
-            self._confirm(offer, previous)
-            return
-        self._receipt.accepted.append(id)
-        self._warn_of_older(id, older)
-        if not offer.source.id:
-            offer.source.id = self._batch.next_revision()
-            self._batch.reports.append((offer.source, submission.raw))
-        if previous and ("" in older or (older and known is previous.known)):
-            self._set_aside(offer, known, previous)
-        else:
-            self._make_current(offer, known, current, previous)
-
-    def _make_current(
-        self,
-        offer: Offer,
-        known: Known,
-        current: CurrentStatus | None,
-        previous: CurrentStatus | None,
-    ) -> None:
-        id, is_update = known.facility.id, offer.statement.stamp.is_update
-        registration = self._registry.get(self._batch, id)
-        status = CurrentStatus(known, offer.source, marks=offer.marks, registration=registration)
-        organizations = self._organizations(offer, previous)
-        status.filter_values = replace(offer.filter_values, organizations=organizations)
-        status.notes = Notes(fetched=self._fetched(offer, previous))
-        if current and ownership.still_owns(current, self._access):
-            status.owner = current.owner
-        elif not self._is_coordinator:
-            status.owner = self._reporter.name
-        if previous and is_update:
-            status = self._after_update(status, previous)
-        if previous:
-            status.restrictions = previous.restrictions
-        is_as_stated = known.facility is offer.statement.facility and not status.restrictions
-        status = self._facilities.put(self._batch, status, has_filter_values=is_as_stated)
-        self._batch.history.append(HistoryRow(status.with_ages(), status.as_of, offer.source.id))
-        self._receipt.changed.append(id)
-        if status.overdue and not status.marks.left_scope:
-            message = f"overdue on arrival: lastUpdate is {status.as_of.isoformat()}"
-            self._submission.warn(id, message)
-
-    def _after_update(self, status: CurrentStatus, before: CurrentStatus) -> CurrentStatus:
-        """An update leaves the last whole report standing, and what we had to say about that."""
-        marks, notes, source = status.marks, status.notes, status.source
-        if before.marks.refused and before.notes.refused_update_by != self._reporter.name:
-            marks = replace(marks, refused=before.marks.refused)
-            notes = replace(notes, refused_update_by=before.notes.refused_update_by)
-        if before.known.report:
-            left_scope = marks.left_scope or before.marks.left_scope
-            marks = replace(marks, restored=before.marks.restored, left_scope=left_scope)
-            notes = replace(notes, received=source.received, revision=source.id)
-            source = before.source
-        return replace(status, marks=marks, notes=notes, source=source)
-
-    def _set_aside(self, offer: Offer, known: Known, current: CurrentStatus) -> None:
-        statement, stamp = offer.statement, offer.statement.stamp
-        self._batch.history.append(
-            HistoryRow(statement.facility, stamp.as_of, offer.source.id, partial=stamp.is_update)
-        )
-        notes = replace(current.notes, fetched=self._fetched(offer, current))
-        if known.facility != current.known.facility:
-            self._receipt.changed.append(current.id)
-        elif (known.stamps, notes) == (current.known.stamps, current.notes):
-            return
-        self._facilities.put(self._batch, replace(current, known=known, notes=notes))
-
-    def _confirm(self, offer: Offer, current: CurrentStatus) -> None:
-        """A repeat changes no value, but shows that the status is still its sender's last word."""
-        self._receipt.accepted.append(current.id)
-        if current.source.sender != self._reporter.name:
-            return
-        marks = replace(current.marks, restored=offer.marks.restored)
-        if offer.statement.stamp.claimed is None:
-            # A page that could not be read is again what it was before.
-            marks = replace(marks, refused=offer.marks.refused)
-        if marks != current.marks:
-            self._facilities.put(self._batch, replace(current, marks=marks))
-
-    def _mark_refused(self, current: CurrentStatus) -> None:
-        """Tells subscribers that what they hold is not the hospital's last word."""
-        reporter, submission = self._reporter, self._submission
-        if current.marks.refused or current.marks.retired or not reporter.covers(current.id):
-            return
-        if self._is_relayed and current.source.sender != reporter.name:
-            return  # It may only be an echo of what we hold.
-        if any(self._may_replace(source.header, current) for source in submission.sources):
-            marks = replace(current.marks, refused=self._now.replace(microsecond=0))
-            by = reporter.name if submission.is_update else None
-            notes = replace(current.notes, refused_update_by=by)
-            self._facilities.put(self._batch, replace(current, marks=marks, notes=notes))
-
-    def _warn_of_older(self, id: str, older: dict[str, str]) -> None:
-        for part, times in older.items():
-            self._submission.warn(id, f"{part} not made current, as it is older: {times}".strip())
-
-    def _in_order(self, statement: Statement, current: CurrentStatus | None) -> Statement:
-        """What we date by its arrival is no older than what came before it in the same second."""
-        stamp, arrival = statement.stamp, self._submission.arrival
-        # What arrives now is later than anything stored, even by a node whose clock is ahead.
-        limit = arrival.arrived if arrival.written else self._now + CLOCK_SKEW
-        if current and stamp.claimed != stamp.as_of and stamp.as_of < current.as_of <= limit:
-            return replace(statement, stamp=replace(stamp, as_of=current.as_of))
-        return statement
-
-    def _is_superseded(self, time: datetime | None, current: CurrentStatus) -> bool:
-        """Whether a statement of that time would have changed nothing, had it been readable."""
-        if time is None:
-            return False
-        if current.known.report and not self._submission.is_update:
-            return time < current.known.report.as_of
-        return time < min((part.as_of for part in current.part_ages()), default=current.as_of)
-
-    def _is_closed_to_reports(self, id: str, current: CurrentStatus | None) -> bool:
-        if (registration := self._registry.get(self._batch, id)) and registration.retired:
+    def _is_retired(self) -> bool:
+        current, registration = self._current, self._context.registry.get(self._batch, self._id)
+        if registration and registration.retired:
             return True
         if current is None or not current.marks.retired or current.notes.is_reinstated:
             return False
         # A broker upstream retired it, and only that broker can say that it has opened again.
-        return not (self._is_relayed and current.source.sender == self._reporter.name)
+        return not (self._submission.parsed.relayed and current.source.sender == self._sender)
 
-    def _may_replace(self, header: Report, current: CurrentStatus) -> bool:
-        if self._is_coordinator:
-            return True
-        return ownership.may_replace(self._reporter, header, current, self._access)
-
-    def _is_echo(self, offer: Offer, current: CurrentStatus) -> bool:
-        """Another broker's copy of what we have already. Ignoring it lets a loop go quiet."""
-        if not self._is_relayed or current.source.sender == self._reporter.name:
+    def _is_echo(self) -> bool:
+        current, statement = self._current, self._given.statement
+        if not (current and self._submission.parsed.relayed):
             return False
-        if offer.statement.stamp.is_update and current.known.report:
-            return False  # It is one of several sources, and each part is weighed by its time.
+        if current.source.sender == self._sender:
+            return False
+        if self._is_update and current.known.report:
+            return False  # It is one of several sources, and each part is judged by its time.
         # A DTM holds a time to 100 microseconds, so a copy is never later than its original.
-        if offer.statement.stamp.as_of > current.as_of:
+        if statement.stamp.as_of > current.as_of:
             return False
-        if _name(offer.statement.facility) != _name(current.facility):
+        if _name(statement.facility) != _name(current.facility):
             return False
-        if isinstance(self._reporter, FeedSettings):
-            return True
-        # What differs is a correction, if it comes from someone who may make one.
-        may_correct = ownership.shares(self._reporter, current, self._access)
-        return not may_correct or self._looks_same(offer, current)
+        # What differs is a correction, if it was sent by someone who may make one.
+        shares = ownership.shares(self._powers.reporter, current, self._context.access)
+        return self._powers.polls or not shares or self._looks_the_same
 
-    def _looks_same(self, offer: Offer, current: CurrentStatus) -> bool:
-        alone = merge(None, offer.statement, self._now).known
-        copy = CurrentStatus(alone, offer.source, marks=offer.marks, overdue=current.overdue)
-        return self._look_alike(copy, current)
-
-    def _is_fetched_again(self, offer: Offer, current: CurrentStatus) -> bool:
-        """Unchanged, undated content is no statement, whatever other routes have said since."""
-        if (
-            not offer.digest
-            or (current.notes.fetched or {}).get(self._reporter.name) != offer.digest
-        ):
+    def _is_anothers(self) -> bool:
+        if self._current is None or self._powers.overrides_owner:
             return False
-        # A page's Last-Modified changes with any facility on it. A file is written on purpose.
-        assert isinstance(self._reporter, FeedSettings)
-        return self._reporter.type != "folder"
+        header, access = self._given.source.header, self._context.access
+        return not ownership.may_replace(self._powers.reporter, header, self._current, access)
 
-    def _is_repeat(
-        self, offer: Offer, merged: Known, older: dict[str, str], current: CurrentStatus
-    ) -> bool:
-        stamp, held = offer.statement.stamp, current.known
-        if merged.facility != held.facility or "" in older:
+    def _is_ambiguous(self) -> bool:
+        return bool(self._ambiguity)
+
+    def _is_fetched_again(self) -> bool:
+        """Unchanged, undated content is no statement, whatever other sources have said since."""
+        fetched = self._previous.notes.fetched if self._previous else None
+        is_unchanged = (fetched or {}).get(self._sender) == self._given.digest
+        return is_unchanged and not self._powers.reads_files
+
+    def _is_unfit(self) -> bool:
+        return self._fault is not None
+
+    def _is_repeat(self) -> bool:
+        previous, (known, not_taken) = self._previous, self._merged
+        if previous is None or "" in not_taken:
             return False
-        if stamp.is_update:
-            is_same = merged.stamps == held.stamps and offer.marks in (NO_MARKS, current.marks)
-            return is_same and not older
-        if held.report is None or merged.stamps != held.stamps:
+        if previous.marks.retired != self._given.marks.retired:
+            return False
+        held, stamp = previous.known, self._statement.stamp
+        if (known.facility, known.stamps) != (held.facility, held.stamps):
+            return False
+        if self._is_update:
+            return not not_taken
+        if held.report is None:
             return False
         if stamp.claimed is None:
-            # Sending it again is the hospital's word that it still holds. Our fetching is not.
+            # Sending or saving it again is the hospital's word that it still holds.
             is_rewritten = self._submission.arrival.written and stamp.as_of > held.report.as_of
-            if is_rewritten or not isinstance(self._reporter, FeedSettings):
+            if is_rewritten or not self._powers.polls:
                 return False
-        new, old = offer.source.header, current.source.header
-        if self._is_relayed:
+        new, old = self._given.source.header, previous.source.header
+        if self._submission.parsed.relayed:
             # The rest of an RTB's opening rows varies with whatever else shared the message.
-            return new.remarks == old.remarks and offer.marks == current.marks
-        return new == old and offer.marks in (NO_MARKS, current.marks)
+            return new.remarks == old.remarks
+        return new == old
 
-    def _organizations(self, offer: Offer, current: CurrentStatus | None) -> frozenset[str]:
-        named = ownership.organizations_of(offer.source.header)
+    def _is_older(self) -> bool:
+        previous, (known, not_taken) = self._previous, self._merged
+        return bool(previous and not_taken and ("" in not_taken or known is previous.known))
+
+    # What becomes of it.
+
+    def _refuse_out_of_bounds(self) -> None:
+        problem = f"not among the facilities that {self._sender} may report"
+        id = self._given.statement.facility.id  # Ours would tell whose alias this is.
+        self._submission.refuse(id, problem, Code.APPLICATION_INTERNAL_ERROR)
+
+    def _refuse_retired(self) -> None:
+        if self._given.marks.retired:
+            self._receipt.accepted.append(self._id)  # A broker upstream says what we know.
+        else:
+            problem = "the facility is retired; register it again to take its reports"
+            self._refuse(problem, Code.APPLICATION_RECORD_LOCKED)
+
+    def _ignore_echo(self) -> None:
+        self._receipt.accepted.append(self._id)
+        if not (self._powers.polls or self._looks_the_same):
+            self._warn("not made current: it is another sender's, and no newer")
+
+    def _refuse_anothers(self) -> None:
+        self._refuse(ownership.remedy(self._context.access), Code.DUPLICATE_KEY_IDENTIFIER)
+
+    def _refuse_ambiguous(self) -> None:
+        self._refuse(self._ambiguity, Code.DUPLICATE_KEY_IDENTIFIER)
+        if not self._statement.stamp.is_patch:  # Whoever sends a PATCH is there to put it right.
+            missed = self._submission.missed(self._statement, [self._given.source.header])
+            self._context.missed.cast_doubt(missed, self._batch)
+
+    def _refuse_unfit(self) -> None:
+        assert self._fault
+        self._refuse(*self._fault)
+
+    def _accept_repeat(self) -> None:
+        """It shows that what its sender stated before is still that sender's last word."""
+        previous = self._previous
+        assert previous
+        self._receipt.accepted.append(self._id)
+        senders = {part.name: part.sender for part in previous.part_ages()}
+        if self._sender not in (previous.source.sender, *senders.values()):
+            return
+        of_others = {part: "" for part, sender in senders.items() if sender != self._sender}
+        status = self._with_marks(previous, Merged(previous.known, of_others))
+        if (status.marks, status.doubts) != (previous.marks, previous.doubts):
+            self._receipt.changed.append(self._id)
+            self._context.facilities.put(self._batch, status)
+
+    def _keep_as_history(self) -> None:
+        previous, known, statement = self._previous, self._merged.known, self._statement
+        assert previous
+        self._accept()
+        report_id, as_of = self._given.source.id, statement.stamp.as_of
+        self._batch.history.append(
+            HistoryRow(statement.facility, as_of, report_id, self._is_update)
+        )
+        notes = replace(previous.notes, fetched=self._fetched())
+        if known.facility != previous.known.facility:
+            self._receipt.changed.append(self._id)  # It ended an update that was older still.
+        elif (known.stamps, notes) == (previous.known.stamps, previous.notes):
+            return
+        self._context.facilities.put(self._batch, replace(previous, known=known, notes=notes))
+
+    def _make_current(self) -> None:
+        self._accept()
+        previous, source, known = self._previous, self._given.source, self._merged.known
+        status = CurrentStatus(
+            known,
+            source,
+            self._filter_values(),
+            self._owner(),
+            registration=self._context.registry.get(self._batch, self._id),
+            notes=Notes(fetched=self._fetched()),
+            stale=previous.stale if previous else NOTHING_STALE,
+            restrictions=previous.restrictions if previous else (),
+        )
+        if previous and previous.known.report and self._is_update:
+            # The last whole report still stands.
+            status = replace(status.heard_from(source), source=previous.source)
+        is_as_stated = known.facility is self._given.statement.facility and not status.restrictions
+        status = self._with_marks(status, self._merged)
+        status = self._context.facilities.put(self._batch, status, has_filter_values=is_as_stated)
+        self._batch.history.append(HistoryRow(status.with_ages(), status.as_of, source.id))
+        self._receipt.changed.append(self._id)
+        if status.overdue and not status.marks.left_scope:
+            self._warn(f"overdue on arrival: lastUpdate is {status.as_of.isoformat()}")
+
+    _RULES: tuple[tuple[Callable[["Decision"], bool], Callable[["Decision"], None]], ...] = (
+        (_is_out_of_bounds, _refuse_out_of_bounds),
+        (_is_retired, _refuse_retired),
+        (_is_echo, _ignore_echo),
+        (_is_anothers, _refuse_anothers),
+        (_is_ambiguous, _refuse_ambiguous),
+        (_is_fetched_again, _accept_repeat),
+        (_is_unfit, _refuse_unfit),
+        (_is_repeat, _accept_repeat),
+        (_is_older, _keep_as_history),
+        (lambda _: True, _make_current),
+    )
+
+    # What the rows above are worked out from.
+
+    def _our_id(self, id: str) -> str:
+        facilities, made_id = self._context.facilities, self._given.made_id
+        if facilities.get(self._batch, id) or id != self._given.statement.facility.id:
+            return id
+        if made_id and facilities.get(self._batch, made_id):
+            self._submission.warn(id, f"kept as {made_id}, the id that it is already stored under")
+            return made_id
+        return id
+
+    @cached_property
+    def _statement(self) -> Statement:
+        """The statement in our ids, codes and order of arrival."""
+        statement, previous = self._given.statement, self._previous
+        facility, stamp, arrival = statement.facility, statement.stamp, self._submission.arrival
+        if (self._id, self._parent_id) != (facility.id, facility.parent_id):
+            facility = replace(facility, id=self._id, parent_id=self._parent_id)
+        # What we date by its arrival comes after all that is stored, even by a clock that is ahead.
+        limit = arrival.arrived if arrival.written else arrival.now + CLOCK_SKEW
+        if previous and stamp.claimed != stamp.as_of and stamp.as_of < previous.as_of <= limit:
+            stamp = replace(stamp, as_of=previous.as_of)
+        return self._unknown_codes.corrected(replace(statement, facility=facility, stamp=stamp))
+
+    @cached_property
+    def _unknown_codes(self) -> UnknownCodes:
+        held = self._previous.known.facility if self._previous else Facility()
+        return UnknownCodes(self._given.statement, held, self._context.service_codes)
+
+    @cached_property
+    def _ambiguity(self) -> str:
+        """An id that differs only in case is the known one, unless the names differ too."""
+        if self._near_misses:
+            names = {_name(self._given.statement.facility).casefold(), ""}
+            names.add(_name(self._current.facility).casefold() if self._current else "")
+            if len(self._near_misses) > 1 or len(names - {"", self._id.casefold()}) > 1:
+                known = " or ".join(filter(self._powers.reporter.covers, self._near_misses))
+                given = quoted(self._given.statement.facility.id)
+                problem = f"the id {given} differs only in case or width from another facility's"
+                return f"{problem}; send {known or 'its exact id'}, or an id of its own"
+        return self._unknown_codes.ambiguity()
+
+    @cached_property
+    def _merged(self) -> Merged:
+        statement, held = self._statement, self._previous.known if self._previous else None
+        if held and statement.is_copy:
+            held = restrictions.without_relayed(held, statement.stamp)
+        return merge(held, statement, self._submission.arrival.now)
+
+    @cached_property
+    def _fault(self) -> tuple[str, Code] | None:
+        current, previous, parsed = self._current, self._previous, self._submission.parsed
+        if parsed.if_revision not in (None, current.revision if current else 0):
+            problem = "the facility has changed since that revision; read it again"
+            return problem, Code.DUPLICATE_KEY_IDENTIFIER
+        held = self._context.facilities.count(self._batch)
+        if current is None and held >= self._context.most_facilities:
+            problem = f"the broker holds {held} facilities, and is full (limits.facilities)"
+            return problem, Code.APPLICATION_INTERNAL_ERROR
+        known = self._merged.known
+        if self._is_update and has_too_many_parts(known):
+            return f"the facility would have over {parts.MAX_PARTS} parts", Code.VALUE_TOO_LONG
+        if previous and parsed.is_update and not parsed.relayed:
+            facilities = (self._statement.facility, previous.known.facility, known.facility)
+            if problem := update_rules.colour_fault(*facilities):
+                return problem, Code.REQUIRED_FIELD_MISSING
+        return None
+
+    @cached_property
+    def _looks_the_same(self) -> bool:
+        current, given = self._current, self._given
+        assert current
+        statement = replace(
+            given.statement, facility=replace(given.statement.facility, id=self._id)
+        )
+        alone = merge(None, statement, self._submission.arrival.now).known
+        copy = CurrentStatus(alone, given.source, marks=given.marks, overdue=current.overdue)
+        return self._context.look_alike(copy, current)
+
+    def _with_marks(self, status: CurrentStatus, merged: Merged) -> CurrentStatus:
+        """With the doubts that are left, and what a broker upstream says of the facility."""
+        previous, upstream = self._previous, self._given.marks
+        left_scope, doubts = upstream.left_scope, Doubts()
+        if previous:
+            doubts = doubt.after(previous.doubts, previous.known, self._statement, merged)
+            if self._is_update and (previous.known.report or not doubt.named_by(self._statement)):
+                left_scope = left_scope or previous.marks.left_scope
+        for cause in doubt.CAUSES:
+            if since := getattr(upstream, cause):
+                stated = doubt.named_by(self._statement) & parts.names(merged.known.facility)
+                doubts = doubt.added(doubts, Doubt(cause, since, stated or frozenset(["status"])))
+        marks = Marks(left_scope=left_scope, retired=upstream.retired)
+        return replace(status, marks=marks).with_doubts(doubts)
+
+    def _owner(self) -> str:
+        if self._current and ownership.still_owns(self._current, self._context.access):
+            return self._current.owner
+        return "" if self._powers.overrides_owner else self._sender
+
+    def _filter_values(self) -> FilterValues:
+        named = ownership.organizations_of(self._given.source.header)
         # An update, a broker's copy, or a report that names no organisation ends no known tie.
-        if current and (self._is_relayed or offer.statement.stamp.is_update or not named):
-            return named | current.filter_values.organizations
-        return named
+        if self._previous and (self._submission.parsed.relayed or self._is_update or not named):
+            named |= self._previous.filter_values.organizations
+        return replace(self._given.filter_values, organizations=named)
 
-    def _fetched(self, offer: Offer, current: CurrentStatus | None) -> dict[str, str] | None:
-        fetched = current.notes.fetched if current else None
-        return {**(fetched or {}), self._reporter.name: offer.digest} if offer.digest else fetched
+    def _fetched(self) -> dict[str, str] | None:
+        fetched = self._previous.notes.fetched if self._previous else None
+        if not self._given.digest:
+            return fetched
+        return {**(fetched or {}), self._sender: self._given.digest}
+
+    def _accept(self) -> None:
+        """Stores the report that the facility came in, and says which parts were not taken."""
+        self._receipt.accepted.append(self._id)
+        reasons = {parts.whole_of(p): why for p, why in self._merged.not_taken.items()}
+        for part, why in reasons.items():
+            if not parts.is_profile(part):
+                self._warn(f"{part} not made current, as {why}".strip())
+        if self._near_misses:
+            self._warn(f"the id {quoted(self._given.statement.facility.id)} is taken as {self._id}")
+        for code in self._unknown_codes.new:
+            self._warn(
+                f"{quoted(code)} is not a standard service code; it is taken as a new service"
+            )
+        source = self._given.source
+        if not source.id:
+            source.id = self._batch.next_revision()
+            self._batch.reports.append((source, self._submission.raw))
+
+    def _refuse(self, problem: str, code: Code) -> None:
+        self._submission.refuse(self._id, problem, code)
+
+    def _warn(self, message: str) -> None:
+        self._submission.warn(self._id, message)
 
 
 def _name(facility: Facility) -> str:

@@ -1,19 +1,18 @@
-"""Where every report and update enters the core, whatever its route and format."""
+"""Takes reports and updates: refuses drill data, and has each decided in a commit."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Hashable, Sequence
 from contextlib import suppress
+from datetime import datetime
 from functools import partial
 from itertools import chain
 
 from broker.config.settings import Config, Reporter
-from broker.core.access import Access
 from broker.core.commit.changes import Changes
-from broker.core.commit.committer import Committer
-from broker.core.facilities.current import Facilities
-from broker.core.facilities.decision import Decision, LookAlike
-from broker.core.facilities.registry import Registry
-from broker.core.facilities.submission import Arrival, Offer, Submission
+from broker.core.commit.committer import Committer, Decide
+from broker.core.facilities import decision
+from broker.core.facilities.powers import Powers
+from broker.core.facilities.submission import Arrival, FacilityInput, Submission
 from broker.errors import ApplicationReject, Code, Unavailable
 from broker.model.reading import ParsedInput, Receipt
 
@@ -25,17 +24,12 @@ class Intake:
     def __init__(
         self,
         config: Config,
-        access: Access,
-        facilities: Facilities,
-        registry: Registry,
+        context: decision.Context,
         committer: Committer,
-        look_alike: LookAlike,
         pack: Callable[[bytes], bytes],
     ) -> None:
         self._is_live = config.mode == "live"
-        self._most_facilities = config.limits.facilities
-        self._access, self._facilities, self._registry = access, facilities, registry
-        self._committer, self._look_alike, self._pack = committer, look_alike, pack
+        self._context, self._committer, self._pack = context, committer, pack
 
     def prepare(
         self, parsed: ParsedInput, raw: bytes, reporter: Reporter, arrival: Arrival
@@ -45,38 +39,67 @@ class Intake:
             message = f"{parsed.drill}, and this broker is live; send tests to a drill broker"
             location = "MSH^1^11" if parsed.drill.startswith("MSH-11") else ""
             raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, location)
-        return Submission(parsed, self._pack(raw), reporter, arrival)
+        powers = Powers.of(reporter, is_update=parsed.is_update)
+        return Submission(parsed, self._pack(raw), powers, arrival)
 
     async def commit(self, submission: Submission) -> Receipt:
         """Returns once what was accepted is on disk."""
-        rest = submission.offers
+        rest = submission.inputs
         if len(rest) > LARGE:
             rest = await self._commit_in_slices(submission)
         return await self._committer.submit(
-            lambda batch: self._decision(batch, submission).make(rest)
+            partial(self._finish, submission, rest), partial(self.if_lost, submission, rest)
         )
 
     def decide(self, batch: Changes, submission: Submission) -> Receipt:
-        """For a caller that has more to put in the same commit. It raises before it adds."""
-        return self._decision(batch, submission).make(submission.offers)
+        """For a caller that has more to put in the same commit."""
+        return self._finish(submission, submission.inputs, batch)
 
-    async def _commit_in_slices(self, submission: Submission) -> list[Offer]:
-        """Lets other changes in between the slices. Returns the offers for the last commit."""
+    def if_lost(
+        self, submission: Submission, inputs: Sequence[FacilityInput]
+    ) -> dict[Hashable, Decide]:
+        """The decisions that put in doubt what a write was about, once the store works again."""
+        missed = list(submission.unreadable())
+        for each in inputs:
+            facility = each.statement.facility
+            current = self._context.facilities.by_id.get(facility.id)
+            is_repeat = current and facility.last_update and facility == current.known.facility
+            if not is_repeat:
+                missed.append(submission.missed(each.statement, [each.source.header]))
+        return self._context.missed.once_stored(missed, self._committer.revision)
 
-        def weigh(offers: list[Offer], batch: Changes) -> None:
-            self._decision(batch, submission).weigh(offers)
+    def renew(
+        self, batch: Changes, id: str, names: Collection[str], sender: str, time: datetime
+    ) -> None:
+        """Makes these parts younger, as far as `sender` is still the one who stated them."""
+        status = self._context.facilities.get(batch, id)
+        if status is None or status.marks.retired:
+            return
+        own = [p.name for p in status.part_ages() if p.sender == sender and p.as_of < time]
+        if renewed := set(own).intersection(names):
+            self._context.facilities.refresh(batch, status, renewed, time, None)
 
+    def _finish(
+        self, submission: Submission, inputs: Sequence[FacilityInput], batch: Changes
+    ) -> Receipt:
+        """Any other facilities of the submission were decided in earlier commits."""
+        decision.decide(self._context, submission, inputs, batch)
+        for missed in submission.unreadable():
+            self._context.missed.cast_doubt(missed, batch)
+        # These come last, so that a list that is cut short still says what was set aside.
+        submission.receipt.warnings += submission.parsed.warnings
+        return submission.receipt
+
+    async def _commit_in_slices(self, submission: Submission) -> list[FacilityInput]:
+        """Lets other changes in between the slices. Returns what is left for the last commit."""
         slices = deque(submission.slices(_SLICE))
         # After a failure all the rest is tried at once, so that the committer knows how large
-        # a write the store must take again, and which facilities are left behind.
+        # a write the store must take again.
         with suppress(Unavailable):
             while len(slices) > 1:
                 with submission.committing(slices[0]):
-                    await self._committer.submit(partial(weigh, slices[0]))
+                    await self._committer.submit(
+                        partial(decision.decide, self._context, submission, slices[0])
+                    )
                 slices.popleft()
         return list(chain.from_iterable(slices))
-
-    def _decision(self, batch: Changes, submission: Submission) -> Decision:
-        batch.actor = submission.reporter.name
-        collaborators = (self._access, self._facilities, self._registry, self._look_alike)
-        return Decision(batch, submission, *collaborators, self._most_facilities)

@@ -11,6 +11,8 @@ def may_replace(reporter: Reporter, header: Report, current: CurrentStatus, acce
     """`header` is that of the report in which the reporter has sent the facility."""
     if not still_owns(current, access) or (reporter.name and reporter.name == current.owner):
         return True
+    if current.id in (reporter.facilities or ()):
+        return True  # The operator has said that it is this sender's, whoever came first.
     if not (reporter.name and current.owner):
         return not _is_other_organization(header, current)
     return shares(reporter, current, access)

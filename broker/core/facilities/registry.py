@@ -1,7 +1,6 @@
 """The registry: what a region knows of its facilities, their other ids, and which have closed."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -17,6 +16,7 @@ from broker.errors import ApplicationError, Code, Forbidden, quoted
 from broker.model.marks import Marks
 from broker.model.registry import Amendment, Registration
 from broker.model.status import CurrentStatus
+from broker.model.words import caseless
 
 Resolve = Callable[[str], str]
 
@@ -29,9 +29,41 @@ class RegistryOutcome(Struct):
     retired: list[str]  # All that are retired afterwards, whether or not they were before.
 
 
-class _Index(NamedTuple):
-    ids_by_alias: dict[str, str]
-    ids_by_region: dict[str, list[str]]
+class _Index:
+    def __init__(self, registrations: Iterable[Registration]) -> None:
+        self.ids_by_alias: dict[str, str] = {}
+        self.ids_by_region: dict[str, list[str]] = {}
+        self.names_by_caseless: dict[str, dict[str, str]] = {}  # Each id or alias, with the id.
+        for registration in registrations:
+            id = registration.id
+            self.ids_by_alias.update(dict.fromkeys(registration.aliases, id))
+            for name in (id, *registration.aliases):
+                self.names_by_caseless.setdefault(caseless(name), {})[name] = id
+            for region in registration.regions:
+                self.ids_by_region.setdefault(region, []).append(id)
+
+
+class Resolver:
+    """Gives our id for one that a sender uses, as things stand in one batch."""
+
+    def __init__(self, index: _Index, facilities: Facilities, batch: Changes) -> None:
+        self._index, self._facilities, self._batch = index, facilities, batch
+
+    def __call__(self, id: str) -> str:
+        if id in self._index.ids_by_alias:
+            return self._index.ids_by_alias[id]
+        near_misses = self.near_misses(id)
+        return near_misses[0] if len(near_misses) == 1 else id
+
+    def near_misses(self, id: str) -> list[str]:
+        """For an unknown id: the facilities whose id or alias differs only in case or width."""
+        if not id or self._facilities.get(self._batch, id):
+            return []
+        names = {held: held for held in self._facilities.spelt_like(self._batch, id)}
+        names |= self._index.names_by_caseless.get(caseless(id), {})
+        if id in names:
+            return []
+        return sorted({self._index.ids_by_alias.get(name, name) for name in names})
 
 
 class Registry:
@@ -55,10 +87,10 @@ class Registry:
         """The id of the facility that has this alias, or else the id itself."""
         return self._index().ids_by_alias.get(id, id)
 
-    def resolver(self, batch: Changes) -> Resolve:
-        """As `resolve`, once the batch so far is committed."""
-        aliases = self._aliases_after(batch)
-        return lambda id: aliases.get(id, id)
+    def resolver(self, batch: Changes | None = None) -> Resolver:
+        """For the ids in what a sender writes, once the batch so far is committed."""
+        batch = batch or Changes(0)
+        return Resolver(self._index_after(batch), self._facilities, batch)
 
     def knows(self, name: str, client: Client) -> bool:
         """Whether this is the id or a region of a registered facility that the client may see."""
@@ -104,6 +136,7 @@ class Registry:
             if amendment.is_closed and not (before or self._facilities.get(batch, id)):
                 amended[id] = replace(amended[id], retired=True)
         self._check_aliases(batch, amended)
+        self._check_twins(batch, amended, admin)
         outcome = RegistryOutcome([], [], [])
         for amendment in amendments:
             id = amendment.id
@@ -140,7 +173,7 @@ class Registry:
         if not status.marks.retired:
             after = replace(status, registration=registration)
             if registration.retired:
-                after = replace(after, marks=Marks(retired=True))
+                after = replace(after, marks=Marks(retired=True), doubts=())
         elif reopens or registration.retired:
             # Its status stays closed until it reports, and that report takes up the new entry.
             after = replace(status, notes=replace(status.notes, is_reinstated=reopens))
@@ -151,7 +184,8 @@ class Registry:
 
     def _check_aliases(self, batch: Changes, amended: dict[str, Registration]) -> None:
         """An id that stood for two facilities would credit one hospital's beds to another."""
-        taken = {a: id for a, id in self._aliases_after(batch).items() if id not in amended}
+        aliases = self._index_after(batch).ids_by_alias
+        taken = {alias: id for alias, id in aliases.items() if id not in amended}
         for id, registration in amended.items():
             for alias in registration.aliases:
                 if alias == id:
@@ -169,6 +203,18 @@ class Registry:
                 message = f"the id {quoted(id)} is another facility's alias"
                 raise ApplicationError(message, Code.DUPLICATE_KEY_IDENTIFIER)
 
+    def _check_twins(self, batch: Changes, amended: dict[str, Registration], admin: Client) -> None:
+        resolve = self.resolver(batch)
+        new: dict[str, str] = {}
+        for id in amended:
+            if self.get(batch, id) or self._facilities.get(batch, id):
+                continue
+            twins = {*resolve.near_misses(id), new.setdefault(caseless(id), id)} - {id}
+            if twins:
+                known = " or ".join(filter(admin.covers, sorted(twins))) or "another facility's id"
+                problem = f"the id {quoted(id)} differs only in case or width from {known}"
+                raise ApplicationError(problem, Code.DUPLICATE_KEY_IDENTIFIER)
+
     def _is_in_use(self, batch: Changes, id: str) -> bool:
         status = self._facilities.get(batch, id)
         if registration := self.get(batch, id):
@@ -177,23 +223,13 @@ class Registry:
 
     def _index(self) -> _Index:
         if self._cached_index is None:
-            index = self._cached_index = _Index({}, {})
-            for registration in self.by_id.values():
-                index.ids_by_alias.update(dict.fromkeys(registration.aliases, registration.id))
-                for region in registration.regions:
-                    index.ids_by_region.setdefault(region, []).append(registration.id)
+            self._cached_index = _Index(self.by_id.values())
         return self._cached_index
 
-    def _aliases_after(self, batch: Changes) -> dict[str, str]:
-        pending = self._stored.pending(batch)
-        if not pending:
-            return self._index().ids_by_alias
-        aliases = {
-            alias: id for alias, id in self._index().ids_by_alias.items() if id not in pending
-        }
-        for registration in filter(None, pending.values()):
-            aliases |= dict.fromkeys(registration.aliases, registration.id)
-        return aliases
+    def _index_after(self, batch: Changes) -> _Index:
+        if pending := self._stored.pending(batch):
+            return _Index(filter(None, (self.by_id | pending).values()))
+        return self._index()
 
     def _forget_index(self, _: object) -> None:
         self._cached_index = None

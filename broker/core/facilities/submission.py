@@ -1,7 +1,7 @@
 """An input on its way in: each of its facilities as a statement, with its time and sender."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 from msgspec import json
 from msgspec.structs import replace
 
-from broker.config.settings import FeedSettings, Reporter
+from broker.core.facilities.missed import MissedStatement
+from broker.core.facilities.powers import Powers
 from broker.errors import Code, Unavailable
-from broker.model import Facility, Report, join_texts, mixing
+from broker.model import Facility, Report, doubt, join_texts, mixing, parts
 from broker.model.marks import NO_MARKS, Marks
 from broker.model.merging import Stamp, Statement, outline_of
 from broker.model.reading import Finding, ParsedInput, Receipt
@@ -28,7 +29,7 @@ class Arrival(NamedTuple):
         return min(self.now, self.written or self.now)
 
 
-class Offer(NamedTuple):
+class FacilityInput(NamedTuple):
     """One facility of an input. Its id has the sender's prefix, but may still be an alias."""
 
     statement: Statement
@@ -40,14 +41,13 @@ class Offer(NamedTuple):
 
 
 class Submission:
-    def __init__(
-        self, parsed: ParsedInput, raw: bytes, reporter: Reporter, arrival: Arrival
-    ) -> None:
-        self.parsed, self.raw, self.reporter, self.arrival = parsed, raw, reporter, arrival
-        self.is_update = parsed.is_update or reporter.updates
+    def __init__(self, parsed: ParsedInput, raw: bytes, powers: Powers, arrival: Arrival) -> None:
+        self.parsed, self.raw, self.powers, self.arrival = parsed, raw, powers, arrival
+        self.reporter = powers.reporter
+        self.is_update = parsed.is_update or self.reporter.updates
         self.receipt = Receipt(refused=list(parsed.errors))
         self.sources: list[ReceivedReport] = []
-        self.offers: list[Offer] = []
+        self.inputs: list[FacilityInput] = []
         for mixed in parsed.reports:
             for report in mixing.separated(mixed, parsed.relayed_by, lambda m: self.warn("", m)):
                 self._add(report)
@@ -58,28 +58,52 @@ class Submission:
     def warn(self, id: str, message: str) -> None:
         self.receipt.warnings.append(Finding(message, Code.MESSAGE_ACCEPTED, id))
 
-    def slices(self, size: int) -> list[list[Offer]]:
-        """About `size` offers each. All the offers of one facility are in the same slice."""
-        by_id: dict[str, list[Offer]] = {}
-        for offer in self.offers:
-            id = offer.statement.facility.id
-            by_id[id] = by_id.pop(id, [])  # It takes the place of its last offer.
-            by_id[id].append(offer)
-        slices: list[list[Offer]] = [[]]
-        for offers in by_id.values():
+    def missed(self, statement: Statement, headers: Sequence[Report]) -> MissedStatement:
+        """What is kept of a statement that was understood, but not taken."""
+        id, named = statement.facility.id, doubt.named_by(statement)
+        return MissedStatement(
+            id,
+            self.powers,
+            tuple(headers),
+            statement.stamp,
+            named,
+            is_complete=self.is_update,
+            is_relayed=self.parsed.relayed,
+            noticed=self.arrival.now,
+        )
+
+    def unreadable(self) -> Iterator[MissedStatement]:
+        """One for each status that a reader refused, from as much of it as could be read."""
+        read = self.parsed.refused_facilities
+        unread = {error.facility for error in self.parsed.errors} - {"", *(f.id for f in read)}
+        headers = [source.header for source in self.sources]
+        for facility in (*read, *map(Facility, sorted(unread))):
+            missed = self.missed(self._statement(facility), headers)
+            # An update's format says what it is about, even where the values cannot be read.
+            yield missed._replace(is_complete=self.parsed.is_update and bool(missed.parts))
+
+    def slices(self, size: int) -> list[list[FacilityInput]]:
+        """About `size` each. All the statements of one facility are in the same slice."""
+        by_id: dict[str, list[FacilityInput]] = {}
+        for each in self.inputs:
+            id = each.statement.facility.id
+            by_id[id] = by_id.pop(id, [])  # It takes the place of its last statement.
+            by_id[id].append(each)
+        slices: list[list[FacilityInput]] = [[]]
+        for inputs in by_id.values():
             if len(slices[-1]) >= size:
                 slices.append([])
-            slices[-1] += offers
+            slices[-1] += inputs
         return slices
 
     @contextmanager
-    def committing(self, offers: list[Offer]) -> Iterator[None]:
+    def committing(self, inputs: list[FacilityInput]) -> Iterator[None]:
         """For the commit of a slice. Forgets what was decided, if the store did not take it."""
         receipt = self.receipt
         lists: list[list[Any]] = [receipt.accepted, receipt.changed]
         lists += [receipt.refused, receipt.warnings]
         lengths = list(map(len, lists))
-        unstored = [offer.source for offer in offers if not offer.source.id]
+        unstored = [each.source for each in inputs if not each.source.id]
         try:
             yield
         except Unavailable:
@@ -109,30 +133,38 @@ class Submission:
                 # An update has no opening of its own in a push, so its remarks go with it.
                 facility = replace(facility, remarks=join_texts(facility.remarks, report.remarks))
             if facility.id.isprintable():
-                self.offers.append(self._offer(facility, source))
+                self.inputs.append(self._input(facility, source))
             else:
                 id = self.reporter.id_prefix + facility.id
                 self.refuse(id, "the id holds an invisible character", Code.DATA_TYPE_ERROR)
 
-    def _offer(self, facility: Facility, source: ReceivedReport) -> Offer:
-        parsed, prefix, own_id = self.parsed, self.reporter.id_prefix, facility.id
+    def _input(self, facility: Facility, source: ReceivedReport) -> FacilityInput:
+        parsed, own_id, statement = self.parsed, facility.id, self._statement(facility)
+        facility, claimed = statement.facility, facility.last_update
+        if claimed and claimed > self.arrival.now:
+            self.warn(facility.id, f"lastUpdate {claimed.isoformat()} is in the future; using now")
+        made_id = digest = ""
+        if own_id in parsed.made_ids:
+            made_id = self.reporter.id_prefix + parsed.made_ids[own_id]
+        if claimed is None and self.powers.polls:
+            digest = hashlib.sha256(json.encode((facility, source.header))).hexdigest()[:16]
+        marks, values = parsed.marks.get(own_id, NO_MARKS), FilterValues.of(facility, frozenset())
+        return FacilityInput(statement, source, marks, made_id, digest, values)
+
+    def _statement(self, facility: Facility) -> Statement:
+        parsed, prefix = self.parsed, self.reporter.id_prefix
+        withdrawn = parsed.withdrawn.get(facility.id, frozenset())
+        left_out = parsed.left_out.get(facility.id, frozenset())
         if prefix:
             parent_id = facility.parent_id and prefix + facility.parent_id
-            facility = replace(facility, id=prefix + own_id, parent_id=parent_id)
-        withdrawn = parsed.withdrawn.get(own_id, frozenset())
-        made_id = prefix + parsed.made_ids[own_id] if own_id in parsed.made_ids else ""
-        digest = ""
-        if facility.last_update is None and isinstance(self.reporter, FeedSettings):
-            digest = hashlib.sha256(json.encode((facility, source.header))).hexdigest()[:16]
-        statement = Statement(facility, self._stamp(facility), withdrawn, outline_of(facility))
-        marks, values = parsed.marks.get(own_id, NO_MARKS), FilterValues.of(facility, frozenset())
-        return Offer(statement, source, marks, made_id, digest, values)
-
-    def _stamp(self, facility: Facility) -> Stamp:
-        # In whole seconds, lest the next report, stamped in the same second, seem older.
-        arrived = self.arrival.arrived.replace(microsecond=0)
-        as_of = facility.last_update or arrived
-        if as_of > self.arrival.now:
-            self.warn(facility.id, f"lastUpdate {as_of.isoformat()} is in the future; using now")
-            as_of = arrived
-        return Stamp(as_of, self.reporter.name, facility.last_update, self.is_update)
+            facility = replace(facility, id=prefix + facility.id, parent_id=parent_id)
+        claimed = as_of = facility.last_update
+        if as_of is None or as_of > self.arrival.now:
+            # In whole seconds, lest the next report, stamped in the same second, seem older.
+            as_of = self.arrival.arrived.replace(microsecond=0)
+        stamp = Stamp(as_of, self.reporter.name, claimed, self.is_update, parsed.is_patch)
+        is_copy = self.is_update and not parsed.is_update
+        if is_copy and self.powers.gives_all_it_holds:
+            left_out |= {parts.TRIAGE}  # Those counts are an offer for one incident.
+        outline = outline_of(facility)
+        return Statement(facility, stamp, withdrawn, outline, parsed.unstated, left_out, is_copy)

@@ -59,6 +59,8 @@ def read_table(data: bytes, options: Options) -> ParsedInput:
     for rows in by_id.values():
         facilities += _statements(_without_future(rows, context), reader)
     context.add_report(Report(), facilities)
+    every_row = (*context.reading.facilities, *context.reading.refused_facilities)
+    context.reading.unstated = statuses.unstated(reader.mapping, every_row)
     return context.reading
 
 
@@ -115,11 +117,10 @@ def _statements(rows: list[_StatedRow], reader: RowReader) -> list[Facility | No
 
 
 def _refused(rows: list[_StatedRow], problem: str, context: Context) -> Facility | None:
-    latest = max(filter(None, (row.facility.last_update for row in rows)), default=None)
-
     def refuse() -> Facility:
         context.error(problem, rows[-1].number, Code.DUPLICATE_KEY_IDENTIFIER)
-        return Facility(rows[0].facility.id, last_update=latest)
+        context.reading.refused_facilities += (row.facility for row in rows[1:])
+        return rows[0].facility
 
     return context.facility(refuse, rows[-1].number)
 

@@ -1,6 +1,7 @@
 """What a row says of how a facility is doing. An empty cell states "unknown"."""
 
 import math
+from collections.abc import Iterable
 
 from msgspec.structs import replace
 
@@ -8,10 +9,10 @@ from broker import model
 from broker.errors import quoted
 from broker.formats import plausible, values
 from broker.formats.table.grid import GridRow
-from broker.formats.table.mapping import COUNTS, TRIAGE, BedColumns, folded
+from broker.formats.table.mapping import COUNTS, TRIAGE, BedColumns, TableMapping, folded
 from broker.formats.table.profiles import profile
 from broker.formats.table.rows import RowReader
-from broker.model import Beds, Facility, Service, Status, Text
+from broker.model import Beds, Facility, Service, Status, Text, parts
 
 _IS_OK = {"ok": True, "not_ok": False, "": None}
 
@@ -36,6 +37,24 @@ def stated(reader: RowReader, row: GridRow) -> Facility:
         emergency_department=_department(reader, row),
         remarks=_text(reader, row, "remarks"),
     )
+
+
+def unstated(mapping: TableMapping, facilities: Iterable[Facility]) -> frozenset[str]:
+    """The parts that the table has no column for, though it may have one for a sibling."""
+    names = {parts.TRIAGE, parts.OFFLOADS}
+    names.update(
+        f"{parts.TRIAGE}.{name.removeprefix('triage_')}"
+        for name in TRIAGE
+        if name not in mapping.fields
+    )
+    own_columns = {columns.code: columns.fields for columns in mapping.beds}
+    for code in {service.code for facility in facilities for service in facility.services}:
+        columns = own_columns.get(code, mapping.fields).keys() & COUNTS
+        if columns == {"available"}:
+            names.add(parts.of_service(code, "baseline"))
+        elif columns == {"baseline"}:
+            names.add(parts.of_service(code, "beds"))
+    return frozenset(names)
 
 
 def _text(reader: RowReader, row: GridRow, name: str) -> Text | None:

@@ -56,7 +56,8 @@ A = TypeVar("A", bound=ActionBody)
 
 
 async def read_action(request: Request, kind: type[A], limits: Limits) -> A:
-    given = json_update.read_object(await read_body(request, _MAX_BODY, limits), _MAX_BODY)
+    body = await read_body(request, _MAX_BODY, limits)
+    given = json_update.read_object(body or b"{}", _MAX_BODY)
     json_update.check_fields(given, [f.alias or name for name, f in kind.model_fields.items()])
     try:
         return kind.model_validate({k: v for k, v in given.items() if v is not None})

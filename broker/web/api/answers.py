@@ -2,19 +2,37 @@
 
 from datetime import datetime
 
+from msgspec.structs import replace
+
 from broker.core.facilities.shown import FacilityStatus
 from broker.core.facilities.totals import AreaTotal, Total
 from broker.core.facilities.trends import PastTotal
-from broker.model import Report, Value
+from broker.model import Report, Value, parts
 from broker.model.availability import Availability
-from broker.model.status import HistoryEntry
+from broker.model.status import CurrentStatus, HistoryEntry
 
 
 class Part(Value, frozen=True):
     part: str
-    as_of: datetime
+    as_of: datetime  # When it was stated, or last confirmed.
     source: str  # The client or feed that stated it; empty for anyone on an open broker.
     stale: bool
+    in_doubt: bool = False
+
+
+def parts_of(status: CurrentStatus) -> list[Part]:
+    """Siblings are one entry, but for any whose time or source is its own."""
+    ages, in_doubt = status.part_ages(), status.in_doubt()
+    found: dict[str, Part] = {}
+    # The entry is that of a count, not its baseline, or of the newest item of a list.
+    for age in sorted(ages, key=lambda age: (parts.can_age(age.name), age.as_of), reverse=True):
+        whole = parts.whole_of(age.name)
+        name = parts.as_spelt(whole, status.known.facility)
+        entry = Part(name, age.as_of, age.sender, age.is_stale, age.name in in_doubt)
+        first = found.setdefault(whole, entry)
+        if (first.as_of, first.source) != (age.as_of, age.sender) and age.name != whole:
+            found[age.name] = replace(entry, part=parts.as_spelt(age.name, status.known.facility))
+    return [found[name] for name in sorted(found)]
 
 
 class FacilityDetail(FacilityStatus, frozen=True, kw_only=True):

@@ -191,10 +191,7 @@ def _parts(status: CurrentStatus) -> list[answers.Part]:
     )
     if newest := max(profile, key=lambda stamp: stamp.as_of, default=None):
         found.append(answers.Part(parts.PROFILE, newest.as_of, newest.sender, stale=False))
-    for part in status.part_ages():
-        name = parts.as_spelt(part.name, known.facility)
-        found.append(answers.Part(name, part.as_of, part.sender, part.is_stale))
-    return found
+    return found + answers.parts_of(status)
 
 
 def _history(found: list[HistoryEntry], more: bool, drill: bool) -> Json:

@@ -120,9 +120,9 @@ async def preview_report(
         refused = [Finding(str(refusal), refusal.code)]
         return Json(Preview([], refused, [], error=str(refusal)), status_of(refusal))
     facilities = []
-    for offer in submission.offers:
-        facility = offer.statement.facility
-        if client.covers(registry.resolve(facility.id)):
+    for each in submission.inputs:
+        facility = each.statement.facility
+        if client.covers(registry.resolver()(facility.id)):
             facilities.append(facility)
         else:
             problem = f"{client.name} may not report this facility"
@@ -155,7 +155,7 @@ async def update_facility(
     """States some parts of a facility, in the model's own JSON. `null` withdraws a part."""
 
     def is_known(id: str) -> bool:
-        id = registry.resolve(id)
+        id = registry.resolver()(id)
         return id in facilities.by_id or id in registry.by_id
 
     # The address may have the id as we show it, or as this client's reports have it.

@@ -17,10 +17,11 @@ from broker.core.coordination.standing import Standing
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, quoted
-from broker.formats.profile import CODES
+from broker.formats.service_codes import STANDARD
 from broker.model import Value
 from broker.model.availability import lineage
 from broker.model.restrictions import ED, FACILITY, TRAUMA, Restriction, RestrictionLevel, subject
+from broker.model.service_names import ServiceCodes, code_meant, means_the_ed
 from broker.web.api import actions
 from broker.web.api.tables import csv_file
 from broker.web.auth.guard import Participant, Updater
@@ -96,22 +97,28 @@ async def start_restriction(
 ) -> Json:
     """Puts the ED on diversion, or takes the facility, trauma or a service out of use."""
     new = await actions.read_action(request, NewRestriction, config.limits)
-    ids = [registry.resolve(each) for each in (id, client.id_prefix + id)]
+    ids = [registry.resolver()(each) for each in (id, client.id_prefix + id)]
     own = [
         facilities.by_id[each] for each in ids if each in facilities.by_id and client.covers(each)
     ]
-    _check_spelling(new.what, [s.code for status in own for s in status.facility.services])
-    wish = Wish(new.what, new.level, new.reason, new.by, new.term)
+    reported = ServiceCodes(ward.code for status in own for ward in status.facility.services)
+    wish = Wish(_meant(new.what, reported), new.level, new.reason, new.by, new.term)
     started = await actions.outcome_of(restrictions.start(id, wish, client))
     return Json(_answer(started, clock.now(), config), 201)
 
 
-def _check_spelling(what: str, reported: list[str]) -> None:
+def _meant(what: str, reported: ServiceCodes) -> str:
     """A misspelt code would close a service of its own, and leave the one that was meant open."""
-    codes = (ED, FACILITY, TRAUMA, *CODES["service"], *reported)
+    if subject(what) in (ED, FACILITY, TRAUMA):
+        return what
+    if means_the_ed(what):
+        raise ApplicationError(f"what: {quoted(what)} is no service; to divert ambulances, give ed")
+    if code := code_meant(what, STANDARD, reported):
+        return code
+    codes = (ED, FACILITY, TRAUMA, *STANDARD, *reported)
     known = {parent.lower(): parent for code in codes for parent in lineage(code)}
     if what.lower() in known:
-        return
+        return what
     parent = what.rpartition(".")[0].lower()
     # A new code below a known one always resembles its parent, so it is held to a closer match.
     cutoff = 0.93 if parent in known else 0.85
@@ -120,6 +127,7 @@ def _check_spelling(what: str, reported: list[str]) -> None:
         raise ApplicationError(
             f"{problem}; did you mean {known[close[0]]}? If not, report it first"
         )
+    return what
 
 
 @router.patch(_ONE, openapi_extra=describe(Episode, body=NewEnd.content({"for": "30m"})))

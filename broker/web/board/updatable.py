@@ -9,9 +9,9 @@ from broker.config.settings import Client
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.formats.profile import CODES
-from broker.model import Facility, parts
+from broker.model import Facility
 from broker.model.scope import globs
-from broker.web.api.answers import Part
+from broker.web.api.answers import Part, parts_of
 from broker.web.auth.guard import Updater
 from broker.web.given import Given
 from broker.web.openapi import describe
@@ -75,9 +75,7 @@ async def get_updatable(
         answer.revision = status.revision
     if status and not status.marks.retired:
         answer.overdue, answer.stated = status.overdue, status.with_ages()
-        for part in status.part_ages():
-            spelt = parts.as_spelt(part.name, status.known.facility)
-            answer.parts.append(Part(spelt, part.as_of, part.sender, part.is_stale))
+        answer.parts = parts_of(status)
     return Json(answer)
 
 

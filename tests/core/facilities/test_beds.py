@@ -174,7 +174,7 @@ async def test_a_reload_changes_the_counts_and_forgets_beds_that_left(start, tmp
 
 async def test_bounds_prefixes_aliases_and_ownership_hold(start, tmp_path):
     rows = f"{BED_LIST}X^1,OLD,{ICU}\nX^2,TAKEN,{ICU}\nX^3,BARRED,{ICU}\n"
-    settings = clients(tmp_path, rows, id_prefix="P-", facilities=["P-H", "P-TAKEN"])
+    settings = clients(tmp_path, rows, id_prefix="P-", facilities=["P-H", "P-T*"])
     broker = await start(clients=[*settings, client("local", "admin", facilities=["P-TAKEN"])])
     entry = {"name": "General", "aliases": ["P-OLD"]}
     await broker.http("PUT", "/api/registry/P-H", json=entry, headers=bearer("EMS"))

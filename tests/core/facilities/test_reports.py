@@ -166,7 +166,8 @@ async def test_on_an_open_broker_another_organisation_cannot_take_an_id(broker):
     ("first", "second", "ids"),
     [
         ({}, {}, None),
-        ({"facilities": ["*"]}, {"facilities": ["A"]}, None),
+        ({"facilities": ["*"]}, {"facilities": ["A*"]}, None),
+        ({"facilities": ["*"]}, {"facilities": ["A"]}, {"A": 2}),
         ({}, {"id_prefix": "S-"}, {"A": 1, "S-A": 2}),
         ({"facilities": ["A"]}, {"facilities": ["A", "B"]}, {"A": 2}),
     ],

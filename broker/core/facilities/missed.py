@@ -1,0 +1,97 @@
+"""A statement that was refused, or could not be stored, puts what it was about in doubt."""
+
+from collections.abc import Hashable, Iterable
+from datetime import datetime
+from functools import partial
+from typing import NamedTuple
+
+from broker.core.access import Access
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Decide
+from broker.core.facilities import ownership
+from broker.core.facilities.current import Facilities
+from broker.core.facilities.powers import Powers
+from broker.core.facilities.registry import Registry
+from broker.model import Report, doubt
+from broker.model.doubt import Doubt
+from broker.model.merging import Stamp
+from broker.model.status import CurrentStatus
+
+
+class MissedStatement(NamedTuple):
+    """It holds no values, so many can wait for a store that is failing."""
+
+    id: str  # With the sender's prefix. It may be an alias.
+    powers: Powers
+    headers: tuple[Report, ...]  # Of the reports that it may have come in.
+    stamp: Stamp
+    parts: frozenset[str]
+    noticed: datetime
+    is_complete: bool = True  # Whether `parts` are all that it was about.
+    is_relayed: bool = False
+    revision: int | None = None  # For a lost write: the last revision that was stored before it.
+
+
+class MissedStatements:
+    def __init__(self, access: Access, facilities: Facilities, registry: Registry) -> None:
+        self._access, self._facilities, self._registry = access, facilities, registry
+
+    def cast_doubt(self, missed: MissedStatement, batch: Changes) -> None:
+        batch.actor = missed.stamp.sender
+        id = self._registry.resolver(batch)(missed.id)
+        current = self._facilities.get(batch, id)
+        if current is None or current.marks.retired or not self._is_entitled(missed, current):
+            return
+        names = _newer_than_held(missed, current)
+        if missed.powers.polls and missed.stamp.claimed is None:
+            names -= current.in_doubt("refused")  # Fetching a bad page again is no news.
+        new = Doubt("refused", missed.noticed.replace(microsecond=0), names, missed.stamp)
+        if (doubts := doubt.added(current.doubts, new)) != current.doubts:
+            self._facilities.put(batch, current.with_doubts(doubts))
+
+    def once_stored(self, lost: Iterable[MissedStatement], revision: int) -> dict[Hashable, Decide]:
+        """For `Committer.submit`. A sender that tries again and again adds nothing to these."""
+        return {
+            (each.id, each.stamp.sender, each.parts, each.is_complete): partial(
+                self.cast_doubt, each._replace(revision=revision)
+            )
+            for each in lost
+        }
+
+    def _is_entitled(self, missed: MissedStatement, current: CurrentStatus) -> bool:
+        reporter = missed.powers.reporter
+        if not reporter.covers(current.id):
+            return False
+        if missed.is_relayed and current.source.sender != reporter.name:
+            return False  # It may only have been an echo of what we hold.
+        return missed.powers.overrides_owner or any(
+            ownership.may_replace(reporter, header, current, self._access)
+            for header in missed.headers
+        )
+
+
+def _newer_than_held(missed: MissedStatement, current: CurrentStatus) -> frozenset[str]:
+    """The parts that it might have changed, had it been taken."""
+    known, stamp = current.known, missed.stamp
+    if not stamp.is_update and known.report and stamp.as_of < known.report.as_of:
+        return frozenset()
+    held = {part.name: known.stamp_of(part.name) for part in current.part_ages()}
+    names = set(missed.parts)
+    if not missed.is_complete:
+        # It may have been about anything that its source has stated before, or else about all.
+        names.update(part for part, each in held.items() if each and _replaces(stamp, each))
+        names = names or set(held)
+    # A lost write may have been stored after all, or have been sent again to another node.
+    wins_a_tie = missed.revision is None or current.last_stated <= missed.revision
+
+    def is_newer(part: str) -> bool:
+        other = held.get(part) or (known.stamps or {}).get(part)
+        if other is None:
+            return wins_a_tie or stamp.as_of > current.as_of
+        return stamp.as_of > other.as_of or (wins_a_tie and stamp.as_of == other.as_of)
+
+    return doubt.can_be_doubted(filter(is_newer, names))
+
+
+def _replaces(new: Stamp, held: Stamp) -> bool:
+    return held.has_source_of(new) if new.is_update else not held.is_update

@@ -1,0 +1,37 @@
+"""How the statements of one sender are to be judged."""
+
+from typing import NamedTuple
+
+from broker.config.settings import Client, FeedSettings, Reporter
+from broker.core.access import Access
+
+
+class Powers(NamedTuple):
+    reporter: Reporter
+    overrides_owner: bool = False  # A coordinator may update any facility, and comes to own none.
+    polls: bool = False  # We fetch its reports, so to see one again is not its word that it holds.
+    reads_files: bool = False  # A file is saved on purpose, so a newer one is its sender's word.
+    gives_all_it_holds: bool = False  # So what it leaves out, it no longer has.
+
+    @classmethod
+    def of(cls, reporter: Reporter, *, is_update: bool) -> "Powers":
+        if isinstance(reporter, FeedSettings):
+            return cls(
+                reporter,
+                polls=True,
+                reads_files=reporter.type == "folder",
+                gives_all_it_holds=reporter.type in ("upstream", "http"),
+            )
+        assert isinstance(reporter, Client)
+        return cls(
+            reporter, overrides_owner=reporter.coordinates and (is_update or reporter.updates)
+        )
+
+    def as_of_now(self, access: Access) -> "Powers":
+        """Raises Forbidden if a reload has taken them away since the input arrived."""
+        if not isinstance(self.reporter, Client):
+            return self
+        client = access.still_allows(
+            self.reporter, "coordinate" if self.overrides_owner else "publish"
+        )
+        return self._replace(reporter=client)

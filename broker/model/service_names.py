@@ -1,0 +1,72 @@
+"""The everyday names of services, and the code that a sender who writes one of them means."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+
+EMERGENCY_DEPARTMENT = "emergencyDepartment"
+# By code in lower case. Any other service goes by its code, spelt out in words.
+NAMES = {
+    "airborneinfectionisolation": "Airborne isolation",
+    "burnunit": "Burn",
+    "cardiology.mi.stemi": "STEMI",
+    "cardiology.mi.nonstemi": "Non-STEMI",
+    "cardiology.telemetry": "Telemetry",
+    "emergencydepartment": "Emergency",
+    "hyperbaricchamber": "Hyperbaric",
+    "intensivecare.adult": "Adult ICU",
+    "intensivecare.neonatal": "Neonatal ICU",
+    "intensivecare.pediatric": "Pediatric ICU",
+    "traumacenter": "Trauma",
+    "obgyn": "OB/GYN",
+    "obgyn.withlabordelivery": "Labor, delivery",
+    "obgyn.withoutlabordelivery": "OB/GYN, no delivery",
+}
+_WORDS_FOR_THE_ED = (
+    *("ED", "E.D.", "ER", "E.R.", "A&E", "Accident and emergency", "Casualty"),
+    *("Emergency", "Emergency department", "Emergency dept", "Emergency room", "Emergency ward"),
+    *("Diversion", "Divert", "Bypass", "Ambulance diversion", "ED diversion", "ER diversion"),
+)
+_START_OF_A_WORD = re.compile(r"(?<=[a-z])(?=[A-Z][a-z])")
+_SEPARATORS = re.compile(r"[\s._:,/-]+")
+
+
+def _words(name: str) -> str:
+    """The same for `intensiveCare.adult` and "Intensive care: adult"."""
+    spaced = _START_OF_A_WORD.sub(" ", unicodedata.normalize("NFKC", name))
+    return _SEPARATORS.sub(" ", spaced).strip().casefold()
+
+
+_FOR_THE_ED = dict.fromkeys(map(_words, _WORDS_FOR_THE_ED), EMERGENCY_DEPARTMENT)
+
+
+def means_the_ed(word: str) -> bool:
+    return _words(word) in _FOR_THE_ED
+
+
+class ServiceCodes:
+    """Codes that are known: the standard ones, or those of one facility."""
+
+    def __init__(self, codes: Iterable[str]) -> None:
+        self._exact = {code.lower(): code for code in codes if code}
+        self._by_words = {_words(code): code for code in self._exact.values()}
+        for key, code in self._exact.items():
+            if key in NAMES:
+                self._by_words[_words(NAMES[key])] = code
+
+    def __contains__(self, code: str) -> bool:
+        return code.lower() in self._exact
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._exact.values())
+
+    def meant_by(self, word: str) -> str | None:
+        words = _words(word)
+        return self._exact.get(word.lower()) or _FOR_THE_ED.get(words) or self._by_words.get(words)
+
+
+def code_meant(word: str, standard: ServiceCodes, own: ServiceCodes) -> str | None:
+    """None for a service that is new. An exact match always wins."""
+    if word in standard or word in own:
+        return word
+    return standard.meant_by(word) or own.meant_by(word)
