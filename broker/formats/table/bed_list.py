@@ -7,6 +7,7 @@ from broker.formats import unpacking, values
 from broker.formats.context import MAX_ID_LENGTH, Context, Options
 from broker.formats.table.grid import GridRow, read_grid
 from broker.formats.table.mapping import ColumnSource, TableMapping
+from broker.formats.table.rows import is_error, without_footnote
 from broker.model.beds import MAX_LOCATION, BedList, ListedBed, key_of
 
 MAX_BEDS = 20_000
@@ -44,10 +45,14 @@ def read_bed_list(data: bytes) -> BedList:
 def _cells(row: GridRow) -> list[str]:
     if row.fault:
         raise ApplicationError(f"row {row.number}: {row.fault}")
-    cells = [" ".join(row.cells[name].split()) for name in _LONGEST]
+    if row.unreadable:
+        raise ApplicationError(f"row {row.number}, {row.unreadable}")
+    cells = [" ".join(without_footnote(row.cells[name]).split()) for name in _LONGEST]
     for (name, longest), cell in zip(_LONGEST.items(), cells, strict=True):
         if not key_of(cell):
             problem = "is empty"
+        elif is_error(cell):
+            problem = "shows an error or is struck out"
         elif len(cell) > longest:
             problem = f"is over {longest} characters"
         elif not cell.isprintable():

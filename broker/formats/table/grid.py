@@ -3,19 +3,33 @@
 A file sent by mistake may list patients, so no other cell leaves this module, even in an error.
 """
 
+from bisect import bisect_left, bisect_right
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
+from itertools import product
 
-from broker.errors import ApplicationError, Code, quoted
+from broker.errors import ApplicationError, Code, Malformed, quoted
 from broker.formats.context import Context
 from broker.formats.table import sheets
-from broker.formats.table.mapping import OWN, ColumnSource, TableMapping, header_key
-from broker.formats.table.sheets import Sheet
+from broker.formats.table.mapping import (
+    COUNTS,
+    OF_FACILITY,
+    OF_SERVICE,
+    OWN,
+    STATUSES,
+    TRIAGE,
+    ColumnSource,
+    TableMapping,
+    header_key,
+)
+from broker.formats.table.sheets import Sheet, Unreadable
+from broker.formats.table.workbook import MAX_CELLS, UNKNOWN
 
 HEADER_WITHIN = 100  # Rows.
 MAX_COLUMNS = 2000
 _EXPORTED_ONLY = (header_key("overdue"), header_key("beds_state"))  # These are for people.
+_HIDDEN = Unreadable("hidden, so nobody sees what it says; show it or delete it")
 
 
 class NoHeader(ApplicationError):
@@ -33,6 +47,7 @@ class GridRow:
     fault: str = ""  # Why its cells may not be under their headers.
     is_lone: bool = False  # It has text in one cell only, as a footnote does.
     follows_gap: bool = False
+    unreadable: str = ""  # Which of its cells has a value that nobody can see, and why.
 
 
 @dataclass
@@ -62,8 +77,9 @@ def read_grid(data: bytes, mapping: TableMapping | None, context: Context) -> Gr
         mapping = _own_columns(header, context)
     mapping = _without_absent(header, mapping)
     places = _places(header, mapping)
-    _fill_merged(header.sheet, mapping, places)
-    rows = _rows(header, places)
+    _unmerge(header, mapping, places)
+    _hide_columns(header, mapping, places)
+    rows = _rows(header, places, context)
     return Grid(mapping, rows, header.sheet.separator, _above(header, mapping))
 
 
@@ -192,19 +208,50 @@ def _places(header: _HeaderRow, mapping: TableMapping) -> dict[str, int]:
     return {column: present.index(header_key(column)) for column in mapping.columns()}
 
 
-def _fill_merged(sheet: Sheet, mapping: TableMapping, places: dict[str, int]) -> None:
-    """A name or time that is merged down over rows holds for each. A count must not repeat."""
-    sources = (mapping.fields.get(name, ColumnSource()) for name in ("id", "name", "updated"))
-    columns = {places[column] for source in sources for column in source.columns}
-    room = len(sheet.rows) * len(columns)  # Ranges that overlap could otherwise take for ever.
-    for (top, left), (bottom, _) in sheet.merged:
-        if left in columns and room > 0:
-            for row in sheet.rows[top + 1 : bottom + 1]:
-                row[left] = sheet.rows[top][left]
-                room -= 1
+def _unmerge(header: _HeaderRow, mapping: TableMapping, places: dict[str, int]) -> None:
+    """A merged cell holds for each row that it spans, and for each status. Counts do not repeat."""
+
+    def places_of(*names: str) -> set[int]:
+        return {places[column] for column in mapping.columns_of(*names)}
+
+    rows, mapped = header.sheet.rows, sorted(set(places.values()))
+    keys, statuses = places_of("id", "name"), places_of(*STATUSES)
+    counts, baselines = places_of(*COUNTS, *TRIAGE), places_of("baseline")
+    room = 2 * MAX_CELLS
+    for top, left, bottom, right in header.sheet.merged:
+        if not header.index < top < len(rows):
+            continue
+        value = rows[top][left] if left < len(rows[top]) else ""
+        columns = mapped[bisect_left(mapped, left) : bisect_right(mapped, right)]
+        room -= (min(bottom + 1, len(rows)) - top) * (len(columns) + 1)
+        if room < 0:
+            raise Malformed("the workbook's merged cells overlap")
+        # A row with no text of its own only makes the one above it taller.
+        spanned = [row for row in rows[top : bottom + 1] if any(row)]
+        for row, column in product(spanned, columns):
+            row += [""] * (column + 1 - len(row))
+            if row is rows[top] and column == left:
+                # Less one ward's patients, the beds of two wards would give too many free ones.
+                if value and column in baselines and len(spanned) * len(columns) > 1:
+                    row[column] = UNKNOWN
+            elif left in keys and column != left:
+                row[column] = ""  # It is a heading or a note across the table.
+            elif column in counts:
+                row[column] = value and UNKNOWN
+            else:
+                row[column] = value if column == left or column in statuses else ""
 
 
-def _rows(header: _HeaderRow, places: dict[str, int]) -> list[GridRow]:
+def _hide_columns(header: _HeaderRow, mapping: TableMapping, places: dict[str, int]) -> None:
+    """An id is often hidden on purpose. A hidden count or status may be long out of date."""
+    for place in {places[column] for column in mapping.columns_of(*OF_FACILITY, *OF_SERVICE)}:
+        if any(first <= place <= last for first, last in header.sheet.hidden_columns):
+            for row in header.sheet.rows[header.index + 1 :]:
+                if row[place : place + 1] not in ([], [""], header.cells[place : place + 1]):
+                    row[place] = _HIDDEN
+
+
+def _rows(header: _HeaderRow, places: dict[str, int], context: Context) -> list[GridRow]:
     below = header.sheet.rows[header.index + 1 :]
     width = max((n for n, cell in enumerate(header.cells, 1) if cell), default=0)
     lengths = Counter(len(cells) for cells in below if sum(map(bool, cells)) > 1)
@@ -217,10 +264,17 @@ def _rows(header: _HeaderRow, places: dict[str, int]) -> list[GridRow]:
             continue
         if cells[:width] == header.sheet.rows[header.index][:width]:
             continue  # The header again, as on each page of a printout.
+        if number - 1 in header.sheet.hidden_rows:
+            context.warn(f"row {number} is hidden, and is skipped", number)
+            continue
         mapped = {
             name: cells[place] if place < len(cells) else "" for name, place in places.items()
         }
         row = GridRow(number, mapped, "", sum(map(bool, cells)) == 1, follows_gap)
+        for name, cell in mapped.items():
+            if isinstance(cell, Unreadable):
+                mapped[name] = UNKNOWN
+                row.unreadable = row.unreadable or f"column {quoted(name)} is {cell}"
         is_long = len(cells) > len(header.cells) and (
             len(cells) != usual or any(cells[len(header.cells) :])
         )
@@ -241,4 +295,6 @@ def _above(header: _HeaderRow, mapping: TableMapping) -> dict[tuple[int, int], s
             if row >= header.index:
                 raise ApplicationError(f"the cell that gives {name} is not above the header")
             found[source.cell] = "".join(header.sheet.rows[row][column : column + 1])
+            if found[source.cell] == sheets.UNCALCULATED:
+                raise ApplicationError(f"the cell that gives {name} is {sheets.UNCALCULATED}")
     return found

@@ -27,6 +27,7 @@ OF_FACILITY = ("facility_status", "ed_status", "ed_reason", "offload_minutes", *
 _ADDED = ("available", "baseline", "occupied")
 COUNTS = (*_ADDED, "occupied_percent")
 OF_SERVICE = (*COUNTS, "service_status")
+STATUSES = ("facility_status", "ed_status", "service_status")
 AGES = ("status_as_of", "ed_as_of", "service_as_of")
 FIELDS = (*PROFILE, *REGISTRY, "updated", "mode", *OF_FACILITY, "service", *OF_SERVICE, *AGES)
 
@@ -86,6 +87,11 @@ class TableMapping:
             for source in fields.values():
                 yield from source.columns
         yield from (*self.skip, *self.only)
+
+    def columns_of(self, *names: str) -> Iterator[str]:
+        for fields in (self.fields, *(beds.fields for beds in self.beds)):
+            for name in fields.keys() & names:
+                yield from fields[name].columns
 
 
 OWN = TableMapping({name: ColumnSource((name,)) for name in FIELDS}, is_own=True)

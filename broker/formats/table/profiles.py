@@ -18,6 +18,7 @@ from broker.model.reading import stable_id
 def profile(reader: RowReader, row: GridRow) -> Facility:
     """An empty cell states nothing here, so that it erases no name or position."""
     mapping = reader.mapping
+    reader.check(row)
     name = reader.words(row, "name")
     facility = Facility(
         name=values.unless_empty(model.Text(name)),

@@ -7,7 +7,7 @@ from datetime import datetime
 from fractions import Fraction
 from typing import TypeVar
 
-from broker.errors import Code, quoted
+from broker.errors import ApplicationError, Code, quoted
 from broker.formats import plausible, values
 from broker.formats.context import Context
 from broker.formats.table import numbers
@@ -18,8 +18,10 @@ from broker.model.words import loosely, means_closed, means_unknown
 
 T = TypeVar("T")
 MAX_TEXT = 2000
-_MISSING = {"-", "--", "\u2013", "\u2014", "?", "n/a", "na", "#n/a", "null", "nan"}
-_SHEET_ERRORS = {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+_MISSING = {"-", "--", "\u2013", "\u2014", "?", "n/a", "na", "null", "nan"}
+# Such as #REF! and #NAME?, in any language, and what a column that is too narrow shows.
+_SHEET_ERROR = re.compile(r"#(?:[^\s!?]{2,20}[!?]|N/?[ABDV]|#+)|Err:5[0-9]{2}", re.IGNORECASE)
+_FOOTNOTE_MARK = re.compile(r"(?<=[^⁰¹²³⁴-⁹])[⁰¹²³⁴-⁹]{1,2}$")
 _TOTAL_WORD = r"(?:(?:grand |sub-? ?|sous-)?tota(?:ls?|ux|le|al)|summe|gesamt|statewide):?"
 _TOTAL = re.compile(rf"{_TOTAL_WORD}(?: .*)?|.* {_TOTAL_WORD}", re.DOTALL)
 _TOTAL_NAME = re.compile(rf"{_TOTAL_WORD}|sum|all(?: hospitals| facilities| sites)?")
@@ -45,6 +47,8 @@ class RowReader:
             if self._is_skipped(row) and not row.fault:
                 continue
             text = self.text(row, key)
+            if not text and row.unreadable and self._has_error(row, key) and not row.is_lone:
+                raise ApplicationError(f"row {row.number}, {row.unreadable}")
             if not text:
                 self.warn(row, f"row {row.number} has no {key}, and is skipped")
             elif self._is_total(row, text):
@@ -63,21 +67,42 @@ class RowReader:
         skip, only = self.mapping.skip, self.mapping.only
         if any(folded(row.cells[column]) in words for column, words in skip.items()):
             return True
-        return any(folded(row.cells[column]) not in words for column, words in only.items())
+        cells = ((row.cells[column], words) for column, words in only.items())
+        return any(folded(cell) not in words and not is_error(cell) for cell, words in cells)
+
+    def _has_error(self, row: GridRow, name: str) -> bool:
+        source = self.mapping.fields.get(name)
+        return source is not None and any(map(is_error, self.cells(row, source)))
+
+    def check(self, row: GridRow) -> None:
+        """Refuses a row that has a value nobody can see, or that could be taken for another."""
+        if row.unreadable:
+            self.context.error(f"row {row.number}, {row.unreadable}", row.number)
+            return
+        # Read as empty, these would give another id, the time of arrival, or a live report.
+        sources = [self.mapping.fields.get(name) for name in ("id", "updated", "mode", *AGES)]
+        sources += [ColumnSource((column,)) for column in (*self.mapping.skip, *self.mapping.only)]
+        for source in filter(None, sources):
+            if any(map(is_error, self.cells(row, source))):
+                problem = f"{_named(source)} shows an error or is struck out; correct it"
+                self.context.error(f"row {row.number}, {problem}", row.number)
 
     def cells(self, row: GridRow, source: ColumnSource) -> list[str]:
         """As they stand, but for the marks that keep a spreadsheet from changing text."""
         if source.cell:
-            return [self._grid.above[source.cell]]
+            return [without_footnote(self._grid.above[source.cell])]
         if not source.columns:
             return [source.value]
-        return [_unguarded(row.cells[column]) for column in source.columns]
+        cells = [_unguarded(row.cells[column]) for column in source.columns]
+        if source is self.mapping.fields.get("remarks"):
+            return cells  # They may speak of square metres.
+        return list(map(without_footnote, cells))
 
     def is_missing(self, cell: str) -> bool:
         word = folded(cell)
         if not word or word in self.mapping.missing:
             return True
-        return word in _MISSING or word in _SHEET_ERRORS or means_unknown(word)
+        return word in _MISSING or is_error(word) or means_unknown(word)
 
     def text(self, row: GridRow, name: str, between: str = " ") -> str:
         """Empty if the value is unknown, or is not mapped."""
@@ -214,6 +239,10 @@ class RowReader:
         self.context.error(message, row.number, code)
 
 
+def is_error(cell: str) -> bool:
+    return bool(_SHEET_ERROR.fullmatch(cell))
+
+
 def _usual_code(name: str, cell: str, source: ColumnSource) -> str:
     word = loosely(folded(cell)).rstrip(".!")
     code = next((code for code in CODES_OF[name] if loosely(code) == word), "")
@@ -229,6 +258,10 @@ def _named(source: ColumnSource) -> str:
     if not source.columns:
         return "the value for all rows"
     return f"column {' and '.join(map(quoted, source.columns))}"
+
+
+def without_footnote(cell: str) -> str:
+    return cell if cell.isascii() else _FOOTNOTE_MARK.sub("", cell).rstrip()
 
 
 def _unguarded(cell: str) -> str:

@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import re
-import signal
 import subprocess
 import sys
 import unicodedata
@@ -13,14 +12,16 @@ import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import islice
+from pathlib import Path
 
 from broker.errors import ApplicationError, Malformed, TooLarge
 from broker.formats import decoding
 from broker.formats.have.document import without_mark
-from broker.formats.table import workbook_process
+from broker.formats.table import workbook
+from broker.formats.table.workbook import MAX_CELLS
 
-MAX_CELLS = 2_000_000
 MAX_ROWS = 200_000
 MAX_LINE = 2**20  # Characters.
 SEPARATORS = ",;\t|"
@@ -35,12 +36,22 @@ class NumberCell(str):
     """A workbook's number. Its point is a decimal point, whatever the sender's language."""
 
 
+class Unreadable(str):
+    """A cell whose value nobody can see. Its text says why, and what to do."""
+
+
+UNCALCULATED = Unreadable(
+    "a formula that was never worked out; open the file, recalculate it and save it"
+)
+
+
 @dataclass
 class Sheet:
     rows: list[list[str]]
     separator: str = ""  # Empty for a workbook.
-    # The first and last cell of each merged range, as row and column.
-    merged: list[list[list[int]]] = field(default_factory=list)
+    merged: list[list[int]] = field(default_factory=list)  # Top, left, bottom and right, from 0.
+    hidden_rows: frozenset[int] = frozenset()  # By hand, and not by a filter.
+    hidden_columns: list[list[int]] = field(default_factory=list)  # First and last.
 
 
 def is_workbook(data: bytes) -> bool:
@@ -56,16 +67,21 @@ def of_workbook(data: bytes, max_size: int, name: str = "") -> list[Sheet]:
     """The sheet of that name, or else each visible one that is not empty."""
     if data.startswith(_ZIP):
         _check_archive(data, max_size)
-    command = [sys.executable, "-P", workbook_process.__file__, str(MAX_CELLS), name]
+    command = [sys.executable, "-m", workbook.__name__, name]
     try:
         done = subprocess.run(
-            command, input=data, capture_output=True, timeout=_SECONDS_FOR_A_WORKBOOK, check=False
+            command,
+            cwd=Path(__file__).parents[3],  # So that it imports this very package.
+            input=data,
+            capture_output=True,
+            timeout=_SECONDS_FOR_A_WORKBOOK,
+            check=False,
         )
     except subprocess.TimeoutExpired:
         raise TooLarge(f"the workbook takes over {_SECONDS_FOR_A_WORKBOOK} s to read") from None
-    if done.returncode in (workbook_process.TOO_LARGE, -signal.SIGABRT):
+    if done.returncode == workbook.TOO_LARGE:
         raise TooLarge(_TOO_MANY)
-    if done.returncode == workbook_process.LOCKED:
+    if done.returncode == workbook.LOCKED:
         raise ApplicationError("the workbook has a password; save it without one")
     if done.returncode:
         raise Malformed(_DAMAGED)
@@ -73,7 +89,12 @@ def of_workbook(data: bytes, max_size: int, name: str = "") -> list[Sheet]:
     if any(len(sheet["rows"]) > MAX_ROWS for sheet in sheets):
         raise TooLarge(_TOO_MANY)
     return [
-        Sheet([list(map(_cell, row)) for row in sheet["rows"]], merged=sheet["merged"])
+        Sheet(
+            [list(map(_cell, row)) for row in sheet["rows"]],
+            merged=sheet["merged"],
+            hidden_rows=frozenset(sheet["hidden_rows"]),
+            hidden_columns=sheet["hidden_columns"],
+        )
         for sheet in sheets
     ]
 
@@ -99,11 +120,16 @@ def _check_archive(data: bytes, max_size: int) -> None:
         raise Malformed(_DAMAGED) from None
 
 
-def _cell(value: str | float) -> str:
+def _cell(value: str | float | None) -> str:
+    if value is None:
+        return UNCALCULATED
     if isinstance(value, str):
         return _trimmed(value)
-    if isinstance(value, int) or (value.is_integer() and abs(value) < 1e15):
-        return NumberCell(int(value))
+    return _number(value)
+
+
+@lru_cache(maxsize=1024)  # Most numbers recur, and each would take a hundred bytes.
+def _number(value: float) -> str:
     return NumberCell(f"{value:.15g}")
 
 

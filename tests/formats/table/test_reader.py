@@ -310,12 +310,11 @@ def test_a_workbook_that_unpacks_past_the_limit_is_refused():
 
 def test_a_workbook_that_claims_a_vast_sheet_is_refused():
     book = openpyxl_book(ROWS)
-    # The first takes more than the limit, the second more than the memory, the last is Excel's end.
     for corner in ("Z100000", "CL1000000", "XFD1048576"):
         book.active[corner] = 1
         with pytest.raises(TooLarge, match="2000000 cells"):
             read(saved(book))
-    with pytest.raises(Refusal, match="vast"):
+    with pytest.raises(TooLarge, match="2000000 cells"):
         read(as_ods([["x"]], repeat=16_000))
 
 
