@@ -135,6 +135,23 @@ async def test_no_cell_that_is_not_mapped_is_kept_or_echoed(broker, table, caplo
     assert "Zebulon" not in f"{answer.text}{record}{caplog.text}{stored}"
 
 
+async def test_a_refused_cell_is_told_to_its_sender_and_not_kept(start, drop, caplog):
+    broker = await start(feeds=[folder_feed(drop)])
+    rows = ["A,,,,burnUnit,Zebulon O'Quux", "B,,Zebulon,,,", "C,,,Zebulon,,", "D,,,,x,77001234"]
+    answer = await post(broker, "\n".join([HEADER, *rows]))
+    assert ["Zebulon" in each["message"] for each in answer.json()["refused"]] == [True] * 3
+    for number, row in enumerate(rows):
+        (drop / f"{number}.csv").write_text(f"{HEADER}\n{row}\n")
+    await until(lambda: len(names(drop / "failed")) == 6 and names(drop / "done"))
+    await broker.restart()
+    record = str(await broker.get("/api/messages"))
+    assert "row 2, column 'available'" in record
+    file = Path(broker.settings["db"])
+    stored = b"".join(each.read_bytes() for each in file.parent.glob(f"{file.name}*"))
+    for cell in ("Zebulon", "Quux", "77001234"):
+        assert cell not in f"{record}{caplog.text}{stored}"
+
+
 def test_an_update_in_json_is_kept_and_a_persons_record_is_not():
     update = b'{"services": [{"code": "burnUnit", "beds": {"available": 2}}]}'
     assert storable(update) == update
