@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import itertools
 import logging
 
@@ -25,6 +26,12 @@ def pytest_addoption(parser):
     parser.addoption("--kills", type=int, default=4, help="faults in each fault test")
 
 
+def pytest_collection_finish():
+    # As in a broker's own process: the collector need not walk all that was imported, or often.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 10)
+
+
 @pytest.fixture(autouse=True)
 async def no_task_outlives_its_test():
     """All tests share one event loop."""
@@ -37,9 +44,15 @@ async def no_task_outlives_its_test():
 
 
 @pytest.fixture(scope="session")
-def postgres():
+def shared_postgres():
     with Postgres() as server:
         yield server
+
+
+@pytest.fixture
+def postgres(shared_postgres):
+    shared_postgres.drop_databases()  # Those of the last test, whose brokers have now stopped.
+    return shared_postgres
 
 
 @pytest.fixture(params=["sqlite", "postgres"])

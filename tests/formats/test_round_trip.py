@@ -50,14 +50,11 @@ def test_the_strategies_build_every_class_of_the_model():
 
 @settings(max_examples=150)
 @given(strategies.reports)
-def test_xml_loses_nothing(report):
-    same(read(v2.write(report)), report)
-
-
-@settings(max_examples=150)
-@given(strategies.reports)
-def test_an_rtb_loses_only_what_is_listed_and_a_second_one_nothing(report):
-    relayed = read(rtb(read(v2.write(report))))
+def test_xml_loses_nothing_an_rtb_only_what_is_listed_and_a_second_rtb_nothing(report):
+    # One test, because making the reports takes far longer than checking them.
+    from_xml = read(v2.write(report))
+    same(from_xml, report)
+    relayed = read(rtb(from_xml))
     same(read(v2.write(relayed)), after_an_rtb(report))
     assert rows(relayed) == rows(report)
 
