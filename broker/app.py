@@ -132,7 +132,7 @@ class Core:
             access, facilities, registry, missed, STANDARD, look_alike, config.limits.facilities
         )
         self.intake = intake = Intake(config, context, committer, store.pack)
-        counter = BedCounter(intake, facilities, registry)
+        counter = BedCounter(intake, facilities, registry, STANDARD)
         self.beds = SingleBeds(self.documents, access, registry, intake, counter, committer, clock)
         limits, is_drill = config.limits, config.mode == "drill"
         options = Options(

@@ -5,12 +5,14 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 
 from broker.config.settings import Client, Reporter
 from broker.core.clock import Clock
 from broker.core.facilities.beds import SingleBeds
 from broker.core.facilities.intake import Intake
 from broker.core.facilities.submission import Arrival, Submission
+from broker.errors import Refusal
 from broker.formats import inputs
 from broker.formats.context import Options
 from broker.model.reading import ParsedInput, Receipt, SpoiledReport
@@ -66,10 +68,24 @@ class Inbox:
                 await self._intake.commit(
                     self._intake.prepare(refusal.reading, b"", reporter, arrival)
                 )
+            await self.note_refused(data, reporter, charset)
+            raise
+        except Refusal:
+            await self.note_refused(data, reporter, charset)
             raise
         if submission.parsed.bed_messages:
             return await self._beds.commit(submission)
         return await self._intake.commit(submission)
+
+    async def note_refused(self, data: bytes, reporter: Reporter, charset: str = "") -> None:
+        """The beds that a refused input names become unknown, as it may have filled them."""
+        if not (isinstance(reporter, Client) and reporter.beds):
+            return
+        options = self._options(reporter, Arrival(self._clock.now()), charset)
+        options = replace(options, beds=reporter.beds)
+        read = partial(inputs.refused_beds, data, options, is_drill=self._is_drill)
+        if refused := await asyncio.get_running_loop().run_in_executor(self._readers, read):
+            await self._beds.doubt(reporter, refused)
 
     async def preview(self, data: bytes, reporter: Reporter, charset: str = "") -> Submission:
         """What `receive` would hand to the core. Raises Refusal if nothing could be read."""

@@ -20,7 +20,8 @@ def add_counts(reading: ParsedInput, listed: BedList) -> None:
         for event in message.events:
             key = beds.key_of(event.location)
             if key not in listed.by_key:
-                warnings[beds.unlisted_warning(event)] = None
+                if not event.is_incidental:
+                    warnings[beds.unlisted_warning(event)] = None
                 continue
             effect = beds.effect_of(event, {})
             if effect is None:
@@ -30,9 +31,10 @@ def add_counts(reading: ParsedInput, listed: BedList) -> None:
     reading.warnings += [Finding(w, Code.MESSAGE_ACCEPTED) for w in list(warnings)[:MAX_WARNINGS]]
     latest = max((message.time for message in reading.bed_messages if message.time), default=now)
     facilities = []
-    for id, keys in listed.keys_by_facility.items():
-        each = ((listed.by_key[key].service, states.get(key)) for key in keys)
-        counts = beds.count(each, None, now).by_service
+    for id, by_service in listed.keys_by_service.items():
+        counts = {
+            code: beds.count(map(states.get, keys), None, now) for code, keys in by_service.items()
+        }
         services = tuple(Service(Text(code), code, beds=count) for code, count in counts.items())
         facilities.append(Facility(id, name=Text(id), last_update=latest, services=services))
     reading.reports.append(Report(facilities=tuple(facilities)))

@@ -28,6 +28,7 @@ from broker.formats.table.grid import NoHeader
 from broker.formats.table.reader import read_table
 from broker.formats.table.sheets import is_workbook
 from broker.model import Report, Text, join_texts, mixing
+from broker.model.beds import BedMessage
 from broker.model.query import Header
 from broker.model.reading import Finding, ParsedInput, SpoiledReport
 
@@ -75,6 +76,40 @@ def header_of(data: bytes) -> Header | None:
     return read_header(message) if message else None
 
 
+def no_bed_list() -> Refusal:
+    problem = "MSH-9 is ADT, which holds no report unless the client has a bed list (beds)"
+    return ApplicationReject(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
+
+
+def refused_beds(data: bytes, options: Options, *, is_drill: bool) -> list[BedMessage]:
+    """What can still be read of the ADT in an input that is refused, which may be cut short."""
+    found: list[BedMessage] = []
+    with suppress(Refusal):
+        data = unpacking.unpacked(data, options.max_size)
+        codec = ""
+        if not batches.is_er7(data):
+            data, codec = decoding.as_utf8(data, options.charset), "utf-8"
+        if data.lstrip().startswith(b"<"):
+            data, _ = wrapped.find(without_mark(data), Context(options))
+        allowance = options.allowance()
+        for piece in batches.pieces(data) if batches.is_er7(data) else ():
+            allowance.count_er7(piece)
+            found += _refused_beds_of(piece, codec, options, is_drill=is_drill)
+    return found
+
+
+def _refused_beds_of(
+    data: bytes, codec: str, options: Options, *, is_drill: bool
+) -> list[BedMessage]:
+    """Of one message. A test says nothing of a live broker's beds."""
+    if options.beds is None or b"ADT" not in er7.first_line(data).upper():
+        return []
+    message = er7.parse_leniently(data, codec)
+    if message is None or (read_header(message).drill and not is_drill):
+        return []
+    return adt.read_refused(message, options)
+
+
 class Reader:
     """Reads one input, and keeps what its messages say besides their reports."""
 
@@ -120,6 +155,8 @@ class Reader:
         header = read_header(message)
         check_header(header)
         is_about_beds = header.type == "ADT" and self.options.beds is not None
+        if header.type == "ADT" and not is_about_beds:
+            raise no_bed_list()
         if not is_about_beds and header.trigger not in REPORT_MESSAGES.get(header.type, ()):
             kind = quoted(f"{header.type}^{header.trigger}")
             problem = f"MSH-9 is {kind}, which holds no report; send ORU^R01 or RTB^Z09"
@@ -186,6 +223,10 @@ class Reader:
                 refusals[number] = ApplicationError(problem, Code.UNSUPPORTED_PROCESSING_ID)
         whole = _merged(list(readings.values()))
         whole.errors += [Finding(f"message {n}: {r}", r.code) for n, r in sorted(refusals.items())]
+        for number in refusals:
+            whole.bed_messages += _refused_beds_of(
+                messages[number - 1], codec, self.options, is_drill=bool(whole.drill)
+            )
         # Their facilities are named as refused, so that the status we hold of them gets its mark.
         for reading in spoiled:
             whole.errors += [error for error in reading.errors if error.facility]

@@ -41,7 +41,7 @@ _RESOURCE_TYPE = re.compile(rb'"resourceType"\s*:\s*"(\w*)')
 _OUR_RESOURCES = {b"Bundle", b"Group", b"Location", b"Organization", b"Device", b"OperationOutcome"}
 _PEOPLE = re.compile(rb'"(?:member"\s*:|person"|Patient\\?/)')
 
-_HEADER = re.compile(rb"(?:MSH|FHS|BHS)([^\w\s\x00-\x1f])[^\w\s]{2,5}\1")
+_HEADER = re.compile(rb"(?:MSH|FHS|BHS)([^\w\s\x00-\x1f])(?:(?!\1)[^\w\s]){2,5}\1")
 _LINE = re.compile(rb"([^\r\n\x0b\x1c]+)([\r\n\x0b\x1c]*)")
 # MSH-12 to MSH-18. Where line ends were lost, the fields after these belong to other segments.
 _LATE_FIELDS = [

@@ -50,6 +50,8 @@ class Responder:
     async def answer(self, request: Request) -> None:
         try:
             if request.refusal:
+                if request.is_about_beds:
+                    await self._inbox.note_refused(request.payload, request.client("publish"))
                 raise request.refusal
             await self._dispatch(request)
         except Refusal as refusal:
@@ -60,11 +62,12 @@ class Responder:
 
     async def _dispatch(self, request: Request) -> None:
         header, message = request.header, request.message
-        if message is None:
+        if message is None or request.is_about_beds:
             return await self._report(request)
         check_header(header)
-        if request.is_about_beds:
-            return await self._report(request)
+        if header.type == "ADT":
+            request.client("publish")  # Its refusal is the true cause, as for a mistyped MSH-3.
+            raise inputs.no_bed_list()
         kind = quoted(f"{header.type}^{header.trigger}")
         if header.type not in _TRIGGERS:
             problem = f"MSH-9 is {kind}; send ORU^R01, RTB^Z09, QSB^Z08 or QSX^J02"

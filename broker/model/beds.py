@@ -1,22 +1,21 @@
-"""Single beds: what an event does to a bed, and what a service's beds add up to.
+"""Single beds: their list, the messages about them, and what a service's beds add up to.
 
-- Every bed starts unknown, and only a bed that is known to be free counts.
-- Events apply by their own time, so a repeat or a late one changes nothing.
-- A vacated bed is in housekeeping until it is reported free, or until the turnaround has passed.
+Every bed starts unknown, and only a bed that is known to be free counts.
 """
 
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from datetime import datetime, timedelta
-from typing import Literal, NamedTuple
+from typing import Literal
 
-from broker.model import Beds, Text, Value
+from broker.model import Beds, Text, Value, bed_rules
+from broker.model.bed_rules import FAST_CLOCK as FAST_CLOCK
+from broker.model.bed_rules import Bed as Bed
+from broker.model.bed_rules import BedStatus as BedStatus
+from broker.model.bed_rules import Effect as Effect
 
-BedStatus = Literal[
-    "free", "occupied", "housekeeping", "contaminated", "isolated", "closed", "unknown"
-]
-Effect = BedStatus | Literal["vacated"]
+BedState = BedStatus | Literal["reserved"]
 
 TABLE_0116: dict[str, BedStatus] = {
     "U": "free",
@@ -28,9 +27,6 @@ TABLE_0116: dict[str, BedStatus] = {
 }
 BED_DOCUMENTS = "beds"  # The kind that each Bed is stored under.
 MAX_LOCATION = 200  # Characters.
-FAST_CLOCK = timedelta(minutes=10)  # A sender's clock may be this far ahead and still be believed.
-_ANY_ZONE = timedelta(days=1)  # No mistake about a time zone moves a time further.
-_MAX_TIES = 8
 
 
 class ListedBed(Value, frozen=True):
@@ -44,9 +40,11 @@ class BedList:
 
     def __init__(self, beds: Iterable[ListedBed] = ()) -> None:
         self.by_key = {key_of(bed.location): bed for bed in beds}
-        self.keys_by_facility: dict[str, list[str]] = {}
+        self.keys_by_service: dict[str, dict[str, list[str]]] = {}  # First by facility.
         for key, bed in self.by_key.items():
-            self.keys_by_facility.setdefault(bed.facility, []).append(key)
+            self.keys_by_service.setdefault(bed.facility, {}).setdefault(bed.service, []).append(
+                key
+            )
 
 
 class BedEvent(Value, frozen=True):
@@ -55,27 +53,25 @@ class BedEvent(Value, frozen=True):
     code: str | None = None  # A status code as it was sent. It takes the place of `effect`.
     is_private: bool = False  # The location may be about a patient, so it is never repeated.
 
+    @property
+    def is_incidental(self) -> bool:
+        """Whether its message is about something else, and may well name a place that is no bed."""
+        return self.effect in ("seen", "admitted_elsewhere")
+
 
 class BedMessage(Value, frozen=True):
     """One ADT message or Location. Even with no event, it shows that the feed is alive."""
 
     events: tuple[BedEvent, ...] = ()
-    time: datetime | None = None  # None stands for the time of arrival.
+    time: datetime | None = None  # When it occurred. None stands for the time of arrival.
     id: str = ""  # Tells a repeat from another message of the same time.
+    recorded: datetime | None = None  # If that is known apart from `time`.
+    is_refused: bool = False  # Its beds become unknown, and it does not show the feed to be alive.
 
-
-class Bed(Value, frozen=True):
-    """The last that was said of a bed. Stored as JSON."""
-
-    effect: Effect
-    time: datetime  # By the sender's clock.
-    since: datetime  # The same, but no later than its arrival.
-    ties: tuple[str, ...] = ()  # The events of that very time that have been applied.
-
-
-class BedCounts(NamedTuple):
-    by_service: dict[str, Beds]
-    next_free: datetime | None  # When the next turnaround ends.
+    @property
+    def times(self) -> list[datetime]:
+        """The earlier comes first."""
+        return sorted(filter(None, (self.time, self.recorded)))
 
 
 def key_of(location: str) -> str:
@@ -94,28 +90,12 @@ def effect_of(event: BedEvent, site_codes: Mapping[str, BedStatus]) -> Effect | 
 
 
 def after(bed: Bed | None, effect: Effect, message: BedMessage, now: datetime) -> Bed | None:
-    """The bed after an event, or None if the event is a repeat or is late."""
-    arrived = now.replace(microsecond=0)
-    if message.time is None:
-        if bed and arrived < bed.time <= now + FAST_CLOCK:
-            return Bed(effect, bed.time, arrived, bed.ties)
-        return Bed(effect, arrived, arrived, bed.ties if bed and bed.time == arrived else ())
-    ties: tuple[str, ...] = (f"{effect} {message.id}",)
-    if bed and bed.time == message.time:
-        if ties[0] in bed.ties:
-            return None
-        ties = (*bed.ties, *ties)[-_MAX_TIES:]
-    elif bed and _is_late(message.time, bed, now):
-        return None
-    return Bed(effect, message.time, min(message.time, arrived), ties)
-
-
-def _is_late(time: datetime, bed: Bed, now: datetime) -> bool:
-    # One event that was dated far ahead must not shut out all that follow it.
-    is_put_right = time <= now + FAST_CLOCK or bed.time - time > _ANY_ZONE
-    if bed.time > now + FAST_CLOCK and is_put_right:
-        return time < bed.since
-    return time < bed.time
+    """The bed after an event, or None if the event is a repeat or is too late to matter."""
+    received = now.replace(microsecond=0)
+    times = message.times or [received]
+    key = bed_rules.message_key(message.id, message.time) if message.time else ""
+    event = bed_rules.TimedEvent(effect, times[0], times[-1], received, key, message.is_refused)
+    return bed_rules.after(bed, event)
 
 
 def free_at(bed: Bed | None, turnaround: float | None) -> datetime | None:
@@ -125,7 +105,7 @@ def free_at(bed: Bed | None, turnaround: float | None) -> datetime | None:
     return bed.since + timedelta(seconds=turnaround)
 
 
-def status_of(bed: Bed | None, turnaround: float | None, now: datetime) -> BedStatus:
+def status_of(bed: Bed | None, turnaround: float | None, now: datetime) -> BedState:
     if bed is None:
         return "unknown"
     if bed.effect != "vacated":
@@ -136,22 +116,9 @@ def status_of(bed: Bed | None, turnaround: float | None, now: datetime) -> BedSt
     return "housekeeping"
 
 
-def count(
-    beds: Iterable[tuple[str, Bed | None]], turnaround: float | None, now: datetime
-) -> BedCounts:
-    """Each bed comes with its service's code."""
-    statuses: dict[str, list[BedStatus]] = {}
-    ends = []
-    for service, bed in beds:
-        status = status_of(bed, turnaround, now)
-        statuses.setdefault(service, []).append(status)
-        if status == "housekeeping" and (end := free_at(bed, turnaround)):
-            ends.append(end)
-    by_service = {service: _total(Counter(each)) for service, each in statuses.items()}
-    return BedCounts(by_service, min(ends, default=None))
-
-
-def _total(statuses: Counter[BedStatus]) -> Beds:
+def count(beds: Iterable[Bed | None], turnaround: float | None, now: datetime) -> Beds:
+    """Of one service."""
+    statuses = Counter(status_of(bed, turnaround, now) for bed in beds)
     listed, free, unknown = statuses.total(), statuses["free"], statuses["unknown"]
     if not unknown:
         return Beds(free, listed)

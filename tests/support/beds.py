@@ -30,16 +30,25 @@ def dtm(seconds=0):
     return (datetime.now(UTC) + timedelta(seconds=seconds)).strftime("%Y%m%d%H%M%S+0000")
 
 
-def adt(event, bed="", other="", *, at=None, mode="P", version="2.5.1", app="ADT"):
-    """`other` is the prior location, the second bed of an A17, or the status of an A20."""
+def adt(event, bed="", other="", *, at=None, mode="P", version="2.5.1", app="ADT", **more):
+    """`other` is the prior location, the second bed of an A17, or the status of an A20.
+
+    `more` may have `occurred` for EVN-6, `pending` for PV1-42 and `discharged` for PV1-45.
+    """
     at = dtm() if at is None else at
-    segments = [PID, f"PV1|1|I|{bed}|||{other}"]
+    visit = f"PV1|1|I|{bed}|||{other}"
+    if "pending" in more or "discharged" in more:
+        visit += "|" * 36 + f"{more.get('pending', '')}|||{more.get('discharged', '')}"
+    segments = [PID, visit]
     if event == "A20":
         segments = [f"NPU|{bed}|{other}"]
     if event == "A17":
         segments = [PID, f"PV1|1|I|{bed}", PID, f"PV1|1|I|{other}"]
     header = f"MSH|^~\\&|{app}|H|||{at}||ADT^{event}|M{next(_IDS)}|{mode}|{version}"
-    return message(header, f"EVN|{event}|{at}", *segments)
+    evn = f"EVN|{event}|{at}"
+    if occurred := more.get("occurred"):
+        evn += f"||||{occurred}"
+    return message(header, evn, *segments)
 
 
 def location(bed, code, **more):

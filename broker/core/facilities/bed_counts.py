@@ -1,134 +1,283 @@
-"""States a client's bed counts to its facilities, as updates. This runs inside the commit."""
+"""States a client's bed counts to its facilities, as updates. This runs inside the commit.
 
-from collections.abc import Collection, Mapping
+A service's count is stated only when its own beds give cause, and is dated by their latest event.
+In between, the counts are renewed for as long as the feed is heard.
+"""
+
+from collections.abc import Collection, Iterable
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from msgspec import field
+from msgspec.structs import replace
 
-from broker.config.settings import Client
 from broker.core.commit.changes import Changes
+from broker.core.facilities.bed_events import BedDraft
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.intake import Intake
-from broker.core.facilities.registry import Registry
+from broker.core.facilities.registry import Registry, is_retired
 from broker.core.facilities.submission import Arrival
 from broker.model import Beds, Facility, Report, Service, Value, beds, parts
-from broker.model.beds import Bed, BedCounts, BedList
+from broker.model.beds import BedList
+from broker.model.merging import Stamp
 from broker.model.reading import ParsedInput, Receipt
+from broker.model.service_names import ServiceCodes, code_meant
+from broker.model.status import CurrentStatus
 
-RESTATE_EVERY = 300.0  # Seconds, or a third of `overdue_after` if that is less.
+RENEW_EVERY = 300.0  # Seconds, or a third of `overdue_after` if that is less.
 
 
 class StatedCounts(Value, frozen=True):
-    """What we last told one facility. Stored as JSON."""
+    """One facility's counts, when they were last worked out. Stored as JSON."""
 
     facility: str  # Our id for it, after the client's prefix and the registry's aliases.
-    as_of: datetime
+    as_of: datetime  # None of them is older than this.
     by_service: dict[str, Beds]
-    next_free: datetime | None = None
+    next_free: datetime | None = None  # When the next turnaround ends.
     refusal: str = ""
+    names: tuple[str, ...] = ()  # What the list calls the facility.
 
 
 class BedFeed(Value, frozen=True):
     """Stored as JSON, for each client that has sent anything."""
 
     heard: datetime  # When its last message arrived.
-    stated: dict[str, StatedCounts] = field(default_factory=dict)  # By the list's facility id.
+    stated: dict[str, StatedCounts] = field(default_factory=dict)  # By the first of `names`.
+
+
+class _Tally(NamedTuple):
+    """One service's beds."""
+
+    total: Beds
+    time: datetime | None  # Of their latest event.
+    is_touched: bool  # An event has just changed one.
+    freed: datetime | None  # The time of the latest event by which one has just become free.
+    next_free: datetime | None
+
+
+class _Held(NamedTuple):
+    """The count that the facility has now for a service."""
+
+    available: int | None
+    stamp: Stamp | None
+    is_ours: bool
+    is_in_doubt: bool
 
 
 class BedCounter:
-    def __init__(self, intake: Intake, facilities: Facilities, registry: Registry) -> None:
+    def __init__(
+        self, intake: Intake, facilities: Facilities, registry: Registry, standard: ServiceCodes
+    ) -> None:
         self._intake, self._facilities, self._registry = intake, facilities, registry
+        self._standard = standard
 
     def is_due(self, stated: StatedCounts, heard: datetime, now: datetime) -> bool:
         """Whether a turnaround has ended, or the counts need the time of a later message."""
         if stated.next_free and stated.next_free <= now:
             return True
-        return self._needs_restating(stated, heard, now)
+        return self._needs_renewing(stated, heard, now)
+
+    def is_retired(self, batch: Changes, id: str) -> bool:
+        return is_retired(self._registry.get(batch, id), self._facilities.get(batch, id))
 
     def recount(
-        self,
-        batch: Changes,
-        client: Client,
-        feed: BedFeed,
-        states: Mapping[str, Bed],
-        now: datetime,
-        touched: Collection[str] | None,
+        self, batch: Changes, draft: BedDraft, feed: BedFeed, named: Collection[str] | None
     ) -> tuple[BedFeed, dict[str, Receipt]]:
-        """Gives the feed as it then stands, and by our id the receipt of each facility stated.
+        """Gives the feed as it then stands, and by our id the receipt of each facility counted.
 
-        `touched` has our ids of the facilities that messages have just named. It is None when
-        no message has come: all are then recounted, and none becomes any fresher for it.
+        `named` has our ids of the facilities that a message has just named. It is None when
+        no message has come, and all are then recounted.
         """
-        listed = client.beds or BedList()
-        resolve = self._registry.resolver(batch)
-        names_by_id: dict[str, list[str]] = {}  # The list may call a facility by several aliases.
-        for name in listed.keys_by_facility:
-            names_by_id.setdefault(resolve(client.id_prefix + name), []).append(name)
-        stated, receipts = dict(feed.stated), {}
-        dropped = stated.keys() - {names[0] for names in names_by_id.values()}
-        for name in dropped:
-            before = stated.pop(name)
-            self._state(batch, client, name, {}, before, max(feed.heard, before.as_of), now)
+        client, resolve = draft.client, self._registry.resolver(batch)
+        names_by_id: dict[str, tuple[str, ...]] = {}
+        for name in (client.beds or BedList()).keys_by_service:
+            id = resolve(client.id_prefix + name)
+            names_by_id[id] = (*names_by_id.get(id, ()), name)
+        lasts = {each.facility: each for each in feed.stated.values()}
+        for id in lasts.keys() - names_by_id.keys():
+            if id.startswith(client.id_prefix):
+                name = id.removeprefix(client.id_prefix)
+            else:
+                name = next(name for name, each in feed.stated.items() if each.facility == id)
+            if resolve(client.id_prefix + name) == id:
+                self._withdraw(batch, draft, name, lasts[id], lasts[id].by_service, feed.heard)
+        stated, receipts = {}, {}
         for id, names in names_by_id.items():
-            last = stated.get(names[0])
-            is_forced = bool(dropped) or last is None or last.facility != id
-            if last and not is_forced:
-                is_retry = bool(last.refusal) and touched is not None
-                is_forced = is_retry or self._needs_restating(last, feed.heard, now)
-                is_touched = touched is None or id in touched
-                if not (is_forced or is_touched or self.is_due(last, feed.heard, now)):
-                    continue
-            counts = _count(client, listed, names, states, now)
-            if last and not is_forced and last.by_service == counts.by_service:
-                stated[names[0]] = StatedCounts(id, last.as_of, *counts, last.refusal)
-                continue
-            as_of = max(feed.heard, last.as_of) if last else feed.heard
-            claimed = as_of if touched is None else None
-            receipt = self._state(batch, client, names[0], counts.by_service, last, claimed, now)
-            status = self._facilities.get(batch, id)
-            if status and receipt.accepted and (claimed is None or claimed > now):
-                as_of = status.as_of  # Intake has dated it, after whatever came in this second.
-            stated[names[0]] = StatedCounts(id, as_of, *counts, receipt.reason)
-            receipts[id] = receipt
+            last = lasts.get(id) or StatedCounts(id, feed.heard, {})
+            is_settled = last.names == names and not last.refusal
+            is_quiet = named is not None and id not in named
+            if not (is_settled and is_quiet) or self.is_due(last, feed.heard, draft.now):
+                last, receipts[id] = self._count(batch, draft, replace(last, names=names), feed)
+            stated[names[0]] = last
         return BedFeed(feed.heard, stated), receipts
 
-    def _needs_restating(self, stated: StatedCounts, heard: datetime, now: datetime) -> bool:
+    def _count(
+        self, batch: Changes, draft: BedDraft, last: StatedCounts, feed: BedFeed
+    ) -> tuple[StatedCounts, Receipt]:
+        id, name, now = last.facility, last.names[0], draft.now
+        keys = self._keys(draft, last, self._facilities.get(batch, id))
+        tallies = {code: _tally(each, draft, last) for code, each in keys.items()}
+        self._withdraw(batch, draft, name, last, last.by_service.keys() - tallies, feed.heard)
+        status = self._facilities.get(batch, id)
+        latest = max((each.time for each in tallies.values() if each.time), default=feed.heard)
+        by_time: dict[datetime, dict[str, Beds]] = {}
+        for code, tally in tallies.items():
+            before = last.by_service.get(code)
+            held = _held(status, code, draft.client.name, before)
+            if _is_news(tally, before, held):
+                time = tally.time or latest
+                if held and held.stamp and held.is_ours:
+                    time = max(time, held.stamp.as_of)  # A late event still corrects our own count.
+                by_time.setdefault(min(time, now), {})[code] = tally.total
+        receipt = Receipt()
+        for time, counts in sorted(by_time.items()):
+            services = tuple(Service(code=code, beds=each) for code, each in counts.items())
+            facility = Facility(id=name, last_update=time, services=services)
+            outcome = self._state(batch, draft, facility, feed.heard)
+            receipt.refused = receipt.refused or outcome.refused
+            receipt.changed = receipt.changed or outcome.changed
+        by_service = {code: tally.total for code, tally in tallies.items()}
+        ends = (each.next_free for each in tallies.values() if each.next_free)
+        stated = replace(
+            last,
+            as_of=min([last.as_of, *by_time]),
+            by_service=last.by_service if receipt.refused else by_service,
+            next_free=min(ends, default=None),
+            refusal=receipt.reason,
+        )
+        if self._needs_renewing(stated, feed.heard, now):
+            stated = replace(stated, as_of=feed.heard)
+            ours = self._ours(batch, draft, stated, stated.by_service)
+            self._intake.renew(batch, id, _parts(ours), draft.client.name, feed.heard)
+        return stated, receipt
+
+    def _keys(
+        self, draft: BedDraft, last: StatedCounts, status: CurrentStatus | None
+    ) -> dict[str, list[str]]:
+        """Each service's beds, under all of the list's names for it and for the facility."""
+        own = ServiceCodes(each.code for each in (status.known.facility.services if status else ()))
+        by_service: dict[str, list[str]] = {}
+        for name in last.names:
+            for word, keys in (draft.client.beds or BedList()).keys_by_service[name].items():
+                code = code_meant(word, self._standard, own) or word
+                by_service.setdefault(code, []).extend(keys)
+        return by_service
+
+    def _ours(
+        self, batch: Changes, draft: BedDraft, stated: StatedCounts, codes: Iterable[str]
+    ) -> dict[str, datetime]:
+        """Those of the services whose count is still the one that we stated, each with its time."""
+        status, times = self._facilities.get(batch, stated.facility), {}
+        for code in codes:
+            held = _held(status, code, draft.client.name, stated.by_service[code])
+            if held and held.stamp and held.is_ours:
+                times[code] = held.stamp.as_of
+        return times
+
+    def _needs_renewing(self, stated: StatedCounts, heard: datetime, now: datetime) -> bool:
         registration = self._registry.by_id.get(stated.facility)
         overdue_after = self._facilities.overdue_after
         if registration and registration.overdue_after:
             overdue_after = registration.overdue_after
-        pause = timedelta(seconds=min(RESTATE_EVERY, overdue_after / 3))
+        pause = timedelta(seconds=min(RENEW_EVERY, overdue_after / 3))
         # The counts are ahead of the last message only if our clock has been put back.
         is_outdated = heard > stated.as_of or stated.as_of - heard > pause
         return is_outdated and abs(now - stated.as_of) >= pause
 
+    def _withdraw(
+        self,
+        batch: Changes,
+        draft: BedDraft,
+        name: str,
+        last: StatedCounts,
+        codes: Iterable[str],
+        heard: datetime,
+    ) -> None:
+        """For services that have no beds left. A count that another source has stated stays."""
+        if times := self._ours(batch, draft, last, codes):
+            facility = Facility(id=name, last_update=max(times.values()))
+            self._state(batch, draft, facility, heard, frozenset(_parts(times)))
+
     def _state(
         self,
         batch: Changes,
-        client: Client,
-        name: str,
-        by_service: dict[str, Beds],
-        before: StatedCounts | None,
-        as_of: datetime | None,
-        now: datetime,
+        draft: BedDraft,
+        facility: Facility,
+        heard: datetime,
+        withdrawn: frozenset[str] = frozenset(),
     ) -> Receipt:
-        """`as_of` is None for counts that a message has just brought."""
-        services = tuple(Service(code=code, beds=each) for code, each in by_service.items())
-        facility = Facility(id=name, last_update=as_of, services=services)
         parsed = ParsedInput([Report(facilities=(facility,))], is_update=True)
-        if before:
-            was = {parts.of_service(code, "beds") for code in before.by_service}
-            is_now = {parts.of_service(code, "beds") for code in by_service}
-            parsed.withdrawn[name] = frozenset(was - is_now)
-        submission = self._intake.prepare(parsed, b"", client, Arrival(now))
-        if as_of:
-            submission.sources[0].received = min(as_of, now)  # Nothing has been received since.
+        parsed.withdrawn[facility.id] = withdrawn
+        submission = self._intake.prepare(parsed, b"", draft.client, Arrival(draft.now))
+        submission.sources[0].received = min(heard, draft.now)  # Nothing has come since.
         return self._intake.decide(batch, submission)
 
 
-def _count(
-    client: Client, listed: BedList, names: list[str], states: Mapping[str, Bed], now: datetime
-) -> BedCounts:
-    keys = (key for name in names for key in listed.keys_by_facility[name])
-    each = ((listed.by_key[key].service, states.get(key)) for key in keys)
-    return beds.count(each, client.turnaround, now)
+def _is_news(tally: _Tally, before: Beds | None, held: _Held | None) -> bool:
+    """Whether a service's count is to be stated. `before` is what its beds last added up to."""
+    if held is None:
+        return True
+    has_changed = before is not None and tally.total != before
+    if held.is_ours:
+        return has_changed or (held.is_in_doubt and (tally.is_touched or tally.time is None))
+    if not (has_changed or tally.is_touched):
+        return False
+    if tally.freed and held.stamp:
+        # On a tie the later arrival wins, and a turnaround's event arrived long ago.
+        is_tie = tally.freed == held.stamp.as_of and tally.is_touched
+        if is_tie or tally.freed > held.stamp.as_of:
+            return True
+    # No bed has come free since the other source spoke, so its count may only go down.
+    if held.available is None:
+        return tally.total.available == 0 or (held.stamp is None and tally.freed is not None)
+    return (tally.total.available or 0) < held.available
+
+
+def _held(
+    status: CurrentStatus | None, code: str, sender: str, before: Beds | None
+) -> _Held | None:
+    """None if nobody has said anything of the service's beds."""
+    if status is None or status.marks.retired:
+        return None
+    known, part = status.known, parts.of_service(code, "beds")
+    wards = (each for each in known.facility.services if each.code.lower() == code.lower())
+    counts = [each.beds for each in wards if each.beds]
+    stamp = known.stamp_of(part) if counts else (known.stamps or {}).get(part)
+    if not (counts or stamp):
+        return None
+    numbers = [each.available for each in counts if each.available is not None]
+    available = sum(numbers) if numbers else None
+    # The same client may send reports and tables too, and those are other sources.
+    is_ours = (
+        stamp is not None
+        and (stamp.sender, stamp.is_update, stamp.is_patch) == (sender, True, False)
+        and (available is None or (before is not None and available == before.available))
+    )
+    if is_ours and not (counts and before):
+        return None  # We withdrew it.
+    return _Held(available, stamp, is_ours, part in status.in_doubt())
+
+
+def _tally(keys: list[str], draft: BedDraft, last: StatedCounts) -> _Tally:
+    now, turnaround = draft.now, draft.client.turnaround
+    states = [draft.states.get(key) for key in keys]
+    known = [bed for bed in states if bed]
+    freed = [draft.freed[key] for key in draft.freed.keys() & keys]
+    ends = []
+    for bed in known:
+        end = beds.free_at(bed, turnaround)
+        if end and end > now:
+            ends.append(end)
+        elif end and last.next_free and end >= last.next_free:
+            freed.append(min(bed.time, bed.since))
+    return _Tally(
+        total=beds.count(states, turnaround, now),
+        time=max((min(bed.time, bed.since) for bed in known), default=None),
+        is_touched=not draft.touched.isdisjoint(keys),
+        freed=max(freed, default=None),
+        next_free=min(ends, default=None),
+    )
+
+
+def _parts(codes: Iterable[str]) -> list[str]:
+    return [parts.of_service(code, kind) for code in codes for kind in ("beds", "baseline")]

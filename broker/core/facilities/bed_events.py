@@ -1,15 +1,15 @@
 """What an input's events do to a client's beds, and what the sender is told of that."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
 from broker.config.settings import Client
 from broker.core.facilities.registry import Resolve
-from broker.core.facilities.submission import Submission
 from broker.errors import Code
 from broker.model import beds
-from broker.model.beds import Bed, BedList
-from broker.model.reading import Receipt
+from broker.model.beds import Bed, BedList, BedMessage, Effect
+from broker.model.reading import Finding, Receipt
 
 MAX_UNLISTED = 200  # Locations, for each client. The one seen longest ago gives way.
 _MAX_WARNINGS = 1000  # For one input.
@@ -24,45 +24,78 @@ class BedDraft:
     now: datetime
     states: dict[str, Bed]
     unlisted: dict[str, datetime]
-    changed: set[str] = field(default_factory=set)
+    changed: set[str] = field(default_factory=set)  # The keys of the beds to be stored.
+    touched: set[str] = field(default_factory=set)  # Those on which an event had an effect.
+    freed: dict[str, datetime] = field(default_factory=dict)  # Each with its event's time.
+
+    def apply(self, key: str, effect: Effect, message: BedMessage) -> None:
+        old = self.states.get(key)
+        new = beds.after(old, effect, message, self.now)
+        if new is None:
+            return
+        self.states[key] = new
+        self.changed.add(key)
+        if (new.effect, new.time) != ((old.effect, old.time) if old else ("unknown", new.time)):
+            self.touched.add(key)
+        was, is_now = (beds.status_of(bed, self.client.turnaround, self.now) for bed in (old, new))
+        if is_now == "free" and was != "free":
+            self.freed[key] = min(new.time, new.since)
+
+    def forget(self, key: str) -> None:
+        if self.states.pop(key, None):
+            self.changed.add(key)
 
 
-def apply_events(submission: Submission, draft: BedDraft, resolve: Resolve) -> dict[str, bool]:
-    """Gives our id of each facility that the input names, and whether a bed of it changed."""
+def apply_events(
+    messages: Iterable[BedMessage],
+    draft: BedDraft,
+    receipt: Receipt,
+    resolve: Resolve,
+    is_retired: Callable[[str], bool],
+) -> set[str]:
+    """Gives our id of each facility that the messages name."""
     client, now = draft.client, draft.now
     listed_beds = (client.beds or BedList()).by_key
-    named: dict[str, bool] = {}
+    named: set[str] = set()
     warnings: dict[str, None] = {}
-    barred: dict[str, None] = {}
-    for message in submission.parsed.bed_messages:
-        if message.events and message.time and message.time > now + beds.FAST_CLOCK:
+    refusals: dict[Finding, None] = {}
+    for message in messages:
+        if message.events and message.times and message.times[-1] > now + beds.FAST_CLOCK:
             warnings["the event's time is in the future; check the clock and its offset"] = None
         for event in message.events:
             key = beds.key_of(event.location)
             listed = listed_beds.get(key)
-            id = resolve(client.id_prefix + listed.facility) if listed else ""
-            if not (listed and client.covers(id)):
-                if draft.states.pop(key, None):  # What we knew of it has ceased to be true.
-                    draft.changed.add(key)
-                if listed:
-                    barred[id] = None
-                else:
+            if listed is None:
+                draft.forget(key)
+                if not (event.is_incidental or message.is_refused):
                     warnings[beds.unlisted_warning(event)] = None
                     _note_unlisted(event, draft)
+                continue
+            id = resolve(client.id_prefix + listed.facility)
+            if refusal := _refusal(client, id, is_retired):
+                draft.forget(key)  # What we knew of it has ceased to be true.
+                if not event.is_incidental:
+                    refusals[refusal] = None
                 continue
             effect = beds.effect_of(event, client.bed_statuses)
             if effect is None:
                 warnings[beds.unmapped_warning(event, listed)] = None
-            named.setdefault(id, False)
-            if bed := beds.after(draft.states.get(key), effect or "unknown", message, now):
-                draft.states[key], named[id] = bed, True
-                draft.changed.add(key)
-    for id in barred:
-        problem = f"not among the facilities that {client.name} may report"
-        submission.refuse(id, problem, Code.APPLICATION_INTERNAL_ERROR)
-    for warning in list(warnings)[:_MAX_WARNINGS]:
-        submission.warn("", warning)
+            draft.apply(key, effect or "unknown", message)
+            if key in draft.touched or not event.is_incidental:
+                named.add(id)
+    receipt.refused += refusals
+    receipt.warnings += [Finding(w, Code.MESSAGE_ACCEPTED) for w in list(warnings)[:_MAX_WARNINGS]]
     return named
+
+
+def _refusal(client: Client, id: str, is_retired: Callable[[str], bool]) -> Finding | None:
+    if not client.covers(id):
+        problem = f"not among the facilities that {client.name} may report"
+        return Finding(problem, Code.APPLICATION_INTERNAL_ERROR, id)
+    if is_retired(id):
+        problem = "the facility is retired; register it again to take its reports"
+        return Finding(problem, Code.APPLICATION_RECORD_LOCKED, id)
+    return None
 
 
 def _note_unlisted(event: beds.BedEvent, draft: BedDraft) -> None:
@@ -75,13 +108,11 @@ def _note_unlisted(event: beds.BedEvent, draft: BedDraft) -> None:
         del draft.unlisted[next(iter(draft.unlisted))]
 
 
-def tell_outcome(receipt: Receipt, named: dict[str, bool], stated: dict[str, Receipt]) -> None:
-    """Tells one input what became of the counts of the facilities that it named."""
-    for id, has_changed in named.items():
-        outcome = stated.get(id) or Receipt()
+def tell_outcome(receipt: Receipt, named: set[str], counted: dict[str, Receipt]) -> None:
+    """Tells an input what became of the counts of the facilities that it named."""
+    for id in sorted(named):
+        outcome = counted.get(id) or Receipt()
         receipt.refused += outcome.refused
-        receipt.warnings += outcome.warnings
+        receipt.changed += outcome.changed
         if not outcome.refused:
             receipt.accepted.append(id)
-        if has_changed:
-            receipt.changed += outcome.changed

@@ -1,10 +1,10 @@
 """The state of single beds. A bed and the counts that follow from it change in one commit."""
 
 import asyncio
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Hashable, Sequence
+from contextlib import suppress
 from datetime import datetime
-from functools import partial
+from functools import cache, partial
 
 from msgspec.structs import replace
 
@@ -12,7 +12,7 @@ from broker.config.settings import Client
 from broker.core.access import Access
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
-from broker.core.commit.committer import Committer
+from broker.core.commit.committer import Committer, Decide
 from broker.core.commit.documents import Documents
 from broker.core.commit.leases import HOUSEKEEPING, Leases
 from broker.core.facilities.bed_counts import BedCounter, BedFeed
@@ -21,9 +21,9 @@ from broker.core.facilities.intake import Intake
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.submission import Submission
 from broker.core.scheduler import Scheduler
-from broker.errors import Forbidden
+from broker.errors import Forbidden, Refusal
 from broker.model import Value, beds
-from broker.model.beds import Bed
+from broker.model.beds import Bed, BedMessage
 from broker.model.reading import Receipt
 
 _TICK = 0.5
@@ -33,15 +33,6 @@ class UnlistedLocations(Value, frozen=True):
     """Stored as JSON."""
 
     last_seen: dict[str, datetime]  # Oldest first.
-
-
-@dataclass
-class _Arrivals:
-    """One client's inputs that wait for the same commit, in which its beds are counted once."""
-
-    client: Client
-    submissions: list[Submission] = field(default_factory=list)
-    committed: asyncio.Future[None] | None = None
 
 
 class SingleBeds:
@@ -61,9 +52,9 @@ class SingleBeds:
         self._access, self._registry, self._intake = access, registry, intake
         self._counter, self._committer, self._clock = counter, committer, clock
         self._by_client: dict[str, dict[str, Bed]] = {}
-        self._waiting: dict[str, _Arrivals] = {}
         self._counted_for: dict[str, Client] = {}  # The clients, when all were last recounted.
         self._beds.listen(self._index)
+        committer.after_each_decision(self._forget_retired)
 
     def states(self, client: str) -> dict[str, Bed]:
         """By the key of each location. A bed of which nothing was said is not there."""
@@ -80,15 +71,19 @@ class SingleBeds:
         """Returns once the beds and their counts are on disk."""
         client = submission.reporter
         assert isinstance(client, Client)
-        arrivals = self._waiting.get(client.name)
-        is_open = arrivals and arrivals.committed and not arrivals.committed.done()
-        if not (arrivals and is_open and arrivals.client is client):
-            arrivals = self._waiting[client.name] = _Arrivals(client)
-            arrivals.committed = self._committer.submit(partial(self._take, arrivals))
-        arrivals.submissions.append(submission)
-        assert arrivals.committed
-        await asyncio.shield(arrivals.committed)
+
+        def lost() -> dict[Hashable, Decide]:
+            of_reports = self._intake.if_lost(submission, submission.inputs)
+            return of_reports | self._doubts(client, submission.parsed.bed_messages)
+
+        await asyncio.shield(self._committer.submit(partial(self._take, client, submission), lost))
         return submission.receipt
+
+    async def doubt(self, client: Client, refused: Sequence[BedMessage]) -> None:
+        """Makes the beds of refused messages unknown, now or once the store works again."""
+        decide = partial(self._doubt, client, refused)
+        with suppress(Refusal):
+            await self._committer.submit(decide, partial(self._doubts, client, refused))
 
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
         async def turn() -> None:
@@ -104,25 +99,58 @@ class SingleBeds:
 
         scheduler.every(_TICK, turn)
 
-    def _take(self, arrivals: _Arrivals, batch: Changes) -> None:
-        if self._waiting.get(arrivals.client.name) is arrivals:
-            del self._waiting[arrivals.client.name]
-        client = self._access.still_allows(arrivals.client, "publish")
+    def _take(self, client: Client, submission: Submission, batch: Changes) -> None:
+        client, parsed = self._access.still_allows(client, "publish"), submission.parsed
         if client.beds is None:
             raise Forbidden(f"client {client.name} no longer has a bed list")
+        if submission.inputs or parsed.errors:  # A batch may hold reports too.
+            self._intake.decide(batch, submission)
+        else:
+            submission.receipt.warnings += parsed.warnings
+        self._apply(batch, client, parsed.bed_messages, submission.receipt)
+
+    def _doubt(self, client: Client, refused: Sequence[BedMessage], batch: Changes) -> None:
+        if (publisher := self._publisher(client.name)) and publisher.beds:
+            self._apply(batch, publisher, refused, Receipt())
+
+    def _doubts(self, client: Client, lost: Sequence[BedMessage]) -> dict[Hashable, Decide]:
+        """An engine may never send a message again, so its beds must not stay as they were."""
+        listed = client.beds.by_key if client.beds else {}
+        decisions: dict[Hashable, Decide] = {}
+        for message in lost:
+            for event in message.events:
+                if (key := beds.key_of(event.location)) in listed:
+                    # However long the failure, a bed is owed only its last event of each kind.
+                    kind = (client.name, key, beds.effect_of(event, client.bed_statuses))
+                    refused = replace(message, events=(event,), is_refused=True)
+                    decisions[kind] = partial(self._doubt, client, [refused])
+        return decisions
+
+    def _apply(
+        self, batch: Changes, client: Client, messages: Sequence[BedMessage], receipt: Receipt
+    ) -> None:
         draft, resolve = self._draft(batch, client), self._registry.resolver(batch)
-        named = []
-        for submission in arrivals.submissions:
-            if submission.inputs or submission.parsed.errors:  # A batch may hold reports too.
-                self._intake.decide(batch, submission)
-            else:
-                submission.receipt.warnings += submission.parsed.warnings
-            named.append(apply_events(submission, draft, resolve))
-        feed = self._feeds.get(batch, client.name) or BedFeed(draft.now)
-        feed = replace(feed, heard=draft.now.replace(microsecond=0))
-        receipts = self._save(batch, draft, feed, set[str]().union(*named))
-        for submission, ids in zip(arrivals.submissions, named, strict=True):
-            tell_outcome(submission.receipt, ids, receipts)
+        is_retired = cache(partial(self._counter.is_retired, batch))
+        named = apply_events(messages, draft, receipt, resolve, is_retired)
+        heard = draft.now.replace(microsecond=0)
+        feed = self._feeds.get(batch, client.name) or BedFeed(heard)
+        if not all(message.is_refused for message in messages):
+            feed = replace(feed, heard=heard)
+        tell_outcome(receipt, named, self._save(batch, draft, feed, named))
+
+    def _forget_retired(self, batch: Changes) -> None:
+        """We miss what happens to the beds of a retired facility, so it starts again unknown."""
+        retired = {id for id in batch.step.facilities if batch.facilities[id].marks.retired}
+        if not retired:
+            return
+        resolve = self._registry.resolver(batch)
+        for client in self._access.clients.values():
+            if client.beds is None:
+                continue
+            for key in self._states(batch, client.name).keys() & client.beds.by_key:
+                id = client.id_prefix + client.beds.by_key[key].facility
+                if id in retired or resolve(id) in retired:
+                    self._beds.delete(batch, _id(client.name, key))
 
     def _is_due(self, name: str) -> bool:
         feed, now = self._feeds.by_id[name], self._clock.now()
@@ -164,9 +192,9 @@ class SingleBeds:
         return by_client[client]
 
     def _save(
-        self, batch: Changes, draft: BedDraft, feed: BedFeed, touched: Collection[str] | None
+        self, batch: Changes, draft: BedDraft, feed: BedFeed, named: Collection[str] | None
     ) -> dict[str, Receipt]:
-        client, name = draft.client, draft.client.name
+        name = draft.client.name
         for key in draft.changed:
             if bed := draft.states.get(key):
                 self._beds.put(batch, _id(name, key), bed)
@@ -175,9 +203,7 @@ class SingleBeds:
         unlisted = UnlistedLocations(draft.unlisted)
         if unlisted != (self._unlisted.get(batch, name) or UnlistedLocations({})):
             self._unlisted.put(batch, name, unlisted)
-        feed, receipts = self._counter.recount(
-            batch, client, feed, draft.states, draft.now, touched
-        )
+        feed, receipts = self._counter.recount(batch, draft, feed, named)
         if feed != self._feeds.get(batch, name):
             self._feeds.put(batch, name, feed)
         return receipts

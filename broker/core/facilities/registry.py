@@ -103,7 +103,7 @@ class Registry:
         return status is not None and status.has_reported and not status.marks.retired
 
     def is_retired(self, id: str) -> bool:
-        return _is_retired(self.by_id.get(id), self._facilities.by_id.get(id))
+        return is_retired(self.by_id.get(id), self._facilities.by_id.get(id))
 
     async def amend(self, amendments: Sequence[Amendment], admin: Client) -> RegistryOutcome:
         """Takes all of them or none. Only one that states `retired` changes that."""
@@ -147,7 +147,7 @@ class Registry:
                 outcome.added.append(id)
             elif is_changed:
                 outcome.changed.append(id)
-            if _is_retired(amended[id], self._facilities.get(batch, id)):
+            if is_retired(amended[id], self._facilities.get(batch, id)):
                 outcome.retired.append(id)
         return outcome
 
@@ -248,7 +248,7 @@ def _check_new_aliases(after: Registration, before: Registration | None, admin: 
             )
 
 
-def _is_retired(registration: Registration | None, status: CurrentStatus | None) -> bool:
+def is_retired(registration: Registration | None, status: CurrentStatus | None) -> bool:
     """Whether it was retired here, or by a broker upstream and not registered here since."""
     if registration and registration.retired:
         return True

@@ -3,6 +3,7 @@
 A Location may be a patient's home, so its name, description and address are never repeated.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 
@@ -34,15 +35,24 @@ _BED = "bd"  # In FHIR's code system of physical types.
 _COUNTS = ("group", "measurereport")
 
 
-class FhirLocation(Element, frozen=True):
+class _Names(Element, frozen=True):
+    """As much of a Location as says which bed it is."""
+
     id: str = ""
-    meta: Meta | None = None
-    modifier_extension: tuple[FhirExtension, ...] = ()
     identifier: tuple[Identifier, ...] = ()
-    status: str = ""
-    operational_status: Coding | None = None
     name: str = ""
     alias: tuple[str, ...] = ()
+
+
+class _Tags(Element, frozen=True):
+    meta: Meta | None = None
+
+
+class FhirLocation(_Names, frozen=True):
+    meta: Meta | None = None
+    modifier_extension: tuple[FhirExtension, ...] = ()
+    status: str = ""
+    operational_status: Coding | None = None
     mode: str = ""
     physical_type: Concept | None = None
     form: Concept | None = None  # What R5 calls the physical type.
@@ -92,6 +102,7 @@ def read_locations(data: bytes, options: Options, id: str = "") -> ParsedLocatio
             parsed.problems.append("")
         except Refusal as refusal:
             parsed.problems.append(str(refusal))
+            _doubt_bed(entry, options, id, reading)
             place = f"entry {number}: " if bundle.type else ""
             if len(reading.errors) < MAX_WARNINGS:
                 reading.errors.append(Finding(f"{place}{refusal}", refusal.code))
@@ -116,9 +127,9 @@ def _read_entry(
     entry: BundleEntry, bundle: Bundle, options: Options, id: str, reading: ParsedInput
 ) -> None:
     beds = options.beds or BedList()
-    address = entry.request.url.partition("Location/")[2] if entry.request else id
+    address = _address(entry, id)
     if entry.request and entry.request.method.upper() == "DELETE" and address:
-        reading.bed_messages.append(BedMessage((_named(FhirLocation(address), beds),)))
+        reading.bed_messages.append(BedMessage((_named(_Names(address), beds),)))
         return None
     kind = type_of(entry.resource).strip().lower() if entry.resource else ""
     if kind in _COUNTS:
@@ -138,15 +149,30 @@ def _read_entry(
     try:
         time = _time(updated or bundle.timestamp, options)
     except ValueError as expected:
-        # We cannot tell whether it is the latest word on the bed, so that may not stay free.
-        reading.bed_messages.append(BedMessage((event,)))
         name = "meta.lastUpdated" if updated else "Bundle.timestamp"
         raise ApplicationError(f"{name} is not {expected}, so the bed is unknown") from None
     reading.bed_messages.append(BedMessage((_with_status(event, location),), time))
     return None
 
 
-def _named(location: FhirLocation, beds: BedList) -> BedEvent:
+def _doubt_bed(entry: BundleEntry, options: Options, id: str, reading: ParsedInput) -> None:
+    """A Location that is refused may be the latest word on its bed, which may not stay free."""
+    beds = options.beds or BedList()
+    with suppress(Refusal):
+        if not entry.resource or type_of(entry.resource).strip().lower() != "location":
+            return
+        names = decode(entry.resource, _Names)
+        event = _named(replace(names, id=names.id or _address(entry, id)), beds)
+        if key_of(event.location) in beds.by_key:
+            reading.bed_messages.append(BedMessage((event,), is_refused=True))
+            note_drill(decode(entry.resource, _Tags).meta, reading)
+
+
+def _address(entry: BundleEntry, id: str) -> str:
+    return entry.request.url.partition("Location/")[2] if entry.request else id
+
+
+def _named(location: _Names, beds: BedList) -> BedEvent:
     """An event for the bed that the list knows by one of the Location's names."""
     ids = [*filter(None, (each.value for each in location.identifier)), location.id]
     for name in (*ids, location.name, *location.alias):

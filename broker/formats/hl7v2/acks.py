@@ -21,7 +21,8 @@ _PLAIN_ACCEPTANCE = re.compile(
     rb"MSH\|\^~\\&\|(?:[^|\r\n]{0,250}\|){5}\|ACK(?:[^|\r\n]{0,250}\|){3}[0-9.]{3,5}\|{0,9}"
     rb"\rMSA\|[AC]A\|([0-9A-Z]{1,20})\|{0,9}\r?"
 )
-_OLD_ERR = ("2.3", "2.3.1", "2.4")  # These have one ERR with one field, and the text in MSA-3.
+# These have one ERR with one field, and the text in MSA-3.
+_OLD_ERR = ("2.2", "2.3", "2.3.1", "2.4")
 _TEXT_MESSAGE = 80  # The length of MSA-3.
 _USER_TEXT, _DIAGNOSTICS = 250, 2048  # The lengths of ERR-8 and ERR-7.
 
@@ -82,7 +83,7 @@ def codes_due(to: Header, code: str, problems: Sequence[Problem] = ()) -> list[s
 def write_ack(sender: Sender, to: Header, code: str, problems: Sequence[Problem] = ()) -> bytes:
     # MSH-9.2 and MSA-2 are required, even when the message was too broken to give them.
     trigger = to.trigger if re.fullmatch("[A-Z0-9]{3}", to.trigger) else NULL
-    kind = f"ACK^{trigger}" if reply_version(to) == "2.3" else f"ACK^{trigger}^ACK"
+    kind = f"ACK^{trigger}" if reply_version(to) in ("2.2", "2.3") else f"ACK^{trigger}^ACK"
     msa = f"MSA|{code}|{to.control_id or NULL}"
     if problems and reply_version(to) in _OLD_ERR and code not in ACCEPTED:
         msa += f"|{_fitted(problems[0].text, _TEXT_MESSAGE)}"

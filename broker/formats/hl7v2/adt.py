@@ -7,6 +7,8 @@ import re
 from contextlib import suppress
 from datetime import datetime
 
+from msgspec.structs import replace
+
 from broker.errors import ApplicationError, Code, Refusal
 from broker.formats import values
 from broker.formats.context import Options
@@ -19,14 +21,31 @@ from broker.model.beds import MAX_LOCATION, BedEvent, BedMessage, Effect, is_pla
 from broker.model.reading import Finding, ParsedInput
 
 # What each event does to the bed in PV1-3, and to the one in PV1-6 if that is another.
-_EFFECTS: dict[str, tuple[Effect, Effect | None]] = {
-    **dict.fromkeys(("A01", "A04", "A13", "A17"), ("occupied", None)),
-    **dict.fromkeys(("A02", "A06", "A07"), ("occupied", "vacated")),
+_MOVEMENTS: dict[str, tuple[Effect, Effect | None]] = {
+    "A01": ("admitted", "admitted_elsewhere"),
+    "A04": ("registered", None),
+    **dict.fromkeys(("A02", "A06", "A07"), ("moved_in", "moved_out")),
     **dict.fromkeys(("A03", "A11"), ("vacated", None)),
-    "A12": ("occupied", "unknown"),
+    "A12": ("returned", "move_cancelled"),
+    "A13": ("returned", None),
+    "A17": ("stays", None),
 }
-_SWAP, _BED_STATUS = "A17", "A20"
-_TIMES = (("EVN", 6), ("EVN", 2), ("MSH", 7))
+# What takes the place of that, by event and by whether PV1-6 is empty or is PV1-3 again.
+_WITHOUT_MOVE: dict[tuple[str, str], Effect] = {
+    ("A02", "same"): "stays",
+    ("A06", "same"): "stays",
+    ("A06", "empty"): "admitted",
+    ("A07", "same"): "stays_as_outpatient",
+    ("A07", "empty"): "stays_as_outpatient",
+    ("A12", "same"): "stays",
+}
+_SIGHTINGS = ("A08", "A10", "A22")
+_PENDING: dict[str, Effect] = {  # What each event does to the bed in PV1-42.
+    **dict.fromkeys(("A01", "A02", "A04", "A05", "A06", "A07", "A08", "A14", "A15"), "reserved"),
+    **dict.fromkeys(("A26", "A27", "A38"), "unreserved"),
+}
+_SWAP, _BED_STATUS, _DISCHARGE = "A17", "A20", "A03"
+_BED, _PRIOR_BED, _PENDING_BED, _DISCHARGED = 3, 6, 42, 45  # Fields of PV1.
 _TIME = re.compile(r"[0-9]{12}(?:[0-9]{2}(?:\.[0-9]{1,6})?)?(?:[+-][0-9]{4})?")
 _ABOUT_PEOPLE = ("PID", "NK1", "GT1", "IN1", "MRG")
 _UNMISTAKABLE = 6  # Characters. A shorter name or number may be part of a location by chance.
@@ -35,7 +54,8 @@ _RUN_ON = re.compile(rf"(?:{'|'.join(_ABOUT_PEOPLE)})\|[0-9]?\|")
 _PLACE = rb"[^|^\r\n]*(?:\^[^|^\r\n]*){0,2}"
 _RECORDED = re.compile(
     rb"(?:EVN\|[A-Z0-9]{0,3}\|(?:%(time)b)?\|\|\|\|(?:%(time)b)?\r)"
-    rb"(?:PV1\|\|\|%(place)b\|\|\|%(place)b\r|NPU\|%(place)b\|[^|\r\n]{0,8}\r)*"
+    rb"(?:PV1\|\|\|%(place)b\|\|\|%(place)b(?:\|{36}%(place)b\|\|\|(?:%(time)b)?)?\r"
+    rb"|NPU\|%(place)b\|[^|\r\n]{0,8}\r)*"
     rb"(?:[BF]TS(?:\|[0-9]{1,10})?\r)*" % {b"time": _TIME.pattern.encode(), b"place": _PLACE}
 )
 
@@ -44,21 +64,40 @@ def read_adt(message: Message, options: Options) -> ParsedInput:
     """Raises Refusal if the message does not say which beds it is about."""
     reading = ParsedInput()
     events = _events(message, reading)
-    time = _time(message, options, reading)
-    if events and time is None:
-        # We cannot tell whether it is the latest word on these beds, so none may stay free.
-        events = [BedEvent(each.location, is_private=each.is_private) for each in events]
+    recorded_at = _time(message, [("EVN", 2), ("MSH", 7)], options, reading)
+    places = [("EVN", 6)]
+    if _trigger(message) == _DISCHARGE:
+        places.append(("PV1", _DISCHARGED))
+    time = _time(message, places, options, reading) or recorded_at
+    # With no time, we cannot tell whether it is the latest word on these beds.
+    is_refused = bool(events) and time is None
+    if is_refused and not all(event.is_incidental for event in events):
         problem = "none of EVN-6, EVN-2 and MSH-7 is a time to the minute, so its beds are unknown"
         reading.errors.append(Finding(problem, Code.DATA_TYPE_ERROR))
-    reading.bed_messages.append(BedMessage(tuple(events), time, message.msh.text(10)[:40]))
+    id = message.msh.text(10)[:40]
+    reading.bed_messages.append(BedMessage(tuple(events), time, id, recorded_at, is_refused))
     return reading
+
+
+def read_refused(message: Message, options: Options) -> list[BedMessage]:
+    """What can still be read of a message that is refused, so that its beds become unknown."""
+    if message.msh.text(9).upper() != "ADT":
+        return []
+    try:
+        (read,) = read_adt(message, options).bed_messages
+    except Refusal:
+        # It does not say what happened, but it may say where.
+        places = [(each, 1) for each in message.all("NPU")]
+        places += [(each, _BED) for each in message.all("PV1")[:2]]
+        private = _private_words(message)
+        read = BedMessage(tuple(_event(*place, "unknown", private) for place in places))
+    return [replace(read, is_refused=True)] if read.events else []
 
 
 def recorded(message: Message) -> bytes:
     """What the record holds after the header: the event, its times and its locations."""
     trigger, evn = _trigger(message), message.first("EVN")
-    times = [evn.text(field) if evn else "" for field in (2, 6)]
-    recorded_at, occurred = (time if _TIME.fullmatch(time) else "" for time in times)
+    recorded_at, occurred = (_shown_time(evn, field) for field in (2, 6))
     if not re.fullmatch("[A-Z][0-9]{2}", trigger):
         trigger = ""
     lines = [f"EVN|{trigger}|{recorded_at}||||{occurred}"]
@@ -69,9 +108,17 @@ def recorded(message: Message) -> bytes:
                 code = segment.text(2) if is_plain_code(segment.text(2)) else ""
                 lines.append(f"NPU|{_shown(segment, 1, private)}|{code}")
                 continue
-            prior = _shown(segment, 6, private) if _EFFECTS[trigger][1] else ""
-            lines.append(f"PV1|||{_shown(segment, 3, private)}|||{prior}")
+            lines.append(_recorded_visit(segment, trigger, private))
     return charsets.encode("\r".join(lines) + "\r", message.charset)
+
+
+def _recorded_visit(segment: Segment, trigger: str, private: set[str]) -> str:
+    """Only the fields of PV1 that the event reads."""
+    shown = {field: _shown(segment, field, private) for field in _effects(segment, trigger)}
+    if trigger == _DISCHARGE and (time := _shown_time(segment, _DISCHARGED)):
+        shown[_DISCHARGED] = time
+    last = _DISCHARGED if shown.keys() - {_BED, _PRIOR_BED} else _PRIOR_BED
+    return "|".join(["PV1", *(shown.get(field, "") for field in range(1, last + 1))])
 
 
 def is_recorded(segments: bytes) -> bool:
@@ -91,8 +138,8 @@ def _bed_segments(message: Message, trigger: str) -> list[Segment]:
     if not trigger:
         problem = "neither MSH-9.2 nor EVN-1 names the event"
         raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING, "MSH^1^9")
-    if trigger != _BED_STATUS and trigger not in _EFFECTS:
-        return []
+    if trigger != _BED_STATUS and trigger not in _MOVEMENTS:
+        return message.all("PV1")[:1] if trigger in (*_SIGHTINGS, *_PENDING) else []
     name = "NPU" if trigger == _BED_STATUS else "PV1"
     segments = message.all(name)
     if not segments:
@@ -111,28 +158,48 @@ def _events(message: Message, reading: ParsedInput) -> list[BedEvent]:
         reading.errors.append(Finding(problem, Code.SEGMENT_SEQUENCE_ERROR))
     private = _private_words(message) if segments else set()
     events = []
-
-    def add(segment: Segment, field: int, effect: Effect, code: str | None = None) -> None:
-        parts = _parts(segment, field)
-        if location := join(parts):
-            events.append(BedEvent(location, effect, code, _is_private(segment, field, private)))
-        else:
-            problem = f"{segment.name}-{field} names no location"
-            reading.warnings.append(Finding(problem, Code.REQUIRED_FIELD_MISSING))
-
     for segment in segments:
-        if segment.name == "NPU":
-            add(segment, 1, "unknown", segment.text(2))
-            continue
-        effect, prior_effect = _EFFECTS[trigger]
-        add(segment, 3, effect)
-        if prior_effect is None:
-            continue
-        bed, prior = (key_of(join(_parts(segment, field))) for field in (3, 6))
-        # A patient who changes class often comes from no bed, but a transfer always has one.
-        if prior != bed and (prior or trigger == "A02"):
-            add(segment, 6, prior_effect)
+        for field, effect in _effects(segment, trigger).items():
+            event = _event(segment, field, effect, private)
+            if event.location:
+                events.append(event)
+            elif not event.is_incidental:
+                problem = f"{segment.name}-{field} names no location"
+                reading.warnings.append(Finding(problem, Code.REQUIRED_FIELD_MISSING))
     return events
+
+
+def _effects(segment: Segment, trigger: str) -> dict[int, Effect]:
+    """What the event does to the bed in each field of a PV1 or NPU."""
+    if segment.name == "NPU":
+        return {1: "unknown"}  # Its code says more.
+    bed, prior, pending = (
+        key_of(join(_parts(segment, field))) for field in (_BED, _PRIOR_BED, _PENDING_BED)
+    )
+    is_present = segment.text(_DISCHARGED) in ("", NULL)
+    effects: dict[int, Effect] = {}
+    if trigger in _MOVEMENTS:
+        effects[_BED], prior_effect = _MOVEMENTS[trigger]
+        if not prior or prior == bed:
+            effects[_BED] = _WITHOUT_MOVE.get(
+                (trigger, "same" if prior else "empty"), effects[_BED]
+            )
+        # A patient who changes class often comes from no bed, but a transfer always has one.
+        if prior_effect and prior != bed and (prior or trigger == "A02"):
+            effects[_PRIOR_BED] = prior_effect
+    elif trigger in _SIGHTINGS and is_present:
+        effects[_BED] = "seen"
+    # Some senders leave PV1-42 filled in once the patient has reached that bed, or has gone home.
+    is_over = (_BED in effects and pending == bed) or not is_present
+    if pending and trigger in _PENDING and not (is_over and _PENDING[trigger] == "reserved"):
+        effects[_PENDING_BED] = _PENDING[trigger]
+    return effects
+
+
+def _event(segment: Segment, field: int, effect: Effect, private: set[str]) -> BedEvent:
+    code = segment.text(2) if segment.name == "NPU" else None
+    location = join(_parts(segment, field))
+    return BedEvent(location, effect, code, _is_private(segment, field, private))
 
 
 def _parts(segment: Segment, field: int) -> list[str]:
@@ -145,6 +212,15 @@ def _shown(segment: Segment, field: int, private: set[str]) -> str:
     if _is_private(segment, field, private):
         return ""
     return join(map(escape, _parts(segment, field)))
+
+
+def _shown_time(segment: Segment | None, field: int) -> str:
+    """Digits that are no time may be a patient's number."""
+    text = segment.text(field) if segment else ""
+    with suppress(ValueError, OverflowError):
+        if _TIME.fullmatch(text) and read_dtm(text):
+            return text
+    return ""
 
 
 def _private_words(message: Message) -> set[str]:
@@ -169,8 +245,11 @@ def _is_private(segment: Segment, field: int, private: set[str]) -> bool:
     return not private.isdisjoint([*words, *(part.upper() for part in parts)])
 
 
-def _time(message: Message, options: Options, reading: ParsedInput) -> datetime | None:
-    for name, field in _TIMES:
+def _time(
+    message: Message, places: list[tuple[str, int]], options: Options, reading: ParsedInput
+) -> datetime | None:
+    """From the first of these segments and fields that has one."""
+    for name, field in places:
         segment = message.first(name)
         text = segment.text(field) if segment else ""
         if text in ("", NULL):

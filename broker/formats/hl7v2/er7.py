@@ -130,6 +130,19 @@ def parse_msh(data: bytes) -> Message | None:
         return None
 
 
+def parse_leniently(data: bytes, codec: str = "") -> Message | None:
+    """As much as can be made of a message that is refused, as for its character set."""
+    with suppress(Refusal):
+        return _parse(data, codec)
+    header = parse_msh(data)
+    if header is None:
+        return None
+    with suppress(Refusal):
+        segments = _segments(_standard(data.lstrip().decode(errors="replace")))
+        return Message([header.msh, *segments[1:]], "")
+    return header
+
+
 def _parse(data: bytes, codec: str) -> Message:
     data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
     if not data.startswith(b"MSH"):

@@ -9,6 +9,7 @@ from broker.model.query import Header
 
 VERSIONS = ("2.4", "2.5", "2.5.1", "2.6", "2.7", "2.7.1", "2.8", "2.8.1", "2.8.2", "2.9", "2.9.1")
 OLD_VERSIONS = ("2.3", "2.3.1")  # They have the ORU, but not our queries or their responses.
+OLD_ADT_VERSION = "2.2"  # It has the fields of PV1 that we read, and such feeds still exist.
 ACK_CONDITIONS = ("", "AL", "NE", "ER", "SU")
 _MAX_FIELD = 256
 
@@ -43,7 +44,8 @@ def is_enhanced(header: Header) -> bool:
 
 def reply_version(header: Header) -> str:
     is_old = header.version in OLD_VERSIONS and header.type not in ("QSB", "QSX", "RTB")
-    if is_old or header.version in VERSIONS:
+    is_old_adt = (header.type, header.version) == ("ADT", OLD_ADT_VERSION)
+    if is_old or is_old_adt or header.version in VERSIONS:
         return header.version
     return "2.8"
 
@@ -64,6 +66,8 @@ def check_header(header: Header) -> None:
         raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, "MSH^1^11")
     if header.version != reply_version(header):
         accepted = "2.4 and later are accepted, and an ORU from 2.3"
+        if header.type == "ADT":
+            accepted = f"ADT is accepted from {OLD_ADT_VERSION} to {VERSIONS[-1]}"
         message = f"MSH-12 is {quoted(header.version, 8)}; send 2.8 ({accepted})"
         raise ApplicationReject(message, Code.UNSUPPORTED_VERSION_ID, "MSH^1^12")
     for field, value in ((15, header.accept_ack), (16, header.application_ack)):

@@ -180,7 +180,7 @@ def _clients(config: Config, found: ConfigFindings) -> None:
             problems.append("its token_sha256 is an example; run `client rotate`")
         if client.facilities == ():
             problems.append("its facilities are an empty list, which allows none")
-        for id in client.beds.keys_by_facility if client.beds else ():
+        for id in client.beds.keys_by_service if client.beds else ():
             if not client.covers(client.id_prefix + id):
                 problems.append(f"its bed list has {id}, which its facilities do not cover")
         found.warnings += (f"client {client.name}: {problem}" for problem in problems)

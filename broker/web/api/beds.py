@@ -11,7 +11,7 @@ from broker.core.commit.committer import Committer
 from broker.core.facilities.beds import SingleBeds
 from broker.core.facilities.registry import Registry
 from broker.model import Value
-from broker.model.beds import BedStatus, free_at, key_of, status_of
+from broker.model.beds import BedState, free_at, key_of, status_of
 from broker.web.auth.guard import Admin
 from broker.web.given import Given
 from broker.web.openapi import describe
@@ -26,7 +26,7 @@ class BedRow(Value, frozen=True):
     location: str
     facility: str
     service: str
-    state: BedStatus
+    state: BedState
     since: datetime | None = None
     free_at: datetime | None = None  # When its turnaround ends.
 
@@ -65,12 +65,13 @@ async def list_beds(
     """Every listed bed with its state, and the locations that were sent but are not listed."""
     await committer.refresh()
     overview, now = BedOverview([], [], [], config.mode == "drill"), clock.now()
+    resolve = registry.resolver()
     for name, sender in access.clients.items():
         if sender.beds is None or client not in (None, name):
             continue
         states = single_beds.states(name)
         for key, listed in sender.beds.by_key.items():
-            id = registry.resolve(sender.id_prefix + listed.facility)
+            id = resolve(sender.id_prefix + listed.facility)
             if not admin.covers(id) or (facility and registry.resolve(facility) != id):
                 continue
             bed = states.get(key)

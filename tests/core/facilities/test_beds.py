@@ -31,7 +31,7 @@ async def test_only_beds_known_to_be_free_count_and_an_unchanged_count_is_not_pu
     assert b"2 of 3 beds unknown" in (await subscriber.ask(qsb())).raw
     await send(hospital, adt("A20", B, "U"))
     assert (await subscriber.receive()).beds == {"H": 1}
-    await send(hospital, adt("A08", B), adt("A03", A), adt("A01", A), adt("A01", "HALL^1"))
+    await send(hospital, adt("A08", A), adt("A03", A), adt("A01", A), adt("A01", "HALL^1"))
     assert await subscriber.is_quiet()
     await send(hospital, adt("A20", C, "C"), adt("A02", B, A))
     assert counts(broker) == {ICU: 0, "burnUnit": None}

@@ -38,7 +38,8 @@ def replayed(*messages):
         ("A03 A11", ["housekeeping", "free"]),
         ("A12", ["occupied", "unknown"]),
         ("A17", ["occupied", "occupied"]),
-        ("A05 A08 A21 A34", ["free", "free"]),
+        ("A08 A10 A22", ["unknown", "free"]),
+        ("A05 A15 A21 A34", ["free", "free"]),
     ],
 )
 def test_each_event(events, expected):
@@ -79,6 +80,31 @@ def test_the_time_is_evn_6_then_evn_2_then_msh_7():
     assert time("EVN|A01|202601011100||||202601011000") == noon - timedelta(hours=2)
     assert time("EVN|A01|202601011100||||20260101") == noon - timedelta(hours=1)
     assert time("EVN|A01") == noon
+
+
+def test_a_discharge_with_no_evn_6_occurred_at_pv1_45():
+    def times(event, **more):
+        sent = adt(event, A, at="202601011200+0000", discharged="202601011000", **more)
+        return [time.hour for time in inputs.read(sent, OPTIONS).bed_messages[0].times]
+
+    assert times("A03") == [10, 12]
+    assert times("A03", occurred="202601011100") == [11, 12]
+    assert times("A13") == [12, 12]
+
+
+def test_the_record_has_the_pending_bed_and_the_time_of_discharge():
+    for sent, visit in (
+        (adt("A15", A, pending=B), f"PV1{'|' * 42}{B}|||"),
+        (adt("A03", A, discharged="202601011000"), f"PV1|||{A}{'|' * 42}202601011000"),
+    ):
+        kept = inputs.storable(sent, has_beds=True)
+        assert kept.decode().split("\r")[2] == visit
+        assert inputs.storable(kept) == kept
+
+
+def test_a_field_that_ends_in_msh_begins_no_message_in_the_record():
+    sent = adt("A03", A, pending="MSH", discharged="|Zyxwvu")
+    assert b"Zyxwvu" not in inputs.storable(sent, has_beds=True)
 
 
 def test_a_message_with_no_time_leaves_no_bed_free():
@@ -124,6 +150,7 @@ def test_damaged_input_raises_only_our_errors_and_repeats_nothing_of_a_patient(r
     chance = random.Random(request.config.getoption("--seed"))
     at = "20260101120000-0800"
     samples = [adt(event, A, B, at=at) for event in ("A01", "A02", "A17", "A20")]
+    samples += [adt("A08", A, at=at, pending="Zyxwvu"), adt("A03", A, at=at, discharged="Zyxwvu")]
     samples += [adt("A01", "Zyxwvu^Qponml", at=at), adt("A02", A, PID, at=at)]
     samples += [json.dumps(location(A, "U", name="Zyxwvu")).encode()]
     for _ in range(request.config.getoption("--fuzz-rounds")):
@@ -137,6 +164,7 @@ def test_damaged_input_raises_only_our_errors_and_repeats_nothing_of_a_patient(r
             said = str([reading.errors, reading.warnings])
         except Refusal as refusal:
             said = str(refusal)
+            assert all(m.is_refused for m in inputs.refused_beds(data, OPTIONS, is_drill=False))
         # The header is kept as it is, and a name in a location is known only by its PID.
         has_header = data.startswith(sample.partition(b"\r")[0])
         if has_header and (data == sample or f"\r{PID}\r".encode() in data):
