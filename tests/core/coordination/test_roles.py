@@ -16,6 +16,7 @@ COORDINATION_ROUTES = {
     "POST /api/facilities/{id}/restrictions": ("publish coordinate", RESTRICTION),
     "PATCH /api/facilities/{id}/restrictions/{restriction}": ("publish coordinate", {"for": "1h"}),
     "DELETE /api/facilities/{id}/restrictions/{restriction}": ("publish coordinate", None),
+    "POST /api/facilities/{id}/confirm": ("publish coordinate", None),
     "POST /api/requests": ("coordinate", REQUEST),
     "GET /api/requests": (" ".join(ROLES), None),
     "GET /api/requests/{id}": (" ".join(ROLES), None),
@@ -32,7 +33,7 @@ async def test_each_route_needs_its_role_and_keeps_to_the_bounds(start, route):
     async def call(who, method, path, body):
         return await broker.http(method, path, json=body, headers=bearer(who))
 
-    await call("publish", "PATCH", "/api/facilities/HIDDEN", {"name": "Hidden"})
+    await call("publish", "PATCH", "/api/facilities/HIDDEN", {"name": "Hidden", "remarks": "Hi"})
     started = await call("publish", "POST", "/api/facilities/HIDDEN/restrictions", RESTRICTION)
     roles, body = COORDINATION_ROUTES[route]
     method, path = route.split()

@@ -1,0 +1,116 @@
+"""Doubt belongs to the part, and lasts until that part is settled."""
+
+from contextlib import asynccontextmanager
+
+import pytest
+
+from broker.errors import Unavailable
+from broker.store.restoring import mark_restored
+from tests.support import dumps
+from tests.support.peers import until
+from tests.support.samples import qsb
+from tests.support.sources import CLIENTS, Sources
+
+TRAFFIC = "emergency_department.traffic"
+
+
+@pytest.fixture
+async def h(start, db):
+    h = Sources(await start(db=db, clients=CLIENTS, overdue_after="1h"))
+    await h.report(minutes=-10, burnUnit=4)
+    return h
+
+
+async def in_doubt(h):
+    return {name for name, part in (await h.parts()).items() if part.get("in_doubt")}
+
+
+@asynccontextmanager
+async def failing_store(broker):
+    dumps.query(broker.settings["db"], "ALTER TABLE facilities RENAME TO damaged")
+    yield
+    dumps.query(broker.settings["db"], "ALTER TABLE damaged RENAME TO facilities")
+    await until(lambda: not broker.core.committer.failure)
+
+
+async def test_a_refused_row_leaves_the_ed_in_doubt_whoever_reports_beds(h):
+    await h.table(422, ed_status="clsoed")
+    await h.table(who="NURSE", service="burnUnit", available=2)
+    await h.table(service="burnUnit", available=3)
+    await h.report(minutes=-5, burnUnit=4)  # It was said before the row, and came late.
+    await h.broker.restart()
+    assert (await h.marks(), await in_doubt(h)) == ({"refused"}, {TRAFFIC})
+    await h.table(ed_status="closed")
+    assert await h.marks() == set()
+
+
+async def test_a_row_is_in_doubt_with_the_good_rows_that_were_refused_with_it(h):
+    rows = "id,ed_status,service,available\nH,closed,surgery,1\nH,,burnUnit,many\n"
+    await h.call("SHEET", "POST", "/api/reports", 422, content=rows)
+    assert await in_doubt(h) == {TRAFFIC, "services.burnUnit.beds"}
+
+
+async def test_a_status_that_was_never_stated_can_be_in_doubt(h):
+    await h.table(422, facility_status="evacauting")
+    await h.report(burnUnit=4)
+    assert await h.marks() == {"refused"}
+    await h.confirm(TRAFFIC)
+    assert await h.marks() == set()
+
+
+async def test_an_older_refusal_and_a_refused_patch_cast_none(h):
+    await h.table(422, ed_status="clsoed", updated=h.time(-20).isoformat())
+    await h.traffic("clsoed", 400)
+    assert await h.marks() == set()
+
+
+async def test_a_restore_is_settled_part_by_part(h):
+    await h.broker.stop()
+    await mark_restored(h.broker.settings["db"])
+    await h.broker.start()
+    await h.patch({"name": "St Anne", "remarks": "Back"})
+    await h.table(service="burnUnit", available=2)
+    assert await in_doubt(h) == {TRAFFIC, "services.burnUnit.status"}
+    await h.confirm(TRAFFIC)
+    assert (await h.marks(), await in_doubt(h)) == ({"restored"}, {"services.burnUnit.status"})
+    h.wait(55)
+    await h.broker.core.ageing.catch_up()
+    assert (await h.marks(), await h.ed()) == (set(), "normal")
+
+
+@pytest.mark.parametrize("route", ["patch", "report", "table", "restriction"])
+async def test_a_closure_that_could_not_be_stored_leaves_the_ed_in_doubt(h, route):
+    ems = await h.broker.connect()
+    await ems.ask(qsb(app="DUTY"))
+    close = {
+        "patch": lambda: h.traffic("closed", 503),
+        "report": lambda: h.report("closed", expect=503, burnUnit=4),
+        "table": lambda: h.table(503, ed_status="closed"),
+        "restriction": lambda: h.restrict("ed", 503),
+    }
+    async with failing_store(h.broker):
+        for _ in range(3):
+            await close[route]()
+        assert len(h.broker.core.committer._owed) == 1
+    assert b"NEWER REPORT REFUSED" in (await ems.receive()).raw
+    assert TRAFFIC in await in_doubt(h)
+    await h.report("closed", burnUnit=4)
+    assert await h.marks() == set()
+
+
+async def test_a_lost_write_that_another_node_has_since_taken_casts_no_doubt(start, postgres):
+    url = postgres.new_database()
+    one, other = [Sources(await start(db=url, clients=CLIENTS)) for _ in range(2)]
+    await one.report(minutes=-10)
+    row = {"ed_status": "closed", "updated": one.time(-1).isoformat()}
+    committer, store = one.broker.core.committer, one.broker.core.store
+
+    async def unreachable(*_):
+        raise Unavailable("no route to the database")
+
+    store.commit, commit = unreachable, store.commit
+    await one.table(503, **row)
+    await other.table(**row)
+    store.commit = commit
+    await until(lambda: not committer.failure)
+    assert (await one.ed(), await one.marks()) == ("closed", set())
