@@ -12,14 +12,17 @@ from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.coordination.poll_table import PollTable, PollTables
 from broker.core.coordination.polls import MAX_ASKED, Polls, Question
+from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, quoted
 from broker.formats.have import status_request
 from broker.formats.have.envelopes import write_de
 from broker.formats.hl7v2.z08.queries import read_circle
 from broker.formats.profile import CODES
+from broker.formats.service_codes import STANDARD
 from broker.model import Value
 from broker.model.restrictions import ED
 from broker.model.scope import Scope
+from broker.model.service_names import means_the_ed
 from broker.model.status_requests import TRIAGE, StatusRequest
 from broker.web.api import actions
 from broker.web.auth.guard import Coordinator, Participant, Updater
@@ -60,15 +63,22 @@ class NewRequest(actions.ActionBody):
             raise ValueError("give one of facilities, region and near")
         return self
 
-    def question(self) -> Question:
+    def question(self, facilities: Facilities) -> Question:
         try:
             circle = read_circle(self.near, ",") if self.near else None
         except ValueError as expected:
             raise ApplicationError(f"near: expected {expected}") from None
         scope = Scope(frozenset(self.facilities), near=circle, regions=frozenset(self.region))
-        ask = {code.lower(): code for code in self.ask}
+        ask = {code.lower(): code for code in (_meant(word, facilities) for word in self.ask)}
         ask |= {word: word for word in (TRIAGE, ED) if word in ask}
         return Question(self.title, tuple(ask.values()), self.due, scope)
+
+
+def _meant(word: str, facilities: Facilities) -> str:
+    """A service's everyday name means that service, unless some facility has it as a code."""
+    if word in STANDARD or facilities.in_scope(Scope(services=frozenset([word.lower()]))):
+        return word
+    return ED if means_the_ed(word) else STANDARD.meant_by(word) or word
 
 
 class ForFacility(actions.ActionBody):
@@ -141,10 +151,12 @@ _Given = Annotated[_Answers, Depends(_Answers)]
         body=NewRequest.content({"title": "Bus crash", "due": "10m", "facilities": ["EXAMPLE"]}),
     ),
 )
-async def open_request(request: Request, client: Coordinator, given: _Given) -> Json:
+async def open_request(
+    request: Request, client: Coordinator, given: _Given, facilities: Given[Facilities]
+) -> Json:
     """Asks facilities to state their status now."""
     new = await actions.read_action(request, NewRequest, given.config.limits)
-    opened = await actions.outcome_of(given.polls.open(new.question(), client))
+    opened = await actions.outcome_of(given.polls.open(new.question(facilities), client))
     return Json(given.table(opened.id, client), 201)
 
 
