@@ -61,6 +61,10 @@ async def test_the_main_job(installed, spawn, tmp_path, monkeypatch):
         assert (page.status_code, bool(scripts)) == (200, True)
         for script in scripts:
             assert (await broker.http("GET", urljoin(path, script))).status_code == 200
+    static = ROOT / "broker/web/board/static"
+    for file in (*static.rglob("*.js"), *static.rglob("*.css"), *static.rglob("*.svg")):
+        served = await broker.http("GET", f"/board/static/{file.relative_to(static).as_posix()}")
+        assert served.content == file.read_bytes(), file
     publish = ("publish", DATA / "full-report.xml", "--broker", broker.mllp_url)
     assert (await run(*publish, **options))[0] == 0
     ems = await broker.connect()

@@ -26,13 +26,15 @@ from broker.web.proxies import WAS_HEAD
 
 PATH = "/board/events"
 HEARTBEAT = 4.0
-_GLANCE = 0.5  # A reload and a failing store wake nobody, so a stream looks for them this often.
+_CHECK_EVERY = (
+    0.5  # A reload and a failing store wake nobody, so a stream looks for them this often.
+)
 _PAUSE = 0.2  # Changes that come closer together than this share an event.
 
 router = APIRouter(include_in_schema=False)
 
 
-class Pulse(msgspec.Struct):
+class Heartbeat(msgspec.Struct):
     now: datetime  # Ages are worked out from this, as a wall screen's clock may be wrong.
     changes: int  # Goes up when what this client may see has changed.
     store_failing: bool
@@ -49,7 +51,7 @@ class _EventStream(StreamingResponse):
 
 
 # The JSON that is described here is the data of each event.
-@router.get(PATH, openapi_extra=describe(Pulse, text=_EventStream.media_type))
+@router.get(PATH, openapi_extra=describe(Heartbeat, text=_EventStream.media_type))
 async def events(
     request: Request,
     news: Given[BoardNews],
@@ -61,11 +63,11 @@ async def events(
     claim_seat(request, "reader", shown.require_for_board())
     if request.scope.get(WAS_HEAD):
         return StreamingResponse(iter(()), media_type=_EventStream.media_type)
-    pulses = _pulses(news, facilities, committer, clock, shown)
-    return _EventStream(pulses, headers={"X-Accel-Buffering": "no"})
+    heartbeats = _heartbeats(news, facilities, committer, clock, shown)
+    return _EventStream(heartbeats, headers={"X-Accel-Buffering": "no"})
 
 
-async def _pulses(
+async def _heartbeats(
     news: BoardNews, facilities: Facilities, committer: Committer, clock: Clock, shown: Credentials
 ) -> AsyncGenerator[bytes, None]:
     client, roles = shown.client(), shown.roles()
@@ -87,9 +89,9 @@ async def _pulses(
                 changes += changed.is_set()
                 changed.clear()
                 failing, due = bool(committer.failure), clock.monotonic() + HEARTBEAT
-                pulse = Pulse(clock.now(), changes, failing, HEARTBEAT)
-                yield b"data: %b\n\n" % msgspec.json.encode(pulse)
+                heartbeat = Heartbeat(clock.now(), changes, failing, HEARTBEAT)
+                yield b"data: %b\n\n" % msgspec.json.encode(heartbeat)
                 await asyncio.sleep(_PAUSE)
             with suppress(TimeoutError):
-                async with asyncio.timeout(_GLANCE):
+                async with asyncio.timeout(_CHECK_EVERY):
                     await changed.wait()

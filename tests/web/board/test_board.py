@@ -227,7 +227,7 @@ async def test_a_stream_that_falls_silent_is_a_lost_connection(page, broker, mon
         await asyncio.Event().wait()
         yield b""
 
-    monkeypatch.setattr(events, "_pulses", silence)
+    monkeypatch.setattr(events, "_heartbeats", silence)
     monkeypatch.setattr(events, "_PAUSE", 3600)
     await expect(page.locator("#alarm")).to_contain_text("Connection lost")
 

@@ -186,7 +186,7 @@ async def test_every_page_fits_a_phone_and_axe_finds_nothing_serious_in_either_t
         "restrictions": ".episodes",
         "requests": "table.requests",
         f"request?id={opened.json()['id']}": "table.answers",
-        "ask": ".asking fieldset",
+        "ask": ".new-request fieldset",
         "connections": ".subscriptions",
         "messages": "table.messages",
         f"message?id={push['id']}": ".rows",

@@ -191,7 +191,7 @@ async def test_a_coordinator_polls_a_circle_and_silence_is_not_zero(page, broker
     total = page.locator("tr.sum")
     await expect(total).to_contain_text("3 waiting?0 sent3 silent")
 
-    await expect(nurse.locator(".called")).to_contain_text(f"Status request: {MARKUP}")
+    await expect(nurse.locator(".requested")).to_contain_text(f"Status request: {MARKUP}")
     await tap(nurse, "Acknowledge")
     await expect(row(page, "MINE")).to_contain_text("Acknowledged")
     await nurse.get_by_role("textbox", name="Red patients").fill("3")

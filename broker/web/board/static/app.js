@@ -1,35 +1,38 @@
-// The board's life: ask who we are, follow the broker until the stream ends, and start again.
+// The board's main loop: fetch the session, follow the event stream until it ends, and start again.
 
-import { Refused, call, get, setCsrfToken } from "./common/api.js";
-import { setDrill, setPhase, setTrouble } from "./shell/banner.js";
-import { now, setClock, tick, timeOfDay } from "./common/clock.js";
-import { follow } from "./shell/stream.js";
+import { HttpError, call, get, setCsrfToken } from "./common/api.js";
+import { now, setClock, timeOfDay, updateAges } from "./common/clock.js";
+import { byId } from "./common/dom.js";
+import { setDrill, setPhase, setProblem } from "./shell/banner.js";
 import { logIn } from "./shell/login.js";
-import { Stage } from "./shell/router.js";
+import { Router } from "./shell/router.js";
+import { followEvents } from "./shell/stream.js";
 import { followTheme } from "./shell/theme.js";
 
-const RETRY = 1000;
-const byId = (id) => document.getElementById(id);
-let stage;
-let connection;
+const RETRY_MS = 1000;
+/** @type {Router | undefined} */
+let router;
+let connection = new AbortController();
 
 async function connect() {
   connection = new AbortController();
   const { csrf_token, ...session } = await get("board/session", {}, connection.signal);
   setCsrfToken(csrf_token);
-  if (JSON.stringify(session) !== JSON.stringify(stage?.session)) enter(session);
-  let seen;
-  await follow((pulse) => {
-    setClock(pulse.now);
-    setTrouble("store", pulse.store_failing);
-    stage.pulse(pulse.changes !== seen);
-    seen = pulse.changes;
+  if (JSON.stringify(session) !== JSON.stringify(router?.session)) startSession(session);
+  /** @type {number | undefined} */
+  let changesSeen;
+  await followEvents((heartbeat) => {
+    setClock(heartbeat.now);
+    setProblem("store", heartbeat.store_failing);
+    router?.onHeartbeat(heartbeat.changes !== changesSeen);
+    changesSeen = heartbeat.changes;
   }, connection.signal);
 }
 
-function enter(session) {
-  stage?.close();
-  stage = session && new Stage(session, () => connection.abort());
+/** @param {Session | undefined} session */
+function startSession(session) {
+  router?.close();
+  router = session && new Router(session, () => connection.abort());
   byId("view").replaceChildren();
   byId("organization").textContent = session?.organization ?? "";
   byId("logout").hidden = !session?.client;
@@ -49,18 +52,18 @@ async function run() {
     try {
       await connect();
     } catch (error) {
-      if (error instanceof Refused && [401, 403].includes(error.status)) {
-        enter(undefined);
+      if (error instanceof HttpError && [401, 403].includes(error.status)) {
+        startSession(undefined);
         await logIn(byId("view"));
         continue;
       }
     }
-    stage?.disconnect();
+    router?.disconnect();
     if (connection.signal.aborted) {
       setPhase("Connecting");
     } else {
-      setTrouble("lost", true);
-      await new Promise((resolve) => setTimeout(resolve, RETRY * (0.5 + Math.random())));
+      setProblem("lost", true);
+      await new Promise((resolve) => setTimeout(resolve, RETRY_MS * (0.5 + Math.random())));
     }
   }
 }
@@ -74,13 +77,13 @@ async function logOut() {
   }
 }
 
-addEventListener("hashchange", () => stage?.show());
-document.addEventListener("visibilitychange", () => document.hidden && connection?.abort());
+addEventListener("hashchange", () => router?.show());
+document.addEventListener("visibilitychange", () => document.hidden && connection.abort());
 byId("skip").addEventListener("click", () => byId("view").focus());
 byId("logout").addEventListener("click", logOut);
 setInterval(() => {
   byId("clock").textContent = timeOfDay(now());
-  tick();
+  updateAges();
 }, 1000);
 followTheme();
 run();

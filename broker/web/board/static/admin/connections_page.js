@@ -1,13 +1,18 @@
 // For admins: subscriptions and feeds, with their health, and logins.
 
+import { link } from "../common/address.js";
 import { call, get } from "../common/api.js";
 import { badge, notes } from "../common/badges.js";
-import { age, brief, duration } from "../common/clock.js";
+import { age, duration, shortDateAndTime } from "../common/clock.js";
 import { empty, h, panel, patch, table } from "../common/dom.js";
-import { link } from "../common/address.js";
-import { number, spelt } from "../common/words.js";
+import { codeAsWords, number } from "../common/words.js";
+
+/** @typedef {Answer<"GET", "api/subscriptions">[number]} Subscription */
+/** @typedef {Answer<"GET", "api/feeds">[number]} Feed */
+/** @typedef {Answer<"GET", "api/logins">[number]} Login */
 
 const SHOWN = 200;
+/** @type {Partial<Record<Subscription["state"] | Feed["state"], Tone>>} */
 const TONES = {
   attached: "good",
   ok: "good",
@@ -27,42 +32,52 @@ const SUBSCRIPTIONS = [
 const FEEDS = ["Feed", "State", "Reports", "Last success", "Last error"];
 const LOGINS = ["Client", "May", "Began", "Expires", "Actions"];
 
-const state = (word) => badge(TONES[word] ?? "unknown", word === "ok" ? "OK" : spelt(word));
+/** @param {keyof typeof TONES} word */
+const state = (word) => badge(TONES[word] ?? "unknown", word === "ok" ? "OK" : codeAsWords(word));
+/** @param {string | null} moment */
 const when = (moment) => (moment ? age(moment) : h("span.none", "Never"));
+/** @param {Subscription | Feed} source */
 const lastError = ({ last_error, last_error_at }) =>
   last_error
     ? [last_error, last_error_at && h("small.note", age(last_error_at))]
     : h("span.none", "–");
 
-export default function connections(session, refresh) {
+/** @type {PageFactory} */
+export default function connectionsPage(session, refresh) {
   const node = h("div");
 
+  /** @param {Subscription} subscription */
   async function cancel({ id, tag, application }) {
     if (!confirm(`Cancel ${tag} of ${application}? It will get no more updates, and is not told.`))
       return;
-    await call("DELETE", `api/subscriptions/${id}`).catch((error) =>
+    await call("DELETE", "api/subscriptions/{id}", { id }).catch((error) =>
       alert(`Not cancelled: ${error.message}`),
     );
     refresh();
   }
 
+  /** @param {Login} login */
   async function end({ id, client }) {
     if (!confirm(`End this login of ${client}?`)) return;
-    await call("DELETE", `api/logins/${id}`).catch((error) => alert(`Not ended: ${error.message}`));
+    await call("DELETE", "api/logins/{id}", { id }).catch((error) =>
+      alert(`Not ended: ${error.message}`),
+    );
     refresh();
   }
 
+  /** @param {Login} each */
   const login = (each) => ({
     key: each.id,
     cells: [
       [h("b", each.client), notes(each.address)],
       each.may_write ? "Write" : "Only read",
       age(each.started),
-      brief(each.expires),
+      shortDateAndTime(each.expires),
       h("button", { type: "button", onclick: () => end(each) }, "End"),
     ],
   });
 
+  /** @param {Subscription} each */
   const subscription = (each) => ({
     key: each.id,
     cells: [
@@ -84,16 +99,18 @@ export default function connections(session, refresh) {
 
   return {
     node,
-    polls: true,
+    reloadsOnHeartbeat: true,
     async load(_, signal) {
       const [subscriptions, feeds, logins] = await Promise.all([
         get("api/subscriptions", {}, signal),
         session.bounded ? null : get("api/feeds", {}, signal),
         session.bounded ? null : get("api/logins", {}, signal),
       ]);
-      const trouble = (each) => (each.state !== "attached") + Boolean(each.last_error);
+      /** @param {Subscription} each */
+      const severity = (each) =>
+        Number(each.state !== "attached") + Number(Boolean(each.last_error));
       const rows = subscriptions
-        .sort((a, b) => trouble(b) - trouble(a))
+        .sort((a, b) => severity(b) - severity(a))
         .slice(0, SHOWN)
         .map(subscription);
       patch(
@@ -112,7 +129,8 @@ export default function connections(session, refresh) {
             "Feeds",
             feeds.length ? table("feeds", FEEDS, feeds.map(feed)) : empty("No feed is configured."),
           ),
-        logins?.length > 0 &&
+        logins &&
+          logins.length > 0 &&
           panel(
             `Logins (${number(logins.length)})`,
             table("logins", LOGINS, logins.slice(0, SHOWN).map(login)),
@@ -123,6 +141,7 @@ export default function connections(session, refresh) {
   };
 }
 
+/** @param {Feed} each */
 const feed = (each) => ({
   key: each.name,
   cells: [

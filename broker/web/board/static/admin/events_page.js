@@ -1,45 +1,56 @@
 // The audit trail: who changed what, and when.
 
+import { link, setParams } from "../common/address.js";
 import { get, url } from "../common/api.js";
 import { badge, toneOfEvent } from "../common/badges.js";
 import { dateAndTime } from "../common/clock.js";
 import { empty, field, h, patch, setOptions, table } from "../common/dom.js";
-import { Names } from "../common/facility_names.js";
-import { amend, link } from "../common/address.js";
-import { spelt } from "../common/words.js";
+import { FacilityNames } from "../common/facility_names.js";
+import { codeAsWords } from "../common/words.js";
 
 const [PAGE, EXPORTED] = [50, 10_000];
 const HEADINGS = ["What", "Facility", "Kind", "Who", "When"];
-const KINDS = ["ed", "restriction", "request", "facility", "service", "beds", "report"].concat([
+const KINDS = [
+  "ed",
+  "restriction",
+  "request",
+  "facility",
+  "service",
+  "beds",
+  "report",
   "overdue",
   "stale",
   "refused",
   "retired",
   "registry",
-]);
+];
 
-const kindName = (kind) => (kind === "ed" ? "ED" : spelt(kind));
+/** @param {string} kind */
+const kindName = (kind) => (kind === "ed" ? "ED" : codeAsWords(kind));
 
-export default function trail() {
+/** @type {PageFactory} */
+export default function eventsPage() {
+  /** @type {(name: string) => Handler<HTMLInputElement | HTMLSelectElement>} */
   const filter =
     (name) =>
     ({ target }) =>
-      amend({ [name]: target.value.trim() || undefined, before: undefined });
+      setParams({ [name]: target.value.trim() || undefined, before: undefined });
   const kinds = h("select", { onchange: filter("kind") });
   const facility = h("input", { type: "search", placeholder: "Id", onchange: filter("facility") });
-  const [list, names] = [h("section.panel"), new Names()];
+  const [list, names] = [h("section.panel"), new FacilityNames()];
   const filters = h("div.filters", field("Kind", kinds), field("Facility", facility));
   return {
     node: [h("div.bar", h("h1", "Events"), filters), list],
     async load(params, signal) {
       const { events, next } = await get("api/events", { ...params, limit: PAGE }, signal);
-      await names.learn(
+      await names.fetch(
         events.map((event) => event.facility),
         signal,
       );
       const options = KINDS.map((kind) => [kind, kindName(kind)]);
       setOptions(kinds, [["", "Any"], ...options], params.kind ?? "");
       if (document.activeElement !== facility) facility.value = params.facility ?? "";
+      /** @type {(words: string, before?: number) => HTMLElement} */
       const to = (words, before) =>
         h("a.button", { href: link("events", { ...params, before }) }, words);
       const csv = url("api/events", { ...params, format: "csv", limit: EXPORTED });
@@ -64,6 +75,7 @@ export default function trail() {
   };
 }
 
+/** @type {(event: AuditEvent, names: FacilityNames) => TableRow} */
 const row = (event, names) => ({
   key: event.id,
   cells: [

@@ -1,32 +1,33 @@
 // For admins: one message, why it was refused, and its rows under their column names.
 
-import { get } from "../common/api.js";
+import { get, url } from "../common/api.js";
 import { notes } from "../common/badges.js";
 import { dateAndTime } from "../common/clock.js";
 import { h, panel, patch, table } from "../common/dom.js";
+import { number, plural } from "../common/words.js";
 import { kindOf, outcome, peerOf } from "./messages_page.js";
-import { counted, number } from "../common/words.js";
 
 const LINES = 2000;
 
-export default function message() {
+/** @type {PageFactory} */
+export default function messagePage() {
   const node = h("div");
+  /** @type {string | undefined} */
   let shown;
   return {
     node,
-    async load({ id }, signal) {
+    async load({ id = "" }, signal) {
       if (id === shown) return;
-      const path = `api/messages/${encodeURIComponent(id)}`;
-      const found = await get(path, {}, signal);
+      const found = await get("api/messages/{id}", { id }, signal);
       const facts = [
         peerOf(found),
         dateAndTime(found.at),
         found.control_id,
-        counted(found.size, "byte"),
+        plural(found.size, "byte"),
       ];
       const download = h(
         "a.button",
-        { href: `${path}/raw`, download: `message-${found.id}.txt` },
+        { href: url("api/messages/{id}/raw", { id }), download: `message-${found.id}.txt` },
         "Download",
       );
       patch(
@@ -53,6 +54,7 @@ export default function message() {
   };
 }
 
+/** @type {(row: Answer<"GET", "api/messages/{id}">["rows"][number]) => TableRow} */
 const row = ({ line, table, cells, fault }) => ({
   key: line,
   state: table === "Facility" && "sum",
@@ -68,7 +70,10 @@ const row = ({ line, table, cells, fault }) => ({
   ],
 });
 
-/** Numbered, as a refusal names its line. */
+/**
+ * The lines are numbered, because a refusal names its line.
+ * @param {string} text
+ */
 function lines(text) {
   const all = text.trimEnd().split("\n");
   return [

@@ -1,31 +1,41 @@
 // For admins: the record of messages in and out.
 
+import { link, setParams } from "../common/address.js";
 import { get } from "../common/api.js";
 import { badge, notes } from "../common/badges.js";
 import { dateAndTime } from "../common/clock.js";
 import { empty, field, h, patch, setOptions, table } from "../common/dom.js";
-import { amend, link } from "../common/address.js";
-import { spelt } from "../common/words.js";
+import { codeAsWords } from "../common/words.js";
 
 const PAGE = 50;
+/** @type {Record<MessageSummary["outcome"], Tone>} */
 const TONES = { accepted: "good", sent: "good", refused: "bad", ignored: "unknown" };
 const HEADINGS = ["Message", "Outcome", "Peer", "Time", "Reason"];
 
-export const outcome = (message) => badge(TONES[message.outcome], spelt(message.outcome));
+/** @param {MessageSummary} message */
+export const outcome = (message) => badge(TONES[message.outcome], codeAsWords(message.outcome));
+/** @param {MessageSummary} message */
 export const kindOf = (message) => message.type || "Unrecognised message";
+/** @param {MessageSummary} message */
 export const peerOf = (message) =>
   `${message.direction === "in" ? "from" : "to"} ${message.client || message.peer}`;
 
-export default function messages(_, refresh) {
-  let shown; // The list holds still while someone reads it.
+/** @type {PageFactory} */
+export default function messagesPage(_, refresh) {
+  /**
+   * The list is fetched once for each address, so that it holds still while someone reads it.
+   * @type {string | undefined}
+   */
+  let shown;
   const again = () => {
     shown = undefined;
     refresh();
   };
+  /** @type {(name: string) => Handler<HTMLInputElement | HTMLSelectElement>} */
   const filter =
     (name) =>
     ({ target }) =>
-      amend({ [name]: target.value || undefined, before: undefined });
+      setParams({ [name]: target.value || undefined, before: undefined });
   const outcomes = h("select", { onchange: filter("outcome") });
   const directions = h("select", { onchange: filter("direction") });
   const controlId = h("input", {
@@ -40,7 +50,11 @@ export default function messages(_, refresh) {
     field("Control ID", controlId),
     h("button", { type: "button", onclick: again }, "Refresh"),
   ];
-  const options = (...values) => [["", "Any"], ...values.map((value) => [value, spelt(value)])];
+  /** @param {string[]} values */
+  const options = (...values) => [
+    ["", "Any"],
+    ...values.map((value) => [value, codeAsWords(value)]),
+  ];
   return {
     node: [h("div.bar", h("h1", "Messages"), h("div.filters", filters)), list],
     async load(params, signal) {
@@ -50,6 +64,7 @@ export default function messages(_, refresh) {
       setOptions(outcomes, options(...Object.keys(TONES)), params.outcome ?? "");
       setOptions(directions, options("in", "out"), params.direction ?? "");
       if (document.activeElement !== controlId) controlId.value = params.control_id ?? "";
+      /** @type {(words: string, changes: Query) => HTMLElement} */
       const to = (words, changes) =>
         h("a.button", { href: link("messages", { ...params, ...changes }) }, words);
       patch(
@@ -63,13 +78,14 @@ export default function messages(_, refresh) {
           ),
           params.subscription && to("Of all", { subscription: undefined }),
           params.before && to("Newest", { before: undefined }),
-          found.length === PAGE && to("Older", { before: found.at(-1).id }),
+          found.length === PAGE && to("Older", { before: found.at(-1)?.id }),
         ),
       );
     },
   };
 }
 
+/** @param {MessageSummary} message */
 const row = (message) => ({
   key: message.id,
   cells: [

@@ -2,17 +2,23 @@
 
 import { url } from "./api.js";
 
-export function current() {
-  const [, path, query] = location.hash.match(/^#?\/?([^?]*)\??(.*)/);
+/** @type {() => { path: string, params: Params }} */
+export function currentAddress() {
+  const [, path = "", query] = location.hash.match(/^#?\/?([^?]*)\??(.*)/) ?? [];
   return { path, params: Object.fromEntries(new URLSearchParams(query)) };
 }
 
+/** @type {(path: string, params?: Query) => string} */
 export const link = (path, params) => url(`#/${path}`, params);
 
+/** @param {string} id */
 export const facilityLink = (id) => link("facility", { id });
 
-/** Changes some parameters of this page, without a step in the browser's history. */
-export function amend(changes) {
-  const { path, params } = current();
+/**
+ * Changes some parameters of this page, without a step in the browser's history.
+ * @param {Query} changes
+ */
+export function setParams(changes) {
+  const { path, params } = currentAddress();
   location.replace(link(path, { ...params, ...changes }));
 }

@@ -1,10 +1,17 @@
 // Requests to the broker. Paths are relative, so the board also works under a proxy's prefix.
+// A path is written as in the OpenAPI document, which is how `tsc` knows its answer.
 
-const PATIENCE = 10_000;
+const TIMEOUT_MS = 10_000;
 
 let csrfToken = "";
 
-export class Refused extends Error {
+/** The broker answered with an error status. `answer` is the JSON that came with it. */
+export class HttpError extends Error {
+  /**
+   * @param {number} status
+   * @param {string} reason
+   * @param {object} answer
+   */
   constructor(status, reason, answer = {}) {
     super(reason);
     this.status = status;
@@ -12,35 +19,73 @@ export class Refused extends Error {
   }
 }
 
+/** @param {string} token */
 export function setCsrfToken(token) {
   csrfToken = token;
 }
 
-/** An empty value is kept, as `county=` asks for the facilities with no county. A list repeats. */
-export function url(path, query = {}) {
-  const given = Object.entries(query)
-    .flatMap(([name, values]) => [values].flat().map((value) => [name, value]))
-    .filter(([, value]) => value !== undefined);
-  return given.length ? `${path}?${new URLSearchParams(given)}` : path;
+/**
+ * Puts parameters in the path's `{placeholders}`, and the rest in the query, where a list repeats.
+ * An empty value is kept, because `county=` asks for the facilities with no county.
+ * @type {(path: string, params?: Query) => string}
+ */
+export function url(path, params = {}) {
+  const query = new URLSearchParams();
+  for (const [name, value] of Object.entries(params)) {
+    if (value === undefined) continue;
+    if (path.includes(`{${name}}`)) {
+      path = path.replace(`{${name}}`, encodeURIComponent(String(value)));
+    } else {
+      for (const each of [value].flat()) query.append(name, String(each));
+    }
+  }
+  return String(query) ? `${path}?${query}` : path;
 }
 
-export async function call(method, path, { signal, headers, body, patience = PATIENCE } = {}) {
-  const signals = [AbortSignal.timeout(patience), signal].filter(Boolean);
-  if (method !== "GET") headers = { ...headers, "X-CSRF-Token": csrfToken };
-  const response = await fetch(path, { method, headers, body, signal: AbortSignal.any(signals) });
+/**
+ * @template {Method} M
+ * @template {ApiPath<M>} P
+ * @param {M} method
+ * @param {P} path
+ * @param {ApiParams<M, P>} [params]
+ * @param {{ signal?: AbortSignal, headers?: object, body?: BodyInit, timeout?: number }} options
+ * @returns {Promise<Answer<M, P>>}
+ */
+export async function call(method, path, params, options = {}) {
+  const signals = [AbortSignal.timeout(options.timeout ?? TIMEOUT_MS)];
+  if (options.signal) signals.push(options.signal);
+  const response = await fetch(url(path, params), {
+    method,
+    headers: { ...options.headers, ...(method !== "GET" && { "X-CSRF-Token": csrfToken }) },
+    body: options.body,
+    signal: AbortSignal.any(signals),
+  });
   if (!response.ok) {
     const answer = await response.json().catch(() => ({}));
-    throw new Refused(response.status, answer.error ?? `the answer was ${response.status}`, answer);
+    const reason = answer.error ?? `the answer was ${response.status}`;
+    throw new HttpError(response.status, reason, answer);
   }
-  return response.status === 204 ? null : response.json();
+  return response.status === 204 ? /** @type {Answer<M, P>} */ (null) : response.json();
 }
 
-export const get = (path, query, signal) => call("GET", url(path, query), { signal });
+/**
+ * @template {ApiPath<"GET">} P
+ * @param {P} path
+ * @param {ApiParams<"GET", P>} params
+ * @param {AbortSignal} [signal]
+ */
+export const get = (path, params, signal) => call("GET", path, params, { signal });
 
-export const send = (method, path, value = {}) =>
-  call(method, path, {
+/**
+ * @template {Method} M
+ * @template {ApiPath<M>} P
+ * @param {M} method
+ * @param {P} path
+ * @param {ApiParams<M, P>} params
+ * @param {object} body
+ */
+export const send = (method, path, params, body = {}) =>
+  call(method, path, params, {
     headers: { "Content-Type": "application/json" },
-    body: JSON.stringify(value),
+    body: JSON.stringify(body),
   });
-
-export const facilityPath = (id) => `api/facilities/${encodeURIComponent(id)}`;

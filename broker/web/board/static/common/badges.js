@@ -1,27 +1,36 @@
 // How each state looks. Every one has its own word and shape, so none depends on colour.
 
+import { facilityLink } from "./address.js";
 import { age, shortTime } from "./clock.js";
 import { h } from "./dom.js";
-import { facilityLink } from "./address.js";
 import { nameOf, number, placeOf } from "./words.js";
 
-/** `tone` is good, warn, bad, unknown or overdue. */
+/** @type {(tone: Tone, words: Content) => HTMLElement} */
 export const badge = (tone, words) => h(`span.badge.${tone}`, words);
 
+/** @param {(string | false | null | undefined)[]} lines */
 export const notes = (...lines) =>
   [...new Set(lines)].filter(Boolean).map((line) => h("small.note", line));
 
-export const term = ({ since, until }) =>
+/** @param {{ since: string, until?: string }} restriction */
+export const restrictionTimes = ({ since, until }) =>
   `since ${shortTime(since)}, until ${until ? shortTime(until) : "it is ended"}`;
 
-/** The age of a value that is older than the rest of its facility, and what it said if stale. */
-export function dated({ as_of, was, restricted } = {}) {
-  if (restricted) return h("small.note", term(restricted));
+/**
+ * The age of a value that is older than the rest of its facility, and what it said if stale.
+ * @param {Pick<Status, "as_of" | "was" | "restricted">} value
+ */
+export function ageNote({ as_of, was, restricted } = {}) {
+  if (restricted) return h("small.note", restrictionTimes(restricted));
   if (!as_of) return undefined;
   return h("small.note", { class: was && "old" }, was && `was ${was}, `, age(as_of));
 }
 
-export const ED = {
+/**
+ * The tone and the word for each state of an emergency department.
+ * @type {Record<EdState, [Tone, string]>}
+ */
+export const ED_STATES = {
   normal: ["good", "Normal"],
   advisory: ["warn", "Advisory"],
   closed: ["bad", "Closed"],
@@ -31,53 +40,73 @@ export const ED = {
   overdue: ["overdue", "Overdue"],
 };
 
-const BY_BADNESS = ["bad", "warn", "overdue", "unknown", "good"];
-export const worst = (...tones) => BY_BADNESS.find((tone) => tones.includes(tone));
+/** @type {Tone[]} */
+const WORST_FIRST = ["bad", "warn", "overdue", "unknown", "good"];
 
+/** @param {Tone[]} tones */
+export const worst = (...tones) => WORST_FIRST.find((tone) => tones.includes(tone)) ?? "unknown";
+
+/** @type {(level: FacilityWarning["level"]) => Tone} */
 export const toneOfLevel = (level) => (level === "critical" ? "bad" : "warn");
 
-/** A colour that HAVE does not list is a warning. */
+/**
+ * A colour that HAVE does not list is a warning.
+ * @type {(colour?: string) => Tone}
+ */
 export function toneOfColour(colour) {
   if (!colour || colour === "green") return "good";
   return ["red", "black"].includes(colour) ? "bad" : "warn";
 }
 
-const EVENT_TONES = {
-  bad: ["closed", "not_ok", "down", "started", "extended", "late", "refused", "retired"],
-  warn: ["advisory", "other", "opened"],
-  overdue: ["overdue", "stale"],
-  good: ["normal", "up", "recovered", "answered"],
-};
+/** @type {[Tone, string[]][]} */
+const EVENT_TONES = [
+  ["bad", ["closed", "not_ok", "down", "started", "extended", "late", "refused", "retired"]],
+  ["warn", ["advisory", "other", "opened"]],
+  ["overdue", ["overdue", "stale"]],
+  ["good", ["normal", "up", "recovered", "answered"]],
+];
 
+/** @type {(event: Pick<RecentChange, "kind" | "action" | "level">) => Tone} */
 export function toneOfEvent({ kind, action, level }) {
   if (kind === "request" && action === "closed") return "unknown";
-  const tone = Object.keys(EVENT_TONES).find((each) => EVENT_TONES[each].includes(action));
+  const [tone] = EVENT_TONES.find(([, actions]) => actions.includes(action)) ?? [];
   if (tone === "bad" && level === "advisory") return "warn";
   return tone ?? "unknown";
 }
 
-/** A reported colour, drawn as that colour and with its word. */
-export const painted = (colour, words) =>
-  h("span.paint", { "data-colour": colour }, typeof words === "string" ? words : colour);
+/**
+ * A reported colour, drawn as that colour and with its word.
+ * @type {(colour: string, words?: string) => HTMLElement}
+ */
+export const colourTag = (colour, words = colour) =>
+  h("span.paint", { "data-colour": colour }, words);
 
-export function title(facility, flag) {
+/** @type {(facility: Facility, flag?: Content) => Content} */
+export function facilityTitle(facility, flag) {
   const link = h("a.name", { href: facilityLink(facility.id) }, nameOf(facility));
   return [link, h("small.note", placeOf(facility), flag && [" ", flag])];
 }
 
-/** Only the hospital's own "OK" makes it good. A colour can make it worse. */
-export function status({ is_ok, colour, was } = {}, overdue = false) {
+/**
+ * Only the hospital's own "OK" makes it good. A colour can make it worse.
+ * @type {(status?: Status, overdue?: boolean) => Content}
+ */
+export function statusBadge({ is_ok, colour, was } = {}, overdue = false) {
   const word = is_ok ? "OK" : "Not OK";
   let shown = badge(worst("unknown", toneOfColour(colour)), was ? "Stale" : "Not stated");
   if (is_ok !== undefined) {
     shown = badge(worst(is_ok ? "good" : "bad", toneOfColour(colour)), word);
     if (overdue) shown = badge("overdue", `Was ${word}`);
   }
-  return [shown, colour && painted(colour)];
+  return [shown, colour && colourTag(colour)];
 }
 
-/** What a total could not count. */
-export function leftOut({ overdue, not_ok, unknown, over_capacity }) {
+/**
+ * What a total could not count.
+ * @param {ServiceTotal} total
+ */
+export function leftOutNotes({ overdue, not_ok, unknown, over_capacity = 0 }) {
+  /** @type {[Tone, number, string][]} */
   const parts = [
     ["overdue", overdue, "overdue"],
     ["bad", not_ok, "not OK"],
@@ -89,6 +118,7 @@ export function leftOut({ overdue, not_ok, unknown, over_capacity }) {
     .map(([tone, count, words]) => h(`small.apart.${tone}`, `${number(count)} ${words}`));
 }
 
+/** @param {ServiceTotal} total */
 export function totalFigure({ free, baseline }) {
   if (free === undefined) return h("span.figure.none", { title: "No count to add up" }, "?");
   const of = baseline !== undefined && ` of ${number(baseline)}`;

@@ -6,10 +6,12 @@ let skew = 0;
 
 export const now = () => Date.now() + skew;
 
+/** @param {string} brokerTime */
 export function setClock(brokerTime) {
   skew = Date.parse(brokerTime) - Date.now();
 }
 
+/** @param {number} seconds */
 export function duration(seconds) {
   const whole = Math.max(Math.floor(seconds), 0);
   if (whole < 60) return `${whole} s`;
@@ -18,30 +20,42 @@ export function duration(seconds) {
   return `${Math.floor(whole / 86400)} d`;
 }
 
+/** @type {(options: Intl.DateTimeFormatOptions) => (moment: string | number) => string} */
 const format = (options) => {
   const formatter = new Intl.DateTimeFormat(undefined, { hourCycle: "h23", ...options });
   return (moment) => formatter.format(new Date(moment));
 };
 export const timeOfDay = format({ timeStyle: "medium" });
 export const dateAndTime = format({ dateStyle: "medium", timeStyle: "long" });
-export const brief = format({ month: "short", day: "numeric", hour: "2-digit", minute: "2-digit" });
+export const shortDateAndTime = format({
+  month: "short",
+  day: "numeric",
+  hour: "2-digit",
+  minute: "2-digit",
+});
 
 const hourAndMinute = format({ hour: "2-digit", minute: "2-digit" });
 
-/** With the date, unless that is today. */
+/**
+ * The hour and minute, with the date unless that is today.
+ * @param {string} moment
+ */
 export function shortTime(moment) {
   const isToday = new Date(moment).toDateString() === new Date(now()).toDateString();
-  return isToday ? hourAndMinute(moment) : brief(moment);
+  return isToday ? hourAndMinute(moment) : shortDateAndTime(moment);
 }
 
+/** @param {string} moment */
 const since = (moment) => `${duration((now() - Date.parse(moment)) / 1000)} ago`;
 
+/** @param {string} moment */
 export const age = (moment) =>
   h("time.age", { datetime: moment, title: dateAndTime(moment) }, since(moment));
 
-/** Ages go on growing while nothing arrives, which is when they matter. */
-export function tick() {
+/** Rewrites every age on the page, so that ages keep growing while no data arrives. */
+export function updateAges() {
   for (const node of document.querySelectorAll("time.age")) {
+    if (!(node instanceof HTMLTimeElement)) continue;
     const text = since(node.dateTime);
     if (node.textContent !== text) node.textContent = text;
   }

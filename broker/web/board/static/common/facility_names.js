@@ -2,22 +2,26 @@
 
 import { get } from "./api.js";
 
-const [AT_ONCE, OLDEST] = [25, 60_000];
+const IDS_PER_REQUEST = 25;
+const MAX_AGE_MS = 60_000;
 
-export class Names {
+export class FacilityNames {
+  /** @type {Map<string, string | undefined>} */
   #names = new Map();
   #since = Date.now();
 
-  async learn(ids, signal) {
-    if (Date.now() - this.#since > OLDEST) [this.#names, this.#since] = [new Map(), Date.now()];
+  /** @type {(ids: string[], signal: AbortSignal) => Promise<void>} */
+  async fetch(ids, signal) {
+    if (Date.now() - this.#since > MAX_AGE_MS) [this.#names, this.#since] = [new Map(), Date.now()];
     const missing = [...new Set(ids)].filter((id) => !this.#names.has(id));
     while (missing.length) {
-      const some = missing.splice(0, AT_ONCE);
+      const some = missing.splice(0, IDS_PER_REQUEST);
       const found = new Map(await get("board/names", { id: some }, signal));
       for (const id of some) this.#names.set(id, found.get(id));
     }
   }
 
+  /** @param {string} id */
   of(id) {
     return this.#names.get(id) ?? id;
   }

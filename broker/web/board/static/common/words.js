@@ -17,7 +17,11 @@ const SERVICES = new Map([
   ["obgyn.withoutlabordelivery", "OB/GYN, no delivery"],
 ]);
 
-export function spelt(code) {
+/**
+ * Such as "Adult care: step down" for `adultCare.stepDown`.
+ * @param {string} code
+ */
+export function codeAsWords(code) {
   const words = code
     .replace(/([a-z])([A-Z])(?=[a-z])/g, (_, end, start) => `${end} ${start.toLowerCase()}`)
     .replaceAll("_", " ")
@@ -25,12 +29,16 @@ export function spelt(code) {
   return words.charAt(0).toUpperCase() + words.slice(1);
 }
 
-export const serviceName = (code) => SERVICES.get(code.toLowerCase()) ?? spelt(code);
+/** @param {string} code */
+export const serviceName = (code) => SERVICES.get(code.toLowerCase()) ?? codeAsWords(code);
 
-/** The broker's sentences name a service by its code. This puts its name there. */
+/**
+ * Replaces the service codes in one of the broker's sentences with their names.
+ * @type {(words: string, services?: { code?: string }[]) => string}
+ */
 export function withServiceNames(words, services = []) {
   const codes = new Set(services.map(({ code }) => code));
-  // Only where a subject stands: the same word in a hospital's reason is left as it was written.
+  // Only the sentence's subjects are replaced. A hospital's reason is left as it was written.
   const subject =
     /(^Restricted: |^Stale: |^|, )(?:services\.)?([\w.]+?)(?:\.(beds|status))?(?=[ ,:]|$)/g;
   return words.replace(subject, (all, before, code, aspect) => {
@@ -40,41 +48,57 @@ export function withServiceNames(words, services = []) {
   });
 }
 
-/** What a restriction does, such as "ED diversion" or "Burn closed". */
+/**
+ * What a restriction does, such as "ED diversion" or "Burn closed".
+ * @param {{ what: string, level?: string }} restriction
+ */
 export function restrictionName({ what, level }) {
   if (what === "ed") return level === "advisory" ? "ED advisory" : "ED diversion";
   return `${serviceName(what)} closed`;
 }
 
-const ASKED = new Map([
+const REQUESTED_ITEMS = new Map([
   ["triage", "Triage counts"],
   ["ed", "ED traffic"],
 ]);
 
-/** One of the things that a status request asks for. */
-export const askedName = (code) => ASKED.get(code) ?? `${serviceName(code)} beds`;
+/**
+ * One of the things that a status request asks for.
+ * @param {string} code
+ */
+export const requestedItemName = (code) => REQUESTED_ITEMS.get(code) ?? `${serviceName(code)} beds`;
 
 export const isSameCode = (a = "", b = "") => a.toLowerCase() === b.toLowerCase();
 
-/** A model's Text: its own words, or else its first translation. */
+/**
+ * The words of a reported text, or else those of its first translation.
+ * @param {ReportedText} [value]
+ */
 export const text = (value) => value?.text ?? value?.translations?.[0]?.text ?? "";
 
+/** @param {Facility} facility */
 export const nameOf = (facility) => text(facility.name) || facility.id;
 
+/** @param {Facility} facility */
 export function placeOf(facility) {
   const { city, county, state } = facility.organization?.addresses?.[0] ?? {};
   return [city ?? county, state].filter(Boolean).join(", ");
 }
 
 const numbers = new Intl.NumberFormat();
+/** @param {number} value */
 export const number = (value) => numbers.format(value).replace("-", "−");
 
-export const counted = (count, one, many = `${one}s`) =>
+/** @type {(count: number, one: string, many?: string) => string} */
+export const plural = (count, one, many = `${one}s`) =>
   `${number(count)} ${count === 1 ? one : many}`;
 
-/** Options for a list of services. The chosen one stays, even if nobody reports it any more. */
-export function serviceOptions(totals, chosen, none) {
-  const codes = totals.services.map(({ code }) => code).filter((c) => !isSameCode(c, chosen));
+/**
+ * Options for a list of services. The chosen one stays, even if nobody reports it any more.
+ * @type {(totals: { services: { code: string }[] }, chosen?: string, none?: string) => string[][]}
+ */
+export function serviceOptions(totals, chosen, none = "") {
+  const codes = totals.services.map(({ code }) => code).filter((code) => !isSameCode(code, chosen));
   const options = [...codes, ...(chosen ? [chosen] : [])].map((code) => [code, serviceName(code)]);
   return [["", none], ...options.sort((a, b) => a[1].localeCompare(b[1]))];
 }

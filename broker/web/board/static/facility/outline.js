@@ -1,9 +1,9 @@
 // Any part of a report as nested lists. It knows few names, so a new field shows by itself.
 
-import { status } from "../common/badges.js";
+import { statusBadge } from "../common/badges.js";
 import { dateAndTime } from "../common/clock.js";
 import { h } from "../common/dom.js";
-import { number, spelt } from "../common/words.js";
+import { codeAsWords, number } from "../common/words.js";
 
 const MOMENTS = new Set([
   "start",
@@ -22,9 +22,11 @@ const NAMES = new Map([
   ["srs_name", "Reference system"],
 ]);
 
+/** @param {string} key */
 export const heading = (key) =>
-  NAMES.get(key) ?? spelt(key).replace(/\b(id|uri)\b/i, (w) => w.toUpperCase());
+  NAMES.get(key) ?? codeAsWords(key).replace(/\b(id|uri)\b/i, (w) => w.toUpperCase());
 
+/** @type {(value: unknown, key?: string, overdue?: boolean) => Content} */
 export function outline(value, key = "", overdue = false) {
   if (Array.isArray(value)) {
     if (typeof value[0] !== "object") return value.join(", ");
@@ -33,16 +35,23 @@ export function outline(value, key = "", overdue = false) {
   if (typeof value === "boolean") return value ? "Yes" : "No";
   if (typeof value === "number") return Number.isInteger(value) ? number(value) : String(value);
   if (typeof value === "string") return MOMENTS.has(key) ? dateAndTime(value) : value;
-  if (Object.keys(value).every((name) => name === "text" || name === "translations")) {
-    const other = ({ language, text }) => h("small.note", language && `${language}: `, text);
-    return [value.text, value.translations?.map(other)];
+  if (typeof value !== "object" || value === null) return undefined;
+  if (isText(value)) {
+    const translations = value.translations?.map(({ language, text }) =>
+      h("small.note", language && `${language}: `, text),
+    );
+    return [value.text, translations];
   }
-  const { is_ok, colour, ...rest } = value;
-  if (key === "status")
-    return [status({ is_ok, colour, was: rest.was }, overdue), entries(rest, overdue)];
-  return entries(value, overdue);
+  if (key !== "status") return entries(value, overdue);
+  const { is_ok, colour, ...rest } = /** @type {Status} */ (value);
+  return [statusBadge({ is_ok, colour, was: rest.was }, overdue), entries(rest, overdue)];
 }
 
+/** @type {(value: object) => value is ReportedText} */
+const isText = (value) =>
+  Object.keys(value).every((name) => name === "text" || name === "translations");
+
+/** @type {(value: object, overdue: boolean) => Content} */
 function entries(value, overdue) {
   const rows = Object.entries(value).map(([key, each]) => [
     h("dt", heading(key)),

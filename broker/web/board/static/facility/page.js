@@ -1,23 +1,26 @@
 // One facility, in a dispatcher's order: can it take my patient, whom do I call, what changed.
 
-import { facilityPath, get, url } from "../common/api.js";
+import { link } from "../common/address.js";
+import { get, url } from "../common/api.js";
 import * as show from "../common/badges.js";
-import * as cell from "./cells.js";
 import { age, dateAndTime, now } from "../common/clock.js";
 import { empty, h, panel, patch, table } from "../common/dom.js";
+import { codeAsWords, nameOf, number, placeOf, serviceName, text } from "../common/words.js";
+import * as cell from "./cells.js";
 import { heading, outline } from "./outline.js";
 import { plots } from "./plot.js";
-import { Recent } from "./recent_changes.js";
-import { link } from "../common/address.js";
-import { verdict, warningList } from "./warnings.js";
-import { nameOf, number, placeOf, serviceName, spelt, text } from "../common/words.js";
+import { RecentChanges } from "./recent_changes.js";
+import { overallStatus, warningList } from "./warnings.js";
 
 const RANGES = { 6: "6 hours", 24: "24 hours", 168: "7 days", 720: "30 days" };
-const [PLOTTED, EXPORTED] = [1000, 10_000];
+const HISTORY = "api/facilities/{id}/history";
+const MAX_PLOTTED = 1000;
+const MAX_EXPORTED = 10_000;
 
-export default function facility(session) {
+/** @type {PageFactory} */
+export default function facilityPage(session) {
   const [top, care, contact, past, rest] = Array.from({ length: 5 }, () => h("div"));
-  const recent = new Recent({ withNames: false });
+  const recent = new RecentChanges({ withNames: false });
   const node = h(
     "div.facility",
     top,
@@ -25,32 +28,36 @@ export default function facility(session) {
     past,
     h("details.panel.rest", h("summary", "Everything that it reported, and who said it"), rest),
   );
-  let [history, historyOf] = [];
+  /** @type {FacilityHistory | undefined} */
+  let history;
+  /** @type {string | undefined} */
+  let historyVersion;
   return {
     node,
-    async load({ id = "", hours }, signal) {
+    async load({ id = "", hours = "" }, signal) {
       if (node.dataset.id !== id) {
         node.hidden = true;
         patch(past);
       }
       node.dataset.id = id;
       const range = Object.hasOwn(RANGES, hours) ? hours : "24";
-      const path = facilityPath(id);
-      const found = await get(path, {}, signal);
+      const found = await get("api/facilities/{id}", { id }, signal);
       node.hidden = false;
-      patch(top, headline(found));
+      patch(top, header(found));
       patch(care, canItTake(found));
       patch(contact, whomToCall(found));
       patch(rest, h("div.everything", sources(found), everything(found)));
       recent.refresh({ id: found.id, counts: true }, found.services);
-      const since = new Date(now() - range * 3600_000).toISOString();
+      const since = new Date(now() - Number(range) * 3600_000).toISOString();
       const version = [id, range, found.received].join();
-      if (version !== historyOf) {
-        historyOf = undefined;
+      if (version !== historyVersion) {
+        historyVersion = undefined;
         // History needs the store. Current status does not, and must not wait for it.
-        history = await get(`${path}/history`, { since, limit: PLOTTED }, signal).catch(() => null);
+        history = await get(HISTORY, { id, since, limit: MAX_PLOTTED }, signal).catch(
+          () => undefined,
+        );
         signal.throwIfAborted();
-        historyOf = history && version;
+        historyVersion = history && version;
       }
       const drawn = plots(history?.reports ?? [], session.overdue_after, found);
       const choices = Object.entries(RANGES).map(([hours, words]) =>
@@ -60,18 +67,18 @@ export default function facility(session) {
           words,
         ),
       );
-      const csv = url(`${path}/history`, { format: "csv", limit: EXPORTED });
+      const csv = url(HISTORY, { id, format: "csv", limit: MAX_EXPORTED });
       const overTime = panel(
         [
           "Free beds over time",
           h("span.choices", choices, h("a.button", { href: csv, download: true }, "CSV")),
         ],
-        drawn.length ? h("div.plots", drawn) : empty(whyNoPlot(history)),
+        drawn.length ? h("div.plots", drawn) : empty(noPlotReason(history)),
         drawn.length > 0 &&
           h(
             "footer",
             "Restrictions are not drawn. Red shading is when it reported that it was not OK.",
-            history.more && ` Only the latest ${number(PLOTTED)} reports are drawn.`,
+            history?.more && ` Only the latest ${number(MAX_PLOTTED)} reports are drawn.`,
           ),
       );
       patch(past, overTime);
@@ -79,16 +86,23 @@ export default function facility(session) {
   };
 }
 
-function whyNoPlot(history) {
+/** @param {FacilityHistory | undefined} history */
+function noPlotReason(history) {
   if (!history) return "The history cannot be read now.";
-  const wasNotOk = ({ availability }) => availability.some(({ state }) => state === "not_ok");
-  return history.reports.some(wasNotOk)
+  const counts = history.reports.flatMap(({ availability }) => availability);
+  return counts.some(({ state }) => state === "not_ok")
     ? "No bed counted as free in this time: the facility or its services were not OK."
     : "No bed count was reported in this time.";
 }
 
-function headline(facility) {
-  const about = [facility.id, spelt(facility.kind ?? ""), placeOf(facility), facility.regions];
+/** @param {FacilityDetail} facility */
+function header(facility) {
+  const about = [
+    facility.id,
+    codeAsWords(facility.kind ?? ""),
+    placeOf(facility),
+    facility.regions,
+  ];
   const warning = "Overdue. Everything here is old, and none of it is counted or offered.";
   return [
     h(
@@ -105,7 +119,9 @@ function headline(facility) {
   ];
 }
 
+/** @param {FacilityDetail} facility */
 function canItTake(facility) {
+  /** @type {(caption: Content, ...content: Content[]) => HTMLElement} */
   const fact = (caption, ...content) =>
     h("div.fact", h("span.caption", caption), h("div", content));
   const { status: { colour } = {}, emergency_department: { triage = [] } = {} } = facility;
@@ -120,6 +136,7 @@ function canItTake(facility) {
       ),
     );
   const colours = [...new Set(triage.map(({ code = "" }) => code))];
+  /** @type {(heading: string, facts: HTMLElement[]) => Content} */
   const group = (heading, facts) => facts.length > 0 && [h("h3", heading), h("div.facts", facts)];
   // The warnings have the start of the remark. Only a long one needs to be given again.
   const remark = text(facility.remarks);
@@ -129,7 +146,11 @@ function canItTake(facility) {
       "div.padded",
       h(
         "div.facts.chief",
-        fact("Status", verdict(facility), colour && colour !== "green" && show.painted(colour)),
+        fact(
+          "Status",
+          overallStatus(facility),
+          colour && colour !== "green" && show.colourTag(colour),
+        ),
         fact("ED", cell.emergency(facility)),
         fact("Offload", cell.offload(facility)),
         fact("Trauma", cell.trauma(facility)),
@@ -138,13 +159,14 @@ function canItTake(facility) {
       remark.length > 190 && h("p.remarks", remark),
       group(
         "Patients that the ED can take",
-        colours.map((code) => fact(show.painted(code), cell.triage(facility, code))),
+        colours.map((code) => fact(show.colourTag(code), cell.triage(facility, code))),
       ),
       group("Free beds and services", services),
     ),
   );
 }
 
+/** @param {FacilityDetail} facility */
 function whomToCall(facility) {
   const { addresses: [address] = [], electronic_addresses: others = [] } =
     facility.organization ?? {};
@@ -160,7 +182,9 @@ function whomToCall(facility) {
   );
 }
 
+/** @param {FacilityDetail} facility */
 function sources({ parts }) {
+  /** @type {(part: FacilityDetail["parts"][number]) => TableRow} */
   const row = ({ part, as_of, source, stale }) => ({
     key: part,
     state: stale && "is-overdue",
@@ -169,19 +193,23 @@ function sources({ parts }) {
   return panel("Who said what, and when", table("parts", ["Part", "Age", "From"], parts.map(row)));
 }
 
+/** @param {string} part */
 function partName(part) {
   const [, code, aspect] = part.match(/^services\.(.*)\.(\w+)$/) ?? [];
   return code ? `${serviceName(code)}: ${aspect}` : heading(part);
 }
 
+/** @param {FacilityDetail} found */
 function everything(found) {
   const { availability, ed, overdue, drill, store_failing, report, marks, ...rest } = found;
-  const { parts: _, warnings, restrictions, ...reported } = rest;
+  const { parts: _, warnings, ...reported } = rest;
+  /** @param {[string, unknown]} field */
   const isSection = ([key, value]) =>
     typeof value === "object" &&
     !["name", "status", "period"].includes(key) &&
     !key.endsWith("remarks");
   const parts = Object.entries(reported);
+  /** @type {[string, unknown][]} */
   const sections = [
     ["facility", Object.fromEntries(parts.filter((part) => !isSection(part)))],
     ...parts.filter(isSection),

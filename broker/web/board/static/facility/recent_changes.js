@@ -1,45 +1,59 @@
 // Recent changes. They need the store, so no page waits for them, and they say when they fail.
 
+import { facilityLink } from "../common/address.js";
 import { get } from "../common/api.js";
 import { badge, toneOfEvent } from "../common/badges.js";
 import { now, shortTime } from "../common/clock.js";
 import { empty, h, patch } from "../common/dom.js";
-import { facilityLink } from "../common/address.js";
 import { restrictionName, withServiceNames } from "../common/words.js";
 
-const [KEPT, JUST_NOW, RECENT] = [30, 5 * 60_000, 24 * 3600_000];
+const MAX_CHANGES = 30;
+const JUST_NOW_MS = 5 * 60_000;
+const RECENT_MS = 24 * 3600_000;
 
-export class Recent {
+export class RecentChanges {
   node = h("div.recent", { tabindex: 0, role: "group", "aria-label": "List of changes" });
+  /** @type {RecentChange[]} */
   #changes = [];
+  /** @type {string | undefined} */
   #subject;
+  /** @type {number | undefined} */
   #latest;
   #isBusy = false;
+  /** @type {[Query, { code?: string }[] | undefined] | undefined} */
   #next;
 
-  /** `onNews` is given the changes that are new since the last answer. */
-  constructor({ withNames = true, onNews } = {}) {
-    Object.assign(this, { withNames, onNews });
+  /**
+   * `onNewChanges` is given the changes that are new since the last answer.
+   * @param {{ withNames?: boolean, onNewChanges?: (changes: RecentChange[]) => void }} options
+   */
+  constructor({ withNames = true, onNewChanges } = {}) {
+    this.withNames = withNames;
+    this.onNewChanges = onNewChanges;
   }
 
   get changedIds() {
-    const fresh = this.#changes.filter(({ at }) => now() - Date.parse(at) < JUST_NOW);
+    const fresh = this.#changes.filter(({ at }) => now() - Date.parse(at) < JUST_NOW_MS);
     return new Set(fresh.map(({ facility }) => facility));
   }
 
-  /** One request is under way at a time. The last that was asked for meanwhile follows it. */
+  /**
+   * Only one request runs at a time. Of the calls made meanwhile, the last runs after it.
+   * @type {(query: Query, services?: { code?: string }[]) => Promise<void>}
+   */
   async refresh(query, services) {
     this.#next = [query, services];
     if (this.#isBusy) return;
     this.#isBusy = true;
     while (this.#next) {
-      const asked = this.#next;
+      const next = this.#next;
       this.#next = undefined;
-      await this.#load(...asked);
+      await this.#load(...next);
     }
     this.#isBusy = false;
   }
 
+  /** @type {(query: Query, services?: { code?: string }[]) => Promise<void>} */
   async #load(query, services) {
     if (JSON.stringify(query) !== this.#subject) {
       [this.#subject, this.#changes, this.#latest] = [JSON.stringify(query), [], undefined];
@@ -48,16 +62,19 @@ export class Recent {
     const known = this.#latest;
     const answer = await get("board/changes", { ...query, known }).catch(() => undefined);
     if (!answer) return patch(this.node, empty("Recent changes cannot be read now."));
-    const news = answer.changes.filter(({ id }) => !this.#changes.some((old) => old.id === id));
+    const newChanges = answer.changes.filter(
+      ({ id }) => !this.#changes.some((old) => old.id === id),
+    );
     this.#latest = answer.latest;
-    this.#changes = [...news, ...this.#changes]
-      .filter(({ at }) => now() - Date.parse(at) < RECENT)
-      .slice(0, KEPT);
+    this.#changes = [...newChanges, ...this.#changes]
+      .filter(({ at }) => now() - Date.parse(at) < RECENT_MS)
+      .slice(0, MAX_CHANGES);
     const items = this.#changes.map((change) => this.#item(change, services));
     patch(this.node, items.length ? h("ol", items) : empty("No recent change."));
-    this.onNews?.(known === undefined ? [] : news);
+    this.onNewChanges?.(known === undefined ? [] : newChanges);
   }
 
+  /** @type {(change: RecentChange, services?: { code?: string }[]) => HTMLElement} */
   #item(change, services) {
     const { id, at, facility, name } = change;
     return h(
@@ -67,21 +84,25 @@ export class Recent {
       h(
         "div",
         this.withNames && h("a.name", { href: facilityLink(facility) }, name),
-        badge(toneOfEvent(change), worded(change, services)),
+        badge(toneOfEvent(change), describe(change, services)),
       ),
     );
   }
 }
 
-/** The broker lists stale parts by their keys, such as `emergency_department.traffic`. */
+/**
+ * The broker lists stale parts by their keys, such as `emergency_department.traffic`.
+ * @param {string} text
+ */
 const withPartNames = (text) =>
   text.replaceAll("emergency_department.", "ED ").replaceAll("_trauma", " trauma");
 
-function worded(change, services) {
-  const { kind, action, what, text } = change;
+/** @type {(change: RecentChange, services?: { code?: string }[]) => string} */
+function describe(change, services) {
+  const { kind, action, what, level, text } = change;
   if (kind === "overdue" && action === "overdue") return "Overdue";
   if (action === "stale") return withServiceNames(withPartNames(text), services);
   if (kind !== "restriction") return withServiceNames(text, services);
-  const name = what ? restrictionName(change) : "A restriction";
+  const name = what ? restrictionName({ what, level }) : "A restriction";
   return [`${name}, ${action}`, text].filter(Boolean).join(": ");
 }

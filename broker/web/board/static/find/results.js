@@ -1,48 +1,76 @@
 // The answer to "where can this patient go": who is offered, and who is near but is not.
 
+import { setParams } from "../common/address.js";
 import { get } from "../common/api.js";
-import { notes, title } from "../common/badges.js";
-import * as cell from "../facility/cells.js";
+import { facilityTitle, notes } from "../common/badges.js";
 import { age } from "../common/clock.js";
 import { button } from "../common/controls.js";
 import { empty, h, panel, table } from "../common/dom.js";
-import { amend } from "../common/address.js";
+import { isSameCode, plural, serviceName } from "../common/words.js";
+import * as cell from "../facility/cells.js";
 import { warningList } from "../facility/warnings.js";
-import { counted, isSameCode, serviceName } from "../common/words.js";
+
+/**
+ * @typedef {object} Criteria
+ * @property {string} code The service.
+ * @property {Position} origin
+ * @property {string} need "bed" for a free bed, or "working" for a service that works.
+ * @property {number} [km]
+ * @property {boolean} withDiverted Whether to include facilities whose ED is closed or not OK.
+ */
 
 export const RADII = [10, 25, 50, 100, 250, 500];
-const [RESULTS, LOOKED_AT] = [10, 50];
+const MAX_RESULTS = 10;
+const MAX_NEAREST = 50; // This many of the nearest are checked for those that were passed over.
 const ANY_DISTANCE = 20_100; // Half the way round the world, in km.
 const NOT_DIVERTED = ["normal", "advisory", "other", "unknown"];
 const EMERGENCY = "emergencyDepartment";
 
+/**
+ * The broker gives a distance for every facility of a search by `near`.
+ * @param {FacilityStatus} facility
+ */
+const distanceOf = (facility) => facility.distance_km ?? Infinity;
+
+/**
+ * @param {Criteria} criteria
+ * @param {AbortSignal} signal
+ */
 export async function search({ code, origin, need, km, withDiverted }, signal) {
+  /** @param {ApiParams<"GET", "api/facilities">} query */
   const list = (query) => get("api/facilities", query, signal);
+  /** @param {number} radius */
   const near = (radius) => [...origin, radius].join();
-  const able = need === "bed" ? { service: code, free: 1 } : { working: code };
-  const wanted = { ...able, ed: withDiverted ? undefined : NOT_DIVERTED };
+  const hasCapacity = need === "bed" ? { service: code, free: 1 } : { working: code };
+  const wanted = { ...hasCapacity, ed: withDiverted ? undefined : NOT_DIVERTED };
   // These two are mostly reported apart from the services, where `service` cannot find them.
-  const isApart = [cell.TRAUMA, EMERGENCY].some((each) => isSameCode(each, code));
+  const isOutsideServices = [cell.TRAUMA, EMERGENCY].some((each) => isSameCode(each, code));
   const [placed, anywhere, closest] = await Promise.all([
-    list({ ...wanted, near: near(ANY_DISTANCE), limit: RESULTS }),
+    list({ ...wanted, near: near(ANY_DISTANCE), limit: MAX_RESULTS }),
     list({ ...wanted, limit: 1 }),
-    list({ service: isApart ? undefined : code, near: near(ANY_DISTANCE), limit: LOOKED_AT }),
+    list({
+      service: isOutsideServices ? undefined : code,
+      near: near(ANY_DISTANCE),
+      limit: MAX_NEAREST,
+    }),
   ]);
-  const offered = placed.facilities.filter((each) => !km || each.distance_km <= km);
+  const offered = placed.facilities.filter((each) => !km || distanceOf(each) <= km);
   // Beyond the last that was listed, a facility may be missing only because the list is full.
-  const reach = placed.next ? placed.facilities.at(-1).distance_km : Infinity;
+  const reach = placed.next ? Math.max(...placed.facilities.map(distanceOf)) : Infinity;
+  /** @param {FacilityStatus} each */
   const isPassedOver = (each) =>
     has(each, code) &&
-    each.distance_km < reach &&
+    distanceOf(each) < reach &&
     !placed.facilities.some(({ id }) => id === each.id);
   return {
     offered,
-    beyond: placed.facilities[offered.length],
-    passedOver: closest.facilities.filter(isPassedOver).slice(0, RESULTS),
+    beyond: placed.facilities.at(offered.length),
+    passedOver: closest.facilities.filter(isPassedOver).slice(0, MAX_RESULTS),
     unplaced: anywhere.total - placed.total,
   };
 }
 
+/** @type {(facility: FacilityStatus, code: string) => boolean} */
 function has(facility, code) {
   if (cell.bedsOf(facility, code)) return true;
   if (isSameCode(code, EMERGENCY)) return Boolean(facility.emergency_department);
@@ -52,40 +80,46 @@ function has(facility, code) {
   );
 }
 
-/** The time of the very value that was searched for, which may be older than its facility's news. */
+/**
+ * When the wanted value was stated. It may be older than the facility's last update.
+ * @type {(facility: FacilityStatus, criteria: Criteria) => string}
+ */
 function statedAt(facility, { code, need }) {
+  /** @type {({ as_of?: string } | undefined)[]} */
   const statuses = cell.wardsOf(facility, code).map((ward) => ward.status);
   if (isSameCode(code, EMERGENCY)) statuses.push(facility.emergency_department?.traffic);
   if (isSameCode(code, cell.TRAUMA)) {
     statuses.push(facility.adult_trauma?.status, facility.pediatric_trauma?.status);
   }
   const values = need === "bed" ? [cell.bedsOf(facility, code)] : statuses;
-  const times = [facility.last_update, ...values.map((each) => each?.as_of)].filter(Boolean);
+  const times = [facility.last_update, ...values.flatMap((each) => each?.as_of ?? [])];
   return times.toSorted((a, b) => Date.parse(a) - Date.parse(b))[0];
 }
 
-export function answer(wish, { offered, beyond, passedOver, unplaced }) {
-  const { code, need, km, withDiverted } = wish;
+/** @type {(criteria: Criteria, found: Awaited<ReturnType<typeof search>>) => Content} */
+export function drawResults(criteria, { offered, beyond, passedOver, unplaced }) {
+  const { code, need, km, withDiverted } = criteria;
   const headings = ["Facility", "Call", "Distance", serviceName(code), "Stated", "ED", "Offload"];
+  /** @type {(facility: FacilityStatus, rank?: number) => TableRow} */
   const row = (facility, rank) => {
-    const isShut = ["closed", "not_ok"].includes(facility.ed);
-    const about = h("div", title(facility), warningList(facility, { codes: [code] }));
+    const isClosed = ["closed", "not_ok"].includes(facility.ed);
+    const about = h("div", facilityTitle(facility), warningList(facility, { codes: [code] }));
     return {
       key: facility.id,
-      state: facility.overdue ? "is-overdue" : isShut && "is-shut",
+      state: facility.overdue ? "is-overdue" : isClosed && "is-shut",
       cells: [
         h("div.ranked", rank && h("span.rank", rank), about),
         cell.phones(facility, 2),
-        h("b.distance", `${facility.distance_km.toFixed(1)} km`),
+        h("b.distance", `${distanceOf(facility).toFixed(1)} km`),
         [cell.service(facility, code), notes(...cell.remarksOn(facility, code))],
-        age(statedAt(facility, wish)),
+        age(statedAt(facility, criteria)),
         cell.emergency(facility),
         cell.offload(facility),
       ],
     };
   };
   const what = need === "bed" ? "a free bed" : "this service working";
-  const wider = beyond && RADII.find((radius) => radius >= beyond.distance_km);
+  const wider = beyond && RADII.find((radius) => radius >= distanceOf(beyond));
   const none = h(
     "div.nothing",
     empty(
@@ -93,13 +127,13 @@ export function answer(wish, { offered, beyond, passedOver, unplaced }) {
     ),
     beyond &&
       button(
-        `Widen the circle: the nearest is ${beyond.distance_km.toFixed(1)} km away`,
-        () => amend({ km: wider }),
+        `Widen the circle: the nearest is ${distanceOf(beyond).toFixed(1)} km away`,
+        () => setParams({ km: wider }),
         { class: "primary" },
       ),
     !beyond &&
       need === "bed" &&
-      button("Look for a working service", () => amend({ need: "working" })),
+      button("Look for a working service", () => setParams({ need: "working" })),
   );
   const rows = offered.map((facility, index) => row(facility, index + 1));
   return [
@@ -111,7 +145,7 @@ export function answer(wish, { offered, beyond, passedOver, unplaced }) {
         "Distances are straight lines, not roads. Call before you send.",
         !withDiverted && " Facilities whose ED is closed or not OK are left out.",
         unplaced > 0 &&
-          ` Not listed: ${counted(unplaced, "facility", "facilities")} with no position.`,
+          ` Not listed: ${plural(unplaced, "facility", "facilities")} with no position.`,
       ),
     ),
     passedOver.length > 0 &&

@@ -4,18 +4,29 @@ import { get } from "../common/api.js";
 import { colour } from "./marks.js";
 
 export class Land {
-  #paths; // In pixels at zoom 0, from `#origin`, which keeps them precise when much enlarged.
-  #origin;
-  #asked;
+  /**
+   * In pixels at zoom 0. They are relative to `#origin`, so that they stay precise when zoomed.
+   * @type {Path2D[] | undefined}
+   */
+  #paths;
+  #origin = L.point(0, 0);
+  /** @type {string | undefined} */
+  #requested;
 
+  /**
+   * @param {L.Map} map
+   * @param {() => void} onLoad
+   */
   constructor(map, onLoad) {
-    Object.assign(this, { map, onLoad });
+    this.map = map;
+    this.onLoad = onLoad;
   }
 
-  /** Asks for a box round the view. It is rounded outwards, so that a small move needs no other. */
+  /** Fetches a box round the view. It is rounded outwards, so a small move needs no new request. */
   async follow() {
     const view = this.map.getBounds().pad(0.25);
     const step = 2 ** Math.max(Math.floor(Math.log2((view.getEast() - view.getWest()) / 4)), 0);
+    /** @type {(value: number, round: (value: number) => number, most: number) => number} */
     const edge = (value, round, most) =>
       Math.max(-most, Math.min(round(value / step) * step, most));
     const box = {
@@ -24,21 +35,22 @@ export class Land {
       east: edge(view.getEast(), Math.ceil, 180),
       north: edge(view.getNorth(), Math.ceil, 90),
     };
-    const asked = JSON.stringify(box);
-    if (asked === this.#asked || box.west >= box.east || box.south >= box.north) return;
-    this.#asked = asked;
+    const requested = JSON.stringify(box);
+    if (requested === this.#requested || box.west >= box.east || box.south >= box.north) return;
+    this.#requested = requested;
     const layers = await get("board/land", box).catch(() => undefined);
-    if (asked !== this.#asked) return;
+    if (requested !== this.#requested) return;
     if (!layers) {
-      this.#asked = undefined; // The next update tries again.
+      this.#requested = undefined; // The next update tries again.
       return;
     }
     this.#origin = this.map.project([box.north, box.west], 0);
-    const entries = Object.entries(layers).map(([name, shapes]) => [name, this.#path(shapes)]);
-    this.#paths = Object.fromEntries(entries);
+    const { land, water, countries, states } = layers;
+    this.#paths = [land, water, countries, states].map((shapes) => this.#path(shapes));
     this.onLoad();
   }
 
+  /** @param {number[][]} shapes */
   #path(shapes) {
     const path = new Path2D();
     for (const shape of shapes) {
@@ -52,20 +64,21 @@ export class Land {
     return path;
   }
 
-  paint(pen) {
+  /** @param {CanvasRenderingContext2D} context */
+  paint(context) {
     if (!this.#paths) return;
-    const { land, water, countries, states } = this.#paths;
-    const [scale, corner] = [2 ** this.map.getZoom(), this.map.getPixelBounds().min];
+    const [land, water, countries, states] = this.#paths;
+    const [scale, corner] = [2 ** this.map.getZoom(), this.map.getPixelBounds().getTopLeft()];
     const size = this.map.getSize();
-    Object.assign(pen, { fillStyle: colour("sea") }).fillRect(0, 0, size.x, size.y);
-    pen.save();
-    pen.translate(this.#origin.x * scale - corner.x, this.#origin.y * scale - corner.y);
-    pen.scale(scale, scale);
-    Object.assign(pen, { fillStyle: colour("map") }).fill(land);
-    Object.assign(pen, { fillStyle: colour("sea") }).fill(water);
-    Object.assign(pen, { strokeStyle: colour("border"), lineWidth: 1 / scale });
-    for (const path of [land, states]) pen.stroke(path);
-    Object.assign(pen, { strokeStyle: colour("edge") }).stroke(countries);
-    pen.restore();
+    Object.assign(context, { fillStyle: colour("sea") }).fillRect(0, 0, size.x, size.y);
+    context.save();
+    context.translate(this.#origin.x * scale - corner.x, this.#origin.y * scale - corner.y);
+    context.scale(scale, scale);
+    Object.assign(context, { fillStyle: colour("map") }).fill(land);
+    Object.assign(context, { fillStyle: colour("sea") }).fill(water);
+    Object.assign(context, { strokeStyle: colour("border"), lineWidth: 1 / scale });
+    for (const path of [land, states]) context.stroke(path);
+    Object.assign(context, { strokeStyle: colour("edge") }).stroke(countries);
+    context.restore();
   }
 }

@@ -3,25 +3,36 @@
 import { get } from "../common/api.js";
 import { badge } from "../common/badges.js";
 import { h } from "../common/dom.js";
+import { number } from "../common/words.js";
 import { Land } from "./land.js";
 import { MARKS } from "./marks.js";
 import { Painter } from "./painter.js";
-import { number } from "../common/words.js";
 
 export class FacilityMap {
-  /** Every facility with a position that this client may see. */
+  /**
+   * Every facility with a position that this client may see.
+   * @type {Site[]}
+   */
   sites = [];
+  /** @type {string | undefined} */
   #tag;
+  /** @type {Scene} */
   #scene = { sites: [] };
+  /** @type {string | undefined} */
   #subject;
-  #frame;
+  #frame = 0;
+  /** @type {L.Circle | undefined} */
   #circle;
   #land;
   #isClosed = false;
   #onTheme = () => this.#repaint();
   #outside = h("small.note");
 
-  /** `onPick` is given the point that was clicked, and the site there, if any. */
+  /**
+   * `onPick` is given the point that was clicked, and the site there, if any.
+   * @param {Session} session
+   * @param {(point: L.LatLng, site?: Site) => void} onPick
+   */
   constructor({ tiles, tiles_attribution }, onPick) {
     const surface = h("div.surface", { role: "application", "aria-label": "Map of facilities" });
     const legend = Object.values(MARKS).map(({ tone, words }) => badge(tone, words));
@@ -33,7 +44,7 @@ export class FacilityMap {
     L.control.zoom({ position: "bottomright" }).addTo(map);
     L.control.scale().addTo(map);
     if (tiles) L.tileLayer(tiles, { referrerPolicy: "origin" }).addTo(map);
-    const canvas = map.getPane("overlayPane").appendChild(h("canvas"));
+    const canvas = map.getPanes().overlayPane.appendChild(h("canvas"));
     if (!tiles) this.#land = new Land(map, () => this.#repaint());
     this.painter = new Painter(map, canvas, this.#land);
     addEventListener("themechange", this.#onTheme);
@@ -48,7 +59,10 @@ export class FacilityMap {
     this.resizing.observe(surface);
   }
 
-  /** The sites that pass the filters, each with its mark. */
+  /**
+   * The sites that pass the filters, each with its mark.
+   * @type {(filters: Params, signal: AbortSignal) => Promise<MarkedSite[]>}
+   */
   async fetch(filters, signal) {
     const { tag, sites, marks } = await get("board/map", { ...filters, known: this.#tag }, signal);
     if (sites) {
@@ -61,23 +75,29 @@ export class FacilityMap {
     return this.sites.flatMap((site, i) => (marks[i] === "-" ? [] : { ...site, mark: marks[i] }));
   }
 
-  /** The view moves only when the `subject` changes, never under someone who is looking. */
+  /**
+   * Fits the view to `points` only when `subject` changes, so an update never moves the map.
+   * @type {(scene: Scene, subject: string, points?: Position[]) => void}
+   */
   show(scene, subject, points = scene.sites.map((site) => site.at)) {
     this.#scene = scene;
     if (subject !== this.#subject && points.length) {
       this.#subject = subject;
       this.map.invalidateSize();
-      this.map.fitBounds(bulkOf(points), { padding: [40, 44], maxZoom: 12, animate: false });
+      this.map.fitBounds(boundsOf(points), { padding: [40, 44], maxZoom: 12, animate: false });
     }
     this.#repaint();
   }
 
-  /** Draws a circle round a point, or none if there is no point. */
+  /**
+   * Draws a circle round a point, or none if there is no point.
+   * @type {(at: Position | undefined, km: number) => void}
+   */
   circle(at, km) {
     this.#circle?.remove();
     const options = { radius: km * 1000, interactive: false, className: "circle" };
     this.#circle = at && L.circle(at, options).addTo(this.map);
-    if (at) this.map.fitBounds(this.#circle.getBounds(), { animate: false });
+    if (this.#circle) this.map.fitBounds(this.#circle.getBounds(), { animate: false });
   }
 
   close() {
@@ -100,9 +120,17 @@ export class FacilityMap {
   }
 }
 
-/** Bounds without the farthest few of very many, lest one island shrink a continent. */
-function bulkOf(points) {
-  const spare = points.length > 1000 ? Math.floor(points.length / 80) : 0;
-  const axes = [0, 1].map((axis) => Float64Array.from(points, (point) => point[axis]).sort());
-  return [axes.map((values) => values[spare]), axes.map((values) => values.at(-1 - spare))];
+/**
+ * The bounds of the points. Of very many, outliers are left out, so an island sets no scale.
+ * @param {Position[]} points
+ */
+function boundsOf(points) {
+  const outliers = points.length > 1000 ? Math.floor(points.length / 80) : 0;
+  const latitudes = Float64Array.from(points, (point) => point[0]).sort();
+  const longitudes = Float64Array.from(points, (point) => point[1]).sort();
+  const last = points.length - 1 - outliers;
+  return L.latLngBounds(
+    [latitudes[outliers], longitudes[outliers]],
+    [latitudes[last], longitudes[last]],
+  );
 }

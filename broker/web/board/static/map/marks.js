@@ -3,21 +3,30 @@
 import { h } from "../common/dom.js";
 import { theme } from "../shell/theme.js";
 
+/** @type {Map<string, string>} */
 const colours = new Map();
 
-/** A variable of shell.css, as the theme resolves it. A canvas cannot do that by itself. */
+/**
+ * A variable of shell.css, as the theme resolves it. A canvas cannot do that by itself.
+ * @param {string} name
+ */
 export function colour(name) {
   const key = `${theme()} ${name}`;
-  if (!colours.has(key)) {
+  let resolved = colours.get(key);
+  if (resolved === undefined) {
     const probe = document.body.appendChild(h("span", { hidden: true }));
     probe.style.color = `var(--${name})`;
-    colours.set(key, getComputedStyle(probe).color);
+    resolved = getComputedStyle(probe).color;
+    colours.set(key, resolved);
     probe.remove();
   }
-  return colours.get(key);
+  return resolved;
 }
 
-// In order of drawing, so that trouble is on top.
+/**
+ * They are drawn in this order, so that the worst states are on top.
+ * @type {Record<string, { tone: Tone, words: string, path: string }>}
+ */
 export const MARKS = {
   u: {
     tone: "unknown",
@@ -31,17 +40,27 @@ export const MARKS = {
 };
 const HOLLOW = ["unknown", "overdue"];
 
-/** Drawn once and then copied, which is what keeps thousands of them quick. */
+/** @param {HTMLCanvasElement} canvas */
+export function contextOf(canvas) {
+  const context = canvas.getContext("2d");
+  if (!context) throw new Error("this browser cannot draw the map");
+  return context;
+}
+
+/**
+ * A mark as a small image. Copying it is much quicker than drawing thousands of paths.
+ * @type {(letter: string, size: number) => HTMLCanvasElement}
+ */
 export function sprite(letter, size) {
   const { tone, path } = MARKS[letter];
   const canvas = h("canvas");
   canvas.width = canvas.height = Math.ceil(size * devicePixelRatio);
-  const pen = canvas.getContext("2d");
-  pen.scale(canvas.width / 20, canvas.width / 20);
-  pen.translate(10, 10);
+  const context = contextOf(canvas);
+  context.scale(canvas.width / 20, canvas.width / 20);
+  context.translate(10, 10);
   const [inside, outline] = HOLLOW.includes(tone) ? ["map", tone] : [tone, "map"];
-  Object.assign(pen, { fillStyle: colour(inside), strokeStyle: colour(outline), lineWidth: 2 });
-  pen.fill(new Path2D(path));
-  pen.stroke(new Path2D(path));
+  Object.assign(context, { fillStyle: colour(inside), strokeStyle: colour(outline), lineWidth: 2 });
+  context.fill(new Path2D(path));
+  context.stroke(new Path2D(path));
   return canvas;
 }

@@ -1,33 +1,51 @@
 // Turns typed words into a point, with no geocoder: the only places known are those reported.
 
+/** @typedef {{ name: string, kind: string, at: Position }} Place */
+
 const COORDINATES = /^\s*(-?\d+(?:\.\d+)?)\s*[,\s]\s*(-?\d+(?:\.\d+)?)\s*$/;
 const SUGGESTIONS = 6;
 
-export function coordinates(words = "") {
-  const at = words.match(COORDINATES)?.slice(1).map(Number);
-  return at && Math.abs(at[0]) <= 90 && Math.abs(at[1]) <= 180 ? at : undefined;
+/** @type {(words?: string) => Position | undefined} */
+export function parsePosition(words = "") {
+  const match = words.match(COORDINATES);
+  if (!match) return undefined;
+  const [latitude, longitude] = [Number(match[1]), Number(match[2])];
+  return Math.abs(latitude) <= 90 && Math.abs(longitude) <= 180 ? [latitude, longitude] : undefined;
 }
 
-export const written = (at) => at.map((degrees) => degrees.toFixed(4)).join(", ");
+/** @param {Position} at */
+export const formatPosition = (at) => at.map((degrees) => degrees.toFixed(4)).join(", ");
 
-/** Each has a `name`, a `kind` and a point, `at`. */
+/** @type {(sites: Site[]) => Position} */
+function middleOf(sites) {
+  /** @param {0 | 1} axis */
+  const mean = (axis) => sites.reduce((sum, site) => sum + site.at[axis], 0) / sites.length;
+  return [mean(0), mean(1)];
+}
+
+/**
+ * The towns, and then the facilities, whose names have all the typed words.
+ * @type {(words: string, sites: Site[]) => Place[]}
+ */
 export function suggest(words, sites) {
-  const at = coordinates(words);
-  if (at) return [{ name: written(at), kind: "latitude, longitude", at }];
+  const at = parsePosition(words);
+  if (at) return [{ name: formatPosition(at), kind: "latitude, longitude", at }];
   const wanted = words
     .toLowerCase()
     .split(/[\s,]+/)
     .filter(Boolean);
   if (!wanted.length) return [];
+  /** @param {string} name */
   const fits = (name) => wanted.every((word) => name.toLowerCase().includes(word));
+  /** @param {Site} site */
   const townOf = (site) => [site.city, site.state].filter(Boolean).join(", ");
-  // By county too: the middle of two towns of one name is neither.
+  // Two towns may share a name, so they are grouped by county too.
   const inTowns = sites.filter((site) => site.city && fits(townOf(site)));
   const grouped = Map.groupBy(inTowns, (site) => `${townOf(site)} ${site.county}`.toLowerCase());
   const towns = [...grouped.values()].map((all) => ({
     name: townOf(all[0]),
     kind: [all[0].county, "amid its facilities"].filter(Boolean).join(", "),
-    at: [0, 1].map((axis) => all.reduce((sum, site) => sum + site.at[axis], 0) / all.length),
+    at: middleOf(all),
   }));
   const facilities = sites
     .filter((site) => fits(`${site.name} ${townOf(site)}`))

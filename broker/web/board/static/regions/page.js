@@ -1,20 +1,24 @@
 // Totals that narrow from the registry's regions, or from state to county, down to facilities.
 
-import { get } from "../common/api.js";
-import { badge, leftOut, totalFigure } from "../common/badges.js";
-import { empty, h, panel, patch, table } from "../common/dom.js";
-import { areaOf } from "../status/filters.js";
-import { Listing, PAGE } from "../status/listing.js";
-import { chosenServices } from "../status/matrix.js";
 import { link } from "../common/address.js";
-import { areaName, breadcrumbs, edCounts, leading } from "../status/summary.js";
-import { Trends } from "./trends.js";
+import { get } from "../common/api.js";
+import { badge, leftOutNotes, totalFigure } from "../common/badges.js";
+import { empty, h, panel, patch, table } from "../common/dom.js";
 import { isSameCode, number, serviceName } from "../common/words.js";
+import { areaOf } from "../status/filters.js";
+import { Listing, PAGE_SIZE } from "../status/listing.js";
+import { chosenServices } from "../status/matrix.js";
+import { areaName, breadcrumbs, edCounts, mostReportedServices } from "../status/summary.js";
+import { Trends } from "./trends.js";
 
-const [COLUMNS, GRAPHS] = [40, 7];
+/** @typedef {"region" | "state" | "county"} Level */
+
+const MAX_COLUMNS = 40;
+const MAX_GRAPHS = 7;
 const RANGES = { 1: "1 hour", 6: "6 hours", 24: "24 hours", 168: "7 days" };
 
-export default function regions() {
+/** @type {PageFactory} */
+export default function regionsPage() {
   const [heading, sums, ranges] = [h("div.bar"), h("div"), h("span.choices")];
   const [listing, trends] = [new Listing(), new Trends()];
   const sampled = "Sampled at even steps, so a short diversion can be missed. A gap is no count.";
@@ -30,12 +34,13 @@ export default function regions() {
       const [area, { after, sort }] = [areaOf(params), params];
       const { total, areas, by, hasRegions } = await totalsOf(area, params.by, signal);
       const page =
-        !by && (await get("api/facilities", { ...area, sort, after, limit: PAGE }, signal));
+        !by && (await get("api/facilities", { ...area, sort, after, limit: PAGE_SIZE }, signal));
+      /** @type {(words: string, change: Query, isCurrent: boolean) => HTMLElement} */
       const choice = (words, change, isCurrent) => {
         const href = link("regions", { ...params, ...change });
         return h("a.button", { href, "aria-current": isCurrent && "true" }, words);
       };
-      const hours = Object.hasOwn(RANGES, params.hours) ? params.hours : "24";
+      const hours = params.hours && Object.hasOwn(RANGES, params.hours) ? params.hours : "24";
       patch(
         heading,
         breadcrumbs("regions", area),
@@ -56,7 +61,7 @@ export default function regions() {
       trends.refresh(
         area,
         hours,
-        leading(total.services, GRAPHS).map(({ code }) => code),
+        mostReportedServices(total.services, MAX_GRAPHS).map(({ code }) => code),
       );
       listing.node.hidden = !page;
       if (page) listing.show(page, total, chosenServices(params, total), { after, sort });
@@ -64,30 +69,44 @@ export default function regions() {
   };
 }
 
-/** The top level is by region where the registry names any, unless states are asked for. */
-async function totalsOf(area, asked, signal) {
-  const totals = async (by) => ({ by, ...(await get("api/totals", { ...area, by }, signal)) });
+/**
+ * The top level is by region where the registry names any, unless states are asked for.
+ * @param {Area} area
+ * @param {string | undefined} chosen
+ * @param {AbortSignal} signal
+ */
+async function totalsOf(area, chosen, signal) {
+  /** @param {Level | undefined} by */
+  const totals = async (by) => ({
+    by,
+    hasRegions: false,
+    ...(await get("api/totals", { ...area, by }, signal)),
+  });
   if (area.region || area.county !== undefined) return totals(undefined);
   if (area.state !== undefined) return totals("county");
   const byRegion = await totals("region");
   const hasRegions = byRegion.areas.some(({ region }) => region);
-  if (hasRegions && asked !== "state") return { ...byRegion, hasRegions };
+  if (hasRegions && chosen !== "state") return { ...byRegion, hasRegions };
   return { ...(await totals("state")), hasRegions };
 }
 
-function matrix(total, areas, by) {
-  const codes = leading(total.services, COLUMNS).map(({ code }) => code);
+/** @type {(total: Total, areas: AreaTotal[], by?: Level) => HTMLElement} */
+function matrix(total, areas, by = "county") {
+  const codes = mostReportedServices(total.services, MAX_COLUMNS).map(({ code }) => code);
+  /** @param {Total} sum */
   const cells = (sum) => [
     [h("span.figure", number(sum.facilities)), overdue(sum)],
     h("div.counts", edCounts({ ed: { ...sum.ed, overdue: 0 } })),
     ...codes.map((code) => {
       const service = sum.services.find((each) => isSameCode(each.code, code));
-      return service ? [totalFigure(service), leftOut(service)] : h("span.none", "–");
+      return service ? [totalFigure(service), leftOutNotes(service)] : h("span.none", "–");
     }),
   ];
+  /** @param {AreaTotal} area */
   const row = ({ state = "", county = "", region = "", ...sum }) => {
     const params = { region: { region }, state: { state }, county: { state, county } }[by];
-    const name = params[by];
+    const name = { region, state, county }[by];
+    /** @type {Content} */
     let down = h("a.name", { href: link("regions", params) }, areaName(name, by));
     if (by === "region" && !name) down = "In no region";
     return { key: `area ${name}`, cells: [down, ...cells(sum)] };
@@ -115,4 +134,5 @@ function matrix(total, areas, by) {
   );
 }
 
+/** @param {Total} sum */
 const overdue = (sum) => sum.overdue > 0 && badge("overdue", `${number(sum.overdue)} overdue`);

@@ -1,47 +1,63 @@
 // An area's free beds and diversions over time. It is slow work for the broker, so no page waits.
 
-import { get } from "../common/api.js";
+import { HttpError, get } from "../common/api.js";
 import { empty, h, patch } from "../common/dom.js";
-import { plot } from "../facility/plot.js";
-import { diversions } from "../status/summary.js";
 import { isSameCode, serviceName } from "../common/words.js";
+import { plot } from "../facility/plot.js";
+import { diversionCounts } from "../status/summary.js";
 
-const [POINTS, OLDEST] = [49, 60_000];
+const POINTS = 49;
+const MAX_AGE_MS = 60_000;
 
 export class Trends {
   node = h("div");
+  /** @type {string | undefined} */
   #subject;
-  #asked = 0;
+  #fetchedAt = 0;
 
+  /** @type {(area: Area, hours: string, codes: string[]) => Promise<void>} */
   async refresh(area, hours, codes) {
     const subject = JSON.stringify([area, hours]);
-    if (subject === this.#subject && Date.now() - this.#asked < OLDEST) return;
+    if (subject === this.#subject && Date.now() - this.#fetchedAt < MAX_AGE_MS) return;
     if (subject !== this.#subject) patch(this.node, empty("Reading the history…"));
-    [this.#subject, this.#asked] = [subject, Date.now()];
+    [this.#subject, this.#fetchedAt] = [subject, Date.now()];
     let shown;
     try {
       const { points } = await get("api/totals/history", { ...area, hours, points: POINTS });
-      shown = drawn(points, codes);
+      shown = graphsOf(points, codes);
     } catch (error) {
-      const isTooWide = error.status === 400;
+      const isTooWide = error instanceof HttpError && error.status === 400;
       shown = empty(isTooWide ? "Choose a smaller area." : "The history cannot be read now.");
     }
     if (subject === this.#subject) patch(this.node, shown);
   }
 }
 
-function drawn(points, codes) {
+/** @type {(points: PastTotal[], codes: string[]) => HTMLElement} */
+function graphsOf(points, codes) {
   const times = points.map(({ at }) => Date.parse(at));
-  // A point with nothing to count is a gap, not 0.
+  /**
+   * A point with nothing to count is a gap, not 0.
+   * @param {string} title
+   * @param {string} unit
+   * @param {(point: PastTotal) => number | undefined} valueOf
+   */
   const graph = (title, unit, valueOf) => {
+    /** @type {import("../facility/plot.js").Span[]} */
     const spans = points.map((point, index) => {
       const free = valueOf(point);
       const state = free === undefined ? "unknown" : "counted";
       return { from: times[index], to: times[index + 1] ?? times[index], state, free };
     });
-    return spans.some(({ state }) => state === "counted") && plot(title, spans, times.at(-1), unit);
+    return (
+      spans.some(({ state }) => state === "counted") &&
+      plot(title, spans, times[times.length - 1], unit)
+    );
   };
-  const diverting = (point) => (diversions(point).known ? diversions(point).diverting : undefined);
+  /** @param {PastTotal} point */
+  const diverting = (point) =>
+    diversionCounts(point).known ? diversionCounts(point).diverting : undefined;
+  /** @type {(code: string) => (point: PastTotal) => number | undefined} */
   const free = (code) => (point) => point.services.find((s) => isSameCode(s.code, code))?.free;
   const graphs = [
     graph("EDs", "diverting", diverting),

@@ -1,14 +1,15 @@
 // A facility's restrictions on its form. Starting one takes three taps: what, why, how long.
 
-import { call, facilityPath, send } from "../common/api.js";
-import { badge, notes, term } from "../common/badges.js";
+import { call, send } from "../common/api.js";
+import { badge, notes, restrictionTimes } from "../common/badges.js";
 import { Action, button, choice, textBox } from "../common/controls.js";
 import { h, panel } from "../common/dom.js";
 import { restrictionName, serviceName } from "../common/words.js";
 
 const HALF_HOUR = 1800;
-const LENGTHS = [HALF_HOUR, 3600, 7200, 14_400];
-const WHOLES = [
+const DURATIONS = [HALF_HOUR, 3600, 7200, 14_400];
+/** @type {Choice[]} */
+const SUBJECTS = [
   ["ed", "ED diversion", "bad"],
   ["advisory", "ED advisory", "warn"],
   ["trauma", "Trauma", "bad"],
@@ -22,30 +23,42 @@ const REASONS = [
   "Internal emergency",
 ];
 
-const lengthName = (seconds) =>
+/** @param {number} seconds */
+const durationName = (seconds) =>
   seconds % 3600 ? `${Math.round(seconds / 60)} min` : `${seconds / 3600} h`;
 
-export class Restrictor {
-  #wish = { what: "", reason: "", by: "" };
-  #path;
+export class RestrictionForm {
+  #draft = { what: "", reason: "", by: "" };
+  #id;
   #action;
   #redraw;
   #reload;
 
+  /**
+   * @param {string} id
+   * @param {() => void} redraw
+   * @param {() => Promise<void>} reload
+   */
   constructor(id, redraw, reload) {
-    this.#path = `${facilityPath(id)}/restrictions`;
-    [this.#redraw, this.#reload, this.#action] = [redraw, reload, new Action(redraw)];
+    this.#id = id;
+    this.#redraw = redraw;
+    this.#reload = reload;
+    this.#action = new Action(redraw);
   }
 
+  /** @type {(facility: UpdatableFacility, report: RestrictionReport) => HTMLElement} */
   draw({ stated }, { restrictions, longest }) {
-    const { what, reason, by } = this.#wish;
+    const { what, reason, by } = this.#draft;
+    /** @type {(name: "what" | "reason" | "by") => (value: string) => void} */
     const set = (name) => (value) => {
-      this.#wish[name] = value;
+      this.#draft[name] = value;
       this.#action.clear();
       this.#redraw();
     };
-    const codes = new Set((stated.services ?? []).map((ward) => ward.code).filter(Boolean));
+    const codes = new Set((stated.services ?? []).flatMap((ward) => ward.code || []));
+    /** @type {Choice[]} */
     const services = [...codes].map((code) => [code, serviceName(code), "bad"]);
+    /** @param {string} value */
     const chooseWhat = (value) => set("what")(value === what ? "" : value);
     const why = [
       h("span.caption", "Why?"),
@@ -70,20 +83,22 @@ export class Restrictor {
       h(
         "div.steps",
         h("span.caption", "What cannot take patients?"),
-        choice("What", [...WHOLES, ...services], what, chooseWhat),
+        choice("What", [...SUBJECTS, ...services], what, chooseWhat),
         what && why,
-        what && reason.trim() && this.#lengths(longest),
+        what && reason.trim() && this.#durations(longest),
         this.#action.notice(),
       ),
     );
   }
 
-  #lengths(longest) {
-    const limit = limitOf(this.#wish.what, longest);
-    const lengths = LENGTHS.filter((seconds) => seconds < limit).concat(limit);
+  /** @param {RestrictionReport["longest"]} longest */
+  #durations(longest) {
+    const limit = limitOf(this.#draft.what, longest);
+    const durations = DURATIONS.filter((seconds) => seconds < limit).concat(limit);
+    /** @param {number} seconds */
     const start = (seconds) =>
       button(
-        seconds === Infinity ? "Until ended" : lengthName(seconds),
+        seconds === Infinity ? "Until ended" : durationName(seconds),
         () => this.#start(seconds),
         {
           class: "primary",
@@ -92,44 +107,52 @@ export class Restrictor {
       );
     return [
       h("span.caption", "For how long? This tap starts it."),
-      h("div.options", { role: "group", "aria-label": "How long" }, lengths.map(start)),
+      h("div.options", { role: "group", "aria-label": "How long" }, durations.map(start)),
     ];
   }
 
+  /** @param {Restriction} restriction */
   #inForce(restriction) {
     const { id, level, reason, until, by } = restriction;
-    const [path, disabled] = [`${this.#path}/${id}`, this.#action.isBusy];
-    const later = () => new Date(Date.parse(until) + HALF_HOUR * 1000).toISOString();
-    const extend = () =>
-      this.#do("Not extended", "Extended.", () => send("PATCH", path, { until: later() }));
-    const end = () => this.#do("Not ended", "Ended.", () => call("DELETE", path));
+    const disabled = this.#action.isBusy;
+    const path = "api/facilities/{id}/restrictions/{restriction}";
+    const params = { id: this.#id, restriction: id };
+    /** @param {string} from */
+    const extend = (from) => {
+      const later = new Date(Date.parse(from) + HALF_HOUR * 1000).toISOString();
+      this.#run("Not extended", "Extended.", () => send("PATCH", path, params, { until: later }));
+    };
+    const end = () => this.#run("Not ended", "Ended.", () => call("DELETE", path, params));
     return h(
       "div.entry.restricted",
       { "data-key": id },
       h(
         "div",
         badge(level === "advisory" ? "warn" : "bad", restrictionName(restriction)),
-        notes(reason, term(restriction), by && `Authorised by ${by}`),
+        notes(reason, restrictionTimes(restriction), by && `Authorised by ${by}`),
       ),
       h(
         "div.options",
-        until && button("30 min more", extend, { disabled }),
+        until && button("30 min more", () => extend(until), { disabled }),
         button("End now", end, { disabled }),
       ),
     );
   }
 
+  /** @param {number} seconds */
   #start(seconds) {
-    const wish = { ...this.#wish };
-    if (wish.what === "advisory") Object.assign(wish, { what: "ed", level: "advisory" });
-    if (seconds !== Infinity) wish.for = `${seconds}s`;
-    this.#do("Not started", "Started.", async () => {
-      await send("POST", this.#path, wish);
-      Object.assign(this.#wish, { what: "", reason: "" });
+    /** @type {Record<string, string>} */
+    const body = { ...this.#draft };
+    if (body.what === "advisory") Object.assign(body, { what: "ed", level: "advisory" });
+    if (seconds !== Infinity) body.for = `${seconds}s`;
+    this.#run("Not started", "Started.", async () => {
+      await send("POST", "api/facilities/{id}/restrictions", { id: this.#id }, body);
+      Object.assign(this.#draft, { what: "", reason: "" });
     });
   }
 
-  #do(failed, done, work) {
+  /** @type {(failed: string, done: string, work: () => Promise<unknown>) => void} */
+  #run(failed, done, work) {
     this.#action.run(failed, async () => {
       await work();
       await this.#reload();
@@ -138,10 +161,16 @@ export class Restrictor {
   }
 }
 
+/** @param {string} words */
 const boxFor = (words) => ({ "aria-label": words, placeholder: words, maxlength: 200 });
 
-/** In seconds. A service's limit holds for its sub-codes, unless they have their own. */
-function limitOf(what, longest) {
+/**
+ * The longest restriction allowed, in seconds.
+ * A service's limit holds for its sub-codes, unless they have their own.
+ * @type {(what: string, longest: RestrictionReport["longest"]) => number}
+ */
+export function limitOf(what, longest) {
+  /** @type {Record<string, string | undefined>} */
   const same = { advisory: "ed", emergencydepartment: "ed", traumacenter: "trauma" };
   const code = same[what.toLowerCase()] ?? what.toLowerCase();
   const holding = Object.entries(longest)

@@ -1,24 +1,34 @@
 // Restrictions in force, past episodes, and hours by facility and reason.
 
+import { facilityLink, link } from "../common/address.js";
 import { get, url } from "../common/api.js";
 import { badge, notes } from "../common/badges.js";
-import { brief, now } from "../common/clock.js";
+import { now, shortDateAndTime } from "../common/clock.js";
 import { empty, h, panel, patch, table } from "../common/dom.js";
-import { Names } from "../common/facility_names.js";
-import { facilityLink, link } from "../common/address.js";
+import { FacilityNames } from "../common/facility_names.js";
 import { number, restrictionName } from "../common/words.js";
 
 const RANGES = { 1: "24 hours", 7: "7 days", 30: "30 days", 365: "A year" };
-const [SHOWN, EXPORTED] = [200, 100_000];
+const SHOWN = 200;
+const EXPORTED = 100_000;
 const EPISODES = ["Facility", "What", "Why", "Since", "Until", "Hours"];
 const HOURS = ["Facility", "What", "Why", "Episodes", "Hours"];
 
-export default function restrictions(session) {
-  const [node, names] = [h("div"), new Names()];
+/** @param {Restriction} restriction */
+function endOf({ ended, until }) {
+  const end = ended ?? until;
+  return end ? shortDateAndTime(end) : "No end set";
+}
+
+/** @type {PageFactory} */
+export default function restrictionsPage(session) {
+  const [node, names] = [h("div"), new FacilityNames()];
+  /** @param {string} id */
   const facility = (id) =>
     session.roles.includes("subscribe")
       ? h("a.name", { href: facilityLink(id) }, names.of(id))
       : h("b", names.of(id));
+  /** @type {(each: Restriction) => TableRow} */
   const episode = (each) => ({
     key: each.id,
     state: each.active && "is-shut",
@@ -28,11 +38,12 @@ export default function restrictions(session) {
         ? badge(each.level === "advisory" ? "warn" : "bad", restrictionName(each))
         : restrictionName(each),
       [each.reason, notes([each.by, each.client].filter(Boolean).join(", "))],
-      brief(each.since),
-      (each.ended ?? each.until) ? brief(each.ended ?? each.until) : "No end set",
+      shortDateAndTime(each.since),
+      endOf(each),
       each.hours.toFixed(1),
     ],
   });
+  /** @type {(each: RestrictionReport["hours"][number], index: number) => TableRow} */
   const sum = (each, index) => ({
     key: index,
     cells: [
@@ -45,10 +56,11 @@ export default function restrictions(session) {
   });
   return {
     node,
-    async load({ days }, signal) {
+    async load({ days = "" }, signal) {
       const range = Object.hasOwn(RANGES, days) ? days : "7";
-      const since = new Date(now() - range * 86_400_000).toISOString();
+      const since = new Date(now() - Number(range) * 86_400_000).toISOString();
       const report = await get("api/restrictions", { since, limit: SHOWN }, signal);
+      /** @param {"hours" | "episodes"} table */
       const csv = (table) => {
         const href = url("api/restrictions", { since, table, format: "csv", limit: EXPORTED });
         return h("span.choices", h("a.button", { href, download: true }, "CSV"));
@@ -57,17 +69,17 @@ export default function restrictions(session) {
         const href = link("restrictions", { days });
         return h("a.button", { href, "aria-current": days === range && "true" }, words);
       });
+      /** @type {(found: Restriction[], none: string) => HTMLElement} */
       const listed = (found, none) =>
         found.length ? table("episodes", EPISODES, found.map(episode)) : empty(none);
-      const { true: active = [], false: past = [] } = Object.groupBy(
-        report.restrictions,
-        (each) => each.active,
-      );
+      const active = report.restrictions.filter((each) => each.active);
+      const past = report.restrictions.filter((each) => !each.active);
       const hours = report.hours.toSorted((a, b) => b.hours - a.hours).slice(0, SHOWN);
-      await names.learn(
+      await names.fetch(
         [...report.restrictions, ...hours].map((each) => each.facility),
         signal,
       );
+      /** @param {number} total */
       const cut = (total) =>
         total > SHOWN && h("footer", `${SHOWN} of ${number(total)} are shown. The CSV has all.`);
       patch(

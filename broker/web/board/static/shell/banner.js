@@ -1,33 +1,37 @@
-// Says whether what is on the screen can be trusted. Anything short of that takes over the page.
+// Says whether the screen is live. When it is not, a banner across the page says why.
 
 import { now, timeOfDay } from "../common/clock.js";
-import { h, patch } from "../common/dom.js";
+import { byId, h, patch } from "../common/dom.js";
 
-const byId = (id) => document.getElementById(id);
 // In order of precedence.
-const TROUBLES = {
+const PROBLEMS = {
   lost: () => ["Connection lost", `No word from the broker${since()}. Reconnecting.`],
   failed: () => ["Not updating", `The broker has not answered this page${since()}. Trying again.`],
   store: () => ["Broker cannot store reports", "Hospitals' changes are not getting through."],
 };
-const troubles = new Set();
-let lastGood;
+/** @type {Set<string>} */
+const problems = new Set();
+/** @type {number | undefined} */
+let lastLive;
 let phase = "Connecting";
 
-const since = () => (lastGood ? ` since ${timeOfDay(lastGood)}` : "");
+const since = () => (lastLive ? ` since ${timeOfDay(lastLive)}` : "");
 
-export function setTrouble(name, present) {
-  troubles[present ? "add" : "delete"](name);
+/** @type {(name: keyof typeof PROBLEMS, present: boolean) => void} */
+export function setProblem(name, present) {
+  if (present) problems.add(name);
+  else problems.delete(name);
   show();
 }
 
-/** "Connecting", "Live" or "Logged out". */
+/** @param {"Connecting" | "Live" | "Logged out"} next */
 export function setPhase(next) {
   phase = next;
-  if (next === "Logged out") troubles.clear();
+  if (next === "Logged out") problems.clear();
   show();
 }
 
+/** @param {boolean} drill */
 export function setDrill(drill) {
   byId("drill").hidden = !drill;
   document.body.classList.toggle("drill", drill);
@@ -35,9 +39,9 @@ export function setDrill(drill) {
 }
 
 function show() {
-  const worst = Object.keys(TROUBLES).find((name) => troubles.has(name));
-  if (!worst && phase === "Live") lastGood = now();
-  const [headline, detail] = worst ? TROUBLES[worst]() : [];
+  const [worst, describe] = Object.entries(PROBLEMS).find(([name]) => problems.has(name)) ?? [];
+  if (!worst && phase === "Live") lastLive = now();
+  const [headline, detail] = describe?.() ?? [];
   patch(
     byId("alarm"),
     worst && [h("strong", headline), ` What you see may be out of date. ${detail}`],

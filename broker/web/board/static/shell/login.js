@@ -1,9 +1,12 @@
 // Exchanges a client's token for a cookie. The token is not kept in the page.
 
-import { Refused, call, url } from "../common/api.js";
+import { HttpError, call } from "../common/api.js";
 import { field, h, patch } from "../common/dom.js";
 
-/** Shows the form, and settles once someone has logged in. */
+/**
+ * Shows the form, and settles once someone has logged in.
+ * @type {(parent: HTMLElement) => Promise<void>}
+ */
 export function logIn(parent) {
   return new Promise((resolve) => {
     const token = h("input", {
@@ -13,16 +16,17 @@ export function logIn(parent) {
     });
     const screen = h("input", { type: "checkbox" });
     const problem = h("div", { role: "alert" });
+    /** @param {Event} event */
     async function submit(event) {
       event.preventDefault();
       try {
         const typed = token.value.trim();
-        if (!/^[ -~]+$/.test(typed)) throw new Refused(401, "the token is not known");
+        if (!/^[ -~]+$/.test(typed)) throw new HttpError(401, "the token is not known");
         const headers = { Authorization: `Bearer ${typed}` };
-        await call("POST", url("board/session", { write: !screen.checked }), { headers });
+        await call("POST", "board/session", { write: !screen.checked }, { headers });
         resolve();
       } catch (error) {
-        const reason = error instanceof Refused ? error.message : "the broker cannot be reached";
+        const reason = error instanceof HttpError ? error.message : "the broker cannot be reached";
         patch(problem, h("p.notice.bad", `Not logged in: ${reason}.`));
       }
     }

@@ -1,16 +1,27 @@
 // Shows the page that the address names, and keeps it current.
-//
-// A page is a module whose default export gives { node, load(params, signal), close?, polls? }.
+// Each page is a module whose default export is a PageFactory (see types.d.ts).
 
-import { Refused } from "../common/api.js";
-import { setPhase, setTrouble } from "./banner.js";
-import { h, patch } from "../common/dom.js";
-import { current, link } from "../common/address.js";
-import "../status/page.js"; // Most visits start here, so this page is not left until it is asked for.
+import { currentAddress, link } from "../common/address.js";
+import { HttpError } from "../common/api.js";
+import { byId, h, patch } from "../common/dom.js";
+import "../status/page.js"; // Most visits start on this page, so it is fetched at once.
+import { setPhase, setProblem } from "./banner.js";
 
 const [READERS, UPDATERS] = [["subscribe"], ["publish", "coordinate"]];
-// A page is for those who have any of its roles. The first is where they start.
-const PAGES = [
+
+/**
+ * @typedef {object} Route
+ * @property {string} path
+ * @property {string[]} roles A client with any of these may open the page.
+ * @property {string} [tab]
+ * @property {() => Promise<{ default: PageFactory }>} module
+ */
+
+/**
+ * A client starts on the first page that it may open.
+ * @type {Route[]}
+ */
+const ROUTES = [
   { path: "", roles: READERS, tab: "Board", module: () => import("../status/page.js") },
   { path: "regions", roles: READERS, tab: "Regions", module: () => import("../regions/page.js") },
   { path: "find", roles: READERS, tab: "Find care", module: () => import("../find/page.js") },
@@ -23,32 +34,61 @@ const PAGES = [
     tab: "Restrictions",
     module: () => import("../restrictions/page.js"),
   },
-  { path: "requests", roles: READERS, tab: "Requests", module: () => import("../status_requests/list_page.js") },
+  {
+    path: "requests",
+    roles: READERS,
+    tab: "Requests",
+    module: () => import("../status_requests/list_page.js"),
+  },
   { path: "request", roles: READERS, module: () => import("../status_requests/answers_page.js") },
   { path: "ask", roles: ["coordinate"], module: () => import("../status_requests/new_page.js") },
-  { path: "connections", roles: ["admin"], tab: "Connections", module: () => import("../admin/connections_page.js") },
-  { path: "messages", roles: ["admin"], tab: "Messages", module: () => import("../admin/messages_page.js") },
+  {
+    path: "connections",
+    roles: ["admin"],
+    tab: "Connections",
+    module: () => import("../admin/connections_page.js"),
+  },
+  {
+    path: "messages",
+    roles: ["admin"],
+    tab: "Messages",
+    module: () => import("../admin/messages_page.js"),
+  },
   { path: "message", roles: ["admin"], module: () => import("../admin/message_page.js") },
-  { path: "events", roles: ["admin", "coordinate"], tab: "Events", module: () => import("../admin/events_page.js") },
+  {
+    path: "events",
+    roles: ["admin", "coordinate"],
+    tab: "Events",
+    module: () => import("../admin/events_page.js"),
+  },
 ];
-// A rest after each load, so that a storm of changes or a busy broker is not made worse.
-const [SHORTEST_REST, LONGEST_REST] = [500, 3000];
-const OLDEST = 30_000; // Time alone makes a facility overdue, and a plot grow.
+// A page pauses after each load, so that it does not add to a storm of changes or a busy broker.
+const MIN_PAUSE_MS = 500;
+const MAX_PAUSE_MS = 3000;
+// A page reloads this often even with no change, because time alone makes a facility overdue.
+const MAX_AGE_MS = 30_000;
 
-const [main, tabs] = ["view", "tabs"].map((id) => document.getElementById(id));
+const [main, tabs] = [byId("view"), byId("tabs")];
 
-export class Stage {
+export class Router {
+  /** @type {Route | undefined} */
+  #route;
+  /** @type {Page | undefined} */
   #page;
-  #view;
+  /** @type {AbortController | undefined} */
   #loading;
-  #isOwed = false;
+  #needsReload = false;
   #isConnected = false;
-  #loaded = 0;
+  #loadedAt = 0;
 
+  /**
+   * @param {Session} session
+   * @param {() => void} onLoginEnded
+   */
   constructor(session, onLoginEnded) {
     this.session = session;
     this.onLoginEnded = onLoginEnded;
-    this.pages = PAGES.filter(({ roles }) => roles.some((role) => session.roles.includes(role)));
+    this.routes = ROUTES.filter(({ roles }) => roles.some((role) => session.roles.includes(role)));
   }
 
   /** Loads now, giving up any load that is under way. */
@@ -56,21 +96,26 @@ export class Stage {
     this.#loading?.abort();
     const loading = (this.#loading = new AbortController());
     const began = Date.now();
-    this.#isOwed = false;
+    this.#needsReload = false;
     await this.#load(loading.signal);
-    const rest = Math.min(Math.max(4 * (Date.now() - began), SHORTEST_REST), LONGEST_REST);
-    await new Promise((resolve) => setTimeout(resolve, rest));
+    const pause = Math.min(Math.max(4 * (Date.now() - began), MIN_PAUSE_MS), MAX_PAUSE_MS);
+    await new Promise((resolve) => setTimeout(resolve, pause));
     if (loading.signal.aborted) return;
     this.#loading = undefined;
-    if (this.#isOwed) this.show();
+    if (this.#needsReload) this.show();
   }
 
-  pulse(hasChanged) {
+  /** @param {boolean} hasChanged */
+  onHeartbeat(hasChanged) {
     if (!this.#isConnected) {
       this.#isConnected = true;
       this.show();
-    } else if (hasChanged || this.#view?.polls || Date.now() - this.#loaded > OLDEST) {
-      if (this.#loading) this.#isOwed = true;
+    } else if (
+      hasChanged ||
+      this.#page?.reloadsOnHeartbeat ||
+      Date.now() - this.#loadedAt > MAX_AGE_MS
+    ) {
+      if (this.#loading) this.#needsReload = true;
       else this.show();
     }
   }
@@ -86,40 +131,44 @@ export class Stage {
     patch(tabs);
   }
 
+  /** @param {AbortSignal} signal */
   async #load(signal) {
-    const { path, params } = current();
-    delete params.theme; // It is no page's own, and a page may pass its parameters to the API.
-    const page = this.pages.find((each) => each.path === path) ?? this.pages[0];
-    if (page !== this.#page) {
-      const make = await this.#maker(page);
+    const { path, params } = currentAddress();
+    delete params.theme; // A page may pass its parameters to the API, which refuses this one.
+    const route = this.routes.find((each) => each.path === path) ?? this.routes[0];
+    if (route !== this.#route) {
+      const make = await this.#importPage(route);
       if (!make || signal.aborted) return;
-      this.#mount(page, make);
+      this.#mount(route, make);
     }
     try {
-      await this.#view.load(params, signal);
-      this.#loaded = Date.now();
+      await this.#page?.load(params, signal);
+      this.#loadedAt = Date.now();
     } catch (error) {
       if (signal.aborted) return;
-      this.#loaded = 0;
-      if (!(error instanceof Refused && error.status < 500)) {
-        if (!(error instanceof Refused)) console.warn(error);
-        setTrouble("failed", true);
+      this.#loadedAt = 0;
+      if (!(error instanceof HttpError && error.status < 500)) {
+        if (!(error instanceof HttpError)) console.warn(error);
+        setProblem("failed", true);
         return;
       }
       if (error.status === 401) this.onLoginEnded();
       this.#unmount();
       main.append(h("p.notice.bad", `This page cannot be shown: ${error.message}.`));
     }
-    // Only now: a stream that is back does not make what is on the screen current.
+    // The banner clears only after a load: a stream that is back does not make the screen current.
     if (this.#isConnected && !signal.aborted) {
-      setTrouble("failed", false);
-      setTrouble("lost", false);
+      setProblem("failed", false);
+      setProblem("lost", false);
       setPhase("Live");
     }
   }
 
-  /** A browser never fetches a module again once that has failed, so only a reload mends it. */
-  async #maker({ module }) {
+  /**
+   * A browser never fetches a module again once that has failed, so the user must reload.
+   * @param {Route} route
+   */
+  async #importPage({ module }) {
     try {
       return (await module()).default;
     } catch (error) {
@@ -129,15 +178,17 @@ export class Stage {
     }
   }
 
-  #mount(page, make) {
-    const isFirst = !this.#page;
+  /** @type {(route: Route, make: PageFactory) => void} */
+  #mount(route, make) {
+    const isFirst = !this.#route;
     this.#unmount();
-    this.#page = page;
-    this.#view = make(this.session, () => this.show());
-    main.append(...[this.#view.node].flat());
+    this.#route = route;
+    this.#page = make(this.session, () => this.show());
+    main.append(...[this.#page.node].flat());
+    /** @param {Route} each */
     const tab = (each) =>
-      h("a", { href: link(each.path), "aria-current": each === page && "page" }, each.tab);
-    patch(tabs, this.pages.filter((each) => each.tab).map(tab));
+      h("a", { href: link(each.path), "aria-current": each === route && "page" }, each.tab);
+    patch(tabs, this.routes.filter((each) => each.tab).map(tab));
     if (!isFirst) {
       main.focus({ preventScroll: true });
       scrollTo(0, 0);
@@ -145,8 +196,8 @@ export class Stage {
   }
 
   #unmount() {
-    this.#view?.close?.();
-    this.#page = this.#view = undefined;
+    this.#page?.close?.();
+    this.#route = this.#page = undefined;
     main.replaceChildren();
   }
 }

@@ -1,23 +1,28 @@
-// The broker's event stream. Silence counts as loss: a dead connection may never say so.
+// The broker's event stream. A long silence counts as a lost connection, because a dead
+// connection may never raise an error.
 
 const MISSED_BEATS = 2.5;
-const FIRST_BEAT = 10_000;
+const FIRST_BEAT_TIMEOUT_MS = 10_000;
 
-/** Calls `onPulse` for each event, and settles when the stream is lost or `signal` aborts it. */
-export function follow(onPulse, signal) {
+/**
+ * Calls `onHeartbeat` for each event, and settles when the stream is lost or `signal` aborts it.
+ * @type {(onHeartbeat: (heartbeat: Heartbeat) => void, signal: AbortSignal) => Promise<void>}
+ */
+export function followEvents(onHeartbeat, signal) {
   return new Promise((resolve) => {
     const source = new EventSource("board/events");
-    let watchdog = setTimeout(end, FIRST_BEAT);
+    let watchdog = setTimeout(end, FIRST_BEAT_TIMEOUT_MS);
     function end() {
       clearTimeout(watchdog);
       source.close();
       resolve();
     }
     source.onmessage = (event) => {
-      const pulse = JSON.parse(event.data);
+      /** @type {Heartbeat} */
+      const heartbeat = JSON.parse(event.data);
       clearTimeout(watchdog);
-      watchdog = setTimeout(end, pulse.heartbeat * MISSED_BEATS * 1000);
-      onPulse(pulse);
+      watchdog = setTimeout(end, heartbeat.heartbeat * MISSED_BEATS * 1000);
+      onHeartbeat(heartbeat);
     };
     source.onerror = end;
     signal.addEventListener("abort", end);

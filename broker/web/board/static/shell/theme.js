@@ -1,16 +1,20 @@
 // Light or dark: as the address says, or else as was last chosen here, or else as the system is.
 
-import { amend, current } from "../common/address.js";
+import { currentAddress, setParams } from "../common/address.js";
+import { byId } from "../common/dom.js";
 
 const KEY = "have-broker-theme";
 const system = matchMedia("(prefers-color-scheme: dark)");
-const toggle = document.getElementById("theme");
+const toggle = byId("theme");
+/** @type {string | null | undefined} */
 let chosen;
 
 export const theme = () => document.documentElement.dataset.theme;
 
 function apply() {
-  const named = [current().params.theme, chosen].find((each) => ["light", "dark"].includes(each));
+  const named = [currentAddress().params.theme, chosen].find(
+    (each) => each === "light" || each === "dark",
+  );
   const wanted = named ?? (system.matches ? "dark" : "light");
   chosen = named;
   if (wanted === theme()) return;
@@ -30,7 +34,7 @@ export function followTheme() {
     try {
       localStorage.setItem(KEY, chosen);
     } catch {}
-    if (current().params.theme) amend({ theme: undefined });
+    if (currentAddress().params.theme) setParams({ theme: undefined });
     apply();
   });
   system.addEventListener("change", apply);

@@ -1,48 +1,58 @@
 // The board's controls. Each only changes the address, and shows what the address says.
 
-import { ED } from "../common/badges.js";
-import { TRAUMA } from "../facility/cells.js";
+import { link, setParams } from "../common/address.js";
+import { ED_STATES } from "../common/badges.js";
 import { field, h, patch, setOptions } from "../common/dom.js";
-import { NAME, columnsOf, columnsParameter } from "./matrix.js";
-import { amend, link } from "../common/address.js";
 import { isSameCode, serviceOptions } from "../common/words.js";
+import { TRAUMA } from "../facility/cells.js";
+import { NAME, columnsOf, columnsParameter } from "./matrix.js";
 
-const ED_OPTIONS = [["", "Any"], ...Object.entries(ED).map(([state, [, word]]) => [state, word])];
-// The rest of the address says which facilities are wanted, and goes to the API as it is.
+const ED_OPTIONS = [
+  ["", "Any"],
+  ...Object.entries(ED_STATES).map(([state, [, word]]) => [state, word]),
+];
+// These parameters are about the view. The others are filters, and go to the API as they are.
 const VIEW = ["after", "sort", "columns", "wall", "sound"];
 
-export const wantedBy = (params) =>
+/** @param {Params} params */
+export const filtersOf = (params) =>
   Object.fromEntries(Object.entries(params).filter(([name]) => !VIEW.includes(name)));
 
+/** @type {(params: Params) => Area} */
 export const areaOf = ({ state, county, region }) => ({ state, county, region });
 
 export class Filters {
   constructor() {
+    /** @type {(name: string) => Handler<HTMLInputElement | HTMLSelectElement>} */
     const filter =
       (name) =>
       ({ target }) => {
-        const value = target.type === "checkbox" ? target.checked && 1 : target.value;
-        amend({ [name]: value || undefined, after: undefined });
+        const isCheckbox = target instanceof HTMLInputElement && target.type === "checkbox";
+        const value = isCheckbox ? target.checked && 1 : target.value;
+        setParams({ [name]: value || undefined, after: undefined });
       };
     this.words = h("input", { type: "search", placeholder: "Name, city", oninput: filter("q") });
     this.free = h("input", { type: "checkbox", onchange: filter("free") });
-    for (const name of ["region", "service", "ed", "sort"]) {
-      this[name] = h("select", { onchange: filter(name) });
-    }
+    this.region = h("select", { onchange: filter("region") });
+    this.service = h("select", { onchange: filter("service") });
+    this.ed = h("select", { onchange: filter("ed") });
+    this.sort = h("select", { onchange: filter("sort") });
     this.regionField = field("Region", this.region);
     this.regionField.hidden = true;
-    [this.ticks, this.links] = [h("div.ticks"), h("div.choices.views")];
+    this.checkboxes = h("div.ticks");
+    this.links = h("div.choices.views");
     this.node = h(
       "div.filters",
       { role: "search" },
       [field("Search", this.words), this.regionField, field("Service", this.service)],
       [field("ED", this.ed), h("div.order", field("Order", this.sort))],
       h("label.check", this.free, "Free bed"),
-      h("details.menu", h("summary.button", "Columns"), this.ticks),
+      h("details.menu", h("summary.button", "Columns"), this.checkboxes),
       this.links,
     );
   }
 
+  /** @type {(params: Params, total: Total, codes: string[]) => void} */
   show(params, total, codes) {
     if (document.activeElement !== this.words) this.words.value = params.q ?? "";
     setOptions(this.service, serviceOptions(total, params.service, "Any"), params.service ?? "");
@@ -50,19 +60,22 @@ export class Filters {
     this.free.checked = Boolean(params.free);
     const orders = [NAME, ...columnsOf(codes, total)].map(({ sort, label }) => [sort, label]);
     setOptions(this.sort, orders, params.sort ?? "name");
+    /** @param {string} code */
     const isShown = (code) => codes.some((each) => isSameCode(each, code));
-    const tick = ([code, name]) => {
+    /** @param {string[]} option */
+    const checkbox = ([code, name]) => {
       const others = codes.filter((each) => !isSameCode(each, code));
+      /** @type {Handler<HTMLInputElement>} */
       const onchange = ({ target }) => {
         const isSortedBy = isSameCode(params.sort?.replace(/^-/, ""), `beds.${code}`);
         const columns = columnsParameter(target.checked ? [...others, code] : others);
-        amend(isSortedBy ? { columns, sort: undefined, after: undefined } : { columns });
+        setParams(isSortedBy ? { columns, sort: undefined, after: undefined } : { columns });
       };
-      const box = h("input", { type: "checkbox", onchange });
+      const box = h("input", { type: "checkbox", name: code, onchange });
       return h("label.check", { "data-key": code }, box, name);
     };
-    patch(this.ticks, serviceOptions(total, TRAUMA).slice(1).map(tick));
-    for (const label of this.ticks.children) label.control.checked = isShown(label.dataset.key);
+    patch(this.checkboxes, serviceOptions(total, TRAUMA).slice(1).map(checkbox));
+    for (const box of this.checkboxes.querySelectorAll("input")) box.checked = isShown(box.name);
     const kept = { ...params, after: undefined };
     patch(
       this.links,
@@ -71,6 +84,7 @@ export class Filters {
     );
   }
 
+  /** @type {(names: string[], chosen?: string) => void} */
   showRegions(names, chosen = "") {
     const all = [...new Set([...names, chosen])].filter(Boolean).sort();
     this.regionField.hidden = !all.length;

@@ -1,31 +1,40 @@
 // The matrix, a page at a time. On a wall a page is what fits the screen, and it turns by itself.
 
+import { setParams } from "../common/address.js";
 import { button } from "../common/controls.js";
 import { empty, h, patch } from "../common/dom.js";
+import { number, plural } from "../common/words.js";
 import { Matrix } from "./matrix.js";
-import { amend } from "../common/address.js";
-import { counted, number } from "../common/words.js";
 
-export const PAGE = 50;
-const TURN = 15_000;
+export const PAGE_SIZE = 50;
+const WALL_PAGE_MS = 15_000;
 
 export class Listing {
   node = h("section.panel.listing", { "aria-label": "Facilities" });
   #matrix = new Matrix();
-  #before = new Map(); // The cursor of the page before each page.
+  /**
+   * For the cursor of each page, the cursor of the page before it.
+   * @type {Map<string | undefined, string | undefined>}
+   */
+  #before = new Map();
+  /** @type {{ page: FacilityPage, total: Total, codes: string[], params: Params } | undefined} */
   #shown;
   #first = 0; // On a wall, the first row on the screen, and how many fit from there.
   #fitting = 0;
   #isPaused = false;
-  #timer = setInterval(() => this.#turnWall(), TURN);
+  #timer = setInterval(() => this.#turnWall(), WALL_PAGE_MS);
   #onResize = () => this.#shown?.params.wall && this.draw();
-  /** The ids of the facilities that have just changed. */
+  /**
+   * The ids of the facilities that have just changed.
+   * @type {Set<string>}
+   */
   changed = new Set();
 
   constructor() {
     addEventListener("resize", this.#onResize);
   }
 
+  /** @type {(page: FacilityPage, total: Total, codes: string[], params: Params) => void} */
   show(page, total, codes, params) {
     if (params.after !== this.#shown?.params.after || !params.wall) this.#first = 0;
     if (this.#first >= page.facilities.length) this.#first = 0;
@@ -42,10 +51,11 @@ export class Listing {
     const table = facilities.length
       ? this.#matrix.draw(facilities, total, codes, options)
       : empty("No facility to show.");
-    patch(this.node, table, h("footer", this.#footer(facilities.length)));
-    if (!params.wall) return;
-    this.#fitting = this.#hideWhatOverflows();
-    patch(this.node.lastChild, this.#footer(this.#fitting));
+    patch(this.node, table, h("footer", this.#footer(page, params, facilities.length)));
+    const footer = this.node.lastChild;
+    if (!params.wall || !(footer instanceof HTMLElement)) return;
+    this.#fitting = this.#hideWhatOverflows(footer);
+    patch(footer, this.#footer(page, params, this.#fitting));
   }
 
   close() {
@@ -53,9 +63,9 @@ export class Listing {
     removeEventListener("resize", this.#onResize);
   }
 
-  #footer(rows) {
-    const { page, params } = this.#shown;
-    const all = counted(page.total, "facility", "facilities");
+  /** @type {(page: FacilityPage, params: Params, rows: number) => Content} */
+  #footer(page, params, rows) {
+    const all = plural(page.total, "facility", "facilities");
     const count = h("span", rows < page.total ? `${number(rows)} of ${all}` : all);
     if (params.wall) {
       const pause = () => {
@@ -66,9 +76,10 @@ export class Listing {
       return [
         count,
         rows < page.total && button(this.#isPaused ? "Resume" : "Pause", pause),
-        button("Leave wall mode", () => amend({ wall: undefined, after: undefined })),
+        button("Leave wall mode", () => setParams({ wall: undefined, after: undefined })),
       ];
     }
+    /** @type {(label: string, enabled: unknown, after?: string) => HTMLElement} */
     const turn = (label, enabled, after) =>
       button(label, () => this.#turn(after), { disabled: !enabled });
     return [
@@ -80,13 +91,16 @@ export class Listing {
     ];
   }
 
-  /** Gives the number of rows that are left, which is at least one. */
-  #hideWhatOverflows() {
+  /**
+   * Returns the number of rows that are left, which is at least one.
+   * @param {HTMLElement} footer
+   */
+  #hideWhatOverflows(footer) {
     const rows = [...this.node.querySelectorAll("tbody.site")];
-    const floor = innerHeight - 1.4 * this.node.lastChild.offsetHeight - scrollY;
+    const floor = innerHeight - 1.4 * footer.offsetHeight - scrollY;
     const over = rows.findIndex((row) => row.getBoundingClientRect().bottom > floor);
     const fitting = over < 0 ? rows.length : Math.max(over, 1);
-    for (const row of rows.slice(fitting)) row.hidden = true;
+    for (const row of rows.slice(fitting)) row.toggleAttribute("hidden", true);
     return fitting;
   }
 
@@ -99,8 +113,9 @@ export class Listing {
     this.draw();
   }
 
+  /** @param {string | undefined} after */
   #turn(after) {
-    amend({ after });
+    setParams({ after });
     scrollTo(0, 0);
   }
 }

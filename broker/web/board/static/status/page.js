@@ -1,34 +1,36 @@
 // The board: the matrix, recent changes and the map.
 
+import { facilityLink, setParams } from "../common/address.js";
 import { get } from "../common/api.js";
 import { toneOfEvent } from "../common/badges.js";
 import { h, panel, patch } from "../common/dom.js";
-import { Filters, areaOf, wantedBy } from "./filters.js";
-import { Listing, PAGE } from "./listing.js";
+import { RecentChanges } from "../facility/recent_changes.js";
 import { FacilityMap } from "../map/map.js";
+import { Filters, areaOf, filtersOf } from "./filters.js";
+import { Listing, PAGE_SIZE } from "./listing.js";
 import { chosenServices } from "./matrix.js";
-import { Recent } from "../facility/recent_changes.js";
-import { amend, facilityLink } from "../common/address.js";
 import { chime, isSoundBlocked, prepareSound } from "./sound.js";
 import { breadcrumbs, filteredBy, overview } from "./summary.js";
 import { Unreported } from "./unreported.js";
 
+/** @param {Promise<unknown>} promise */
 const soonAfter = (promise) =>
   promise.then(() => new Promise((resolve) => setTimeout(resolve, 20)));
 
-export default function status(session) {
-  const [heading, summary, silent] = [h("div"), h("div"), h("div")];
+/** @type {PageFactory} */
+export default function statusPage(session) {
+  const [heading, summary, unreportedNode] = [h("div"), h("div"), h("div")];
   const [filters, listing, unreported] = [new Filters(), new Listing(), new Unreported()];
   const map = new FacilityMap(session, (_, site) => site && location.assign(facilityLink(site.id)));
   const sound = h("input", {
     type: "checkbox",
-    onchange: () => amend({ sound: sound.checked ? 1 : undefined }),
+    onchange: ({ target }) => setParams({ sound: target.checked ? 1 : undefined }),
   });
   const blocked = h("small.old", { hidden: true }, "is off until you click this page");
   const showBlocked = () => (blocked.hidden = !(sound.checked && isSoundBlocked()));
-  const recent = new Recent({
-    onNews(news) {
-      if (sound.checked && news.some((change) => toneOfEvent(change) === "bad")) chime();
+  const recent = new RecentChanges({
+    onNewChanges(newChanges) {
+      if (sound.checked && newChanges.some((change) => toneOfEvent(change) === "bad")) chime();
       const changed = recent.changedIds;
       if ([...changed].join() === [...listing.changed].join()) return;
       listing.changed = changed;
@@ -36,12 +38,20 @@ export default function status(session) {
     },
   });
   const changes = panel(["Recent changes", h("label.check", sound, "Sound", blocked)], recent.node);
-  let last; // The totals and columns that are on the screen.
+  /**
+   * The totals and columns that are on the screen.
+   * @type {{ subject: string, codes: string[], sums: Total } | undefined}
+   */
+  let last;
   return {
     node: [
       h("div.bar", heading, filters.node),
       summary,
-      h("div.split.board", h("div", listing.node, silent), h("div.side", changes, map.node)),
+      h(
+        "div.split.board",
+        h("div", listing.node, unreportedNode),
+        h("div.side", changes, map.node),
+      ),
     ],
     close() {
       map.close();
@@ -49,9 +59,9 @@ export default function status(session) {
       document.body.classList.remove("wall");
     },
     async load(params, signal) {
-      const [wanted, area, { after, sort }] = [wantedBy(params), areaOf(params), params];
+      const [wanted, area, { after, sort }] = [filtersOf(params), areaOf(params), params];
       const isNarrowed = Object.keys(wanted).some((name) => !(name in area));
-      const listed = get("api/facilities", { ...wanted, sort, after, limit: PAGE }, signal);
+      const listed = get("api/facilities", { ...wanted, sort, after, limit: PAGE_SIZE }, signal);
       const summed = Promise.all([
         get("api/totals", area, signal),
         isNarrowed && get("api/totals", wanted, signal),
@@ -64,8 +74,10 @@ export default function status(session) {
       ]);
       document.body.classList.toggle("wall", Boolean(params.wall));
       if (!isSummed && last?.subject === subject) listing.show(page, last.sums, last.codes, params);
-      if (!isSummed && !last)
-        listing.show(page, { facilities: page.total, services: [] }, [], params);
+      if (!isSummed && !last) {
+        const countOnly = { facilities: page.total, overdue: 0, ed: {}, services: [] };
+        listing.show(page, countOnly, [], params);
+      }
       const [{ total }, narrowed] = await summed;
       const codes = chosenServices(params, total);
       last = { subject, codes, sums: narrowed ? narrowed.total : total };
@@ -77,10 +89,10 @@ export default function status(session) {
       if (sound.checked) prepareSound(showBlocked);
       showBlocked();
 
-      // The rows are on the screen before any of this is asked for.
+      // Let the browser paint the rows before the map and the changes are fetched.
       await new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
       signal.throwIfAborted();
-      // Changes are of the whole area: a hospital that has just closed may have left the filter.
+      // Changes ignore the filters, because a hospital that has just closed may no longer match.
       recent.refresh(area, total.services);
       const [sites] = await Promise.all([
         map.fetch(wanted, signal),
@@ -88,7 +100,7 @@ export default function status(session) {
       ]);
       map.show({ sites }, JSON.stringify([wanted, params.wall]));
       filters.showRegions(unreported.regions, params.region);
-      patch(silent, unreported.draw(params));
+      patch(unreportedNode, unreported.draw(params));
     },
   };
 }

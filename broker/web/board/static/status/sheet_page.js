@@ -1,31 +1,32 @@
 // The status sheet: every facility of the board's view on paper, with phone numbers.
 
+import { link } from "../common/address.js";
 import { get } from "../common/api.js";
 import { dateAndTime, now } from "../common/clock.js";
 import { button } from "../common/controls.js";
 import { h, patch } from "../common/dom.js";
-import { areaOf, wantedBy } from "./filters.js";
+import { number } from "../common/words.js";
+import { areaOf, filtersOf } from "./filters.js";
 import { Matrix, chosenServices } from "./matrix.js";
-import { link } from "../common/address.js";
 import { areaTitle, filteredBy, overview } from "./summary.js";
 import { Unreported } from "./unreported.js";
-import { number } from "../common/words.js";
 
-const MOST = 500;
+const MAX_FACILITIES = 500;
 
-export default function sheet() {
+/** @type {PageFactory} */
+export default function sheetPage() {
   const [node, unreported] = [h("div.sheet"), new Unreported()];
   return {
     node,
     async load(params, signal) {
-      const [wanted, { sort }] = [wantedBy(params), params];
+      const [wanted, { sort }] = [filtersOf(params), params];
       const [page, { total }] = await Promise.all([
-        get("api/facilities", { ...wanted, sort, limit: MOST }, signal),
+        get("api/facilities", { ...wanted, sort, limit: MAX_FACILITIES }, signal),
         get("api/totals", wanted, signal),
       ]);
       await unreported.refresh(total.facilities, signal);
       const codes = chosenServices(params, total);
-      const cut = `Only the first ${MOST} of ${number(page.total)} are listed. Choose an area.`;
+      const cut = `Only the first ${MAX_FACILITIES} of ${number(page.total)} are listed. Choose an area.`;
       patch(
         node,
         h(

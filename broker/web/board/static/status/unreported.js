@@ -7,19 +7,25 @@ import { number } from "../common/words.js";
 
 const SHOWN = 50;
 // A nation's registry is large and seldom changes, so it is not fetched for every new count.
-const OLDEST = 30_000;
+const MAX_AGE_MS = 30_000;
 
 export class Unreported {
+  /** @type {RegistryEntry[]} */
   #entries = [];
-  #fetched = 0;
+  #fetchedAt = 0;
+  /** @type {number | undefined} */
   #reporting;
 
-  /** `reporting` is how many have reported. When that moves, one may have left this list. */
+  /**
+   * `reporting` is how many have reported. When it changes, one may have left this list.
+   * @type {(reporting: number, signal: AbortSignal) => Promise<void>}
+   */
   async refresh(reporting, signal) {
     const isSmall = this.#entries.length < 500;
-    if (!isSmall && reporting === this.#reporting && Date.now() - this.#fetched < OLDEST) return;
+    if (!isSmall && reporting === this.#reporting && Date.now() - this.#fetchedAt < MAX_AGE_MS)
+      return;
     this.#entries = await get("api/registry", {}, signal);
-    [this.#fetched, this.#reporting] = [Date.now(), reporting];
+    [this.#fetchedAt, this.#reporting] = [Date.now(), reporting];
   }
 
   /** The names of all the regions in the registry. */
@@ -27,11 +33,16 @@ export class Unreported {
     return this.#entries.flatMap(({ regions = [], retired }) => (retired ? [] : regions));
   }
 
-  /** They have no status, so a filter on status leaves them all out. */
+  /**
+   * They have no status, so a filter on status leaves them all out.
+   * @param {Params} params
+   */
   draw({ q = "", state, county, region, service, ed, free }) {
+    /** @type {(wanted?: string, held?: string) => boolean} */
     const same = (wanted, held = "") =>
       wanted === undefined || wanted.toLowerCase() === held.toLowerCase();
     const words = q.toLowerCase().split(/\s+/);
+    /** @param {RegistryEntry} entry */
     const fits = ({ id, name = "", address = {}, regions = [] }) =>
       same(state, address.state) &&
       same(county, address.county) &&
@@ -39,6 +50,7 @@ export class Unreported {
       words.every((word) => `${name} ${id} ${address.city ?? ""}`.toLowerCase().includes(word));
     const found = this.#entries.filter((each) => !each.reported && !each.retired && fits(each));
     if (!found.length || service || ed || free) return undefined;
+    /** @param {RegistryEntry} entry */
     const item = ({ id, name, address = {}, phone }) =>
       h(
         "li",

@@ -1,23 +1,36 @@
 // One status request as a live table: who has answered, what each can take, and what was sent.
 
+import { link } from "../common/address.js";
 import { get, send } from "../common/api.js";
-import { ED, badge, notes } from "../common/badges.js";
+import { ED_STATES, badge, notes } from "../common/badges.js";
 import { age, shortTime } from "../common/clock.js";
 import { Action, button } from "../common/controls.js";
 import { h, patch, table } from "../common/dom.js";
-import { requestPath, stateBadge, stateCounts } from "./list_page.js";
-import { link } from "../common/address.js";
-import { askedName, number, serviceName, spelt } from "../common/words.js";
+import { codeAsWords, number, requestedItemName, serviceName } from "../common/words.js";
+import { stateBadge, stateCounts } from "./states.js";
 
-export default function answers(session) {
+/**
+ * A triage colour or a service that the status request asks for.
+ * @typedef {object} Column
+ * @property {"triage" | "beds"} group
+ * @property {string} code
+ * @property {string} name
+ * @property {StatusRequest["totals"]["beds"][string]} sum
+ */
+
+/** @type {PageFactory} */
+export default function answersPage(session) {
   const node = h("div");
   const action = new Action(draw);
+  /** @type {StatusRequest | undefined} */
   let request;
   let posts = 0;
 
+  /** @type {(failed: string, what: "sent" | "close", body?: object) => void} */
   function post(failed, what, body) {
     action.run(failed, async () => {
-      request = await send("POST", `${requestPath(request.id)}/${what}`, body);
+      if (!request) return;
+      request = await send("POST", `api/requests/{id}/${what}`, { id: request.id }, body);
       posts += 1;
     });
   }
@@ -27,10 +40,13 @@ export default function answers(session) {
     if (confirm(question)) post("Not closed", "close");
   }
 
-  const mayAct = () => session.may_write && session.roles.includes("coordinate") && !request.closed;
+  const mayAct = () =>
+    session.may_write && session.roles.includes("coordinate") && !request?.closed;
 
+  /** @type {(facility: RequestedFacility, column: Column) => Content} */
   function cell(facility, { group, code, name }) {
     const [count, sent] = [facility[group][code], facility.sent[code] ?? 0];
+    /** @type {(sign: string, words: string, to: number) => HTMLElement} */
     const record = (sign, words, to) =>
       button(
         sign,
@@ -43,9 +59,9 @@ export default function answers(session) {
     let figure = h("span.figure.none", { title: "No answer" }, "?");
     if (count !== undefined)
       figure = h("span.figure", { class: count <= sent && "zero" }, number(count));
-    const isShut = group === "triage" ? isDiverting(facility) : facility.down.includes(code);
+    const isClosed = group === "triage" ? isDiverting(facility) : facility.down.includes(code);
     return [
-      isShut ? badge("bad", "Closed") : figure,
+      isClosed ? badge("bad", "Closed") : figure,
       h(
         "div.sent",
         mayAct() && record("−", "One fewer", sent - 1),
@@ -55,9 +71,10 @@ export default function answers(session) {
     ];
   }
 
-  function row(facility, columns) {
+  /** @type {(facility: RequestedFacility, columns: Column[], requested: string[]) => TableRow} */
+  function row(facility, columns, requested) {
     const { id, name, state, reported, missing, answered, answered_by, ed } = facility;
-    const isPartial = !answered && missing.length < request.ask.length;
+    const isPartial = !answered && missing.length < requested.length;
     return {
       key: id,
       state: isDiverting(facility) && "is-shut",
@@ -70,10 +87,10 @@ export default function answers(session) {
         [
           stateBadge(state),
           answered && h("small.note", age(answered), answered_by && ` by ${answered_by}`),
-          notes(isPartial && `Still to give: ${missing.map(askedName).join(", ")}`),
+          notes(isPartial && `Still to give: ${missing.map(requestedItemName).join(", ")}`),
           notes(state === "late" && facility.acknowledged && "It has acknowledged"),
         ],
-        badge(...ED[ed]),
+        badge(...ED_STATES[ed]),
         ...columns.map((column) => cell(facility, column)),
       ],
     };
@@ -81,13 +98,14 @@ export default function answers(session) {
 
   function draw() {
     if (!request) return;
-    const { title, opened, due, closed, totals, facilities } = request;
+    const { title, ask, opened, due, closed, totals, facilities } = request;
     const columns = columnsOf(totals);
     const sum = {
       key: "",
       state: "sum",
       cells: ["Can take, in all", stateCounts(totals), "", ...columns.map(total)],
     };
+    const rows = facilities.map((facility) => row(facility, columns, ask));
     const times = `Opened ${shortTime(opened)}, due ${shortTime(due)}`;
     const headings = ["Facility", "State", "ED traffic", ...columns.map(({ name }) => name)];
     patch(
@@ -101,7 +119,7 @@ export default function answers(session) {
       closed && h("p.notice", `This is how it stood at ${shortTime(closed)}. It is not current.`),
       h(
         "section.panel",
-        h("div.wide", table("answers", headings, [sum, ...facilities.map((f) => row(f, columns))])),
+        h("div.wide", table("answers", headings, [sum, ...rows])),
         h(
           "footer",
           "A total leaves out the silent and the closed. What was sent is not subtracted.",
@@ -115,22 +133,26 @@ export default function answers(session) {
     async load({ id = "" }, signal) {
       if (request?.id !== id) patch(node);
       const before = posts;
-      const found = await get(requestPath(id), {}, signal);
-      // An answer that a tap has overtaken would put its count back, and the next tap add to that.
+      const found = await get("api/requests/{id}", { id }, signal);
+      // If a count was recorded during this fetch, the fetched table is older, so it is dropped.
       if (posts === before || request?.id !== id) request = found;
       draw();
     },
   };
 }
 
+/** @param {RequestedFacility} facility */
 const isDiverting = ({ ed }) => ["closed", "not_ok"].includes(ed);
 
-function columnsOf({ triage = {}, beds = {} }) {
-  const columns = (group, sums, nameOf) =>
-    Object.entries(sums).map(([code, sum]) => ({ group, code, sum, name: nameOf(code) }));
-  return [...columns("triage", triage, spelt), ...columns("beds", beds, serviceName)];
+/** @param {StatusRequest["totals"]} totals */
+function columnsOf(totals) {
+  /** @type {(group: Column["group"], nameOf: (code: string) => string) => Column[]} */
+  const columns = (group, nameOf) =>
+    Object.entries(totals[group]).map(([code, sum]) => ({ group, code, sum, name: nameOf(code) }));
+  return [...columns("triage", codeAsWords), ...columns("beds", serviceName)];
 }
 
+/** @param {Column} column */
 function total({ sum: { count, silent, closed, sent } }) {
   return [
     count == null ? h("span.figure.none", "?") : h("span.figure", number(count)),

@@ -1,66 +1,82 @@
 // Opens a status request to a region of the registry, or to a circle on the map.
 
+import { link } from "../common/address.js";
 import { get, send } from "../common/api.js";
 import { Action, button, choice, readOnlyNotice, textBox } from "../common/controls.js";
 import { field, h, patch } from "../common/dom.js";
+import { plural, requestedItemName } from "../common/words.js";
 import { FacilityMap } from "../map/map.js";
-import { suggest, written } from "../map/places.js";
-import { link } from "../common/address.js";
-import { askedName, counted } from "../common/words.js";
+import { formatPosition, suggest } from "../map/places.js";
 
+/** @type {Choice[]} */
 const DUE = [5, 10, 15, 30, 60].map((minutes) => [`${minutes}m`, `${minutes} min`]);
+/** @type {Choice<number>[]} */
 const RADII = [10, 25, 50, 100, 200].map((km) => [km, `${km} km`]);
 
-export default function ask(session, refresh) {
-  const wish = { title: "", ask: ["triage"], due: "10m" };
-  const whom = { region: undefined, at: undefined, km: 25, place: "" };
-  let [regions, codes, matching] = [];
+/** @type {PageFactory} */
+export default function newRequestPage(session, refresh) {
+  const draft = { title: "", ask: ["triage"], due: "10m" };
+  /** @type {{ region?: string, at?: Position, km: number, place: string }} */
+  const area = { km: 25, place: "" };
+  /** @type {string[] | undefined} */
+  let regions;
+  /** @type {string[]} */
+  let codes = [];
+  /**
+   * How many facilities are in the chosen area.
+   * @type {number | undefined}
+   */
+  let matching;
   const content = h("fieldset.panel", { disabled: !session.may_write });
   const action = new Action(draw);
   const map = new FacilityMap(session, ({ lat, lng }) => centreOn([lat, lng]));
 
-  function aim(changes) {
-    Object.assign(whom, changes);
+  /** @param {Partial<typeof area>} changes */
+  function changeArea(changes) {
+    Object.assign(area, changes);
     matching = undefined;
-    map.circle(whom.at, whom.km);
+    map.circle(area.at, area.km);
     draw();
     refresh();
   }
 
-  function centreOn(at, place = written(at)) {
-    aim({ at, place, region: undefined });
+  /** @type {(at: Position, place?: string) => void} */
+  function centreOn(at, place = formatPosition(at)) {
+    changeArea({ at, place, region: undefined });
   }
 
   function scope() {
-    if (whom.at) return { near: [...whom.at, whom.km].join() };
-    return whom.region && { region: whom.region };
+    if (area.at) return { near: [...area.at, area.km].join() };
+    return area.region ? { region: area.region } : undefined;
   }
 
   function open() {
     action.run("Not sent", async () => {
-      const { id } = await send("POST", "api/requests", { ...wish, ...scope() });
+      const { id } = await send("POST", "api/requests", {}, { ...draft, ...scope() });
       location.assign(link("request", { id }));
     });
   }
 
-  const set = (name) => (value) => {
-    wish[name] = value;
+  /** @param {Partial<typeof draft>} changes */
+  function change(changes) {
+    Object.assign(draft, changes);
     draw();
-  };
+  }
 
+  /** @param {string} code */
   function toggle(code) {
-    const others = wish.ask.filter((each) => each !== code);
-    set("ask")(others.length < wish.ask.length ? others : [...others, code]);
+    const others = draft.ask.filter((each) => each !== code);
+    change({ ask: others.length < draft.ask.length ? others : [...others, code] });
   }
 
   function draw() {
-    const places = whom.at ? [] : suggest(whom.place, map.sites);
-    const isWhole = wish.title.trim() && wish.ask.length && scope();
-    const step = (caption, options, chosen, onChoose) =>
-      h("div.step", h("span.caption", caption), choice(caption, options, chosen, onChoose));
-    const regionOptions = regions.map((region) => [region, region]);
-    const askOptions = ["triage", "ed", ...codes].map((code) => [code, askedName(code)]);
-    const centre = textBox(whom.place, (place) => aim({ place, at: undefined }), {
+    const places = area.at ? [] : suggest(area.place, map.sites);
+    const isComplete = draft.title.trim() && draft.ask.length && scope();
+    /** @type {Choice[]} */
+    const regionOptions = (regions ?? []).map((region) => [region, region]);
+    /** @type {Choice[]} */
+    const itemOptions = ["triage", "ed", ...codes].map((code) => [code, requestedItemName(code)]);
+    const centre = textBox(area.place, (place) => changeArea({ place, at: undefined }), {
       placeholder: "Click the map, or type a place",
     });
     patch(
@@ -69,10 +85,13 @@ export default function ask(session, refresh) {
         "div.steps",
         h("h1", "New status request"),
         readOnlyNotice(session),
-        field("Incident", textBox(wish.title, set("title"), { maxlength: 200 })),
-        regions.length > 0 &&
-          step("Ask a region", regionOptions, whom.region, (region) =>
-            aim({ region, at: undefined, place: "" }),
+        field(
+          "Incident",
+          textBox(draft.title, (title) => change({ title }), { maxlength: 200 }),
+        ),
+        regionOptions.length > 0 &&
+          step("Ask a region", regionOptions, area.region, (region) =>
+            changeArea({ region, at: undefined, place: "" }),
           ),
         field("Centre of a circle", centre),
         h(
@@ -81,20 +100,23 @@ export default function ask(session, refresh) {
         ),
         h(
           "div",
-          { hidden: !whom.at },
-          step("Within", RADII, whom.km, (km) => aim({ km })),
+          { hidden: !area.at },
+          step("Within", RADII, area.km, (km) => changeArea({ km })),
         ),
-        step("Ask for", askOptions, wish.ask, toggle),
-        step("Due in", DUE, wish.due, set("due")),
-        h("p.reach", reach(matching)),
+        step("Ask for", itemOptions, draft.ask, toggle),
+        step("Due in", DUE, draft.due, (due) => change({ due })),
+        h("p.reach", describeReach(matching)),
         action.notice(),
-        button("Send the request", open, { class: "primary", disabled: action.isBusy || !isWhole }),
+        button("Send the request", open, {
+          class: "primary",
+          disabled: action.isBusy || !isComplete,
+        }),
       ),
     );
   }
 
   return {
-    node: h("div.split.asking", content, map.node),
+    node: h("div.split.new-request", content, map.node),
     close: () => map.close(),
     async load(_, signal) {
       if (!regions) {
@@ -112,14 +134,19 @@ export default function ask(session, refresh) {
         wanted && get("api/facilities", { ...wanted, limit: 1 }, signal),
       ]);
       matching = found?.total;
-      map.show({ sites, origin: whom.at }, "all");
+      map.show({ sites, origin: area.at }, "all");
       draw();
     },
   };
 }
 
-function reach(matching) {
+/** @type {typeof choice} */
+const step = (caption, options, chosen, onChoose) =>
+  h("div.step", h("span.caption", caption), choice(caption, options, chosen, onChoose));
+
+/** @param {number | undefined} matching */
+function describeReach(matching) {
   if (matching === undefined) return "Choose whom to ask.";
-  const reporting = counted(matching, "facility", "facilities");
+  const reporting = plural(matching, "facility", "facilities");
   return `This asks ${reporting}, and any there that are registered and have never reported.`;
 }

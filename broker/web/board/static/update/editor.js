@@ -1,28 +1,37 @@
 // The part of the hospital's form that states values: what was typed, and how it is saved.
 
-import { Refused, facilityPath, get, send, url } from "../common/api.js";
+import { HttpError, get, send } from "../common/api.js";
 import { notes } from "../common/badges.js";
 import { age, now, timeOfDay } from "../common/clock.js";
 import { Action, button, choice, stepper, textBox } from "../common/controls.js";
 import { h, panel } from "../common/dom.js";
+import { isSameCode, plural, serviceName } from "../common/words.js";
 import { edited, partsOf, stillCorrect, updateOf } from "./parts.js";
-import { counted, isSameCode, serviceName } from "../common/words.js";
+
+/** @import { Field, Part, Typed } from "./parts.js" */
 
 const TRIES = 4;
+/** @type {Choice[]} */
 const WORKING = [
   ["true", "OK", "good"],
   ["false", "Not OK", "bad"],
 ];
+/** @type {Choice[]} */
 const TRAFFIC = [
   ["normal", "Normal", "good"],
   ["advisory", "Advisory", "warn"],
   ["closed", "Closed", "bad"],
 ];
-// By client and facility. What was typed outlasts the page, and a login that ends under it.
+/**
+ * Unsaved edits by client and facility. They survive leaving the page, and a login that ends.
+ * @type {Map<string, { typed: Typed, added: Set<string> }>}
+ */
 const drafts = new Map();
 
-export const updatablePath = (id) => `api/updatable/${encodeURIComponent(id)}`;
-
+/**
+ * Whether a restriction of `what` overrides this part.
+ * @type {(what: string, part: string) => boolean}
+ */
 function covers(what, part) {
   if (what === "facility") return ["status", "emergency_department.traffic"].includes(part);
   if (what === "ed") return part === "emergency_department.traffic";
@@ -31,33 +40,57 @@ function covers(what, part) {
 }
 
 export class Editor {
+  #id;
+  /** @type {Typed} */
   #typed;
+  /** The codes of services that were added to the form. */
   #added;
-  #own;
-  #parts;
-  #restrictions;
+  /**
+   * When each part was stated, and by whom.
+   * @type {UpdatableFacility["parts"]}
+   */
+  #ages = [];
+  /** @type {Restriction[]} */
+  #restrictions = [];
   #redraw;
   #reload;
   #action;
 
+  /**
+   * @param {Session} session
+   * @param {string} id
+   * @param {() => void} redraw
+   * @param {() => Promise<void>} reload
+   */
   constructor(session, id, redraw, reload) {
     const key = JSON.stringify([session.client, id]);
-    if (!drafts.has(key)) drafts.set(key, [new Map(), new Set()]);
-    [this.#typed, this.#added] = drafts.get(key);
-    [this.#redraw, this.#reload, this.#action] = [redraw, reload, new Action(redraw)];
+    const draft = drafts.get(key) ?? { typed: new Map(), added: new Set() };
+    drafts.set(key, draft);
+    this.#id = id;
+    this.#typed = draft.typed;
+    this.#added = draft.added;
+    this.#redraw = redraw;
+    this.#reload = reload;
+    this.#action = new Action(redraw);
   }
 
-  /** `asked` is what open status requests want to know: `ed`, `triage` and service codes. */
-  draw(own, asked, restrictions) {
-    for (const code of asked) if (!["ed", "triage"].includes(code)) this.#added.add(code);
-    [this.#own, this.#restrictions] = [own, restrictions];
-    const parts = (this.#parts = partsOf(own.stated, [...this.#added]));
-    const isAsked = (code) => asked.some((each) => isSameCode(each, code));
+  /**
+   * `requested` is what open status requests want to know: `ed`, `triage` and service codes.
+   * @type {(facility: UpdatableFacility, requested: string[], restrictions: Restriction[]) => Node}
+   */
+  draw(facility, requested, restrictions) {
+    for (const code of requested) if (!["ed", "triage"].includes(code)) this.#added.add(code);
+    this.#ages = facility.parts;
+    this.#restrictions = restrictions;
+    const parts = partsOf(facility.stated, [...this.#added]);
+    /** @param {string} code */
+    const isRequested = (code) => requested.some((each) => isSameCode(each, code));
     const [traffic, reason] = parts.traffic.fields;
+    /** @param {(typeof parts.services)[number]} service */
     const service = ({ code, beds, status }) =>
       this.#row(
         serviceName(code),
-        isAsked(code),
+        isRequested(code),
         [beds, status],
         [
           beds.fields.map((field, index) => [
@@ -67,8 +100,10 @@ export class Editor {
           ]),
         ],
       );
+    /** @param {Part} part */
     const status = (part) =>
       this.#row(part.fields[0].label, false, [part], this.#choice(part.fields[0], WORKING));
+    /** @param {Field} field */
     const colour = (field) => h("div.colour", h("span", field.label), this.#count(field));
     return h(
       "div.editor",
@@ -76,11 +111,11 @@ export class Editor {
         "Emergency department",
         this.#row(
           "Ambulance traffic",
-          isAsked("ed"),
+          isRequested("ed"),
           [parts.traffic],
           [
-            this.#choice(traffic, TRAFFIC, (value) => this.#chooseTraffic(value)),
-            textBox(this.#value(reason), this.#typing(reason), {
+            this.#choice(traffic, TRAFFIC, (value) => this.#chooseTraffic(parts.traffic, value)),
+            textBox(this.#value(reason), this.#onInput(reason), {
               "aria-label": "Reason for the ED's traffic",
               placeholder: "Reason",
               maxlength: 200,
@@ -90,43 +125,56 @@ export class Editor {
         status(parts.department),
         this.#row(
           "How many can you take?",
-          isAsked("triage"),
+          isRequested("triage"),
           [parts.triage],
           [parts.triage.fields.map(colour)],
         ),
       ),
-      panel("Free beds and services", parts.services.map(service), this.#adder()),
+      panel(
+        "Free beds and services",
+        parts.services.map(service),
+        this.#serviceAdder(facility.service_codes, parts.services),
+      ),
       panel("The facility", status(parts.facility), this.#remarks(parts.remarks)),
-      this.#bar(),
+      this.#saveBar(parts.all),
     );
   }
 
+  /** @param {Field} field */
   #value = ({ key, value }) => this.#typed.get(key) ?? value;
 
-  #typing = (field) => (value) => {
+  /** @type {(field: Field) => (value: string) => void} */
+  #onInput = (field) => (value) => {
     this.#typed.set(field.key, value);
     this.#action.clear();
     this.#redraw();
   };
 
-  #count = (field) => stepper(field.label, this.#value(field), this.#typing(field));
+  /** @param {Field} field */
+  #count = (field) => stepper(field.label, this.#value(field), this.#onInput(field));
 
-  #choice = (field, options, onChoose = this.#typing(field)) =>
+  /** @type {(field: Field, options: Choice[], onChoose?: (value: string) => void) => Node} */
+  #choice = (field, options, onChoose = this.#onInput(field)) =>
     choice(field.label, options, this.#value(field), onChoose);
 
-  #chooseTraffic(value) {
-    const [traffic, reason] = this.#parts.traffic.fields;
-    // The old reason explains the old state.
+  /** @type {(part: Part, value: string) => void} */
+  #chooseTraffic(part, value) {
+    const [traffic, reason] = part.fields;
+    // The old reason is cleared, because it explained the old state.
     if (value !== traffic.value && !this.#typed.has(reason.key)) this.#typed.set(reason.key, "");
-    this.#typing(traffic)(value);
+    this.#onInput(traffic)(value);
   }
 
-  #row(title, isAsked, parts, controls) {
+  /** @type {(title: string, isRequested: boolean, parts: Part[], controls: Content) => Node} */
+  #row(title, isRequested, parts, controls) {
     const isChanged = edited(parts, this.#typed).length > 0;
-    const about = parts.map((part) => [this.#stamp(part, parts.length > 1), notes(...part.notes)]);
+    const about = parts.map((part) => [
+      this.#ageNote(part, parts.length > 1),
+      notes(...part.notes),
+    ]);
     const isRestricted = this.#restrictions.some(({ what }) => covers(what, parts[0].name));
     const flags = [
-      isAsked && h("b.flag", "Asked for"),
+      isRequested && h("b.flag", "Asked for"),
       isRestricted && h("b.flag.bad", "A restriction overrides this"),
       isChanged && h("b.flag", "Not saved"),
     ];
@@ -138,22 +186,25 @@ export class Editor {
     );
   }
 
-  #stamp(part, isOneOfTwo) {
-    const stamp = this.#own.parts.find((each) => each.part === part.name);
+  /** @type {(part: Part, isOneOfTwo: boolean) => Node} */
+  #ageNote(part, isOneOfTwo) {
+    const stated = this.#ages.find((each) => each.part === part.name);
     const aspect = isOneOfTwo && (part.name.endsWith("beds") ? "Beds: " : "Status: ");
-    if (!stamp) return h("small.note", aspect, "not stated");
+    if (!stated) return h("small.note", aspect, "not stated");
     const was = part.fields.map((field) => field.was).filter(Boolean);
     return h(
       "small.note",
-      { class: stamp.stale && "old" },
-      [aspect, stamp.stale && "stale, ", was.length > 0 && `was ${was.join("; ")}, `],
-      [age(stamp.as_of), stamp.source && ` from ${stamp.source}`],
+      { class: stated.stale && "old" },
+      [aspect, stated.stale && "stale, ", was.length > 0 && `was ${was.join("; ")}, `],
+      [age(stated.as_of), stated.source && ` from ${stated.source}`],
     );
   }
 
+  /** @param {Part} part */
   #remarks(part) {
     const [field] = part.fields;
-    const oninput = (event) => this.#typing(field)(event.target.value);
+    /** @type {Handler<HTMLTextAreaElement>} */
+    const oninput = (event) => this.#onInput(field)(event.target.value);
     const attributes = { "aria-label": "Remarks", rows: 2, maxlength: 2000, oninput };
     return this.#row(
       "Remarks",
@@ -166,14 +217,18 @@ export class Editor {
     );
   }
 
-  #adder() {
-    const isShown = (code) => this.#parts.services.some((each) => isSameCode(each.code, code));
-    const codes = this.#own.service_codes.filter((code) => !isShown(code));
+  /** @type {(allCodes: string[], shown: { code: string }[]) => Node} */
+  #serviceAdder(allCodes, shown) {
+    /** @param {string} code */
+    const isShown = (code) => shown.some((each) => isSameCode(each.code, code));
+    const codes = allCodes.filter((code) => !isShown(code));
+    /** @type {Handler<HTMLSelectElement>} */
     const onchange = ({ target }) => {
       this.#added.add(target.value);
       target.value = "";
       this.#redraw();
     };
+    /** @param {string} code */
     const option = (code) => h("option", { value: code, "data-key": code }, serviceName(code));
     return h(
       "footer",
@@ -187,21 +242,23 @@ export class Editor {
     );
   }
 
-  #bar() {
-    const changes = edited(this.#parts.all, this.#typed).length;
+  /** @param {Part[]} parts */
+  #saveBar(parts) {
+    const changes = edited(parts, this.#typed).length;
     const disabled = this.#action.isBusy;
     const discard = () => {
       this.#typed.clear();
       this.#action.clear();
       this.#redraw();
     };
-    let buttons = button("All of this is still correct", () => this.#confirm(), {
+    /** @type {Content} */
+    let buttons = button("All of this is still correct", () => this.#confirm(parts), {
       class: "primary",
       "data-key": "confirm",
-      disabled: disabled || !this.#parts.all.some((part) => part.isConfirmable),
+      disabled: disabled || !parts.some((part) => part.isConfirmable),
     });
     if (changes) {
-      const save = `Save ${counted(changes, "change")}`;
+      const save = `Save ${plural(changes, "change")}`;
       buttons = [
         button("Discard", discard, { disabled }),
         button(save, () => this.#save(), { class: "primary", disabled }),
@@ -220,34 +277,38 @@ export class Editor {
     });
   }
 
-  #confirm() {
-    const seen = this.#parts.all;
+  /** @param {Part[]} seen */
+  #confirm(seen) {
     this.#action.run("Not confirmed", async () => {
       const { parts, warnings } = await this.#send((all) => stillCorrect(seen, all), new Map());
       const changed = seen.filter((part) => part.isConfirmable).length - parts.length;
       const words = [`Confirmed at ${timeOfDay(now())}.`];
-      if (changed) words.push(`Left as it is: ${counted(changed, "value")} that had just changed.`);
+      if (changed) words.push(`Left as it is: ${plural(changed, "value")} that had just changed.`);
       return [...words, ...warnings].join("\n");
     });
   }
 
-  /** Makes the update from the latest values. The broker refuses it if they change meanwhile. */
+  /**
+   * Makes the update from the latest values. The broker refuses it if they change meanwhile.
+   * @param {(latest: Part[]) => Part[]} choose
+   * @param {Typed} typed
+   */
   async #send(choose, typed) {
-    const { id } = this.#own;
+    const id = this.#id;
     let refusal;
     let refused;
     for (let tries = 0; tries < TRIES; tries += 1) {
-      const { stated, revision } = await get(updatablePath(id));
+      const { stated, revision } = await get("api/updatable/{id}", { id });
       if (revision === refused) break; // The conflict is of another kind.
       const parts = choose(partsOf(stated, [...this.#added]).all);
       if (!parts.length) throw new RangeError("these values have just changed; look again");
       try {
-        const path = url(facilityPath(id), { if_revision: revision });
-        const receipt = await send("PATCH", path, updateOf(parts, typed));
+        const params = { id, if_revision: revision };
+        const receipt = await send("PATCH", "api/facilities/{id}", params, updateOf(parts, typed));
         await this.#reload();
         return { parts, warnings: receipt.warnings.map((warning) => warning.message) };
       } catch (error) {
-        if (!(error instanceof Refused && error.status === 409)) throw error;
+        if (!(error instanceof HttpError && error.status === 409)) throw error;
         [refusal, refused] = [error, revision];
       }
     }

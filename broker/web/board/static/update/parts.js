@@ -3,25 +3,57 @@
 // The broker replaces a whole part at a time, so each part knows how to restate itself around
 // the fields that were changed. A field's value is text, and "" is unknown.
 
-import { isSameCode, serviceName, spelt, text } from "../common/words.js";
+import { codeAsWords, isSameCode, serviceName, text } from "../common/words.js";
 
-export const TRIAGE = ["red", "yellow", "green", "black"];
+/**
+ * @typedef {object} Field One input of the form.
+ * @property {string} key
+ * @property {string} label
+ * @property {string} value What the broker holds.
+ * @property {string} [was] The value before it went stale.
+ */
+
+/** @typedef {Map<string, string>} Typed What the person has entered, by the field's key. */
+
+/** @typedef {Omit<Partial<Facility>, "remarks"> & { remarks?: ReportedText | null }} Update */
+
+/**
+ * @typedef {object} Part
+ * @property {string} name As in the facility's `parts`.
+ * @property {unknown} held
+ * @property {boolean} isConfirmable
+ * @property {Field[]} fields
+ * @property {(string | false | undefined)[]} notes What else the part says, which cannot be edited.
+ * @property {(typed: Typed) => Update} state The update that states this part with what was typed.
+ */
+
+export const TRIAGE_COLOURS = ["red", "yellow", "green", "black"];
 const TRAFFIC = ["normal", "advisory", "closed"];
 // An update that has any other code is refused, though a feed's report may have brought one.
-const LISTED = {
-  colour: ["green", "yellow", "orange", "red", "black"],
-  stability: ["stable", "improving", "deteriorating"],
-};
-const MARKS = ["as_of", "was"];
+const COLOURS = ["green", "yellow", "orange", "red", "black"];
+const STABILITIES = ["stable", "improving", "deteriorating"];
+// The broker adds these to what it shows. They are never sent back.
+const AGE_FIELDS = ["as_of", "was"];
 
+/** @param {string | number | boolean | undefined} value */
 const written = (value) => String(value ?? "");
-const withoutMarks = (value) =>
-  JSON.parse(JSON.stringify(value, (name, each) => (MARKS.includes(name) ? undefined : each)));
-const hasListedCodes = (value = {}) =>
-  Object.entries(LISTED).every(([name, codes]) => !value[name] || codes.includes(value[name]));
+
+/** @type {<T>(value: T) => T} */
+const withoutAges = (value) =>
+  JSON.parse(JSON.stringify(value, (name, each) => (AGE_FIELDS.includes(name) ? undefined : each)));
+
+/** @param {Pick<Status, "colour" | "stability">} value */
+const hasListedCodes = ({ colour, stability } = {}) =>
+  (!colour || COLOURS.includes(colour)) && (!stability || STABILITIES.includes(stability));
+
+/** @param {Status & { remarks?: ReportedText }} value */
 const wordsOf = ({ colour, stability, description, comment, remarks } = {}) =>
   [colour, stability, text(description), text(comment), text(remarks)].filter(Boolean);
 
+/** @type {(typed?: string) => ReportedText | undefined} */
+const asText = (typed = "") => (typed.trim() ? { text: typed.trim() } : undefined);
+
+/** @type {(typed: string, label: string, least: number) => number | undefined} */
 function count(typed, label, least) {
   const digits = typed.trim().replace("−", "-");
   if (digits === "") return undefined;
@@ -31,13 +63,23 @@ function count(typed, label, least) {
   return Number(digits);
 }
 
-/** The old colour and comment explain the old answer, so they go with it. */
+/**
+ * A changed status drops the old colour and comment, because they explained the old one.
+ * @type {(status?: Status, typed?: string) => Status}
+ */
 function restated(status, typed) {
   if (typed === undefined) return status ?? {};
-  if (typed === written(status?.is_ok) && hasListedCodes(status)) return status;
+  if (status && typed === written(status.is_ok) && hasListedCodes(status)) return status;
   return { is_ok: typed === "true" };
 }
 
+/**
+ * @param {string} name
+ * @param {string} label
+ * @param {Status | undefined} status
+ * @param {(status: Status) => Update} wrap
+ * @returns {Part}
+ */
 function statusPart(name, label, status, wrap) {
   return {
     name,
@@ -49,9 +91,10 @@ function statusPart(name, label, status, wrap) {
   };
 }
 
+/** @type {(traffic?: Traffic) => Part} */
 function trafficPart(traffic = {}) {
   const [name, why] = ["emergency_department.traffic", "traffic reason"];
-  const isListed = TRAFFIC.includes(traffic.status) && hasListedCodes(traffic);
+  const isListed = TRAFFIC.includes(written(traffic.status)) && hasListedCodes(traffic);
   return {
     name,
     held: traffic,
@@ -59,39 +102,44 @@ function trafficPart(traffic = {}) {
       { key: name, label: "ED traffic", value: written(traffic.status), was: traffic.was },
       { key: why, label: "Reason", value: text(traffic.reason) },
     ],
-    notes: [!TRAFFIC.includes(traffic.status) && traffic.status, ...wordsOf(traffic)],
+    notes: [!TRAFFIC.includes(written(traffic.status)) && traffic.status, ...wordsOf(traffic)],
     isConfirmable: isListed,
     state(typed) {
-      const status = typed.get(name) ?? traffic.status;
+      const status = typed.get(name) ?? written(traffic.status);
       if (!TRAFFIC.includes(status))
         throw new RangeError("choose the ED's traffic for that reason");
+      /** @type {Traffic} */
       const stated = status === traffic.status && isListed ? { ...traffic } : { status };
-      if (typed.has(why)) stated.reason = typed.get(why).trim() || undefined;
+      if (typed.has(why)) stated.reason = asText(typed.get(why));
       return { emergency_department: { traffic: stated } };
     },
   };
 }
 
+/** @type {(counts?: TriageCount[]) => Part} */
 function triagePart(counts = []) {
+  /** @type {(code: string) => TriageCount} */
   const of = (code) => counts.find((each) => each.code === code) ?? { code };
+  /** @type {(code: string) => Field} */
   const field = (code) => ({
     key: `triage ${code}`,
-    label: `${spelt(code)} patients`,
+    label: `${codeAsWords(code)} patients`,
     value: written(of(code).count),
     was: of(code).was,
   });
-  const isListed = ({ code }) => TRIAGE.includes(code);
+  /** @param {TriageCount} count */
+  const isListed = ({ code = "" }) => TRIAGE_COLOURS.includes(code);
   const others = counts.filter((each) => !isListed(each));
   return {
     name: "emergency_department.triage",
     held: counts,
-    fields: TRIAGE.map(field),
+    fields: TRIAGE_COLOURS.map(field),
     notes: [...others.map((e) => `${e.code}: ${e.count ?? "?"}`), ...counts.flatMap(wordsOf)],
     isConfirmable:
       counts.some((each) => each.count !== undefined) &&
-      TRIAGE.map(of).filter((each) => counts.includes(each)).length === counts.length,
+      TRIAGE_COLOURS.map(of).filter((each) => counts.includes(each)).length === counts.length,
     state(typed) {
-      const triage = TRIAGE.map((code) => {
+      const triage = TRIAGE_COLOURS.map((code) => {
         const { key, label, value } = field(code);
         return { ...of(code), count: count(typed.get(key) ?? value, label, 0) };
       });
@@ -100,18 +148,25 @@ function triagePart(counts = []) {
   };
 }
 
-/** Several wards may share a code. A part then has a field for each of them. */
+/**
+ * Several wards may share a code. A part then has a field for each of them.
+ * @type {(code: string, wards: Service[]) => { code: string, beds: Part, status: Part }}
+ */
 function serviceParts(code, wards) {
+  /** @param {number} index */
   const label = (index) => {
     if (wards.length === 1) return serviceName(code);
     return `${serviceName(code)} ${index + 1} (${text(wards[index].name)})`;
   };
+  /** @type {(aspect: string, index: number) => string} */
   const key = (aspect, index) => `${aspect} ${index} ${code.toLowerCase()}`;
-  // The broker tells wards apart by name, and a name is one part with these other fields.
+  // The broker tells wards apart by name. Stating a name replaces these other fields too.
+  /** @param {number} index */
   const identity = (index) => {
     const { name, external_codes, extensions, period } = wards[index];
     return wards.length === 1 ? { code } : { code, name, external_codes, extensions, period };
   };
+  /** @type {Part} */
   const beds = {
     name: `services.${code}.beds`,
     held: wards.map((ward) => ward.beds),
@@ -133,6 +188,7 @@ function serviceParts(code, wards) {
       })),
     }),
   };
+  /** @type {Part} */
   const status = {
     name: `services.${code}.status`,
     held: wards.map(({ status, capacity, remarks }) => ({ status, capacity, remarks })),
@@ -149,16 +205,18 @@ function serviceParts(code, wards) {
     ]),
     isConfirmable: wards.every((w) => w.status?.is_ok !== undefined && hasListedCodes(w.status)),
     state: (typed) => ({
-      services: status.held.map((held, index) => ({
+      services: wards.map(({ status, capacity, remarks }, index) => ({
         ...identity(index),
-        ...held,
-        status: restated(held.status, typed.get(key("status", index))),
+        capacity,
+        remarks,
+        status: restated(status, typed.get(key("status", index))),
       })),
     }),
   };
   return { code, beds, status };
 }
 
+/** @type {(facility: Facility) => Part} */
 function remarksPart({ remarks, services_remarks }) {
   return {
     name: "remarks",
@@ -167,17 +225,21 @@ function remarksPart({ remarks, services_remarks }) {
     notes: [text(services_remarks)],
     isConfirmable: Boolean(remarks),
     state: (typed) => ({
-      remarks: typed.has("remarks") ? typed.get("remarks").trim() || null : remarks,
+      remarks: typed.has("remarks") ? (asText(typed.get("remarks")) ?? null) : remarks,
       services_remarks,
     }),
   };
 }
 
-/** `more` are the codes of services to offer, besides those that the facility has. */
+/**
+ * `more` are the codes of services to offer, besides those that the facility has.
+ * @param {Facility} stated
+ * @param {string[]} more
+ */
 export function partsOf(stated, more = []) {
   const department = stated.emergency_department ?? {};
   const wards = (stated.services ?? []).filter((ward) => ward.code);
-  const codes = [...wards.map((ward) => ward.code), ...more].filter(
+  const codes = [...wards.flatMap((ward) => ward.code ?? []), ...more].filter(
     (code, index, all) => all.findIndex((other) => isSameCode(code, other)) === index,
   );
   const services = codes.map((code) => {
@@ -197,19 +259,29 @@ export function partsOf(stated, more = []) {
   return { ...single, services, all };
 }
 
-/** Those of the latest parts that still say what the person saw. */
+/**
+ * Those of the latest parts that still say what the person saw.
+ * @type {(seen: Part[], latest: Part[]) => Part[]}
+ */
 export function stillCorrect(seen, latest) {
-  const said = (part) => JSON.stringify(withoutMarks([part.held]));
+  /** @param {Part} part */
+  const said = (part) => JSON.stringify(withoutAges([part.held]));
   const saw = new Map(seen.filter((part) => part.isConfirmable).map((p) => [p.name, said(p)]));
   return latest.filter((part) => part.isConfirmable && saw.get(part.name) === said(part));
 }
 
+/** @type {(parts: Part[], typed: Typed) => Part[]} */
 export const edited = (parts, typed) =>
   parts.filter((part) => part.fields.some(({ key }) => typed.has(key)));
 
-/** The body of a PATCH that states these parts. Throws RangeError for a box that is wrong. */
+/**
+ * The body of a PATCH that states these parts. Throws RangeError for a box that is wrong.
+ * @type {(parts: Part[], typed: Typed) => Update}
+ */
 export function updateOf(parts, typed) {
+  /** @type {Update} */
   const body = {};
+  /** @type {Map<string | undefined, Service[]>} */
   const wardsByCode = new Map();
   for (const part of parts) {
     const { services = [], emergency_department, ...rest } = part.state(typed);
@@ -224,5 +296,5 @@ export function updateOf(parts, typed) {
     }
   }
   if (wardsByCode.size) body.services = [...wardsByCode.values()].flat();
-  return withoutMarks(body);
+  return withoutAges(body);
 }

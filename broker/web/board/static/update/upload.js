@@ -1,27 +1,30 @@
 // Sends a spreadsheet, once the person has seen what the broker reads in it.
 
-import { call } from "../common/api.js";
+import { HttpError, call } from "../common/api.js";
 import { dateAndTime } from "../common/clock.js";
 import { Action, button } from "../common/controls.js";
 import { h, table } from "../common/dom.js";
-import { counted, nameOf, serviceName, text } from "../common/words.js";
+import { nameOf, plural, serviceName, text } from "../common/words.js";
 
 const SHOWN = 100;
-const PATIENCE = 60_000;
-const post = (path, body) => call("POST", path, { body, patience: PATIENCE });
+const TIMEOUT_MS = 60_000;
 
 export class Upload {
+  /** @type {ArrayBuffer | undefined} */
   #file;
+  /** @type {Preview | undefined} */
   #preview;
   #action;
 
+  /** @param {() => void} redraw */
   constructor(redraw) {
     this.#action = new Action(redraw);
   }
 
   draw() {
     const disabled = this.#action.isBusy;
-    const onchange = ({ target }) => this.#look(target);
+    /** @type {Handler<HTMLInputElement>} */
+    const onchange = ({ target }) => this.#read(target);
     return h(
       "details.panel.upload",
       { "data-key": "upload" },
@@ -31,14 +34,16 @@ export class Upload {
         h("input", { type: "file", "aria-label": "Spreadsheet", disabled, onchange }),
         this.#action.notice(),
       ),
-      this.#preview && this.#shown(this.#preview, disabled),
+      this.#preview && this.#drawPreview(this.#preview, disabled),
     );
   }
 
-  #shown({ facilities, refused, warnings, is_update }, disabled) {
+  /** @type {(preview: Preview, disabled: boolean) => Content} */
+  #drawPreview({ facilities, refused, warnings, is_update }, disabled) {
+    /** @type {(tone: Tone) => (finding: Preview["refused"][number]) => HTMLElement} */
     const finding = (tone) => (each) =>
       h(`p.notice.${tone}`, each.facility && `${each.facility}: `, each.message);
-    const all = counted(facilities.length, "facility", "facilities");
+    const all = plural(facilities.length, "facility", "facilities");
     return [
       h(
         "div.findings",
@@ -58,8 +63,9 @@ export class Upload {
     ];
   }
 
-  #look(input) {
-    const [chosen] = input.files;
+  /** @param {HTMLInputElement} input */
+  #read(input) {
+    const chosen = input.files?.[0];
     if (!chosen) return;
     this.#preview = undefined;
     this.#action.run("Not read", async () => {
@@ -69,28 +75,40 @@ export class Upload {
       } finally {
         input.value = "";
       }
-      this.#preview = await post("api/reports/preview", this.#file);
+      this.#preview = await call("POST", "api/reports/preview", {}, this.#options());
       return `Read ${chosen.name}. Check it below.`;
     });
   }
 
+  #options = () => ({ body: this.#file, timeout: TIMEOUT_MS });
+
   #send() {
     this.#action.run("Not sent", async () => {
-      const receipt = await post("api/reports", this.#file).catch((error) => {
-        if (!error.answer?.accepted?.length) throw error;
-        return error.answer;
-      });
+      const receipt = await call("POST", "api/reports", {}, this.#options()).catch(receiptOf);
       this.#preview = undefined;
       const refused = receipt.refused.map((each) => `Refused ${each.facility}: ${each.message}`);
-      const stored = `Stored ${counted(receipt.accepted.length, "facility", "facilities")}.`;
+      const stored = `Stored ${plural(receipt.accepted.length, "facility", "facilities")}.`;
       const warnings = receipt.warnings.map((each) => each.message);
       return [stored, ...[...refused, ...warnings].slice(0, SHOWN)].join("\n");
     });
   }
 }
 
+/**
+ * A file that was only partly refused is answered with an error, which holds the receipt.
+ * @param {unknown} error
+ */
+function receiptOf(error) {
+  if (!(error instanceof HttpError && "accepted" in error.answer)) throw error;
+  const receipt = /** @type {Receipt} */ (error.answer);
+  if (!receipt.accepted.length) throw error;
+  return receipt;
+}
+
+/** @type {(facility: Facility, index: number) => TableRow} */
 function row(facility, index) {
   const { status, services = [], emergency_department: ed = {}, remarks } = facility;
+  /** @type {(name: string, each?: Status) => string | false} */
   const working = (name, each) =>
     each?.is_ok !== undefined && `${name}: ${each.is_ok ? "OK" : "not OK"}`;
   const lines = [
@@ -108,10 +126,7 @@ function row(facility, index) {
     key: index,
     cells: [
       [h("b", nameOf(facility)), h("small.note", facility.id)],
-      lines
-        .flat(2)
-        .filter(Boolean)
-        .map((line) => h("div", line)),
+      lines.flat(2).map((line) => line && h("div", line)),
       facility.last_update ? dateAndTime(facility.last_update) : "When it is sent",
     ],
   };

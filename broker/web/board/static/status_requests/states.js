@@ -1,0 +1,20 @@
+// How far a facility has got with a status request, as badges.
+
+import { badge } from "../common/badges.js";
+import { h } from "../common/dom.js";
+import { codeAsWords, number } from "../common/words.js";
+
+/** @type {Record<RequestedFacility["state"], Tone>} */
+const TONES = { answered: "good", acknowledged: "warn", waiting: "unknown", late: "bad" };
+const STATES = /** @type {RequestedFacility["state"][]} */ (Object.keys(TONES));
+
+/** @param {RequestedFacility["state"]} state */
+export const stateBadge = (state) => badge(TONES[state], codeAsWords(state));
+
+/** @param {StatusRequest["totals"]} totals */
+export function stateCounts(totals) {
+  const badges = STATES.filter((state) => totals[state]).map((state) =>
+    badge(TONES[state], `${number(totals[state])} ${state}`),
+  );
+  return h("div.counts", badges);
+}

@@ -1,0 +1,94 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+
+import {
+  edited,
+  partsOf,
+  stillCorrect,
+  updateOf,
+} from "../../../../broker/web/board/static/update/parts.js";
+
+const AS_OF = "2026-03-11T08:40:00Z";
+const burn = (available, more) => ({
+  code: "burnUnit",
+  beds: { available, baseline: 8, as_of: AS_OF },
+  ...more,
+});
+const partsOfService = (...services) => partsOf({ services }).all;
+const names = (parts) => parts.map(({ name }) => name);
+
+/** The JSON that is sent after typing these values, which are given by their fields' labels. */
+function sent(facility, values) {
+  const parts = partsOf(facility).all;
+  const fields = parts.flatMap((part) => part.fields);
+  const keyOf = (label) => fields.find((field) => field.label === label).key;
+  const typed = new Map(Object.entries(values).map(([label, value]) => [keyOf(label), value]));
+  return updateOf(edited(parts, typed), typed);
+}
+
+test("only the edited part is sent, with its baseline and without its age", () => {
+  const facility = { status: { is_ok: true }, services: [burn(2, { status: { is_ok: true } })] };
+  assert.deepEqual(sent(facility, { "Burn: free beds": " −3 " }), {
+    services: [{ code: "burnUnit", beds: { available: -3, baseline: 8 } }],
+  });
+});
+
+test("an empty box is unknown, not 0", () => {
+  const { services } = sent({ services: [burn(2)] }, { "Burn: free beds": "" });
+  assert.deepEqual(services[0].beds, { baseline: 8 });
+});
+
+test("what is not a whole number is refused by the name of its box", () => {
+  for (const typed of ["3x", "1.5", "1e3", "1234567"]) {
+    assert.throws(() => sent({ services: [burn(2)] }, { "Burn: free beds": typed }), /Burn: free/);
+  }
+  assert.throws(() => sent({}, { "Red patients": "-1" }), RangeError);
+});
+
+test("editing one ward restates the others of its code by name", () => {
+  const wards = [burn(2, { name: { text: "East" } }), burn(5, { name: { text: "West" } })];
+  const { services } = sent({ services: wards }, { "Burn 2 (West): free beds": "0" });
+  const counts = services.map(({ name, beds }) => [name.text, beds.available]);
+  assert.deepEqual(counts, [
+    ["East", 2],
+    ["West", 0],
+  ]);
+});
+
+test("editing one triage colour keeps the others, and invents none", () => {
+  const facility = { emergency_department: { triage: [{ code: "green", count: 9 }] } };
+  assert.deepEqual(sent(facility, { "Red patients": "0" }).emergency_department.triage, [
+    { code: "red", count: 0 },
+    { code: "green", count: 9 },
+  ]);
+});
+
+test("a changed status drops the colour and comment of the old one", () => {
+  const status = { is_ok: true, colour: "green", comment: { text: "All is well" } };
+  assert.deepEqual(sent({ status }, { "Whole facility": "false" }), { status: { is_ok: false } });
+  assert.deepEqual(sent({ status }, { "Whole facility": "true" }), { status });
+});
+
+test("a reason needs a traffic status, and emptied remarks are withdrawn", () => {
+  assert.throws(() => sent({}, { Reason: "Full" }), /choose the ED's traffic/);
+  assert.deepEqual(sent({ remarks: { text: "Old" } }, { Remarks: " " }), { remarks: null });
+});
+
+test("a value is still correct only if it has not changed since the person saw it", () => {
+  const status = { is_ok: true };
+  const seen = partsOfService(burn(0, { status }));
+  const confirmed = (ward) => names(stillCorrect(seen, partsOfService(ward)));
+  assert.deepEqual(confirmed(burn(0, { status })), [
+    "services.burnUnit.beds",
+    "services.burnUnit.status",
+  ]);
+  assert.deepEqual(confirmed(burn(4, { status })), ["services.burnUnit.status"]);
+  assert.deepEqual(confirmed(burn(0, { status: { ...status, colour: "red" } })), [
+    "services.burnUnit.beds",
+  ]);
+});
+
+test("a stale value cannot be confirmed", () => {
+  const stale = partsOfService({ code: "burnUnit", beds: { was: "2", as_of: AS_OF } });
+  assert.deepEqual(stillCorrect(stale, stale), []);
+});
