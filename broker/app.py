@@ -163,7 +163,7 @@ class Core:
         self.cursors = Cursors(subscriptions, store, committer, clock)
         self.delivery_health = DeliveryHealth(subscriptions, store, committer, clock)
         self.expiries = Expiries(
-            config.push.detached_for, subscriptions, requests, store, committer, leases, clock
+            config.push.detached_for, subscriptions, requests, store, committer, clock
         )
         shown = self.documents.collection("client-certificates", ClientCertificate)
         self.certificates = Certificates(shown, access, committer, clock)
@@ -176,7 +176,7 @@ class Core:
             config, health_checks, self.documents, self.events, facilities, committer, leases, clock
         )
         in_memory = (subscriptions.forget_ended, self.documents.forget)
-        self.pruner = Pruner(config.retention, store, leases, clock, in_memory)
+        self.pruner = Pruner(config.retention, store, clock, in_memory)
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
@@ -194,13 +194,15 @@ class Core:
         self.ageing.schedule(scheduler, self.leases)
         self.beds.schedule(scheduler, self.leases)
         self.polls.schedule(scheduler, self.leases)
-        self.expiries.schedule(scheduler)
+        self.expiries.schedule(scheduler, self.leases)
         scheduler.every(0.5, committer.check_store)
         scheduler.every(1.0, self.save)
         scheduler.every(60.0, self.certificates.check)
         scheduler.every(1.0, self.logins.end_revoked)
         scheduler.every(5.0, partial(asyncio.to_thread, memory.release))
-        scheduler.every(self._config.retention.prune_every, self.pruner.prune)
+        prune_every = self._config.retention.prune_every
+        scheduler.every(prune_every, self.pruner.forget)
+        scheduler.every(prune_every, self.leases.housekeeping(self.pruner.prune))
         scheduler.start()
 
     async def stop(self) -> None:
@@ -430,8 +432,6 @@ class Broker:
             Dialler,
             limits=config.limits,
             subscriptions=core.subscriptions,
-            store=core.store,
-            committer=core.committer,
             new_connection=new_connection,
         )
         return Diallers(core.subscriptions, core.leases, new_dialler)

@@ -92,7 +92,7 @@ class Task(ABC):
 
 
 class LeasedTasks:
-    """Runs each task whenever this node holds its lease, and keeps its health on show."""
+    """Runs each task whenever this node holds its lease, and keeps its health for the API."""
 
     def __init__(self, leases: Leases) -> None:
         self.health: dict[str, FeedHealth] = {}

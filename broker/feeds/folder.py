@@ -20,8 +20,8 @@ from broker.model.reading import ParsedInput
 
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
 _NOT_REPORTS = ("thumbs.db", "desktop.ini")
-# A file that cannot prove itself whole must be still for this many times `settle`.
-_DOUBT, _DOUBT_IN_A_ROW = 6, 30
+# A file with no end mark must stay unchanged for this many times `settle`.
+_WAIT, _WAIT_IN_A_ROW = 6, 30
 # The rest of a message cannot cure what its header was refused for.
 _HEADER_FAULTS = (
     Code.UNSUPPORTED_MESSAGE_TYPE,
@@ -70,7 +70,7 @@ class FolderFeed(Feed):
         except OSError as error:
             self._folder_failed = True
             raise PeerError(f"cannot read {self._folder}: {network.cause(error)}") from None
-        if self._folder_failed:  # A refused file, though, shows until a good one follows.
+        if self._folder_failed:  # A refused file shows as a failure until a good one follows.
             self._folder_failed = False
             self.succeed()
         now = self.clock.monotonic()
@@ -92,7 +92,7 @@ class FolderFeed(Feed):
                 if entry.is_file(follow_symlinks=False) and _may_be_report(entry.name):
                     with suppress(FileNotFoundError):
                         present[entry.name] = State.of(entry.stat())
-        if self._folder_failed:  # As it is at the start.
+        if self._folder_failed:  # This is also true on the first scan.
             self._processed.find_copies(present)
         return present
 
@@ -117,7 +117,7 @@ class FolderFeed(Feed):
         except _NotYet:
             pass
         except (OSError, PeerError) as error:
-            waiting.due = now + _DOUBT * self.settings.settle
+            waiting.due = now + _WAIT * self.settings.settle
             waiting.is_stalled = True
             self.fail(f"{_shown(waiting.file)}: {network.cause(error)}")
 
@@ -139,7 +139,7 @@ class FolderFeed(Feed):
                 raise
 
         may_grow = ending is not Ending.CLOSED
-        if may_grow and not data.startswith(b"<"):  # XML is put to the proof by reading it.
+        if may_grow and not data.startswith(b"<"):  # Reading XML shows whether it is whole.
             self._await_end(waiting, ending, now)
         written = datetime.fromtimestamp(waiting.written, UTC)
         try:
@@ -176,9 +176,9 @@ class FolderFeed(Feed):
         return data, uploads.ending(data)
 
     def _await_end(self, waiting: _Waiting, ending: Ending, now: float) -> None:
-        """Raises unless a file that cannot prove itself whole has been left alone long enough."""
-        doubt = _DOUBT_IN_A_ROW if ending is Ending.IN_A_ROW else _DOUBT
-        waiting.due = waiting.seen + doubt * self.settings.settle
+        """Raises unless a file with no end mark has been left alone long enough."""
+        wait = _WAIT_IN_A_ROW if ending is Ending.IN_A_ROW else _WAIT
+        waiting.due = waiting.seen + wait * self.settings.settle
         if now < waiting.due:
             raise _NotYet
         if uploads.is_open_for_writing(waiting.file):

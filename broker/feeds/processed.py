@@ -53,11 +53,11 @@ class ProcessedFolders:
                         self._copies[name] = self._folder / "failed" / other
 
     def keep_copy(self, name: str) -> None:
-        """For a file that someone took away: the next one of its name is another upload."""
+        """The file has been removed, so a later one of the same name must not replace its copy."""
         self._copies.pop(name, None)
 
     def bring_back_grown(self) -> None:
-        """A writer that we could not see goes on writing to its file wherever we moved it."""
+        """Moves back a file that has grown since we moved it, because its upload had not ended."""
         for target, (name, size, until) in list(self._watched.items()):
             with suppress(FileNotFoundError):
                 if target.lstat().st_size != size:
@@ -78,7 +78,7 @@ class ProcessedFolders:
         return target
 
     def _drop_copy(self, file: Path) -> None:
-        """Removes the copy of this file's beginning. That of a file it replaced has to stay."""
+        """Removes our copy of the start of this file, but not a copy of an earlier file."""
         copy = self._copies.pop(file.name, None)
         if copy is None:
             return

@@ -8,10 +8,8 @@ from broker import network
 from broker.config.settings import Client, Config, Limits
 from broker.config.units import MllpAddress
 from broker.core.clock import Clock
-from broker.core.commit.committer import Committer
 from broker.core.commit.leases import Leases
 from broker.core.commit.message_record import MessageRecord
-from broker.core.commit.store import Store
 from broker.core.delivery.channel import Channel
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.errors import Refusal
@@ -75,23 +73,17 @@ class Dialler:
         *,
         limits: Limits,
         subscriptions: Subscriptions,
-        store: Store,
-        committer: Committer,
         new_connection: Callable[[Client, Channel], OutboundConnection],
     ) -> None:
         self.client, self.address = client, address
         self.tls: ssl.SSLContext | None = None
         self._limits, self._subscriptions = limits, subscriptions
-        self._store, self._committer = store, committer
         self._new_connection = new_connection
         self._connection: OutboundConnection | None = None
 
     async def run(self) -> None:
         wanted = asyncio.Event()
         channel = self._subscriptions.new_channel(dial=wanted.set, hang_up=self._hang_up)
-        if self._store.shared:
-            # The lease's last holder may have sent what we have not yet seen.
-            await self._committer.refresh()
         self._subscriptions.add_endpoint(self.client.name, channel)
         try:
             while True:

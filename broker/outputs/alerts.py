@@ -32,7 +32,7 @@ class AppriseDestination:
         import apprise
 
         self.id, self.shown = id, shown
-        self.longest: int = service.body_maxlen
+        self.longest: int = service.body_maxlen or apprise.NotifyBase.body_maxlen
         if self.longest == _ONE_SMS:
             self.longest = _JOINED_SMS
         # Only a mail address is named in the log. Another service's recipient may be a secret.
@@ -78,12 +78,14 @@ class AppriseDestination:
 def destinations(config: Config) -> dict[str, list[AppriseDestination]]:
     """Those of each alert, by its name. Raises ConfigError for a URL that Apprise cannot use."""
     return {
-        alert.name: [each for place in range(len(alert.to)) for each in _at_address(alert, place)]
+        alert.name: [
+            each for place in range(len(alert.to)) for each in destinations_at(alert, place)
+        ]
         for alert in config.alerts
     }
 
 
-def _at_address(alert: Alert, place: int) -> list[AppriseDestination]:
+def destinations_at(alert: Alert, place: int) -> list[AppriseDestination]:
     """One for each recipient, so that a retry for one is not sent to the others again."""
     # The id goes by place and not by URL, so that correcting a password loses nothing.
     id = f"{alert.name}:{place + 1}"

@@ -24,7 +24,7 @@ from broker.outputs.webhook_bodies import WebhookEncoder
 from broker.outputs.webhook_transport import WebhookTransport
 
 _PREFIX = "webhook:"  # No client's name has a colon, so none can pass for a webhook.
-_CHECK_EVERY = 1.0  # Seconds between two looks at whether the subscription still stands.
+_CHECK_EVERY = 1.0  # Seconds between checks that no other node has ended the subscription.
 
 
 class WebhookOutput:
@@ -92,8 +92,6 @@ class Webhooks:
             self._leases.want(_client(webhook), partial(self._deliver, webhook))
 
     async def _deliver(self, webhook: Webhook) -> None:
-        # The lease's last holder may have sent what we have not yet seen.
-        await self._committer.refresh()
         await self._keep_subscribed(webhook)
         # The transport gives up on a request by itself, so there is nothing to hang up.
         channel = self._subscriptions.new_channel(hang_up=lambda trouble: None)
@@ -109,7 +107,7 @@ class Webhooks:
             self._subscriptions.remove_endpoint(_client(webhook), channel)
 
     async def _keep_subscribed(self, webhook: Webhook) -> None:
-        """A node that starts without this webhook ends its subscription, but we still have it."""
+        """Subscribes again if a node whose configuration lacks this webhook has ended it."""
         subscriber = self._subscriptions.active.get(_id(webhook))
         if subscriber is None or subscriber.subscription.query != _query(webhook):
             await self._committer.submit(partial(self._subscribe, webhook))

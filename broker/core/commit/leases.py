@@ -34,7 +34,10 @@ class Leases:
         self._changed = asyncio.Event()
 
     def want(self, name: str, work: Work | None = None) -> None:
-        """Runs `work` whenever this node holds the lease, and cancels it when it does not."""
+        """Runs `work` whenever this node holds the lease, and cancels it when it does not.
+
+        The work starts once this node has caught up with what the lease's last holder did.
+        """
         self.drop(name)
         self._wanted[name] = work
         if not self._store.shared:
@@ -47,8 +50,17 @@ class Leases:
         self._changed.set()
 
     def holds(self, name: str) -> bool:
-        """Ask just before acting: a node that was paused learns here that it is too late."""
+        """Ask just before acting, since the lease may have run out while this node was paused."""
         return name in self._held and self._clock.monotonic() < self._until
+
+    def housekeeping(self, job: Work) -> Work:
+        """The job, for a schedule. Every node schedules it, and only one takes its turns."""
+
+        async def turn() -> None:
+            if self.holds(HOUSEKEEPING):
+                await job()
+
+        return turn
 
     async def run(self) -> None:
         while self._store.shared:
@@ -89,20 +101,21 @@ class Leases:
 
     def _start(self, name: str) -> None:
         work = self._wanted[name]
-        self._held[name] = asyncio.create_task(_persist(name, work)) if work else None
+        self._held[name] = asyncio.create_task(self._keep_running(name, work)) if work else None
 
     def _stop(self, name: str) -> None:
         if task := self._held.pop(name, None):
             task.cancel()
 
-
-async def _persist(name: str, work: Work) -> None:
-    """Starts the work again if it fails: a lease that is held but idle would stop it for good."""
-    while True:
-        try:
-            await work()
-        except Unavailable:
-            pass
-        except Exception:
-            logs.bug("lease.bug", name=name)
-        await asyncio.sleep(RENEW_EVERY)
+    async def _keep_running(self, name: str, work: Work) -> None:
+        """Restarts work that fails, as no other node will run it while we hold its lease."""
+        while True:
+            try:
+                if self._store.shared:
+                    await self._committer.refresh()
+                await work()
+            except Unavailable:
+                pass
+            except Exception:
+                logs.bug("lease.bug", name=name)
+            await asyncio.sleep(RENEW_EVERY)

@@ -13,7 +13,7 @@ from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
 from broker.core.commit.documents import Collection
-from broker.core.commit.leases import HOUSEKEEPING, Leases
+from broker.core.commit.leases import Leases
 from broker.core.coordination import replies
 from broker.core.coordination.differences import Difference
 from broker.core.coordination.events import Events
@@ -59,10 +59,10 @@ class Polls:
 
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
         async def turn() -> None:
-            if leases.holds(HOUSEKEEPING) and any(map(self._has_fallen_due, self._open.values())):
+            if any(map(self._has_fallen_due, self._open.values())):
                 await self._committer.submit(self._tell_of_the_late)
 
-        scheduler.every(1.0, turn)
+        scheduler.every(1.0, leases.housekeeping(turn))
 
     def progress(self, id: str, facility: str) -> RequestProgress:
         return self._progress.by_id.get(f"{id}/{facility}", _NO_PROGRESS)

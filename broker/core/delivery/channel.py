@@ -210,7 +210,7 @@ class Channel:
         self.resume()
 
     def _enlist(self, subscriber: Subscriber) -> bool:
-        """Gives it a place in the line, if it is ours and is owed anything yet."""
+        """Queues the subscriber for a turn, if it is on this channel and is owed a push."""
         is_owed = subscriber.channel is self and subscriber.state.has_something_to_send
         if is_owed:
             self._ready[subscriber] = None

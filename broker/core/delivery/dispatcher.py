@@ -1,4 +1,4 @@
-"""Gives channels their turns to send: after answers, changes first, and never for long."""
+"""Gives channels turns to send. Publishers' ACKs go first, then changes, then bulk pushes."""
 
 import asyncio
 from collections import OrderedDict
@@ -19,7 +19,7 @@ class Dispatcher:
     def __init__(self, clock: Clock) -> None:
         self.outbox = Outbox()
         self._clock = clock
-        # Each is a line of channels' turns, in which none stands twice.
+        # Each is a queue of channels' turns, with no duplicates.
         self._changes: OrderedDict[Turn, None] = OrderedDict()
         self._bulk: OrderedDict[Turn, None] = OrderedDict()
         self._is_running = False

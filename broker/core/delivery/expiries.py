@@ -4,7 +4,7 @@ from broker import logs
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
-from broker.core.commit.leases import HOUSEKEEPING, Leases
+from broker.core.commit.leases import Leases
 from broker.core.commit.store import Store
 from broker.core.delivery.cursors import HEARTBEAT
 from broker.core.delivery.requests import SubscriptionRequests
@@ -21,49 +21,60 @@ class Expiries:
         requests: SubscriptionRequests,
         store: Store,
         committer: Committer,
-        leases: Leases,
         clock: Clock,
     ) -> None:
         self._detached_for = detached_for
         self._subscriptions, self._requests, self._store = subscriptions, requests, store
-        self._committer, self._leases, self._clock = committer, leases, clock
+        self._committer, self._clock = committer, clock
 
-    def schedule(self, scheduler: Scheduler) -> None:
-        scheduler.every(0.5, self.keep_times)
-        scheduler.every(min(self._detached_for / 4, HEARTBEAT), self.expire_detached)
+    def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
+        """Each node looks after its own subscribers, and one node ends the subscriptions."""
+        heartbeat = min(self._detached_for / 4, HEARTBEAT)
+        scheduler.every(0.5, self._start_and_stop_pushes)
+        scheduler.every(0.5, leases.housekeeping(self.expire_timed))
+        scheduler.every(heartbeat, self._note_attached)
+        scheduler.every(heartbeat, leases.housekeeping(self.expire_detached))
 
-    async def keep_times(self) -> None:
-        now, expired = self._clock.now(), []
+    async def _start_and_stop_pushes(self) -> None:
+        now = self._clock.now()
         for subscriber in self._subscriptions.timed:
-            query = subscriber.subscription.query
-            if query.expires and query.expires <= now:
-                expired.append(subscriber)
+            starts = subscriber.subscription.query.starts
+            if self._has_expired(subscriber):
                 subscriber.detach()
-            elif subscriber.state.is_deferred and query.starts and query.starts <= now:
+            elif subscriber.state.is_deferred and starts and starts <= now:
                 subscriber.state.start_time_reached()
                 subscriber.wake()
+
+    async def expire_timed(self) -> None:
+        expired = list(filter(self._has_expired, self._subscriptions.timed))
         await self._expire(expired, "its expiry time passed")
+
+    def _has_expired(self, subscriber: Subscriber) -> bool:
+        expires = subscriber.subscription.query.expires
+        return expires is not None and expires <= self._clock.now()
+
+    async def _note_attached(self) -> None:
+        now = self._clock.time()
+        for subscriber in self._subscriptions.active.values():
+            if subscriber.channel:
+                subscriber.state.seen_at(now)
 
     async def expire_detached(self) -> None:
         now = self._clock.time()
-        subscribers = self._subscriptions.active.values()
-        for subscriber in subscribers:
-            if subscriber.channel:
-                subscriber.state.seen_at(now)
 
         def is_abandoned(subscriber: Subscriber) -> bool:
             is_away = not (subscriber.channel or subscriber.is_dialled)
             return is_away and subscriber.state.seen < now - self._detached_for
 
-        abandoned = list(filter(is_abandoned, subscribers))
-        if abandoned and self._store.shared and self._leases.holds(HOUSEKEEPING):
+        abandoned = list(filter(is_abandoned, self._subscriptions.active.values()))
+        if abandoned and self._store.shared:
             seen = {saved.id: saved.seen for saved in await self._store.deliveries()}
             for subscriber in abandoned:  # It may be attached to another node.
                 subscriber.state.seen_at(seen.get(subscriber.id, 0))
         await self._expire(list(filter(is_abandoned, abandoned)), "it stayed detached too long")
 
     async def _expire(self, subscribers: list[Subscriber], reason: str) -> None:
-        if not (subscribers and self._leases.holds(HOUSEKEEPING)):
+        if not subscribers:
             return
 
         def end(batch: Changes) -> list[str]:

@@ -1,4 +1,4 @@
-"""How each subscription's delivery stands, wherever in a cluster it is attached."""
+"""The state of each subscription's delivery, wherever in a cluster it is attached."""
 
 from msgspec.structs import replace
 

@@ -54,7 +54,7 @@ class SubscriptionRequests:
             logs.info("subscription.cancelled", subscription=id)
 
     def end(self, batch: Changes, id: str, asked_by: Header | None = None) -> bool:
-        """Returns whether the subscription still stood. One that was never seen is refused."""
+        """Returns whether the subscription was still active. One that was never seen is refused."""
         if subscription := self._subscriptions.get(batch, id):
             self._check_not_a_test(asked_by or Header(), subscription)
             ended = replace(subscription, ended=self._clock.now(), revision=batch.next_revision())

@@ -240,7 +240,7 @@ class DeliveryState:
     def snapshot(
         self, id: str, made_at: int, bounds: tuple[str, ...] | None, revision: int, now: float
     ) -> SavedDelivery:
-        """How it stands at `revision`, for a subscription that was made at revision `made_at`."""
+        """Its state at `revision`, for a subscription that was made at revision `made_at`."""
         owed = self.outstanding()
         return SavedDelivery(
             id=id,

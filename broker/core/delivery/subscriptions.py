@@ -1,4 +1,4 @@
-"""Every subscription that stands, and the channel that each one's pushes go down."""
+"""Every active subscription, and the channel that each one's pushes go down."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -58,7 +58,7 @@ class Subscriptions:
         committer.listen(self._apply)
 
     def get(self, batch: Changes, id: str) -> Subscription | None:
-        """The subscription, if it will still stand once the batch so far is committed."""
+        """The subscription, if it will still be active once the batch so far is committed."""
         if pending := batch.subscriptions.get(id):
             if pending.ended:
                 return None
@@ -68,7 +68,7 @@ class Subscriptions:
         return None
 
     def subscriber(self, subscription: Subscription) -> Subscriber:
-        """Who answers a query. If it is already replaced or cancelled, that is all they will do."""
+        """The subscriber for a QSB's reply. One already replaced or cancelled gets only that."""
         active = self.active.get(subscription.id)
         if active and active.subscription is subscription:
             return active

@@ -11,7 +11,7 @@ from broker import logs
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
-from broker.core.commit.leases import HOUSEKEEPING, Leases
+from broker.core.commit.leases import Leases
 from broker.core.facilities.current import Facilities
 from broker.core.scheduler import Scheduler
 from broker.errors import Unavailable
@@ -34,11 +34,11 @@ class Ageing:
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
         async def turn() -> None:
             await scheduler.check_clock()  # A jump that is seen gives the truer times.
-            if leases.holds(HOUSEKEEPING) and self._clock.now() >= self._due:
+            if self._clock.now() >= self._due:
                 await self.catch_up()
 
         scheduler.on_jump(self.catch_up)
-        scheduler.every(_TICK, turn)
+        scheduler.every(_TICK, leases.housekeeping(turn))
 
     async def catch_up(self, jump: float = 0) -> None:
         """Brings every status up to date: both ways, as a setting may have changed.

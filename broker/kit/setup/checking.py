@@ -22,7 +22,7 @@ from broker.kit.setup.enrolment import issued_certificates
 from broker.kit.setup.shadowing import shadowed
 from broker.network.certificates import expiries, expiries_in
 from broker.network.proxies import http_proxy
-from broker.outputs.alerts import AppriseDestination
+from broker.outputs.alerts import destinations_at
 from broker.store import is_postgres
 from broker.web.board.pages import policy
 
@@ -195,7 +195,7 @@ def _other_settings(config: Config, found: ConfigFindings) -> None:
     for alert in config.alerts:
         for place in range(len(alert.to)):
             with found.trying():
-                AppriseDestination(alert, place)
+                destinations_at(alert, place)
     for feed in config.feeds:
         if feed.type == "folder" and feed.path:
             path = feed.path.absolute()

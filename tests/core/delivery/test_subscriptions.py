@@ -191,7 +191,7 @@ async def test_a_deferred_query_gets_an_ack_now_and_its_first_rtb_at_the_time(ho
 async def test_a_subscription_ends_at_its_expiry(broker, hospital, ems):
     await ems.ask(qsb(filters=f"||||{soon(3600)}"))
     broker.clock.advance(3601)
-    await broker.core.expiries.keep_times()
+    await broker.core.expiries.expire_timed()
     assert not broker.core.subscriptions.active
     await hospital.publish()
     assert await ems.is_quiet()
