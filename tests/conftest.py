@@ -2,11 +2,13 @@ import asyncio
 import gc
 import itertools
 import logging
+import os
+from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support.harness import Process, Running
+from tests.support.harness import CoreAlone, Process, Running
 from tests.support.peers import Endpoint
 from tests.support.postgres import Postgres
 
@@ -24,6 +26,11 @@ def pytest_addoption(parser):
     parser.addoption("--seed", default="1", help="for the fuzz, model and fault tests")
     parser.addoption("--fuzz-rounds", type=int, default=1000, help="inputs for each fuzz test")
     parser.addoption("--kills", type=int, default=4, help="faults in each fault test")
+
+
+def pytest_collection_modifyitems(items):
+    # The system tests are the long ones. Begun first, they keep no worker busy alone at the end.
+    items.sort(key=lambda item: item.path.parent.name != "system")
 
 
 def pytest_collection_finish():
@@ -69,17 +76,25 @@ async def start(tmp_path, caplog):
     caplog.set_level(logging.INFO, "broker")
     started, numbers = [], itertools.count()
 
-    async def start(**settings):
-        running = Running({"db": str(tmp_path / f"{next(numbers)}.db"), **settings})
+    async def start(kind=Running, /, **settings):
+        running = kind({"db": str(tmp_path / f"{next(numbers)}.db"), **settings})
         started.append(running)
         return await running.start()
 
-    yield start
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SSL_CERT_FILE", os.devnull)  # Each feed would load the system's authorities.
+        yield start
     for running in reversed(started):
         await running.stop()
     # An exception that the broker survived is still a fault.
     records = caplog.get_records("call") + caplog.records
     assert [r.getMessage() for r in records if r.levelno >= logging.ERROR] == []
+
+
+@pytest.fixture
+def start_core(start):
+    """As `start`, for a test of rules that needs no sockets."""
+    return partial(start, CoreAlone)
 
 
 @pytest.fixture

@@ -181,8 +181,10 @@ async def test_the_registry_has_regions_phones_and_a_hospital_that_never_reporte
 
 
 @pytest.mark.parametrize("scenario", ["day", "earthquake"])
-async def test_counts_sent_as_a_spreadsheet_a_measure_report_and_adt_arrive_whole(start, scenario):
-    core = (await start(mode="drill")).core
+async def test_counts_sent_as_a_spreadsheet_a_measure_report_and_adt_arrive_whole(
+    start_core, scenario
+):
+    core = (await start_core(mode="drill")).core
     core.access.clients.update(senders.CLIENTS)
     await core.registry.amend(list(register.entries()), senders.COORDINATOR)
     routes = {"MARSH-BH": "spreadsheet", "VALLEY-KIDS": "MeasureReport", "RIVERBEND": "ADT"}

@@ -137,13 +137,17 @@ def _parent():
 
 
 def _import_everything():
+    from fastapi import FastAPI
+
     import broker
+    from broker.web import application
 
     for module in pkgutil.walk_packages(broker.__path__, "broker."):
         if not module.name.endswith(("__main__", "pytest_plugin")):
             importlib.import_module(module.name)
     for name in ("rich.console", "rich.table", "rich.progress"):
         importlib.import_module(name)
+    FastAPI(routes=application._routes().routes).openapi()  # This makes FastAPI prepare them.
     gc.freeze()
 
 
@@ -183,7 +187,20 @@ def _become_command(control, *streams):
     sys.argv[1:] = arguments
 
 
+def _exit_at_once():
+    """Runs after every other exit handler. Taking the modules apart would outlast most commands."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)
+
+
 if __name__ == "__main__":
+    status = 1  # That of an exception which nothing catches.
+    atexit.register(_exit_at_once)
     _import_everything()
     _become_command(*_await_command(socket.socket(fileno=int(sys.argv[1]))))
-    importlib.import_module("broker.__main__")
+    try:
+        importlib.import_module("broker.__main__")
+        status = 0
+    except SystemExit as ending:
+        status = ending.code or 0

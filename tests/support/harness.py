@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, suppress
 
 import httpx
 
-from broker.app import Broker
+from broker.app import Broker, open_core
 from broker.config.loading import load
 from broker.core.access import token_hash
 from tests.support.clock import FakeClock
@@ -45,17 +45,17 @@ class _Reachable:
         return response.json()
 
 
-class Running(_Reachable):
+class CoreAlone:
+    """The core on its store, with no sockets, feeds or routes."""
+
     def __init__(self, settings):
         self.settings = {"mllp_port": 0, "http_port": 0, **settings}
         self.clock = FakeClock()
         self._stack = AsyncExitStack()
 
     async def start(self):
-        broker = Broker(load(None, self.settings, {}), self.clock)
-        self.broker = await self._stack.enter_async_context(broker)
-        self.core, self.mllp_port = self.broker.core, self.broker.mllp_port
-        self.mllp_url, self.http_url = self.broker.mllp_url, self.broker.http_url
+        core = open_core(load(None, self.settings, {}), self.clock)
+        self.core = await self._stack.enter_async_context(core)
         return self
 
     async def stop(self):
@@ -65,6 +65,17 @@ class Running(_Reachable):
         await self.stop()
         self.settings |= settings
         await self.start()
+
+
+class Running(CoreAlone, _Reachable):
+    """A whole broker, on free ports."""
+
+    async def start(self):
+        broker = Broker(load(None, self.settings, {}), self.clock)
+        self.broker = await self._stack.enter_async_context(broker)
+        self.core, self.mllp_port = self.broker.core, self.broker.mllp_port
+        self.mllp_url, self.http_url = self.broker.mllp_url, self.broker.http_url
+        return self
 
     def reload(self, **settings):
         self.settings |= settings

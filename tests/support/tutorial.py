@@ -11,6 +11,7 @@ import shlex
 import signal
 
 from tests.support.examples import text_of
+from tests.support.forks import launch
 from tests.support.harness import run
 from tests.support.peers import PATIENCE
 
@@ -68,7 +69,7 @@ class TutorialReader:
             self.stand_ins["mllp://127.0.0.1:2575"] = self.broker.mllp_url
             self.stand_ins["http://127.0.0.1:8575"] = self.broker.http_url
         elif arguments[0] == "subscribe":
-            self.subscriber = await asyncio.create_subprocess_exec(
+            self.subscriber = await launch(
                 *self.program, *arguments, stdout=asyncio.subprocess.PIPE, cwd=self.folder, env=env
             )
             self.printed = None

@@ -41,6 +41,7 @@ def variables(stage):
 def build(stage):
     allowed = re.findall(r"^!(.*)", (ROOT / ".dockerignore").read_text(), re.MULTILINE)
     environ = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.defpath}"}
+    environ["PIP_COMPILE"] = "no"  # Compiling every dependency would be most of this test.
     for instruction, rest in stage:
         if instruction == "WORKDIR":
             (folder := Path(rest)).mkdir()

@@ -6,7 +6,6 @@ import re
 import runpy
 import shlex
 import signal
-import sys
 
 import pytest
 import typer
@@ -15,6 +14,7 @@ from broker.cli import app
 from broker.config.loading import keys, load
 from broker.config.settings import Config
 from tests.support.examples import PAGES, examples
+from tests.support.forks import BROKER
 from tests.support.harness import run
 from tests.support.peers import PATIENCE
 from tests.support.samples import ROOT, qsb
@@ -100,9 +100,8 @@ def test_the_index_lists_every_page():
     assert pages - listed == {"index.md"}
 
 
-async def test_the_tutorial_works_as_it_is_written(spawn, tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    await TutorialReader([sys.executable, "-m", "broker"], tmp_path, spawn).follow()
+async def test_the_tutorial_works_as_it_is_written(spawn, tmp_path):
+    await TutorialReader(BROKER, tmp_path, spawn).follow()
 
 
 async def test_the_messages_to_copy_are_accepted(start):

@@ -33,8 +33,8 @@ def kinds(monkeypatch):
 
 
 @pytest.fixture
-async def broker(start, db):
-    return await start(db=db)
+async def broker(start_core, db):
+    return await start_core(db=db)
 
 
 def commit(broker, method, *arguments):
@@ -95,8 +95,8 @@ async def test_a_log_is_searched_by_subject_number_and_time(broker):
     assert await diary(broker, since=broker.clock.now() - timedelta(seconds=1.9)) == ["late"]
 
 
-async def test_another_node_is_told_of_each_change(start, postgres):
-    one, two = await start(db=(url := postgres.new_database())), await start(db=url)
+async def test_another_node_is_told_of_each_change(start_core, postgres):
+    one, two = await start_core(db=(url := postgres.new_database())), await start_core(db=url)
     told = []
     two.core.notes.listen(told.append)
     await populate(one)
@@ -123,10 +123,10 @@ async def test_retention_drops_only_what_finished_long_ago(broker):
     assert set(rows) == {("drafts", "a"), *(("notes", id) for id in core.notes.by_id)}
 
 
-async def test_backup_and_copy_carry_every_kind(start, postgres, tmp_path):
-    broker, file, url = await start(), str(tmp_path / "backup.db"), postgres.new_database()
+async def test_backup_and_copy_carry_every_kind(start_core, postgres, tmp_path):
+    broker, file, url = await start_core(), str(tmp_path / "backup.db"), postgres.new_database()
     await populate(broker)
     assert (await run("backup", file, "--db", broker.settings["db"]))[0] == 0
     assert (await run("copy", file, url))[0] == 0
     for db in (file, url):
-        await assert_populated(await start(db=db))
+        await assert_populated(await start_core(db=db))
