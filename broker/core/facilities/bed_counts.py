@@ -105,20 +105,27 @@ class BedCounter:
         for id, names in names_by_id.items():
             last = lasts.get(id) or StatedCounts(id, feed.heard, {})
             is_settled = last.names == names and not last.refusal
-            is_quiet = named is not None and id not in named
-            if not (is_settled and is_quiet) or self.is_due(last, feed.heard, draft.now):
-                last, receipts[id] = self._count(batch, draft, replace(last, names=names), feed)
+            is_whole = named is None or not is_settled or self.is_due(last, feed.heard, draft.now)
+            if is_whole or id in (named or ()):
+                last = replace(last, names=names)
+                last, receipts[id] = self._count(batch, draft, last, feed, is_whole=is_whole)
             stated[names[0]] = last
         return BedFeed(feed.heard, stated), receipts
 
     def _count(
-        self, batch: Changes, draft: BedDraft, last: StatedCounts, feed: BedFeed
+        self, batch: Changes, draft: BedDraft, last: StatedCounts, feed: BedFeed, *, is_whole: bool
     ) -> tuple[StatedCounts, Receipt]:
+        """Unless `is_whole`, only the services whose beds have just changed are counted."""
         id, name, now = last.facility, last.names[0], draft.now
-        keys = self._keys(draft, last, self._facilities.get(batch, id))
-        tallies = {code: _tally(each, draft, last) for code, each in keys.items()}
-        self._withdraw(batch, draft, name, last, last.by_service.keys() - tallies, feed.heard)
         status = self._facilities.get(batch, id)
+        is_whole = is_whole or status is None or status.marks.retired  # It starts afresh.
+        keys = self._keys(draft, last, status)
+        tallies = {
+            code: _tally(each, draft, last)
+            for code, each in keys.items()
+            if is_whole or code not in last.by_service or not draft.changed.isdisjoint(each)
+        }
+        self._withdraw(batch, draft, name, last, last.by_service.keys() - keys, feed.heard)
         latest = max((each.time for each in tallies.values() if each.time), default=feed.heard)
         by_time: dict[datetime, dict[str, Beds]] = {}
         for code, tally in tallies.items():
@@ -136,8 +143,12 @@ class BedCounter:
             outcome = self._state(batch, draft, facility, feed.heard)
             receipt.refused = receipt.refused or outcome.refused
             receipt.changed = receipt.changed or outcome.changed
-        by_service = {code: tally.total for code, tally in tallies.items()}
-        ends = (each.next_free for each in tallies.values() if each.next_free)
+        by_service = {
+            code: tallies[code].total if code in tallies else last.by_service[code] for code in keys
+        }
+        ends = [each.next_free for each in tallies.values() if each.next_free]
+        if last.next_free and not is_whole:
+            ends.append(last.next_free)
         stated = replace(
             last,
             as_of=min([last.as_of, *by_time]),

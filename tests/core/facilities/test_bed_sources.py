@@ -232,6 +232,13 @@ async def test_a_facility_that_is_registered_again_starts_unknown(start, tmp_pat
     assert counts(broker) == {ICU: None, "burnUnit": None}
 
 
+async def test_a_list_may_call_a_service_by_its_everyday_name(start, tmp_path):
+    rows = f"location,facility,service\n{A},H,Adult ICU\n{B},H,intensiveCare.adult\n"
+    broker = await start(clients=clients(tmp_path, rows))
+    await send(await broker.connect(), adt("A20", A, "U"), adt("A20", B, "U"))
+    assert counts(broker) == {"intensiveCare.adult": 2}
+
+
 async def test_beds_follow_an_alias_that_moves(start, tmp_path):
     broker = await start(clients=clients(tmp_path, f"{BED_LIST}X^1,ANNEX,{ICU}\n"))
     await call(broker, "PUT", "/api/registry/H", {"name": "General", "aliases": ["ANNEX"]})
