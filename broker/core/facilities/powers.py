@@ -22,7 +22,8 @@ class Powers(NamedTuple):
                 reads_files=reporter.type == "folder",
                 gives_all_it_holds=reporter.type in ("upstream", "http"),
             )
-        assert isinstance(reporter, Client)
+        if not isinstance(reporter, Client):
+            return cls(reporter)
         return cls(
             reporter, overrides_owner=reporter.coordinates and (is_update or reporter.updates)
         )
