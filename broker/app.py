@@ -28,10 +28,10 @@ from broker.core.commit.retention import Pruner
 from broker.core.commit.store import Store
 from broker.core.coordination.confirmations import Confirmations
 from broker.core.coordination.events import Events
+from broker.core.coordination.permissions import Permissions
 from broker.core.coordination.poll_table import PollTables
 from broker.core.coordination.polls import Polls
 from broker.core.coordination.restrictions import Restrictions
-from broker.core.coordination.standing import Standing
 from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.expiries import Expiries
 from broker.core.delivery.health import DeliveryHealth
@@ -73,7 +73,7 @@ from broker.model.status_requests import RequestProgress, StatusRequest
 from broker.network.buffers import Buffers
 from broker.network.certificates import expiries
 from broker.network.counts import MllpCounts
-from broker.network.room import Descriptors
+from broker.network.quotas import DescriptorQuota
 from broker.outputs.alerts import destinations
 from broker.outputs.collector import CollectorPush
 from broker.outputs.rtb import RtbOutput
@@ -115,17 +115,17 @@ class Core:
         self.registry = registry = Registry(registrations, access, facilities, committer)
         trail = self.documents.log("events", Event)
         self.events = Events(trail, facilities, registrations, committer, clock)
-        self.standing = standing = Standing(access, facilities, registry)
+        self.permissions = permissions = Permissions(access, facilities, registry)
         missed = MissedStatements(access, facilities, registry)
-        coordination = (standing, facilities, registry, missed, self.events, committer, clock)
-        self.confirmations = Confirmations(standing, facilities, self.events, committer, clock)
+        coordination = (permissions, facilities, registry, missed, self.events, committer, clock)
+        self.confirmations = Confirmations(permissions, facilities, self.events, committer, clock)
         episodes = self.documents.collection("restrictions", Restriction)
         self.restrictions = Restrictions(config.restrictions.longest, episodes, *coordination)
         asked = self.documents.collection("requests", StatusRequest)
         progress = self.documents.collection("request-progress", RequestProgress)
         poll_feeds = self.leased_tasks.poll_feeds
         self.polls = Polls(
-            asked, progress, standing, facilities, self.events, committer, clock, poll_feeds
+            asked, progress, permissions, facilities, self.events, committer, clock, poll_feeds
         )
         self.ageing = Ageing(facilities, committer, clock)
         context = decision.Context(
@@ -257,7 +257,7 @@ class Broker:
         self.counts = MllpCounts()
         self._clock = clock or Clock()
         self._stack = AsyncExitStack()
-        self._descriptors = Descriptors()
+        self._descriptors = DescriptorQuota()
 
     @property
     def mllp_url(self) -> str:
@@ -372,7 +372,7 @@ class Broker:
             MllpCounts: self.counts,
             Polls: core.polls,
             PollTables: PollTables(
-                core.polls, core.standing, core.facilities, core.registry, core.clock
+                core.polls, core.permissions, core.facilities, core.registry, core.clock
             ),
             RefusedWrites: RefusedWrites(core.record, core.clock),
             Registry: core.registry,
@@ -381,7 +381,7 @@ class Broker:
             Restrictions: core.restrictions,
             Sender: core.sender,
             SingleBeds: core.beds,
-            Standing: core.standing,
+            Permissions: core.permissions,
             Store: core.store,
             SubscriptionRequests: core.requests,
             Subscriptions: core.subscriptions,

@@ -7,7 +7,7 @@ from dataclasses import replace
 from datetime import datetime
 from functools import partial
 
-from broker.config.settings import Client, Reporter
+from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.facilities.beds import SingleBeds
 from broker.core.facilities.intake import Intake
@@ -36,7 +36,7 @@ class Inbox:
     async def receive(
         self,
         data: bytes,
-        reporter: Reporter,
+        reporter: Principal,
         read: Read = inputs.read,
         written: datetime | None = None,
         redacted: bytes = b"",
@@ -48,7 +48,7 @@ class Inbox:
         """
         arrival = Arrival(self._clock.now(), written)
         options = self._options(reporter, arrival, charset)
-        if isinstance(reporter, Client) and reporter.beds:
+        if reporter.beds:
             options = replace(options, beds=reporter.beds)
 
         def prepare() -> Submission:
@@ -77,9 +77,9 @@ class Inbox:
             return await self._beds.commit(submission)
         return await self._intake.commit(submission)
 
-    async def note_refused(self, data: bytes, reporter: Reporter, charset: str = "") -> None:
+    async def note_refused(self, data: bytes, reporter: Principal, charset: str = "") -> None:
         """The beds that a refused input names become unknown, as it may have filled them."""
-        if not (isinstance(reporter, Client) and reporter.beds):
+        if not reporter.beds:
             return
         options = self._options(reporter, Arrival(self._clock.now()), charset)
         options = replace(options, beds=reporter.beds)
@@ -87,7 +87,7 @@ class Inbox:
         if refused := await asyncio.get_running_loop().run_in_executor(self._readers, read):
             await self._beds.doubt(reporter, refused)
 
-    async def preview(self, data: bytes, reporter: Reporter, charset: str = "") -> Submission:
+    async def preview(self, data: bytes, reporter: Principal, charset: str = "") -> Submission:
         """What `receive` would hand to the core. Raises Refusal if nothing could be read."""
         arrival = Arrival(self._clock.now())
 
@@ -97,7 +97,7 @@ class Inbox:
 
         return await asyncio.get_running_loop().run_in_executor(self._readers, prepare)
 
-    def _options(self, reporter: Reporter, arrival: Arrival, charset: str) -> Options:
+    def _options(self, reporter: Principal, arrival: Arrival, charset: str) -> Options:
         return replace(
             self.options,
             charset=charset,

@@ -177,12 +177,12 @@ class Reporter(Bounded):
     timezone: Annotated[tzinfo, PlainValidator(units.zone)] | None = None
 
 
-class Client(Reporter):
-    roles: Annotated[frozenset[Role], Field(min_length=1)]
+class ConnectionSettings(Section):
+    """How a system is recognised over MLLP, and how its messages are written."""
+
     networks: tuple[Network, ...] = ()
     certificate: str = ""
     application: str = ""
-    token_sha256: Annotated[str, AfterValidator(_digest)] | None = Field(None, repr=False)
     endpoint: Annotated[units.MllpAddress, PlainValidator(units.mllp_address)] | None = None
     endpoint_ca: File | None = None
     ack: Literal["required", "none"] | None = None
@@ -191,18 +191,18 @@ class Client(Reporter):
     ack_first: bool = False
     charset: Annotated[str, AfterValidator(_charset)] = ""
     mllp_release: Literal[1, 2] = 1
-    beds: Annotated[BedList, PlainValidator(bed_list_at)] | None = Field(None, repr=False)
-    turnaround: Duration | None = None
-    bed_statuses: Annotated[dict[str, BedStatus], AfterValidator(in_upper_case)] = {}
-
-    @property
-    def coordinates(self) -> bool:
-        """On a broker with no clients, everyone has every role, but nobody may pass an owner by."""
-        return "coordinate" in self.roles and bool(self.name)
 
     @property
     def acknowledges(self) -> bool:
         return self.ack == "required" or (self.ack is None and self.endpoint is not None)
+
+
+class Client(ConnectionSettings, Reporter):
+    roles: Annotated[frozenset[Role], Field(min_length=1)]
+    token_sha256: Annotated[str, AfterValidator(_digest)] | None = Field(None, repr=False)
+    beds: Annotated[BedList, PlainValidator(bed_list_at)] | None = Field(None, repr=False)
+    turnaround: Duration | None = None
+    bed_statuses: Annotated[dict[str, BedStatus], AfterValidator(in_upper_case)] = {}
 
     @model_validator(mode="after")
     def _can_be_recognised(self) -> Self:

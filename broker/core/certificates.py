@@ -87,8 +87,8 @@ class Certificates:
             self._of_clients.delete(batch, name)
 
     def _is_configured(self, client_name: str, certificate: ClientCertificate) -> bool:
-        client = self._access.clients.get(client_name)
-        return client is not None and client.certificate == certificate.name
+        client = self._access.principals.get(client_name)
+        return client is not None and client.connection.certificate == certificate.name
 
     def _take_stock(self) -> None:
         shown = [

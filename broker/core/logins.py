@@ -5,8 +5,7 @@ from datetime import datetime, timedelta
 from msgspec import Struct
 from msgspec.structs import replace
 
-from broker.config.settings import Client
-from broker.core.access import Access, token_hash
+from broker.core.access import Access, Principal, token_hash
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
@@ -36,7 +35,7 @@ class Logins:
         self, stored: Collection[Login], access: Access, committer: Committer, clock: Clock
     ) -> None:
         self._stored, self._access, self._committer, self._clock = stored, access, committer, clock
-        self._checked_clients: dict[str, Client] | None = None
+        self._checked_clients: dict[str, Principal] | None = None
 
     def is_stored(self, id: str) -> bool:
         return id in self._stored.by_id
@@ -52,11 +51,19 @@ class Logins:
         return {id: login for id, login in self._stored.by_id.items() if self._holds(login)}
 
     async def begin(
-        self, id: str, client: Client, address: str, *, may_write: bool, is_sealed: bool = False
+        self,
+        id: str,
+        principal: Principal,
+        address: str,
+        *,
+        may_write: bool,
+        is_sealed: bool = False,
     ) -> Login:
         now = self._clock.now()
         expires = now + (SHIFT if may_write else YEAR)
-        login = Login(client.name, _check_of(client), may_write, address, now, expires, is_sealed)
+        login = Login(
+            principal.name, _check_of(principal), may_write, address, now, expires, is_sealed
+        )
 
         def store(batch: Changes) -> None:
             if self._stored.get(batch, id):
@@ -72,7 +79,7 @@ class Logins:
 
     async def end_revoked(self) -> None:
         """After a reload, so that putting a client or its token back revives no login."""
-        clients = self._access.clients
+        clients = self._access.principals
         if clients is self._checked_clients or self._access.is_open or self._committer.failure:
             return
         for id, login in list(self._stored.by_id.items()):
@@ -103,9 +110,9 @@ class Logins:
         return self._has_same_token(login)
 
     def _has_same_token(self, login: Login) -> bool:
-        client = self._access.clients.get(login.client)
-        return client is not None and _check_of(client) == login.token_check
+        principal = self._access.principals.get(login.client)
+        return principal is not None and _check_of(principal) == login.token_check
 
 
-def _check_of(client: Client) -> str:
-    return token_hash(f"login {client.token_sha256}")
+def _check_of(principal: Principal) -> str:
+    return token_hash(f"login {principal.token_sha256}")

@@ -5,6 +5,7 @@ from datetime import datetime
 
 from broker import network
 from broker.config import settings
+from broker.core.access.principal import principal_of_feed
 from broker.core.clock import Clock
 from broker.core.commit.message_record import MessageRecord
 from broker.core.leased_tasks import FeedHealth, Task
@@ -33,6 +34,7 @@ class Feed(Task):
         source = str(feed.path) if feed.type == "folder" else network.shown_url(feed.url)
         super().__init__(FeedHealth(feed.name, feed.type, source), scheduler, clock)
         self.settings, self.config = feed, config
+        self._principal = principal_of_feed(feed)
         self._inbox, self._scope, self._record = inbox, scope, record
         self.set_up()
 
@@ -61,7 +63,7 @@ class Feed(Task):
 
         try:
             receipt = await self._inbox.receive(
-                data, self.settings, read_and_keep, written, charset=charset
+                data, self._principal, read_and_keep, written, charset=charset
             )
         except Refusal as refusal:
             self._note(data, origin, str(refusal), "")

@@ -12,7 +12,8 @@ import msgspec
 
 from broker.app import Broker
 from broker.config.loading import load
-from broker.config.settings import Config, Reporter
+from broker.config.settings import Config
+from broker.core.access import Principal
 from broker.errors import ApplicationError, BrokerError
 from broker.formats import inputs, json_update
 from broker.inbox import Read
@@ -21,7 +22,7 @@ from broker.model import Report
 from broker.model.reading import Finding
 
 # No client can have this name, so it needs no role and owns no id.
-_PARTY = Reporter.model_construct(name="(fixture)")
+_PARTY = Principal(name="(fixture)")
 
 
 class RunningBroker:

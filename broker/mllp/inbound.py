@@ -11,8 +11,8 @@ from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
 from broker import logs
-from broker.config.settings import Client, Config, Role
-from broker.core.access import Access, Peer, identify
+from broker.config.settings import Config, Role
+from broker.core.access import Access, Peer, Principal, identify
 from broker.core.certificates import Certificates, ClientCertificate
 from broker.core.clock import Clock
 from broker.core.commit.message_record import MessageRecord
@@ -25,7 +25,7 @@ from broker.mllp.requests import Request
 from broker.mllp.responder import Responder
 from broker.network.buffers import Buffers
 from broker.network.counts import MllpCounts
-from broker.network.room import Seat
+from broker.network.quotas import Slot
 
 _MAX_QUEUED, _MAX_QUEUED_BYTES = 32, 2**20
 _HTTP = re.compile(rb"(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) /")
@@ -36,7 +36,7 @@ class InboundConnection(Connection):
         self,
         address: IPv4Address | IPv6Address,
         peer: str,
-        seat: Seat,
+        slot: Slot,
         *,
         config: Config,
         access: Access,
@@ -55,9 +55,9 @@ class InboundConnection(Connection):
         self._access, self._certificates, self._responder = access, certificates, responder
         self.has_spoken = False
         self.task: asyncio.Task[None] | None = None
-        self._address, self._seat = address, seat
-        self._has_no_seat = False
-        self._candidates: list[Client] = []
+        self._address, self._slot = address, slot
+        self._has_no_slot = False
+        self._candidates: list[Principal] = []
         self._certificate_expires: datetime | None = None
         self._certificate_noted_for: set[str] = set()
         self._requests: deque[Request | bytes] = deque()
@@ -65,19 +65,19 @@ class InboundConnection(Connection):
         self._drained: asyncio.Future[None] | None = None
         self._deadline: asyncio.TimerHandle | None = None
 
-    def identify(self, application: str, role: Role) -> Client:
-        if self._seat.has_left:
+    def identify(self, application: str, role: Role) -> Principal:
+        if self._slot.has_left:
             raise Unavailable("the broker closed the connection before the message was taken")
         client = identify(self._candidates, application, role)
-        if client.certificate and client.name not in self._certificate_noted_for:
+        if client.connection.certificate and client.name not in self._certificate_noted_for:
             self._note_certificate(client)
         try:
-            self._seat.claim("publisher" if role == "publish" else "reader", client.name)
+            self._slot.claim("publisher" if role == "publish" else "reader", client.name)
         except Unavailable:
-            self._has_no_seat = self._seat.use == "unknown"
+            self._has_no_slot = self._slot.use == "unknown"
             raise
-        self._has_no_seat = False
-        self.client_name, self.confirms = client.name, client.mllp_release == 2
+        self._has_no_slot = False
+        self.client_name, self.confirms = client.name, client.connection.mllp_release == 2
         return client
 
     def recognise(self) -> None:
@@ -91,7 +91,9 @@ class InboundConnection(Connection):
         if not any("publish" in client.roles for client in candidates):
             self.framer.limit = min(self.framer.limit, SMALL_FRAME)
         if not self.has_spoken:
-            self.confirms = bool(candidates) and all(c.mllp_release == 2 for c in candidates)
+            self.confirms = bool(candidates) and all(
+                c.connection.mllp_release == 2 for c in candidates
+            )
         names = {client.name for client in candidates}
         in_use = {subscriber.subscription.client for subscriber in self.channel.subscribers}
         if self.client_name:
@@ -100,7 +102,7 @@ class InboundConnection(Connection):
         if self.channel.lost_subscription_on_reload or not in_use <= names:
             self.hang_up()
             self.channel.close()
-        elif not self._deadline and (not candidates or self._seat.overfull_room()):
+        elif not self._deadline and (not candidates or self._slot.exceeded_quota()):
             # The peer may not stay, but has time to send one message and be told why.
             wait = self._config.limits.handshake_timeout
             self._deadline = self.loop.call_later(wait, self._turn_away)
@@ -138,10 +140,10 @@ class InboundConnection(Connection):
         if self._drained and not self._drained.done():
             self._drained.set_result(None)
 
-    def _note_certificate(self, client: Client) -> None:
+    def _note_certificate(self, client: Principal) -> None:
         self._certificate_noted_for.add(client.name)
         if self._certificate_expires:
-            shown = ClientCertificate(client.certificate, self._certificate_expires)
+            shown = ClientCertificate(client.connection.certificate, self._certificate_expires)
             self._certificates.note_shown(client.name, shown)
 
     def _parse(self, payload: bytes, refusal: Refusal | None = None, size: int = 0) -> Request:
@@ -180,7 +182,7 @@ class InboundConnection(Connection):
                 with suppress(RuntimeError):
                     self.transport.resume_reading()
         self.task = None
-        if self._ended or self._has_no_seat or not self._candidates:
+        if self._ended or self._has_no_slot or not self._candidates:
             self.close()
 
     async def _drain(self) -> None:
@@ -195,9 +197,9 @@ class InboundConnection(Connection):
         self._deadline = None
         if not self._candidates:
             self.finish()
-        elif (room := self._seat.overfull_room()) and not self.framer.in_frame:
+        elif (quota := self._slot.exceeded_quota()) and not self.framer.in_frame:
             if not self.has_spoken:
-                self._enqueue(self._parse(b"", room.refusal()))
+                self._enqueue(self._parse(b"", quota.refusal()))
             self.finish()
 
     # asyncio.Protocol
@@ -207,7 +209,7 @@ class InboundConnection(Connection):
         self.recognise()
         if self._candidates:
             patience = self._config.limits.handshake_timeout
-            self._seat.expected_until = time.monotonic() + patience
+            self._slot.expected_until = time.monotonic() + patience
 
     def eof_received(self) -> bool:
         self.finish()

@@ -15,7 +15,7 @@ from broker.mllp import proxy
 from broker.mllp.inbound import InboundConnection
 from broker.network.counts import MllpCounts
 from broker.network.port import Port
-from broker.network.room import Room, Seat
+from broker.network.quotas import ConnectionQuota, Slot
 
 _GRACE = 5.0  # Seconds, at shutdown, to answer what has been received.
 
@@ -25,11 +25,11 @@ class Listener(Port):
         self,
         listening: socket.socket,
         tls: ssl.SSLContext | None,
-        descriptors: Room,
+        descriptors: ConnectionQuota,
         config: Config,
         record: MessageRecord,
         counts: MllpCounts,
-        new_connection: Callable[[IPv4Address | IPv6Address, str, Seat], InboundConnection],
+        new_connection: Callable[[IPv4Address | IPv6Address, str, Slot], InboundConnection],
     ) -> None:
         super().__init__(listening, tls, config.limits, descriptors)
         self.connections: set[InboundConnection] = set()
@@ -56,16 +56,16 @@ class Listener(Port):
     def _cannot_accept(self, reason: str) -> None:
         logs.warning("mllp.cannot_accept", reason=reason)
 
-    async def _serve(self, accepted: socket.socket, source: Any, seat: Seat) -> None:
+    async def _serve(self, accepted: socket.socket, source: Any, slot: Slot) -> None:
         try:
             async with asyncio.timeout(self._limits.handshake_timeout):
                 if any(_address(source) in balancer for balancer in self._balancers):
                     source = await proxy.read_source(accepted) or source
-                    seat.forwarded_from(source[0])
+                    slot.forwarded_from(source[0])
                 connection = self._new_connection(
-                    _address(source), host_and_port(*source[:2]), seat
+                    _address(source), host_and_port(*source[:2]), slot
                 )
-                await self._handshake(connection, accepted, seat)
+                await self._handshake(connection, accepted, slot)
         except (OSError, ValueError) as error:
             self._failed(host_and_port(*source[:2]), error)
             return

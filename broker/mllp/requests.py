@@ -4,7 +4,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from broker import logs
-from broker.config.settings import Client, Role
+from broker.config.settings import Role
+from broker.core.access import Principal
 from broker.errors import ApplicationReject, Code, Forbidden, Refusal, TooLarge, Unavailable
 from broker.formats import inputs
 from broker.formats.context import Context, Options
@@ -23,7 +24,7 @@ class Request:
     def __init__(
         self,
         connection: Connection,
-        identify: Callable[[str, Role], Client],
+        identify: Callable[[str, Role], Principal],
         options: Options,
         payload: bytes,
         refusal: Refusal | None = None,
@@ -96,6 +97,6 @@ class Request:
         except Forbidden:
             return False
 
-    def client(self, role: Role) -> Client:
+    def client(self, role: Role) -> Principal:
         """Who sent it. Raises Refusal unless that is a client with this role."""
         return self._identify(application_name(self.header), role)

@@ -111,8 +111,7 @@ class Responder:
 
     def _check_senders(self, request: Request, headers: list[Header]) -> None:
         """The first MSH-3 chose the client, whose rights must not pass to another's messages."""
-        clients = self._access.clients.values()
-        named = {client.application for client in clients if client.application}
+        named = {each.connection.application for each in self._access.principals.values()} - {""}
         senders = {application_name(header) for header in (request.header, *headers)}
         if len(senders) > 1 and senders & named:
             raise Forbidden("the batch has messages of several clients (MSH-3); send each apart")
@@ -121,7 +120,7 @@ class Responder:
         connection, header = request.connection, request.header
         client = request.client("subscribe")
         query = read_query(message, client.timezone or self._timezone, header)
-        if connection.closed.done() and not client.endpoint:
+        if connection.closed.done() and not client.connection.endpoint:
             # By now the peer may have subscribed again on a new connection.
             raise Unavailable("the connection closed before the QSB was taken")
         names = (header.receiving_application, header.receiving_facility)
@@ -138,7 +137,7 @@ class Responder:
         self._settle(request, "accepted")
         codes = codes_due(request.header, "AA")
         # The RTB is the application's answer, so an ACK goes first only when it is asked for.
-        if not (query.starts or (client.ack_first and "CA" not in codes)):
+        if not (query.starts or (client.connection.ack_first and "CA" not in codes)):
             codes = [code for code in codes if code == "CA"]
         for code in codes:
             connection.reply(write_ack(self._sender, request.header, code), "ACK")

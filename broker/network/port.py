@@ -13,7 +13,7 @@ from typing import Any
 
 from broker import network
 from broker.config.settings import Limits
-from broker.network.room import Room, Seat
+from broker.network.quotas import ConnectionQuota, Slot
 
 
 class Port:
@@ -22,17 +22,17 @@ class Port:
         listening: socket.socket,
         tls: ssl.SSLContext | None,
         limits: Limits,
-        descriptors: Room,
+        descriptors: ConnectionQuota,
     ) -> None:
         self._socket, self._tls, self._limits = listening, tls, limits
-        self._rooms = [Room(limits.connections, "limits.connections"), descriptors]
+        self._quotas = [ConnectionQuota(limits.connections, "limits.connections"), descriptors]
         self._connections: set[asyncio.Task[None]] = set()
-        self._transports: dict[Seat, asyncio.Transport] = {}
+        self._transports: dict[Slot, asyncio.Transport] = {}
         self._accepting = asyncio.create_task(self._accept())
 
     # For each port to fill in.
 
-    async def _serve(self, connection: socket.socket, source: Any, seat: Seat) -> None:
+    async def _serve(self, connection: socket.socket, source: Any, slot: Slot) -> None:
         """Returns when the connection has closed."""
         raise NotImplementedError
 
@@ -45,13 +45,13 @@ class Port:
     def use_tls(self, tls: ssl.SSLContext | None) -> None:
         """Also closes the open connections that these settings would not have let in."""
         self._tls = tls
-        for seat, transport in list(self._transports.items()):
+        for slot, transport in list(self._transports.items()):
             if not transport.is_closing() and not network.still_trusted(transport, tls):
                 transport.abort()
-                seat.evict()
+                slot.evict()
 
     async def _handshake(
-        self, protocol: asyncio.Protocol, connection: socket.socket, seat: Seat
+        self, protocol: asyncio.Protocol, connection: socket.socket, slot: Slot
     ) -> None:
         tls, options = self._tls, {}
         if tls:
@@ -60,11 +60,11 @@ class Port:
         transport, _ = await asyncio.get_running_loop().connect_accepted_socket(
             lambda: protocol, connection, ssl=tls, **options
         )
-        self._transports[seat] = transport
+        self._transports[slot] = transport
         # A reload may have come during the handshake.
         if tls is not self._tls and not network.still_trusted(transport, self._tls):
             transport.abort()
-            seat.evict()
+            slot.evict()
 
     async def _stop_accepting(self) -> None:
         # First, or asyncio would accept a waiting connection for a task that is cancelled.
@@ -90,30 +90,30 @@ class Port:
                     self._cannot_accept(network.cause(error))
                 failing = True
                 if error.errno in (errno.EMFILE, errno.ENFILE):
-                    self._rooms[-1].evict_unknown()
+                    self._quotas[-1].evict_unknown()
                 await asyncio.sleep(0.1)
                 continue
             failing = False
             self._accepted()
-            if all(room.let_in() for room in self._rooms):
+            if all(quota.let_in() for quota in self._quotas):
                 self._start(connection, source)
             else:
                 connection.close()
-            if any(room.taken > room.size for room in self._rooms):
+            if any(quota.taken > quota.size for quota in self._quotas):
                 await asyncio.sleep(0)  # An evicted connection needs a turn to free its descriptor.
 
     def _start(self, connection: socket.socket, source: Any) -> None:
         def finished(_: object) -> None:
             self._connections.discard(task)
-            seat.leave()
-            transport = self._transports.pop(seat, None)
+            slot.leave()
+            transport = self._transports.pop(slot, None)
             if transport is None:
                 connection.close()
             elif task.cancelled():
                 _abort(transport)
 
-        seat = Seat(self._rooms, source[0], lambda: task.cancel())
-        task: asyncio.Task[None] = asyncio.create_task(self._serve(connection, source, seat))
+        slot = Slot(self._quotas, source[0], lambda: task.cancel())
+        task: asyncio.Task[None] = asyncio.create_task(self._serve(connection, source, slot))
         self._connections.add(task)
         task.add_done_callback(finished)
 

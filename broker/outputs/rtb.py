@@ -2,8 +2,8 @@
 
 import math
 
-from broker.config.settings import Client, PushSettings
-from broker.core.access import Access
+from broker.config.settings import PushSettings
+from broker.core.access import Access, Principal
 from broker.core.delivery.outputs import Ids, Recipient
 from broker.formats.hl7v2.header import application_name
 from broker.formats.hl7v2.sender import Sender
@@ -23,7 +23,7 @@ class RtbOutput:
         self._composer, self._sender = composer, sender
 
     def recipient(self, subscription: Subscription) -> Recipient | None:
-        query, client = subscription.query, self._access.clients.get(subscription.client)
+        query, client = subscription.query, self._access.principals.get(subscription.client)
         if client is None or not _may_subscribe(client, query):
             return None
         max_message, schedule = self._settings.max_message, self._settings.every
@@ -35,9 +35,9 @@ class RtbOutput:
             prepare=encoder.prepare,
             bounds=client.facilities,
             schedule=schedule,
-            on_change=client.on_change or self._settings.on_change,
-            acknowledges=client.acknowledges,
-            endpoint=str(client.endpoint or ""),
+            on_change=client.connection.on_change or self._settings.on_change,
+            acknowledges=client.connection.acknowledges,
+            endpoint=str(client.connection.endpoint or ""),
             settings=client,
         )
 
@@ -48,13 +48,17 @@ class RtbEncoder:
     __slots__ = ("_budget", "_composer", "_control_ids", "_envelope", "_reply_envelope")
 
     def __init__(
-        self, composer: Composer, sender: Sender, query: Query, client: Client, max_message: int
+        self, composer: Composer, sender: Sender, query: Query, client: Principal, max_message: int
     ) -> None:
         self._composer, self._control_ids = composer, sender.control_ids
-        self._envelope = self._reply_envelope = Envelope(sender, query, charset=client.charset)
-        if not client.msa:
-            self._envelope = Envelope(sender, query, msa=False, charset=client.charset)
-            if client.ack_first:  # Otherwise the first RTB is the reply, which is matched by MSA.
+        self._envelope = self._reply_envelope = Envelope(
+            sender, query, charset=client.connection.charset
+        )
+        if not client.connection.msa:
+            self._envelope = Envelope(sender, query, msa=False, charset=client.connection.charset)
+            if (
+                client.connection.ack_first
+            ):  # Otherwise the first RTB is the reply, which is matched by MSA.
                 self._reply_envelope = self._envelope
         self._budget = _budget(self._reply_envelope, query, max_message)
 
@@ -73,8 +77,8 @@ class RtbEncoder:
         return PushMessage(control_id, head, body.data, body.facilities, body.qak)
 
 
-def _may_subscribe(client: Client, query: Query) -> bool:
-    is_its_application = client.application in ("", application_name(query.header))
+def _may_subscribe(client: Principal, query: Query) -> bool:
+    is_its_application = client.connection.application in ("", application_name(query.header))
     return is_its_application and "subscribe" in client.roles
 
 

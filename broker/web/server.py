@@ -20,7 +20,7 @@ from broker import logs, network
 from broker.config.settings import Limits
 from broker.network.liveness import Liveness
 from broker.network.port import Port
-from broker.network.room import Room, Seat
+from broker.network.quotas import ConnectionQuota, Slot
 from broker.web.board import events
 
 _GRACE = 3  # Seconds that a stopping broker gives to the requests that it is answering.
@@ -31,7 +31,7 @@ class HttpServer(Port):
         self,
         listening: socket.socket,
         tls: ssl.SSLContext | None,
-        descriptors: Room,
+        descriptors: ConnectionQuota,
         limits: Limits,
         app: FastAPI,
     ) -> None:
@@ -65,12 +65,12 @@ class HttpServer(Port):
                 request.cancel()
         await self._close_all()
 
-    async def _serve(self, connection: socket.socket, source: Any, seat: Seat) -> None:
+    async def _serve(self, connection: socket.socket, source: Any, slot: Slot) -> None:
         timeout = self._limits.handshake_timeout
-        protocol = _HttpConnection(self._config, self._state, seat, timeout)
+        protocol = _HttpConnection(self._config, self._state, slot, timeout)
         try:
             async with asyncio.timeout(timeout):
-                await self._handshake(protocol, connection, seat)
+                await self._handshake(protocol, connection, slot)
         except OSError:
             return
         await protocol.closed.wait()
@@ -83,9 +83,9 @@ class _HttpConnection(H11Protocol):
     """Closes when a request's headers never finish, or the peer's host has vanished."""
 
     def __init__(
-        self, config: uvicorn.Config, state: ServerState, seat: Seat, header_timeout: float
+        self, config: uvicorn.Config, state: ServerState, slot: Slot, header_timeout: float
     ) -> None:
-        super().__init__(config, state, {"seat": seat})
+        super().__init__(config, state, {"slot": slot})
         self.closed = asyncio.Event()
         self._header_timeout = header_timeout
         self._header_timer: asyncio.TimerHandle | None = None

@@ -185,7 +185,7 @@ async def test_counts_sent_as_a_spreadsheet_a_measure_report_and_adt_arrive_whol
     start_core, scenario
 ):
     core = (await start_core(mode="drill")).core
-    core.access.clients.update(senders.CLIENTS)
+    core.access.principals.update(senders.CLIENTS)
     await core.registry.amend(list(register.entries()), senders.COORDINATOR)
     routes = {"MARSH-BH": "spreadsheet", "VALLEY-KIDS": "MeasureReport", "RIVERBEND": "ADT"}
     for each in history(scenario, steps=150):

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from msgspec.structs import asdict, replace
 
-from broker.config.settings import Reporter
+from broker.core.access import Principal
 from broker.core.commit.changes import Changes
 from broker.core.commit.store import MessageFilter
 from broker.errors import ConfigError, Unavailable
@@ -157,7 +157,7 @@ async def test_an_input_of_many_reports_is_stored_once_and_kept_while_any_is(bro
         return [input_of(*row) for row in await rows(broker, f"SELECT {INPUT} FROM reports")]
 
     data, peer = report(facility("WHOLE")), await broker.connect()
-    await broker.core.inbox.receive(data, Reporter(name="HIS"), read)
+    await broker.core.inbox.receive(data, Principal(name="HIS"), read)
     assert await stored() == [data] + [b""] * 599
     for kept, ids in ((2, range(599)), (0, [599])):
         await peer.publish(*(facility(f"F{n}", 9) for n in ids))

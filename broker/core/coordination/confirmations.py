@@ -7,13 +7,13 @@ new statement, so it never beats one that is newer than the original.
 from collections.abc import Sequence
 from functools import partial
 
-from broker.config.settings import Client
+from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
 from broker.core.coordination.differences import Difference
 from broker.core.coordination.events import Events
-from broker.core.coordination.standing import Standing
+from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, Code, quoted
 from broker.model import ages, doubt, parts
@@ -26,19 +26,19 @@ _CONFIRMED = Difference("report", "confirmed", "Confirmed as still correct")
 class Confirmations:
     def __init__(
         self,
-        standing: Standing,
+        permissions: Permissions,
         facilities: Facilities,
         events: Events,
         committer: Committer,
         clock: Clock,
     ) -> None:
-        self._standing, self._facilities, self._events = standing, facilities, events
+        self._permissions, self._facilities, self._events = permissions, facilities, events
         self._committer, self._clock = committer, clock
 
     async def confirm(
         self,
         facility: str,
-        client: Client,
+        client: Principal,
         names: Sequence[str] | None = None,
         if_revision: int | None = None,
     ) -> Receipt:
@@ -50,15 +50,15 @@ class Confirmations:
     def _confirm(
         self,
         facility: str,
-        client: Client,
+        client: Principal,
         names: Sequence[str] | None,
         if_revision: int | None,
         batch: Changes,
     ) -> Receipt:
-        client = self._standing.updater(batch, client)
-        id = self._standing.facility_id(batch, facility, client)
-        self._standing.check_open(batch, id)
-        self._standing.check_ownership(batch, id, client)
+        client = self._permissions.updater(batch, client)
+        id = self._permissions.facility_id(batch, facility, client)
+        self._permissions.check_open(batch, id)
+        self._permissions.check_ownership(batch, id, client)
         status = self._facilities.get(batch, id)
         if if_revision not in (None, status.revision if status else 0):
             problem = "the facility has changed since that revision; read it again"

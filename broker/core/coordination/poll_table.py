@@ -6,11 +6,11 @@ from typing import Literal
 
 from msgspec.structs import asdict
 
-from broker.config.settings import Client
+from broker.core.access import Principal
 from broker.core.clock import Clock
+from broker.core.coordination.permissions import Permissions
 from broker.core.coordination.polls import Polls
 from broker.core.coordination.replies import offered
-from broker.core.coordination.standing import Standing
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.model import Value
@@ -74,25 +74,25 @@ class PollTables:
     def __init__(
         self,
         polls: Polls,
-        standing: Standing,
+        permissions: Permissions,
         facilities: Facilities,
         registry: Registry,
         clock: Clock,
     ) -> None:
-        self._polls, self._standing, self._clock = polls, standing, clock
+        self._polls, self._permissions, self._clock = polls, permissions, clock
         self._facilities, self._registry = facilities, registry
 
-    def visible(self, client: Client) -> list[StatusRequest]:
+    def visible(self, client: Principal) -> list[StatusRequest]:
         """The open ones first, and then the newest."""
         requests = reversed(self._polls.by_id.values())
         found = [
-            r for r in requests if any(self._standing.may_see(client, f) for f in r.facilities)
+            r for r in requests if any(self._permissions.may_see(client, f) for f in r.facilities)
         ]
         return sorted(found, key=lambda each: (each.closed is None, each.opened), reverse=True)
 
-    def table(self, request: StatusRequest, client: Client) -> PollTable:
+    def table(self, request: StatusRequest, client: Principal) -> PollTable:
         """Only the facilities that the client may see, and totals of only those."""
-        ids = [id for id in request.facilities if self._standing.may_see(client, id)]
+        ids = [id for id in request.facilities if self._permissions.may_see(client, id)]
         rows = [self._row(request, id) for id in ids]
         fields = asdict(request)
         del fields["is_past_due"], fields["facilities"]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from broker.config.settings import Client
+from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
@@ -17,7 +17,7 @@ from broker.core.commit.leases import Leases
 from broker.core.coordination import replies
 from broker.core.coordination.differences import Difference
 from broker.core.coordination.events import Events
-from broker.core.coordination.standing import Standing
+from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
 from broker.core.scheduler import Scheduler
 from broker.errors import ApplicationError, Code, Forbidden, quoted
@@ -42,7 +42,7 @@ class Polls:
         self,
         stored: Collection[StatusRequest],
         progress: Collection[RequestProgress],
-        standing: Standing,
+        permissions: Permissions,
         facilities: Facilities,
         events: Events,
         committer: Committer,
@@ -50,7 +50,7 @@ class Polls:
         poll_feeds: Callable[[], None],
     ) -> None:
         self.by_id = stored.by_id  # Closed ones too, until retention drops them.
-        self._stored, self._progress, self._standing = stored, progress, standing
+        self._stored, self._progress, self._permissions = stored, progress, permissions
         self._facilities, self._events = facilities, events
         self._committer, self._clock, self._poll_feeds = committer, clock, poll_feeds
         self._open: dict[str, StatusRequest] = {}
@@ -67,25 +67,25 @@ class Polls:
     def progress(self, id: str, facility: str) -> RequestProgress:
         return self._progress.by_id.get(f"{id}/{facility}", _NO_PROGRESS)
 
-    async def open(self, question: Question, client: Client) -> StatusRequest:
+    async def open(self, question: Question, client: Principal) -> StatusRequest:
         return await self._committer.submit(lambda batch: self._ask(batch, question, client))
 
-    async def acknowledge(self, id: str, facility: str, client: Client) -> None:
+    async def acknowledge(self, id: str, facility: str, client: Principal) -> None:
         await self._committer.submit(partial(self._acknowledge, id, facility, client))
 
     async def record_sent(
-        self, id: str, facility: str, sent: dict[str, int], client: Client
+        self, id: str, facility: str, sent: dict[str, int], client: Principal
     ) -> None:
         """Each count replaces the one before, so that a repeated call adds no patients."""
         await self._committer.submit(partial(self._record_sent, id, facility, sent, client))
 
-    async def close(self, id: str, client: Client) -> None:
+    async def close(self, id: str, client: Principal) -> None:
         """Closing one that is closed changes nothing."""
         await self._committer.submit(partial(self._close, id, client))
 
-    def _ask(self, batch: Changes, question: Question, client: Client) -> StatusRequest:
-        client = self._standing.coordinator(batch, client)
-        ids = self._standing.facilities_in(batch, question.scope, client)
+    def _ask(self, batch: Changes, question: Question, client: Principal) -> StatusRequest:
+        client = self._permissions.coordinator(batch, client)
+        ids = self._permissions.facilities_in(batch, question.scope, client)
         if not 0 < len(ids) <= MAX_ASKED:
             raise ApplicationError(f"{len(ids)} facilities match; expected 1 to {MAX_ASKED}")
         if len(self._open_in(batch)) >= MAX_OPEN:
@@ -100,19 +100,19 @@ class Polls:
         self._tell(batch, request, ids, "opened", words)
         return request
 
-    def _acknowledge(self, id: str, facility: str, client: Client, batch: Changes) -> None:
-        client = self._standing.updater(batch, client)
+    def _acknowledge(self, id: str, facility: str, client: Principal, batch: Changes) -> None:
+        client = self._permissions.updater(batch, client)
         request, facility = self._find_open(batch, id, facility, client)
-        self._standing.check_ownership(batch, facility, client)
+        self._permissions.check_ownership(batch, facility, client)
         progress = self._get(batch, id, facility)
         if progress.acknowledged is None:
             self._put(batch, request, facility, replace(progress, acknowledged=self._now()))
             self._tell(batch, request, [facility], "acknowledged", "Acknowledged")
 
     def _record_sent(
-        self, id: str, facility: str, sent: dict[str, int], client: Client, batch: Changes
+        self, id: str, facility: str, sent: dict[str, int], client: Principal, batch: Changes
     ) -> None:
-        client = self._standing.coordinator(batch, client)
+        client = self._permissions.coordinator(batch, client)
         request, facility = self._find_open(batch, id, facility, client)
         progress = self._get(batch, id, facility)
         if progress.sent | sent != progress.sent:
@@ -120,8 +120,8 @@ class Polls:
             counts = ", ".join(f"{count} {code}" for code, count in sent.items())
             self._tell(batch, request, [facility], "sent", f"Sent so far: {counts}")
 
-    def _close(self, id: str, client: Client, batch: Changes) -> None:
-        client = self._standing.coordinator(batch, client)
+    def _close(self, id: str, client: Principal, batch: Changes) -> None:
+        client = self._permissions.coordinator(batch, client)
         request = self._find(batch, id, client)
         if not all(map(client.covers, request.facilities)):
             raise Forbidden(f"the request has facilities that are not among {client.name}'s")
@@ -180,17 +180,17 @@ class Polls:
     def _has_fallen_due(self, request: StatusRequest) -> bool:
         return not request.is_past_due and request.due < self._clock.now()
 
-    def _find(self, batch: Changes, id: str, client: Client) -> StatusRequest:
+    def _find(self, batch: Changes, id: str, client: Principal) -> StatusRequest:
         request = self._stored.get(batch, id)
         if request is None or not any(map(client.covers, request.facilities)):
             raise ApplicationError("no such request", Code.UNKNOWN_KEY_IDENTIFIER)
         return request
 
     def _find_open(
-        self, batch: Changes, id: str, given: str, client: Client
+        self, batch: Changes, id: str, given: str, client: Principal
     ) -> tuple[StatusRequest, str]:
         request = self._find(batch, id, client)
-        facility = self._standing.facility_id(batch, given, client)
+        facility = self._permissions.facility_id(batch, given, client)
         if facility not in request.facilities:
             raise ApplicationError(f"{quoted(given)} was not asked", Code.UNKNOWN_KEY_IDENTIFIER)
         if request.closed:

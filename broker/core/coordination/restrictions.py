@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from broker.config.settings import Client
+from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer, Decide
 from broker.core.commit.documents import Collection
 from broker.core.coordination.differences import Difference
 from broker.core.coordination.events import Events
-from broker.core.coordination.standing import Standing
+from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.missed import MissedStatement, MissedStatements
 from broker.core.facilities.powers import Powers
@@ -35,19 +35,19 @@ MAX_IN_FORCE = 50  # For one facility.
 _FURTHEST_END = timedelta(days=366)
 
 
-class Term(NamedTuple):
+class RequestedEnd(NamedTuple):
     """How long a restriction is asked for. With neither, it is for as long as is allowed."""
 
     seconds: float | None = None  # From now.
     until: datetime | None = None
 
 
-class Wish(NamedTuple):
+class RestrictionRequest(NamedTuple):
     what: str
     level: RestrictionLevel
     reason: str
     by: str
-    term: Term
+    end: RequestedEnd
 
 
 class Restrictions:
@@ -55,7 +55,7 @@ class Restrictions:
         self,
         longest: Mapping[str, float],
         stored: Collection[Restriction],
-        standing: Standing,
+        permissions: Permissions,
         facilities: Facilities,
         registry: Registry,
         missed: MissedStatements,
@@ -65,29 +65,33 @@ class Restrictions:
     ) -> None:
         self.by_id = stored.by_id  # Past ones too, until retention drops them.
         self.longest = {subject(what).lower(): seconds for what, seconds in longest.items()}
-        self._stored, self._standing, self._events = stored, standing, events
+        self._stored, self._permissions, self._events = stored, permissions, events
         self._facilities, self._registry, self._missed = facilities, registry, missed
         self._committer, self._clock = committer, clock
         committer.after_each_decision(self._close_episodes)
 
-    async def start(self, facility: str, wish: Wish, client: Client) -> Restriction:
+    async def start(
+        self, facility: str, request: RestrictionRequest, client: Principal
+    ) -> Restriction:
         return await self._committer.submit(
-            lambda batch: self._start(batch, facility, wish, client),
-            partial(self._if_lost, facility, wish.what, client),
+            lambda batch: self._start(batch, facility, request, client),
+            partial(self._if_lost, facility, request.what, client),
         )
 
-    async def extend(self, facility: str, id: str, term: Term, client: Client) -> Restriction:
+    async def extend(
+        self, facility: str, id: str, end: RequestedEnd, client: Principal
+    ) -> Restriction:
         held = self.by_id.get(id)
         return await self._committer.submit(
-            lambda batch: self._extend(batch, facility, id, term, client),
+            lambda batch: self._extend(batch, facility, id, end, client),
             partial(self._if_lost, facility, held.what, client) if held else None,
         )
 
-    async def end(self, facility: str, id: str, client: Client) -> None:
+    async def end(self, facility: str, id: str, client: Principal) -> None:
         """Ending one that is over changes nothing."""
         await self._committer.submit(lambda batch: self._end(batch, facility, id, client))
 
-    def _if_lost(self, facility: str, what: str, client: Client) -> dict[Hashable, Decide]:
+    def _if_lost(self, facility: str, what: str, client: Principal) -> dict[Hashable, Decide]:
         """What a hospital tried to close must not pass for open, once the store works again."""
         now, powers = self._now(), Powers.of(client, is_update=True)
         stamp = Stamp(now, client.name, now, is_update=True)
@@ -95,15 +99,17 @@ class Restrictions:
         lost = (MissedStatement(id, powers, (Report(),), stamp, parts_of(what), now) for id in ids)
         return self._missed.once_stored(lost, self._committer.revision)
 
-    def _start(self, batch: Changes, facility: str, wish: Wish, client: Client) -> Restriction:
-        client = self._standing.updater(batch, client)
-        facility = self._standing.facility_id(batch, facility, client)
-        self._standing.check_open(batch, facility)
-        self._standing.check_ownership(batch, facility, client)
-        what, now = subject(wish.what), self._now()
-        if wish.level != "closed" and what != ED:
+    def _start(
+        self, batch: Changes, facility: str, request: RestrictionRequest, client: Principal
+    ) -> Restriction:
+        client = self._permissions.updater(batch, client)
+        facility = self._permissions.facility_id(batch, facility, client)
+        self._permissions.check_open(batch, facility)
+        self._permissions.check_ownership(batch, facility, client)
+        what, now = subject(request.what), self._now()
+        if request.level != "closed" and what != ED:
             raise ApplicationError("level: only the ED can be on advisory")
-        until = self._until(what, now, wish.term)
+        until = self._until(what, now, request.end)
         status = self._facilities.get(batch, facility)
         if status and len(status.restrictions) >= MAX_IN_FORCE:
             raise ApplicationError(f"the facility has {MAX_IN_FORCE} restrictions; end one first")
@@ -111,44 +117,44 @@ class Restrictions:
             status = self._first_status(batch, facility)
         id = secrets.token_hex(8)
         restriction = Restriction(
-            id, facility, what, wish.level, wish.reason, now, until, wish.by, client.name
+            id, facility, what, request.level, request.reason, now, until, request.by, client.name
         )
         self._put(batch, status, restriction, "started")
         return restriction
 
     def _extend(
-        self, batch: Changes, facility: str, id: str, term: Term, client: Client
+        self, batch: Changes, facility: str, id: str, end: RequestedEnd, client: Principal
     ) -> Restriction:
         status, restriction = self._find(batch, facility, id, client)
         if restriction.end(self._now()):
             message = "the restriction is over; start another"
             raise ApplicationError(message, Code.APPLICATION_RECORD_LOCKED)
-        until = self._until(restriction.what, restriction.since, term)
+        until = self._until(restriction.what, restriction.since, end)
         restriction = replace(restriction, until=until)
         self._put(batch, status, restriction, "extended")
         return restriction
 
-    def _end(self, batch: Changes, facility: str, id: str, client: Client) -> None:
+    def _end(self, batch: Changes, facility: str, id: str, client: Principal) -> None:
         status, restriction = self._find(batch, facility, id, client)
         if restriction.ended is None:
             self._facilities.put(batch, replace(status, restrictions=_others(status, id)))
 
     def _find(
-        self, batch: Changes, facility: str, id: str, client: Client
+        self, batch: Changes, facility: str, id: str, client: Principal
     ) -> tuple[CurrentStatus, Restriction]:
-        client = self._standing.updater(batch, client)
-        facility = self._standing.facility_id(batch, facility, client)
+        client = self._permissions.updater(batch, client)
+        facility = self._permissions.facility_id(batch, facility, client)
         status, restriction = self._facilities.get(batch, facility), self._stored.get(batch, id)
         if status is None or restriction is None or restriction.facility != facility:
             raise ApplicationError("no such restriction", Code.UNKNOWN_KEY_IDENTIFIER)
         if restriction.client != client.name:  # A feed may have become the owner since it began.
-            self._standing.check_ownership(batch, facility, client)
+            self._permissions.check_ownership(batch, facility, client)
         return status, restriction
 
-    def _until(self, what: str, since: datetime, term: Term) -> datetime | None:
-        now, until = self._now(), term.until
-        if term.seconds is not None:
-            until = now + timedelta(seconds=term.seconds)
+    def _until(self, what: str, since: datetime, end: RequestedEnd) -> datetime | None:
+        now, until = self._now(), end.until
+        if end.seconds is not None:
+            until = now + timedelta(seconds=end.seconds)
         if until is not None:
             if not self._clock.now() < until <= now + _FURTHEST_END:
                 raise ApplicationError("the end must be in the future, and within 366 days")

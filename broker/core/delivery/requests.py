@@ -6,8 +6,8 @@ from datetime import datetime
 from msgspec.structs import replace
 
 from broker import logs
-from broker.config.settings import Client, Config
-from broker.core.access import Access
+from broker.config.settings import Config
+from broker.core.access import Access, Principal
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
@@ -37,7 +37,7 @@ class SubscriptionRequests:
         self._facilities, self._committer, self._clock = facilities, committer, clock
 
     async def subscribe(
-        self, query: Query, client: Client, addressed_to: Sequence[str] = ()
+        self, query: Query, client: Principal, addressed_to: Sequence[str] = ()
     ) -> Subscriber:
         """Returns once it is on disk. The caller answers the QSB, then routes the subscriber.
 
@@ -65,7 +65,7 @@ class SubscriptionRequests:
         return subscription is not None
 
     def _open(
-        self, batch: Changes, query: Query, client: Client, addressed_to: Sequence[str]
+        self, batch: Changes, query: Query, client: Principal, addressed_to: Sequence[str]
     ) -> Subscription:
         now = self._clock.now()
         client = self._access.still_allows(client, "subscribe")
@@ -83,7 +83,7 @@ class SubscriptionRequests:
         batch.put_subscription(subscription)
         return subscription
 
-    def _addressee(self, names: Sequence[str], client: Client) -> str:
+    def _addressee(self, names: Sequence[str], client: Principal) -> str:
         """MSH-5 is looked up now and not later, so that no report can narrow a subscription."""
         for name in filter(None, names):
             visible = Scope(addressee=name, bounds=client.facilities)
@@ -108,7 +108,7 @@ class SubscriptionRequests:
             message = f"{header.drill}, but this tag is a production subscription's; use another"
             raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, "MSH^1^11")
 
-    def _check_room(self, batch: Changes, client: Client) -> None:
+    def _check_room(self, batch: Changes, client: Principal) -> None:
         most = self._config.limits.subscriptions_per_client
         held = self._subscriptions.per_client[client.name]
         if held + len(batch.subscriptions) < most:

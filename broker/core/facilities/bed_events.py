@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
-from broker.config.settings import Client
+from broker.core.access import Principal
 from broker.core.facilities.registry import Resolve
 from broker.errors import Code
 from broker.model import beds
@@ -20,7 +20,7 @@ _SEEN_AGAIN = timedelta(minutes=1)
 class BedDraft:
     """One client's beds, as they will be once the batch is committed."""
 
-    client: Client
+    client: Principal
     now: datetime
     states: dict[str, Bed]
     unlisted: dict[str, datetime]
@@ -88,7 +88,7 @@ def apply_events(
     return named
 
 
-def _refusal(client: Client, id: str, is_retired: Callable[[str], bool]) -> Finding | None:
+def _refusal(client: Principal, id: str, is_retired: Callable[[str], bool]) -> Finding | None:
     if not client.covers(id):
         problem = f"not among the facilities that {client.name} may report"
         return Finding(problem, Code.APPLICATION_INTERNAL_ERROR, id)

@@ -8,8 +8,7 @@ from functools import cache, partial
 
 from msgspec.structs import replace
 
-from broker.config.settings import Client
-from broker.core.access import Access
+from broker.core.access import Access, Principal
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer, Decide
@@ -52,7 +51,7 @@ class SingleBeds:
         self._access, self._registry, self._intake = access, registry, intake
         self._counter, self._committer, self._clock = counter, committer, clock
         self._by_client: dict[str, dict[str, Bed]] = {}
-        self._counted_for: dict[str, Client] = {}  # The clients, when all were last recounted.
+        self._counted_for: dict[str, Principal] = {}  # The clients, when all were last recounted.
         self._beds.listen(self._index)
         committer.after_each_decision(self._forget_retired)
 
@@ -70,7 +69,6 @@ class SingleBeds:
     async def commit(self, submission: Submission) -> Receipt:
         """Returns once the beds and their counts are on disk."""
         client = submission.reporter
-        assert isinstance(client, Client)
 
         def lost() -> dict[Hashable, Decide]:
             of_reports = self._intake.if_lost(submission, submission.inputs)
@@ -79,7 +77,7 @@ class SingleBeds:
         await asyncio.shield(self._committer.submit(partial(self._take, client, submission), lost))
         return submission.receipt
 
-    async def doubt(self, client: Client, refused: Sequence[BedMessage]) -> None:
+    async def doubt(self, client: Principal, refused: Sequence[BedMessage]) -> None:
         """Makes the beds of refused messages unknown, now or once the store works again."""
         decide = partial(self._doubt, client, refused)
         with suppress(Refusal):
@@ -88,7 +86,7 @@ class SingleBeds:
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
         async def turn() -> None:
             # The node that has read a new list acts on it, whether or not it keeps house.
-            clients = self._access.clients
+            clients = self._access.principals
             if clients is not self._counted_for:
                 for name in self._feeds.by_id.keys() & {*clients, *self._counted_for}:
                     await self._committer.submit(partial(self._follow_list, name))
@@ -99,7 +97,7 @@ class SingleBeds:
 
         scheduler.every(_TICK, turn)
 
-    def _take(self, client: Client, submission: Submission, batch: Changes) -> None:
+    def _take(self, client: Principal, submission: Submission, batch: Changes) -> None:
         client, parsed = self._access.still_allows(client, "publish"), submission.parsed
         if client.beds is None:
             raise Forbidden(f"client {client.name} no longer has a bed list")
@@ -109,11 +107,11 @@ class SingleBeds:
             submission.receipt.warnings += parsed.warnings
         self._apply(batch, client, parsed.bed_messages, submission.receipt)
 
-    def _doubt(self, client: Client, refused: Sequence[BedMessage], batch: Changes) -> None:
+    def _doubt(self, client: Principal, refused: Sequence[BedMessage], batch: Changes) -> None:
         if (publisher := self._publisher(client.name)) and publisher.beds:
             self._apply(batch, publisher, refused, Receipt())
 
-    def _doubts(self, client: Client, lost: Sequence[BedMessage]) -> dict[Hashable, Decide]:
+    def _doubts(self, client: Principal, lost: Sequence[BedMessage]) -> dict[Hashable, Decide]:
         """An engine may never send a message again, so its beds must not stay as they were."""
         listed = client.beds.by_key if client.beds else {}
         decisions: dict[Hashable, Decide] = {}
@@ -127,7 +125,7 @@ class SingleBeds:
         return decisions
 
     def _apply(
-        self, batch: Changes, client: Client, messages: Sequence[BedMessage], receipt: Receipt
+        self, batch: Changes, client: Principal, messages: Sequence[BedMessage], receipt: Receipt
     ) -> None:
         draft, resolve = self._draft(batch, client), self._registry.resolver(batch)
         is_retired = cache(partial(self._counter.is_retired, batch))
@@ -144,7 +142,7 @@ class SingleBeds:
         if not retired:
             return
         resolve = self._registry.resolver(batch)
-        for client in self._access.clients.values():
+        for client in self._access.principals.values():
             if client.beds is None:
                 continue
             for key in self._states(batch, client.name).keys() & client.beds.by_key:
@@ -177,11 +175,11 @@ class SingleBeds:
             self._feeds.delete(batch, name)
             self._unlisted.delete(batch, name)
 
-    def _publisher(self, name: str) -> Client | None:
-        client = self._access.clients.get(name)
+    def _publisher(self, name: str) -> Principal | None:
+        client = self._access.principals.get(name)
         return client if client and "publish" in client.roles else None
 
-    def _draft(self, batch: Changes, client: Client) -> BedDraft:
+    def _draft(self, batch: Changes, client: Principal) -> BedDraft:
         unlisted = self._unlisted.get(batch, client.name) or UnlistedLocations({})
         states = self._states(batch, client.name)
         return BedDraft(client, self._clock.now(), states, dict(unlisted.last_seen))

@@ -7,7 +7,8 @@ from datetime import datetime
 from functools import partial
 from itertools import chain
 
-from broker.config.settings import Config, Reporter
+from broker.config.settings import Config
+from broker.core.access import Principal
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer, Decide
 from broker.core.facilities import decision
@@ -32,7 +33,7 @@ class Intake:
         self._context, self._committer, self._pack = context, committer, pack
 
     def prepare(
-        self, parsed: ParsedInput, raw: bytes, reporter: Reporter, arrival: Arrival
+        self, parsed: ParsedInput, raw: bytes, reporter: Principal, arrival: Arrival
     ) -> Submission:
         """Needs none of the state, so it may run on any thread. Raises Refusal."""
         if parsed.drill and self._is_live:

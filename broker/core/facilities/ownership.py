@@ -1,13 +1,14 @@
 """Who may report an id. Ids are unique only per sender, so none may overwrite another's."""
 
-from broker.config.settings import Reporter
-from broker.core.access import Access
+from broker.core.access import Access, Principal
 from broker.model import Organization, Report
 from broker.model.scope import globs
 from broker.model.status import CurrentStatus
 
 
-def may_replace(reporter: Reporter, header: Report, current: CurrentStatus, access: Access) -> bool:
+def may_replace(
+    reporter: Principal, header: Report, current: CurrentStatus, access: Access
+) -> bool:
     """`header` is that of the report in which the reporter has sent the facility."""
     if not still_owns(current, access) or (reporter.name and reporter.name == current.owner):
         return True
@@ -18,13 +19,13 @@ def may_replace(reporter: Reporter, header: Report, current: CurrentStatus, acce
     return shares(reporter, current, access)
 
 
-def shares(reporter: Reporter, current: CurrentStatus, access: Access) -> bool:
-    owner = access.parties.get(current.owner)
+def shares(reporter: Principal, current: CurrentStatus, access: Access) -> bool:
+    owner = access.owners.get(current.owner)
     return owner is not None and _lists(reporter, current.id) and _lists(owner, current.id)
 
 
 def still_owns(current: CurrentStatus, access: Access) -> bool:
-    owner = access.parties.get(current.owner)
+    owner = access.owners.get(current.owner)
     return owner is not None and owner.covers(current.id)
 
 
@@ -40,7 +41,7 @@ def remedy(access: Access) -> str:
     return f"{problem}; give this client an id_prefix, or list the id in both clients' facilities"
 
 
-def _lists(reporter: Reporter, id: str) -> bool:
+def _lists(reporter: Principal, id: str) -> bool:
     named = tuple(pattern for pattern in reporter.facilities or () if pattern.strip("*"))
     return bool(globs(named).match(id))
 

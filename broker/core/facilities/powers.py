@@ -2,36 +2,33 @@
 
 from typing import NamedTuple
 
-from broker.config.settings import Client, FeedSettings, Reporter
-from broker.core.access import Access
+from broker.core.access import Access, Principal
 
 
 class Powers(NamedTuple):
-    reporter: Reporter
+    reporter: Principal
     overrides_owner: bool = False  # A coordinator may update any facility, and comes to own none.
     polls: bool = False  # We fetch its reports, so to see one again is not its word that it holds.
     reads_files: bool = False  # A file is saved on purpose, so a newer one is its sender's word.
     gives_all_it_holds: bool = False  # So what it leaves out, it no longer has.
 
     @classmethod
-    def of(cls, reporter: Reporter, *, is_update: bool) -> "Powers":
-        if isinstance(reporter, FeedSettings):
+    def of(cls, reporter: Principal, *, is_update: bool) -> "Powers":
+        if reporter.feed_type:
             return cls(
                 reporter,
                 polls=True,
-                reads_files=reporter.type == "folder",
-                gives_all_it_holds=reporter.type in ("upstream", "http"),
+                reads_files=reporter.feed_type == "folder",
+                gives_all_it_holds=reporter.feed_type in ("upstream", "http"),
             )
-        if not isinstance(reporter, Client):
-            return cls(reporter)
         return cls(
             reporter, overrides_owner=reporter.coordinates and (is_update or reporter.updates)
         )
 
     def as_of_now(self, access: Access) -> "Powers":
         """Raises Forbidden if a reload has taken them away since the input arrived."""
-        if not isinstance(self.reporter, Client):
-            return self
+        if not self.reporter.roles:
+            return self  # A feed, or a sender inside the broker, which needs no role.
         client = access.still_allows(
             self.reporter, "coordinate" if self.overrides_owner else "publish"
         )

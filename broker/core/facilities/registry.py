@@ -6,8 +6,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from broker import logs
-from broker.config.settings import Client
-from broker.core.access import Access
+from broker.core.access import Access, Principal
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
 from broker.core.commit.documents import Collection
@@ -92,7 +91,7 @@ class Registry:
         batch = batch or Changes(0)
         return Resolver(self._index_after(batch), self._facilities, batch)
 
-    def knows(self, name: str, client: Client) -> bool:
+    def knows(self, name: str, client: Principal) -> bool:
         """Whether this is the id or a region of a registered facility that the client may see."""
         if name in self.by_id and client.covers(name):
             return True
@@ -105,20 +104,20 @@ class Registry:
     def is_retired(self, id: str) -> bool:
         return is_retired(self.by_id.get(id), self._facilities.by_id.get(id))
 
-    async def amend(self, amendments: Sequence[Amendment], admin: Client) -> RegistryOutcome:
+    async def amend(self, amendments: Sequence[Amendment], admin: Principal) -> RegistryOutcome:
         """Takes all of them or none. Only one that states `retired` changes that."""
         outcome = await self._committer.submit(lambda b: self._amend(b, amendments, admin))
         if count := len(outcome.added) + len(outcome.changed):
             logs.info("registry.changed", facilities=count, client=admin.name)
         return outcome
 
-    async def retire(self, id: str, admin: Client) -> None:
+    async def retire(self, id: str, admin: Principal) -> None:
         """Raises ApplicationError, with code 204, for a facility that is unknown to this admin."""
         await self._committer.submit(lambda batch: self._retire(batch, id, admin))
         logs.warning("facility.retired", facility=id, client=admin.name)
 
     def _amend(
-        self, batch: Changes, amendments: Sequence[Amendment], admin: Client
+        self, batch: Changes, amendments: Sequence[Amendment], admin: Principal
     ) -> RegistryOutcome:
         admin = self._access.still_allows(admin, "admin")
         batch.actor = admin.name
@@ -151,7 +150,7 @@ class Registry:
                 outcome.retired.append(id)
         return outcome
 
-    def _retire(self, batch: Changes, id: str, admin: Client) -> None:
+    def _retire(self, batch: Changes, id: str, admin: Principal) -> None:
         # An alias is not resolved here. A closed facility's id may become its successor's alias,
         # and a request that was repeated then would retire the successor.
         admin = self._access.still_allows(admin, "admin")
@@ -203,7 +202,9 @@ class Registry:
                 message = f"the id {quoted(id)} is another facility's alias"
                 raise ApplicationError(message, Code.DUPLICATE_KEY_IDENTIFIER)
 
-    def _check_twins(self, batch: Changes, amended: dict[str, Registration], admin: Client) -> None:
+    def _check_twins(
+        self, batch: Changes, amended: dict[str, Registration], admin: Principal
+    ) -> None:
         resolve = self.resolver(batch)
         new: dict[str, str] = {}
         for id in amended:
@@ -235,7 +236,7 @@ class Registry:
         self._cached_index = None
 
 
-def _check_new_aliases(after: Registration, before: Registration | None, admin: Client) -> None:
+def _check_new_aliases(after: Registration, before: Registration | None, admin: Principal) -> None:
     """An alias takes an id from every other facility, so it must be within the admin's bounds.
 
     This comes before the other checks, whose errors would tell whether the id is in use.

@@ -6,7 +6,7 @@ from functools import partial
 
 from broker.app import Core
 from broker.core.coordination.polls import Question
-from broker.core.coordination.restrictions import Term, Wish
+from broker.core.coordination.restrictions import RequestedEnd, RestrictionRequest
 from broker.formats.json_update import read_update
 from broker.kit.demo import deeds
 from broker.kit.demo.senders import COORDINATOR, NURSE
@@ -37,8 +37,10 @@ class People:
             case deeds.SendPatients(facility, so_far):
                 await polls.record_sent(self._request_id, facility, so_far, COORDINATOR)
             case deeds.Divert(facility, reason, lasts):
-                wish = Wish(ED, "closed", reason, "Charge nurse", Term(self._seconds(lasts)))
-                await self._core.restrictions.start(facility, wish, NURSE)
+                wanted = RestrictionRequest(
+                    ED, "closed", reason, "Charge nurse", RequestedEnd(self._seconds(lasts))
+                )
+                await self._core.restrictions.start(facility, wanted, NURSE)
             case deeds.StandDown():
                 await self._wait_until_due()
                 await polls.close(self._request_id, COORDINATOR)

@@ -52,7 +52,7 @@ class Player:
 
 def _admit_senders(core: Core) -> None:
     """They have no token and no address, so no peer can be taken for one of them."""
-    core.access.clients.update(senders.CLIENTS)
+    core.access.principals.update(senders.CLIENTS)
 
 
 async def _report(facilities: Sequence[Facility], core: Core) -> None:

@@ -8,7 +8,8 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from broker.config.settings import Client, Reporter
+from broker.config.settings import Role
+from broker.core.access import Principal
 from broker.formats.fhir.measures.writer import collection
 from broker.formats.have import v2
 from broker.formats.hl7v2.sender import Sender
@@ -38,14 +39,14 @@ def _bed_list() -> BedList:
     )
 
 
-def _client(name: str, *roles: str, **settings: Any) -> Client:
-    return Client.model_construct(name=name, roles=frozenset(roles), **settings)
+def _client(name: str, *roles: Role, **settings: Any) -> Principal:
+    return Principal(name, frozenset(roles), **settings)
 
 
 # No configured client can have these names, so the demo owns no id, and anyone may report any.
-HAVE = Reporter.model_construct(name="(demo)")
-SPREADSHEET = Reporter.model_construct(name="(demo spreadsheet)")
-MEASURES = Reporter.model_construct(name="(demo MeasureReport)")
+HAVE = Principal(name="(demo)")
+SPREADSHEET = Principal(name="(demo spreadsheet)")
+MEASURES = Principal(name="(demo MeasureReport)")
 ADT = _client("(demo ADT)", "publish", beds=_bed_list())
 NURSE = _client("(demo nurse)", "publish")
 COORDINATOR = _client("(demo coordinator)", "coordinate", "admin")
@@ -55,7 +56,7 @@ NAMES = {HAVE.name, SPREADSHEET.name, MEASURES.name, *CLIENTS}
 
 def inputs_for(
     facilities: Sequence[Facility], bed_states: Mapping[str, Bed], overdue_after: float
-) -> Iterator[tuple[bytes, Reporter]]:
+) -> Iterator[tuple[bytes, Principal]]:
     """What brings a broker up to date with these facilities, and who sends it."""
     in_have, others = [], []
     for facility in facilities:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, HTTPException, Path, Query, Response
 
-from broker.config.settings import Client
+from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.message_record import MessageRecord
@@ -93,13 +93,13 @@ async def get_raw_message(id: _MessageId, record: Given[MessageRecord], admin: A
     return Response(message.head + message.body, media_type="application/octet-stream")
 
 
-async def find_message(id: int, record: MessageRecord, admin: Client) -> RecordedMessage:
+async def find_message(id: int, record: MessageRecord, admin: Principal) -> RecordedMessage:
     if found := await record.find(MessageFilter(id=id, client=_only(admin))):
         return found[0][1]
     raise HTTPException(404, "no such message")
 
 
-def _only(admin: Client) -> str | None:
+def _only(admin: Principal) -> str | None:
     """The one client whose traffic this admin may see, or None if it may see everyone's."""
     if admin.facilities is None:
         return None

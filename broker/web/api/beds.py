@@ -66,7 +66,7 @@ async def list_beds(
     await committer.refresh()
     overview, now = BedOverview([], [], [], config.mode == "drill"), clock.now()
     resolve = registry.resolver()
-    for name, sender in access.clients.items():
+    for name, sender in access.principals.items():
         if sender.beds is None or client not in (None, name):
             continue
         states = single_beds.states(name)

@@ -11,7 +11,8 @@ from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from msgspec.structs import asdict
 from pydantic import AwareDatetime
 
-from broker.config.settings import Client, Config
+from broker.config.settings import Config
+from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.store import Store
@@ -176,7 +177,7 @@ async def get_facility(
     return Json(answers.FacilityDetail(**fields, report=status.source.header, **caveats()))
 
 
-def _visible(id: str, facilities: Facilities, client: Client) -> CurrentStatus:
+def _visible(id: str, facilities: Facilities, client: Principal) -> CurrentStatus:
     status = facilities.by_id.get(id)
     if status is None or not client.covers(id):
         raise HTTPException(404, "no such facility")

@@ -7,7 +7,8 @@ from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from msgspec.structs import replace
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
-from broker.config.settings import Client, Config, Duration
+from broker.config.settings import Config, Duration
+from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.coordination.poll_table import PollTable, PollTables
@@ -25,7 +26,7 @@ from broker.model.scope import Scope
 from broker.model.service_names import means_the_ed
 from broker.model.status_requests import TRIAGE, StatusRequest
 from broker.web.api import actions
-from broker.web.auth.guard import Coordinator, Participant, Updater
+from broker.web.auth.guard import AnyRole, Coordinator, Updater
 from broker.web.given import Given
 from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
@@ -115,7 +116,7 @@ class _Answers:
     def caveats(self) -> dict[str, bool]:
         return {"drill": self.config.mode == "drill", "store_failing": bool(self.committer.failure)}
 
-    def table(self, id: str, client: Client) -> PollTable:
+    def table(self, id: str, client: Principal) -> PollTable:
         if request := self.polls.by_id.get(id):
             table = self.tables.table(request, client)
             if table.facilities:
@@ -162,7 +163,7 @@ async def open_request(
 
 @router.get("", openapi_extra=describe(RequestList))
 async def list_requests(
-    client: Participant,
+    client: AnyRole,
     given: _Given,
     open: bool | None = None,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
@@ -181,7 +182,7 @@ async def list_requests(
 
 @router.get("/{id}", openapi_extra=describe(PollTable))
 async def get_request(
-    id: str, client: Participant, given: _Given, envelope: _Envelope = None
+    id: str, client: AnyRole, given: _Given, envelope: _Envelope = None
 ) -> Response:
     """Who has answered, and what each can take."""
     await actions.catch_up(given.committer)

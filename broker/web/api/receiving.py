@@ -9,8 +9,9 @@ from email.message import Message
 from fastapi import Request
 from starlette.requests import ClientDisconnect
 
-from broker.config.settings import Client, Limits
+from broker.config.settings import Limits
 from broker.config.units import host_and_port
+from broker.core.access import Principal
 from broker.core.commit.message_record import KEPT_BYTES, MessageRecord
 from broker.core.facilities.submission import Submission
 from broker.errors import ApplicationError, Refusal, TooLarge
@@ -37,7 +38,7 @@ class ReportReceiver:
     async def receive(
         self,
         request: Request,
-        client: Client,
+        client: Principal,
         read: Callable[[bytes, Options], ParsedInput] = inputs.read,
         most: int | None = None,
     ) -> Receipt:
@@ -74,7 +75,7 @@ class ReportReceiver:
                 redacted=_with_locations(start) if client.beds else b"",
             )
 
-    async def preview(self, request: Request, client: Client) -> Submission:
+    async def preview(self, request: Request, client: Principal) -> Submission:
         """Reads the body as `receive` does, and neither applies nor records it."""
         body = _Body()
         async with self._holding(request, body, None) as data:

@@ -11,7 +11,7 @@ from broker.core.facilities.registry import Registry, RegistryOutcome
 from broker.formats import json_registry
 from broker.model.registry import Registration
 from broker.web.api.receiving import read_body
-from broker.web.auth.guard import Registrar, RegistryReader
+from broker.web.auth.guard import Admin, RegistryReader
 from broker.web.given import Given
 from broker.web.openapi import TEXT, describe, json_content
 from broker.web.parameters import no_stray_parameters
@@ -56,7 +56,7 @@ async def list_registry(
     ),
 )
 async def amend_registry(
-    request: Request, config: Given[Config], registry: Given[Registry], admin: Registrar
+    request: Request, config: Given[Config], registry: Given[Registry], admin: Admin
 ) -> Json:
     """Takes a list of entries, all or none. Each changes only the fields that it gives."""
     body = await read_body(request, json_registry.MAX_LIST_SIZE, config.limits)
@@ -71,7 +71,7 @@ async def amend_registry(
     ),
 )
 async def register_facility(
-    id: str, request: Request, config: Given[Config], registry: Given[Registry], admin: Registrar
+    id: str, request: Request, config: Given[Config], registry: Given[Registry], admin: Admin
 ) -> Json:
     """Replaces the facility's entry. A retired facility may report again after this."""
     body = await read_body(request, json_registry.MAX_ENTRY_SIZE, config.limits)
@@ -84,7 +84,7 @@ async def register_facility(
 
 
 @router.delete("/registry/{id:path}", status_code=204)
-async def retire_facility(id: str, registry: Given[Registry], admin: Registrar) -> Response:
+async def retire_facility(id: str, registry: Given[Registry], admin: Admin) -> Response:
     """Retires a facility, whether it is registered or not. Its history stays."""
     await registry.retire(id, admin)
     return Response(status_code=204)

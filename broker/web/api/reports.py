@@ -1,5 +1,6 @@
 """Reports and updates in over HTTP."""
 
+import dataclasses
 from collections.abc import Awaitable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from fastapi import APIRouter, Depends, HTTPException, Query, Request
 from msgspec.structs import replace
 from starlette.responses import Response
 
-from broker.config.settings import Client
+from broker.core.access import Principal
 from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
@@ -75,17 +76,17 @@ class Preview(Value, frozen=True):
 async def _with_mapping(
     client: Publisher,
     mapping: Annotated[str, Query(description="TOML for a table, in place of the client's")] = "",
-) -> Client:
+) -> Principal:
     if not mapping:
         return client
     try:
         read_mapping(mapping.encode())
     except ConfigError as error:
         raise HTTPException(400, f"mapping: {error}") from None
-    return client.model_copy(update={"mapping": mapping.encode()})
+    return dataclasses.replace(client, mapping=mapping.encode())
 
 
-TableSender = Annotated[Client, Depends(_with_mapping)]
+TableSender = Annotated[Principal, Depends(_with_mapping)]
 
 
 @router.post(
@@ -204,7 +205,7 @@ def _wanted_ack(request: Request) -> str:
 
 
 async def _acknowledged(
-    request: Request, receiver: ReportReceiver, sender: Sender, client: Client, media_type: str
+    request: Request, receiver: ReportReceiver, sender: Sender, client: Principal, media_type: str
 ) -> Response:
     """HL7 over HTTP gives the verdict in the ACK. Only a failure worth a retry is not 200."""
     try:

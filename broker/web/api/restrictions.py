@@ -12,8 +12,8 @@ from broker.config.settings import Config, Duration
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.coordination.hours import RestrictedHours, Window, by_facility_and_reason, hours_of
-from broker.core.coordination.restrictions import Restrictions, Term, Wish
-from broker.core.coordination.standing import Standing
+from broker.core.coordination.permissions import Permissions
+from broker.core.coordination.restrictions import RequestedEnd, RestrictionRequest, Restrictions
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, quoted
@@ -24,7 +24,7 @@ from broker.model.restrictions import ED, FACILITY, TRAUMA, Restriction, Restric
 from broker.model.service_names import ServiceCodes, code_meant, means_the_ed
 from broker.web.api import actions
 from broker.web.api.tables import csv_file
-from broker.web.auth.guard import Participant, Updater
+from broker.web.auth.guard import AnyRole, Updater
 from broker.web.given import Given
 from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
@@ -50,8 +50,8 @@ class NewEnd(actions.ActionBody):
         return self
 
     @property
-    def term(self) -> Term:
-        return Term(self.seconds, self.until)
+    def end(self) -> RequestedEnd:
+        return RequestedEnd(self.seconds, self.until)
 
 
 class NewRestriction(NewEnd):
@@ -102,8 +102,8 @@ async def start_restriction(
         facilities.by_id[each] for each in ids if each in facilities.by_id and client.covers(each)
     ]
     reported = ServiceCodes(ward.code for status in own for ward in status.facility.services)
-    wish = Wish(_meant(new.what, reported), new.level, new.reason, new.by, new.term)
-    started = await actions.outcome_of(restrictions.start(id, wish, client))
+    wanted = RestrictionRequest(_meant(new.what, reported), new.level, new.reason, new.by, new.end)
+    started = await actions.outcome_of(restrictions.start(id, wanted, client))
     return Json(_answer(started, clock.now(), config), 201)
 
 
@@ -141,10 +141,10 @@ async def extend_restriction(
     client: Updater,
 ) -> Json:
     """Gives it a new end. `for` counts from now."""
-    term = (await actions.read_action(request, NewEnd, config.limits)).term
-    if term == Term():
+    end = (await actions.read_action(request, NewEnd, config.limits)).end
+    if end == RequestedEnd():
         raise ApplicationError("give for or until")
-    extended = await actions.outcome_of(restrictions.extend(id, restriction, term, client))
+    extended = await actions.outcome_of(restrictions.extend(id, restriction, end, client))
     return Json(_answer(extended, clock.now(), config))
 
 
@@ -160,11 +160,11 @@ async def end_restriction(
 async def list_restrictions(
     config: Given[Config],
     restrictions: Given[Restrictions],
-    standing: Given[Standing],
+    permissions: Given[Permissions],
     registry: Given[Registry],
     committer: Given[Committer],
     clock: Given[Clock],
-    client: Participant,
+    client: AnyRole,
     facility: str = "",
     what: str = "",
     active: bool | None = None,
@@ -187,7 +187,7 @@ async def list_restrictions(
     def is_wanted(each: Restriction) -> bool:
         end = each.end(now)
         return (
-            (is_own(each) or standing.may_see(client, each.facility))
+            (is_own(each) or permissions.may_see(client, each.facility))
             and (not facility or each.facility in ids)
             and subject(what).lower() in ("", each.what.lower())
             and active in (None, end is None)

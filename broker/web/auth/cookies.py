@@ -11,8 +11,8 @@ back takes the hash, which a browser does not hold.
 import hashlib
 import secrets
 
-from broker.config.settings import Client, Config
-from broker.core.access import Access, token_hash
+from broker.config.settings import Config
+from broker.core.access import Access, Principal, token_hash
 
 
 def name(config: Config) -> str:
@@ -32,16 +32,16 @@ def csrf_token(cookie: str) -> str:
     return token_hash(f"csrf {cookie}")
 
 
-def seal(client: Client, token: str) -> str:
+def seal(client: Principal, token: str) -> str:
     nonce = secrets.token_bytes(16)
     masked = _mask(token.encode(errors="replace"), token_hash(token), nonce)
     return _joined(client.name.encode(), nonce, masked)
 
 
-def sealed_by(cookie: str, access: Access) -> Client | None:
+def sealed_by(cookie: str, access: Access) -> Principal | None:
     try:
         owner, nonce, masked = map(bytes.fromhex, cookie.split("."))
-        digest = access.clients[owner.decode()].token_sha256
+        digest = access.principals[owner.decode()].token_sha256
         # Spelt another way, a cookie that was ended would pass for a new one.
         if not digest or cookie != _joined(owner, nonce, masked):
             return None

@@ -13,12 +13,12 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from broker.config.settings import Client, Config, Role
-from broker.core.access import Access
+from broker.config.settings import Config, Role
+from broker.core.access import Access, Principal
 from broker.core.commit.committer import Committer
 from broker.core.logins import Logins
 from broker.errors import Unavailable
-from broker.network.room import Use
+from broker.network.quotas import Use
 from broker.web.auth import cookies
 from broker.web.auth.refused_writes import RefusedWrites
 from broker.web.given import Given
@@ -49,18 +49,18 @@ class Credentials:
     def token_only(self) -> "Credentials":
         return replace(self, cookie="")
 
-    def client(self) -> Client | None:
+    def principal(self) -> Principal | None:
         if not self.cookie:
             return self.access.by_token(self.token)
         id = cookies.login_id(self.cookie)
         if login := self.logins.get(id):
-            return self.access.clients[login.client]
+            return self.access.principals[login.client]
         if self.logins.is_stored(id):
             return None
         return cookies.sealed_by(self.cookie, self.access)
 
     def roles(self) -> frozenset[Role]:
-        client = self.client()
+        client = self.principal()
         if client is None:
             return frozenset()
         if self.cookie and "coordinate" in client.roles:
@@ -73,9 +73,9 @@ class Credentials:
         login = self.logins.get(cookies.login_id(self.cookie))
         return login is not None and login.may_write
 
-    def require(self, *roles: Role) -> Client:
+    def require(self, *roles: Role) -> Principal:
         """The caller, if it has any of these roles."""
-        client = self.client()
+        client = self.principal()
         if client is None:
             problem = _NO_TOKEN
             if self.token:
@@ -88,9 +88,9 @@ class Credentials:
             raise HTTPException(403, f"client {client.name} does not have the {wanted} role")
         return client
 
-    def require_for_board(self) -> Client:
+    def require_for_board(self) -> Principal:
         """Whoever has logged in has some page. A bare token must be able to read."""
-        client = self.client()
+        client = self.principal()
         if client and (self.cookie or "coordinate" in client.roles):
             return client
         return self.require("subscribe", "admin")
@@ -106,66 +106,67 @@ async def _credentials(
 ) -> Credentials:
     if bearer or access.is_open:
         return Credentials(access, logins, token=bearer.credentials if bearer else "")
-    shown = Credentials(access, logins, cookie=request.cookies.get(cookies.name(config), ""))
-    if shown.cookie and shown.client() is None and not committer.failure:
+    credentials = Credentials(access, logins, cookie=request.cookies.get(cookies.name(config), ""))
+    if credentials.cookie and credentials.principal() is None and not committer.failure:
         with suppress(Unavailable):
             await committer.refresh()  # Another node may have begun the login just now.
-    return shown
+    return credentials
 
 
-Shown = Annotated[Credentials, Depends(_credentials)]
+GivenCredentials = Annotated[Credentials, Depends(_credentials)]
 
 
-def claim_seat(request: Request, use: Use, client: Client) -> None:
+def claim_slot(request: Request, use: Use, client: Principal) -> None:
     """Counts the request's connection against the limits, as this client's."""
     try:
-        request.state.seat.claim(use, client.name)
+        request.state.slot.claim(use, client.name)
     except Unavailable as refusal:
         raise HTTPException(503, str(refusal), {"Connection": "close"}) from None
 
 
-def _with_role(*roles: Role) -> Callable[..., Awaitable[Client]]:
-    async def check(request: Request, shown: Shown, refused: Given[RefusedWrites]) -> Client:
+def _with_role(*roles: Role) -> Callable[..., Awaitable[Principal]]:
+    async def check(
+        request: Request, credentials: GivenCredentials, refused: Given[RefusedWrites]
+    ) -> Principal:
         # A subscriber's only POST is a FHIR search, which changes nothing.
         is_write = request.method != "GET" and roles != ("subscribe",)
         try:
-            if shown.cookie and is_write:
-                _require_writing_login(request, shown)
-            client = shown.require(*roles)
+            if credentials.cookie and is_write:
+                _require_writing_login(request, credentials)
+            client = credentials.require(*roles)
         except HTTPException as refusal:
             if is_write:
-                caller = shown.client()
+                caller = credentials.principal()
                 refused.note(request, caller.name if caller else "", refusal.detail)
             raise
-        # Operators share the publishers' room, as they must be able to see why a broker is full.
-        claim_seat(request, "reader" if "subscribe" in roles else "publisher", client)
+        # Operators share the publishers' quota, as they must be able to see why a broker is full.
+        claim_slot(request, "reader" if "subscribe" in roles else "publisher", client)
         return client
 
     return check
 
 
-def _require_writing_login(request: Request, shown: Credentials) -> None:
-    shown.require(*EVERY_ROLE)
-    if not shown.may_write():
+def _require_writing_login(request: Request, credentials: Credentials) -> None:
+    credentials.require(*EVERY_ROLE)
+    if not credentials.may_write():
         # A screen that is left logged in must not be a way to report.
         raise HTTPException(401, "this login can only read; log in again to write", _CHALLENGE)
     given = request.headers.get("x-csrf-token", "")
-    if not compare_digest(given.encode(), cookies.csrf_token(shown.cookie).encode()):
+    if not compare_digest(given.encode(), cookies.csrf_token(credentials.cookie).encode()):
         raise HTTPException(403, "send the csrf_token of GET /board/session as X-CSRF-Token")
 
 
-Publisher = Annotated[Client, Depends(_with_role("publish"))]
-Reader = Annotated[Client, Depends(_with_role("subscribe"))]
-Admin = Annotated[Client, Depends(_with_role("admin"))]
-Updater = Annotated[Client, Depends(_with_role("publish", "coordinate"))]
-Registrar = Annotated[Client, Depends(_with_role("admin"))]
-Coordinator = Annotated[Client, Depends(_with_role("coordinate"))]
-Auditor = Annotated[Client, Depends(_with_role("admin", "coordinate"))]
-Participant = Annotated[Client, Depends(_with_role(*EVERY_ROLE))]
-RegistryReader = Annotated[Client, Depends(_with_role("admin", "coordinate", "subscribe"))]
+Publisher = Annotated[Principal, Depends(_with_role("publish"))]
+Reader = Annotated[Principal, Depends(_with_role("subscribe"))]
+Admin = Annotated[Principal, Depends(_with_role("admin"))]
+Updater = Annotated[Principal, Depends(_with_role("publish", "coordinate"))]
+Coordinator = Annotated[Principal, Depends(_with_role("coordinate"))]
+Auditor = Annotated[Principal, Depends(_with_role("admin", "coordinate"))]
+AnyRole = Annotated[Principal, Depends(_with_role(*EVERY_ROLE))]
+RegistryReader = Annotated[Principal, Depends(_with_role("admin", "coordinate", "subscribe"))]
 
 
-async def _unbounded(request: Request, client: Admin, refused: Given[RefusedWrites]) -> Client:
+async def _unbounded(request: Request, client: Admin, refused: Given[RefusedWrites]) -> Principal:
     if client.facilities is not None:
         problem = f"this covers every facility, and {client.name} may not see all"
         if request.method != "GET":
@@ -174,7 +175,7 @@ async def _unbounded(request: Request, client: Admin, refused: Given[RefusedWrit
     return client
 
 
-FullAdmin = Annotated[Client, Depends(_unbounded)]
+FullAdmin = Annotated[Principal, Depends(_unbounded)]
 
 
 class BrowserGuard:

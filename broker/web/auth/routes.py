@@ -9,14 +9,14 @@ import msgspec
 from fastapi import APIRouter, Request, Response
 
 from broker import logs
-from broker.config.settings import Client, Config
-from broker.core.access import Access
+from broker.config.settings import Config
+from broker.core.access import Access, Principal
 from broker.core.commit.committer import Committer
 from broker.core.logins import SHIFT, YEAR, Logins
 from broker.errors import Unavailable
 from broker.web.auth import cookies
 from broker.web.auth.attempts import LoginAttempts
-from broker.web.auth.guard import EVERY_ROLE, FullAdmin, Shown
+from broker.web.auth.guard import EVERY_ROLE, FullAdmin, GivenCredentials
 from broker.web.given import Given
 from broker.web.openapi import describe
 from broker.web.proxies import origin_of
@@ -51,23 +51,26 @@ class LoginSummary(msgspec.Struct):
 
 @router.get(_SESSION, include_in_schema=False, openapi_extra=describe(BoardSession))
 async def get_session(
-    request: Request, config: Given[Config], committer: Given[Committer], shown: Shown
+    request: Request,
+    config: Given[Config],
+    committer: Given[Committer],
+    credentials: GivenCredentials,
 ) -> Json:
-    client = shown.require_for_board()
+    client = credentials.require_for_board()
     if not committer.failure:
         with suppress(Unavailable, TimeoutError):
-            await asyncio.wait_for(_store_if_sealed(request, shown), _STORE_PATIENCE)
+            await asyncio.wait_for(_store_if_sealed(request, credentials), _STORE_PATIENCE)
     session = BoardSession(
         client.name,
-        sorted(shown.roles()),
+        sorted(credentials.roles()),
         client.facilities is not None,
         config.organization.name,
         config.mode == "drill",
         config.overdue_after,
         config.board.tiles,
         config.board.tiles_attribution,
-        shown.may_write(),
-        shown.cookie and cookies.csrf_token(shown.cookie),
+        credentials.may_write(),
+        credentials.cookie and cookies.csrf_token(credentials.cookie),
     )
     return Json(session)
 
@@ -79,20 +82,20 @@ async def log_in(
     access: Given[Access],
     logins: Given[Logins],
     attempts: Given[LoginAttempts],
-    shown: Shown,
+    credentials: GivenCredentials,
     write: bool = False,
 ) -> Response:
     """Exchanges a bearer token for a cookie, which can only read unless `write` is given."""
-    address, bearer = _address(request), shown.token_only()
+    address, bearer = _address(request), credentials.token_only()
     await attempts.wait_turn(address)
-    if bearer.client() is None:
+    if bearer.principal() is None:
         attempts.note_failure(address)
     client = bearer.require(*EVERY_ROLE) if write else bearer.require_for_board()
     response = Response(status_code=204)
     if access.is_open:
         return response
     may_write = write and client.roles != {"subscribe"}  # It has nothing to write, so it may stay.
-    cookie, lasts = await _begin(logins, client, shown.token, address, may_write=may_write)
+    cookie, lasts = await _begin(logins, client, credentials.token, address, may_write=may_write)
     path, secure = _cookie_scope(request, config)
     response.set_cookie(
         cookies.name(config),
@@ -107,13 +110,15 @@ async def log_in(
 
 
 @router.delete(_SESSION, include_in_schema=False, openapi_extra=describe(status=204))
-async def log_out(request: Request, config: Given[Config], shown: Shown) -> Response:
-    if shown.cookie and (client := shown.client()):
+async def log_out(
+    request: Request, config: Given[Config], credentials: GivenCredentials
+) -> Response:
+    if credentials.cookie and (client := credentials.principal()):
         # If the store is failing, the browser still forgets the cookie.
         with suppress(Unavailable, TimeoutError):
             async with asyncio.timeout(_STORE_PATIENCE):
-                await _store_if_sealed(request, shown)
-                await shown.logins.end(cookies.login_id(shown.cookie))
+                await _store_if_sealed(request, credentials)
+                await credentials.logins.end(cookies.login_id(credentials.cookie))
                 logs.info("login.ended", client=client.name, by=client.name)
     response = Response(status_code=204)
     path, secure = _cookie_scope(request, config)
@@ -143,7 +148,7 @@ async def end_login(id: str, logins: Given[Logins], admin: FullAdmin) -> None:
 
 
 async def _begin(
-    logins: Logins, client: Client, token: str, address: str, *, may_write: bool
+    logins: Logins, client: Principal, token: str, address: str, *, may_write: bool
 ) -> tuple[str, timedelta]:
     """The cookie, and how long the browser should keep it."""
     cookie = cookies.new()
@@ -158,11 +163,13 @@ async def _begin(
     return cookie, login.expires - login.started
 
 
-async def _store_if_sealed(request: Request, shown: Shown) -> None:
+async def _store_if_sealed(request: Request, credentials: GivenCredentials) -> None:
     """Once it is stored, a sealed cookie is listed, expires and can be ended as any other."""
-    id, client = cookies.login_id(shown.cookie), shown.client()
-    if shown.cookie and client and not shown.logins.is_stored(id):
-        await shown.logins.begin(id, client, _address(request), may_write=False, is_sealed=True)
+    id, client = cookies.login_id(credentials.cookie), credentials.principal()
+    if credentials.cookie and client and not credentials.logins.is_stored(id):
+        await credentials.logins.begin(
+            id, client, _address(request), may_write=False, is_sealed=True
+        )
 
 
 def _address(request: Request) -> str:

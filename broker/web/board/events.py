@@ -18,7 +18,7 @@ from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
 from broker.model.status import CurrentStatus
-from broker.web.auth.guard import Credentials, Shown, claim_seat
+from broker.web.auth.guard import Credentials, GivenCredentials, claim_slot
 from broker.web.board.news import BoardNews
 from broker.web.given import Given
 from broker.web.openapi import describe
@@ -58,19 +58,23 @@ async def events(
     facilities: Given[Facilities],
     committer: Given[Committer],
     clock: Given[Clock],
-    shown: Shown,
+    credentials: GivenCredentials,
 ) -> Response:
-    claim_seat(request, "reader", shown.require_for_board())
+    claim_slot(request, "reader", credentials.require_for_board())
     if request.scope.get(WAS_HEAD):
         return StreamingResponse(iter(()), media_type=_EventStream.media_type)
-    heartbeats = _heartbeats(news, facilities, committer, clock, shown)
+    heartbeats = _heartbeats(news, facilities, committer, clock, credentials)
     return _EventStream(heartbeats, headers={"X-Accel-Buffering": "no"})
 
 
 async def _heartbeats(
-    news: BoardNews, facilities: Facilities, committer: Committer, clock: Clock, shown: Credentials
+    news: BoardNews,
+    facilities: Facilities,
+    committer: Committer,
+    clock: Clock,
+    credentials: Credentials,
 ) -> AsyncGenerator[bytes, None]:
-    client, roles = shown.client(), shown.roles()
+    client, roles = credentials.principal(), credentials.roles()
     changed = asyncio.Event()
 
     def watch_ids(ids: Iterable[str]) -> None:
@@ -84,7 +88,7 @@ async def _heartbeats(
     with facilities.watched(watch), news.watched(watch_ids):
         failing, changes, due = False, 0, 0.0
         # After a reload or a logout the stream just ends: the board must ask again who it is.
-        while client and shown.client() == client:
+        while client and credentials.principal() == client:
             if changed.is_set() or failing != bool(committer.failure) or clock.monotonic() >= due:
                 changes += changed.is_set()
                 changed.clear()

@@ -6,7 +6,7 @@ from typing import Annotated
 import msgspec
 from fastapi import APIRouter, Depends, Query
 
-from broker.core.coordination.standing import Standing
+from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.search import Listing
@@ -14,7 +14,7 @@ from broker.model.alarms import level_of_colours
 from broker.model.availability import is_not_ok
 from broker.model.scope import Scope
 from broker.web.api.searching import Directory, Wanted
-from broker.web.auth.guard import Participant
+from broker.web.auth.guard import AnyRole
 from broker.web.given import Given
 from broker.web.openapi import describe
 from broker.web.parameters import no_stray_parameters
@@ -69,14 +69,14 @@ async def get_map(directory: Given[Directory], search: Wanted, known: str = "") 
 async def get_names(
     facilities: Given[Facilities],
     registry: Given[Registry],
-    standing: Given[Standing],
-    client: Participant,
+    permissions: Given[Permissions],
+    client: AnyRole,
     id: Annotated[list[str], Query(max_length=100)],
 ) -> Json:
     """Pairs of id and name, without the facilities that the client may not see."""
     names = {}
     for each in id:
-        if not standing.may_see(client, each):
+        if not permissions.may_see(client, each):
             continue
         status, entry = facilities.by_id.get(each), registry.by_id.get(each)
         if status and status.facility.name and status.facility.name.text:

@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, HTTPException, Query
 from msgspec import Struct
 
-from broker.config.settings import Client
+from broker.core.access import Principal
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.formats.profile import CODES
@@ -79,7 +79,7 @@ async def get_updatable(
     return Json(answer)
 
 
-def _is_own(id: str, client: Client, facilities: Facilities, registry: Registry) -> bool:
+def _is_own(id: str, client: Principal, facilities: Facilities, registry: Registry) -> bool:
     """A publisher without bounds may report any new id, but that gives it no right to read."""
     registration = registry.by_id.get(id)
     is_registered = registration is not None and not registration.retired

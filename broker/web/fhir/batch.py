@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from http import HTTPStatus
 
-from broker.config.settings import Client
+from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
@@ -39,7 +39,7 @@ def failure(status: int, *messages: str) -> Outcome:
 
 class Batch:
     def __init__(
-        self, facilities: Facilities, registry: Registry, clock: Clock, client: Client
+        self, facilities: Facilities, registry: Registry, clock: Clock, client: Principal
     ) -> None:
         self._facilities, self._registry = facilities, registry
         self._clock, self._client = clock, client

@@ -2,7 +2,7 @@
 
 from fastapi import APIRouter, Request, Response
 
-from broker.config.settings import Client
+from broker.core.access import Principal
 from broker.errors import ApplicationError, Forbidden
 from broker.formats.context import Options
 from broker.formats.fhir import resources
@@ -63,7 +63,7 @@ async def put_location(
 router.add_api_route("/Location", post_location, methods=["PUT"], include_in_schema=False)
 
 
-async def _take(request: Request, receiver: ReportReceiver, client: Client, id: str) -> Response:
+async def _take(request: Request, receiver: ReportReceiver, client: Principal, id: str) -> Response:
     def read(data: bytes, options: Options) -> ParsedInput:
         if client.beds is None:
             raise Forbidden("Locations are taken only from a client that has the beds setting")

@@ -55,7 +55,7 @@ async def test_a_cursor_saved_just_after_a_commit_still_owes_its_change(start):
     core = broker.core
     (subscriber,) = core.subscriptions.active.values()
     subscriber.detach()
-    await core.inbox.receive(report(facility("A", 4)), core.access.clients["HIS"])
+    await core.inbox.receive(report(facility("A", 4)), core.access.principals["HIS"])
     await core.cursors._save([subscriber])
     (saved,) = await core.store.deliveries()
     assert subscriber.select(saved.cursor, saved.full) == ("A",)

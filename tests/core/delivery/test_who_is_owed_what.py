@@ -125,7 +125,9 @@ class World:
         before = self.subscriptions.get((peer.name, tag))
         filters, limit = self.chance.choice(list(FILTERS)), self.chance.choice((1, 2, 9))
         query = read_query(er7.parse(qsb(tag, filters, f"I|{limit}^RD", app=peer.name)), UTC)
-        subscriber = await self.core.requests.subscribe(query, self.core.access.clients[peer.name])
+        subscriber = await self.core.requests.subscribe(
+            query, self.core.access.principals[peer.name]
+        )
         self.core.subscriptions.route(subscriber)
         # Whoever subscribes again starts its picture afresh.
         self.events["replaced"] += before is not None

@@ -45,7 +45,7 @@ async def test_rights_are_checked_at_the_commit(start, after):
 
 
 async def test_a_report_from_anyone_is_refused_once_there_are_clients(broker):
-    anyone = broker.core.access.clients[""]
+    anyone = broker.core.access.principals[""]
     broker.reload(clients=[client("HIS", "publish")])
     with pytest.raises(Forbidden):
         await broker.core.inbox.receive(report(), anyone)

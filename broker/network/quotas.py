@@ -1,8 +1,8 @@
 """Shares out connections, so that hospitals can report whoever else is connected.
 
-A connection is `unknown` until a request shows whose it is. It then claims a seat as a `reader`
-or a `publisher`. It must fit in two rooms: its port's, and that of the process's file descriptors.
-A full room still lets a few more in, as only a first request tells who is a publisher.
+A connection is `unknown` until a request shows whose it is. It then claims a slot as a `reader`
+or a `publisher`. It counts against two quotas: its port's, and the process's file descriptors.
+A full quota still lets a few more in, as only a first request tells who is a publisher.
 """
 
 import sys
@@ -18,34 +18,36 @@ _OVERFLOW = 64
 _OWN_DESCRIPTORS = 128  # For the store, the log, feeds' files and name look-ups.
 
 
-class Seat:
+class Slot:
     """One connection. Its `holder` is its client's name, or its address while it has none."""
 
-    def __init__(self, rooms: list["Room"], address: str, close: Callable[[], object]) -> None:
+    def __init__(
+        self, quotas: list["ConnectionQuota"], address: str, close: Callable[[], object]
+    ) -> None:
         self.use: Use = "unknown"
         self.holder = self.address = address
         self.has_left = False
-        # Until this time, only a publisher may take the seat of this connection.
+        # Until this time, only a publisher may take the slot of this connection.
         self.expected_until = 0.0
-        self._rooms, self._close = rooms, close
-        self._came_when_full = [room for room in rooms if room.taken >= room.size]
-        for room in rooms:
-            room.add(self)
+        self._quotas, self._close = quotas, close
+        self._came_when_full = [quota for quota in quotas if quota.taken >= quota.size]
+        for quota in quotas:
+            quota.add(self)
 
-    def overfull_room(self) -> "Room | None":
-        """The room that was full when this connection came, if it still has no seat for it."""
-        return next((room for room in self._came_when_full if room.taken > room.size), None)
+    def exceeded_quota(self) -> "ConnectionQuota | None":
+        """The quota that was full when this connection came, if it still has no slot for it."""
+        return next((quota for quota in self._came_when_full if quota.taken > quota.size), None)
 
     def claim(self, use: Use, client: str) -> None:
-        """Raises Unavailable, naming the limit, if there is no seat for this use."""
+        """Raises Unavailable, naming the limit, if there is no slot for this use."""
         if self.has_left or self.use in (use, "reader"):
             return
         holder = client or self.address
-        for room in self._rooms:
-            room.check_share(use, holder)
-        for room in self._came_when_full:
-            if room.taken > room.size:
-                room.make_way(self, use, holder)
+        for quota in self._quotas:
+            quota.check_share(use, holder)
+        for quota in self._came_when_full:
+            if quota.taken > quota.size:
+                quota.make_way(self, use, holder)
         self._came_when_full = []
         self._move(use, holder)
 
@@ -61,40 +63,40 @@ class Seat:
     def leave(self) -> None:
         if not self.has_left:
             self.has_left = True
-            for room in self._rooms:
-                room.remove(self)
+            for quota in self._quotas:
+                quota.remove(self)
 
     def _move(self, use: Use, holder: str) -> None:
-        for room in self._rooms:
-            room.remove(self)
+        for quota in self._quotas:
+            quota.remove(self)
         self.use, self.holder = use, holder
-        for room in self._rooms:
-            room.add(self)
+        for quota in self._quotas:
+            quota.add(self)
 
 
-class Room:
+class ConnectionQuota:
     def __init__(self, size: int, limit: str, overflow: int = _OVERFLOW) -> None:
         self.size, self.limit, self.overflow = size, limit, overflow
         self.taken = 0
         self._counts: Counter[Use] = Counter()
-        # Each holder's seats are the keys of a dict, which keeps the oldest first.
-        self._seats: dict[Use, dict[str, dict[Seat, None]]] = {
+        # Each holder's slots are the keys of a dict, which keeps the oldest first.
+        self._slots: dict[Use, dict[str, dict[Slot, None]]] = {
             "unknown": {},
             "reader": {},
             "publisher": {},
         }
 
-    def add(self, seat: Seat) -> None:
-        self._seats[seat.use].setdefault(seat.holder, {})[seat] = None
-        self._counts[seat.use] += 1
+    def add(self, slot: Slot) -> None:
+        self._slots[slot.use].setdefault(slot.holder, {})[slot] = None
+        self._counts[slot.use] += 1
         self.taken += 1
 
-    def remove(self, seat: Seat) -> None:
-        holders = self._seats[seat.use]
-        del holders[seat.holder][seat]
-        if not holders[seat.holder]:
-            del holders[seat.holder]
-        self._counts[seat.use] -= 1
+    def remove(self, slot: Slot) -> None:
+        holders = self._slots[slot.use]
+        del holders[slot.holder][slot]
+        if not holders[slot.holder]:
+            del holders[slot.holder]
+        self._counts[slot.use] -= 1
         self.taken -= 1
 
     def refusal(self) -> Unavailable:
@@ -122,9 +124,9 @@ class Room:
                 f"the rest are kept for others ({self.limit})"
             )
 
-    def make_way(self, seat: Seat, use: Use, holder: str) -> None:
-        """Finds a seat for one that came when the room was full, or raises Unavailable."""
-        unknown = self._oldest_of_largest_holder("unknown", other_than=seat)
+    def make_way(self, slot: Slot, use: Use, holder: str) -> None:
+        """Finds a slot for one that came when the quota was full, or raises Unavailable."""
+        unknown = self._oldest_of_largest_holder("unknown", other_than=slot)
         if unknown and (use == "publisher" or unknown.expected_until < time.monotonic()):
             unknown.evict()
             return
@@ -139,17 +141,17 @@ class Room:
         rival.evict()
 
     def _held(self, use: Use, holder: str) -> int:
-        return len(self._seats[use].get(holder, ()))
+        return len(self._slots[use].get(holder, ()))
 
-    def _oldest_of_largest_holder(self, use: Use, other_than: Seat | None = None) -> Seat | None:
-        for seats in sorted(self._seats[use].values(), key=len, reverse=True):
-            for seat in seats:
-                if seat is not other_than:
-                    return seat
+    def _oldest_of_largest_holder(self, use: Use, other_than: Slot | None = None) -> Slot | None:
+        for slots in sorted(self._slots[use].values(), key=len, reverse=True):
+            for slot in slots:
+                if slot is not other_than:
+                    return slot
         return None
 
 
-class Descriptors(Room):
+class DescriptorQuota(ConnectionQuota):
     """The file descriptors that both ports may use between them."""
 
     def __init__(self) -> None:

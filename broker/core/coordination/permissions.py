@@ -1,7 +1,6 @@
 """Who may act for a facility: whoever may update it."""
 
-from broker.config.settings import Client
-from broker.core.access import Access
+from broker.core.access import Access, Principal
 from broker.core.commit.changes import Changes
 from broker.core.facilities import ownership
 from broker.core.facilities.current import Facilities
@@ -11,38 +10,38 @@ from broker.model import Report
 from broker.model.scope import FilterValues, Scope
 
 
-class Standing:
+class Permissions:
     def __init__(self, access: Access, facilities: Facilities, registry: Registry) -> None:
         self._access, self._facilities, self._registry = access, facilities, registry
 
-    def updater(self, batch: Changes, client: Client) -> Client:
+    def updater(self, batch: Changes, principal: Principal) -> Principal:
         """The client as it is configured now, which is from here on the batch's actor."""
-        batch.actor = client.name
-        if client.coordinates:
-            return self._access.still_allows(client, "coordinate")
-        return self._access.still_allows(client, "publish")
+        batch.actor = principal.name
+        if principal.coordinates:
+            return self._access.still_allows(principal, "coordinate")
+        return self._access.still_allows(principal, "publish")
 
-    def coordinator(self, batch: Changes, client: Client) -> Client:
-        batch.actor = client.name
-        return self._access.still_allows(client, "coordinate")
+    def coordinator(self, batch: Changes, principal: Principal) -> Principal:
+        batch.actor = principal.name
+        return self._access.still_allows(principal, "coordinate")
 
-    def facility_id(self, batch: Changes, given: str, client: Client) -> str:
+    def facility_id(self, batch: Changes, given: str, principal: Principal) -> str:
         """Our id of a facility that the client covers. It may give an alias, or omit its prefix."""
         resolve = self._registry.resolver(batch)
         id = resolve(given)
-        if not (given.startswith(client.id_prefix) and self._is_known(batch, id)):
-            id = resolve(client.id_prefix + given)
-        if not client.covers(id):
-            raise Forbidden(f"{quoted(given)} is not among {client.name}'s facilities")
+        if not (given.startswith(principal.id_prefix) and self._is_known(batch, id)):
+            id = resolve(principal.id_prefix + given)
+        if not principal.covers(id):
+            raise Forbidden(f"{quoted(given)} is not among {principal.name}'s facilities")
         if not self._is_known(batch, id):
             message = f"no such facility: {quoted(given)}; register it, or report it first"
             raise ApplicationError(message, Code.UNKNOWN_KEY_IDENTIFIER)
         return id
 
-    def facilities_in(self, batch: Changes, scope: Scope, client: Client) -> list[str]:
+    def facilities_in(self, batch: Changes, scope: Scope, principal: Principal) -> list[str]:
         """Those of a scope that the client covers, with those that are only registered."""
         if scope.ids:
-            ids = {self.facility_id(batch, given, client) for given in sorted(scope.ids)}
+            ids = {self.facility_id(batch, given, principal) for given in sorted(scope.ids)}
             for id in ids:
                 self.check_open(batch, id)
             return sorted(ids)
@@ -51,16 +50,16 @@ class Standing:
             values = FilterValues(position=entry.position, regions=frozenset(entry.regions))
             if not self._registry.has_reported(id) and scope.matches(id, values):
                 ids.add(id)
-        return sorted(id for id in ids if client.covers(id) and not self.is_retired(batch, id))
+        return sorted(id for id in ids if principal.covers(id) and not self.is_retired(batch, id))
 
-    def may_see(self, client: Client, id: str) -> bool:
+    def may_see(self, principal: Principal, id: str) -> bool:
         """A client that may only publish sees no other sender's facilities."""
-        if not client.covers(id):
+        if not principal.covers(id):
             return False
         status = self._facilities.by_id.get(id)
-        if client.roles != {"publish"} or status is None:
+        if principal.roles != {"publish"} or status is None:
             return True
-        return ownership.may_replace(client, Report(), status, self._access)
+        return ownership.may_replace(principal, Report(), status, self._access)
 
     def is_retired(self, batch: Changes, id: str) -> bool:
         status, registration = self._facilities.get(batch, id), self._registry.get(batch, id)
@@ -73,11 +72,11 @@ class Standing:
             message = f"the facility {quoted(id)} is retired"
             raise ApplicationError(message, Code.APPLICATION_RECORD_LOCKED)
 
-    def check_ownership(self, batch: Changes, id: str, client: Client) -> None:
+    def check_ownership(self, batch: Changes, id: str, principal: Principal) -> None:
         status = self._facilities.get(batch, id)
-        if client.coordinates or status is None:
+        if principal.coordinates or status is None:
             return
-        if not ownership.may_replace(client, Report(), status, self._access):
+        if not ownership.may_replace(principal, Report(), status, self._access):
             raise ApplicationError(ownership.remedy(self._access), Code.DUPLICATE_KEY_IDENTIFIER)
 
     def _is_known(self, batch: Changes, id: str) -> bool:

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from broker.config.settings import Limits
-from broker.network.room import Room, Seat
+from broker.network.quotas import ConnectionQuota, Slot
 from tests.support.harness import bearer, client
 from tests.support.peers import Peer
 from tests.support.samples import facility, qsb, report
@@ -102,14 +102,14 @@ async def test_both_ports_together_leave_file_descriptors_for_publishers(spawn, 
 
 
 def test_the_default_holds_ten_thousand_subscribers_from_one_address():
-    room = Room(Limits().connections, "limits.connections")
+    quota = ConnectionQuota(Limits().connections, "limits.connections")
     for _ in range(10_000):
-        Seat([room], "127.0.0.1", sys.exit).claim("reader", "")
-    assert room.taken == 10_000
+        Slot([quota], "127.0.0.1", sys.exit).claim("reader", "")
+    assert quota.taken == 10_000
 
 
 def test_publishers_that_hold_many_connections_make_way_for_one_that_holds_none():
-    room, closed = Room(40, "limits.connections", overflow=0), []
+    quota, closed = ConnectionQuota(40, "limits.connections", overflow=0), []
     for name in ["A"] * 30 + ["B"] * 10 + ["C"]:
-        Seat([room], "127.0.0.1", lambda name=name: closed.append(name)).claim("publisher", name)
-    assert (closed, room.taken) == (["A"], 40)
+        Slot([quota], "127.0.0.1", lambda name=name: closed.append(name)).claim("publisher", name)
+    assert (closed, quota.taken) == (["A"], 40)
