@@ -31,9 +31,10 @@ from broker.web.auth import routes as logins
 from broker.web.auth.guard import BrowserGuard
 from broker.web.board import changes, events, land, pages, updatable
 from broker.web.board import routes as board
-from broker.web.fhir import locations, measure_routes
+from broker.web.fhir import locations, searching
 from broker.web.fhir import routes as fhir
 from broker.web.fhir.openapi import SCHEMAS as FHIR_SCHEMAS
+from broker.web.fhir.responses import error as fhir_error
 from broker.web.given import Collaborators
 from broker.web.proxies import HeadAsGet, PublicRedirects
 from broker.web.responses import error, status_of
@@ -77,7 +78,7 @@ def _routes() -> APIRouter:
         fhir,
         locations,
         beds,
-        measure_routes,
+        searching,
         admin,
         monitoring,
         pages,
@@ -101,7 +102,7 @@ def _described(app: FastAPI, public_url: str) -> dict[str, Any]:
 
 
 def _errors(path: str) -> Callable[..., Response]:
-    return fhir.error if path.startswith("/fhir") else error
+    return fhir_error if path.startswith("/fhir") else error
 
 
 async def _explain(request: Request, problem: Exception) -> Response:

@@ -7,9 +7,15 @@ from broker.formats.fhir import locations
 from broker.formats.fhir.groups import search as groups
 from broker.formats.fhir.measures import search as measures
 
+_BUNDLE = {
+    "type": "Bundle",
+    "documentation": "MeasureReports, as US SAFR submits them. The Bundle cannot be read back.",
+    "interaction": [{"code": "create"}, {"code": "update"}],
+}
+
 
 def capabilities(name: str, version: str, base: str) -> dict[str, Any]:
-    resources = [groups.capability(), measures.capability(), locations.capability()]
+    resources = [groups.capability(), measures.capability(), locations.capability(), _BUNDLE]
     description = f"SANER 0.1 Source and Collector, and MeasureReports of beds: {name}"
     return {
         "resourceType": "CapabilityStatement",

@@ -70,7 +70,7 @@ class Batch:
     def is_refused(self, receipt: Receipt) -> bool:
         """Whether nothing at all was taken."""
         refused = self._by_facility(receipt.refused)
-        named = {fate.facility for fate in self._parsed.fates if fate.facility}
+        named = {self._our_id(fate.facility) for fate in self._parsed.fates if fate.facility}
         return bool(refused) and not receipt.accepted and named <= refused.keys()
 
     def responses(self, receipt: Receipt) -> list[Response]:
@@ -81,15 +81,16 @@ class Batch:
         }
         responses = []
         for fate in self._parsed.fates:
+            facility = self._our_id(fate.facility) if fate.facility else ""
             if fate.problem:
                 responses.append(_no(422, fate.problem))
-            elif fate.facility in refusals:
-                responses.append(refusals[fate.facility])
+            elif facility in refusals:
+                responses.append(refusals[facility])
             elif fate.method == "DELETE":
                 responses.append(self._answer_to_delete(fate))
             else:
                 # On the facility's first entry only.
-                notes = [str(finding) for finding in warnings.pop(fate.facility, [])[:_LISTED]]
+                notes = [str(finding) for finding in warnings.pop(facility, [])[:_LISTED]]
                 outcome = writer.outcome("warning", "informational", *notes) if notes else None
                 responses.append(Response("200 OK", outcome))
         return responses
@@ -119,8 +120,11 @@ class Batch:
             return Response("204 No Content")
         return _no(404, _NOT_HELD)
 
+    def _our_id(self, sent: str) -> str:
+        return self._registry.resolve(self._client.id_prefix + sent)
+
     def _held(self, id: str) -> CurrentStatus | None:
-        id = self._registry.resolve(self._client.id_prefix + id)
+        id = self._our_id(id)
         if not self._client.covers(id):
             return None
         return self._facilities.by_id.get(id)
@@ -140,13 +144,15 @@ class Batch:
                 yield name.removeprefix(prefix), status
 
     def _by_facility(self, findings: Iterable[Finding]) -> dict[str, list[Finding]]:
-        """By the id as it was sent. The reader's findings have that; the intake's, the prefix."""
+        """By our id. The reader's findings have the id as sent; the intake's have the prefix."""
         reading = self._parsed.reading
         unprefixed = set(map(id, (*reading.errors, *reading.warnings)))
         found: dict[str, list[Finding]] = {}
         for finding in findings:
-            prefix = "" if id(finding) in unprefixed else self._client.id_prefix
-            found.setdefault(finding.facility.removeprefix(prefix), []).append(finding)
+            prefix = (
+                self._client.id_prefix if finding.facility and id(finding) in unprefixed else ""
+            )
+            found.setdefault(self._registry.resolve(prefix + finding.facility), []).append(finding)
         return found
 
 

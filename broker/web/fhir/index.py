@@ -1,17 +1,34 @@
-"""Finds Groups and MeasureReports among the latest reports. It runs beside the event loop."""
+"""Finds Groups or MeasureReports among the latest reports. It runs beside the event loop."""
 
 import threading
-from collections.abc import Callable, Sequence
-from datetime import datetime
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from typing import Any, NamedTuple
 
-from broker.formats.fhir.groups import writer
-from broker.formats.fhir.groups.search import Candidate, Test
+from msgspec.structs import replace
+
+from broker.formats.fhir.groups import search as group_search
+from broker.formats.fhir.groups import writer as group_writer
 from broker.formats.fhir.groups.tallies import tallies
-from broker.formats.fhir.measures.search import ReportListing
-from broker.formats.fhir.measures.writer import current_report
-from broker.formats.fhir.resources import Group
+from broker.formats.fhir.measures import search as measure_search
+from broker.formats.fhir.measures import writer as measure_writer
+from broker.formats.fhir.measures.resources import MeasureReport
+from broker.formats.fhir.resources import Group, Meta
 from broker.model.status import CurrentStatus
+
+Test = Callable[[Any], bool]  # Of one of a resource type's own listings.
+
+
+@dataclass(frozen=True)
+class ResourceType:
+    name: str
+    parameters: frozenset[str]
+    criteria: Callable[[Iterable[tuple[str, str]], tzinfo], Test]
+    # A listing is as much of a resource as a search looks at, and is far quicker to make.
+    listings: Callable[[CurrentStatus], Sequence[Any]]
+    # Given whether this is a drill. They are in the order of the listings.
+    resources: Callable[[CurrentStatus, bool], Sequence[Group | MeasureReport]]
 
 
 class Cursor(NamedTuple):
@@ -20,89 +37,101 @@ class Cursor(NamedTuple):
     facility: str = ""
     position: int = 0
 
+    @classmethod
+    def of(cls, text: str) -> "Cursor":
+        position, _, facility = text.partition(".")
+        return cls(facility, int(position or 0))
+
     def __str__(self) -> str:
         return f"{self.position}.{self.facility}"
 
 
 class Page(NamedTuple):
-    groups: list[Group]
+    resources: list[Group | MeasureReport]
     total: int
     next: Cursor | None
 
 
-class GroupIndex:
-    """Every page states the total, so each facility's tallies are kept until it changes."""
+class Index:
+    """Every page states the total, so each facility's listings are kept until it changes."""
 
-    def __init__(self) -> None:
-        self._known: dict[str, tuple[int, list[Candidate]]] = {}
+    def __init__(self, kind: ResourceType, *, drill: bool) -> None:
+        self._kind, self._drill = kind, drill
+        self._known: dict[str, tuple[int, Sequence[Any]]] = {}
         self._lock = threading.Lock()  # Or several first searches would all do the same work.
 
     def page(
-        self,
-        statuses: Sequence[CurrentStatus],
-        wanted: Test,
-        start: Cursor,
-        size: int,
-        *,
-        drill: bool,
+        self, statuses: Sequence[CurrentStatus], wanted: Test, start: Cursor, size: int
     ) -> Page:
         """`statuses` are in order of id. A facility is split only if no page could hold it."""
-        groups: list[Group] = []
+        resources: list[Group | MeasureReport] = []
         total, following = 0, None
         with self._lock:
-            candidates = list(map(self._candidates, statuses))
-        for status, own in zip(statuses, candidates, strict=True):
+            listings = list(map(self._listings, statuses))
+        for status, own in zip(statuses, listings, strict=True):
             found = [position for position, each in enumerate(own) if wanted(each)]
             total += len(found)
             if following or not size or status.id < start.facility:
                 continue
             found = [position for position in found if (status.id, position) >= start]
-            room = size - len(groups)
+            room = size - len(resources)
             if len(found) > room:
-                if groups:  # The facility starts the next page, where it may fit whole.
+                if resources:  # The facility starts the next page, where it may fit whole.
                     room, following = 0, Cursor(status.id)
                 else:
                     following = Cursor(status.id, found[room])
             if found := found[:room]:
-                written = writer.current_groups(status, drill=drill)
-                groups += [written[position] for position in found]
-        return Page(groups, total, following)
+                written = self._kind.resources(status, self._drill)
+                resources += [_as_served(written[position], status) for position in found]
+        return Page(resources, total, following)
 
-    def _candidates(self, status: CurrentStatus) -> list[Candidate]:
-        revision, found = self._known.get(status.id, (None, []))
+    def _listings(self, status: CurrentStatus) -> Sequence[Any]:
+        revision, found = self._known.get(status.id, (None, ()))
         if revision != status.revision:
-            facility = status.facility
-            manager = writer.manager_id(facility)
-            found = [
-                Candidate(tally, manager, tally.as_of or status.as_of, status.id)
-                for tally in tallies(facility)
-            ]
+            found = self._kind.listings(status)
             self._known[status.id] = status.revision, found
         return found
 
 
-class ReportIndex:
-    """Likewise, what a search looks at of each facility's MeasureReport."""
+def _last_updated(status: CurrentStatus) -> datetime:
+    """When its resources last changed. The counts have their own times, which may be far older."""
+    return status.changed or status.received
 
-    def __init__(self) -> None:
-        self._known: dict[str, tuple[int, ReportListing | None]] = {}
-        self._lock = threading.Lock()
 
-    def find(
-        self, statuses: Sequence[CurrentStatus], wanted: Callable[[ReportListing], bool]
-    ) -> list[CurrentStatus]:
-        current = [status for status in statuses if not status.overdue]
-        with self._lock:
-            listings = list(map(self._listing, current))
-        pairs = zip(current, listings, strict=True)
-        return [status for status, listing in pairs if listing and wanted(listing)]
+def _as_served(resource: Group | MeasureReport, status: CurrentStatus) -> Group | MeasureReport:
+    meta = replace(resource.meta or Meta(), last_updated=_last_updated(status).isoformat())
+    return replace(resource, meta=meta)
 
-    def _listing(self, status: CurrentStatus) -> ReportListing | None:
-        revision, listing = self._known.get(status.id, (None, None))
-        if revision != status.revision:
-            listing = None
-            if report := current_report(status, drill=False):
-                date = datetime.fromisoformat(report.date)
-                listing = ReportListing(report.id, status.id, date, status.as_of)
-            self._known[status.id] = status.revision, listing
-        return listing
+
+def _group_listings(status: CurrentStatus) -> list[group_search.Candidate]:
+    facility = status.facility
+    manager = group_writer.manager_id(facility)
+    return [
+        group_search.Candidate(tally, manager, _last_updated(status), status.id)
+        for tally in tallies(facility)
+    ]
+
+
+def _report_listings(status: CurrentStatus) -> list[measure_search.ReportListing]:
+    report = measure_writer.latest_report(status, drill=False)
+    date = datetime.fromisoformat(report.date)
+    has_counts = bool(report.group)
+    return [
+        measure_search.ReportListing(report.id, status.id, date, _last_updated(status), has_counts)
+    ]
+
+
+GROUPS = ResourceType(
+    "Group",
+    frozenset({*group_search.PARAMETERS, *group_search.MODIFIED}),
+    group_search.criteria,
+    _group_listings,
+    lambda status, drill: group_writer.current_groups(status, drill=drill),
+)
+MEASURE_REPORTS = ResourceType(
+    "MeasureReport",
+    frozenset({*measure_search.PARAMETERS, *measure_search.MODIFIED}),
+    measure_search.criteria,
+    _report_listings,
+    lambda status, drill: [measure_writer.latest_report(status, drill=drill)],
+)

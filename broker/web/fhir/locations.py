@@ -18,6 +18,7 @@ from broker.web.fhir.openapi import (
     DRILL,
     describe,
 )
+from broker.web.fhir.responses import Fhir
 from broker.web.given import Given
 
 router = APIRouter(prefix="/fhir")
@@ -31,13 +32,9 @@ _MAX_SIZE = 2**20  # Of one Location.
 _LISTED = 20
 
 
-class FhirOutcome(Response):
-    media_type = resources.MEDIA_TYPE
-
-
 @router.post(
     "/Location",
-    response_class=FhirOutcome,
+    response_class=Fhir,
     openapi_extra=describe(resources.Outcome, takes=[FhirLocation], example=_EXAMPLE),
 )
 async def post_location(
@@ -49,7 +46,7 @@ async def post_location(
 
 @router.put(
     "/Location/{id}",
-    response_class=FhirOutcome,
+    response_class=Fhir,
     openapi_extra=describe(resources.Outcome, takes=[FhirLocation], example=_EXAMPLE),
 )
 async def put_location(
@@ -75,7 +72,7 @@ async def _take(request: Request, receiver: ReportReceiver, client: Principal, i
     if receipt.refused:
         return _refused(receipt)
     taken = writer.outcome("information", "informational", "the bed's status is taken")
-    return FhirOutcome(resources.encode(_warnings(receipt) or taken))
+    return Fhir(resources.encode(_warnings(receipt) or taken))
 
 
 class LocationBatch:
@@ -103,12 +100,12 @@ class LocationBatch:
             else:
                 responses.append(resources.Response("200 OK", warnings))
                 warnings = None  # They go with the first entry that was taken.
-        return FhirOutcome(writer.batch_response(responses, drill=drill))
+        return Fhir(writer.batch_response(responses, drill=drill))
 
 
 def _refused(receipt: Receipt) -> Response:
     status = status_of_refused(receipt)
-    return FhirOutcome(resources.encode(failure(status, *map(str, receipt.refused))), status)
+    return Fhir(resources.encode(failure(status, *map(str, receipt.refused))), status)
 
 
 def _warnings(receipt: Receipt) -> resources.Outcome | None:

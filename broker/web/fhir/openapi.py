@@ -94,12 +94,15 @@ def describe(
     example: object = None,
     criteria: Sequence[str] = (),
     is_form: bool = False,
+    creates: bool = False,
 ) -> JsonObject:
     """The resources that a route answers and takes, and the criteria that it searches by."""
     responses = {
         "200": {"description": "Success", "content": _content(answers)},
         "default": {"description": "An OperationOutcome", "content": _content([Outcome])},
     }
+    if creates:
+        responses["201"] = responses["200"]
     operation: JsonObject = {"x-responses": responses}
     if takes:
         operation["requestBody"] = {"required": True, "content": _content(takes, example)}

@@ -15,7 +15,7 @@ from broker.formats.fhir.resources import Coding, Identifier
 class Candidate(NamedTuple):
     tally: Tally
     manager: Identifier
-    as_of: datetime
+    last_updated: datetime
     facility: str = ""
 
 
@@ -44,7 +44,7 @@ def _pair(text: str) -> Test:
 
 def _updated(text: str, zone: tzinfo = UTC) -> Test:
     matches = dates.matcher(text, zone)
-    return lambda group: matches(group.as_of)
+    return lambda group: matches(group.last_updated)
 
 
 def _manager(reference: str) -> Test:

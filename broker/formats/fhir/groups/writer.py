@@ -1,6 +1,7 @@
 """Writes facilities as Groups, and the Bundles and OperationOutcomes around them."""
 
 from collections.abc import Iterable
+from typing import Protocol
 
 from msgspec import Raw
 
@@ -28,6 +29,13 @@ from broker.formats.fhir.resources import (
 from broker.model import Facility, Organization
 from broker.model.marks import NO_MARKS, Marks
 from broker.model.status import CurrentStatus
+
+
+class Identified(Protocol):
+    """A resource of any type."""
+
+    @property
+    def id(self) -> str: ...
 
 
 def current_groups(status: CurrentStatus, *, drill: bool) -> list[Group]:
@@ -119,10 +127,16 @@ def batch(current: Iterable[Group], withdrawn: Iterable[str] = (), *, drill: boo
 
 
 def searchset(
-    page: Iterable[Group], total: int, base: str, links: dict[str, str], *, drill: bool
+    page: Iterable[Identified],
+    total: int,
+    url: str,
+    links: dict[str, str],
+    *,
+    drill: bool,
 ) -> bytes:
+    """`url` is that of the resources' type."""
     entries = [
-        BundleEntry(f"{base}/Group/{g.id}", Raw(encode(g)), EntrySearch("match")) for g in page
+        BundleEntry(f"{url}/{each.id}", Raw(encode(each)), EntrySearch("match")) for each in page
     ]
     return bundle("searchset", entries, drill, total, tuple(Link(*pair) for pair in links.items()))
 

@@ -17,7 +17,8 @@ class ReportListing(NamedTuple):
     id: str
     facility: str
     date: datetime
-    last_update: datetime
+    last_updated: datetime
+    has_counts: bool
 
 
 Test = Callable[[ReportListing], bool]
@@ -30,7 +31,7 @@ def _date(text: str, zone: tzinfo = UTC) -> Test:
 
 def _updated(text: str, zone: tzinfo = UTC) -> Test:
     matches = dates.matcher(text, zone)
-    return lambda report: matches(report.last_update)
+    return lambda report: matches(report.last_updated)
 
 
 def _facility(text: str) -> Test:
@@ -61,7 +62,11 @@ def criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
     makers = {name: make for name, (_, make) in PARAMETERS.items()} | MODIFIED
     makers["_lastUpdated"] = partial(_updated, zone=zone)
     makers["date"] = partial(_date, zone=zone)
-    return all_of("MeasureReport", makers, parameters)
+    parameters = list(parameters)
+    matches = all_of("MeasureReport", makers, parameters)
+    if any(name == "_lastUpdated" and value for name, value in parameters):
+        return matches  # A client that polls must be told that a report has lost its counts.
+    return lambda report: report.has_counts and matches(report)
 
 
 def capability() -> dict[str, Any]:
@@ -69,7 +74,7 @@ def capability() -> dict[str, Any]:
     return {
         "type": "MeasureReport",
         "documentation": "Reads US SAFR 1.0 and SANER 1.0, and writes SAFR. Not certified by NHSN.",
-        "interaction": [{"code": "read"}, {"code": "search-type"}, {"code": "create"}],
+        "interaction": [{"code": code} for code in ("read", "search-type", "create", "update")],
         "searchParam": [
             {"name": parameter, "type": kind, "documentation": f"{parameter}="}
             for parameter, (kind, _) in PARAMETERS.items()

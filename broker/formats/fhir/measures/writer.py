@@ -26,9 +26,7 @@ from broker.formats.fhir.resources import (
     BundleEntry,
     Coding,
     Concept,
-    EntrySearch,
     Identifier,
-    Link,
     Meta,
     Reference,
     encode,
@@ -48,13 +46,8 @@ _INCREASE = Concept((Coding(f"{_HL7}/measure-improvement-notation", "increase"),
 _ID_SYSTEMS = {"NPI": NPI, "NHSN": codes.NHSN_ORG_IDS}
 
 
-def current_report(status: CurrentStatus, *, drill: bool) -> MeasureReport | None:
-    """SAFR cannot say that a count is old, so an overdue facility has no report."""
-    report = _pushed_report(status, drill)
-    return report if report.group else None
-
-
-def _pushed_report(status: CurrentStatus, drill: bool) -> MeasureReport:
+def latest_report(status: CurrentStatus, *, drill: bool) -> MeasureReport:
+    """SAFR cannot say that a count is old, so the report of an overdue facility is empty."""
     facility = status.facility
     figures = [] if status.overdue else list(_figures(facility))
     report = _report(facility, figures, tags(status.marks, overdue=status.overdue), drill)
@@ -118,23 +111,13 @@ def pushed_collection(statuses: Iterable[CurrentStatus], *, drill: bool) -> byte
     """
     entries = []
     for status in statuses:
-        entries += _entries(status.facility, _pushed_report(status, drill))
+        entries += _entries(status.facility, latest_report(status, drill=drill))
     return bundle("collection", entries, drill)
 
 
 def has_counts(status: CurrentStatus) -> bool:
     """Whether its report would have any."""
     return not status.overdue and any(_figures(status.facility))
-
-
-def searchset(
-    page: Iterable[MeasureReport], total: int, base: str, links: dict[str, str], *, drill: bool
-) -> bytes:
-    entries = [
-        BundleEntry(f"{base}/MeasureReport/{each.id}", Raw(encode(each)), EntrySearch("match"))
-        for each in page
-    ]
-    return bundle("searchset", entries, drill, total, tuple(Link(*pair) for pair in links.items()))
 
 
 def _figures(facility: Facility) -> Iterator[Figure]:
