@@ -1,5 +1,6 @@
 """Reading and writing reports, for other programs. `broker` exports these, and they must last."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
@@ -43,6 +44,7 @@ class Reading:
     drill: bool = False  # The input is marked as a test or exercise.
     # By id: what the broker that sent it says of a facility, such as that it left the scope.
     marks: Mapping[str, Marks] = field(default_factory=dict, hash=False)
+    is_update: bool = False  # The input states only some parts, as a table does.
 
 
 def read(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> Reading:
@@ -100,6 +102,7 @@ def _result(found: reading.ParsedInput, partial: bool) -> Reading:
     if (errors := found.errors) and not partial:
         more = f"; and {len(errors) - 5} more" if len(errors) > 5 else ""
         raise ApplicationError("; ".join(map(str, errors[:5])) + more, errors[0].code)
+    exports.fold_updates(found)
     report = inputs.combined(found.reports)
     latest, superseded = _latest(report.facilities)
     return Reading(
@@ -109,6 +112,7 @@ def _result(found: reading.ParsedInput, partial: bool) -> Reading:
         overdue=frozenset(found.overdue & latest.keys()),
         drill=bool(found.drill),
         marks={id: marks for id, marks in found.marks.items() if id in latest},
+        is_update=found.is_update,
     )
 
 
@@ -130,6 +134,8 @@ def _latest(
 
 def _as_reading(source: Reading | model.Report) -> Reading:
     if isinstance(source, Reading):
+        if source.is_update:
+            warnings.warn(exports.UPDATE_AS_REPORT, stacklevel=3)
         return source
     if not isinstance(source, model.Report):
         raise TypeError(f"expected a Reading or a Report, not {type(source).__name__}")

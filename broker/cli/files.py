@@ -9,7 +9,6 @@ from typer import Argument, Exit, Option, Typer
 
 from broker.cli import options
 from broker.cli.mappings import MappingFile, load_mapping
-from broker.cli.tables import fold_updates
 from broker.errors import ApplicationError, ConfigError, Refusal
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ def convert(
     """Convert a report to standard output. Exits with 1 if any facility is left out."""
     from broker.config.bed_lists import load_bed_list
     from broker.config.units import zone
-    from broker.formats import inputs
+    from broker.formats import exports, inputs
     from broker.formats.bed_replay import add_counts
     from broker.formats.context import Options
 
@@ -65,36 +64,59 @@ def convert(
             options.say(f"{file}: {kind}: {finding}")
     if reading.drill:
         options.say(f"{file}: warning: not live data: {reading.drill}")
-    fold_updates(reading)
+    if reading.is_update and to is not OutputFormat.safr:  # A MeasureReport is an update too.
+        options.say(f"{file}: warning: {exports.UPDATE_AS_REPORT}")
+    exports.fold_updates(reading)
+    _name_by_ids(reading)
     if reading.facilities or not reading.errors:
         sys.stdout.buffer.write(_written(reading, to))
     raise Exit(bool(reading.errors))
+
+
+def _name_by_ids(reading: "ParsedInput") -> None:
+    """HAVE requires a name. To a facility that has only had updates, a broker gives its id."""
+    from msgspec.structs import replace
+
+    from broker.model import Text
+
+    for position, report in enumerate(reading.reports if reading.is_update else ()):
+        named = (replace(each, name=each.name or Text(each.id)) for each in report.facilities)
+        reading.reports[position] = replace(report, facilities=tuple(named))
 
 
 def _written(reading: "ParsedInput", to: OutputFormat) -> bytes:
     import msgspec
     from msgspec.structs import replace
 
-    from broker.formats import inputs
+    from broker.formats import exports, inputs
     from broker.formats.fhir.groups import writer
     from broker.formats.fhir.measures.writer import collection
     from broker.formats.have import v2
     from broker.formats.hl7v2.sender import Sender
     from broker.formats.hl7v2.z08.rtb import write_report
     from broker.formats.table.writer import ShownFacility, write_status
+    from broker.model.marks import NO_MARKS
 
     if to in (OutputFormat.csv, OutputFormat.xlsx):
         shown = (ShownFacility(facility) for facility, _ in _latest(reading))
         return write_status(shown, to, drill=bool(reading.drill))
     if to is OutputFormat.safr:
-        facilities = (facility for facility, _ in _latest(reading))
+        facilities = (
+            facility for facility, _ in _latest(reading) if facility.id not in reading.overdue
+        )
         return msgspec.json.format(collection(facilities, drill=bool(reading.drill))) + b"\n"
     if to is OutputFormat.fhir:
         drill = bool(reading.drill)
         groups = (
             group
             for facility, report in _latest(reading)
-            for group in writer.groups(facility, report.organization, drill=drill)
+            for group in writer.groups(
+                facility,
+                report.organization,
+                drill=drill,
+                overdue=facility.id in reading.overdue,
+                marks=reading.marks.get(facility.id, NO_MARKS),
+            )
         )
         return msgspec.json.format(writer.batch(groups, drill=drill)) + b"\n"
     report = inputs.combined(reading.reports)
@@ -103,8 +125,9 @@ def _written(reading: "ParsedInput", to: OutputFormat) -> bytes:
         report = replace(report, facilities=tuple(latest))
     if to is OutputFormat.hl7:
         sender = Sender("HAVE-BROKER", drill=bool(reading.drill))
-        return write_report(sender, report).replace(b"\r", b"\n")
+        return write_report(sender, report, reading.marks, reading.overdue).replace(b"\r", b"\n")
     if to is OutputFormat.have:
+        report = exports.with_marks(report, reading.marks, reading.overdue)
         if reading.drill:
             report = inputs.marked_as_drill(report)
         return v2.write(report)

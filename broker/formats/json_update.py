@@ -80,9 +80,20 @@ def read_object(data: bytes, most: int) -> dict[str, Any]:
     try:
         # Windows tools write UTF-16, or a byte-order mark before UTF-8.
         text = data.decode(json.detect_encoding(data))
-        return msgspec.json.decode(text, type=dict[str, Any])
-    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        given = msgspec.json.decode(text, type=dict[str, Any])
+        json.loads(text, object_pairs_hook=_check_repeats)
+        return given
+    except (ValueError, RecursionError) as error:
         raise ApplicationError(f"expected a JSON object: {error}") from None
+
+
+def _check_repeats(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON parser keeps the last of two values, which could be the open one."""
+    first: dict[str, Any] = {}
+    for name, value in fields:
+        if first.setdefault(name, value) != value:
+            raise ApplicationError(f"field {quoted(name)} is given twice, with different values")
+    return first
 
 
 def converted(plain: Any, kind: type[T]) -> T:
@@ -198,8 +209,14 @@ def _emptied(given: dict[str, Any], table: parts.Fields) -> list[str]:
 
 
 def _check_services(given: dict[str, Any], facility: Facility) -> None:
+    counts: dict[tuple[str, Text | None], object] = {}
     for position, service in enumerate(facility.services):
         stated = given["services"][position]
+        # Wards of one code are added up, so a count that was meant to correct another must not be.
+        ward = (service.code.lower(), service.name)
+        if "beds" in stated and counts.setdefault(ward, service.beds) != service.beds:
+            problem = "its beds are given twice, with different values; give each ward a name"
+            raise ApplicationError(f"services[{position}]: {problem}")
         if stated.keys() == {"code"}:
             raise ApplicationError(f"services[{position}] states nothing; give its beds or status")
         if (service.remarks or service.capacity) and "status" not in stated:

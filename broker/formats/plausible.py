@@ -1,9 +1,10 @@
-"""Makes unknown the numbers that cannot be counts, such as -999999 for a hidden one.
+"""Makes unknown the numbers that cannot be counts, such as -999999 for a hidden one, and takes
+the less open reading where a facility contradicts itself.
 
-Every format's facilities pass through here. docs/reference/reports.md states the rule.
+Every format's facilities pass through here. docs/reference/reports.md states the rules.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import replace
@@ -11,6 +12,7 @@ from msgspec.structs import replace
 from broker import model
 from broker.errors import quoted
 from broker.formats import values
+from broker.model.availability import is_not_ok
 
 T = TypeVar("T", bound=model.Value)
 _ALL_NINES = frozenset(10**digits - 1 for digits in range(4, 21))
@@ -44,7 +46,7 @@ def checked(facility: model.Facility, warn: Callable[[str], None]) -> model.Faci
     check = _Check(warn)
     return replace(
         facility,
-        services=tuple(map(check.service, facility.services)),
+        services=check.closed_alike(tuple(map(check.service, facility.services))),
         future_services=tuple(map(check.service, facility.future_services)),
         activity=tuple(map(check.activity, facility.activity)),
         operations=tuple(map(check.operation, facility.operations)),
@@ -74,6 +76,20 @@ class _Check:
             service = replace(service, capacity=_unless_empty(replace(capacity, value="")))
         return service
 
+    def closed_alike(self, services: tuple[model.Service, ...]) -> tuple[model.Service, ...]:
+        """Wards of one code stand apart only if their names or other codes tell them apart."""
+        closures = {_ward(each): each.status for each in services if is_not_ok(each.status)}
+        if not closures:
+            return services
+        kept = []
+        for service in services:
+            if not is_not_ok(service.status) and (closure := closures.get(_ward(service))):
+                problem = f"service {quoted(service.code)} is given twice, and once as not OK"
+                self._warn(f"{problem}; it is read as not OK")
+                service = replace(service, status=closure)
+            kept.append(service)
+        return tuple(kept)
+
     def activity(self, activity: model.Activity) -> model.Activity:
         for name in ("admissions", "discharges", "deaths"):
             activity = self._number(activity, name, EVENTS, f"the count of {name}")
@@ -98,12 +114,25 @@ class _Check:
             self._number(offload, "minutes", MINUTES, "the offload time", offload.kind)
             for offload in department.offloads
         )
-        triage = tuple(
+        triage = self._least_of_each(
             self._number(count, "count", FREE_PLACES, "the triage count", count.code)
             for count in department.triage
         )
         extensions = self._extensions(department.offload_extensions)
         return replace(department, offloads=offloads, triage=triage, offload_extensions=extensions)
+
+    def _least_of_each(self, counts: Iterable[model.TriageCount]) -> tuple[model.TriageCount, ...]:
+        kept: dict[object, model.TriageCount] = {}
+        for position, count in enumerate(counts):
+            kind = (count.code, count.alternate_codes)
+            if (first := kept.get(kind)) is None:
+                kept[kind if any(kind) else position] = count
+            else:
+                problem = f"the triage count of {quoted(count.code)} is given twice"
+                self._warn(f"{problem}; the lesser is read")
+                if first.count is None or (count.count is not None and count.count < first.count):
+                    kept[kind] = count
+        return tuple(kept.values())
 
     def _quantity(self, item: model.ResourceQuantity) -> model.ResourceQuantity:
         kind = item.kind or model.ListValue()
@@ -141,6 +170,10 @@ class _Check:
         self._warn(complaint(what, number))
         unknown: dict[str, Any] = {attr: None}
         return replace(holder, **unknown)
+
+
+def _ward(service: model.Service) -> tuple[object, ...]:
+    return service.code.lower(), service.name, service.external_codes
 
 
 def _unless_empty(value: T) -> T | None:

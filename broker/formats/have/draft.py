@@ -89,7 +89,11 @@ class _Service(Shape):
         kept = extension("capacity", {"status": found.pop("capacity", None)})
         extensions = (*withheld, *kept, *found.pop("extensions", ()))
         if means_closed(word) or means_closed(room) or loosely(room) == "inactive":
-            found["status"] = replace(found.get("status") or model.Status(), is_ok=False)
+            status = found.get("status") or model.Status()
+            if status.is_ok:
+                problem = "the service is available, but its beds are not; it is read as not OK"
+                context.warn(problem, element.sourceline)
+            found["status"] = replace(status, is_ok=False)
         service = model.Service(beds=beds, extensions=extensions, **found)
         named = (replace(state, name=service.name, code=service.code) for state, _ in future)
         return service, tuple(named)

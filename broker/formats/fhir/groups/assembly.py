@@ -12,6 +12,7 @@ from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.counts import BedSet, Count, Owner
 from broker.formats.fhir.groups.details import Site
 from broker.model import ages
+from broker.model.words import means_closed
 
 OUT_OF_SERVICE = frozenset({"closed", "suspended", "inactive"})  # The words of `_status`.
 _Cells = dict[tuple[str, str], Count]  # By status and state.
@@ -28,7 +29,7 @@ def assemble(
     services = _without_groups(counts)
     for place, cells in _by_place(counts, context).items():
         services += _services(owner, place, cells, is_update=is_update)
-    site = next((count.site for count in counts if count.site), Site())
+    site = _site(counts, context)
     names = (model.OrganizationName(owner.name, owner.npi, "NPI"),) if owner.npi else ()
     facility = replace(
         site.facility(names),
@@ -63,6 +64,26 @@ def _without_superseded(counts: Sequence[Count], context: Context) -> list[Count
     if behind := len(counts) - len(kept):
         context.warn(f"{behind} of its Groups are older than the rest, and count as unknown", None)
     return kept
+
+
+def _site(counts: Sequence[Count], context: Context) -> Site:
+    """Several Groups repeat what a broker says of the facility. A closure in any of them holds."""
+    site, *others = [count.site for count in counts if count.site] or [Site()]
+    if any(other != site for other in others):
+        context.warn("its Groups disagree about the facility; the less open is read", None)
+    for other in others:
+        for name in ("ok", "ed_ok", "adult_trauma_ok", "pediatric_trauma_ok"):
+            if getattr(other, name) is False:
+                site = replace(site, **{name: False})
+        if _openness(other.ed_traffic) < _openness(site.ed_traffic):
+            site = replace(site, ed_traffic=other.ed_traffic)
+    return site
+
+
+def _openness(traffic: str) -> int:
+    if means_closed(traffic):
+        return 0
+    return {"": 2, "normal": 3}.get(traffic, 1)
 
 
 def _date(counts: Sequence[Count], *, is_update: bool) -> datetime | None:

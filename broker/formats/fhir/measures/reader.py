@@ -41,6 +41,7 @@ class _Reports:
     """Those of one facility."""
 
     subject: Subject
+    subjects: set[str] = field(default_factory=set)  # Those that go by their reporter's id.
     figures: list[Figure] = field(default_factory=list)
     fates: list[Fate] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -130,6 +131,7 @@ class _MeasureReader:
         key = (subject.id, "") if subject.id else ("", subject.name.casefold())
         reports = self._by_facility.setdefault(key, _Reports(subject))
         reports.fates.append(fate)
+        reports.subjects |= {subject.stands_for} - {""}
         warnings: list[str] = []
         try:
             if text := relayed_update(report):
@@ -143,6 +145,9 @@ class _MeasureReader:
 
     def _facility(self, reports: _Reports) -> Facility:
         context = self._context
+        if len(reports.subjects) > 1:
+            problem = "its reporter has several subjects; give each subject an identifier"
+            reports.errors.append(ApplicationError(problem, Code.REQUIRED_FIELD_MISSING))
         for warning in reports.warnings:
             context.warn(warning, None)
         if not (reports.figures or reports.errors or reports.last_update):

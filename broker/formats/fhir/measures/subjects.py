@@ -14,6 +14,7 @@ from broker.formats.fhir.measures.resources import MeasureReport, Party, ReportL
 from broker.formats.fhir.resources import Bundle, Reference, decode, type_of
 
 _PLACES = ("Location", "Organization")
+_OUT_OF_USE = ("suspended", "inactive")
 _PERSONAL = re.compile(r"(?:^|/)(?:patient|person|relatedperson|practitioner\w*|group)(?:[/?]|$)")
 
 
@@ -21,6 +22,8 @@ class Subject(NamedTuple):
     id: str
     name: str
     location: model.Location | None = None
+    is_closed: bool = False
+    stands_for: str = ""  # If the id is the reporter's: what tells this subject from any other.
 
 
 class ResourceIndex:
@@ -50,17 +53,44 @@ class ResourceIndex:
         return resource is not None and type_of(resource) not in _PLACES
 
     def subject_of(self, report: MeasureReport) -> Subject:
+        """A hospital may report for itself, and a state or a health system for many."""
         subject, reporter = report.subject or Reference(), report.reporter or Reference()
         place, organization = self._party(subject, report), self._party(reporter, report)
-        ids = (
-            _identifier(subject, place),
-            _identifier(reporter, organization),
-            id_of(subject),
-            id_of(reporter),
-        )
-        names = (place.name, subject.display, organization.name, reporter.display)
-        name = next(filter(None, map(clean, names)), "").strip()
-        return Subject(next(filter(None, ids), ""), name, _location(place))
+        name, reporter_name = _name(subject, place), _name(reporter, organization)
+        is_closed = place.active is False or place.status.strip().lower() in _OUT_OF_USE
+        own = Subject(_identifier(subject, place), name, _location(place), is_closed)
+        if not own.id and self._is_another_party(report, place, organization):
+            return own._replace(id=id_of(subject) or _lasting_id(subject, place))
+        own = own._replace(name=name or reporter_name)
+        if own.id:
+            return own
+        reporter_id = _identifier(reporter, organization)
+        if id_of(subject) and not reporter_id:
+            return own._replace(id=id_of(subject))
+        stands_for = id_of(subject) or _lasting_id(subject, place) or name.casefold()
+        return own._replace(id=reporter_id or id_of(reporter), stands_for=stands_for)
+
+    def _is_another_party(self, report: MeasureReport, place: Party, organization: Party) -> bool:
+        """Whether the subject may well be some other facility than the reporter."""
+        subject, reporter = report.subject or Reference(), report.reporter or Reference()
+        if manager := place.managing_organization:
+            return not self._is_same(manager, reporter, report)
+        if self._is_same(subject, reporter, report):
+            return False
+        if place.resource_type == "Organization" or "Organization/" in subject.reference:
+            return True
+        name, other = _name(subject, place).casefold(), _name(reporter, organization).casefold()
+        if name and other:
+            return name not in other and other not in name
+        return bool(name and subject.reference)
+
+    def _is_same(self, one: Reference, other: Reference, report: MeasureReport) -> bool:
+        if one.reference and one.reference == other.reference:
+            return True
+        party, other_party = self._party(one, report), self._party(other, report)
+        if party == other_party != Party():
+            return True
+        return _identifier(one, party) == _identifier(other, other_party) != ""
 
     def _party(self, reference: Reference, report: MeasureReport) -> Party:
         resource = self._find(reference, report)
@@ -81,6 +111,17 @@ def _identifier(reference: Reference, party: Party) -> str:
     given = (reference.identifier, *party.identifier)
     values = (clean(identifier.value).strip() for identifier in given if identifier)
     return next(filter(None, values), "")
+
+
+def _name(reference: Reference, party: Party) -> str:
+    return (clean(party.name) or clean(reference.display)).strip()
+
+
+def _lasting_id(reference: Reference, party: Party) -> str:
+    """The resource's id, unless that holds only within one report or Bundle."""
+    if reference.reference.strip().startswith("#") or reference.reference.endswith(f":{party.id}"):
+        return ""
+    return clean(party.id).strip()
 
 
 def _location(place: Party) -> model.Location | None:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
+from msgspec.structs import replace
+
 from broker import model
 from broker.errors import Code, quoted
 from broker.formats import values
@@ -188,7 +190,24 @@ def services(
             for hours in _SURGE_HOURS
             if (count := counts.get(f"additional{hours}h")) is not None
         ]
-    return present, future
+    return _within_types(present, list(distinct.values()), context), future
+
+
+def _within_types(
+    found: list[model.Service], wards: list[Ward], context: Context
+) -> list[model.Service]:
+    """A type's count includes its sub-categories, so none of those has more beds available."""
+    pairs = list(zip(wards, found, strict=True))
+    counts = {ward.type: service.beds.available for ward, service in pairs if service.beds}
+    kept = []
+    for ward, service in pairs:
+        most = counts.get(ward.type.parent) if ward.type.parent else None
+        if most is not None and service.beds and (service.beds.available or 0) > max(most, 0):
+            problem = f"{quoted(ward.type.name)} has more beds available than its whole type"
+            context.warn(f"{problem}; it is read as {max(most, 0)}", ward.line)
+            service = replace(service, beds=replace(service.beds, available=max(most, 0)))
+        kept.append(service)
+    return kept
 
 
 def vacant(
