@@ -98,7 +98,7 @@ def _written(reading: "ParsedInput", to: OutputFormat) -> bytes:
     from broker.model.marks import NO_MARKS
 
     if to in (OutputFormat.csv, OutputFormat.xlsx):
-        shown = (ShownFacility(facility) for facility, _ in _latest(reading))
+        shown = (ShownFacility(f, f.id in reading.overdue) for f, _ in _latest(reading))
         return write_status(shown, to, drill=bool(reading.drill))
     if to is OutputFormat.safr:
         facilities = (

@@ -11,6 +11,7 @@ from tests.support.harness import bearer, client
 from tests.support.measure_samples import safr
 from tests.support.peers import until
 from tests.support.samples import facility, message, msh, oru, qsb, qsx, report
+from tests.support.saner_samples import bundle
 from tests.web.fhir.test_locations import BED_ROUTES
 
 ROLES = ("publish", "subscribe", "admin")
@@ -36,7 +37,11 @@ ROUTES = {
     "GET /fhir/Group/{id}": "subscribe",
     "GET /fhir/MeasureReport": "subscribe",
     "GET /fhir/MeasureReport/{id}": "subscribe",
+    "POST /fhir/MeasureReport/_search": "subscribe",
     "POST /fhir/MeasureReport": "publish",
+    "PUT /fhir/MeasureReport/{id}": "publish",
+    "POST /fhir/Bundle": "publish",
+    "PUT /fhir/Bundle/{id}": "publish",
     "GET /fhir/metadata": ANYONE,
     "GET /api/messages/{id}": "admin",
     "GET /api/subscriptions": "admin",
@@ -92,8 +97,10 @@ async def call(broker, route, who):
         content = json.dumps({"services": [{"code": "burnUnit", "beds": {"available": 9}}]})
     if route in ("POST /api/registry", "PUT /api/registry/{id}"):
         content = "[]" if method == "POST" else "{}"
-    if route == "POST /fhir/MeasureReport":
+    if route in ("POST /fhir/MeasureReport", "PUT /fhir/MeasureReport/{id}"):
         content = json.dumps(safr(id="HIDDEN", BurnUnoccupied=9))
+    if "/fhir/Bundle" in route:
+        content = bundle(safr(id="HIDDEN", BurnUnoccupied=9), type="collection")
     if route == "POST /fhir":
         group = {key: value for key, value in group.items() if key not in ("id", "meta")}
         entry = {"resource": group | {"quantity": 9}, "request": {"method": "POST", "url": "Group"}}

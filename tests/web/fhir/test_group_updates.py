@@ -7,6 +7,7 @@ import pytest
 from tests.support.harness import client
 from tests.support.samples import ago, facility
 from tests.support.saner_samples import ICU, bundle, concept, counts, group, quantities, resources
+from tests.web.fhir.test_polling import count_time
 from tests.web.fhir.test_saner_routes import BURN, fhir, held, post, statuses
 
 
@@ -40,9 +41,7 @@ async def test_a_batch_leaves_other_parts_alone_and_each_group_has_its_own_time(
     await post(broker, group(quantity=1, at=later))
     assert held(broker).emergency_department.traffic.status == "closed"
     served = resources(await fhir(broker, "/Group"))
-    assert [(g["quantity"], g["meta"]["lastUpdated"]) for g in served] == [(1, later), (2, first)]
-    recent = await fhir(broker, f"/Group?_lastUpdated=gt{first}")
-    assert quantities(resources(recent)) == {"ICU U": 1}
+    assert [(g["quantity"], count_time(g)) for g in served] == [(1, later), (2, first)]
     await post(broker, group("BURNU", 5, active=False))
     assert counts(held(broker)) == [(ICU, 1), (BURN, None)]
 

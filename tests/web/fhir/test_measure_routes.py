@@ -66,7 +66,7 @@ async def test_a_search_has_only_current_counts_and_each_parameter_filters(broke
     assert figures(await fhir(broker, f"/MeasureReport/{first['id']}")) == {"112574-9": 3}
     expected = {
         f"_id={first['id']}": ["A"],
-        f"_lastUpdated=gt{ago(hours=1)}": ["B"],
+        f"_lastUpdated=lt{ago(hours=1)}": [],
         f"date=lt{ago(hours=1)}": ["A"],
         "measure=urn:other": [],
         "reporter=Organization/A,B": ["A", "B"],
@@ -91,3 +91,60 @@ async def test_no_patient_reaches_the_database_or_an_answer(broker, tmp_path):
     stored = b"".join(file.read_bytes() for file in tmp_path.rglob("*") if file.is_file())
     assert b"Hospital Kept" in stored
     assert b"Quixote" not in stored + str(answers).encode()
+
+
+def collection(id, free):
+    return bundle(safr(BurnUnoccupied=free), type="collection", id=id)
+
+
+async def test_a_bundle_is_created_and_updated_and_a_report_is_updated(broker):
+    created = await broker.http("POST", "/fhir/Bundle", content=collection("any", 1))
+    assert (created.status_code, valid(created.content)["resourceType"]) == (
+        201,
+        "OperationOutcome",
+    )
+    path = created.headers["Location"].removeprefix(broker.http_url)
+    assert beds(held(broker, "A")) == {BURN: (1, None)}
+    report = safr(BurnUnoccupied=3) | {"id": "r1"}
+    for address, body, status, free in (
+        (path, collection(path.removeprefix("/fhir/Bundle/"), 2), 200, 2),
+        (path, collection("other", 9), 400, 2),
+        ("/fhir/MeasureReport/r1", encoded(report), 200, 3),
+        ("/fhir/MeasureReport/r2", encoded(safr(BurnUnoccupied=9) | {"id": "r1"}), 400, 3),
+        ("/fhir/MeasureReport/r1", collection("r1", 9), 400, 3),
+        ("/fhir/Bundle/r1", encoded(report), 400, 3),
+    ):
+        response = await broker.http("PUT", address, content=body)
+        assert (response.status_code, beds(held(broker, "A"))) == (status, {BURN: (free, None)})
+        assert valid(response.content)["resourceType"] == "OperationOutcome"
+    assert (
+        await broker.http("POST", "/fhir/Bundle", content=collection("x", -1))
+    ).status_code == 422
+
+
+async def test_a_search_may_be_posted(broker):
+    await send(broker, safr(BurnUnoccupied=1), safr(id="B", BurnUnoccupied=1))
+    found = await broker.http("POST", "/fhir/MeasureReport/_search", data={"subject": "B"})
+    assert valid(found.content) == await fhir(broker, "/MeasureReport?subject=B")
+    assert subjects(found.json()) == ["B"]
+
+
+@pytest.mark.parametrize("kind", ["Group", "MeasureReport"])
+async def test_a_lenient_search_passes_over_unknown_parameters_and_says_so(broker, kind):
+    await send(broker, safr(BurnUnoccupied=1), safr(id="B", BurnUnoccupied=1))
+
+    async def search(query, prefer):
+        return await broker.http("GET", f"/fhir/{kind}?{query}", headers={"Prefer": prefer})
+
+    found = await search("_sort=date&id=B", 'return=minimal, handling="lenient"')
+    assert found.json() == await fhir(broker, f"/{kind}?id=B")
+    assert (await search("_sort=date", "handling=strict")).status_code == 400
+    assert (await search("_lastUpdated=noon", "handling=lenient")).status_code == 400
+
+
+async def test_an_entry_under_an_alias_is_answered_with_its_facilitys_refusal(start):
+    broker = await start(clients=[client("a", "publish", "admin"), client("b", "publish")])
+    await broker.http("PUT", "/api/registry/A", json={"aliases": ["npi"]}, headers=bearer("a"))
+    await send(broker, safr(BurnUnoccupied=1), who="a")
+    body = bundle(safr(id="npi", BurnUnoccupied=9), safr(id="B", BurnUnoccupied=1))
+    assert statuses(await fhir(broker, "", who="b", body=body)) == ["409", "200"]

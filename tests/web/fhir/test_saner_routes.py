@@ -54,9 +54,8 @@ async def test_every_parameter_in_the_capability_statement_filters(broker):
     everything = await fhir(broker, "/Group")
     expected = {
         f"_id={resources(everything)[0]['id']}": 1,
-        "_lastUpdated=gt2018-03-11": 1,
-        "_lastUpdated=ge2018-03-11": 5,
-        "_lastUpdated=lt2018-03-11T17:40:01+01:00": 4,
+        "_lastUpdated=gt2018-03-11": 5,
+        "_lastUpdated=lt2018-03-11T17:40:01+01:00": 0,
         "type=person": 0,
         "actual=false": 0,
         "code=bd&type=device&actual=true&_format=json": 5,

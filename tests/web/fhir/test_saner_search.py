@@ -2,9 +2,12 @@
 
 import gzip
 import json
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 
+from broker.formats.fhir import dates
 from tests.support.measure_samples import encoded, safr
 from tests.support.samples import FULL_REPORT, facility, oru
 from tests.support.saner_samples import NPI, bundle, group, resources, valid
@@ -53,24 +56,36 @@ async def test_a_bad_form_is_refused_with_its_cause(broker):
         assert cause in valid(response.content)["issue"][0]["diagnostics"]
 
 
-async def test_parameters_as_clients_send_them(start):
-    broker = await start(timezone="Europe/Warsaw")
-    first, second = "2018-03-11T08:40:30.25Z", "2018-12-31T23:59:59Z"
-    await post(broker, group(npi="1", at=first), group(npi="2", at=second))
+def test_dates_as_clients_send_them():
+    times = {"1": "2018-03-11T08:40:30.25Z", "2": "2018-12-31T23:59:59Z"}
     expected = {
-        "_lastUpdated=2018": "12",
-        "_lastUpdated=2018-12": "2",
-        "_lastUpdated=2018-03-11": "1",
-        "_lastUpdated=eq2018-03-11T08:40Z": "1",
-        "_lastUpdated=2018-03-11T09:40:30+01:00": "1",
-        "_lastUpdated=2018-03-11T09:40:30": "1",
-        "_lastUpdated=2018-03-11T08:40:30.3Z": "",
-        "_lastUpdated=2018-03-11T08:40:31Z": "",
-        "_lastUpdated=ne2018-03": "2",
-        "_lastUpdated=gt2018-03-11T08:40:30Z": "12",
-        "_lastUpdated=sa2018-03-11T08:40:30Z": "2",
-        "_lastUpdated=eb2018-04": "1",
-        "_lastUpdated=le2018": "12",
+        "2018": "12",
+        "2018-12": "2",
+        "2018-03-11": "1",
+        "eq2018-03-11T08:40Z": "1",
+        "2018-03-11T09:40:30+01:00": "1",
+        "2018-03-11T09:40:30": "1",
+        "2018-03-11T08:40:30.3Z": "",
+        "2018-03-11T08:40:31Z": "",
+        "ne2018-03": "2",
+        "gt2018-03-11T08:40:30Z": "12",
+        "sa2018-03-11T08:40:30Z": "2",
+        "eb2018-04": "1",
+        "le2018": "12",
+    }
+    for text, ids in expected.items():
+        matches = dates.matcher(text.replace("+", " "), ZoneInfo("Europe/Warsaw"))
+        assert "".join(id for id in times if matches(datetime.fromisoformat(times[id]))) == ids, (
+            text
+        )
+
+
+async def test_parameters_as_clients_send_them(start):
+    broker = await start(timezone="Pacific/Honolulu")
+    await post(broker, group(npi="1"), group(npi="2"))
+    soon = datetime.now(ZoneInfo("Pacific/Honolulu")) + timedelta(hours=1)
+    expected = {
+        f"_lastUpdated=lt{soon:%Y-%m-%dT%H:%M}": "12",
         "managing-entity=2": "2",
         "managing-entity=Organization/1": "1",
         "managing-entity=https://example.org/fhir/Organization/1,3": "1",
@@ -131,6 +146,10 @@ async def test_openapi_describes_what_the_fhir_routes_take_and_answer(broker):
     (report,) = resources(await broker.get(f"{reports}?subject=M"))
     await check("GET", reports, reports, 200)
     await check("GET", f"{reports}/{{id}}", f"{reports}/{report['id']}", 200)
+    await check("POST", f"{reports}/_search", f"{reports}/_search", 200, "_count=1")
+    collection = bundle(safr(id="M", BurnUnoccupied=1), type="collection")
+    await check("POST", "/fhir/Bundle", "/fhir/Bundle", 201, collection)
+    await check("PUT", "/fhir/Bundle/{id}", "/fhir/Bundle/1", 200, collection)
     for method, path in (("POST", "/fhir/Location"), ("PUT", "/fhir/Location/{id}")):
         await check(method, path, path.format(id="1"), 403, b"{}")
     assert tried == {path for path in api["paths"] if path.startswith("/fhir")}

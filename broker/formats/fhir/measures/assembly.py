@@ -9,9 +9,10 @@ from broker import model
 from broker.errors import Code
 from broker.formats.context import Context
 from broker.formats.fhir.groups.codes import OURS
-from broker.formats.fhir.measures.codes import CountedKind, Role
+from broker.formats.fhir.measures.codes import WITHIN, CountedKind, Role
 from broker.formats.fhir.measures.counts import Figure
 from broker.formats.fhir.measures.subjects import Subject
+from broker.model.availability import lineage
 
 _UNDATED = datetime.max.replace(tzinfo=UTC)  # It will be dated by its arrival, so it is the latest.
 _DEVICES = f"{OURS}/resource-kind"
@@ -25,6 +26,7 @@ def assemble(
     for figure in figures:
         counted = figure.meaning.counted
         by_kind.setdefault((counted.section, counted.code), []).append(figure)
+    is_relayed = last_update is not None
     if figures and last_update is None:
         last_update = max(figures, key=_order).at
     services: dict[str, list[model.Service]] = {"services": [], "future_services": []}
@@ -32,7 +34,11 @@ def assemble(
     for own in by_kind.values():
         latest = max(own, key=_order)
         counted = latest.meaning.counted
-        beds = _beds(_numbers([figure for figure in own if figure.at == latest.at], context))
+        numbers = _numbers([figure for figure in own if figure.at == latest.at], context)
+        beds = _beds(counted, numbers, context)
+        if subject.is_closed and (beds.available or 0) > 0:
+            context.warn(f"{counted.name}: the subject is not active, so none is free", None)
+            beds = replace(beds, available=0)
         if latest.at != last_update:
             beds = replace(beds, as_of=latest.at)
         if counted.section == "resources":
@@ -40,6 +46,8 @@ def assemble(
         else:
             service = model.Service(model.Text(counted.name), counted.code, beds=beds)
             services[counted.section].append(service)
+    if not is_relayed:  # A broker's counts may be from several sources, and so need not nest.
+        services["services"] = _within_totals(services["services"], context)
     return model.Facility(
         id=subject.id,
         name=model.Text(subject.name) if subject.name else None,
@@ -65,15 +73,38 @@ def _numbers(figures: Sequence[Figure], context: Context) -> dict[Role, int | No
     return numbers
 
 
-def _beds(numbers: dict[Role, int | None]) -> model.Beds:
+def _beds(counted: CountedKind, numbers: dict[Role, int | None], context: Context) -> model.Beds:
     free, occupied, total = numbers.get("unoccupied"), numbers.get("occupied"), numbers.get("total")
-    if total is not None and occupied is not None:
-        # Where a report disagrees with itself, we take the count that offers less.
-        if free is None or total - occupied < free:
-            free = total - occupied
-    elif total is None and free is not None and occupied is not None:
-        total = free + occupied
+    if total is None:
+        return model.Beds(free, None if free is None or occupied is None else free + occupied)
+    left = total - (occupied or 0)
+    if free is not None and free > left:
+        problem = f"{counted.name}: {free} are said to be free, but the other counts leave {left}"
+        context.warn(f"{problem}; the lesser is read", None)
+        return model.Beds(left, total)
+    if free is None and occupied is not None:
+        return model.Beds(left, total)
     return model.Beds(free, total)
+
+
+def _within_totals(services: list[model.Service], context: Context) -> list[model.Service]:
+    """No count has more free beds than a total of the same time that includes it."""
+    by_code = {service.code: service.beds or model.Beds() for service in services}
+    kept = []
+    for service in services:
+        beds = by_code[service.code]
+        totals = (by_code[code] for code in _totals_over(service.code) if code in by_code)
+        limits = [t.available for t in totals if t.available is not None and t.as_of == beds.as_of]
+        if limits and (beds.available or 0) > (most := max(min(limits), 0)):
+            problem = f"{service.code} has more free beds than a total that includes it"
+            context.warn(f"{problem}; it is read as {most}", None)
+            service = replace(service, beds=replace(beds, available=most))
+        kept.append(service)
+    return kept
+
+
+def _totals_over(code: str) -> list[str]:
+    return [*lineage(code)[:-1], *WITHIN.get(code, ())]
 
 
 def _on_offer(counted: CountedKind, count: model.Beds) -> model.Resources:

@@ -47,6 +47,9 @@ def _meanings() -> Iterator[Meaning]:
 _DATA = tomllib.loads((DIRECTORY / "measures.toml").read_text(encoding="utf-8"))
 MEASURE: str = _DATA["measure"]
 MEANINGS = tuple(_meanings())
+WITHIN: dict[str, list[str]] = {
+    row["code"]: row["within"] for row in _DATA["safr"] if "within" in row
+}
 UNMAPPED: dict[str, str] = {
     code: row["reason"] for row in _DATA["unmapped"] for code in row["codes"]
 }

@@ -214,3 +214,55 @@ def test_damaged_reports_raise_only_our_errors_and_what_is_read_can_be_sent():
             assert v2.write(combined) and write_report(Sender("B"), combined)
             assert writer.collection(reading.facilities, drill=False)
     assert min(outcomes[kind] for kind in ("refused", "errors", "read")) > 30
+
+
+STATE = {"reference": "Organization/state", "identifier": {"value": "DOH"}, "display": "State"}
+
+
+def for_subject(subject, free=1, reporter=STATE):
+    return safr(BurnUnoccupied=free) | {"subject": subject, "reporter": reporter}
+
+
+@pytest.mark.parametrize("kind", ["Location", "Organization"])
+@pytest.mark.parametrize("reporter", [STATE, {"identifier": {"value": "DOH"}}])
+def test_a_state_reports_for_its_hospitals_together_or_one_by_one(kind, reporter):
+    reports = [
+        for_subject({"reference": f"{kind}/{name.lower()}", "display": name}, free, reporter)
+        for name, free in (("North", 0), ("South", 9))
+    ]
+    together = inputs.read(bundle(*reports, type="collection")).facilities
+    assert together == [only(encoded(report)) for report in reports]
+    assert [(each.id, each.name.text, beds(each)) for each in together] == [
+        ("north", "North", {"burnUnit": (0, None)}),
+        ("south", "South", {"burnUnit": (9, None)}),
+    ]
+
+
+def test_a_subject_that_a_bundle_names_by_uuid_goes_by_its_resources_id():
+    entries = []
+    for name in ("north", "south"):
+        url = f"urn:uuid:{len(entries)}"
+        place = {"resourceType": "Location", "id": name, "name": name}
+        entries += [
+            {"fullUrl": url, "resource": place},
+            {"resource": for_subject({"reference": url})},
+        ]
+    found = inputs.read(encoded({"resourceType": "Bundle", "type": "collection", "entry": entries}))
+    assert [each.id for each in found.facilities] == ["north", "south"]
+
+
+def test_subjects_that_would_share_their_reporters_id_are_refused():
+    north = for_subject({"reference": "Location/north"})
+    south = for_subject({"reference": "Location/south"})
+    reading = inputs.read(bundle(north, south, type="collection"))
+    assert reading.facilities == []
+    assert "give each subject an identifier" in reading.errors[0].message
+
+
+@pytest.mark.parametrize(
+    "place", [{"name": "Mercy, main site"}, {"name": "Site", "managingOrganization": STATE}]
+)
+def test_a_hospital_that_reports_for_itself_keeps_its_reporters_id(place):
+    report = for_subject({"reference": "Location/1"}, reporter=STATE | {"display": "Mercy"})
+    place = {"resourceType": "Location", "id": "1", **place}
+    assert only(bundle(report, place, type="collection")).id == "DOH"
