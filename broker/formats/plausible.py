@@ -77,8 +77,15 @@ class _Check:
         return service
 
     def closed_alike(self, services: tuple[model.Service, ...]) -> tuple[model.Service, ...]:
-        """Wards of one code stand apart only if their names or other codes tell them apart."""
-        closures = {_ward(each): each.status for each in services if is_not_ok(each.status)}
+        """A closure holds for each entry of the same code, name and other codes.
+
+        Wards that have no names are still told apart by having each its own count.
+        """
+        closures = {
+            _ward(each): each.status
+            for each in services
+            if is_not_ok(each.status) and (_has_own_name(each) or each.beds is None)
+        }
         if not closures:
             return services
         kept = []
@@ -170,6 +177,11 @@ class _Check:
         self._warn(complaint(what, number))
         unknown: dict[str, Any] = {attr: None}
         return replace(holder, **unknown)
+
+
+def _has_own_name(service: model.Service) -> bool:
+    """A broker gives a service that has no name its code for one."""
+    return service.name not in (None, model.Text(service.code))
 
 
 def _ward(service: model.Service) -> tuple[object, ...]:

@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from msgspec.structs import replace
 
 from broker import model, write_rtb
 from broker.errors import Refusal
@@ -40,6 +41,7 @@ def update(**given):
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_service_that_is_both_ok_and_not_is_not_ok(form, order):
     wards = [ward("burnUnit", 5, ok=True), ward("burnUnit", 0, ok=False)][::order]
+    wards = [replace(each, name=model.Text("Burns")) for each in wards]
     found = taken(inputs.read(WRITERS[form](hospital(*wards))), "once as not OK")
     assert [each.state for each in availability(found)] == ["not_ok"]
 

@@ -104,7 +104,8 @@ def _within_totals(services: list[model.Service], context: Context) -> list[mode
 
 
 def _totals_over(code: str) -> list[str]:
-    return [*lineage(code)[:-1], *WITHIN.get(code, ())]
+    codes = lineage(code)
+    return [*codes[:-1], *(total for each in codes for total in WITHIN.get(each, ()))]
 
 
 def _on_offer(counted: CountedKind, count: model.Beds) -> model.Resources:

@@ -38,7 +38,8 @@ def test_a_report_has_the_known_counts_and_offers_only_free_beds(services, expec
 
 
 def test_every_mapped_count_survives_a_round_trip():
-    numbers = {meaning.name: n for n, meaning in enumerate(codes.MEANINGS) if meaning.loinc}
+    # They fall, so that each is within the totals that are listed before it.
+    numbers = {meaning.name: 500 - n for n, meaning in enumerate(codes.MEANINGS) if meaning.loinc}
     original = only(encoded(safr(at="2026-01-01T12:00:00Z", **numbers)))
     assert len(figures(resources(valid(written(original)))[-1])) == len(numbers)
     assert only(written(original)) == original
