@@ -21,6 +21,8 @@ from broker.mllp.connection import Connection
 from broker.network.buffers import Buffers
 from broker.network.counts import MllpCounts
 
+_SUSPECT_AFTER = 3  # Connections in a row that ended with no answer to a push.
+
 
 class OutboundConnection(Connection):
     def __init__(
@@ -80,6 +82,7 @@ class Dialler:
         self._limits, self._subscriptions = limits, subscriptions
         self._new_connection = new_connection
         self._connection: OutboundConnection | None = None
+        self._unanswered = 0  # Connections in a row.
 
     async def run(self) -> None:
         wanted = asyncio.Event()
@@ -118,6 +121,10 @@ class Dialler:
         channel.connect(connection)
         try:
             await asyncio.shield(connection.closed)
+            self._unanswered = self._unanswered + 1 if channel.answered == answered else 0
+            if self._unanswered >= _SUSPECT_AFTER:
+                # One facility may be what makes the receiver hang or close.
+                channel.set_aside(f"{self.address} has not answered this push")
         finally:
             connection.hang_up()
             channel.disconnect()

@@ -13,7 +13,7 @@ from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer, Decide
 from broker.core.commit.documents import Documents
-from broker.core.commit.leases import HOUSEKEEPING, Leases
+from broker.core.commit.leases import Leases
 from broker.core.facilities.bed_counts import BedCounter, BedFeed
 from broker.core.facilities.bed_events import BedDraft, apply_events, tell_outcome
 from broker.core.facilities.intake import Intake
@@ -84,18 +84,20 @@ class SingleBeds:
             await self._committer.submit(decide, partial(self._doubts, client, refused))
 
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
-        async def turn() -> None:
-            # The node that has read a new list acts on it, whether or not it keeps house.
+        async def follow_lists() -> None:
+            # Every node does this, as only the one that has reloaded knows of a new bed list.
             clients = self._access.principals
             if clients is not self._counted_for:
                 for name in self._feeds.by_id.keys() & {*clients, *self._counted_for}:
                     await self._committer.submit(partial(self._follow_list, name))
                 self._counted_for = clients
-            if leases.holds(HOUSEKEEPING):
-                for name in [name for name in self._feeds.by_id if self._is_due(name)]:
-                    await self._committer.submit(partial(self._follow_clock, name))
 
-        scheduler.every(_TICK, turn)
+        async def follow_clock() -> None:
+            for name in [name for name in self._feeds.by_id if self._is_due(name)]:
+                await self._committer.submit(partial(self._follow_clock, name))
+
+        scheduler.every(_TICK, follow_lists)
+        scheduler.every(_TICK, leases.housekeeping(follow_clock))
 
     def _take(self, client: Principal, submission: Submission, batch: Changes) -> None:
         client, parsed = self._access.still_allows(client, "publish"), submission.parsed

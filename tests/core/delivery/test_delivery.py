@@ -117,6 +117,29 @@ async def test_a_message_that_is_rejected_for_ever_is_retried_and_holds_nothing_
     assert (await ems.ask(push.ack())).beds == {"A": 1}
 
 
+@pytest.mark.parametrize("answer", ["AE", "AR", "hang up"])
+async def test_a_facility_that_an_endpoint_cannot_take_keeps_no_other_back(
+    dialling, endpoint, answer
+):
+    await endpoint.start()
+    _, hospital = await dialling()
+    await hospital.publish(*(facility(id, 1) for id in ("A", "BAD", "C", "D")))
+    ems, held = await endpoint.accept(), {}
+    for _ in range(20):
+        push = await ems.receive()
+        if "BAD" not in push.beds:
+            held |= push.beds
+            ems.send(push.ack())
+        elif answer == "hang up":
+            ems.close()
+            ems = await endpoint.accept()
+        else:
+            ems.send(push.ack(answer))
+        if len(held) == 3:
+            break
+    assert held == {"A": 1, "C": 1, "D": 1}
+
+
 async def test_a_receiver_that_is_off_costs_two_log_lines_and_misses_nothing(
     dialling, endpoint, caplog
 ):
