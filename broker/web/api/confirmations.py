@@ -25,7 +25,9 @@ class Confirmation(actions.ActionBody):
 
 @router.post(
     "/facilities/{id:path}/confirm",
-    openapi_extra=describe(Receipt, body=Confirmation.content({"parts": ["status"]})),
+    openapi_extra=describe(
+        Receipt, body=Confirmation.content({"parts": ["status"]}), is_body_optional=True
+    ),
 )
 async def confirm_facility(
     id: str,

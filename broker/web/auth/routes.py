@@ -14,6 +14,7 @@ from broker.core.access import Access, Principal
 from broker.core.commit.committer import Committer
 from broker.core.logins import SHIFT, YEAR, Logins
 from broker.errors import Unavailable
+from broker.model import service_names
 from broker.web.auth import cookies
 from broker.web.auth.attempts import LoginAttempts
 from broker.web.auth.guard import EVERY_ROLE, FullAdmin, GivenCredentials
@@ -38,6 +39,7 @@ class BoardSession(msgspec.Struct):
     tiles_attribution: str
     may_write: bool
     csrf_token: str
+    service_names: dict[str, str]
 
 
 class LoginSummary(msgspec.Struct):
@@ -71,6 +73,7 @@ async def get_session(
         config.board.tiles_attribution,
         credentials.may_write(),
         credentials.cookie and cookies.csrf_token(credentials.cookie),
+        service_names.NAMES,
     )
     return Json(session)
 

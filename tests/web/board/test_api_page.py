@@ -33,6 +33,8 @@ async def test_every_route_that_reads_a_body_has_an_example_that_works(start, tm
         return (await broker.http("POST", path, json=body, headers=bearer("ops"))).json()
 
     await broker.http("PUT", "/api/registry/EXAMPLE", json={}, headers=bearer("ops"))
+    status = {"status": {"is_ok": True}}
+    await broker.http("PATCH", "/api/facilities/EXAMPLE", json=status, headers=bearer("ops"))
     restriction = await post("/api/facilities/EXAMPLE/restrictions", what="ed", reason="Full")
     request = await post("/api/requests", title="Crash", facilities=["EXAMPLE"])
     api = await broker.get("/openapi.json")
@@ -53,3 +55,12 @@ async def test_every_route_that_reads_a_body_has_an_example_that_works(start, tm
                 headers = bearer("ops") | {"Content-Type": kind}
                 answer = await broker.http(method, url, content=body, headers=headers)
                 assert answer.is_success, (path, answer.text)
+
+
+async def test_every_route_describes_its_answer(broker):
+    api = await broker.get("/openapi.json")
+    for path, operations in api["paths"].items():
+        for method, operation in operations.items():
+            status, response = min(operation["responses"].items())
+            schemas = [each["schema"] for each in response.get("content", {}).values()]
+            assert status == "204" or (schemas and all(schemas)), (method, path)

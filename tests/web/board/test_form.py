@@ -59,6 +59,15 @@ async def stated(broker):
     return own["stated"], counts, {part["part"]: part["source"] for part in own["parts"]}
 
 
+async def times_of_parts(broker):
+    own = await broker.get("/api/updatable/MINE", "nurse")
+    return {part["part"]: part["as_of"] for part in own["parts"]}
+
+
+async def made_younger(broker, before):
+    return {part for part, time in (await times_of_parts(broker)).items() if time > before[part]}
+
+
 async def test_a_nurse_sends_only_what_she_changed_and_loses_nothing(page, broker):
     await enter(page, broker, "nurse")
     burn = page.get_by_role("textbox", name="Burn: free beds")
@@ -107,14 +116,18 @@ async def test_still_correct_overwrites_no_feed_and_restates_no_diversion(page, 
 
     async def overtake(route):
         await feed(broker, services=beds("burnUnit", 0), last_update=ago(minutes=2))
+        before.update(await times_of_parts(broker))
         await route.continue_()
 
-    await page.route("**/api/facilities/*", overtake, times=1)
+    before = {}
+    await page.route("**/confirm*", overtake, times=1)
     await tap(page, "All of this is still correct")
     await expect(page.locator(".savebar")).to_contain_text("1 value that had just changed")
     facility, counts, sources = await stated(broker)
-    assert (counts["burnUnit"], sources["services.burnUnit.beds"]) == (0, "feed")
-    assert sources["services.surgery.beds"] == sources["emergency_department.traffic"] == "nurse"
+    assert (counts["burnUnit"], set(sources.values())) == (0, {"feed"})
+    confirmed = await made_younger(broker, before)
+    assert confirmed >= {"services.surgery.beds", "emergency_department.traffic"}
+    assert "services.burnUnit.beds" not in confirmed
     assert facility["emergency_department"]["traffic"] == {"status": "normal"}
 
 
@@ -169,12 +182,13 @@ async def test_still_correct_revives_nothing_stale_and_keeps_wards_apart(page, b
     await feed(broker, services=wards)
     await enter(page, broker, "nurse")
     await expect(page.locator(".editor")).to_contain_text("stale, was 1 available of 8")
-    before, *_ = await stated(broker)
+    broker.clock.advance(10)
+    before, times = await stated(broker), await times_of_parts(broker)
     await tap(page, "All of this is still correct")
     await expect(page.locator(".savebar")).to_contain_text("Confirmed at")
-    after, _, sources = await stated(broker)
+    after = await stated(broker)
     assert after == before
-    confirmed = {part for part, source in sources.items() if source == "nurse"}
+    confirmed = await made_younger(broker, times)
     assert confirmed == {"services.dialysis.beds", "services.dialysis.status"}
 
 

@@ -3,6 +3,7 @@
 import { HttpError, call, get, setCsrfToken } from "./common/api.js";
 import { now, setClock, timeOfDay, updateAges } from "./common/clock.js";
 import { byId } from "./common/dom.js";
+import { setServiceNames } from "./common/words.js";
 import { setDrill, setPhase, setProblem } from "./shell/banner.js";
 import { logIn } from "./shell/login.js";
 import { Router } from "./shell/router.js";
@@ -18,6 +19,7 @@ async function connect() {
   connection = new AbortController();
   const { csrf_token, ...session } = await get("board/session", {}, connection.signal);
   setCsrfToken(csrf_token);
+  setServiceNames(session.service_names);
   if (JSON.stringify(session) !== JSON.stringify(router?.session)) startSession(session);
   /** @type {number | undefined} */
   let changesSeen;

@@ -10,6 +10,8 @@ import {
 import { duration } from "../../../../broker/web/board/static/common/clock.js";
 import * as words from "../../../../broker/web/board/static/common/words.js";
 
+words.setServiceNames({ burnunit: "Burn" });
+
 test("a path parameter is escaped, so that an id cannot change the route", () => {
   const path = url("api/facilities/{id}/history", { id: "a/b?c#$&", limit: 5 });
   assert.equal(path, "api/facilities/a%2Fb%3Fc%23%24%26/history?limit=5");

@@ -1,12 +1,15 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
+import { setServiceNames } from "../../../../broker/web/board/static/common/words.js";
 import {
   edited,
   partsOf,
   stillCorrect,
   updateOf,
 } from "../../../../broker/web/board/static/update/parts.js";
+
+setServiceNames({ burnunit: "Burn" });
 
 const AS_OF = "2026-03-11T08:40:00Z";
 const burn = (available, more) => ({
@@ -91,4 +94,13 @@ test("a value is still correct only if it has not changed since the person saw i
 test("a stale value cannot be confirmed", () => {
   const stale = partsOfService({ code: "burnUnit", beds: { was: "2", as_of: AS_OF } });
   assert.deepEqual(stillCorrect(stale, stale), []);
+});
+
+test("triage is not confirmed while one of its colours is stale", () => {
+  const triage = [
+    { code: "red", was: "5" },
+    { code: "green", count: 9 },
+  ];
+  const parts = partsOf({ emergency_department: { triage } }).all;
+  assert.deepEqual(stillCorrect(parts, parts), []);
 });

@@ -1,21 +1,15 @@
 // Codes as words. A code that is not known here is spelt out, never dropped.
 
-const SERVICES = new Map([
-  ["airborneinfectionisolation", "Airborne isolation"],
-  ["burnunit", "Burn"],
-  ["cardiology.mi.stemi", "STEMI"],
-  ["cardiology.mi.nonstemi", "Non-STEMI"],
-  ["cardiology.telemetry", "Telemetry"],
-  ["emergencydepartment", "Emergency"],
-  ["hyperbaricchamber", "Hyperbaric"],
-  ["intensivecare.adult", "Adult ICU"],
-  ["intensivecare.neonatal", "Neonatal ICU"],
-  ["intensivecare.pediatric", "Pediatric ICU"],
-  ["traumacenter", "Trauma"],
-  ["obgyn", "OB/GYN"],
-  ["obgyn.withlabordelivery", "Labor, delivery"],
-  ["obgyn.withoutlabordelivery", "OB/GYN, no delivery"],
-]);
+/** @type {Map<string, string>} */
+let serviceNames = new Map();
+
+/**
+ * The services' everyday names, by code in lower case. They come with the session.
+ * @param {Session["service_names"]} names
+ */
+export function setServiceNames(names) {
+  serviceNames = new Map(Object.entries(names));
+}
 
 /**
  * Such as "Adult care: step down" for `adultCare.stepDown`.
@@ -30,7 +24,7 @@ export function codeAsWords(code) {
 }
 
 /** @param {string} code */
-export const serviceName = (code) => SERVICES.get(code.toLowerCase()) ?? codeAsWords(code);
+export const serviceName = (code) => serviceNames.get(code.toLowerCase()) ?? codeAsWords(code);
 
 /**
  * Replaces the service codes in one of the broker's sentences with their names.

@@ -6,11 +6,13 @@ import { age, now, timeOfDay } from "../common/clock.js";
 import { Action, button, choice, stepper, textBox } from "../common/controls.js";
 import { h, panel } from "../common/dom.js";
 import { isSameCode, plural, serviceName } from "../common/words.js";
-import { edited, partsOf, stillCorrect, updateOf } from "./parts.js";
+import { edited, isConfirmable, partsOf, stillCorrect, updateOf } from "./parts.js";
 
 /** @import { Field, Part, Typed } from "./parts.js" */
+/** @typedef {{ id: string, if_revision: number }} IfRevision */
 
-const TRIES = 4;
+const MAX_TRIES = 4;
+const JUST_CHANGED = "these values have just changed; look again";
 /** @type {Choice[]} */
 const WORKING = [
   ["true", "OK", "good"],
@@ -255,7 +257,7 @@ export class Editor {
     let buttons = button("All of this is still correct", () => this.#confirm(parts), {
       class: "primary",
       "data-key": "confirm",
-      disabled: disabled || !parts.some((part) => part.isConfirmable),
+      disabled: disabled || !parts.some(isConfirmable),
     });
     if (changes) {
       const save = `Save ${plural(changes, "change")}`;
@@ -270,48 +272,57 @@ export class Editor {
   #save() {
     const sent = new Map(this.#typed);
     this.#action.run("Not saved", async () => {
-      const { warnings } = await this.#send((latest) => edited(latest, sent), sent);
-      // What was typed while it was on its way is still to be saved.
+      const { warnings } = await this.#sendForLatest((latest, params) => {
+        const parts = edited(latest, sent);
+        if (!parts.length) throw new RangeError(JUST_CHANGED);
+        return send("PATCH", "api/facilities/{id}", params, updateOf(parts, sent));
+      });
+      // What was typed during the request is still to be saved.
       for (const [key, value] of sent) if (this.#typed.get(key) === value) this.#typed.delete(key);
-      return [`Saved at ${timeOfDay(now())}.`, ...warnings].join("\n");
+      return [`Saved at ${timeOfDay(now())}.`, ...warnings.map((each) => each.message)].join("\n");
     });
   }
 
   /** @param {Part[]} seen */
   #confirm(seen) {
     this.#action.run("Not confirmed", async () => {
-      const { parts, warnings } = await this.#send((all) => stillCorrect(seen, all), new Map());
-      const changed = seen.filter((part) => part.isConfirmable).length - parts.length;
+      const confirmed = await this.#sendForLatest(async (latest, params) => {
+        const parts = stillCorrect(seen, latest).map(({ name }) => name);
+        if (!parts.length) throw new RangeError(JUST_CHANGED);
+        await send("POST", "api/facilities/{id}/confirm", params, { parts });
+        return parts.length;
+      });
+      const changed = seen.filter(isConfirmable).length - confirmed;
       const words = [`Confirmed at ${timeOfDay(now())}.`];
       if (changed) words.push(`Left as it is: ${plural(changed, "value")} that had just changed.`);
-      return [...words, ...warnings].join("\n");
+      return words.join("\n");
     });
   }
 
   /**
-   * Makes the update from the latest values. The broker refuses it if they change meanwhile.
-   * @param {(latest: Part[]) => Part[]} choose
-   * @param {Typed} typed
+   * Fetches the latest values, and has `request` act on them. If they change in between, the
+   * broker answers 409, and this starts again.
+   * @template Result
+   * @param {(latest: Part[], params: IfRevision) => Promise<Result>} request
    */
-  async #send(choose, typed) {
+  async #sendForLatest(request) {
     const id = this.#id;
-    let refusal;
-    let refused;
-    for (let tries = 0; tries < TRIES; tries += 1) {
+    let conflict;
+    let refusedRevision;
+    for (let tries = 0; tries < MAX_TRIES; tries += 1) {
       const { stated, revision } = await get("api/updatable/{id}", { id });
-      if (revision === refused) break; // The conflict is of another kind.
-      const parts = choose(partsOf(stated, [...this.#added]).all);
-      if (!parts.length) throw new RangeError("these values have just changed; look again");
+      if (revision === refusedRevision) break; // Nothing changed, so the 409 had another cause.
       try {
-        const params = { id, if_revision: revision };
-        const receipt = await send("PATCH", "api/facilities/{id}", params, updateOf(parts, typed));
+        const latest = partsOf(stated, [...this.#added]).all;
+        const result = await request(latest, { id, if_revision: revision });
         await this.#reload();
-        return { parts, warnings: receipt.warnings.map((warning) => warning.message) };
+        return result;
       } catch (error) {
         if (!(error instanceof HttpError && error.status === 409)) throw error;
-        [refusal, refused] = [error, revision];
+        conflict = error;
+        refusedRevision = revision;
       }
     }
-    throw refusal;
+    throw conflict;
   }
 }

@@ -20,8 +20,6 @@ import { codeAsWords, isSameCode, serviceName, text } from "../common/words.js";
 /**
  * @typedef {object} Part
  * @property {string} name As in the facility's `parts`.
- * @property {unknown} held
- * @property {boolean} isConfirmable
  * @property {Field[]} fields
  * @property {(string | false | undefined)[]} notes What else the part says, which cannot be edited.
  * @property {(typed: Typed) => Update} state The update that states this part with what was typed.
@@ -83,10 +81,8 @@ function restated(status, typed) {
 function statusPart(name, label, status, wrap) {
   return {
     name,
-    held: status,
     fields: [{ key: name, label, value: written(status?.is_ok), was: status?.was }],
     notes: wordsOf(status),
-    isConfirmable: status?.is_ok !== undefined && hasListedCodes(status),
     state: (typed) => wrap(restated(status, typed.get(name))),
   };
 }
@@ -97,13 +93,11 @@ function trafficPart(traffic = {}) {
   const isListed = TRAFFIC.includes(written(traffic.status)) && hasListedCodes(traffic);
   return {
     name,
-    held: traffic,
     fields: [
       { key: name, label: "ED traffic", value: written(traffic.status), was: traffic.was },
       { key: why, label: "Reason", value: text(traffic.reason) },
     ],
     notes: [!TRAFFIC.includes(written(traffic.status)) && traffic.status, ...wordsOf(traffic)],
-    isConfirmable: isListed,
     state(typed) {
       const status = typed.get(name) ?? written(traffic.status);
       if (!TRAFFIC.includes(status))
@@ -132,12 +126,8 @@ function triagePart(counts = []) {
   const others = counts.filter((each) => !isListed(each));
   return {
     name: "emergency_department.triage",
-    held: counts,
     fields: TRIAGE_COLOURS.map(field),
     notes: [...others.map((e) => `${e.code}: ${e.count ?? "?"}`), ...counts.flatMap(wordsOf)],
-    isConfirmable:
-      counts.some((each) => each.count !== undefined) &&
-      TRIAGE_COLOURS.map(of).filter((each) => counts.includes(each)).length === counts.length,
     state(typed) {
       const triage = TRIAGE_COLOURS.map((code) => {
         const { key, label, value } = field(code);
@@ -169,7 +159,6 @@ function serviceParts(code, wards) {
   /** @type {Part} */
   const beds = {
     name: `services.${code}.beds`,
-    held: wards.map((ward) => ward.beds),
     fields: wards.map(({ beds }, index) => ({
       key: key("beds", index),
       label: `${label(index)}: free beds`,
@@ -180,7 +169,6 @@ function serviceParts(code, wards) {
       beds?.baseline !== undefined && `of ${beds.baseline} beds`,
       text(beds?.remarks),
     ]),
-    isConfirmable: wards.some((ward) => ward.beds?.available !== undefined),
     state: (typed) => ({
       services: beds.fields.map(({ key, label, value }, index) => ({
         ...identity(index),
@@ -191,7 +179,6 @@ function serviceParts(code, wards) {
   /** @type {Part} */
   const status = {
     name: `services.${code}.status`,
-    held: wards.map(({ status, capacity, remarks }) => ({ status, capacity, remarks })),
     fields: wards.map(({ status }, index) => ({
       key: key("status", index),
       label: `${label(index)}: status`,
@@ -203,7 +190,6 @@ function serviceParts(code, wards) {
       capacity?.value && `capacity ${capacity.value} ${capacity.uom ?? ""}`,
       text(remarks),
     ]),
-    isConfirmable: wards.every((w) => w.status?.is_ok !== undefined && hasListedCodes(w.status)),
     state: (typed) => ({
       services: wards.map(({ status, capacity, remarks }, index) => ({
         ...identity(index),
@@ -220,12 +206,10 @@ function serviceParts(code, wards) {
 function remarksPart({ remarks, services_remarks }) {
   return {
     name: "remarks",
-    held: [remarks, services_remarks],
     fields: [{ key: "remarks", label: "Remarks", value: text(remarks) }],
     notes: [text(services_remarks)],
-    isConfirmable: Boolean(remarks),
     state: (typed) => ({
-      remarks: typed.has("remarks") ? (asText(typed.get("remarks")) ?? null) : remarks,
+      remarks: asText(typed.get("remarks")) ?? null,
       services_remarks,
     }),
   };
@@ -260,14 +244,22 @@ export function partsOf(stated, more = []) {
 }
 
 /**
+ * A part can be confirmed if it shows a value. Confirming covers the whole part, so one with a
+ * stale field cannot be: that would bring back a value that the form shows as unknown.
+ * @param {Part} part
+ */
+export const isConfirmable = ({ fields }) =>
+  fields.some(({ value }) => value !== "") && !fields.some(({ was }) => was);
+
+/**
  * Those of the latest parts that still say what the person saw.
  * @type {(seen: Part[], latest: Part[]) => Part[]}
  */
 export function stillCorrect(seen, latest) {
   /** @param {Part} part */
-  const said = (part) => JSON.stringify(withoutAges([part.held]));
-  const saw = new Map(seen.filter((part) => part.isConfirmable).map((p) => [p.name, said(p)]));
-  return latest.filter((part) => part.isConfirmable && saw.get(part.name) === said(part));
+  const shown = ({ name, fields, notes }) => JSON.stringify([name, fields, notes]);
+  const confirmed = new Set(seen.filter(isConfirmable).map(shown));
+  return latest.filter((part) => confirmed.has(shown(part)));
 }
 
 /** @type {(parts: Part[], typed: Typed) => Part[]} */
