@@ -85,7 +85,7 @@ from broker.web.api.searching import Directory
 from broker.web.application import create_app
 from broker.web.auth.attempts import LoginAttempts
 from broker.web.auth.refused_writes import RefusedWrites
-from broker.web.board.news import BoardNews
+from broker.web.board.events import TrailNotifier
 from broker.web.given import Collaborators
 from broker.web.server import HttpServer
 
@@ -354,7 +354,7 @@ class Broker:
         config, core = self.config, self.core
         return {
             Access: core.access,
-            BoardNews: BoardNews(core.committer),
+            TrailNotifier: TrailNotifier(core.committer),
             Alerts: core.alerts,
             Buffers: self.buffers,
             Certificates: core.certificates,

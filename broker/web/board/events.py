@@ -5,8 +5,8 @@ and all data leaves by the ordinary routes, under the ordinary rules.
 """
 
 import asyncio
-from collections.abc import AsyncGenerator, Collection, Iterable
-from contextlib import aclosing, suppress
+from collections.abc import AsyncGenerator, Callable, Collection, Iterable
+from contextlib import AbstractContextManager, aclosing, suppress
 from datetime import datetime
 
 import msgspec
@@ -15,11 +15,11 @@ from starlette.responses import StreamingResponse
 from starlette.types import Send
 
 from broker.core.clock import Clock
-from broker.core.commit.committer import Committer
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer, Watchers, tell
 from broker.core.facilities.current import Facilities
 from broker.model.status import CurrentStatus
 from broker.web.auth.guard import Credentials, GivenCredentials, claim_slot
-from broker.web.board.news import BoardNews
 from broker.web.given import Given
 from broker.web.openapi import describe
 from broker.web.proxies import WAS_HEAD
@@ -41,6 +41,27 @@ class Heartbeat(msgspec.Struct):
     heartbeat: float
 
 
+class TrailNotifier:
+    """Passes on the ids of the facilities that each commit's audit events are about.
+
+    That is how a board hears of a change to a restriction, a status request or the registry.
+    """
+
+    def __init__(self, committer: Committer) -> None:
+        self._watchers: Watchers[set[str]] = Watchers()
+        committer.listen(self._on_commit)
+
+    def watched(self, watcher: Callable[[set[str]], None]) -> AbstractContextManager[None]:
+        """Tells the watcher of each change, until the block ends."""
+        return self._watchers.including(watcher)
+
+    def _on_commit(self, changes: Changes) -> None:
+        if not self._watchers:
+            return
+        if ids := {each.subject for each in changes.documents.values() if each.kind == "events"}:
+            tell(self._watchers, ids)
+
+
 class _EventStream(StreamingResponse):
     media_type = "text/event-stream"
     body_iterator: AsyncGenerator[bytes, None]
@@ -54,7 +75,7 @@ class _EventStream(StreamingResponse):
 @router.get(PATH, openapi_extra=describe(Heartbeat, text=_EventStream.media_type))
 async def events(
     request: Request,
-    news: Given[BoardNews],
+    trail: Given[TrailNotifier],
     facilities: Given[Facilities],
     committer: Given[Committer],
     clock: Given[Clock],
@@ -63,12 +84,12 @@ async def events(
     claim_slot(request, "reader", credentials.require_for_board())
     if request.scope.get(WAS_HEAD):
         return StreamingResponse(iter(()), media_type=_EventStream.media_type)
-    heartbeats = _heartbeats(news, facilities, committer, clock, credentials)
+    heartbeats = _heartbeats(trail, facilities, committer, clock, credentials)
     return _EventStream(heartbeats, headers={"X-Accel-Buffering": "no"})
 
 
 async def _heartbeats(
-    news: BoardNews,
+    trail: TrailNotifier,
     facilities: Facilities,
     committer: Committer,
     clock: Clock,
@@ -78,14 +99,14 @@ async def _heartbeats(
     changed = asyncio.Event()
 
     def watch_ids(ids: Iterable[str]) -> None:
-        # An admin's pages poll, so it needs no news of facilities.
+        # An admin's pages reload on every heartbeat, and show no facilities.
         if client and roles != {"admin"} and any(map(client.covers, ids)):
             changed.set()
 
     def watch(statuses: Collection[CurrentStatus]) -> None:
         watch_ids(status.id for status in statuses)
 
-    with facilities.watched(watch), news.watched(watch_ids):
+    with facilities.watched(watch), trail.watched(watch_ids):
         failing, changes, due = False, 0, 0.0
         # After a reload or a logout the stream just ends: the board must ask again who it is.
         while client and credentials.principal() == client:
