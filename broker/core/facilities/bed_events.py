@@ -71,8 +71,9 @@ def apply_events(
                     warnings[beds.unlisted_warning(event)] = None
                     _note_unlisted(event, draft)
                 continue
-            id = resolve(client.id_prefix + listed.facility)
-            if refusal := _refusal(client, id, is_retired):
+            given = client.id_prefix + listed.facility
+            id = resolve(given)
+            if refusal := _refusal(client, given, id, is_retired):
                 draft.forget(key)  # What we knew of it has ceased to be true.
                 if not event.is_incidental:
                     refusals[refusal] = None
@@ -88,10 +89,13 @@ def apply_events(
     return named
 
 
-def _refusal(client: Principal, id: str, is_retired: Callable[[str], bool]) -> Finding | None:
+def _refusal(
+    client: Principal, given: str, id: str, is_retired: Callable[[str], bool]
+) -> Finding | None:
     if not client.covers(id):
         problem = f"not among the facilities that {client.name} may report"
-        return Finding(problem, Code.APPLICATION_INTERNAL_ERROR, id)
+        # `given` may be an alias, and the client may not learn whose it is.
+        return Finding(problem, Code.APPLICATION_INTERNAL_ERROR, given)
     if is_retired(id):
         problem = "the facility is retired; register it again to take its reports"
         return Finding(problem, Code.APPLICATION_RECORD_LOCKED, id)

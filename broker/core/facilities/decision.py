@@ -87,6 +87,8 @@ class Decision:
         facility = given.statement.facility
         self._id = self._our_id(resolve(facility.id))
         self._parent_id = resolve(facility.parent_id)
+        if not powers.reporter.covers(self._parent_id):
+            self._parent_id = facility.parent_id  # Or reading it back would tell whose alias it is.
         self._near_misses = resolve.near_misses(facility.id)
         self._current = self._previous = context.facilities.get(batch, self._id)
         if self._current and self._current.marks.retired and not given.marks.retired:

@@ -61,7 +61,7 @@ async def test_no_route_tells_a_bounded_client_whose_alias_it_wrote_to(start, tm
     ]
     for route, body in writes:
         answer = await call(route, body)
-        assert answer.status_code in (403, 404, 409), (route, answer.text)
+        assert answer.status_code in (400, 403, 404, 409), (route, answer.text)
         assert "SECRET" not in answer.text, route
     peer = await broker.connect()
     for message in (oru(theirs, app="ADT"), beds.adt("A01", beds.A)):
