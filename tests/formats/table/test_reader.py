@@ -122,7 +122,7 @@ def test_free_beds_that_the_occupied_ones_contradict_give_way():
     [
         *[("", "90%", 3), ("", "67", 9), ("", "66,7 %", 9), ("", "1%", 29), ("", "0", 30)],
         *[("", "110%", -3), ("", "", None), ("", "-999", None), ("?", "50%", None)],
-        *[(10, "67%", 10), (10, "100%", 0)],
+        *[(10, "67%", 10), (10, "100%", 0), ("", "4.0E+01", 18)],
     ],
 )
 def test_a_percentage_of_occupied_beds_rounds_the_free_ones_down(available, percent, count):

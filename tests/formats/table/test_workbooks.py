@@ -167,6 +167,13 @@ def test_a_formula_that_was_never_worked_out_refuses_only_where_it_is_needed(wri
     assert "row 2, column 'Free' is a formula that was never worked out" in error.message
 
 
+@pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
+def test_a_formula_may_really_come_to_zero_or_to_nothing(kind):
+    """LibreOffice 7.4 worked out =2-2 for A, and =IF(1,"",2) for B."""
+    reading = read((FAULTS.parent / "workbooks" / f"calculated.{kind}").read_bytes(), SITES)
+    assert free(reading) == {("A", "burnUnit"): 0, ("B", "burnUnit"): None}
+
+
 def test_an_uncalculated_id_or_title_refuses_the_file():
     with pytest.raises(Refusal, match="row 2, column 'Site' is a formula"):
         read(as_xlsx([["Site", "Free"], ["=Z1", 1], ["B", 1]]), SITES)
