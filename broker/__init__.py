@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from broker.errors import BrokerError
     from broker.kit.running import RunningBroker
     from broker.library import Reading, parse_rtb, read, write_have, write_rtb
-    from broker.model.reading import Finding
+    from broker.rules.reading import Finding
 else:  # Out of the checkers' sight, or they would accept any name.
 
     def __getattr__(name: str) -> object:

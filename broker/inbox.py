@@ -14,8 +14,8 @@ from broker.core.facilities.intake import Intake
 from broker.core.facilities.submission import Arrival, Submission
 from broker.errors import Refusal
 from broker.formats import inputs
-from broker.formats.context import Options
-from broker.model.reading import ParsedInput, Receipt, SpoiledReport
+from broker.formats.common.context import Options
+from broker.rules.reading import ParsedInput, Receipt, SpoiledReport
 
 SMALL = 64 * 1024  # A report up to this size is read on the event loop, a larger one beside it.
 Read = Callable[[bytes, Options], ParsedInput]

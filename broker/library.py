@@ -9,17 +9,18 @@ from msgspec.structs import replace
 
 from broker import model
 from broker.errors import ApplicationError, BrokerError, Code, quoted
-from broker.formats import exports, inputs
-from broker.formats.context import Options
+from broker.formats import inputs
+from broker.formats.common import exports
+from broker.formats.common.context import Options
+from broker.formats.common.unpacking import start_of
 from broker.formats.have import v2
 from broker.formats.hl7v2.header import check_header
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08 import rtb
-from broker.formats.unpacking import start_of
-from broker.model import reading
-from broker.model.marks import Marks
-from broker.model.query import Header
-from broker.model.reading import Finding
+from broker.rules import reading
+from broker.rules.marks import Marks
+from broker.rules.query import Header
+from broker.rules.reading import Finding
 
 __all__ = [
     "BrokerError",

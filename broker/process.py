@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from broker import logs
-from broker.app import Broker
+from broker.app.server import Broker
 from broker.config.settings import Config
 from broker.errors import ConfigError
 

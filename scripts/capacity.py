@@ -17,8 +17,9 @@ from msgspec.structs import replace
 
 from broker import model
 from broker.errors import ApplicationError, Refusal
-from broker.formats import inputs, values
-from broker.formats.context import Options
+from broker.formats import inputs
+from broker.formats.common import values
+from broker.formats.common.context import Options
 from broker.formats.have import v2
 from broker.formats.table.grid import MissingColumn
 

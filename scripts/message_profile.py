@@ -10,9 +10,9 @@ from pathlib import Path
 
 from lxml import etree
 
+from broker.formats.common.profile import CODES, DIRECTORY, LABEL_COLUMN, TABLES, Column, Table
 from broker.formats.have.document import Element
 from broker.formats.hl7v2.z08.queries import MAX_TAG, QUERY_NAME
-from broker.formats.profile import CODES, DIRECTORY, LABEL_COLUMN, TABLES, Column, Table
 from broker.kit.validation.cells import repeats
 from broker.kit.validation.messages import STRUCTURES
 from broker.kit.validation.segments import VERSION, Definition, components, fields

@@ -8,9 +8,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from broker.formats.common.profile import (
+    CODES,
+    EACH,
+    FIRST,
+    LABEL_COLUMN,
+    TABLES,
+    Child,
+    Column,
+    Table,
+)
 from broker.formats.have import v2
 from broker.formats.have.shapes import Field, Shape
-from broker.formats.profile import CODES, EACH, FIRST, LABEL_COLUMN, TABLES, Child, Column, Table
 
 ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs/reference/virtual-tables.md"

@@ -15,7 +15,7 @@ from broker.errors import ConfigError, PeerError, Refusal
 if TYPE_CHECKING:
     from broker.kit.client import Target
     from broker.kit.views import View
-    from broker.model.query import Query
+    from broker.rules.query import Query
 
 commands = Typer()
 
@@ -88,7 +88,7 @@ def subscribe(
     from broker.formats.hl7v2.z08.queries import read_circle
     from broker.kit import views
     from broker.kit.client import Target
-    from broker.model.query import Query
+    from broker.rules.query import Query
 
     target = Target(broker, application, facility, "", ca, cert, key, timeout)
     _check_is_mllp(target)

@@ -13,7 +13,7 @@ from broker.errors import ApplicationError, ConfigError, Refusal
 
 if TYPE_CHECKING:
     from broker.model import Facility, Report
-    from broker.model.reading import ParsedInput
+    from broker.rules.reading import ParsedInput
 
 commands = Typer()
 
@@ -39,11 +39,12 @@ def convert(
     ] = None,
 ) -> None:
     """Convert a report to standard output. Exits with 1 if any facility is left out."""
+    from broker.cli.bed_replay import add_counts
     from broker.config.bed_lists import load_bed_list
     from broker.config.units import zone
-    from broker.formats import exports, inputs
-    from broker.formats.bed_replay import add_counts
-    from broker.formats.context import Options
+    from broker.formats import inputs
+    from broker.formats.common import exports
+    from broker.formats.common.context import Options
 
     layout = load_mapping(mapping)
     try:
@@ -88,14 +89,15 @@ def _written(reading: "ParsedInput", to: OutputFormat) -> bytes:
     import msgspec
     from msgspec.structs import replace
 
-    from broker.formats import exports, inputs
+    from broker.formats import inputs
+    from broker.formats.common import exports
     from broker.formats.fhir.groups import writer
     from broker.formats.fhir.measures.writer import collection
     from broker.formats.have import v2
     from broker.formats.hl7v2.sender import Sender
     from broker.formats.hl7v2.z08.rtb import write_report
     from broker.formats.table.writer import ShownFacility, write_status
-    from broker.model.marks import NO_MARKS
+    from broker.rules.marks import NO_MARKS
 
     if to in (OutputFormat.csv, OutputFormat.xlsx):
         shown = (ShownFacility(f, f.id in reading.overdue) for f, _ in _latest(reading))

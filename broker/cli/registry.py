@@ -88,7 +88,7 @@ def retire(
 
 def _entries(file: Path, mapping_file: Path | None) -> list[dict[str, Any]]:
     from broker.config import units
-    from broker.formats.context import Context
+    from broker.formats.common.context import Context
     from broker.formats.table.mapping import read_mapping
     from broker.formats.table.registry import read_registry_table
 

@@ -103,7 +103,7 @@ def _path(facility: str, id: str = "") -> str:
 
 
 def _confirm(answer: Any) -> None:
-    from broker.model.restrictions import Restriction
+    from broker.rules.restrictions import Restriction
 
     each = read_answer(answer, Restriction)
     until = each.until or "it is ended"

@@ -32,7 +32,7 @@ def template(
     ] = None,
 ) -> None:
     """Write an empty table with our own columns to standard output."""
-    from broker.formats.profile import DIRECTORY
+    from broker.formats.common.profile import DIRECTORY
     from broker.formats.table.writer import write_template
 
     if example:

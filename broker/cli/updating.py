@@ -47,7 +47,7 @@ def update(
 ) -> None:
     """State some things about a facility, and leave the rest as it is."""
     from broker.kit import http
-    from broker.model.reading import Receipt
+    from broker.rules.reading import Receipt
 
     if reason and not (ed or down):
         raise ConfigError("--reason needs --ed or --down")

@@ -7,7 +7,7 @@ from pydantic import ValidationInfo
 from broker.config import units
 from broker.errors import Refusal
 from broker.formats.table.bed_list import MAX_SIZE, read_bed_list
-from broker.model.beds import BedList, BedStatus
+from broker.rules.beds import BedList, BedStatus
 
 
 def load_bed_list(path: Path) -> BedList:

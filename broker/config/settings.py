@@ -24,8 +24,8 @@ from broker.config.bed_lists import bed_list_at, in_upper_case
 from broker.config.webhook_secret import signing_key
 from broker.errors import ApplicationReject, ConfigError
 from broker.formats.hl7v2 import charsets
-from broker.model.beds import BedList, BedStatus
-from broker.model.scope import globs
+from broker.rules.beds import BedList, BedStatus
+from broker.rules.scope import globs
 
 Role = Literal["publish", "subscribe", "admin", "coordinate"]
 AlertKind = Literal[

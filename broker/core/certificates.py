@@ -11,7 +11,7 @@ from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
 from broker.core.commit.documents import Collection
 from broker.model import Value
-from broker.model.expiry import CertificateExpiry
+from broker.rules.expiry import CertificateExpiry
 
 
 class ClientCertificate(Value, frozen=True):

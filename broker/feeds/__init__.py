@@ -1,1 +1,1 @@
-"""Feeds: reports that the broker goes and gets, unattended. app.py lists the kinds."""
+"""Feeds: reports that the broker goes and gets, unattended. app/server.py lists the kinds."""

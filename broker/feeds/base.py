@@ -13,9 +13,9 @@ from broker.core.scheduler import Scheduler
 from broker.errors import Refusal, unquoted
 from broker.feeds.snapshots import ScopeKeeper, Snapshot
 from broker.formats import inputs
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 from broker.inbox import Inbox
-from broker.model.reading import ParsedInput, Receipt
+from broker.rules.reading import ParsedInput, Receipt
 
 
 class Feed(Task):

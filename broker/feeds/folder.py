@@ -14,9 +14,9 @@ from broker.feeds.base import Feed
 from broker.feeds.processed import ProcessedFolders
 from broker.feeds.uploads import Ending, State
 from broker.formats import inputs
-from broker.formats.context import Options
-from broker.formats.unpacking import unpacked
-from broker.model.reading import ParsedInput
+from broker.formats.common.context import Options
+from broker.formats.common.unpacking import unpacked
+from broker.rules.reading import ParsedInput
 
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
 _NOT_REPORTS = ("thumbs.db", "desktop.ini")

@@ -9,8 +9,8 @@ import httpx
 from broker.errors import Code, Refusal
 from broker.feeds.base import Feed
 from broker.feeds.snapshots import Snapshot
-from broker.model.reading import Receipt
 from broker.network.remote import HttpRemote, header_time, server_time
+from broker.rules.reading import Receipt
 
 _CONDITIONS = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
 # Last-Modified has whole seconds, and a server may stamp Date a moment after it read the page.

@@ -10,8 +10,8 @@ from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
-from broker.model.reading import ParsedInput, Receipt
-from broker.model.status import CurrentStatus
+from broker.rules.reading import ParsedInput, Receipt
+from broker.rules.status import CurrentStatus
 
 
 class Snapshot:

@@ -30,8 +30,8 @@ from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.queries import write_cancel, write_query
 from broker.mllp.client import AwaitedStream, dial
-from broker.model.query import Header, Query
 from broker.network import proxies
+from broker.rules.query import Header, Query
 
 _MAX_ANSWER = 16 * 1024  # An ACK or a refusal is short; anything longer has rows.
 # QAK-2, and QAK-4 to QAK-6: the facilities in the push, in this message, and still to come.

@@ -11,9 +11,10 @@ from dataclasses import fields
 from msgspec.structs import replace
 
 from broker.errors import ApplicationError, ApplicationReject, Code, Malformed, Refusal, quoted
-from broker.formats import decoding, exports, unpacking
-from broker.formats.allowance import OverLimit
-from broker.formats.context import MAX_WARNINGS, Context, Options
+from broker.formats import decoding
+from broker.formats.common import exports, unpacking
+from broker.formats.common.allowance import OverLimit
+from broker.formats.common.context import MAX_WARNINGS, Context, Options
 from broker.formats.fhir.locations import holds_beds, read_locations
 from broker.formats.fhir.reader import read_fhir
 from broker.formats.have.document import without_mark
@@ -27,10 +28,11 @@ from broker.formats.privacy import storable as storable
 from broker.formats.table.grid import NoHeader
 from broker.formats.table.reader import read_table
 from broker.formats.table.sheets import is_workbook
-from broker.model import Report, Text, join_texts, mixing
-from broker.model.beds import BedMessage
-from broker.model.query import Header
-from broker.model.reading import Finding, ParsedInput, SpoiledReport
+from broker.model import Report, Text, join_texts
+from broker.rules import mixing
+from broker.rules.beds import BedMessage
+from broker.rules.query import Header
+from broker.rules.reading import Finding, ParsedInput, SpoiledReport
 
 MAX_MESSAGES = batches.MAX_MESSAGES
 HEADER_SEARCH = 2 * er7.MAX_HEADER  # How much of an input `header_of` looks at.

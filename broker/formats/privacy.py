@@ -10,14 +10,15 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from broker.errors import Refusal
-from broker.formats import json_update, scanning, unpacking
-from broker.formats.context import Context, Options
+from broker.formats.common import scanning, unpacking
+from broker.formats.common.context import Context, Options
 from broker.formats.fhir.measures.privacy import are_all_of_facilities
 from broker.formats.have import document
 from broker.formats.hl7v2 import acks, adt, batches, charsets, er7, oru, usual_oru, v2xml
 from broker.formats.hl7v2.segment_names import is_segment_name
 from broker.formats.hl7v2.z08.foreign import foreign_lines
-from broker.model.query import Header
+from broker.formats.json import update as json_update
+from broker.rules.query import Header
 
 _NOTE = b"(%d bytes are not kept: they are not plainly a report, and may hold patient data)"
 _OWN_NOTE = re.escape(_NOTE).replace(b"%d", b"[0-9]+")

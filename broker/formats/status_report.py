@@ -6,11 +6,13 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from broker.formats import exports, inputs
+from broker.formats import inputs
+from broker.formats.common import exports
 from broker.formats.have import v2
 from broker.formats.have.envelopes import write_de
-from broker.model import Report, mixing
-from broker.model.status import CurrentStatus, by_source
+from broker.model import Report
+from broker.rules import mixing
+from broker.rules.status import CurrentStatus, by_source
 
 
 def have_report(

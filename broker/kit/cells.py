@@ -8,9 +8,9 @@ from typing import NamedTuple
 from rich.text import Text
 
 from broker.model import Dated, EmergencyDepartment, Facility, Service, Status, Traffic
-from broker.model.alarms import Alarm, alarms, level_of_colours
-from broker.model.availability import Availability, availability, ed_state, is_not_ok, wards_by_code
-from broker.model.marks import NO_MARKS, Marks
+from broker.rules.alarms import Alarm, alarms, level_of_colours
+from broker.rules.availability import Availability, availability, ed_state, is_not_ok, wards_by_code
+from broker.rules.marks import NO_MARKS, Marks
 
 UNKNOWN = Text("?", "dim")
 _COLOURS = {"green": "green", "yellow": "yellow", "orange": "dark_orange", "red": "red"}

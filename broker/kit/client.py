@@ -16,7 +16,7 @@ from broker.errors import ConfigError, PeerError, Refusal, quoted
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.escapes import escape
 from broker.formats.hl7v2.framing import COMMIT_ACK, END, START, frame
-from broker.model.query import Header
+from broker.rules.query import Header
 
 LIMIT = 256 * 2**20  # Bytes in a frame. python-hl7's default of 64 KiB is too few for a report.
 

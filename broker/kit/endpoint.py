@@ -9,7 +9,7 @@ from broker.formats.hl7v2.acks import Problem, codes_due, write_ack
 from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
 from broker.kit.client import ClientConnection
-from broker.model.query import Header
+from broker.rules.query import Header
 
 _ON_REQUEST = Problem("refused on request, as a test", Code.APPLICATION_INTERNAL_ERROR)
 

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from broker.kit.cells import Shown
 from broker.kit.table import WIDE, facility_lines, facility_table
-from broker.model.alarms import LEVELS, Alarm
+from broker.rules.alarms import LEVELS, Alarm
 
 SECONDS_A_PAGE = 8
 _MARGIN = 4  # The lines of a screen that a heading and a footer may take.

@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Callable, Iterator
 
 from broker.errors import ApplicationError, PeerError, quoted
-from broker.formats.context import Options
+from broker.formats.common.context import Options
+from broker.formats.common.unpacking import unpacked
 from broker.formats.fhir.groups.reader import is_json
 from broker.formats.have.document import is_xml, without_mark
 from broker.formats.hl7v2 import batches
@@ -12,7 +13,6 @@ from broker.formats.hl7v2.acks import Ack, read_ack
 from broker.formats.hl7v2.oru import write_oru
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.inputs import REPORT_MESSAGES, header_of
-from broker.formats.unpacking import unpacked
 from broker.kit.client import Target, connect
 
 OnSent = Callable[[float], None]  # Is told the share of an upload that has gone, from 0 to 1.

@@ -10,16 +10,17 @@ from typing import Any
 
 import msgspec
 
-from broker.app import Broker
+from broker.app.server import Broker
 from broker.config.loading import load
 from broker.config.settings import Config
 from broker.core.access import Principal
 from broker.errors import ApplicationError, BrokerError
-from broker.formats import inputs, json_update
+from broker.formats import inputs
+from broker.formats.json import update as json_update
 from broker.inbox import Read
 from broker.library import write_have
 from broker.model import Report
-from broker.model.reading import Finding
+from broker.rules.reading import Finding
 
 # No client can have this name, so it needs no role and owns no id.
 _PARTY = Principal(name="(fixture)")

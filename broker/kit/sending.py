@@ -10,7 +10,7 @@ from broker.formats.hl7v2.acks import codes_due, read_ack
 from broker.formats.hl7v2.escapes import NULL
 from broker.formats.hl7v2.header import read_header
 from broker.kit.client import ClientConnection, Silence, Target, connect
-from broker.model.query import Header
+from broker.rules.query import Header
 
 _ERROR_ACK_WAIT = 1.0  # Seconds to wait for an ACK that comes only on error.
 

@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
 from broker.errors import PeerError, Refusal
-from broker.formats.context import Context
+from broker.formats.common.context import Context
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import Problem, read_ack, write_ack
 from broker.formats.hl7v2.header import read_header
@@ -13,8 +13,8 @@ from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.queries import write_cancel, write_query
 from broker.formats.hl7v2.z08.rtb_reader import read_rtb
 from broker.kit.client import ClientConnection, Silence, Target, connect
-from broker.model.query import Header, Query
-from broker.model.reading import ParsedInput
+from broker.rules.query import Header, Query
+from broker.rules.reading import ParsedInput
 
 _LONGEST_WAIT = 5.0
 _LONGEST_SILENCE = 630.0  # A little over two of the broker's default schedules.

@@ -23,10 +23,10 @@ from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.inputs import storable
 from broker.mllp.stream import FrameStream
-from broker.model.messages import Outcome, PushMessage
-from broker.model.subscription import Subscription
 from broker.network.buffers import Buffers
 from broker.network.counts import MllpCounts
+from broker.rules.messages import Outcome, PushMessage
+from broker.rules.subscription import Subscription
 
 SMALL_FRAME = 512 * 1024  # The limit for a peer that cannot be sending a report.
 _RECORDED_FAULTS = 10  # For each connection; the rest are only counted.

@@ -8,13 +8,13 @@ from broker.config.settings import Role
 from broker.core.access import Principal
 from broker.errors import ApplicationReject, Code, Forbidden, Refusal, TooLarge, Unavailable
 from broker.formats import inputs
-from broker.formats.context import Context, Options
+from broker.formats.common.context import Context, Options
 from broker.formats.have.document import is_xml, without_mark
 from broker.formats.hl7v2 import batches, er7, wrapped
 from broker.formats.hl7v2.header import application_name, read_header
 from broker.formats.inputs import REPORT_MESSAGES
 from broker.mllp.connection import SMALL_FRAME, Connection
-from broker.model.query import Header
+from broker.rules.query import Header
 
 BARE_XML = Header(type="XML", trigger="R01")
 FAILED = "the broker failed on this message; its log has the cause"

@@ -12,7 +12,7 @@ from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.errors import ApplicationReject, Code, Forbidden, Refusal, Unavailable, quoted, unquoted
 from broker.formats import inputs, privacy
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, problems_of, write_ack
 from broker.formats.hl7v2.header import application_name, check_header
@@ -23,10 +23,10 @@ from broker.formats.inputs import REPORT_MESSAGES
 from broker.inbox import Inbox
 from broker.mllp.connection import SMALL_FRAME
 from broker.mllp.requests import BARE_XML, FAILED, Request
-from broker.model.messages import Outcome
-from broker.model.query import Header
-from broker.model.reading import ParsedInput
-from broker.model.subscription import subscription_id
+from broker.rules.messages import Outcome
+from broker.rules.query import Header
+from broker.rules.reading import ParsedInput
+from broker.rules.subscription import subscription_id
 
 _TRIGGERS = {**REPORT_MESSAGES, "QSB": ("Z08",), "QSX": ("J02", "J99", "J01")}
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from broker.config.settings import Config
-from broker.model.expiry import CertificateExpiry
+from broker.rules.expiry import CertificateExpiry
 
 _PEM = re.compile(rb"-----BEGIN (?:X509 )?CERTIFICATE-----([^-]*)-----END")
 

@@ -14,7 +14,7 @@ from broker import network
 from broker.config.settings import Limits, Remote
 from broker.errors import PeerError, Refusal, TooLarge
 from broker.formats import decoding
-from broker.formats.unpacking import unpacked
+from broker.formats.common.unpacking import unpacked
 from broker.network.proxies import http_proxy
 
 MAX_RETRY_AFTER = 900.0  # Seconds. A server's mistake must not silence its hospitals for long.

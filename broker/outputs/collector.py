@@ -22,9 +22,9 @@ from broker.formats.fhir.resources import (
     decode,
     type_of,
 )
-from broker.model.scope import Scope
-from broker.model.status import CurrentStatus
 from broker.network.remote import HttpFailure, HttpRemote, in_utf8
+from broker.rules.scope import Scope
+from broker.rules.status import CurrentStatus
 
 FACILITIES_PER_BATCH = 100
 _HEADERS = {"Content-Type": MEDIA_TYPE, "Accept": MEDIA_TYPE}

@@ -8,11 +8,11 @@ from broker.core.delivery.outputs import Ids, Recipient
 from broker.formats.hl7v2.header import application_name
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.rtb import Envelope
-from broker.model.messages import PushMessage
-from broker.model.query import Query
-from broker.model.scope import Scope
-from broker.model.subscription import Subscription
 from broker.outputs.rtb_bodies import Budget, Composer
+from broker.rules.messages import PushMessage
+from broker.rules.query import Query
+from broker.rules.scope import Scope
+from broker.rules.subscription import Subscription
 
 
 class RtbOutput:

@@ -9,9 +9,10 @@ from broker.core.facilities.current import Facilities
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.z08.rows import facility_rows, opening_rows
 from broker.formats.hl7v2.z08.rtb import qak_counts
-from broker.model import Report, mixing
-from broker.model.scope import Scope
-from broker.model.status import CurrentStatus, ReceivedReport, by_source
+from broker.model import Report
+from broker.rules import mixing
+from broker.rules.scope import Scope
+from broker.rules.status import CurrentStatus, ReceivedReport, by_source
 
 _CACHE_BYTES = 64 * 2**20
 _RENDERED_IN_A_TURN = 10  # Facilities, which take about as long as a slice of bulk pushes.

@@ -14,9 +14,9 @@ from broker.core.facilities.shown import FacilityStatus, status_fields
 from broker.formats.fhir.measures.writer import pushed_collection
 from broker.formats.status_report import have_document, have_report
 from broker.model import Report
-from broker.model.messages import PushMessage
-from broker.model.scope import Scope
-from broker.model.status import CurrentStatus
+from broker.rules.messages import PushMessage
+from broker.rules.scope import Scope
+from broker.rules.status import CurrentStatus
 
 CONTENT_TYPES = {
     "json": "application/json",

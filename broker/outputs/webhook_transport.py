@@ -12,10 +12,10 @@ from broker.core.clock import Clock
 from broker.core.commit.message_record import MessageRecord
 from broker.core.delivery.channel import Channel
 from broker.errors import PeerError
-from broker.model.messages import PushMessage
-from broker.model.subscription import Subscription
 from broker.network.remote import HttpFailure, HttpRemote
 from broker.outputs.webhook_bodies import CONTENT_TYPES, WebhookEncoder, WebhookMessage
+from broker.rules.messages import PushMessage
+from broker.rules.subscription import Subscription
 
 _STOPPED = "so the webhook has stopped; correct or remove it, and restart the broker"
 

@@ -17,11 +17,11 @@ from broker.core.delivery.outputs import Recipient
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.current import Facilities
 from broker.model import Report
-from broker.model.query import Header, Query
-from broker.model.scope import Scope
-from broker.model.subscription import Subscription, subscription_id
 from broker.outputs.webhook_bodies import WebhookEncoder
 from broker.outputs.webhook_transport import WebhookTransport
+from broker.rules.query import Header, Query
+from broker.rules.scope import Scope
+from broker.rules.subscription import Subscription, subscription_id
 
 _PREFIX = "webhook:"  # No client's name has a colon, so none can pass for a webhook.
 _CHECK_EVERY = 1.0  # Seconds between checks that no other node has ended the subscription.

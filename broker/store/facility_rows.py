@@ -6,14 +6,15 @@ from datetime import datetime
 from msgspec import json
 from msgspec.structs import replace
 
-from broker.model import Facility, Value, parts
-from broker.model.doubt import CAUSES, Doubts
-from broker.model.marks import NO_MARKS, Marks
-from broker.model.merging import Known, Stamp
-from broker.model.registry import Registration
-from broker.model.restrictions import Restriction
-from broker.model.scope import FilterValues
-from broker.model.status import (
+from broker.model import Facility, Value
+from broker.rules import parts
+from broker.rules.doubt import CAUSES, Doubts
+from broker.rules.marks import NO_MARKS, Marks
+from broker.rules.merging import Known, Stamp
+from broker.rules.registry import Registration
+from broker.rules.restrictions import Restriction
+from broker.rules.scope import FilterValues
+from broker.rules.status import (
     NO_NOTES,
     NOTHING_STALE,
     CurrentStatus,

@@ -20,7 +20,7 @@ from msgspec import json
 
 from broker.core.commit.changes import HistoryRow
 from broker.model import Facility
-from broker.model.status import HistoryEntry
+from broker.rules.status import HistoryEntry
 from broker.store import bases
 from broker.store.bases import Bases
 from broker.store.packing import WORTH_PACKING

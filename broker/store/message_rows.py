@@ -16,7 +16,7 @@ from msgspec.structs import astuple
 
 from broker.core.commit.message_record import KEPT_BYTES
 from broker.core.commit.store import MessageFilter
-from broker.model.messages import FanOut, FanOutMessage, RecordedMessage
+from broker.rules.messages import FanOut, FanOutMessage, RecordedMessage
 from broker.store import packing, report_rows
 from broker.store.session import Row, Session
 

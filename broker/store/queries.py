@@ -14,8 +14,8 @@ from msgspec.structs import astuple, replace
 from broker.core.commit.changes import Changes, Document
 from broker.core.commit.store import LogFilter
 from broker.model import Report
-from broker.model.status import ReceivedReport
-from broker.model.subscription import SavedDelivery, Subscription
+from broker.rules.status import ReceivedReport
+from broker.rules.subscription import SavedDelivery, Subscription
 from broker.store import facility_rows, history_rows, report_rows
 from broker.store.session import Session
 

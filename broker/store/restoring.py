@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from broker.config import units
 from broker.core.commit.changes import Changes
 from broker.errors import ConfigError
-from broker.model.beds import BED_DOCUMENTS
+from broker.rules.beds import BED_DOCUMENTS
 from broker.store import open_existing
 from broker.store.session import Session
 from broker.store.sqlite import store as sqlite

@@ -8,9 +8,9 @@ from broker import logs
 from broker.core.commit.changes import Changes
 from broker.core.commit.store import LogFilter, MessageFilter
 from broker.errors import ConfigError, Unavailable
-from broker.model.messages import FanOut, RecordedMessage
-from broker.model.status import HistoryEntry
-from broker.model.subscription import SavedDelivery
+from broker.rules.messages import FanOut, RecordedMessage
+from broker.rules.status import HistoryEntry
+from broker.rules.subscription import SavedDelivery
 from broker.store import history_rows, message_rows, queries, report_rows
 from broker.store.session import Session
 

@@ -1,6 +1,6 @@
 """How a route gets its collaborators: it declares `facilities: Given[Facilities]`.
 
-app.py says which object stands for each type.
+app/server.py says which object stands for each type.
 """
 
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ def _dependency(kind: type) -> Any:
 
 
 if TYPE_CHECKING:
-    Given: TypeAlias = Annotated[T, "given by app.py"]
+    Given: TypeAlias = Annotated[T, "given by app/server.py"]
 else:
 
     class Given:

@@ -4,7 +4,7 @@ import base64
 import re
 from pathlib import Path
 
-from broker.formats.profile import CODES
+from broker.formats.common.profile import CODES
 
 _FULL = (Path(__file__).parents[2] / "tests/data/full-report.xml").read_text(encoding="utf-8")
 _START, _END = _FULL.index("  <facility "), _FULL.index("  <remarks>Morning")

@@ -9,7 +9,7 @@ import httpx
 
 from benchmarks import samples, servers
 from benchmarks.clients import Client, show
-from broker.formats.profile import CODES
+from broker.formats.common.profile import CODES
 
 _FACILITIES, _RUNS = 100, 5
 _Send = Callable[[str, int], Awaitable[httpx.Response]]

@@ -16,7 +16,7 @@ from broker.formats.hl7v2 import er7
 from broker.kit import subscriber
 from broker.kit.client import ClientConnection, Target
 from broker.kit.views import TableView
-from broker.model.query import Query
+from broker.rules.query import Query
 from tests.support.forks import BROKER, launch
 from tests.support.harness import run
 from tests.support.peers import PATIENCE, until

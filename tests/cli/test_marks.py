@@ -8,7 +8,7 @@ import pytest
 from broker.kit import subscriber
 from broker.kit.client import Target
 from broker.kit.views import JsonView, TableView
-from broker.model.query import Query
+from broker.rules.query import Query
 from tests.support.harness import run
 from tests.support.samples import facility, oru, report
 

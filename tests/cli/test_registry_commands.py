@@ -6,7 +6,7 @@ import pytest
 
 from broker.config import units
 from broker.errors import Refusal
-from broker.formats.context import Context
+from broker.formats.common.context import Context
 from broker.formats.table.registry import read_registry_table
 from tests.support.harness import run
 from tests.support.samples import ago, facility, public

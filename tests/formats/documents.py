@@ -1,8 +1,8 @@
 """One facility in each dialect of HAVE, and ways to see what was read of it."""
 
 from broker.formats import inputs
-from broker.formats.context import Options
-from broker.model.availability import availability
+from broker.formats.common.context import Options
+from broker.rules.availability import availability
 
 
 def hospital(more="", name="Mercy", id="A", at="<pos>36.6 -121.9</pos>"):

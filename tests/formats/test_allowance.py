@@ -6,7 +6,7 @@ import pytest
 
 from broker.errors import ApplicationError, TooLarge
 from broker.formats import inputs
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 from tests.support.samples import facility, oru, report
 
 SMALLEST = Options(max_size=4 * 2**20)

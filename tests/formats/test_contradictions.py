@@ -7,10 +7,11 @@ from msgspec.structs import replace
 
 from broker import model, write_rtb
 from broker.errors import Refusal
-from broker.formats import inputs, json_update
-from broker.formats.context import Options
+from broker.formats import inputs
+from broker.formats.common.context import Options
 from broker.formats.have import v2
-from broker.model.availability import availability, ed_state
+from broker.formats.json import update as json_update
+from broker.rules.availability import availability, ed_state
 from tests.formats.documents import ICU, beds, capacity, draft, have_1, tag
 from tests.support.measure_samples import encoded, safr, saner
 from tests.support.saner_samples import NOON, bundle, exported, hospital, ward, written

@@ -6,7 +6,7 @@ import pytest
 
 from broker.errors import Refusal
 from broker.formats import inputs
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 from tests.formats.messages import held, rtb
 from tests.support.samples import report
 

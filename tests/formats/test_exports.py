@@ -3,7 +3,7 @@
 import pytest
 
 import broker
-from broker.model.marks import Marks
+from broker.rules.marks import Marks
 from tests.support.harness import run
 from tests.support.samples import report
 

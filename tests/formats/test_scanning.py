@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from broker.formats import scanning
+from broker.formats.common import scanning
 
 
 @pytest.mark.parametrize("before", range(2**17 - 6, 2**17 + 2))

@@ -17,7 +17,7 @@ from broker.kit.pages import SECONDS_A_PAGE, Pager
 from broker.kit.table import Shown
 from broker.kit.views import TableView
 from broker.model import Beds, EmergencyDepartment, Facility, Service, Status, Text, Traffic
-from broker.model.query import Query
+from broker.rules.query import Query
 from tests.support.harness import run
 from tests.support.samples import ago, facility, qsb
 

@@ -16,7 +16,7 @@ from broker.formats.hl7v2.z08.queries import write_cancel, write_query
 from broker.formats.hl7v2.z08.rtb import write_report
 from broker.kit import hl7file
 from broker.kit.validation import validate
-from broker.model.query import Circle, Header, Limit, Query
+from broker.rules.query import Circle, Header, Limit, Query
 from tests.support import strategies
 from tests.support.harness import client, run
 from tests.support.samples import (
@@ -319,5 +319,7 @@ async def test_help_loads_no_server_web_or_hl7apy_code():
     program = (sys.executable, "-X", "importtime", "-m", "broker")
     status, _, imports = await run("check", "publisher", "--help", program=program)
     assert (status, "broker.cli.checking" in imports) == (0, True)
-    assert [m for m in ("hl7apy", "fastapi", "broker.app", "broker.kit") if m in imports] == []
+    assert [
+        m for m in ("hl7apy", "fastapi", "broker.app.server", "broker.kit") if m in imports
+    ] == []
     assert "broker.formats.hl7v2.er7" not in imports

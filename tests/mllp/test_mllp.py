@@ -9,7 +9,7 @@ from hl7apy.parser import parse_message, parse_segment
 from broker.formats.hl7v2.oru import write_oru
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.queries import write_cancel, write_query
-from broker.model.query import Header, Query
+from broker.rules.query import Header, Query
 from tests.support.peers import Received, until
 from tests.support.samples import (
     CANCEL,

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from broker.core.commit.changes import PackedInput
 from broker.core.commit.store import MessageFilter
 from broker.formats import inputs
-from broker.model.messages import RecordedMessage
+from broker.rules.messages import RecordedMessage
 from broker.store import history_rows, is_postgres, open_store, packing, report_rows, scrubbing
 from tests.support.samples import FULL_REPORT, ago, oru
 

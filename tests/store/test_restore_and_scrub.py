@@ -6,7 +6,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from broker.core.commit.store import MessageFilter
-from broker.model.messages import RecordedMessage
+from broker.rules.messages import RecordedMessage
 from broker.store import is_postgres, open_store
 from broker.store.session import Session
 from broker.store.sqlite.store import backup

@@ -13,8 +13,8 @@ from broker.core.commit.changes import Changes
 from broker.core.commit.store import MessageFilter
 from broker.errors import ConfigError, Unavailable
 from broker.formats import inputs
-from broker.model.marks import Marks
-from broker.model.subscription import SavedDelivery
+from broker.rules.marks import Marks
+from broker.rules.subscription import SavedDelivery
 from broker.store import open_store
 from broker.store.copying import TABLES
 from broker.store.postgres.schema import MIGRATIONS

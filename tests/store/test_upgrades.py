@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 from broker.core.commit.store import LogFilter
-from broker.model.events import Event
+from broker.rules.events import Event
 from broker.store import facility_rows
 from tests.support import beds, dumps
 from tests.support.harness import Running, bearer, client, run

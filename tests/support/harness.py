@@ -7,7 +7,8 @@ from contextlib import AsyncExitStack, suppress
 
 import httpx
 
-from broker.app import Broker, open_core
+from broker.app.core import open_core
+from broker.app.server import Broker
 from broker.config.loading import load
 from broker.core.access import token_hash
 from tests.support.clock import FakeClock

@@ -5,7 +5,7 @@ from datetime import date, datetime, timedelta, timezone
 from hypothesis import strategies as st
 
 from broker import model
-from broker.formats.profile import CODES
+from broker.formats.common.profile import CODES
 
 USED = set()  # Every class that a strategy here builds.
 SET_BY_A_BROKER = {"as_of", "was", "restricted", "remarks_as_of"}

@@ -5,7 +5,7 @@ import io
 from pathlib import Path
 
 from broker.formats import inputs
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 
 FAULTS = Path(__file__).parents[1] / "data" / "faults"
 HEADER = "id,name,updated,ed_status,service,available"

@@ -16,7 +16,7 @@ import httpx
 import pytest
 
 from broker.core.access import token_hash
-from broker.formats.plausible import PLACES
+from broker.formats.common.plausible import PLACES
 from broker.store import open_store
 from tests.support.harness import bearer
 from tests.support.peers import PATIENCE, Peer, until

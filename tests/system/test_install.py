@@ -43,7 +43,7 @@ def installed(request, tmp_path):
 async def test_the_main_job(installed, spawn, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(installed))
     options = {"program": [installed / "bin" / "have-broker"], "cwd": tmp_path}
-    where = "import broker.formats.profile as profile; print(profile.DIRECTORY)"
+    where = "import broker.formats.common.profile as profile; print(profile.DIRECTORY)"
     _, profiles, _ = await run("-c", where, program=[sys.executable], cwd=tmp_path)
     assert profiles.strip() == str(installed / "broker" / "profiles")
 

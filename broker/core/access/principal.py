@@ -6,8 +6,8 @@ from datetime import tzinfo
 from typing import get_args
 
 from broker.config.settings import Client, ConnectionSettings, FeedSettings, Role
-from broker.model.beds import BedList, BedStatus
-from broker.model.scope import globs
+from broker.rules.beds import BedList, BedStatus
+from broker.rules.scope import globs
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from broker.core.commit.store import LogFilter
 from broker.core.coordination.events import Events
 from broker.core.facilities.current import Facilities
 from broker.model import Value
-from broker.model.events import Event
+from broker.rules.events import Event
 
 OTHERS_WAIT = 60.0  # Seconds before a node without the lease says that its store is failing.
 _SAVE_EVERY = 10_000  # Revisions that may pass with nothing to send before the cursor is saved.

@@ -10,8 +10,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from broker.model import Facility
-from broker.model.status import CurrentStatus, ReceivedReport
-from broker.model.subscription import Subscription
+from broker.rules.status import CurrentStatus, ReceivedReport
+from broker.rules.subscription import Subscription
 
 K = TypeVar("K")
 V = TypeVar("V")

@@ -9,7 +9,7 @@ from typing import Literal
 from broker.core.clock import Clock
 from broker.core.commit.store import MessageFilter, Store
 from broker.errors import Unavailable, unquoted
-from broker.model.messages import FanOut, FanOutMessage, Outcome, PushMessage, RecordedMessage
+from broker.rules.messages import FanOut, FanOutMessage, Outcome, PushMessage, RecordedMessage
 
 KEPT_BYTES = 2**20  # Of each message.
 _REASON = 4000  # Characters.

@@ -7,9 +7,9 @@ from typing import Protocol
 
 from broker.core.commit.changes import Changes
 from broker.errors import Unavailable
-from broker.model.messages import FanOut, RecordedMessage
-from broker.model.status import HistoryEntry
-from broker.model.subscription import SavedDelivery
+from broker.rules.messages import FanOut, RecordedMessage
+from broker.rules.status import HistoryEntry
+from broker.rules.subscription import SavedDelivery
 
 
 class Unstorable(Unavailable):

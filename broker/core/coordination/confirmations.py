@@ -16,9 +16,9 @@ from broker.core.coordination.events import Events
 from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, Code, quoted
-from broker.model import ages, doubt, parts
-from broker.model.reading import Receipt
-from broker.model.status import CurrentStatus
+from broker.rules import ages, doubt, parts
+from broker.rules.reading import Receipt
+from broker.rules.status import CurrentStatus
 
 _CONFIRMED = Difference("report", "confirmed", "Confirmed as still correct")
 

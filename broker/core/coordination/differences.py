@@ -3,16 +3,17 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from broker.model import EmergencyDepartment, Facility, Status, parts
-from broker.model.availability import (
+from broker.model import EmergencyDepartment, Facility, Status
+from broker.rules import parts
+from broker.rules.availability import (
     are_all_down,
     ed_state,
     is_not_ok,
     is_trauma_down,
     wards_by_code,
 )
-from broker.model.events import EventKind
-from broker.model.status import CurrentStatus
+from broker.rules.events import EventKind
+from broker.rules.status import CurrentStatus
 
 _NOTHING, _NO_DEPARTMENT = Facility(), EmergencyDepartment()
 _LISTED = 12  # Items in one event. The facility's history has the rest.

@@ -11,8 +11,8 @@ from broker.core.commit.documents import Collection, Log
 from broker.core.commit.store import LogFilter
 from broker.core.coordination.differences import Difference, differences
 from broker.core.facilities.current import Facilities
-from broker.model.events import Event
-from broker.model.registry import Registration
+from broker.rules.events import Event
+from broker.rules.registry import Registration
 
 _LONGEST_TEXT = 1000
 _READ_AT_ONCE = 1000

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from broker.model import Value
-from broker.model.restrictions import Restriction, RestrictionLevel
+from broker.rules.restrictions import Restriction, RestrictionLevel
 
 
 class Window(NamedTuple):

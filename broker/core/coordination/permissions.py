@@ -7,7 +7,7 @@ from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, Code, Forbidden, quoted
 from broker.model import Report
-from broker.model.scope import FilterValues, Scope
+from broker.rules.scope import FilterValues, Scope
 
 
 class Permissions:

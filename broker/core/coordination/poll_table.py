@@ -14,9 +14,9 @@ from broker.core.coordination.replies import offered
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.model import Value
-from broker.model.availability import EdState
-from broker.model.restrictions import ED
-from broker.model.status_requests import TRIAGE, Offered, StatusRequest
+from broker.rules.availability import EdState
+from broker.rules.restrictions import ED
+from broker.rules.status_requests import TRIAGE, Offered, StatusRequest
 
 PollState = Literal["waiting", "acknowledged", "answered", "late"]
 _COLOURS = ("red", "yellow", "green")  # These have a total even while nobody has given a count.

@@ -21,9 +21,9 @@ from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
 from broker.core.scheduler import Scheduler
 from broker.errors import ApplicationError, Code, Forbidden, quoted
-from broker.model.scope import Scope
-from broker.model.status import CurrentStatus
-from broker.model.status_requests import TRIAGE, RequestProgress, StatusRequest
+from broker.rules.scope import Scope
+from broker.rules.status import CurrentStatus
+from broker.rules.status_requests import TRIAGE, RequestProgress, StatusRequest
 
 MAX_ASKED = 1000  # Facilities in one request.
 MAX_OPEN = 100

@@ -5,13 +5,14 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from broker.model import EmergencyDepartment, Facility, Status, parts
-from broker.model.availability import availability, ed_state, is_not_ok
-from broker.model.merging import Stamp, Statement, merge
-from broker.model.restrictions import ED
-from broker.model.status import CurrentStatus
-from broker.model.status_requests import TRIAGE, Offered, RequestProgress, StatusRequest
-from broker.model.words import means_unknown
+from broker.model import EmergencyDepartment, Facility, Status
+from broker.rules import parts
+from broker.rules.availability import availability, ed_state, is_not_ok
+from broker.rules.merging import Stamp, Statement, merge
+from broker.rules.restrictions import ED
+from broker.rules.status import CurrentStatus
+from broker.rules.status_requests import TRIAGE, Offered, RequestProgress, StatusRequest
+from broker.rules.words import means_unknown
 
 _ED_STATUS = "emergency_department.status"
 

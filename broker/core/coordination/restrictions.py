@@ -26,10 +26,10 @@ from broker.core.facilities.powers import Powers
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, Code
 from broker.model import Report
-from broker.model.availability import lineage
-from broker.model.merging import Stamp
-from broker.model.restrictions import ED, Restriction, RestrictionLevel, parts_of, subject
-from broker.model.status import CurrentStatus, ReceivedReport
+from broker.rules.availability import lineage
+from broker.rules.merging import Stamp
+from broker.rules.restrictions import ED, Restriction, RestrictionLevel, parts_of, subject
+from broker.rules.status import CurrentStatus, ReceivedReport
 
 MAX_IN_FORCE = 50  # For one facility.
 _FURTHEST_END = timedelta(days=366)

@@ -18,7 +18,7 @@ from broker.core.delivery.outputs import Answer, Transport
 from broker.core.delivery.state import Push, Retry
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.retry import RetryPolicy
-from broker.model.messages import PushMessage
+from broker.rules.messages import PushMessage
 
 _FEW_FACILITIES = 10  # A push of no more is encoded at once.
 _MOST_PREPARATIONS = 50  # For one message, whose facilities may change as fast as it is prepared.

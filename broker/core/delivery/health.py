@@ -8,7 +8,7 @@ from broker.core.commit.store import Store
 from broker.core.delivery.cursors import HEARTBEAT
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.delivery.subscriptions import Subscriptions
-from broker.model.subscription import SavedDelivery
+from broker.rules.subscription import SavedDelivery
 
 
 class DeliveryHealth:

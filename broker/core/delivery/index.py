@@ -4,8 +4,8 @@ from collections.abc import Collection, Hashable, Iterator
 
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.facilities.current import concerns
-from broker.model.scope import Scope
-from broker.model.status import CurrentStatus
+from broker.rules.scope import Scope
+from broker.rules.status import CurrentStatus
 
 
 class SubscriberIndex:

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 
 from broker import logs
 from broker.core.delivery.outputs import Transport
-from broker.model.messages import PushMessage
-from broker.model.subscription import Subscription
+from broker.rules.messages import PushMessage
+from broker.rules.subscription import Subscription
 
 _GROUP = 64
 

@@ -10,9 +10,9 @@ from typing import Literal, Protocol
 
 from broker.config.settings import OnChange
 from broker.core.scheduler import Schedule
-from broker.model.messages import PushMessage
-from broker.model.scope import Scope
-from broker.model.subscription import Subscription
+from broker.rules.messages import PushMessage
+from broker.rules.scope import Scope
+from broker.rules.subscription import Subscription
 
 Ids = tuple[str, ...]
 # What a peer said of a message. Over HL7 these are AA or CA; AE; and AR, CE or CR.

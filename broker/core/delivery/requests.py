@@ -16,9 +16,9 @@ from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, ApplicationReject, Code, quoted
-from broker.model.query import Header, Query
-from broker.model.scope import Scope
-from broker.model.subscription import Subscription, subscription_id
+from broker.rules.query import Header, Query
+from broker.rules.scope import Scope
+from broker.rules.subscription import Subscription, subscription_id
 
 
 class SubscriptionRequests:

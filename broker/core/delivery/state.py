@@ -21,8 +21,8 @@ from msgspec import Struct
 
 from broker.config.settings import OnChange
 from broker.core.delivery.outputs import Answer, Ids
-from broker.model.messages import PushMessage
-from broker.model.subscription import ConnectionState, SavedDelivery
+from broker.rules.messages import PushMessage
+from broker.rules.subscription import ConnectionState, SavedDelivery
 
 ConnectionEvent = Literal["reinstate", "suspend", "attach", "detach", "peer_down", "peer_up"]
 

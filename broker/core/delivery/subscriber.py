@@ -9,7 +9,7 @@ from broker.core.delivery.outputs import Ids, Recipient
 from broker.core.delivery.state import DeliveryState
 from broker.core.facilities.current import Facilities
 from broker.core.scheduler import Schedule
-from broker.model.subscription import SavedDelivery, Subscription
+from broker.rules.subscription import SavedDelivery, Subscription
 
 
 class Route(Protocol):

@@ -19,8 +19,8 @@ from broker.core.delivery.schedules import Schedules
 from broker.core.delivery.state import DeliveryState
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.facilities.current import Facilities
-from broker.model.status import CurrentStatus
-from broker.model.subscription import Subscription
+from broker.rules.status import CurrentStatus
+from broker.rules.subscription import Subscription
 
 _MANY_FACILITIES = 100  # A commit that changes more is pushed in bulk, so smaller ones overtake it.
 

@@ -15,9 +15,9 @@ from broker.core.commit.leases import Leases
 from broker.core.facilities.current import Facilities
 from broker.core.scheduler import Scheduler
 from broker.errors import Unavailable
-from broker.model import parts
-from broker.model.merging import CLOCK_SKEW, no_later_than
-from broker.model.status import CurrentStatus
+from broker.rules import parts
+from broker.rules.merging import CLOCK_SKEW, no_later_than
+from broker.rules.status import CurrentStatus
 
 _TICK = 0.5
 _LOOK_AT_ALL = timedelta(seconds=5)  # The longest between two looks at every facility.

@@ -17,12 +17,13 @@ from broker.core.facilities.current import Facilities
 from broker.core.facilities.intake import Intake
 from broker.core.facilities.registry import Registry, is_retired
 from broker.core.facilities.submission import Arrival
-from broker.model import Beds, Facility, Report, Service, Value, beds, parts
-from broker.model.beds import BedList
-from broker.model.merging import Stamp
-from broker.model.reading import ParsedInput, Receipt
-from broker.model.service_names import ServiceCodes, code_meant
-from broker.model.status import CurrentStatus
+from broker.model import Beds, Facility, Report, Service, Value
+from broker.rules import beds, parts
+from broker.rules.beds import BedList
+from broker.rules.merging import Stamp
+from broker.rules.reading import ParsedInput, Receipt
+from broker.rules.service_names import ServiceCodes, code_meant
+from broker.rules.status import CurrentStatus
 
 RENEW_EVERY = 300.0  # Seconds, or a third of `overdue_after` if that is less.
 

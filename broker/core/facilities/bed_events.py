@@ -7,9 +7,9 @@ from datetime import datetime, timedelta
 from broker.core.access import Principal
 from broker.core.facilities.registry import Resolve
 from broker.errors import Code
-from broker.model import beds
-from broker.model.beds import Bed, BedList, BedMessage, Effect
-from broker.model.reading import Finding, Receipt
+from broker.rules import beds
+from broker.rules.beds import Bed, BedList, BedMessage, Effect
+from broker.rules.reading import Finding, Receipt
 
 MAX_UNLISTED = 200  # Locations, for each client. The one seen longest ago gives way.
 _MAX_WARNINGS = 1000  # For one input.

@@ -21,9 +21,10 @@ from broker.core.facilities.registry import Registry
 from broker.core.facilities.submission import Submission
 from broker.core.scheduler import Scheduler
 from broker.errors import Forbidden, Refusal
-from broker.model import Value, beds
-from broker.model.beds import Bed, BedMessage
-from broker.model.reading import Receipt
+from broker.model import Value
+from broker.rules import beds
+from broker.rules.beds import Bed, BedMessage
+from broker.rules.reading import Receipt
 
 _TICK = 0.5
 

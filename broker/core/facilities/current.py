@@ -11,10 +11,10 @@ from broker.core.clock import Clock
 from broker.core.commit.changes import Changes, HistoryRow
 from broker.core.commit.committer import Committer, Watchers, tell
 from broker.model import Report
-from broker.model.merging import confirmed
-from broker.model.scope import Scope
-from broker.model.status import CurrentStatus, ReceivedReport
-from broker.model.words import caseless
+from broker.rules.merging import confirmed
+from broker.rules.scope import Scope
+from broker.rules.status import CurrentStatus, ReceivedReport
+from broker.rules.words import caseless
 
 _CACHED_SCOPES = 256
 _CACHED_IDS = 2**21

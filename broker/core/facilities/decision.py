@@ -15,8 +15,8 @@ The first row that fits decides. `Decision._RULES` is this table.
 | older            | kept only as history     | No part goes back to an older statement.          |
 | new              | made current             |                                                   |
 
-Which parts of a statement win is for `model/merging.py` to say, and which doubts it ends is for
-`model/doubt.py`. What differs between senders is in their `Powers`.
+Which parts of a statement win is for `rules/merging.py` to say, and which doubts it ends is for
+`rules/doubt.py`. What differs between senders is in their `Powers`.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,13 +35,14 @@ from broker.core.facilities.powers import Powers
 from broker.core.facilities.registry import Registry, Resolver
 from broker.core.facilities.submission import FacilityInput, Submission
 from broker.errors import Code, quoted
-from broker.model import Facility, doubt, parts, restrictions, update_rules
-from broker.model.doubt import Doubt, Doubts
-from broker.model.marks import Marks
-from broker.model.merging import CLOCK_SKEW, Merged, Statement, has_too_many_parts, merge
-from broker.model.scope import FilterValues
-from broker.model.service_names import ServiceCodes
-from broker.model.status import NOTHING_STALE, CurrentStatus, Notes
+from broker.model import Facility
+from broker.rules import doubt, parts, restrictions, update_rules
+from broker.rules.doubt import Doubt, Doubts
+from broker.rules.marks import Marks
+from broker.rules.merging import CLOCK_SKEW, Merged, Statement, has_too_many_parts, merge
+from broker.rules.scope import FilterValues
+from broker.rules.service_names import ServiceCodes
+from broker.rules.status import NOTHING_STALE, CurrentStatus, Notes
 
 # Whether a subscriber could not tell two statuses apart. A relayed copy has lost what no RTB holds.
 LookAlike = Callable[[CurrentStatus, CurrentStatus], bool]

@@ -15,7 +15,7 @@ from broker.core.facilities import decision
 from broker.core.facilities.powers import Powers
 from broker.core.facilities.submission import Arrival, FacilityInput, Submission
 from broker.errors import ApplicationReject, Code, Unavailable
-from broker.model.reading import ParsedInput, Receipt
+from broker.rules.reading import ParsedInput, Receipt
 
 LARGE = 1000  # An input of more statuses than this is committed a slice at a time.
 _SLICE = 50

@@ -12,10 +12,11 @@ from broker.core.facilities import ownership
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.powers import Powers
 from broker.core.facilities.registry import Registry
-from broker.model import Report, doubt
-from broker.model.doubt import Doubt
-from broker.model.merging import Stamp
-from broker.model.status import CurrentStatus
+from broker.model import Report
+from broker.rules import doubt
+from broker.rules.doubt import Doubt
+from broker.rules.merging import Stamp
+from broker.rules.status import CurrentStatus
 
 
 class MissedStatement(NamedTuple):

@@ -3,9 +3,10 @@
 from msgspec.structs import replace
 
 from broker.errors import quoted
-from broker.model import Facility, Service, parts
-from broker.model.merging import Statement, outline_of
-from broker.model.service_names import ServiceCodes, code_meant
+from broker.model import Facility, Service
+from broker.rules import parts
+from broker.rules.merging import Statement, outline_of
+from broker.rules.service_names import ServiceCodes, code_meant
 
 
 class UnknownCodes:

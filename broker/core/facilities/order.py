@@ -4,8 +4,8 @@ import re
 
 from broker.core.facilities.search import Listing
 from broker.model import Value
-from broker.model.alarms import alarms
-from broker.model.availability import EdState
+from broker.rules.alarms import alarms
+from broker.rules.availability import EdState
 
 _SORT = re.compile(r"(-?)(?:(name|warnings|ed|offload|updated)|(beds|triage)\.(.+))", re.DOTALL)
 _UNKNOWN = 1e300  # A cursor is JSON, which has no infinity.

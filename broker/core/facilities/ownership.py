@@ -2,8 +2,8 @@
 
 from broker.core.access import Access, Principal
 from broker.model import Organization, Report
-from broker.model.scope import globs
-from broker.model.status import CurrentStatus
+from broker.rules.scope import globs
+from broker.rules.status import CurrentStatus
 
 
 def may_replace(

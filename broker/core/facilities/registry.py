@@ -12,10 +12,10 @@ from broker.core.commit.committer import Committer
 from broker.core.commit.documents import Collection
 from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, Code, Forbidden, quoted
-from broker.model.marks import Marks
-from broker.model.registry import Amendment, Registration
-from broker.model.status import CurrentStatus
-from broker.model.words import caseless
+from broker.rules.marks import Marks
+from broker.rules.registry import Amendment, Registration
+from broker.rules.status import CurrentStatus
+from broker.rules.words import caseless
 
 Resolve = Callable[[str], str]
 

@@ -7,9 +7,9 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from broker.model import Address, Facility, Value
-from broker.model.availability import Availability, EdState, availability, ed_state, is_working
-from broker.model.scope import Scope, distance_km
-from broker.model.status import CurrentStatus
+from broker.rules.availability import Availability, EdState, availability, ed_state, is_working
+from broker.rules.scope import Scope, distance_km
+from broker.rules.status import CurrentStatus
 
 Rank = tuple[float, str, str]  # Distance or another value, name and id: a place in the order.
 _SORTED_BY = 100  # Characters of a name, as a rank has to fit in a URL.

@@ -7,9 +7,9 @@ from msgspec.structs import asdict
 
 from broker.core.facilities.search import Listing
 from broker.model import Facility
-from broker.model.alarms import Alarm, alarms
-from broker.model.availability import Availability, EdState
-from broker.model.marks import NO_MARKS, Marks
+from broker.rules.alarms import Alarm, alarms
+from broker.rules.availability import Availability, EdState
+from broker.rules.marks import NO_MARKS, Marks
 
 
 class FacilityStatus(Facility, frozen=True, kw_only=True):

@@ -12,12 +12,13 @@ from msgspec.structs import replace
 from broker.core.facilities.missed import MissedStatement
 from broker.core.facilities.powers import Powers
 from broker.errors import Code, Unavailable
-from broker.model import Facility, Report, doubt, join_texts, mixing, parts
-from broker.model.marks import NO_MARKS, Marks
-from broker.model.merging import Stamp, Statement, outline_of
-from broker.model.reading import Finding, ParsedInput, Receipt
-from broker.model.scope import FilterValues
-from broker.model.status import ReceivedReport
+from broker.model import Facility, Report, join_texts
+from broker.rules import doubt, mixing, parts
+from broker.rules.marks import NO_MARKS, Marks
+from broker.rules.merging import Stamp, Statement, outline_of
+from broker.rules.reading import Finding, ParsedInput, Receipt
+from broker.rules.scope import FilterValues
+from broker.rules.status import ReceivedReport
 
 
 class Arrival(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Literal
 
 from broker.core.facilities.search import Listing
 from broker.model import Value
-from broker.model.availability import is_not_ok
+from broker.rules.availability import is_not_ok
 
 _Stated = dict[str, list[int | None]]  # By code, what each facility adds.
 

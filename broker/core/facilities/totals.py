@@ -9,7 +9,7 @@ from msgspec.structs import asdict
 from broker.core.facilities import surge
 from broker.core.facilities.search import Listing
 from broker.model import Value
-from broker.model.availability import Availability, EdState
+from broker.rules.availability import Availability, EdState
 
 Level = Literal["state", "county"]
 

@@ -10,9 +10,9 @@ from msgspec.structs import asdict, replace
 from broker.core.commit.store import Store
 from broker.core.facilities.search import Listing, Listings
 from broker.core.facilities.totals import Total, total
-from broker.model.merging import Stamp, Statement, merge, outline_of
-from broker.model.restrictions import Restriction
-from broker.model.status import CurrentStatus, HistoryEntry
+from broker.rules.merging import Stamp, Statement, merge, outline_of
+from broker.rules.restrictions import Restriction
+from broker.rules.status import CurrentStatus, HistoryEntry
 
 MAX_FACILITIES = 2000
 _MAX_LOOKUPS = 10_000  # Facilities times points.

@@ -16,7 +16,7 @@ from broker.formats.fhir.resources import (
     type_of,
 )
 from broker.formats.have.document import without_mark
-from broker.model.reading import ParsedInput
+from broker.rules.reading import ParsedInput
 
 UNNAMED = "(unnamed)"
 _BUNDLE_TYPES = ("batch", "transaction", "searchset", "collection")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, tzinfo
 
-from broker.formats import values
+from broker.formats.common import values
 
 _DATE = re.compile(r"([0-9]{4})(?:-([0-9]{2})(?:-([0-9]{2}))?)?")
 _SECONDS = re.compile(r"[T ][0-9]{1,2}:?[0-9]{2}:?[0-9]{2}(?:[.,]([0-9]+))?", re.IGNORECASE)

@@ -11,8 +11,8 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal, TooLarge
-from broker.formats import values
-from broker.formats.context import MAX_WARNINGS, Options
+from broker.formats.common import values
+from broker.formats.common.context import MAX_WARNINGS, Options
 from broker.formats.fhir.bundles import note_drill
 from broker.formats.fhir.resources import (
     Bundle,
@@ -27,8 +27,8 @@ from broker.formats.fhir.resources import (
     type_of,
 )
 from broker.formats.have.document import without_mark
-from broker.model.beds import MAX_LOCATION, TABLE_0116, BedEvent, BedList, BedMessage, key_of
-from broker.model.reading import Finding, ParsedInput
+from broker.rules.beds import MAX_LOCATION, TABLE_0116, BedEvent, BedList, BedMessage, key_of
+from broker.rules.reading import Finding, ParsedInput
 
 MAX_ENTRIES = 100_000
 _BED = "bd"  # In FHIR's code system of physical types.

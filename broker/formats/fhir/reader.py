@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from broker.errors import Code, Refusal
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 from broker.formats.fhir.bundles import Parsed, open_bundle
 from broker.formats.fhir.groups import reader as groups
 from broker.formats.fhir.measures import reader as measures
 from broker.formats.fhir.resources import Bundle, Element, decode
-from broker.model.reading import Finding, ParsedInput
+from broker.rules.reading import Finding, ParsedInput
 
 
 class _Kind(Element, frozen=True):

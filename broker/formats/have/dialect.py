@@ -7,12 +7,12 @@ from typing import Any
 
 from broker import model
 from broker.errors import Code, quoted
-from broker.formats.context import Context
+from broker.formats.common.context import Context
 from broker.formats.have.document import Element, shown_name
 from broker.formats.have.leaves import Leaf
 from broker.formats.have.shapes import Field, Shape, Values
-from broker.model.mixing import COMMUNITY
-from broker.model.words import CLOSURES, UNKNOWNS, loosely
+from broker.rules.mixing import COMMUNITY
+from broker.rules.words import CLOSURES, UNKNOWNS, loosely
 
 
 @dataclass(frozen=True, eq=False)

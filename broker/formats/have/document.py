@@ -8,7 +8,7 @@ from functools import lru_cache
 from lxml import etree
 
 from broker.errors import ApplicationError, Malformed, Refusal, TooLarge, quoted
-from broker.formats.context import Context
+from broker.formats.common.context import Context
 
 Element = etree._Element
 

@@ -7,8 +7,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from broker import model
-from broker.formats import values
-from broker.formats.context import Context
+from broker.formats.common import values
+from broker.formats.common.context import Context
 from broker.formats.have.dialect import Choice, Dialect, Kept, extension, optional, take
 from broker.formats.have.document import Element
 from broker.formats.have.leaves import COUNT, FLAG, ID, MOMENT, NUMBER, WORDS, Coded, Leaf
@@ -19,7 +19,7 @@ from broker.formats.have.v1 import operations
 from broker.formats.have.v1.beds import CAPACITY_STATUS, vacant
 from broker.formats.have.v1.emergency import EMERGENCY_DEPARTMENT
 from broker.formats.have.v2 import HEADER, LAST_UPDATE, LIST_VALUE, PERIOD, TEXT, remarks
-from broker.model.words import loosely, means_closed
+from broker.rules.words import loosely, means_closed
 
 _TRAUMA_CODE = re.compile(r"trauma\.(level[1-4])\.(adult|pediatric)", re.IGNORECASE)
 _standard_code = values.spelling("service")

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from broker.errors import Code, quoted
-from broker.formats.context import Context
+from broker.formats.common.context import Context
 from broker.formats.have import draft, v2
 from broker.formats.have.dialect import Choice
 from broker.formats.have.document import Element, local_name, shown_name
@@ -16,7 +16,7 @@ from broker.formats.have.leaves import COUNT, FLAG, MOMENT, Coded
 from broker.formats.have.shapes import Field, Shape
 from broker.formats.have.v1 import beds, coverage, emergency
 from broker.formats.have.v1.report import HOSPITAL
-from broker.model.words import loosely, means_closed
+from broker.rules.words import loosely, means_closed
 
 _STATUS_LISTS = {"colour", "traffic", "offload-state", "stability", "trauma-level"}
 

@@ -11,8 +11,8 @@ from typing import Literal
 from lxml import etree
 
 from broker.errors import ApplicationError, Code, Refusal, quoted
-from broker.formats import values
-from broker.formats.context import Context
+from broker.formats.common import values
+from broker.formats.common.context import Context
 from broker.formats.have import document
 from broker.formats.have.document import Element, local_name, shown_name
 from broker.formats.have.leaves import MOMENT, WORDS

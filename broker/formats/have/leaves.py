@@ -6,11 +6,11 @@ from datetime import datetime
 from typing import Any
 
 from broker.errors import Code, quoted
-from broker.formats import values
-from broker.formats.context import Context
+from broker.formats.common import values
+from broker.formats.common.context import Context
+from broker.formats.common.profile import CODES
 from broker.formats.have import ids
 from broker.formats.have.document import Element, shown_name
-from broker.formats.profile import CODES
 
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 

@@ -5,8 +5,8 @@ from typing import Any
 from lxml import etree
 
 from broker import model
-from broker.formats import values
-from broker.formats.context import Context
+from broker.formats.common import values
+from broker.formats.common.context import Context
 from broker.formats.have import ids
 from broker.formats.have.document import Element
 from broker.formats.have.leaves import COUNT, ID, NUMBER, Leaf

@@ -5,8 +5,8 @@ from datetime import date, time
 from typing import Any
 
 from broker import model
-from broker.formats import values
-from broker.formats.context import Context
+from broker.formats.common import values
+from broker.formats.common.context import Context
 from broker.formats.have.document import Element, local_name
 from broker.formats.have.leaves import WORDS, Leaf
 from broker.formats.have.shapes import Field, Shape, Values, own_text, wrapper

@@ -8,13 +8,13 @@ from typing import Any
 from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal
-from broker.formats.context import MAX_ID_LENGTH, Context
+from broker.formats.common.context import MAX_ID_LENGTH, Context
 from broker.formats.have import document, draft, dropped, envelopes, schema, v2
 from broker.formats.have.dialect import Dialect
 from broker.formats.have.document import Element, local_name, shown_name
 from broker.formats.have.shapes import Field, Shape
 from broker.formats.have.v1.report import HAVE_1
-from broker.model.reading import Finding
+from broker.rules.reading import Finding
 
 DIALECTS = (v2.DIALECT, HAVE_1, draft.DIALECT)  # The earlier one wins a tie.
 

@@ -4,7 +4,7 @@ from lxml import etree
 
 from broker.formats.have.document import Element
 from broker.formats.have.leaves import WORDS
-from broker.model.status_requests import StatusRequest
+from broker.rules.status_requests import StatusRequest
 
 _NAMESPACE = "urn:have-broker:status-request"
 

@@ -6,8 +6,8 @@ from lxml import etree
 from msgspec.structs import replace
 
 from broker import model
-from broker.formats import values
-from broker.formats.context import Context
+from broker.formats.common import values
+from broker.formats.common.context import Context
 from broker.formats.have.dialect import Dialect
 from broker.formats.have.document import Element
 from broker.formats.have.leaves import COUNT, FLAG, ID, MOMENT, NUMBER, Coded, Leaf

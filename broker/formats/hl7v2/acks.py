@@ -9,8 +9,8 @@ from broker.formats.hl7v2.er7 import Message, component
 from broker.formats.hl7v2.escapes import NULL, escape, unescape
 from broker.formats.hl7v2.header import is_enhanced, reply_version
 from broker.formats.hl7v2.sender import Sender
-from broker.model.query import Header
-from broker.model.reading import Receipt
+from broker.rules.query import Header
+from broker.rules.reading import Receipt
 
 ACCEPTED = ("AA", "CA")
 _LISTED_WARNINGS = 20

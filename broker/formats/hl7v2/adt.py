@@ -10,15 +10,15 @@ from datetime import datetime
 from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal
-from broker.formats import values
-from broker.formats.context import Options
-from broker.formats.dtm import read_dtm
+from broker.formats.common import values
+from broker.formats.common.context import Options
+from broker.formats.common.dtm import read_dtm
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.er7 import Message, Segment, component, join
 from broker.formats.hl7v2.escapes import NULL, escape
 from broker.formats.hl7v2.header import sender_zone
-from broker.model.beds import MAX_LOCATION, BedEvent, BedMessage, Effect, is_plain_code, key_of
-from broker.model.reading import Finding, ParsedInput
+from broker.rules.beds import MAX_LOCATION, BedEvent, BedMessage, Effect, is_plain_code, key_of
+from broker.rules.reading import Finding, ParsedInput
 
 # What each event does to the bed in PV1-3, and to the one in PV1-6 if that is another.
 _MOVEMENTS: dict[str, tuple[Effect, Effect | None]] = {

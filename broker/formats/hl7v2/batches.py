@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from broker.errors import ApplicationError, Code, Malformed
-from broker.formats import scanning
+from broker.formats.common import scanning
 
 MAX_MESSAGES = 100_000  # In one batch.
 _MAX_PIECES = 3 * MAX_MESSAGES + 2  # Each message may have a BHS and a BTS of its own.

@@ -3,8 +3,8 @@
 import re
 from datetime import date, datetime, time
 
-from broker.formats import values
-from broker.formats.dtm import read_dtm, write_dtm
+from broker.formats.common import values
+from broker.formats.common.dtm import read_dtm, write_dtm
 
 _NM_LENGTH = 16
 _NM = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)")

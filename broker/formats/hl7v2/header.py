@@ -3,9 +3,9 @@
 from datetime import tzinfo
 
 from broker.errors import ApplicationReject, Code, quoted
-from broker.formats.dtm import read_dtm
+from broker.formats.common.dtm import read_dtm
 from broker.formats.hl7v2.er7 import Message, component
-from broker.model.query import Header
+from broker.rules.query import Header
 
 VERSIONS = ("2.4", "2.5", "2.5.1", "2.6", "2.7", "2.7.1", "2.8", "2.8.1", "2.8.2", "2.9", "2.9.1")
 OLD_VERSIONS = ("2.3", "2.3.1")  # They have the ORU, but not our queries or their responses.

@@ -14,7 +14,7 @@ from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.er7 import Message, Segment
 from broker.formats.hl7v2.escapes import unescape
 from broker.formats.hl7v2.sender import Sender
-from broker.model.query import Header
+from broker.rules.query import Header
 
 _CODE = "HAVE^EDXL-HAVE report^L"
 _WITHDRAWN = ("D", "W", "X")  # OBX-11: deleted, wrong, not obtained.

@@ -9,7 +9,7 @@ from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.er7 import join
 from broker.formats.hl7v2.escapes import escape
 from broker.formats.hl7v2.header import reply_version
-from broker.model.query import Header
+from broker.rules.query import Header
 
 
 class ControlIds:

@@ -5,9 +5,9 @@ import re
 from lxml import etree
 
 from broker.errors import ApplicationReject, Code, Refusal
-from broker.formats import scanning
-from broker.formats.allowance import Allowance, Counted
-from broker.formats.context import Options
+from broker.formats.common import scanning
+from broker.formats.common.allowance import Allowance, Counted
+from broker.formats.common.context import Options
 from broker.formats.have.document import Element
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.escapes import escape

@@ -1,8 +1,8 @@
 """Finds messages in HL7's XML encoding, alone or inside SOAP, EDXL-DE and other wrappers."""
 
 from broker.errors import ApplicationError, Code
-from broker.formats import scanning
-from broker.formats.context import Context
+from broker.formats.common import scanning
+from broker.formats.common.context import Context
 from broker.formats.have import document, envelopes
 from broker.formats.have.document import Element, local_name
 from broker.formats.hl7v2 import v2xml

@@ -3,12 +3,12 @@
 import unicodedata
 
 from broker.errors import ApplicationError, Code, quoted
-from broker.formats import unpacking, values
-from broker.formats.context import MAX_ID_LENGTH, Context, Options
+from broker.formats.common import unpacking, values
+from broker.formats.common.context import MAX_ID_LENGTH, Context, Options
 from broker.formats.table.grid import GridRow, read_grid
 from broker.formats.table.mapping import ColumnSource, TableMapping
 from broker.formats.table.rows import is_error, without_footnote
-from broker.model.beds import MAX_LOCATION, BedList, ListedBed, key_of
+from broker.rules.beds import MAX_LOCATION, BedList, ListedBed, key_of
 
 MAX_BEDS = 20_000
 MAX_SIZE = 16 * 2**20

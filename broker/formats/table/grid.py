@@ -10,7 +10,7 @@ from difflib import get_close_matches
 from itertools import product
 
 from broker.errors import ApplicationError, Code, Malformed, quoted
-from broker.formats.context import Context
+from broker.formats.common.context import Context
 from broker.formats.table import sheets
 from broker.formats.table.mapping import (
     COUNTS,

@@ -13,9 +13,9 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from broker.errors import ConfigError, Refusal, quoted
-from broker.formats import values
+from broker.formats.common import values
+from broker.formats.common.profile import CODES
 from broker.formats.have.document import without_mark
-from broker.formats.profile import CODES
 from broker.formats.table.sheets import SEPARATORS
 
 MAX_SIZE = 16 * 2**10  # Escaped, it must fit in the address of a request.

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from fractions import Fraction
 
-from broker.formats import values
+from broker.formats.common import values
 from broker.formats.table.sheets import NumberCell
 
 _WHOLE = re.compile(r"([+-]?[0-9]{1,20})(?:[.,](?:0{1,2}|0{4,20}))?")

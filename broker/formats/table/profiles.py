@@ -6,13 +6,13 @@ from functools import partial
 from msgspec.structs import replace
 
 from broker import model
-from broker.formats import values
+from broker.formats.common import values
 from broker.formats.table import numbers
 from broker.formats.table.grid import GridRow
 from broker.formats.table.mapping import ADDRESS
 from broker.formats.table.rows import RowReader
 from broker.model import Facility
-from broker.model.reading import stable_id
+from broker.rules.reading import stable_id
 
 
 def profile(reader: RowReader, row: GridRow) -> Facility:

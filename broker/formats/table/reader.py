@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, ConfigError
-from broker.formats.context import Context, Options
+from broker.formats.common.context import Context, Options
 from broker.formats.table import statuses
 from broker.formats.table.grid import GridRow, read_grid
 from broker.formats.table.mapping import (
@@ -21,9 +21,9 @@ from broker.formats.table.mapping import (
 )
 from broker.formats.table.rows import RowReader
 from broker.model import Facility, Report, Service, Value
-from broker.model.beds import FAST_CLOCK
-from broker.model.parts import MAX_PARTS
-from broker.model.reading import ParsedInput
+from broker.rules.beds import FAST_CLOCK
+from broker.rules.parts import MAX_PARTS
+from broker.rules.reading import ParsedInput
 
 _OF_WHOLE_FACILITY = (*OF_FACILITY, *PROFILE, "status_as_of", "ed_as_of")
 

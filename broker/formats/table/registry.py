@@ -6,10 +6,10 @@ from typing import Any
 import msgspec
 
 from broker.errors import ApplicationError, Code
-from broker.formats import json_registry
-from broker.formats.context import Context
-from broker.formats.json_registry import ReadDuration
-from broker.formats.profile import DIRECTORY
+from broker.formats.common.context import Context
+from broker.formats.common.profile import DIRECTORY
+from broker.formats.json import registry as json_registry
+from broker.formats.json.registry import ReadDuration
 from broker.formats.table import numbers
 from broker.formats.table.grid import Grid, GridRow, read_grid
 from broker.formats.table.mapping import TableMapping, read_mapping

@@ -8,13 +8,13 @@ from fractions import Fraction
 from typing import TypeVar
 
 from broker.errors import ApplicationError, Code, quoted
-from broker.formats import plausible, values
-from broker.formats.context import Context
+from broker.formats.common import plausible, values
+from broker.formats.common.context import Context
 from broker.formats.table import numbers
 from broker.formats.table.grid import Grid, GridRow
 from broker.formats.table.mapping import AGES, CODES_OF, ColumnSource, folded
 from broker.formats.table.times import TimeReader
-from broker.model.words import loosely, means_closed, means_unknown
+from broker.rules.words import loosely, means_closed, means_unknown
 
 T = TypeVar("T")
 MAX_TEXT = 2000

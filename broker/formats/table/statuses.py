@@ -7,12 +7,13 @@ from msgspec.structs import replace
 
 from broker import model
 from broker.errors import quoted
-from broker.formats import plausible, values
+from broker.formats.common import plausible, values
 from broker.formats.table.grid import GridRow
 from broker.formats.table.mapping import COUNTS, TRIAGE, BedColumns, TableMapping, folded
 from broker.formats.table.profiles import profile
 from broker.formats.table.rows import RowReader
-from broker.model import Beds, Facility, Service, Status, Text, parts
+from broker.model import Beds, Facility, Service, Status, Text
+from broker.rules import parts
 
 _IS_OK = {"ok": True, "not_ok": False, "": None}
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, tzinfo
 
-from broker.formats import values
+from broker.formats.common import values
 from broker.formats.table.mapping import folded
 
 _EXPECTED = "a date and time, such as 2026-03-11 08:40"

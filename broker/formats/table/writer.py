@@ -8,7 +8,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from broker.model import Dated, Facility
-from broker.model.availability import (
+from broker.rules.availability import (
     Availability,
     availability,
     ed_state,

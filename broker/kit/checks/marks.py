@@ -8,11 +8,11 @@ import re
 from collections.abc import Iterator
 
 from broker.errors import quoted
-from broker.formats.dtm import read_dtm
+from broker.formats.common.dtm import read_dtm
+from broker.formats.common.profile import TABLES
 from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.escapes import unescape
 from broker.formats.hl7v2.z08.tables import Row, rows
-from broker.formats.profile import TABLES
 
 # How each mark starts, and its whole form. They are in the order in which they are sent.
 _OF_A_FACILITY = {

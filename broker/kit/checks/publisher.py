@@ -5,8 +5,8 @@ import secrets
 from contextlib import suppress
 
 from broker.errors import PeerError, quoted
+from broker.formats.common.profile import TABLES
 from broker.formats.hl7v2.z08.tables import rows
-from broker.formats.profile import TABLES
 from broker.kit.checks.conversation import CANCEL, EXAMPLE_CANCEL, Conversation, Exchange
 from broker.kit.checks.received import Received
 from broker.kit.checks.results import Results

@@ -24,7 +24,7 @@ from broker.kit.checks.results import Results
 from broker.kit.client import ClientConnection
 from broker.kit.validation.messages import check_message
 from broker.model import Facility
-from broker.model.query import Header, Query
+from broker.rules.query import Header, Query
 
 _PAUSE = 0.03  # Between the pieces of a frame, so that TCP does not join them.
 _PARTS, _PART_SIZE = 3, 50

@@ -4,15 +4,15 @@ import asyncio
 import json
 from functools import partial
 
-from broker.app import Core
+from broker.app.core import Core
 from broker.core.coordination.polls import Question
 from broker.core.coordination.restrictions import RequestedEnd, RestrictionRequest
-from broker.formats.json_update import read_update
+from broker.formats.json.update import read_update
 from broker.kit.demo import deeds
 from broker.kit.demo.senders import COORDINATOR, NURSE
-from broker.model.restrictions import ED
-from broker.model.scope import Scope
-from broker.model.status_requests import TRIAGE
+from broker.rules.restrictions import ED
+from broker.rules.scope import Scope
+from broker.rules.status_requests import TRIAGE
 
 _SHORTEST = 2.0  # Seconds. The broker keeps these times in whole seconds.
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from broker import logs
-from broker.app import Broker, Core, open_core
+from broker.app.core import Core, open_core
+from broker.app.server import Broker
 from broker.config.settings import Config
 from broker.config.units import MLLP_PORT
 from broker.core.clock import Clock

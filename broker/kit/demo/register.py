@@ -6,7 +6,7 @@ from msgspec.structs import asdict
 
 from broker.kit.demo import places
 from broker.kit.demo.senders import PERMIT, SPREADSHEET_HOSPITAL
-from broker.model.registry import Amendment
+from broker.rules.registry import Amendment
 
 TRAUMA_NETWORK = "Trauma network"
 _REGIONS_BY_STATE = {"Westmark": "Coast", "Eastmark": "Inland"}

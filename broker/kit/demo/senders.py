@@ -15,7 +15,7 @@ from broker.formats.have import v2
 from broker.formats.hl7v2.sender import Sender
 from broker.kit.demo.places import HOME, SILENT
 from broker.model import Facility, Organization, OrganizationName, Report, Service, Status
-from broker.model.beds import Bed, BedList, ListedBed, key_of
+from broker.rules.beds import Bed, BedList, ListedBed, key_of
 
 SPREADSHEET_HOSPITAL, MEASURE_HOSPITAL, ADT_HOSPITAL = "MARSH-BH", "VALLEY-KIDS", "RIVERBEND"
 PERMIT = "permit-2207"  # The spreadsheet's id for its hospital, which the registry has as an alias.

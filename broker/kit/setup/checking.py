@@ -14,7 +14,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from broker import network
-from broker.app import read_schema
+from broker.app.server import read_schema
 from broker.config import loading, units
 from broker.config.settings import Collector, Config, FeedSettings, Webhook, is_loopback
 from broker.errors import ConfigError

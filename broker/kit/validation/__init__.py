@@ -7,18 +7,18 @@ from msgspec.structs import replace
 
 from broker.errors import Refusal
 from broker.formats import inputs
-from broker.formats.context import Options
+from broker.formats.common.context import Options
+from broker.formats.common.unpacking import unpacked
 from broker.formats.have.document import without_mark
 from broker.formats.hl7v2 import er7
 from broker.formats.table.sheets import is_workbook
-from broker.formats.unpacking import unpacked
 from broker.kit import hl7file
 from broker.kit.table import printable
 from broker.kit.validation.findings import Violation
 from broker.kit.validation.messages import check_message, of_reading
 from broker.kit.validation.registry_lists import NO_REPORT, is_registry_list
 from broker.model import Value
-from broker.model.beds import BedList
+from broker.rules.beds import BedList
 
 __all__ = ["Verdict", "Violation", "validate"]
 

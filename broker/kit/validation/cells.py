@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from functools import cache
 
 from broker.errors import quoted
-from broker.formats import values
+from broker.formats.common import values
+from broker.formats.common.profile import CODES, EACH, TABLES, Column, Table
 from broker.formats.hl7v2.escapes import unescape
 from broker.formats.hl7v2.z08.cells import FORMS
 from broker.formats.hl7v2.z08.tables import Row, column_key
-from broker.formats.profile import CODES, EACH, TABLES, Column, Table
 from broker.kit.validation.findings import Violation
 from broker.kit.validation.segments import FieldFault, check_composite, check_text, components
 

@@ -4,7 +4,8 @@ import re
 from typing import Literal
 
 from broker.errors import Code, Refusal
-from broker.model import Value, reading
+from broker.model import Value
+from broker.rules import reading
 
 Severity = Literal["error", "warning"]
 

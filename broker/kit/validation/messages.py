@@ -11,19 +11,19 @@ from msgspec.structs import replace
 
 from broker.errors import Code, Refusal, quoted
 from broker.formats import inputs
-from broker.formats.context import Context, Options
+from broker.formats.common.context import Context, Options
+from broker.formats.common.profile import TABLES
 from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.header import check_header, read_header
 from broker.formats.hl7v2.z08.queries import QUERY_NAME, read_cancel, read_query
 from broker.formats.hl7v2.z08.rtb_reader import read_rtb
 from broker.formats.hl7v2.z08.tables import rows
-from broker.formats.profile import TABLES
 from broker.kit.validation.findings import Violation
 from broker.kit.validation.segments import check_segment
 from broker.kit.validation.tables import check_tables
-from broker.model.beds import BedList
-from broker.model.query import Header
-from broker.model.reading import ParsedInput
+from broker.rules.beds import BedList
+from broker.rules.query import Header
+from broker.rules.reading import ParsedInput
 
 TAG_LENGTH = 32  # B.2.1.4.
 

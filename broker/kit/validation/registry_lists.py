@@ -2,7 +2,7 @@
 
 from broker.config import units
 from broker.errors import Refusal
-from broker.formats.context import Context
+from broker.formats.common.context import Context
 from broker.formats.table.grid import read_grid
 from broker.formats.table.mapping import OF_FACILITY
 from broker.formats.table.registry import read_registry_table

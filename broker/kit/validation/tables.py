@@ -7,9 +7,9 @@ from difflib import get_close_matches
 from msgspec.structs import replace
 
 from broker.errors import quoted
+from broker.formats.common.profile import LABEL_COLUMN, TABLES, Table
 from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.z08.tables import Layout, Row, column_key, rows
-from broker.formats.profile import LABEL_COLUMN, TABLES, Table
 from broker.kit.validation.cells import check_cells, columns
 from broker.kit.validation.findings import Violation
 

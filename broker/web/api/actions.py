@@ -10,7 +10,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 from broker.config.settings import Limits
 from broker.core.commit.committer import Committer
 from broker.errors import ApplicationError, Code, Unavailable, quoted
-from broker.formats import json_update, values
+from broker.formats.common import values
+from broker.formats.json import update as json_update
 from broker.web.api.receiving import read_body
 from broker.web.openapi import json_content
 

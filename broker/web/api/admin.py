@@ -14,7 +14,7 @@ from broker.core.delivery.health import DeliveryHealth
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.leased_tasks import FeedHealth, LeasedTasks
-from broker.model.messages import Outcome, RecordedMessage
+from broker.rules.messages import Outcome, RecordedMessage
 from broker.web.api.messages import MessageDetail, MessageSummary, decoded
 from broker.web.api.subscriptions import SubscriptionStatus, subscription_status
 from broker.web.auth.guard import Admin, FullAdmin

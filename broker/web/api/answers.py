@@ -7,9 +7,10 @@ from msgspec.structs import replace
 from broker.core.facilities.shown import FacilityStatus
 from broker.core.facilities.totals import AreaTotal, Total
 from broker.core.facilities.trends import PastTotal
-from broker.model import Report, Value, parts
-from broker.model.availability import Availability
-from broker.model.status import CurrentStatus, HistoryEntry
+from broker.model import Report, Value
+from broker.rules import parts
+from broker.rules.availability import Availability
+from broker.rules.status import CurrentStatus, HistoryEntry
 
 
 class Part(Value, frozen=True):

@@ -11,7 +11,7 @@ from broker.core.commit.committer import Committer
 from broker.core.facilities.beds import SingleBeds
 from broker.core.facilities.registry import Registry
 from broker.model import Value
-from broker.model.beds import BedState, free_at, key_of, status_of
+from broker.rules.beds import BedState, free_at, key_of, status_of
 from broker.web.auth.guard import Admin
 from broker.web.given import Given
 from broker.web.openapi import describe

@@ -7,8 +7,8 @@ from pydantic import Field
 
 from broker.config.settings import Config
 from broker.core.coordination.confirmations import Confirmations
-from broker.model.parts import MAX_PARTS
-from broker.model.reading import Receipt
+from broker.rules.parts import MAX_PARTS
+from broker.rules.reading import Receipt
 from broker.web.api import actions
 from broker.web.auth.guard import Updater
 from broker.web.given import Given

@@ -15,8 +15,8 @@ from broker.core.facilities.current import Facilities
 from broker.formats.hl7v2.z08.queries import read_circle
 from broker.formats.status_report import have_document, have_report
 from broker.model import Report
-from broker.model.scope import Scope
-from broker.model.status import CurrentStatus
+from broker.rules.scope import Scope
+from broker.rules.status import CurrentStatus
 from broker.web.auth.guard import Reader
 from broker.web.given import Given
 from broker.web.openapi import describe

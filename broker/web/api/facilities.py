@@ -23,9 +23,9 @@ from broker.core.facilities.order import SortOrder
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.search import Listing, Rank, following, preceding, ranked
 from broker.core.facilities.shown import FacilityStatus, status_fields
-from broker.model import parts
-from broker.model.availability import availability
-from broker.model.status import CurrentStatus, HistoryEntry
+from broker.rules import parts
+from broker.rules.availability import availability
+from broker.rules.status import CurrentStatus, HistoryEntry
 from broker.web.api import answers
 from broker.web.api.searching import Directory, Wanted
 from broker.web.api.spreadsheet import history_csv

@@ -10,13 +10,13 @@ from msgspec.structs import astuple
 
 from broker.core.commit.message_record import KEPT_BYTES
 from broker.errors import Refusal
+from broker.formats.common.profile import LABEL_COLUMN
 from broker.formats.have.document import without_mark
 from broker.formats.hl7v2 import batches, charsets, er7, oru
 from broker.formats.hl7v2.escapes import unescape
 from broker.formats.hl7v2.z08 import tables
 from broker.formats.inputs import header_of
-from broker.formats.profile import LABEL_COLUMN
-from broker.model.messages import Outcome, RecordedMessage
+from broker.rules.messages import Outcome, RecordedMessage
 
 MAX_ROWS = 2000
 

@@ -15,16 +15,16 @@ from broker.core.coordination.poll_table import PollTable, PollTables
 from broker.core.coordination.polls import MAX_ASKED, Polls, Question
 from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, quoted
+from broker.formats.common.profile import CODES
 from broker.formats.have import status_request
 from broker.formats.have.envelopes import write_de
 from broker.formats.hl7v2.z08.queries import read_circle
-from broker.formats.profile import CODES
 from broker.formats.service_codes import STANDARD
 from broker.model import Value
-from broker.model.restrictions import ED
-from broker.model.scope import Scope
-from broker.model.service_names import means_the_ed
-from broker.model.status_requests import TRIAGE, StatusRequest
+from broker.rules.restrictions import ED
+from broker.rules.scope import Scope
+from broker.rules.service_names import means_the_ed
+from broker.rules.status_requests import TRIAGE, StatusRequest
 from broker.web.api import actions
 from broker.web.auth.guard import AnyRole, Coordinator, Updater
 from broker.web.given import Given

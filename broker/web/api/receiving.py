@@ -15,11 +15,12 @@ from broker.core.access import Principal
 from broker.core.commit.message_record import KEPT_BYTES, MessageRecord
 from broker.core.facilities.submission import Submission
 from broker.errors import ApplicationError, Refusal, TooLarge
-from broker.formats import inputs, unpacking
-from broker.formats.context import Options
+from broker.formats import inputs
+from broker.formats.common import unpacking
+from broker.formats.common.context import Options
 from broker.inbox import Inbox
-from broker.model.reading import ParsedInput, Receipt
 from broker.network.buffers import Buffers
+from broker.rules.reading import ParsedInput, Receipt
 
 
 @dataclass

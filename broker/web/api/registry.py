@@ -8,8 +8,8 @@ from msgspec.structs import asdict
 from broker.config import units
 from broker.config.settings import Config
 from broker.core.facilities.registry import Registry, RegistryOutcome
-from broker.formats import json_registry
-from broker.model.registry import Registration
+from broker.formats.json import registry as json_registry
+from broker.rules.registry import Registration
 from broker.web.api.receiving import read_body
 from broker.web.auth.guard import Admin, RegistryReader
 from broker.web.given import Given

@@ -15,15 +15,16 @@ from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, Code, ConfigError, Refusal, Unavailable
-from broker.formats import inputs, json_update
-from broker.formats.context import Options
+from broker.formats import inputs
+from broker.formats.common.context import Options
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, problems_of, write_ack
 from broker.formats.hl7v2.charsets import CODECS, UTF8
 from broker.formats.hl7v2.sender import Sender
+from broker.formats.json import update as json_update
 from broker.formats.table.mapping import read_mapping
 from broker.model import Facility, Value
-from broker.model.query import Header
-from broker.model.reading import Finding, ParsedInput, Receipt
+from broker.rules.query import Header
+from broker.rules.reading import Finding, ParsedInput, Receipt
 from broker.web.api.receiving import ReportReceiver, parsed_media_type
 from broker.web.auth.guard import Publisher, Updater
 from broker.web.given import Given

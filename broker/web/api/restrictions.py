@@ -19,9 +19,9 @@ from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, quoted
 from broker.formats.service_codes import STANDARD
 from broker.model import Value
-from broker.model.availability import lineage
-from broker.model.restrictions import ED, FACILITY, TRAUMA, Restriction, RestrictionLevel, subject
-from broker.model.service_names import ServiceCodes, code_meant, means_the_ed
+from broker.rules.availability import lineage
+from broker.rules.restrictions import ED, FACILITY, TRAUMA, Restriction, RestrictionLevel, subject
+from broker.rules.service_names import ServiceCodes, code_meant, means_the_ed
 from broker.web.api import actions
 from broker.web.api.tables import csv_file
 from broker.web.auth.guard import AnyRole, Updater

@@ -9,8 +9,8 @@ from fastapi import Depends, Query
 from broker.core.clock import Clock
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.search import Listing, Listings, Search, folded
-from broker.model.availability import EdState
-from broker.model.status import CurrentStatus
+from broker.rules.availability import EdState
+from broker.rules.status import CurrentStatus
 from broker.web.api.export import Filters
 
 T = TypeVar("T")

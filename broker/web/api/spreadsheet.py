@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 
 from broker.model import Beds, Dated, EmergencyDepartment, Service, Status, Text
-from broker.model.status import HistoryEntry
+from broker.rules.status import HistoryEntry
 
 COLUMNS = (
     *("as_of", "received", "mode", "facility_id", "facility_name", "facility_is_ok", "ed_traffic"),

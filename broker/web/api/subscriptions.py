@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from broker.core.delivery.subscriber import Subscriber
 from broker.formats.hl7v2.escapes import unescape
-from broker.model.subscription import ConnectionState, SavedDelivery
+from broker.rules.subscription import ConnectionState, SavedDelivery
 
 
 class SubscriptionStatus(Struct):

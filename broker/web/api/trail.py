@@ -11,7 +11,7 @@ from broker.core.commit.store import LogFilter
 from broker.core.coordination.events import Events
 from broker.core.facilities.registry import Registry
 from broker.model import Value
-from broker.model.events import Event, EventKind
+from broker.rules.events import Event, EventKind
 from broker.web.api.tables import csv_file
 from broker.web.auth.guard import Auditor
 from broker.web.given import Given

@@ -14,7 +14,7 @@ from broker.core.access import Access, Principal
 from broker.core.commit.committer import Committer
 from broker.core.logins import SHIFT, YEAR, Logins
 from broker.errors import Unavailable
-from broker.model import service_names
+from broker.rules import service_names
 from broker.web.auth import cookies
 from broker.web.auth.attempts import LoginAttempts
 from broker.web.auth.guard import EVERY_ROLE, FullAdmin, GivenCredentials

@@ -11,7 +11,7 @@ from broker.core.coordination.events import Events
 from broker.core.coordination.restrictions import Restrictions
 from broker.core.facilities.search import Listing
 from broker.model import Value
-from broker.model.events import Event
+from broker.rules.events import Event
 from broker.web.api.searching import Directory, Wanted
 from broker.web.given import Given
 from broker.web.openapi import describe

@@ -18,7 +18,7 @@ from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer, Watchers, tell
 from broker.core.facilities.current import Facilities
-from broker.model.status import CurrentStatus
+from broker.rules.status import CurrentStatus
 from broker.web.auth.guard import Credentials, GivenCredentials, claim_slot
 from broker.web.given import Given
 from broker.web.openapi import describe

@@ -10,9 +10,9 @@ from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.search import Listing
-from broker.model.alarms import level_of_colours
-from broker.model.availability import is_not_ok
-from broker.model.scope import Scope
+from broker.rules.alarms import level_of_colours
+from broker.rules.availability import is_not_ok
+from broker.rules.scope import Scope
 from broker.web.api.searching import Directory, Wanted
 from broker.web.auth.guard import AnyRole
 from broker.web.given import Given

@@ -8,9 +8,9 @@ from msgspec import Struct
 from broker.core.access import Principal
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
-from broker.formats.profile import CODES
+from broker.formats.common.profile import CODES
 from broker.model import Facility
-from broker.model.scope import globs
+from broker.rules.scope import globs
 from broker.web.api.answers import Part, parts_of
 from broker.web.auth.guard import Updater
 from broker.web.given import Given

@@ -8,14 +8,14 @@ from broker.core.clock import Clock
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, Code
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 from broker.formats.fhir.bundles import Fate, Parsed, open_bundle
 from broker.formats.fhir.groups import reader, updates, writer
 from broker.formats.fhir.measures import reader as measures
 from broker.formats.fhir.reader import is_of_measures
 from broker.formats.fhir.resources import Bundle, Outcome, Response
-from broker.model.reading import Finding, ParsedInput, Receipt
-from broker.model.status import CurrentStatus
+from broker.rules.reading import Finding, ParsedInput, Receipt
+from broker.rules.status import CurrentStatus
 from broker.web.api.reports import status_of_refused
 
 _ISSUE_TYPES = {

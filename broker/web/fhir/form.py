@@ -12,7 +12,7 @@ from starlette.requests import ClientDisconnect
 
 from broker.config.settings import Config
 from broker.errors import ApplicationError, TooLarge, quoted
-from broker.formats.unpacking import unpacked
+from broker.formats.common.unpacking import unpacked
 from broker.web.openapi import FORM
 
 MAX_FORM_SIZE = 16 * 1024  # The link to the next page repeats the form, and must fit in a URL.

@@ -15,7 +15,7 @@ from broker.formats.fhir.measures import search as measure_search
 from broker.formats.fhir.measures import writer as measure_writer
 from broker.formats.fhir.measures.resources import MeasureReport
 from broker.formats.fhir.resources import Group, Meta
-from broker.model.status import CurrentStatus
+from broker.rules.status import CurrentStatus
 
 Test = Callable[[Any], bool]  # Of one of a resource type's own listings.
 

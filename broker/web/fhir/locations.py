@@ -4,12 +4,12 @@ from fastapi import APIRouter, Request, Response
 
 from broker.core.access import Principal
 from broker.errors import ApplicationError, Forbidden
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 from broker.formats.fhir import resources
 from broker.formats.fhir.groups import writer
 from broker.formats.fhir.locations import FhirLocation, ParsedLocations, holds_beds, read_locations
 from broker.inbox import Read
-from broker.model.reading import ParsedInput, Receipt
+from broker.rules.reading import ParsedInput, Receipt
 from broker.web.api.receiving import ReportReceiver
 from broker.web.api.reports import status_of_refused
 from broker.web.auth.guard import Publisher

@@ -12,13 +12,13 @@ from broker.core.clock import Clock
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, Code, quoted
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 from broker.formats.fhir.capabilities import capabilities
 from broker.formats.fhir.groups import writer
 from broker.formats.fhir.measures.resources import MeasureReport
 from broker.formats.fhir.resources import Outcome, Resource, decode, encode, type_of
 from broker.inbox import Read
-from broker.model.reading import ParsedInput, Receipt
+from broker.rules.reading import ParsedInput, Receipt
 from broker.web.api import reports
 from broker.web.api.receiving import ReportReceiver
 from broker.web.auth.guard import Publisher

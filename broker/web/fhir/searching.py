@@ -15,7 +15,7 @@ from broker.errors import quoted
 from broker.formats.fhir.groups import writer
 from broker.formats.fhir.measures.resources import MeasureReport
 from broker.formats.fhir.resources import Group, encode
-from broker.model.scope import Scope
+from broker.rules.scope import Scope
 from broker.web.api.export import Filters, current_statuses
 from broker.web.auth.guard import Reader
 from broker.web.fhir.form import FormRoute

@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 from msgspec import Struct
 
-from broker import app
+from broker.app import core as app
 from broker.core.commit.store import LogFilter
 from tests.support.harness import run
 from tests.support.peers import until

@@ -11,7 +11,7 @@ from broker.core.clock import Clock
 from broker.core.commit import message_record
 from broker.core.commit.message_record import KEPT_BYTES, MessageRecord
 from broker.core.commit.store import MessageFilter
-from broker.model.messages import PushMessage, RecordedMessage
+from broker.rules.messages import PushMessage, RecordedMessage
 from broker.store import open_store
 from broker.store.session import Session
 

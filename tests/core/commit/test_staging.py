@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from broker.core.facilities.decision import Decision
-from broker.model.registry import Amendment
+from broker.rules.registry import Amendment
 from tests.support.samples import facility, oru, report
 
 

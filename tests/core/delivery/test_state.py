@@ -3,7 +3,7 @@
 import pytest
 
 from broker.core.delivery.state import DeliveryState
-from broker.model.messages import PushMessage
+from broker.rules.messages import PushMessage
 
 EVENTS = {
     "reinstate": lambda state: state.configured(is_served=True),

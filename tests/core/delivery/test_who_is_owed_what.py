@@ -14,7 +14,7 @@ from datetime import UTC
 
 import pytest
 
-from broker.app import Core
+from broker.app.core import Core
 from broker.config.loading import load
 from broker.core.clock import Clock
 from broker.core.delivery.channel import _retry
@@ -118,7 +118,7 @@ class World:
             status = self.events["changes"], self.chance.choice(CODES), self.chance.choice(PLACES)
             news[id], self.past[status[0]] = status, status[1:]
             facilities.append(facility(id, status[0], code=status[1], at=status[2]))
-        await self.core.inbox.receive(report(*facilities), self.config.clients[0])
+        await self.core.inbox.receive(report(*facilities), self.core.access.principals["HIS"])
         self.truth |= news  # Not sooner, as the last change may still have been going out.
 
     async def subscribe(self, peer, tag):

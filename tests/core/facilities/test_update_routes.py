@@ -4,7 +4,7 @@ import json
 import re
 
 from broker.formats import inputs
-from broker.model import parts
+from broker.rules import parts
 from tests.core.facilities.test_updates import CLOSED, beds, patch
 from tests.support.harness import bearer, client
 from tests.support.peers import until

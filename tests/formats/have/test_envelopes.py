@@ -8,7 +8,7 @@ from lxml import etree
 
 from broker.errors import Code, Refusal
 from broker.formats import inputs
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 from broker.formats.have import v2
 from broker.formats.have.envelopes import write_de
 from tests.support.samples import DATA, FULL_REPORT, ago, facility, oru, public, report

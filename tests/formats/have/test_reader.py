@@ -6,7 +6,7 @@ import pytest
 
 from broker.errors import Code, Refusal, TooLarge
 from broker.formats import inputs
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 from broker.model import Text, Translation
 from tests.support.samples import FULL_REPORT, facility, report
 

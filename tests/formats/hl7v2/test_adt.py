@@ -7,13 +7,13 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
+from broker.cli.bed_replay import add_counts
 from broker.errors import Refusal
 from broker.formats import inputs
-from broker.formats.bed_replay import add_counts
-from broker.formats.context import Options
+from broker.formats.common.context import Options
 from broker.formats.table.bed_list import read_bed_list
 from broker.kit.validation import validate
-from broker.model import beds
+from broker.rules import beds
 from tests.formats.test_fuzz import damaged
 from tests.support.beds import BED_LIST, PID, SECRETS, A, B, adt, dtm, location
 

@@ -11,7 +11,7 @@ import xlwt
 from odf import opendocument, table
 
 from broker.errors import Refusal
-from broker.formats.context import Context
+from broker.formats.common.context import Context
 from broker.formats.table.bed_list import read_bed_list
 from broker.formats.table.registry import read_registry_table
 from broker.model import Beds

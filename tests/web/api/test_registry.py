@@ -2,7 +2,7 @@
 
 import pytest
 
-from broker.formats import json_registry
+from broker.formats.json import registry as json_registry
 from tests.support.harness import bearer, client
 
 MERCY = {

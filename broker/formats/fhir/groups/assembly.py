@@ -7,12 +7,12 @@ from msgspec.structs import replace
 
 from broker import model
 from broker.errors import Code, quoted
-from broker.formats.context import Context
+from broker.formats.common.context import Context
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.counts import BedSet, Count, Owner
 from broker.formats.fhir.groups.details import Site
-from broker.model import ages
-from broker.model.words import means_closed
+from broker.rules import ages
+from broker.rules.words import means_closed
 
 OUT_OF_SERVICE = frozenset({"closed", "suspended", "inactive"})  # The words of `_status`.
 _Cells = dict[tuple[str, str], Count]  # By status and state.

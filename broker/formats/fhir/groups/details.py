@@ -13,11 +13,11 @@ from msgspec.structs import asdict
 
 from broker import model
 from broker.errors import ApplicationError
+from broker.formats.common.values import unless_empty
 from broker.formats.fhir.groups.codes import OURS
 from broker.formats.fhir.resources import Element, FhirExtension
-from broker.formats.values import unless_empty
-from broker.model.availability import is_trauma_down
-from broker.model.marks import NO_MARKS, Marks
+from broker.rules.availability import is_trauma_down
+from broker.rules.marks import NO_MARKS, Marks
 
 Instant = Annotated[datetime, msgspec.Meta(tz=True)]
 _UNWRITABLE = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")

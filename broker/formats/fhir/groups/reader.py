@@ -9,8 +9,8 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal, quoted
-from broker.formats.allowance import Counted
-from broker.formats.context import Context, Options
+from broker.formats.common.allowance import Counted
+from broker.formats.common.context import Context, Options
 from broker.formats.fhir.bundles import UNNAMED, Fate, Parsed, note_drill, said
 from broker.formats.fhir.groups.assembly import assemble
 from broker.formats.fhir.groups.counts import Count, Label, Owner, owner_of, read_count
@@ -18,8 +18,8 @@ from broker.formats.fhir.groups.details import Site, clean
 from broker.formats.fhir.resources import Bundle, Group, decode, type_of
 from broker.formats.have.document import without_mark
 from broker.model import Facility, Report, Text
-from broker.model.marks import NO_MARKS
-from broker.model.reading import Finding
+from broker.rules.marks import NO_MARKS
+from broker.rules.reading import Finding
 
 COPY_REMARK = Text("Relayed over FHIR: counts and headline status only.")
 _MAX_ID_LENGTH = 64  # Of a resource, in FHIR.

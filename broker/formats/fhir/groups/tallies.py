@@ -19,8 +19,9 @@ from msgspec.structs import replace
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.details import Closure, OfferDetail, StaleWard, WardDetail, clean
 from broker.formats.fhir.resources import MAX_QUANTITY, Coding
-from broker.model import Facility, Service, ages
-from broker.model.availability import EMERGENCY, are_all_down, availability, lineage, wards_by_code
+from broker.model import Facility, Service
+from broker.rules import ages
+from broker.rules.availability import EMERGENCY, are_all_down, availability, lineage, wards_by_code
 
 _NAMESPACE = uuid.UUID("5d0c1a3e-7b46-4f0a-9c57-2e8b6f41d9a3")
 _STATE_NAMES = {codes.UNOCCUPIED: "unoccupied", codes.OCCUPIED: "occupied"}

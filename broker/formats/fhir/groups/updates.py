@@ -13,9 +13,10 @@ from broker.formats.fhir.bundles import Fate, Parsed
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.assembly import OUT_OF_SERVICE
 from broker.formats.fhir.groups.reader import COPY_REMARK
-from broker.model import Facility, Report, Service, parts
-from broker.model.reading import ParsedInput
-from broker.model.status import CurrentStatus
+from broker.model import Facility, Report, Service
+from broker.rules import parts
+from broker.rules.reading import ParsedInput
+from broker.rules.status import CurrentStatus
 
 Lookup = Callable[[str], CurrentStatus | None]  # By the id that the sender uses.
 

@@ -27,8 +27,8 @@ from broker.formats.fhir.resources import (
     encode,
 )
 from broker.model import Facility, Organization
-from broker.model.marks import NO_MARKS, Marks
-from broker.model.status import CurrentStatus
+from broker.rules.marks import NO_MARKS, Marks
+from broker.rules.status import CurrentStatus
 
 
 class Identified(Protocol):

@@ -7,12 +7,12 @@ from msgspec.structs import replace
 
 from broker import model
 from broker.errors import Code
-from broker.formats.context import Context
+from broker.formats.common.context import Context
 from broker.formats.fhir.groups.codes import OURS
 from broker.formats.fhir.measures.codes import WITHIN, CountedKind, Role
 from broker.formats.fhir.measures.counts import Figure
 from broker.formats.fhir.measures.subjects import Subject
-from broker.model.availability import lineage
+from broker.rules.availability import lineage
 
 _UNDATED = datetime.max.replace(tzinfo=UTC)  # It will be dated by its arrival, so it is the latest.
 _DEVICES = f"{OURS}/resource-kind"

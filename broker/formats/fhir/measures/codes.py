@@ -4,9 +4,9 @@ import tomllib
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from broker.formats.common.profile import DIRECTORY
 from broker.formats.fhir.groups.codes import OURS
 from broker.formats.fhir.resources import Coding, Concept
-from broker.formats.profile import DIRECTORY
 
 LOINC = "http://loinc.org"
 NHSN_ORG_IDS = "https://www.cdc.gov/nhsn/OrgID"

@@ -6,8 +6,8 @@ from datetime import datetime, time, timedelta
 from typing import NamedTuple
 
 from broker.errors import ApplicationError, Code, quoted
-from broker.formats import plausible, values
-from broker.formats.context import Options
+from broker.formats.common import plausible, values
+from broker.formats.common.context import Options
 from broker.formats.fhir.groups.counts import Warn, read_moment
 from broker.formats.fhir.measures import codes
 from broker.formats.fhir.measures.resources import (

@@ -12,8 +12,8 @@ from functools import partial
 from msgspec import Raw
 
 from broker.errors import ApplicationError, Code, Refusal
-from broker.formats.allowance import Counted
-from broker.formats.context import Context, Options
+from broker.formats.common.allowance import Counted
+from broker.formats.common.context import Context, Options
 from broker.formats.fhir.bundles import UNNAMED, Fate, Parsed, note_drill
 from broker.formats.fhir.groups.codes import OVERDUE
 from broker.formats.fhir.groups.counts import read_moment
@@ -23,9 +23,10 @@ from broker.formats.fhir.measures.counts import Figure, is_of_beds, read_figures
 from broker.formats.fhir.measures.resources import MeasureReport, ReportLabel
 from broker.formats.fhir.measures.subjects import ResourceIndex, Subject
 from broker.formats.fhir.resources import Bundle, decode, type_of
-from broker.model import Facility, Report, parts
-from broker.model.marks import NO_MARKS, Marks
-from broker.model.reading import Finding
+from broker.model import Facility, Report
+from broker.rules import parts
+from broker.rules.marks import NO_MARKS, Marks
+from broker.rules.reading import Finding
 
 _SUPPORTING = ("Location", "Organization", "Device", "Measure", "OperationOutcome")
 # The parts that a SAFR report can state.

@@ -32,9 +32,9 @@ from broker.formats.fhir.resources import (
     encode,
 )
 from broker.model import Facility, Organization, Service
-from broker.model.availability import Availability, availability, wards_by_code
-from broker.model.marks import NO_MARKS, Marks
-from broker.model.status import CurrentStatus
+from broker.rules.availability import Availability, availability, wards_by_code
+from broker.rules.marks import NO_MARKS, Marks
+from broker.rules.status import CurrentStatus
 
 _HL7 = "http://terminology.hl7.org/CodeSystem"
 _DEQM = "http://hl7.org/fhir/us/davinci-deqm/StructureDefinition"

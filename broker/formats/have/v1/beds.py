@@ -10,14 +10,14 @@ from msgspec.structs import replace
 
 from broker import model
 from broker.errors import Code, quoted
-from broker.formats import values
-from broker.formats.context import Context
+from broker.formats.common import values
+from broker.formats.common.context import Context
 from broker.formats.have.dialect import Choice, extension
 from broker.formats.have.document import Element, local_name
 from broker.formats.have.leaves import COUNT, WORDS
 from broker.formats.have.shapes import Field, Shape, Values, keep, merge_repeats
 from broker.formats.have.v2 import remarks
-from broker.model.words import means_closed
+from broker.rules.words import means_closed
 
 AVAILABLE, NOT_AVAILABLE = "Vacant/Available", "NotAvailable"
 CAPACITY_STATUS = Choice(

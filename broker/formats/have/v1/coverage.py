@@ -4,14 +4,14 @@ from msgspec.structs import replace
 
 from broker import model
 from broker.errors import quoted
-from broker.formats import values
-from broker.formats.context import Context
+from broker.formats.common import values
+from broker.formats.common.context import Context
+from broker.formats.common.values import unless_empty
 from broker.formats.have.dialect import Choice
 from broker.formats.have.leaves import Leaf
 from broker.formats.have.shapes import Field, Shape, Values, own_text, wrapper
 from broker.formats.have.v2 import remarks
-from broker.formats.values import unless_empty
-from broker.model.words import loosely, means_closed, means_unknown
+from broker.rules.words import loosely, means_closed, means_unknown
 
 NAMES: dict[str, str] = {}  # By service code.
 

@@ -4,14 +4,14 @@ from typing import Any
 
 from broker import model
 from broker.errors import Code, quoted
-from broker.formats import values
-from broker.formats.context import Context
+from broker.formats.common import values
+from broker.formats.common.context import Context
+from broker.formats.common.profile import CODES
 from broker.formats.have.dialect import Choice, Kept, extension
 from broker.formats.have.document import Element, local_name, shown_name
 from broker.formats.have.leaves import COUNT, WORDS, Coded
 from broker.formats.have.shapes import Field, Shape, Values, own_text, wrapper
 from broker.formats.have.v2 import TEXT, remarks
-from broker.formats.profile import CODES
 
 _triage_colour = values.spelling("triage")
 

@@ -8,7 +8,7 @@ from broker.formats.have.dialect import Kept, extension, stated, take
 from broker.formats.have.leaves import COUNT
 from broker.formats.have.shapes import Field, Values, own_text, wrapper
 from broker.formats.have.v2 import TEXT, remarks
-from broker.model.words import loosely
+from broker.rules.words import loosely
 
 _ACTIVE = stated(Active=None, Inactive=None)
 _ROOM = stated(Inactive=None, Open=True, Full=False, Exceeded=False)

@@ -9,8 +9,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from broker import model
-from broker.formats import values
-from broker.formats.context import Context
+from broker.formats.common import values
+from broker.formats.common.context import Context
 from broker.formats.have.dialect import Dialect, optional, take
 from broker.formats.have.document import Element
 from broker.formats.have.leaves import ID, MOMENT
@@ -20,7 +20,7 @@ from broker.formats.have.shapes import Field, Shape, Values, own_text, wrapper
 from broker.formats.have.v1 import beds, coverage, operations
 from broker.formats.have.v1.emergency import EMERGENCY_DEPARTMENT
 from broker.formats.have.v2 import HEADER, LAST_UPDATE, remarks
-from broker.model.reading import stable_id
+from broker.rules.reading import stable_id
 
 _facility_kind = values.spelling("facility-kind")
 

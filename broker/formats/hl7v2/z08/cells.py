@@ -11,11 +11,11 @@ from datetime import datetime
 from typing import Any
 
 from broker import model
-from broker.formats import dtm, values
+from broker.formats.common import dtm, values
+from broker.formats.common.profile import CODES, TELECOM
 from broker.formats.hl7v2 import datatypes
 from broker.formats.hl7v2.er7 import component, join
 from broker.formats.hl7v2.escapes import escape, unescape
-from broker.formats.profile import CODES, TELECOM
 
 _LANGUAGE = re.compile(r"([A-Za-z]{2,3})(?:[-_].*)?")
 

@@ -3,11 +3,12 @@
 from msgspec.structs import replace
 
 from broker import model
-from broker.formats.dtm import read_dtm, write_dtm
-from broker.formats.mark_lines import Unmarked, marked, unmarked
-from broker.model import Facility, join_texts, mixing
-from broker.model.marks import NO_MARKS, Marks
-from broker.model.mixing import COMMUNITY
+from broker.formats.common.dtm import read_dtm, write_dtm
+from broker.formats.common.mark_lines import Unmarked, marked, unmarked
+from broker.model import Facility, join_texts
+from broker.rules import mixing
+from broker.rules.marks import NO_MARKS, Marks
+from broker.rules.mixing import COMMUNITY
 
 _PERIOD_ID = "urn:have-broker:reportingPeriod"
 _PERIOD_ENDS = {"fromDateTime": "start", "toDateTime": "end"}

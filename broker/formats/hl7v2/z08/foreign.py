@@ -6,8 +6,8 @@ Each site gives its own meaning to a Z trigger, so a list of patients may have t
 from collections.abc import Sequence
 from functools import lru_cache
 
+from broker.formats.common.profile import LABEL_COLUMN, TABLES
 from broker.formats.hl7v2.z08.tables import SLIPS, column_key
-from broker.formats.profile import LABEL_COLUMN, TABLES
 
 _LABEL = column_key(LABEL_COLUMN)
 _LABELS = set(map(column_key, TABLES))

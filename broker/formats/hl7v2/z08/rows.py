@@ -7,12 +7,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from broker.formats.common.profile import EACH, FIRST, TABLES, Column
 from broker.formats.hl7v2.escapes import escape
 from broker.formats.hl7v2.z08.cells import FORMS, iso_639
 from broker.formats.hl7v2.z08.folding import fold
-from broker.formats.profile import EACH, FIRST, TABLES, Column
 from broker.model import Facility, Report, Text
-from broker.model.marks import NO_MARKS, Marks
+from broker.rules.marks import NO_MARKS, Marks
 
 Writer = Callable[[Any], str]
 

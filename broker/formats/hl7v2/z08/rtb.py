@@ -11,8 +11,8 @@ from broker.formats.hl7v2.sender import Sender, declared_charset
 from broker.formats.hl7v2.z08.queries import MAX_QPD, QUERY_NAME
 from broker.formats.hl7v2.z08.rows import facility_rows, opening_rows
 from broker.model import Report
-from broker.model.marks import NO_MARKS, Marks
-from broker.model.query import Header, Query
+from broker.rules.marks import NO_MARKS, Marks
+from broker.rules.query import Header, Query
 
 RTB = "RTB^Z09^RTB_Z09"
 _VARYING_LENGTH = 19 + 20 + 2 + 3 * 7  # MSH-7, MSH-10, QAK-2 and QAK-4 to QAK-6 at their longest.

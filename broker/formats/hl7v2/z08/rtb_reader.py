@@ -15,9 +15,10 @@ from typing import Any
 import msgspec
 
 from broker.errors import ApplicationError, Code, quoted
-from broker.formats import values
-from broker.formats.allowance import Counted
-from broker.formats.context import Context
+from broker.formats.common import values
+from broker.formats.common.allowance import Counted
+from broker.formats.common.context import Context
+from broker.formats.common.profile import EACH, FIRST, LABEL_COLUMN, TABLES, Child, Column, Table
 from broker.formats.have import dropped
 from broker.formats.hl7v2.acks import read_ack
 from broker.formats.hl7v2.er7 import Message
@@ -25,9 +26,8 @@ from broker.formats.hl7v2.header import sender_zone
 from broker.formats.hl7v2.z08 import folding
 from broker.formats.hl7v2.z08.cells import FORMS
 from broker.formats.hl7v2.z08.tables import SLIPS, Row, column_key, gaps, rows
-from broker.formats.profile import EACH, FIRST, LABEL_COLUMN, TABLES, Child, Column, Table
 from broker.model import Facility, Report
-from broker.model.marks import NO_MARKS
+from broker.rules.marks import NO_MARKS
 
 Node = dict[str, Any]
 _COORDINATES = re.compile(r"-?[0-9.]+[ ~,]+-?[0-9.]+")

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+from broker.formats.common.profile import LABEL_COLUMN, TABLES, Table
 from broker.formats.hl7v2.er7 import Message, Segment, component
 from broker.formats.hl7v2.escapes import NULL
-from broker.formats.profile import LABEL_COLUMN, TABLES, Table
 
 
 def column_key(name: str) -> str:

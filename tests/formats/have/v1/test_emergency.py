@@ -2,7 +2,7 @@
 
 import pytest
 
-from broker.model.availability import ed_state
+from broker.rules.availability import ed_state
 from tests.formats.documents import have_1, tag
 from tests.support.samples import facility, report
 from tests.support.saner_samples import only, written

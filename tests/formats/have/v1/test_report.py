@@ -5,11 +5,11 @@ import pytest
 from lxml import etree
 
 from broker.formats import inputs
+from broker.formats.common.profile import CODES
 from broker.formats.have import v2
 from broker.formats.have.v1 import coverage as v1_coverage
 from broker.formats.have.v1.beds import BED_TYPES
 from broker.formats.hl7v2.z08.rows import facility_rows
-from broker.formats.profile import CODES
 from broker.model import Address, Beds, ListValue, Offload, Status, Text, Traffic, TriageCount
 from tests.formats.documents import BURN, ICU, beds, capacity, have_1, hospital, status, tag
 from tests.support.samples import DATA, ROOT, facility, public, report

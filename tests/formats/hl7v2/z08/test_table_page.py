@@ -4,7 +4,7 @@ import re
 
 from lxml import etree
 
-from broker.formats.profile import TABLES
+from broker.formats.common.profile import TABLES
 from tests.support.samples import DATA, ROOT
 
 SECTIONS = (ROOT / "docs/reference/virtual-tables.md").read_text("utf-8").split("\n## ")[1:-1]

@@ -1,0 +1,1 @@
+"""Wires the parts together. This is the only package that knows them all."""

@@ -1,0 +1,280 @@
+"""Puts the ports, feeds and routes around the core."""
+
+import socket
+import ssl
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from functools import partial
+from pathlib import Path
+from typing import Self
+
+from lxml import etree
+
+from broker import logs, network
+from broker.app.core import open_core
+from broker.config.settings import Config
+from broker.config.units import host_and_port
+from broker.core.access import Access
+from broker.core.alerts.alerts import Alerts
+from broker.core.certificates import Certificates
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.commit.message_record import MessageRecord
+from broker.core.commit.store import Store
+from broker.core.coordination.confirmations import Confirmations
+from broker.core.coordination.events import Events
+from broker.core.coordination.permissions import Permissions
+from broker.core.coordination.poll_table import PollTables
+from broker.core.coordination.polls import Polls
+from broker.core.coordination.restrictions import Restrictions
+from broker.core.delivery.health import DeliveryHealth
+from broker.core.delivery.requests import SubscriptionRequests
+from broker.core.delivery.subscriptions import Subscriptions
+from broker.core.facilities.beds import SingleBeds
+from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
+from broker.core.leased_tasks import LeasedTasks, Task
+from broker.core.logins import Logins
+from broker.errors import ConfigError
+from broker.feeds.base import Feed
+from broker.feeds.fhir_pull import PullFeed
+from broker.feeds.folder import FolderFeed
+from broker.feeds.poll import PollFeed
+from broker.feeds.snapshots import ScopeKeeper
+from broker.feeds.upstream import UpstreamFeed
+from broker.formats.hl7v2.sender import Sender
+from broker.mllp.dialler import Dialler, Diallers, OutboundConnection
+from broker.mllp.inbound import InboundConnection
+from broker.mllp.listener import Listener
+from broker.mllp.responder import Responder
+from broker.model import Report
+from broker.network.buffers import Buffers
+from broker.network.counts import MllpCounts
+from broker.network.quotas import DescriptorQuota
+from broker.outputs.collector import CollectorPush
+from broker.web.api.receiving import ReportReceiver
+from broker.web.api.searching import Directory
+from broker.web.application import create_app
+from broker.web.auth.attempts import LoginAttempts
+from broker.web.auth.refused_writes import RefusedWrites
+from broker.web.board.events import TrailNotifier
+from broker.web.given import Collaborators
+from broker.web.server import HttpServer
+
+_RELOADABLE = ("clients", "tls")
+
+
+class Broker:
+    """`async with Broker(config) as broker:` serves until the block ends."""
+
+    def __init__(self, config: Config, clock: Clock | None = None) -> None:
+        self.config = config
+        self.buffers = Buffers(config.limits.read_buffers)
+        self.counts = MllpCounts()
+        self._clock = clock or Clock()
+        self._stack = AsyncExitStack()
+        self._descriptors = DescriptorQuota()
+
+    @property
+    def mllp_url(self) -> str:
+        return self._url("mllp", self.mllp_port)
+
+    @property
+    def http_url(self) -> str:
+        return self._url("http", self.http_port)
+
+    async def __aenter__(self) -> Self:
+        config = self.config
+        tls, endpoint_tls = _server_tls(config), _endpoint_tls(config)
+        schema = read_schema(config.xml_schema) if config.xml_schema else None
+        async with AsyncExitStack() as stack:
+            mllp = stack.enter_context(network.listen(config.host, config.mllp_port, "MLLP"))
+            http = stack.enter_context(network.listen(config.host, config.http_port, "HTTP"))
+            self.mllp_port: int = mllp.getsockname()[1]
+            self.http_port: int = http.getsockname()[1]
+            self.core = core = await stack.enter_async_context(
+                open_core(config, self._clock, schema)
+            )
+            self._diallers = self._new_diallers()
+            self._diallers.configure(config, endpoint_tls)
+            for task in self._new_tasks():
+                core.leased_tasks.start(task)
+            self._descriptors.measure(_outbound_connections(config))
+            self.web = create_app(config, core.access, self._given_to_routes())
+            self._http = HttpServer(http, tls, self._descriptors, config.limits, self.web)
+            stack.push_async_callback(self._http.stop)
+            self.listener = self._new_listener(mllp, tls)
+            stack.push_async_callback(self.listener.stop)
+            self._stack = stack.pop_all()
+        logs.info(
+            "broker.ready",
+            mode=config.mode,
+            mllp=self.mllp_url,
+            http=self.http_url,
+            db=core.store.name,
+        )
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stack.aclose()
+        logs.info("broker.stopped")
+
+    def reload(self, fresh: Config) -> None:
+        """Takes the new clients and certificates. On ConfigError nothing has changed."""
+        old = self.config
+        config = old.model_copy(update={key: getattr(fresh, key) for key in _RELOADABLE})
+        if (old.tls is None) != (config.tls is None):
+            raise ConfigError("turning TLS on or off needs a restart")
+        if not config.clients and (old.host, old.allow_anonymous) != (
+            fresh.host,
+            fresh.allow_anonymous,
+        ):
+            raise ConfigError("opening the broker to everyone needs a restart")
+        tls, endpoint_tls = _server_tls(config), _endpoint_tls(config)
+        self.config = config
+        self.listener.use_tls(tls)
+        self._http.use_tls(tls)
+        self._descriptors.measure(_outbound_connections(config))
+        self.core.reload(config)
+        self._diallers.configure(config, endpoint_tls)
+        for connection in list(self.listener.connections):
+            connection.recognise()
+        waiting = [
+            key for key in Config.model_fields if getattr(fresh, key) != getattr(config, key)
+        ]
+        logs.info("broker.reloaded", clients=len(config.clients), needs_restart=",".join(waiting))
+
+    def _new_tasks(self) -> list[Task]:
+        """Raises ConfigError, before any has started, for a feed that cannot work."""
+        config, core = self.config, self.core
+        kinds_of_feed: dict[str, Callable[..., Feed]] = {
+            "folder": FolderFeed,
+            "http": PollFeed,
+            "fhir": PullFeed,
+            "upstream": partial(
+                UpstreamFeed, sender=core.sender, store=core.store, facilities=core.facilities
+            ),
+        }
+        timing = (core.scheduler, core.clock)
+        tasks: list[Task] = []
+        scope = ScopeKeeper(core.facilities, core.registry, core.committer)
+        for feed in config.feeds:
+            new_feed = kinds_of_feed[feed.type]
+            tasks.append(new_feed(feed, config, core.inbox, scope, core.record, *timing))
+        for collector in config.collectors:
+            tasks.append(CollectorPush(collector, config, core.facilities, core.committer, *timing))
+        return tasks
+
+    def _given_to_routes(self) -> Collaborators:
+        """What a route gets when it declares `Given[Type]`."""
+        config, core = self.config, self.core
+        return {
+            Access: core.access,
+            TrailNotifier: TrailNotifier(core.committer),
+            Alerts: core.alerts,
+            Buffers: self.buffers,
+            Certificates: core.certificates,
+            Clock: core.clock,
+            Committer: core.committer,
+            Confirmations: core.confirmations,
+            Config: config,  # As it was at the start. Access has the clients of the last reload.
+            DeliveryHealth: core.delivery_health,
+            Directory: Directory(core.facilities, core.clock),
+            Events: core.events,
+            Facilities: core.facilities,
+            LoginAttempts: LoginAttempts(core.clock),
+            Logins: core.logins,
+            MessageRecord: core.record,
+            MllpCounts: self.counts,
+            Polls: core.polls,
+            PollTables: PollTables(
+                core.polls, core.permissions, core.facilities, core.registry, core.clock
+            ),
+            RefusedWrites: RefusedWrites(core.record, core.clock),
+            Registry: core.registry,
+            Report: core.identity,
+            ReportReceiver: ReportReceiver(config.limits, core.inbox, self.buffers, core.record),
+            Restrictions: core.restrictions,
+            Sender: core.sender,
+            SingleBeds: core.beds,
+            Permissions: core.permissions,
+            Store: core.store,
+            SubscriptionRequests: core.requests,
+            Subscriptions: core.subscriptions,
+            LeasedTasks: core.leased_tasks,
+        }
+
+    def _new_listener(self, listening: socket.socket, tls: ssl.SSLContext | None) -> Listener:
+        config, core = self.config, self.core
+        responder = Responder(
+            config.timezone,
+            core.access,
+            core.inbox,
+            core.requests,
+            core.subscriptions,
+            core.record,
+            core.sender,
+        )
+        new_connection = partial(
+            InboundConnection,
+            config=config,
+            access=core.access,
+            certificates=core.certificates,
+            subscriptions=core.subscriptions,
+            responder=responder,
+            record=core.record,
+            buffers=self.buffers,
+            counts=self.counts,
+            sender=core.sender,
+            clock=core.clock,
+        )
+        return Listener(
+            listening, tls, self._descriptors, config, core.record, self.counts, new_connection
+        )
+
+    def _new_diallers(self) -> Diallers:
+        config, core = self.config, self.core
+        new_connection = partial(
+            OutboundConnection,
+            config=config,
+            leases=core.leases,
+            record=core.record,
+            buffers=self.buffers,
+            counts=self.counts,
+            sender=core.sender,
+            clock=core.clock,
+        )
+        new_dialler = partial(
+            Dialler,
+            limits=config.limits,
+            subscriptions=core.subscriptions,
+            new_connection=new_connection,
+        )
+        return Diallers(core.subscriptions, core.leases, new_dialler)
+
+    def _url(self, scheme: str, port: int) -> str:
+        return f"{scheme}{'s' if self.config.tls else ''}://{host_and_port(self.config.host, port)}"
+
+
+def _outbound_connections(config: Config) -> int:
+    endpoints = sum(1 for client in config.clients if client.endpoint)
+    return endpoints + len(config.feeds) + len(config.collectors) + len(config.webhooks)
+
+
+def read_schema(path: Path) -> etree.XMLSchema:
+    try:
+        return etree.XMLSchema(etree.parse(path, etree.XMLParser(no_network=True)))
+    except (OSError, etree.LxmlError) as error:
+        raise ConfigError(f"setting schema: cannot use {path}: {error}") from None
+
+
+def _server_tls(config: Config) -> ssl.SSLContext | None:
+    if (tls := config.tls) is None:
+        return None
+    return network.server_tls(tls.cert, tls.key, tls.client_ca, tls.require_client_cert)
+
+
+def _endpoint_tls(config: Config) -> dict[str, ssl.SSLContext]:
+    own = (config.tls.cert, config.tls.key) if config.tls else (None, None)
+    secure = (client for client in config.clients if client.endpoint and client.endpoint.tls)
+    return {client.name: network.client_tls(client.endpoint_ca, *own) for client in secure}

@@ -1,0 +1,1 @@
+"""The JSON that our own API takes."""

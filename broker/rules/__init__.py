@@ -1,0 +1,1 @@
+"""The values that the broker works with, and the rules on them. None of it is public."""

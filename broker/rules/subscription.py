@@ -1,0 +1,45 @@
+"""A subscription as it is stored, and how far its delivery has come."""
+
+import hashlib
+from datetime import datetime
+from typing import Literal
+
+from broker.model import Value
+from broker.rules.query import Header, Query
+from broker.rules.scope import Scope
+
+
+class Subscription(Value, frozen=True):
+    """Stored as JSON."""
+
+    id: str
+    client: str
+    query: Query
+    scope: Scope  # Without the client's bounds, which follow the configuration.
+    created: datetime
+    revision: int
+    ended: datetime | None = None  # Kept for a while, so that a repeated cancel is known.
+
+
+def subscription_id(client: str, header: Header, tag: str) -> str:
+    key = repr((client, header.application, header.facility, tag)).encode("unicode_escape")
+    return hashlib.sha256(key).hexdigest()[:20]
+
+
+ConnectionState = Literal["attached", "detached", "unreachable", "deferred", "suspended"]
+
+
+class SavedDelivery(Value, frozen=True):
+    """How delivery stands. Saved lazily, as JSON: losing it repeats a push and loses nothing."""
+
+    id: str
+    revision: int  # The subscription's, since a repeated QSB starts afresh.
+    state: ConnectionState
+    seen: float  # When it last had somewhere to deliver. Times here are Unix times.
+    cursor: int  # Everything up to this revision was delivered.
+    full: bool = False
+    owed_since: float | None = None
+    last_delivery: float | None = None
+    last_error: str = ""
+    last_error_at: float | None = None
+    bounds: tuple[str, ...] | None = None  # The client's `facilities` at the time.
