@@ -15,7 +15,7 @@ from broker.core.facilities.submission import Arrival, Submission
 from broker.errors import Refusal
 from broker.formats import inputs
 from broker.formats.common.context import Options
-from broker.rules.reading import ParsedInput, Receipt, SpoiledReport
+from broker.rules.reading import ParsedInput, Receipt, RejectedReport
 
 SMALL = 64 * 1024  # A report up to this size is read on the event loop, a larger one beside it.
 Read = Callable[[bytes, Options], ParsedInput]
@@ -62,7 +62,7 @@ class Inbox:
             else:
                 loop = asyncio.get_running_loop()
                 submission = await loop.run_in_executor(self._readers, prepare)
-        except SpoiledReport as refusal:
+        except RejectedReport as refusal:
             # Nothing of it is taken, but its facilities are marked as having a newer report.
             if self._is_drill or not refusal.reading.drill:
                 await self._intake.commit(

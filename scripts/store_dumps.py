@@ -51,7 +51,7 @@ async def _fill(db: str, folder: Path) -> None:
                 await _report(broker)
                 await _coordinate(broker)
                 shown = ClientCertificate("ems.example.org", datetime(2099, 1, 1, tzinfo=UTC))
-                broker.core.certificates.note_shown("EMS", shown)
+                broker.core.certificates.note_presented("EMS", shown)
                 await broker.core.certificates.save()
                 await receiver.next()
                 documents = broker.core.store.reader

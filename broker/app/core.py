@@ -23,8 +23,8 @@ from broker.core.commit.store import Store
 from broker.core.coordination.confirmations import Confirmations
 from broker.core.coordination.events import Events
 from broker.core.coordination.permissions import Permissions
-from broker.core.coordination.polls import Polls
 from broker.core.coordination.restrictions import Restrictions
+from broker.core.coordination.status_requests import StatusRequests
 from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.expiries import Expiries
 from broker.core.delivery.health import DeliveryHealth
@@ -88,12 +88,12 @@ class Core:
         missed = MissedStatements(access, facilities, registry)
         coordination = (permissions, facilities, registry, missed, self.events, committer, clock)
         self.confirmations = Confirmations(permissions, facilities, self.events, committer, clock)
-        episodes = self.documents.collection("restrictions", Restriction)
-        self.restrictions = Restrictions(config.restrictions.longest, episodes, *coordination)
+        restrictions = self.documents.collection("restrictions", Restriction)
+        self.restrictions = Restrictions(config.restrictions.longest, restrictions, *coordination)
         asked = self.documents.collection("requests", StatusRequest)
         progress = self.documents.collection("request-progress", RequestProgress)
         poll_feeds = self.leased_tasks.poll_feeds
-        self.polls = Polls(
+        self.status_requests = StatusRequests(
             asked, progress, permissions, facilities, self.events, committer, clock, poll_feeds
         )
         self.ageing = Ageing(facilities, committer, clock)
@@ -126,7 +126,7 @@ class Core:
         self.webhooks = Webhooks(
             config, webhook_output, subscriptions, committer, leases, self.record, clock
         )
-        self.requests = requests = SubscriptionRequests(
+        self.subscription_requests = requests = SubscriptionRequests(
             config, access, subscriptions, facilities, registry, committer, clock
         )
         self.cursors = Cursors(subscriptions, store, committer, clock)
@@ -162,7 +162,7 @@ class Core:
         self.leases.want(HOUSEKEEPING)
         self.ageing.schedule(scheduler, self.leases)
         self.beds.schedule(scheduler, self.leases)
-        self.polls.schedule(scheduler, self.leases)
+        self.status_requests.schedule(scheduler, self.leases)
         self.expiries.schedule(scheduler, self.leases)
         scheduler.every(0.5, committer.check_store)
         scheduler.every(1.0, self.save)

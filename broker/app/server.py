@@ -24,9 +24,9 @@ from broker.core.commit.store import Store
 from broker.core.coordination.confirmations import Confirmations
 from broker.core.coordination.events import Events
 from broker.core.coordination.permissions import Permissions
-from broker.core.coordination.poll_table import PollTables
-from broker.core.coordination.polls import Polls
+from broker.core.coordination.request_table import RequestTables
 from broker.core.coordination.restrictions import Restrictions
+from broker.core.coordination.status_requests import StatusRequests
 from broker.core.delivery.health import DeliveryHealth
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
@@ -186,9 +186,9 @@ class Broker:
             Logins: core.logins,
             MessageRecord: core.record,
             MllpCounts: self.counts,
-            Polls: core.polls,
-            PollTables: PollTables(
-                core.polls, core.permissions, core.facilities, core.registry, core.clock
+            StatusRequests: core.status_requests,
+            RequestTables: RequestTables(
+                core.status_requests, core.permissions, core.facilities, core.registry, core.clock
             ),
             RefusedWrites: RefusedWrites(core.record, core.clock),
             Registry: core.registry,
@@ -199,7 +199,7 @@ class Broker:
             SingleBeds: core.beds,
             Permissions: core.permissions,
             Store: core.store,
-            SubscriptionRequests: core.requests,
+            SubscriptionRequests: core.subscription_requests,
             Subscriptions: core.subscriptions,
             LeasedTasks: core.leased_tasks,
         }
@@ -210,7 +210,7 @@ class Broker:
             config.timezone,
             core.access,
             core.inbox,
-            core.requests,
+            core.subscription_requests,
             core.subscriptions,
             core.record,
             core.sender,

@@ -17,12 +17,12 @@ from broker.cli import (
     enrolling,
     files,
     operating,
-    polling,
     querying,
     registry,
     restricting,
     serving,
     setting_up,
+    status_requests,
     tables,
     updating,
 )
@@ -47,7 +47,7 @@ for module in (
     updating,
     registry,
     restricting,
-    polling,
+    status_requests,
     operating,
     alerting,
 ):

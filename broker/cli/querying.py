@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
-    from broker.core.facilities.shown import FacilityStatus
+    from broker.core.facilities.status_json import FacilityStatus
 
 commands = Typer()
 T = TypeVar("T")

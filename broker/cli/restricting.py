@@ -60,7 +60,7 @@ def end(call: Call, facility: _Facility, id: _Id) -> None:
 
 @restrictions.command("list")
 @over_http
-def list_episodes(
+def list_restrictions(
     call: Call,
     facility: Annotated[str | None, Option("--id", help="Only this facility.")] = None,
     active: Annotated[bool | None, Option("--active/--past", help="Only these.")] = None,

@@ -50,7 +50,7 @@ class Certificates:
         kept = [each for each in self._in_files if not _is_reloaded(each)]
         self.use([*filter(_is_reloaded, expiries), *kept])
 
-    def note_shown(self, client_name: str, certificate: ClientCertificate) -> None:
+    def note_presented(self, client_name: str, certificate: ClientCertificate) -> None:
         self._unsaved[client_name] = certificate
 
     async def save(self) -> None:

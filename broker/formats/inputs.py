@@ -32,7 +32,7 @@ from broker.model import Report, Text, join_texts
 from broker.rules import mixing
 from broker.rules.beds import BedMessage
 from broker.rules.query import Header
-from broker.rules.reading import Finding, ParsedInput, SpoiledReport
+from broker.rules.reading import Finding, ParsedInput, RejectedReport
 
 MAX_MESSAGES = batches.MAX_MESSAGES
 HEADER_SEARCH = 2 * er7.MAX_HEADER  # How much of an input `header_of` looks at.
@@ -172,7 +172,7 @@ class Reader:
                 reading = adt.read_adt(message, self.options)
             else:
                 reading = self._documents(oru.documents(message, document))
-        except SpoiledReport as refusal:
+        except RejectedReport as refusal:
             refusal.reading.drill = header.drill or refusal.reading.drill
             raise
         reading.drill = header.drill or reading.drill
@@ -182,11 +182,11 @@ class Reader:
     def _documents(self, documents: list[bytes]) -> ParsedInput:
         """The documents of one message. If one is spoiled, so are the others."""
         readings: list[ParsedInput] = []
-        spoiled: list[SpoiledReport] = []
+        spoiled: list[RejectedReport] = []
         for document in documents:
             try:
                 readings.append(self._xml(document))
-            except SpoiledReport as refusal:
+            except RejectedReport as refusal:
                 spoiled.append(refusal)
         if not spoiled:
             return _merged(readings)
@@ -215,7 +215,7 @@ class Reader:
                 raise
             except Refusal as refusal:
                 refusals[number] = refusal.with_traceback(None)
-        spoiled = [r.reading for r in refusals.values() if isinstance(r, SpoiledReport)]
+        spoiled = [r.reading for r in refusals.values() if isinstance(r, RejectedReport)]
         if not readings:
             raise _none_read(refusals[1], len(messages), spoiled)
         if not all(reading.drill for reading in readings.values()):
@@ -257,7 +257,7 @@ class Reader:
         self._nesting += 1
         try:
             reading = self._batch(messages, "utf-8")
-        except SpoiledReport as refusal:
+        except RejectedReport as refusal:
             refusal.reading.drill = wrapper.reading.drill or refusal.reading.drill
             raise
         finally:
@@ -270,7 +270,7 @@ def _none_read(first: Refusal, count: int, spoiled: list[ParsedInput]) -> Refusa
     problem = f"none of {count} messages was read; message 1: {first}"
     if not spoiled:
         return type(first)(problem, first.code, first.location)
-    refusal = SpoiledReport(problem, first.code, first.location)
+    refusal = RejectedReport(problem, first.code, first.location)
     live = [reading for reading in spoiled if not reading.drill]
     refusal.reading = _merged(live or spoiled)
     return refusal
@@ -320,7 +320,7 @@ def _date(reading: ParsedInput, sent: Sent) -> None:
 def _read_have(document: bytes, context: Context) -> None:
     try:
         read_xml(document, context)
-    except SpoiledReport as refusal:
+    except RejectedReport as refusal:
         _take_drill_remark(refusal.reading)
         raise
     _take_drill_remark(context.reading)

@@ -144,7 +144,7 @@ class InboundConnection(Connection):
         self._certificate_noted_for.add(client.name)
         if self._certificate_expires:
             shown = ClientCertificate(client.connection.certificate, self._certificate_expires)
-            self._certificates.note_shown(client.name, shown)
+            self._certificates.note_presented(client.name, shown)
 
     def _parse(self, payload: bytes, refusal: Refusal | None = None, size: int = 0) -> Request:
         return Request(self, self.identify, self._responder.options, payload, refusal, size)

@@ -10,7 +10,7 @@ from broker.core.commit.committer import Committer
 from broker.core.delivery.outputs import Ids
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.search import Listing
-from broker.core.facilities.shown import FacilityStatus, status_fields
+from broker.core.facilities.status_json import FacilityStatus, status_fields
 from broker.formats.fhir.measures.writer import pushed_collection
 from broker.formats.status_report import have_document, have_report
 from broker.model import Report

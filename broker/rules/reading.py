@@ -53,7 +53,7 @@ class ParsedInput:
         return [facility for report in self.reports for facility in report.facilities]
 
 
-class SpoiledReport(ApplicationError):
+class RejectedReport(ApplicationError):
     """A fault outside any facility refuses them all. `reading` names them, as its errors."""
 
     reading = ParsedInput()

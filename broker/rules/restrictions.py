@@ -39,7 +39,7 @@ _NEVER = datetime.max.replace(tzinfo=UTC)
 
 
 class Restriction(Value, frozen=True):
-    """One episode. Stored as JSON, and served."""
+    """One restriction, from its start to its end. Stored as JSON, and served."""
 
     id: str
     facility: str

@@ -1,4 +1,4 @@
-"""A coordinator's poll of some facilities, and what has come of it at each."""
+"""A coordinator's status request to some facilities, and how far each has answered it."""
 
 from datetime import datetime
 
@@ -24,7 +24,7 @@ class StatusRequest(Value, frozen=True):
     is_past_due: bool = False  # The events for those that are late have been written.
 
 
-class Offered(Value, frozen=True):
+class StatedCapacity(Value, frozen=True):
     """What a facility can take. It has only counts that were stated since the request."""
 
     ed: EdState = "unknown"
@@ -42,4 +42,4 @@ class RequestProgress(Value, frozen=True):
     answered: datetime | None = None  # When it had answered all.
     answered_by: str = ""
     sent: dict[str, int] = field(default_factory=dict)  # Patients, by colour or service code.
-    at_close: Offered | None = None
+    at_close: StatedCapacity | None = None

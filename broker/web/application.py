@@ -20,10 +20,10 @@ from broker.web.api import (
     export,
     facilities,
     monitoring,
-    polls,
     registry,
     reports,
     restrictions,
+    status_requests,
     status_table,
     trail,
 )
@@ -67,7 +67,7 @@ def _routes() -> APIRouter:
     routes = APIRouter(generate_unique_id_function=lambda route: route.name)
     for module in (
         trail,
-        polls,
+        status_requests,
         restrictions,  # Before the routes of a facility, whose id takes any path below it.
         confirmations,
         reports,

@@ -8,7 +8,7 @@ anything that they added.
 
 The committer alone says whether the store is healthy. It is failing from the moment that a commit,
 a catch-up or the renewal of the leases fails. It is healthy again once the leases are renewed,
-every write that failed has been rehearsed with success, and a commit has been synced.
+every write that failed has passed a trial write, and a commit has been synced.
 """
 
 import asyncio
@@ -29,7 +29,7 @@ Decide = Callable[[Changes], Any]
 # Gives the decisions that make up for a lost write. Of two with the same key, the later is kept.
 IfLost = Callable[[], Mapping[Hashable, Decide]]
 _Outcome = tuple[Any, Exception | None]
-_LONGEST_PAUSE = 5.0  # Seconds between two rehearsals.
+_LONGEST_PAUSE = 5.0  # Seconds between two trial writes.
 
 
 class _Request(NamedTuple):
@@ -52,7 +52,7 @@ class Committer:
         self._failed_writes = FailedWrites(self._clock)
         self._failures = 0  # So that a check can tell whether anything failed while it ran.
         self._lease_failure = ""
-        self._next_rehearsal = 0.0
+        self._next_trial = 0.0
 
     def listen(self, listener: Callable[[Changes], None]) -> None:
         """Tells the listener of each commit, ours or another node's, after those before it."""
@@ -91,11 +91,11 @@ class Committer:
         if not self.failure:
             await self.refresh()  # A notification can be lost, and a file can vanish.
             return
-        if self._lease_failure or self._clock.monotonic() < self._next_rehearsal:
+        if self._lease_failure or self._clock.monotonic() < self._next_trial:
             return
         failures = self._failures
-        await self._rehearse()
-        await self.submit(Changes.next_revision)  # A rehearsal is never synced, so this write is.
+        await self._trial_write()
+        await self.submit(Changes.next_revision)  # Unlike a trial, this write is synced.
         if failures == self._failures:
             self._failed_writes = FailedWrites(self._clock)
             self._recover()
@@ -124,7 +124,7 @@ class Committer:
 
     def _answer(self, request: _Request, result: Any, error: Exception | None) -> None:
         if request.if_lost and error and _is_our_fault(error):
-            tell([self._owe], request.if_lost)
+            notify([self._owe], request.if_lost)
         if request.answer.done():
             return
         if error:
@@ -146,7 +146,7 @@ class Committer:
             if missed:
                 self._advance(missed)
             batch.revision = self.revision
-            tell([partial(self._decide, decide) for decide in self._owed.values()], batch)
+            notify([partial(self._decide, decide) for decide in self._owed.values()], batch)
             for request in requests:
                 try:
                     outcomes.append((request.decide and self._decide(request.decide, batch), None))
@@ -177,18 +177,18 @@ class Committer:
     def _advance(self, changes: Changes) -> None:
         if changes.revision > self.revision:
             self.revision = changes.revision
-            tell(self._listeners, changes)
+            notify(self._listeners, changes)
 
-    async def _rehearse(self) -> None:
+    async def _trial_write(self) -> None:
         started = self._clock.monotonic()
         try:
-            for batch in self._failed_writes.to_rehearse():
-                await self._store.rehearse(batch)
+            for batch in self._failed_writes.to_try():
+                await self._store.trial_write(batch)
         except Unavailable as error:
             self._fail(str(error))
-            # Rehearsing a large write must leave most of the time to the writes that still work.
+            # Trials of a large write must leave most of the time to the writes that still work.
             took = self._clock.monotonic() - started
-            self._next_rehearsal = self._clock.monotonic() + min(4 * took, _LONGEST_PAUSE)
+            self._next_trial = self._clock.monotonic() + min(4 * took, _LONGEST_PAUSE)
             raise
 
     def _fail(self, failure: str) -> None:
@@ -207,11 +207,11 @@ def _is_our_fault(error: Exception) -> bool:
     return isinstance(error, Unavailable) or not isinstance(error, Refusal)
 
 
-def tell(listeners: Iterable[Callable[[T], None]], news: T) -> None:
+def notify(listeners: Iterable[Callable[[T], None]], value: T) -> None:
     """What is committed stays committed, so one listener's fault must not reach the others."""
     for listener in list(listeners):
         try:
-            listener(news)
+            listener(value)
         except Exception:
             logs.bug("listener.bug")
 

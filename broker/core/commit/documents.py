@@ -16,7 +16,7 @@ from msgspec import json
 
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes, Document
-from broker.core.commit.committer import Committer, tell
+from broker.core.commit.committer import Committer, notify
 from broker.core.commit.store import LogFilter, Store
 
 T = TypeVar("T")
@@ -73,7 +73,7 @@ class Collection(Generic[T]):
             self.by_id[document.id] = thing
             if document.finished is not None:
                 self._finished[document.id] = document.finished
-        tell(self._listeners, changed)
+        notify(self._listeners, changed)
 
     def forget(self, before: datetime) -> None:
         limit = before.timestamp()

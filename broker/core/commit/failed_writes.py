@@ -38,7 +38,7 @@ class FailedWrites:
         if kind not in self._ordinary or size(batch) >= size(self._ordinary[kind]):
             self._ordinary[kind] = batch
 
-    def to_rehearse(self) -> list[Changes]:
+    def to_try(self) -> list[Changes]:
         """One huge report that is not sent again must not stop every scheduled push for good."""
         if self._clock.monotonic() - self._oversize_at > OVERSIZE_FOR:
             self._oversize = None

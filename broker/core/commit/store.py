@@ -54,7 +54,7 @@ class Store(Protocol):
     def pack(self, data: bytes) -> bytes:
         """Makes an input ready for `Changes.reports`, compressing a long one. It is thread-safe."""
 
-    async def rehearse(self, batch: Changes) -> None:
+    async def trial_write(self, batch: Changes) -> None:
         """Writes `batch` to the disk as a commit would, and then takes it back."""
 
     async def watch(self, wake: Callable[[], None]) -> None:

@@ -14,9 +14,11 @@ class Window(NamedTuple):
     start: datetime
     end: datetime
 
-    def span(self, episode: Restriction) -> tuple[datetime, datetime]:
-        """The part of an episode that lies inside. It ends before it starts if none does."""
-        return max(episode.since, self.start), min(episode.end(self.end) or self.end, self.end)
+    def span(self, restriction: Restriction) -> tuple[datetime, datetime]:
+        """The part of a restriction that lies inside. It ends before it starts if none does."""
+        return max(restriction.since, self.start), min(
+            restriction.end(self.end) or self.end, self.end
+        )
 
 
 class RestrictedHours(Value, frozen=True):
@@ -24,23 +26,25 @@ class RestrictedHours(Value, frozen=True):
     what: str
     level: RestrictionLevel
     reason: str
-    episodes: int
+    episodes: int  # How many restrictions. The JSON and the CSV were released with this name.
     hours: float
 
 
-def hours_of(episodes: Iterable[Restriction], window: Window) -> float:
-    """Time that several episodes cover counts once."""
+def hours_of(restrictions: Iterable[Restriction], window: Window) -> float:
+    """Time that several restrictions cover counts once."""
     total, counted_to = timedelta(), window.start
-    for start, end in sorted(map(window.span, episodes)):
+    for start, end in sorted(map(window.span, restrictions)):
         if end > max(start, counted_to):
             total += end - max(start, counted_to)
             counted_to = end
     return round(total / timedelta(hours=1), 3)
 
 
-def by_facility_and_reason(episodes: list[Restriction], window: Window) -> list[RestrictedHours]:
+def by_facility_and_reason(
+    restrictions: list[Restriction], window: Window
+) -> list[RestrictedHours]:
     groups: dict[tuple[str, str, RestrictionLevel, str], list[Restriction]] = {}
-    for each in episodes:
+    for each in restrictions:
         key = (each.facility, each.what.lower(), each.level, each.reason.casefold())
         groups.setdefault(key, []).append(each)
     found = []

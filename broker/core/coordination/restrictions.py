@@ -1,6 +1,6 @@
 """Starts, extends and ends restrictions.
 
-Each episode is a stored document. Those in force are also part of their facility's status, where
+Each one is a stored document. Those in force are also part of their facility's status, where
 ageing ends them on time.
 """
 
@@ -22,8 +22,8 @@ from broker.core.coordination.events import Events
 from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.missed import MissedStatement, MissedStatements
-from broker.core.facilities.powers import Powers
 from broker.core.facilities.registry import Registry
+from broker.core.facilities.sender_policy import SenderPolicy
 from broker.errors import ApplicationError, Code
 from broker.model import Report
 from broker.rules.availability import lineage
@@ -68,7 +68,7 @@ class Restrictions:
         self._stored, self._permissions, self._events = stored, permissions, events
         self._facilities, self._registry, self._missed = facilities, registry, missed
         self._committer, self._clock = committer, clock
-        committer.after_each_decision(self._close_episodes)
+        committer.after_each_decision(self._close_ended)
 
     async def start(
         self, facility: str, request: RestrictionRequest, client: Principal
@@ -93,10 +93,10 @@ class Restrictions:
 
     def _if_lost(self, facility: str, what: str, client: Principal) -> dict[Hashable, Decide]:
         """What a hospital tried to close must not pass for open, once the store works again."""
-        now, powers = self._now(), Powers.of(client, is_update=True)
+        now, policy = self._now(), SenderPolicy.of(client, is_update=True)
         stamp = Stamp(now, client.name, now, is_update=True)
         ids = {facility, client.id_prefix + facility}
-        lost = (MissedStatement(id, powers, (Report(),), stamp, parts_of(what), now) for id in ids)
+        lost = (MissedStatement(id, policy, (Report(),), stamp, parts_of(what), now) for id in ids)
         return self._missed.once_stored(lost, self._committer.revision)
 
     def _start(
@@ -180,12 +180,12 @@ class Restrictions:
         self, batch: Changes, status: CurrentStatus, restriction: Restriction, action: str
     ) -> None:
         self._stored.put(batch, restriction.id, restriction)
-        self._events.add(batch, status.id, _told(restriction, action))
+        self._events.add(batch, status.id, _as_event(restriction, action))
         in_force = (*_others(status, restriction.id), restriction)
         self._facilities.put(batch, replace(status, restrictions=in_force))
 
-    def _close_episodes(self, batch: Changes) -> None:
-        """Closes the episode of whatever has left a status: by hand, by time or by retirement."""
+    def _close_ended(self, batch: Changes) -> None:
+        """Closes each restriction that has left its status: by hand, by time or by retirement."""
         # One that is very short may have run out within the decision that started it.
         now, just_put = self._now(), self._stored.in_step(batch)
         for id, earlier in batch.step.facilities.items():
@@ -199,7 +199,7 @@ class Restrictions:
                 ended = expiry or max(now, restriction.since)
                 self._stored.put(batch, restriction.id, replace(restriction, ended=ended), ended)
                 action = "expired" if expiry else "ended"
-                self._events.add(batch, id, _told(restriction, action), by_time=bool(expiry))
+                self._events.add(batch, id, _as_event(restriction, action), by_time=bool(expiry))
 
     def _now(self) -> datetime:
         return self._clock.now().replace(microsecond=0)
@@ -209,7 +209,7 @@ def _others(status: CurrentStatus, id: str) -> tuple[Restriction, ...]:
     return tuple(each for each in status.restrictions if each.id != id)
 
 
-def _told(restriction: Restriction, action: str) -> Difference:
+def _as_event(restriction: Restriction, action: str) -> Difference:
     what = restriction.what
     if what == ED:
         what = "the ED"

@@ -112,7 +112,7 @@ def _note_unlisted(event: beds.BedEvent, draft: BedDraft) -> None:
         del draft.unlisted[next(iter(draft.unlisted))]
 
 
-def tell_outcome(receipt: Receipt, named: set[str], counted: dict[str, Receipt]) -> None:
+def add_outcome(receipt: Receipt, named: set[str], counted: dict[str, Receipt]) -> None:
     """Tells an input what became of the counts of the facilities that it named."""
     for id in sorted(named):
         outcome = counted.get(id) or Receipt()

@@ -15,7 +15,7 @@ from broker.core.commit.committer import Committer, Decide
 from broker.core.commit.documents import Documents
 from broker.core.commit.leases import Leases
 from broker.core.facilities.bed_counts import BedCounter, BedFeed
-from broker.core.facilities.bed_events import BedDraft, apply_events, tell_outcome
+from broker.core.facilities.bed_events import BedDraft, add_outcome, apply_events
 from broker.core.facilities.intake import Intake
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.submission import Submission
@@ -137,7 +137,7 @@ class SingleBeds:
         feed = self._feeds.get(batch, client.name) or BedFeed(heard)
         if not all(message.is_refused for message in messages):
             feed = replace(feed, heard=heard)
-        tell_outcome(receipt, named, self._save(batch, draft, feed, named))
+        add_outcome(receipt, named, self._save(batch, draft, feed, named))
 
     def _forget_retired(self, batch: Changes) -> None:
         """We miss what happens to the beds of a retired facility, so it starts again unknown."""

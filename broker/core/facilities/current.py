@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes, HistoryRow
-from broker.core.commit.committer import Committer, Watchers, tell
+from broker.core.commit.committer import Committer, Watchers, notify
 from broker.model import Report
 from broker.rules.merging import confirmed
 from broker.rules.scope import Scope
@@ -92,7 +92,7 @@ class Facilities:
                 self._put(status)
             self._forget_selections()
             self.changes += len(statuses)
-            tell(self._watchers, statuses)
+            notify(self._watchers, statuses)
 
     def _put(self, entry: CurrentStatus) -> None:
         id = entry.id

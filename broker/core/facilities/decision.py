@@ -16,7 +16,7 @@ The first row that fits decides. `Decision._RULES` is this table.
 | new              | made current             |                                                   |
 
 Which parts of a statement win is for `rules/merging.py` to say, and which doubts it ends is for
-`rules/doubt.py`. What differs between senders is in their `Powers`.
+`rules/doubt.py`. What differs between senders is in their `SenderPolicy`.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,8 +31,8 @@ from broker.core.facilities import ownership
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.missed import MissedStatements
 from broker.core.facilities.near_misses import UnknownCodes
-from broker.core.facilities.powers import Powers
 from broker.core.facilities.registry import Registry, Resolver
+from broker.core.facilities.sender_policy import SenderPolicy
 from broker.core.facilities.submission import FacilityInput, Submission
 from broker.errors import Code, quoted
 from broker.model import Facility
@@ -65,11 +65,11 @@ def decide(
     context: Context, submission: Submission, inputs: Sequence[FacilityInput], batch: Changes
 ) -> None:
     """Adds what is accepted to the batch, and each outcome to the submission's receipt."""
-    powers = submission.powers.as_of_now(context.access)
-    batch.actor = powers.reporter.name
+    policy = submission.policy.as_of_now(context.access)
+    batch.actor = policy.reporter.name
     resolve = context.registry.resolver(batch)
     for given in inputs:
-        Decision(context, batch, submission, powers, given, resolve).make()
+        Decision(context, batch, submission, policy, given, resolve).make()
 
 
 class Decision:
@@ -78,17 +78,17 @@ class Decision:
         context: Context,
         batch: Changes,
         submission: Submission,
-        powers: Powers,
+        policy: SenderPolicy,
         given: FacilityInput,
         resolve: Resolver,
     ) -> None:
         self._context, self._batch, self._submission = context, batch, submission
-        self._powers, self._sender, self._given = powers, powers.reporter.name, given
+        self._policy, self._sender, self._given = policy, policy.reporter.name, given
         self._receipt, self._is_update = submission.receipt, submission.is_update
         facility = given.statement.facility
         self._id = self._our_id(resolve(facility.id))
         self._parent_id = resolve(facility.parent_id)
-        if not powers.reporter.covers(self._parent_id):
+        if not policy.reporter.covers(self._parent_id):
             self._parent_id = facility.parent_id  # Or reading it back would tell whose alias it is.
         self._near_misses = resolve.near_misses(facility.id)
         self._current = self._previous = context.facilities.get(batch, self._id)
@@ -102,7 +102,7 @@ class Decision:
     # What the statement is.
 
     def _is_out_of_bounds(self) -> bool:
-        return not self._powers.reporter.covers(self._id)
+        return not self._policy.reporter.covers(self._id)
 
     def _is_retired(self) -> bool:
         current, registration = self._current, self._context.registry.get(self._batch, self._id)
@@ -127,14 +127,14 @@ class Decision:
         if _name(statement.facility) != _name(current.facility):
             return False
         # What differs is a correction, if it was sent by someone who may make one.
-        shares = ownership.shares(self._powers.reporter, current, self._context.access)
-        return self._powers.polls or not shares or self._looks_the_same
+        shares = ownership.shares(self._policy.reporter, current, self._context.access)
+        return self._policy.is_fetched or not shares or self._looks_the_same
 
     def _is_anothers(self) -> bool:
-        if self._current is None or self._powers.overrides_owner:
+        if self._current is None or self._policy.overrides_owner:
             return False
         header, access = self._given.source.header, self._context.access
-        return not ownership.may_replace(self._powers.reporter, header, self._current, access)
+        return not ownership.may_replace(self._policy.reporter, header, self._current, access)
 
     def _is_ambiguous(self) -> bool:
         return bool(self._ambiguity)
@@ -143,7 +143,7 @@ class Decision:
         """Unchanged, undated content is no statement, whatever other sources have said since."""
         fetched = self._previous.notes.fetched if self._previous else None
         is_unchanged = (fetched or {}).get(self._sender) == self._given.digest
-        return is_unchanged and not self._powers.reads_files
+        return is_unchanged and not self._policy.reads_files
 
     def _is_unfit(self) -> bool:
         return self._fault is not None
@@ -164,7 +164,7 @@ class Decision:
         if stamp.claimed is None:
             # Sending or saving it again is the hospital's word that it still holds.
             is_rewritten = self._submission.arrival.written and stamp.as_of > held.report.as_of
-            if is_rewritten or not self._powers.polls:
+            if is_rewritten or not self._policy.is_fetched:
                 return False
         new, old = self._given.source.header, previous.source.header
         if self._submission.parsed.relayed:
@@ -192,7 +192,7 @@ class Decision:
 
     def _ignore_echo(self) -> None:
         self._receipt.accepted.append(self._id)
-        if not (self._powers.polls or self._looks_the_same):
+        if not (self._policy.is_fetched or self._looks_the_same):
             self._warn("not made current: it is another sender's, and no newer")
 
     def _refuse_anothers(self) -> None:
@@ -310,7 +310,7 @@ class Decision:
             names = {_name(self._given.statement.facility).casefold(), ""}
             names.add(_name(self._current.facility).casefold() if self._current else "")
             if len(self._near_misses) > 1 or len(names - {"", self._id.casefold()}) > 1:
-                known = " or ".join(filter(self._powers.reporter.covers, self._near_misses))
+                known = " or ".join(filter(self._policy.reporter.covers, self._near_misses))
                 given = quoted(self._given.statement.facility.id)
                 problem = f"the id {given} differs only in case or width from another facility's"
                 return f"{problem}; send {known or 'its exact id'}, or an id of its own"
@@ -371,7 +371,7 @@ class Decision:
     def _owner(self) -> str:
         if self._current and ownership.still_owns(self._current, self._context.access):
             return self._current.owner
-        return "" if self._powers.overrides_owner else self._sender
+        return "" if self._policy.overrides_owner else self._sender
 
     def _filter_values(self) -> FilterValues:
         named = ownership.organizations_of(self._given.source.header)

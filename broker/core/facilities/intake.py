@@ -12,7 +12,7 @@ from broker.core.access import Principal
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer, Decide
 from broker.core.facilities import decision
-from broker.core.facilities.powers import Powers
+from broker.core.facilities.sender_policy import SenderPolicy
 from broker.core.facilities.submission import Arrival, FacilityInput, Submission
 from broker.errors import ApplicationReject, Code, Unavailable
 from broker.rules.reading import ParsedInput, Receipt
@@ -40,8 +40,8 @@ class Intake:
             message = f"{parsed.drill}, and this broker is live; send tests to a drill broker"
             location = "MSH^1^11" if parsed.drill.startswith("MSH-11") else ""
             raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, location)
-        powers = Powers.of(reporter, is_update=parsed.is_update)
-        return Submission(parsed, self._pack(raw), powers, arrival)
+        policy = SenderPolicy.of(reporter, is_update=parsed.is_update)
+        return Submission(parsed, self._pack(raw), policy, arrival)
 
     async def commit(self, submission: Submission) -> Receipt:
         """Returns once what was accepted is on disk."""

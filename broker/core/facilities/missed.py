@@ -10,8 +10,8 @@ from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Decide
 from broker.core.facilities import ownership
 from broker.core.facilities.current import Facilities
-from broker.core.facilities.powers import Powers
 from broker.core.facilities.registry import Registry
+from broker.core.facilities.sender_policy import SenderPolicy
 from broker.model import Report
 from broker.rules import doubt
 from broker.rules.doubt import Doubt
@@ -23,7 +23,7 @@ class MissedStatement(NamedTuple):
     """It holds no values, so many can wait for a store that is failing."""
 
     id: str  # With the sender's prefix. It may be an alias.
-    powers: Powers
+    policy: SenderPolicy
     headers: tuple[Report, ...]  # Of the reports that it may have come in.
     stamp: Stamp
     parts: frozenset[str]
@@ -44,7 +44,7 @@ class MissedStatements:
         if current is None or current.marks.retired or not self._is_entitled(missed, current):
             return
         names = _newer_than_held(missed, current)
-        if missed.powers.polls and missed.stamp.claimed is None:
+        if missed.policy.is_fetched and missed.stamp.claimed is None:
             names -= current.in_doubt("refused")  # Fetching a bad page again is no news.
         new = Doubt("refused", missed.noticed.replace(microsecond=0), names, missed.stamp)
         if (doubts := doubt.added(current.doubts, new)) != current.doubts:
@@ -60,12 +60,12 @@ class MissedStatements:
         }
 
     def _is_entitled(self, missed: MissedStatement, current: CurrentStatus) -> bool:
-        reporter = missed.powers.reporter
+        reporter = missed.policy.reporter
         if not reporter.covers(current.id):
             return False
         if missed.is_relayed and current.source.sender != reporter.name:
             return False  # It may only have been an echo of what we hold.
-        return missed.powers.overrides_owner or any(
+        return missed.policy.overrides_owner or any(
             ownership.may_replace(reporter, header, current, self._access)
             for header in missed.headers
         )

@@ -10,7 +10,7 @@ from msgspec import json
 from msgspec.structs import replace
 
 from broker.core.facilities.missed import MissedStatement
-from broker.core.facilities.powers import Powers
+from broker.core.facilities.sender_policy import SenderPolicy
 from broker.errors import Code, Unavailable
 from broker.model import Facility, Report, join_texts
 from broker.rules import doubt, mixing, parts
@@ -42,9 +42,11 @@ class FacilityInput(NamedTuple):
 
 
 class Submission:
-    def __init__(self, parsed: ParsedInput, raw: bytes, powers: Powers, arrival: Arrival) -> None:
-        self.parsed, self.raw, self.powers, self.arrival = parsed, raw, powers, arrival
-        self.reporter = powers.reporter
+    def __init__(
+        self, parsed: ParsedInput, raw: bytes, policy: SenderPolicy, arrival: Arrival
+    ) -> None:
+        self.parsed, self.raw, self.policy, self.arrival = parsed, raw, policy, arrival
+        self.reporter = policy.reporter
         self.is_update = parsed.is_update or self.reporter.updates
         self.receipt = Receipt(refused=list(parsed.errors))
         self.sources: list[ReceivedReport] = []
@@ -64,7 +66,7 @@ class Submission:
         id, named = statement.facility.id, doubt.named_by(statement)
         return MissedStatement(
             id,
-            self.powers,
+            self.policy,
             tuple(headers),
             statement.stamp,
             named,
@@ -147,7 +149,7 @@ class Submission:
         made_id = digest = ""
         if own_id in parsed.made_ids:
             made_id = self.reporter.id_prefix + parsed.made_ids[own_id]
-        if claimed is None and self.powers.polls:
+        if claimed is None and self.policy.is_fetched:
             digest = hashlib.sha256(json.encode((facility, source.header))).hexdigest()[:16]
         marks, values = parsed.marks.get(own_id, NO_MARKS), FilterValues.of(facility, frozenset())
         return FacilityInput(statement, source, marks, made_id, digest, values)
@@ -165,7 +167,7 @@ class Submission:
             as_of = self.arrival.arrived.replace(microsecond=0)
         stamp = Stamp(as_of, self.reporter.name, claimed, self.is_update, parsed.is_patch)
         is_copy = self.is_update and not parsed.is_update
-        if is_copy and self.powers.gives_all_it_holds:
+        if is_copy and self.policy.gives_all_it_holds:
             left_out |= {parts.TRIAGE}  # Those counts are an offer for one incident.
         outline = outline_of(facility)
         return Statement(facility, stamp, withdrawn, outline, parsed.unstated, left_out, is_copy)

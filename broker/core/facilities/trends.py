@@ -31,17 +31,17 @@ def even_times(now: datetime, span: timedelta, points: int, facilities: int) -> 
 async def totals_at(
     times: Sequence[datetime],
     present: Sequence[Listing],
-    episodes: Iterable[Restriction],
+    restrictions: Iterable[Restriction],
     store: Store,
     overdue_after: float,
 ) -> list[PastTotal]:
     """The last of the times is now. A facility counts from its first statement that is kept."""
     earlier = times[:-1]
     at_each: list[list[Listing]] = [[] for _ in earlier]
-    episodes_by_id: defaultdict[str, list[Restriction]] = defaultdict(list)
-    for episode in episodes:
-        if (episode.end(times[-1]) or times[-1]) > times[0]:
-            episodes_by_id[episode.facility].append(episode)
+    by_facility: defaultdict[str, list[Restriction]] = defaultdict(list)
+    for restriction in restrictions:
+        if (restriction.end(times[-1]) or times[-1]) > times[0]:
+            by_facility[restriction.facility].append(restriction)
 
     def add(status: CurrentStatus, entries: Sequence[HistoryEntry | None]) -> None:
         # Each entry is aged to the time of the point, so that no count outlives its own time.
@@ -51,7 +51,7 @@ async def totals_at(
                 continue
             if entry is not last_entry:
                 last_entry, then = entry, _as_it_stood(status, entry)
-            if (in_force := _in_force(episodes_by_id[status.id], time)) != then.restrictions:
+            if (in_force := _in_force(by_facility[status.id], time)) != then.restrictions:
                 then = replace(then, restrictions=in_force)
             found += listings.of([then], time)
 
@@ -62,8 +62,8 @@ async def totals_at(
     return [PastTotal(**asdict(each), at=at) for at, each in zip(times, sums, strict=True)]
 
 
-def _in_force(episodes: Iterable[Restriction], time: datetime) -> tuple[Restriction, ...]:
-    begun = (each for each in episodes if each.since <= time)
+def _in_force(restrictions: Iterable[Restriction], time: datetime) -> tuple[Restriction, ...]:
+    begun = (each for each in restrictions if each.since <= time)
     return tuple(each for each in begun if (end := each.end(time)) is None or end > time)
 
 

@@ -16,7 +16,7 @@ from broker.formats.common import plausible
 from broker.formats.common.allowance import Allowance, Counted
 from broker.model import Facility, Report, Service, Text
 from broker.rules.beds import BedList
-from broker.rules.reading import Finding, ParsedInput, SpoiledReport, stable_id
+from broker.rules.reading import Finding, ParsedInput, RejectedReport, stable_id
 
 MAX_WARNINGS = 1000
 MAX_ERRORS_PER_FACILITY = 10
@@ -111,7 +111,7 @@ class Context:
         self.reading.reports.append(replace(header, facilities=self._distinct(offered)))
 
     def _spoiled(self, error: Finding, header: Report, offered: list[Facility | None]) -> Refusal:
-        refusal = SpoiledReport(str(error), error.code)
+        refusal = RejectedReport(str(error), error.code)
         refusal.reading = reading = ParsedInput([header], drill=self.reading.drill)
         reading.is_update, reading.unstated = self.reading.is_update, self.reading.unstated
         reading.refused_facilities = list(self.reading.refused_facilities)

@@ -1,4 +1,4 @@
-"""A mass-casualty poll from start to end. Northshore Regional never answers it."""
+"""A mass-casualty status request from start to end. Northshore Regional never answers it."""
 
 from broker.kit.demo.deeds import Acknowledge, Ask, Cue, Divert, GiveCounts, SendPatients, StandDown
 from broker.kit.demo.register import TRAUMA_NETWORK
@@ -11,7 +11,7 @@ def _patients(red: int, yellow: int, green: int) -> dict[str, int]:
 CUES = (
     Cue(
         4,
-        "A bus overturns with 31 hurt, and the coordinator polls the trauma network",
+        "A bus overturns with 31 hurt, and the coordinator asks the trauma network",
         Ask("Bus crash on Ridge Road, about 30 patients", TRAUMA_NETWORK, due=60),
     ),
     Cue(8, "Community Hospital acknowledges", Acknowledge("COMM-HOSP")),

@@ -5,8 +5,8 @@ import json
 from functools import partial
 
 from broker.app.core import Core
-from broker.core.coordination.polls import Question
 from broker.core.coordination.restrictions import RequestedEnd, RestrictionRequest
+from broker.core.coordination.status_requests import RequestDraft
 from broker.formats.json.update import read_update
 from broker.kit.demo import deeds
 from broker.kit.demo.senders import COORDINATOR, NURSE
@@ -24,18 +24,18 @@ class People:
 
     async def do(self, deed: deeds.Deed) -> None:
         """Raises Refusal, as when a visitor has closed the request first."""
-        polls = self._core.polls
+        requests = self._core.polls
         match deed:
             case deeds.Ask(title, region, due):
                 scope = Scope(regions=frozenset([region]))
-                question = Question(title, (TRIAGE,), self._seconds(due), scope)
-                self._request_id = (await polls.open(question, COORDINATOR)).id
+                question = RequestDraft(title, (TRIAGE,), self._seconds(due), scope)
+                self._request_id = (await requests.open(question, COORDINATOR)).id
             case deeds.Acknowledge(facility):
-                await polls.acknowledge(self._request_id, facility, NURSE)
+                await requests.acknowledge(self._request_id, facility, NURSE)
             case deeds.GiveCounts():
                 await self._give_counts(deed)
             case deeds.SendPatients(facility, so_far):
-                await polls.record_sent(self._request_id, facility, so_far, COORDINATOR)
+                await requests.record_sent(self._request_id, facility, so_far, COORDINATOR)
             case deeds.Divert(facility, reason, lasts):
                 wanted = RestrictionRequest(
                     ED, "closed", reason, "Charge nurse", RequestedEnd(self._seconds(lasts))
@@ -43,7 +43,7 @@ class People:
                 await self._core.restrictions.start(facility, wanted, NURSE)
             case deeds.StandDown():
                 await self._wait_until_due()
-                await polls.close(self._request_id, COORDINATOR)
+                await requests.close(self._request_id, COORDINATOR)
 
     async def _give_counts(self, deed: deeds.GiveCounts) -> None:
         triage = [{"code": code, "count": count} for code, count in deed.triage.items()]
@@ -55,7 +55,7 @@ class People:
 
     async def _wait_until_due(self) -> None:
         """At a high speed the story would otherwise end before anyone could be late."""
-        while request := self._core.polls.by_id.get(self._request_id):
+        while request := self._core.requests.by_id.get(self._request_id):
             if request.is_past_due or request.closed:
                 return
             await asyncio.sleep(0.2)

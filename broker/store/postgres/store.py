@@ -60,9 +60,9 @@ class PostgresStore(SqlStore):
             _commit, batch if batch.revision > missed.revision else None, self._node
         )
 
-    async def rehearse(self, batch: Changes) -> None:
+    async def trial_write(self, batch: Changes) -> None:
         # Not on the writer, which may be between the two halves of a commit.
-        await self.lazy_writer.run(_rehearse, batch)
+        await self.lazy_writer.run(_trial_write, batch)
 
     async def has_running_nodes(self) -> bool:
         sql = "SELECT 1 FROM leases WHERE until > clock_timestamp()"
@@ -153,7 +153,7 @@ def _commit(db: Session, batch: Changes | None, node: str) -> None:
     db.execute("COMMIT")
 
 
-def _rehearse(db: Session, batch: Changes) -> None:
+def _trial_write(db: Session, batch: Changes) -> None:
     db.execute("BEGIN")
     db.execute("SELECT revision FROM broker FOR UPDATE")
     queries.write_changes(db, queries.renumbered(db, batch))

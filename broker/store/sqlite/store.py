@@ -19,7 +19,7 @@ from broker.store.sqlite.files import Files
 from broker.store.sqlite.schema import migrations
 
 T = TypeVar("T")
-_PADDING = 64 * 1024  # More than the pages that a rehearsal leaves in memory.
+_PADDING = 64 * 1024  # More than the pages that a trial write leaves in memory.
 
 
 class SqliteSession(Session):
@@ -88,8 +88,8 @@ class SqliteStore(SqlStore):
             self._checked(Changes(found), since)
             self._in_doubt = False
 
-    async def rehearse(self, batch: Changes) -> None:
-        await self.writer.run(_rehearse, batch)
+    async def trial_write(self, batch: Changes) -> None:
+        await self.writer.run(_trial_write, batch)
 
     async def has_running_nodes(self) -> bool:
         return False  # We hold the lock.
@@ -168,7 +168,7 @@ def _commit(db: Session, batch: Changes, since: int) -> int:
     return found
 
 
-def _rehearse(db: Session, batch: Changes) -> None:
+def _trial_write(db: Session, batch: Changes) -> None:
     # With next to no cache, pages reach the disk without a commit. Padding pushes out the last.
     ((cache_size,),) = db.execute("PRAGMA cache_size")
     db.execute("PRAGMA cache_size = 1")

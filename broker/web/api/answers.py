@@ -4,7 +4,7 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
-from broker.core.facilities.shown import FacilityStatus
+from broker.core.facilities.status_json import FacilityStatus
 from broker.core.facilities.totals import AreaTotal, Total
 from broker.core.facilities.trends import PastTotal
 from broker.model import Report, Value

@@ -22,7 +22,7 @@ from broker.core.facilities.current import Facilities
 from broker.core.facilities.order import SortOrder
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.search import Listing, Rank, following, preceding, ranked
-from broker.core.facilities.shown import FacilityStatus, status_fields
+from broker.core.facilities.status_json import FacilityStatus, status_fields
 from broker.rules import parts
 from broker.rules.availability import availability
 from broker.rules.status import CurrentStatus, HistoryEntry
@@ -121,8 +121,10 @@ async def get_past_totals(
             problem = f"{len(found)} facilities match, and the most is {trends.MAX_FACILITIES}"
             raise HTTPException(400, f"{problem}; narrow the search")
         times = trends.even_times(clock.now(), timedelta(hours=hours), points, len(found))
-        episodes = restrictions.by_id.values()
-        past = await trends.totals_at(times, found, episodes, store, facilities.overdue_after)
+        past_restrictions = restrictions.by_id.values()
+        past = await trends.totals_at(
+            times, found, past_restrictions, store, facilities.overdue_after
+        )
     return Json(answers.PastTotals(past, **caveats()))
 
 

@@ -1,4 +1,4 @@
-"""Restrictions: starting, extending and ending them, and the report of episodes and hours."""
+"""Restrictions: starting, extending and ending them, and the report of restrictions and hours."""
 
 from datetime import UTC, datetime
 from difflib import get_close_matches
@@ -33,7 +33,7 @@ from broker.web.responses import Json
 router = APIRouter(prefix="/api", dependencies=[Depends(no_stray_parameters)])
 _ONE = "/facilities/{id:path}/restrictions/{restriction}"
 _LONG_AGO = datetime(1970, 1, 1, tzinfo=UTC)
-_EPISODE_COLUMNS = (
+_CSV_COLUMNS = (
     *("id", "facility", "what", "level", "reason", "by", "client"),
     *("since", "until", "ended", "hours"),
 )
@@ -61,14 +61,14 @@ class NewRestriction(NewEnd):
     level: RestrictionLevel = "closed"
 
 
-class Episode(Restriction, frozen=True, kw_only=True):
+class RestrictionRow(Restriction, frozen=True, kw_only=True):
     active: bool
     hours: float
     drill: bool = False
 
 
 class RestrictionReport(Value, frozen=True):
-    restrictions: list[Episode]
+    restrictions: list[RestrictionRow]
     total: int
     hours: list[RestrictedHours]
     longest: dict[str, float]
@@ -80,7 +80,7 @@ class RestrictionReport(Value, frozen=True):
     "/facilities/{id:path}/restrictions",
     status_code=201,
     openapi_extra=describe(
-        Episode,
+        RestrictionRow,
         status=201,
         body=NewRestriction.content({"what": "ed", "reason": "ED saturated", "for": "90m"}),
     ),
@@ -130,7 +130,7 @@ def _meant(what: str, reported: ServiceCodes) -> str:
     return what
 
 
-@router.patch(_ONE, openapi_extra=describe(Episode, body=NewEnd.content({"for": "30m"})))
+@router.patch(_ONE, openapi_extra=describe(RestrictionRow, body=NewEnd.content({"for": "30m"})))
 async def extend_restriction(
     id: str,
     restriction: str,
@@ -197,27 +197,27 @@ async def list_restrictions(
 
     found = list(filter(is_wanted, restrictions.by_id.values()))
     found.sort(key=lambda each: (each.end(now) is None, each.since), reverse=True)
-    episodes = [_episode(each, now, window) for each in found[:limit]]
+    listed = [_row(each, now, window) for each in found[:limit]]
     hours = by_facility_and_reason(found, window)
     if format == "json":
         caveats = (config.mode == "drill", bool(committer.failure))
-        return Json(RestrictionReport(episodes, len(found), hours, restrictions.longest, *caveats))
+        return Json(RestrictionReport(listed, len(found), hours, restrictions.longest, *caveats))
     if table == "hours":
         rows = ((*asdict(each).values(), config.mode) for each in hours)
         return csv_file("restricted-hours", (*RestrictedHours.__struct_fields__, "mode"), rows)
     name = "restrictions"
     if len(found) > limit:
         name = f"restrictions-newest-{limit}-only"
-    rows = ((*(getattr(each, c) for c in _EPISODE_COLUMNS), config.mode) for each in episodes)
-    return csv_file(name, (*_EPISODE_COLUMNS, "mode"), rows)
+    rows = ((*(getattr(each, c) for c in _CSV_COLUMNS), config.mode) for each in listed)
+    return csv_file(name, (*_CSV_COLUMNS, "mode"), rows)
 
 
-def _episode(restriction: Restriction, now: datetime, window: Window) -> Episode:
+def _row(restriction: Restriction, now: datetime, window: Window) -> RestrictionRow:
     ended = restriction.end(now)
     fields = asdict(replace(restriction, ended=ended))
-    return Episode(**fields, active=ended is None, hours=hours_of([restriction], window))
+    return RestrictionRow(**fields, active=ended is None, hours=hours_of([restriction], window))
 
 
-def _answer(restriction: Restriction, now: datetime, config: Config) -> Episode:
-    episode = _episode(restriction, now, Window(_LONG_AGO, now))
-    return replace(episode, drill=config.mode == "drill")
+def _answer(restriction: Restriction, now: datetime, config: Config) -> RestrictionRow:
+    row = _row(restriction, now, Window(_LONG_AGO, now))
+    return replace(row, drill=config.mode == "drill")

@@ -16,7 +16,7 @@ from starlette.types import Send
 
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
-from broker.core.commit.committer import Committer, Watchers, tell
+from broker.core.commit.committer import Committer, Watchers, notify
 from broker.core.facilities.current import Facilities
 from broker.rules.status import CurrentStatus
 from broker.web.auth.guard import Credentials, GivenCredentials, claim_slot
@@ -59,7 +59,7 @@ class TrailNotifier:
         if not self._watchers:
             return
         if ids := {each.subject for each in changes.documents.values() if each.kind == "events"}:
-            tell(self._watchers, ids)
+            notify(self._watchers, ids)
 
 
 class _EventStream(StreamingResponse):

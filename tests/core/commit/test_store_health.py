@@ -41,7 +41,7 @@ async def readiness(broker):
 async def checked(broker):
     """The readiness after a whole check of the store."""
     committer = broker.core.committer
-    committer._next_rehearsal = 0
+    committer._next_trial = 0
     try:
         await committer.check_store()
     except Unavailable:

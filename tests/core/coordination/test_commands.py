@@ -1,7 +1,7 @@
 """The commands for restrictions and status requests, against a real broker."""
 
-from tests.core.coordination.test_polls import triage
 from tests.core.coordination.test_restrictions import NORMAL, shown, update
+from tests.core.coordination.test_status_requests import triage
 from tests.support.harness import run
 
 
@@ -28,7 +28,7 @@ async def test_a_diversion(start):
     assert "[red]full" in await command(broker, "restrictions", "list", "--hours")
 
 
-async def test_a_poll(broker):
+async def test_a_status_request(broker):
     for id in "AB":
         await update(broker, NORMAL, id)
     said = await command(broker, "requests", "open", "Bus crash", "--id", "A", "--id", "B")

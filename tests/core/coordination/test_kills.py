@@ -6,8 +6,8 @@ from contextlib import suppress
 
 import httpx
 
-from tests.core.coordination.test_polls import ask, triage
 from tests.core.coordination.test_restrictions import NORMAL, call, end, restrict, update
+from tests.core.coordination.test_status_requests import ask, triage
 from tests.support.peers import until
 
 

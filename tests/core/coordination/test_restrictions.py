@@ -78,8 +78,8 @@ async def test_one_that_ran_out_while_the_broker_was_down_is_never_shown(start):
     broker.clock.advance(7200)
     await broker.start()
     assert traffic_at(broker) is None
-    (episode,) = (await broker.get("/api/restrictions"))["restrictions"]
-    assert (episode["ended"], episode["hours"]) == (episode["until"], 1)
+    (restriction,) = (await broker.get("/api/restrictions"))["restrictions"]
+    assert (restriction["ended"], restriction["hours"]) == (restriction["until"], 1)
 
 
 async def test_two_nodes_share_a_restriction_and_end_it_once(start, postgres):

@@ -305,7 +305,7 @@ async def test_a_change_is_not_pushed_past_a_cancel_in_the_same_commit(broker):
     (id,) = broker.core.subscriptions.active
     await staying.ask(qsb("staying"))
     change = broker.core.inbox.receive(report(facility("A", 1)), ANONYMOUS)
-    await asyncio.gather(change, broker.core.requests.cancel(id))
+    await asyncio.gather(change, broker.core.subscription_requests.cancel(id))
     assert (await staying.receive()).beds == {"A": 1}
     assert await leaving.is_quiet()
 

@@ -125,7 +125,7 @@ class World:
         before = self.subscriptions.get((peer.name, tag))
         filters, limit = self.chance.choice(list(FILTERS)), self.chance.choice((1, 2, 9))
         query = read_query(er7.parse(qsb(tag, filters, f"I|{limit}^RD", app=peer.name)), UTC)
-        subscriber = await self.core.requests.subscribe(
+        subscriber = await self.core.subscription_requests.subscribe(
             query, self.core.access.principals[peer.name]
         )
         self.core.subscriptions.route(subscriber)
@@ -149,7 +149,9 @@ class World:
         elif action == "subscribe":
             await self.subscribe(peer, tag)
         elif action == "cancel" and (peer.name, tag) in self.subscriptions:
-            await self.core.requests.cancel(self.subscriptions.pop((peer.name, tag))["id"])
+            await self.core.subscription_requests.cancel(
+                self.subscriptions.pop((peer.name, tag))["id"]
+            )
         elif action == "reconnect":
             peer.reconnect(kept=self.chance.random() < 0.5)
         elif action == "stall":

@@ -31,7 +31,7 @@ async def pushed(subscriber):
     return facilities
 
 
-async def test_the_poll_the_answers_a_silent_hospital_and_a_diversion_that_expires(page, start):
+async def test_the_request_the_answers_a_silent_hospital_and_a_diversion_that_expires(page, start):
     broker = await start(clients=CLIENTS, push={"every": "off"})
     ids = ("NEAR", "PHONED", "SILENT")
     entries = [{"id": id, "regions": ["Coast"]} for id in ids]
@@ -48,7 +48,7 @@ async def test_the_poll_the_answers_a_silent_hospital_and_a_diversion_that_expir
     def line(words):
         return duty.get_by_role("row").filter(has_text=words)
 
-    # The poll.
+    # The status request.
     await duty.get_by_label("Incident").fill("Bus crash")
     await tap(duty, "Coast")
     await tap(duty, "Send the request")

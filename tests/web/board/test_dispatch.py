@@ -183,7 +183,7 @@ async def test_every_page_fits_a_phone_and_axe_finds_nothing_serious_in_either_t
         "find?service=burnUnit&at=36,-121": ".offered",
         "facility?id=COMM-HOSP": ".facility footer, .facility h2 .choices",
         "update?id=FAR": ".savebar",
-        "restrictions": ".episodes",
+        "restrictions": ".restriction-list",
         "requests": "table.requests",
         f"request?id={opened.json()['id']}": "table.answers",
         "ask": ".new-request fieldset",

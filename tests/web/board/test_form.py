@@ -192,7 +192,7 @@ async def test_still_correct_revives_nothing_stale_and_keeps_wards_apart(page, b
     assert confirmed == {"services.dialysis.beds", "services.dialysis.status"}
 
 
-async def test_a_coordinator_polls_a_circle_and_silence_is_not_zero(page, broker):
+async def test_a_coordinator_asks_a_circle_and_silence_is_not_zero(page, broker):
     quiet = {"name": "Quiet", "position": [36.05, -121]}
     await broker.http("PUT", "/api/registry/QUIET", json=quiet, headers=bearer("ops"))
     nurse = await another_person(page)

@@ -1,4 +1,4 @@
-// Restrictions in force, past episodes, and hours by facility and reason.
+// Restrictions in force, past ones, and hours by facility and reason.
 
 import { facilityLink, link } from "../common/address.js";
 import { get, url } from "../common/api.js";
@@ -11,8 +11,8 @@ import { number, restrictionName } from "../common/words.js";
 const RANGES = { 1: "24 hours", 7: "7 days", 30: "30 days", 365: "A year" };
 const SHOWN = 200;
 const EXPORTED = 100_000;
-const EPISODES = ["Facility", "What", "Why", "Since", "Until", "Hours"];
-const HOURS = ["Facility", "What", "Why", "Episodes", "Hours"];
+const RESTRICTIONS = ["Facility", "What", "Why", "Since", "Until", "Hours"];
+const HOURS = ["Facility", "What", "Why", "Times", "Hours"];
 
 /** @param {Restriction} restriction */
 function endOf({ ended, until }) {
@@ -29,7 +29,7 @@ export default function restrictionsPage(session) {
       ? h("a.name", { href: facilityLink(id) }, names.of(id))
       : h("b", names.of(id));
   /** @type {(each: Restriction) => TableRow} */
-  const episode = (each) => ({
+  const restriction = (each) => ({
     key: each.id,
     state: each.active && "is-shut",
     cells: [
@@ -71,7 +71,7 @@ export default function restrictionsPage(session) {
       });
       /** @type {(found: Restriction[], none: string) => HTMLElement} */
       const listed = (found, none) =>
-        found.length ? table("episodes", EPISODES, found.map(episode)) : empty(none);
+        found.length ? table("restriction-list", RESTRICTIONS, found.map(restriction)) : empty(none);
       const active = report.restrictions.filter((each) => each.active);
       const past = report.restrictions.filter((each) => !each.active);
       const hours = report.hours.toSorted((a, b) => b.hours - a.hours).slice(0, SHOWN);
@@ -88,11 +88,11 @@ export default function restrictionsPage(session) {
         panel("In force", listed(active, "Nothing is restricted.")),
         panel(
           ["Hours by facility and reason", csv("hours")],
-          hours.length ? table("episodes", HOURS, hours.map(sum)) : empty("None in this time."),
+          hours.length ? table("restriction-list", HOURS, hours.map(sum)) : empty("None in this time."),
           cut(report.hours.length),
         ),
         panel(
-          ["Past episodes", csv("episodes")],
+          ["Past restrictions", csv("episodes")],
           listed(past, "None in this time."),
           cut(report.total),
         ),

@@ -1,4 +1,4 @@
-"""What counts as an answer to a status request, and what an answer offers."""
+"""What counts as an answer to a status request, and what capacity an answer states."""
 
 from datetime import datetime
 from typing import Literal
@@ -11,7 +11,7 @@ from broker.rules.availability import availability, ed_state, is_not_ok
 from broker.rules.merging import Stamp, Statement, merge
 from broker.rules.restrictions import ED
 from broker.rules.status import CurrentStatus
-from broker.rules.status_requests import TRIAGE, Offered, RequestProgress, StatusRequest
+from broker.rules.status_requests import TRIAGE, RequestProgress, StatedCapacity, StatusRequest
 from broker.rules.words import means_unknown
 
 _ED_STATUS = "emergency_department.status"
@@ -25,23 +25,23 @@ class Statements:
         self._old = parts.split(before.known.facility) if before else {}
         self._new = parts.split(after.known.facility)
 
-    def answer_to(self, ask: str) -> Literal["count", "status"] | None:
+    def answer_to(self, item: str) -> Literal["count", "status"] | None:
         """A part that is stated as unknown, or withdrawn, is no answer."""
-        if ask == TRIAGE:
+        if item == TRIAGE:
             colours = map(self._department, parts.with_siblings(parts.TRIAGE))
             counts = [each for department in colours for each in department.triage]
             return "count" if any(each.count is not None for each in counts) else None
-        if ask == ED:
+        if item == ED:
             traffic = self._department(parts.TRAFFIC).traffic
             if traffic and traffic.status and not means_unknown(traffic.status):
                 return "status"
             main, statuses = parts.TRAFFIC, [self._department(_ED_STATUS).status]
         else:
-            main = parts.of_service(ask, "beds")
+            main = parts.of_service(item, "beds")
             if any(w.beds and w.beds.available is not None for w in self._stated(main).services):
                 return "count"
-            statuses = [w.status for w in self._stated(parts.of_service(ask, "status")).services]
-        if self._is_newly_restricted(ask) or self._settles(statuses, main):
+            statuses = [w.status for w in self._stated(parts.of_service(item, "status")).services]
+        if self._is_newly_restricted(item) or self._settles(statuses, main):
             return "status"
         return None
 
@@ -51,10 +51,10 @@ class Statements:
             return True
         return main not in self._new and any(status and status.is_ok for status in statuses)
 
-    def _is_newly_restricted(self, ask: str) -> bool:
+    def _is_newly_restricted(self, item: str) -> bool:
         held = {each.id for each in self._before.restrictions} if self._before else set()
         new = (each for each in self._after.restrictions if each.id not in held)
-        return any(each.covers(ask) for each in new)
+        return any(each.covers(item) for each in new)
 
     def _department(self, part: str) -> EmergencyDepartment:
         return self._stated(part).emergency_department or EmergencyDepartment()
@@ -81,7 +81,9 @@ class Statements:
         return value
 
 
-def offered(request: StatusRequest, progress: RequestProgress, status: CurrentStatus) -> Offered:
+def stated_capacity(
+    request: StatusRequest, progress: RequestProgress, status: CurrentStatus
+) -> StatedCapacity:
     """From the present status, so that a correction or a diversion shows at once."""
     facility = status.facility
     triage: dict[str, int] = {}
@@ -102,7 +104,7 @@ def offered(request: StatusRequest, progress: RequestProgress, status: CurrentSt
     ed = ed_state(facility, overdue=status.overdue)
     if ed in ("unknown", "overdue") and _is_shut(status, ED):
         ed = "closed"
-    return Offered(ed, triage, beds, tuple(down))
+    return StatedCapacity(ed, triage, beds, tuple(down))
 
 
 def _is_shut(status: CurrentStatus, what: str) -> bool:

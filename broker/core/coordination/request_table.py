@@ -8,24 +8,24 @@ from msgspec.structs import asdict
 
 from broker.core.access import Principal
 from broker.core.clock import Clock
+from broker.core.coordination.answers import stated_capacity
 from broker.core.coordination.permissions import Permissions
-from broker.core.coordination.polls import Polls
-from broker.core.coordination.replies import offered
+from broker.core.coordination.status_requests import StatusRequests
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.model import Value
 from broker.rules.availability import EdState
 from broker.rules.restrictions import ED
-from broker.rules.status_requests import TRIAGE, Offered, StatusRequest
+from broker.rules.status_requests import TRIAGE, StatedCapacity, StatusRequest
 
-PollState = Literal["waiting", "acknowledged", "answered", "late"]
+AnswerState = Literal["waiting", "acknowledged", "answered", "late"]
 _COLOURS = ("red", "yellow", "green")  # These have a total even while nobody has given a count.
 
 
-class AskedFacility(Value, frozen=True, kw_only=True):
+class RequestRow(Value, frozen=True, kw_only=True):
     id: str
     name: str
-    state: PollState
+    state: AnswerState
     reported: bool  # Whether it has ever reported.
     missing: tuple[str, ...]  # What it has yet to answer.
     ed: EdState
@@ -38,7 +38,7 @@ class AskedFacility(Value, frozen=True, kw_only=True):
     answered_by: str = ""
 
 
-class PollSum(Value, frozen=True):
+class CapacityTotal(Value, frozen=True):
     count: int | None  # None while no facility is counted, because silence is never 0.
     counted: int
     closed: int  # Facilities that are left out because their ED, or that service, is closed.
@@ -46,17 +46,17 @@ class PollSum(Value, frozen=True):
     sent: int
 
 
-class PollTotals(Value, frozen=True):
+class RequestTotals(Value, frozen=True):
     facilities: int
     waiting: int
     acknowledged: int
     answered: int
     late: int
-    triage: dict[str, PollSum]
-    beds: dict[str, PollSum]
+    triage: dict[str, CapacityTotal]
+    beds: dict[str, CapacityTotal]
 
 
-class PollTable(Value, frozen=True, kw_only=True):
+class RequestTable(Value, frozen=True, kw_only=True):
     id: str
     title: str
     ask: tuple[str, ...]
@@ -64,62 +64,67 @@ class PollTable(Value, frozen=True, kw_only=True):
     due: datetime
     client: str
     closed: datetime | None = None
-    facilities: list[AskedFacility]
-    totals: PollTotals
+    facilities: list[RequestRow]
+    totals: RequestTotals
     drill: bool = False
     store_failing: bool = False
 
 
-class PollTables:
+class RequestTables:
     def __init__(
         self,
-        polls: Polls,
+        requests: StatusRequests,
         permissions: Permissions,
         facilities: Facilities,
         registry: Registry,
         clock: Clock,
     ) -> None:
-        self._polls, self._permissions, self._clock = polls, permissions, clock
+        self._requests, self._permissions, self._clock = requests, permissions, clock
         self._facilities, self._registry = facilities, registry
 
     def visible(self, client: Principal) -> list[StatusRequest]:
         """The open ones first, and then the newest."""
-        requests = reversed(self._polls.by_id.values())
+        requests = reversed(self._requests.by_id.values())
         found = [
             r for r in requests if any(self._permissions.may_see(client, f) for f in r.facilities)
         ]
         return sorted(found, key=lambda each: (each.closed is None, each.opened), reverse=True)
 
-    def table(self, request: StatusRequest, client: Principal) -> PollTable:
+    def table(self, request: StatusRequest, client: Principal) -> RequestTable:
         """Only the facilities that the client may see, and totals of only those."""
         ids = [id for id in request.facilities if self._permissions.may_see(client, id)]
         rows = [self._row(request, id) for id in ids]
         fields = asdict(request)
         del fields["is_past_due"], fields["facilities"]
-        return PollTable(**fields, facilities=rows, totals=_totals(request, rows))
+        return RequestTable(**fields, facilities=rows, totals=_totals(request, rows))
 
-    def _row(self, request: StatusRequest, id: str) -> AskedFacility:
-        progress, now = self._polls.progress(request.id, id), self._clock.now()
+    def _row(self, request: StatusRequest, id: str) -> RequestRow:
+        progress, now = self._requests.progress(request.id, id), self._clock.now()
         status, registration = self._facilities.by_id.get(id), self._registry.by_id.get(id)
-        offer, name = progress.at_close or Offered(), registration.name if registration else ""
+        capacity, name = (
+            progress.at_close or StatedCapacity(),
+            registration.name if registration else "",
+        )
         if status and not request.closed:
-            offer = offered(request, progress, status.aged(now, self._facilities.overdue_after))
+            capacity = stated_capacity(
+                request, progress, status.aged(now, self._facilities.overdue_after)
+            )
         if status and (shown := status.facility.name):
             name = shown.text
-        state: PollState = "waiting"
+        state: AnswerState = "waiting"
         if progress.answered:
             state = "answered"
         elif request.due < (request.closed or now):
             state = "late"
         elif progress.acknowledged:
             state = "acknowledged"
-        return AskedFacility(
+        return RequestRow(
             id=id,
             name=name or id,
             state=state,
             reported=status is not None and status.has_reported,
-            missing=tuple(ask for ask in request.ask if ask not in progress.stated),
-            **asdict(offer),
+            missing=tuple(item for item in request.ask if item not in progress.stated),
+            **asdict(capacity),
             sent=progress.sent,
             acknowledged=progress.acknowledged,
             answered=progress.answered,
@@ -127,7 +132,7 @@ class PollTables:
         )
 
 
-def _totals(request: StatusRequest, rows: list[AskedFacility]) -> PollTotals:
+def _totals(request: StatusRequest, rows: list[RequestRow]) -> RequestTotals:
     triage, beds = {}, {}
     if TRIAGE in request.ask:
         is_closed = [row.ed in ("closed", "not_ok") for row in rows]
@@ -140,15 +145,15 @@ def _totals(request: StatusRequest, rows: list[AskedFacility]) -> PollTotals:
             beds[code] = _sum(rows, code, [row.beds.get(code) for row in rows], is_down)
     states = Counter(row.state for row in rows)
     counts = (states["waiting"], states["acknowledged"], states["answered"], states["late"])
-    return PollTotals(len(rows), *counts, triage, beds)
+    return RequestTotals(len(rows), *counts, triage, beds)
 
 
 def _sum(
-    rows: list[AskedFacility], code: str, counts: list[int | None], is_closed: list[bool]
-) -> PollSum:
+    rows: list[RequestRow], code: str, counts: list[int | None], is_closed: list[bool]
+) -> CapacityTotal:
     pairs = zip(counts, is_closed, strict=True)
     known = [max(count, 0) for count, closed in pairs if count is not None and not closed]
-    return PollSum(
+    return CapacityTotal(
         count=sum(known) if known else None,
         counted=len(known),
         closed=sum(is_closed),

@@ -1,4 +1,4 @@
-"""Status requests: the poll after a mass-casualty incident."""
+"""Status requests, by which a coordinator asks hospitals what they can take now."""
 
 import uuid
 from typing import Annotated, Any, Literal, Self
@@ -11,8 +11,8 @@ from broker.config.settings import Config, Duration
 from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
-from broker.core.coordination.poll_table import PollTable, PollTables
-from broker.core.coordination.polls import MAX_ASKED, Polls, Question
+from broker.core.coordination.request_table import RequestTable, RequestTables
+from broker.core.coordination.status_requests import MAX_FACILITIES, RequestDraft, StatusRequests
 from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, quoted
 from broker.formats.common.profile import CODES
@@ -54,7 +54,7 @@ class NewRequest(actions.ActionBody):
         (TRIAGE,), min_length=1, max_length=20
     )
     due: Annotated[Duration, Field(le=7 * 86400)] = 600.0
-    facilities: Annotated[tuple[_Id, ...], _OneOrMore] = Field((), max_length=MAX_ASKED)
+    facilities: Annotated[tuple[_Id, ...], _OneOrMore] = Field((), max_length=MAX_FACILITIES)
     region: Annotated[tuple[_Id, ...], _OneOrMore] = Field((), max_length=100)
     near: Annotated[actions.Line, BeforeValidator(_as_text)] = ""
 
@@ -64,7 +64,7 @@ class NewRequest(actions.ActionBody):
             raise ValueError("give one of facilities, region and near")
         return self
 
-    def question(self, facilities: Facilities) -> Question:
+    def draft(self, facilities: Facilities) -> RequestDraft:
         try:
             circle = read_circle(self.near, ",") if self.near else None
         except ValueError as expected:
@@ -72,7 +72,7 @@ class NewRequest(actions.ActionBody):
         scope = Scope(frozenset(self.facilities), near=circle, regions=frozenset(self.region))
         ask = {code.lower(): code for code in (_meant(word, facilities) for word in self.ask)}
         ask |= {word: word for word in (TRIAGE, ED) if word in ask}
-        return Question(self.title, tuple(ask.values()), self.due, scope)
+        return RequestDraft(self.title, tuple(ask.values()), self.due, scope)
 
 
 def _meant(word: str, facilities: Facilities) -> str:
@@ -93,7 +93,7 @@ class PatientsSent(ForFacility):
 
 
 class RequestList(Value, frozen=True):
-    requests: list[PollTable]
+    requests: list[RequestTable]
     total: int
     drill: bool = False
     store_failing: bool = False
@@ -105,25 +105,30 @@ class _Answers:
     def __init__(
         self,
         config: Given[Config],
-        polls: Given[Polls],
-        tables: Given[PollTables],
+        status_requests: Given[StatusRequests],
+        tables: Given[RequestTables],
         committer: Given[Committer],
         clock: Given[Clock],
     ) -> None:
-        self.config, self.polls, self.tables, self.committer = config, polls, tables, committer
+        self.config, self.status_requests, self.tables, self.committer = (
+            config,
+            status_requests,
+            tables,
+            committer,
+        )
         self._clock = clock
 
     def caveats(self) -> dict[str, bool]:
         return {"drill": self.config.mode == "drill", "store_failing": bool(self.committer.failure)}
 
-    def table(self, id: str, client: Principal) -> PollTable:
-        if request := self.polls.by_id.get(id):
+    def table(self, id: str, client: Principal) -> RequestTable:
+        if request := self.status_requests.by_id.get(id):
             table = self.tables.table(request, client)
             if table.facilities:
                 return replace(table, **self.caveats())
         raise HTTPException(404, "no such request")
 
-    def envelope(self, tables: list[PollTable], envelope: str) -> Response:
+    def envelope(self, tables: list[RequestTable], envelope: str) -> Response:
         document = write_de(
             [status_request.build(self._as_seen(table)) for table in tables],
             version="1.0" if envelope == "de1" else "2.0",
@@ -135,9 +140,9 @@ class _Answers:
         )
         return Response(document, media_type="application/xml")
 
-    def _as_seen(self, table: PollTable) -> StatusRequest:
+    def _as_seen(self, table: RequestTable) -> StatusRequest:
         ids = tuple(row.id for row in table.facilities)
-        return replace(self.polls.by_id[table.id], facilities=ids)
+        return replace(self.status_requests.by_id[table.id], facilities=ids)
 
 
 _Given = Annotated[_Answers, Depends(_Answers)]
@@ -147,7 +152,7 @@ _Given = Annotated[_Answers, Depends(_Answers)]
     "",
     status_code=201,
     openapi_extra=describe(
-        PollTable,
+        RequestTable,
         status=201,
         body=NewRequest.content({"title": "Bus crash", "due": "10m", "facilities": ["EXAMPLE"]}),
     ),
@@ -157,7 +162,7 @@ async def open_request(
 ) -> Json:
     """Asks facilities to state their status now."""
     new = await actions.read_action(request, NewRequest, given.config.limits)
-    opened = await actions.outcome_of(given.polls.open(new.question(facilities), client))
+    opened = await actions.outcome_of(given.status_requests.open(new.draft(facilities), client))
     return Json(given.table(opened.id, client), 201)
 
 
@@ -180,7 +185,7 @@ async def list_requests(
     return Json(RequestList(tables, len(found), **given.caveats()))
 
 
-@router.get("/{id}", openapi_extra=describe(PollTable))
+@router.get("/{id}", openapi_extra=describe(RequestTable))
 async def get_request(
     id: str, client: AnyRole, given: _Given, envelope: _Envelope = None
 ) -> Response:
@@ -194,19 +199,19 @@ async def get_request(
 
 @router.post(
     "/{id}/acknowledge",
-    openapi_extra=describe(PollTable, body=ForFacility.content({"facility": "EXAMPLE"})),
+    openapi_extra=describe(RequestTable, body=ForFacility.content({"facility": "EXAMPLE"})),
 )
 async def acknowledge_request(id: str, request: Request, client: Updater, given: _Given) -> Json:
     """Says that a facility has seen the request."""
     body = await actions.read_action(request, ForFacility, given.config.limits)
-    await actions.outcome_of(given.polls.acknowledge(id, body.facility, client))
+    await actions.outcome_of(given.status_requests.acknowledge(id, body.facility, client))
     return Json(given.table(id, client))
 
 
 @router.post(
     "/{id}/sent",
     openapi_extra=describe(
-        PollTable, body=PatientsSent.content({"facility": "EXAMPLE", "sent": {"red": 2}})
+        RequestTable, body=PatientsSent.content({"facility": "EXAMPLE", "sent": {"red": 2}})
     ),
 )
 async def record_sent(id: str, request: Request, client: Coordinator, given: _Given) -> Json:
@@ -220,12 +225,12 @@ async def record_sent(id: str, request: Request, client: Coordinator, given: _Gi
             expected = ", ".join(spellings.values())
             raise ApplicationError(f"sent has {quoted(code)}; expected any of {expected}")
     sent = {spellings[code.lower()]: count for code, count in body.sent.items()}
-    await actions.outcome_of(given.polls.record_sent(id, body.facility, sent, client))
+    await actions.outcome_of(given.status_requests.record_sent(id, body.facility, sent, client))
     return Json(given.table(id, client))
 
 
-@router.post("/{id}/close", openapi_extra=describe(PollTable))
+@router.post("/{id}/close", openapi_extra=describe(RequestTable))
 async def close_request(id: str, client: Coordinator, given: _Given) -> Json:
     """Ends the request, and withdraws the triage counts that were given in answer."""
-    await actions.outcome_of(given.polls.close(id, client))
+    await actions.outcome_of(given.status_requests.close(id, client))
     return Json(given.table(id, client))

@@ -29,7 +29,7 @@ async def states(broker, path, who="duty"):
     return {row["id"]: row["state"] for row in (await broker.get(f"/api{path}", who))["facilities"]}
 
 
-async def test_the_whole_poll_across_a_restart(start, db):
+async def test_a_whole_request_across_a_restart(start, db):
     broker = await start(db=db)
     for id in "ABCD":
         await call(broker, "PUT", f"/registry/{id}", {"name": id, "regions": ["north"]}, 201)
@@ -62,7 +62,7 @@ async def test_the_whole_poll_across_a_restart(start, db):
     assert (totals["beds"]["burnUnit"]["count"], totals["beds"]["burnUnit"]["silent"]) == (2, 3)
 
     broker.clock.advance(601)
-    await until(lambda: broker.core.polls.by_id[table["id"]].is_past_due)
+    await until(lambda: broker.core.status_requests.by_id[table["id"]].is_past_due)
     assert list((await states(broker, path)).values()) == ["answered", "late", "late", "late"]
     before, ems = await shown(broker), await broker.connect()
     assert b"|Triage|" in (await ems.ask(qsb(filters="A"))).raw
@@ -142,7 +142,7 @@ async def test_the_node_that_runs_a_feed_polls_it_at_once(start, postgres):
         node.clock.advance(3)
     await update(hospital, triage(red=4))
     path = await ask(two)
-    await until(lambda: two.core.polls.progress(path.rpartition("/")[2], "A").answered)
+    await until(lambda: two.core.status_requests.progress(path.rpartition("/")[2], "A").answered)
     (row,) = (await two.get(f"/api{path}"))["facilities"]
     assert (row["triage"], row["answered_by"]) == ({"red": 4}, "page")
 

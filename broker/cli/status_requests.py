@@ -12,7 +12,7 @@ from broker.cli.querying import ListFormat, print_json, read_answer
 from broker.errors import ConfigError
 
 if TYPE_CHECKING:
-    from broker.core.coordination.poll_table import AskedFacility, PollSum
+    from broker.core.coordination.request_table import CapacityTotal, RequestRow
 
 commands = Typer()
 requests = Typer(help="Ask hospitals to update now, and see who has.", no_args_is_help=True)
@@ -46,7 +46,7 @@ def open_request(
 @over_http
 def list_requests(call: Call, format: _Format = ListFormat.table) -> None:
     """Show the open requests, and the newest closed ones."""
-    from broker.web.api.polls import RequestList
+    from broker.web.api.status_requests import RequestList
 
     found = read_answer(call("GET", "/api/requests"), RequestList)
     if format is ListFormat.json:
@@ -110,9 +110,9 @@ def _path(id: str) -> str:
 
 
 def _show(answer: Any, format: ListFormat) -> None:
-    from broker.core.coordination.poll_table import PollTable
+    from broker.core.coordination.request_table import RequestTable
 
-    table = read_answer(answer, PollTable)
+    table = read_answer(answer, RequestTable)
     if format is ListFormat.json:
         print_json(table)
         return
@@ -126,7 +126,7 @@ def _show(answer: Any, format: ListFormat) -> None:
         print(written(f"{code}: {_total(total)}"))
 
 
-def _row(asked: "AskedFacility") -> tuple[str, ...]:
+def _row(asked: "RequestRow") -> tuple[str, ...]:
     state: str = asked.state
     if not asked.reported:
         state += ", never reported"
@@ -138,7 +138,7 @@ def _counts(counts: dict[str, int]) -> list[str]:
     return [f"{code} {count}" for code, count in counts.items()]
 
 
-def _total(total: "PollSum") -> str:
+def _total(total: "CapacityTotal") -> str:
     words = "unknown"
     if total.count is not None:
         words = f"{total.count} at {total.counted}"

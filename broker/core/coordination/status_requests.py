@@ -14,7 +14,7 @@ from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
 from broker.core.commit.documents import Collection
 from broker.core.commit.leases import Leases
-from broker.core.coordination import replies
+from broker.core.coordination import answers
 from broker.core.coordination.differences import Difference
 from broker.core.coordination.events import Events
 from broker.core.coordination.permissions import Permissions
@@ -25,19 +25,19 @@ from broker.rules.scope import Scope
 from broker.rules.status import CurrentStatus
 from broker.rules.status_requests import TRIAGE, RequestProgress, StatusRequest
 
-MAX_ASKED = 1000  # Facilities in one request.
+MAX_FACILITIES = 1000  # Facilities in one request.
 MAX_OPEN = 100
 _NO_PROGRESS = RequestProgress()
 
 
-class Question(NamedTuple):
+class RequestDraft(NamedTuple):
     title: str
     ask: tuple[str, ...]
     seconds: float  # Until it is due.
     scope: Scope  # Its ids are as the coordinator gave them.
 
 
-class Polls:
+class StatusRequests:
     def __init__(
         self,
         stored: Collection[StatusRequest],
@@ -55,20 +55,20 @@ class Polls:
         self._committer, self._clock, self._poll_feeds = committer, clock, poll_feeds
         self._open: dict[str, StatusRequest] = {}
         stored.listen(self._note)
-        committer.after_each_decision(self._hear_answers)
+        committer.after_each_decision(self._record_answers)
 
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
         async def turn() -> None:
             if any(map(self._has_fallen_due, self._open.values())):
-                await self._committer.submit(self._tell_of_the_late)
+                await self._committer.submit(self._record_late)
 
         scheduler.every(1.0, leases.housekeeping(turn))
 
     def progress(self, id: str, facility: str) -> RequestProgress:
         return self._progress.by_id.get(f"{id}/{facility}", _NO_PROGRESS)
 
-    async def open(self, question: Question, client: Principal) -> StatusRequest:
-        return await self._committer.submit(lambda batch: self._ask(batch, question, client))
+    async def open(self, draft: RequestDraft, client: Principal) -> StatusRequest:
+        return await self._committer.submit(lambda batch: self._open_request(batch, draft, client))
 
     async def acknowledge(self, id: str, facility: str, client: Principal) -> None:
         await self._committer.submit(partial(self._acknowledge, id, facility, client))
@@ -83,21 +83,23 @@ class Polls:
         """Closing one that is closed changes nothing."""
         await self._committer.submit(partial(self._close, id, client))
 
-    def _ask(self, batch: Changes, question: Question, client: Principal) -> StatusRequest:
+    def _open_request(
+        self, batch: Changes, draft: RequestDraft, client: Principal
+    ) -> StatusRequest:
         client = self._permissions.coordinator(batch, client)
-        ids = self._permissions.facilities_in(batch, question.scope, client)
-        if not 0 < len(ids) <= MAX_ASKED:
-            raise ApplicationError(f"{len(ids)} facilities match; expected 1 to {MAX_ASKED}")
+        ids = self._permissions.facilities_in(batch, draft.scope, client)
+        if not 0 < len(ids) <= MAX_FACILITIES:
+            raise ApplicationError(f"{len(ids)} facilities match; expected 1 to {MAX_FACILITIES}")
         if len(self._open_in(batch)) >= MAX_OPEN:
             raise ApplicationError(f"{MAX_OPEN} requests are open; close one first")
         now = self._now()
-        due = now + timedelta(seconds=question.seconds)
+        due = now + timedelta(seconds=draft.seconds)
         request = StatusRequest(
-            secrets.token_hex(8), question.title, question.ask, tuple(ids), now, due, client.name
+            secrets.token_hex(8), draft.title, draft.ask, tuple(ids), now, due, client.name
         )
         self._stored.put(batch, request.id, request)
         words = f"Asked for {', '.join(request.ask)} by {due.isoformat(timespec='seconds')}"
-        self._tell(batch, request, ids, "opened", words)
+        self._add_events(batch, request, ids, "opened", words)
         return request
 
     def _acknowledge(self, id: str, facility: str, client: Principal, batch: Changes) -> None:
@@ -107,7 +109,7 @@ class Polls:
         progress = self._get(batch, id, facility)
         if progress.acknowledged is None:
             self._put(batch, request, facility, replace(progress, acknowledged=self._now()))
-            self._tell(batch, request, [facility], "acknowledged", "Acknowledged")
+            self._add_events(batch, request, [facility], "acknowledged", "Acknowledged")
 
     def _record_sent(
         self, id: str, facility: str, sent: dict[str, int], client: Principal, batch: Changes
@@ -118,7 +120,7 @@ class Polls:
         if progress.sent | sent != progress.sent:
             self._put(batch, request, facility, replace(progress, sent=progress.sent | sent))
             counts = ", ".join(f"{count} {code}" for code, count in sent.items())
-            self._tell(batch, request, [facility], "sent", f"Sent so far: {counts}")
+            self._add_events(batch, request, [facility], "sent", f"Sent so far: {counts}")
 
     def _close(self, id: str, client: Principal, batch: Changes) -> None:
         client = self._permissions.coordinator(batch, client)
@@ -129,20 +131,22 @@ class Polls:
             return
         request = replace(request, closed=self._now())
         self._stored.put(batch, id, request, request.closed)
-        self._tell(batch, request, request.facilities, "closed", "Closed")
+        self._add_events(batch, request, request.facilities, "closed", "Closed")
         others = self._open_in(batch)
         for facility in request.facilities:
             progress, status = self._get(batch, id, facility), self._facilities.get(batch, facility)
             if status:
-                progress = replace(progress, at_close=replies.offered(request, progress, status))
+                progress = replace(
+                    progress, at_close=answers.stated_capacity(request, progress, status)
+                )
             self._put(batch, request, facility, progress)
             is_needed = any(TRIAGE in self._get(batch, o.id, facility).counted for o in others)
             if status and TRIAGE in progress.counted and not is_needed:
-                withdrawn = replies.without_triage(status, client.name, self._now())
+                withdrawn = answers.without_triage(status, client.name, self._now())
                 if withdrawn.known.facility != status.known.facility:
                     self._facilities.put(batch, withdrawn)
 
-    def _hear_answers(self, batch: Changes) -> None:
+    def _record_answers(self, batch: Changes) -> None:
         """Every route changes facilities through a batch, so an answer may come by any."""
         changed = batch.step.facilities
         if not changed:
@@ -150,9 +154,9 @@ class Polls:
         for request in self._open_in(batch):
             for id in filter(changed.__contains__, request.facilities):
                 before = changed[id] or self._facilities.by_id.get(id)
-                self._hear(batch, request, before, batch.facilities[id])
+                self._record_answer(batch, request, before, batch.facilities[id])
 
-    def _hear(
+    def _record_answer(
         self,
         batch: Changes,
         request: StatusRequest,
@@ -160,22 +164,22 @@ class Polls:
         after: CurrentStatus,
     ) -> None:
         held = self._get(batch, request.id, after.id)
-        statements = replies.Statements(before, after, request.opened)
-        answers = {ask: statements.answer_to(ask) for ask in request.ask}
-        stated = tuple(ask for ask in request.ask if answers[ask] or ask in held.stated)
-        counted = tuple(a for a in request.ask if answers[a] == "count" or a in held.counted)
+        statements = answers.Statements(before, after, request.opened)
+        given = {item: statements.answer_to(item) for item in request.ask}
+        stated = tuple(item for item in request.ask if given[item] or item in held.stated)
+        counted = tuple(i for i in request.ask if given[i] == "count" or i in held.counted)
         progress = replace(held, stated=stated, counted=counted)
         if stated == request.ask and held.answered is None:
             progress = replace(progress, answered=self._now(), answered_by=batch.actor)
-            self._tell(batch, request, [after.id], "answered", "Answered")
+            self._add_events(batch, request, [after.id], "answered", "Answered")
         if progress != held:
             self._put(batch, request, after.id, progress)
 
-    def _tell_of_the_late(self, batch: Changes) -> None:
+    def _record_late(self, batch: Changes) -> None:
         for request in filter(self._has_fallen_due, self._open_in(batch)):
             self._stored.put(batch, request.id, replace(request, is_past_due=True))
             late = [f for f in request.facilities if not self._get(batch, request.id, f).answered]
-            self._tell(batch, request, late, "late", "No answer in time")
+            self._add_events(batch, request, late, "late", "No answer in time")
 
     def _has_fallen_due(self, request: StatusRequest) -> bool:
         return not request.is_past_due and request.due < self._clock.now()
@@ -219,7 +223,7 @@ class Polls:
     ) -> None:
         self._progress.put(batch, f"{request.id}/{facility}", progress, request.closed)
 
-    def _tell(
+    def _add_events(
         self, batch: Changes, request: StatusRequest, ids: Iterable[str], action: str, words: str
     ) -> None:
         what = Difference(

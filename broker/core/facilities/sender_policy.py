@@ -5,19 +5,19 @@ from typing import NamedTuple
 from broker.core.access import Access, Principal
 
 
-class Powers(NamedTuple):
+class SenderPolicy(NamedTuple):
     reporter: Principal
     overrides_owner: bool = False  # A coordinator may update any facility, and comes to own none.
-    polls: bool = False  # We fetch its reports, so to see one again is not its word that it holds.
+    is_fetched: bool = False  # By a feed, so seeing a report again does not confirm it.
     reads_files: bool = False  # A file is saved on purpose, so a newer one is its sender's word.
     gives_all_it_holds: bool = False  # So what it leaves out, it no longer has.
 
     @classmethod
-    def of(cls, reporter: Principal, *, is_update: bool) -> "Powers":
+    def of(cls, reporter: Principal, *, is_update: bool) -> "SenderPolicy":
         if reporter.feed_type:
             return cls(
                 reporter,
-                polls=True,
+                is_fetched=True,
                 reads_files=reporter.feed_type == "folder",
                 gives_all_it_holds=reporter.feed_type in ("upstream", "http"),
             )
@@ -25,7 +25,7 @@ class Powers(NamedTuple):
             reporter, overrides_owner=reporter.coordinates and (is_update or reporter.updates)
         )
 
-    def as_of_now(self, access: Access) -> "Powers":
+    def as_of_now(self, access: Access) -> "SenderPolicy":
         """Raises Forbidden if a reload has taken them away since the input arrived."""
         if not self.reporter.roles:
             return self  # A feed, or a sender inside the broker, which needs no role.
