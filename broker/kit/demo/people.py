@@ -24,7 +24,7 @@ class People:
 
     async def do(self, deed: deeds.Deed) -> None:
         """Raises Refusal, as when a visitor has closed the request first."""
-        requests = self._core.polls
+        requests = self._core.status_requests
         match deed:
             case deeds.Ask(title, region, due):
                 scope = Scope(regions=frozenset([region]))
@@ -55,7 +55,7 @@ class People:
 
     async def _wait_until_due(self) -> None:
         """At a high speed the story would otherwise end before anyone could be late."""
-        while request := self._core.requests.by_id.get(self._request_id):
+        while request := self._core.status_requests.by_id.get(self._request_id):
             if request.is_past_due or request.closed:
                 return
             await asyncio.sleep(0.2)
