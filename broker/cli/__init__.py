@@ -11,22 +11,19 @@ from typing import Annotated
 import typer
 
 from broker.cli import (
-    alerting,
-    checking,
+    admin,
+    checks,
     clients,
-    enrolling,
+    facilities,
     files,
-    operating,
-    querying,
+    messaging,
     registry,
-    restricting,
-    serving,
-    setting_up,
+    restrictions,
+    serve,
+    setup,
     status_requests,
-    tables,
-    updating,
 )
-from broker.cli.options import say
+from broker.cli.output import say
 from broker.errors import BrokerError
 
 app = typer.Typer(
@@ -36,20 +33,17 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for module in (
-    setting_up,
-    serving,
-    enrolling,
+    setup,
+    serve,
     clients,
+    messaging,
     files,
-    tables,
-    checking,
-    querying,
-    updating,
+    checks,
+    facilities,
     registry,
-    restricting,
+    restrictions,
     status_requests,
-    operating,
-    alerting,
+    admin,
 ):
     app.add_typer(module.commands)
 
@@ -71,15 +65,11 @@ def _options(
     pass
 
 
-def _tolerate_any_terminal() -> None:
-    """A character that the terminal lacks is shown as an escape, and does not end the command."""
+def main() -> None:
+    # A character that the terminal lacks is shown as an escape, and does not end the command.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-
-
-def main() -> None:
-    _tolerate_any_terminal()
     try:
         app(prog_name="have-broker")
     except BrokerError as error:

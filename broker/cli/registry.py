@@ -1,18 +1,15 @@
 """Commands for the registry. They ask a running broker, over HTTP."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Option, Typer
 
 from broker.cli import options
-from broker.cli.activity import working
-from broker.cli.connecting import Call, over_http
-from broker.cli.querying import ListFormat, print_json, read_answer
-from broker.errors import ConfigError, PeerError, Refusal
-
-if TYPE_CHECKING:
-    from rich.table import Table
+from broker.cli.connection import Call, delete_each, over_http, read_answer
+from broker.cli.options import ListFormat
+from broker.cli.output import print_json, print_table, progress_bar, say
+from broker.errors import ConfigError, Refusal
 
 commands = Typer()
 registry = Typer(help="What the region knows of its facilities.", no_args_is_help=True)
@@ -30,9 +27,9 @@ def import_table(
     ] = None,
 ) -> None:
     """Register the facilities of a table, all or none. It erases nothing. For admins."""
-    with working(f"Reading {file}"):
+    with progress_bar(f"Reading {file}"):
         entries = _entries(file, mapping)
-    with working(f"Registering {len(entries):,} facilities"):
+    with progress_bar(f"Registering {len(entries):,} facilities"):
         answer = call("POST", "/api/registry", json=entries)
     outcome = read_answer(answer, dict[str, list[str]])
     added, changed, retired = (outcome.get(name, []) for name in ("added", "changed", "retired"))
@@ -51,20 +48,20 @@ def import_table(
 def list_entries(
     call: Call,
     region: Annotated[str, Option(help="Only those in this region.")] = "",
-    format: Annotated[ListFormat, Option(help="How to show them.")] = ListFormat.table,
+    format: options.TableOrJson = ListFormat.table,
 ) -> None:
     """Show the registered facilities, and which have never reported."""
-    from broker.kit.table import stdout_console
-
     entries = read_answer(call("GET", "/api/registry"), list[dict[str, Any]])
     if any(entry.get("drill") for entry in entries):
-        options.say("warning: DRILL: this is exercise data")
+        say("warning: DRILL: this is exercise data")
     if region:
         entries = [entry for entry in entries if region in entry.get("regions", ())]
     if format is ListFormat.json:
         print_json(entries)
     elif entries:
-        stdout_console().print(_table(entries))
+        print_table(
+            ("Id", "Name", "Regions", "Aliases", "State"), map(_row, entries), fold_ids=True
+        )
     else:
         print("no registered facility matches")
 
@@ -76,14 +73,7 @@ def retire(
     ids: Annotated[list[str], Argument(metavar="ID...", help="Their own ids, not aliases.")],
 ) -> None:
     """Retire facilities that have closed for good. For admins."""
-    from broker.kit import http
-
-    for id in ids:
-        try:
-            call("DELETE", f"/api/registry/{http.in_path(id)}")
-        except PeerError as error:
-            raise PeerError(f"{id}: {error}") from None
-        print(f"{id}: retired")
+    delete_each(call, "/api/registry", ids, "retired")
 
 
 def _entries(file: Path, mapping_file: Path | None) -> list[dict[str, Any]]:
@@ -105,10 +95,10 @@ def _entries(file: Path, mapping_file: Path | None) -> list[dict[str, Any]]:
     except Refusal as refusal:
         raise ConfigError(f"{file}: {refusal}") from None
     for warning in context.reading.warnings:
-        options.say(f"{file}: warning: {warning}")
+        say(f"{file}: warning: {warning}")
     if errors := context.reading.errors:
         for finding in errors[:_MOST_LINES]:
-            options.say(f"{file}: {finding}")
+            say(f"{file}: {finding}")
         raise ConfigError(f"{file}: nothing was imported; faults: {len(errors)}")
     if not entries:
         raise ConfigError(f"{file}: it lists no facility")
@@ -121,28 +111,12 @@ def _warn(what: str, ids: set[str]) -> None:
     listed = ", ".join(sorted(ids)[:_MOST_LINES])
     if len(ids) > _MOST_LINES:
         listed += f" and {len(ids) - _MOST_LINES} more"
-    options.say(f"warning: {what}: {listed}")
+    say(f"warning: {what}: {listed}")
 
 
-def _table(entries: list[dict[str, Any]]) -> "Table":
-    from rich import box
-    from rich.table import Column, Table
-    from rich.text import Text
-
-    from broker.kit.table import printable
-
-    headings = ("Id", "Name", "Regions", "Aliases", "State")
-    table = Table(*(Column(each, overflow="fold") for each in headings), box=box.SIMPLE_HEAD)
-    for entry in entries:
-        regions, aliases = ("; ".join(entry.get(name, ())) for name in ("regions", "aliases"))
-        cells = (entry["id"], entry.get("name", ""), regions, aliases, _state(entry))
-        table.add_row(*(Text(printable(cell)) for cell in cells))
-    return table
-
-
-def _state(entry: dict[str, Any]) -> str:
+def _row(entry: dict[str, Any]) -> tuple[str, ...]:
+    regions, aliases = ("; ".join(entry.get(name, ())) for name in ("regions", "aliases"))
+    state = "has reported" if entry.get("reported") else "never reported"
     if entry.get("retired"):
-        return "retired"
-    if entry.get("reported"):
-        return "has reported"
-    return "never reported"
+        state = "retired"
+    return entry["id"], entry.get("name", ""), regions, aliases, state

@@ -1,14 +1,13 @@
 """Commands for status requests. They ask a running broker, over HTTP."""
 
 from typing import TYPE_CHECKING, Annotated, Any
-from urllib.parse import quote
 
 from typer import Argument, Option, Typer
 
 from broker.cli import options
-from broker.cli.columns import print_columns, written
-from broker.cli.connecting import Call, over_http
-from broker.cli.querying import ListFormat, print_json, read_answer
+from broker.cli.connection import Call, in_path, over_http, read_answer
+from broker.cli.options import ListFormat
+from broker.cli.output import as_text, print_json, print_table
 from broker.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -19,8 +18,6 @@ requests = Typer(help="Ask hospitals to update now, and see who has.", no_args_i
 commands.add_typer(requests, name="requests")
 
 _Id = Annotated[str, Argument(metavar="ID", help="The request's id.")]
-_Facility = Annotated[str, Argument(metavar="FACILITY", help="Its id or alias.")]
-_Format = Annotated[ListFormat, Option(help="How to show it.")]
 
 
 @requests.command("open")
@@ -33,7 +30,7 @@ def open_request(
     ids: Annotated[list[str] | None, Option("--id", help="Ask this facility; repeats.")] = None,
     region: Annotated[list[str] | None, Option(help="Ask this region; repeats.")] = None,
     near: Annotated[str | None, Option(metavar="LAT,LON,KM", help="Ask this circle.")] = None,
-    format: _Format = ListFormat.table,
+    format: options.TableOrJson = ListFormat.table,
 ) -> None:
     """Open a status request. For coordinators."""
     options.note_unusual_services([c for c in ask or () if c.lower() not in ("triage", "ed")])
@@ -44,7 +41,7 @@ def open_request(
 
 @requests.command("list")
 @over_http
-def list_requests(call: Call, format: _Format = ListFormat.table) -> None:
+def list_requests(call: Call, format: options.TableOrJson = ListFormat.table) -> None:
     """Show the open requests, and the newest closed ones."""
     from broker.web.api.status_requests import RequestList
 
@@ -52,7 +49,7 @@ def list_requests(call: Call, format: _Format = ListFormat.table) -> None:
     if format is ListFormat.json:
         print_json(found)
     elif found.requests:
-        print_columns(
+        print_table(
             ("Id", "Title", "Due", "Closed", "Answered"),
             (
                 (r.id, r.title, r.due, r.closed, f"{r.totals.answered} of {r.totals.facilities}")
@@ -65,14 +62,14 @@ def list_requests(call: Call, format: _Format = ListFormat.table) -> None:
 
 @requests.command()
 @over_http
-def show(call: Call, id: _Id, format: _Format = ListFormat.table) -> None:
+def show(call: Call, id: _Id, format: options.TableOrJson = ListFormat.table) -> None:
     """Show who has answered, and what each can take."""
     _show(call("GET", _path(id)), format)
 
 
 @requests.command()
 @over_http
-def acknowledge(call: Call, id: _Id, facility: _Facility) -> None:
+def acknowledge(call: Call, id: _Id, facility: options.FacilityId) -> None:
     """Say that a facility has seen a request."""
     call("POST", f"{_path(id)}/acknowledge", json={"facility": facility})
     print(f"{id}: acknowledged")
@@ -83,7 +80,7 @@ def acknowledge(call: Call, id: _Id, facility: _Facility) -> None:
 def sent(
     call: Call,
     id: _Id,
-    facility: _Facility,
+    facility: options.FacilityId,
     counts: Annotated[list[str], Argument(metavar="COLOUR=COUNT...", help="Such as red=2.")],
 ) -> None:
     """Record how many patients have been sent to a facility so far. For coordinators."""
@@ -106,7 +103,7 @@ def close(call: Call, id: _Id) -> None:
 
 
 def _path(id: str) -> str:
-    return f"/api/requests/{quote(id, safe='')}"
+    return f"/api/requests/{in_path(id)}"
 
 
 def _show(answer: Any, format: ListFormat) -> None:
@@ -116,14 +113,14 @@ def _show(answer: Any, format: ListFormat) -> None:
     if format is ListFormat.json:
         print_json(table)
         return
-    when = f"due {written(table.due)}"
+    when = f"due {as_text(table.due)}"
     if table.closed:
-        when = f"closed {written(table.closed)}"
-    print(written(f"{table.id}: {table.title} ({when})"))
-    print_columns(("Facility", "State", "ED", "Can take", "Sent"), map(_row, table.facilities))
+        when = f"closed {as_text(table.closed)}"
+    print(as_text(f"{table.id}: {table.title} ({when})"))
+    print_table(("Facility", "State", "ED", "Can take", "Sent"), map(_row, table.facilities))
     print(f"{table.totals.answered} of {table.totals.facilities} have answered")
     for code, total in (table.totals.triage | table.totals.beds).items():
-        print(written(f"{code}: {_total(total)}"))
+        print(as_text(f"{code}: {_total(total)}"))
 
 
 def _row(asked: "RequestRow") -> tuple[str, ...]:

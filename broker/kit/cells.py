@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from rich.text import Text
 
+from broker.kit.terminal import printable
 from broker.model import Dated, EmergencyDepartment, Facility, Service, Status, Traffic
 from broker.rules.alarms import Alarm, alarms, level_of_colours
 from broker.rules.availability import Availability, availability, ed_state, is_not_ok, wards_by_code
@@ -27,19 +28,6 @@ class Shown(NamedTuple):
 
     def alarms(self) -> tuple[Alarm, ...]:
         return alarms(self.facility, self.marks or NO_MARKS, overdue=self.overdue)
-
-
-def printable(text: str) -> str:
-    """A peer's text on one line, unable to drive the terminal."""
-    return "".join(map(_printable_character, text))
-
-
-def _printable_character(character: str) -> str:
-    if character.isprintable():
-        return character
-    if character.isspace():
-        return " "
-    return "\ufffd"
 
 
 def name(named: Facility | Service) -> str:

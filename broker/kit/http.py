@@ -2,7 +2,6 @@
 
 import json
 from typing import Any
-from urllib.parse import quote
 
 import httpx
 
@@ -47,25 +46,9 @@ def call(
         ) from None
 
 
-def in_path(id: str) -> str:
-    """An id as one segment of a path. Dots are escaped too, as `..` would be taken for a step."""
-    return quote(id, safe="", errors="replace").replace(".", "%2E")
-
-
 def _json(response: httpx.Response) -> Any:
     if not response.content:
         return None
     if response.charset_encoding:
         return json.loads(response.text.removeprefix("\ufeff"))
     return response.json()
-
-
-def request(target: Target, method: str, path: str, **options: Any) -> Any:
-    """The JSON of the broker's answer. Raises PeerError unless it is a success."""
-    status, answer = call(target, method, path, **options)
-    if status >= 300:
-        reason = ""
-        if isinstance(answer, dict):
-            reason = answer.get("error", "")
-        raise PeerError(f"the broker answered {status}: {reason}")
-    return answer

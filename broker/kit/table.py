@@ -10,8 +10,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from broker.kit import cells
-from broker.kit.cells import Shown as Shown
-from broker.kit.cells import printable as printable
+from broker.kit.cells import Shown
+from broker.kit.terminal import printable
 
 WIDE = 110  # With fewer columns than this, the table's cells wrap too much to be read.
 _INDENT, _GAP = "  ", "  "

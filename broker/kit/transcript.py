@@ -1,6 +1,5 @@
 """A peer's messages, printed for a person or as HL7."""
 
-import sys
 from collections.abc import Iterator
 
 from broker.errors import Refusal, quoted
@@ -8,7 +7,7 @@ from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import read_ack
 from broker.formats.hl7v2.escapes import unescape
 from broker.formats.hl7v2.z08.tables import Row, rows
-from broker.kit.table import printable
+from broker.kit.terminal import print_lines
 
 
 def show(payload: bytes, *, as_hl7: bool = False) -> None:
@@ -20,8 +19,7 @@ def show(payload: bytes, *, as_hl7: bool = False) -> None:
             lines = list(_decoded(message))
     except Refusal as refusal:
         lines = [f"# not HL7: {quoted(payload[:300].decode(errors='replace'), 200)}: {refusal}"]
-    sys.stdout.buffer.write("".join(f"{printable(line)}\n" for line in [*lines, ""]).encode())
-    sys.stdout.buffer.flush()
+    print_lines([*lines, ""])
 
 
 def _decoded(message: er7.Message) -> Iterator[str]:

@@ -8,9 +8,11 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
+from broker.kit.cells import Shown
 from broker.kit.pages import Pager
 from broker.kit.subscriber import Lost, ReceivedPush
-from broker.kit.table import Shown, all_facilities, printable, stdout_console
+from broker.kit.table import all_facilities, stdout_console
+from broker.kit.terminal import print_lines, printable
 
 
 class View:
@@ -33,16 +35,10 @@ class View:
         """Leaves the terminal as it was found."""
 
     def _push(self, push: ReceivedPush) -> None:
-        lines = (printable(str(segment)) for segment in push.message.segments)
-        self._write("".join(f"{line}\n" for line in lines).encode())
+        print_lines([*map(str, push.message.segments), ""])
 
     def _note(self, text: str) -> None:
         print(printable(text), file=sys.stderr)
-
-    @staticmethod
-    def _write(data: bytes) -> None:
-        sys.stdout.buffer.write(data + b"\n")
-        sys.stdout.buffer.flush()
 
 
 class JsonView(View):
@@ -56,7 +52,8 @@ class JsonView(View):
             "last_part": push.is_last_part,
             "facilities": facilities,
         }
-        self._write(msgspec.json.encode(line))
+        sys.stdout.buffer.write(msgspec.json.encode(line) + b"\n")
+        sys.stdout.buffer.flush()
 
 
 class TableView(View):

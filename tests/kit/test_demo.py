@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import pytest
 
-from broker.cli.serving import ScenarioName
+from broker.cli.serve import ScenarioName
 from broker.formats import inputs
 from broker.kit.demo import register, senders
 from broker.kit.demo.places import HOME, SILENT

@@ -11,10 +11,10 @@ from rich.console import Console
 
 from broker.formats.hl7v2 import er7
 from broker.kit import cells, subscriber
+from broker.kit.cells import Shown
 from broker.kit.checks.marks import notes_on_marks
 from broker.kit.client import Target
 from broker.kit.pages import SECONDS_A_PAGE, Pager
-from broker.kit.table import Shown
 from broker.kit.views import TableView
 from broker.model import Beds, EmergencyDepartment, Facility, Service, Status, Text, Traffic
 from broker.rules.query import Query

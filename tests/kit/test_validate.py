@@ -318,7 +318,7 @@ async def test_json_has_every_key_in_every_finding():
 async def test_help_loads_no_server_web_or_hl7apy_code():
     program = (sys.executable, "-X", "importtime", "-m", "broker")
     status, _, imports = await run("check", "publisher", "--help", program=program)
-    assert (status, "broker.cli.checking" in imports) == (0, True)
+    assert (status, "broker.cli.checks" in imports) == (0, True)
     assert [
         m for m in ("hl7apy", "fastapi", "broker.app.server", "broker.kit") if m in imports
     ] == []

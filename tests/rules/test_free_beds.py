@@ -4,7 +4,8 @@ import pytest
 from rich.console import Console
 
 from broker.formats import inputs
-from broker.kit.table import Shown, facility_table
+from broker.kit.cells import Shown
+from broker.kit.table import facility_table
 from broker.rules.availability import ed_state
 from tests.support.hospitals import hospital, publish, status, ward
 from tests.support.samples import ago

@@ -8,7 +8,7 @@ from urllib.parse import urljoin
 
 import pytest
 
-from broker.cli.tables import ExampleMapping
+from broker.cli.files import ExampleMapping
 from tests.support.harness import run
 from tests.support.samples import CANCEL, DATA, ROOT, SUBSCRIBE, facility
 from tests.support.tutorial import TutorialReader

@@ -14,7 +14,7 @@ from broker.formats.hl7v2.framing import START
 from broker.kit.checks.received import Received
 from broker.kit.checks.rules import Rule
 from broker.kit.client import payload
-from broker.kit.table import printable
+from broker.kit.terminal import printable
 from broker.kit.validation import Violation
 
 Outcome = Literal["pass", "FAIL", "differs", "not seen"]

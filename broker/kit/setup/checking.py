@@ -18,8 +18,7 @@ from broker.app.server import read_schema
 from broker.config import loading, units
 from broker.config.settings import Collector, Config, FeedSettings, Webhook, is_loopback
 from broker.errors import ConfigError
-from broker.kit.setup.enrolment import issued_certificates
-from broker.kit.setup.shadowing import shadowed
+from broker.kit.setup.enrolment import issued_certificates, mllp_conflicts
 from broker.network.certificates import expiries, expiries_in
 from broker.network.proxies import http_proxy
 from broker.outputs.alerts import destinations_at
@@ -169,7 +168,7 @@ def _expiries(config: Config, found: ConfigFindings) -> None:
 
 
 def _clients(config: Config, found: ConfigFindings) -> None:
-    found.errors += shadowed(config)
+    found.errors += mllp_conflicts(config)
     if not config.clients and not found.errors:
         found.warnings.append("there are no [[clients]], so whoever connects has every role")
     for client in config.clients:

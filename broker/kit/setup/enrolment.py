@@ -2,14 +2,14 @@
 
 import glob
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from anyascii import anyascii
 
 from broker.config.editing import editing
-from broker.config.settings import Config
+from broker.config.settings import Client, Config
 from broker.core.access import token_hash
 from broker.errors import ConfigError, quoted
 from broker.kit.setup import secret_files
@@ -119,3 +119,26 @@ def _issue(config: Config, names: Iterable[str]) -> dict[str, dict[Path, bytes]]
             issued[client.name] = pair.files(folder / f"{client.certificate}.pem")
     secret_files.create({file: data for files in issued.values() for file, data in files.items()})
     return issued
+
+
+def mllp_conflicts(config: Config) -> Iterator[str]:
+    """Describes each client whose MLLP messages would be taken for an earlier client's.
+
+    That happens only when the two match alike, since otherwise the more specific one is chosen.
+    """
+    first: dict[tuple[object, ...], Client] = {}
+    for client in config.clients:
+        if not (client.networks or client.certificate):
+            continue
+        lost: dict[str, list[str]] = {}
+        for role in sorted(client.roles & {"publish", "subscribe"}):
+            for network in client.networks or ("any address",):
+                key = role, network, client.certificate.lower(), client.application
+                winner = first.setdefault(key, client)
+                if winner is not client:
+                    lost.setdefault(winner.name, []).append(f"{role} from {network}")
+        for name, ways in lost.items():
+            yield (
+                f"client {name} shadows client {client.name} over MLLP ({', '.join(ways)}); "
+                "give each its own application, network or certificate"
+            )

@@ -13,7 +13,7 @@ from broker.formats.have.document import without_mark
 from broker.formats.hl7v2 import er7
 from broker.formats.table.sheets import is_workbook
 from broker.kit import hl7file
-from broker.kit.table import printable
+from broker.kit.terminal import printable
 from broker.kit.validation.findings import Violation
 from broker.kit.validation.messages import check_message, of_reading
 from broker.kit.validation.registry_lists import NO_REPORT, is_registry_list

@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from broker.cli.bed_replay import add_counts
+from broker.cli.conversion import add_counts
 from broker.errors import Refusal
 from broker.formats import inputs
 from broker.formats.common.context import Options

@@ -2,7 +2,6 @@
 
 import shlex
 import sys
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -10,24 +9,14 @@ import typer
 from typer import Argument, BadParameter, Exit, Option, Typer
 
 from broker.cli import options
-from broker.cli.querying import print_json
+from broker.cli.options import RequiredConfig, TextFormat
+from broker.cli.output import print_json, say
 
 commands = Typer()
 configuration = Typer(help="Check a configuration.", no_args_is_help=True)
 commands.add_typer(configuration, name="config")
 certificates = Typer(help="The certificates of init --tls.", no_args_is_help=True)
 commands.add_typer(certificates, name="certificate")
-
-
-class TextFormat(StrEnum):
-    text = "text"
-    json = "json"
-
-
-Format = Annotated[TextFormat, Option(help="How to show it.")]
-RequiredConfig = Annotated[
-    Path, Option(envvar="HAVE_BROKER_CONFIG", metavar="FILE", help="The TOML configuration.")
-]
 
 
 @commands.command()
@@ -45,7 +34,7 @@ def init(
         bool, Option("--tls", help="Also make a private authority and a certificate.")
     ] = False,
     drill: Annotated[bool, Option("--drill", help="For an exercise, with test data.")] = False,
-    format: Format = TextFormat.text,
+    format: options.TextOrJson = TextFormat.text,
 ) -> None:
     """Write a first configuration, and show its admin's token once."""
     from broker.config.settings import is_loopback
@@ -66,7 +55,7 @@ def init(
     choices = starter.Choices(name, timezone, host, names, mllp_port, http_port, tls, drill)
     config, token = starter.write(folder, choices)
     if not (tls or is_loopback(host)):
-        options.say("warning: without TLS, tokens cross the network in the clear")
+        say("warning: without TLS, tokens cross the network in the clear")
     if format is TextFormat.json:
         print_json({"config": str(file), "name": "admin", "token": token})
         return
@@ -91,10 +80,10 @@ def _time_zone(answer: str) -> str:
 
 
 @configuration.command("check")
-def check_config(config: RequiredConfig, format: Format = TextFormat.text) -> None:
+def check_config(config: RequiredConfig, format: options.TextOrJson = TextFormat.text) -> None:
     """Find what would stop or harm a start, without starting. Exits with 1 on errors."""
     from broker.kit.setup.checking import check
-    from broker.kit.table import printable
+    from broker.kit.terminal import printable
 
     found = check(config)
     if format is TextFormat.json:
@@ -122,8 +111,8 @@ def renew(
     for each in renewed:
         print(f"{each.file}: valid until {each.certificate.not_valid_after_utc:%Y-%m-%d}")
     if any(each.ends_with_authority for each in renewed):
-        options.say("warning: that is less than a year, because the authority expires then")
+        say("warning: that is less than a year, because the authority expires then")
     if client:
-        options.say("Hand each file to its client. The old certificate works until it expires.")
+        say("Hand each file to its client. The old certificate works until it expires.")
     else:
-        options.say("A broker that is running takes it on SIGHUP.")
+        say("A broker that is running takes it on SIGHUP.")

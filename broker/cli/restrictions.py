@@ -1,20 +1,18 @@
 """Commands for restrictions. They ask a running broker, over HTTP."""
 
 from typing import Annotated, Any
-from urllib.parse import quote
 
 from typer import Argument, Option, Typer
 
 from broker.cli import options
-from broker.cli.columns import print_columns, written
-from broker.cli.connecting import Call, over_http
-from broker.cli.querying import ListFormat, print_json, read_answer
+from broker.cli.connection import Call, in_path, over_http, read_answer
+from broker.cli.options import ListFormat
+from broker.cli.output import as_text, print_json, print_table
 
 commands = Typer()
 restrictions = Typer(help="Diversions, and services that are down.", no_args_is_help=True)
 commands.add_typer(restrictions, name="restrictions")
 
-_Facility = Annotated[str, Argument(metavar="FACILITY", help="Its id or alias.")]
 _Id = Annotated[str, Argument(metavar="ID", help="The restriction's id.")]
 _For = Annotated[str | None, Option("--for", metavar="DURATION", help="From now, such as 90m.")]
 _Until = Annotated[str | None, Option(metavar="TIME", help="A time with an offset.")]
@@ -24,7 +22,7 @@ _Until = Annotated[str | None, Option(metavar="TIME", help="A time with an offse
 @over_http
 def start(
     call: Call,
-    facility: _Facility,
+    facility: options.FacilityId,
     what: Annotated[str, Argument(metavar="WHAT", help="ed, facility, trauma or a service code.")],
     reason: Annotated[str, Option(help="Why. Subscribers see it.")],
     duration: _For = None,
@@ -44,7 +42,7 @@ def start(
 @restrictions.command()
 @over_http
 def extend(
-    call: Call, facility: _Facility, id: _Id, duration: _For = None, until: _Until = None
+    call: Call, facility: options.FacilityId, id: _Id, duration: _For = None, until: _Until = None
 ) -> None:
     """Give a restriction a new end."""
     _confirm(call("PATCH", _path(facility, id), json={"for": duration, "until": until}))
@@ -52,7 +50,7 @@ def extend(
 
 @restrictions.command()
 @over_http
-def end(call: Call, facility: _Facility, id: _Id) -> None:
+def end(call: Call, facility: options.FacilityId, id: _Id) -> None:
     """End a restriction now."""
     call("DELETE", _path(facility, id))
     print(f"{id}: ended")
@@ -67,7 +65,7 @@ def list_restrictions(
     since: Annotated[str | None, Option(metavar="TIME", help="The period's start.")] = None,
     until: Annotated[str | None, Option(metavar="TIME", help="The period's end.")] = None,
     hours: Annotated[bool, Option("--hours", help="By facility and reason.")] = False,
-    format: Annotated[ListFormat, Option(help="How to show them.")] = ListFormat.table,
+    format: options.TableOrJson = ListFormat.table,
 ) -> None:
     """Show present and past restrictions, or their hours."""
     from broker.web.api.restrictions import RestrictionReport
@@ -80,12 +78,12 @@ def list_restrictions(
     elif not report.restrictions:
         print("no restrictions")
     elif hours:
-        print_columns(
+        print_table(
             ("Facility", "What", "Level", "Reason", "Episodes", "Hours"),
             ((r.facility, r.what, r.level, r.reason, r.episodes, r.hours) for r in report.hours),
         )
     else:
-        print_columns(
+        print_table(
             ("Id", "Facility", "What", "Reason", "Since", "Until", "Ended"),
             (
                 (r.id, r.facility, f"{r.what} {r.level}", r.reason, r.since, r.until, r.ended)
@@ -96,9 +94,9 @@ def list_restrictions(
 
 
 def _path(facility: str, id: str = "") -> str:
-    path = f"/api/facilities/{quote(facility, safe='')}/restrictions"
+    path = f"/api/facilities/{in_path(facility)}/restrictions"
     if id:
-        return f"{path}/{quote(id, safe='')}"
+        return f"{path}/{in_path(id)}"
     return path
 
 
@@ -107,4 +105,4 @@ def _confirm(answer: Any) -> None:
 
     each = read_answer(answer, Restriction)
     until = each.until or "it is ended"
-    print(written(f"{each.id}: {each.facility} {each.what} {each.level} until {written(until)}"))
+    print(as_text(f"{each.id}: {each.facility} {each.what} {each.level} until {as_text(until)}"))

@@ -1,15 +1,26 @@
 """Commands for whoever runs the broker."""
 
 import secrets
+from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Typer
+from typer import Argument, Exit, Typer
 
 from broker.cli import options
-from broker.errors import ConfigError
+from broker.cli.connection import Call, delete_each, over_http, read_answer
+from broker.cli.options import ListFormat
+from broker.cli.output import print_json, print_table
+from broker.errors import ConfigError, PeerError
 
 commands = Typer()
+_alerts = Typer(help="Work with the configured alerts.", no_args_is_help=True)
+commands.add_typer(_alerts, name="alerts")
+
+
+class Action(StrEnum):
+    list = "list"
+    cancel = "cancel"
 
 
 @commands.command()
@@ -105,3 +116,61 @@ def copy(
 
     for table, rows in asyncio.run(copying.copy(source, target)).items():
         print(f"{table}: {rows} rows copied and checked")
+
+
+@_alerts.command("test")
+def send_test(
+    name: Annotated[str | None, Argument(metavar="[NAME]", help="Only this alert.")] = None,
+    config: options.ConfigFile = None,
+) -> None:
+    """Send a test message to each address of each alert. No broker need be running."""
+    from broker.config.loading import load
+    from broker.core.alerts.wording import trial
+    from broker.outputs.alerts import destinations
+
+    settings = load(config)
+    by_name = destinations(settings)
+    if not by_name:
+        raise ConfigError("there are no [[alerts]]; name the configuration with --config")
+    if name is not None:
+        if name not in by_name:
+            raise ConfigError(f"no alert is named {name}; there are: {', '.join(by_name)}")
+        by_name = {name: by_name[name]}
+    has_failed = False
+    for alert, addresses in by_name.items():
+        for address in addresses:
+            try:
+                address.send_and_wait(trial(alert, settings))
+                print(f"{alert} {address.shown}: sent")
+            except PeerError as error:
+                has_failed = True
+                print(f"{alert} {address.shown}: FAILED: {error}")
+    if has_failed:
+        raise Exit(1)
+
+
+@commands.command()
+@over_http
+def subscriptions(
+    call: Call,
+    action: Annotated[Action, Argument(metavar="[list|cancel]")] = Action.list,
+    ids: Annotated[list[str] | None, Argument(metavar="[ID]...", help="Those to cancel.")] = None,
+    format: options.TableOrJson = ListFormat.table,
+) -> None:
+    """List subscriptions with their health, or cancel some by id. For admins."""
+    if bool(ids) != (action is Action.cancel):
+        raise ConfigError("expected `subscriptions list` or `subscriptions cancel ID...`")
+    if ids:
+        delete_each(call, "/api/subscriptions", ids, "cancelled")
+        return
+    found = read_answer(call("GET", "/api/subscriptions"), list[dict[str, Any]])
+    if format is ListFormat.json:
+        print_json(found)
+    elif found:
+        keys = ("id", "client", "application", "tag", "state", "lag_seconds", "last_error")
+        print_table(
+            ("Id", "Client", "MSH-3", "Tag", "State", "Lag (s)", "Last error"),
+            ([status.get(key) for key in keys] for status in found),
+        )
+    else:
+        print("no subscriptions")

@@ -1,4 +1,4 @@
-"""The command that states some parts of a facility's status."""
+"""Commands that show and update the status of facilities, over HTTP."""
 
 import re
 from enum import StrEnum
@@ -7,11 +7,13 @@ from typing import Annotated, Any
 from typer import Argument, Option, Typer
 
 from broker.cli import options
-from broker.cli.connecting import Call, over_http
-from broker.cli.querying import read_answer
+from broker.cli.connection import Call, in_path, over_http, read_answer
+from broker.cli.options import ListFormat
+from broker.cli.output import print_json, say
 from broker.errors import ConfigError, quoted
 
 commands = Typer()
+_PAGE = 1000
 _COUNT = r"(-?[0-9]{1,9}|unknown)"
 
 
@@ -19,6 +21,57 @@ class EdTraffic(StrEnum):
     normal = "normal"
     advisory = "advisory"
     closed = "closed"
+
+
+@commands.command()
+@over_http
+def facilities(
+    call: Call,
+    ids: options.Ids = None,
+    service: options.Services = None,
+    free: Annotated[int | None, Option(min=1, help="Only with this many free beds in it.")] = None,
+    ed: Annotated[list[str] | None, Option(help="Only with this ED status; repeats.")] = None,
+    near: Annotated[
+        str, Option(metavar="LAT,LON,KM", help="Within this circle, nearest first.")
+    ] = "",
+    state: Annotated[str | None, Option(help="Only in this state.")] = None,
+    county: Annotated[str | None, Option(help="Only in this county.")] = None,
+    region: Annotated[list[str] | None, Option(help="Only in this region; repeats.")] = None,
+    overdue: Annotated[bool | None, Option("--overdue/--current", help="Only these.")] = None,
+    limit: Annotated[int | None, Option(min=1, help="No more than this many.")] = None,
+    format: options.TableOrJson = ListFormat.table,
+) -> None:
+    """Show the current status of facilities."""
+    from broker.core.facilities.status_json import FacilityStatus
+    from broker.web.api.answers import FacilityPage
+
+    options.note_unusual_services(service)
+    filters = {"id": ids, "service": service, "free": free, "ed": ed, "near": near}
+    filters |= {"state": state, "county": county, "region": region, "overdue": overdue}
+    query: dict[str, Any] = {name: value for name, value in filters.items() if value is not None}
+    found: list[FacilityStatus] = []
+    while True:
+        query["limit"] = min(limit - len(found), _PAGE) if limit else _PAGE
+        page = read_answer(call("GET", "/api/facilities", params=query), FacilityPage)
+        found += page.facilities
+        if page.next is None or len(found) == limit:
+            break
+        query["after"] = page.next
+    if format is ListFormat.json:
+        print_json(FacilityPage(found, page.total, None, page.drill, page.store_failing))
+    elif found:
+        from broker.kit.cells import Shown
+        from broker.kit.table import all_facilities, stdout_console
+
+        console = stdout_console()
+        rows = [Shown(each, each.overdue, each.marks, each.distance_km) for each in found]
+        console.print(all_facilities(rows, console))
+        summary = f"{len(found)} of {page.total}"
+        if near:
+            summary += "; distances are straight lines"
+        print(summary)
+    else:
+        print("no facility matches")
 
 
 @commands.command()
@@ -46,7 +99,6 @@ def update(
     at: Annotated[str, Option(metavar="TIME", help="When this was so [default: now]")] = "",
 ) -> None:
     """State some things about a facility, and leave the rest as it is."""
-    from broker.kit import http
     from broker.rules.reading import Receipt
 
     if reason and not (ed or down):
@@ -58,10 +110,10 @@ def update(
         raise ConfigError("there is nothing to state; give --beds, --ed, --down, --up or --triage")
     body = {field: value for field, value in (stated | {"last_update": at}).items() if value}
     options.note_unusual_services([service["code"] for service in services])
-    answer = call("PATCH", f"/api/facilities/{http.in_path(id)}", json=body)
+    answer = call("PATCH", f"/api/facilities/{in_path(id)}", json=body)
     receipt = read_answer(answer, Receipt)
     for warning in receipt.warnings:
-        options.say(f"warning: {warning}")
+        say(f"warning: {warning}")
     for accepted in receipt.accepted:
         if accepted in receipt.changed:
             print(f"{accepted}: updated")

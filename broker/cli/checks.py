@@ -3,9 +3,8 @@
 They exit with 0 when all is well, 1 when what they test is wrong, and 2 when they could not run.
 """
 
-import sys
 from collections.abc import Coroutine, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
@@ -14,13 +13,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option, Typer
 
 from broker.cli import options
-from broker.cli.mappings import MappingFile, load_mapping
+from broker.cli.connection import make_target, run_until_stopped, with_options_of
+from broker.cli.options import MappingFile, TextFormat, load_mapping
+from broker.cli.output import say
 from broker.errors import BrokerError, ConfigError, Refusal
 
 if TYPE_CHECKING:
     from ssl import SSLContext
 
     from broker.kit.checks.results import Results
+    from broker.kit.client import Target
 
 commands = Typer()
 check = Typer(help="Test a peer against Appendix B.", no_args_is_help=True, rich_markup_mode=None)
@@ -30,12 +32,7 @@ LOOPBACK = "127.0.0.1"
 CHECK_APPLICATION = "HAVE-CHECK"
 
 
-class Verdicts(StrEnum):
-    text = "text"
-    json = "json"
-
-
-class Messages(StrEnum):
+class MessageFormat(StrEnum):
     text = "text"
     hl7 = "hl7"
 
@@ -48,7 +45,9 @@ class AckCode(StrEnum):
 
 
 Files = Annotated[list[Path], Argument(metavar="FILE...", help="- is standard input.")]
-Shown = Annotated[Messages, Option(help="text names each cell; hl7 is one segment to a line.")]
+TextOrHl7 = Annotated[
+    MessageFormat, Option(help="text names each cell; hl7 is one segment to a line.")
+]
 Host = Annotated[str, Option(help="The address to listen on.")]
 Port = Annotated[int, Option(min=0, max=65535, help="The port to listen on; 0 takes a free one.")]
 ServerCert = Annotated[Path | None, Option(metavar="FILE", help="Our certificate, for TLS.")]
@@ -66,7 +65,7 @@ def _seconds(help: str) -> Any:
 @commands.command()
 def validate(
     files: Files,
-    format: Annotated[Verdicts, Option(help="json is one line for each file.")] = Verdicts.text,
+    format: Annotated[TextFormat, Option(help="json is one line for each file.")] = TextFormat.text,
     strict: Annotated[bool, Option("--strict", help="Fail on warnings too.")] = False,
     mapping: MappingFile = None,
 ) -> None:
@@ -76,49 +75,45 @@ def validate(
     import msgspec
 
     from broker.kit import validation
+    from broker.kit.terminal import print_lines
 
-    with _could_not_run():
-        layout = load_mapping(mapping)
+    with _exit_2_on_error():
+        mapping_toml = load_mapping(mapping)
     status = 0
     for file in files:
         try:
-            verdict = validation.validate(options.read_file(file), layout)
+            verdict = validation.validate(options.read_file(file), mapping_toml)
         except ConfigError as error:
-            options.say(f"error: {error}")
+            say(f"error: {error}")
             status = 2
             continue
-        if format is Verdicts.json:
+        if format is TextFormat.json:
             totals = {"file": str(file), "errors": verdict.errors, "warnings": verdict.warnings}
             print(json.dumps(totals | {"findings": msgspec.to_builtins(verdict.findings)}))
         else:
-            _print(verdict.lines(str(file)))
+            print_lines(verdict.lines(str(file)))
         if verdict.errors or (strict and verdict.warnings):
             status = max(status, 1)
     raise Exit(status)
 
 
 @commands.command()
+@with_options_of(make_target, without=("application", "facility", "token"))
 def send(
+    target: "Target",
     files: Files,
-    broker: options.Url = options.MLLP_URL,
     wait: Annotated[float, _seconds("How long to stay for pushes afterwards.")] = 0,
-    format: Shown = Messages.text,
-    ca: options.Ca = None,
-    cert: options.Cert = None,
-    key: options.Key = None,
-    timeout: options.Timeout = options.TIMEOUT,
+    format: TextOrHl7 = MessageFormat.text,
 ) -> None:
     """Send HL7 files as they are, and print the replies. Exits with 1 if any is not accepted."""
     import asyncio
 
     from broker.kit import sending, transcript
-    from broker.kit.client import Target
 
-    target = Target(broker, ca=ca, cert=cert, key=key, timeout=timeout)
-    show = partial(transcript.show, as_hl7=format is Messages.hl7)
-    with _could_not_run():
-        messages = [message for file in files for message in _messages(file)]
-        accepted = asyncio.run(sending.send(target, messages, wait, show, options.say))
+    show = partial(transcript.show, as_hl7=format is MessageFormat.hl7)
+    with _exit_2_on_error():
+        messages = [message for file in files for message in _read_messages(file)]
+        accepted = asyncio.run(sending.send(target, messages, wait, show, say))
     raise Exit(not accepted)
 
 
@@ -131,7 +126,7 @@ def listen(
     ] = AckCode.AA,
     delay: Annotated[float, _seconds("How long to hold each answer back.")] = 0,
     count: Annotated[int | None, Option(min=1, help="Stop after this many messages.")] = None,
-    format: Shown = Messages.text,
+    format: TextOrHl7 = MessageFormat.text,
     ca: ClientCa = None,
     cert: ServerCert = None,
     key: options.Key = None,
@@ -141,17 +136,15 @@ def listen(
     from broker.kit.endpoint import Endpoint
 
     async def run(tls: "SSLContext | None") -> None:
-        show = partial(transcript.show, as_hl7=format is Messages.hl7)
-        code = None
-        if answer is not AckCode.none:
-            code = answer.value
+        show = partial(transcript.show, as_hl7=format is MessageFormat.hl7)
+        code = None if answer is AckCode.none else answer.value
         endpoint = Endpoint(options.APPLICATION, code, delay, count, show)
         async with client.serve(host, port, tls, options.TIMEOUT, endpoint.attend) as address:
-            options.say(f"listening on {address}")
+            say(f"listening on {address}")
             await endpoint.done.wait()
 
-    with _could_not_run():
-        _run_until_stopped(run(_server_tls(ca, cert, key)))
+    with _exit_2_on_error():
+        run_until_stopped(run(_server_tls(ca, cert, key)))
 
 
 @check.command()
@@ -173,16 +166,15 @@ def publisher(
     from broker.kit.checks import rules
     from broker.kit.checks.publisher import check_publisher
     from broker.kit.checks.results import Results
-    from broker.kit.client import Target
 
-    target = Target(url, application, facility, "", ca, cert, key, timeout)
+    target = make_target(url, application, facility, "", ca, cert, key, timeout)
     results = Results("publisher", rules.PUBLISHER)
-    with _could_not_run():
+    with _exit_2_on_error():
         try:
             mllp_address(url)
         except ValueError as expected:
             raise ConfigError(f"URL: {expected}") from None
-        _conclude(check_publisher(results, target, to, wait), results, strict, junit)
+        _run_check(check_publisher(results, target, to, wait), results, strict, junit)
 
 
 @check.command()
@@ -206,25 +198,25 @@ def subscriber(
     results = Results("subscriber", rules.SUBSCRIBER)
 
     async def run(tls: "SSLContext | None") -> None:
-        play = SubscriberCheck(results, CHECK_APPLICATION, timeout, wait)
-        async with client.serve(host, port, tls, timeout, play.attend) as address:
-            options.say(f"waiting for a QSB^Z08 on {address}")
-            await play.run(options.say)
+        fake_publisher = SubscriberCheck(results, CHECK_APPLICATION, timeout, wait)
+        async with client.serve(host, port, tls, timeout, fake_publisher.attend) as address:
+            say(f"waiting for a QSB^Z08 on {address}")
+            await fake_publisher.run(say)
 
-    with _could_not_run():
-        _conclude(run(_server_tls(ca, cert, key)), results, strict, junit)
+    with _exit_2_on_error():
+        _run_check(run(_server_tls(ca, cert, key)), results, strict, junit)
 
 
 @contextmanager
-def _could_not_run() -> Iterator[None]:
+def _exit_2_on_error() -> Iterator[None]:
     try:
         yield
     except BrokerError as error:
-        options.say(f"error: {error}")
+        say(f"error: {error}")
         raise Exit(2) from None
 
 
-def _messages(file: Path) -> Iterator[tuple[str, bytes]]:
+def _read_messages(file: Path) -> Iterator[tuple[str, bytes]]:
     from broker.formats.have.document import is_xml
     from broker.kit import hl7file
 
@@ -241,12 +233,10 @@ def _messages(file: Path) -> Iterator[tuple[str, bytes]]:
     if contents.batch_fault:
         raise ConfigError(f"{file}: {contents.batch_fault}")
     for line in contents.skipped:
-        options.say(f"{file}:{line}: warning: the line belongs to no message, and is not sent")
+        say(f"{file}:{line}: warning: the line belongs to no message, and is not sent")
     for saved in contents.messages:
         if saved.joined:
-            options.say(
-                f"{file}:{saved.joined[0]}: warning: wrapped lines are joined, from this one on"
-            )
+            say(f"{file}:{saved.joined[0]}: warning: wrapped lines are joined, from this one on")
         yield f"{file}:{saved.lines[0]}", saved.data
 
 
@@ -260,38 +250,17 @@ def _server_tls(ca: Path | None, cert: Path | None, key: Path | None) -> "SSLCon
     return network.server_tls(cert, key or cert, ca, required=True)
 
 
-def _run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
-    """Returns whether it ran to its end. Ctrl-C and SIGTERM let it clean up first."""
-    import asyncio
-    import signal
-
-    async def stoppable() -> bool:
-        task = asyncio.create_task(work)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            with suppress(NotImplementedError):
-                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
-        with suppress(asyncio.CancelledError):
-            await task
-        return not task.cancelled()
-
-    return asyncio.run(stoppable())
-
-
-def _conclude(
+def _run_check(
     work: Coroutine[Any, Any, None], results: "Results", strict: bool, junit: Path | None
 ) -> None:
-    if not _run_until_stopped(work):
+    from broker.kit.terminal import print_lines
+
+    if not run_until_stopped(work):
         results.cut_short = "the check was interrupted"
-    _print(results.lines())
+    print_lines(results.lines())
     try:
         if junit:
             junit.write_bytes(results.junit(strict=strict))
     except OSError as error:
         raise ConfigError(f"cannot write {junit}: {error.strerror}") from None
     raise Exit(results.status(strict=strict))
-
-
-def _print(lines: Iterator[str]) -> None:
-    """Writes UTF-8, since the console's own encoding may lack a peer's characters."""
-    sys.stdout.buffer.write("".join(f"{line}\n" for line in lines).encode())
-    sys.stdout.buffer.flush()
