@@ -1,24 +1,25 @@
 """Builds the core on a store, starts it and stops it."""
 
 import asyncio
+import ctypes
+import sys
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from datetime import datetime, timedelta
 from functools import partial
 
 from lxml import etree
 
 from broker.config.settings import Config
-from broker.core import memory
 from broker.core.access import Access
 from broker.core.alerts.alerts import Alerts
 from broker.core.alerts.health_checks import CertificateCheck, FeedCheck, SubscriberCheck
-from broker.core.certificates import Certificates, ClientCertificate
+from broker.core.certificates import Certificates
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.documents import Documents
 from broker.core.commit.leases import HOUSEKEEPING, Leases
 from broker.core.commit.message_record import MessageRecord
-from broker.core.commit.retention import Pruner
 from broker.core.commit.store import Store
 from broker.core.coordination.confirmations import Confirmations
 from broker.core.coordination.events import Events
@@ -27,9 +28,7 @@ from broker.core.coordination.restrictions import Restrictions
 from broker.core.coordination.status_requests import StatusRequests
 from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.expiries import Expiries
-from broker.core.delivery.health import DeliveryHealth
 from broker.core.delivery.requests import SubscriptionRequests
-from broker.core.delivery.schedules import Schedules
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities import decision
 from broker.core.facilities.ageing import Ageing
@@ -54,56 +53,54 @@ from broker.outputs.alerts import destinations
 from broker.outputs.rtb import RtbOutput
 from broker.outputs.rtb_bodies import Composer, look_alike
 from broker.outputs.webhooks import WebhookOutput, Webhooks
-from broker.rules.events import Event
-from broker.rules.registry import Registration
-from broker.rules.restrictions import Restriction
-from broker.rules.status_requests import RequestProgress, StatusRequest
 from broker.store import open_store
 
 
 class Core:
-    """The broker without its edges. Only this package holds it: each edge is given what it uses."""
+    """The broker without its edges. Only this package holds it: each edge is given what it uses.
+
+    To add a part, build it in the `_build` method of its package. If it follows commits, give it
+    a line in `_follow_commits`, and if it has timed work, one in `_schedule`.
+    """
 
     def __init__(
         self, config: Config, store: Store, clock: Clock, schema: etree.XMLSchema | None = None
     ) -> None:
         self._config, self.store, self.clock = config, store, clock
-        self.access = access = Access(config)
+        self._tasks: list[asyncio.Task[None]] = []
+        self._build_foundations()
+        self._build_facilities(schema)
+        self._build_coordination()
+        self._build_delivery()
+        self._build_alerts()
+        self._follow_commits()
+
+    def _build_foundations(self) -> None:
+        config, store, clock = self._config, self.store, self.clock
+        self.access = Access(config)
         self.scheduler = Scheduler(clock, config.timezone)
-
-        # Whatever listens to commits is told of them in the order in which it is made here.
-        self.committer = committer = Committer(store, clock)
-        self.leases = leases = Leases(store, committer, clock)
-        self.documents = Documents(committer, store, clock)
-        self.leased_tasks = LeasedTasks(leases)
-        self.logins = Logins(self.documents.collection("logins", Login), access, committer, clock)
+        self.committer = Committer(store, clock)
+        self.documents = Documents(store, clock)
+        self.leases = Leases(store, self.committer, clock)
+        self.leased_tasks = LeasedTasks(self.leases)
         self.record = MessageRecord(store, clock, inputs.storable)
+        logins = self.documents.collection("logins", Login)
+        self.logins = Logins(logins, self.access, self.committer, clock)
+        self.certificates = Certificates(self.documents, self.access, self.committer, clock)
 
-        self.facilities = facilities = Facilities(config.overdue_after, committer, clock)
-        registrations = self.documents.collection("registry", Registration)
-        self.registry = registry = Registry(registrations, access, facilities, committer)
-        trail = self.documents.log("events", Event)
-        self.events = Events(trail, facilities, registrations, committer, clock)
-        self.permissions = permissions = Permissions(access, facilities, registry)
-        missed = MissedStatements(access, facilities, registry)
-        coordination = (permissions, facilities, registry, missed, self.events, committer, clock)
-        self.confirmations = Confirmations(permissions, facilities, self.events, committer, clock)
-        restrictions = self.documents.collection("restrictions", Restriction)
-        self.restrictions = Restrictions(config.restrictions.longest, restrictions, *coordination)
-        asked = self.documents.collection("requests", StatusRequest)
-        progress = self.documents.collection("request-progress", RequestProgress)
-        poll_feeds = self.leased_tasks.poll_feeds
-        self.status_requests = StatusRequests(
-            asked, progress, permissions, facilities, self.events, committer, clock, poll_feeds
-        )
+    def _build_facilities(self, schema: etree.XMLSchema | None) -> None:
+        config, access, committer, clock = self._config, self.access, self.committer, self.clock
+        limits = config.limits
+        self.facilities = facilities = Facilities(config.overdue_after, clock)
+        self.registry = registry = Registry(self.documents, access, facilities, committer)
         self.ageing = Ageing(facilities, committer, clock)
+        self.missed = MissedStatements(access, facilities, registry)
         context = decision.Context(
-            access, facilities, registry, missed, STANDARD, look_alike, config.limits.facilities
+            access, facilities, registry, self.missed, STANDARD, look_alike, limits.facilities
         )
-        self.intake = intake = Intake(config, context, committer, store.pack)
+        self.intake = intake = Intake(config, context, committer, self.store.pack)
         counter = BedCounter(intake, facilities, registry, STANDARD)
         self.beds = SingleBeds(self.documents, access, registry, intake, counter, committer, clock)
-        limits, is_drill = config.limits, config.mode == "drill"
         options = Options(
             config.timezone,
             limits.xml_depth,
@@ -112,41 +109,85 @@ class Core:
             max_services=limits.services_per_facility,
             max_facilities=limits.facilities_per_report,
         )
-        self.inbox = Inbox(intake, self.beds, options, clock, is_drill=is_drill)
+        self.inbox = Inbox(intake, self.beds, options, clock, is_drill=config.mode == "drill")
 
-        who = config.organization
+    def _build_coordination(self) -> None:
+        documents, facilities = self.documents, self.facilities
+        committer, clock = self.committer, self.clock
+        self.events = events = Events(documents, facilities, self.registry, clock)
+        self.permissions = permissions = Permissions(self.access, facilities, self.registry)
+        self.confirmations = Confirmations(permissions, facilities, events, committer, clock)
+        longest = self._config.restrictions.longest
+        self.restrictions = Restrictions(
+            longest,
+            documents,
+            permissions,
+            facilities,
+            self.registry,
+            self.missed,
+            events,
+            committer,
+            clock,
+        )
+        poll_feeds = self.leased_tasks.poll_feeds
+        self.status_requests = StatusRequests(
+            documents, permissions, facilities, events, committer, clock, poll_feeds
+        )
+
+    def _build_delivery(self) -> None:
+        config, access, facilities = self._config, self.access, self.facilities
+        committer, clock, who = self.committer, self.clock, config.organization
         self.identity = Report(who.language, Organization((OrganizationName(who.name, who.id),)))
-        self.sender = Sender(who.id, drill=is_drill)
+        self.sender = Sender(who.id, drill=config.mode == "drill")
         rtb = RtbOutput(config.push, access, Composer(facilities, self.identity), self.sender)
         webhook_output = WebhookOutput(config, self.identity, facilities, committer, clock)
-        schedules = Schedules(self.scheduler, lambda: not committer.failure)
+        outputs = (rtb, webhook_output)
         self.subscriptions = subscriptions = Subscriptions(
-            config.push, [rtb, webhook_output], facilities, schedules, committer, clock
+            config.push, outputs, facilities, self.scheduler, committer, clock
         )
         self.webhooks = Webhooks(
-            config, webhook_output, subscriptions, committer, leases, self.record, clock
+            config, webhook_output, subscriptions, committer, self.leases, self.record, clock
         )
         self.subscription_requests = requests = SubscriptionRequests(
-            config, access, subscriptions, facilities, registry, committer, clock
+            config, access, subscriptions, facilities, self.registry, committer, clock
         )
-        self.cursors = Cursors(subscriptions, store, committer, clock)
-        self.delivery_health = DeliveryHealth(subscriptions, store, committer, clock)
+        self.cursors = Cursors(subscriptions, self.store, committer, clock)
         self.expiries = Expiries(
-            config.push.detached_for, subscriptions, requests, store, committer, clock
+            config.push.detached_for, subscriptions, requests, self.cursors, committer, clock
         )
-        shown = self.documents.collection("client-certificates", ClientCertificate)
-        self.certificates = Certificates(shown, access, committer, clock)
-        health_checks = (
+
+    def _build_alerts(self) -> None:
+        config, committer, leases, clock = self._config, self.committer, self.leases, self.clock
+        checks = (
             FeedCheck(self.leased_tasks, config),
-            SubscriberCheck(subscriptions, store, leases, clock),
+            SubscriberCheck(self.subscriptions, self.cursors, leases, clock),
             CertificateCheck(self.certificates, clock),
         )
         self.alerts = Alerts(
-            config, health_checks, self.documents, self.events, facilities, committer, leases, clock
+            config, checks, self.documents, self.events, self.facilities, committer, leases, clock
         )
-        in_memory = (subscriptions.forget_ended, self.documents.forget)
-        self.pruner = Pruner(config.retention, store, clock, in_memory)
-        self._tasks: list[asyncio.Task[None]] = []
+
+    def _follow_commits(self) -> None:
+        """All that follows a decision or a commit, in the order in which it runs."""
+        # These run inside the commit, after each decision, and add what follows from it.
+        # The audit trail is first, so that it lists a change before the effects of that change.
+        # None of them changes a facility. One that did would go first, or the rest would miss it.
+        after_each_decision = self.committer.after_each_decision
+        after_each_decision(self.events.record_changes)
+        after_each_decision(self.restrictions.close_ended)
+        after_each_decision(self.status_requests.record_answers)
+        after_each_decision(self.beds.forget_retired)
+
+        # These run once a commit is on disk, whichever node made it.
+        # Documents are first, so that whoever is shown a new status finds the registry, the
+        # restrictions and the status requests of the same commit.
+        listen = self.committer.listen
+        listen(self.documents.on_commit)
+        listen(self.facilities.on_commit)
+        listen(self.ageing.on_commit)
+        # Subscriptions follow the facilities, whose revisions say what each subscriber is owed.
+        listen(self.subscriptions.on_commit)
+        # An edge that listens, as the board does, is built later and so finds all of this current.
 
     async def start(self) -> None:
         committer, scheduler = self.committer, self.scheduler
@@ -160,19 +201,22 @@ class Core:
         await self.ageing.catch_up()  # Before anyone can be sent what has aged meanwhile.
         await self.webhooks.start()
         self.leases.want(HOUSEKEEPING)
-        self.ageing.schedule(scheduler, self.leases)
-        self.beds.schedule(scheduler, self.leases)
-        self.status_requests.schedule(scheduler, self.leases)
-        self.expiries.schedule(scheduler, self.leases)
-        scheduler.every(0.5, committer.check_store)
-        scheduler.every(1.0, self.save)
-        scheduler.every(60.0, self.certificates.check)
-        scheduler.every(1.0, self.logins.end_revoked)
-        scheduler.every(5.0, partial(asyncio.to_thread, memory.release))
-        prune_every = self._config.retention.prune_every
-        scheduler.every(prune_every, self.pruner.forget)
-        scheduler.every(prune_every, self.leases.housekeeping(self.pruner.prune))
+        self._schedule()
         scheduler.start()
+
+    def _schedule(self) -> None:
+        """Every node runs these, except that only one runs those that are `housekeeping`."""
+        scheduler, leases = self.scheduler, self.leases
+        for part in (self.ageing, self.beds, self.status_requests, self.expiries):
+            part.schedule(scheduler, leases)
+        scheduler.every(0.5, self.committer.check_store)
+        scheduler.every(1.0, self.save)
+        scheduler.every(1.0, self.logins.end_revoked)
+        scheduler.every(5.0, partial(asyncio.to_thread, _release_memory))
+        scheduler.every(60.0, self.certificates.check)
+        prune_every = self._config.retention.prune_every
+        scheduler.every(prune_every, self.forget_old)
+        scheduler.every(prune_every, leases.housekeeping(self.prune))
 
     async def stop(self) -> None:
         await self.scheduler.stop()
@@ -198,6 +242,24 @@ class Core:
         self.access.reload(config)
         self.subscriptions.reconfigure()
         self.certificates.reload(expiries(config))
+
+    async def forget_old(self) -> None:
+        """Drops from this node's memory what `prune` drops from the store."""
+        self.subscriptions.forget_ended(self._oldest_kept())
+        self.documents.forget(self._oldest_kept())
+
+    async def prune(self) -> None:
+        retention = self._config.retention
+        await self.store.prune(self._oldest_kept(), retention.messages, retention.message_bytes)
+
+    def _oldest_kept(self) -> datetime:
+        return self.clock.now() - timedelta(seconds=self._config.retention.history)
+
+
+def _release_memory() -> None:
+    """glibc otherwise keeps the hundreds of megabytes that reading a national report took."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 @asynccontextmanager

@@ -27,7 +27,7 @@ from broker.core.coordination.permissions import Permissions
 from broker.core.coordination.request_table import RequestTables
 from broker.core.coordination.restrictions import Restrictions
 from broker.core.coordination.status_requests import StatusRequests
-from broker.core.delivery.health import DeliveryHealth
+from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.beds import SingleBeds
@@ -178,7 +178,7 @@ class Broker:
             Committer: core.committer,
             Confirmations: core.confirmations,
             Config: config,  # As it was at the start. Access has the clients of the last reload.
-            DeliveryHealth: core.delivery_health,
+            Cursors: core.cursors,
             Directory: Directory(core.facilities, core.clock),
             Events: core.events,
             Facilities: core.facilities,

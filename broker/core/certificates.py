@@ -9,7 +9,7 @@ from broker.core.access import Access
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
-from broker.core.commit.documents import Collection
+from broker.core.commit.documents import Documents
 from broker.model import Value
 from broker.rules.expiry import CertificateExpiry
 
@@ -27,19 +27,15 @@ class ClientCertificate(Value, frozen=True):
 
 class Certificates:
     def __init__(
-        self,
-        of_clients: Collection[ClientCertificate],
-        access: Access,
-        committer: Committer,
-        clock: Clock,
+        self, documents: Documents, access: Access, committer: Committer, clock: Clock
     ) -> None:
         self.by_setting: dict[str, CertificateExpiry] = {}
-        self._of_clients, self._access = of_clients, access
-        self._committer, self._clock = committer, clock
+        self._of_clients = documents.collection("client-certificates", ClientCertificate)
+        self._access, self._committer, self._clock = access, committer, clock
         self._in_files: list[CertificateExpiry] = []
         self._unsaved: dict[str, ClientCertificate] = {}
         self._logged: dict[CertificateExpiry, str] = {}
-        of_clients.listen(lambda _: self._take_stock())
+        self._of_clients.listen(lambda _: self._take_stock())
 
     def use(self, expiries: Iterable[CertificateExpiry]) -> None:
         self._in_files = list(expiries)

@@ -16,8 +16,9 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from broker.model import Facility, Service, Value
+from broker.model import Facility, Service, Status, Traffic, Value
 from broker.rules import ages, parts
+from broker.rules.words import means_closed
 
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
 CLOCK_SKEW = timedelta(seconds=5)  # How far the clocks of two nodes may differ unnoticed.
@@ -336,3 +337,29 @@ def _is_older(new: Stamp, old: Stamp, now: datetime) -> str:
     if new.as_of < old.as_of and not is_ahead:
         return f"it is older: {new.as_of.isoformat()} is before {old.as_of.isoformat()}"
     return ""
+
+
+def colour_fault(update: Facility, before: Facility, after: Facility) -> str:
+    """Why to refuse an update whose bare colour would replace a closure, and so end it."""
+    if not any(map(_is_colour_alone, ages.dated_values(update))):
+        return ""
+    old, new = parts.split(before), parts.split(after)
+    for part in sorted(old.keys() & new.keys()):
+        was, now = list(ages.dated_values(old[part])), list(ages.dated_values(new[part]))
+        is_lost = sum(map(_is_closure, now)) < sum(map(_is_closure, was))
+        if is_lost and any(map(_is_colour_alone, now)):
+            problem = "a colour alone would end its closure; say too whether it is open"
+            return f"{parts.as_spelt(parts.whole_of(part), after)}: {problem}"
+    return ""
+
+
+def _is_closure(value: object) -> bool:
+    if isinstance(value, Traffic):
+        return means_closed(value.status) or value.status == "advisory"
+    return isinstance(value, Status) and value.is_ok is False
+
+
+def _is_colour_alone(value: object) -> bool:
+    if isinstance(value, Traffic):
+        return bool(value.colour) and not value.status
+    return isinstance(value, Status) and bool(value.colour) and value.is_ok is None

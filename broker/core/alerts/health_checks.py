@@ -7,7 +7,7 @@ from broker.core.alerts.incidents import Incident, ended
 from broker.core.certificates import Certificates
 from broker.core.clock import Clock
 from broker.core.commit.leases import HOUSEKEEPING, Leases
-from broker.core.commit.store import Store
+from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.leased_tasks import LeasedTasks
@@ -44,9 +44,9 @@ class SubscriberCheck:
     kind: AlertKind = "subscriber"
 
     def __init__(
-        self, subscriptions: Subscriptions, store: Store, leases: Leases, clock: Clock
+        self, subscriptions: Subscriptions, cursors: Cursors, leases: Leases, clock: Clock
     ) -> None:
-        self._subscriptions, self._store = subscriptions, store
+        self._subscriptions, self._cursors = subscriptions, cursors
         self._leases, self._clock = leases, clock
         self._started = clock.monotonic()
 
@@ -69,19 +69,9 @@ class SubscriberCheck:
         has_had_time = self._clock.monotonic() - self._started > AWAY_FOR
         if not (has_had_time and self._leases.holds(HOUSEKEEPING)):
             return []
-        since = self._clock.time() - AWAY_FOR
-
-        def is_away(subscriber: Subscriber) -> bool:
-            if subscriber.state.connection != "detached" or subscriber.state.seen >= since:
-                return False
-            return not subscriber.is_dialled and subscriber.id not in ongoing
-
-        away = list(filter(is_away, self._subscriptions.active.values()))
-        if away and self._store.shared:
-            seen = {saved.id: saved.seen for saved in await self._store.deliveries()}
-            for subscriber in away:  # It may be attached to another node.
-                subscriber.state.seen_at(seen.get(subscriber.id, 0))
-        return list(filter(is_away, away))
+        active = self._subscriptions.active.values()
+        detached = (s for s in active if s.state.connection == "detached" and s.id not in ongoing)
+        return await self._cursors.away_for(AWAY_FOR, detached)
 
 
 class CertificateCheck:

@@ -55,12 +55,12 @@ class Committer:
         self._next_trial = 0.0
 
     def listen(self, listener: Callable[[Changes], None]) -> None:
-        """Tells the listener of each commit, ours or another node's, after those before it."""
+        """Calls the listener after each commit, ours or another node's. See `app/core.py`."""
         self._listeners.append(listener)
 
-    def after_each_decision(self, follow: Callable[[Changes], None]) -> None:
-        """Lets `follow` add to the batch what follows from `batch.step`, before it is written."""
-        self._after_each_decision.append(follow)
+    def after_each_decision(self, hook: Callable[[Changes], None]) -> None:
+        """Lets `hook` add to the batch what follows from `batch.step`, before it is written."""
+        self._after_each_decision.append(hook)
 
     def submit(
         self, decide: Callable[[Changes], T], if_lost: IfLost | None = None
@@ -170,8 +170,8 @@ class Committer:
     def _decide(self, decide: Decide, batch: Changes) -> Any:
         with batch.staging():
             result = decide(batch)
-            for follow in self._after_each_decision:
-                follow(batch)
+            for hook in self._after_each_decision:
+                hook(batch)
         return result
 
     def _advance(self, changes: Changes) -> None:

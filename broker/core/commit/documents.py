@@ -2,7 +2,7 @@
 
 A new kind is one class and one registration:
 
-    notes = documents.collection("notes", Note)
+    self._notes = documents.collection("notes", Note)
 
 Both stores, every node, `copy` and `backup` then carry it, as all kinds share one table.
 The class is stored as JSON, so give each field that is added later a default.
@@ -16,7 +16,7 @@ from msgspec import json
 
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes, Document
-from broker.core.commit.committer import Committer, notify
+from broker.core.commit.committer import notify
 from broker.core.commit.store import LogFilter, Store
 
 T = TypeVar("T")
@@ -116,10 +116,9 @@ class Log(Generic[T]):
 class Documents:
     """Where kinds are registered, which must be before the first catch-up with the store."""
 
-    def __init__(self, committer: Committer, store: Store, clock: Clock) -> None:
+    def __init__(self, store: Store, clock: Clock) -> None:
         self._store, self._clock = store, clock
         self._collections: dict[str, Collection[Any]] = {}
-        committer.listen(self._apply)
 
     def collection(self, kind: str, type: type[T]) -> Collection[T]:
         """`kind` is stored, so it must never change."""
@@ -134,7 +133,7 @@ class Documents:
         for collection in self._collections.values():
             collection.forget(before)
 
-    def _apply(self, changes: Changes) -> None:
+    def on_commit(self, changes: Changes) -> None:
         by_kind: dict[str, list[Document]] = {}
         for document in changes.documents.values():
             if document.kind in self._collections:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
-from broker.core.commit.committer import Committer
-from broker.core.commit.documents import Collection, Log
+from broker.core.commit.documents import Documents
 from broker.core.commit.store import LogFilter
 from broker.core.coordination.differences import Difference, differences
 from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
 from broker.rules.events import Event
 from broker.rules.registry import Registration
 
@@ -19,23 +19,17 @@ _READ_AT_ONCE = 1000
 _MOST_LOOKED_AT = 20_000  # In one search, so that a rare kind cannot keep the store busy.
 
 
-class Found(NamedTuple):
+class EventPage(NamedTuple):
     events: list[tuple[int, Event]]  # Each with its number.
     next: int | None  # Where to go on from, if there may be more.
 
 
 class Events:
     def __init__(
-        self,
-        log: Log[Event],
-        facilities: Facilities,
-        registrations: Collection[Registration],
-        committer: Committer,
-        clock: Clock,
+        self, documents: Documents, facilities: Facilities, registry: Registry, clock: Clock
     ) -> None:
-        self._log, self._clock = log, clock
-        self._facilities, self._registrations = facilities, registrations
-        committer.after_each_decision(self._derive)
+        self._log, self._clock = documents.log("events", Event), clock
+        self._facilities, self._registrations = facilities, registry.stored
 
     def add(
         self, batch: Changes, facility_id: str, what: Difference, *, by_time: bool = False
@@ -48,7 +42,7 @@ class Events:
         event = Event(now, what.kind, what.action, facility_id, who, text, what.about)
         self._log.append(batch, event, facility_id)
 
-    async def find(self, wanted: LogFilter, keep: Callable[[Event], bool]) -> Found:
+    async def find(self, wanted: LogFilter, keep: Callable[[Event], bool]) -> EventPage:
         """Up to `wanted.limit` of the events that `keep` accepts."""
         found: list[tuple[int, Event]] = []
         limit, looked_at = wanted.limit, 0
@@ -57,18 +51,18 @@ class Events:
             page = await self._log.find(wanted)
             found += [(number, event) for number, event in page if keep(event)]
             if len(found) > limit:
-                return Found(found[:limit], found[limit - 1][0])
+                return EventPage(found[:limit], found[limit - 1][0])
             if len(page) < wanted.limit:
-                return Found(found, None)
+                return EventPage(found, None)
             looked_at, last = looked_at + len(page), page[-1][0]
             if looked_at >= _MOST_LOOKED_AT:
-                return Found(found, last)
+                return EventPage(found, last)
             if wanted.after is None:
                 wanted = replace(wanted, before=last, limit=_READ_AT_ONCE)
             else:
                 wanted = replace(wanted, after=last, limit=_READ_AT_ONCE)
 
-    def _derive(self, batch: Changes) -> None:
+    def record_changes(self, batch: Changes) -> None:
         """Every route changes facilities through a batch, so none can leave the trail out."""
         for earlier_entry, entry in self._registrations.in_step(batch):
             self._registered(batch, earlier_entry, entry)

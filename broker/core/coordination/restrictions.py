@@ -1,11 +1,11 @@
-"""Starts, extends and ends restrictions.
+"""Starts, extends and ends restrictions, and adds up how long they lasted.
 
 Each one is a stored document. Those in force are also part of their facility's status, where
 ageing ends them on time.
 """
 
 import secrets
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer, Decide
-from broker.core.commit.documents import Collection
+from broker.core.commit.documents import Documents
 from broker.core.coordination.differences import Difference
 from broker.core.coordination.events import Events
 from broker.core.coordination.permissions import Permissions
@@ -25,7 +25,7 @@ from broker.core.facilities.missed import MissedStatement, MissedStatements
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.sender_policy import SenderPolicy
 from broker.errors import ApplicationError, Code
-from broker.model import Report
+from broker.model import Report, Value
 from broker.rules.availability import lineage
 from broker.rules.merging import Stamp
 from broker.rules.restrictions import ED, Restriction, RestrictionLevel, parts_of, subject
@@ -54,7 +54,7 @@ class Restrictions:
     def __init__(
         self,
         longest: Mapping[str, float],
-        stored: Collection[Restriction],
+        documents: Documents,
         permissions: Permissions,
         facilities: Facilities,
         registry: Registry,
@@ -63,12 +63,12 @@ class Restrictions:
         committer: Committer,
         clock: Clock,
     ) -> None:
-        self.by_id = stored.by_id  # Past ones too, until retention drops them.
+        self._stored = documents.collection("restrictions", Restriction)
+        self.by_id = self._stored.by_id  # Past ones too, until retention drops them.
         self.longest = {subject(what).lower(): seconds for what, seconds in longest.items()}
-        self._stored, self._permissions, self._events = stored, permissions, events
+        self._permissions, self._events = permissions, events
         self._facilities, self._registry, self._missed = facilities, registry, missed
         self._committer, self._clock = committer, clock
-        committer.after_each_decision(self._close_ended)
 
     async def start(
         self, facility: str, request: RestrictionRequest, client: Principal
@@ -184,7 +184,7 @@ class Restrictions:
         in_force = (*_others(status, restriction.id), restriction)
         self._facilities.put(batch, replace(status, restrictions=in_force))
 
-    def _close_ended(self, batch: Changes) -> None:
+    def close_ended(self, batch: Changes) -> None:
         """Closes each restriction that has left its status: by hand, by time or by retirement."""
         # One that is very short may have run out within the decision that started it.
         now, just_put = self._now(), self._stored.in_step(batch)
@@ -219,3 +219,50 @@ def _as_event(restriction: Restriction, action: str) -> Difference:
     if restriction.by and action == "started":
         text += f", authorised by {restriction.by}"
     return Difference("restriction", action, f"{text}: {restriction.reason}", restriction.id)
+
+
+class Window(NamedTuple):
+    """The time that a report covers. It ends no later than now."""
+
+    start: datetime
+    end: datetime
+
+    def span(self, restriction: Restriction) -> tuple[datetime, datetime]:
+        """The part of a restriction that lies inside. It ends before it starts if none does."""
+        end = restriction.end(self.end) or self.end
+        return max(restriction.since, self.start), min(end, self.end)
+
+
+class RestrictedHours(Value, frozen=True):
+    facility: str
+    what: str
+    level: RestrictionLevel
+    reason: str
+    episodes: int  # How many restrictions. The JSON and the CSV were released with this name.
+    hours: float
+
+
+def hours_of(restrictions: Iterable[Restriction], window: Window) -> float:
+    """Time that several restrictions cover counts once."""
+    total, counted_to = timedelta(), window.start
+    for start, end in sorted(map(window.span, restrictions)):
+        if end > max(start, counted_to):
+            total += end - max(start, counted_to)
+            counted_to = end
+    return round(total / timedelta(hours=1), 3)
+
+
+def by_facility_and_reason(
+    restrictions: list[Restriction], window: Window
+) -> list[RestrictedHours]:
+    groups: dict[tuple[str, str, RestrictionLevel, str], list[Restriction]] = {}
+    for each in restrictions:
+        key = (each.facility, each.what.lower(), each.level, each.reason.casefold())
+        groups.setdefault(key, []).append(each)
+    found = []
+    for key in sorted(groups):
+        first, count, hours = groups[key][0], len(groups[key]), hours_of(groups[key], window)
+        found.append(
+            RestrictedHours(first.facility, first.what, first.level, first.reason, count, hours)
+        )
+    return found

@@ -12,7 +12,7 @@ from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
-from broker.core.commit.documents import Collection
+from broker.core.commit.documents import Documents
 from broker.core.commit.leases import Leases
 from broker.core.coordination import answers
 from broker.core.coordination.differences import Difference
@@ -40,8 +40,7 @@ class RequestDraft(NamedTuple):
 class StatusRequests:
     def __init__(
         self,
-        stored: Collection[StatusRequest],
-        progress: Collection[RequestProgress],
+        documents: Documents,
         permissions: Permissions,
         facilities: Facilities,
         events: Events,
@@ -49,13 +48,13 @@ class StatusRequests:
         clock: Clock,
         poll_feeds: Callable[[], None],
     ) -> None:
-        self.by_id = stored.by_id  # Closed ones too, until retention drops them.
-        self._stored, self._progress, self._permissions = stored, progress, permissions
-        self._facilities, self._events = facilities, events
+        self._stored = documents.collection("requests", StatusRequest)
+        self._progress = documents.collection("request-progress", RequestProgress)
+        self.by_id = self._stored.by_id  # Closed ones too, until retention drops them.
+        self._permissions, self._facilities, self._events = permissions, facilities, events
         self._committer, self._clock, self._poll_feeds = committer, clock, poll_feeds
         self._open: dict[str, StatusRequest] = {}
-        stored.listen(self._note)
-        committer.after_each_decision(self._record_answers)
+        self._stored.listen(self._track_open)
 
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
         async def turn() -> None:
@@ -146,7 +145,7 @@ class StatusRequests:
                 if withdrawn.known.facility != status.known.facility:
                     self._facilities.put(batch, withdrawn)
 
-    def _record_answers(self, batch: Changes) -> None:
+    def record_answers(self, batch: Changes) -> None:
         """Every route changes facilities through a batch, so an answer may come by any."""
         changed = batch.step.facilities
         if not changed:
@@ -205,7 +204,7 @@ class StatusRequests:
         requests = (self._open | self._stored.pending(batch)).values()
         return [request for request in requests if request and not request.closed]
 
-    def _note(self, changed: dict[str, StatusRequest | None]) -> None:
+    def _track_open(self, changed: dict[str, StatusRequest | None]) -> None:
         """Every node hears of a new request, and so does the one that runs the feeds."""
         for id, request in changed.items():
             if request is None or request.closed:

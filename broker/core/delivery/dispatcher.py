@@ -2,17 +2,21 @@
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from broker import logs
 from broker.core.clock import Clock
-from broker.core.delivery.outbox import Outbox
+from broker.core.delivery.outputs import Transport
+from broker.rules.messages import PushMessage
+from broker.rules.subscription import Subscription
 
 # How long pushing may hold the event loop, in seconds. A change goes out to thousands in one
 # turn, since yielding sooner would put their ACKs ahead of those still waiting.
 CHANGE_SLICE, _BULK_SLICE = 0.5, 0.002
 
 Turn = Callable[[], None]
+_GROUP = 64  # Messages that are encoded before any of them is written.
 
 
 class Dispatcher:
@@ -76,3 +80,48 @@ class Dispatcher:
             self.run_now(line.popitem(last=False)[0])
             if self._clock.monotonic() >= until:
                 return
+
+
+class Outbox:
+    """Hands the messages of a fan-out to their transports in groups.
+
+    A system call pushes the interpreter's code and data out of the processor's caches. So encoding
+    a group of messages and then writing them is quicker than doing both for one at a time.
+    """
+
+    def __init__(self) -> None:
+        self._waiting: dict[Transport, tuple[Subscription, PushMessage]] = {}
+        self._is_grouping = False
+
+    @contextmanager
+    def grouping(self) -> Iterator[None]:
+        """The block must not give up the event loop, so that no message grows old in here."""
+        self._is_grouping = True
+        try:
+            yield
+        finally:
+            self._is_grouping = False
+            self._send_waiting()
+
+    def is_writable(self, transport: Transport) -> bool:
+        if transport in self._waiting:
+            # A transport knows whether it has room only once it has been given what is waiting.
+            self._send_waiting()
+        return transport.writable
+
+    def send(self, transport: Transport, subscription: Subscription, message: PushMessage) -> None:
+        """Within `grouping`, ask `is_writable` first."""
+        if not self._is_grouping:
+            transport.send(subscription, message)
+            return
+        self._waiting[transport] = subscription, message
+        if len(self._waiting) == _GROUP:
+            self._send_waiting()
+
+    def _send_waiting(self) -> None:
+        waiting, self._waiting = self._waiting, {}
+        for transport, (subscription, message) in waiting.items():
+            try:
+                transport.send(subscription, message)
+            except Exception:
+                logs.bug("push.bug")  # The others are still owed theirs.

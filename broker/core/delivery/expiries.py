@@ -5,8 +5,7 @@ from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
 from broker.core.commit.leases import Leases
-from broker.core.commit.store import Store
-from broker.core.delivery.cursors import HEARTBEAT
+from broker.core.delivery.cursors import HEARTBEAT, Cursors
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.delivery.subscriptions import Subscriptions
@@ -19,12 +18,12 @@ class Expiries:
         detached_for: float,
         subscriptions: Subscriptions,
         requests: SubscriptionRequests,
-        store: Store,
+        cursors: Cursors,
         committer: Committer,
         clock: Clock,
     ) -> None:
         self._detached_for = detached_for
-        self._subscriptions, self._requests, self._store = subscriptions, requests, store
+        self._subscriptions, self._requests, self._cursors = subscriptions, requests, cursors
         self._committer, self._clock = committer, clock
 
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
@@ -60,18 +59,9 @@ class Expiries:
                 subscriber.state.seen_at(now)
 
     async def expire_detached(self) -> None:
-        now = self._clock.time()
-
-        def is_abandoned(subscriber: Subscriber) -> bool:
-            is_away = not (subscriber.channel or subscriber.is_dialled)
-            return is_away and subscriber.state.seen < now - self._detached_for
-
-        abandoned = list(filter(is_abandoned, self._subscriptions.active.values()))
-        if abandoned and self._store.shared:
-            seen = {saved.id: saved.seen for saved in await self._store.deliveries()}
-            for subscriber in abandoned:  # It may be attached to another node.
-                subscriber.state.seen_at(seen.get(subscriber.id, 0))
-        await self._expire(list(filter(is_abandoned, abandoned)), "it stayed detached too long")
+        active = self._subscriptions.active.values()
+        abandoned = await self._cursors.away_for(self._detached_for, active)
+        await self._expire(abandoned, "it stayed detached too long")
 
     async def _expire(self, subscribers: list[Subscriber], reason: str) -> None:
         if not subscribers:

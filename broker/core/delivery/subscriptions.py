@@ -1,7 +1,7 @@
 """Every active subscription, and the channel that each one's pushes go down."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from datetime import datetime
 from functools import partial
 from typing import NamedTuple
@@ -13,12 +13,12 @@ from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
 from broker.core.delivery.channel import Channel
 from broker.core.delivery.dispatcher import CHANGE_SLICE, Dispatcher
-from broker.core.delivery.index import SubscriberIndex
 from broker.core.delivery.outputs import Output, Recipient
-from broker.core.delivery.schedules import Schedules
 from broker.core.delivery.state import DeliveryState
 from broker.core.delivery.subscriber import Subscriber
-from broker.core.facilities.current import Facilities
+from broker.core.facilities.current import Facilities, concerns
+from broker.core.scheduler import Schedule, Scheduler
+from broker.rules.scope import Scope
 from broker.rules.status import CurrentStatus
 from broker.rules.subscription import Subscription
 
@@ -41,7 +41,7 @@ class Subscriptions:
         settings: PushSettings,
         outputs: Sequence[Output],
         facilities: Facilities,
-        schedules: Schedules,
+        scheduler: Scheduler,
         committer: Committer,
         clock: Clock,
     ) -> None:
@@ -50,12 +50,11 @@ class Subscriptions:
         self.timed: set[Subscriber] = set()  # Those that are deferred or have an expiry.
         self.per_client: Counter[str] = Counter()
         self._settings, self._outputs, self._facilities = settings, outputs, facilities
-        self._schedules, self._clock = schedules, clock
+        self._schedules, self._clock = _Schedules(scheduler, committer), clock
         self._dispatcher = Dispatcher(clock)
-        self._index = SubscriberIndex()
+        self._index = _SubscriberIndex()
         self._endpoints: dict[str, Channel] = {}
         self._unannounced: _Unannounced | None = None
-        committer.listen(self._apply)
 
     def get(self, batch: Changes, id: str) -> Subscription | None:
         """The subscription, if it will still be active once the batch so far is committed."""
@@ -136,7 +135,7 @@ class Subscriptions:
                 else:
                     channel.wake(subscriber, bulk=is_bulk)
 
-    def _apply(self, changes: Changes) -> None:
+    def on_commit(self, changes: Changes) -> None:
         if changes.facilities and self.active:
             self.announce()
             statuses, before = list(changes.facilities.values()), self._facilities.previous_revision
@@ -207,3 +206,89 @@ class Subscriptions:
         self._index.remove(subscriber)
         self._schedules.remove(subscriber)
         self.timed.discard(subscriber)
+
+
+class _SubscriberIndex:
+    """Finds the subscribers that a change concerns. Each distinct scope is checked once."""
+
+    def __init__(self) -> None:
+        self._members: dict[Scope, dict[Subscriber, None]] = {}
+        self._index: dict[Hashable, set[Scope]] = {}
+
+    def add(self, subscriber: Subscriber) -> None:
+        scope = subscriber.scope
+        if members := self._members.get(scope):
+            subscriber.scope = next(iter(members)).scope  # One object, which compares at once.
+        else:
+            members = self._members[scope] = {}
+            for key in scope.index_keys():
+                self._index.setdefault(key, set()).add(scope)
+        members[subscriber] = None
+
+    def remove(self, subscriber: Subscriber) -> None:
+        scope = subscriber.scope
+        del self._members[scope][subscriber]
+        if not self._members[scope]:
+            del self._members[scope]
+            for key in scope.index_keys():
+                self._index[key].remove(scope)
+                if not self._index[key]:
+                    del self._index[key]
+
+    def concerned(self, statuses: Collection[CurrentStatus], since: int) -> Iterator[Subscriber]:
+        by_key: dict[Hashable, list[CurrentStatus]] = {}
+        for status in statuses:
+            for key in self._keys(status, since):
+                if key in self._index:
+                    by_key.setdefault(key, []).append(status)
+        found: set[Scope] = set()
+        for key, candidates in by_key.items():
+            for scope in self._index[key]:
+                if scope not in found and any(concerns(scope, e, since) for e in candidates):
+                    found.add(scope)
+                    yield from self._members[scope]
+
+    def _keys(self, status: CurrentStatus, since: int) -> Collection[Hashable]:
+        """The keys of every scope that it matches, or may have left after revision `since`."""
+        keys = set(status.filter_values.index_keys(status.id))
+        for former in status.former:
+            if former.until <= since:
+                continue
+            if former.filter_values is None:
+                return self._index.keys()
+            keys.update(former.filter_values.index_keys(status.id))
+        return keys
+
+
+class _Schedules:
+    """Scheduled pushes: one job for each distinct schedule, however many subscribers share it."""
+
+    def __init__(self, scheduler: Scheduler, committer: Committer) -> None:
+        self._scheduler, self._committer = scheduler, committer
+        self._groups: dict[Schedule, tuple[set[Subscriber], Callable[[], object]]] = {}
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def add(self, subscriber: Subscriber) -> None:
+        if subscriber.schedule not in self._groups:
+            members: set[Subscriber] = set()
+            end = self._scheduler.every(subscriber.schedule, partial(self._push, members))
+            self._groups[subscriber.schedule] = members, end
+        self._groups[subscriber.schedule][0].add(subscriber)
+
+    def remove(self, subscriber: Subscriber) -> None:
+        members, end = self._groups[subscriber.schedule]
+        members.remove(subscriber)
+        if not members:
+            del self._groups[subscriber.schedule]
+            end()
+
+    async def _push(self, members: set[Subscriber]) -> None:
+        # While the store fails, newer reports are being refused. A push would vouch for old data.
+        if self._committer.failure:
+            return
+        for subscriber in members:
+            if subscriber.channel:
+                subscriber.state.whole_scope_due()
+                subscriber.wake(bulk=True)

@@ -29,7 +29,9 @@ class Ageing:
     def __init__(self, facilities: Facilities, committer: Committer, clock: Clock) -> None:
         self._facilities, self._committer, self._clock = facilities, committer, clock
         self._due = _LONG_AGO  # Nothing ages before this time.
-        committer.listen(lambda changes: self._expect(changes.facilities.values()))
+
+    def on_commit(self, changes: Changes) -> None:
+        self._plan_for(changes.facilities.values())
 
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
         async def turn() -> None:
@@ -55,9 +57,9 @@ class Ageing:
                 names = ",".join(sorted(set(map(parts.whole_of, stale))))
                 logs.warning("facility.stale", facility=after.id, parts=names)
         self._due = now + _LOOK_AT_ALL
-        self._expect(self._facilities.by_id.values())
+        self._plan_for(self._facilities.by_id.values())
 
-    def _expect(self, statuses: Iterable[CurrentStatus]) -> None:
+    def _plan_for(self, statuses: Iterable[CurrentStatus]) -> None:
         times = (status.next_ageing(self._facilities.overdue_after) for status in statuses)
         self._due = min([self._due, *filter(None, times)])
 

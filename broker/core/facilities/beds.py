@@ -54,7 +54,6 @@ class SingleBeds:
         self._by_client: dict[str, dict[str, Bed]] = {}
         self._counted_for: dict[str, Principal] = {}  # The clients, when all were last recounted.
         self._beds.listen(self._index)
-        committer.after_each_decision(self._forget_retired)
 
     def states(self, client: str) -> dict[str, Bed]:
         """By the key of each location. A bed of which nothing was said is not there."""
@@ -139,7 +138,7 @@ class SingleBeds:
             feed = replace(feed, heard=heard)
         add_outcome(receipt, named, self._save(batch, draft, feed, named))
 
-    def _forget_retired(self, batch: Changes) -> None:
+    def forget_retired(self, batch: Changes) -> None:
         """We miss what happens to the beds of a retired facility, so it starts again unknown."""
         retired = {id for id in batch.step.facilities if batch.facilities[id].marks.retired}
         if not retired:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes, HistoryRow
-from broker.core.commit.committer import Committer, Watchers, notify
+from broker.core.commit.committer import Watchers, notify
 from broker.model import Report
 from broker.rules.merging import confirmed
 from broker.rules.scope import Scope
@@ -23,7 +23,7 @@ Watcher = Callable[[Collection[CurrentStatus]], None]
 
 
 class Facilities:
-    def __init__(self, overdue_after: float, committer: Committer, clock: Clock) -> None:
+    def __init__(self, overdue_after: float, clock: Clock) -> None:
         self.overdue_after = overdue_after  # For a facility that has none of its own.
         self._clock = clock
         self.by_id: dict[str, CurrentStatus] = {}  # In order of revision. Some are retired.
@@ -36,7 +36,6 @@ class Facilities:
         self._selections: dict[tuple[Scope, int | None, bool], tuple[str, ...]] = {}
         self._selected = 0
         self._watchers: Watchers[Collection[CurrentStatus]] = Watchers()
-        committer.listen(self._apply)
 
     def get(self, batch: Changes, id: str) -> CurrentStatus | None:
         """The status as it will be once the batch so far is committed."""
@@ -85,7 +84,7 @@ class Facilities:
         """Tells the watcher of each change, until the block ends."""
         return self._watchers.including(watcher)
 
-    def _apply(self, changes: Changes) -> None:
+    def on_commit(self, changes: Changes) -> None:
         if statuses := changes.facilities.values():
             self.previous_revision = self.revision
             for status in statuses:

@@ -30,18 +30,24 @@ from broker.core.commit.changes import Changes, HistoryRow
 from broker.core.facilities import ownership
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.missed import MissedStatements
-from broker.core.facilities.near_misses import UnknownCodes
 from broker.core.facilities.registry import Registry, Resolver
 from broker.core.facilities.sender_policy import SenderPolicy
 from broker.core.facilities.submission import FacilityInput, Submission
 from broker.errors import Code, quoted
 from broker.model import Facility
-from broker.rules import doubt, parts, restrictions, update_rules
+from broker.rules import doubt, parts, restrictions
 from broker.rules.doubt import Doubt, Doubts
 from broker.rules.marks import Marks
-from broker.rules.merging import CLOCK_SKEW, Merged, Statement, has_too_many_parts, merge
+from broker.rules.merging import (
+    CLOCK_SKEW,
+    Merged,
+    Statement,
+    colour_fault,
+    has_too_many_parts,
+    merge,
+)
 from broker.rules.scope import FilterValues
-from broker.rules.service_names import ServiceCodes
+from broker.rules.service_names import ServiceCodes, UnknownCodes
 from broker.rules.status import NOTHING_STALE, CurrentStatus, Notes
 
 # Whether a subscriber could not tell two statuses apart. A relayed copy has lost what no RTB holds.
@@ -338,7 +344,7 @@ class Decision:
             return f"the facility would have over {parts.MAX_PARTS} parts", Code.VALUE_TOO_LONG
         if previous and parsed.is_update and not parsed.relayed:
             facilities = (self._statement.facility, previous.known.facility, known.facility)
-            if problem := update_rules.colour_fault(*facilities):
+            if problem := colour_fault(*facilities):
                 return problem, Code.REQUIRED_FIELD_MISSING
         return None
 

@@ -9,7 +9,7 @@ from broker import logs
 from broker.core.access import Access, Principal
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
-from broker.core.commit.documents import Collection
+from broker.core.commit.documents import Documents
 from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, Code, Forbidden, quoted
 from broker.rules.marks import Marks
@@ -67,20 +67,16 @@ class Resolver:
 
 class Registry:
     def __init__(
-        self,
-        stored: Collection[Registration],
-        access: Access,
-        facilities: Facilities,
-        committer: Committer,
+        self, documents: Documents, access: Access, facilities: Facilities, committer: Committer
     ) -> None:
-        self.by_id = stored.by_id  # Those that are retired too.
-        self._stored, self._access = stored, access
-        self._facilities, self._committer = facilities, committer
+        self.stored = documents.collection("registry", Registration)
+        self.by_id = self.stored.by_id  # Those that are retired too.
+        self._access, self._facilities, self._committer = access, facilities, committer
         self._cached_index: _Index | None = None
-        stored.listen(self._forget_index)
+        self.stored.listen(self._forget_index)
 
     def get(self, batch: Changes, id: str) -> Registration | None:
-        return self._stored.get(batch, id)
+        return self.stored.get(batch, id)
 
     def resolve(self, id: str) -> str:
         """The id of the facility that has this alias, or else the id itself."""
@@ -164,7 +160,7 @@ class Registry:
         """Stores the entry, and brings the status into line. Returns whether either changed."""
         is_changed = registration != self.get(batch, registration.id)
         if is_changed:
-            self._stored.put(batch, registration.id, registration)
+            self.stored.put(batch, registration.id, registration)
         status = self._facilities.get(batch, registration.id)
         if status is None:
             return is_changed
@@ -228,7 +224,7 @@ class Registry:
         return self._cached_index
 
     def _index_after(self, batch: Changes) -> _Index:
-        if pending := self._stored.pending(batch):
+        if pending := self.stored.pending(batch):
             return _Index(filter(None, (self.by_id | pending).values()))
         return self._index()
 

@@ -1,5 +1,6 @@
 """Finds facilities by what they can offer now, in an order that can be paged."""
 
+import re
 from bisect import bisect_right
 from collections.abc import Callable, Iterable
 from datetime import datetime
@@ -7,12 +8,18 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from broker.model import Address, Facility, Value
+from broker.rules.alarms import alarms
 from broker.rules.availability import Availability, EdState, availability, ed_state, is_working
 from broker.rules.scope import Scope, distance_km
 from broker.rules.status import CurrentStatus
 
 Rank = tuple[float, str, str]  # Distance or another value, name and id: a place in the order.
 _SORTED_BY = 100  # Characters of a name, as a rank has to fit in a URL.
+_SORT = re.compile(r"(-?)(?:(name|warnings|ed|offload|updated)|(beds|triage)\.(.+))", re.DOTALL)
+_UNKNOWN = 1e300  # A cursor is JSON, which has no infinity.
+_ED: dict[EdState, int] = {"normal": 0, "advisory": 1, "other": 2, "not_ok": 3, "closed": 3}
+_WEIGHTS = {"critical": 1_000_000, "warning": 1000, "note": 1}
+_NOT_OK = -1e12  # A closed service has less to offer than any that is over capacity.
 
 
 class Listing(Value, frozen=True):
@@ -150,3 +157,77 @@ def preceding(hits: list[Hit], before: Rank | None) -> list[Hit]:
 
 def folded(text: str) -> str:
     return " ".join(text.casefold().split())
+
+
+class SortOrder(Value, frozen=True):
+    """A column to list facilities by. What is unknown comes last, in either direction."""
+
+    column: str
+    code: str = ""  # Of a service or a triage colour, in lower case.
+    is_descending: bool = False
+
+    @classmethod
+    def read(cls, text: str) -> "SortOrder":
+        if not (match := _SORT.fullmatch(text)):
+            raise ValueError(
+                "name, warnings, ed, offload, updated, beds.CODE or triage.CODE, "
+                "with a - in front for the highest first"
+            )
+        return cls(match[2] or match[3], (match[4] or "").lower(), bool(match[1]))
+
+    @property
+    def is_names_reversed(self) -> bool:
+        return self.column == "name" and self.is_descending
+
+    def place(self, listing: Listing) -> float:
+        """Lower comes first."""
+        value = self._value(listing)
+        if value is None:
+            return _UNKNOWN
+        if self.is_descending:
+            return -float(value)
+        return float(value)
+
+    def _value(self, listing: Listing) -> float | None:
+        match self.column:
+            case "warnings":
+                found = alarms(listing.facility, listing.status.marks, overdue=listing.overdue)
+                return sum(_WEIGHTS[alarm.level] for alarm in found)
+            case "ed":
+                return _ED.get(listing.ed)
+            case "offload":
+                return _longest_offload(listing)
+            case "updated":
+                return listing.status.as_of.timestamp()
+            case "beds":
+                return _free_beds(listing, self.code)
+            case "triage":
+                return _triage_count(listing, self.code)
+        return 0
+
+
+def _longest_offload(listing: Listing) -> int | None:
+    department = listing.facility.emergency_department
+    if department is None or listing.overdue:
+        return None
+    return max((x.minutes for x in department.offloads if x.minutes is not None), default=None)
+
+
+def _free_beds(listing: Listing, code: str) -> float | None:
+    beds = listing.beds.get(code)
+    if beds is None:
+        return None
+    if beds.state == "not_ok":
+        return _NOT_OK
+    if beds.free == 0:
+        return -beds.over_capacity
+    return beds.free
+
+
+def _triage_count(listing: Listing, code: str) -> int | None:
+    """As in totals, the count of an ED that is closed or overdue is left out."""
+    department = listing.facility.emergency_department
+    if department is None or listing.overdue or listing.ed in ("closed", "not_ok"):
+        return None
+    counts = (each.count for each in department.triage if each.code.lower() == code)
+    return max((count for count in counts if count is not None), default=None)

@@ -10,7 +10,7 @@ from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import MessageFilter
-from broker.core.delivery.health import DeliveryHealth
+from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.leased_tasks import FeedHealth, LeasedTasks
@@ -29,10 +29,8 @@ _Text = Annotated[str | None, Query(pattern=r"^[^\x00]*$")]
 
 
 @router.get("/subscriptions", openapi_extra=describe(list[SubscriptionStatus]))
-async def list_subscriptions(
-    health: Given[DeliveryHealth], clock: Given[Clock], admin: Admin
-) -> Json:
-    statuses = [subscription_status(*each, clock.time()) for each in await health.of_all()]
+async def list_subscriptions(cursors: Given[Cursors], clock: Given[Clock], admin: Admin) -> Json:
+    statuses = [subscription_status(*each, clock.time()) for each in await cursors.health()]
     return Json([status for status in statuses if _only(admin) in (None, status.client)])
 
 

@@ -19,9 +19,8 @@ from broker.core.commit.store import Store
 from broker.core.coordination.restrictions import Restrictions
 from broker.core.facilities import totals, trends
 from broker.core.facilities.current import Facilities
-from broker.core.facilities.order import SortOrder
 from broker.core.facilities.registry import Registry
-from broker.core.facilities.search import Listing, Rank, following, preceding, ranked
+from broker.core.facilities.search import Listing, Rank, SortOrder, following, preceding, ranked
 from broker.core.facilities.status_json import FacilityStatus, status_fields
 from broker.rules import parts
 from broker.rules.availability import availability

@@ -11,9 +11,16 @@ from pydantic import AwareDatetime, Field, model_validator
 from broker.config.settings import Config, Duration
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
-from broker.core.coordination.hours import RestrictedHours, Window, by_facility_and_reason, hours_of
 from broker.core.coordination.permissions import Permissions
-from broker.core.coordination.restrictions import RequestedEnd, RestrictionRequest, Restrictions
+from broker.core.coordination.restrictions import (
+    RequestedEnd,
+    RestrictedHours,
+    RestrictionRequest,
+    Restrictions,
+    Window,
+    by_facility_and_reason,
+    hours_of,
+)
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, quoted

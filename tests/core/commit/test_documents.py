@@ -116,8 +116,8 @@ async def test_retention_drops_only_what_finished_long_ago(broker):
     await commit(broker, core.notes.put, "reopened", ODD)
     broker.clock.advance(31 * DAY)
     await until(lambda: core.leases.holds("housekeeping"))
-    await core.pruner.forget()
-    await core.pruner.prune()
+    await core.forget_old()
+    await core.prune()
     assert (set(core.notes.by_id), await diary(broker)) == ({"a", "recent", "reopened"}, [])
     rows = await core.store.reader.run(lambda db: db.execute("SELECT kind, id FROM documents"))
     assert set(rows) == {("drafts", "a"), *(("notes", id) for id in core.notes.by_id)}

@@ -101,5 +101,5 @@ async def test_retention_drops_old_events(start, db):
     broker.clock.advance(3700)
     await update(broker, "N1", services=beds(2))
     await until(lambda: broker.core.leases.holds("housekeeping"))
-    await broker.core.pruner.prune()
+    await broker.core.prune()
     assert await trail(broker) == [("beds", "changed", "nurse")]

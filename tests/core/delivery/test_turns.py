@@ -5,8 +5,7 @@ import asyncio
 import pytest
 
 from broker.core.clock import Clock
-from broker.core.delivery.dispatcher import Dispatcher
-from broker.core.delivery.outbox import Outbox
+from broker.core.delivery.dispatcher import Dispatcher, Outbox
 from broker.mllp.connection import Connection
 from broker.outputs import rtb_bodies
 from tests.support.harness import client
