@@ -74,7 +74,7 @@ def write_have(source: Reading | model.Report, *, drill: bool = False) -> bytes:
     given = _as_reading(source)
     report = exports.with_marks(given.report, given.marks, given.overdue)
     if drill or given.drill:
-        report = inputs.marked_as_drill(report)
+        report = exports.marked_as_drill(report)
     return v2.write(report)
 
 

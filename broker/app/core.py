@@ -45,7 +45,7 @@ from broker.errors import ConfigError, Unavailable
 from broker.formats import inputs
 from broker.formats.common.context import Options
 from broker.formats.hl7v2.sender import Sender
-from broker.formats.service_codes import STANDARD
+from broker.formats.inputs.service_codes import STANDARD
 from broker.inbox import Inbox
 from broker.model import Organization, OrganizationName, Report
 from broker.network.certificates import expiries

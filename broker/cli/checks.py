@@ -217,7 +217,7 @@ def _exit_2_on_error() -> Iterator[None]:
 
 
 def _read_messages(file: Path) -> Iterator[tuple[str, bytes]]:
-    from broker.formats.have.document import is_xml
+    from broker.formats.common.decoding import is_xml
     from broker.kit import hl7file
 
     data = options.read_file(file)

@@ -96,7 +96,7 @@ def write(reading: ParsedInput, to: OutputFormat) -> bytes:
     if to is OutputFormat.have:
         report = exports.with_marks(report, reading.marks, reading.overdue)
         if reading.drill:
-            report = inputs.marked_as_drill(report)
+            report = exports.marked_as_drill(report)
         return v2.write(report)
     return msgspec.json.format(msgspec.json.encode(report)) + b"\n"
 

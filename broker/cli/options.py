@@ -73,7 +73,7 @@ def note_unusual_services(services: list[str] | None) -> None:
         return
     from difflib import get_close_matches
 
-    from broker.formats.service_codes import STANDARD
+    from broker.formats.inputs.service_codes import STANDARD
 
     known = {code.lower(): code for code in STANDARD}
     for service in services:

@@ -14,7 +14,7 @@ from pydantic_core import ErrorDetails
 from broker.config import units
 from broker.config.settings import Config, Section
 from broker.errors import ConfigError, Refusal
-from broker.formats.have.document import without_mark
+from broker.formats.common.decoding import without_mark
 
 PREFIX = "HAVE_BROKER_"
 _LISTS = ("clients", "feeds", "collectors", "webhooks", "alerts")

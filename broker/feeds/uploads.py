@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from broker.errors import Refusal
-from broker.formats.have.document import without_mark
-from broker.formats.hl7v2 import batches
+from broker.formats.common.decoding import without_mark
+from broker.formats.common.recognition import Format, format_of
 from broker.formats.table import sheets
 
 if sys.platform == "linux":
@@ -44,21 +44,22 @@ class Ending(Enum):
 def ending(data: bytes) -> Ending:
     if sheets.is_whole_archive(data):
         return Ending.CLOSED
-    if sheets.is_workbook(data):
+    if format_of(data) is Format.WORKBOOK:
         return Ending.OPEN
     try:
         data = without_mark(data)
     except Refusal:
         return Ending.OPEN
     text = data.rstrip(b"\x00\x1a").strip()
-    if text[:1] + text[-1:] in (b"<>", b"{}", b"[]"):
+    found = format_of(text)
+    if text[:1] + text[-1:] in found.brackets:
         return Ending.CLOSED
     if data.rstrip(b" \t\x1a").endswith((b"\r", b"\n", b"\x1c")):
         return Ending.LINE
     last_line = text[max(text.rfind(b"\r"), text.rfind(b"\n")) + 1 :]
     if last_line.lstrip()[:3].upper() in (b"RDT", b"ADD"):
         return Ending.IN_A_ROW
-    is_table = not (batches.is_er7(text) or text.startswith((b"<", b"{", b"[")))
+    is_table = found is Format.TEXT
     if is_table and last_line != text and any(mark in text for mark in sheets.SEPARATORS.encode()):
         return Ending.IN_A_ROW
     return Ending.OPEN

@@ -14,8 +14,8 @@ from hl7apy.v2_8 import SEGMENTS
 
 from broker.errors import Refusal
 from broker.formats.common.context import Options
+from broker.formats.common.decoding import without_mark
 from broker.formats.common.unpacking import unpacked
-from broker.formats.have.document import without_mark
 from broker.formats.hl7v2 import batches, charsets, er7
 
 Line = tuple[int, bytes]  # Its number in the file, and its text.

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 
 from broker.errors import ApplicationError, PeerError, quoted
 from broker.formats.common.context import Options
+from broker.formats.common.decoding import is_xml, without_mark
+from broker.formats.common.recognition import Format, format_of
 from broker.formats.common.unpacking import unpacked
-from broker.formats.fhir.groups.reader import is_json
-from broker.formats.have.document import is_xml, without_mark
 from broker.formats.hl7v2 import batches
 from broker.formats.hl7v2.acks import Ack, read_ack
 from broker.formats.hl7v2.oru import write_oru
@@ -51,7 +51,7 @@ async def _over_mllp(target: Target, report: bytes) -> Ack:
         message = write_oru(Sender(target.application), target.header(), report)
     elif batches.is_er7(text := without_mark(report)):
         message = b"".join(piece + b"\r" for piece in batches.pieces(text))
-    elif is_json(report):
+    elif format_of(without_mark(report)) is Format.JSON:
         raise ApplicationError(
             "FHIR JSON does not go over MLLP; give --broker an http:// or https:// URL"
         )

@@ -16,7 +16,7 @@ from broker.config.settings import Config
 from broker.core.access import Principal
 from broker.errors import ApplicationError, BrokerError
 from broker.formats import inputs
-from broker.formats.json import update as json_update
+from broker.formats.json.update import read_update
 from broker.inbox import Read
 from broker.library import write_have
 from broker.model import Report
@@ -51,7 +51,7 @@ class RunningBroker:
 
         Returns the warnings, once the update is stored. Any refusal raises BrokerError.
         """
-        read = partial(json_update.read_update, id=id)
+        read = partial(read_update, id=id)
         return self._receive(msgspec.json.encode(dict(parts)), read)
 
     def _receive(self, data: bytes, read: Read) -> tuple[Finding, ...]:

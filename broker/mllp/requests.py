@@ -9,8 +9,8 @@ from broker.core.access import Principal
 from broker.errors import ApplicationReject, Code, Forbidden, Refusal, TooLarge, Unavailable
 from broker.formats import inputs
 from broker.formats.common.context import Context, Options
-from broker.formats.have.document import is_xml, without_mark
-from broker.formats.hl7v2 import batches, er7, wrapped
+from broker.formats.common.decoding import is_xml, without_mark
+from broker.formats.hl7v2 import batches, er7, v2xml
 from broker.formats.hl7v2.header import application_name, read_header
 from broker.formats.inputs import REPORT_MESSAGES
 from broker.mllp.connection import SMALL_FRAME, Connection
@@ -60,7 +60,7 @@ class Request:
             self.header = inputs.header_of(payload) or BARE_XML
             if self.refusal or large or self.header.type in ("XML", *REPORT_MESSAGES):
                 return
-            payload = wrapped.find(without_mark(payload), Context(self._options))[0]
+            payload = v2xml.find_messages(without_mark(payload), Context(self._options))[0]
         if self.refusal:
             return
         if b"\0" in payload[:4] and batches.is_er7(start):

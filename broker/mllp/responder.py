@@ -11,7 +11,7 @@ from broker.core.commit.message_record import MessageRecord
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.errors import ApplicationReject, Code, Forbidden, Refusal, Unavailable, quoted, unquoted
-from broker.formats import inputs, privacy
+from broker.formats import inputs
 from broker.formats.common.context import Options
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, problems_of, write_ack
@@ -19,7 +19,7 @@ from broker.formats.hl7v2.header import application_name, check_header
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.queries import is_plain_query, read_cancel, read_query
 from broker.formats.hl7v2.z08.rtb import write_query_error
-from broker.formats.inputs import REPORT_MESSAGES
+from broker.formats.inputs import REPORT_MESSAGES, privacy
 from broker.inbox import Inbox
 from broker.mllp.connection import SMALL_FRAME
 from broker.mllp.requests import BARE_XML, FAILED, Request

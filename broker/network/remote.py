@@ -13,7 +13,7 @@ import httpx
 from broker import network
 from broker.config.settings import Limits, Remote
 from broker.errors import PeerError, Refusal, TooLarge
-from broker.formats import decoding
+from broker.formats.common import decoding
 from broker.formats.common.unpacking import unpacked
 from broker.network.proxies import http_proxy
 

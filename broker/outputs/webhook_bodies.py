@@ -12,7 +12,7 @@ from broker.core.facilities.current import Facilities
 from broker.core.facilities.search import Listing
 from broker.core.facilities.status_json import FacilityStatus, status_fields
 from broker.formats.fhir.measures.writer import pushed_collection
-from broker.formats.status_report import have_document, have_report
+from broker.formats.have.export import have_document, have_report
 from broker.model import Report
 from broker.rules.messages import PushMessage
 from broker.rules.scope import Scope

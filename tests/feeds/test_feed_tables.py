@@ -12,7 +12,7 @@ import pytest
 from broker.config.loading import load
 from broker.errors import ConfigError, Unavailable
 from broker.feeds.uploads import Ending, ending
-from broker.formats.privacy import storable
+from broker.formats.inputs.privacy import storable
 from broker.inbox import Inbox
 from tests.feeds import test_feeds
 from tests.feeds.test_feeds import folder_feed, names

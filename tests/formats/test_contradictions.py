@@ -10,7 +10,7 @@ from broker.errors import Refusal
 from broker.formats import inputs
 from broker.formats.common.context import Options
 from broker.formats.have import v2
-from broker.formats.json import update as json_update
+from broker.formats.json.update import read_update
 from broker.rules.availability import availability, ed_state
 from tests.formats.documents import ICU, beds, capacity, draft, have_1, tag
 from tests.support.measure_samples import encoded, safr, saner
@@ -35,7 +35,7 @@ def free(facility):
 
 
 def update(**given):
-    return json_update.read_update(json.dumps(given).encode(), Options(), "A")
+    return read_update(json.dumps(given).encode(), Options(), "A")
 
 
 @pytest.mark.parametrize("form", WRITERS)
@@ -81,7 +81,7 @@ def test_of_two_triage_counts_the_lesser_is_read(form, counts):
 )
 def test_an_update_that_gives_a_value_twice_is_refused_as_xml_is(body):
     with pytest.raises(Refusal, match="twice, with different values"):
-        json_update.read_update(body.encode(), Options(), "A")
+        read_update(body.encode(), Options(), "A")
 
 
 def test_a_sub_category_has_no_more_beds_than_its_type():

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal, quoted
 from broker.formats.common import plausible
-from broker.formats.common.allowance import Allowance, Counted
+from broker.formats.common.budget import Counted, ParseBudget
 from broker.model import Facility, Report, Service, Text
 from broker.rules.beds import BedList
 from broker.rules.reading import Finding, ParsedInput, RejectedReport, stable_id
@@ -36,17 +36,17 @@ class Options:
     max_services: int = 5000  # Of one facility.
     max_facilities: int = 25_000  # Of one input.
 
-    def allowance(self) -> Allowance:
-        return Allowance(self.max_size, self.max_facilities)
+    def budget(self) -> ParseBudget:
+        return ParseBudget(self.max_size, self.max_facilities)
 
 
 class Context:
     """Collects a Reading while a reader walks its input."""
 
-    def __init__(self, options: Options | None = None, allowance: Allowance | None = None) -> None:
-        """The contexts of one input's messages and documents share an `allowance`."""
+    def __init__(self, options: Options | None = None, budget: ParseBudget | None = None) -> None:
+        """The contexts of one input's messages and documents share a `budget`."""
         self.options = options or Options()
-        self.allowance = allowance or self.options.allowance()
+        self.budget = budget or self.options.budget()
         self.reading = ParsedInput()
         self.warned = 0  # Counts past MAX_WARNINGS too.
         # XML yet to be judged: an element that was not read, or just the given text in it.
@@ -65,7 +65,7 @@ class Context:
             warnings.append(Finding("further warnings are left out", Code.MESSAGE_ACCEPTED))
 
     def error(self, message: str, line: int | None, code: Code = Code.DATA_TYPE_ERROR) -> None:
-        self.allowance.count(Counted.ERRORS)
+        self.budget.count(Counted.ERRORS)
         self.reading.errors.append(Finding(message, code, line=line))
 
     def allows_services(self, count: int, line: int | None) -> bool:
@@ -81,7 +81,7 @@ class Context:
         errors, warnings = self.reading.errors, self.reading.warnings
         first_error, first_warning = len(errors), len(warnings)
         facility = self._identified(read(), line)
-        self.allowance.count_facility(facility)
+        self.budget.count_facility(facility)
         self.allows_services(len(facility.services) + len(facility.future_services), line)
         facility = plausible.checked(facility, lambda message: self.warn(message, line))
         self._check_position(facility, line)

@@ -8,13 +8,15 @@ from collections.abc import Collection, Mapping
 from msgspec.structs import replace
 
 from broker.formats.common.mark_lines import marked, unmarked
-from broker.model import Facility, Report
+from broker.model import Facility, Report, Text, join_texts
 from broker.rules import ages, parts
 from broker.rules.marks import NO_MARKS, Marks
 from broker.rules.mixing import with_note, without_note
 from broker.rules.reading import ParsedInput
 
 _MARKED = "marked"
+# HAVE has no way to say that it is a drill, so our export says it in the report's first remark.
+_DRILL_REMARK = "DRILL: this is exercise data, not real status."
 UPDATE_AS_REPORT = (
     "the input is an update, and this format cannot say so; if it is published, it may erase "
     "what the update leaves out, such as a closure. Publish the input itself"
@@ -71,3 +73,15 @@ def _folded(statements: list[Facility]) -> Facility:
             if as_of and is_older and not parts.is_profile(name) and not ages.has_any(part):
                 held[name] = ages.with_time(part, as_of, is_stale=False)
     return replace(parts.assemble(statements[0].id, held), last_update=newest)
+
+
+def take_drill_remark(reading: ParsedInput) -> None:
+    for position, report in enumerate(reading.reports):
+        if report.remarks and report.remarks.text.startswith(_DRILL_REMARK):
+            reading.drill = reading.drill or "the report's remarks mark it as a drill"
+            rest = replace(report.remarks, text=report.remarks.text.partition("\n")[2])
+            reading.reports[position] = replace(report, remarks=None if rest == Text() else rest)
+
+
+def marked_as_drill(report: Report) -> Report:
+    return replace(report, remarks=join_texts(Text(_DRILL_REMARK), report.remarks))

@@ -1,4 +1,4 @@
-"""What the readers of Groups and of MeasureReports share: the Bundle, and each entry's fate."""
+"""What the readers of Groups and of MeasureReports share: the Bundle, and each entry's result."""
 
 from dataclasses import dataclass, field
 
@@ -6,6 +6,7 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, quoted
+from broker.formats.common.decoding import without_mark
 from broker.formats.fhir.resources import (
     Bundle,
     BundleEntry,
@@ -15,7 +16,6 @@ from broker.formats.fhir.resources import (
     decode,
     type_of,
 )
-from broker.formats.have.document import without_mark
 from broker.rules.reading import ParsedInput
 
 UNNAMED = "(unnamed)"
@@ -24,7 +24,7 @@ _DRILL_LABELS = ("HTEST", "TRAIN")
 
 
 @dataclass
-class Fate:
+class EntryResult:
     """What became of one entry of a Bundle."""
 
     method: str
@@ -33,16 +33,16 @@ class Fate:
     problem: str = ""  # Why it belongs to no facility.
 
     @classmethod
-    def of(cls, entry: BundleEntry) -> "Fate":
+    def of(cls, entry: BundleEntry) -> "EntryResult":
         request = entry.request or EntryRequest()
         path = request.url.strip().partition("?")[0]
         return cls(request.method.strip().upper(), path.partition("Group/")[2].strip("/"))
 
 
 @dataclass
-class Parsed:
+class ParsedBundle:
     reading: ParsedInput
-    fates: list[Fate] = field(default_factory=list)
+    entry_results: list[EntryResult] = field(default_factory=list)
 
 
 def open_bundle(data: bytes) -> Bundle:

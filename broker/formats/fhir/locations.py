@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from broker.errors import ApplicationError, Code, Refusal, TooLarge
 from broker.formats.common import values
 from broker.formats.common.context import MAX_WARNINGS, Options
+from broker.formats.common.decoding import without_mark
 from broker.formats.fhir.bundles import note_drill
 from broker.formats.fhir.resources import (
     Bundle,
@@ -26,7 +27,6 @@ from broker.formats.fhir.resources import (
     decode,
     type_of,
 )
-from broker.formats.have.document import without_mark
 from broker.rules.beds import MAX_LOCATION, TABLE_0116, BedEvent, BedList, BedMessage, key_of
 from broker.rules.reading import Finding, ParsedInput
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from broker.errors import Code, Refusal
 from broker.formats.common.context import Options
-from broker.formats.fhir.bundles import Parsed, open_bundle
+from broker.formats.fhir.bundles import ParsedBundle, open_bundle
 from broker.formats.fhir.groups import reader as groups
 from broker.formats.fhir.measures import reader as measures
 from broker.formats.fhir.resources import Bundle, Element, decode
@@ -28,7 +28,7 @@ def read_fhir(data: bytes, options: Options | None = None) -> ParsedInput:
     return reading
 
 
-def parse(pages: Sequence[Bundle], options: Options | None = None) -> Parsed:
+def parse(pages: Sequence[Bundle], options: Options | None = None) -> ParsedBundle:
     if is_of_measures(pages):
         return measures.parse(pages, options)
     return groups.parse(pages, options)

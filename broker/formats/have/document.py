@@ -9,16 +9,10 @@ from lxml import etree
 
 from broker.errors import ApplicationError, Malformed, Refusal, TooLarge, quoted
 from broker.formats.common.context import Context
+from broker.formats.common.decoding import without_mark
 
 Element = etree._Element
 
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
 _DECLARATION = re.compile(rb"\s*<\?xml\s[^>]*\?>", re.IGNORECASE)
 _USUAL_DECLARATION = re.compile(rb'<\?xml version="1\.0" encoding="(?:UTF|utf)-8"\?>')
 _ENCODING = re.compile(rb"""encoding\s*=\s*["']([\w.-]+)""", re.IGNORECASE)
@@ -41,25 +35,8 @@ _PARSER_LIMITS = (
 _threads = threading.local()
 
 
-def without_mark(data: bytes) -> bytes:
-    """Drops a byte-order mark and turns UTF-16 or UTF-32 into UTF-8. Other bytes are unchanged."""
-    mark, encoding = next(((m, e) for m, e in _MARKS if data.startswith(m)), (b"", ""))
-    if not encoding and len(data) >= 4:
-        zeros = tuple(byte == 0 for byte in data[:4])
-        unmarked = {(0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be"}
-        encoding = next((e for pattern, e in unmarked.items() if pattern == zeros), "")
-    if encoding not in ("", "utf-8"):
-        try:
-            data = data.removeprefix(mark).decode(encoding).encode()
-        except UnicodeError as error:
-            raise Malformed(f"the text starts as {encoding} but is damaged: {error}") from None
-    while data.startswith(codecs.BOM_UTF8):
-        data = data.removeprefix(codecs.BOM_UTF8)
-    return data
-
-
-def is_xml(data: bytes) -> bool:
-    return without_mark(data).lstrip().startswith(b"<")
+class NotWellFormed(Malformed):
+    """The message has the XML parser's own words, which may quote the document."""
 
 
 def parse(data: bytes, context: Context) -> Element:
@@ -77,7 +54,7 @@ def parse(data: bytes, context: Context) -> Element:
     if b"\r" in data:  # libxml2 counts only LF as a line.
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     _refuse_doctype(data)
-    context.allowance.count_xml(data)
+    context.budget.count_xml(data)
     try:
         root = etree.fromstring(data, _parser())
     except etree.XMLSyntaxError as error:
@@ -95,7 +72,7 @@ def _syntax_refusal(error: etree.XMLSyntaxError) -> Refusal:
     for pattern, what in _PARSER_LIMITS:
         if re.match(pattern, error.msg):
             return TooLarge(f"line {error.lineno}: {what}, which is more than the broker reads")
-    return Malformed(f"not well-formed XML: {' '.join(error.msg.split())[:300]}")
+    return NotWellFormed(f"not well-formed XML: {' '.join(error.msg.split())[:300]}")
 
 
 @lru_cache(maxsize=4096)

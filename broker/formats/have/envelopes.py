@@ -13,6 +13,7 @@ from lxml import etree
 from broker.errors import ApplicationError, Code, Refusal, quoted
 from broker.formats.common import values
 from broker.formats.common.context import Context
+from broker.formats.common.decoding import is_xml, without_mark
 from broker.formats.have import document
 from broker.formats.have.document import Element, local_name, shown_name
 from broker.formats.have.leaves import MOMENT, WORDS
@@ -127,14 +128,14 @@ class _Search:
             self.context.warn(f"{quoted(media)} content is not included, and never fetched", line)
             return None
         try:
-            data = document.without_mark(base64.b64decode(encoded, validate=True))
+            data = without_mark(base64.b64decode(encoded, validate=True))
         except (ValueError, Refusal):
             if "xml" in media.lower():
                 raise ApplicationError(
                     f"line {line}: the {quoted(media)} content is not Base64"
                 ) from None
             data = b""
-        if document.is_xml(data) and _HOLDS_REPORT.search(data.decode("latin-1")):
+        if is_xml(data) and _HOLDS_REPORT.search(data.decode("latin-1")):
             return data
         self.context.warn(f"{quoted(media)} content is not a HAVE report, and is ignored", line)
         return None

@@ -9,10 +9,14 @@ from broker.errors import Code, quoted
 from broker.formats.common import values
 from broker.formats.common.context import Context
 from broker.formats.common.profile import CODES
-from broker.formats.have import ids
 from broker.formats.have.document import Element, shown_name
 
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+# An xs:ID cannot start with a digit or hold punctuation, although real ids do. SQL/XML's
+# `_xHHHH_` escape keeps the export valid and gives the id back on reading.
+_ESCAPED = re.compile(r"_x([0-9A-F]{4}|0[0-9A-F]{5}|10[0-9A-F]{4})_")
+_NEEDS_ESCAPE = re.compile(r"^[^A-Za-z_]|[^A-Za-z0-9_.-]|_(?=x[0-9A-F]{4})")
+_SERIAL = "_x0000_"  # No id holds a NUL, so what follows this is known to be ours.
 
 
 class Leaf:
@@ -100,9 +104,39 @@ class Moment(Leaf):
         return moment
 
 
+def _write_id(id: str) -> str:
+    return _NEEDS_ESCAPE.sub(_escape_character, id)
+
+
+def _read_id(text: str) -> str | None:
+    if "_x" not in text:
+        return text
+    end = next((m.start() for m in _ESCAPED.finditer(text) if m[0] == _SERIAL), None)
+    return _ESCAPED.sub(_unescape_character, text[:end]).strip() or None
+
+
+def numbered_id(written: str, number: int) -> str:
+    """An xs:ID unlike `written`, which may be empty, that is read as the same id."""
+    return f"{written}{_SERIAL}{number}"
+
+
+def _unescape_character(match: re.Match[str]) -> str:
+    point = int(match[1], 16)
+    if 0xD800 <= point <= 0xDFFF or point == 0:
+        return match[0]
+    return chr(point)
+
+
+def _escape_character(match: re.Match[str]) -> str:
+    point = ord(match[0])
+    if point <= 0xFFFF:
+        return f"_x{point:04X}_"
+    return f"_x{point:06X}_"
+
+
 WORDS = Words()
 MOMENT = Moment()
-ID = Leaf(ids.read, ids.write)
+ID = Leaf(_read_id, _write_id)
 COUNT = Leaf(values.count, usual=map(str, range(1000)))
 NUMBER = Leaf(values.number, lambda number: repr(number).removesuffix(".0"))
 FLAG = Leaf(values.flag, lambda flag: str(flag).lower(), usual=("true", "false"))

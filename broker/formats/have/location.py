@@ -7,9 +7,8 @@ from lxml import etree
 from broker import model
 from broker.formats.common import values
 from broker.formats.common.context import Context
-from broker.formats.have import ids
 from broker.formats.have.document import Element
-from broker.formats.have.leaves import COUNT, ID, NUMBER, Leaf
+from broker.formats.have.leaves import COUNT, ID, NUMBER, Leaf, numbered_id
 from broker.formats.have.shapes import NAMESPACES, Field, Shape, Values, own_text, wrapper
 
 _POINT, _GML_ID = (f"{{{NAMESPACES['gml']}}}{name}" for name in ("Point", "id"))
@@ -106,6 +105,6 @@ def identify_points(root: Element) -> None:
     for number, point in enumerate(points, 1):
         id = point.get(_GML_ID, "")
         while id in taken:
-            id = ids.numbered(id, number)
+            id = numbered_id(id, number)
         point.set(_GML_ID, id)
         taken.add(id)

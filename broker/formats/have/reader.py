@@ -5,11 +5,12 @@ Namespaces and root elements are claimed wrongly in the field, so only content t
 
 from typing import Any
 
+from lxml import etree
 from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal
 from broker.formats.common.context import MAX_ID_LENGTH, Context
-from broker.formats.have import document, draft, dropped, envelopes, schema, v2
+from broker.formats.have import document, draft, dropped, envelopes, v2
 from broker.formats.have.dialect import Dialect
 from broker.formats.have.document import Element, local_name, shown_name
 from broker.formats.have.shapes import Field, Shape
@@ -23,6 +24,8 @@ _FACILITIES = {dialect.element for dialect in DIALECTS}
 _SECTIONS = {section: dialect for dialect in DIALECTS for section in dialect.sections}
 _VOCABULARIES = {d: frozenset((d.element, *d.facility.children)) for d in DIALECTS}
 _FOREIGN = {d: frozenset(_SECTIONS.keys() - d.sections) for d in DIALECTS}
+_ERRORS_SHOWN = 3
+_LOG_LENGTH = 100  # lxml keeps a thread's last errors, up to this many.
 
 
 def read_xml(data: bytes, context: Context) -> None:
@@ -85,7 +88,7 @@ class _AnyDialect(Shape):
         warned, first = context.warned, len(context.passed_over)
         errors = len(context.reading.errors)
         _drop_excess_services(element, context)
-        context.allowance.check_elements(element)
+        context.budget.check_elements(element)
         facility = dialect.facility.read(element, context)
         if foreign := names & _FOREIGN[dialect]:
             child = next(child for child in element if _name(child) in foreign)
@@ -135,7 +138,7 @@ _REPORTS = {d: _Root(None, *d.header, _ANY_FACILITY, slips=(v2.LAST_UPDATE,)) fo
 
 def _read_report(report: Element, context: Context) -> None:
     if context.options.schema is not None:
-        schema.validate(report, context.options.schema)
+        _validate(report, context.options.schema)
     dialect = DIALECTS[0]
     if (first := _first_facility(report)) is not None:
         dialect, _ = _dialect(first)
@@ -157,3 +160,28 @@ def _date(sent: envelopes.Sent, context: Context) -> None:
         else:
             facilities.append(replace(facility, last_update=sent.at))
     reading.reports[-1] = replace(reading.reports[-1], facilities=tuple(facilities))
+
+
+def _validate(payload: Element, schema: etree.XMLSchema) -> None:
+    """Checks a report against the XSD that the operator supplies."""
+    # `schema.error_log` is shared by all threads, and a lock around it would make the loop wait
+    # for a big report. Every error also goes to a log of the thread's own, which LxmlError copies.
+    etree.clear_error_log()
+    try:
+        if schema.validate(payload):
+            return
+    except etree.XMLSchemaValidateError as error:
+        raise ApplicationError(
+            f"the report cannot be checked against the schema: {error}"
+        ) from None
+    errors = list(etree.LxmlError("").error_log)
+    shown = [f"line {error.line}: {_brief(error.message)}" for error in errors[:_ERRORS_SHOWN]]
+    if len(errors) >= _LOG_LENGTH:
+        shown.append("and many more, before and after these")
+    elif len(errors) > _ERRORS_SHOWN:
+        shown.append(f"and {len(errors) - _ERRORS_SHOWN} more")
+    raise ApplicationError(f"the report does not fit the configured schema: {'; '.join(shown)}")
+
+
+def _brief(message: str) -> str:
+    return " ".join(message.split())[:300].rstrip(".")

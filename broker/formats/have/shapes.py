@@ -12,7 +12,7 @@ from typing import Any
 from lxml import etree
 
 from broker.errors import Code, quoted
-from broker.formats.common.allowance import OverLimit
+from broker.formats.common.budget import OverLimit
 from broker.formats.common.context import Context
 from broker.formats.have.document import Element, local_name, shown_name
 from broker.formats.have.leaves import COUNT, FLAG, MOMENT, WORDS, Leaf

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from broker.errors import ApplicationError, Code, Malformed
 from broker.formats.common import scanning
+from broker.formats.common.recognition import Format, format_of
 
 MAX_MESSAGES = 100_000  # In one batch.
 _MAX_PIECES = 3 * MAX_MESSAGES + 2  # Each message may have a BHS and a BTS of its own.
@@ -22,7 +23,7 @@ _WINDOW = 2**11  # It is small, so that even an ordinary ORU has windows of noth
 
 
 def is_er7(data: bytes) -> bool:
-    return data.startswith(HEADERS, _start(data))
+    return format_of(data) is Format.ER7
 
 
 def is_batch(data: bytes) -> bool:

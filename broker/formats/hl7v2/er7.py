@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from broker.errors import ApplicationReject, Code, Refusal, TooLarge
 from broker.formats.common import scanning
-from broker.formats.have.document import without_mark
+from broker.formats.common.decoding import without_mark
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.escapes import decode_hex, unescape, with_standard_delimiters
 

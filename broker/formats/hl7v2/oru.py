@@ -5,11 +5,12 @@ import binascii
 import re
 from contextlib import suppress
 from itertools import groupby, pairwise
+from typing import NamedTuple
 
 import pybase64
 
 from broker.errors import ApplicationError, Code, Refusal
-from broker.formats.have.document import is_xml, without_mark
+from broker.formats.common.decoding import is_xml, without_mark
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.er7 import Message, Segment
 from broker.formats.hl7v2.escapes import unescape
@@ -21,6 +22,12 @@ _WITHDRAWN = ("D", "W", "X")  # OBX-11: deleted, wrong, not obtained.
 _BASE64 = re.compile(r"\A(?:[A-Za-z0-9+/]{4})++")
 _DECLARATION = re.compile(rb"(?:\xef\xbb\xbf)?\s*<\?xml\s")
 _ENCODING = re.compile(rb"""^(\s*<\?xml[^>]*?)\sencoding\s*=\s*["'][^"']*["']""")
+_BEFORE_BASE64 = re.compile(
+    rb"MSH\|\^~\\&\|[ -~]{0,1024}\rOBR\|[ -~]{0,1024}\r"
+    rb"OBX\|1?\|ED\|[\w ^-]{0,128}\|1?\|\w{0,32}\^\w{0,32}\^\w{0,32}\^Base64\^"
+)
+_AFTER_BASE64 = re.compile(rb"\|[ -~]{0,256}\r?")
+_STAND_IN = base64.b64encode(b"<HAVE/>")
 
 
 def write_oru(sender: Sender, to: Header, document: bytes) -> bytes:
@@ -151,3 +158,32 @@ def _decoded(text: bytes, encoding: str) -> bytes:
     with suppress(binascii.Error):
         return pybase64.b64decode(text, validate=True)
     return binascii.a2b_base64(text, strict_mode=True)
+
+
+class UsualOru(NamedTuple):
+    outline: bytes  # The message, with an empty report in the place of its own.
+    document: bytes
+
+
+def split_usual(data: bytes) -> UsualOru | None:
+    """Takes the document out of an ORU whose only OBX ends it and holds Base64; otherwise None.
+
+    This saves many copies and searches of the Base64. In a national report, each of those would
+    block the event loop for tens of milliseconds.
+    """
+    before = _BEFORE_BASE64.match(data)
+    if not before:
+        return None
+    end = data.find(b"|", before.end())
+    if end < 0 or not _AFTER_BASE64.fullmatch(data, end):
+        return None
+    outline = before[0] + _STAND_IN + data[end:]
+    if outline.count(b"MSH|") > 1:
+        return None  # Files that were joined may have no line end between them.
+    try:
+        document = pybase64.b64decode(memoryview(data)[before.end() : end], validate=True)
+    except ValueError:
+        return None
+    if not document.startswith(b"<"):
+        return None
+    return UsualOru(outline, document)

@@ -4,11 +4,12 @@ import re
 
 from lxml import etree
 
-from broker.errors import ApplicationReject, Code, Refusal
+from broker.errors import ApplicationError, ApplicationReject, Code, Refusal
 from broker.formats.common import scanning
-from broker.formats.common.allowance import Allowance, Counted
-from broker.formats.common.context import Options
-from broker.formats.have.document import Element
+from broker.formats.common.budget import Counted, ParseBudget
+from broker.formats.common.context import Context, Options
+from broker.formats.have import document, envelopes
+from broker.formats.have.document import Element, local_name
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.escapes import escape
 
@@ -35,13 +36,13 @@ def messages(root: Element) -> list[Element]:
     return list(found)
 
 
-def as_er7(root: Element, allowance: Allowance | None = None) -> bytes:
+def as_er7(root: Element, budget: ParseBudget | None = None) -> bytes:
     """Every message under `root`, with any batch segments around them. Empty if there is none."""
     held = set(messages(root))
     if not held:
         return b""
     lines: list[str] = []
-    shared = allowance or Options().allowance()
+    shared = budget or Options().budget()
 
     def walk(element: Element, in_message: bool) -> None:
         name = _name(element)
@@ -67,7 +68,7 @@ def first_header(start: bytes) -> bytes:
         root = etree.fromstring(start.lstrip(), parser)
         if root is None or (msh := next(root.iter("{*}MSH"), None)) is None:
             return b""
-        return _encoded([_segment(msh, Options().allowance())])
+        return _encoded([_segment(msh, Options().budget())])
     except (etree.XMLSyntaxError, Refusal):
         return b""
 
@@ -85,24 +86,24 @@ def _misplaced(element: Element) -> ApplicationReject:
     return ApplicationReject(problem, Code.SEGMENT_SEQUENCE_ERROR)
 
 
-def _numbered(element: Element, allowance: Allowance) -> dict[int, list[Element]]:
+def _numbered(element: Element, budget: ParseBudget) -> dict[int, list[Element]]:
     parts: dict[int, list[Element]] = {}
     for child in element.iterchildren("*"):
         if not (match := _NUMBERED.fullmatch(_name(child))):
             raise _misplaced(child)
         parts.setdefault(int(match[1]), []).append(child)
     # A few bytes such as <OBX.999/> stand for as many delimiters as their number.
-    allowance.count(Counted.DELIMITERS, max(parts, default=0))
+    budget.count(Counted.DELIMITERS, max(parts, default=0))
     return parts
 
 
-def _segment(element: Element, allowance: Allowance) -> str:
-    name, parts = _name(element), _numbered(element, allowance)
+def _segment(element: Element, budget: ParseBudget) -> str:
+    name, parts = _name(element), _numbered(element, budget)
     if name == "OBX" and (inline := _inline_document(parts.get(5, []))):
         del parts[5]
-        fields = _fields(parts, allowance) | {2: "TX", 5: escape(inline)}
+        fields = _fields(parts, budget) | {2: "TX", 5: escape(inline)}
     else:
-        fields = _fields(parts, allowance)
+        fields = _fields(parts, budget)
     first = 1
     if name in _HEADERS:
         first, fields[2] = 2, "^~\\&"
@@ -111,10 +112,9 @@ def _segment(element: Element, allowance: Allowance) -> str:
     return "|".join([name, *(fields.get(n, "") for n in range(first, max(fields, default=0) + 1))])
 
 
-def _fields(parts: dict[int, list[Element]], allowance: Allowance) -> dict[int, str]:
+def _fields(parts: dict[int, list[Element]], budget: ParseBudget) -> dict[int, str]:
     return {
-        n: "~".join(_value(each, "^&", allowance) for each in repeats)
-        for n, repeats in parts.items()
+        n: "~".join(_value(each, "^&", budget) for each in repeats) for n, repeats in parts.items()
     }
 
 
@@ -131,18 +131,18 @@ def _inline_document(values: list[Element]) -> str:
     return "".join(documents)
 
 
-def _value(element: Element, separators: str, allowance: Allowance) -> str:
+def _value(element: Element, separators: str, budget: ParseBudget) -> str:
     children = list(element.iterchildren("*"))
     if all(_name(child) == "escape" for child in children):
         return _text(element.text) + "".join(_escaped(c) + _text(c.tail) for c in children)
-    parts = _numbered(element, allowance)
+    parts = _numbered(element, budget)
     if (element.text or "").strip() or any(len(same) > 1 for same in parts.values()):
         raise _misplaced(element)
     if not separators:  # ER7 has no level below a subcomponent, and keeps only the first part.
         if 1 in parts:
-            return _value(parts[1][0], "", allowance)
+            return _value(parts[1][0], "", budget)
         return ""
-    values = {number: _value(part, separators[1:], allowance) for number, (part,) in parts.items()}
+    values = {number: _value(part, separators[1:], budget) for number, (part,) in parts.items()}
     return separators[0].join(values.get(n, "") for n in range(1, max(values) + 1))
 
 
@@ -157,3 +157,47 @@ def _escaped(element: Element) -> str:
     if not _ESCAPE_NAME.fullmatch(name):
         return ""
     return f"\\{name}\\"
+
+
+def find_messages(data: bytes, context: Context) -> tuple[bytes, envelopes.Sent]:
+    """The messages as ER7, from inside any SOAP or EDXL-DE, and when that envelope was sent."""
+    has_attachment = scanning.contains(scanning.lowered(data), b"contentdata")
+    if not (has_attachment or may_hold_message(data)):
+        return b"", envelopes.Sent()
+    root = document.parse(data, context)
+    _open_escaped(root, context)
+    found = envelopes.payloads(root, _is_payload, context)
+    held = [(element, sent) for element, sent in found if _is_message(element)]
+    if not held:
+        return b"", envelopes.Sent()
+    if len(held) < len(found):
+        problem = "the XML holds both HL7 messages and bare reports; send each kind on its own"
+        raise ApplicationError(problem, Code.SEGMENT_SEQUENCE_ERROR)
+    earliest = envelopes.Sent()
+    for _, sent in held:
+        earliest = sent.within(earliest)
+    # Whole trees, because a batch's header and trailer stand beside its messages.
+    roots = dict.fromkeys(element.getroottree().getroot() for element, _ in held)
+    return b"".join(as_er7(root, context.budget) for root in roots), earliest
+
+
+def _is_message(element: Element) -> bool:
+    return element.find("{*}MSH") is not None
+
+
+def _is_payload(element: Element) -> bool:
+    if local_name(str(element.tag)) in ("have", "hospitalstatus"):
+        return _is_message(element) or element.find(".//{*}MSH") is None
+    return _is_message(element)
+
+
+def _open_escaped(element: Element, context: Context) -> None:
+    """Parses, in place, each message that a wrapper carries as text."""
+    if _is_payload(element):
+        return
+    for child in element.iterchildren("*"):
+        _open_escaped(child, context)
+    text = (element.text or "").strip().encode()
+    if text.startswith(b"<") and may_hold_message(text):
+        element.text = None
+        element.append(document.parse(text, context))

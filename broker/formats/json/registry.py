@@ -6,11 +6,14 @@ from typing import Any
 
 import msgspec
 
-from broker.errors import ApplicationError, Code, TooLarge, quoted
-from broker.formats.common import values
+from broker.errors import ApplicationError, Code, TooLarge
 from broker.formats.common.context import MAX_ID_LENGTH
-from broker.formats.common.profile import CODES
-from broker.formats.json.update import check_fields, read_object
+from broker.formats.json.validation import (
+    check_fields,
+    listed_code,
+    read_object,
+    with_id,
+)
 from broker.model import Address
 from broker.rules.registry import Amendment, Registration
 
@@ -27,10 +30,7 @@ ReadDuration = Callable[[object], float]  # The settings' own reader, which rais
 
 def read_entry(data: bytes, id: str, seconds: ReadDuration) -> Amendment:
     """A whole entry: a field that it leaves out is emptied."""
-    given = read_object(data, MAX_ENTRY_SIZE)
-    if given.get("id", id) != id:
-        raise ApplicationError("id: it differs from the id in the address; leave it out")
-    stated = amendment(given | {"id": id}, seconds)
+    stated = read_amendment(with_id(read_object(data, MAX_ENTRY_SIZE), id), seconds)
     blank = {name: getattr(_BLANK, name) for name in Registration.__struct_fields__ if name != "id"}
     address = msgspec.structs.asdict(Address()) | stated.address
     return stated._replace(fields=blank | stated.fields, address=address)
@@ -47,13 +47,13 @@ def read_entries(data: bytes, seconds: ReadDuration) -> list[Amendment]:
     amendments = []
     for position, entry in enumerate(entries):
         try:
-            amendments.append(amendment(entry, seconds))
+            amendments.append(read_amendment(entry, seconds))
         except ApplicationError as error:
             raise ApplicationError(f"entry [{position}]: {error}", error.code) from None
     return amendments
 
 
-def amendment(given: dict[str, Any], seconds: ReadDuration) -> Amendment:
+def read_amendment(given: dict[str, Any], seconds: ReadDuration) -> Amendment:
     """Raises ApplicationError, which names the field."""
     # `reported` and `drill` are passed over, so that a listed entry can come back.
     check_fields(given, [*Registration.__struct_fields__, "reported", "drill", "closed"])
@@ -61,7 +61,7 @@ def amendment(given: dict[str, Any], seconds: ReadDuration) -> Amendment:
         raise ApplicationError("id is missing", Code.REQUIRED_FIELD_MISSING)
     readers: dict[str, Callable[[Any, str], Any]] = {
         "name": _text,
-        "kind": _kind,
+        "kind": lambda kind, place: listed_code(_text(kind, place), "facility-kind", place),
         "position": _position,
         "phone": _text,
         "regions": lambda names, place: _distinct(names, place, _region),
@@ -118,16 +118,6 @@ def _items(value: Any, place: str, read: Callable[[Any, str], str]) -> tuple[str
 
 def _distinct(value: Any, place: str, read: Callable[[Any, str], str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(_items(value, place, read)))
-
-
-def _kind(value: Any, place: str) -> str:
-    text = _text(value, place)
-    if not text:
-        return ""
-    if kind := values.spelling("facility-kind")(text):
-        return kind
-    message = f"{place} is {quoted(text)}; expected one of {', '.join(CODES['facility-kind'])}"
-    raise ApplicationError(message, Code.TABLE_VALUE_NOT_FOUND)
 
 
 def _position(value: Any, place: str) -> tuple[float, float]:

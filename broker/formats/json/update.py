@@ -1,24 +1,26 @@
 """An update in the model's own JSON, as `PATCH /api/facilities/{id}` takes it."""
 
-import json
 from datetime import datetime
-from difflib import get_close_matches
-from typing import Any, TypeVar
+from typing import Any
 
-import msgspec
 from msgspec import inspect
 from msgspec.structs import replace
 
-from broker.errors import ApplicationError, Code, TooLarge, quoted
+from broker.errors import ApplicationError, Code, quoted
 from broker.formats.common import values
 from broker.formats.common.context import Context, Options
-from broker.formats.common.profile import CODES
+from broker.formats.json.validation import (
+    check_fields,
+    converted,
+    listed_code,
+    read_object,
+    with_id,
+)
 from broker.model import Facility, Report, Service, Text
 from broker.rules import parts
 from broker.rules.reading import ParsedInput
 
-T = TypeVar("T")
-MAX_SIZE = 2**20
+MAX_UPDATE_SIZE = 2**20
 _NOT_FOR_SENDERS = ("was", "restricted", "extended")  # A broker's marks, and raw GML.
 # The list in the profile that each coded field takes its values from, by class and field.
 _CODES = {
@@ -52,11 +54,9 @@ _FACILITY = inspect.type_info(Facility)
 
 def read_update(data: bytes, options: Options, id: str) -> ParsedInput:
     """Raises Refusal for any fault, so that a bad update changes nothing."""
-    given = read_object(data, MAX_SIZE)
-    if given.get("id", id) != id:
-        raise ApplicationError("id: it differs from the id in the address; leave it out")
+    given = with_id(read_object(data, MAX_UPDATE_SIZE), id)
     context = Context(options)
-    plain = _checked(given | {"id": id}, _FACILITY, "", context)
+    plain = _checked(given, _FACILITY, "", context)
     facility = converted(plain, Facility)
     withdrawn = _withdrawn(given)
     _check_services(given, facility)
@@ -73,45 +73,6 @@ def read_update(data: bytes, options: Options, id: str) -> ParsedInput:
     context.reading.is_update = context.reading.is_patch = True
     context.reading.withdrawn = {id: withdrawn}
     return context.reading
-
-
-def read_object(data: bytes, most: int) -> dict[str, Any]:
-    if len(data) > most:
-        raise TooLarge(f"the body is over {most} bytes")
-    try:
-        # Windows tools write UTF-16, or a byte-order mark before UTF-8.
-        text = data.decode(json.detect_encoding(data))
-        given = msgspec.json.decode(text, type=dict[str, Any])
-        json.loads(text, object_pairs_hook=_check_repeats)
-        return given
-    except (ValueError, RecursionError) as error:
-        raise ApplicationError(f"expected a JSON object: {error}") from None
-
-
-def _check_repeats(fields: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A JSON parser keeps the last of two values, which could be the open one."""
-    first: dict[str, Any] = {}
-    for name, value in fields:
-        if first.setdefault(name, value) != value:
-            raise ApplicationError(f"field {quoted(name)} is given twice, with different values")
-    return first
-
-
-def converted(plain: Any, kind: type[T]) -> T:
-    try:
-        return msgspec.convert(plain, kind)
-    except msgspec.ValidationError as error:
-        problem, _, place = str(error).partition(" - at `$.")
-        problem = problem[0].lower() + problem[1:]
-        raise ApplicationError(f"{place.rstrip('`')}: {problem}".removeprefix(": ")) from None
-
-
-def check_fields(given: dict[str, Any], known: list[str], place: str = "") -> None:
-    for name in given:
-        if name not in known:
-            close = get_close_matches(name, known, 1)
-            hint = f"did you mean {close[0]}?" if close else f"it has {', '.join(known)}"
-            raise ApplicationError(f"unknown field {quoted(place + name, 120)}; {hint}")
 
 
 def _checked(given: Any, kind: inspect.Type, place: str, context: Context) -> Any:
@@ -164,15 +125,13 @@ def _check_is_whole(given: dict[str, Any], holder: str, place: str) -> None:
 
 
 def _code(text: str, codes: str, place: str) -> str:
-    """A person can correct a misspelt "closed", which passed on would close nothing."""
+    if codes != "service":
+        return listed_code(text, codes, place)
     if code := values.spelling(codes)(text):
         return code
-    if codes == "service" and not (text.isprintable() and text.strip() and len(text) <= 200):
+    if not (text.isprintable() and text.strip() and len(text) <= 200):
         raise ApplicationError(f"{place}: expected a code of up to 200 visible characters")
-    if codes == "service" or not text:
-        return text.strip()
-    message = f"{place} is {quoted(text)}; expected one of {', '.join(CODES[codes])}"
-    raise ApplicationError(message, Code.TABLE_VALUE_NOT_FOUND)
+    return text.strip()
 
 
 def _time(text: str, place: str, context: Context) -> datetime:

@@ -11,6 +11,7 @@ from itertools import product
 
 from broker.errors import ApplicationError, Code, Malformed, quoted
 from broker.formats.common.context import Context
+from broker.formats.common.recognition import Format, format_of
 from broker.formats.table import sheets
 from broker.formats.table.mapping import (
     COUNTS,
@@ -69,7 +70,7 @@ class _HeaderRow:
 def read_grid(data: bytes, mapping: TableMapping | None, context: Context) -> Grid:
     """Without a mapping, it looks for our own columns. Raises Refusal."""
     mapping = mapping or OWN
-    if sheets.is_workbook(data):
+    if format_of(data) is Format.WORKBOOK:
         header = _in_workbook(data, mapping, context)
     else:
         header = _in_text(data, mapping, context)

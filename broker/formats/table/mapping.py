@@ -14,8 +14,8 @@ from zoneinfo import ZoneInfo
 
 from broker.errors import ConfigError, Refusal, quoted
 from broker.formats.common import values
+from broker.formats.common.decoding import without_mark
 from broker.formats.common.profile import CODES
-from broker.formats.have.document import without_mark
 from broker.formats.table.sheets import SEPARATORS
 
 MAX_SIZE = 16 * 2**10  # Escaped, it must fit in the address of a request.

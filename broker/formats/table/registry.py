@@ -8,13 +8,12 @@ import msgspec
 from broker.errors import ApplicationError, Code
 from broker.formats.common.context import Context
 from broker.formats.common.profile import DIRECTORY
-from broker.formats.json import registry as json_registry
-from broker.formats.json.registry import ReadDuration
+from broker.formats.json.registry import ReadDuration, read_amendment
 from broker.formats.table import numbers
 from broker.formats.table.grid import Grid, GridRow, read_grid
 from broker.formats.table.mapping import TableMapping, read_mapping
-from broker.formats.table.profiles import profile
 from broker.formats.table.rows import RowReader
+from broker.formats.table.statuses import profile
 from broker.model import Facility
 
 RegistryEntry = dict[str, Any]
@@ -87,7 +86,7 @@ def _entry(reader: RowReader, row: GridRow, seconds: ReadDuration) -> RegistryEn
         msgspec.json.encode({name: value for name, value in stated.items() if value})
     )
     try:
-        json_registry.amendment(entry, seconds)  # The broker would not know the row to name.
+        read_amendment(entry, seconds)  # The broker would not know the row to name.
     except ApplicationError as error:
         reader.context.error(f"row {row.number}, {error}", row.number, error.code)
         return None

@@ -17,8 +17,8 @@ from itertools import islice
 from pathlib import Path
 
 from broker.errors import ApplicationError, Malformed, TooLarge
-from broker.formats import decoding
-from broker.formats.have.document import without_mark
+from broker.formats.common import decoding
+from broker.formats.common.decoding import without_mark
 from broker.formats.table import workbook
 from broker.formats.table.workbook import MAX_CELLS
 
@@ -26,7 +26,7 @@ MAX_ROWS = 200_000
 MAX_LINE = 2**20  # Characters.
 SEPARATORS = ",;\t|"
 _SECONDS_FOR_A_WORKBOOK = 30
-_ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
+_ZIP = b"PK\x03\x04"
 _DAMAGED = "the workbook is damaged, cut short or vast, or is not XLSX, XLS or ODS"
 _TOO_MANY = f"the table has over {MAX_ROWS} rows or {MAX_CELLS} cells, empty ones included"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
@@ -52,10 +52,6 @@ class Sheet:
     merged: list[list[int]] = field(default_factory=list)  # Top, left, bottom and right, from 0.
     hidden_rows: frozenset[int] = frozenset()  # By hand, and not by a filter.
     hidden_columns: list[list[int]] = field(default_factory=list)  # First and last.
-
-
-def is_workbook(data: bytes) -> bool:
-    return data.startswith((_ZIP, _OLE))
 
 
 def is_whole_archive(data: bytes) -> bool:

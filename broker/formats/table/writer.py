@@ -1,12 +1,11 @@
 """Current status, and the template, in our own columns. No text can become a formula."""
 
-import csv
 import io
-import re
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import NamedTuple
 
+from broker.formats.table.csv_writer import Cell, write_csv
 from broker.model import Dated, Facility
 from broker.rules.availability import (
     Availability,
@@ -16,7 +15,6 @@ from broker.rules.availability import (
     wards_by_code,
 )
 
-Cell = str | float | None
 TEMPLATE = (
     *("id", "name", "updated", "ed_status"),
     *("service", "available", "baseline", "occupied"),
@@ -32,7 +30,6 @@ MEDIA_TYPES = {
 }
 _ED_STATUS = {"normal": "normal", "advisory": "advisory", "closed": "closed", "not_ok": "closed"}
 _STATUS = {True: "ok", False: "not_ok", None: "unknown"}
-_TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9:]{8}[+-][0-9:]{5}")
 _LONGEST = 32_000  # Characters. Excel's cells hold little more.
 
 
@@ -63,7 +60,7 @@ def _rows(facility: Facility, mode: str, *, overdue: bool) -> Iterator[dict[str,
     opening: dict[str, Cell] = {
         "id": facility.id,
         "name": facility.name.text if facility.name else None,
-        "updated": _time(facility.last_update),
+        "updated": facility.last_update,
         "overdue": "yes" if overdue else "no",
         "mode": mode,
         "facility_status": _STATUS[None if overdue and is_ok else is_ok],
@@ -106,30 +103,14 @@ def _available(beds: Availability) -> int | None:
     return beds.free
 
 
-def _oldest(values: list[Dated | None]) -> str | None:
-    return _time(min((each.as_of for each in values if each and each.as_of), default=None))
-
-
-def _time(time: datetime | None) -> str | None:
-    return time.isoformat(timespec="seconds") if time else None
+def _oldest(values: list[Dated | None]) -> datetime | None:
+    return min((each.as_of for each in values if each and each.as_of), default=None)
 
 
 def _written(header: tuple[str, ...], rows: Iterable[list[Cell]], form: str) -> bytes:
     if form == "xlsx":
         return _xlsx(header, rows)
-    out = io.StringIO()
-    csv.writer(out).writerow(header)
-    # Quoted, a semicolon or tab in a name cannot start a cell where Excel expects those.
-    csv.writer(out, quoting=csv.QUOTE_NONNUMERIC).writerows(map(_guarded, row) for row in rows)
-    # Without the mark, Excel assumes a local code page.
-    return out.getvalue().encode("utf-8-sig", errors="replace")
-
-
-def _guarded(cell: Cell) -> Cell:
-    """The apostrophe keeps a spreadsheet from running a formula, or dropping an id's zeros."""
-    if isinstance(cell, str) and cell and not cell[0].isalpha() and not _TIME.fullmatch(cell):
-        return f"'{cell}"
-    return cell
+    return write_csv(header, rows, quote_header=False)
 
 
 def _xlsx(header: tuple[str, ...], rows: Iterable[list[Cell]]) -> bytes:
@@ -145,6 +126,8 @@ def _xlsx(header: tuple[str, ...], rows: Iterable[list[Cell]]) -> bytes:
         sheet.write_row(0, 0, header, workbook.add_format({"bold": True}))
         for number, row in enumerate(rows, 1):
             for column, cell in enumerate(row):
+                if isinstance(cell, datetime):
+                    cell = cell.isoformat(timespec="seconds")
                 if isinstance(cell, str) and cell:
                     sheet.write_string(number, column, _not_markup(cell[:_LONGEST]), text)
                 elif isinstance(cell, int | float):

@@ -1,7 +1,5 @@
 """What each hospital sends. Most send HAVE XML; three count their beds in other ways."""
 
-import csv
-import io
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -13,6 +11,7 @@ from broker.core.access import Principal
 from broker.formats.fhir.measures.writer import collection
 from broker.formats.have import v2
 from broker.formats.hl7v2.sender import Sender
+from broker.formats.table.csv_writer import write_csv
 from broker.kit.demo.places import HOME, SILENT
 from broker.model import Facility, Organization, OrganizationName, Report, Service, Status
 from broker.rules.beds import Bed, BedList, ListedBed, key_of
@@ -94,16 +93,13 @@ def _without_counts(facility: Facility, codes: tuple[str, ...]) -> Facility:
 
 def _spreadsheet(facility: Facility) -> bytes:
     """It has no name or address: the registry fills those in."""
-    text = io.StringIO()
-    table = csv.writer(text)
-    table.writerow(
-        ("id", "mode", "facility_status", "service", "service_status", "available", "baseline")
-    )
+    columns = "id", "mode", "facility_status", "service", "service_status", "available", "baseline"
+    rows = []
     for service in facility.services:
         assert service.beds
         counts = service.beds.available, service.beds.baseline
-        table.writerow((PERMIT, "drill", "ok", service.code, "ok", *counts))
-    return text.getvalue().encode()
+        rows.append((PERMIT, "drill", "ok", service.code, "ok", *counts))
+    return write_csv(columns, rows)
 
 
 def _measure_report(facility: Facility) -> bytes:

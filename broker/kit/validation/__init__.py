@@ -8,10 +8,10 @@ from msgspec.structs import replace
 from broker.errors import Refusal
 from broker.formats import inputs
 from broker.formats.common.context import Options
+from broker.formats.common.decoding import without_mark
+from broker.formats.common.recognition import DOCUMENTS, Format, format_of
 from broker.formats.common.unpacking import unpacked
-from broker.formats.have.document import without_mark
 from broker.formats.hl7v2 import er7
-from broker.formats.table.sheets import is_workbook
 from broker.kit import hl7file
 from broker.kit.terminal import printable
 from broker.kit.validation.findings import Violation
@@ -62,7 +62,7 @@ def validate(data: bytes, mapping: bytes = b"") -> Verdict:
     """
     try:
         data = unpacked(data, Options.max_size)
-        is_document = is_workbook(data) or without_mark(data).lstrip().startswith((b"<", b"{"))
+        is_document = format_of(without_mark(data)) in (Format.WORKBOOK, *DOCUMENTS)
         if not is_document and (contents := hl7file.read(data)).messages:
             return _messages(contents)
         reading = inputs.read(data, Options(mapping=mapping, beds=BedList()))

@@ -11,7 +11,7 @@ from broker.config.settings import Limits
 from broker.core.commit.committer import Committer
 from broker.errors import ApplicationError, Code, Unavailable, quoted
 from broker.formats.common import values
-from broker.formats.json import update as json_update
+from broker.formats.json.validation import check_fields, read_object
 from broker.web.api.receiving import read_body
 from broker.web.openapi import json_content
 
@@ -58,8 +58,8 @@ A = TypeVar("A", bound=ActionBody)
 
 async def read_action(request: Request, kind: type[A], limits: Limits) -> A:
     body = await read_body(request, _MAX_BODY, limits)
-    given = json_update.read_object(body or b"{}", _MAX_BODY)
-    json_update.check_fields(given, [f.alias or name for name, f in kind.model_fields.items()])
+    given = read_object(body or b"{}", _MAX_BODY)
+    check_fields(given, [f.alias or name for name, f in kind.model_fields.items()])
     try:
         return kind.model_validate({k: v for k, v in given.items() if v is not None})
     except ValidationError as error:

@@ -12,8 +12,8 @@ from broker.config.settings import Config
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
+from broker.formats.have.export import have_document, have_report
 from broker.formats.hl7v2.z08.queries import read_circle
-from broker.formats.status_report import have_document, have_report
 from broker.model import Report
 from broker.rules.scope import Scope
 from broker.rules.status import CurrentStatus

@@ -10,8 +10,8 @@ from msgspec.structs import astuple
 
 from broker.core.commit.message_record import KEPT_BYTES
 from broker.errors import Refusal
+from broker.formats.common.decoding import without_mark
 from broker.formats.common.profile import LABEL_COLUMN
-from broker.formats.have.document import without_mark
 from broker.formats.hl7v2 import batches, charsets, er7, oru
 from broker.formats.hl7v2.escapes import unescape
 from broker.formats.hl7v2.z08 import tables

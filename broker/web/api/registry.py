@@ -8,7 +8,7 @@ from msgspec.structs import asdict
 from broker.config import units
 from broker.config.settings import Config
 from broker.core.facilities.registry import Registry, RegistryOutcome
-from broker.formats.json import registry as json_registry
+from broker.formats.json.registry import MAX_ENTRY_SIZE, MAX_LIST_SIZE, read_entries, read_entry
 from broker.rules.registry import Registration
 from broker.web.api.receiving import read_body
 from broker.web.auth.guard import Admin, RegistryReader
@@ -59,8 +59,8 @@ async def amend_registry(
     request: Request, config: Given[Config], registry: Given[Registry], admin: Admin
 ) -> Json:
     """Takes a list of entries, all or none. Each changes only the fields that it gives."""
-    body = await read_body(request, json_registry.MAX_LIST_SIZE, config.limits)
-    amendments = await asyncio.to_thread(json_registry.read_entries, body, units.seconds)
+    body = await read_body(request, MAX_LIST_SIZE, config.limits)
+    amendments = await asyncio.to_thread(read_entries, body, units.seconds)
     return Json(await registry.amend(amendments, admin))
 
 
@@ -74,8 +74,8 @@ async def register_facility(
     id: str, request: Request, config: Given[Config], registry: Given[Registry], admin: Admin
 ) -> Json:
     """Replaces the facility's entry. A retired facility may report again after this."""
-    body = await read_body(request, json_registry.MAX_ENTRY_SIZE, config.limits)
-    amendment = json_registry.read_entry(body, id, units.seconds)
+    body = await read_body(request, MAX_ENTRY_SIZE, config.limits)
+    amendment = read_entry(body, id, units.seconds)
     outcome = await registry.amend([amendment], admin)
     entry = _entry(registry.by_id[amendment.id], registry, config)
     if outcome.added:

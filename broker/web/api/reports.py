@@ -20,7 +20,7 @@ from broker.formats.common.context import Options
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, problems_of, write_ack
 from broker.formats.hl7v2.charsets import CODECS, UTF8
 from broker.formats.hl7v2.sender import Sender
-from broker.formats.json import update as json_update
+from broker.formats.json.update import MAX_UPDATE_SIZE, read_update
 from broker.formats.table.mapping import read_mapping
 from broker.model import Facility, Value
 from broker.rules.query import Header
@@ -170,14 +170,14 @@ async def update_facility(
     is_unknown = not is_known(full_id) and client.covers(full_id)
 
     def read(data: bytes, options: Options) -> ParsedInput:
-        parsed = json_update.read_update(data, options, id)
+        parsed = read_update(data, options, id)
         parsed.if_revision = if_revision
         if is_unknown and not parsed.facilities[0].name:
             problem = "no such facility; register it, or give its name"
             raise ApplicationError(problem, Code.UNKNOWN_KEY_IDENTIFIER)
         return parsed
 
-    return await _answer(receiver.receive(request, client, read, json_update.MAX_SIZE))
+    return await _answer(receiver.receive(request, client, read, MAX_UPDATE_SIZE))
 
 
 async def _answer(receiving: Awaitable[Receipt]) -> Json:

@@ -24,7 +24,7 @@ from broker.core.coordination.restrictions import (
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, quoted
-from broker.formats.service_codes import STANDARD
+from broker.formats.inputs.service_codes import STANDARD
 from broker.model import Value
 from broker.rules.availability import lineage
 from broker.rules.restrictions import ED, FACILITY, TRAUMA, Restriction, RestrictionLevel, subject

@@ -1,11 +1,10 @@
 """A facility's history as CSV, in which no reported text can become a formula or a number."""
 
-import csv
-import io
-from collections.abc import Iterable
-from datetime import UTC, datetime
+from collections.abc import Iterable, Iterator
+from datetime import UTC
 
-from broker.model import Beds, Dated, EmergencyDepartment, Service, Status, Text
+from broker.formats.table.csv_writer import Cell, write_csv
+from broker.model import Beds, EmergencyDepartment, Service, Status, Text
 from broker.rules.status import HistoryEntry
 
 COLUMNS = (
@@ -17,42 +16,23 @@ COLUMNS = (
 
 def history_csv(reports: Iterable[HistoryEntry], mode: str) -> bytes:
     """A row for each service of each report, with its counts and any times of their own."""
-    out = io.StringIO()
-    writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(COLUMNS)
-    for past in reports:
-        facility = past.facility
-        traffic = (facility.emergency_department or EmergencyDepartment()).traffic
-        opening = (
-            *(_time(past.as_of), _time(past.received), mode),
-            *(_text(facility.id), _text(facility.name), _is_ok(facility.status)),
-            _text(traffic.status if traffic else ""),
-        )
-        for service in facility.services or (Service(),):
-            beds = service.beds or Beds()
-            named = (_text(service.code), _text(service.name), _is_ok(service.status))
-            times = map(_own_time, (facility.status, traffic, service.status, beds))
-            ages = (*times, _text(beds.was), str(past.partial).lower())
-            writer.writerow((*opening, *named, beds.available, beds.baseline, *ages))
-    return out.getvalue().encode("utf-8-sig")  # Without the mark, Excel assumes a local code page.
+    return write_csv(COLUMNS, (row for past in reports for row in _rows(past, mode)), UTC)
 
 
-def _time(time: datetime) -> str:
-    return time.astimezone(UTC).isoformat(timespec="seconds")
-
-
-def _own_time(value: Dated | None) -> str:
-    if value is None or value.as_of is None:
-        return ""
-    return _time(value.as_of)
-
-
-def _text(value: Text | str | None) -> str:
-    if isinstance(value, Text):
-        value = value.text
-    if value and not value[0].isalpha():
-        return f"'{value}"
-    return value or ""
+def _rows(past: HistoryEntry, mode: str) -> Iterator[tuple[Cell, ...]]:
+    facility = past.facility
+    traffic = (facility.emergency_department or EmergencyDepartment()).traffic
+    opening = (
+        *(past.as_of, past.received, mode, facility.id, (facility.name or Text()).text),
+        *(_is_ok(facility.status), traffic.status if traffic else ""),
+    )
+    for service in facility.services or (Service(),):
+        beds = service.beds or Beds()
+        named = (service.code, (service.name or Text()).text, _is_ok(service.status))
+        parts = (facility.status, traffic, service.status, beds)
+        times = (part.as_of if part else None for part in parts)
+        counts = (beds.available, beds.baseline)
+        yield *opening, *named, *counts, *times, beds.was, str(past.partial).lower()
 
 
 def _is_ok(status: Status | None) -> str:

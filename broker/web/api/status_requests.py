@@ -16,10 +16,10 @@ from broker.core.coordination.status_requests import MAX_FACILITIES, RequestDraf
 from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, quoted
 from broker.formats.common.profile import CODES
-from broker.formats.have import status_request
 from broker.formats.have.envelopes import write_de
+from broker.formats.have.export import request_element
 from broker.formats.hl7v2.z08.queries import read_circle
-from broker.formats.service_codes import STANDARD
+from broker.formats.inputs.service_codes import STANDARD
 from broker.model import Value
 from broker.rules.restrictions import ED
 from broker.rules.scope import Scope
@@ -130,7 +130,7 @@ class _Answers:
 
     def envelope(self, tables: list[RequestTable], envelope: str) -> Response:
         document = write_de(
-            [status_request.build(self._as_seen(table)) for table in tables],
+            [request_element(self._as_seen(table)) for table in tables],
             version="1.0" if envelope == "de1" else "2.0",
             sender=self.config.organization.id,
             sent=self._clock.now(),

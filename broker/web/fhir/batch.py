@@ -9,7 +9,7 @@ from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, Code
 from broker.formats.common.context import Options
-from broker.formats.fhir.bundles import Fate, Parsed, open_bundle
+from broker.formats.fhir.bundles import EntryResult, ParsedBundle, open_bundle
 from broker.formats.fhir.groups import reader, updates, writer
 from broker.formats.fhir.measures import reader as measures
 from broker.formats.fhir.reader import is_of_measures
@@ -43,7 +43,7 @@ class Batch:
     ) -> None:
         self._facilities, self._registry = facilities, registry
         self._clock, self._client = clock, client
-        self._parsed = Parsed(ParsedInput())
+        self._parsed = ParsedBundle(ParsedInput())
         self.has_requests = False  # Whether it is a FHIR batch, whose entries are each answered.
 
     def read(self, data: bytes, options: Options) -> ParsedInput:
@@ -70,7 +70,11 @@ class Batch:
     def is_refused(self, receipt: Receipt) -> bool:
         """Whether nothing at all was taken."""
         refused = self._by_facility(receipt.refused)
-        named = {self._our_id(fate.facility) for fate in self._parsed.fates if fate.facility}
+        named = {
+            self._our_id(result.facility)
+            for result in self._parsed.entry_results
+            if result.facility
+        }
         return bool(refused) and not receipt.accepted and named <= refused.keys()
 
     def responses(self, receipt: Receipt) -> list[Response]:
@@ -80,14 +84,14 @@ class Batch:
             for facility, findings in refused.items()
         }
         responses = []
-        for fate in self._parsed.fates:
-            facility = self._our_id(fate.facility) if fate.facility else ""
-            if fate.problem:
-                responses.append(_no(422, fate.problem))
+        for result in self._parsed.entry_results:
+            facility = self._our_id(result.facility) if result.facility else ""
+            if result.problem:
+                responses.append(_no(422, result.problem))
             elif facility in refusals:
                 responses.append(refusals[facility])
-            elif fate.method == "DELETE":
-                responses.append(self._answer_to_delete(fate))
+            elif result.method == "DELETE":
+                responses.append(self._answer_to_delete(result))
             else:
                 # On the facility's first entry only.
                 notes = [str(finding) for finding in warnings.pop(facility, [])[:_LISTED]]
@@ -114,9 +118,9 @@ class Batch:
         self._parsed = measures.parse([bundle], options)
         return self._parsed.reading
 
-    def _answer_to_delete(self, fate: Fate) -> Response:
+    def _answer_to_delete(self, result: EntryResult) -> Response:
         # A broker sends the facility whole beside it, which has withdrawn the count.
-        if fate.facility or not self._parsed.reading.is_update:
+        if result.facility or not self._parsed.reading.is_update:
             return Response("204 No Content")
         return _no(404, _NOT_HELD)
 

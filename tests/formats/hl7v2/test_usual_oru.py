@@ -5,8 +5,9 @@ import base64
 import pytest
 
 from broker.errors import Refusal
-from broker.formats import inputs, privacy
-from broker.formats.hl7v2 import usual_oru
+from broker.formats import inputs
+from broker.formats.hl7v2 import oru
+from broker.formats.inputs import privacy
 
 REPORT = b'<HAVE><facility ID="A"/></HAVE>'
 
@@ -64,5 +65,5 @@ def outcome(data):
 @pytest.mark.parametrize("name", READ_ALIKE)
 def test_both_ways_read_the_same(name, monkeypatch):
     short = outcome(READ_ALIKE[name])
-    monkeypatch.setattr(usual_oru, "taken_apart", lambda _: None)
+    monkeypatch.setattr(oru, "split_usual", lambda _: None)
     assert outcome(READ_ALIKE[name]) == short

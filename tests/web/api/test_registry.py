@@ -2,7 +2,7 @@
 
 import pytest
 
-from broker.formats.json import registry as json_registry
+from broker.formats.json.registry import MAX_ENTRIES, MAX_ENTRY_SIZE
 from tests.support.harness import bearer, client
 
 MERCY = {
@@ -79,10 +79,10 @@ async def test_a_bad_entry_is_refused_by_the_name_of_its_field(broker):
         ("PUT", "/npi-1", "{}", 400),
         ("PUT", "/", "{}", 400),
         ("PUT", "/B", '{"id": "C"}', 400),
-        ("PUT", "/B", " " * (json_registry.MAX_ENTRY_SIZE + 1), 413),
+        ("PUT", "/B", " " * (MAX_ENTRY_SIZE + 1), 413),
         ("POST", "", "{}", 400),
         ("POST", "", '[{"id": "B"}, {"id": "B"}]', 400),
-        ("POST", "", "[" + "{}," * json_registry.MAX_ENTRIES + "{}]", 413),
+        ("POST", "", "[" + "{}," * MAX_ENTRIES + "{}]", 413),
         ("DELETE", "/B", "", 404),
         ("DELETE", "/npi-1", "", 404),
     ]:

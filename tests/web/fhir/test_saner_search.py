@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from broker.formats.fhir import dates
+from broker.formats.fhir.search import date_matcher
 from tests.support.measure_samples import encoded, safr
 from tests.support.samples import FULL_REPORT, facility, oru
 from tests.support.saner_samples import NPI, bundle, group, resources, valid
@@ -74,7 +74,7 @@ def test_dates_as_clients_send_them():
         "le2018": "12",
     }
     for text, ids in expected.items():
-        matches = dates.matcher(text.replace("+", " "), ZoneInfo("Europe/Warsaw"))
+        matches = date_matcher(text.replace("+", " "), ZoneInfo("Europe/Warsaw"))
         assert "".join(id for id in times if matches(datetime.fromisoformat(times[id]))) == ids, (
             text
         )

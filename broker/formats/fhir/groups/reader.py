@@ -9,14 +9,13 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal, quoted
-from broker.formats.common.allowance import Counted
+from broker.formats.common.budget import Counted
 from broker.formats.common.context import Context, Options
-from broker.formats.fhir.bundles import UNNAMED, Fate, Parsed, note_drill, said
+from broker.formats.fhir.bundles import UNNAMED, EntryResult, ParsedBundle, note_drill, said
 from broker.formats.fhir.groups.assembly import assemble
 from broker.formats.fhir.groups.counts import Count, Label, Owner, owner_of, read_count
 from broker.formats.fhir.groups.details import Site, clean
 from broker.formats.fhir.resources import Bundle, Group, decode, type_of
-from broker.formats.have.document import without_mark
 from broker.model import Facility, Report, Text
 from broker.rules.marks import NO_MARKS
 from broker.rules.reading import Finding
@@ -31,7 +30,7 @@ class _Pile:
 
     owner: Owner
     counts: list[Count] = field(default_factory=list)
-    fates: list[Fate] = field(default_factory=list)
+    entry_results: list[EntryResult] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     errors: list[Refusal] = field(default_factory=list)
     site: Site = field(default_factory=Site)
@@ -43,13 +42,9 @@ class _Pile:
         return max(said) if said and all(said) else 0
 
 
-def is_json(data: bytes) -> bool:
-    return without_mark(data).lstrip().startswith((b"{", b"["))
-
-
 def parse(
     pages: Iterable[Bundle], options: Options | None = None, *, is_batch: bool = False
-) -> Parsed:
+) -> ParsedBundle:
     """A batch speaks only of the Groups in it, unless a broker says that it holds them all."""
     reader = _GroupReader(options)
     for page in pages:
@@ -60,36 +55,40 @@ def parse(
 class _GroupReader:
     def __init__(self, options: Options | None) -> None:
         self._context = Context(options)
-        self._parsed = Parsed(self._context.reading)
+        self._parsed = ParsedBundle(self._context.reading)
         self._piles: dict[str | Owner, _Pile] = {}
 
     def add(self, bundle: Bundle) -> None:
-        self._context.allowance.count(Counted.ENTRIES, len(bundle.entry))
+        self._context.budget.count(Counted.ENTRIES, len(bundle.entry))
         note_drill(bundle.meta, self._context.reading)
         # A search is stamped when it is run, which says nothing of its counts.
         sent = "" if bundle.type == "searchset" else bundle.timestamp
         for entry in bundle.entry:
-            fate = Fate.of(entry)
-            self._parsed.fates.append(fate)
-            where = f"entry {len(self._parsed.fates)}"
-            if fate.method in ("", "PUT", "POST"):
-                self._add_resource(entry.resource, sent, fate, where)
-            elif fate.method != "DELETE":
-                self._pass_over(fate, where, f"its method is {quoted(fate.method)}, not PUT")
+            result = EntryResult.of(entry)
+            self._parsed.entry_results.append(result)
+            where = f"entry {len(self._parsed.entry_results)}"
+            if result.method in ("", "PUT", "POST"):
+                self._add_resource(entry.resource, sent, result, where)
+            elif result.method != "DELETE":
+                self._pass_over(result, where, f"its method is {quoted(result.method)}, not PUT")
 
-    def finish(self, *, is_batch: bool) -> Parsed:
+    def finish(self, *, is_batch: bool) -> ParsedBundle:
         context, parsed, reading = self._context, self._parsed, self._context.reading
-        if not (self._piles or reading.errors) and any(fate.problem for fate in parsed.fates):
+        if not (self._piles or reading.errors) and any(
+            result.problem for result in parsed.entry_results
+        ):
             problem = f"the input holds no Group of beds or devices; {reading.warnings[0]}"
             raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
         piles = self._piles.values()
-        is_whole = bool(piles) and all(0 < pile.expected <= len(pile.fates) for pile in piles)
+        is_whole = bool(piles) and all(
+            0 < pile.expected <= len(pile.entry_results) for pile in piles
+        )
         reading.is_update = is_batch and not is_whole
         reports: dict[Report, list[Facility]] = {}
         for pile in piles:
             facility = context.facility(partial(self._facility, pile), None)
-            for fate in pile.fates:
-                fate.facility = facility.id if facility else reading.errors[-1].facility
+            for result in pile.entry_results:
+                result.facility = facility.id if facility else reading.errors[-1].facility
             header = Report("", pile.site.reporter, remarks=COPY_REMARK if pile.expected else None)
             # A refused facility has its header too, so that what we hold of it can be marked.
             taken = reports.setdefault(header, [])
@@ -104,36 +103,36 @@ class _GroupReader:
         reading.relayed = bool(senders) and all(h.remarks == COPY_REMARK for h in senders)
         return parsed
 
-    def _add_resource(self, raw: Raw, sent: str, fate: Fate, where: str) -> None:
+    def _add_resource(self, raw: Raw, sent: str, result: EntryResult, where: str) -> None:
         pile = None
         try:
             kind = type_of(raw) if raw else ""
             if kind == "OperationOutcome":
                 self._context.warn(f"{where}: the sender says {said(raw)}", None)
             elif kind != "Group":
-                self._pass_over(fate, where, f"it is {quoted(kind or 'empty')}, not a Group")
+                self._pass_over(result, where, f"it is {quoted(kind or 'empty')}, not a Group")
             elif (group := decode(raw, Group)).type.strip().lower() not in ("device", ""):
-                self._pass_over(fate, where, f"its type is {quoted(group.type)}, not 'device'")
+                self._pass_over(result, where, f"its type is {quoted(group.type)}, not 'device'")
             else:
                 note_drill(group.meta, self._context.reading)
-                pile = self._pile(owner_of(group), fate)
+                pile = self._pile(owner_of(group), result)
                 warnings: list[str] = []
                 options = self._context.options
                 count = read_count(group, sent, options, warnings.append)
-                count.group_id = clean(fate.target or group.id).strip()[:_MAX_ID_LENGTH]
+                count.group_id = clean(result.target or group.id).strip()[:_MAX_ID_LENGTH]
                 pile.counts.append(count)
                 pile.warnings += [f"{where}: {warning}" for warning in warnings]
         except Refusal as refusal:
             with suppress(Refusal):
-                pile = pile or self._pile(owner_of(decode(raw, Label)), fate)
+                pile = pile or self._pile(owner_of(decode(raw, Label)), result)
             if pile:
                 pile.errors.append(ApplicationError(f"{where}: {refusal}", refusal.code))
             else:
-                fate.problem = str(refusal)
+                result.problem = str(refusal)
                 finding = Finding(f"{where}: {refusal}", refusal.code, UNNAMED)
                 self._context.reading.errors.append(finding)
 
-    def _pile(self, owner: Owner, fate: Fate) -> _Pile:
+    def _pile(self, owner: Owner, result: EntryResult) -> _Pile:
         if not (owner.id or owner.name):
             problem = "it names no facility; give managingEntity an identifier"
             raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
@@ -142,7 +141,7 @@ class _GroupReader:
         )
         if not pile.owner.name:
             pile.owner = owner
-        pile.fates.append(fate)
+        pile.entry_results.append(result)
         return pile
 
     def _facility(self, pile: _Pile) -> Facility:
@@ -156,6 +155,6 @@ class _GroupReader:
         facility, pile.site = assemble(pile.owner, pile.counts, context)
         return facility
 
-    def _pass_over(self, fate: Fate, where: str, problem: str) -> None:
-        fate.problem = problem
+    def _pass_over(self, result: EntryResult, where: str, problem: str) -> None:
+        result.problem = problem
         self._context.warn(f"{where}: {problem}", None)

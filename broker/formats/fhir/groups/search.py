@@ -1,15 +1,14 @@
 """The parameters of a Group search."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, tzinfo
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-from broker.errors import ApplicationError, quoted
-from broker.formats.fhir import dates
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.tallies import Tally
 from broker.formats.fhir.resources import Coding, Identifier
+from broker.formats.fhir.search import all_of, date_matcher
 
 
 class Candidate(NamedTuple):
@@ -20,7 +19,6 @@ class Candidate(NamedTuple):
 
 
 Test = Callable[[Candidate], bool]
-T = TypeVar("T")
 
 
 def _matches(token: str, codings: Iterable[Coding]) -> bool:
@@ -43,7 +41,7 @@ def _pair(text: str) -> Test:
 
 
 def _updated(text: str, zone: tzinfo = UTC) -> Test:
-    matches = dates.matcher(text, zone)
+    matches = date_matcher(text, zone)
     return lambda group: matches(group.last_updated)
 
 
@@ -87,27 +85,6 @@ def criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
     makers = {name: make for name, (_, make) in PARAMETERS.items()} | MODIFIED
     makers["_lastUpdated"] = partial(_updated, zone=zone)
     return all_of("Group", makers, parameters)
-
-
-def all_of(
-    resource: str,
-    makers: Mapping[str, Callable[[str], Callable[[T], bool]]],
-    parameters: Iterable[tuple[str, str]],
-) -> Callable[[T], bool]:
-    """Commas mean "or", repeats "and". An unknown name is refused: ignoring it would mislead."""
-    demands: list[list[Callable[[T], bool]]] = []
-    for name, text in parameters:
-        if name not in makers:
-            problem = f"{resource} has no search parameter {quoted(name)}"
-            raise ApplicationError(f"{problem}; it has {', '.join(makers)}")
-        try:
-            if choices := [makers[name](each) for each in text.split(",") if each]:
-                demands.append(choices)
-        except ValueError as expected:
-            raise ApplicationError(f"{name}: expected {expected}") from None
-    if not demands:
-        return lambda _: True
-    return lambda group: all(any(test(group) for test in choices) for choices in demands)
 
 
 def capability() -> dict[str, Any]:

@@ -9,7 +9,7 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
-from broker.formats.fhir.bundles import Fate, Parsed
+from broker.formats.fhir.bundles import EntryResult, ParsedBundle
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.assembly import OUT_OF_SERVICE
 from broker.formats.fhir.groups.reader import COPY_REMARK
@@ -51,20 +51,20 @@ def reopen(reading: ParsedInput, held: Lookup, sender: str) -> None:
                     _withdraw(reading, facility.id, parts.of_service(service.code, "status"))
 
 
-def delete(parsed: Parsed, held: Iterable[tuple[str, CurrentStatus]], sender: str) -> None:
+def delete(parsed: ParsedBundle, held: Iterable[tuple[str, CurrentStatus]], sender: str) -> None:
     """Withdraws each part that a deleted Group is behind. `held` has the sender's facility ids."""
     reading = parsed.reading
-    deleted: dict[str, list[Fate]] = {}
-    for fate in parsed.fates:
-        if fate.method == "DELETE" and fate.target:
-            deleted.setdefault(fate.target, []).append(fate)
+    deleted: dict[str, list[EntryResult]] = {}
+    for result in parsed.entry_results:
+        if result.method == "DELETE" and result.target:
+            deleted.setdefault(result.target, []).append(result)
     if not deleted:
         return
     ids: dict[str, None] = {}
     for id, status in held:
         for group_id, names in _parts_by_group(status, sender):
-            for fate in deleted.get(group_id, ()):
-                fate.facility, ids[id] = id, None
+            for result in deleted.get(group_id, ()):
+                result.facility, ids[id] = id, None
                 _withdraw(reading, id, *names)
     # A DELETE has no time, so its facility is dated by arrival. Each count keeps its own time.
     for position, report in enumerate(reading.reports):

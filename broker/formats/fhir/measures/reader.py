@@ -12,9 +12,9 @@ from functools import partial
 from msgspec import Raw
 
 from broker.errors import ApplicationError, Code, Refusal
-from broker.formats.common.allowance import Counted
+from broker.formats.common.budget import Counted
 from broker.formats.common.context import Context, Options
-from broker.formats.fhir.bundles import UNNAMED, Fate, Parsed, note_drill
+from broker.formats.fhir.bundles import UNNAMED, EntryResult, ParsedBundle, note_drill
 from broker.formats.fhir.groups.codes import OVERDUE
 from broker.formats.fhir.groups.counts import read_moment
 from broker.formats.fhir.measures import codes
@@ -44,7 +44,7 @@ class _Reports:
     subject: Subject
     subjects: set[str] = field(default_factory=set)  # Those that go by their reporter's id.
     figures: list[Figure] = field(default_factory=list)
-    fates: list[Fate] = field(default_factory=list)
+    entry_results: list[EntryResult] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     errors: list[Refusal] = field(default_factory=list)
     # Only a broker's copy has these.
@@ -52,7 +52,7 @@ class _Reports:
     tags: frozenset[str] = frozenset()
 
 
-def parse(pages: Sequence[Bundle], options: Options | None = None) -> Parsed:
+def parse(pages: Sequence[Bundle], options: Options | None = None) -> ParsedBundle:
     reader = _MeasureReader(pages, options)
     for page in pages:
         reader.add(page)
@@ -63,11 +63,11 @@ class _MeasureReader:
     def __init__(self, pages: Sequence[Bundle], options: Options | None) -> None:
         self._context = Context(options)
         self._context.reading.is_update = True
-        self._parsed = Parsed(self._context.reading)
+        self._parsed = ParsedBundle(self._context.reading)
         self._by_facility: dict[tuple[str, str], _Reports] = {}
         self._directory = ResourceIndex()
         for page in pages:
-            self._context.allowance.count(Counted.ENTRIES, len(page.entry))
+            self._context.budget.count(Counted.ENTRIES, len(page.entry))
             self._directory.add(page)
 
     def add(self, bundle: Bundle) -> None:
@@ -75,20 +75,20 @@ class _MeasureReader:
         # A search is stamped when it is run, which says nothing of its counts.
         sent = "" if bundle.type == "searchset" else bundle.timestamp
         for entry in bundle.entry:
-            fate = Fate.of(entry)
-            self._parsed.fates.append(fate)
-            where = f"entry {len(self._parsed.fates)}"
-            if fate.method not in ("", "PUT", "POST"):
-                self._pass_over(fate, where, "its method is neither POST nor PUT")
+            result = EntryResult.of(entry)
+            self._parsed.entry_results.append(result)
+            where = f"entry {len(self._parsed.entry_results)}"
+            if result.method not in ("", "PUT", "POST"):
+                self._pass_over(result, where, "its method is neither POST nor PUT")
                 continue
             try:
-                self._add_resource(entry.resource, sent, fate, where)
+                self._add_resource(entry.resource, sent, result, where)
             except Refusal as refusal:
-                fate.problem = str(refusal)
+                result.problem = str(refusal)
                 finding = Finding(f"{where}: {refusal}", refusal.code, UNNAMED)
                 self._context.reading.errors.append(finding)
 
-    def finish(self) -> Parsed:
+    def finish(self) -> ParsedBundle:
         context, reading = self._context, self._context.reading
         if not (self._by_facility or reading.errors):
             problem = "; ".join(["the input holds no bed counts", *map(str, reading.warnings[:1])])
@@ -96,8 +96,8 @@ class _MeasureReader:
         facilities = []
         for reports in self._by_facility.values():
             facility = context.facility(partial(self._facility, reports), None)
-            for fate in reports.fates:
-                fate.facility = facility.id if facility else reading.errors[-1].facility
+            for result in reports.entry_results:
+                result.facility = facility.id if facility else reading.errors[-1].facility
             if facility and reports.last_update:
                 self._note_copy(facility, reports)
             facilities.append(facility)
@@ -106,32 +106,34 @@ class _MeasureReader:
             context.add_report(Report(), facilities)
         return self._parsed
 
-    def _add_resource(self, raw: Raw, sent: str, fate: Fate, where: str) -> None:
+    def _add_resource(self, raw: Raw, sent: str, result: EntryResult, where: str) -> None:
         with suppress(Refusal):
             note_drill(decode(raw, ReportLabel).meta, self._context.reading)
         kind = type_of(raw) if raw else ""
         if kind in _SUPPORTING:
             return
         if kind != "MeasureReport":
-            self._pass_over(fate, where, "it is not a MeasureReport, nor a place that one names")
+            self._pass_over(result, where, "it is not a MeasureReport, nor a place that one names")
             return
         report = decode(raw, MeasureReport)
         if self._directory.is_about_people(report):
-            self._pass_over(fate, where, "it is about patients, and we take no patient data")
+            self._pass_over(result, where, "it is about patients, and we take no patient data")
         elif not is_of_beds(report):
             problem = "it is a 'MeasureReport' of another measure, with no bed code that we know"
-            self._pass_over(fate, where, problem)
+            self._pass_over(result, where, problem)
         else:
-            self._add_report(report, sent, fate, where)
+            self._add_report(report, sent, result, where)
 
-    def _add_report(self, report: MeasureReport, sent: str, fate: Fate, where: str) -> None:
+    def _add_report(
+        self, report: MeasureReport, sent: str, result: EntryResult, where: str
+    ) -> None:
         subject = self._directory.subject_of(report)
         if not (subject.id or subject.name):
             problem = "it names no facility; give its subject an identifier"
             raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
         key = (subject.id, "") if subject.id else ("", subject.name.casefold())
         reports = self._by_facility.setdefault(key, _Reports(subject))
-        reports.fates.append(fate)
+        reports.entry_results.append(result)
         reports.subjects |= {subject.stands_for} - {""}
         warnings: list[str] = []
         try:
@@ -176,6 +178,6 @@ class _MeasureReader:
         if OVERDUE.code in tags:
             reading.overdue.add(facility.id)
 
-    def _pass_over(self, fate: Fate, where: str, problem: str) -> None:
-        fate.problem = problem
+    def _pass_over(self, result: EntryResult, where: str, problem: str) -> None:
+        result.problem = problem
         self._context.warn(f"{where}: {problem}", None)

@@ -5,10 +5,9 @@ from datetime import UTC, datetime, tzinfo
 from functools import partial
 from typing import Any, NamedTuple
 
-from broker.formats.fhir import dates
 from broker.formats.fhir.groups.codes import FACILITY_IDS
-from broker.formats.fhir.groups.search import all_of
 from broker.formats.fhir.measures import codes
+from broker.formats.fhir.search import all_of, date_matcher
 
 
 class ReportListing(NamedTuple):
@@ -25,12 +24,12 @@ Test = Callable[[ReportListing], bool]
 
 
 def _date(text: str, zone: tzinfo = UTC) -> Test:
-    matches = dates.matcher(text, zone)
+    matches = date_matcher(text, zone)
     return lambda report: matches(report.date)
 
 
 def _updated(text: str, zone: tzinfo = UTC) -> Test:
-    matches = dates.matcher(text, zone)
+    matches = date_matcher(text, zone)
     return lambda report: matches(report.last_updated)
 
 

@@ -8,8 +8,10 @@ from msgspec import Raw
 
 from broker import model
 from broker.errors import Refusal
+from broker.formats.fhir.bundles import open_bundle
 from broker.formats.fhir.groups.counts import id_of
 from broker.formats.fhir.groups.details import clean
+from broker.formats.fhir.measures.counts import is_of_beds
 from broker.formats.fhir.measures.resources import MeasureReport, Party, ReportLabel, TypedReference
 from broker.formats.fhir.resources import Bundle, Reference, decode, type_of
 
@@ -129,3 +131,25 @@ def _location(place: Party) -> model.Location | None:
     if at is None or at.latitude is None or at.longitude is None:
         return None
     return model.Location(model.WGS84, model.Point((at.latitude, at.longitude)))
+
+
+def are_all_of_facilities(data: bytes, count: int) -> bool:
+    """Whether `count` MeasureReports are found, and each is plainly not about a patient.
+
+    A report on a patient may name them by a bare identifier, so what cannot be read is not kept.
+    """
+    directory = ResourceIndex()
+    try:
+        bundle = open_bundle(data)
+        directory.add(bundle)
+        resources = [entry.resource for entry in bundle.entry if entry.resource]
+        reports = [decode(r, MeasureReport) for r in resources if type_of(r) == "MeasureReport"]
+        return len(reports) == count and all(_is_of_facility(r, directory) for r in reports)
+    except Refusal:
+        return False
+
+
+def _is_of_facility(report: MeasureReport, directory: ResourceIndex) -> bool:
+    if directory.is_about_people(report):
+        return False
+    return report.type == "summary" or is_of_beds(report)

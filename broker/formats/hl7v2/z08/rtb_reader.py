@@ -16,7 +16,7 @@ import msgspec
 
 from broker.errors import ApplicationError, Code, quoted
 from broker.formats.common import values
-from broker.formats.common.allowance import Counted
+from broker.formats.common.budget import Counted
 from broker.formats.common.context import Context
 from broker.formats.common.profile import EACH, FIRST, LABEL_COLUMN, TABLES, Child, Column, Table
 from broker.formats.have import dropped
@@ -204,7 +204,7 @@ class _Reader:
     def _value(self, column: Column, raw: str, row: Row) -> Any:
         read = FORMS[column.form].read
         if column.repeats or EACH in column.path:
-            self.context.allowance.count(Counted.REPETITIONS, raw.count("~"))
+            self.context.budget.count(Counted.REPETITIONS, raw.count("~"))
             return [read(repetition) for repetition in raw.split("~")]
         value = read(raw)
         if column.codes:

@@ -1,18 +1,23 @@
-"""Current status as one HAVE 2.0 document, bare or in EDXL-DE, for the export and for webhooks."""
+"""What the broker publishes as XML: current status in HAVE 2.0, and status requests."""
 
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Literal
 
+from lxml import etree
 from msgspec.structs import replace
 
-from broker.formats import inputs
 from broker.formats.common import exports
 from broker.formats.have import v2
+from broker.formats.have.document import Element
 from broker.formats.have.envelopes import write_de
+from broker.formats.have.leaves import WORDS
 from broker.model import Report
 from broker.rules import mixing
 from broker.rules.status import CurrentStatus, by_source
+from broker.rules.status_requests import StatusRequest
+
+_REQUESTS = "urn:have-broker:status-request"
 
 
 def have_report(
@@ -27,7 +32,7 @@ def have_report(
     overdue = {status.id for status in statuses if status.overdue and mark_overdue}
     report = exports.with_marks(report, {status.id: status.marks for status in statuses}, overdue)
     if drill:
-        return inputs.marked_as_drill(report)
+        return exports.marked_as_drill(report)
     return report
 
 
@@ -50,3 +55,19 @@ def have_document(
         distribution_id=id,
         drill=drill,
     )
+
+
+def request_element(request: StatusRequest) -> Element:
+    """The content of an EDXL-DE Request. It is in our namespace, as HAVE has no such element."""
+    root = etree.Element(f"{{{_REQUESTS}}}statusRequest", nsmap={"sr": _REQUESTS})
+    times = {"opened": request.opened, "due": request.due, "closed": request.closed}
+    children = [
+        ("id", request.id),
+        ("title", request.title),
+        *((name, time.isoformat(timespec="seconds")) for name, time in times.items() if time),
+        *(("ask", each) for each in request.ask),
+        *(("facility", id) for id in request.facilities),
+    ]
+    for name, text in children:
+        etree.SubElement(root, f"{{{_REQUESTS}}}{name}").text = WORDS.text_of(text)
+    return root

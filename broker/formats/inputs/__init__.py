@@ -10,25 +10,25 @@ from dataclasses import fields
 
 from msgspec.structs import replace
 
-from broker.errors import ApplicationError, ApplicationReject, Code, Malformed, Refusal, quoted
-from broker.formats import decoding
-from broker.formats.common import exports, unpacking
-from broker.formats.common.allowance import OverLimit
+from broker.errors import ApplicationError, ApplicationReject, Code, Refusal, quoted
+from broker.formats.common import decoding, exports, unpacking
+from broker.formats.common.budget import OverLimit
 from broker.formats.common.context import MAX_WARNINGS, Context, Options
+from broker.formats.common.decoding import without_mark
+from broker.formats.common.recognition import Format, format_of
 from broker.formats.fhir.locations import holds_beds, read_locations
 from broker.formats.fhir.reader import read_fhir
-from broker.formats.have.document import without_mark
+from broker.formats.have.document import NotWellFormed
 from broker.formats.have.envelopes import Sent
 from broker.formats.have.reader import read_xml
-from broker.formats.hl7v2 import adt, batches, er7, oru, usual_oru, v2xml, wrapped
+from broker.formats.hl7v2 import adt, batches, er7, oru, v2xml
 from broker.formats.hl7v2.header import check_header, read_header
 from broker.formats.hl7v2.z08.rtb_reader import read_rtb
-from broker.formats.privacy import is_our_document
-from broker.formats.privacy import storable as storable
+from broker.formats.inputs.privacy import is_our_document
+from broker.formats.inputs.privacy import storable as storable
 from broker.formats.table.grid import NoHeader
 from broker.formats.table.reader import read_table
-from broker.formats.table.sheets import is_workbook
-from broker.model import Report, Text, join_texts
+from broker.model import Report
 from broker.rules import mixing
 from broker.rules.beds import BedMessage
 from broker.rules.query import Header
@@ -38,8 +38,6 @@ MAX_MESSAGES = batches.MAX_MESSAGES
 HEADER_SEARCH = 2 * er7.MAX_HEADER  # How much of an input `header_of` looks at.
 _MAX_NESTING = 2  # Of messages that carry messages.
 REPORT_MESSAGES = {"ORU": ("R01",), "RTB": ("Z09",)}
-# HAVE has no way to say that it is a drill, so our export says it in the report's first remark.
-_DRILL_REMARK = "DRILL: this is exercise data, not real status."
 
 
 def read(data: bytes, options: Options | None = None) -> ParsedInput:
@@ -53,13 +51,13 @@ def read_message(message: er7.Message, options: Options | None = None) -> Parsed
 
 def is_packed(data: bytes) -> bool:
     """Whether it may take long to read, however small it is."""
-    return is_workbook(data) or unpacking.is_gzip(data)
+    return format_of(data) is Format.WORKBOOK or unpacking.is_gzip(data)
 
 
 def as_document(data: bytes, options: Options) -> bytes:
     """Unpacked and decoded, for a route that takes only JSON and has its own reader."""
     data = decoding.as_utf8(unpacking.unpacked(data, options.max_size), options.charset)
-    options.allowance().count_json(data)
+    options.budget().count_json(data)
     return data
 
 
@@ -91,11 +89,11 @@ def refused_beds(data: bytes, options: Options, *, is_drill: bool) -> list[BedMe
         codec = ""
         if not batches.is_er7(data):
             data, codec = decoding.as_utf8(data, options.charset), "utf-8"
-        if data.lstrip().startswith(b"<"):
-            data, _ = wrapped.find(without_mark(data), Context(options))
-        allowance = options.allowance()
+        if format_of(data) is Format.XML:
+            data, _ = v2xml.find_messages(without_mark(data), Context(options))
+        budget = options.budget()
         for piece in batches.pieces(data) if batches.is_er7(data) else ():
-            allowance.count_er7(piece)
+            budget.count_er7(piece)
             found += _refused_beds_of(piece, codec, options, is_drill=is_drill)
     return found
 
@@ -119,38 +117,38 @@ class Reader:
         self.options = options or Options()
         self.headers: list[Header] = []  # Of each message that was read.
         self._nesting = 0
-        self._allowance = self.options.allowance()
+        self._budget = self.options.budget()
 
     def read(self, data: bytes) -> ParsedInput:
         data = unpacking.unpacked(data, self.options.max_size)
-        if is_workbook(data):
+        found = format_of(data)
+        if found is Format.WORKBOOK:
             return read_table(data, self.options)
-        if batches.is_er7(data):
+        if found is Format.ER7:
             codec = decoding.codec_of(data, self.options.charset)
-            if usual := usual_oru.taken_apart(data):
+            if usual := oru.split_usual(data):
                 return self.message(er7.parse(usual.outline, codec), usual.document)
             return self._batch(data, codec)
         undecoded, data = data, decoding.as_utf8(data, self.options.charset)
-        if batches.is_er7(data):  # It had a byte-order mark or was UTF-16, whatever MSH-18 says.
+        found = format_of(data)
+        if found is Format.ER7:  # It had a byte-order mark or was UTF-16, whatever MSH-18 says.
             return self._batch(data, "utf-8")
-        start = data.lstrip()[:1]
-        if start in (b"{", b"["):
-            self._allowance.count_json(data)
-        if start == b"{" and holds_beds(data, self.options):
-            return read_locations(data, self.options).reading
-        if start in (b"{", b"["):
-            return read_fhir(data, self.options)
-        if start == b"<":
+        if found is Format.XML:
             return self._xml(data)
+        if found is Format.JSON:
+            self._budget.count_json(data)
+            if holds_beds(data, self.options):
+                return read_locations(data, self.options).reading
+            return read_fhir(data, self.options)
         expected = "expected HAVE XML, an HL7 message, FHIR JSON or a table"
-        if not start:
+        if not data.strip():
             raise ApplicationError(f"the report is empty; {expected}")
         try:
             return read_table(undecoded, self.options)
         except NoHeader as problem:
             # It is not quoted, because it may be anything, a patient's name included.
-            found = "the report starts with something else"
-            raise ApplicationError(f"{found}; {expected}. As a table, {problem}") from None
+            start = "the report starts with something else"
+            raise ApplicationError(f"{start}; {expected}. As a table, {problem}") from None
 
     def message(self, message: er7.Message, document: bytes = b"") -> ParsedInput:
         """`document` is the one that was taken out of it, if it is the usual ORU."""
@@ -165,7 +163,7 @@ class Reader:
             raise ApplicationReject(problem, Code.UNSUPPORTED_MESSAGE_TYPE, "MSH^1^9")
         try:
             if header.type == "RTB":
-                context = Context(self.options, self._allowance)
+                context = Context(self.options, self._budget)
                 context.reading.overdue = read_rtb(message, context)
                 reading = context.reading
             elif is_about_beds:
@@ -201,7 +199,7 @@ class Reader:
         if not messages:
             raise ApplicationError("the batch holds no message", Code.REQUIRED_FIELD_MISSING)
         for message in messages:
-            self._allowance.count_er7(message)
+            self._budget.count_er7(message)
         if len(messages) == 1:
             return self.message(er7.parse(messages[0], codec))
         if len(messages) > MAX_MESSAGES:
@@ -238,18 +236,18 @@ class Reader:
     def _xml(self, document: bytes) -> ParsedInput:
         try:
             return self._well_formed_xml(without_mark(document))
-        except Malformed as error:
-            if is_our_document(document) or "well-formed" not in str(error):
+        except NotWellFormed as error:
+            if is_our_document(document):
                 raise
             # The parser's own words may quote the document, which is not known to be a report.
             place = re.search(r", line [0-9]+, column [0-9]+", str(error))
-            raise Malformed(f"not well-formed XML{place[0] if place else ''}") from None
+            raise NotWellFormed(f"not well-formed XML{place[0] if place else ''}") from None
 
     def _well_formed_xml(self, document: bytes) -> ParsedInput:
         wrapper = Context(self.options)
-        messages, sent = wrapped.find(document, wrapper)
+        messages, sent = v2xml.find_messages(document, wrapper)
         if not messages:
-            context = Context(self.options, self._allowance)
+            context = Context(self.options, self._budget)
             _read_have(document, context)
             return context.reading
         if self._nesting == _MAX_NESTING:
@@ -321,22 +319,10 @@ def _read_have(document: bytes, context: Context) -> None:
     try:
         read_xml(document, context)
     except RejectedReport as refusal:
-        _take_drill_remark(refusal.reading)
+        exports.take_drill_remark(refusal.reading)
         raise
-    _take_drill_remark(context.reading)
+    exports.take_drill_remark(context.reading)
     exports.take_marks(context.reading)
-
-
-def _take_drill_remark(reading: ParsedInput) -> None:
-    for position, report in enumerate(reading.reports):
-        if report.remarks and report.remarks.text.startswith(_DRILL_REMARK):
-            reading.drill = reading.drill or "the report's remarks mark it as a drill"
-            rest = replace(report.remarks, text=report.remarks.text.partition("\n")[2])
-            reading.reports[position] = replace(report, remarks=None if rest == Text() else rest)
-
-
-def marked_as_drill(report: Report) -> Report:
-    return replace(report, remarks=join_texts(Text(_DRILL_REMARK), report.remarks))
 
 
 def combined(reports: Sequence[Report]) -> Report:

@@ -45,7 +45,7 @@ class Counted(Enum):
         self.label, self.bytes_for_each = label, bytes_for_each
 
 
-class Allowance:
+class ParseBudget:
     """One input's counts so far, over all the messages and documents in it."""
 
     def __init__(self, max_size: int, max_facilities: int) -> None:

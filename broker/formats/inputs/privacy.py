@@ -12,12 +12,14 @@ from contextlib import suppress
 from broker.errors import Refusal
 from broker.formats.common import scanning, unpacking
 from broker.formats.common.context import Context, Options
-from broker.formats.fhir.measures.privacy import are_all_of_facilities
+from broker.formats.common.decoding import without_mark
+from broker.formats.common.recognition import DOCUMENTS, Format, format_of
+from broker.formats.fhir.measures.subjects import are_all_of_facilities
 from broker.formats.have import document
-from broker.formats.hl7v2 import acks, adt, batches, charsets, er7, oru, usual_oru, v2xml
-from broker.formats.hl7v2.segment_names import is_segment_name
-from broker.formats.hl7v2.z08.foreign import foreign_lines
-from broker.formats.json import update as json_update
+from broker.formats.hl7v2 import acks, adt, batches, charsets, er7, oru, v2xml
+from broker.formats.hl7v2.z08.tables import foreign_lines
+from broker.formats.json.update import MAX_UPDATE_SIZE, read_update
+from broker.formats.json.validation import read_object
 from broker.rules.query import Header
 
 _NOTE = b"(%d bytes are not kept: they are not plainly a report, and may hold patient data)"
@@ -52,6 +54,18 @@ _LATE_FIELDS = [
         *(rb"(?:AL|NE|ER|SU)?", rb"[A-Z]{0,3}", rb"(?:ASCII|8859/[0-9]+|UNICODE UTF-8)?"),
     )
 ]
+# The names of HL7's segments, from v2.3 to v2.8.
+_NAMES = """
+    ABS ACC ADD ADJ AFF AIG AIL AIP AIS AL1 APR ARQ ARV AUT BHS BLC BLG BPO BPX BTS BTX BUI CDM CDO
+    CER CM0 CM1 CM2 CNS CON CSP CSR CSS CTD CTI DB1 DG1 DMI DON DRG DSC DSP ECD ECR EDU EQL EQP EQU
+    ERQ ERR EVN FAC FHS FT1 FTS GOL GP1 GP2 GT1 IAM IAR IIM ILT IN1 IN2 IN3 INV IPC IPR ISD ITM IVC
+    IVT LAN LCC LCH LDP LOC LRL MFA MFE MFI MRG MSA MSH NCK NDS NK1 NPU NSC NST NTE OBR OBX ODS ODT
+    OM1 OM2 OM3 OM4 OM5 OM6 OM7 ORC ORG OVR PAC PCE PCR PD1 PDA PDC PEO PES PID PKG PMT PR1 PRA PRB
+    PRC PRD PRT PSG PSH PSL PSS PTH PV1 PV2 PYE QAK QID QPD QRD QRF QRI RCP RDF RDT REL RF1 RFI RGS
+    RMI ROL RQ1 RQD RXA RXC RXD RXE RXG RXO RXR RXV SAC SCD SCH SCP SDD SFT SGH SGT SHP SID SLT SPM
+    SPR STF STZ TCC TCD TQ1 TQ2 TXA UAC UB1 UB2 URD URS VAR VND VTQ
+"""
+_STANDARD_SEGMENTS = frozenset(_NAMES.split())
 _ANY_MESSAGE = {"MSH", "SFT", "UAC", "DSC"}
 _ACK = _ANY_MESSAGE | {"MSA", "ERR"}
 _OUR_SEGMENTS = {
@@ -75,7 +89,7 @@ def storable(data: bytes, limit: int = Options.max_size, *, has_beds: bool = Fal
     if _HARMLESS.fullmatch(data) or _is_usual_oru(data):
         return data
     plain = _plain(data)
-    if not plain.lstrip().startswith((b"<", b"{", b"[")):
+    if format_of(plain) not in DOCUMENTS:
         kept = _of_er7(plain, has_beds)
     elif messages := _from_v2xml(plain, limit):
         kept = _of_er7(messages, has_beds)
@@ -107,16 +121,16 @@ def of_answer(answer: bytes, to: Header, problems: Sequence[acks.Problem]) -> by
 def is_our_document(data: bytes) -> bool:
     """Whether XML or JSON is a report, or the start of one, with nothing about a patient in it."""
     plain = _plain(data).lstrip()
-    if plain.startswith((b"{", b"[")):
+    if format_of(plain) is Format.JSON:
         found = _RESOURCE_TYPE.findall(plain)
         types = set(found)
         if reports := found.count(b"MeasureReport"):
             is_plain = types - {b"MeasureReport"} <= _OUR_RESOURCES and not _PEOPLE.search(plain)
             return is_plain and are_all_of_facilities(plain, reports)
         return b"Group" in types and types <= _OUR_RESOURCES and not _PEOPLE.search(plain)
-    text = scanning.lowered(plain)
-    if not text.startswith(b"<"):
+    if format_of(plain) is not Format.XML:
         return False
+    text = scanning.lowered(plain)
     # An envelope's Base64 may hold anything, so we look inside it.
     attachments = []
     if scanning.contains(text, b"contentdata"):
@@ -137,7 +151,7 @@ def is_our_document(data: bytes) -> bool:
 
 def _is_usual_oru(data: bytes) -> bool:
     """Whether it is one that may be kept whole."""
-    usual = usual_oru.taken_apart(data)
+    usual = oru.split_usual(data)
     if usual is None or _of_er7(usual.outline, has_beds=False) != usual.outline:
         return False
     return is_our_document(usual.document)
@@ -146,8 +160,8 @@ def _is_usual_oru(data: bytes) -> bool:
 def _is_update(data: bytes) -> bool:
     """Whether it is JSON that a PATCH would take, which has no field but the model's own."""
     try:
-        given = json_update.read_object(data, json_update.MAX_SIZE)
-        json_update.read_update(data, Options(), str(given.get("id", "any")))
+        given = read_object(data, MAX_UPDATE_SIZE)
+        read_update(data, Options(), str(given.get("id", "any")))
     except Refusal:
         return False
     # A person's record could have just these fields too.
@@ -177,7 +191,7 @@ def _is_our_attachment(encoded: bytes) -> bool:
 
 def _plain(data: bytes) -> bytes:
     try:
-        return document.without_mark(data)
+        return without_mark(data)
     except Refusal:
         # Damaged UTF-16 is still legible without its zeros.
         return data.replace(b"\0", b"").lstrip(b"\xff\xfe")
@@ -188,7 +202,7 @@ def _from_v2xml(data: bytes, limit: int) -> bytes:
         return b""
     context = Context(Options(max_size=limit))
     try:
-        return v2xml.as_er7(document.parse(data, context), context.allowance)
+        return v2xml.as_er7(document.parse(data, context), context.budget)
     except Refusal:
         return v2xml.first_header(data[:65536])
 
@@ -263,7 +277,8 @@ def _of_message(data: bytes) -> bytes:
 
 def _name(line: bytes, separator: bytes) -> str:
     name = line.lstrip()[:4].removesuffix(separator).decode("latin-1").upper()
-    if is_segment_name(name):
+    is_z_segment = len(name) == 3 and name.startswith("Z") and name.isalnum()
+    if name in _STANDARD_SEGMENTS or is_z_segment:
         return name
     return ""
 

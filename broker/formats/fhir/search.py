@@ -1,9 +1,11 @@
-"""A date parameter of a FHIR search: an optional prefix, and a date or time of any precision."""
+"""What the searches of Groups and MeasureReports share: combining parameters, and dates."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime, timedelta, tzinfo
+from typing import TypeVar
 
+from broker.errors import ApplicationError, quoted
 from broker.formats.common import values
 
 _DATE = re.compile(r"([0-9]{4})(?:-([0-9]{2})(?:-([0-9]{2}))?)?")
@@ -11,7 +13,31 @@ _SECONDS = re.compile(r"[T ][0-9]{1,2}:?[0-9]{2}:?[0-9]{2}(?:[.,]([0-9]+))?", re
 _TICK = timedelta(microseconds=1)
 
 
-def matcher(text: str, zone: tzinfo) -> Callable[[datetime], bool]:
+T = TypeVar("T")
+
+
+def all_of(
+    resource: str,
+    makers: Mapping[str, Callable[[str], Callable[[T], bool]]],
+    parameters: Iterable[tuple[str, str]],
+) -> Callable[[T], bool]:
+    """Commas mean "or", repeats "and". An unknown name is refused: ignoring it would mislead."""
+    demands: list[list[Callable[[T], bool]]] = []
+    for name, text in parameters:
+        if name not in makers:
+            problem = f"{resource} has no search parameter {quoted(name)}"
+            raise ApplicationError(f"{problem}; it has {', '.join(makers)}")
+        try:
+            if choices := [makers[name](each) for each in text.split(",") if each]:
+                demands.append(choices)
+        except ValueError as expected:
+            raise ApplicationError(f"{name}: expected {expected}") from None
+    if not demands:
+        return lambda _: True
+    return lambda group: all(any(test(group) for test in choices) for choices in demands)
+
+
+def date_matcher(text: str, zone: tzinfo) -> Callable[[datetime], bool]:
     """A time with no offset is in `zone`. A ValueError says what was expected."""
     prefix = "eq"
     if text[:2].isalpha():
