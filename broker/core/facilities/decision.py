@@ -370,6 +370,9 @@ class Decision:
         for cause in doubt.CAUSES:
             if since := getattr(upstream, cause):
                 stated = doubt.named_by(self._statement) & parts.names(merged.known.facility)
+                # A stale part is past doubt. Were it added, each repeat would count as a change.
+                now = self._submission.arrival.now
+                stated -= status.aged(now, self._context.facilities.overdue_after).stale
                 doubts = doubt.added(doubts, Doubt(cause, since, stated or frozenset(["status"])))
         marks = Marks(left_scope=left_scope, retired=upstream.retired)
         return replace(status, marks=marks).with_doubts(doubts)
