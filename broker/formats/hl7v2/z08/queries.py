@@ -23,7 +23,8 @@ _MAX_INTERVAL = 366 * 24 * 3600
 # MSH-8 is empty, nothing follows MSH-12, and there is no segment but QPD and RCP.
 _PLAIN_QUERY = re.compile(
     rb"MSH\|\^~\\&\|(?:[ -{}~]{0,250}\|){5}\|QSB\^Z08(?:\^QSB_Q16)?\|[ -{}~]{1,250}\|[PTD]\|"
-    rb"[0-9.]{3,5}\|{0,9}\rQPD\|[ -~]{1,2000}(?:\rRCP\|[ -~]{0,250})?\r?"
+    rb"[0-9.]{3,5}\|{0,9}\rQPD\|[ -{}~]{0,250}Z08[ -~]{0,2000}"
+    rb"(?:\rRCP\|[ -~]{0,250})?\r?"
 )
 _OTHER_SEGMENT = re.compile(rb"PID|MSH|BHS|FHS")  # As where the end of a line was lost.
 
