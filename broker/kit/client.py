@@ -78,7 +78,8 @@ class ClientConnection:
         """Sends bytes as they are, with no framing."""
         try:
             self._writer.write(data)
-            await asyncio.wait_for(self._writer.drain(), self._timeout)
+            async with asyncio.timeout(self._timeout):
+                await self._writer.drain()
         except OSError as error:
             raise PeerError(f"cannot send to {self.name}: {network.cause(error)}") from None
 
@@ -148,7 +149,8 @@ async def connect(target: Target) -> AsyncIterator[ClientConnection]:
         opening = open_hl7_connection(
             address.host, address.port, limit=LIMIT, encoding="utf-8", ssl=tls
         )
-        reader, writer = await asyncio.wait_for(opening, min(target.timeout, 10))
+        async with asyncio.timeout(min(target.timeout, 10)):
+            reader, writer = await opening
     except OSError as error:
         raise target.unreachable(str(address), error) from None
     network.tune(writer.get_extra_info("socket"))

@@ -61,7 +61,9 @@ class Peer:
         self.writer.writeblock(data)
 
     async def receive(self, patience=PATIENCE):
-        return Received(await asyncio.wait_for(self.reader.readblock(), patience))
+        # Python 3.11's `wait_for` loses a cancellation that comes as the connection ends.
+        async with asyncio.timeout(patience):
+            return Received(await self.reader.readblock())
 
     async def ask(self, data):
         self.send(data)
@@ -80,7 +82,8 @@ class Peer:
 
     async def is_closed(self):
         try:
-            return await asyncio.wait_for(self.reader.read(1), PATIENCE) == b""
+            async with asyncio.timeout(PATIENCE):
+                return await self.reader.read(1) == b""
         except ConnectionError:
             return True
 
@@ -110,7 +113,8 @@ class Endpoint:
         )
 
     async def accept(self, patience=PATIENCE):
-        return await asyncio.wait_for(self._connections.get(), patience)
+        async with asyncio.timeout(patience):
+            return await self._connections.get()
 
     def stop(self):
         if self._server:

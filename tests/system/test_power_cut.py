@@ -12,6 +12,7 @@ import sqlite3
 import struct
 import subprocess
 import sys
+import time
 from contextlib import closing
 from pathlib import Path
 
@@ -20,7 +21,7 @@ import pytest
 from broker.errors import Unavailable
 from broker.store import open_store
 from broker.store.sqlite.files import Files
-from tests.support.peers import until
+from tests.support.peers import PATIENCE, until
 from tests.system.test_faults import IDS, Load
 
 EXT4_IOC_SHUTDOWN, NO_LOG_FLUSH = 0x8004587D, 2
@@ -70,7 +71,9 @@ def freeze(process):
     """
     process.send_signal(signal.SIGSTOP)
     # Only the event loop's thread has to have stopped, as no other sends an ACK.
+    deadline = time.monotonic() + PATIENCE
     while Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()[0] != "T":
+        assert time.monotonic() < deadline, "the broker did not stop"
         os.sched_yield()
 
 
@@ -99,7 +102,7 @@ def lost_in_cuts(request, disk, spawn):
         for cut in range(cuts):
             if cut:
                 await broker.start()
-            async with asyncio.TaskGroup() as group:
+            async with asyncio.timeout(2 * PATIENCE), asyncio.TaskGroup() as group:
                 publishing = (load.again_and_again(load.publish, IDS[n::4]) for n in range(4))
                 publishers = [group.create_task(each) for each in publishing]
                 target = load.tally["reports"] + load.chance.randint(20, 200)
