@@ -84,7 +84,7 @@ async def test_a_clients_warning_outlasts_a_restart_and_ends_when_it_shows_a_ren
         warned = [r.details["setting"] for r in caplog.records if r.msg == "certificate.expiring"]
         assert warned == [SETTING]
         # A restart before the broker has stored that it told us would make it tell us again.
-        await until(lambda: broker.core.alerts._progress.by_id["duty:1"].troubles)
+        await until(lambda: broker.core.alerts._progress.by_id["duty:1"].incidents)
         await broker.restart()
         assert SETTING in broker.core.certificates.by_setting
         pilot.renew("--client", "ems")

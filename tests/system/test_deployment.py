@@ -230,7 +230,7 @@ async def test_an_alert_fires_thirty_days_before_a_certificate_expires(tmp_path)
 
 
 async def ten_rounds_of_checks(node):
-    served = node.broker._http._server.server_state
+    served = node.broker._http._state
     enough = served.total_requests + 10 * 3  # Each of three backends checks the node.
     await until(lambda: served.total_requests > enough)
 

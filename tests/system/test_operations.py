@@ -107,8 +107,11 @@ async def test_a_full_disk_gives_ar_or_503_and_the_broker_recovers_by_itself(spa
     resource.prlimit(broker.process.pid, resource.RLIMIT_FSIZE, unlimited)
     await broker.logged("store.recovered")
     assert await broker.get("/readyz")
+    doubted = await ems.receive()  # A newer report could not be stored, so the old one is marked.
+    assert doubted.beds == {"A": 1} and b"NEWER REPORT REFUSED" in doubted.raw
     await hospital.publish(facility("A", 3))
-    assert (await ems.receive()).beds == {"A": 3}
+    cleared = await ems.receive()
+    assert cleared.beds == {"A": 3} and b"NEWER REPORT REFUSED" not in cleared.raw
     assert [line["action"] for line in broker.log].count("store.failing") == 1
     assert len(await broker.get("/api/messages?outcome=refused")) == 5
 

@@ -92,4 +92,4 @@ async def test_a_hidden_count_is_left_out_with_a_warning(tmp_path):
     )
     status, xml, errors = await run(file, program=(sys.executable, ROOT / "scripts/capacity.py"))
     assert (status, re.findall("<availableCount>(.*)<", xml)) == (0, ["-2"])
-    assert "facility FL-1: the available count of 'intensiveCare.adult' is -999999" in errors
+    assert "facility FL-1: the available count of 'intensiveCare.adult' is '-999,999'" in errors

@@ -7,6 +7,7 @@ import pytest
 
 from broker import read, write_rtb
 from broker.config.settings import FeedSettings
+from broker.core.access.principal import principal_of_feed
 from broker.core.clock import Clock
 from broker.errors import Forbidden
 from tests.support.harness import bearer, client
@@ -56,7 +57,8 @@ async def test_fetching_unchanged_content_is_no_statement(start, db):
     broker = await start(db=db, feeds=[FEED], clients=clients)
 
     async def fetch(beds):
-        await broker.core.inbox.receive(report(facility("A", beds)), FeedSettings(**FEED))
+        feed = principal_of_feed(FeedSettings(**FEED))
+        await broker.core.inbox.receive(report(facility("A", beds)), feed)
         return (await (await broker.connect()).ask(qsb())).beds["A"]
 
     assert await fetch(5) == 5
