@@ -21,7 +21,7 @@ def centres(**ok):
 
 
 def down(code, free=None):
-    return ward(code, free, ok=False)
+    return ward(code, free, ok=False, name="Annex")
 
 
 # The wards, the rest of the report, the free beds or the state of each code, and `ed`.
@@ -53,6 +53,7 @@ CASES = {
     ),
     "over capacity": ([ward(BURN, 3), ward(BURN, -2)], {}, {BURN: 3}, "normal"),
     "one ward of two": ([ward(BURN, 3), down(BURN)], {}, {BURN: 3}, "normal"),
+    "one ward twice": ([ward(BURN, 3), ward(BURN, ok=False)], {}, {BURN: "not_ok"}, "normal"),
     "overdue": ([ward(BURN, 2)], {"updated": ago(days=3)}, {BURN: "overdue"}, "overdue"),
 }
 

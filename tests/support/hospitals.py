@@ -10,11 +10,11 @@ def status(ok=True, comment=""):
     return f"<status>{flag}{comment and f'<comments>{escape(comment)}</comments>'}</status>"
 
 
-def ward(code, free=None, of=None, *, ok=True):
+def ward(code, free=None, of=None, *, ok=True, name="Ward"):
     counts = {"availableCount": free, "baselineCount": of}
-    beds = "".join(f"<{name}>{n}</{name}>" for name, n in counts.items() if n is not None)
+    beds = "".join(f"<{tag}>{n}</{tag}>" for tag, n in counts.items() if n is not None)
     beds = beds and f"<bedCapacity>{beds}</bedCapacity>"
-    return f"<service><name>Ward</name><code>{escape(code)}</code>{status(ok)}{beds}</service>"
+    return f"<service><name>{name}</name><code>{escape(code)}</code>{status(ok)}{beds}</service>"
 
 
 def hospital(id, *wards, name=None, north=0, area=("CA", "Midland"), ed="normal", **more):
