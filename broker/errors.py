@@ -1,16 +1,4 @@
-"""Every error that the broker raises on purpose.
-
-- BrokerError
-    - ConfigError: a setting, file or port that the operator must fix
-    - PeerError: the other end is unreachable or made no sense
-    - Refusal: a message that we will not take, with its HL7 error code
-        - ApplicationError (AE): its content is wrong, so sending it again will not help
-            - Malformed: it may only be cut short
-        - ApplicationReject (AR): it is refused whatever its content
-            - Forbidden: the sender may not do this
-            - TooLarge: it is past one of the limits
-            - Unavailable: the fault is ours, and a retry may work
-"""
+"""Every error that the broker raises on purpose."""
 
 import re
 from enum import IntEnum
@@ -52,15 +40,15 @@ class BrokerError(Exception):
 
 
 class ConfigError(BrokerError):
-    pass
+    """A setting, file or port that the operator must fix."""
 
 
 class PeerError(BrokerError):
-    pass
+    """The other end is unreachable, or made no sense."""
 
 
 class Refusal(BrokerError):
-    """What to catch. Its two kinds are named for MSA-1. `location` is as in ERR-2."""
+    """A message that we will not take, with its HL7 error code and its ERR-2 `location`."""
 
     default_code = Code.DATA_TYPE_ERROR
 
@@ -71,26 +59,32 @@ class Refusal(BrokerError):
 
 
 class ApplicationError(Refusal):
-    pass
+    """AE: the content is wrong, so sending it again will not help."""
 
 
 class Malformed(ApplicationError):
-    pass
+    """It cannot be parsed, perhaps only because it is cut short."""
 
 
 class ApplicationReject(Refusal):
-    pass
+    """AR: it is refused whatever its content."""
 
 
 class Forbidden(ApplicationReject):
+    """The sender may not do this."""
+
     default_code = Code.APPLICATION_INTERNAL_ERROR
 
 
 class TooLarge(ApplicationReject):
+    """It is past one of the limits."""
+
     default_code = Code.VALUE_TOO_LONG
 
 
 class Unavailable(ApplicationReject):
+    """The fault is ours, and a retry may work."""
+
     default_code = Code.APPLICATION_INTERNAL_ERROR
 
 

@@ -60,11 +60,11 @@ class _Formatter(logging.Formatter):
         if self.as_json:
             line = {"time": time, "level": record.levelname.lower(), "action": action}
             return _json.encode(line | details)
-        pairs = (f"{key}={_shown(str(value))}" for key, value in details.items())
+        pairs = (f"{key}={_quoted_if_needed(str(value))}" for key, value in details.items())
         return " ".join((time, f"{record.levelname:7}", action, *pairs))
 
 
-def _shown(text: str) -> str:
+def _quoted_if_needed(text: str) -> str:
     if re.fullmatch(r"[\w.:/@^\[\]-]+", text):
         return text
     return json.dumps(text, ensure_ascii=not text.isprintable())
@@ -73,7 +73,7 @@ def _shown(text: str) -> str:
 class _Handler(logging.Handler):
     """Writes the routine lines of one turn of the event loop together, and any other at once.
 
-    Each write hands the interpreter to the store's thread, which costs more than the line.
+    Each write releases the GIL to the store's thread, which costs more than formatting the line.
     """
 
     def __init__(self) -> None:
@@ -109,6 +109,6 @@ def configure(format: str, level: str) -> None:
     handler.setFormatter(_Formatter(format == "json"))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     _logger.setLevel(level.upper())
-    # A schedule that overruns is skipped by design, and a scanner's bad request is not news.
+    # These warn of a skipped run of a slow job and of malformed HTTP, which are both routine.
     logging.getLogger("apscheduler").setLevel(logging.ERROR)
     logging.getLogger("uvicorn.error").setLevel(logging.ERROR)

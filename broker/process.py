@@ -55,7 +55,7 @@ async def _serve(
             return  # The runner cancels `before`, and waits for it.
         await preparing
     async with Broker(config) as broker, asyncio.TaskGroup() as tasks:
-        gc.freeze()  # What start-up made stays, so the collector need not walk it again.
+        gc.freeze()  # Start-up's objects live on, so garbage collection can skip them.
         companion = None
         if alongside:
             companion = tasks.create_task(alongside(broker))

@@ -51,7 +51,7 @@ from broker.model import Organization, OrganizationName, Report
 from broker.network.certificates import expiries
 from broker.outputs.alerts import destinations
 from broker.outputs.rtb import RtbOutput
-from broker.outputs.rtb_bodies import Composer, look_alike
+from broker.outputs.rtb_bodies import BodyRenderer, have_same_rows
 from broker.outputs.webhooks import WebhookOutput, Webhooks
 from broker.store import open_store
 
@@ -96,7 +96,7 @@ class Core:
         self.ageing = Ageing(facilities, committer, clock)
         self.missed = MissedStatements(access, facilities, registry)
         context = decision.Context(
-            access, facilities, registry, self.missed, STANDARD, look_alike, limits.facilities
+            access, facilities, registry, self.missed, STANDARD, have_same_rows, limits.facilities
         )
         self.intake = intake = Intake(config, context, committer, self.store.pack)
         counter = BedCounter(intake, facilities, registry, STANDARD)
@@ -139,7 +139,7 @@ class Core:
         committer, clock, who = self.committer, self.clock, config.organization
         self.identity = Report(who.language, Organization((OrganizationName(who.name, who.id),)))
         self.sender = Sender(who.id, drill=config.mode == "drill")
-        rtb = RtbOutput(config.push, access, Composer(facilities, self.identity), self.sender)
+        rtb = RtbOutput(config.push, access, BodyRenderer(facilities, self.identity), self.sender)
         webhook_output = WebhookOutput(config, self.identity, facilities, committer, clock)
         outputs = (rtb, webhook_output)
         self.subscriptions = subscriptions = Subscriptions(

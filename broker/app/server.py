@@ -2,9 +2,7 @@
 
 import socket
 import ssl
-from collections.abc import Callable
 from contextlib import AsyncExitStack
-from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -36,20 +34,20 @@ from broker.core.facilities.registry import Registry
 from broker.core.leased_tasks import LeasedTasks, Task
 from broker.core.logins import Logins
 from broker.errors import ConfigError
-from broker.feeds.base import Feed
+from broker.feeds.base import Feed, FeedContext
 from broker.feeds.fhir_pull import PullFeed
 from broker.feeds.folder import FolderFeed
 from broker.feeds.poll import PollFeed
-from broker.feeds.snapshots import ScopeKeeper
+from broker.feeds.snapshots import ScopeMarker
 from broker.feeds.upstream import UpstreamFeed
 from broker.formats.hl7v2.sender import Sender
-from broker.mllp.dialler import Dialler, Diallers, OutboundConnection
-from broker.mllp.inbound import InboundConnection
+from broker.mllp.connection import ConnectionContext
+from broker.mllp.dialler import Diallers
+from broker.mllp.inbound import InboundContext
 from broker.mllp.listener import Listener
 from broker.mllp.responder import Responder
 from broker.model import Report
-from broker.network.buffers import Buffers
-from broker.network.counts import MllpCounts
+from broker.network.buffers import Buffers, MllpCounts
 from broker.network.quotas import DescriptorQuota
 from broker.outputs.collector import CollectorPush
 from broker.web.api.receiving import ReportReceiver
@@ -62,6 +60,12 @@ from broker.web.given import Collaborators
 from broker.web.server import HttpServer
 
 _RELOADABLE = ("clients", "tls")
+_FEED_TYPES: dict[str, type[Feed]] = {
+    "folder": FolderFeed,
+    "http": PollFeed,
+    "fhir": PullFeed,
+    "upstream": UpstreamFeed,
+}
 
 
 class Broker:
@@ -95,7 +99,10 @@ class Broker:
             self.core = core = await stack.enter_async_context(
                 open_core(config, self._clock, schema)
             )
-            self._diallers = self._new_diallers()
+            self._connection_context = ConnectionContext(
+                config, core.record, self.buffers, self.counts, core.sender, core.clock
+            )
+            self._diallers = Diallers(self._connection_context, core.subscriptions, core.leases)
             self._diallers.configure(config, endpoint_tls)
             for task in self._new_tasks():
                 core.leased_tasks.start(task)
@@ -147,20 +154,19 @@ class Broker:
     def _new_tasks(self) -> list[Task]:
         """Raises ConfigError, before any has started, for a feed that cannot work."""
         config, core = self.config, self.core
-        kinds_of_feed: dict[str, Callable[..., Feed]] = {
-            "folder": FolderFeed,
-            "http": PollFeed,
-            "fhir": PullFeed,
-            "upstream": partial(
-                UpstreamFeed, sender=core.sender, store=core.store, facilities=core.facilities
-            ),
-        }
         timing = (core.scheduler, core.clock)
-        tasks: list[Task] = []
-        scope = ScopeKeeper(core.facilities, core.registry, core.committer)
-        for feed in config.feeds:
-            new_feed = kinds_of_feed[feed.type]
-            tasks.append(new_feed(feed, config, core.inbox, scope, core.record, *timing))
+        scope = ScopeMarker(core.facilities, core.registry, core.committer)
+        context = FeedContext(
+            config,
+            core.inbox,
+            core.facilities,
+            scope,
+            core.record,
+            core.store,
+            core.sender,
+            *timing,
+        )
+        tasks: list[Task] = [_FEED_TYPES[feed.type](feed, context) for feed in config.feeds]
         for collector in config.collectors:
             tasks.append(CollectorPush(collector, config, core.facilities, core.committer, *timing))
         return tasks
@@ -215,42 +221,14 @@ class Broker:
             core.record,
             core.sender,
         )
-        new_connection = partial(
-            InboundConnection,
-            config=config,
+        context = InboundContext(
+            **vars(self._connection_context),
             access=core.access,
             certificates=core.certificates,
             subscriptions=core.subscriptions,
             responder=responder,
-            record=core.record,
-            buffers=self.buffers,
-            counts=self.counts,
-            sender=core.sender,
-            clock=core.clock,
         )
-        return Listener(
-            listening, tls, self._descriptors, config, core.record, self.counts, new_connection
-        )
-
-    def _new_diallers(self) -> Diallers:
-        config, core = self.config, self.core
-        new_connection = partial(
-            OutboundConnection,
-            config=config,
-            leases=core.leases,
-            record=core.record,
-            buffers=self.buffers,
-            counts=self.counts,
-            sender=core.sender,
-            clock=core.clock,
-        )
-        new_dialler = partial(
-            Dialler,
-            limits=config.limits,
-            subscriptions=core.subscriptions,
-            new_connection=new_connection,
-        )
-        return Diallers(core.subscriptions, core.leases, new_dialler)
+        return Listener(listening, tls, self._descriptors, context)
 
     def _url(self, scheme: str, port: int) -> str:
         return f"{scheme}{'s' if self.config.tls else ''}://{host_and_port(self.config.host, port)}"

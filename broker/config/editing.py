@@ -21,7 +21,7 @@ class ClientTables:
     """The file, cut at each table's header.
 
     tomlkit is given one table at a time. Given the whole file, it would gather `[[clients]]`
-    that stand apart, and so part them from their comments.
+    that are not adjacent, and so separate them from their comments.
     """
 
     def __init__(self, text: str) -> None:
@@ -48,17 +48,17 @@ class ClientTables:
         self._tables.append("[[clients]]\n" + tomlkit.dumps(settings))
 
     def set(self, name: str, key: str, value: str) -> None:
-        place = self._place_of(name)
-        body, comments = _split_off_comments(self._tables[place])
+        index = self._index_of(name)
+        body, comments = _split_off_comments(self._tables[index])
         document: Any = tomlkit.parse(body)
         document["clients"][0][key] = value
-        self._tables[place] = tomlkit.dumps(document) + comments
+        self._tables[index] = tomlkit.dumps(document) + comments
 
     def remove(self, name: str) -> None:
         """The comments after its last setting stay, as they may introduce the next table."""
-        place = self._place_of(name)
-        own = [place]
-        for later in range(place + 1, len(self._tables)):
+        index = self._index_of(name)
+        own = [index]
+        for later in range(index + 1, len(self._tables)):
             if _client_in(self._tables[later]):
                 break
             if "clients" in tomllib.loads(self._tables[later]):  # As [clients.bed_statuses].
@@ -69,10 +69,10 @@ class ClientTables:
                 comments = comments.lstrip("\n")
             self._tables[each] = comments
 
-    def _place_of(self, name: str) -> int:
-        for place, table in enumerate(self._tables):
+    def _index_of(self, name: str) -> int:
+        for index, table in enumerate(self._tables):
             if _client_in(table).get("name") == name:
-                return place
+                return index
         raise ConfigError(f"there is no client {quoted(name)}; `client list` shows the names")
 
 

@@ -50,7 +50,7 @@ def validated(data: dict[str, Any], folder: Path) -> Config:
     try:
         return Config.model_validate(data, context={"folder": folder})
     except ValidationError as invalid:
-        # A misspelt key also makes the right one missing, so say the first.
+        # A misspelt key also makes the right one missing, so report the misspelling.
         error = min(invalid.errors(), key=lambda e: e["type"] != "extra_forbidden")
         raise ConfigError(explain(error)) from None
 

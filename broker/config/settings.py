@@ -21,7 +21,6 @@ from pydantic import (
 
 from broker.config import units
 from broker.config.bed_lists import bed_list_at, in_upper_case
-from broker.config.webhook_secret import signing_key
 from broker.errors import ApplicationReject, ConfigError
 from broker.formats.hl7v2 import charsets
 from broker.rules.beds import BedList, BedStatus
@@ -264,7 +263,7 @@ class Collector(Bounded, Remote):
 class Webhook(Bounded, Remote):
     """A subscriber that is pushed to over HTTP."""
 
-    secret: Annotated[bytes, PlainValidator(signing_key)] | None = Field(None, repr=False)
+    secret: Annotated[bytes, PlainValidator(units.signing_key)] | None = Field(None, repr=False)
     format: Literal["json", "have", "safr"] = "json"
     envelope: Literal["de1", "de2"] | None = None
     every: Schedule | None = None

@@ -1,5 +1,6 @@
-"""Durations, sizes, schedules and addresses as the configuration writes them."""
+"""Durations, sizes, schedules, addresses and secrets as the configuration writes them."""
 
+import base64
 import re
 from collections.abc import Iterator
 from datetime import UTC, datetime, tzinfo
@@ -15,6 +16,7 @@ _SECONDS = {"": 1, "ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 8640
 _BYTES = {"": 1, "b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9}
 _BYTES |= {"kib": 2**10, "mib": 2**20, "gib": 2**30}
 _WEEKDAYS = ("sun", "mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_WEBHOOK_SECRET = re.compile(r"(?:whsec_)?([A-Za-z0-9+/]{22,344})={0,2}")
 
 
 def _quantity(value: object, units: dict[str, float] | dict[str, int], example: str) -> float:
@@ -51,14 +53,14 @@ def schedule(value: object) -> float | str:
 def cron_times(line: str, after: datetime) -> Iterator[datetime]:
     """The times that a cron line names. Raises ValueError for a line that cron would refuse."""
     minute, hour, day, month, weekdays = line.split()
-    weekdays = ",".join(map(_forwards, weekdays.split(",")))
+    weekdays = ",".join(map(_unwrapped, weekdays.split(",")))
     try:
         return CronSim(" ".join((minute, hour, day.replace("last", "L"), month, weekdays)), after)
     except CronSimError as error:
         raise ValueError(f"the cron line has a {str(error).lower()}") from None
 
 
-def _forwards(weekdays: str) -> str:
+def _unwrapped(weekdays: str) -> str:
     """Splits a range that runs over the weekend, such as `fri-mon`, into two that do not."""
     numbers = {name: number for number, name in enumerate(_WEEKDAYS[:7])}
     numbers |= {str(number): number for number in range(8)}
@@ -119,3 +121,14 @@ def http_url(value: str) -> str:
 
 def host_and_port(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def signing_key(secret: object) -> bytes:
+    """Reads a webhook's secret, in the form that Standard Webhooks gives it."""
+    found = _WEBHOOK_SECRET.fullmatch(str(secret).strip())
+    if not found or len(found[1]) % 4 == 1:
+        raise ValueError(
+            "expected whsec_ and then 16 to 256 bytes in Base64; "
+            "`openssl rand -base64 32` makes such bytes"
+        )
+    return base64.b64decode(found[1] + "==")

@@ -1,6 +1,7 @@
-"""What all feeds share: the way in, and the record of what came by it."""
+"""The base of every feed: it passes reports to the inbox, and records how each one went."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import datetime
 
 from broker import network
@@ -8,40 +9,48 @@ from broker.config import settings
 from broker.core.access.principal import principal_of_feed
 from broker.core.clock import Clock
 from broker.core.commit.message_record import MessageRecord
+from broker.core.commit.store import Store
+from broker.core.facilities.current import Facilities
 from broker.core.leased_tasks import FeedHealth, Task
 from broker.core.scheduler import Scheduler
 from broker.errors import Refusal, unquoted
-from broker.feeds.snapshots import ScopeKeeper, Snapshot
+from broker.feeds.snapshots import ScopeMarker, Snapshot
 from broker.formats import inputs
 from broker.formats.common.context import Options
+from broker.formats.hl7v2.sender import Sender
 from broker.inbox import Inbox
 from broker.rules.reading import ParsedInput, Receipt
 
 
-class Feed(Task):
-    """A kind of feed fills in `run`, and hands what it fetches to `take`."""
+@dataclass(frozen=True)
+class FeedContext:
+    """What all feeds share."""
 
-    def __init__(
-        self,
-        feed: settings.FeedSettings,
-        config: settings.Config,
-        inbox: Inbox,
-        scope: ScopeKeeper,
-        record: MessageRecord,
-        scheduler: Scheduler,
-        clock: Clock,
-    ) -> None:
+    config: settings.Config
+    inbox: Inbox
+    facilities: Facilities
+    scope: ScopeMarker
+    record: MessageRecord
+    store: Store
+    sender: Sender
+    scheduler: Scheduler
+    clock: Clock
+
+
+class Feed(Task):
+    """A subclass implements `run`, and hands what it fetches to `receive`."""
+
+    def __init__(self, feed: settings.FeedSettings, context: FeedContext) -> None:
         source = str(feed.path) if feed.type == "folder" else network.shown_url(feed.url)
-        super().__init__(FeedHealth(feed.name, feed.type, source), scheduler, clock)
-        self.settings, self.config = feed, config
+        super().__init__(FeedHealth(feed.name, feed.type, source), context.scheduler, context.clock)
+        self.settings, self.config, self.context = feed, context.config, context
         self._principal = principal_of_feed(feed)
-        self._inbox, self._scope, self._record = inbox, scope, record
         self.set_up()
 
     def set_up(self) -> None:
         """Runs once, before any feed has started. Raises ConfigError if this one cannot work."""
 
-    async def take(
+    async def receive(
         self,
         data: bytes,
         origin: str,
@@ -62,25 +71,27 @@ class Feed(Task):
             return parsed
 
         try:
-            receipt = await self._inbox.receive(
+            receipt = await self.context.inbox.receive(
                 data, self._principal, read_and_keep, written, charset=charset
             )
         except Refusal as refusal:
-            self._note(data, origin, str(refusal), "")
+            self._record_outcome(data, origin, str(refusal), "")
             raise
         # A feed has no sender to tell, so its warnings go into the record.
-        self._note(data, origin, receipt.reason, "; ".join(map(str, receipt.warnings[:5])))
+        self._record_outcome(
+            data, origin, receipt.reason, "; ".join(map(str, receipt.warnings[:5]))
+        )
         if snapshot:
             snapshot.add(parsed, receipt)
         return receipt
 
-    async def finish(self, snapshot: Snapshot) -> None:
+    async def apply_snapshot(self, snapshot: Snapshot) -> None:
         """The snapshot is whole, so whatever it does not list has left this feed's scope."""
-        await self._scope.follow(self.settings, snapshot)
+        await self.context.scope.apply(self.settings, snapshot)
 
-    def _note(self, data: bytes, origin: str, refusal: str, warnings: str) -> None:
+    def _record_outcome(self, data: bytes, origin: str, refusal: str, warnings: str) -> None:
         feed = self.settings
-        self._record.add(
+        self.context.record.add(
             "in",
             origin,
             data,

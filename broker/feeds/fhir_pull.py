@@ -32,7 +32,7 @@ class PullFeed(Feed):
             raise PeerError(f"{self.health.source}: cannot follow a URL: {error}") from None
         data = await asyncio.to_thread(b"\n".join, bodies)
         snapshot = Snapshot()
-        await self.take(
+        await self.receive(
             data,
             self.health.source,
             read=lambda _, options: reader.parse(pages, options).reading,
@@ -40,31 +40,31 @@ class PullFeed(Feed):
         )
         self._is_broker |= snapshot.is_relayed
         if self._is_broker:
-            await self.finish(snapshot)
+            await self.apply_snapshot(snapshot)
 
     async def _fetch(self) -> tuple[list[bytes], list[Bundle]]:
-        source, most = self.health.source, self.config.limits.message_size
+        source, limit = self.health.source, self.config.limits.message_size
         url, size = _search_url(self.settings.url), 0
         bodies: dict[httpx.URL, bytes] = {}
         pages: list[Bundle] = []
         while len(pages) < MAX_PAGES:
             response, body = await self._remote.call("GET", str(url), {"Accept": MEDIA_TYPE})
             bodies[url] = await asyncio.to_thread(in_utf8, response, body)
-            if (size := size + len(bodies[url])) > most:
-                raise TooLarge(f"{source} sent over {most} bytes in all (limits.message_size)")
+            if (size := size + len(bodies[url])) > limit:
+                raise TooLarge(f"{source} sent over {limit} bytes in all (limits.message_size)")
             try:
                 pages.append(await asyncio.to_thread(open_bundle, bodies[url]))
             except Refusal as refusal:
                 raise PeerError(f"{source}, page {len(bodies)}: {refusal}") from None
             if not pages[-1].next:
                 return list(bodies.values()), pages
-            if (url := _following(url, pages[-1].next)) in bodies:
+            if (url := _next_url(url, pages[-1].next)) in bodies:
                 raise PeerError(f"{source}: page {len(pages)} leads back to an earlier one")
         raise TooLarge(f"{source} has over {MAX_PAGES} pages; ask for more in each with _count")
 
 
 def _search_url(configured: str) -> httpx.URL:
-    """The setting is a search, or else the server's base."""
+    """The setting is either a search URL, or the server's base URL."""
     url = httpx.URL(configured)
     path = url.path.rstrip("/")
     if path.endswith(("/Group", "/MeasureReport")):
@@ -72,13 +72,13 @@ def _search_url(configured: str) -> httpx.URL:
     return url.copy_with(path=f"{path}/Group")
 
 
-def _following(url: httpx.URL, link: str) -> httpx.URL:
-    """Only within the configured origin: the token goes with it, and a peer chose the link."""
+def _next_url(url: httpx.URL, link: str) -> httpx.URL:
+    """The next page's URL. It must be on the configured server, as our token is sent to it."""
     try:
         target = url.join(link)
     except ValueError as error:
         raise httpx.InvalidURL(str(error)) from None
     if (target.scheme, target.host, target.port) != (url.scheme, url.host, url.port):
-        shown = network.shown_url(str(target))[:200]
-        raise PeerError(f"the next page is at {shown}, which is not the configured server")
+        safe_url = network.shown_url(str(target))[:200]
+        raise PeerError(f"the next page is at {safe_url}, which is not the configured server")
     return target.copy_with(userinfo=url.userinfo)

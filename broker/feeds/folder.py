@@ -143,7 +143,7 @@ class FolderFeed(Feed):
             self._await_end(waiting, ending, now)
         written = datetime.fromtimestamp(waiting.written, UTC)
         try:
-            receipt = await self.take(data, _shown(waiting.file), written, read)
+            receipt = await self.receive(data, _shown(waiting.file), written, read)
             reasons = [f"refused: {finding}" for finding in receipt.refused]
             if reasons and receipt.accepted:
                 reasons.append(f"accepted: {', '.join(receipt.accepted)}")

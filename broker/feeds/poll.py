@@ -19,13 +19,13 @@ _SETTLED = timedelta(seconds=2)
 
 @dataclass
 class _Page:
-    """One content of the page, for as long as every fetch gives it."""
+    """One version of the page. It is replaced when a fetch gives other bytes."""
 
     digest: bytes
     modified: datetime | None  # Its Last-Modified when it was first fetched.
     written: datetime | None  # When it was stated, if we can tell.
     fetched: datetime
-    is_taken: bool = False
+    is_accepted: bool = False
 
 
 class PollFeed(Feed):
@@ -33,7 +33,7 @@ class PollFeed(Feed):
         self._remote = HttpRemote(self.settings, self.config.limits)
         self._conditions: dict[str, str] = {}
         self._page: _Page | None = None
-        # Another site's page may show only some of its hospitals each time.
+        # Only a broker's page is known to list every hospital each time.
         self._is_broker = httpx.URL(self.settings.url).path.endswith("/api/have")
 
     async def run(self) -> None:
@@ -50,51 +50,51 @@ class PollFeed(Feed):
         digest = hashlib.sha256(body).digest() + charset.encode()
         if self._page is None or self._page.digest != digest:
             modified = header_time(response, "Last-Modified")
-            self._page = _Page(digest, modified, self._written(response), self.clock.now())
+            self._page = _Page(digest, modified, self._written_at(response), self.clock.now())
         page = self._page
-        if page.is_taken:  # The same content says nothing new, whatever its headers claim.
+        if page.is_accepted:  # The same content says nothing new, whatever its headers claim.
             self.health.reports += 1
             self.succeed()
         else:
-            receipt = await self._take_page(body, page.written, charset)
-            page.is_taken, page.fetched = not receipt.refused, self.clock.now()
-        # Only for what was taken whole, or a 304 would hide a refusal for good.
-        if page.is_taken:
+            receipt = await self._receive_page(body, page.written, charset)
+            page.is_accepted, page.fetched = not receipt.refused, self.clock.now()
+        # After a refusal we ask unconditionally, or a 304 would hide the refusal for good.
+        if page.is_accepted:
             self._conditions = _conditions(response)
 
-    async def _take_page(self, body: bytes, written: datetime | None, charset: str) -> Receipt:
+    async def _receive_page(self, body: bytes, written: datetime | None, charset: str) -> Receipt:
         snapshot = Snapshot()
         try:
-            receipt = await self.take(
+            receipt = await self.receive(
                 body, self.health.source, written, charset=charset, snapshot=snapshot
             )
         except Refusal as refusal:
             # A broker with nothing in scope gives a report with no facility, which is refused.
             if self._is_broker and refusal.code is Code.REQUIRED_FIELD_MISSING:
-                await self.finish(snapshot)
+                await self.apply_snapshot(snapshot)
             raise
         if self._is_broker:
-            await self.finish(snapshot)
+            await self.apply_snapshot(snapshot)
         return receipt
 
-    def _written(self, response: httpx.Response) -> datetime | None:
+    def _written_at(self, response: httpx.Response) -> datetime | None:
         modified, before = header_time(response, "Last-Modified"), self._page
         # A page that is made for each request is stamped with the time of the request.
-        if modified is None or _is_fresh(response):
+        if modified is None or _is_just_modified(response):
             return None
         if before is None or (before.modified and modified < before.modified):
             return modified
-        return max(modified, before.fetched)  # It follows the content that it replaced.
+        return max(modified, before.fetched)  # It cannot be older than the last version.
 
 
-def _is_fresh(response: httpx.Response) -> bool:
+def _is_just_modified(response: httpx.Response) -> bool:
     modified = header_time(response, "Last-Modified")
     return modified is not None and server_time(response) - modified < _SETTLED
 
 
 def _conditions(response: httpx.Response) -> dict[str, str]:
-    # It could change again within its second. Many an ETag is made of that second, too.
-    if _is_fresh(response):
+    # A page that is this new could change again with the same Last-Modified, and the same ETag.
+    if _is_just_modified(response):
         return {}
     sent = {ask: response.headers.get(given, "") for given, ask in _CONDITIONS.items()}
     return {ask: value for ask, value in sent.items() if value and value.isascii()}

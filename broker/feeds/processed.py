@@ -17,16 +17,16 @@ class ProcessedFolders:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._copies: dict[str, Path] = {}  # By name: the copy of a file that may yet be finished.
-        self._watched: dict[Path, tuple[str, int, float]] = {}  # Its name, size and until when.
+        self._may_grow: dict[Path, tuple[str, int, float]] = {}  # Its name, size and until when.
         for outcome in ("done", "failed"):
             (folder / outcome).mkdir(parents=True, exist_ok=True)
 
     def move(self, file: Path, reasons: list[str], *, may_grow: bool, size: int) -> None:
         self._drop_copy(file)
-        target = self._place(file, reasons)
+        target = self._prepare_target(file, reasons)
         file.rename(target)
         if may_grow:
-            self._watched[target] = (file.name, size, time.monotonic() + uploads.RESUME_WITHIN)
+            self._may_grow[target] = (file.name, size, time.monotonic() + uploads.RESUME_WITHIN)
 
     def copy(self, file: Path, reasons: list[str]) -> None:
         """Shows a file as failed, but leaves it where its uploader can resume it."""
@@ -34,7 +34,7 @@ class ProcessedFolders:
             if filecmp.cmp(self._copies[file.name], file, shallow=False):
                 return
         self._drop_copy(file)
-        target = self._place(file, reasons)
+        target = self._prepare_target(file, reasons)
         partial = target.with_name(f".{target.name}.part")
         partial.unlink(missing_ok=True)
         shutil.copy2(file, partial, follow_symlinks=False)
@@ -42,14 +42,14 @@ class ProcessedFolders:
         self._copies[file.name] = target
 
     def find_copies(self, names: Iterable[str]) -> None:
-        """Finds those made before a restart, or by another node. A file may have grown since."""
+        """Finds the copies in failed/ that were made before a restart, or by another node."""
         with suppress(FileNotFoundError):
             failed = sorted(each.name for each in (self._folder / "failed").iterdir())
             for name in names:
                 file, stem = self._folder / name, f"{Path(name).stem[:100]}."
                 for other in failed:
                     is_namesake = other == name or other.startswith(stem)
-                    if is_namesake and _is_beginning(self._folder / "failed" / other, file):
+                    if is_namesake and _is_prefix_of(self._folder / "failed" / other, file):
                         self._copies[name] = self._folder / "failed" / other
 
     def keep_copy(self, name: str) -> None:
@@ -58,16 +58,16 @@ class ProcessedFolders:
 
     def bring_back_grown(self) -> None:
         """Moves back a file that has grown since we moved it, because its upload had not ended."""
-        for target, (name, size, until) in list(self._watched.items()):
+        for target, (name, size, until) in list(self._may_grow.items()):
             with suppress(FileNotFoundError):
                 if target.lstat().st_size != size:
                     target.rename(_free_name(self._folder, Path(name)))
                     _reason_file(target).unlink(missing_ok=True)
                 elif time.monotonic() < until:
                     continue
-            del self._watched[target]
+            del self._may_grow[target]
 
-    def _place(self, file: Path, reasons: list[str]) -> Path:
+    def _prepare_target(self, file: Path, reasons: list[str]) -> Path:
         folder = self._folder / ("failed" if reasons else "done")
         folder.mkdir(exist_ok=True)
         target = _free_name(folder, file)
@@ -82,12 +82,12 @@ class ProcessedFolders:
         copy = self._copies.pop(file.name, None)
         if copy is None:
             return
-        if _is_beginning(copy, file):
+        if _is_prefix_of(copy, file):
             copy.unlink(missing_ok=True)
             _reason_file(copy).unlink(missing_ok=True)
 
 
-def _is_beginning(copy: Path, file: Path) -> bool:
+def _is_prefix_of(copy: Path, file: Path) -> bool:
     with suppress(OSError), file.open("rb") as whole:
         if copy.is_file() and copy.stat().st_size <= file.stat().st_size:
             beginning = copy.read_bytes()

@@ -31,13 +31,13 @@ class Snapshot:
         self.marked_left.update(id for id, marks in parsed.marks.items() if marks.left_scope)
 
 
-class ScopeKeeper:
+class ScopeMarker:
     """Marks what a feed has brought as LEFT SCOPE, for as long as its snapshots leave it out."""
 
     def __init__(self, facilities: Facilities, registry: Registry, committer: Committer) -> None:
         self._facilities, self._registry, self._committer = facilities, registry, committer
 
-    async def follow(self, feed: FeedSettings, snapshot: Snapshot) -> None:
+    async def apply(self, feed: FeedSettings, snapshot: Snapshot) -> None:
         def ours(ids: Iterable[str]) -> set[str]:
             return {self._registry.resolve(feed.id_prefix + id) for id in ids}
 
@@ -67,7 +67,7 @@ class ScopeKeeper:
 
 
 def _comes_from(status: CurrentStatus, feed: FeedSettings) -> bool:
-    """Where the feed is one of several sources of updates, its parts go stale one by one."""
+    """Whether the feed is the facility's only source. If not, its parts just go stale."""
     if status.source.sender != feed.name or status.marks.retired:
         return False
     if status.known.report:

@@ -1,18 +1,22 @@
 """A subscription of our own, to a hospital's publisher or to another broker."""
 
 import asyncio
+import hashlib
 import math
+import os
 import re
+import secrets
+import socket
 from collections.abc import AsyncIterator
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
 
 from broker import network
+from broker.config import units
+from broker.config.settings import Config
 from broker.config.units import mllp_address
-from broker.core.commit.store import Store
-from broker.core.facilities.current import Facilities
 from broker.core.retry import RetryPolicy
-from broker.errors import PeerError, Refusal, Unavailable
-from broker.feeds import tags
+from broker.errors import ConfigError, PeerError, Refusal, Unavailable
 from broker.feeds.base import Feed
 from broker.feeds.snapshots import Snapshot
 from broker.formats.hl7v2 import er7
@@ -27,9 +31,8 @@ from broker.formats.hl7v2.acks import (
 from broker.formats.hl7v2.escapes import escape
 from broker.formats.hl7v2.framing import COMMIT_ACK, COMMIT_NAK
 from broker.formats.hl7v2.header import read_header
-from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.queries import write_cancel, write_query
-from broker.mllp.client import AwaitedStream, dial
+from broker.mllp.stream import AwaitedStream
 from broker.network import proxies
 from broker.rules.query import Header, Query
 
@@ -39,27 +42,22 @@ _QAK = re.compile(rb"[\r\n]QAK\|[^|]*\|(?:OK|NF)\|[^|]*\|(\d{1,9})\|\d+\|(\d{1,9
 
 
 class UpstreamFeed(Feed):
-    def __init__(
-        self, *as_any_feed: Any, sender: Sender, store: Store, facilities: Facilities
-    ) -> None:
-        super().__init__(*as_any_feed)
-        feed, config = self.settings, self.config
-        self._sender = sender
+    def set_up(self) -> None:
+        feed, config, is_cluster = self.settings, self.config, self.context.store.shared
+        self._sender = self.context.sender
         self._address = mllp_address(feed.url)
-        self._tls = None
-        if self._address.tls:
-            self._tls = network.client_tls(feed.ca, feed.cert, feed.key)
-        us = escape(feed.application or config.organization.id)
-        tag = feed.tag or tags.default_tag(config, feed.name, is_cluster=store.shared)
-        self._query = Query(Header(escape(feed.to), "", us), tag, relay=True)
+        self._tls = network.client_tls(feed.ca, feed.cert, feed.key) if self._address.tls else None
+        application = escape(feed.application or config.organization.id)
+        tag = feed.tag or _default_tag(config, feed.name, is_cluster=is_cluster)
+        self._query = Query(Header(escape(feed.to), "", application), tag, relay=True)
         self._proxy = proxies.http_proxy(feed)
         self._old_tag = self._cancel_id = ""
         # A broker that holds no report yet has no earlier subscription to clear away.
-        if not feed.tag and facilities.by_id:
-            self._old_tag = tags.host_name_tag(config, feed.name, is_cluster=store.shared)
+        if not feed.tag and self.context.facilities.by_id:
+            self._old_tag = _host_name_tag(config, feed.name, is_cluster=is_cluster)
         self._failures = 0
         self._snapshot: Snapshot | None = None  # While the answer to our QSB is arriving.
-        self._ask_again_at = math.inf  # By the event loop's clock.
+        self._resubscribe_at = math.inf  # By the event loop's clock.
 
     async def run(self) -> None:
         while True:
@@ -73,14 +71,14 @@ class UpstreamFeed(Feed):
             self._failures += 1
 
     async def _subscribe(self) -> None:
-        """One connection. Each starts with a full status, which makes good any break."""
+        """Serves one connection. Each starts with a full status, so nothing missed stays lost."""
         stream = AwaitedStream(self.config.limits)
-        self._snapshot, self._ask_again_at = Snapshot(), math.inf
-        await dial(stream, self._address, self.config.limits, self._tls, self._proxy)
+        self._snapshot, self._resubscribe_at = Snapshot(), math.inf
+        await stream.dial(self._address, self._tls, self._proxy)
         try:
             stream.write(write_query(self._sender, self._query))
             async for payload in self._frames(stream):
-                stream.write(*await self._answers(payload))
+                stream.write(*await self._handle_message(payload))
                 if self._old_tag:
                     stream.write(self._cancel_old_tag())
                 async with asyncio.timeout(self.config.push.ack_timeout):
@@ -90,11 +88,11 @@ class UpstreamFeed(Feed):
 
     async def _frames(self, stream: AwaitedStream) -> AsyncIterator[bytes]:
         """Ends when it is time to ask again: after a long silence, or for a new snapshot."""
-        patience, answered = self.config.push.ack_timeout, False
+        timeout, answered = self.config.push.ack_timeout, False
         loop = asyncio.get_running_loop()
-        while loop.time() < self._ask_again_at:
+        while loop.time() < self._resubscribe_at:
             try:
-                async with asyncio.timeout_at(min(loop.time() + patience, self._ask_again_at)):
+                async with asyncio.timeout_at(min(loop.time() + timeout, self._resubscribe_at)):
                     events = await stream.read()
             except TimeoutError:
                 if answered:
@@ -105,34 +103,33 @@ class UpstreamFeed(Feed):
             for event in events:
                 if isinstance(event, bytes):
                     if event not in (COMMIT_ACK, COMMIT_NAK):
-                        patience, answered = self.settings.resubscribe_after, True
+                        timeout, answered = self.settings.resubscribe_after, True
                         yield event
                 elif event.kind != "stray":
                     raise PeerError(f"{self._address} sent an {event.kind} frame")
 
-    async def _answers(self, payload: bytes) -> list[bytes]:
+    async def _handle_message(self, payload: bytes) -> list[bytes]:
         start = er7.parse_msh(payload)
         header = read_header(start) if start else Header()
         if len(payload) <= _MAX_ANSWER and self._is_acknowledgement(payload, header):
             return []
-        snapshot, self._snapshot = self._snapshot, None  # A part that is refused whole ends it.
+        # If this message is refused whole, the snapshot is incomplete, and stays dropped.
+        snapshot, self._snapshot = self._snapshot, None
         try:
-            receipt = await self.take(payload, self.health.source, snapshot=snapshot)
+            receipt = await self.receive(payload, self.health.source, snapshot=snapshot)
             if snapshot:
-                await self._continue(snapshot, payload)
-            outcome, problems = "AA", problems_of(receipt)
-            if receipt.refused:
-                outcome = "AE"
+                await self._advance_snapshot(snapshot, payload)
+            outcome, problems = "AE" if receipt.refused else "AA", problems_of(receipt)
             self._failures = 0
         except Unavailable:
-            raise  # It may never be pushed again, so start over.
+            raise  # The peer may never send this again, so we reconnect for a full status.
         except Refusal as refusal:
             outcome, problems = application_code(refusal), [Problem.of(refusal)]
         codes = codes_due(header, outcome, problems)
         return [write_ack(self._sender, header, code, problems) for code in codes]
 
-    async def _continue(self, snapshot: Snapshot, payload: bytes) -> None:
-        """Only counts that add up show that the first push has listed every facility."""
+    async def _advance_snapshot(self, snapshot: Snapshot, payload: bytes) -> None:
+        """Applies the snapshot once QAK's counts show that every facility has been listed."""
         counts = _QAK.search(payload, 0, _MAX_ANSWER)
         if counts is None:
             return
@@ -142,9 +139,9 @@ class UpstreamFeed(Feed):
         if to_come:
             self._snapshot = snapshot
             return
-        await self.finish(snapshot)
+        await self.apply_snapshot(snapshot)
         # A later push does not say whether it is whole, so only asking again shows what has gone.
-        self._ask_again_at = asyncio.get_running_loop().time() + self.settings.resubscribe_after
+        self._resubscribe_at = asyncio.get_running_loop().time() + self.settings.resubscribe_after
 
     def _is_acknowledgement(self, payload: bytes, header: Header) -> bool:
         try:
@@ -161,3 +158,37 @@ class UpstreamFeed(Feed):
         cancel = write_cancel(self._sender, self._query.header, self._old_tag)
         self._old_tag, self._cancel_id = "", read_header(er7.parse(cancel)).control_id
         return cancel
+
+
+def _default_tag(config: Config, feed: str, *, is_cluster: bool) -> str:
+    """The query tag of a feed that sets none: the same on every node, and this broker's own."""
+    if is_cluster:
+        return _tag(feed, (config.organization.id, network.shown_url(config.db)))
+    return _tag(feed, _broker_id(Path(f"{units.path(config.db).resolve()}.id")))
+
+
+def _host_name_tag(config: Config, feed: str, *, is_cluster: bool) -> str:
+    """The tag under which release 0.1 subscribed from this host. The recipe must not change."""
+    if is_cluster:
+        return _tag(feed, (socket.gethostname(), config.organization.id))
+    return _tag(feed, (socket.gethostname(), Path(config.db).resolve()))
+
+
+def _tag(feed: str, identity: object) -> str:
+    return f"{feed[:23]}-{hashlib.sha256(ascii(identity).encode()).hexdigest()[:8]}"
+
+
+def _broker_id(file: Path) -> bytes:
+    """Random, because two containers can agree in every setting and path."""
+    try:
+        with suppress(FileNotFoundError):
+            if kept := file.read_bytes().strip():
+                return kept
+        made = secrets.token_hex(16).encode()
+        with file.open("wb", buffering=0) as opened:
+            opened.write(made)
+            os.fsync(opened.fileno())
+    except OSError as error:
+        problem = f"cannot keep this broker's id in {file}: {network.cause(error)}"
+        raise ConfigError(f"{problem}; or give each upstream feed a tag") from None
+    return made

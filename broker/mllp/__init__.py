@@ -1,1 +1,1 @@
-"""MLLP over TCP: the listener, the client, and the dialler for subscribers' endpoints."""
+"""MLLP over TCP: the listener, and the dialler for subscribers' endpoints."""

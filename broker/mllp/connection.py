@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import deque
+from dataclasses import dataclass
 
 from broker.config.settings import Config
 from broker.core.clock import Clock
@@ -23,8 +24,7 @@ from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.inputs import storable
 from broker.mllp.stream import FrameStream
-from broker.network.buffers import Buffers
-from broker.network.counts import MllpCounts
+from broker.network.buffers import Buffers, MllpCounts
 from broker.rules.messages import Outcome, PushMessage
 from broker.rules.subscription import Subscription
 
@@ -41,43 +41,44 @@ _ANSWERS: dict[str, Answer] = {
 }
 
 
+@dataclass(frozen=True)
+class ConnectionContext:
+    """What all connections share."""
+
+    config: Config
+    record: MessageRecord
+    buffers: Buffers
+    counts: MllpCounts
+    sender: Sender
+    clock: Clock
+
+
 class Connection(FrameStream):
-    def __init__(
-        self,
-        peer: str,
-        channel: Channel,
-        config: Config,
-        record: MessageRecord,
-        buffers: Buffers,
-        counts: MllpCounts,
-        sender: Sender,
-        clock: Clock,
-    ) -> None:
-        super().__init__(SMALL_FRAME, config.limits.write_buffer)
+    def __init__(self, context: ConnectionContext, peer: str, channel: Channel) -> None:
+        super().__init__(SMALL_FRAME, context.config.limits)
         self.peer, self.channel = peer, channel
         self.client_name = ""
-        self.confirms = False  # MLLP Release 2.
-        self._config, self._record, self._buffers = config, record, buffers
-        self._counts, self._sender, self._clock = counts, sender, clock
+        self.confirms = False  # Whether each frame is confirmed with a commit block (Release 2).
+        self._context, self._record = context, context.record
         self.queued = 0  # Bytes of whole frames that are not yet answered.
-        self._held = 0
+        self._held = 0  # This connection's share of the read buffers.
         self._frame_started = 0.0
         self._frame_timer: asyncio.TimerHandle | None = None
         self._faults = 0
-        # Release 2 is stop-and-wait: frames, each with its control id if it is a push.
+        # Release 2 sends one frame at a time. These wait, each with its control id if it is a push.
         self._uncommitted: deque[tuple[bytes, str]] = deque()
         self._commit_timer: asyncio.TimerHandle | None = None
         self._commit_tries = 0
 
-    # For each kind of connection to fill in.
+    # A subclass overrides these.
 
-    def received(self, payload: bytes) -> None:
+    def frame_received(self, payload: bytes) -> None:
         raise NotImplementedError
 
-    def lost_frame(self, fault: FramingFault, refusal: Refusal) -> None:
+    def frame_dropped(self, fault: FramingFault, refusal: Refusal) -> None:
         raise NotImplementedError
 
-    def stray(self, fault: FramingFault) -> None:
+    def stray_bytes_received(self, fault: FramingFault) -> None:
         if fault.sample.strip(b" \t\r\n\0"):
             reason = f"{fault.size} bytes outside any MLLP frame; a frame is 0B, message, 1C 0D"
             self.record_fault(fault, "refused" if b"MSH" in fault.sample else "ignored", reason)
@@ -116,10 +117,10 @@ class Connection(FrameStream):
             redacted=redacted,
         )
 
-    def commit(self, kept: bool = True) -> None:
-        """Release 2's answer to a frame."""
+    def send_commit_block(self, is_ack: bool = True) -> None:
+        """Answers a frame with ACK or NAK, if the peer uses MLLP Release 2."""
         if self.confirms and not self.transport.is_closing():
-            self.transport.write(frame(COMMIT_ACK if kept else COMMIT_NAK))
+            self.transport.write(frame(COMMIT_ACK if is_ack else COMMIT_NAK))
 
     def _write(self, data: bytes, control_id: str) -> None:
         if self.transport.is_closing():
@@ -134,16 +135,16 @@ class Connection(FrameStream):
     def _write_uncommitted(self) -> None:
         self._commit_tries += 1
         self.transport.write(self._uncommitted[0][0])
-        timeout = self._config.push.ack_timeout
-        trouble = f"no MLLP Release 2 commit block within {timeout:g} s"
-        self._commit_timer = self.loop.call_later(timeout, self.hang_up, trouble)
+        timeout = self._context.config.push.ack_timeout
+        reason = f"no MLLP Release 2 commit block within {timeout:g} s"
+        self._commit_timer = self.loop.call_later(timeout, self.hang_up, reason)
 
-    def _committed(self, kept: bool) -> None:
+    def _handle_commit_block(self, is_ack: bool) -> None:
         if not self._uncommitted or self.transport.is_closing():
             return
         if self._commit_timer:
             self._commit_timer.cancel()
-        if kept:
+        if is_ack:
             _, control_id = self._uncommitted.popleft()
             self._commit_tries, in_flight = 0, self.channel.in_flight
             if in_flight and in_flight.message.id == control_id and not in_flight.awaits_peer:
@@ -157,13 +158,11 @@ class Connection(FrameStream):
 
     # Receiving.
 
-    def acknowledgement(self, message: er7.Message, payload: bytes) -> None:
-        """Takes the peer's answer to a push. Only enhanced mode ever has that answered."""
-        self.commit()
+    def handle_ack(self, message: er7.Message, payload: bytes) -> None:
+        """Takes the peer's ACK for a push. We answer it only if enhanced mode asks us to."""
+        self.send_commit_block()
         in_flight = self.channel.in_flight
-        ack = Ack("", "", [], [])
-        if message.first("MSA"):
-            ack = read_ack(message)
+        ack = read_ack(message) if message.first("MSA") else Ack("", "", [], [])
         outcome: Outcome = "accepted"
         reason = ""
         if not ack.accepted:
@@ -190,14 +189,14 @@ class Connection(FrameStream):
             subscription=in_flight.subscriber.id if in_flight else "",
         )
         if message.msh.raw(15) in ("AL", "SU") and ack.code in ("AA", "AE", "AR"):
-            self.reply(write_ack(self._sender, read_header(message), "CA"), "ACK")
+            self.reply(write_ack(self._context.sender, read_header(message), "CA"), "ACK")
 
-    def _accepts_push(self, payload: bytes) -> bool:
+    def _handle_plain_ack(self, payload: bytes) -> bool:
         """Takes the usual ACK for the push in flight, without the cost of parsing it."""
         in_flight = self.channel.in_flight
         if in_flight is None or plain_acceptance(payload) != in_flight.message.id:
             return False
-        self.commit()
+        self.send_commit_block()
         self.channel.acknowledge(in_flight.message.id, "accepted")
         details = (self.client_name, in_flight.subscriber.id, in_flight.message.id)
         self._record.add_acceptance(self.peer, *details, payload)
@@ -216,42 +215,42 @@ class Connection(FrameStream):
                 size=fault.size,
             )
 
-    def account(self) -> None:
+    def update_buffer_share(self) -> None:
         """Brings this connection's share of the read buffers up to date."""
         if (wanted := self.framer.buffered + self.queued) != self._held:
             try:
-                self._held = self._buffers.resize(self._held, wanted)
+                self._held = self._context.buffers.resize(self._held, wanted)
             except Unavailable as refusal:
                 if self.framer.buffered:
-                    self.lost_frame(self.framer.drop(), refusal)
-                self._held = self._buffers.resize(self._held, min(self.queued, self._held))
+                    self.frame_dropped(self.framer.drop(), refusal)
+                self._held = self._context.buffers.resize(self._held, min(self.queued, self._held))
 
-    def _fault(self, fault: FramingFault) -> None:
+    def _handle_fault(self, fault: FramingFault) -> None:
         if fault.kind == "stray":
-            self._counts.stray_bytes += fault.size
-            self.stray(fault)
+            self._context.counts.stray_bytes += fault.size
+            self.stray_bytes_received(fault)
         elif fault.kind == "abandoned":
             self.record_fault(fault, "refused", "a new frame began before this one ended")
         else:
             limit, name = self.framer.limit, "the limit for non-reports"
-            if limit == self._config.limits.message_size:
+            if limit == self._limits.message_size:
                 name = "limits.message_size"
             message = f"the message is over {limit} bytes ({name})"
-            self.lost_frame(fault, TooLarge(message))
+            self.frame_dropped(fault, TooLarge(message))
 
-    def _check_frame(self) -> None:
+    def _check_frame_timeout(self) -> None:
         self._frame_timer = None
         if not self.framer.in_frame:
             return
-        timeout = self._config.limits.frame_timeout
-        if not self.transport.is_reading():  # The wait is ours, not the sender's.
-            self._frame_started = self._clock.monotonic()
-        if (left := self._frame_started + timeout - self._clock.monotonic()) > 0:
-            self._frame_timer = self.loop.call_later(left, self._check_frame)
+        timeout = self._limits.frame_timeout
+        if not self.transport.is_reading():  # We paused reading, so the sender is not late.
+            self._frame_started = self._context.clock.monotonic()
+        if (left := self._frame_started + timeout - self._context.clock.monotonic()) > 0:
+            self._frame_timer = self.loop.call_later(left, self._check_frame_timeout)
             return
-        self.trouble = f"a frame did not end within {timeout:g} s (limits.frame_timeout)"
-        self.lost_frame(
-            self.framer.drop(), ApplicationReject(self.trouble, Unavailable.default_code)
+        self.close_reason = f"a frame did not end within {timeout:g} s (limits.frame_timeout)"
+        self.frame_dropped(
+            self.framer.drop(), ApplicationReject(self.close_reason, Unavailable.default_code)
         )
         self.eof_received()
 
@@ -264,18 +263,18 @@ class Connection(FrameStream):
             if self.transport.is_closing():
                 return
             if isinstance(event, FramingFault):
-                self._fault(event)
+                self._handle_fault(event)
                 continue
             continued = False
             if event in (COMMIT_ACK, COMMIT_NAK):
-                self._committed(event == COMMIT_ACK)
-            elif not self._accepts_push(event):
-                self.received(event)
+                self._handle_commit_block(event == COMMIT_ACK)
+            elif not self._handle_plain_ack(event):
+                self.frame_received(event)
         if framer.in_frame and not continued:
-            self._frame_started = self._clock.monotonic()
+            self._frame_started = self._context.clock.monotonic()
             if self._frame_timer is None:
-                self._check_frame()
-        self.account()
+                self._check_frame_timeout()
+        self.update_buffer_share()
 
     def connection_lost(self, error: Exception | None) -> None:
         for timer in (self._frame_timer, self._commit_timer):
@@ -284,5 +283,5 @@ class Connection(FrameStream):
         if self.framer.buffered:
             self.record_fault(self.framer.drop(), "refused", "the connection closed inside a frame")
         self._uncommitted.clear()
-        self.account()
+        self.update_buffer_share()
         super().connection_lost(error)

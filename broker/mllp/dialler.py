@@ -2,44 +2,25 @@
 
 import asyncio
 import ssl
-from collections.abc import Callable
 
 from broker import network
-from broker.config.settings import Client, Config, Limits
-from broker.config.units import MllpAddress
-from broker.core.clock import Clock
+from broker.config.settings import Client, Config
 from broker.core.commit.leases import Leases
-from broker.core.commit.message_record import MessageRecord
 from broker.core.delivery.channel import Channel
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.errors import Refusal
 from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.framing import FramingFault
-from broker.formats.hl7v2.sender import Sender
-from broker.mllp.client import dial
-from broker.mllp.connection import Connection
-from broker.network.buffers import Buffers
-from broker.network.counts import MllpCounts
+from broker.mllp.connection import Connection, ConnectionContext
 
 _SUSPECT_AFTER = 3  # Connections in a row that ended with no answer to a push.
 
 
 class OutboundConnection(Connection):
     def __init__(
-        self,
-        client: Client,
-        channel: Channel,
-        *,
-        config: Config,
-        leases: Leases,
-        record: MessageRecord,
-        buffers: Buffers,
-        counts: MllpCounts,
-        sender: Sender,
-        clock: Clock,
+        self, context: ConnectionContext, leases: Leases, client: Client, channel: Channel
     ) -> None:
-        peer = str(client.endpoint)
-        super().__init__(peer, channel, config, record, buffers, counts, sender, clock)
+        super().__init__(context, str(client.endpoint), channel)
         self.client_name, self.confirms = client.name, client.mllp_release == 2
         self._leases, self._lease = leases, _lease(client.name)
 
@@ -48,20 +29,20 @@ class OutboundConnection(Connection):
         return super().writable and self._leases.holds(self._lease)
 
     def _write(self, data: bytes, control_id: str) -> None:
-        # We ask again, as this node may have been frozen while it composed the push.
+        # The lease may have expired while the push was composed, if this node was frozen.
         if self._leases.holds(self._lease):
             super()._write(data, control_id)
         else:
             self.hang_up()
 
-    def received(self, payload: bytes) -> None:
+    def frame_received(self, payload: bytes) -> None:
         try:
-            self.acknowledgement(er7.parse(payload), payload)
+            self.handle_ack(er7.parse(payload), payload)
         except Refusal as refusal:
-            self.commit()
-            self.lost_frame(FramingFault("stray", len(payload), payload), refusal)
+            self.send_commit_block()
+            self.frame_dropped(FramingFault("stray", len(payload), payload), refusal)
 
-    def lost_frame(self, fault: FramingFault, refusal: Refusal) -> None:
+    def frame_dropped(self, fault: FramingFault, refusal: Refusal) -> None:
         self.record_fault(fault, "refused", f"the reply is not an ACK: {refusal}")
 
 
@@ -70,17 +51,15 @@ class Dialler:
 
     def __init__(
         self,
-        client: Client,
-        address: MllpAddress,
-        *,
-        limits: Limits,
+        context: ConnectionContext,
         subscriptions: Subscriptions,
-        new_connection: Callable[[Client, Channel], OutboundConnection],
+        leases: Leases,
+        client: Client,
     ) -> None:
-        self.client, self.address = client, address
+        assert client.endpoint
+        self.client, self.address = client, client.endpoint
         self.tls: ssl.SSLContext | None = None
-        self._limits, self._subscriptions = limits, subscriptions
-        self._new_connection = new_connection
+        self._context, self._subscriptions, self._leases = context, subscriptions, leases
         self._connection: OutboundConnection | None = None
         self._unanswered = 0  # Connections in a row.
 
@@ -91,8 +70,8 @@ class Dialler:
         try:
             while True:
                 await wanted.wait()
-                if trouble := await self._deliver(channel):
-                    await asyncio.sleep(channel.peer_down(trouble))
+                if reason := await self._deliver(channel):
+                    await asyncio.sleep(channel.peer_down(reason))
                 wanted.clear()
                 channel.resume()
         finally:
@@ -108,9 +87,9 @@ class Dialler:
 
     async def _deliver(self, channel: Channel) -> str:
         """Serves one connection until it ends. Returns what went wrong, if anything did."""
-        connection = self._new_connection(self.client, channel)
+        connection = OutboundConnection(self._context, self._leases, self.client, channel)
         try:
-            await dial(connection, self.address, self._limits, self.tls)
+            await connection.dial(self.address, self.tls)
         except OSError as error:
             return f"cannot reach {self.address}: {network.cause(error)}"
         self._connection = connection
@@ -128,26 +107,23 @@ class Dialler:
         finally:
             connection.hang_up()
             channel.disconnect()
-        if connection.trouble:
-            return connection.trouble
-        # Some receivers close after each ACK. That is trouble only when nothing got through.
+        if connection.close_reason:
+            return connection.close_reason
+        # Some receivers close after each ACK. That is a failure only when nothing got through.
         if channel.answered == answered:
             return f"{self.address} closed the connection without an ACK"
         return ""
 
-    def _hang_up(self, trouble: str) -> None:
+    def _hang_up(self, reason: str) -> None:
         if self._connection:
-            self._connection.hang_up(trouble)
+            self._connection.hang_up(reason)
 
 
 class Diallers:
     def __init__(
-        self,
-        subscriptions: Subscriptions,
-        leases: Leases,
-        new_dialler: Callable[[Client, MllpAddress], Dialler],
+        self, context: ConnectionContext, subscriptions: Subscriptions, leases: Leases
     ) -> None:
-        self._subscriptions, self._leases, self._new_dialler = subscriptions, leases, new_dialler
+        self._context, self._subscriptions, self._leases = context, subscriptions, leases
         self._running: dict[str, Dialler] = {}
 
     def configure(self, config: Config, tls: dict[str, ssl.SSLContext]) -> None:
@@ -160,7 +136,9 @@ class Diallers:
                 self._leases.drop(_lease(name))
         for name, client in wanted.items():
             if client.endpoint and name not in self._running:
-                self._running[name] = self._new_dialler(client, client.endpoint)
+                self._running[name] = Dialler(
+                    self._context, self._subscriptions, self._leases, client
+                )
                 self._leases.want(_lease(name), self._running[name].run)
         for name, dialler in self._running.items():
             dialler.use_tls(tls.get(name))

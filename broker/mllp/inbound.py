@@ -6,54 +6,45 @@ import ssl
 import time
 from collections import deque
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any
 
 from broker import logs
-from broker.config.settings import Config, Role
+from broker.config.settings import Role
 from broker.core.access import Access, Peer, Principal, identify
 from broker.core.certificates import Certificates, ClientCertificate
-from broker.core.clock import Clock
-from broker.core.commit.message_record import MessageRecord
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.errors import Refusal, Unavailable
 from broker.formats.hl7v2.framing import FramingFault
-from broker.formats.hl7v2.sender import Sender
-from broker.mllp.connection import SMALL_FRAME, Connection
+from broker.mllp.connection import SMALL_FRAME, Connection, ConnectionContext
 from broker.mllp.requests import Request
 from broker.mllp.responder import Responder
-from broker.network.buffers import Buffers
-from broker.network.counts import MllpCounts
 from broker.network.quotas import Slot
 
 _MAX_QUEUED, _MAX_QUEUED_BYTES = 32, 2**20
 _HTTP = re.compile(rb"(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) /")
 
 
+@dataclass(frozen=True)
+class InboundContext(ConnectionContext):
+    access: Access
+    certificates: Certificates
+    subscriptions: Subscriptions
+    responder: Responder
+
+
 class InboundConnection(Connection):
+    _context: InboundContext
+
     def __init__(
-        self,
-        address: IPv4Address | IPv6Address,
-        peer: str,
-        slot: Slot,
-        *,
-        config: Config,
-        access: Access,
-        certificates: Certificates,
-        subscriptions: Subscriptions,
-        responder: Responder,
-        record: MessageRecord,
-        buffers: Buffers,
-        counts: MllpCounts,
-        sender: Sender,
-        clock: Clock,
+        self, context: InboundContext, address: IPv4Address | IPv6Address, peer: str, slot: Slot
     ) -> None:
-        channel = subscriptions.new_channel()
-        super().__init__(peer, channel, config, record, buffers, counts, sender, clock)
-        channel.connect(self)
-        self._access, self._certificates, self._responder = access, certificates, responder
-        self.has_spoken = False
+        super().__init__(context, peer, context.subscriptions.new_channel())
+        self.channel.connect(self)
+        self._responder = context.responder
+        self.has_sent_message = False
         self.task: asyncio.Task[None] | None = None
         self._address, self._slot = address, slot
         self._has_no_slot = False
@@ -63,10 +54,10 @@ class InboundConnection(Connection):
         self._requests: deque[Request | bytes] = deque()
         self._ended = False
         self._drained: asyncio.Future[None] | None = None
-        self._deadline: asyncio.TimerHandle | None = None
+        self._refusal_timer: asyncio.TimerHandle | None = None
 
     def identify(self, application: str, role: Role) -> Principal:
-        if self._slot.has_left:
+        if self._slot.is_released:
             raise Unavailable("the broker closed the connection before the message was taken")
         client = identify(self._candidates, application, role)
         if client.connection.certificate and client.name not in self._certificate_noted_for:
@@ -86,11 +77,11 @@ class InboundConnection(Connection):
         self._certificate_expires = _expiry(certificate)
         self._certificate_noted_for.clear()
         peer = Peer(self._address, _certificate_names(certificate))
-        self._candidates = candidates = self._access.candidates(peer)
-        self.framer.limit = self._config.limits.message_size
+        self._candidates = candidates = self._context.access.candidates(peer)
+        self.framer.limit = self._limits.message_size
         if not any("publish" in client.roles for client in candidates):
             self.framer.limit = min(self.framer.limit, SMALL_FRAME)
-        if not self.has_spoken:
+        if not self.has_sent_message:
             self.confirms = bool(candidates) and all(
                 c.connection.mllp_release == 2 for c in candidates
             )
@@ -98,14 +89,15 @@ class InboundConnection(Connection):
         in_use = {subscriber.subscription.client for subscriber in self.channel.subscribers}
         if self.client_name:
             in_use.add(self.client_name)
-        # We close it, as a connection that stayed open and silent would pass for one with no news.
+        # If it stayed open without its subscription, the peer would take silence for no change.
         if self.channel.lost_subscription_on_reload or not in_use <= names:
             self.hang_up()
             self.channel.close()
-        elif not self._deadline and (not candidates or self._slot.exceeded_quota()):
-            # The peer may not stay, but has time to send one message and be told why.
-            wait = self._config.limits.handshake_timeout
-            self._deadline = self.loop.call_later(wait, self._turn_away)
+        elif not self._refusal_timer and (not candidates or self._slot.exceeded_quota()):
+            # The peer will be refused, but may first send one message and be told why.
+            self._refusal_timer = self.loop.call_later(
+                self._limits.handshake_timeout, self._refuse_peer
+            )
 
     def finish(self) -> None:
         """Reads no more, and closes once what was received is answered."""
@@ -113,27 +105,27 @@ class InboundConnection(Connection):
         if self.task is None:
             self.close()
 
-    def received(self, payload: bytes) -> None:
+    def frame_received(self, payload: bytes) -> None:
         if self._ended:
             return
-        self.has_spoken = True
+        self.has_sent_message = True
         if len(self._requests) > _MAX_QUEUED:
             self._enqueue(payload)  # One read can hold thousands, which need not be parsed yet.
-        elif request := self._request(payload):
+        elif request := self._parse_unless_ack(payload):
             self._enqueue(request)
 
-    def lost_frame(self, fault: FramingFault, refusal: Refusal) -> None:
+    def frame_dropped(self, fault: FramingFault, refusal: Refusal) -> None:
         self._enqueue(self._parse(fault.sample, refusal, fault.size))
 
-    def stray(self, fault: FramingFault) -> None:
-        if not self.has_spoken and _HTTP.match(fault.sample):
+    def stray_bytes_received(self, fault: FramingFault) -> None:
+        if not self.has_sent_message and _HTTP.match(fault.sample):
             # Otherwise a web page could post a frame to an open broker. We record only the
             # method, as the headers may hold a token.
             line = FramingFault("stray", fault.size, fault.sample.partition(b" ")[0])
             self.record_fault(line, "refused", "an HTTP request came to the MLLP port")
             self.hang_up()
         else:
-            super().stray(fault)
+            super().stray_bytes_received(fault)
 
     def became_writable(self) -> None:
         super().became_writable()
@@ -143,17 +135,17 @@ class InboundConnection(Connection):
     def _note_certificate(self, client: Principal) -> None:
         self._certificate_noted_for.add(client.name)
         if self._certificate_expires:
-            shown = ClientCertificate(client.connection.certificate, self._certificate_expires)
-            self._certificates.note_presented(client.name, shown)
+            presented = ClientCertificate(client.connection.certificate, self._certificate_expires)
+            self._context.certificates.note_presented(client.name, presented)
 
     def _parse(self, payload: bytes, refusal: Refusal | None = None, size: int = 0) -> Request:
         return Request(self, self.identify, self._responder.options, payload, refusal, size)
 
-    def _request(self, payload: bytes) -> Request | None:
-        """An ACK is taken at once, since a push may be waiting for it."""
+    def _parse_unless_ack(self, payload: bytes) -> Request | None:
+        """Returns None for an ACK, which is handled at once, as a push may be waiting for it."""
         request = self._parse(payload)
         if request.message and request.is_ack and self._candidates:
-            self.acknowledgement(request.message, payload)
+            self.handle_ack(request.message, payload)
             return None
         return request
 
@@ -171,12 +163,12 @@ class InboundConnection(Connection):
             queued = self._requests.popleft()
             if isinstance(queued, Request):
                 await self._responder.answer(queued)
-            elif request := self._request(queued):
+            elif request := self._parse_unless_ack(queued):
                 await self._responder.answer(request)
             self.queued -= _size(queued)
-            self.account()
+            self.update_buffer_share()
             if self._requests:
-                # A refusal never waits, so a run of them would hold the loop.
+                # Refusing a message awaits nothing, so many in a row would block the loop.
                 await asyncio.sleep(0)
             elif not self.transport.is_closing():
                 with suppress(RuntimeError):
@@ -187,18 +179,18 @@ class InboundConnection(Connection):
 
     async def _drain(self) -> None:
         """A peer that sends and never reads must not pile up replies."""
-        config = self._config
-        most = config.limits.write_buffer + 2 * config.push.max_message
-        while not self.transport.is_closing() and self.backlog > most:
+        config = self._context.config
+        limit = config.limits.write_buffer + 2 * config.push.max_message
+        while not self.transport.is_closing() and self.backlog > limit:
             self._drained = self.loop.create_future()
             await self._drained
 
-    def _turn_away(self) -> None:
-        self._deadline = None
+    def _refuse_peer(self) -> None:
+        self._refusal_timer = None
         if not self._candidates:
             self.finish()
         elif (quota := self._slot.exceeded_quota()) and not self.framer.in_frame:
-            if not self.has_spoken:
+            if not self.has_sent_message:
                 self._enqueue(self._parse(b"", quota.refusal()))
             self.finish()
 
@@ -208,8 +200,7 @@ class InboundConnection(Connection):
         super().connection_made(transport)
         self.recognise()
         if self._candidates:
-            patience = self._config.limits.handshake_timeout
-            self._slot.expected_until = time.monotonic() + patience
+            self._slot.protected_until = time.monotonic() + self._limits.handshake_timeout
 
     def eof_received(self) -> bool:
         self.finish()
@@ -217,20 +208,18 @@ class InboundConnection(Connection):
 
     def connection_lost(self, error: Exception | None) -> None:
         super().connection_lost(error)
-        if self._deadline:
-            self._deadline.cancel()
-        if not self.has_spoken:
-            self._counts.empty_connections += 1  # A load balancer's check: not news.
+        if self._refusal_timer:
+            self._refusal_timer.cancel()
+        if not self.has_sent_message:
+            self._context.counts.empty_connections += 1  # Such as a load balancer's health check.
         for subscriber in self.channel.subscribers:
-            logs.info("subscription.detached", subscription=subscriber.id, reason=self.trouble)
+            logs.info("subscription.detached", subscription=subscriber.id, reason=self.close_reason)
         self.channel.close()
         self.became_writable()
 
 
 def _size(request: Request | bytes) -> int:
-    if isinstance(request, Request):
-        return len(request.payload)
-    return len(request)
+    return len(request.payload if isinstance(request, Request) else request)
 
 
 def _expiry(certificate: dict[str, Any] | None) -> datetime | None:

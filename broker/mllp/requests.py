@@ -17,7 +17,7 @@ from broker.mllp.connection import SMALL_FRAME, Connection
 from broker.rules.query import Header
 
 BARE_XML = Header(type="XML", trigger="R01")
-FAILED = "the broker failed on this message; its log has the cause"
+INTERNAL_ERROR = "the broker failed on this message; its log has the cause"
 
 
 class Request:
@@ -37,7 +37,7 @@ class Request:
         self.connection = connection
         self._identify, self._options = identify, options
         self.refusal, self.size = refusal, size
-        self.subscription = ""  # The id of the one that it turns out to concern.
+        self.subscription = ""  # The id of the subscription that a QSB or QSX is about.
         self.redacted = b""  # What may be stored of it, once that is known.
         try:
             self._parse()
@@ -45,15 +45,15 @@ class Request:
             self.refusal = refusal or unreadable
         except Exception:
             logs.bug("mllp.bug", peer=connection.peer)
-            self.refusal = refusal or Unavailable(FAILED)
+            self.refusal = refusal or Unavailable(INTERNAL_ERROR)
         if self.refusal and not self.header.type:
             with suppress(Exception):  # Even if the parser fails again, the frame is answered.
                 self.header = inputs.header_of(payload) or self.header
 
     def _parse(self) -> None:
-        """Leaves `message` empty for what only `inputs.read` can take apart."""
+        """Leaves `message` as None for an XML report or a batch, which `inputs.read` parses."""
         payload = self.payload
-        # A large report is parsed beside the loop. Its first line is enough to route it.
+        # A large report is parsed later, in a thread. Its first line is enough to route it.
         large = len(payload) > SMALL_FRAME
         start = payload[:1024].replace(b"\0", b"").lstrip(b"\xff\xfe")
         if is_xml(start):
@@ -88,8 +88,8 @@ class Request:
         return "MSA" in names and names <= {"MSH", "SFT", "MSA", "ERR"}
 
     @property
-    def is_about_beds(self) -> bool:
-        """Whether it is ADT from a client that has a bed list. Anyone else's is not for us."""
+    def is_bed_event(self) -> bool:
+        """Whether it is ADT from a client that has a bed list. Any other ADT is refused."""
         if self.header.type != "ADT":
             return False
         try:

@@ -22,7 +22,7 @@ from broker.formats.hl7v2.z08.rtb import write_query_error
 from broker.formats.inputs import REPORT_MESSAGES, privacy
 from broker.inbox import Inbox
 from broker.mllp.connection import SMALL_FRAME
-from broker.mllp.requests import BARE_XML, FAILED, Request
+from broker.mllp.requests import BARE_XML, INTERNAL_ERROR, Request
 from broker.rules.messages import Outcome
 from broker.rules.query import Header
 from broker.rules.reading import ParsedInput
@@ -50,7 +50,7 @@ class Responder:
     async def answer(self, request: Request) -> None:
         try:
             if request.refusal:
-                if request.is_about_beds:
+                if request.is_bed_event:
                     await self._inbox.note_refused(request.payload, request.client("publish"))
                 raise request.refusal
             await self._dispatch(request)
@@ -58,15 +58,15 @@ class Responder:
             self._refuse(request, refusal)
         except Exception:
             logs.bug("mllp.bug", peer=request.connection.peer)
-            self._refuse(request, Unavailable(FAILED))
+            self._refuse(request, Unavailable(INTERNAL_ERROR))
 
     async def _dispatch(self, request: Request) -> None:
         header, message = request.header, request.message
-        if message is None or request.is_about_beds:
+        if message is None or request.is_bed_event:
             return await self._report(request)
         check_header(header)
         if header.type == "ADT":
-            request.client("publish")  # Its refusal is the true cause, as for a mistyped MSH-3.
+            request.client("publish")  # An unknown sender is refused for that instead.
             raise inputs.no_bed_list()
         kind = quoted(f"{header.type}^{header.trigger}")
         if header.type not in _TRIGGERS:
@@ -83,7 +83,7 @@ class Responder:
 
     async def _report(self, request: Request) -> None:
         client = request.client("publish")
-        if len(request.payload) <= SMALL_FRAME:  # Once, for both the store and the record.
+        if len(request.payload) <= SMALL_FRAME:  # The store and the record share this copy.
             request.redacted = _storable(request, has_beds=client.beds is not None)
         elif client.beds:
             request.redacted = await asyncio.to_thread(
@@ -94,23 +94,23 @@ class Responder:
             request.payload, client, read, redacted=request.redacted
         )
         if receipt.refused:
-            self._settle(request, "refused", receipt.reason)
+            self._record_outcome(request, "refused", receipt.reason)
             self._acknowledge(request, "AE", problems_of(receipt))
         else:
-            self._settle(request, "accepted")
+            self._record_outcome(request, "accepted")
             self._acknowledge(request, "AA", problems_of(receipt))
 
     def _read(self, request: Request, payload: bytes, options: Options) -> ParsedInput:
         if request.message and len(payload) <= SMALL_FRAME:
             return inputs.read_message(request.message, options)
         reader = inputs.Reader(options)
-        reading = reader.read(payload)
+        parsed = reader.read(payload)
         if request.header is not BARE_XML and request.message is None:
             self._check_senders(request, reader.headers)
-        return reading
+        return parsed
 
     def _check_senders(self, request: Request, headers: list[Header]) -> None:
-        """The first MSH-3 chose the client, whose rights must not pass to another's messages."""
+        """The first MSH-3 chose the client, so no other client's message may be in the batch."""
         named = {each.connection.application for each in self._access.principals.values()} - {""}
         senders = {application_name(header) for header in (request.header, *headers)}
         if len(senders) > 1 and senders & named:
@@ -133,8 +133,8 @@ class Responder:
             subscriber = self._subscriptions.subscriber(subscriber.subscription)
         if subscriber.recipient is None:
             raise Forbidden(f"client {client.name} may no longer subscribe")
-        request.client("subscribe")  # A reload may have come.
-        self._settle(request, "accepted")
+        request.client("subscribe")  # Raises if a reload has removed the client meanwhile.
+        self._record_outcome(request, "accepted")
         codes = codes_due(request.header, "AA")
         # The RTB is the application's answer, so an ACK goes first only when it is asked for.
         if not (query.starts or (client.connection.ack_first and "CA" not in codes)):
@@ -152,11 +152,13 @@ class Responder:
         client = request.client("subscribe")
         request.subscription = subscription_id(client.name, request.header, read_cancel(message))
         await self._requests.cancel(request.subscription, request.header)
-        self._settle(request, "accepted")
+        self._record_outcome(request, "accepted")
         self._acknowledge(request, "AA", [])
 
     def _refuse(self, request: Request, refusal: Refusal) -> None:
-        self._settle(request, "refused", str(refusal), kept=not isinstance(refusal, Unavailable))
+        self._record_outcome(
+            request, "refused", str(refusal), is_stored=not isinstance(refusal, Unavailable)
+        )
         if not request.is_ack:
             self._acknowledge(request, application_code(refusal), [Problem.of(refusal)])
 
@@ -164,10 +166,10 @@ class Responder:
         sender, codes = self._sender, codes_due(request.header, outcome, problems)
         if outcome == "AE" and request.header.type == "QSB":
             codes = codes or ["AE"]  # An RTB is an answer, not an ACK that can be declined.
-        # The sender is told the value that was wrong. Our record of the answer may not keep it.
+        # The ACK quotes the wrong value. Our record of the ACK must not, as it may name a patient.
         recorded = problems
         if problems and request.redacted != request.payload:
-            kept = request.redacted[:4096]  # It is searched for each of what may be many problems.
+            kept = request.redacted[:4096]  # Kept short, as it is searched once for each problem.
             recorded = [replace(each, text=unquoted(each.text, kept)) for each in problems]
         for code in codes:
             if code == "AE" and request.header.type == "QSB" and request.message:
@@ -183,14 +185,12 @@ class Responder:
             else:
                 request.connection.reply(write_ack(sender, request.header, code), "ACK")
 
-    def _settle(
-        self, request: Request, outcome: Outcome, reason: str = "", *, kept: bool = True
+    def _record_outcome(
+        self, request: Request, outcome: Outcome, reason: str = "", *, is_stored: bool = True
     ) -> None:
         connection, header = request.connection, request.header
-        connection.commit(kept)
-        kind = f"{header.type}^{header.trigger}".strip("^")
-        if header is BARE_XML:
-            kind = "XML"
+        connection.send_commit_block(is_stored)
+        kind = "XML" if header is BARE_XML else f"{header.type}^{header.trigger}".strip("^")
         if outcome == "accepted" and header.type == "QSB" and is_plain_query(request.payload):
             details = (connection.client_name, request.subscription, header.control_id)
             self._record.add_acceptance(connection.peer, *details, request.payload, kind)

@@ -105,8 +105,8 @@ def still_trusted(transport: asyncio.BaseTransport, tls: ssl.SSLContext | None) 
         return True
     # The verified chain has no public name before Python 3.13.
     chain = connection._sslobj.get_verified_chain() or ()
-    shown = _certificates("".join(certificate.public_bytes() for certificate in chain))
-    return not shown.isdisjoint(tls.authorities or ())
+    presented = _certificates("".join(certificate.public_bytes() for certificate in chain))
+    return not presented.isdisjoint(tls.authorities or ())
 
 
 def _certificates(pem: str) -> frozenset[str]:

@@ -30,7 +30,7 @@ class Port:
         self._transports: dict[Slot, asyncio.Transport] = {}
         self._accepting = asyncio.create_task(self._accept())
 
-    # For each port to fill in.
+    # A subclass overrides these three.
 
     async def _serve(self, connection: socket.socket, source: Any, slot: Slot) -> None:
         """Returns when the connection has closed."""
@@ -55,7 +55,7 @@ class Port:
     ) -> None:
         tls, options = self._tls, {}
         if tls:
-            # The caller keeps the time. The loop's own limit of a minute must not come first.
+            # The caller applies our timeout. The loop's default of a minute must not come first.
             options["ssl_handshake_timeout"] = self._limits.handshake_timeout + 1
         transport, _ = await asyncio.get_running_loop().connect_accepted_socket(
             lambda: protocol, connection, ssl=tls, **options
@@ -95,7 +95,7 @@ class Port:
                 continue
             failing = False
             self._accepted()
-            if all(quota.let_in() for quota in self._quotas):
+            if all(quota.admit_one() for quota in self._quotas):
                 self._start(connection, source)
             else:
                 connection.close()
@@ -105,7 +105,7 @@ class Port:
     def _start(self, connection: socket.socket, source: Any) -> None:
         def finished(_: object) -> None:
             self._connections.discard(task)
-            slot.leave()
+            slot.release()
             transport = self._transports.pop(slot, None)
             if transport is None:
                 connection.close()

@@ -23,7 +23,7 @@ def http_proxy(remote: Remote) -> httpx.Proxy | None:
         raise ConfigError(f"setting proxy: {network.shown_url(remote.proxy)} is no URL") from None
     if url.scheme == "http":
         return httpx.Proxy(url)
-    # The proxy is the site's own, so the system's authorities count beside the feed's.
+    # The proxy's certificate may be from the system's authorities, or from the feed's `ca`.
     tls = network.client_tls(remote.ca, None, None)
     tls.load_default_certs()
     return httpx.Proxy(url, ssl_context=tls)
@@ -36,7 +36,7 @@ async def connect(
     tls: ssl.SSLContext | None,
     proxy: httpx.Proxy | None,
 ) -> None:
-    """Connects `protocol` to the host: directly, or through the proxy with CONNECT."""
+    """Connects directly, or through the proxy. Raises OSError, or PeerError if it refuses."""
     loop = asyncio.get_running_loop()
     if proxy is None:
         await loop.create_connection(lambda: protocol, host, port, ssl=tls)

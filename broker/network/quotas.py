@@ -2,12 +2,13 @@
 
 A connection is `unknown` until a request shows whose it is. It then claims a slot as a `reader`
 or a `publisher`. It counts against two quotas: its port's, and the process's file descriptors.
-A full quota still lets a few more in, as only a first request tells who is a publisher.
+A full quota still admits a few more (its overflow), because we cannot tell a hospital from anyone
+else until its first request.
 """
 
 import sys
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import Literal
 
@@ -26,43 +27,43 @@ class Slot:
     ) -> None:
         self.use: Use = "unknown"
         self.holder = self.address = address
-        self.has_left = False
-        # Until this time, only a publisher may take the slot of this connection.
-        self.expected_until = 0.0
+        self.is_released = False
+        # Until this time, the connection is evicted only to make room for a publisher.
+        self.protected_until = 0.0
         self._quotas, self._close = quotas, close
-        self._came_when_full = [quota for quota in quotas if quota.taken >= quota.size]
+        self._full_on_arrival = [quota for quota in quotas if quota.taken >= quota.size]
         for quota in quotas:
             quota.add(self)
 
     def exceeded_quota(self) -> "ConnectionQuota | None":
         """The quota that was full when this connection came, if it still has no slot for it."""
-        return next((quota for quota in self._came_when_full if quota.taken > quota.size), None)
+        return next((quota for quota in self._full_on_arrival if quota.taken > quota.size), None)
 
     def claim(self, use: Use, client: str) -> None:
         """Raises Unavailable, naming the limit, if there is no slot for this use."""
-        if self.has_left or self.use in (use, "reader"):
+        if self.is_released or self.use in (use, "reader"):
             return
         holder = client or self.address
         for quota in self._quotas:
-            quota.check_share(use, holder)
-        for quota in self._came_when_full:
+            quota.check_fair_share(use, holder)
+        for quota in self._full_on_arrival:
             if quota.taken > quota.size:
-                quota.make_way(self, use, holder)
-        self._came_when_full = []
+                quota.free_slot_for(self, use, holder)
+        self._full_on_arrival = []
         self._move(use, holder)
 
     def forwarded_from(self, address: str) -> None:
-        """A balancer has said whom this connection is from."""
+        """Takes the client's address from a balancer's PROXY header."""
         self.address = address
         self._move(self.use, address)
 
     def evict(self) -> None:
-        self.leave()
+        self.release()
         self._close()
 
-    def leave(self) -> None:
-        if not self.has_left:
-            self.has_left = True
+    def release(self) -> None:
+        if not self.is_released:
+            self.is_released = True
             for quota in self._quotas:
                 quota.remove(self)
 
@@ -80,11 +81,7 @@ class ConnectionQuota:
         self.taken = 0
         self._counts: Counter[Use] = Counter()
         # Each holder's slots are the keys of a dict, which keeps the oldest first.
-        self._slots: dict[Use, dict[str, dict[Slot, None]]] = {
-            "unknown": {},
-            "reader": {},
-            "publisher": {},
-        }
+        self._slots: dict[Use, dict[str, dict[Slot, None]]] = defaultdict(dict)
 
     def add(self, slot: Slot) -> None:
         self._slots[slot.use].setdefault(slot.holder, {})[slot] = None
@@ -102,8 +99,8 @@ class ConnectionQuota:
     def refusal(self) -> Unavailable:
         return Unavailable(f"already {self.size} connections ({self.limit})")
 
-    def let_in(self) -> bool:
-        """Whether one more may connect. In a flood, each newcomer replaces an unknown peer."""
+    def admit_one(self) -> bool:
+        """Whether one more may connect. Past the overflow, an unknown peer is evicted for it."""
         return self.taken < self.size + self.overflow or self.evict_unknown()
 
     def evict_unknown(self) -> bool:
@@ -111,7 +108,8 @@ class ConnectionQuota:
             oldest.evict()
         return oldest is not None
 
-    def check_share(self, use: Use, holder: str) -> None:
+    def check_fair_share(self, use: Use, holder: str) -> None:
+        """Readers may fill nine tenths of the quota, and any one holder three quarters."""
         readers = self._counts["reader"]
         if use == "reader" and readers >= self.size - self.size // 10:
             raise Unavailable(
@@ -124,10 +122,10 @@ class ConnectionQuota:
                 f"the rest are kept for others ({self.limit})"
             )
 
-    def make_way(self, slot: Slot, use: Use, holder: str) -> None:
-        """Finds a slot for one that came when the quota was full, or raises Unavailable."""
+    def free_slot_for(self, slot: Slot, use: Use, holder: str) -> None:
+        """Makes room for a connection that came when the quota was full, or raises Unavailable."""
         unknown = self._oldest_of_largest_holder("unknown", other_than=slot)
-        if unknown and (use == "publisher" or unknown.expected_until < time.monotonic()):
+        if unknown and (use == "publisher" or unknown.protected_until < time.monotonic()):
             unknown.evict()
             return
         if use == "reader":

@@ -48,32 +48,37 @@ class HttpRemote:
     async def call(
         self, method: str, url: str, headers: Mapping[str, str], content: bytes | None = None
     ) -> tuple[httpx.Response, bytes]:
-        """The response and its body, for 2xx and 304. Only configured hosts: no redirects."""
-        shown, most = network.shown_url(url), self._limits.message_size
+        """The response and its body, for 2xx and 304. A redirect is a failure."""
+        safe_url, limit = network.shown_url(url), self._limits.message_size
         body = bytearray()
-        async with self._request(method, url, shown, headers, content) as response:
+        async with self._request(method, url, safe_url, headers, content) as response:
             if not response.is_success and response.status_code != 304:
-                raise await self._failure(shown, response)
+                raise await self._failure(safe_url, response)
             # Raw, because httpx would unpack each chunk whole before we could count it.
             async for chunk in response.aiter_raw():
                 body += chunk
-                if len(body) > most:
-                    raise TooLarge(f"{shown} sent over {most} bytes (limits.message_size)")
-        # Gzip shows in the bytes, and servers put all sorts of things in this header.
+                if len(body) > limit:
+                    raise TooLarge(f"{safe_url} sent over {limit} bytes (limits.message_size)")
+        # Gzip is recognised from the bytes, because servers often get this header wrong.
         is_deflated = response.headers.get("Content-Encoding", "").lower() == "deflate"
         coding = "deflate" if is_deflated else ""
-        return response, await asyncio.to_thread(unpacked, bytes(body), most, coding)
+        return response, await asyncio.to_thread(unpacked, bytes(body), limit, coding)
 
     async def post(self, url: str, headers: Mapping[str, str], content: bytes) -> None:
         """Returns on a 2xx, without reading the answer. Errors leave out the URL's path."""
-        shown = network.origin(url)
-        async with self._request("POST", url, shown, headers, content) as response:
+        safe_url = network.origin(url)
+        async with self._request("POST", url, safe_url, headers, content) as response:
             if not response.is_success:
-                raise await self._failure(shown, response)
+                raise await self._failure(safe_url, response)
 
     @asynccontextmanager
     async def _request(
-        self, method: str, url: str, shown: str, headers: Mapping[str, str], content: bytes | None
+        self,
+        method: str,
+        url: str,
+        safe_url: str,
+        headers: Mapping[str, str],
+        content: bytes | None,
     ) -> AsyncIterator[httpx.Response]:
         if time.monotonic() < self._paused_until:
             raise PeerError(self._pause_reason)
@@ -93,10 +98,10 @@ class HttpRemote:
                 yield response
         except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:
             route = " through the proxy" if self._proxy else ""
-            raise PeerError(f"cannot reach {shown}{route}: {network.cause(error)}") from None
+            raise PeerError(f"cannot reach {safe_url}{route}: {network.cause(error)}") from None
 
-    async def _failure(self, shown: str, response: httpx.Response) -> PeerError:
-        reason = f"{shown} answered {response.status_code}"
+    async def _failure(self, safe_url: str, response: httpx.Response) -> PeerError:
+        reason = f"{safe_url} answered {response.status_code}"
         pause = retry_after(response)
         if pause > 0:
             reason += f"; waiting {pause:.0f} s for its Retry-After"
@@ -121,7 +126,7 @@ def header_time(response: httpx.Response, name: str) -> datetime | None:
 
 
 def server_time(response: httpx.Response) -> datetime:
-    """When it answered, by the clock that its other headers go by."""
+    """The server's own time, against which its other time headers must be compared."""
     return header_time(response, "Date") or datetime.now(UTC)
 
 

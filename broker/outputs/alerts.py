@@ -61,7 +61,7 @@ class AppriseDestination:
             raise self._failure(answers, " ".join(entry.message for entry in result.logs()))
 
     def _failure(self, answers: list[httpx.Response], logged: str) -> AlertFailure:
-        """In our own words, since Apprise's may hold a secret."""
+        """Words the failure afresh, since Apprise's own message may hold a secret."""
         if answers and not (answer := answers[-1]).is_success:
             return AlertFailure(
                 f"the service answered {answer.status_code}",
@@ -79,24 +79,24 @@ def destinations(config: Config) -> dict[str, list[AppriseDestination]]:
     """Those of each alert, by its name. Raises ConfigError for a URL that Apprise cannot use."""
     return {
         alert.name: [
-            each for place in range(len(alert.to)) for each in destinations_at(alert, place)
+            each for index in range(len(alert.to)) for each in destinations_at(alert, index)
         ]
         for alert in config.alerts
     }
 
 
-def destinations_at(alert: Alert, place: int) -> list[AppriseDestination]:
+def destinations_at(alert: Alert, index: int) -> list[AppriseDestination]:
     """One for each recipient, so that a retry for one is not sent to the others again."""
-    # The id goes by place and not by URL, so that correcting a password loses nothing.
-    id = f"{alert.name}:{place + 1}"
-    shown = f"{place + 1}:{alert.to[place].partition('://')[0].lower()}"
-    whole = _service(alert, place)
+    # The id goes by position and not by URL, so that correcting a password loses nothing.
+    id = f"{alert.name}:{index + 1}"
+    shown = f"{index + 1}:{alert.to[index].partition('://')[0].lower()}"
+    whole = _service(alert, index)
     recipients = _recipients(whole)
     if len(recipients) <= 1:
         return [AppriseDestination(id, shown, whole)]
     found = []
     for number, recipient in enumerate(recipients, 1):
-        service = _service(alert, place)
+        service = _service(alert, index)
         service.targets = [recipient]
         if _is_mail(service):
             service.cc, service.bcc = set(), set()
@@ -118,7 +118,7 @@ def _is_mail(service: Any) -> bool:
     return bool(service.protocol == "mailto" and service.targets)
 
 
-def _service(alert: Alert, place: int) -> Any:
+def _service(alert: Alert, index: int) -> Any:
     import apprise  # It is large, and a broker without alerts has no use for it.
     import requests
 
@@ -135,10 +135,10 @@ def _service(alert: Alert, place: int) -> Any:
         http_redirects=False,
         service_timeout=_TIMEOUT,
     )
-    service = apprise.Apprise.instantiate(alert.to[place], asset)
+    service = apprise.Apprise.instantiate(alert.to[index], asset)
     if service is None:
         problem = "Apprise cannot use it; see its manual for that service's form of URL"
-        raise ConfigError(f"alert {alert.name}, address {place + 1} of `to`: {problem}")
+        raise ConfigError(f"alert {alert.name}, address {index + 1} of `to`: {problem}")
     return service
 
 

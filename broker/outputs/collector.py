@@ -41,8 +41,8 @@ class CollectorPush(Task):
         scheduler: Scheduler,
         clock: Clock,
     ) -> None:
-        shown = network.shown_url(collector.url)
-        super().__init__(FeedHealth(collector.name, "collector", shown), scheduler, clock)
+        safe_url = network.shown_url(collector.url)
+        super().__init__(FeedHealth(collector.name, "collector", safe_url), scheduler, clock)
         self.settings = collector
         self._facilities, self._committer = facilities, committer
         self._is_drill = config.mode == "drill"
@@ -81,35 +81,31 @@ class CollectorPush(Task):
         return True
 
     def _newly_retired(self) -> tuple[str, ...]:
-        """They are in no scope, but the collector must be told once to drop their counts."""
+        """Retired facilities are in no scope, but the collector must be told of each once."""
         retired = {id for id, status in self._facilities.by_id.items() if status.marks.retired}
         self._retirements_sent &= retired
         return tuple(filter(self.settings.covers, sorted(retired - self._retirements_sent)))
 
     async def _send_reports(self, statuses: Sequence[CurrentStatus]) -> None:
         counted = await asyncio.to_thread(lambda: {s.id for s in statuses if has_counts(s)})
-        self._with_counts |= counted  # Before the call: it may arrive though no answer does.
+        self._with_counts |= counted  # Noted first, as the answer may get lost.
         # An empty report withdraws what the collector holds, so it is sent only until it is taken.
         statuses = [s for s in statuses if s.id in self._with_counts or s.marks.retired]
         if not statuses:
             return  # SAFR has no Bundle without a report.
         body = await asyncio.to_thread(pushed_collection, statuses, drill=self._is_drill)
-        reply, answer = await self._remote.call("POST", self.settings.url, _HEADERS, body)
-        answer = await asyncio.to_thread(in_utf8, reply, answer)
-        bundle = await asyncio.to_thread(self._bundle_in, answer)
+        bundle = await self._post(body)
         for entry in bundle.entry if bundle else ():
             if entry.response and not entry.response.status.startswith("2"):
-                raise PeerError(f"{self.health.source} refused an entry: {_said(entry.response)}")
+                raise PeerError(f"{self.health.source} refused an entry: {_quote(entry.response)}")
         self._with_counts -= {status.id for status in statuses} - counted
         self._retirements_sent.update(status.id for status in statuses if status.marks.retired)
 
     async def _send_groups(self, statuses: Sequence[CurrentStatus]) -> None:
         body, current, withdrawn = await asyncio.to_thread(self._batch, statuses)
-        for facility, id in current:  # Before the call: it may arrive though no answer does.
+        for facility, id in current:  # Noted first, as the answer may get lost.
             self._sent.setdefault(facility, set()).add(id)
-        reply, answer = await self._remote.call("POST", self.settings.url, _HEADERS, body)
-        answer = await asyncio.to_thread(in_utf8, reply, answer)
-        responses = await asyncio.to_thread(self._responses, answer, len(current) + len(withdrawn))
+        responses = self._responses(await self._post(body), len(current) + len(withdrawn))
         failures: list[tuple[str, Response]] = []
         for position, (facility, id) in enumerate([*current, *withdrawn]):
             response, is_delete = responses[position], position >= len(current)
@@ -124,7 +120,7 @@ class CollectorPush(Task):
             facility, response = failures[0]
             share = f"{len(failures)} of {len(responses)} entries"
             raise PeerError(
-                f"{self.health.source} refused {share}; facility {facility}: {_said(response)}"
+                f"{self.health.source} refused {share}; facility {facility}: {_quote(response)}"
             )
 
     def _batch(
@@ -143,9 +139,12 @@ class CollectorPush(Task):
             withdrawn += [(status.id, id) for id in sorted(gone)]
         return writer.batch(groups, (id for _, id in withdrawn), drill=drill), current, withdrawn
 
-    def _responses(self, answer: bytes, count: int) -> list[Response]:
-        """One for each entry."""
-        bundle = self._bundle_in(answer)
+    async def _post(self, body: bytes) -> Bundle | None:
+        response, answer = await self._remote.call("POST", self.settings.url, _HEADERS, body)
+        return await asyncio.to_thread(lambda: self._bundle_in(in_utf8(response, answer)))
+
+    def _responses(self, bundle: Bundle | None, count: int) -> list[Response]:
+        """One for each entry that we sent."""
         if bundle is None:
             return [Response("200")] * count
         if bundle.type != "batch-response" or len(bundle.entry) != count:
@@ -169,5 +168,5 @@ class CollectorPush(Task):
         return None
 
 
-def _said(response: Response) -> str:
+def _quote(response: Response) -> str:
     return quoted(f"{response.status} {response.outcome or ''}".strip(), 300)

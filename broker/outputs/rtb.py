@@ -8,7 +8,7 @@ from broker.core.delivery.outputs import Ids, Recipient
 from broker.formats.hl7v2.header import application_name
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.rtb import Envelope
-from broker.outputs.rtb_bodies import Budget, Composer
+from broker.outputs.rtb_bodies import BodyLimits, BodyRenderer
 from broker.rules.messages import PushMessage
 from broker.rules.query import Query
 from broker.rules.scope import Scope
@@ -17,10 +17,10 @@ from broker.rules.subscription import Subscription
 
 class RtbOutput:
     def __init__(
-        self, settings: PushSettings, access: Access, composer: Composer, sender: Sender
+        self, settings: PushSettings, access: Access, renderer: BodyRenderer, sender: Sender
     ) -> None:
         self._settings, self._access = settings, access
-        self._composer, self._sender = composer, sender
+        self._renderer, self._sender = renderer, sender
 
     def recipient(self, subscription: Subscription) -> Recipient | None:
         query, client = subscription.query, self._access.principals.get(subscription.client)
@@ -29,7 +29,7 @@ class RtbOutput:
         max_message, schedule = self._settings.max_message, self._settings.every
         if query.every:
             schedule = float(query.every)
-        encoder = RtbEncoder(self._composer, self._sender, query, client, max_message)
+        encoder = RtbEncoder(self._renderer, self._sender, query, client, max_message)
         return Recipient(
             encoder=encoder,
             prepare=encoder.prepare,
@@ -45,30 +45,32 @@ class RtbOutput:
 class RtbEncoder:
     """Puts one subscriber's own header in front of a body that it shares with others."""
 
-    __slots__ = ("_budget", "_composer", "_control_ids", "_envelope", "_reply_envelope")
+    __slots__ = ("_control_ids", "_envelope", "_limits", "_renderer", "_reply_envelope")
 
     def __init__(
-        self, composer: Composer, sender: Sender, query: Query, client: Principal, max_message: int
+        self,
+        renderer: BodyRenderer,
+        sender: Sender,
+        query: Query,
+        client: Principal,
+        max_message: int,
     ) -> None:
-        self._composer, self._control_ids = composer, sender.control_ids
-        self._envelope = self._reply_envelope = Envelope(
-            sender, query, charset=client.connection.charset
-        )
-        if not client.connection.msa:
-            self._envelope = Envelope(sender, query, msa=False, charset=client.connection.charset)
-            if (
-                client.connection.ack_first
-            ):  # Otherwise the first RTB is the reply, which is matched by MSA.
+        self._renderer, self._control_ids = renderer, sender.control_ids
+        settings = client.connection
+        self._envelope = self._reply_envelope = Envelope(sender, query, charset=settings.charset)
+        if not settings.msa:
+            self._envelope = Envelope(sender, query, msa=False, charset=settings.charset)
+            if settings.ack_first:  # Otherwise the first RTB is the reply, and needs its MSA.
                 self._reply_envelope = self._envelope
-        self._budget = _budget(self._reply_envelope, query, max_message)
+        self._limits = _body_limits(self._reply_envelope, query, max_message)
 
     def prepare(self, scope: Scope, ids: Ids, position: int) -> bool:
-        return self._composer.prepare(scope, ids, position, self._budget)
+        return self._renderer.prepare(scope, ids, position, self._limits)
 
     def encode(
         self, scope: Scope, ids: Ids, position: int, unconfirmed: PushMessage | None, is_reply: bool
     ) -> PushMessage:
-        body = self._composer.part(scope, ids, position, self._budget)
+        body = self._renderer.body(scope, ids, position, self._limits)
         if unconfirmed and unconfirmed.counts == body.qak and unconfirmed.body == body.data:
             return unconfirmed
         control_id = self._control_ids.take()
@@ -82,15 +84,15 @@ def _may_subscribe(client: Principal, query: Query) -> bool:
     return is_its_application and "subscribe" in client.roles
 
 
-def _budget(header: Envelope, query: Query, max_message: int) -> Budget:
+def _body_limits(header: Envelope, query: Query, max_message: int) -> BodyLimits:
     # The header's length is rounded up, so that similar subscribers still share their bodies.
     size = max_message - math.ceil(header.length / 512) * 512
-    budget = Budget(size, charset=header.charset, relay=query.relay)
+    limits = BodyLimits(size, charset=header.charset, relay=query.relay)
     limit = query.limit
     if limit is None:
-        return budget
+        return limits
     if limit.unit == "RD":
-        return budget._replace(facilities=limit.quantity)
+        return limits._replace(facilities=limit.quantity)
     if limit.unit == "LI":
-        return budget._replace(lines=limit.quantity - header.segments)
-    return budget._replace(size=min(size, limit.quantity - header.length))
+        return limits._replace(lines=limit.quantity - header.segments)
+    return limits._replace(size=min(size, limit.quantity - header.length))

@@ -19,7 +19,7 @@ _RENDERED_IN_A_TURN = 10  # Facilities, which take about as long as a slice of b
 UNLIMITED = 2**62
 
 
-class Budget(NamedTuple):
+class BodyLimits(NamedTuple):
     """The most that one body may hold, and the character set that it is written in."""
 
     size: int
@@ -34,7 +34,7 @@ class Body(NamedTuple):
     facilities: int
     qak: tuple[bytes, ...]
     is_ascii: bool
-    ids: Ids  # Of the whole push. Held, so that its identity stays a safe cache key.
+    ids: Ids  # Of the whole push. The cache key has its id(), which is unique while we hold it.
 
 
 class _Rows(NamedTuple):
@@ -45,116 +45,116 @@ class _Rows(NamedTuple):
     is_ascii: bool
 
 
-class _Filled(NamedTuple):
+class _Selection(NamedTuple):
     """The facilities that fit in a body."""
 
     statuses: list[CurrentStatus]
-    blocks: list[bytes]  # Their rows, after a place for the opening.
-    first_wide: int  # The position of the first whose rows are not ASCII.
+    blocks: list[bytes]  # Their rows. The first block is left for the report's opening rows.
+    first_non_ascii: int  # The position of the first whose rows are not ASCII.
 
 
-class Composer:
+class BodyRenderer:
     def __init__(self, facilities: Facilities, broker: Report) -> None:
         self._facilities = facilities
         self._broker = broker
         self._rows: dict[str, _Rows] = {}
         self._renderings = 0
-        self._revision = 0  # What follows holds only until a facility changes.
-        self._parts: dict[tuple[Scope, int, int, Budget], Body] = {}
+        self._revision = 0  # The caches below are cleared when any facility changes.
+        self._bodies: dict[tuple[Scope, int, int, BodyLimits], Body] = {}
         self._openings: dict[ReceivedReport, bytes] = {}
-        self._leaving: dict[str, _Rows] = {}
-        self._cached = 0
+        self._left_scope_rows: dict[str, _Rows] = {}
+        self._cached_bytes = 0
 
-    def part(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> Body:
-        part = self._part(scope, ids, position, budget, UNLIMITED)
-        assert part
-        return part
+    def body(self, scope: Scope, ids: Ids, position: int, limits: BodyLimits) -> Body:
+        body = self._body(scope, ids, position, limits, UNLIMITED)
+        assert body
+        return body
 
-    def prepare(self, scope: Scope, ids: Ids, position: int, budget: Budget) -> bool:
-        """Renders a few of the facilities that a part needs. Returns whether it is ready."""
-        return self._part(scope, ids, position, budget, _RENDERED_IN_A_TURN) is not None
+    def prepare(self, scope: Scope, ids: Ids, position: int, limits: BodyLimits) -> bool:
+        """Renders a few of the facilities that a body needs. Returns whether it is ready."""
+        return self._body(scope, ids, position, limits, _RENDERED_IN_A_TURN) is not None
 
-    def _part(
-        self, scope: Scope, ids: Ids, position: int, budget: Budget, renderings: int
+    def _body(
+        self, scope: Scope, ids: Ids, position: int, limits: BodyLimits, renderings: int
     ) -> Body | None:
-        """None if it takes more than so many renderings. Those that were made are kept."""
+        """None if more facilities than `renderings` need rendering. Those rendered are kept."""
         if self._revision != self._facilities.revision:
-            self._forget()
-        key = (scope, id(ids), position, budget)
-        if part := self._parts.get(key):
-            return part
-        if self._cached > _CACHE_BYTES:
-            self._forget()
-        filled = self._fill(scope, ids, position, budget, renderings)
-        if filled is None:
+            self._clear_cache()
+        key = (scope, id(ids), position, limits)
+        if body := self._bodies.get(key):
+            return body
+        if self._cached_bytes > _CACHE_BYTES:
+            self._clear_cache()
+        selection = self._select(scope, ids, position, limits, renderings)
+        if selection is None:
             return None
-        part = self._parts[key] = self._compose(ids, position, budget, filled)
-        self._cached += len(part.data) + 256
-        return part
+        body = self._bodies[key] = self._compose(ids, position, limits, selection)
+        self._cached_bytes += len(body.data) + 256
+        return body
 
-    def _forget(self) -> None:
-        self._parts.clear()
+    def _clear_cache(self) -> None:
+        self._bodies.clear()
         self._openings.clear()
-        self._leaving.clear()
-        self._revision, self._cached = self._facilities.revision, 0
+        self._left_scope_rows.clear()
+        self._revision, self._cached_bytes = self._facilities.revision, 0
 
-    def _compose(self, ids: Ids, position: int, budget: Budget, filled: _Filled) -> Body:
+    def _compose(self, ids: Ids, position: int, limits: BodyLimits, selection: _Selection) -> Body:
         if not ids:
             return Body(b"", 0, qak_counts(0, 0, 0), True, ids)
-        statuses, blocks, first_wide = filled
-        # The opening depends on who shares the message, so its exact size is known only now.
+        statuses, blocks, first_non_ascii = selection
+        # The opening rows depend on the facilities in the message, so their size is known only now.
         # A facility is never split: one that is too large alone goes alone.
         while True:
-            opening = self._opening(statuses, budget.relay)
-            is_ascii = opening.isascii() and len(statuses) <= first_wide
-            blocks[0] = _encoded(opening, budget.charset)
+            opening = self._opening(statuses, limits.relay)
+            is_ascii = opening.isascii() and len(statuses) <= first_non_ascii
+            blocks[0] = _encoded(opening, limits.charset)
             size, lines = sum(map(len, blocks)), 0
-            if budget.lines != UNLIMITED:
-                lines = sum(_lines(block, budget) for block in blocks)
-            if (size <= budget.size and lines <= budget.lines) or len(statuses) == 1:
+            if limits.lines != UNLIMITED:
+                lines = sum(_lines(block, limits) for block in blocks)
+            if (size <= limits.size and lines <= limits.lines) or len(statuses) == 1:
                 break
-            while (size > budget.size or lines > budget.lines) and len(statuses) > 1:
+            while (size > limits.size or lines > limits.lines) and len(statuses) > 1:
                 statuses.pop()
                 rows = blocks.pop()
-                size, lines = size - len(rows), lines - _lines(rows, budget)
+                size, lines = size - len(rows), lines - _lines(rows, limits)
         count = len(statuses)
         qak = qak_counts(len(ids), count, len(ids) - position - count)
         return Body(b"".join(blocks), count, qak, is_ascii, ids)
 
-    def _fill(
-        self, scope: Scope, ids: Ids, position: int, budget: Budget, renderings: int
-    ) -> _Filled | None:
+    def _select(
+        self, scope: Scope, ids: Ids, position: int, limits: BodyLimits, renderings: int
+    ) -> _Selection | None:
         latest, enough = self._facilities.by_id, self._renderings + renderings
         statuses: list[CurrentStatus] = []
         blocks = [b""]
         sources: set[int] = set()
         size = lines = 0
-        first_wide, counts_lines = UNLIMITED, budget.lines != UNLIMITED
-        for index in range(position, min(position + budget.facilities, len(ids))):
+        first_non_ascii, counts_lines = UNLIMITED, limits.lines != UNLIMITED
+        for index in range(position, min(position + limits.facilities, len(ids))):
             if self._renderings == enough:
                 return None
             status = latest[ids[index]]
             _, rows, is_ascii = self._rows_of(ids[index], status, scope)
             if not is_ascii:
-                rows = _encoded(rows, budget.charset)
-                first_wide = min(first_wide, len(statuses))
+                rows = _encoded(rows, limits.charset)
+                first_non_ascii = min(first_non_ascii, len(statuses))
             size += len(rows)
             if counts_lines:
-                lines += _lines(rows, budget)
+                lines += _lines(rows, limits)
             if status.source.id not in sources:
                 sources.add(status.source.id)
                 if remarks := status.source.header.remarks:
                     size += len(remarks.text)
-            if statuses and (size > budget.size or lines > budget.lines):
+            if statuses and (size > limits.size or lines > limits.lines):
                 break
             statuses.append(status)
             blocks.append(rows)
-        return _Filled(statuses, blocks, first_wide)
+        return _Selection(statuses, blocks, first_non_ascii)
 
     def _rows_of(self, id: str, status: CurrentStatus, scope: Scope) -> _Rows:
         # Only a facility whose filter values have changed can have left a scope.
         has_left = bool(status.former) and not scope.matches(id, status.filter_values)
-        cache = self._leaving if has_left else self._rows
+        cache = self._left_scope_rows if has_left else self._rows
         rows = cache.get(id)
         if rows is None or rows.revision != status.revision:
             self._renderings += 1
@@ -177,7 +177,7 @@ class Composer:
         return self._openings[source]
 
 
-def look_alike(one: CurrentStatus, other: CurrentStatus) -> bool:
+def have_same_rows(one: CurrentStatus, other: CurrentStatus) -> bool:
     return _rendered(one) == _rendered(other)
 
 
@@ -188,9 +188,9 @@ def _rendered(status: CurrentStatus, *, has_left: bool = False) -> str:
     return facility_rows(status.facility, status.source.header, marks, overdue=status.overdue)
 
 
-def _lines(rows: bytes, budget: Budget) -> int:
-    if budget.lines == UNLIMITED:
-        return 0  # Counting takes time, and nobody has asked.
+def _lines(rows: bytes, limits: BodyLimits) -> int:
+    if limits.lines == UNLIMITED:
+        return 0  # Counting takes time, and there is no limit on lines.
     return rows.count(b"\r")
 
 

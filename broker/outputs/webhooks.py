@@ -1,9 +1,18 @@
-"""Webhooks, as an output. Each is a subscription that the configuration makes and ends."""
+"""Webhooks. Each is a subscription that the configuration makes and ends.
+
+Its messages are posted over HTTP, and signed as Standard Webhooks specifies.
+"""
 
 import asyncio
+import base64
 import hashlib
+import hmac
+import uuid
+from collections.abc import Callable
 from functools import partial
+from http import HTTPStatus
 
+from msgspec import Struct, json
 from msgspec.structs import replace
 
 from broker import logs, network
@@ -13,18 +22,183 @@ from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
 from broker.core.commit.leases import Leases
 from broker.core.commit.message_record import MessageRecord
-from broker.core.delivery.outputs import Recipient
+from broker.core.delivery.channel import Channel
+from broker.core.delivery.outputs import Ids, Recipient
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.current import Facilities
+from broker.core.facilities.search import Listing
+from broker.core.facilities.status_json import FacilityStatus, status_fields
+from broker.errors import PeerError
+from broker.formats.fhir.measures.writer import pushed_collection
+from broker.formats.have.export import have_document, have_report
 from broker.model import Report
-from broker.outputs.webhook_bodies import WebhookEncoder
-from broker.outputs.webhook_transport import WebhookTransport
+from broker.network.remote import HttpFailure, HttpRemote
+from broker.rules.messages import PushMessage
 from broker.rules.query import Header, Query
 from broker.rules.scope import Scope
+from broker.rules.status import CurrentStatus
 from broker.rules.subscription import Subscription, subscription_id
 
 _PREFIX = "webhook:"  # No client's name has a colon, so none can pass for a webhook.
 _CHECK_EVERY = 1.0  # Seconds between checks that no other node has ended the subscription.
+_CONTENT_TYPES = {
+    "json": "application/json",
+    "have": "application/xml",
+    "safr": "application/fhir+json",
+}
+_STOPPED = "so the webhook has stopped; correct or remove it, and restart the broker"
+
+
+class WebhookMessage(PushMessage, gc=False):
+    """It holds statuses and no bytes. Writing those on the event loop would delay other pushes."""
+
+    statuses: tuple[CurrentStatus, ...] = ()
+    remaining: int = 0  # Facilities of this push that are still to come.
+
+
+class WebhookJson(Struct):
+    """Add fields; never rename them."""
+
+    facilities: list[FacilityStatus]
+    remaining: int
+    drill: bool
+    store_failing: bool
+
+
+class WebhookEncoder:
+    def __init__(
+        self,
+        webhook: Webhook,
+        config: Config,
+        identity: Report,
+        facilities: Facilities,
+        committer: Committer,
+        clock: Clock,
+    ) -> None:
+        self._webhook, self._identity = webhook, identity
+        self._sender, self._is_drill = config.organization.id, config.mode == "drill"
+        self._facilities, self._committer, self._clock = facilities, committer, clock
+
+    def encode(
+        self, scope: Scope, ids: Ids, position: int, unconfirmed: PushMessage | None, is_reply: bool
+    ) -> WebhookMessage:
+        some = ids[position : position + self._webhook.max_facilities]
+        # We age them here, because the stored marks cannot be updated while the store fails.
+        now, overdue_after = self._clock.now(), self._facilities.overdue_after
+        statuses = tuple(self._facilities.by_id[id].aged(now, overdue_after) for id in some)
+        if isinstance(unconfirmed, WebhookMessage) and unconfirmed.statuses == statuses:
+            id = unconfirmed.id
+        else:
+            id = f"msg_{uuid.uuid4().hex}"
+        remaining = len(ids) - position - len(some)
+        return WebhookMessage(id, b"", b"", len(some), statuses=statuses, remaining=remaining)
+
+    def write(self, message: WebhookMessage) -> bytes:
+        """Runs in a thread. Only JSON has a form for no facilities; the others give no bytes."""
+        if self._webhook.format == "json":
+            return self._json(message)
+        if not message.statuses:
+            return b""
+        if self._webhook.format == "safr":
+            return pushed_collection(message.statuses, drill=self._is_drill)
+        return self._have(message)
+
+    def _json(self, message: WebhookMessage) -> bytes:
+        facilities = [
+            FacilityStatus(**status_fields(Listing.of(each))) for each in message.statuses
+        ]
+        is_failing = bool(self._committer.failure)
+        return json.encode(WebhookJson(facilities, message.remaining, self._is_drill, is_failing))
+
+    def _have(self, message: WebhookMessage) -> bytes:
+        drill = self._is_drill
+        return have_document(
+            have_report(message.statuses, self._identity, drill=drill, mark_overdue=True),
+            self._webhook.envelope,
+            sender=self._sender,
+            sent=self._clock.now(),
+            id=message.id,
+            drill=drill,
+        )
+
+
+class WebhookTransport:
+    confirms = True
+    writable = True
+
+    def __init__(
+        self,
+        webhook: Webhook,
+        config: Config,
+        encoder: WebhookEncoder,
+        holds_lease: Callable[[], bool],
+        record: MessageRecord,
+        clock: Clock,
+    ) -> None:
+        """Raises ConfigError for a TLS file or a proxy that cannot work."""
+        self._webhook, self._encoder, self._holds_lease = webhook, encoder, holds_lease
+        self._record, self._clock = record, clock
+        self._safe_url = network.origin(webhook.url)
+        limits = config.limits.model_copy(update={"frame_timeout": config.push.ack_timeout})
+        self._remote = HttpRemote(webhook, limits)
+        # A channel has one message in flight, so no more than one ever waits here.
+        self._waiting: asyncio.Queue[tuple[Subscription, WebhookMessage]] = asyncio.Queue()
+
+    def send(self, subscription: Subscription, message: PushMessage) -> None:
+        assert isinstance(message, WebhookMessage)
+        self._waiting.put_nowait((subscription, message))
+
+    async def serve(self, channel: Channel) -> None:
+        """Runs until it is cancelled."""
+        while True:
+            self._waiting = asyncio.Queue()  # What waited under an earlier lease is outdated.
+            channel.connect(self)
+            error = await self._post_until_failure(channel)
+            status = error.status if isinstance(error, HttpFailure) else None
+            if status == HTTPStatus.GONE:
+                channel.stop(f"{error}, {_STOPPED}")
+                await asyncio.Event().wait()
+            if status == HTTPStatus.INTERNAL_SERVER_ERROR:
+                channel.set_aside(str(error))  # One facility may be what makes the receiver fail.
+            channel.disconnect()
+            await asyncio.sleep(channel.peer_down(str(error)))
+
+    async def _post_until_failure(self, channel: Channel) -> PeerError:
+        while True:
+            subscription, message = await self._waiting.get()
+            try:
+                await self._post(subscription, message)
+            except HttpFailure as failure:
+                if not failure.may_blame_content:
+                    return failure
+                channel.acknowledge(message.id, "retry", str(failure))
+            except PeerError as error:
+                return error
+            else:
+                channel.acknowledge(message.id, "accepted")
+
+    async def _post(self, subscription: Subscription, message: WebhookMessage) -> None:
+        body = await asyncio.to_thread(self._encoder.write, message)
+        if not body:
+            return
+        # The lease may have expired while the body was written, if this node was frozen.
+        if not self._holds_lease():
+            raise PeerError("this node has lost the webhook's lease")
+        sent = PushMessage(message.id, b"", body, message.facilities)
+        self._record.add_push(self._safe_url, subscription.client, subscription.id, sent, "webhook")
+        await self._remote.post(self._webhook.url, self._headers(message.id, body), body)
+
+    def _headers(self, id: str, body: bytes) -> dict[str, str]:
+        timestamp = str(int(self._clock.time()))
+        headers = {
+            "Content-Type": _CONTENT_TYPES[self._webhook.format],
+            "webhook-id": id,
+            "webhook-timestamp": timestamp,
+        }
+        if key := self._webhook.secret:
+            signature = hmac.digest(key, f"{id}.{timestamp}.".encode() + body, "sha256")
+            headers["webhook-signature"] = f"v1,{base64.b64encode(signature).decode()}"
+        return headers
 
 
 class WebhookOutput:
@@ -86,7 +260,7 @@ class Webhooks:
             for id in await self._committer.submit(self._end_removed):
                 logs.info("subscription.cancelled", subscription=id)
         for webhook in self._transports:
-            # We do not wait for the lease, so that it is listed as soon as the broker is ready.
+            # We subscribe without the lease, so that it is listed as soon as the broker is ready.
             if _id(webhook) not in self._subscriptions.active:
                 await self._committer.submit(partial(self._subscribe, webhook))
             self._leases.want(_client(webhook), partial(self._deliver, webhook))
@@ -94,7 +268,7 @@ class Webhooks:
     async def _deliver(self, webhook: Webhook) -> None:
         await self._keep_subscribed(webhook)
         # The transport gives up on a request by itself, so there is nothing to hang up.
-        channel = self._subscriptions.new_channel(hang_up=lambda trouble: None)
+        channel = self._subscriptions.new_channel(hang_up=lambda reason: None)
         self._subscriptions.add_endpoint(_client(webhook), channel)
         serving = asyncio.create_task(self._transports[webhook].serve(channel))
         try:
@@ -147,7 +321,7 @@ def _id(webhook: Webhook) -> str:
 
 
 def _query(webhook: Webhook) -> Query:
-    """It changes with the address or the format, since the receiver then needs the whole scope.
+    """A new address or format gives a new query, so that the whole scope is sent again.
 
     The address may hold a secret, so only a short digest of it is stored.
     """

@@ -169,14 +169,14 @@ async def test_a_node_that_was_frozen_while_composing_does_not_send(
     peer = await broker.connect()
     await peer.ask(qsb())
     (subscriber,) = broker.core.subscriptions.active.values()
-    composer = subscriber.recipient.encoder._composer
-    compose = composer.part
+    renderer = subscriber.recipient.encoder._renderer
+    compose = renderer.body
 
     def frozen_past_its_lease(*arguments):
         broker.core.leases._until = 0
         return compose(*arguments)
 
-    monkeypatch.setattr(composer, "part", frozen_past_its_lease)
+    monkeypatch.setattr(renderer, "body", frozen_past_its_lease)
     await peer.publish(app="EMS")
     assert await (await endpoint.accept()).is_closed()
 

@@ -17,8 +17,7 @@ from broker.core.commit.message_record import MessageRecord
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.current import Facilities
 from broker.core.leased_tasks import LeasedTasks
-from broker.network.buffers import Buffers
-from broker.network.counts import MllpCounts
+from broker.network.buffers import Buffers, MllpCounts
 from broker.web.auth.guard import FullAdmin
 from broker.web.given import Given
 from broker.web.openapi import describe

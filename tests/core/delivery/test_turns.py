@@ -99,7 +99,7 @@ async def test_a_long_message_is_rendered_a_little_at_a_time(
 
 
 async def test_a_message_that_is_never_ready_is_sent_all_the_same(start, monkeypatch):
-    monkeypatch.setattr(rtb_bodies.Composer, "prepare", lambda *_: False)
+    monkeypatch.setattr(rtb_bodies.BodyRenderer, "prepare", lambda *_: False)
     broker = await start()
     hospital, ems = await broker.connect(), await broker.connect()
     await hospital.publish(*(facility(id, 1) for id in MANY))
