@@ -18,7 +18,7 @@ _alerts = Typer(help="Work with the configured alerts.", no_args_is_help=True)
 commands.add_typer(_alerts, name="alerts")
 
 
-class Action(StrEnum):
+class SubscriptionAction(StrEnum):
     list = "list"
     cancel = "cancel"
 
@@ -153,12 +153,14 @@ def send_test(
 @over_http
 def subscriptions(
     call: Call,
-    action: Annotated[Action, Argument(metavar="[list|cancel]")] = Action.list,
+    action: Annotated[
+        SubscriptionAction, Argument(metavar="[list|cancel]")
+    ] = SubscriptionAction.list,
     ids: Annotated[list[str] | None, Argument(metavar="[ID]...", help="Those to cancel.")] = None,
     format: options.TableOrJson = ListFormat.table,
 ) -> None:
     """List subscriptions with their health, or cancel some by id. For admins."""
-    if bool(ids) != (action is Action.cancel):
+    if bool(ids) != (action is SubscriptionAction.cancel):
         raise ConfigError("expected `subscriptions list` or `subscriptions cancel ID...`")
     if ids:
         delete_each(call, "/api/subscriptions", ids, "cancelled")

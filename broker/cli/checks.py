@@ -139,7 +139,7 @@ def listen(
         show = partial(transcript.show, as_hl7=format is MessageFormat.hl7)
         code = None if answer is AckCode.none else answer.value
         endpoint = Endpoint(options.APPLICATION, code, delay, count, show)
-        async with client.serve(host, port, tls, options.TIMEOUT, endpoint.attend) as address:
+        async with client.serve(host, port, tls, options.TIMEOUT, endpoint.handle) as address:
             say(f"listening on {address}")
             await endpoint.done.wait()
 
@@ -199,7 +199,7 @@ def subscriber(
 
     async def run(tls: "SSLContext | None") -> None:
         fake_publisher = SubscriberCheck(results, CHECK_APPLICATION, timeout, wait)
-        async with client.serve(host, port, tls, timeout, fake_publisher.attend) as address:
+        async with client.serve(host, port, tls, timeout, fake_publisher.handle) as address:
             say(f"waiting for a QSB^Z08 on {address}")
             await fake_publisher.run(say)
 
@@ -256,7 +256,7 @@ def _run_check(
     from broker.kit.terminal import print_lines
 
     if not run_until_stopped(work):
-        results.cut_short = "the check was interrupted"
+        results.abort_reason = "the check was interrupted"
     print_lines(results.lines())
     try:
         if junit:

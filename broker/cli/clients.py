@@ -15,7 +15,7 @@ from broker.errors import ConfigError
 
 if TYPE_CHECKING:
     from broker.config.settings import Client
-    from broker.kit.setup.enrolment import Enrolled
+    from broker.kit.setup.enrolment import Credentials
 
 commands = Typer()
 clients = Typer(help="Who may connect. These edit the configuration.", no_args_is_help=True)
@@ -157,8 +157,8 @@ def _relative_to_config(config: Path, file: Path | None) -> str:
     return os.fspath(file)
 
 
-def _print_sheets(enrolled: list["Enrolled"], format: TextFormat) -> None:
-    for number, each in enumerate(enrolled):
+def _print_sheets(credentials: list["Credentials"], format: TextFormat) -> None:
+    for number, each in enumerate(credentials):
         if format is TextFormat.json:
             print_json(each._asdict())
             continue

@@ -60,11 +60,11 @@ def facilities(
     if format is ListFormat.json:
         print_json(FacilityPage(found, page.total, None, page.drill, page.store_failing))
     elif found:
-        from broker.kit.cells import Shown
-        from broker.kit.table import all_facilities, stdout_console
+        from broker.kit.cells import FacilityRow
+        from broker.kit.facility_table import all_facilities, stdout_console
 
         console = stdout_console()
-        rows = [Shown(each, each.overdue, each.marks, each.distance_km) for each in found]
+        rows = [FacilityRow(each, each.overdue, each.marks, each.distance_km) for each in found]
         console.print(all_facilities(rows, console))
         summary = f"{len(found)} of {page.total}"
         if near:
@@ -126,7 +126,7 @@ def _services(beds: list[str], down: list[str], up: list[str], reason: str) -> l
 
     def state(code: str, part: str, value: dict[str, Any]) -> None:
         if code.lower() in ("ed", "facility"):
-            # It would become a service of that name, and close nothing that a dispatcher looks at.
+            # The broker would add a service of that name, and the ED would still look open.
             raise ConfigError(f"{quoted(code)} is no service code; for a diversion use --ed")
         service = by_code.setdefault(code.lower(), {"code": code})
         if service.setdefault(part, value) != value:

@@ -28,7 +28,7 @@ def print_table(
     from rich.table import Column, Table
     from rich.text import Text
 
-    from broker.kit.table import stdout_console
+    from broker.kit.facility_table import stdout_console
 
     columns = (
         Column(each, overflow="fold", no_wrap=each == "Id" and not fold_ids) for each in headings

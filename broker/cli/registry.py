@@ -14,7 +14,7 @@ from broker.errors import ConfigError, Refusal
 commands = Typer()
 registry = Typer(help="What the region knows of its facilities.", no_args_is_help=True)
 commands.add_typer(registry, name="registry")
-_MOST_LINES = 20  # Of errors, or of ids in a warning.
+_MAX_LISTED = 20  # The most errors that are printed, and the most ids in one warning.
 
 
 @registry.command("import")
@@ -97,7 +97,7 @@ def _entries(file: Path, mapping_file: Path | None) -> list[dict[str, Any]]:
     for warning in context.reading.warnings:
         say(f"{file}: warning: {warning}")
     if errors := context.reading.errors:
-        for finding in errors[:_MOST_LINES]:
+        for finding in errors[:_MAX_LISTED]:
             say(f"{file}: {finding}")
         raise ConfigError(f"{file}: nothing was imported; faults: {len(errors)}")
     if not entries:
@@ -108,9 +108,9 @@ def _entries(file: Path, mapping_file: Path | None) -> list[dict[str, Any]]:
 def _warn(what: str, ids: set[str]) -> None:
     if not ids:
         return
-    listed = ", ".join(sorted(ids)[:_MOST_LINES])
-    if len(ids) > _MOST_LINES:
-        listed += f" and {len(ids) - _MOST_LINES} more"
+    listed = ", ".join(sorted(ids)[:_MAX_LISTED])
+    if len(ids) > _MAX_LISTED:
+        listed += f" and {len(ids) - _MAX_LISTED} more"
     say(f"warning: {what}: {listed}")
 
 

@@ -82,7 +82,7 @@ def _time_zone(answer: str) -> str:
 @configuration.command("check")
 def check_config(config: RequiredConfig, format: options.TextOrJson = TextFormat.text) -> None:
     """Find what would stop or harm a start, without starting. Exits with 1 on errors."""
-    from broker.kit.setup.checking import check
+    from broker.kit.setup.config_check import check
     from broker.kit.terminal import printable
 
     found = check(config)

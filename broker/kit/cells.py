@@ -16,11 +16,11 @@ from broker.rules.marks import NO_MARKS, Marks
 UNKNOWN = Text("?", "dim")
 _COLOURS = {"green": "green", "yellow": "yellow", "orange": "dark_orange", "red": "red"}
 _ED_STYLES = {"normal": "green", "advisory": "yellow", "closed": "bold red", "not_ok": "bold red"}
-# The sign tells the level where there is no colour.
+# The sign shows the level on a terminal that has no colour.
 _LEVELS = {"critical": ("!! ", "bold red"), "warning": ("! ", "yellow"), "note": ("", "cyan")}
 
 
-class Shown(NamedTuple):
+class FacilityRow(NamedTuple):
     facility: Facility
     overdue: bool
     marks: Marks | None
@@ -36,17 +36,17 @@ def name(named: Facility | Service) -> str:
     return printable(named.name.text)
 
 
-def status(shown: Shown) -> list[Text]:
-    given = shown.facility.status
+def status(row: FacilityRow) -> list[Text]:
+    given = row.facility.status
     if given is None or (given.is_ok is None and not given.colour):
         return [UNKNOWN]
     words = ({True: "OK", False: "NOT OK", None: ""}[given.is_ok], printable(given.colour))
-    if shown.overdue and given.is_ok is not False:
+    if row.overdue and given.is_ok is not False:
         return [Text(f"was {words[0] or words[1]}", "dim")]
     style = _COLOURS.get(given.colour, "")
     if given.is_ok is False:
         style = "bold red"
-    elif style == "green" and any(alarm.level != "note" for alarm in shown.alarms()):
+    elif style == "green" and any(alarm.level != "note" for alarm in row.alarms()):
         style = ""  # Green would say at a glance that all is well.
     lines = [Text(word, style) for word in words if word]
     if given.as_of:
@@ -54,9 +54,9 @@ def status(shown: Shown) -> list[Text]:
     return lines
 
 
-def traffic(shown: Shown) -> Text:
-    department = shown.facility.emergency_department or EmergencyDepartment()
-    state = ed_state(shown.facility)
+def traffic(row: FacilityRow) -> Text:
+    department = row.facility.emergency_department or EmergencyDepartment()
+    state = ed_state(row.facility)
     word, dated = "", None
     if state == "not_ok":
         word = "NOT OK"
@@ -64,7 +64,7 @@ def traffic(shown: Shown) -> Text:
         word, dated = printable(department.traffic.status), department.traffic
     if not word:
         return _dated(UNKNOWN, dated)
-    if ed_state(shown.facility, overdue=shown.overdue) == "overdue":
+    if ed_state(row.facility, overdue=row.overdue) == "overdue":
         return Text(f"was {word}", "dim")
     style = _ED_STYLES.get(state, "yellow")
     if state not in ("closed", "not_ok"):
@@ -72,20 +72,23 @@ def traffic(shown: Shown) -> Text:
     return _dated(Text(word, style), dated)
 
 
-def offloads(shown: Shown) -> Iterator[Text]:
-    department = shown.facility.emergency_department
-    if department is None or shown.overdue:
+def offloads(row: FacilityRow, *, labelled: bool = False) -> Iterator[Text]:
+    """With `labelled`, each says "offload", for a layout that has no column headings."""
+    department = row.facility.emergency_department
+    if department is None or row.overdue:
         return
     for offload in department.offloads:
         if offload.minutes is not None:
             kind = printable(offload.kind) or "offload"
+            if labelled and not kind.startswith("offload"):
+                kind = f"offload {kind}"
             yield _dated(Text(f"{kind} {offload.minutes} min", "dim"), offload)
 
 
-def triage(shown: Shown) -> Iterator[Text]:
+def triage(row: FacilityRow) -> Iterator[Text]:
     """How many patients of each colour the ED can take."""
-    department = shown.facility.emergency_department
-    if department is None or shown.overdue or ed_state(shown.facility) in ("closed", "not_ok"):
+    department = row.facility.emergency_department
+    if department is None or row.overdue or ed_state(row.facility) in ("closed", "not_ok"):
         return
     counts = [each for each in department.triage if each.count is not None]
     if counts:
@@ -93,17 +96,17 @@ def triage(shown: Shown) -> Iterator[Text]:
         yield _dated(Text(f"can take {words}"), counts[0])
 
 
-def beds(shown: Shown) -> Iterator[Text]:
-    facility = shown.facility
+def beds(row: FacilityRow) -> Iterator[Text]:
+    facility = row.facility
     by_code = wards_by_code(facility)
-    for free in availability(facility, overdue=shown.overdue):
+    for free in availability(facility, overdue=row.overdue):
         wards = by_code[free.code.lower()]
         counted = [ward.beds for ward in wards if ward.beds]
         if counted and free.state in ("counted", "unknown"):
             # The wards of one code are stated together, so they have one age.
-            yield _dated(_line(free, wards), counted[0])
+            yield _dated(_bed_line(free, wards), counted[0])
         elif counted or any(is_not_ok(ward.status) for ward in wards):
-            yield _line(free, wards)
+            yield _bed_line(free, wards)
     for ward in facility.services:
         if ward.beds and not ward.code:
             yield Text(f"  ?     {name(ward)} (no code)", "dim")
@@ -159,8 +162,8 @@ def _no_better_than(style: str, reported: Iterable[Status | Traffic | None]) -> 
     return style
 
 
-def _line(free: Availability, wards: list[Service]) -> Text:
-    """A word stands in the count's place, so that no wrapping leaves a count without it."""
+def _bed_line(free: Availability, wards: list[Service]) -> Text:
+    """A bed line. NOT OK replaces the count, so that wrapping can never separate the two."""
     code = printable(free.code)
     if free.state == "not_ok":
         return Text.assemble(("NOT OK  ", "bold red"), code)

@@ -51,17 +51,17 @@ class Target:
     def unreachable(self, name: str, error: BaseException) -> PeerError:
         """Says why no connection was made, and which flag would help."""
         cause = network.cause(error)
-        if "not trusted" in cause and self.ca is None:
+        if isinstance(network.root_error(error), ssl.SSLCertVerificationError) and not self.ca:
             cause += "; if it is from a private authority, give that as --ca"
         return PeerError(f"cannot reach {name}: {cause}")
 
     def header(self, addressee: str = "") -> Header:
-        """Our writers address a message as a reply, so this is the MSH that the peer would send."""
+        """The MSH as the peer would send it, because our writers swap sender and receiver."""
         return Header(escape(addressee), "", escape(self.application), escape(self.facility))
 
 
-class Silence(PeerError):
-    """Nothing came in time, and the connection is still open."""
+class ReceiveTimeout(PeerError):
+    """No message arrived in time, and the connection is still open."""
 
 
 class ClientConnection:
@@ -84,7 +84,7 @@ class ClientConnection:
             raise PeerError(f"cannot send to {self.name}: {network.cause(error)}") from None
 
     async def block(self, timeout: float | None = None) -> bytes:
-        """All up to the end of the next frame. Waits for ever unless there is a `timeout`."""
+        """Every byte up to the end of the next frame. Without a `timeout`, it waits for ever."""
         try:
             async with asyncio.timeout(timeout):
                 while True:
@@ -96,7 +96,7 @@ class ClientConnection:
         except TimeoutError as error:
             if error.errno:  # TCP timed out, not our own timer, so the connection is gone.
                 raise PeerError(f"the connection to {self.name} timed out") from None
-            raise Silence(self._with_unframed(f"no answer from {self.name}")) from None
+            raise ReceiveTimeout(self._with_unframed(f"no answer from {self.name}")) from None
         except asyncio.LimitOverrunError:
             raise PeerError(f"{self.name} sent a frame of over {LIMIT} bytes") from None
         except (OSError, EOFError) as error:
@@ -112,7 +112,7 @@ class ClientConnection:
 
     @property
     def unframed(self) -> str:
-        """What has come that is not a whole frame, as words for an error message."""
+        """Describes any received bytes that are not a whole frame, for an error message."""
         # asyncio has no public way to look into a reader's buffer.
         data = self._unread_at_close or bytes(self._reader._buffer[:200])
         text = data[:200].strip(b"\r\n \0").decode(errors="replace")
@@ -142,9 +142,7 @@ class ClientConnection:
 @asynccontextmanager
 async def connect(target: Target) -> AsyncIterator[ClientConnection]:
     address = target.address
-    tls = None
-    if address.tls:
-        tls = target.tls()
+    tls = target.tls() if address.tls else None
     try:
         opening = open_hl7_connection(
             address.host, address.port, limit=LIMIT, encoding="utf-8", ssl=tls
@@ -169,18 +167,18 @@ async def serve(
     port: int,
     tls: ssl.SSLContext | None,
     timeout: float,
-    attend: Callable[[ClientConnection], Awaitable[None]],
+    handle: Callable[[ClientConnection], Awaitable[None]],
 ) -> AsyncIterator[MllpAddress]:
-    """Gives each connection to `attend`, until that returns or raises PeerError."""
+    """Gives each connection to `handle`, until that returns or raises PeerError."""
     listener = network.listen(host, port, "MLLP")
 
-    async def attended(connection: ClientConnection) -> None:
+    async def handle_quietly(connection: ClientConnection) -> None:
         with suppress(PeerError):
-            await attend(connection)
+            await handle(connection)
 
     def connected(reader: Any, writer: Any) -> None:
         peer = host_and_port(*(writer.get_extra_info("peername") or ("unknown", 0))[:2])
-        task = group.create_task(attended(ClientConnection(peer, reader, writer, timeout)))
+        task = group.create_task(handle_quietly(ClientConnection(peer, reader, writer, timeout)))
         tasks.add(task)
         task.add_done_callback(tasks.discard)
         task.add_done_callback(lambda _: writer.close())

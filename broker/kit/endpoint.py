@@ -1,4 +1,4 @@
-"""A subscriber's endpoint, which answers as it is told to."""
+"""The endpoint behind `listen`: it shows each message, and answers with a chosen ACK code."""
 
 import asyncio
 from collections.abc import Callable
@@ -28,7 +28,7 @@ class Endpoint:
         self._sender, self._code, self._delay = Sender(application), code, delay
         self._left, self._show = count, show
 
-    async def attend(self, connection: ClientConnection) -> None:
+    async def handle(self, connection: ClientConnection) -> None:
         while not self.done.is_set():
             payload = await connection.frame()
             self._show(payload)
@@ -46,22 +46,17 @@ class Endpoint:
     def _replies(self, payload: bytes) -> list[bytes]:
         if self._code is None:
             return []
-        code, problems = self._code, []
-        if code != "AA":
-            problems = [_ON_REQUEST]
+        code = self._code
+        problems = [] if code == "AA" else [_ON_REQUEST]
         try:
             message: er7.Message | None = er7.parse(payload)
         except Refusal as refusal:
             message, code, problems = er7.parse_msh(payload), "AR", [Problem.of(refusal)]
-        header = Header()
-        if message:
-            header = read_header(message)
+        header = read_header(message) if message else Header()
         if header.type == "ACK":
             return []
-        replies = []
-        for due in codes_due(header, code, problems):
-            if due == "CA":  # It only says that the message arrived, so it carries no ERR.
-                replies.append(write_ack(self._sender, header, due))
-            else:
-                replies.append(write_ack(self._sender, header, due, problems))
-        return replies
+        # A CA only says that the message arrived, so it carries no ERR.
+        return [
+            write_ack(self._sender, header, due, [] if due == "CA" else problems)
+            for due in codes_due(header, code, problems)
+        ]

@@ -30,7 +30,7 @@ _ENCODED = re.compile(rb"\W(?:base64|hex)\W", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Saved:
+class FileMessage:
     data: bytes  # As it would travel: each segment ends with CR.
     lines: tuple[int, ...]  # Where each segment starts in the file.
     joined: tuple[int, ...]  # The lines that were taken to continue the one before.
@@ -38,7 +38,7 @@ class Saved:
 
 @dataclass(frozen=True)
 class Contents:
-    messages: list[Saved]
+    messages: list[FileMessage]
     skipped: list[int]  # Lines of text that belong to no message.
     batch_fault: Refusal | None = None  # Why the batch's headers and trailers say it is not whole.
 
@@ -62,7 +62,7 @@ def read(data: bytes) -> Contents:
             groups[-1].append((number, text))
         else:
             skipped.append(number)
-    messages = [_saved(group, is_unicode=plain != data) for group in groups]
+    messages = [_assemble(group, is_unicode=plain != data) for group in groups]
     try:
         batches.check(outline)
     except Refusal as fault:
@@ -80,11 +80,11 @@ def _lines(data: bytes) -> Iterator[Line]:
                 yield number, text
 
 
-def _saved(lines: list[Line], *, is_unicode: bool) -> Saved:
+def _assemble(lines: list[Line], *, is_unicode: bool) -> FileMessage:
     delimiters = lines[0][1][3:8]
     names = [_name(text, delimiters[:1]) for _, text in lines]
     if not all(names):
-        # It is wrapped, so `ICU|` is more likely the end of a name than a segment.
+        # The message is wrapped, so a line that starts `ICU|` probably continues a name.
         for position, name in enumerate(names):
             if name not in SEGMENTS and not name.startswith("Z"):
                 names[position] = ""
@@ -93,11 +93,11 @@ def _saved(lines: list[Line], *, is_unicode: bool) -> Saved:
         if name:
             segments.append(bytearray(text))
         else:
-            segments[-1] += _seam(segments[-1], text, delimiters) + text
+            segments[-1] += _joiner(segments[-1], text, delimiters) + text
     data = b"\r".join([*segments, b""])
     if is_unicode:
-        data = _as_declared(data)
-    return Saved(
+        data = _in_declared_charset(data)
+    return FileMessage(
         data,
         tuple(number for name, (number, _) in zip(names, lines, strict=True) if name),
         tuple(number for name, (number, _) in zip(names, lines, strict=True) if not name),
@@ -112,8 +112,8 @@ def _name(text: bytes, separator: bytes) -> str:
     return name.decode()
 
 
-def _seam(before: bytearray, after: bytes, delimiters: bytes) -> bytes:
-    """What the line break took the place of."""
+def _joiner(before: bytearray, after: bytes, delimiters: bytes) -> bytes:
+    """What to put between two wrapped lines when they are joined."""
     if before[-1] in delimiters or after[0] in delimiters:
         return b""
     if before.startswith(b"OBX"):
@@ -126,7 +126,7 @@ def _seam(before: bytearray, after: bytes, delimiters: bytes) -> bytes:
     return b" "
 
 
-def _as_declared(data: bytes) -> bytes:
+def _in_declared_charset(data: bytes) -> bytes:
     """An editor that saves as Unicode does not change MSH-18 to match."""
     with suppress(Refusal, UnicodeError):
         if (start := er7.parse_msh(data)) and (charset := charsets.named(start.msh.text(18))):

@@ -15,14 +15,14 @@ from broker.formats.hl7v2.sender import Sender
 from broker.formats.inputs import REPORT_MESSAGES, header_of
 from broker.kit.client import Target, connect
 
-OnSent = Callable[[float], None]  # Is told the share of an upload that has gone, from 0 to 1.
-_PIECE = 256 * 2**10
+OnSent = Callable[[float], None]  # Takes the share of an upload that is sent, from 0 to 1.
+_CHUNK = 256 * 2**10
 
 
 def publish(
     target: Target, report: bytes, mapping: bytes = b"", on_sent: OnSent | None = None
 ) -> Ack:
-    """`mapping` is the TOML for a table. It goes with the table, for the broker to read it by."""
+    """`mapping` is the TOML for a table. It is sent along, and the broker applies it."""
     report = unpacked(report, Options.max_size)
     _check_is_report(report)
     if target.is_http:
@@ -76,7 +76,7 @@ def _over_http(target: Target, report: bytes, mapping: bytes, on_sent: OnSent | 
         query["mapping"] = without_mark(mapping).decode()
     body: bytes | Iterator[bytes] = report
     if on_sent:
-        body = _in_pieces(report, on_sent)
+        body = _in_chunks(report, on_sent)
     length = {"Content-Length": str(len(report))}
     status, answer = call(target, "POST", "/api/reports", length, content=body, params=query)
     if not isinstance(answer, dict) or not {"accepted", "error"} & answer.keys():
@@ -87,10 +87,10 @@ def _over_http(target: Target, report: bytes, mapping: bytes, on_sent: OnSent | 
     return Ack("AE", "", refused or [answer["error"]], warnings)
 
 
-def _in_pieces(report: bytes, on_sent: OnSent) -> Iterator[bytes]:
-    for start in range(0, len(report), _PIECE):
-        yield report[start : start + _PIECE]
-        on_sent(min((start + _PIECE) / len(report), 1))
+def _in_chunks(report: bytes, on_sent: OnSent) -> Iterator[bytes]:
+    for start in range(0, len(report), _CHUNK):
+        yield report[start : start + _CHUNK]
+        on_sent(min((start + _CHUNK) / len(report), 1))
 
 
 def _line(finding: dict[str, object]) -> str:

@@ -23,7 +23,7 @@ from broker.model import Report
 from broker.rules.reading import Finding
 
 # No client can have this name, so it needs no role and owns no id.
-_PARTY = Principal(name="(fixture)")
+_PRINCIPAL = Principal(name="(fixture)")
 
 
 class RunningBroker:
@@ -57,7 +57,7 @@ class RunningBroker:
     def _receive(self, data: bytes, read: Read) -> tuple[Finding, ...]:
         if self._loop.is_closed():
             raise BrokerError("this broker stopped when its test ended")
-        receiving = self._inbox.receive(data, _PARTY, read)
+        receiving = self._inbox.receive(data, _PRINCIPAL, read)
         receipt = asyncio.run_coroutine_threadsafe(receiving, self._loop).result()
         if receipt.refused:
             raise ApplicationError(receipt.reason, receipt.refused[0].code)
@@ -66,7 +66,7 @@ class RunningBroker:
 
 @contextmanager
 def running(folder: Path, settings: Mapping[str, Any]) -> Iterator[RunningBroker]:
-    """Serves until the block ends. The environment has no say. Raises ConfigError."""
+    """Serves until the block ends. Environment variables are ignored. Raises ConfigError."""
     defaults = {"db": str(folder / "have-broker.db"), "mllp_port": 0, "http_port": 0}
     config = load(None, {**defaults, **settings}, environ={})
     started: Future[RunningBroker] = Future()

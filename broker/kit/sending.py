@@ -9,7 +9,7 @@ from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import codes_due, read_ack
 from broker.formats.hl7v2.escapes import NULL
 from broker.formats.hl7v2.header import read_header
-from broker.kit.client import ClientConnection, Silence, Target, connect
+from broker.kit.client import ClientConnection, ReceiveTimeout, Target, connect
 from broker.rules.query import Header
 
 _ERROR_ACK_WAIT = 1.0  # Seconds to wait for an ACK that comes only on error.
@@ -20,11 +20,11 @@ async def send(
     messages: Sequence[tuple[str, bytes]],
     wait: float,
     show: Callable[[bytes], None],
-    complain: Callable[[str], None],
+    on_problem: Callable[[str], None],
 ) -> bool:
-    """Each message comes with a name for complaints. Returns whether none was refused.
+    """Each message has a name for `on_problem`. Returns whether none was refused.
 
-    Raises PeerError only when there is no connection to be had.
+    Raises PeerError only when it cannot connect.
     """
     accepted = True
     async with AsyncExitStack() as stack:
@@ -37,13 +37,13 @@ async def send(
                 problem = await _Exchange(data).finish(connection, target.timeout, show)
             except PeerError as error:
                 problem = str(error)
-                connection.close()  # A late reply would pass for the next message's.
+                connection.close()  # A late reply would be mistaken for the next message's.
                 connection = None
             if problem:
-                complain(f"{name}: {problem}")
+                on_problem(f"{name}: {problem}")
                 accepted = False
         if connection and wait and not await _watch(connection, wait, show):
-            complain(f"{connection.name} closed the connection")
+            on_problem(f"{connection.name} closed the connection")
     return accepted
 
 
@@ -56,7 +56,7 @@ async def _watch(
         while (left := end - time.monotonic()) > 0:
             show(await connection.frame(left))
     except PeerError as error:
-        return isinstance(error, Silence)
+        return isinstance(error, ReceiveTimeout)
     return True
 
 
@@ -79,19 +79,19 @@ class _Exchange:
     async def finish(
         self, connection: ClientConnection, timeout: float, show: Callable[[bytes], None]
     ) -> str:
-        """What went wrong, if anything did."""
+        """Waits for the replies. Returns what went wrong, or an empty string."""
         end = time.monotonic() + timeout
         while self.wants_report or self.due:
             show(payload := await connection.frame(max(end - time.monotonic(), 0)))
-            if problem := self._take(payload):
+            if problem := self._check_reply(payload):
                 return problem
         if "ER" in (self.header.accept_ack, self.header.application_ack):
             with suppress(PeerError):
                 show(payload := await connection.frame(min(timeout, _ERROR_ACK_WAIT)))
-                return self._take(payload)
+                return self._check_reply(payload)
         return ""
 
-    def _take(self, payload: bytes) -> str:
+    def _check_reply(self, payload: bytes) -> str:
         try:
             reply = er7.parse(payload)
         except Refusal:

@@ -1,4 +1,4 @@
-"""A subscriber that does what Appendix B expects of one, and outlasts a broken connection."""
+"""A subscriber that does what Appendix B expects of one, and reconnects by itself."""
 
 import asyncio
 from collections.abc import AsyncGenerator
@@ -12,7 +12,7 @@ from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.queries import write_cancel, write_query
 from broker.formats.hl7v2.z08.rtb_reader import read_rtb
-from broker.kit.client import ClientConnection, Silence, Target, connect
+from broker.kit.client import ClientConnection, ReceiveTimeout, Target, connect
 from broker.rules.query import Header, Query
 from broker.rules.reading import ParsedInput
 
@@ -30,12 +30,12 @@ class ReceivedPush:
 
 
 @dataclass(frozen=True)
-class Lost:
+class Disconnected:
     reason: str
 
 
-async def follow(target: Target, query: Query) -> AsyncGenerator[ReceivedPush | Lost, None]:
-    """Yields each push, and each break. Only the first attempt to subscribe raises PeerError."""
+async def follow(target: Target, query: Query) -> AsyncGenerator[ReceivedPush | Disconnected, None]:
+    """Yields each push, and each disconnect. Only the first attempt raises PeerError."""
     sender = Sender(target.application)
     subscribed, wait = False, 0.1
     while True:
@@ -48,7 +48,7 @@ async def follow(target: Target, query: Query) -> AsyncGenerator[ReceivedPush | 
         except PeerError as error:
             if not subscribed:
                 raise
-            yield Lost(str(error))
+            yield Disconnected(str(error))
         await asyncio.sleep(wait)
         wait = min(wait * 2, _LONGEST_WAIT)
 
@@ -56,15 +56,15 @@ async def follow(target: Target, query: Query) -> AsyncGenerator[ReceivedPush | 
 async def _pushes(
     connection: ClientConnection, sender: Sender, query: Query, timeout: float
 ) -> AsyncGenerator[ReceivedPush, None]:
-    is_first, last_id, patience = True, "", timeout
+    is_first, last_id, wait = True, "", timeout
     longest_silence = _LONGEST_SILENCE
     if query.every:
         # Two missed schedules mean that the subscription or the broker is gone.
         longest_silence = 2 * query.every + timeout
     while True:
         try:
-            message = await connection.receive(patience)
-        except Silence:
+            message = await connection.receive(wait)
+        except ReceiveTimeout:
             if is_first or query.every:
                 raise
             return  # The broker may have no schedule. Subscribing again tells if it is alive.
@@ -80,15 +80,12 @@ async def _pushes(
         except Refusal as refusal:
             raise PeerError(f"{connection.name} sent an unreadable push: {refusal}") from None
         if not is_first:  # The first push answers our QSB, so it needs no ACK.
-            code = "AA"
-            if problems:
-                code = "AE"
-            await connection.send(write_ack(sender, header, code, problems))
+            await connection.send(write_ack(sender, header, "AE" if problems else "AA", problems))
         if is_first or header.control_id != last_id:
             qak = message.first("QAK")
             is_last_part = not qak or qak.text(6) in ("", "0")
             yield ReceivedPush(message, context.reading, overdue, is_first, is_last_part)
-        is_first, last_id, patience = False, header.control_id, longest_silence
+        is_first, last_id, wait = False, header.control_id, longest_silence
 
 
 async def cancel(target: Target, to: Header, tag: str) -> None:

@@ -24,9 +24,7 @@ def show(payload: bytes, *, as_hl7: bool = False) -> None:
 
 def _decoded(message: er7.Message) -> Iterator[str]:
     msh, qak = message.msh, message.first("QAK")
-    drill = ""
-    if msh.text(11) in ("T", "D"):
-        drill = " (not live data)"
+    drill = " (not live data)" if msh.text(11) in ("T", "D") else ""
     yield f"{msh.raw(9)} {msh.raw(10)} from {msh.text(3) or '(no MSH-3)'}{drill}"
     summarised = ["MSH", "QAK", "RDF", "RDT"]
     if message.first("MSA"):

@@ -8,10 +8,10 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
-from broker.kit.cells import Shown
-from broker.kit.pages import Pager
-from broker.kit.subscriber import Lost, ReceivedPush
-from broker.kit.table import all_facilities, stdout_console
+from broker.kit.cells import FacilityRow
+from broker.kit.facility_table import all_facilities, stdout_console
+from broker.kit.pager import Pager
+from broker.kit.subscriber import Disconnected, ReceivedPush
 from broker.kit.terminal import print_lines, printable
 
 
@@ -21,7 +21,7 @@ class View:
     def __init__(self) -> None:
         self._lost = False
 
-    def show(self, event: ReceivedPush | Lost) -> None:
+    def show(self, event: ReceivedPush | Disconnected) -> None:
         if isinstance(event, ReceivedPush):
             self._lost = False
             for error in event.reading.errors:
@@ -32,7 +32,7 @@ class View:
             self._note(f"{event.reason}; reconnecting")
 
     def close(self) -> None:
-        """Leaves the terminal as it was found."""
+        """Restores the terminal."""
 
     def _push(self, push: ReceivedPush) -> None:
         print_lines([*map(str, push.message.segments), ""])
@@ -45,7 +45,7 @@ class JsonView(View):
     """Prints one line of JSON for each message."""
 
     def _push(self, push: ReceivedPush) -> None:
-        facilities = [_as_json(shown) for shown in _shown(push)]
+        facilities = [_as_json(row) for row in _rows(push)]
         line = {
             "control_id": push.message.msh.text(10),
             "drill": _is_drill(push),
@@ -62,7 +62,7 @@ class TableView(View):
     def __init__(self) -> None:
         super().__init__()
         self._console = stdout_console()
-        self._facilities: dict[str, Shown] = {}
+        self._facilities: dict[str, FacilityRow] = {}
         self._heading = Text("Subscribing...")
         self._pager = Pager(self._console)
         self._live: Live | None = None
@@ -72,11 +72,11 @@ class TableView(View):
             self._live.stop()
 
     def _push(self, push: ReceivedPush) -> None:
-        facilities = {each.facility.id: each for each in _shown(push)}
+        facilities = {each.facility.id: each for each in _rows(push)}
         changed = sum(self._facilities.get(id) != each for id, each in facilities.items())
         is_update = self._console.is_terminal and not push.is_first
         if is_update:
-            # One that has left the scope, or is retired, is shown as such once, and then no more.
+            # A facility that has left the scope or is retired is shown once more, then dropped.
             kept = {id: each for id, each in self._facilities.items() if not _has_left(each)}
             facilities = kept | facilities
         # The old status of a facility that we could not read must not pass for current.
@@ -93,8 +93,8 @@ class TableView(View):
             heading.append(f", {changed} changed")
         self._heading = heading
         if not self._console.is_terminal:
-            shown = [each for _, each in sorted(self._facilities.items())]
-            self._console.print(Group(heading, all_facilities(shown, self._console)))
+            rows = [each for _, each in sorted(self._facilities.items())]
+            self._console.print(Group(heading, all_facilities(rows, self._console)))
             return
         self._pager.show(self._facilities.values())
         if self._live is None:
@@ -114,25 +114,25 @@ class TableView(View):
         return Group(heading, self._pager.page(self._console.height - taken))
 
 
-def _shown(push: ReceivedPush) -> list[Shown]:
+def _rows(push: ReceivedPush) -> list[FacilityRow]:
     marks = push.reading.marks
     return [
-        Shown(facility, facility.id in push.overdue, marks.get(facility.id))
+        FacilityRow(facility, facility.id in push.overdue, marks.get(facility.id))
         for facility in push.reading.facilities
     ]
 
 
-def _as_json(shown: Shown) -> dict[str, object]:
-    fields: dict[str, object] = {**msgspec.to_builtins(shown.facility), "overdue": shown.overdue}
-    if shown.marks:
-        fields["marks"] = shown.marks
-    if warnings := shown.alarms():
+def _as_json(row: FacilityRow) -> dict[str, object]:
+    fields: dict[str, object] = {**msgspec.to_builtins(row.facility), "overdue": row.overdue}
+    if row.marks:
+        fields["marks"] = row.marks
+    if warnings := row.alarms():
         fields["warnings"] = warnings
     return fields
 
 
-def _has_left(shown: Shown) -> bool:
-    return shown.marks is not None and (shown.marks.left_scope or shown.marks.retired)
+def _has_left(row: FacilityRow) -> bool:
+    return row.marks is not None and (row.marks.left_scope or row.marks.retired)
 
 
 def _is_drill(push: ReceivedPush) -> bool:

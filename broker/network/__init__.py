@@ -48,10 +48,15 @@ def tune(connection: Any) -> None:
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
-def cause(error: BaseException) -> str:
-    """A network error in a few words."""
+def root_error(error: BaseException) -> BaseException:
     while not isinstance(error, OSError) and (inner := error.__cause__ or error.__context__):
         error = inner  # An HTTP client wraps it.
+    return error
+
+
+def cause(error: BaseException) -> str:
+    """A network error in a few words."""
+    error = root_error(error)
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"TLS certificate not trusted: {error.verify_message}"
     if isinstance(error, ssl.SSLError):

@@ -12,7 +12,7 @@ import trustme
 from broker.config.loading import settings_in
 from broker.errors import ConfigError
 from broker.kit.setup import authority
-from broker.kit.setup.checking import check
+from broker.kit.setup.config_check import check
 from tests.cli.test_set_up import command, holding, made
 from tests.outputs.test_alerts import alert, heard
 from tests.support.peers import until

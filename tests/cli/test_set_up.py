@@ -19,7 +19,7 @@ from broker.cli import app
 from broker.config.loading import load, settings_in
 from broker.errors import ConfigError
 from broker.kit.setup import enrolment
-from broker.kit.setup.checking import check
+from broker.kit.setup.config_check import check
 from tests.support.harness import run
 from tests.support.samples import facility, report
 

@@ -24,7 +24,7 @@ BRIEFLY = {"timeout": 1.5, "wait": 0.05}
 async def check(subscriber, *, timeout=PATIENCE, wait=PATIENCE):
     results = Results("subscriber", rules.SUBSCRIBER)
     play = SubscriberCheck(results, "CHECK", timeout, wait)
-    async with serve("127.0.0.1", 0, None, PATIENCE, play.attend) as address:
+    async with serve("127.0.0.1", 0, None, PATIENCE, play.handle) as address:
         running = asyncio.create_task(subscriber.run(address.port))
         await play.run(lambda _: None)
         running.cancel()
@@ -97,7 +97,7 @@ async def test_a_subscriber_that_never_returns_only_differs_from_our_convention(
 
 async def test_a_subscriber_that_rightly_refuses_training_data_does_not_fail():
     results = await check(Subscriber("live only"))
-    assert (results.status(), "MSH-11 T" in results.cut_short) == (2, True)
+    assert (results.status(), "MSH-11 T" in results.abort_reason) == (2, True)
 
 
 async def test_a_query_with_no_frame_is_named_as_such():

@@ -7,7 +7,7 @@ import pytest
 
 from broker.cli.serve import ScenarioName
 from broker.formats import inputs
-from broker.kit.demo import register, senders
+from broker.kit.demo import player, senders
 from broker.kit.demo.places import HOME, SILENT
 from broker.kit.demo.region import Region
 from broker.kit.demo.scenarios import SCENARIOS
@@ -186,7 +186,7 @@ async def test_counts_sent_as_a_spreadsheet_a_measure_report_and_adt_arrive_whol
 ):
     core = (await start_core(mode="drill")).core
     core.access.principals.update(senders.CLIENTS)
-    await core.registry.amend(list(register.entries()), senders.COORDINATOR)
+    await core.registry.amend(list(player.registry_entries()), senders.COORDINATOR)
     routes = {"MARSH-BH": "spreadsheet", "VALLEY-KIDS": "MeasureReport", "RIVERBEND": "ADT"}
     for each in history(scenario, steps=150):
         if each.id not in routes:

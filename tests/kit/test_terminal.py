@@ -11,10 +11,10 @@ from rich.console import Console
 
 from broker.formats.hl7v2 import er7
 from broker.kit import cells, subscriber
-from broker.kit.cells import Shown
+from broker.kit.cells import FacilityRow
 from broker.kit.checks.marks import notes_on_marks
 from broker.kit.client import Target
-from broker.kit.pages import SECONDS_A_PAGE, Pager
+from broker.kit.pager import SECONDS_A_PAGE, Pager
 from broker.kit.views import TableView
 from broker.model import Beds, EmergencyDepartment, Facility, Service, Status, Text, Traffic
 from broker.rules.query import Query
@@ -77,12 +77,17 @@ async def test_a_narrow_terminal_breaks_no_value(command):
 
 def test_nothing_is_green_that_is_red_or_overdue():
     fine = Facility("A", status=Status(is_ok=True, colour="green"))
-    assert [line.style for line in cells.status(Shown(fine, False, None))] == ["green", "green"]
-    assert [line.plain for line in cells.status(Shown(fine, True, None))] == ["was OK"]
+    assert [line.style for line in cells.status(FacilityRow(fine, False, None))] == [
+        "green",
+        "green",
+    ]
+    assert [line.plain for line in cells.status(FacilityRow(fine, True, None))] == ["was OK"]
 
     ward = Service(code="burnUnit", status=Status(is_ok=True, colour="red"), beds=Beds(3))
     department = EmergencyDepartment(traffic=Traffic(status="normal", colour="red"))
-    strained = Shown(replace(fine, services=(ward,), emergency_department=department), False, None)
+    strained = FacilityRow(
+        replace(fine, services=(ward,), emergency_department=department), False, None
+    )
     (beds,) = cells.beds(strained)
     assert (beds.spans[0].style, cells.traffic(strained).style) == ("bold red", "bold red")
     assert [line.style for line in cells.status(strained)] == ["", ""]
@@ -90,7 +95,7 @@ def test_nothing_is_green_that_is_red_or_overdue():
 
 def hospital(id, wards=3, *, is_ok=True):
     services = tuple(Service(code=f"ward.number{n}", beds=Beds(n)) for n in range(wards))
-    return Shown(
+    return FacilityRow(
         Facility(id, name=Text("H" * 90), status=Status(is_ok), services=services), False, None
     )
 

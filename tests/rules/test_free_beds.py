@@ -4,8 +4,8 @@ import pytest
 from rich.console import Console
 
 from broker.formats import inputs
-from broker.kit.cells import Shown
-from broker.kit.table import facility_table
+from broker.kit.cells import FacilityRow
+from broker.kit.facility_table import facility_table
 from broker.rules.availability import ed_state
 from tests.support.hospitals import hospital, publish, status, ward
 from tests.support.samples import ago
@@ -80,7 +80,7 @@ async def test_every_view_agrees(start, case):
     console = Console(width=100, color_system=None)
     with console.capture() as capture:
         held = first.core.facilities.by_id["X"].facility
-        console.print(facility_table([Shown(held, ed == "overdue", None)], console.width))
+        console.print(facility_table([FacilityRow(held, ed == "overdue", None)], console.width))
     lines = [" ".join(line.split()) for line in capture.get().splitlines()]
     for code, free in expected.items():
         figure = {"not_ok": "NOT OK", "overdue": "old"}.get(free, free)

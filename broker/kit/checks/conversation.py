@@ -1,7 +1,7 @@
-"""The subscriber's side of the line during `check publisher`.
+"""The subscriber's side of the connection during `check publisher`.
 
-It tells replies from pushes, holds every message to the rules that need no context, and knows which
-subscriptions may still be active.
+It separates replies from pushes, checks each message against the rules that apply to all messages,
+and remembers which subscriptions may still be active.
 """
 
 import time
@@ -16,7 +16,7 @@ from broker.formats.hl7v2.z08.queries import QUERY_NAME
 from broker.kit.checks.marks import notes_on_marks
 from broker.kit.checks.received import Received
 from broker.kit.checks.results import Results
-from broker.kit.client import ClientConnection, Silence, Target, connect, payload
+from broker.kit.client import ClientConnection, ReceiveTimeout, Target, connect, payload
 from broker.kit.validation.messages import STRUCTURES, check_envelope, check_rows
 
 CANCEL, EXAMPLE_CANCEL = STRUCTURES["QSX"].names
@@ -26,7 +26,7 @@ CANCEL, EXAMPLE_CANCEL = STRUCTURES["QSX"].names
 class Exchange:
     control_id: str  # MSH-10 of the request.
     messages: list[Received] = field(default_factory=list)
-    trouble: str = ""  # Why the answer stopped short, if it did.
+    failure: str = ""  # Why the answer stopped short, if it did.
 
     @property
     def reports(self) -> list[Received]:
@@ -38,7 +38,7 @@ class Exchange:
 
     @property
     def problem(self) -> str:
-        return self.refusal or self.trouble
+        return self.refusal or self.failure
 
 
 class Conversation:
@@ -76,10 +76,10 @@ class Conversation:
         with suppress(PeerError):
             while self._connection and not until():
                 if message := await self._read(self._connection, end):
-                    self._unasked(message)
+                    self._count_push(message)
 
     async def open(self) -> None:
-        """Some publishers close after each reply. Raises PeerError when there is no way back in."""
+        """Some publishers close after each reply. Raises PeerError if reconnecting fails."""
         await self.watch(0.02)
         if self._connection is None:
             self._connection = await self._stack.enter_async_context(connect(self._target))
@@ -89,7 +89,7 @@ class Conversation:
         await self._stack.aclose()
 
     async def _ask(self, tag: str, kind: str, *segments: str) -> Exchange:
-        """With a `tag`, the request is a QSB, and the answer goes on to the last part."""
+        """With a `tag`, the request is a QSB, so this reads until the report's last part."""
         connection, request = self._connection, self._sender.message(self._to, kind, *segments)
         assert connection
         answer = Exchange(Received(request).raw("MSH", 10))
@@ -99,19 +99,19 @@ class Conversation:
             while not _is_complete(answer, wants_report=bool(tag)):
                 if not (message := await self._read(connection, end)):
                     continue
-                if self._answers(message, answer.control_id, tag):
+                if self._is_reply(message, answer.control_id, tag):
                     answer.messages.append(message)
                 else:
-                    self._unasked(message)
+                    self._count_push(message)
         except PeerError as error:
-            answer.trouble = str(error)
+            answer.failure = str(error)
             if self.is_judged and connection.unframed:
                 self._results.judge("framing", False, connection.unframed)
         self._requests.add(answer.control_id)
         return answer
 
-    def _answers(self, message: Received, control_id: str, tag: str) -> bool:
-        """In doubt it is the reply, so that a wrong id or tag is judged instead of timing out."""
+    def _is_reply(self, message: Received, control_id: str, tag: str) -> bool:
+        """A doubtful message counts as the reply, so a wrong id or tag fails without a timeout."""
         answered = message.raw("MSA", 2)
         if answered == control_id:
             return True
@@ -121,7 +121,7 @@ class Conversation:
             return bool(tag) and tag_of(message) not in self._tags - {tag}
         return True
 
-    def _unasked(self, message: Received) -> None:
+    def _count_push(self, message: Received) -> None:
         if message.is_report:
             tag = tag_of(message)
             self.pushes[tag] += 1
@@ -133,10 +133,10 @@ class Conversation:
         try:
             left = end - time.monotonic()
             if left <= 0:  # Without this, a flood of pushes would keep us reading for ever.
-                raise Silence(f"no answer from {connection.name}")
+                raise ReceiveTimeout(f"no answer from {connection.name}")
             block = await connection.block(left)
         except PeerError as error:
-            if not isinstance(error, Silence):
+            if not isinstance(error, ReceiveTimeout):
                 await self.close()
             raise
         if not self.is_judged:

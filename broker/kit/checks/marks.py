@@ -1,7 +1,7 @@
 """Notes the marks in a publisher's reports (docs/reference/conformance.md#marks).
 
 Marks are our convention, so none breaks a rule. Their forms are stated here a second time, so that
-the check does not take the server's word for them.
+the check is independent of the server's code.
 """
 
 import re
@@ -15,7 +15,7 @@ from broker.formats.hl7v2.escapes import unescape
 from broker.formats.hl7v2.z08.tables import Row, rows
 
 # How each mark starts, and its whole form. They are in the order in which they are sent.
-_OF_A_FACILITY = {
+_FACILITY_MARKS = {
     "OVERDUE:": "OVERDUE: no update since <DTM>",
     "RETIRED": "RETIRED",
     "LEFT SCOPE": "LEFT SCOPE",
@@ -23,12 +23,12 @@ _OF_A_FACILITY = {
     "RESTORED FROM BACKUP": "RESTORED FROM BACKUP <DTM>",
     "AS OF": "AS OF <DTM>",
 }
-_OF_A_PART = {
+_PART_MARKS = {
     "RESTRICTED": "RESTRICTED since <DTM>[ until <DTM>]: <words>",
     "AS OF": "AS OF <DTM>",
     "STALE:": "STALE: was <words>",
 }
-_FORMS = _OF_A_FACILITY | _OF_A_PART
+_FORMS = _FACILITY_MARKS | _PART_MARKS
 
 
 def notes_on_marks(report: Message) -> Iterator[tuple[str, str]]:
@@ -39,7 +39,7 @@ def notes_on_marks(report: Message) -> Iterator[tuple[str, str]]:
         for line in re.split(r"\r\n|[\r\n]", comment):
             start = next((start for start in _FORMS if line.lstrip().startswith(start)), None)
             if start is None:
-                still_allowed = []  # The hospital's own words have begun.
+                still_allowed = []  # Free text has begun, and no mark may follow it.
             elif not _has_form(line, _FORMS[start]):
                 expected = _FORMS[start].replace("<DTM>", "<DTM with an offset>")
                 note = f"{found} the malformed mark {quoted(line, 80)}; expected {expected}"
@@ -63,14 +63,14 @@ def _comments(report: Message) -> Iterator[tuple[Row, str, dict[str, str]]]:
             facility = row
         if facility and row.table is TABLES["Comment"]:
             # A facility's own Comment is the row straight after its Facility row.
-            forms = _OF_A_PART
+            forms = _PART_MARKS
             if previous is facility:
-                forms = _OF_A_FACILITY
+                forms = _FACILITY_MARKS
             yield facility, unescape(row.cell("defaulttext")), forms
         elif facility:
             for key in row.layout.positions:
                 if key.endswith("comment") and (cell := row.cell(key)):
-                    yield facility, unescape(re.split("[~^]", cell)[0]), _OF_A_PART
+                    yield facility, unescape(re.split("[~^]", cell)[0]), _PART_MARKS
         previous = row
 
 

@@ -17,30 +17,30 @@ _UNKNOWN_QUERY = "Z97^No such query^HL70471"
 
 async def check_publisher(results: Results, target: Target, addressee: str, wait: float) -> None:
     """Whatever happens, it ends by cancelling the subscriptions that it made."""
-    line = Conversation(target, addressee, results)
+    conversation = Conversation(target, addressee, results)
     try:
-        await _PublisherCheck(line, results, wait).run()
+        await _PublisherCheck(conversation, results, wait).run()
     except PeerError as error:
-        results.cut_short = str(error)
+        results.abort_reason = str(error)
     finally:
-        await _clean_up(line, results)
+        await _clean_up(conversation, results)
 
 
 class _PublisherCheck:
-    def __init__(self, line: Conversation, results: Results, wait: float) -> None:
-        self.line, self.results, self.wait = line, results, wait
+    def __init__(self, conversation: Conversation, results: Results, wait: float) -> None:
+        self.conversation, self.results, self.wait = conversation, results, wait
         self._prefix = f"CHECK-{secrets.token_hex(4)}"
 
     def tag(self, purpose: str) -> str:
         return f"{self._prefix}-{purpose}"
 
     async def run(self) -> None:
-        first = await self.line.subscribe(self.tag("first"))
+        first = await self.conversation.subscribe(self.tag("first"))
         if not self._first_report(first):
             return
         await self._wrong_query()
         await self._cancels()
-        self.line.is_judged = False
+        self.conversation.is_judged = False
         await self._parts(sum(map(_facilities, first.reports)))
         await self._repeats()
 
@@ -48,8 +48,8 @@ class _PublisherCheck:
         results, tag = self.results, self.tag("first")
         if answer.messages and not answer.reports and not answer.refusal:
             # Appendix B does not say which connection a report takes.
-            results.unseen("report", "it may have gone to another address")
-            results.cut_short = "the QSB was acknowledged, but no report came on its connection"
+            results.not_seen("report", "it may have gone to another address")
+            results.abort_reason = "the QSB was acknowledged, but no report came on its connection"
             return False
         if not results.judge("report", answer.reports, answer.problem):
             return False
@@ -60,48 +60,43 @@ class _PublisherCheck:
         for place, given in (("QAK-1", report.text("QAK", 1)), ("QPD-2", report.text("QPD", 2))):
             results.judge("tag", given == tag, f"{place} is {quoted(given)}, not {tag}")
         results.judge("one-frame", answer.messages[0].is_report, "an ACK came first")
-        results.unseen("tables", "no report had rows; give the publisher a facility")
+        results.not_seen("tables", "no report had rows; give the publisher a facility")
         return True
 
     async def _wrong_query(self) -> None:
-        answer = await self.line.subscribe(self.tag("wrong"), name=_UNKNOWN_QUERY)
-        problem = answer.trouble
-        if answer.messages:
-            problem = "it was accepted"
+        answer = await self.conversation.subscribe(self.tag("wrong"), name=_UNKNOWN_QUERY)
+        problem = "it was accepted" if answer.messages else answer.failure
         if self.results.judge("wrong-query", answer.refusal, problem):
             refusal = answer.messages[-1]
             self.results.judge("reason", refusal.has("ERR") and any(refusal.errors), "it has none")
 
     async def _cancels(self) -> None:
-        """Silence after a cancel proves something only if a second subscription gets a report."""
-        line, results = self.line, self.results
-        first, witness = self.tag("first"), self.tag("witness")
-        await line.subscribe(witness)
-        cancelled = self._accepted("cancel", await line.cancel(first))
-        before = line.pushes.copy()
-        await line.watch(self.wait, lambda: line.pushes[witness] > before[witness])
-        # Wait for one more reply: any report sent together with the witness's comes before it.
-        line.is_judged = False
-        if witness in line.active:
-            self._accepted("example-cancel", await line.cancel(witness, EXAMPLE_CANCEL))
+        """A second subscription is the control: unless it gets a report, silence proves nothing."""
+        conversation, results = self.conversation, self.results
+        first, control = self.tag("first"), self.tag("witness")
+        await conversation.subscribe(control)
+        cancelled = self._accepted("cancel", await conversation.cancel(first))
+        before = conversation.pushes.copy()
+        await conversation.watch(self.wait, lambda: conversation.pushes[control] > before[control])
+        # Wait for one more reply: any report sent together with the control's comes before it.
+        conversation.is_judged = False
+        if control in conversation.active:
+            self._accepted("example-cancel", await conversation.cancel(control, EXAMPLE_CANCEL))
         else:
-            results.unseen("example-cancel", "the publisher refused a second subscription")
-        since = line.pushes - before
-        if cancelled and (since[first] or since[witness]):
+            results.not_seen("example-cancel", "the publisher refused a second subscription")
+        since = conversation.pushes - before
+        if cancelled and (since[first] or since[control]):
             results.judge("stops", not since[first], "a report came after the ACK")
         quiet = "no later report came; raise --wait, or change a status meanwhile"
-        results.unseen("pushes", quiet)
-        if cancelled:
-            results.unseen("stops", quiet)
-        else:
-            results.unseen("stops", "the cancel failed")
+        results.not_seen("pushes", quiet)
+        results.not_seen("stops", quiet if cancelled else "the cancel failed")
 
     async def _parts(self, total: int) -> None:
         if total < 2:
-            self.results.unseen("parts", "it takes two facilities")
+            self.results.not_seen("parts", "it takes two facilities")
             return
         most = math.ceil(total / 2)
-        answer = await self.line.subscribe(self.tag("parts"), limit=f"{most}^RD")
+        answer = await self.conversation.subscribe(self.tag("parts"), limit=f"{most}^RD")
         sizes = list(map(_facilities, answer.reports))
         if not self.results.judge("parts", not answer.problem, answer.problem):
             return
@@ -113,20 +108,20 @@ class _PublisherCheck:
             self.results.judge("parts", given == due, problem)
 
     async def _repeats(self) -> None:
-        line, results, tag = self.line, self.results, self.tag("again")
-        if not (await line.subscribe(tag)).reports:
+        conversation, results, tag = self.conversation, self.results, self.tag("again")
+        if not (await conversation.subscribe(tag)).reports:
             for rule in ("same-query", "same-cancel"):
-                results.unseen(rule, "the publisher refused a further subscription")
+                results.not_seen(rule, "the publisher refused a further subscription")
         else:
-            again = await line.subscribe(tag)
+            again = await conversation.subscribe(tag)
             results.judge("same-query", again.reports, again.problem)
             # If the repeated QSB made a second subscription, the second cancel ends that too.
-            once, twice = await line.cancel(tag), await line.cancel(tag)
-            results.unseen("same-cancel", "the first cancel failed")
+            once, twice = await conversation.cancel(tag), await conversation.cancel(tag)
+            results.not_seen("same-cancel", "the first cancel failed")
             if not once.problem:
                 self._accepted("same-cancel", twice)
-        unknown = await line.cancel(self.tag("unknown"))
-        results.judge("unknown-cancel", unknown.refusal, unknown.trouble or "it was accepted")
+        unknown = await conversation.cancel(self.tag("unknown"))
+        results.judge("unknown-cancel", unknown.refusal, unknown.failure or "it was accepted")
 
     def _accepted(self, rule: str, answer: Exchange) -> bool:
         if answer.problem:
@@ -137,20 +132,20 @@ class _PublisherCheck:
         return self.results.judge(rule, given == ("ACK", "AA", answer.control_id), problem)
 
 
-async def _clean_up(line: Conversation, results: Results) -> None:
-    line.is_judged = False
-    await line.close()  # The old connection may be in the middle of a frame.
+async def _clean_up(conversation: Conversation, results: Results) -> None:
+    conversation.is_judged = False
+    await conversation.close()  # The old connection may be in the middle of a frame.
     try:
         with suppress(PeerError):
-            for tag in list(line.active):
+            for tag in list(conversation.active):
                 for kind in (CANCEL, EXAMPLE_CANCEL):
-                    if tag in line.active:
-                        await line.cancel(tag, kind)
+                    if tag in conversation.active:
+                        await conversation.cancel(tag, kind)
     finally:
-        if line.active:
-            tags = ", ".join(line.active)
+        if conversation.active:
+            tags = ", ".join(conversation.active)
             results.notes.append(f"these subscriptions may still stand; remove them: {tags}")
-        await line.close()
+        await conversation.close()
 
 
 def _msa_of(reply: Received) -> tuple[str, ...]:

@@ -18,26 +18,26 @@ from broker.kit.terminal import printable
 from broker.kit.validation import Violation
 
 Outcome = Literal["pass", "FAIL", "differs", "not seen"]
-_MOST_PROBLEMS = 5
+_MAX_PROBLEMS = 5
 
 
 class Results:
     def __init__(self, name: str, rules: Sequence[Rule]) -> None:
         self.name = name
         self.rules = {rule.name: rule for rule in rules}
-        self.cut_short = ""  # Why the check could not do its job, if it could not.
+        self.abort_reason = ""  # Why the check could not do its job, if it could not.
         self.notes: list[str] = []
         self._noted: set[str] = set()
         self._passed: set[str] = set()
         self._problems: dict[str, list[str]] = {rule.name: [] for rule in rules}
-        self._unseen: dict[str, str] = {}
+        self._why_not_seen: dict[str, str] = {}
         self._control_ids: dict[str, int] = {}
 
     def judge(self, rule: str, holds: object, problem: str) -> bool:
         problems = self._problems[rule]
         if holds:
             self._passed.add(rule)
-        elif problem not in problems and len(problems) < _MOST_PROBLEMS:
+        elif problem not in problems and len(problems) < _MAX_PROBLEMS:
             problems.append(problem)
         return bool(holds)
 
@@ -72,8 +72,8 @@ class Results:
             self._noted.add(subject)
             self.notes.append(note)
 
-    def unseen(self, rule: str, why: str) -> None:
-        self._unseen[self.rules[rule].name] = why
+    def not_seen(self, rule: str, why: str) -> None:
+        self._why_not_seen[self.rules[rule].name] = why
 
     def outcome(self, rule: str) -> Outcome:
         if self._problems[rule] and self.rules[rule].is_standard:
@@ -86,14 +86,14 @@ class Results:
 
     def details(self, rule: str) -> list[str]:
         if self.outcome(rule) == "not seen":
-            return [printable(self._unseen.get(rule, "the check did not get this far"))]
+            return [printable(self._why_not_seen.get(rule, "the check did not get this far"))]
         return [printable(problem) for problem in self._problems[rule]]
 
     def status(self, *, strict: bool = False) -> int:
         """The command's exit status."""
         if any(self._fails(rule, strict) for rule in self.rules):
             return 1
-        if self.cut_short:
+        if self.abort_reason:
             return 2
         return 0
 
@@ -102,7 +102,7 @@ class Results:
         for name, rule in self.rules.items():
             yield f"{self.outcome(name):8}  {name:{width}}  {rule.text} [{rule.clause}]"
             yield from (f"{'':{width + 12}}- {detail}" for detail in self.details(name))
-        yield from (printable(note) for note in (*self.notes, self.cut_short) if note)
+        yield from (printable(note) for note in (*self.notes, self.abort_reason) if note)
         count = Counter(map(self.outcome, self.rules))
         yield (
             f"{count['pass']} pass, {count['FAIL']} fail, "
@@ -113,20 +113,16 @@ class Results:
         root = etree.Element("testsuites")
         suite = etree.SubElement(root, "testsuite", name=self.name)
         for name, rule in self.rules.items():
-            group = f"{self.name}.convention"
-            if rule.is_standard:
-                group = f"{self.name}.standard"
+            group = f"{self.name}.{'standard' if rule.is_standard else 'convention'}"
             case = etree.SubElement(suite, "testcase", classname=group, name=name)
             if (outcome := self.outcome(name)) != "pass":
                 details = self.details(name)
-                tag = "skipped"
-                if self._fails(name, strict):
-                    tag = "failure"
+                tag = "failure" if self._fails(name, strict) else "skipped"
                 verdict = etree.SubElement(case, tag, message=f"{outcome}: {details[0]}")
                 verdict.text = "\n".join([f"{rule.text} [{rule.clause}]", *details])
-        if self.cut_short:
+        if self.abort_reason:
             case = etree.SubElement(suite, "testcase", classname=self.name, name="run")
-            etree.SubElement(case, "error", message=printable(self.cut_short))
+            etree.SubElement(case, "error", message=printable(self.abort_reason))
         paths = {"tests": "*", "failures": "*/failure", "errors": "*/error", "skipped": "*/skipped"}
         for attribute, path in paths.items():
             suite.set(attribute, str(len(suite.findall(path))))

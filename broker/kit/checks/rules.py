@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-CONVENTION = "convention"  # In place of a clause: this broker's habit, which no standard demands.
+CONVENTION = "convention"  # The clause of a rule that is ours, and in no standard.
 
 
 class Rule(NamedTuple):

@@ -1,34 +1,39 @@
 """Plays the publisher for a subscriber under test.
 
-Appendix B has no ACK for a report, so little shows from outside. A step passes when the subscriber
-acknowledges it. It fails when the subscriber refuses it, hangs up, or goes quiet having
-acknowledged before. Otherwise it is not seen.
+Appendix B requires no ACK for a report, so there is little to observe. A step passes when the
+subscriber acknowledges it. It fails when the subscriber refuses it, hangs up, or stops sending
+ACKs after having sent some. Otherwise it is not seen.
 """
 
 import asyncio
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from datetime import UTC, datetime
 from itertools import pairwise
 
+from broker import model
 from broker.errors import Code, PeerError, quoted
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.acks import Problem, codes_due, write_ack
 from broker.formats.hl7v2.framing import frame
 from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
+from broker.formats.hl7v2.z08.rows import facility_rows, opening_rows
 from broker.formats.hl7v2.z08.rtb import Envelope, qak_counts
-from broker.kit.checks import reports
 from broker.kit.checks.received import Received
-from broker.kit.checks.reports import hospital
 from broker.kit.checks.results import Results
 from broker.kit.client import ClientConnection
 from broker.kit.validation.messages import check_message
-from broker.model import Facility
+from broker.model import Facility, Text
 from broker.rules.query import Header, Query
 
 _PAUSE = 0.03  # Between the pieces of a frame, so that TCP does not join them.
 _PARTS, _PART_SIZE = 3, 50
 _UNSUPPORTED_PROCESSING_ID = "202"  # HL7 table 0357.
+_ESCAPED = "Test A&E | Ward 2^3 ~ East\\West"
+_NON_ASCII = "Test Hôpital Łódź 東京"
+_OK = model.Status(is_ok=True)
+_PART_ID = "TEST-PART-"
 _STEPS = (
     *("push", "split-frame", "escapes", "joined-frames"),
     *("non-ascii", "no-data", "parts", "repeat"),
@@ -38,98 +43,103 @@ _STEPS = (
 class SubscriberCheck:
     def __init__(self, results: Results, application: str, timeout: float, wait: float) -> None:
         self._results, self._timeout, self._wait = results, timeout, wait
-        # Marked T, whatever the QSB says: a dispatcher must never take these hospitals for real.
+        # MSH-11 is always T, so that no dispatcher can mistake these hospitals for real ones.
         self._sender = Sender(application, drill=True)
-        self.status = {"TEST-1": hospital("TEST-1", 1)}  # What the subscriber has been sent.
+        self.status = {"TEST-1": _hospital("TEST-1", 1)}  # What the subscriber has been sent.
         self._changed = asyncio.Event()
         self._query: Query | None = None
-        self._line: ClientConnection | None = None  # The open connection that subscribed.
+        self._connection: ClientConnection | None = None  # The open connection that subscribed.
         self._tags: list[str] = []  # The query tag of each QSB, in order.
         self._sent: set[str] = set()
         self._acks: list[Received] = []
         self._acknowledges = self._has_ended = False
 
-    async def run(self, tell: Callable[[str], None]) -> None:
+    async def run(self, notify: Callable[[str], None]) -> None:
         results = self._results
-        if not await self._until(lambda: self._line, self._timeout):
+        if not await self._until(lambda: self._connection, self._timeout):
             if not self._has_ended:
-                results.cut_short = f"nothing subscribed in {self._timeout:g} s"
+                results.abort_reason = f"nothing subscribed in {self._timeout:g} s"
             return
         for rule in _STEPS:
-            results.unseen(rule, "the subscriber had cancelled, or gone")
-        results.unseen("acks", "it sent none, and Appendix B asks for none")
+            results.not_seen(rule, "the subscriber had cancelled, or gone")
+        results.not_seen("acks", "it sent none, and Appendix B asks for none")
         for rule, messages in self._steps():
             await self._step(rule, messages)
             stays = results.outcome("stays") == "pass"
-            if not (stays and await self._until(lambda: self._line, self._timeout)):
+            if not (stays and await self._until(lambda: self._connection, self._timeout)):
                 break
         results.notes.append(f"compare with what the subscriber took in: {self._expected()}")
-        if self._line and not self._has_ended:
-            tell("dropping the connection; the subscriber should subscribe again")
-            await self._drop(self._line)
-        results.unseen("cancel", f"none came in {self._timeout:g} s")
+        if self._connection and not self._has_ended:
+            notify("dropping the connection; the subscriber should subscribe again")
+            await self._check_reconnect(self._connection)
+        results.not_seen("cancel", f"none came in {self._timeout:g} s")
         if not self._has_ended:
-            tell("now make the subscriber cancel")
+            notify("now make the subscriber cancel")
             await self._until(lambda: False, self._timeout)
 
-    # The script.
-
     def _steps(self) -> Iterator[tuple[str, list[bytes]]]:
-        yield "push", [self._report([hospital("TEST-1", 2)])]
-        yield "split-frame", [self._report([hospital("TEST-1", 3)])]
-        yield "escapes", [self._report([hospital("TEST-2", 0, reports.ESCAPED)])]
-        yield "joined-frames", [self._report([hospital("TEST-1", beds)]) for beds in (4, 5)]
-        yield "non-ascii", [self._report([hospital("TEST-3", -1, reports.NON_ASCII)])]
+        yield "push", [self._report([_hospital("TEST-1", 2)])]
+        yield "split-frame", [self._report([_hospital("TEST-1", 3)])]
+        yield "escapes", [self._report([_hospital("TEST-2", 0, _ESCAPED)])]
+        yield "joined-frames", [self._report([_hospital("TEST-1", beds)]) for beds in (4, 5)]
+        yield "non-ascii", [self._report([_hospital("TEST-3", -1, _NON_ASCII)])]
         yield "no-data", [self._report([])]
-        many = [hospital(f"TEST-PART-{n:03}", n % 20) for n in range(_PARTS * _PART_SIZE)]
+        many = [_hospital(f"{_PART_ID}{n:03}", n % 20) for n in range(_PARTS * _PART_SIZE)]
         yield "parts", [self._report(many, n, _PART_SIZE) for n in range(0, len(many), _PART_SIZE)]
-        yield "repeat", [self._report([hospital("TEST-1", 6)])] * 2
+        yield "repeat", [self._report([_hospital("TEST-1", 6)])] * 2
 
     async def _step(self, rule: str, messages: list[bytes]) -> None:
-        line, results, start, queries = self._line, self._results, len(self._acks), len(self._tags)
-        assert line
+        connection, results, start, queries = (
+            self._connection,
+            self._results,
+            len(self._acks),
+            len(self._tags),
+        )
+        assert connection
         with suppress(PeerError):
             for piece in _pieces(rule, messages):
-                await line.write(piece)
+                await connection.write(piece)
                 await asyncio.sleep(_PAUSE)
         ids = [_control_id(message) for message in messages]
 
         def replies() -> list[Received]:
             return [ack for ack in self._acks[start:] if ack.acknowledged_id in ids]
 
-        patience = self._wait
-        if self._acknowledges:
-            patience = self._timeout
-        await self._until(lambda: len(replies()) >= len(ids) or self._line is not line, patience)
-        if self._line is not line:
+        wait = self._timeout if self._acknowledges else self._wait
+        await self._until(
+            lambda: len(replies()) >= len(ids) or self._connection is not connection, wait
+        )
+        if self._connection is not connection:
             # It may have hung up in order to cancel on a new connection, which is no fault.
-            await self._until(lambda: self._line, self._wait)
+            await self._until(lambda: self._connection, self._wait)
         has_cancelled = self._has_ended and len(self._tags) == queries
         if rule == "push" and not has_cancelled:
             # Appendix B does not say which connection a report takes.
-            results.judge("stays", self._line is line, "it hung up before the second report")
+            results.judge(
+                "stays", self._connection is connection, "it hung up before the second report"
+            )
         refusals = [reply.refusal for reply in replies() if reply.refusal]
         if any(_UNSUPPORTED_PROCESSING_ID in reply.texts("ERR", 3) for reply in replies()):
-            results.cut_short = "the subscriber refuses MSH-11 T; set it to take training data"
+            results.abort_reason = "the subscriber refuses MSH-11 T; set it to take training data"
             self._has_ended = True
         elif refusals:
             results.judge(rule, False, refusals[0])
         elif rule == "non-ascii" and messages[0].isascii():
-            results.unseen(rule, "the character set in its QSB is ASCII")
+            results.not_seen(rule, "the character set in its QSB is ASCII")
         elif len(replies()) >= len(ids):
             self._acknowledges = results.judge(rule, True, "")
         elif has_cancelled or results.outcome("stays") != "pass":
             return
-        elif self._line is not line:
+        elif self._connection is not connection:
             results.judge(rule, False, "it hung up")
         elif self._acknowledges:
             results.judge(rule, False, f"it acknowledged {len(replies())} of {len(ids)} messages")
         else:
-            results.unseen(rule, "it stayed connected, and sent no ACK for it")
+            results.not_seen(rule, "it stayed connected, and sent no ACK for it")
 
-    async def _drop(self, line: ClientConnection) -> None:
+    async def _check_reconnect(self, connection: ClientConnection) -> None:
         count = len(self._tags)
-        line.close()
+        connection.close()
         await self._until(lambda: len(self._tags) > count, self._timeout)
         if tags := self._tags[count:]:
             problem = f"the new tag {quoted(tags[0])} leaves the old subscription standing"
@@ -139,13 +149,11 @@ class SubscriberCheck:
 
     def _report(self, facilities: Sequence[Facility], start: int = 0, size: int = 0) -> bytes:
         assert self._query
-        part = list(facilities)
-        if size:
-            part = part[start : start + size]
+        part = list(facilities[start : start + size] if size else facilities)
         self.status |= {facility.id: facility for facility in part}
         envelope, control_id = Envelope(self._sender, self._query), self._sender.control_ids.take()
         self._sent.add(control_id)
-        body = charsets.encode(reports.body(part), envelope.charset)
+        body = charsets.encode(_rows(part), envelope.charset)
         counts = qak_counts(len(facilities), len(part), len(facilities) - start - len(part))
         return envelope.header(control_id, counts, body.isascii()) + body
 
@@ -153,7 +161,7 @@ class SubscriberCheck:
         named = [
             f'"{facility.name.text}" with {beds.available}'
             for id, facility in self.status.items()
-            if "PART" not in id and facility.name and (beds := facility.services[0].beds)
+            if not id.startswith(_PART_ID) and facility.name and (beds := facility.services[0].beds)
         ]
         return f"facilities: {len(self.status)}; free burn beds: {', '.join(named)}"
 
@@ -166,22 +174,21 @@ class SubscriberCheck:
                     await self._changed.wait()
         return bool(condition()) and not self._has_ended
 
-    # What the subscriber sends, on any connection and at any time.
-
-    async def attend(self, connection: ClientConnection) -> None:
+    async def handle(self, connection: ClientConnection) -> None:
+        """Takes what the subscriber sends, on any connection and at any time."""
         try:
             while True:
                 if message := self._results.judge_block(await connection.block()):
-                    await self._take(message, connection)
+                    await self._handle_message(message, connection)
                 self._changed.set()
         finally:
             if connection.unframed:
                 self._results.judge("framing", False, connection.unframed)
-            if self._line is connection:
-                self._line = None
+            if self._connection is connection:
+                self._connection = None
             self._changed.set()
 
-    async def _take(self, message: Received, connection: ClientConnection) -> None:
+    async def _handle_message(self, message: Received, connection: ClientConnection) -> None:
         results = self._results
         header = read_header(message.message)  # Our writers address their replies with this.
         findings = check_message(message.message)
@@ -193,10 +200,8 @@ class SubscriberCheck:
             results.judge_findings("cancel", findings, kind)
             tag = message.text("QID", 1)
             problem = f"QID-1 is {quoted(tag)}, which is not the tag of its QSB"
-            if results.judge("cancel", tag in self._tags, problem):
-                await self._reply(connection, header, "")
-            else:
-                await self._reply(connection, header, problem)
+            is_known = results.judge("cancel", tag in self._tags, problem)
+            await self._reply(connection, header, "" if is_known else problem)
             self._has_ended = True
         elif kind == "ACK" or message.has("MSA"):
             results.judge_findings("acks", findings, kind)
@@ -226,7 +231,7 @@ class SubscriberCheck:
         # would crash again each time it came back.
         await connection.send(self._report([self.status["TEST-1"]]))
         self._tags.append(self._query.tag)
-        self._line = connection
+        self._connection = connection
 
     async def _reply(self, connection: ClientConnection, to: Header, problem: str) -> None:
         outcome, problems = "AA", []
@@ -250,3 +255,30 @@ def _pieces(rule: str, messages: list[bytes]) -> list[bytes]:
 
 def _control_id(message: bytes) -> str:
     return Received(message).raw("MSH", 10)
+
+
+def _hospital(id: str, beds: int, name: str = "") -> model.Facility:
+    name = name or f"Test Hospital {id}"
+    point = model.Point(pos=(0.0, 0.0), id="point")
+    return model.Facility(
+        id=id,
+        name=Text(name),
+        kind="Hospital",
+        last_update=datetime.now(UTC).replace(microsecond=0),
+        organization=_organization(name, id),
+        location=model.Location("http://www.opengis.net/def/crs/EPSG/0/4326", point),
+        status=_OK,
+        services=(model.Service(Text("Burn unit"), "burnUnit", _OK, beds=model.Beds(beds, 20)),),
+    )
+
+
+def _rows(facilities: list[model.Facility]) -> str:
+    report = model.Report("en", _organization("Conformance check", "TEST"))
+    rows = "".join(facility_rows(facility, report) for facility in facilities)
+    if not rows:
+        return ""
+    return opening_rows(report) + rows
+
+
+def _organization(name: str, id: str) -> model.Organization:
+    return model.Organization((model.OrganizationName(name, id),))

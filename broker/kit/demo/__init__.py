@@ -1,6 +1,6 @@
 """An invented region that keeps changing.
 
-`places` says what there is, `drift` how it changes by itself and `scenarios` what befalls it.
-`region` makes one repeatable sequence of those, with no clock and no I/O; `player` reports it,
-in the formats of `senders`. `register` is its registry, and `people` does a scenario's `deeds`.
+`places` lists the facilities. `scenarios` scripts what happens to them, and the `actions` that
+people take. `region` turns a scenario and a seed into a repeatable sequence, with no clock and no
+I/O. `player` reports that sequence to the broker, in the formats of `senders`.
 """

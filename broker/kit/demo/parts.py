@@ -50,9 +50,7 @@ def service(code: str, free: int | None = None, beds: int | None = None) -> mode
 
 
 def closed(code: str, why: str, beds: int | None = None) -> model.Service:
-    none_free = None
-    if beds:
-        none_free = model.Beds(0, beds)
+    none_free = model.Beds(0, beds) if beds else None
     return model.Service(Text(_SERVICE_NAMES[code]), code, not_ok(why), beds=none_free)
 
 
@@ -64,9 +62,7 @@ def department(minutes: int, *more: model.Offload) -> model.EmergencyDepartment:
         traffic = model.Traffic("advisory", "yellow", reason=Text("Ambulances are queuing"))
     else:
         traffic = model.Traffic("normal", "green")
-    state = "normal"
-    if minutes >= _DELAYED:
-        state = "delayed"
+    state = "delayed" if minutes >= _DELAYED else "normal"
     land = model.Offload("land", minutes, state, traffic.colour)
     return model.EmergencyDepartment(Status(True, traffic.colour), traffic, (land, *more))
 

@@ -21,6 +21,7 @@ HIGHFIELD = County("Highfield County", "Eastmark")
 LONGVALE = County("Longvale County", "Eastmark")
 
 SILENT = "LONGVALE-DIST"  # It has stopped reporting, so it is overdue.
+TRAUMA_NETWORK = "Trauma network"  # A region in the registry.
 _HELIPAD = model.Offload("air", 8, "normal", "green")
 
 
@@ -189,23 +190,23 @@ _STATES = [stem + end for end, stem in product(("land", "mark", "shire"), _STEMS
 _WARDS = {"intensiveCare.adult": 30, "surgery": 60, "pediatrics": 30, "cardiology.telemetry": 40}
 
 
-def nation(chance: Random) -> Iterator[Facility]:
-    """Hospitals without end, in 48 more states: a grid over the inland United States."""
+def nation(rng: Random) -> Iterator[Facility]:
+    """Yields any number of hospitals in 48 more states, on a grid over the inland US."""
     for number in count(1):
-        row, column = divmod(state := chance.randrange(len(_STATES)), 8)
-        north, east = chance.random(), chance.random()
+        row, column = divmod(state := rng.randrange(len(_STATES)), 8)
+        north, east = rng.random(), rng.random()
         at = round(33 + 2 * (row + north), 4), round(-117 + 3.5 * (column + east), 4)
         stem = _STEMS[4 * int(4 * north) + int(4 * east)]
-        town = chance.choice(_STEMS) + chance.choice(("ton", "ford", "field", " Falls", " Creek"))
-        codes = chance.sample(list(_WARDS), 2) + ["burnUnit"] * (chance.random() < 0.02)
-        beds = {code: chance.randint(4, _WARDS.get(code, 12)) for code in codes}
+        town = rng.choice(_STEMS) + rng.choice(("ton", "ford", "field", " Falls", " Creek"))
+        codes = rng.sample(list(_WARDS), 2) + ["burnUnit"] * (rng.random() < 0.02)
+        beds = {code: rng.randint(4, _WARDS.get(code, 12)) for code in codes}
         yield facility(
             f"HOSP-{number:05}",
-            f"{town} {chance.choice(('General', 'Memorial', 'Regional', 'Medical Center'))}",
-            f"{chance.randint(1, 999)} {chance.choice(_STEMS)} Street",
+            f"{town} {rng.choice(('General', 'Memorial', 'Regional', 'Medical Center'))}",
+            f"{rng.randint(1, 999)} {rng.choice(_STEMS)} Street",
             town,
             County(f"{stem} County", _STATES[state]),
             at,
-            services=tuple(service(c, chance.randint(0, n // 2), n) for c, n in beds.items()),
-            emergency_department=department(round(chance.triangular(5, 40, 10))),
+            services=tuple(service(c, rng.randint(0, n // 2), n) for c, n in beds.items()),
+            emergency_department=department(round(rng.triangular(5, 40, 10))),
         )

@@ -4,6 +4,8 @@ import asyncio
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from msgspec.structs import asdict
+
 from broker import logs
 from broker.app.core import Core, open_core
 from broker.app.server import Broker
@@ -11,13 +13,14 @@ from broker.config.settings import Config
 from broker.config.units import MLLP_PORT
 from broker.core.clock import Clock
 from broker.errors import Refusal
-from broker.kit.demo import register, senders
-from broker.kit.demo.deeds import Cue, SendPatients
-from broker.kit.demo.people import People
+from broker.kit.demo import places, senders
+from broker.kit.demo.actions import People, SendPatients, TimedAction
 from broker.kit.demo.region import STEP, Region
 from broker.model import Facility
+from broker.rules.registry import Amendment
 
 _BATCH = 100
+_REGIONS_BY_STATE = {"Westmark": "Coast", "Eastmark": "Inland"}
 
 
 class Player:
@@ -31,7 +34,7 @@ class Player:
         async with open_core(config, Clock()) as core:
             _admit_senders(core)
             with _logging_refusal():
-                new = [each for each in register.entries() if each.id not in core.registry.by_id]
+                new = [each for each in registry_entries() if each.id not in core.registry.by_id]
                 await core.registry.amend(new, senders.COORDINATOR)
             for start in range(0, len(facilities), _BATCH):
                 await _report(facilities[start : start + _BATCH], core)
@@ -42,13 +45,31 @@ class Player:
         print(_welcome(broker, self._region), flush=True)
         while True:
             await asyncio.sleep(STEP / self._speed)
-            _admit_senders(core)  # A reload forgets them.
+            _admit_senders(core)  # A reload of the configuration drops them.
             for facility, story in self._region.step():
                 if story:
                     logs.info("demo.event", facility=facility.id, story=story)
                 await _report([facility], core)
-            for cue in self._region.cues():
-                await _act(cue, people, core)
+            for timed in self._region.due_actions():
+                await _act(timed, people, core)
+
+
+def registry_entries() -> Iterator[Amendment]:
+    for facility in (*places.HOME, places.NEVER_REPORTED):
+        assert facility.name and facility.organization and facility.address
+        regions = [_REGIONS_BY_STATE[facility.address.state]]
+        if facility.adult_trauma or facility.pediatric_trauma:
+            regions.append(places.TRAUMA_NETWORK)
+        fields = {
+            "name": facility.name.text,
+            "kind": facility.kind,
+            "position": facility.position,
+            "phone": places.phone_number(facility.id),
+            "regions": tuple(regions),
+        }
+        if facility.id == senders.SPREADSHEET_HOSPITAL:
+            fields["aliases"] = (senders.PERMIT,)
+        yield Amendment(facility.id, fields, asdict(facility.address))
 
 
 def _admit_senders(core: Core) -> None:
@@ -57,7 +78,7 @@ def _admit_senders(core: Core) -> None:
 
 
 async def _report(facilities: Sequence[Facility], core: Core) -> None:
-    ours = [facility for facility in facilities if _is_ours(facility.id, core)]
+    ours = [facility for facility in facilities if _belongs_to_demo(facility.id, core)]
     bed_states = core.beds.states(senders.ADT.name)
     for data, sender in senders.inputs_for(ours, bed_states, core.facilities.overdue_after):
         with _logging_refusal():
@@ -66,15 +87,15 @@ async def _report(facilities: Sequence[Facility], core: Core) -> None:
                 logs.warning("demo.refused", reason=receipt.reason)
 
 
-async def _act(cue: Cue, people: People, core: Core) -> None:
-    facility = getattr(cue.deed, "facility", "")
-    if isinstance(cue.deed, SendPatients) or _is_ours(facility, core):
-        logs.info("demo.event", facility=facility, story=cue.story)
+async def _act(timed: TimedAction, people: People, core: Core) -> None:
+    facility = getattr(timed.action, "facility", "")
+    if isinstance(timed.action, SendPatients) or _belongs_to_demo(facility, core):
+        logs.info("demo.event", facility=facility, story=timed.story)
         with _logging_refusal():
-            await people.do(cue.deed)
+            await people.do(timed.action)
 
 
-def _is_ours(id: str, core: Core) -> bool:
+def _belongs_to_demo(id: str, core: Core) -> bool:
     """A facility that someone else has reported or updated is theirs from then on."""
     if core.registry.is_retired(id):
         return False

@@ -1,21 +1,35 @@
-"""What befalls the region, and when. The stories follow section 2.2 of the standard."""
+"""What happens in the region, and when. The stories follow section 2.2 of the standard."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from broker.kit.demo import bus_crash, parts
-from broker.kit.demo.deeds import Cue
-from broker.kit.demo.drift import Demand
+from broker.kit.demo import parts
+from broker.kit.demo.actions import (
+    Acknowledge,
+    CloseRequest,
+    Divert,
+    GiveCounts,
+    OpenRequest,
+    SendPatients,
+    TimedAction,
+)
 from broker.kit.demo.parts import OK, closed, needs, not_ok, power, quantity, service, strained
-from broker.kit.demo.places import MIDLAND, NORTHSHORE, facility
+from broker.kit.demo.places import MIDLAND, NORTHSHORE, TRAUMA_NETWORK, facility
 from broker.model import Capacity, Facility, Service, Text
 
 Change = Callable[[dict[str, Facility]], Facility]
 
 
-class Incident(NamedTuple):
+class Demand(NamedTuple):
+    """What the numbers drift towards."""
+
+    free: float  # The share of beds. Below 0, patients lie in corridors.
+    minutes: int  # To offload an ambulance.
+
+
+class Event(NamedTuple):
     second: int
     story: str
     change: Change
@@ -24,9 +38,9 @@ class Incident(NamedTuple):
 
 class Scenario(NamedTuple):
     title: str
-    events: tuple[Incident, ...]
+    events: tuple[Event, ...]
     held: tuple[str, ...] = ()  # Services that only the events change, so that the story adds up.
-    cues: tuple[Cue, ...] = ()
+    actions: tuple[TimedAction, ...] = ()
 
 
 def _reports(id: str, *services: Service, **fields: Any) -> Change:
@@ -43,27 +57,31 @@ def _opens(*place: Any, **fields: Any) -> Change:
     return lambda _: facility(*place, kind="temporaryFacility", **fields)
 
 
+def _patients(red: int, yellow: int, green: int) -> dict[str, int]:
+    return {"red": red, "yellow": yellow, "green": green}
+
+
 _DAY = (
-    Incident(
+    Event(
         30,
         "Dialysis at Twin Oaks breaks down",
         _reports("OAKS-CARE", closed("dialysis", "Equipment failure")),
     ),
-    Incident(300, "Dialysis at Twin Oaks is repaired", _reports("OAKS-CARE", service("dialysis"))),
+    Event(300, "Dialysis at Twin Oaks is repaired", _reports("OAKS-CARE", service("dialysis"))),
 )
 
 _FIRE = (
-    Incident(
+    Event(
         6,
         "An apartment fire in Anytown leaves five people burned: two critically, three seriously",
         _reports("COMM-HOSP", status=strained("Receiving from a residential fire")),
     ),
-    Incident(
+    Event(
         16,
         "Community Hospital admits the first critical patient",
         _reports("COMM-HOSP", service("burnUnit", 1, 5)),
     ),
-    Incident(
+    Event(
         24,
         "Community Hospital admits the second, and its burn unit is full",
         _reports(
@@ -73,20 +91,18 @@ _FIRE = (
             remarks=Text("Burn unit full. Take further burn patients to Midland General."),
         ),
     ),
-    Incident(
+    Event(
         36,
         "Midland General admits a serious patient",
         _reports("MIDLAND-GEN", service("burnUnit", 3, 8)),
     ),
-    Incident(
-        44, "Midland General admits another", _reports("MIDLAND-GEN", service("burnUnit", 2, 8))
-    ),
-    Incident(
+    Event(44, "Midland General admits another", _reports("MIDLAND-GEN", service("burnUnit", 2, 8))),
+    Event(
         54,
         "Orchard Valley Children's admits the last, a child",
         _reports("VALLEY-KIDS", service("burnUnit", 1, 4)),
     ),
-    Incident(
+    Event(
         90,
         "Dressings arrive, and Community Hospital stands down",
         _reports("COMM-HOSP", status=OK, resources=()),
@@ -96,7 +112,7 @@ _FIRE = (
 _DAMAGE = "Evacuated: structural damage"
 _VACCINATION = replace(service("choleraVaccination"), capacity=Capacity("400", "doses a day"))
 _EARTHQUAKE = (
-    Incident(
+    Event(
         6,
         "An earthquake cuts the power, and casualties start to arrive everywhere",
         _reports(
@@ -107,7 +123,7 @@ _EARTHQUAKE = (
         ),
         Demand(-0.15, 55),
     ),
-    Incident(
+    Event(
         10,
         "Dunes Medical Center is evacuated",
         _reports(
@@ -120,7 +136,7 @@ _EARTHQUAKE = (
             staffing=parts.offers(quantity("Nurses", 24, "12-hour shift")),
         ),
     ),
-    Incident(
+    Event(
         18,
         "Midland General runs short of blood and surgeons",
         _reports(
@@ -130,7 +146,7 @@ _EARTHQUAKE = (
             staffing=needs(quantity("Trauma surgeons", 4, "12-hour shift")),
         ),
     ),
-    Incident(
+    Event(
         30,
         "Midland General opens a field hospital at the fairground",
         _opens(
@@ -142,7 +158,7 @@ _EARTHQUAKE = (
             operations=power(strained("On generators")),
         ),
     ),
-    Incident(
+    Event(
         46,
         "A relief agency opens a clinic in a school",
         _opens(
@@ -153,7 +169,7 @@ _EARTHQUAKE = (
             remarks=Text("Admits from 06:00 to 22:00."),
         ),
     ),
-    Incident(
+    Event(
         70,
         "Cholera breaks out; the agencies agree on service codes for treatment and vaccination",
         _reports(
@@ -163,12 +179,12 @@ _EARTHQUAKE = (
             resources=needs(quantity("Oral rehydration salts", 50, "Box of 100")),
         ),
     ),
-    Incident(
+    Event(
         80,
         "The field hospital adds a cholera ward",
         _reports("FIELD-FAIR", service("choleraTreatment", 16, 16)),
     ),
-    Incident(
+    Event(
         600,
         "Mains power returns, and demand eases",
         _reports("COMM-HOSP", status=OK, operations=power(OK), resources=()),
@@ -176,9 +192,53 @@ _EARTHQUAKE = (
     ),
 )
 
+# A mass-casualty status request from start to end. Northshore Regional never answers it.
+_BUS_CRASH = (
+    TimedAction(
+        4,
+        "A bus overturns with 31 hurt, and the coordinator asks the trauma network",
+        OpenRequest("Bus crash on Ridge Road, about 30 patients", TRAUMA_NETWORK, due=60),
+    ),
+    TimedAction(8, "Community Hospital acknowledges", Acknowledge("COMM-HOSP")),
+    TimedAction(10, "Midland General acknowledges", Acknowledge("MIDLAND-GEN")),
+    TimedAction(14, "Community Hospital answers", GiveCounts("COMM-HOSP", _patients(2, 4, 8))),
+    TimedAction(16, "Highfield University acknowledges", Acknowledge("HIGHFIELD-UNIV")),
+    TimedAction(20, "Midland General answers", GiveCounts("MIDLAND-GEN", _patients(4, 6, 12))),
+    TimedAction(
+        24, "Orchard Valley Children's answers", GiveCounts("VALLEY-KIDS", _patients(2, 3, 6))
+    ),
+    TimedAction(
+        28,
+        "Community Hospital is nearest, and is sent all that it can take",
+        SendPatients("COMM-HOSP", _patients(2, 4, 8)),
+    ),
+    TimedAction(
+        32,
+        "Riverbend phones in, and the coordinator answers for it",
+        GiveCounts("RIVERBEND", _patients(0, 2, 5), by_phone=True),
+    ),
+    TimedAction(
+        36, "Midland General is sent twelve", SendPatients("MIDLAND-GEN", _patients(3, 4, 5))
+    ),
+    TimedAction(
+        40,
+        "Community Hospital goes on diversion, which will end by itself",
+        Divert("COMM-HOSP", "Trauma bays full after the bus crash", lasts=120),
+    ),
+    TimedAction(
+        44, "Highfield University answers", GiveCounts("HIGHFIELD-UNIV", _patients(5, 8, 15))
+    ),
+    TimedAction(
+        48,
+        "Five children go to Orchard Valley Children's",
+        SendPatients("VALLEY-KIDS", _patients(1, 2, 2)),
+    ),
+    TimedAction(300, "The scene is clear, and the coordinator closes the request", CloseRequest()),
+)
+
 SCENARIOS = {
     "day": Scenario("an ordinary day", _DAY),
     "fire": Scenario("a residential fire", _FIRE, held=("burnUnit",)),
     "earthquake": Scenario("an earthquake", _EARTHQUAKE),
-    "bus-crash": Scenario("a bus crash", (), cues=bus_crash.CUES),
+    "bus-crash": Scenario("a bus crash", (), actions=_BUS_CRASH),
 }

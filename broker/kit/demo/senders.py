@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Any
 
 from msgspec.structs import replace
 
-from broker.config.settings import Role
 from broker.core.access import Principal
 from broker.formats.fhir.measures.writer import collection
 from broker.formats.have import v2
@@ -38,17 +36,13 @@ def _bed_list() -> BedList:
     )
 
 
-def _client(name: str, *roles: Role, **settings: Any) -> Principal:
-    return Principal(name, frozenset(roles), **settings)
-
-
 # No configured client can have these names, so the demo owns no id, and anyone may report any.
 HAVE = Principal(name="(demo)")
 SPREADSHEET = Principal(name="(demo spreadsheet)")
 MEASURES = Principal(name="(demo MeasureReport)")
-ADT = _client("(demo ADT)", "publish", beds=_bed_list())
-NURSE = _client("(demo nurse)", "publish")
-COORDINATOR = _client("(demo coordinator)", "coordinate", "admin")
+ADT = Principal("(demo ADT)", frozenset(["publish"]), beds=_bed_list())
+NURSE = Principal("(demo nurse)", frozenset(["publish"]))
+COORDINATOR = Principal("(demo coordinator)", frozenset(["coordinate", "admin"]))
 CLIENTS = {client.name: client for client in (ADT, NURSE, COORDINATOR)}
 NAMES = {HAVE.name, SPREADSHEET.name, MEASURES.name, *CLIENTS}
 
@@ -56,7 +50,7 @@ NAMES = {HAVE.name, SPREADSHEET.name, MEASURES.name, *CLIENTS}
 def inputs_for(
     facilities: Sequence[Facility], bed_states: Mapping[str, Bed], overdue_after: float
 ) -> Iterator[tuple[bytes, Principal]]:
-    """What brings a broker up to date with these facilities, and who sends it."""
+    """The inputs that report these facilities, each with its sender."""
     in_have, others = [], []
     for facility in facilities:
         if facility.id == SPREADSHEET_HOSPITAL:
@@ -109,13 +103,12 @@ def _measure_report(facility: Facility) -> bytes:
 
 
 def _adt(facility: Facility, states: Mapping[str, Bed]) -> Iterator[str]:
-    """A message for each bed that the broker has wrong. Beds fill from the first."""
+    """A message for each bed whose state must change. The lowest-numbered beds fill first."""
     for service in facility.services:
         assert service.beds and service.beds.available is not None
         for number, location in enumerate(reversed(_locations(service))):
-            state = None
-            if bed := states.get(key_of(location)):
-                state = bed.effect
+            bed = states.get(key_of(location))
+            state = bed.effect if bed else None
             is_free = number < service.beds.available
             if is_free and state != "free":
                 yield _message("A20", f"NPU|{location}|U")
@@ -130,5 +123,5 @@ def _message(event: str, segment: str) -> str:
 
 
 def _now() -> datetime:
-    # In whole seconds, lest someone's own report in the same second seem older.
+    # Whole seconds, so that a visitor's own report in the same second does not seem older.
     return datetime.now(UTC).replace(microsecond=0)

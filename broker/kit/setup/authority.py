@@ -37,7 +37,7 @@ def key_file_of(certificate_file: Path) -> Path:
 
 def new_authority() -> KeyPair:
     key, name = _new_key(), _name(f"have-broker pilot authority {secrets.token_hex(4)}")
-    builder = _begin(name, name, key, _AUTHORITY_LIFE, is_authority=True)
+    builder = _certificate_builder(name, name, key, _AUTHORITY_LIFE, is_authority=True)
     return KeyPair(builder.sign(key, hashes.SHA256()), key)
 
 
@@ -59,7 +59,7 @@ def load_authority(certificate_file: Path) -> KeyPair:
 def issue(authority: KeyPair, name: str, hosts: Sequence[str] = ()) -> KeyPair:
     """One with no `hosts` is a client's, and cannot be used to pose as a server."""
     key, issuer = _new_key(), authority.certificate.subject
-    builder = _begin(_name(name), issuer, key, _LIFE, is_authority=False)
+    builder = _certificate_builder(_name(name), issuer, key, _LIFE, is_authority=False)
     signer = x509.AuthorityKeyIdentifier.from_issuer_public_key(authority.key.public_key())
     builder = builder.add_extension(signer, critical=False)
     uses = [ExtendedKeyUsageOID.CLIENT_AUTH]
@@ -72,7 +72,7 @@ def issue(authority: KeyPair, name: str, hosts: Sequence[str] = ()) -> KeyPair:
 
 
 def renew(authority: KeyPair, old: x509.Certificate) -> x509.Certificate:
-    """The same certificate with new dates. It would be of no use after the authority's end."""
+    """The same certificate with new dates. It never outlives the authority's own."""
     now, last = datetime.now(UTC), authority.certificate.not_valid_after_utc
     if last <= now:
         raise ConfigError(f"the authority expired on {last:%Y-%m-%d}, so it can renew nothing")
@@ -83,7 +83,7 @@ def renew(authority: KeyPair, old: x509.Certificate) -> x509.Certificate:
     return builder.sign(authority.key, hashes.SHA256())
 
 
-def _begin(
+def _certificate_builder(
     subject: x509.Name,
     issuer: x509.Name,
     key: rsa.RSAPrivateKey,

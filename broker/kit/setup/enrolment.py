@@ -20,14 +20,14 @@ Settings = dict[str, Any]
 _FOLDER = "clients"  # For the certificates that we issue. It is beside the authority.
 
 
-class Enrolled(NamedTuple):
+class Credentials(NamedTuple):
     name: str
     token: str
     sheet: str
     files: list[str]  # Its certificate and key, if it was issued any.
 
 
-def add(file: Path, clients: list[Settings], *, issue_certificates: bool) -> list[Enrolled]:
+def add(file: Path, clients: list[Settings], *, issue_certificates: bool) -> list[Credentials]:
     """Adds all or none."""
     tokens = {each["name"]: new_token() for each in clients}
     issued: dict[str, dict[Path, bytes]] = {}
@@ -46,20 +46,20 @@ def add(file: Path, clients: list[Settings], *, issue_certificates: bool) -> lis
             issued = _issue(config, tokens)
     by_name = {client.name: client for client in config.clients}
     return [
-        Enrolled(
+        Credentials(
             name, token, sheet(config, by_name[name], token), list(map(str, issued.get(name, ())))
         )
         for name, token in tokens.items()
     ]
 
 
-def rotate(file: Path, name: str) -> Enrolled:
+def rotate(file: Path, name: str) -> Credentials:
     token = new_token()
     with editing(file) as tables:
         tables.set(name, "token_sha256", token_hash(token))
         config = tables.config(file)
     (client,) = (each for each in config.clients if each.name == name)
-    return Enrolled(name, token, sheet(config, client, token), [])
+    return Credentials(name, token, sheet(config, client, token), [])
 
 
 def remove(file: Path, name: str) -> None:
@@ -70,7 +70,7 @@ def remove(file: Path, name: str) -> None:
 
 
 def for_registered(entries: Iterable[Settings], config: Config) -> list[Settings]:
-    """A name and bounds for each facility that is open, and that no publisher names yet."""
+    """A client's settings for each facility that is not retired and has no publisher yet."""
     names = {each.name for each in (*config.clients, *config.feeds, *config.collectors)}
     named = {
         pattern
@@ -94,7 +94,7 @@ def for_registered(entries: Iterable[Settings], config: Config) -> list[Settings
 
 
 def issued_certificates(config: Config) -> dict[str, Path]:
-    """By client, the file of the certificate that we issued to it, if that is still there."""
+    """The certificate files that we issued and that still exist, by client name."""
     if not (config.tls and config.tls.client_ca):
         return {}
     files = {file.stem: file for file in (config.tls.client_ca.parent / _FOLDER).glob("*.pem")}

@@ -26,7 +26,7 @@ class Renewed(NamedTuple):
 
 
 def renew(config: Config, client_names: Sequence[str]) -> list[Renewed]:
-    """Those of these clients, or with none the broker's own. All are signed before any is saved."""
+    """Renews these clients' certificates, or else the broker's. Signs all before saving any."""
     if not (config.tls and config.tls.client_ca):
         raise ConfigError("there is no tls.client_ca to sign with; `init --tls` makes one")
     files = _files_of(config, client_names) or [config.tls.cert]

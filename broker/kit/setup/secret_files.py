@@ -1,4 +1,4 @@
-"""New files, which never take the place of one that is there."""
+"""Creates keys and configuration files, and never overwrites one."""
 
 import os
 from pathlib import Path
@@ -13,13 +13,11 @@ def check_absent(*files: Path) -> None:
 
 
 def create(contents: dict[Path, bytes]) -> None:
-    """Makes all or none. Only the owner can read any but a certificate."""
+    """Creates all or none. Certificates are public; only the owner can read the other files."""
     check_absent(*contents)
     made = []
     for file, content in contents.items():
-        mode = 0o600
-        if file.suffix == ".pem":
-            mode = 0o644
+        mode = 0o644 if file.suffix == ".pem" else 0o600
         try:
             file.parent.mkdir(parents=True, exist_ok=True)
             with os.fdopen(os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as new:

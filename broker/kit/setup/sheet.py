@@ -21,7 +21,7 @@ def mllp_url(config: Config) -> str:
 
 
 def sheet(config: Config, client: Client, token: str) -> str:
-    """No message on it can put a made-up status before a live broker's subscribers."""
+    """Its sample report is test data, so it can never reach a live broker's subscribers."""
     facts = {
         "Roles": ", ".join(sorted(client.roles)),
         "Facilities": ", ".join(client.facilities or ("all",)),

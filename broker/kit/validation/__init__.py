@@ -5,22 +5,32 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
+from broker.config import units
 from broker.errors import Refusal
 from broker.formats import inputs
-from broker.formats.common.context import Options
+from broker.formats.common.context import Context, Options
 from broker.formats.common.decoding import without_mark
 from broker.formats.common.recognition import DOCUMENTS, Format, format_of
 from broker.formats.common.unpacking import unpacked
 from broker.formats.hl7v2 import er7
+from broker.formats.table.grid import read_grid
+from broker.formats.table.mapping import OF_FACILITY
+from broker.formats.table.registry import read_registry_table
 from broker.kit import hl7file
 from broker.kit.terminal import printable
 from broker.kit.validation.findings import Violation
-from broker.kit.validation.messages import check_message, of_reading
-from broker.kit.validation.registry_lists import NO_REPORT, is_registry_list
+from broker.kit.validation.messages import check_message, reader_violations
 from broker.model import Value
 from broker.rules.beds import BedList
 
 __all__ = ["Verdict", "Violation", "validate"]
+_NO_REPORT = Violation(
+    "error",
+    "the table has no column of ours that gives a status, so it is no report",
+    "give a list of facilities to `have-broker registry import`; "
+    "for a report, start from `have-broker template`, or give a mapping",
+)
+_STATUS_FIELDS = {*OF_FACILITY, "service"} - {"remarks"}
 
 
 class Verdict(Value, frozen=True):
@@ -44,13 +54,10 @@ class Verdict(Value, frozen=True):
                 key = replace(finding, line=None, facility="")
             alike.setdefault(key, []).append(finding)
         for first, *more in alike.values():
-            where, again = name, ""
-            if first.line:
-                where = f"{name}:{first.line}"
-            if more:
-                again = f" (and {len(more)} more like it)"
+            where = f"{name}:{first.line}" if first.line else name
+            again = f" (and {len(more)} more like it)" if more else ""
             yield printable(f"{where}: {first.severity}: {first}{again}")
-        kinds = [_repeated(count, kind) for kind, count in Counter(self.contents).items()]
+        kinds = [kind if n == 1 else f"{n} x {kind}" for kind, n in Counter(self.contents).items()]
         totals = f"{_counted(self.errors, 'error')}, {_counted(self.warnings, 'warning')}"
         yield printable(f"{name}: {', '.join(kinds) or 'unreadable'}: {totals}")
 
@@ -66,11 +73,11 @@ def validate(data: bytes, mapping: bytes = b"") -> Verdict:
         if not is_document and (contents := hl7file.read(data)).messages:
             return _messages(contents)
         reading = inputs.read(data, Options(mapping=mapping, beds=BedList()))
-        findings = sorted(of_reading(reading), key=lambda finding: finding.line or 0)
+        findings = sorted(reader_violations(reading), key=lambda finding: finding.line or 0)
         return Verdict(["report"], findings)
     except Refusal as refusal:
-        if not mapping and is_registry_list(data):
-            return Verdict(["list"], [NO_REPORT])
+        if not mapping and _is_registry_list(data):
+            return Verdict(["list"], [_NO_REPORT])
         return Verdict([], [Violation.of_refusal(refusal)])
 
 
@@ -107,7 +114,14 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}s"
 
 
-def _repeated(count: int, kind: str) -> str:
-    if count == 1:
-        return kind
-    return f"{count} x {kind}"
+def _is_registry_list(data: bytes) -> bool:
+    """A list for the registry and a faulty report need different advice."""
+    try:
+        if not read_registry_table(data, None, Context(), units.seconds):
+            return False
+    except Refusal:
+        return False
+    try:
+        return _STATUS_FIELDS.isdisjoint(read_grid(data, None, Context()).mapping.fields)
+    except Refusal:
+        return True  # Only the registry knows its columns, as with HIFLD's file.

@@ -13,7 +13,7 @@ from broker.kit.validation.findings import Violation
 from broker.kit.validation.segments import FieldFault, check_composite, check_text, components
 
 _spelling = cache(values.spelling)
-# A DR is read whole by its form, which takes offsets that hl7apy does not.
+# Our own reader checks a DR as a whole, because hl7apy refuses some of its offsets.
 _is_composite = cache(lambda datatype: datatype != "DR" and bool(components(datatype)))
 
 
@@ -34,15 +34,15 @@ def check_cells(row: Row, table: Table) -> Iterator[Violation]:
         )
         return
     declared = {k: c for k, c in columns(table.label).items() if k in row.layout.positions}
-    vacant = {key: column for key, column in declared.items() if not row.cell(key)}
+    empty = {key: column for key, column in declared.items() if not row.cell(key)}
     for key, column in declared.items():
-        for path, severity, problem, fix in _check_cell(row, key, column, vacant):
+        for path, severity, problem, fix in _check_cell(row, key, column, empty):
             place = f"RDT-{row.layout.positions[key] + 1}{path}"
             yield Violation(severity, problem, fix, row.line, place, f"{table.label} {column.name}")
 
 
 def _check_cell(
-    row: Row, key: str, column: Column, vacant: dict[str, Column]
+    row: Row, key: str, column: Column, empty: dict[str, Column]
 ) -> Iterator[FieldFault]:
     if not (raw := row.cell(key)):
         # Not an error: an unknown value has to stay empty.
@@ -51,12 +51,14 @@ def _check_cell(
                 "", "warning", "it is required, and empty", "fill it in, if it is known"
             )
         return
-    if key.endswith("-alttxt") and {key[:-7], f"{key[:-7]}-altlang"} <= vacant.keys():
+    if key.endswith("-alttxt") and {key[:-7], f"{key[:-7]}-altlang"} <= empty.keys():
         problem = f"{quoted(raw)} is a translation with neither text nor language"
         yield FieldFault(
-            "", "error", problem, _move(row, key, vacant) or "fill those in, or move it"
+            "", "error", problem, _suggest_move(row, key, empty) or "fill those in, or move it"
         )
-    elif column.type == "ST" and (move := _move(row, key, _passed_over(row, column, vacant))):
+    elif column.type == "ST" and (
+        move := _suggest_move(row, key, _skipped_columns(row, column, empty))
+    ):
         yield FieldFault("", "error", f"{quoted(raw)} is in the wrong column", move)
     elif "~" in raw and not repeats(column) and column.type != "ST":
         yield FieldFault("", "error", f"{quoted(raw)} repeats", "send one value")
@@ -69,7 +71,7 @@ def _check_cell(
                 FORMS[column.form].read(value)
             except ValueError as expected:
                 fix = f"expected {expected}"
-                if move := _move(row, key, vacant):
+                if move := _suggest_move(row, key, empty):
                     fix += f", or {move}"
                 yield FieldFault("", "error", f"it has {quoted(value)}", fix)
             else:
@@ -99,20 +101,20 @@ def _check_value(raw: str, column: Column) -> Iterator[FieldFault]:
             )
 
 
-def _passed_over(row: Row, column: Column, vacant: dict[str, Column]) -> dict[str, Column]:
-    """The required columns that the row stops short of, and whose values are unmistakable."""
+def _skipped_columns(row: Row, column: Column, empty: dict[str, Column]) -> dict[str, Column]:
+    """Required columns after the row's last value, of kinds that are easy to recognise."""
     if column.required or column.codes or column.path[-1] == "text":
         return {}  # A name or a remark may say anything.
     return {
         key: other
-        for key, other in vacant.items()
+        for key, other in empty.items()
         if other.required
         and (other.codes or other.form == "position")
         and not any(row.cells[row.layout.positions[key] :])
     }
 
 
-def _move(row: Row, key: str, candidates: dict[str, Column]) -> str:
+def _suggest_move(row: Row, key: str, candidates: dict[str, Column]) -> str:
     """Names the empty columns that the cell's value would fit, nearest first."""
     raw, positions = row.cell(key), row.layout.positions
     fitting = [other for other, column in candidates.items() if _fits(raw, column)]

@@ -1,4 +1,4 @@
-"""What a validator has to say."""
+"""An error or a warning from `validate`, with its place and its fix."""
 
 import re
 from typing import Literal
@@ -37,12 +37,17 @@ class Violation(Value, frozen=True, omit_defaults=False):
         place = segment
         if field:
             place += f"-{field}"
-        return cls("error", *_parted(str(refusal), refusal.code), line, place)
+        return cls("error", *_problem_and_fix(str(refusal), refusal.code), line, place)
 
     @classmethod
     def of_reader(cls, severity: Severity, found: reading.Finding) -> "Violation":
         return cls(
-            severity, *_parted(found.message, found.code), found.line, "", "", found.facility
+            severity,
+            *_problem_and_fix(found.message, found.code),
+            found.line,
+            "",
+            "",
+            found.facility,
         )
 
     @property
@@ -57,7 +62,7 @@ class Violation(Value, frozen=True, omit_defaults=False):
         return "; ".join(filter(None, (f"{where}: {self.problem}".removeprefix(": "), self.fix)))
 
 
-def _parted(message: str, code: Code) -> tuple[str, str]:
+def _problem_and_fix(message: str, code: Code) -> tuple[str, str]:
     match = _REMEDY.fullmatch(message)
     if match:
         return match[1], match[2]

@@ -1,6 +1,6 @@
 """One message of the Z08 conversation: its segments, their order and what they must agree on.
 
-A finding's `line` is here the number of a segment.
+In this module, a finding's `line` is the number of a segment.
 """
 
 from collections.abc import Callable, Iterator
@@ -48,7 +48,7 @@ _TABLE_SEGMENTS = ("RDF", "RDT")
 
 
 def check_message(message: Message) -> list[Violation]:
-    return merged(check_envelope(message), check_rows(message))
+    return _merged(check_envelope(message), check_rows(message))
 
 
 def check_envelope(message: Message) -> list[Violation]:
@@ -59,7 +59,7 @@ def check_envelope(message: Message) -> list[Violation]:
     found = list(_check_header(message, header))
     if header.type not in STRUCTURES:
         return found
-    # A refusal repeats the query that it refuses, faults and all.
+    # A refusal echoes the faulty QPD, which is not its sender's fault.
     echoed = []
     if header.type == "RTB" and _is_refusal(message):
         echoed.append("QPD")
@@ -68,13 +68,13 @@ def check_envelope(message: Message) -> list[Violation]:
             found += check_segment(segment, header.version)
     order = list(_check_order(message, header.type))
     if any(finding.is_error for finding in order):
-        return merged(found, order)
+        return _merged(found, order)
     content: list[Violation] = []
     try:
         content.extend(_CONTENT[header.type](message))
     except Refusal as refusal:
         content.append(_refused(refusal, message))
-    return merged(found, order, content)
+    return _merged(found, order, content)
 
 
 def check_rows(message: Message) -> list[Violation]:
@@ -92,17 +92,17 @@ def check_rows(message: Message) -> list[Violation]:
     reading = context.reading
     # `check_tables` has already given the reader's other warnings.
     reading.warnings = [w for w in reading.warnings if "no offset" in w.message]
-    return [*found, *of_reading(reading)]
+    return [*found, *reader_violations(reading)]
 
 
-def of_reading(reading: ParsedInput) -> Iterator[Violation]:
+def reader_violations(reading: ParsedInput) -> Iterator[Violation]:
     yield from (Violation.of_reader("error", error) for error in reading.errors)
     yield from (Violation.of_reader("warning", warning) for warning in reading.warnings)
     if reading.drill:
         yield Violation("warning", f"not live data: {reading.drill}", "send it to a drill broker")
 
 
-def merged(*groups: list[Violation]) -> list[Violation]:
+def _merged(*groups: list[Violation]) -> list[Violation]:
     """In order of line. A field that two groups find wrong is reported by the first."""
     found: list[Violation] = []
     for group in groups:
@@ -139,7 +139,7 @@ def _check_header(message: Message, header: Header) -> Iterator[Violation]:
         names = [name for each in STRUCTURES.values() for name in each.names[:1]]
     if structure and not names:
         names = [f"ACK^{[*given.split('^'), ''][1]}^ACK"]
-    # A missing structure is left to the segment's definition, which knows the versions.
+    # `check_segment` reports a missing MSH-9.3, since it knows which versions require one.
     if not any(given in (name, name.rpartition("^")[0], "ACK") for name in names):
         fix = f"send {' or '.join(names)}"
         yield Violation("error", f"it is {quoted(given)}", fix, 1, "MSH-9", "message type")
@@ -225,7 +225,7 @@ def _check_report(message: Message) -> Iterator[Violation]:
         check_header(read_header(message))
     except Refusal:
         return  # Reported already.
-    for finding in of_reading(inputs.read_message(message)):
+    for finding in reader_violations(inputs.read_message(message)):
         inside = ""
         if finding.line:
             inside = f"line {finding.line} of the XML"
@@ -235,7 +235,7 @@ def _check_report(message: Message) -> Iterator[Violation]:
 def _check_adt(message: Message) -> Iterator[Violation]:
     """Only what the broker reads of it. A finding about any other field could quote a patient."""
     try:
-        yield from of_reading(inputs.read_message(message, Options(beds=BedList())))
+        yield from reader_violations(inputs.read_message(message, Options(beds=BedList())))
     except Refusal as refusal:
         yield _refused(refusal, message)
 

@@ -1,4 +1,4 @@
-"""Standard segments and data types, held to hl7apy's v2.8 definitions and strict value classes.
+"""Checks standard segments and data types against hl7apy's v2.8 definitions.
 
 The definitions are walked here because hl7apy's own validator stops at the first fault, does not
 say where it is, and passes a wrong code.

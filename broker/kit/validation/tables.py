@@ -1,4 +1,4 @@
-"""The RDF and RDT segments of an RTB^Z09, held to the tables and grammar in the profile."""
+"""The RDF and RDT segments of an RTB^Z09, checked against the profile's tables and grammar."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -18,8 +18,8 @@ _SAME_RANK = {"Pediatric": "Adult"}
 
 
 @dataclass
-class _Open:
-    """A row whose own tables may still follow."""
+class _ParentRow:
+    """A row whose child rows may still follow."""
 
     table: Table
     line: int
@@ -43,7 +43,7 @@ class _Open:
 def check_tables(message: Message) -> Iterator[Violation]:
     rdf_lines = iter(_rdf_of_each_row(message))
     checked: set[tuple[str, tuple[str, ...], tuple[str, ...], str]] = set()
-    parents: list[_Open] = []
+    parents: list[_ParentRow] = []
     facility, in_unknown_table = "", False
     for row in rows(message):
         rdf_line, layout = next(rdf_lines), row.layout
@@ -58,7 +58,7 @@ def check_tables(message: Message) -> Iterator[Violation]:
         # An unknown table may bring comments and extensions of its own.
         in_unknown_table &= row.table.label in ("Comment", "Extension", "Parameter", "Value")
         if not in_unknown_table:
-            yield from _place(row, row.table, parents, facility)
+            yield from _check_nesting(row, row.table, parents, facility)
         if not layout.fault:
             yield from (replace(f, facility=facility) for f in check_cells(row, row.table))
     for parent in parents:
@@ -78,15 +78,17 @@ def _rdf_of_each_row(message: Message) -> Iterator[int]:
             yield line
 
 
-def _place(row: Row, table: Table, parents: list[_Open], facility: str) -> Iterator[Violation]:
-    """Hangs the row on the nearest open row that the grammar lets it follow."""
+def _check_nesting(
+    row: Row, table: Table, parents: list[_ParentRow], facility: str
+) -> Iterator[Violation]:
+    """Attaches the row to the nearest parent that the grammar allows."""
 
     def misplaced(problem: str, fix: str) -> Violation:
         return Violation("error", problem, fix, row.line, "RDT-1", LABEL_COLUMN, facility)
 
     label = table.label
     if not parents:
-        parents.append(_Open(TABLES["HAVE"], row.line, ""))
+        parents.append(_ParentRow(TABLES["HAVE"], row.line, ""))
         if label == "HAVE":
             return
         yield misplaced(f"the first row is {label}", "start with the HAVE row")
@@ -107,7 +109,7 @@ def _place(row: Row, table: Table, parents: list[_Open], facility: str) -> Itera
         yield misplaced(f"{label} comes after {later}", f"put it before the first {later} row")
     if label not in parent.seen:
         parent.seen.append(label)
-    parents.append(_Open(table, row.line, facility))
+    parents.append(_ParentRow(table, row.line, facility))
 
 
 def _check_rdf(row: Row, line: int) -> Iterator[Violation]:

@@ -32,7 +32,7 @@ class ConfigFindings:
     warnings: list[str] = field(default_factory=list)
 
     @contextmanager
-    def trying(self, what: str = "") -> Iterator[None]:
+    def catching(self, what: str = "") -> Iterator[None]:
         try:
             yield
         except ConfigError as error:
@@ -41,9 +41,9 @@ class ConfigFindings:
 
 def check(file: Path) -> ConfigFindings:
     found = ConfigFindings()
-    with found.trying():
+    with found.catching():
         data = loading.settings_in(loading.read_text(file), file)
-        if config := _sound_part(data, file.parent, found):
+        if config := _valid_settings(data, file.parent, found):
             for each in (_database, _ports, _tls, _expiries, _clients, _other_settings):
                 try:
                     each(config, found)
@@ -52,7 +52,7 @@ def check(file: Path) -> ConfigFindings:
     return found
 
 
-def _sound_part(data: dict[str, Any], folder: Path, found: ConfigFindings) -> Config | None:
+def _valid_settings(data: dict[str, Any], folder: Path, found: ConfigFindings) -> Config | None:
     """Notes each bad setting and leaves it out, so that one run also finds the other faults."""
     try:
         return Config.model_validate(data, context={"folder": folder})
@@ -69,13 +69,13 @@ def _sound_part(data: dict[str, Any], folder: Path, found: ConfigFindings) -> Co
     try:
         return loading.validated(rest, folder)
     except ConfigError:
-        # This may only follow from what was left out.
+        # This error may be caused by the settings that were left out, so it is not reported.
         found.warnings.append("files and certificates are checked once the settings are right")
         return None
 
 
 def _database(config: Config, found: ConfigFindings) -> None:
-    with found.trying():
+    with found.catching():
         if is_postgres(config.db):
             _postgres_url(config.db)
         elif "://" in config.db or config.db == ":memory:":
@@ -100,25 +100,21 @@ def _sqlite_file(path: Path, mode: str) -> None:
             raise ConfigError(f"setting db: this user cannot write to {each}")
     if not path.exists() or (path.is_file() and not path.stat().st_size):
         return
-    # With no log beside it, the file is all there is, and SQLite then need make no files.
-    way = "immutable=1"
-    if Path(f"{path.resolve()}-wal").exists():
-        way = "mode=ro"
+    # Without a WAL file the database is complete, and `immutable` stops SQLite creating files.
+    access = "mode=ro" if Path(f"{path.resolve()}-wal").exists() else "immutable=1"
     try:
-        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{way}", uri=True)) as db:
-            held = db.execute("SELECT mode FROM broker").fetchone()
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{access}", uri=True)) as db:
+            stored = db.execute("SELECT mode FROM broker").fetchone()
     except sqlite3.Error as error:
         raise ConfigError(f"setting db: {path} is no broker's database: {error}") from None
-    if held and held[0] not in (None, mode):
-        raise ConfigError(f"{path} holds {held[0]} data; use another for {mode} mode")
+    if stored and stored[0] not in (None, mode):
+        raise ConfigError(f"{path} holds {stored[0]} data; use another for {mode} mode")
 
 
 def _ports(config: Config, found: ConfigFindings) -> None:
     if config.mllp_port == config.http_port != 0:
         found.errors.append("mllp_port and http_port are the same")
-    family = socket.AF_INET
-    if ":" in config.host:
-        family = socket.AF_INET6
+    family = socket.AF_INET6 if ":" in config.host else socket.AF_INET
     for setting, port in (("mllp_port", config.mllp_port), ("http_port", config.http_port)):
         try:
             with socket.socket(family) as trial:
@@ -134,10 +130,10 @@ def _ports(config: Config, found: ConfigFindings) -> None:
 
 def _tls(config: Config, found: ConfigFindings) -> None:
     if tls := config.tls:
-        with found.trying("tls"):
+        with found.catching("tls"):
             network.server_tls(tls.cert, tls.key, None, False)
         if tls.client_ca:
-            with found.trying("tls.client_ca"):
+            with found.catching("tls.client_ca"):
                 network.client_tls(tls.client_ca, None, None)
         if os.name == "posix" and tls.key.is_file() and tls.key.stat().st_mode & 0o004:
             found.warnings.append(f"tls.key: every user of this machine can read {tls.key}")
@@ -145,12 +141,12 @@ def _tls(config: Config, found: ConfigFindings) -> None:
         found.warnings.append("there is no [tls], so tokens cross the network in the clear")
     for client in config.clients:
         if client.endpoint and client.endpoint.tls and client.endpoint_ca:
-            with found.trying(f"client {client.name}"):
+            with found.catching(f"client {client.name}"):
                 network.client_tls(client.endpoint_ca, None, None)
     remotes: list[FeedSettings | Collector | Webhook]
     remotes = [*config.feeds, *config.collectors, *config.webhooks]
     for remote in remotes:
-        with found.trying(remote.name):
+        with found.catching(remote.name):
             if remote.ca or remote.cert or remote.key:
                 network.client_tls(remote.ca, remote.cert, remote.key)
             http_proxy(remote)
@@ -186,14 +182,14 @@ def _clients(config: Config, found: ConfigFindings) -> None:
 
 
 def _other_settings(config: Config, found: ConfigFindings) -> None:
-    with found.trying():
+    with found.catching():
         policy(config.board.tiles)
     if config.xml_schema:
-        with found.trying():
+        with found.catching():
             read_schema(config.xml_schema)
     for alert in config.alerts:
         for place in range(len(alert.to)):
-            with found.trying():
+            with found.catching():
                 destinations_at(alert, place)
     for feed in config.feeds:
         if feed.type == "folder" and feed.path:
