@@ -51,12 +51,12 @@ from broker.network.buffers import Buffers, MllpCounts
 from broker.network.quotas import DescriptorQuota
 from broker.outputs.collector import CollectorPush
 from broker.web.api.receiving import ReportReceiver
-from broker.web.api.searching import Directory
+from broker.web.api.searching import SearchRunner
 from broker.web.application import create_app
 from broker.web.auth.attempts import LoginAttempts
 from broker.web.auth.refused_writes import RefusedWrites
-from broker.web.board.events import TrailNotifier
-from broker.web.given import Collaborators
+from broker.web.board.events import AuditNotifier
+from broker.web.routing import Collaborators
 from broker.web.server import HttpServer
 
 _RELOADABLE = ("clients", "tls")
@@ -176,7 +176,7 @@ class Broker:
         config, core = self.config, self.core
         return {
             Access: core.access,
-            TrailNotifier: TrailNotifier(core.committer),
+            AuditNotifier: AuditNotifier(core.committer),
             Alerts: core.alerts,
             Buffers: self.buffers,
             Certificates: core.certificates,
@@ -185,7 +185,7 @@ class Broker:
             Confirmations: core.confirmations,
             Config: config,  # As it was at the start. Access has the clients of the last reload.
             Cursors: core.cursors,
-            Directory: Directory(core.facilities, core.clock),
+            SearchRunner: SearchRunner(core.facilities, core.clock),
             Events: core.events,
             Facilities: core.facilities,
             LoginAttempts: LoginAttempts(core.clock),

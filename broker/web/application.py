@@ -1,5 +1,7 @@
 """Puts the routes together, and gives every error one shape: {"error": "why"}."""
 
+import asyncio
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
@@ -12,11 +14,10 @@ from starlette.exceptions import HTTPException
 from broker.config.settings import Config
 from broker.core.access import Access
 from broker.errors import Refusal
-from broker.web import api_page, openapi
+from broker.web import openapi
 from broker.web.api import (
     admin,
     beds,
-    confirmations,
     export,
     facilities,
     monitoring,
@@ -24,7 +25,6 @@ from broker.web.api import (
     reports,
     restrictions,
     status_requests,
-    status_table,
     trail,
 )
 from broker.web.auth import routes as logins
@@ -35,28 +35,26 @@ from broker.web.fhir import locations, searching
 from broker.web.fhir import routes as fhir
 from broker.web.fhir.openapi import SCHEMAS as FHIR_SCHEMAS
 from broker.web.fhir.responses import error as fhir_error
-from broker.web.given import Collaborators
 from broker.web.proxies import HeadAsGet, PublicRedirects
-from broker.web.responses import error, status_of
+from broker.web.routing import Collaborators, error, status_of
 
 
 def create_app(config: Config, access: Access, collaborators: Collaborators) -> FastAPI:
     # FastAPI's own documentation pages load scripts from a CDN.
     app = FastAPI(
-        title="have-broker",
-        version=version("have-broker"),
-        docs_url=None,
-        redoc_url=None,
+        title="have-broker", version=version("have-broker"), docs_url=None, redoc_url=None
     )
     if public_url := config.public_url:
         app.add_middleware(PublicRedirects, public_url=public_url)
-    app.openapi = cache(lambda: _described(app, public_url))  # type: ignore[method-assign]
+    app.openapi = cache(lambda: _openapi_document(app, public_url))  # type: ignore[method-assign]
     app.state.collaborators = collaborators
+    app.state.fhir_indexes = searching.new_indexes(drill=config.mode == "drill")
+    app.state.fhir_batch_locks = defaultdict(asyncio.Lock)  # By client.
     app.state.policy = pages.policy(config.board.tiles)
     app.router.routes.extend(_routes().routes)
     for kind in (HTTPException, RequestValidationError, Refusal):
-        app.add_exception_handler(kind, _explain)
-    app.add_middleware(BrowserGuard, config=config, access=access, errors=_errors)
+        app.add_exception_handler(kind, _handle_error)
+    app.add_middleware(BrowserGuard, config=config, access=access, errors=_error_response_for)
     app.add_middleware(HeadAsGet)
     return app
 
@@ -69,12 +67,10 @@ def _routes() -> APIRouter:
         trail,
         status_requests,
         restrictions,  # Before the routes of a facility, whose id takes any path below it.
-        confirmations,
         reports,
         registry,
         facilities,
         export,
-        status_table,
         fhir,
         locations,
         beds,
@@ -82,31 +78,30 @@ def _routes() -> APIRouter:
         admin,
         monitoring,
         pages,
-        api_page,
         board,
         changes,
         land,
         events,
+        logins,
+        updatable,
     ):
         routes.include_router(module.router)
-    routes.include_router(logins.router)
-    routes.include_router(updatable.router)
     return routes
 
 
-def _described(app: FastAPI, public_url: str) -> dict[str, Any]:
+def _openapi_document(app: FastAPI, public_url: str) -> dict[str, Any]:
     document = openapi.document(app, FHIR_SCHEMAS)
     if public_url:
         document["servers"] = [{"url": public_url}]
     return document
 
 
-def _errors(path: str) -> Callable[..., Response]:
+def _error_response_for(path: str) -> Callable[..., Response]:
     return fhir_error if path.startswith("/fhir") else error
 
 
-async def _explain(request: Request, problem: Exception) -> Response:
-    answer = _errors(request.url.path)
+async def _handle_error(request: Request, problem: Exception) -> Response:
+    answer = _error_response_for(request.url.path)
     if isinstance(problem, HTTPException):
         return answer(problem.status_code, problem.detail, problem.headers)
     if isinstance(problem, RequestValidationError):

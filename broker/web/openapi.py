@@ -104,9 +104,8 @@ def _fill_placeholders(paths: JsonObject) -> JsonObject:
 
 def _complete(path: str, operation: JsonObject) -> None:
     operation["tags"] = [_subject(path)]
-    responses = operation["responses"]
-    responses.pop("422", None)  # FastAPI's own, which we answer as 400.
-    responses = operation["responses"] = operation.pop("x-responses", responses)
+    operation["responses"].pop("422", None)  # FastAPI's own, which we answer as 400.
+    responses = operation["responses"] = operation.pop("x-responses", operation["responses"])
     error = {"application/json": {"schema": _placeholder(Error)}}
     responses.setdefault("default", _response(400, error))
     # A form takes the same fields as the query.

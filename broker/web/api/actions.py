@@ -9,15 +9,15 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from broker.config.settings import Limits
 from broker.core.commit.committer import Committer
-from broker.errors import ApplicationError, Code, Unavailable, quoted
+from broker.errors import ApplicationError, Unavailable, quoted
 from broker.formats.common import values
 from broker.formats.json.validation import check_fields, read_object
 from broker.web.api.receiving import read_body
 from broker.web.openapi import json_content
+from broker.web.routing import CONFLICT_STATUSES
 
 T = TypeVar("T")
 _MAX_BODY = 256 * 2**10
-_STATUS_BY_CODE = {Code.APPLICATION_RECORD_LOCKED: 410, Code.DUPLICATE_KEY_IDENTIFIER: 409}
 
 
 def _one_line(text: str) -> str:
@@ -75,8 +75,8 @@ async def outcome_of(acting: Awaitable[T]) -> T:
     try:
         return await acting
     except ApplicationError as refusal:
-        if refusal.code in _STATUS_BY_CODE:
-            raise HTTPException(_STATUS_BY_CODE[refusal.code], str(refusal)) from None
+        if refusal.code in CONFLICT_STATUSES:
+            raise HTTPException(CONFLICT_STATUSES[refusal.code], str(refusal)) from None
         raise
 
 

@@ -1,9 +1,11 @@
 """Subscriptions, feeds and the message record. An admin with `facilities` sees only its own."""
 
 import asyncio
+from datetime import UTC, datetime
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Path, Query, Response
+from fastapi import HTTPException, Path, Query, Response
+from msgspec import Struct
 
 from broker.core.access import Principal
 from broker.core.clock import Clock
@@ -12,26 +14,77 @@ from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import MessageFilter
 from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.requests import SubscriptionRequests
+from broker.core.delivery.subscriber import Subscriber
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.leased_tasks import FeedHealth, LeasedTasks
+from broker.formats.hl7v2.escapes import unescape
 from broker.rules.messages import Outcome, RecordedMessage
+from broker.rules.subscription import ConnectionState, SavedDelivery
 from broker.web.api.messages import MessageDetail, MessageSummary, decoded
-from broker.web.api.subscriptions import SubscriptionStatus, subscription_status
 from broker.web.auth.guard import Admin, FullAdmin
-from broker.web.given import Given
 from broker.web.openapi import describe
-from broker.web.parameters import no_stray_parameters
-from broker.web.responses import Json
+from broker.web.routing import Given, Json, strict_router
 
-router = APIRouter(prefix="/api", dependencies=[Depends(no_stray_parameters)])
+router = strict_router("/api")
 _MessageId = Annotated[int, Path(ge=0, lt=2**63)]
 _Text = Annotated[str | None, Query(pattern=r"^[^\x00]*$")]
 
 
+class SubscriptionStatus(Struct):
+    """A subscription, as an operator sees it. Add fields; never rename them."""
+
+    id: str
+    client: str
+    application: str
+    facility: str
+    tag: str
+    state: ConnectionState
+    endpoint: str | None
+    query: str  # The QPD segment.
+    addressee: str | None  # The facility or organisation that MSH-5 or MSH-6 narrowed it to.
+    created: datetime
+    expires: datetime | None
+    lag_seconds: float  # The age of the oldest change that it has not been sent.
+    last_delivery: datetime | None
+    last_error: str | None
+    last_error_at: datetime | None
+
+
+def _subscription_status(
+    subscriber: Subscriber, delivery: SavedDelivery, now: float
+) -> SubscriptionStatus:
+    subscription, query = subscriber.subscription, subscriber.subscription.query
+    endpoint = subscriber.recipient.endpoint if subscriber.recipient else ""
+    lag: float = 0
+    if delivery.owed_since:
+        lag = round(max(now - delivery.owed_since, 0), 3)
+    return SubscriptionStatus(
+        id=subscription.id,
+        client=subscription.client,
+        application=unescape(query.header.application),
+        facility=unescape(query.header.facility),
+        tag=query.tag,
+        state=delivery.state,
+        endpoint=endpoint or None,
+        query=query.qpd,
+        addressee=subscription.scope.addressee or None,
+        created=subscription.created,
+        expires=query.expires,
+        lag_seconds=lag,
+        last_delivery=_as_datetime(delivery.last_delivery),
+        last_error=delivery.last_error or None,
+        last_error_at=_as_datetime(delivery.last_error_at),
+    )
+
+
+def _as_datetime(seconds: float | None) -> datetime | None:
+    return datetime.fromtimestamp(seconds, UTC) if seconds else None
+
+
 @router.get("/subscriptions", openapi_extra=describe(list[SubscriptionStatus]))
 async def list_subscriptions(cursors: Given[Cursors], clock: Given[Clock], admin: Admin) -> Json:
-    statuses = [subscription_status(*each, clock.time()) for each in await cursors.health()]
-    return Json([status for status in statuses if _only(admin) in (None, status.client)])
+    statuses = [_subscription_status(*each, clock.time()) for each in await cursors.health()]
+    return Json([status for status in statuses if _visible_client(admin) in (None, status.client)])
 
 
 @router.delete("/subscriptions/{id}", status_code=204)
@@ -44,7 +97,7 @@ async def cancel_subscription(
 ) -> Response:
     await committer.refresh()
     subscriber = subscriptions.active.get(id)
-    if subscriber is None or _only(admin) not in (None, subscriber.subscription.client):
+    if subscriber is None or _visible_client(admin) not in (None, subscriber.subscription.client):
         raise HTTPException(404, "no such subscription")
     if subscriber.recipient and subscriber.recipient.is_configured:
         raise HTTPException(409, "this is a webhook; to end it, take it out of the configuration")
@@ -70,7 +123,7 @@ async def list_messages(
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
 ) -> Json:
     """Newest first."""
-    client = _only(admin) or client
+    client = _visible_client(admin) or client
     wanted = MessageFilter(
         None, before, direction, outcome, client, subscription, control_id, limit
     )
@@ -80,25 +133,23 @@ async def list_messages(
 @router.get("/messages/{id}", openapi_extra=describe(MessageDetail))
 async def get_message(id: _MessageId, record: Given[MessageRecord], admin: Admin) -> Json:
     """As text, with an RTB's rows under their column names, and an ORU's XML unpacked."""
-    message = await find_message(id, record, admin)
+    message = await _find_message(id, record, admin)
     return Json(await asyncio.to_thread(decoded, id, message))
 
 
 @router.get("/messages/{id}/raw", openapi_extra=describe(text="application/octet-stream"))
 async def get_raw_message(id: _MessageId, record: Given[MessageRecord], admin: Admin) -> Response:
     """The bytes as they were on the wire, less any credentials, up to 1 MiB."""
-    message = await find_message(id, record, admin)
+    message = await _find_message(id, record, admin)
     return Response(message.head + message.body, media_type="application/octet-stream")
 
 
-async def find_message(id: int, record: MessageRecord, admin: Principal) -> RecordedMessage:
-    if found := await record.find(MessageFilter(id=id, client=_only(admin))):
+async def _find_message(id: int, record: MessageRecord, admin: Principal) -> RecordedMessage:
+    if found := await record.find(MessageFilter(id=id, client=_visible_client(admin))):
         return found[0][1]
     raise HTTPException(404, "no such message")
 
 
-def _only(admin: Principal) -> str | None:
+def _visible_client(admin: Principal) -> str | None:
     """The one client whose traffic this admin may see, or None if it may see everyone's."""
-    if admin.facilities is None:
-        return None
-    return admin.name
+    return None if admin.facilities is None else admin.name

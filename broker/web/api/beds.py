@@ -2,8 +2,6 @@
 
 from datetime import datetime
 
-from fastapi import APIRouter, Depends
-
 from broker.config.settings import Config
 from broker.core.access import Access
 from broker.core.clock import Clock
@@ -13,12 +11,10 @@ from broker.core.facilities.registry import Registry
 from broker.model import Value
 from broker.rules.beds import BedState, free_at, key_of, status_of
 from broker.web.auth.guard import Admin
-from broker.web.given import Given
 from broker.web.openapi import describe
-from broker.web.parameters import no_stray_parameters
-from broker.web.responses import Json
+from broker.web.routing import Given, Json, strict_router
 
-router = APIRouter(prefix="/api", dependencies=[Depends(no_stray_parameters)])
+router = strict_router("/api")
 
 
 class BedRow(Value, frozen=True):

@@ -1,4 +1,4 @@
-"""Current status as HAVE 2.0 XML."""
+"""Current status as HAVE 2.0 XML, CSV or XLSX."""
 
 import asyncio
 import hashlib
@@ -6,7 +6,7 @@ import uuid
 from datetime import datetime
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, Header, HTTPException, Query, Response
+from fastapi import Depends, Header, HTTPException, Query, Response
 
 from broker.config.settings import Config
 from broker.core.clock import Clock
@@ -14,15 +14,15 @@ from broker.core.commit.committer import Committer
 from broker.core.facilities.current import Facilities
 from broker.formats.have.export import have_document, have_report
 from broker.formats.hl7v2.z08.queries import read_circle
+from broker.formats.table import writer
 from broker.model import Report
 from broker.rules.scope import Scope
 from broker.rules.status import CurrentStatus
 from broker.web.auth.guard import Reader
-from broker.web.given import Given
 from broker.web.openapi import describe
-from broker.web.parameters import no_stray_parameters
+from broker.web.routing import Given, strict_router
 
-router = APIRouter()
+router = strict_router()
 Envelope = Literal["de1", "de2"]
 
 
@@ -56,12 +56,7 @@ def current_statuses(
     return [facilities.by_id[id] for id in facilities.in_scope(scope)]
 
 
-@router.get(
-    "/api/have",
-    response_class=Response,
-    dependencies=[Depends(no_stray_parameters)],
-    openapi_extra=describe(text="application/xml", other_answers={304: None}),
-)
+@router.get("/api/have", openapi_extra=describe(text="application/xml", other_answers={304: None}))
 async def get_have(
     facilities: Given[Facilities],
     committer: Given[Committer],
@@ -94,3 +89,21 @@ def _document(
     return have_document(
         report, envelope, sender=sender, sent=now, id=str(uuid.uuid4()), drill=drill
     )
+
+
+@router.get("/api/table", openapi_extra=describe(text="text/csv"))
+async def get_table(
+    facilities: Given[Facilities],
+    committer: Given[Committer],
+    config: Given[Config],
+    scope: Filters,
+    format: Literal["csv", "xlsx"] = "csv",
+) -> Response:
+    """Current status as a table, with a row for each facility and service."""
+    statuses = current_statuses(facilities, committer, scope)
+    shown = (writer.ShownFacility(status.facility, status.overdue) for status in statuses)
+    drill = config.mode == "drill"
+    table = await asyncio.to_thread(writer.write_status, shown, format, drill=drill)
+    name = "DRILL-status" if drill else "status"
+    headers = {"Content-Disposition": f'attachment; filename="{name}.{format}"'}
+    return Response(table, media_type=writer.MEDIA_TYPES[format], headers=headers)

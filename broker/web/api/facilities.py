@@ -2,19 +2,17 @@
 
 import asyncio
 import base64
-from collections.abc import Callable
 from datetime import timedelta
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import msgspec
-from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from fastapi import HTTPException, Query, Request, Response
 from msgspec.structs import asdict
 from pydantic import AwareDatetime
 
 from broker.config.settings import Config
 from broker.core.access import Principal
 from broker.core.clock import Clock
-from broker.core.commit.committer import Committer
 from broker.core.commit.store import Store
 from broker.core.coordination.restrictions import Restrictions
 from broker.core.facilities import totals, trends
@@ -26,31 +24,20 @@ from broker.rules import parts
 from broker.rules.availability import availability
 from broker.rules.status import CurrentStatus, HistoryEntry
 from broker.web.api import answers
-from broker.web.api.searching import Directory, Wanted
-from broker.web.api.spreadsheet import history_csv
+from broker.web.api.searching import SearchParameters, SearchRunner
+from broker.web.api.tables import history_csv
 from broker.web.auth.guard import Reader
-from broker.web.given import Given
 from broker.web.openapi import describe
-from broker.web.parameters import no_stray_parameters
-from broker.web.responses import Json
+from broker.web.routing import Caveats, Given, Json, strict_router
 
-router = APIRouter(prefix="/api", dependencies=[Depends(no_stray_parameters)])
-_Ask = Callable[[], dict[str, Any]]
-
-
-async def _caveats(config: Given[Config], committer: Given[Committer]) -> _Ask:
-    """The caveats are read when the answer is made, which may be after a wait."""
-    return lambda: {"drill": config.mode == "drill", "store_failing": bool(committer.failure)}
-
-
-_Caveats = Annotated[_Ask, Depends(_caveats)]
+router = strict_router("/api")
 
 
 @router.get("/facilities", openapi_extra=describe(answers.FacilityPage))
 async def list_facilities(
-    caveats: _Caveats,
-    directory: Given[Directory],
-    search: Wanted,
+    caveats: Caveats,
+    searches: Given[SearchRunner],
+    search: SearchParameters,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     after: Annotated[str, Query(description="The `next` of the page before")] = "",
     sort: Annotated[str, Query(max_length=300, description="Such as ed or -beds.burnUnit")] = "",
@@ -75,14 +62,14 @@ async def list_facilities(
         cursor = _cursor(rest[limit - 1].rank) if len(rest) > limit else None
         return Json(answers.FacilityPage(facilities, len(hits), cursor, **caveats()))
 
-    return await directory.consult(("list", search, limit, start, order), answer)
+    return await searches.run(("list", search, limit, start, order), answer)
 
 
 @router.get("/totals", openapi_extra=describe(answers.Totals))
 async def get_totals(
-    caveats: _Caveats,
-    directory: Given[Directory],
-    search: Wanted,
+    caveats: Caveats,
+    searches: Given[SearchRunner],
+    search: SearchParameters,
     by: Literal["state", "county", "region"] | None = None,
 ) -> Json:
     """Free beds by service code. Overdue, not OK and unknown are counted apart, not added."""
@@ -96,24 +83,24 @@ async def get_totals(
             areas = totals.by_area(found, by)
         return Json(answers.Totals(totals.total(found), areas, **caveats()))
 
-    return await directory.consult(("totals", search, by), answer)
+    return await searches.run(("totals", search, by), answer)
 
 
 @router.get("/totals/history", openapi_extra=describe(answers.PastTotals))
 async def get_past_totals(
-    caveats: _Caveats,
-    directory: Given[Directory],
+    caveats: Caveats,
+    searches: Given[SearchRunner],
     facilities: Given[Facilities],
     restrictions: Given[Restrictions],
     store: Given[Store],
     clock: Given[Clock],
-    search: Wanted,
+    search: SearchParameters,
     hours: Annotated[int, Query(ge=1, le=24 * 366, description="How far back to go")] = 24,
     points: Annotated[int, Query(ge=2, le=200, description="The most to give")] = 25,
 ) -> Json:
     """Totals at even steps up to now, of the facilities that match now."""
-    async with directory.turn_at_the_past:
-        found = await directory.consult(
+    async with searches.history_lock:
+        found = await searches.run(
             ("matching", search), lambda listings: list(filter(search.matches, listings))
         )
         if len(found) > trends.MAX_FACILITIES:
@@ -137,8 +124,8 @@ async def get_history(
     store: Given[Store],
     facilities: Given[Facilities],
     registry: Given[Registry],
-    caveats: _Caveats,
-    directory: Given[Directory],
+    caveats: Caveats,
+    searches: Given[SearchRunner],
     client: Reader,
     since: AwareDatetime | None = None,
     limit: Annotated[int, Query(ge=1, le=10_000)] = 100,
@@ -147,17 +134,15 @@ async def get_history(
     """The facility's reports, newest first."""
     if not request.scope["raw_path"].endswith(b"/history"):
         # Routes match the decoded path, and this slash was escaped: it is part of an id.
-        return await get_facility(f"{id}/history", facilities, registry, caveats, directory, client)
+        return await get_facility(f"{id}/history", facilities, registry, caveats, searches, client)
     if id not in facilities.by_id:  # A retired facility keeps its history, though its id is reused.
         id = registry.resolve(id)
     found = await store.history(_visible(id, facilities, client).id, since, limit + 1)
     drill = config.mode == "drill"
     if format == "json":
         return await asyncio.to_thread(_history, found[:limit], len(found) > limit, drill)
-    table = await asyncio.to_thread(history_csv, found[:limit], config.mode)
     name = f"history-newest-{limit}-only" if len(found) > limit else "history"
-    headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
-    return Response(table, media_type="text/csv", headers=headers)
+    return await asyncio.to_thread(history_csv, name, found[:limit], config.mode)
 
 
 @router.get("/facilities/{id:path}", openapi_extra=describe(answers.FacilityDetail))
@@ -165,14 +150,14 @@ async def get_facility(
     id: str,
     facilities: Given[Facilities],
     registry: Given[Registry],
-    caveats: _Caveats,
-    directory: Given[Directory],
+    caveats: Caveats,
+    searches: Given[SearchRunner],
     client: Reader,
 ) -> Json:
     status = _visible(registry.resolve(id), facilities, client)
     if status.marks.retired:
         raise HTTPException(404, "the facility is retired; its history remains")
-    listing = directory.listing(status)
+    listing = searches.listing(status)
     fields = status_fields(listing)
     fields["parts"] = _parts(listing.status)
     return Json(answers.FacilityDetail(**fields, report=status.source.header, **caveats()))

@@ -19,9 +19,8 @@ from broker.core.facilities.current import Facilities
 from broker.core.leased_tasks import LeasedTasks
 from broker.network.buffers import Buffers, MllpCounts
 from broker.web.auth.guard import FullAdmin
-from broker.web.given import Given
 from broker.web.openapi import describe
-from broker.web.responses import Json
+from broker.web.routing import Given, Json
 
 router = APIRouter()
 
@@ -59,44 +58,28 @@ class _Metrics:
     clock: Given[Clock]
 
     def collect(self) -> Iterator[Metric]:
+        gauge, counter, counts = GaugeMetricFamily, CounterMetricFamily, self.counts
         statuses = [each for each in self.facilities.by_id.values() if not each.marks.retired]
-        counts = self.counts
-        gauges = {
-            "store_up": ("Whether the store takes writes", not self.committer.failure),
-            "facilities": ("Facilities known", len(statuses)),
-            "facilities_overdue": (
-                "Overdue facilities",
-                sum(status.overdue for status in statuses),
-            ),
-            "read_buffer_bytes": ("Bytes received and not yet answered", self.buffers.used),
-        }
-        for name, (text, value) in gauges.items():
-            yield GaugeMetricFamily(f"have_{name}", text, value)
-        counters = {
-            "facility_changes": ("Changes to facilities", self.facilities.changes),
-            "connections": ("MLLP connections accepted", counts.connections),
-            "empty_connections": (
-                "MLLP connections that closed without a message",
-                counts.empty_connections,
-            ),
-            "stray_bytes": ("Bytes skipped between MLLP frames", counts.stray_bytes),
-        }
-        for name, (text, value) in counters.items():
-            yield CounterMetricFamily(f"have_{name}", text, value)
-        yield CounterMetricFamily(
-            "have_records_dropped", "Unrecorded messages", self.record.dropped
-        )
-        messages = CounterMetricFamily("have_messages", "Messages", labels=["direction", "outcome"])
+        overdue = sum(status.overdue for status in statuses)
+        yield gauge("have_store_up", "Whether the store takes writes", not self.committer.failure)
+        yield gauge("have_facilities", "Facilities known", len(statuses))
+        yield gauge("have_facilities_overdue", "Overdue facilities", overdue)
+        text = "Bytes received and not yet answered"
+        yield gauge("have_read_buffer_bytes", text, self.buffers.used)
+        yield counter("have_facility_changes", "Changes to facilities", self.facilities.changes)
+        yield counter("have_connections", "MLLP connections accepted", counts.connections)
+        text = "MLLP connections that closed without a message"
+        yield counter("have_empty_connections", text, counts.empty_connections)
+        yield counter("have_stray_bytes", "Bytes skipped between MLLP frames", counts.stray_bytes)
+        yield counter("have_records_dropped", "Unrecorded messages", self.record.dropped)
+        messages = counter("have_messages", "Messages", labels=["direction", "outcome"])
         for labels, count in self.record.counts.items():
             messages.add_metric(labels, count)
-        yield messages
-        feeds = GaugeMetricFamily(
-            "have_feed_up", "Whether a feed's last try worked", labels=["feed"]
-        )
+        feeds = gauge("have_feed_up", "Whether a feed's last try worked", labels=["feed"])
         for feed in self.tasks.health.values():
             if feed.state in ("ok", "failing"):
                 feeds.add_metric([feed.name], feed.state == "ok")
-        yield feeds
+        yield from (messages, feeds)
         yield from self._subscriptions()
         yield from self._alerts_and_certificates()
         yield from PROCESS_COLLECTOR.collect()

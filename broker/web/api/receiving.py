@@ -41,7 +41,7 @@ class ReportReceiver:
         request: Request,
         client: Principal,
         read: Callable[[bytes, Options], ParsedInput] = inputs.read,
-        most: int | None = None,
+        max_size: int | None = None,
     ) -> Receipt:
         """Reads the body within the limits, hands it in and records the outcome. Raises Refusal."""
         body, reason = _Body(), "the broker failed on this request"
@@ -52,7 +52,7 @@ class ReportReceiver:
             return read(data, options)
 
         try:
-            async with self._holding(request, body, most) as data:
+            async with self._buffered_body(request, body, max_size) as data:
                 receipt = await self._inbox.receive(
                     data, client, read_decoded, charset=body.charset
                 )
@@ -73,43 +73,40 @@ class ReportReceiver:
                 type=f"{request.method} {request.url.path}",
                 reason=reason,
                 size=body.size,
-                redacted=_with_locations(start) if client.beds else b"",
+                redacted=_storable_with_beds(start) if client.beds else b"",
             )
 
     async def preview(self, request: Request, client: Principal) -> Submission:
         """Reads the body as `receive` does, and neither applies nor records it."""
         body = _Body()
-        async with self._holding(request, body, None) as data:
+        async with self._buffered_body(request, body, None) as data:
             return await self._inbox.preview(data, client, body.charset)
 
     @asynccontextmanager
-    async def _holding(
-        self, request: Request, body: _Body, most: int | None
+    async def _buffered_body(
+        self, request: Request, body: _Body, max_size: int | None
     ) -> AsyncIterator[bytes]:
         """The unpacked body, which counts against the read buffers until the block ends."""
-        too_large = TooLarge(f"the body is over {most} bytes")
-        if most is None or most > self._limits.message_size:
-            most = self._limits.message_size
-            too_large = TooLarge(f"the report is over {most} bytes (limits.message_size)")
-        if int(request.headers.get("content-length", 0)) > most:
+        too_large = TooLarge(f"the body is over {max_size} bytes")
+        if max_size is None or max_size > self._limits.message_size:
+            max_size = self._limits.message_size
+            too_large = TooLarge(f"the report is over {max_size} bytes (limits.message_size)")
+        if int(request.headers.get("content-length", 0)) > max_size:
             raise too_large
+
+        def keep(chunk: bytes) -> None:
+            if body.size + len(chunk) > max_size:
+                raise too_large
+            body.size = self._buffers.resize(body.size, body.size + len(chunk))
+            body.chunks.append(chunk)
+
         try:
-            try:
-                async with asyncio.timeout(self._limits.frame_timeout):
-                    async for chunk in request.stream():
-                        if body.size + len(chunk) > most:
-                            raise too_large
-                        body.size = self._buffers.resize(body.size, body.size + len(chunk))
-                        body.chunks.append(chunk)
-            except (TimeoutError, ClientDisconnect):
-                raise ApplicationError(
-                    "the body did not arrive whole in time (limits.frame_timeout)"
-                ) from None
+            await _read_chunks(request, self._limits, keep)
             data = b"".join(body.chunks)
             body.chunks = [data]
             coding = request.headers.get("content-encoding", "")
             if coding or unpacking.is_gzip(data):
-                data = await asyncio.to_thread(unpacking.unpacked, data, most, coding)
+                data = await asyncio.to_thread(unpacking.unpacked, data, max_size, coding)
                 body.chunks = [data]
                 body.size = self._buffers.resize(body.size, len(data))
             media_type = parsed_media_type(request.headers.get("content-type", ""))
@@ -119,21 +116,30 @@ class ReportReceiver:
             self._buffers.resize(body.size, 0)
 
 
-async def read_body(request: Request, most: int, limits: Limits) -> bytes:
+async def read_body(request: Request, max_size: int, limits: Limits, too_large: str = "") -> bytes:
+    """For a body that is not a report. `too_large` replaces the usual error text."""
     body = bytearray()
-    try:
-        async with asyncio.timeout(limits.frame_timeout):
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > most:
-                    raise TooLarge(f"the body is over {most} bytes")
-    except (TimeoutError, ClientDisconnect):
-        problem = "the body did not arrive whole in time (limits.frame_timeout)"
-        raise ApplicationError(problem) from None
+
+    def keep(chunk: bytes) -> None:
+        body.extend(chunk)
+        if len(body) > max_size:
+            raise TooLarge(too_large or f"the body is over {max_size} bytes")
+
+    await _read_chunks(request, limits, keep)
     return bytes(body)
 
 
-def _with_locations(body: bytes) -> bytes:
+async def _read_chunks(request: Request, limits: Limits, keep: Callable[[bytes], None]) -> None:
+    try:
+        async with asyncio.timeout(limits.frame_timeout):
+            async for chunk in request.stream():
+                keep(chunk)
+    except (TimeoutError, ClientDisconnect):
+        problem = "the body did not arrive whole in time (limits.frame_timeout)"
+        raise ApplicationError(problem) from None
+
+
+def _storable_with_beds(body: bytes) -> bytes:
     return inputs.storable(body[:KEPT_BYTES], KEPT_BYTES, has_beds=True)
 
 

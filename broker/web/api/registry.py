@@ -2,7 +2,7 @@
 
 import asyncio
 
-from fastapi import APIRouter, Depends, Request, Response
+from fastapi import Request, Response
 from msgspec.structs import asdict
 
 from broker.config import units
@@ -12,12 +12,10 @@ from broker.formats.json.registry import MAX_ENTRY_SIZE, MAX_LIST_SIZE, read_ent
 from broker.rules.registry import Registration
 from broker.web.api.receiving import read_body
 from broker.web.auth.guard import Admin, RegistryReader
-from broker.web.given import Given
 from broker.web.openapi import TEXT, describe, json_content
-from broker.web.parameters import no_stray_parameters
-from broker.web.responses import Json
+from broker.web.routing import Given, Json, strict_router
 
-router = APIRouter(prefix="/api", dependencies=[Depends(no_stray_parameters)])
+router = strict_router("/api")
 _TEXTS = {"type": "array", "items": TEXT}
 _ENTRY_FIELDS = {
     **dict.fromkeys(("id", "name", "kind", "phone"), TEXT),
@@ -78,9 +76,7 @@ async def register_facility(
     amendment = read_entry(body, id, units.seconds)
     outcome = await registry.amend([amendment], admin)
     entry = _entry(registry.by_id[amendment.id], registry, config)
-    if outcome.added:
-        return Json(entry, 201)
-    return Json(entry)
+    return Json(entry, 201 if outcome.added else 200)
 
 
 @router.delete("/registry/{id:path}", status_code=204)

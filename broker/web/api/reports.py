@@ -1,4 +1,4 @@
-"""Reports and updates in over HTTP."""
+"""Reports, updates and confirmations over HTTP."""
 
 import dataclasses
 from collections.abc import Awaitable
@@ -8,10 +8,13 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, HTTPException, Query, Request
 from msgspec.structs import replace
+from pydantic import Field
 from starlette.responses import Response
 
+from broker.config.settings import Config
 from broker.core.access import Principal
 from broker.core.commit.committer import Committer
+from broker.core.coordination.confirmations import Confirmations
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, Code, ConfigError, Refusal, Unavailable
@@ -23,20 +26,22 @@ from broker.formats.hl7v2.sender import Sender
 from broker.formats.json.update import MAX_UPDATE_SIZE, read_update
 from broker.formats.table.mapping import read_mapping
 from broker.model import Facility, Value
+from broker.rules.parts import MAX_PARTS
 from broker.rules.query import Header
 from broker.rules.reading import Finding, ParsedInput, Receipt
+from broker.web.api import actions
 from broker.web.api.receiving import ReportReceiver, parsed_media_type
 from broker.web.auth.guard import Publisher, Updater
-from broker.web.given import Given
 from broker.web.openapi import TEXT, describe, json_content
-from broker.web.responses import Json, status_of
+from broker.web.routing import (
+    Given,
+    Json,
+    refuse_unknown_parameters,
+    status_of,
+    status_of_receipt,
+)
 
 router = APIRouter()
-_STATUS_BY_CODE = {
-    Code.APPLICATION_RECORD_LOCKED: 410,
-    Code.DUPLICATE_KEY_IDENTIFIER: 409,
-    Code.APPLICATION_INTERNAL_ERROR: 403,
-}
 _ER7_TYPES = ("x-application/hl7-v2+er7", "application/hl7-v2+er7", "application/hl7-v2")
 # The examples are marked as a drill, so that a live broker refuses them.
 _EXAMPLE_CSV = "id,name,mode,service,available,baseline\nEXAMPLE,Example,drill,burnUnit,2,5\n"
@@ -87,33 +92,31 @@ async def _with_mapping(
     return dataclasses.replace(client, mapping=mapping.encode())
 
 
-TableSender = Annotated[Principal, Depends(_with_mapping)]
+_PublisherWithMapping = Annotated[Principal, Depends(_with_mapping)]
 
 
-@router.post(
-    "/api/reports",
-    response_class=Json,
-    openapi_extra=describe(Receipt, other_answers=_REFUSALS, body=_REPORT),
-)
+@router.post("/api/reports", openapi_extra=describe(Receipt, other_answers=_REFUSALS, body=_REPORT))
 async def post_report(
-    request: Request, receiver: Given[ReportReceiver], sender: Given[Sender], client: TableSender
+    request: Request,
+    receiver: Given[ReportReceiver],
+    sender: Given[Sender],
+    client: _PublisherWithMapping,
 ) -> Response:
     """Takes a report in any input format. What `accepted` lists is on disk."""
-    if media_type := _wanted_ack(request):
-        return await _acknowledged(request, receiver, sender, client, media_type)
-    return await _answer(receiver.receive(request, client))
+    if media_type := _preferred_ack_type(request):
+        return await _answer_with_ack(request, receiver, sender, client, media_type)
+    return await _answer_with_json(receiver.receive(request, client))
 
 
 @router.post(
     "/api/reports/preview",
-    response_class=Json,
     openapi_extra=describe(Preview, other_answers=dict.fromkeys(_REFUSALS, Preview), body=_REPORT),
 )
 async def preview_report(
     request: Request,
     receiver: Given[ReportReceiver],
     registry: Given[Registry],
-    client: TableSender,
+    client: _PublisherWithMapping,
 ) -> Response:
     """What a table, or any other report, would state. Nothing is applied or recorded."""
     try:
@@ -133,13 +136,12 @@ async def preview_report(
     receipt.warnings += submission.parsed.warnings
     answer = Preview(facilities, receipt.refused, receipt.warnings, submission.is_update)
     if receipt.refused:
-        return Json(replace(answer, error=receipt.reason), status_of_refused(receipt))
+        return Json(replace(answer, error=receipt.reason), status_of_receipt(receipt))
     return Json(answer)
 
 
 @router.patch(
     "/api/facilities/{id:path}",
-    response_class=Json,
     openapi_extra=describe(
         Receipt, other_answers=_REFUSALS, body=json_content(Facility, _EXAMPLE_UPDATE)
     ),
@@ -160,7 +162,7 @@ async def update_facility(
         id = registry.resolver()(id)
         return id in facilities.by_id or id in registry.by_id
 
-    # The address may have the id as we show it, or as this client's reports have it.
+    # The URL may have the id with or without the client's id_prefix.
     if id.startswith(client.id_prefix) and is_known(id):
         id = id.removeprefix(client.id_prefix)
     full_id = client.id_prefix + id
@@ -177,10 +179,10 @@ async def update_facility(
             raise ApplicationError(problem, Code.UNKNOWN_KEY_IDENTIFIER)
         return parsed
 
-    return await _answer(receiver.receive(request, client, read, MAX_UPDATE_SIZE))
+    return await _answer_with_json(receiver.receive(request, client, read, MAX_UPDATE_SIZE))
 
 
-async def _answer(receiving: Awaitable[Receipt]) -> Json:
+async def _answer_with_json(receiving: Awaitable[Receipt]) -> Json:
     try:
         receipt = await receiving
     except Refusal as refusal:
@@ -188,10 +190,10 @@ async def _answer(receiving: Awaitable[Receipt]) -> Json:
         return Json({**vars(whole), "error": str(refusal)}, status_of(refusal))
     if not receipt.refused:
         return Json(receipt)
-    return Json({**vars(receipt), "error": receipt.reason}, status_of_refused(receipt))
+    return Json({**vars(receipt), "error": receipt.reason}, status_of_receipt(receipt))
 
 
-def _wanted_ack(request: Request) -> str:
+def _preferred_ack_type(request: Request) -> str:
     """The media type of an HL7 ACK, if the request prefers one to JSON."""
     best, highest = "", 0.0
     for offer in request.headers.get("accept", "").split(","):
@@ -200,20 +202,16 @@ def _wanted_ack(request: Request) -> str:
             quality = float(str(parsed.get_param("q", "1")))
         if parsed.get_content_type() in (*_ER7_TYPES, "application/json") and quality > highest:
             best, highest = parsed.get_content_type(), quality
-    if best in _ER7_TYPES:
-        return best
-    return ""
+    return best if best in _ER7_TYPES else ""
 
 
-async def _acknowledged(
+async def _answer_with_ack(
     request: Request, receiver: ReportReceiver, sender: Sender, client: Principal, media_type: str
 ) -> Response:
     """HL7 over HTTP gives the verdict in the ACK. Only a failure worth a retry is not 200."""
     try:
         receipt = await receiver.receive(request, client)
-        code, problems = "AA", problems_of(receipt)
-        if receipt.refused:
-            code = "AE"
+        code, problems = "AE" if receipt.refused else "AA", problems_of(receipt)
     except Refusal as refusal:
         code, problems = application_code(refusal), [Problem.of(refusal)]
         if isinstance(refusal, Unavailable):
@@ -227,8 +225,25 @@ async def _acknowledged(
     return Response(ack, media_type=f"{media_type}; charset={charset}")
 
 
-def status_of_refused(receipt: Receipt) -> int:
-    statuses = {_STATUS_BY_CODE.get(finding.code, 422) for finding in receipt.refused}
-    if len(statuses) == 1:
-        return statuses.pop()
-    return 422
+class Confirmation(actions.ActionBody):
+    parts: Annotated[list[str], Field(min_length=1, max_length=MAX_PARTS)] | None = None
+
+
+@router.post(
+    "/api/facilities/{id:path}/confirm",
+    dependencies=[Depends(refuse_unknown_parameters)],
+    openapi_extra=describe(
+        Receipt, body=Confirmation.content({"parts": ["status"]}), is_body_optional=True
+    ),
+)
+async def confirm_facility(
+    id: str,
+    request: Request,
+    config: Given[Config],
+    confirmations: Given[Confirmations],
+    client: Updater,
+    if_revision: int | None = None,
+) -> Json:
+    """Says that these parts, or else all that are not stale, still hold. It changes no value."""
+    names = (await actions.read_action(request, Confirmation, config.limits)).parts
+    return Json(await actions.outcome_of(confirmations.confirm(id, client, names, if_revision)))

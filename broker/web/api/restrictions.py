@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 from difflib import get_close_matches
 from typing import Annotated, Literal, Self
 
-from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi import Query, Request, Response
 from msgspec.structs import asdict, replace
 from pydantic import AwareDatetime, Field, model_validator
 
@@ -32,13 +32,11 @@ from broker.rules.service_names import ServiceCodes, code_meant, means_the_ed
 from broker.web.api import actions
 from broker.web.api.tables import csv_file
 from broker.web.auth.guard import AnyRole, Updater
-from broker.web.given import Given
 from broker.web.openapi import describe
-from broker.web.parameters import no_stray_parameters
-from broker.web.responses import Json
+from broker.web.routing import Given, Json, strict_router
 
-router = APIRouter(prefix="/api", dependencies=[Depends(no_stray_parameters)])
-_ONE = "/facilities/{id:path}/restrictions/{restriction}"
+router = strict_router("/api")
+_RESTRICTION_PATH = "/facilities/{id:path}/restrictions/{restriction}"
 _LONG_AGO = datetime(1970, 1, 1, tzinfo=UTC)
 _CSV_COLUMNS = (
     *("id", "facility", "what", "level", "reason", "by", "client"),
@@ -109,12 +107,14 @@ async def start_restriction(
         facilities.by_id[each] for each in ids if each in facilities.by_id and client.covers(each)
     ]
     reported = ServiceCodes(ward.code for status in own for ward in status.facility.services)
-    wanted = RestrictionRequest(_meant(new.what, reported), new.level, new.reason, new.by, new.end)
+    wanted = RestrictionRequest(
+        _checked_subject(new.what, reported), new.level, new.reason, new.by, new.end
+    )
     started = await actions.outcome_of(restrictions.start(id, wanted, client))
     return Json(_answer(started, clock.now(), config), 201)
 
 
-def _meant(what: str, reported: ServiceCodes) -> str:
+def _checked_subject(what: str, reported: ServiceCodes) -> str:
     """A misspelt code would close a service of its own, and leave the one that was meant open."""
     if subject(what) in (ED, FACILITY, TRAUMA):
         return what
@@ -137,7 +137,9 @@ def _meant(what: str, reported: ServiceCodes) -> str:
     return what
 
 
-@router.patch(_ONE, openapi_extra=describe(RestrictionRow, body=NewEnd.content({"for": "30m"})))
+@router.patch(
+    _RESTRICTION_PATH, openapi_extra=describe(RestrictionRow, body=NewEnd.content({"for": "30m"}))
+)
 async def extend_restriction(
     id: str,
     restriction: str,
@@ -155,7 +157,7 @@ async def extend_restriction(
     return Json(_answer(extended, clock.now(), config))
 
 
-@router.delete(_ONE, status_code=204)
+@router.delete(_RESTRICTION_PATH, status_code=204)
 async def end_restriction(
     id: str, restriction: str, restrictions: Given[Restrictions], client: Updater
 ) -> Response:

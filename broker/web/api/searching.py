@@ -1,4 +1,4 @@
-"""A search as query parameters, and the place where it runs."""
+"""A search as query parameters, and the runner that keeps it off the event loop."""
 
 import asyncio
 from collections.abc import Callable, Hashable
@@ -41,32 +41,32 @@ async def _search(
     return Search(scope, free, frozenset(ed or ()), state, county, overdue, words, codes, kinds)
 
 
-Wanted = Annotated[Search, Depends(_search)]
+SearchParameters = Annotated[Search, Depends(_search)]
 
 
-class Directory:
-    """Work on all facilities takes milliseconds, so it runs beside the loop, one job at a time."""
+class SearchRunner:
+    """A search of all facilities takes milliseconds, so each runs in a thread, one at a time."""
 
     def __init__(self, facilities: Facilities, clock: Clock) -> None:
         self._facilities, self._clock = facilities, clock
         self._listings = Listings(facilities.overdue_after)
-        self._turn = asyncio.Lock()
-        self.turn_at_the_past = asyncio.Lock()  # That work is slower, and has its own queue.
+        self._lock = asyncio.Lock()
+        self.history_lock = asyncio.Lock()  # Past totals are slower, and queue apart.
         self._waiting: dict[Hashable, asyncio.Task[Any]] = {}
 
-    async def consult(self, question: Hashable, work: Work[T]) -> T:
-        """Callers that wait with one question, as a room of boards does, share one answer."""
-        if question not in self._waiting:
-            self._waiting[question] = asyncio.create_task(self._answer(question, work))
-        answer: T = await asyncio.shield(self._waiting[question])
+    async def run(self, key: Hashable, work: Work[T]) -> T:
+        """Callers that wait with the same key, such as many open boards, share one result."""
+        if key not in self._waiting:
+            self._waiting[key] = asyncio.create_task(self._answer(key, work))
+        answer: T = await asyncio.shield(self._waiting[key])
         return answer
 
     def listing(self, status: CurrentStatus) -> Listing:
         return self._listings.of([status], self._clock.now())[0]
 
-    async def _answer(self, question: Hashable, work: Work[T]) -> T:
-        async with self._turn:
-            del self._waiting[question]  # Whoever asks from now on may know of a later change.
+    async def _answer(self, key: Hashable, work: Work[T]) -> T:
+        async with self._lock:
+            del self._waiting[key]  # A later caller must see later changes, so it runs anew.
             statuses = list(self._facilities.by_id.values())
             now = self._clock.now()
             return await asyncio.to_thread(lambda: work(self._listings.of(statuses, now)))

@@ -1,9 +1,10 @@
 """Status requests, by which a coordinator asks hospitals what they can take now."""
 
 import uuid
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
-from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from fastapi import Depends, HTTPException, Query, Request, Response
 from msgspec.structs import replace
 from pydantic import BeforeValidator, Field, StrictInt, model_validator
 
@@ -27,12 +28,10 @@ from broker.rules.service_names import means_the_ed
 from broker.rules.status_requests import TRIAGE, StatusRequest
 from broker.web.api import actions
 from broker.web.auth.guard import AnyRole, Coordinator, Updater
-from broker.web.given import Given
 from broker.web.openapi import describe
-from broker.web.parameters import no_stray_parameters
-from broker.web.responses import Json
+from broker.web.routing import Caveats, Given, Json, strict_router
 
-router = APIRouter(prefix="/api/requests", dependencies=[Depends(no_stray_parameters)])
+router = strict_router("/api/requests")
 _Envelope = Annotated[Literal["de1", "de2"] | None, Query(description="EDXL-DE 1.0 or 2.0")]
 _Id = Annotated[str, Field(min_length=1, max_length=1000)]
 
@@ -70,12 +69,14 @@ class NewRequest(actions.ActionBody):
         except ValueError as expected:
             raise ApplicationError(f"near: expected {expected}") from None
         scope = Scope(frozenset(self.facilities), near=circle, regions=frozenset(self.region))
-        ask = {code.lower(): code for code in (_meant(word, facilities) for word in self.ask)}
+        ask = {
+            code.lower(): code for code in (_checked_subject(word, facilities) for word in self.ask)
+        }
         ask |= {word: word for word in (TRIAGE, ED) if word in ask}
         return RequestDraft(self.title, tuple(ask.values()), self.due, scope)
 
 
-def _meant(word: str, facilities: Facilities) -> str:
+def _checked_subject(word: str, facilities: Facilities) -> str:
     """A service's everyday name means that service, unless some facility has it as a code."""
     if word in STANDARD or facilities.in_scope(Scope(services=frozenset([word.lower()]))):
         return word
@@ -99,27 +100,16 @@ class RequestList(Value, frozen=True):
     store_failing: bool = False
 
 
+@dataclass
 class _Answers:
     """A request, as JSON or in an envelope, with what the caller should know of this broker."""
 
-    def __init__(
-        self,
-        config: Given[Config],
-        status_requests: Given[StatusRequests],
-        tables: Given[RequestTables],
-        committer: Given[Committer],
-        clock: Given[Clock],
-    ) -> None:
-        self.config, self.status_requests, self.tables, self.committer = (
-            config,
-            status_requests,
-            tables,
-            committer,
-        )
-        self._clock = clock
-
-    def caveats(self) -> dict[str, bool]:
-        return {"drill": self.config.mode == "drill", "store_failing": bool(self.committer.failure)}
+    config: Given[Config]
+    status_requests: Given[StatusRequests]
+    tables: Given[RequestTables]
+    committer: Given[Committer]
+    clock: Given[Clock]
+    caveats: Caveats
 
     def table(self, id: str, client: Principal) -> RequestTable:
         if request := self.status_requests.by_id.get(id):
@@ -133,7 +123,7 @@ class _Answers:
             [request_element(self._as_seen(table)) for table in tables],
             version="1.0" if envelope == "de1" else "2.0",
             sender=self.config.organization.id,
-            sent=self._clock.now(),
+            sent=self.clock.now(),
             distribution_id=str(uuid.uuid4()),
             drill=self.config.mode == "drill",
             kind="Request",
@@ -145,7 +135,7 @@ class _Answers:
         return replace(self.status_requests.by_id[table.id], facilities=ids)
 
 
-_Given = Annotated[_Answers, Depends(_Answers)]
+_GivenAnswers = Annotated[_Answers, Depends(_Answers)]
 
 
 @router.post(
@@ -158,7 +148,7 @@ _Given = Annotated[_Answers, Depends(_Answers)]
     ),
 )
 async def open_request(
-    request: Request, client: Coordinator, given: _Given, facilities: Given[Facilities]
+    request: Request, client: Coordinator, given: _GivenAnswers, facilities: Given[Facilities]
 ) -> Json:
     """Asks facilities to state their status now."""
     new = await actions.read_action(request, NewRequest, given.config.limits)
@@ -169,7 +159,7 @@ async def open_request(
 @router.get("", openapi_extra=describe(RequestList))
 async def list_requests(
     client: AnyRole,
-    given: _Given,
+    given: _GivenAnswers,
     open: bool | None = None,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     envelope: _Envelope = None,
@@ -187,7 +177,7 @@ async def list_requests(
 
 @router.get("/{id}", openapi_extra=describe(RequestTable))
 async def get_request(
-    id: str, client: AnyRole, given: _Given, envelope: _Envelope = None
+    id: str, client: AnyRole, given: _GivenAnswers, envelope: _Envelope = None
 ) -> Response:
     """Who has answered, and what each can take."""
     await actions.catch_up(given.committer)
@@ -201,7 +191,9 @@ async def get_request(
     "/{id}/acknowledge",
     openapi_extra=describe(RequestTable, body=ForFacility.content({"facility": "EXAMPLE"})),
 )
-async def acknowledge_request(id: str, request: Request, client: Updater, given: _Given) -> Json:
+async def acknowledge_request(
+    id: str, request: Request, client: Updater, given: _GivenAnswers
+) -> Json:
     """Says that a facility has seen the request."""
     body = await actions.read_action(request, ForFacility, given.config.limits)
     await actions.outcome_of(given.status_requests.acknowledge(id, body.facility, client))
@@ -214,7 +206,7 @@ async def acknowledge_request(id: str, request: Request, client: Updater, given:
         RequestTable, body=PatientsSent.content({"facility": "EXAMPLE", "sent": {"red": 2}})
     ),
 )
-async def record_sent(id: str, request: Request, client: Coordinator, given: _Given) -> Json:
+async def record_sent(id: str, request: Request, client: Coordinator, given: _GivenAnswers) -> Json:
     """Records how many patients have been sent to a facility so far."""
     body = await actions.read_action(request, PatientsSent, given.config.limits)
     await actions.catch_up(given.committer)
@@ -230,7 +222,7 @@ async def record_sent(id: str, request: Request, client: Coordinator, given: _Gi
 
 
 @router.post("/{id}/close", openapi_extra=describe(RequestTable))
-async def close_request(id: str, client: Coordinator, given: _Given) -> Json:
+async def close_request(id: str, client: Coordinator, given: _GivenAnswers) -> Json:
     """Ends the request, and withdraws the triage counts that were given in answer."""
     await actions.outcome_of(given.status_requests.close(id, client))
     return Json(given.table(id, client))

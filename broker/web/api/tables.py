@@ -1,13 +1,48 @@
-"""Lists as CSV files, in which no typed text can become a formula or a number."""
+"""CSV downloads, and the columns of a facility's history."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC
 
 from fastapi import Response
 
 from broker.formats.table.csv_writer import Cell, write_csv
+from broker.model import Beds, EmergencyDepartment, Service, Status, Text
+from broker.rules.status import HistoryEntry
+
+_HISTORY_COLUMNS = (
+    *("as_of", "received", "mode", "facility_id", "facility_name", "facility_is_ok", "ed_traffic"),
+    *("service_code", "service_name", "service_is_ok", "available", "baseline"),
+    *("facility_as_of", "ed_as_of", "service_as_of", "beds_as_of", "beds_were", "partial"),
+)
 
 
 def csv_file(name: str, columns: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Response:
     headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
     return Response(write_csv(columns, rows, UTC), media_type="text/csv", headers=headers)
+
+
+def history_csv(name: str, reports: Iterable[HistoryEntry], mode: str) -> Response:
+    """A row for each service of each report, with its counts and any times of their own."""
+    return csv_file(name, _HISTORY_COLUMNS, (row for past in reports for row in _rows(past, mode)))
+
+
+def _rows(past: HistoryEntry, mode: str) -> Iterator[tuple[Cell, ...]]:
+    facility = past.facility
+    traffic = (facility.emergency_department or EmergencyDepartment()).traffic
+    opening = (
+        *(past.as_of, past.received, mode, facility.id, (facility.name or Text()).text),
+        *(_is_ok(facility.status), traffic.status if traffic else ""),
+    )
+    for service in facility.services or (Service(),):
+        beds = service.beds or Beds()
+        named = (service.code, (service.name or Text()).text, _is_ok(service.status))
+        parts = (facility.status, traffic, service.status, beds)
+        times = (part.as_of if part else None for part in parts)
+        counts = (beds.available, beds.baseline)
+        yield *opening, *named, *counts, *times, beds.was, str(past.partial).lower()
+
+
+def _is_ok(status: Status | None) -> str:
+    if status is None or status.is_ok is None:
+        return ""
+    return str(status.is_ok).lower()

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, Query, Response
+from fastapi import Query, Response
 from msgspec.structs import asdict
 from pydantic import AwareDatetime
 
@@ -14,12 +14,10 @@ from broker.model import Value
 from broker.rules.events import Event, EventKind
 from broker.web.api.tables import csv_file
 from broker.web.auth.guard import Auditor
-from broker.web.given import Given
 from broker.web.openapi import describe
-from broker.web.parameters import no_stray_parameters
-from broker.web.responses import Json
+from broker.web.routing import Given, Json, strict_router
 
-router = APIRouter(prefix="/api", dependencies=[Depends(no_stray_parameters)])
+router = strict_router("/api")
 _COLUMNS = ("id", "at", "mode", "kind", "action", "facility", "who", "about", "text")
 _Number = Annotated[int | None, Query(ge=0, lt=2**63)]
 

@@ -21,8 +21,8 @@ from broker.errors import Unavailable
 from broker.network.quotas import Use
 from broker.web.auth import cookies
 from broker.web.auth.refused_writes import RefusedWrites
-from broker.web.given import Given
 from broker.web.proxies import origin_of
+from broker.web.routing import Given
 
 EVERY_ROLE: tuple[Role, ...] = get_args(Role)
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}

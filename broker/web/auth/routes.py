@@ -18,10 +18,9 @@ from broker.rules import service_names
 from broker.web.auth import cookies
 from broker.web.auth.attempts import LoginAttempts
 from broker.web.auth.guard import EVERY_ROLE, FullAdmin, GivenCredentials
-from broker.web.given import Given
 from broker.web.openapi import describe
 from broker.web.proxies import origin_of
-from broker.web.responses import Json
+from broker.web.routing import Given, Json
 
 router = APIRouter()
 _SESSION = "/board/session"

@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Query
+from fastapi import Query
 
 from broker.core.clock import Clock
 from broker.core.commit.store import LogFilter
@@ -12,13 +12,11 @@ from broker.core.coordination.restrictions import Restrictions
 from broker.core.facilities.search import Listing
 from broker.model import Value
 from broker.rules.events import Event
-from broker.web.api.searching import Directory, Wanted
-from broker.web.given import Given
+from broker.web.api.searching import SearchParameters, SearchRunner
 from broker.web.openapi import describe
-from broker.web.parameters import no_stray_parameters
-from broker.web.responses import Json
+from broker.web.routing import Given, Json, strict_router
 
-router = APIRouter(prefix="/board", include_in_schema=False)
+router = strict_router("/board", include_in_schema=False)
 # Each of these can also be seen in a facility's status. Requests and the registry cannot.
 _STATES = {"ed", "facility", "service", "restriction", "overdue", "stale", "refused"}
 _COUNTS = {"beds"}
@@ -43,15 +41,13 @@ class RecentChanges(Value, frozen=True):
     latest: int
 
 
-@router.get(
-    "/changes", dependencies=[Depends(no_stray_parameters)], openapi_extra=describe(RecentChanges)
-)
+@router.get("/changes", openapi_extra=describe(RecentChanges))
 async def get_changes(
-    directory: Given[Directory],
+    searches: Given[SearchRunner],
     events: Given[Events],
     restrictions: Given[Restrictions],
     clock: Given[Clock],
-    search: Wanted,
+    search: SearchParameters,
     counts: bool = False,
     known: Annotated[int | None, Query(ge=0, lt=2**63)] = None,
 ) -> Json:
@@ -64,12 +60,12 @@ async def get_changes(
         is_wanted = event.kind in _STATES or (counts and event.kind in _COUNTS)
         return is_wanted and event.facility in names
 
-    # This is read first, so that no event can fall between two answers.
+    # The newest id is read first, so that no event can fall between two answers.
     newest = await events.find(LogFilter(None, None, None, None, 1), lambda _: True)
     latest = max((id for id, _ in newest.events), default=0)
     if known == latest:
         return Json(RecentChanges([], latest))
-    names = await directory.consult(("names", search), names_of)
+    names = await searches.run(("names", search), names_of)
     only = next(iter(names)) if len(names) == 1 else None  # The store can look one facility up.
     since = clock.now() - _RECENT
     found = await events.find(LogFilter(only, None, known, since, _MAX_CHANGES), keep)

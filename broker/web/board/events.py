@@ -20,15 +20,13 @@ from broker.core.commit.committer import Committer, Watchers, notify
 from broker.core.facilities.current import Facilities
 from broker.rules.status import CurrentStatus
 from broker.web.auth.guard import Credentials, GivenCredentials, claim_slot
-from broker.web.given import Given
 from broker.web.openapi import describe
 from broker.web.proxies import WAS_HEAD
+from broker.web.routing import Given
 
 PATH = "/board/events"
 HEARTBEAT = 4.0
-_CHECK_EVERY = (
-    0.5  # A reload and a failing store wake nobody, so a stream looks for them this often.
-)
+_CHECK_EVERY = 0.5  # How often a stream checks for a reload or a failing store.
 _PAUSE = 0.2  # Changes that come closer together than this share an event.
 
 router = APIRouter(include_in_schema=False)
@@ -41,7 +39,7 @@ class Heartbeat(msgspec.Struct):
     heartbeat: float
 
 
-class TrailNotifier:
+class AuditNotifier:
     """Passes on the ids of the facilities that each commit's audit events are about.
 
     That is how a board hears of a change to a restriction, a status request or the registry.
@@ -67,7 +65,7 @@ class _EventStream(StreamingResponse):
     body_iterator: AsyncGenerator[bytes, None]
 
     async def stream_response(self, send: Send) -> None:
-        async with aclosing(self.body_iterator):  # Now, not when the collector gets to it.
+        async with aclosing(self.body_iterator):  # Without waiting for garbage collection.
             await super().stream_response(send)
 
 
@@ -75,7 +73,7 @@ class _EventStream(StreamingResponse):
 @router.get(PATH, openapi_extra=describe(Heartbeat, text=_EventStream.media_type))
 async def events(
     request: Request,
-    trail: Given[TrailNotifier],
+    trail: Given[AuditNotifier],
     facilities: Given[Facilities],
     committer: Given[Committer],
     clock: Given[Clock],
@@ -89,7 +87,7 @@ async def events(
 
 
 async def _heartbeats(
-    trail: TrailNotifier,
+    trail: AuditNotifier,
     facilities: Facilities,
     committer: Committer,
     clock: Clock,

@@ -11,13 +11,13 @@ from importlib.resources import files
 from typing import Annotated, NamedTuple
 
 import msgspec
-from fastapi import APIRouter, Depends, HTTPException, Query, Response
+from fastapi import HTTPException, Query, Response
 
 from broker.web.auth.guard import Reader
 from broker.web.openapi import describe
-from broker.web.parameters import no_stray_parameters
+from broker.web.routing import strict_router
 
-router = APIRouter(prefix="/board", include_in_schema=False)
+router = strict_router("/board", include_in_schema=False)
 _Longitude = Annotated[int, Query(ge=-180, le=180)]
 _Latitude = Annotated[int, Query(ge=-90, le=90)]
 _WATER = ("2", "4")  # The levels of a lake, and of a pond on an island in a lake.
@@ -46,7 +46,7 @@ class Land(msgspec.Struct):
     states: list[list[float]]
 
 
-@router.get("/land", dependencies=[Depends(no_stray_parameters)], openapi_extra=describe(Land))
+@router.get("/land", openapi_extra=describe(Land))
 async def get_land(
     _: Reader, west: _Longitude, south: _Latitude, east: _Longitude, north: _Latitude
 ) -> Response:

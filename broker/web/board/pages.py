@@ -1,4 +1,7 @@
-"""The board's files, and the policy that the browser holds them to. They contain no data."""
+"""The files of the board and of `/docs`, and the policy that browsers hold them to.
+
+They contain no data. `/docs` is Swagger UI, with every file served from this broker.
+"""
 
 import hashlib
 import posixpath
@@ -19,6 +22,25 @@ _STATIC = Path(__file__).with_name("static")
 _STYLES = ("shell", "parts", "tables", "badges", "facility", "views", "forms", "board")
 _IMPORT = re.compile(r'(?:from|import) "(\.[\w./]+\.js)"')
 _TILES = re.compile(r"(https?://(?:\{s\}\.)?(?:[A-Za-z0-9.-]+)(?::[0-9]+)?)/.*\{z\}.*")
+# The addresses are relative, because a proxy may put the broker below a path.
+_DOCS_PAGE = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>have-broker: HTTP API</title>
+<link rel="icon" href="board/static/icon.svg">
+<link rel="stylesheet" href="docs/swagger-ui.css">
+<main id="api"></main>
+<script src="docs/swagger-ui-bundle.js"></script>
+<script type="module" src="docs/start.js"></script>
+</html>
+"""
+_DOCS_SCRIPT = """const spec = await (await fetch("openapi.json")).json();
+// The policy lets the page call only the address that it came from, which may not be public_url.
+spec.servers = [{ url: new URL(".", location.href).href.replace(/\\/$/, "") }];
+SwaggerUIBundle({ spec, dom_id: "#api", validatorUrl: null, defaultModelsExpandDepth: -1 });
+"""
+_SWAGGER_FILES = {"swagger-ui-bundle.js": "text/javascript", "swagger-ui.css": "text/css"}
 
 
 def policy(tiles: str) -> str:
@@ -30,6 +52,10 @@ def policy(tiles: str) -> str:
                 "setting board.tiles: expected https://host/{z}/{x}/{y}.png or the like"
             )
         images += f" data: {match[1].replace('{s}', '*')}"  # Leaflet blanks a tile with data:.
+    return _policy_with_images(images)
+
+
+def _policy_with_images(images: str) -> str:
     return (
         f"default-src 'none'; script-src 'self'; style-src 'self'; img-src {images}; "
         "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
@@ -77,3 +103,25 @@ def _files() -> dict[str, bytes]:
     styles = [found[f"styles/{name}.css"] for name in _STYLES]
     found["all.css"] = b"\n".join([found["leaflet.css"], *styles])
     return found
+
+
+@router.get("/docs")
+async def get_api_page() -> Response:
+    # Swagger UI's style sheet has its icons as data: URLs.
+    headers = {"Content-Security-Policy": _policy_with_images("'self' data:")}
+    return Response(_DOCS_PAGE, media_type="text/html", headers=headers)
+
+
+@router.get("/docs/{name}")
+async def get_api_page_file(name: str) -> Response:
+    if name == "start.js":
+        return Response(_DOCS_SCRIPT, media_type="text/javascript")
+    if name not in _SWAGGER_FILES:
+        raise HTTPException(404, "no such file")
+    headers = {"Cache-Control": "max-age=3600"}
+    return Response(_swagger_file(name), media_type=_SWAGGER_FILES[name], headers=headers)
+
+
+@cache
+def _swagger_file(name: str) -> bytes:
+    return (files("fastapi_swagger.resources") / name).read_bytes()

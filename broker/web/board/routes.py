@@ -4,7 +4,7 @@ import hashlib
 from typing import Annotated
 
 import msgspec
-from fastapi import APIRouter, Depends, Query
+from fastapi import Query
 
 from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
@@ -13,14 +13,12 @@ from broker.core.facilities.search import Listing
 from broker.rules.alarms import level_of_colours
 from broker.rules.availability import is_not_ok
 from broker.rules.scope import Scope
-from broker.web.api.searching import Directory, Wanted
+from broker.web.api.searching import SearchParameters, SearchRunner
 from broker.web.auth.guard import AnyRole
-from broker.web.given import Given
 from broker.web.openapi import describe
-from broker.web.parameters import no_stray_parameters
-from broker.web.responses import Json
+from broker.web.routing import Given, Json, strict_router
 
-router = APIRouter(prefix="/board", include_in_schema=False)
+router = strict_router("/board", include_in_schema=False)
 # One letter for each facility. static/map/marks.js draws them.
 _MARKS = {
     "normal": "n",
@@ -43,8 +41,8 @@ class MapSites(msgspec.Struct):
     sites: list[Site] | None  # None if the request's `known` is still the tag.
 
 
-@router.get("/map", dependencies=[Depends(no_stray_parameters)], openapi_extra=describe(MapSites))
-async def get_map(directory: Given[Directory], search: Wanted, known: str = "") -> Json:
+@router.get("/map", openapi_extra=describe(MapSites))
+async def get_map(searches: Given[SearchRunner], search: SearchParameters, known: str = "") -> Json:
     """Sites seldom change and are sent when they do, so an update costs a byte a facility."""
     bounds = Scope(bounds=search.scope.bounds)
 
@@ -58,14 +56,10 @@ async def get_map(directory: Given[Directory], search: Wanted, known: str = "") 
         marks = "".join(_mark(x) if search.matches(x) else _FILTERED_OUT for x in placed)
         return Json(MapSites(tag, marks, None if tag == known else sites))
 
-    return await directory.consult(("map", search, known), answer)
+    return await searches.run(("map", search, known), answer)
 
 
-@router.get(
-    "/names",
-    dependencies=[Depends(no_stray_parameters)],
-    openapi_extra=describe(list[tuple[str, str]]),
-)
+@router.get("/names", openapi_extra=describe(list[tuple[str, str]]))
 async def get_names(
     facilities: Given[Facilities],
     registry: Given[Registry],

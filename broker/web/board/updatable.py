@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, HTTPException, Query
+from fastapi import HTTPException, Query
 from msgspec import Struct
 
 from broker.core.access import Principal
@@ -13,12 +13,10 @@ from broker.model import Facility
 from broker.rules.scope import globs
 from broker.web.api.answers import Part, parts_of
 from broker.web.auth.guard import Updater
-from broker.web.given import Given
 from broker.web.openapi import describe
-from broker.web.parameters import no_stray_parameters
-from broker.web.responses import Json
+from broker.web.routing import Given, Json, strict_router
 
-router = APIRouter(prefix="/api/updatable", dependencies=[Depends(no_stray_parameters)])
+router = strict_router("/api/updatable")
 
 
 class UpdatableName(Struct):

@@ -1,7 +1,6 @@
 """Takes a Bundle of Groups or MeasureReports, and answers each of its entries."""
 
 from collections.abc import Iterable, Iterator
-from http import HTTPStatus
 
 from broker.core.access import Principal
 from broker.core.clock import Clock
@@ -16,25 +15,10 @@ from broker.formats.fhir.reader import is_of_measures
 from broker.formats.fhir.resources import Bundle, Outcome, Response
 from broker.rules.reading import Finding, ParsedInput, Receipt
 from broker.rules.status import CurrentStatus
-from broker.web.api.reports import status_of_refused
+from broker.web.fhir.responses import failed_entry, failure, warnings_outcome
+from broker.web.routing import status_of_receipt
 
-_ISSUE_TYPES = {
-    401: "login",
-    403: "forbidden",
-    404: "not-found",
-    405: "not-supported",
-    406: "not-supported",
-    409: "conflict",
-    413: "too-long",
-    415: "not-supported",
-    503: "transient",
-}
 _NOT_HELD = "no count of yours came in a Group of this id; send the Group with active = false"
-_LISTED = 20
-
-
-def failure(status: int, *messages: str) -> Outcome:
-    return writer.outcome("error", _ISSUE_TYPES.get(status, "invalid"), *messages[:_LISTED])
 
 
 class Batch:
@@ -44,7 +28,7 @@ class Batch:
         self._facilities, self._registry = facilities, registry
         self._clock, self._client = clock, client
         self._parsed = ParsedBundle(ParsedInput())
-        self.has_requests = False  # Whether it is a FHIR batch, whose entries are each answered.
+        self.is_batch = False  # Whether it is a FHIR batch, whose entries are each answered.
 
     def read(self, data: bytes, options: Options) -> ParsedInput:
         bundle = open_bundle(data)
@@ -55,13 +39,13 @@ class Batch:
             raise ApplicationError(
                 f"{problem}; POST /api/reports takes any", Code.UNSUPPORTED_MESSAGE_TYPE
             )
-        self.has_requests = True
+        self.is_batch = True
         self._parsed = reader.parse([bundle], options, is_batch=True)
         reading, sender = self._parsed.reading, self._client.name
-        updates.drop_echoes(reading, self._held, sender, self._clock.now())
+        updates.drop_echoes(reading, self._current_status, sender, self._clock.now())
         if reading.is_update:
-            updates.reopen(reading, self._held, sender)
-            updates.delete(self._parsed, self._all_held(), sender)
+            updates.reopen(reading, self._current_status, sender)
+            updates.delete(self._parsed, self._current_statuses(), sender)
         return reading
 
     def read_measures(self, data: bytes, options: Options) -> ParsedInput:
@@ -80,32 +64,33 @@ class Batch:
     def responses(self, receipt: Receipt) -> list[Response]:
         refused, warnings = map(self._by_facility, (receipt.refused, receipt.warnings))
         refusals = {
-            facility: _no(status_of_refused(Receipt(refused=findings)), *map(str, findings))
+            facility: failed_entry(
+                status_of_receipt(Receipt(refused=findings)), *map(str, findings)
+            )
             for facility, findings in refused.items()
         }
         responses = []
         for result in self._parsed.entry_results:
             facility = self._our_id(result.facility) if result.facility else ""
             if result.problem:
-                responses.append(_no(422, result.problem))
+                responses.append(failed_entry(422, result.problem))
             elif facility in refusals:
                 responses.append(refusals[facility])
             elif result.method == "DELETE":
                 responses.append(self._answer_to_delete(result))
             else:
-                # On the facility's first entry only.
-                notes = [str(finding) for finding in warnings.pop(facility, [])[:_LISTED]]
-                outcome = writer.outcome("warning", "informational", *notes) if notes else None
+                # A facility's warnings go with its first entry.
+                outcome = warnings_outcome(warnings.pop(facility, []))
                 responses.append(Response("200 OK", outcome))
         return responses
 
     def summary(self, receipt: Receipt) -> Outcome:
-        """The answer to what is not a batch."""
+        """The answer to a Bundle that is not a batch, or to a single report."""
         taken = f"facilities stored: {len(receipt.accepted)}"
-        warnings = map(str, receipt.warnings[:_LISTED])
-        issues = failure(status_of_refused(receipt), *map(str, receipt.refused)).issue
+        issues = failure(status_of_receipt(receipt), *map(str, receipt.refused)).issue
         issues += writer.outcome("information", "informational", taken).issue
-        issues += writer.outcome("warning", "informational", *warnings).issue
+        if warnings := warnings_outcome(receipt.warnings):
+            issues += warnings.issue
         return Outcome("OperationOutcome", issues)
 
     def _read_measures(self, bundle: Bundle, options: Options) -> ParsedInput:
@@ -114,26 +99,26 @@ class Batch:
             raise ApplicationError(
                 f"{problem}; send a batch or a collection", Code.UNSUPPORTED_MESSAGE_TYPE
             )
-        self.has_requests = bundle.type == "batch"
+        self.is_batch = bundle.type == "batch"
         self._parsed = measures.parse([bundle], options)
         return self._parsed.reading
 
     def _answer_to_delete(self, result: EntryResult) -> Response:
-        # A broker sends the facility whole beside it, which has withdrawn the count.
+        # Another broker sends the whole facility with its DELETE, so the count is already gone.
         if result.facility or not self._parsed.reading.is_update:
             return Response("204 No Content")
-        return _no(404, _NOT_HELD)
+        return failed_entry(404, _NOT_HELD)
 
     def _our_id(self, sent: str) -> str:
         return self._registry.resolve(self._client.id_prefix + sent)
 
-    def _held(self, id: str) -> CurrentStatus | None:
+    def _current_status(self, id: str) -> CurrentStatus | None:
         id = self._our_id(id)
         if not self._client.covers(id):
             return None
         return self._facilities.by_id.get(id)
 
-    def _all_held(self) -> Iterator[tuple[str, CurrentStatus]]:
+    def _current_statuses(self) -> Iterator[tuple[str, CurrentStatus]]:
         """Each facility within the client's bounds, with an id that the client has for it."""
         prefix = self._client.id_prefix
         sent = (facility.id for facility in self._parsed.reading.facilities)
@@ -158,7 +143,3 @@ class Batch:
             )
             found.setdefault(self._registry.resolve(prefix + finding.facility), []).append(finding)
         return found
-
-
-def _no(status: int, *messages: str) -> Response:
-    return Response(f"{status} {HTTPStatus(status).phrase}", failure(status, *messages))

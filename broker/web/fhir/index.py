@@ -17,17 +17,17 @@ from broker.formats.fhir.measures.resources import MeasureReport
 from broker.formats.fhir.resources import Group, Meta
 from broker.rules.status import CurrentStatus
 
-Test = Callable[[Any], bool]  # Of one of a resource type's own listings.
+Predicate = Callable[[Any], bool]  # Whether a listing matches the search.
 
 
 @dataclass(frozen=True)
 class ResourceType:
     name: str
     parameters: frozenset[str]
-    criteria: Callable[[Iterable[tuple[str, str]], tzinfo], Test]
+    criteria: Callable[[Iterable[tuple[str, str]], tzinfo], Predicate]
     # A listing is as much of a resource as a search looks at, and is far quicker to make.
     listings: Callable[[CurrentStatus], Sequence[Any]]
-    # Given whether this is a drill. They are in the order of the listings.
+    # It takes the status and whether this is a drill, and answers in the order of the listings.
     resources: Callable[[CurrentStatus, bool], Sequence[Group | MeasureReport]]
 
 
@@ -57,39 +57,39 @@ class Index:
 
     def __init__(self, kind: ResourceType, *, drill: bool) -> None:
         self._kind, self._drill = kind, drill
-        self._known: dict[str, tuple[int, Sequence[Any]]] = {}
+        self._cache: dict[str, tuple[int, Sequence[Any]]] = {}
         self._lock = threading.Lock()  # Or several first searches would all do the same work.
 
     def page(
-        self, statuses: Sequence[CurrentStatus], wanted: Test, start: Cursor, size: int
+        self, statuses: Sequence[CurrentStatus], wanted: Predicate, start: Cursor, size: int
     ) -> Page:
         """`statuses` are in order of id. A facility is split only if no page could hold it."""
         resources: list[Group | MeasureReport] = []
-        total, following = 0, None
+        total, next_page = 0, None
         with self._lock:
             listings = list(map(self._listings, statuses))
         for status, own in zip(statuses, listings, strict=True):
             found = [position for position, each in enumerate(own) if wanted(each)]
             total += len(found)
-            if following or not size or status.id < start.facility:
+            if next_page or not size or status.id < start.facility:
                 continue
             found = [position for position in found if (status.id, position) >= start]
             room = size - len(resources)
             if len(found) > room:
                 if resources:  # The facility starts the next page, where it may fit whole.
-                    room, following = 0, Cursor(status.id)
+                    room, next_page = 0, Cursor(status.id)
                 else:
-                    following = Cursor(status.id, found[room])
+                    next_page = Cursor(status.id, found[room])
             if found := found[:room]:
                 written = self._kind.resources(status, self._drill)
                 resources += [_as_served(written[position], status) for position in found]
-        return Page(resources, total, following)
+        return Page(resources, total, next_page)
 
     def _listings(self, status: CurrentStatus) -> Sequence[Any]:
-        revision, found = self._known.get(status.id, (None, ()))
+        revision, found = self._cache.get(status.id, (None, ()))
         if revision != status.revision:
             found = self._kind.listings(status)
-            self._known[status.id] = status.revision, found
+            self._cache[status.id] = status.revision, found
         return found
 
 

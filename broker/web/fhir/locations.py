@@ -11,15 +11,10 @@ from broker.formats.fhir.locations import FhirLocation, ParsedLocations, holds_b
 from broker.inbox import Read
 from broker.rules.reading import ParsedInput, Receipt
 from broker.web.api.receiving import ReportReceiver
-from broker.web.api.reports import status_of_refused
 from broker.web.auth.guard import Publisher
-from broker.web.fhir.batch import failure
-from broker.web.fhir.openapi import (
-    DRILL,
-    describe,
-)
-from broker.web.fhir.responses import Fhir
-from broker.web.given import Given
+from broker.web.fhir.openapi import DRILL, describe
+from broker.web.fhir.responses import Fhir, failed_entry, refused, warnings_outcome
+from broker.web.routing import Given
 
 router = APIRouter(prefix="/fhir")
 _EXAMPLE = {
@@ -29,13 +24,10 @@ _EXAMPLE = {
     "operationalStatus": {"system": "http://terminology.hl7.org/CodeSystem/v2-0116", "code": "O"},
 }
 _MAX_SIZE = 2**20  # Of one Location.
-_LISTED = 20
 
 
 @router.post(
-    "/Location",
-    response_class=Fhir,
-    openapi_extra=describe(resources.Outcome, takes=[FhirLocation], example=_EXAMPLE),
+    "/Location", openapi_extra=describe(resources.Outcome, takes=[FhirLocation], example=_EXAMPLE)
 )
 async def post_location(
     request: Request, receiver: Given[ReportReceiver], client: Publisher
@@ -46,7 +38,6 @@ async def post_location(
 
 @router.put(
     "/Location/{id}",
-    response_class=Fhir,
     openapi_extra=describe(resources.Outcome, takes=[FhirLocation], example=_EXAMPLE),
 )
 async def put_location(
@@ -70,9 +61,9 @@ async def _take(request: Request, receiver: ReportReceiver, client: Principal, i
 
     receipt = await receiver.receive(request, client, read, _MAX_SIZE)
     if receipt.refused:
-        return _refused(receipt)
+        return refused(receipt)
     taken = writer.outcome("information", "informational", "the bed's status is taken")
-    return Fhir(resources.encode(_warnings(receipt) or taken))
+    return Fhir(resources.encode(warnings_outcome(receipt.warnings) or taken))
 
 
 class LocationBatch:
@@ -91,24 +82,12 @@ class LocationBatch:
     def answer(self, receipt: Receipt, *, drill: bool) -> Response:
         assert self.parsed
         if of_facilities := [finding for finding in receipt.refused if finding.facility]:
-            return _refused(Receipt(refused=of_facilities))
-        responses, warnings = [], _warnings(receipt)
+            return refused(Receipt(refused=of_facilities))
+        responses, warnings = [], warnings_outcome(receipt.warnings)
         for problem in self.parsed.problems:
             if problem:
-                status = "422 Unprocessable Entity"
-                responses.append(resources.Response(status, failure(422, problem)))
+                responses.append(failed_entry(422, problem))
             else:
                 responses.append(resources.Response("200 OK", warnings))
                 warnings = None  # They go with the first entry that was taken.
         return Fhir(writer.batch_response(responses, drill=drill))
-
-
-def _refused(receipt: Receipt) -> Response:
-    status = status_of_refused(receipt)
-    return Fhir(resources.encode(failure(status, *map(str, receipt.refused))), status)
-
-
-def _warnings(receipt: Receipt) -> resources.Outcome | None:
-    if not receipt.warnings:
-        return None
-    return writer.outcome("warning", "informational", *map(str, receipt.warnings[:_LISTED]))

@@ -19,22 +19,6 @@ IGNORED = ("_pretty", "_elements", "_total", "_totalMethod")
 DRILL = {
     "security": [{"system": "http://terminology.hl7.org/CodeSystem/v3-ActReason", "code": "HTEST"}]
 }
-EXAMPLE_REPORT = {
-    "resourceType": "MeasureReport",
-    "meta": DRILL,
-    "status": "complete",
-    "type": "individual",
-    "measure": "http://hl7.org/fhir/us/safr/Measure/BedCapacityMeasureExample|1.0.0",
-    "subject": {"identifier": {"value": "EXAMPLE"}, "display": "Example"},
-    "date": "2026-03-11T08:40:00-08:00",
-    "period": {"start": "2026-03-11T08:40:00-08:00", "end": "2026-03-11T08:40:00-08:00"},
-    "group": [
-        {
-            "code": {"coding": [{"system": "http://loinc.org", "code": "112574-9"}]},
-            "population": [{"code": {"coding": [{"code": "initial-population"}]}, "count": 3}],
-        }
-    ],
-}
 
 
 class GroupEntry(resources.BundleEntry, frozen=True):

@@ -2,8 +2,7 @@
 
 import asyncio
 import uuid
-from collections import defaultdict
-from typing import Annotated
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Request, Response
 
@@ -19,32 +18,42 @@ from broker.formats.fhir.measures.resources import MeasureReport
 from broker.formats.fhir.resources import Outcome, Resource, decode, encode, type_of
 from broker.inbox import Read
 from broker.rules.reading import ParsedInput, Receipt
-from broker.web.api import reports
 from broker.web.api.receiving import ReportReceiver
 from broker.web.auth.guard import Publisher
-from broker.web.fhir.batch import Batch, failure
+from broker.web.fhir.batch import Batch
 from broker.web.fhir.locations import LocationBatch
-from broker.web.fhir.openapi import (
-    EXAMPLE_REPORT,
-    CapabilityStatement,
-    GroupBundle,
-    MeasureBundle,
-    describe,
-)
-from broker.web.fhir.responses import Fhir, base_url, only_json
-from broker.web.given import Given
+from broker.web.fhir.openapi import DRILL, CapabilityStatement, GroupBundle, MeasureBundle, describe
+from broker.web.fhir.responses import Fhir, base_url, only_json, refused
+from broker.web.routing import Given, status_of_receipt
 
 router = APIRouter(prefix="/fhir")
 _ONLY_JSON = [Depends(only_json)]
 _BUNDLES = (GroupBundle, MeasureBundle)
+_ResourceName = Literal["Bundle", "MeasureReport"]
+_EXAMPLE_REPORT = {
+    "resourceType": "MeasureReport",
+    "meta": DRILL,
+    "status": "complete",
+    "type": "individual",
+    "measure": "http://hl7.org/fhir/us/safr/Measure/BedCapacityMeasureExample|1.0.0",
+    "subject": {"identifier": {"value": "EXAMPLE"}, "display": "Example"},
+    "date": "2026-03-11T08:40:00-08:00",
+    "period": {"start": "2026-03-11T08:40:00-08:00", "end": "2026-03-11T08:40:00-08:00"},
+    "group": [
+        {
+            "code": {"coding": [{"system": "http://loinc.org", "code": "112574-9"}]},
+            "population": [{"code": {"coding": [{"code": "initial-population"}]}, "count": 3}],
+        }
+    ],
+}
 _EXAMPLE_BUNDLE = {
     "resourceType": "Bundle",
     "type": "collection",
-    "entry": [{"resource": EXAMPLE_REPORT}],
+    "entry": [{"resource": _EXAMPLE_REPORT}],
 }
 
 
-@router.get("/metadata", response_class=Fhir, openapi_extra=describe(CapabilityStatement))
+@router.get("/metadata", openapi_extra=describe(CapabilityStatement))
 async def get_metadata(request: Request, config: Given[Config]) -> Fhir:
     """The CapabilityStatement. FHIR clients ask for it before they log in."""
     statement = capabilities(config.mode, request.app.version, base_url(request, config))
@@ -68,21 +77,19 @@ class _Upload:
         self._drill = config.mode == "drill"
         self.batch = Batch(facilities, registry, clock, client)
 
-    async def take_bundle(self, kind: str = "", id: str = "") -> Response:
-        state, beds = self._request.app.state, LocationBatch(self.batch.read)
-        if not hasattr(state, "fhir_turns"):
-            state.fhir_turns = defaultdict(asyncio.Lock)
+    async def take_bundle(self, kind: _ResourceName | None = None, id: str = "") -> Response:
+        beds = LocationBatch(self.batch.read)
         # A DELETE depends on its sender's earlier batches, so those go in one at a time.
-        async with state.fhir_turns[self._client.name]:
+        async with self._request.app.state.fhir_batch_locks[self._client.name]:
             receipt = await self._receive(beds.read, kind, id)
         if beds.parsed:
             return beds.answer(receipt, drill=self._drill)
         return await self._answer(receipt)
 
-    async def take_measures(self, kind: str = "", id: str = "") -> Fhir:
+    async def take_measures(self, kind: _ResourceName | None = None, id: str = "") -> Fhir:
         return await self._answer(await self._receive(self.batch.read_measures, kind, id))
 
-    async def _receive(self, read: Read, kind: str, id: str) -> Receipt:
+    async def _receive(self, read: Read, kind: _ResourceName | None, id: str) -> Receipt:
         def checked(data: bytes, options: Options) -> ParsedInput:
             parsed = read(data, options)
             if kind and type_of(data) != kind:
@@ -96,12 +103,10 @@ class _Upload:
 
     async def _answer(self, receipt: Receipt) -> Fhir:
         batch = self.batch
-        if not batch.has_requests:
-            status = reports.status_of_refused(receipt) if receipt.refused else 200
-            return Fhir(encode(batch.summary(receipt)), status)
-        if batch.is_refused(receipt):  # A source may look no further than the status.
-            status = reports.status_of_refused(receipt)
-            return Fhir(encode(failure(status, *map(str, receipt.refused))), status)
+        if not batch.is_batch:
+            return Fhir(encode(batch.summary(receipt)), status_of_receipt(receipt))
+        if batch.is_refused(receipt):  # A sender may look no further than the HTTP status.
+            return refused(receipt)
         responses = await asyncio.to_thread(batch.responses, receipt)
         return Fhir(await asyncio.to_thread(writer.batch_response, responses, drill=self._drill))
 
@@ -111,10 +116,9 @@ Upload = Annotated[_Upload, Depends(_Upload)]
 
 @router.post(
     "",
-    response_class=Fhir,
     dependencies=_ONLY_JSON,
     openapi_extra=describe(
-        GroupBundle, Outcome, takes=(*_BUNDLES, MeasureReport), example=EXAMPLE_REPORT
+        GroupBundle, Outcome, takes=(*_BUNDLES, MeasureReport), example=_EXAMPLE_REPORT
     ),
 )
 @router.post("/", include_in_schema=False, dependencies=_ONLY_JSON)
@@ -125,7 +129,6 @@ async def post_batch(upload: Upload) -> Response:
 
 @router.post(
     "/Bundle",
-    response_class=Fhir,
     openapi_extra=describe(
         Outcome, GroupBundle, takes=_BUNDLES, example=_EXAMPLE_BUNDLE, creates=True
     ),
@@ -134,7 +137,7 @@ async def post_batch(upload: Upload) -> Response:
 async def post_bundle(request: Request, config: Given[Config], upload: Upload) -> Response:
     """Takes a Bundle as US SAFR submits it. Its counts are kept, but it cannot be read back."""
     response = await upload.take_bundle("Bundle")
-    if response.status_code == 200 and not upload.batch.has_requests:
+    if response.status_code == 200 and not upload.batch.is_batch:
         response.status_code = 201
         response.headers["Location"] = f"{base_url(request, config)}/Bundle/{uuid.uuid4()}"
     return response
@@ -142,7 +145,6 @@ async def post_bundle(request: Request, config: Given[Config], upload: Upload) -
 
 @router.put(
     "/Bundle/{id}",
-    response_class=Fhir,
     openapi_extra=describe(Outcome, GroupBundle, takes=_BUNDLES, example=_EXAMPLE_BUNDLE),
 )
 async def put_bundle(id: str, upload: Upload) -> Response:
@@ -152,9 +154,8 @@ async def put_bundle(id: str, upload: Upload) -> Response:
 
 @router.post(
     "/MeasureReport",
-    response_class=Fhir,
     openapi_extra=describe(
-        Outcome, MeasureBundle, takes=(MeasureReport, MeasureBundle), example=EXAMPLE_REPORT
+        Outcome, MeasureBundle, takes=(MeasureReport, MeasureBundle), example=_EXAMPLE_REPORT
     ),
 )
 @router.post("/MeasureReport/", include_in_schema=False)
@@ -165,8 +166,7 @@ async def post_measure_report(upload: Upload) -> Fhir:
 
 @router.put(
     "/MeasureReport/{id}",
-    response_class=Fhir,
-    openapi_extra=describe(Outcome, takes=[MeasureReport], example=EXAMPLE_REPORT),
+    openapi_extra=describe(Outcome, takes=[MeasureReport], example=_EXAMPLE_REPORT),
 )
 async def put_measure_report(id: str, upload: Upload) -> Fhir:
     """The same as POST, for one report. Its subject names the facility, and not its id."""
