@@ -30,6 +30,7 @@ class ParsedInput:
     errors: list[Finding] = field(default_factory=list)
     warnings: list[Finding] = field(default_factory=list)
     drill: str = ""  # What marks the input as a test or exercise, if anything does.
+    drill_location: str = ""  # For ERR-2, if that mark is a field of an HL7 message.
     is_update: bool = False  # Its facilities state some parts, and leave the others alone.
     # By facility id: the names of the parts that an update withdraws.
     withdrawn: dict[str, frozenset[str]] = field(default_factory=dict)
@@ -51,6 +52,11 @@ class ParsedInput:
     @property
     def facilities(self) -> list[Facility]:
         return [facility for report in self.reports for facility in report.facilities]
+
+    def mark_as_drill(self, reason: str, location: str = "") -> None:
+        """Does nothing if `reason` is empty."""
+        if reason:
+            self.drill, self.drill_location = reason, location
 
 
 class RejectedReport(ApplicationError):

@@ -38,8 +38,7 @@ class Intake:
         """Needs none of the state, so it may run on any thread. Raises Refusal."""
         if parsed.drill and self._is_live:
             message = f"{parsed.drill}, and this broker is live; send tests to a drill broker"
-            location = "MSH^1^11" if parsed.drill.startswith("MSH-11") else ""
-            raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, location)
+            raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, parsed.drill_location)
         policy = SenderPolicy.of(reporter, is_update=parsed.is_update)
         return Submission(parsed, self._pack(raw), policy, arrival)
 

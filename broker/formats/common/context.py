@@ -56,7 +56,9 @@ class Context:
         self._refused: set[str] = set()
         self._errors_seen = 0
 
-    def warn(self, message: str, line: int | None, code: Code = Code.MESSAGE_ACCEPTED) -> None:
+    def warn(
+        self, message: str, line: int | None = None, code: Code = Code.MESSAGE_ACCEPTED
+    ) -> None:
         self.warned += 1
         warnings = self.reading.warnings
         if len(warnings) < MAX_WARNINGS:
@@ -64,7 +66,9 @@ class Context:
         elif len(warnings) == MAX_WARNINGS:
             warnings.append(Finding("further warnings are left out", Code.MESSAGE_ACCEPTED))
 
-    def error(self, message: str, line: int | None, code: Code = Code.DATA_TYPE_ERROR) -> None:
+    def error(
+        self, message: str, line: int | None = None, code: Code = Code.DATA_TYPE_ERROR
+    ) -> None:
         self.budget.count(Counted.ERRORS)
         self.reading.errors.append(Finding(message, code, line=line))
 

@@ -1,6 +1,7 @@
 """HL7's DTM, in which our marks give a time in every format."""
 
 import re
+from contextlib import suppress
 from datetime import date, datetime, time, tzinfo
 
 from broker.formats.common import values
@@ -25,13 +26,9 @@ def write_dtm(moment: datetime) -> str:
 def read_dtm(text: str, zone: tzinfo | None = None) -> datetime:
     """A short DTM stands for the start of its period. One with no offset is read in `zone`."""
     match = _DTM.fullmatch(text)
-    try:
+    with suppress(ValueError):
         if match and not (match[2] and len(match[1]) < 14):
             digits = match[1] + "0101000000"[len(match[1]) - 4 :]
             moment = values.moment(digits + (match[2] or "") + (match[3] or ""))
-            if zone and not moment.tzinfo:
-                return values.in_zone(moment, zone)
-            return moment
-    except ValueError:
-        pass
+            return values.in_zone(moment, zone) if zone else moment
     raise ValueError("a time (DTM), such as 20180311084000-0800")

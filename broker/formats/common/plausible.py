@@ -68,12 +68,11 @@ class _Check:
             beds = self._number(given, "available", FREE_PLACES, "the available count", code)
             beds = self._number(beds, "baseline", PLACES, "the baseline count", code)
             if beds is not given:
-                service = replace(
-                    service, beds=beds
-                )  # Even if empty, it states that beds are unknown.
+                # Beds with no count are kept, because they state that the count is unknown.
+                service = replace(service, beds=beds)
         capacity = service.capacity
         if capacity and not self._allows_text(capacity.value, SUPPLIES, "capacity", service.code):
-            service = replace(service, capacity=_unless_empty(replace(capacity, value="")))
+            service = replace(service, capacity=values.unless_empty(replace(capacity, value="")))
         return service
 
     def closed_alike(self, services: tuple[model.Service, ...]) -> tuple[model.Service, ...]:
@@ -186,9 +185,3 @@ def _has_own_name(service: model.Service) -> bool:
 
 def _ward(service: model.Service) -> tuple[object, ...]:
     return service.code.lower(), service.name, service.external_codes
-
-
-def _unless_empty(value: T) -> T | None:
-    if value == type(value)():
-        return None
-    return value

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import TypeVar
@@ -58,41 +59,38 @@ def position(text: str) -> tuple[float, ...]:
 
 def moment(text: str) -> datetime:
     """A date and time; naive when the text has no offset."""
-    try:
+    with suppress(ValueError):
         if match := _MOMENT.fullmatch(text):
             clock, days = _clock(*match.groups()[5:])
             return datetime.combine(_date(match) + timedelta(days), clock)
-    except ValueError:
-        pass
     raise ValueError("a date and time, such as 2018-03-11T08:40:00-08:00")
 
 
 def time_of_day(text: str) -> time:
-    try:
+    with suppress(ValueError):
         if match := _TIME.fullmatch(text):
             return _clock(*match.groups())[0]
-    except ValueError:
-        pass
     raise ValueError("a time of day, such as 06:00:00-08:00")
 
 
 def day(text: str) -> date:
-    try:
+    with suppress(ValueError):
         if match := _DAY.fullmatch(text):
             return _date(match)
-    except ValueError:
-        pass
     raise ValueError("a date, such as 2018-03-11")
 
 
-def in_zone(naive: datetime, zone: tzinfo, arrived: datetime | None = None) -> datetime:
+def in_zone(given: datetime, zone: tzinfo, arrived: datetime | None = None) -> datetime:
     """The time in `zone`, with a fixed offset so that it compares and stores as an instant.
 
     When the clocks change, an hour is repeated or skipped, and a time in it can mean two instants.
     The time of arrival, which is now unless it is given, tells which.
+    A time that has an offset is returned as it is.
     """
-    before_change = _with_offset(naive.replace(fold=0), zone)
-    after_change = _with_offset(naive.replace(fold=1), zone)
+    if given.tzinfo:
+        return given
+    before_change = _with_offset(given.replace(fold=0), zone)
+    after_change = _with_offset(given.replace(fold=1), zone)
     if before_change == after_change:
         return before_change
     earlier, later = sorted((before_change, after_change))
@@ -159,3 +157,8 @@ def _zone(text: str | None) -> timezone | None:
     if text[0] == "-":
         return timezone(-offset)
     return timezone(offset)
+
+
+def is_service_code(text: str) -> bool:
+    """The list of services is open, so any short, visible text will do."""
+    return bool(text.strip()) and text.isprintable() and len(text) <= 200

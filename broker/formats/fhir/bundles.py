@@ -1,11 +1,13 @@
 """What the readers of Groups and of MeasureReports share: the Bundle, and each entry's result."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from msgspec import Raw
 from msgspec.structs import replace
 
-from broker.errors import ApplicationError, Code, quoted
+from broker.errors import ApplicationError, Code, Refusal, quoted
+from broker.formats.common.context import Context, Options
 from broker.formats.common.decoding import without_mark
 from broker.formats.fhir.resources import (
     Bundle,
@@ -16,7 +18,8 @@ from broker.formats.fhir.resources import (
     decode,
     type_of,
 )
-from broker.rules.reading import ParsedInput
+from broker.model import Facility
+from broker.rules.reading import Finding, ParsedInput
 
 UNNAMED = "(unnamed)"
 _BUNDLE_TYPES = ("batch", "transaction", "searchset", "collection")
@@ -27,22 +30,78 @@ _DRILL_LABELS = ("HTEST", "TRAIN")
 class EntryResult:
     """What became of one entry of a Bundle."""
 
+    place: str  # How a finding names it, such as "entry 3".
     method: str
     target: str = ""  # The id in its request's URL.
     facility: str = ""
     problem: str = ""  # Why it belongs to no facility.
 
     @classmethod
-    def of(cls, entry: BundleEntry) -> "EntryResult":
+    def of(cls, entry: BundleEntry, number: int) -> "EntryResult":
         request = entry.request or EntryRequest()
         path = request.url.strip().partition("?")[0]
-        return cls(request.method.strip().upper(), path.partition("Group/")[2].strip("/"))
+        target = path.partition("Group/")[2].strip("/")
+        return cls(f"entry {number}", request.method.strip().upper(), target)
 
 
 @dataclass
 class ParsedBundle:
     reading: ParsedInput
     entry_results: list[EntryResult] = field(default_factory=list)
+
+
+@dataclass(kw_only=True)
+class FacilityEntries:
+    """The entries about one facility. Their findings are held until the facility has its id."""
+
+    entry_results: list[EntryResult] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    errors: list[tuple[str, Code]] = field(default_factory=list)
+
+    def refuse(self, result: EntryResult, refusal: Refusal) -> None:
+        self.errors.append((f"{result.place}: {refusal}", refusal.code))
+
+
+class BundleReader:
+    """The steps that are the same for Groups and for MeasureReports."""
+
+    def __init__(self, options: Options | None) -> None:
+        self.context = Context(options)
+        self.parsed = ParsedBundle(self.context.reading)
+
+    def entries(self, bundle: Bundle) -> Iterator[tuple[Raw, str, EntryResult]]:
+        """Each resource, with the time to use if it has none, and the record of its result."""
+        note_drill(bundle.meta, self.context.reading)
+        # A search is stamped when it is run, which says nothing about the age of its counts.
+        sent = "" if bundle.type == "searchset" else bundle.timestamp
+        results = self.parsed.entry_results
+        for entry in bundle.entry:
+            results.append(EntryResult.of(entry, len(results) + 1))
+            yield entry.resource, sent, results[-1]
+
+    def skip(self, result: EntryResult, problem: str) -> None:
+        result.problem = problem
+        self.context.warn(f"{result.place}: {problem}")
+
+    def refuse_unnamed(self, result: EntryResult, refusal: Refusal) -> None:
+        result.problem = str(refusal)
+        finding = Finding(f"{result.place}: {refusal}", refusal.code, UNNAMED)
+        self.context.reading.errors.append(finding)
+
+    def facility(self, entries: FacilityEntries, build: Callable[[], Facility]) -> Facility | None:
+        """Builds and checks one facility, and notes its id on its entries. None if refused."""
+
+        def read() -> Facility:
+            for warning in entries.warnings:
+                self.context.warn(warning)
+            for message, code in entries.errors:
+                self.context.error(message, code=code)
+            return build()
+
+        facility = self.context.facility(read, None)
+        for result in entries.entry_results:
+            result.facility = facility.id if facility else self.context.reading.errors[-1].facility
+        return facility
 
 
 def open_bundle(data: bytes) -> Bundle:

@@ -207,10 +207,7 @@ def _with_status(event: BedEvent, location: FhirLocation) -> BedEvent:
 def _time(text: str, options: Options) -> datetime | None:
     if not text:
         return None
-    time = values.moment(text.strip())
-    if time.tzinfo:
-        return time
-    return values.in_zone(time, options.timezone, options.arrived)
+    return values.in_zone(values.moment(text.strip()), options.timezone, options.arrived)
 
 
 def _warn(reading: ParsedInput, message: str) -> None:

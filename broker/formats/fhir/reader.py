@@ -8,13 +8,8 @@ from broker.formats.common.context import Options
 from broker.formats.fhir.bundles import ParsedBundle, open_bundle
 from broker.formats.fhir.groups import reader as groups
 from broker.formats.fhir.measures import reader as measures
-from broker.formats.fhir.resources import Bundle, Element, decode
+from broker.formats.fhir.resources import Bundle, Resource, decode
 from broker.rules.reading import Finding, ParsedInput
-
-
-class _Kind(Element, frozen=True):
-    resource_type: str = ""
-    type: object = None
 
 
 def read_fhir(data: bytes, options: Options | None = None) -> ParsedInput:
@@ -40,7 +35,7 @@ def is_of_measures(pages: Sequence[Bundle]) -> bool:
     for page in pages:
         for entry in page.entry:
             with suppress(Refusal):  # The reader will say what is wrong with it.
-                kind = decode(entry.resource, _Kind)
+                kind = decode(entry.resource, Resource)
                 name = kind.resource_type.strip().lower()
                 if name == "group" and kind.type in ("device", None):
                     return False

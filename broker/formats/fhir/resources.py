@@ -144,6 +144,7 @@ class Bundle(Element, frozen=True):
 class Resource(Element, frozen=True):
     resource_type: str = ""
     id: object = ""  # A wrong type here should not hide what the resource is.
+    type: object = None
 
 
 _TYPES = {

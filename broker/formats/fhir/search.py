@@ -37,6 +37,14 @@ def all_of(
     return lambda group: all(any(test(group) for test in choices) for choices in demands)
 
 
+def search_params(parameters: Mapping[str, tuple[str, object]]) -> list[dict[str, str]]:
+    """The parameters, as the CapabilityStatement lists them."""
+    return [
+        {"name": name, "type": kind, "documentation": f"{name}="}
+        for name, (kind, _) in parameters.items()
+    ]
+
+
 def date_matcher(text: str, zone: tzinfo) -> Callable[[datetime], bool]:
     """A time with no offset is in `zone`. A ValueError says what was expected."""
     prefix = "eq"
@@ -76,9 +84,7 @@ def _period(text: str, zone: tzinfo) -> tuple[datetime, datetime]:
         if match[2]:
             return start, (start + timedelta(days=31)).replace(day=1)
         return start, start.replace(year=year + 1)
-    start = values.moment(text)
-    if start.tzinfo is None:
-        start = values.in_zone(start, zone)
+    start = values.in_zone(values.moment(text), zone)
     if seconds := _SECONDS.search(text):
         decimals = min(len(seconds[1] or ""), 6)
         return start, start + _TICK * 10 ** (6 - decimals)

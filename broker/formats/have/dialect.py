@@ -8,7 +8,7 @@ from typing import Any
 from broker import model
 from broker.errors import Code, quoted
 from broker.formats.common.context import Context
-from broker.formats.have.document import Element, shown_name
+from broker.formats.have.document import Element, shown_name, written_name
 from broker.formats.have.leaves import Leaf
 from broker.formats.have.shapes import Field, Shape, Values
 from broker.rules.mixing import COMMUNITY
@@ -87,15 +87,11 @@ class Kept:
 def _texts(element: Element, path: str) -> Iterator[model.Parameter]:
     pieces = (element.text, *(child.tail for child in element))
     if text := " ".join(filter(None, ((piece or "").strip() for piece in pieces))):
-        yield model.Parameter(_bare(element.tag), path, (model.ParameterValue(text),))
+        yield model.Parameter(written_name(element), path, (model.ParameterValue(text),))
     seen: Counter[str] = Counter()
     for child in element:
-        seen[name := _bare(child.tag)] += 1
+        seen[name := written_name(child)] += 1
         yield from _texts(child, f"{path}/{name}[{seen[name]}]".lstrip("/"))
-
-
-def _bare(tag: object) -> str:
-    return str(tag).rpartition("}")[2]
 
 
 def take(found: Values, *attrs: str) -> Values:

@@ -81,8 +81,17 @@ def local_name(tag: str) -> str:
     return tag.rpartition("}")[2].lower()
 
 
+def name_of(element: Element) -> str:
+    return local_name(element.tag)  # type: ignore[arg-type]
+
+
+def written_name(element: Element) -> str:
+    """Without the namespace, but in the sender's own letter case."""
+    return str(element.tag).rpartition("}")[2]
+
+
 def shown_name(element: Element) -> str:
-    return f"<{str(element.tag).rpartition('}')[2][:60]}>"
+    return f"<{written_name(element)[:60]}>"
 
 
 def _as_utf8(data: bytes, declared: str, context: Context) -> bytes:

@@ -11,7 +11,7 @@ from broker.errors import Code, quoted
 from broker.formats.common.context import Context
 from broker.formats.have import draft, v2
 from broker.formats.have.dialect import Choice
-from broker.formats.have.document import Element, local_name, shown_name
+from broker.formats.have.document import Element, local_name, name_of, shown_name
 from broker.formats.have.leaves import COUNT, FLAG, MOMENT, Coded
 from broker.formats.have.shapes import Field, Shape
 from broker.formats.have.v1 import beds, coverage, emergency
@@ -60,13 +60,13 @@ def is_telling(name: str, text: str) -> bool:
 
 def refuse_elements(passed_over: Iterable[tuple[Element, str]], context: Context) -> None:
     for element, bare in passed_over:
-        known = is_known(local_name(str(element.tag)))
+        known = is_known(name_of(element))
         searched: Iterable[Element] = element.iter()
         if bare:
             searched = (element,)
         for each in searched:
             text = bare or (each.text or "").strip()
-            if text and (known or is_telling(local_name(str(each.tag)), text)):
+            if text and (known or is_telling(name_of(each), text)):
                 message = f"{shown_name(each)} has {quoted(text)}, which cannot be read there"
                 context.error(message, each.sourceline, Code.SEGMENT_SEQUENCE_ERROR)
                 break
@@ -81,9 +81,7 @@ def refuse_attributes(facility: Element, context: Context, *, deep: bool) -> Non
             if key == "ID" or not is_telling(name := local_name(key), text):
                 continue
             # CIQ has a Status of its own, which is about a name or an address.
-            if name == "status" and not (
-                element is facility or is_known(local_name(str(element.tag)))
-            ):
+            if name == "status" and not (element is facility or is_known(name_of(element))):
                 continue
             message = f"the attribute {quoted(name)} of {shown_name(element)} must be an element"
             context.error(message, element.sourceline, Code.SEGMENT_SEQUENCE_ERROR)

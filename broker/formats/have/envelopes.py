@@ -15,7 +15,7 @@ from broker.formats.common import values
 from broker.formats.common.context import Context
 from broker.formats.common.decoding import is_xml, without_mark
 from broker.formats.have import document
-from broker.formats.have.document import Element, local_name, shown_name
+from broker.formats.have.document import Element, name_of, shown_name
 from broker.formats.have.leaves import MOMENT, WORDS
 from broker.formats.have.location import identify_points
 from broker.formats.have.shapes import NAMESPACES
@@ -61,7 +61,7 @@ class _Search:
     def under(
         self, element: Element, sent: Sent | None, *, decoded: bool
     ) -> Iterator[tuple[Element, Sent | None]]:
-        name = local_name(str(element.tag))
+        name = name_of(element)
         if self.is_report(element):
             yield element, sent
             return
@@ -165,7 +165,7 @@ def _refuse_er7_around(holder: Element) -> None:
 
 
 def _children(element: Element, *names: str) -> list[Element]:
-    return [child for child in element if local_name(str(child.tag)) in names]
+    return [child for child in element if name_of(child) in names]
 
 
 def _codes(envelope: Element, *names: str) -> list[str]:
@@ -173,7 +173,7 @@ def _codes(envelope: Element, *names: str) -> list[str]:
     holders = [
         holder
         for field in _children(envelope, *names)
-        for holder in [e for e in field.iter() if local_name(str(e.tag)) == "value"] or [field]
+        for holder in [e for e in field.iter() if name_of(e) == "value"] or [field]
     ]
     return [(holder.text or "").strip() for holder in holders] or [""]
 

@@ -12,7 +12,7 @@ from broker.errors import ApplicationError, Code, Refusal
 from broker.formats.common.context import MAX_ID_LENGTH, Context
 from broker.formats.have import document, draft, dropped, envelopes, v2
 from broker.formats.have.dialect import Dialect
-from broker.formats.have.document import Element, local_name, shown_name
+from broker.formats.have.document import Element, name_of, shown_name
 from broker.formats.have.shapes import Field, Shape
 from broker.formats.have.v1.report import HAVE_1
 from broker.rules.reading import Finding
@@ -41,20 +41,16 @@ def read_xml(data: bytes, context: Context) -> None:
         _date(sent, context)
 
 
-def _name(element: Element) -> str:
-    return local_name(element.tag)  # type: ignore[arg-type]
-
-
 def _first_facility(report: Element) -> Element | None:
-    return next((child for child in report if _name(child) in _FACILITIES), None)
+    return next((child for child in report if name_of(child) in _FACILITIES), None)
 
 
 def _is_report(element: Element) -> bool:
-    return _name(element) in _ROOTS and _first_facility(element) is not None
+    return name_of(element) in _ROOTS and _first_facility(element) is not None
 
 
 def _nothing_in(root: Element) -> Refusal:
-    names = set(map(_name, root.iter()))
+    names = set(map(name_of, root.iter()))
     if names & _ROOTS:
         return ApplicationError("the report names no facility", Code.REQUIRED_FIELD_MISSING)
     message = f"not a HAVE report: the root element is {shown_name(root)}"
@@ -65,7 +61,7 @@ def _nothing_in(root: Element) -> Refusal:
 
 def _dialect(facility: Element) -> tuple[Dialect, set[str]]:
     """The dialect that knows the most of a facility's element names, and those names."""
-    names = {_name(facility), *map(_name, facility)}
+    names = {name_of(facility), *map(name_of, facility)}
     if names <= _VOCABULARIES[DIALECTS[0]]:
         return DIALECTS[0], names
     return max(DIALECTS, key=lambda dialect: len(names & _VOCABULARIES[dialect])), names
@@ -75,7 +71,7 @@ def _drop_excess_services(facility: Element, context: Context) -> None:
     """Refuses a facility with too many services before time is spent on reading them."""
     for section in facility:
         if len(section) > context.options.max_services:
-            count = sum(1 for child in section if _name(child) == "service")
+            count = sum(1 for child in section if name_of(child) == "service")
             if not context.allows_services(count, section.sourceline):
                 section.clear()
 
@@ -91,12 +87,12 @@ class _AnyDialect(Shape):
         context.budget.check_elements(element)
         facility = dialect.facility.read(element, context)
         if foreign := names & _FOREIGN[dialect]:
-            child = next(child for child in element if _name(child) in foreign)
-            other = _SECTIONS[_name(child)].name
+            child = next(child for child in element if name_of(child) in foreign)
+            other = _SECTIONS[name_of(child)].name
             message = f"{shown_name(child)} belongs to {other}, but the rest is {dialect.name}"
             context.error(message, child.sourceline, Code.SEGMENT_SEQUENCE_ERROR)
         elif not (facility and (facility.services or facility.future_services)):
-            counts = (e for e in element.iter() if _name(e) == "availablecount")
+            counts = (e for e in element.iter() if name_of(e) == "availablecount")
             if (count := next((e for e in counts if (e.text or "").strip()), None)) is not None:
                 message = f"{shown_name(count)} is not where {dialect.name} has it"
                 context.error(message, count.sourceline, Code.SEGMENT_SEQUENCE_ERROR)
@@ -118,7 +114,7 @@ class _Root(Shape):
         self._look_further(found, element, context)
         errors = context.reading.errors
         for child, text in context.passed_over:
-            if dropped.is_known(_name(child)):
+            if dropped.is_known(name_of(child)):
                 dropped.refuse_elements([(child, text)], context)
             elif not text and (id := child.get("ID", "").strip()[:MAX_ID_LENGTH]):
                 # It has an ID, so it is a misspelt <facility>. Only that facility is refused.

@@ -14,7 +14,7 @@ from lxml import etree
 from broker.errors import Code, quoted
 from broker.formats.common.budget import OverLimit
 from broker.formats.common.context import Context
-from broker.formats.have.document import Element, local_name, shown_name
+from broker.formats.have.document import Element, local_name, name_of, shown_name
 from broker.formats.have.leaves import COUNT, FLAG, MOMENT, WORDS, Leaf
 
 NAMESPACES = {
@@ -186,7 +186,7 @@ class Shape:
                     self._bare_text(found, text, element, context)
 
     def _slip(self, found: Values, child: Element, element: Element, context: Context) -> None:
-        if not (field := self._slips.get(local_name(str(child.tag)))):
+        if not (field := self._slips.get(name_of(child))):
             self.ignore(child, element, context)
             return
         message = f"{shown_name(child)} does not belong in {shown_name(element)}"
@@ -236,7 +236,7 @@ class Shape:
     def _unreadable(field: Field, element: Element) -> bool:
         """Whether the field has text after all, which has had its own finding."""
         keys = field.keys
-        return any(local_name(str(c.tag)) in keys and (c.text or "").strip() for c in element)
+        return any(name_of(c) in keys and (c.text or "").strip() for c in element)
 
 
 def wrapper(names: str, *fields: Field, text: Field | None = None, **options: Any) -> Field:

@@ -9,7 +9,7 @@ from broker.formats.common import scanning
 from broker.formats.common.budget import Counted, ParseBudget
 from broker.formats.common.context import Context, Options
 from broker.formats.have import document, envelopes
-from broker.formats.have.document import Element, local_name
+from broker.formats.have.document import Element, name_of, written_name
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.escapes import escape
 
@@ -45,7 +45,7 @@ def as_er7(root: Element, budget: ParseBudget | None = None) -> bytes:
     shared = budget or Options().budget()
 
     def walk(element: Element, in_message: bool) -> None:
-        name = _name(element)
+        name = written_name(element)
         if element in held:
             in_message = True
         elif name in _ENVELOPES or (in_message and _SEGMENT.fullmatch(name)):
@@ -77,10 +77,6 @@ def _encoded(lines: list[str]) -> bytes:
     return "".join(f"{line}\r" for line in lines).encode()
 
 
-def _name(element: Element) -> str:
-    return str(element.tag).rpartition("}")[2]
-
-
 def _misplaced(element: Element) -> ApplicationReject:
     problem = f"line {element.sourceline}: this element has no place in HL7's XML encoding"
     return ApplicationReject(problem, Code.SEGMENT_SEQUENCE_ERROR)
@@ -89,7 +85,7 @@ def _misplaced(element: Element) -> ApplicationReject:
 def _numbered(element: Element, budget: ParseBudget) -> dict[int, list[Element]]:
     parts: dict[int, list[Element]] = {}
     for child in element.iterchildren("*"):
-        if not (match := _NUMBERED.fullmatch(_name(child))):
+        if not (match := _NUMBERED.fullmatch(written_name(child))):
             raise _misplaced(child)
         parts.setdefault(int(match[1]), []).append(child)
     # A few bytes such as <OBX.999/> stand for as many delimiters as their number.
@@ -98,7 +94,7 @@ def _numbered(element: Element, budget: ParseBudget) -> dict[int, list[Element]]
 
 
 def _segment(element: Element, budget: ParseBudget) -> str:
-    name, parts = _name(element), _numbered(element, budget)
+    name, parts = written_name(element), _numbered(element, budget)
     if name == "OBX" and (inline := _inline_document(parts.get(5, []))):
         del parts[5]
         fields = _fields(parts, budget) | {2: "TX", 5: escape(inline)}
@@ -123,9 +119,9 @@ def _inline_document(values: list[Element]) -> str:
     documents = []
     for value in values:
         for child in value.iterchildren("*"):
-            if _NUMBERED.fullmatch(_name(child)):
+            if _NUMBERED.fullmatch(written_name(child)):
                 documents.append(_inline_document([child]))
-            elif _name(child) != "escape":
+            elif written_name(child) != "escape":
                 text = etree.tostring(child, encoding="unicode", with_tail=False)
                 documents.append(f'<?xml version="1.0"?>{text}')
     return "".join(documents)
@@ -133,7 +129,7 @@ def _inline_document(values: list[Element]) -> str:
 
 def _value(element: Element, separators: str, budget: ParseBudget) -> str:
     children = list(element.iterchildren("*"))
-    if all(_name(child) == "escape" for child in children):
+    if all(written_name(child) == "escape" for child in children):
         return _text(element.text) + "".join(_escaped(c) + _text(c.tail) for c in children)
     parts = _numbered(element, budget)
     if (element.text or "").strip() or any(len(same) > 1 for same in parts.values()):
@@ -186,7 +182,7 @@ def _is_message(element: Element) -> bool:
 
 
 def _is_payload(element: Element) -> bool:
-    if local_name(str(element.tag)) in ("have", "hospitalstatus"):
+    if name_of(element) in ("have", "hospitalstatus"):
         return _is_message(element) or element.find(".//{*}MSH") is None
     return _is_message(element)
 

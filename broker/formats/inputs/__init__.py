@@ -171,9 +171,9 @@ class Reader:
             else:
                 reading = self._documents(oru.documents(message, document))
         except RejectedReport as refusal:
-            refusal.reading.drill = header.drill or refusal.reading.drill
+            refusal.reading.mark_as_drill(header.drill, "MSH^1^11")
             raise
-        reading.drill = header.drill or reading.drill
+        reading.mark_as_drill(header.drill, "MSH^1^11")
         self.headers.append(header)
         return reading
 
@@ -256,7 +256,7 @@ class Reader:
         try:
             reading = self._batch(messages, "utf-8")
         except RejectedReport as refusal:
-            refusal.reading.drill = wrapper.reading.drill or refusal.reading.drill
+            refusal.reading.mark_as_drill(wrapper.reading.drill)
             raise
         finally:
             self._nesting -= 1
@@ -286,7 +286,8 @@ def _all_refused(reading: ParsedInput, cause: Refusal) -> ParsedInput:
 def _merged(readings: list[ParsedInput]) -> ParsedInput:
     whole, *others = readings
     for other in others:
-        whole.drill = whole.drill or other.drill
+        if not whole.drill:
+            whole.mark_as_drill(other.drill, other.drill_location)
         whole.relayed = whole.relayed or other.relayed
         whole.is_update = whole.is_update or other.is_update
         for facility in other.facilities:

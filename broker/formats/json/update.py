@@ -129,7 +129,7 @@ def _code(text: str, codes: str, place: str) -> str:
         return listed_code(text, codes, place)
     if code := values.spelling(codes)(text):
         return code
-    if not (text.isprintable() and text.strip() and len(text) <= 200):
+    if not values.is_service_code(text):
         raise ApplicationError(f"{place}: expected a code of up to 200 visible characters")
     return text.strip()
 
@@ -141,7 +141,7 @@ def _time(text: str, place: str, context: Context) -> datetime:
         raise ApplicationError(f"{place} is {quoted(text)}; expected {expected}") from None
     if time.tzinfo:
         return time
-    context.warn(f"{place} has no offset; read as {context.options.timezone}", None)
+    context.warn(f"{place} has no offset; read as {context.options.timezone}")
     return values.in_zone(time, context.options.timezone, context.options.arrived)
 
 

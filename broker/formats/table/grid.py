@@ -110,7 +110,7 @@ def _in_text(data: bytes, mapping: TableMapping, context: Context) -> _HeaderRow
     best = max((_header(start, mapping) for start in starts), key=lambda header: header.found)
     _check_header(best, mapping)
     if doubt:
-        context.warn(doubt, None)
+        context.warn(doubt)
     return replace(best, sheet=sheets.of_text(text, best.sheet.separator))
 
 

@@ -255,7 +255,7 @@ def _code(code: str, name: str, place: str) -> str:
     if name != "service":
         _check_keys([code], CODES_OF[name], f"{place}.")
         return code
-    if not (code.strip() and code.isprintable() and len(code) <= 200):
+    if not values.is_service_code(code):
         raise ConfigError(f"{place}: expected a service code of up to 200 visible characters")
     return values.spelling("service")(code) or code.strip()
 

@@ -135,7 +135,7 @@ class RowReader:
             return time
         if not self._has_said_zone:
             self._has_said_zone = True
-            self.context.warn(f"times that have no offset are read as {self._zone}", None)
+            self.context.warn(f"times that have no offset are read as {self._zone}")
         return values.in_zone(time, self._zone, self.context.options.arrived)
 
     def _time(self, text: str) -> datetime:
@@ -232,9 +232,8 @@ class RowReader:
     ) -> None:
         found = f"is {quoted(cell, 40)}"
         if row.fault:
-            found = (
-                "cannot be read"  # The cell may have slid here from a column that is not mapped.
-            )
+            # The cell is not quoted, as it may have slid here from a column that is not mapped.
+            found = "cannot be read"
         message = f"row {row.number}, {_named(source)} {found}; expected {expected}"
         self.context.error(message, row.number, code)
 

@@ -84,7 +84,7 @@ def _named_service(reader: RowReader, row: GridRow) -> BedColumns | None:
             return BedColumns(code, word, fields)
         reader.warn(row, f"the mapping has no service for {quoted(word)}; it is passed over")
         return None
-    if not word.isprintable() or len(word) > 200:
+    if not values.is_service_code(word):
         reader.refuse(row, source, word, "a code of up to 200 visible characters")
     return BedColumns(values.spelling("service")(word) or word, "", fields)
 

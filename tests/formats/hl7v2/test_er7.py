@@ -9,9 +9,9 @@ from broker.errors import ApplicationReject, Refusal
 from broker.formats import inputs
 from broker.formats.hl7v2 import charsets, er7
 from broker.formats.hl7v2.acks import Problem
-from broker.formats.hl7v2.datatypes import write_nm
 from broker.formats.hl7v2.escapes import escape, unescape
 from broker.formats.hl7v2.framing import Framer, FramingFault, frame
+from broker.formats.hl7v2.z08.cells import write_nm
 from broker.kit.validation import validate
 from tests.formats.messages import BHS, FHS, A, B, beds, rtb
 from tests.support.samples import FULL_REPORT, SUBSCRIBE, message, msh, qsb

@@ -62,7 +62,7 @@ def _without_superseded(counts: Sequence[Count], context: Context) -> list[Count
     newest = max((count.last_update for count in counts if count.last_update), default=None)
     kept = [count for count in counts if count.last_update in (None, newest)]
     if behind := len(counts) - len(kept):
-        context.warn(f"{behind} of its Groups are older than the rest, and count as unknown", None)
+        context.warn(f"{behind} of its Groups are older than the rest, and count as unknown")
     return kept
 
 
@@ -70,7 +70,7 @@ def _site(counts: Sequence[Count], context: Context) -> Site:
     """Several Groups repeat what a broker says of the facility. A closure in any of them holds."""
     site, *others = [count.site for count in counts if count.site] or [Site()]
     if any(other != site for other in others):
-        context.warn("its Groups disagree about the facility; the less open is read", None)
+        context.warn("its Groups disagree about the facility; the less open is read")
     for other in others:
         for name in ("ok", "ed_ok", "adult_trauma_ok", "pediatric_trauma_ok"):
             if getattr(other, name) is False:

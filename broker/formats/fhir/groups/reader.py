@@ -10,29 +10,32 @@ from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal, quoted
 from broker.formats.common.budget import Counted
-from broker.formats.common.context import Context, Options
-from broker.formats.fhir.bundles import UNNAMED, EntryResult, ParsedBundle, note_drill, said
+from broker.formats.common.context import Options
+from broker.formats.fhir.bundles import (
+    BundleReader,
+    EntryResult,
+    FacilityEntries,
+    ParsedBundle,
+    note_drill,
+    said,
+)
 from broker.formats.fhir.groups.assembly import assemble
 from broker.formats.fhir.groups.counts import Count, Label, Owner, owner_of, read_count
 from broker.formats.fhir.groups.details import Site, clean
 from broker.formats.fhir.resources import Bundle, Group, decode, type_of
 from broker.model import Facility, Report, Text
 from broker.rules.marks import NO_MARKS
-from broker.rules.reading import Finding
 
 COPY_REMARK = Text("Relayed over FHIR: counts and headline status only.")
 _MAX_ID_LENGTH = 64  # Of a resource, in FHIR.
 
 
 @dataclass
-class _Pile:
+class _Pile(FacilityEntries):
     """The Groups of one facility."""
 
     owner: Owner
     counts: list[Count] = field(default_factory=list)
-    entry_results: list[EntryResult] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    errors: list[Refusal] = field(default_factory=list)
     site: Site = field(default_factory=Site)
 
     @property
@@ -52,28 +55,21 @@ def parse(
     return reader.finish(is_batch=is_batch)
 
 
-class _GroupReader:
+class _GroupReader(BundleReader):
     def __init__(self, options: Options | None) -> None:
-        self._context = Context(options)
-        self._parsed = ParsedBundle(self._context.reading)
+        super().__init__(options)
         self._piles: dict[str | Owner, _Pile] = {}
 
     def add(self, bundle: Bundle) -> None:
-        self._context.budget.count(Counted.ENTRIES, len(bundle.entry))
-        note_drill(bundle.meta, self._context.reading)
-        # A search is stamped when it is run, which says nothing of its counts.
-        sent = "" if bundle.type == "searchset" else bundle.timestamp
-        for entry in bundle.entry:
-            result = EntryResult.of(entry)
-            self._parsed.entry_results.append(result)
-            where = f"entry {len(self._parsed.entry_results)}"
+        self.context.budget.count(Counted.ENTRIES, len(bundle.entry))
+        for resource, sent, result in self.entries(bundle):
             if result.method in ("", "PUT", "POST"):
-                self._add_resource(entry.resource, sent, result, where)
+                self._add_resource(resource, sent, result)
             elif result.method != "DELETE":
-                self._pass_over(result, where, f"its method is {quoted(result.method)}, not PUT")
+                self.skip(result, f"its method is {quoted(result.method)}, not PUT")
 
     def finish(self, *, is_batch: bool) -> ParsedBundle:
-        context, parsed, reading = self._context, self._parsed, self._context.reading
+        parsed, reading = self.parsed, self.context.reading
         if not (self._piles or reading.errors) and any(
             result.problem for result in parsed.entry_results
         ):
@@ -86,9 +82,7 @@ class _GroupReader:
         reading.is_update = is_batch and not is_whole
         reports: dict[Report, list[Facility]] = {}
         for pile in piles:
-            facility = context.facility(partial(self._facility, pile), None)
-            for result in pile.entry_results:
-                result.facility = facility.id if facility else reading.errors[-1].facility
+            facility = self.facility(pile, partial(self._facility, pile))
             header = Report("", pile.site.reporter, remarks=COPY_REMARK if pile.expected else None)
             # A refused facility has its header too, so that what we hold of it can be marked.
             taken = reports.setdefault(header, [])
@@ -103,34 +97,32 @@ class _GroupReader:
         reading.relayed = bool(senders) and all(h.remarks == COPY_REMARK for h in senders)
         return parsed
 
-    def _add_resource(self, raw: Raw, sent: str, result: EntryResult, where: str) -> None:
+    def _add_resource(self, raw: Raw, sent: str, result: EntryResult) -> None:
         pile = None
         try:
             kind = type_of(raw) if raw else ""
             if kind == "OperationOutcome":
-                self._context.warn(f"{where}: the sender says {said(raw)}", None)
+                self.context.warn(f"{result.place}: the sender says {said(raw)}")
             elif kind != "Group":
-                self._pass_over(result, where, f"it is {quoted(kind or 'empty')}, not a Group")
+                self.skip(result, f"it is {quoted(kind or 'empty')}, not a Group")
             elif (group := decode(raw, Group)).type.strip().lower() not in ("device", ""):
-                self._pass_over(result, where, f"its type is {quoted(group.type)}, not 'device'")
+                self.skip(result, f"its type is {quoted(group.type)}, not 'device'")
             else:
-                note_drill(group.meta, self._context.reading)
+                note_drill(group.meta, self.context.reading)
                 pile = self._pile(owner_of(group), result)
                 warnings: list[str] = []
-                options = self._context.options
+                options = self.context.options
                 count = read_count(group, sent, options, warnings.append)
                 count.group_id = clean(result.target or group.id).strip()[:_MAX_ID_LENGTH]
                 pile.counts.append(count)
-                pile.warnings += [f"{where}: {warning}" for warning in warnings]
+                pile.warnings += [f"{result.place}: {warning}" for warning in warnings]
         except Refusal as refusal:
             with suppress(Refusal):
                 pile = pile or self._pile(owner_of(decode(raw, Label)), result)
             if pile:
-                pile.errors.append(ApplicationError(f"{where}: {refusal}", refusal.code))
+                pile.refuse(result, refusal)
             else:
-                result.problem = str(refusal)
-                finding = Finding(f"{where}: {refusal}", refusal.code, UNNAMED)
-                self._context.reading.errors.append(finding)
+                self.refuse_unnamed(result, refusal)
 
     def _pile(self, owner: Owner, result: EntryResult) -> _Pile:
         if not (owner.id or owner.name):
@@ -145,16 +137,8 @@ class _GroupReader:
         return pile
 
     def _facility(self, pile: _Pile) -> Facility:
-        context = self._context
-        for warning in pile.warnings:
-            context.warn(warning, None)
-        for refusal in pile.errors:
-            context.error(str(refusal), None, refusal.code)
+        context = self.context
         if not pile.errors and len(pile.counts) < pile.expected:
-            context.warn(f"only {len(pile.counts)} of its {pile.expected} Groups are here", None)
+            context.warn(f"only {len(pile.counts)} of its {pile.expected} Groups are here")
         facility, pile.site = assemble(pile.owner, pile.counts, context)
         return facility
-
-    def _pass_over(self, result: EntryResult, where: str, problem: str) -> None:
-        result.problem = problem
-        self._context.warn(f"{where}: {problem}", None)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.tallies import Tally
 from broker.formats.fhir.resources import Coding, Identifier
-from broker.formats.fhir.search import all_of, date_matcher
+from broker.formats.fhir.search import all_of, date_matcher, search_params
 
 
 class Candidate(NamedTuple):
@@ -94,8 +94,5 @@ def capability() -> dict[str, Any]:
         "documentation": "Counts of beds and devices, as in SANER 0.1.",
         "supportedProfile": [codes.BED_PROFILE, codes.DEVICE_PROFILE],
         "interaction": [{"code": "read"}, {"code": "search-type"}],
-        "searchParam": [
-            {"name": parameter, "type": kind, "documentation": f"{parameter}="}
-            for parameter, (kind, _) in PARAMETERS.items()
-        ],
+        "searchParam": search_params(PARAMETERS),
     }

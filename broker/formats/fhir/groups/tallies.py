@@ -10,7 +10,7 @@
 import json
 import math
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from msgspec.structs import replace
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.details import Closure, OfferDetail, StaleWard, WardDetail, clean
 from broker.formats.fhir.resources import MAX_QUANTITY, Coding
-from broker.model import Facility, Service
+from broker.model import Beds, Facility, Service
 from broker.rules import ages
 from broker.rules.availability import EMERGENCY, are_all_down, availability, lineage, wards_by_code
 
@@ -106,11 +106,12 @@ def _beds(facility: Facility) -> Iterator[Tally]:
             yield free
         else:
             yield free._replace(as_of=as_of)
-        if (occupied := _occupied(own)) is not None:
+        if (occupied := occupied_beds(own)) is not None:
             yield _bed_tally(facility, kind, codes.OCCUPIED, occupied, ())._replace(as_of=as_of)
 
 
-def _occupied(wards: list[WardDetail]) -> int | None:
+def occupied_beds(wards: Iterable[WardDetail | Beds]) -> int | None:
+    """None unless every ward has both counts, and they agree."""
     total = 0
     for ward in wards:
         if ward.available is None or ward.baseline is None or ward.available > ward.baseline:

@@ -37,7 +37,7 @@ def assemble(
         numbers = _numbers([figure for figure in own if figure.at == latest.at], context)
         beds = _beds(counted, numbers, context)
         if subject.is_closed and (beds.available or 0) > 0:
-            context.warn(f"{counted.name}: the subject is not active, so none is free", None)
+            context.warn(f"{counted.name}: the subject is not active, so none is free")
             beds = replace(beds, available=0)
         if latest.at != last_update:
             beds = replace(beds, as_of=latest.at)
@@ -80,7 +80,7 @@ def _beds(counted: CountedKind, numbers: dict[Role, int | None], context: Contex
     left = total - (occupied or 0)
     if free is not None and free > left:
         problem = f"{counted.name}: {free} are said to be free, but the other counts leave {left}"
-        context.warn(f"{problem}; the lesser is read", None)
+        context.warn(f"{problem}; the lesser is read")
         return model.Beds(left, total)
     if free is None and occupied is not None:
         return model.Beds(left, total)
@@ -97,7 +97,7 @@ def _within_totals(services: list[model.Service], context: Context) -> list[mode
         limits = [t.available for t in totals if t.available is not None and t.as_of == beds.as_of]
         if limits and (beds.available or 0) > (most := max(min(limits), 0)):
             problem = f"{service.code} has more free beds than a total that includes it"
-            context.warn(f"{problem}; it is read as {most}", None)
+            context.warn(f"{problem}; it is read as {most}")
             service = replace(service, beds=replace(beds, available=most))
         kept.append(service)
     return kept

@@ -13,8 +13,14 @@ from msgspec import Raw
 
 from broker.errors import ApplicationError, Code, Refusal
 from broker.formats.common.budget import Counted
-from broker.formats.common.context import Context, Options
-from broker.formats.fhir.bundles import UNNAMED, EntryResult, ParsedBundle, note_drill
+from broker.formats.common.context import Options
+from broker.formats.fhir.bundles import (
+    BundleReader,
+    EntryResult,
+    FacilityEntries,
+    ParsedBundle,
+    note_drill,
+)
 from broker.formats.fhir.groups.codes import OVERDUE
 from broker.formats.fhir.groups.counts import read_moment
 from broker.formats.fhir.measures import codes
@@ -26,7 +32,6 @@ from broker.formats.fhir.resources import Bundle, decode, type_of
 from broker.model import Facility, Report
 from broker.rules import parts
 from broker.rules.marks import NO_MARKS, Marks
-from broker.rules.reading import Finding
 
 _SUPPORTING = ("Location", "Organization", "Device", "Measure", "OperationOutcome")
 # The parts that a SAFR report can state.
@@ -38,15 +43,12 @@ _SAFR_PARTS = frozenset(
 
 
 @dataclass
-class _Reports:
+class _Reports(FacilityEntries):
     """Those of one facility."""
 
     subject: Subject
     subjects: set[str] = field(default_factory=set)  # Those that go by their reporter's id.
     figures: list[Figure] = field(default_factory=list)
-    entry_results: list[EntryResult] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    errors: list[Refusal] = field(default_factory=list)
     # Only a broker's copy has these.
     last_update: datetime | None = None
     tags: frozenset[str] = frozenset()
@@ -59,74 +61,64 @@ def parse(pages: Sequence[Bundle], options: Options | None = None) -> ParsedBund
     return reader.finish()
 
 
-class _MeasureReader:
+class _MeasureReader(BundleReader):
     def __init__(self, pages: Sequence[Bundle], options: Options | None) -> None:
-        self._context = Context(options)
-        self._context.reading.is_update = True
-        self._parsed = ParsedBundle(self._context.reading)
+        super().__init__(options)
+        self.context.reading.is_update = True
         self._by_facility: dict[tuple[str, str], _Reports] = {}
         self._directory = ResourceIndex()
         for page in pages:
-            self._context.budget.count(Counted.ENTRIES, len(page.entry))
+            self.context.budget.count(Counted.ENTRIES, len(page.entry))
             self._directory.add(page)
 
     def add(self, bundle: Bundle) -> None:
-        note_drill(bundle.meta, self._context.reading)
-        # A search is stamped when it is run, which says nothing of its counts.
-        sent = "" if bundle.type == "searchset" else bundle.timestamp
-        for entry in bundle.entry:
-            result = EntryResult.of(entry)
-            self._parsed.entry_results.append(result)
-            where = f"entry {len(self._parsed.entry_results)}"
+        for resource, sent, result in self.entries(bundle):
             if result.method not in ("", "PUT", "POST"):
-                self._pass_over(result, where, "its method is neither POST nor PUT")
+                self.skip(result, "its method is neither POST nor PUT")
                 continue
             try:
-                self._add_resource(entry.resource, sent, result, where)
+                self._add_resource(resource, sent, result)
             except Refusal as refusal:
-                result.problem = str(refusal)
-                finding = Finding(f"{where}: {refusal}", refusal.code, UNNAMED)
-                self._context.reading.errors.append(finding)
+                self.refuse_unnamed(result, refusal)
 
     def finish(self) -> ParsedBundle:
-        context, reading = self._context, self._context.reading
+        context, reading = self.context, self.context.reading
         if not (self._by_facility or reading.errors):
             problem = "; ".join(["the input holds no bed counts", *map(str, reading.warnings[:1])])
             raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
         facilities = []
         for reports in self._by_facility.values():
-            facility = context.facility(partial(self._facility, reports), None)
-            for result in reports.entry_results:
-                result.facility = facility.id if facility else reading.errors[-1].facility
+            if len(reports.subjects) > 1:
+                problem = "its reporter has several subjects; give each subject an identifier"
+                reports.errors.append((problem, Code.REQUIRED_FIELD_MISSING))
+            facility = self.facility(reports, partial(self._facility, reports))
             if facility and reports.last_update:
                 self._note_copy(facility, reports)
             facilities.append(facility)
         if facilities:
             reading.relayed = all(reports.last_update for reports in self._by_facility.values())
             context.add_report(Report(), facilities)
-        return self._parsed
+        return self.parsed
 
-    def _add_resource(self, raw: Raw, sent: str, result: EntryResult, where: str) -> None:
+    def _add_resource(self, raw: Raw, sent: str, result: EntryResult) -> None:
         with suppress(Refusal):
-            note_drill(decode(raw, ReportLabel).meta, self._context.reading)
+            note_drill(decode(raw, ReportLabel).meta, self.context.reading)
         kind = type_of(raw) if raw else ""
         if kind in _SUPPORTING:
             return
         if kind != "MeasureReport":
-            self._pass_over(result, where, "it is not a MeasureReport, nor a place that one names")
+            self.skip(result, "it is not a MeasureReport, nor a place that one names")
             return
         report = decode(raw, MeasureReport)
         if self._directory.is_about_people(report):
-            self._pass_over(result, where, "it is about patients, and we take no patient data")
+            self.skip(result, "it is about patients, and we take no patient data")
         elif not is_of_beds(report):
             problem = "it is a 'MeasureReport' of another measure, with no bed code that we know"
-            self._pass_over(result, where, problem)
+            self.skip(result, problem)
         else:
-            self._add_report(report, sent, result, where)
+            self._add_report(report, sent, result)
 
-    def _add_report(
-        self, report: MeasureReport, sent: str, result: EntryResult, where: str
-    ) -> None:
+    def _add_report(self, report: MeasureReport, sent: str, result: EntryResult) -> None:
         subject = self._directory.subject_of(report)
         if not (subject.id or subject.name):
             problem = "it names no facility; give its subject an identifier"
@@ -138,33 +130,26 @@ class _MeasureReader:
         warnings: list[str] = []
         try:
             if text := relayed_update(report):
-                reports.last_update = read_moment(text, self._context.options, warnings.append)
+                reports.last_update = read_moment(text, self.context.options, warnings.append)
                 tags = report.meta.tag if report.meta else ()
                 reports.tags = frozenset(tag.code for tag in tags if tag.system == OVERDUE.system)
-            reports.figures += read_figures(report, sent, self._context.options, warnings.append)
+            reports.figures += read_figures(report, sent, self.context.options, warnings.append)
         except Refusal as refusal:
-            reports.errors.append(ApplicationError(f"{where}: {refusal}", refusal.code))
-        reports.warnings += [f"{where}: {warning}" for warning in warnings]
+            reports.refuse(result, refusal)
+        reports.warnings += [f"{result.place}: {warning}" for warning in warnings]
 
     def _facility(self, reports: _Reports) -> Facility:
-        context = self._context
-        if len(reports.subjects) > 1:
-            problem = "its reporter has several subjects; give each subject an identifier"
-            reports.errors.append(ApplicationError(problem, Code.REQUIRED_FIELD_MISSING))
-        for warning in reports.warnings:
-            context.warn(warning, None)
+        context = self.context
         if not (reports.figures or reports.errors or reports.last_update):
             # An update that states nothing would still make the facility look fresh.
-            context.error("it has only counts that give no free beds, such as an ED census", None)
-        for refusal in reports.errors:
-            context.error(str(refusal), None, refusal.code)
+            context.error("it has only counts that give no free beds, such as an ED census")
         if reports.errors:  # The time of its other reports says nothing of the refused one.
             reports.figures.clear()
         return assemble(reports.subject, reports.figures, context, reports.last_update)
 
     def _note_copy(self, facility: Facility, reports: _Reports) -> None:
         """A broker's report has its marks, and withdraws the counts that it leaves out."""
-        reading, tags = self._context.reading, reports.tags
+        reading, tags = self.context.reading, reports.tags
         reading.left_out[facility.id] = _SAFR_PARTS.difference(parts.split(facility))
         # A tag has no time, so a mark that needs one takes the facility's.
         marks = Marks(
@@ -177,7 +162,3 @@ class _MeasureReader:
             reading.marks[facility.id] = marks
         if OVERDUE.code in tags:
             reading.overdue.add(facility.id)
-
-    def _pass_over(self, result: EntryResult, where: str, problem: str) -> None:
-        result.problem = problem
-        self._context.warn(f"{where}: {problem}", None)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from broker.formats.fhir.groups.codes import FACILITY_IDS
 from broker.formats.fhir.measures import codes
-from broker.formats.fhir.search import all_of, date_matcher
+from broker.formats.fhir.search import all_of, date_matcher, search_params
 
 
 class ReportListing(NamedTuple):
@@ -74,8 +74,5 @@ def capability() -> dict[str, Any]:
         "type": "MeasureReport",
         "documentation": "Reads US SAFR 1.0 and SANER 1.0, and writes SAFR. Not certified by NHSN.",
         "interaction": [{"code": code} for code in ("read", "search-type", "create", "update")],
-        "searchParam": [
-            {"name": parameter, "type": kind, "documentation": f"{parameter}="}
-            for parameter, (kind, _) in PARAMETERS.items()
-        ],
+        "searchParam": search_params(PARAMETERS),
     }

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from broker.formats.fhir.groups.codes import FACILITY_IDS, NPI, TEST_DATA
 from broker.formats.fhir.groups.details import clean
-from broker.formats.fhir.groups.tallies import group_id
+from broker.formats.fhir.groups.tallies import group_id, occupied_beds
 from broker.formats.fhir.groups.writer import bundle, tags
 from broker.formats.fhir.measures import codes
 from broker.formats.fhir.measures.counts import Figure
@@ -31,9 +31,8 @@ from broker.formats.fhir.resources import (
     Reference,
     encode,
 )
-from broker.model import Facility, Organization, Service
+from broker.model import Beds, Facility, Organization, Service
 from broker.rules.availability import Availability, availability, wards_by_code
-from broker.rules.marks import NO_MARKS, Marks
 from broker.rules.status import CurrentStatus
 
 _HL7 = "http://terminology.hl7.org/CodeSystem"
@@ -53,16 +52,6 @@ def latest_report(status: CurrentStatus, *, drill: bool) -> MeasureReport:
     report = _report(facility, figures, tags(status.marks, overdue=status.overdue), drill)
     last_update = MeasureExtension(codes.LAST_UPDATE, status.as_of.isoformat())
     return replace(report, extension=(*report.extension, last_update))
-
-
-def measure_report(
-    facility: Facility, marks: Marks = NO_MARKS, *, drill: bool
-) -> MeasureReport | None:
-    """None if it has no count that SAFR has a code for."""
-    figures = list(_figures(facility))
-    if not figures:
-        return None
-    return _report(facility, figures, tags(marks), drill)
 
 
 def _report(
@@ -97,10 +86,11 @@ def _report(
 
 
 def collection(facilities: Iterable[Facility], *, drill: bool) -> bytes:
-    """SAFR's Bundle, for facilities that no broker holds."""
+    """SAFR's Bundle, for converting a file. A facility with no count in SAFR is left out."""
     entries = []
     for facility in facilities:
-        entries += _entries(facility, measure_report(facility, drill=drill))
+        if figures := list(_figures(facility)):
+            entries += _entries(facility, _report(facility, figures, (), drill))
     return bundle("collection", entries, drill)
 
 
@@ -133,7 +123,7 @@ def _figures(facility: Facility) -> Iterator[Figure]:
             if not (meaning.loinc and meaning.counted.section == section and code in by_code):
                 continue
             wards = by_code[code]
-            number = _occupied(wards)
+            number = occupied_beds(ward.beds or Beds() for ward in wards)
             if meaning.role == "unoccupied":
                 number = _unoccupied(wards, usable[code])
             if number is not None:
@@ -149,18 +139,6 @@ def _unoccupied(wards: list[Service], usable: Availability) -> int | None:
     return usable.free
 
 
-def _occupied(wards: list[Service]) -> int | None:
-    total = 0
-    for ward in wards:
-        beds = ward.beds
-        if beds is None or beds.available is None or beds.baseline is None:
-            return None
-        if beds.available > beds.baseline:
-            return None
-        total += beds.baseline - beds.available
-    return total
-
-
 def _group(figure: Figure, oldest: datetime) -> MeasureGroup:
     name = figure.meaning.name
     population = Population(
@@ -173,15 +151,12 @@ def _group(figure: Figure, oldest: datetime) -> MeasureGroup:
         code=Concept((Coding(codes.LOINC, figure.meaning.loinc),)),
         population=(population,),
     )
-    if figure.at in (None, oldest):
+    if figure.at is None or figure.at == oldest:
         return group
-    assert figure.at
     return replace(group, extension=(MeasureExtension(codes.AS_OF, figure.at.isoformat()),))
 
 
-def _entries(facility: Facility, report: MeasureReport | None) -> list[BundleEntry]:
-    if report is None:
-        return []
+def _entries(facility: Facility, report: MeasureReport) -> list[BundleEntry]:
     assert report.subject and report.reporter
     ours = Identifier(FACILITY_IDS, clean(facility.id))
     others = (

@@ -13,7 +13,7 @@ from broker.errors import Code, quoted
 from broker.formats.common import values
 from broker.formats.common.context import Context
 from broker.formats.have.dialect import Choice, extension
-from broker.formats.have.document import Element, local_name
+from broker.formats.have.document import Element, name_of
 from broker.formats.have.leaves import COUNT, WORDS
 from broker.formats.have.shapes import Field, Shape, Values, keep, merge_repeats
 from broker.formats.have.v2 import remarks
@@ -91,7 +91,7 @@ class _BedCapacity(Shape):
         notes: Values = {}
         parent = _UNSPECIFIED
         for child in element:
-            name = local_name(str(child.tag))
+            name = name_of(child)
             if name in ("bedtype", "subcategorybedtype"):
                 if runs[-1][1]:
                     runs.append(([], []))

@@ -8,7 +8,7 @@ from broker.formats.common import values
 from broker.formats.common.context import Context
 from broker.formats.common.profile import CODES
 from broker.formats.have.dialect import Choice, Kept, extension
-from broker.formats.have.document import Element, local_name, shown_name
+from broker.formats.have.document import Element, name_of, shown_name
 from broker.formats.have.leaves import COUNT, WORDS, Coded
 from broker.formats.have.shapes import Field, Shape, Values, own_text, wrapper
 from broker.formats.have.v2 import TEXT, remarks
@@ -28,7 +28,7 @@ class _TriageCode(Shape):
     def read(self, element: Element, context: Context) -> Any:
         runs: dict[str, list[Any]] = {key: [] for key in self.children}
         for child in element:
-            if field := self.children.get(key := local_name(str(child.tag))):
+            if field := self.children.get(key := name_of(child)):
                 runs[key].append(field.kind.read(child, context))
             else:
                 self.ignore(child, element, context)

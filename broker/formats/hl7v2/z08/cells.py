@@ -7,17 +7,19 @@ Its ValueError says what was expected.
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, time
 from typing import Any
 
 from broker import model
 from broker.formats.common import dtm, values
 from broker.formats.common.profile import CODES, TELECOM
-from broker.formats.hl7v2 import datatypes
 from broker.formats.hl7v2.er7 import component, join
 from broker.formats.hl7v2.escapes import escape, unescape
 
 _LANGUAGE = re.compile(r"([A-Za-z]{2,3})(?:[-_].*)?")
+_NM_LENGTH = 16
+_NM = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)")
+_TM = re.compile(r"((?:[0-9]{2}){1,3})(\.[0-9]{1,6})?([+-][0-9]{4})?")
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,13 @@ def _read_language(raw: str) -> str:
 
 def _write_capacity(text: str) -> str:
     try:
-        return datatypes.write_nm(values.number(text))
+        return write_nm(values.number(text))
     except ValueError:
         return ""
 
 
 def _write_period(period: model.Period) -> str:
-    return join(map(datatypes.write_optional_dtm, (period.start, period.end)))
+    return join(map(write_optional_dtm, (period.start, period.end)))
 
 
 def _read_period(raw: str) -> dict[str, datetime]:
@@ -182,11 +184,40 @@ def _read_attribute(raw: str) -> dict[str, str]:
     return {"value": unescape(raw)}
 
 
+def write_nm(number: float) -> str:
+    text = repr(float(number))
+    if len(text) > _NM_LENGTH or "e" in text:
+        decimals = max(_NM_LENGTH - len(f"{number:.0f}") - 1, 1)
+        text = f"{number:.{decimals}f}"
+    text = text.rstrip("0").rstrip(".")
+    if text == "-0":
+        return "0"
+    return text
+
+
+def read_nm(text: str) -> float:
+    if not _NM.fullmatch(text):
+        raise ValueError("a number (NM), such as 2.5")
+    return values.number(text)
+
+
+def write_optional_dtm(moment: datetime | None) -> str:
+    if not moment:
+        return ""
+    return dtm.write_dtm(moment)
+
+
+def read_tm(text: str) -> time:
+    if match := _TM.fullmatch(text):
+        return values.time_of_day(match[1].ljust(6, "0") + (match[2] or "") + (match[3] or ""))
+    raise ValueError("a time of day (TM), such as 060000-0800")
+
+
 FORMS = {
     "ST": Form(escape, unescape),
-    "NM": Form(datatypes.write_nm, _plain(datatypes.read_nm)),
-    "DT": Form(dtm.write_dt, _plain(datatypes.read_dt)),
-    "TM": Form(dtm.write_tm, _plain(datatypes.read_tm)),
+    "NM": Form(write_nm, _plain(read_nm)),
+    "DT": Form(dtm.write_dt, _plain(lambda text: dtm.read_dtm(text).date())),
+    "TM": Form(dtm.write_tm, _plain(read_tm)),
     "DTM": Form(dtm.write_dtm, _plain(dtm.read_dtm)),
     "DR": Form(_write_period, _read_period),
     "EI": Form(_write_ei, lambda raw: {"value": component(raw, 1), "list_uri": component(raw, 3)}),
@@ -196,12 +227,12 @@ FORMS = {
     "electronic-address": Form(_write_electronic, _read_electronic),
     "attribute": Form(_write_attribute, _read_attribute),
     "count": Form(str, _plain(values.count)),
-    "capacity": Form(_write_capacity, _plain(lambda t: datatypes.write_nm(datatypes.read_nm(t)))),
+    "capacity": Form(_write_capacity, _plain(lambda t: write_nm(read_nm(t)))),
     "flag": _yes_no(True, False),
     "offload-state": _yes_no("normal", "delayed"),
     "language": Form(iso_639, _read_language),
     "position": Form(
-        lambda pos: "~".join(map(datatypes.write_nm, pos)),
+        lambda pos: "~".join(map(write_nm, pos)),
         lambda raw: values.position(raw.replace("~", " ").strip()),
     ),
 }

@@ -8,11 +8,11 @@ from typing import TypeVar
 from broker.errors import ApplicationError, Code, quoted
 from broker.formats.common import values
 from broker.formats.common.dtm import read_dtm
-from broker.formats.hl7v2.datatypes import read_nm, write_nm, write_optional_dtm
 from broker.formats.hl7v2.er7 import Message, Segment, component, join
 from broker.formats.hl7v2.escapes import escape
 from broker.formats.hl7v2.header import read_header, sender_zone
 from broker.formats.hl7v2.sender import Sender
+from broker.formats.hl7v2.z08.cells import read_nm, write_nm, write_optional_dtm
 from broker.rules.query import Circle, Header, Limit, Query
 
 QUERY_NAME = "Z08^HAVE 2.0 Subscription^HL70471"
