@@ -17,7 +17,8 @@ from broker.formats import inputs
 from broker.formats.common.context import Options
 from broker.rules.reading import ParsedInput, Receipt, RejectedReport
 
-SMALL = 64 * 1024  # A report up to this size is read on the event loop, a larger one beside it.
+# A report up to this size is read on the event loop, and a larger one in a thread.
+SMALL = 64 * 1024
 Read = Callable[[bytes, Options], ParsedInput]
 
 

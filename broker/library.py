@@ -1,4 +1,4 @@
-"""Reading and writing reports, for other programs. `broker` exports these, and they must last."""
+"""The Python API for reading and writing reports. `broker` exports it, and it is stable."""
 
 import warnings
 from collections.abc import Mapping
@@ -120,7 +120,7 @@ def _result(found: reading.ParsedInput, partial: bool) -> Reading:
 def _latest(
     facilities: tuple[model.Facility, ...],
 ) -> tuple[dict[str, model.Facility], list[Finding]]:
-    """One status for each id, by the broker's rule, lest a caller come upon the stale one."""
+    """Keeps only the latest status of each id, so that a caller cannot use a stale one."""
     now = datetime.now(UTC)
     latest: dict[str, model.Facility] = {}
     findings = []

@@ -15,7 +15,7 @@ from broker.formats.fhir.measures.writer import collection
 from broker.formats.have import v2
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.rtb import write_report
-from broker.formats.table.writer import ShownFacility, write_status
+from broker.formats.table.writer import ExportedFacility, write_status
 from broker.model import Facility, Report, Service, Text
 from broker.rules import beds
 from broker.rules.beds import Bed, BedList
@@ -66,7 +66,7 @@ def write(reading: ParsedInput, to: OutputFormat) -> bytes:
     drill = bool(reading.drill)
 
     if to in (OutputFormat.csv, OutputFormat.xlsx):
-        shown = (ShownFacility(f, f.id in reading.overdue) for f, _ in _latest(reading))
+        shown = (ExportedFacility(f, f.id in reading.overdue) for f, _ in _latest(reading))
         return write_status(shown, to, drill=drill)
     if to is OutputFormat.safr:
         facilities = (

@@ -15,7 +15,7 @@ from broker.errors import TooLarge
 from broker.formats.common import scanning
 from broker.model import Facility
 
-# A broker with a smaller limit on size allows as many things as one with this limit.
+# A smaller limits.message_size does not shrink the budget any further.
 _LEAST_SIZE = 4 * 2**20
 _UNCOUNTED = 64 * 2**10  # Bytes.
 _ABOVE_FFFF = re.compile(rb"\xf0[\x90-\xbf][\x80-\xbf]{2}")
@@ -80,7 +80,7 @@ class ParseBudget:
             self.count(Counted.NON_ASCII, len(encoded))
 
     def check_elements(self, facility: etree._Element) -> None:
-        """Reading a facility takes as much again as its elements, until it is done."""
+        """Limits one facility's elements, because reading them briefly doubles their memory."""
         most = self._size // 64
         # XPath could count them, but it drops and retakes the interpreter's lock. Doing that for
         # each facility keeps the event loop from ever getting the lock.
@@ -90,13 +90,13 @@ class ParseBudget:
 
     def count_xml(self, data: bytes) -> None:
         """An empty element counts as two tags, and so does an attribute. They take as much room."""
-        if self._is_spared(data):
+        if self._is_too_small_to_count(data):
             return
         tags = scanning.count(data, b"<") + scanning.count(data, b"/>")
         self.count(Counted.MARKUP, tags + 2 * scanning.count(data, b"="))
 
     def count_er7(self, message: bytes) -> None:
-        if self._is_spared(message):
+        if self._is_too_small_to_count(message):
             return
         delimiters = message[3:8] + b"|^~\\&"
         for window in scanning.windows(message):
@@ -111,7 +111,7 @@ class ParseBudget:
             self.count(Counted.JSON_OBJECTS, window.count(b"{") + window.count(b"["))
             self.count(Counted.JSON_VALUES, window.count(b","))
 
-    def _is_spared(self, data: bytes) -> bool:
+    def _is_too_small_to_count(self, data: bytes) -> bool:
         """An ordinary report is too small to reach a limit, so no time goes on counting it."""
         self._seen += len(data)
         return self._seen <= _UNCOUNTED

@@ -41,16 +41,16 @@ class Options:
 
 
 class Context:
-    """Collects a Reading while a reader walks its input."""
+    """Collects the reports and findings while a reader walks its input."""
 
     def __init__(self, options: Options | None = None, budget: ParseBudget | None = None) -> None:
         """The contexts of one input's messages and documents share a `budget`."""
         self.options = options or Options()
         self.budget = budget or self.options.budget()
         self.reading = ParsedInput()
-        self.warned = 0  # Counts past MAX_WARNINGS too.
-        # XML yet to be judged: an element that was not read, or just the given text in it.
-        self.passed_over: list[tuple[etree._Element, str]] = []
+        self.warned = 0  # The number of warnings, including those over MAX_WARNINGS.
+        # XML that was not read: an element, or just the given text in it. See have/unread.py.
+        self.unread_xml: list[tuple[etree._Element, str]] = []
         self._lines: dict[str, int | None] = {}
         # An input may hold thousands of reports, so each error is looked at only once.
         self._refused: set[str] = set()
@@ -105,16 +105,16 @@ class Context:
     def add_report(self, header: Report, facilities: Iterable[Facility | None]) -> None:
         """Adds a report. Call it with what `facility` returned, refusals included."""
         offered = list(facilities)
-        # An error outside any facility, such as the report's period, spoils them all.
+        # An error outside any facility, such as in the report's period, rejects the whole report.
         for error in self.reading.errors[self._errors_seen :]:
             if not error.facility:
-                raise self._spoiled(error, header, offered)
+                raise self._rejected(error, header, offered)
         self._note_refusals()
         if not offered:
             raise ApplicationError("the report names no facility", Code.REQUIRED_FIELD_MISSING)
         self.reading.reports.append(replace(header, facilities=self._distinct(offered)))
 
-    def _spoiled(self, error: Finding, header: Report, offered: list[Facility | None]) -> Refusal:
+    def _rejected(self, error: Finding, header: Report, offered: list[Facility | None]) -> Refusal:
         refusal = RejectedReport(str(error), error.code)
         refusal.reading = reading = ParsedInput([header], drill=self.reading.drill)
         reading.is_update, reading.unstated = self.reading.is_update, self.reading.unstated

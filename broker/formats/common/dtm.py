@@ -1,4 +1,4 @@
-"""HL7's DTM, in which our marks give a time in every format."""
+"""HL7's date and time type (DTM). Our marks use it in every format."""
 
 import re
 from contextlib import suppress

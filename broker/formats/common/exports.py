@@ -1,4 +1,4 @@
-"""What an export needs besides its format: our marks, the way back, and one status of an update.
+"""Adds our marks to an exported report, reads them back, and merges an update's rows.
 
 A hospital's own HAVE is never searched for marks. An export that holds any says so in a note.
 """

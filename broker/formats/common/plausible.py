@@ -1,7 +1,7 @@
-"""Makes unknown the numbers that cannot be counts, such as -999999 for a hidden one, and takes
-the less open reading where a facility contradicts itself.
+"""Plausibility checks, which every format's facilities pass through.
 
-Every format's facilities pass through here. docs/reference/reports.md states the rules.
+A number that cannot be a count, such as -999999 for a hidden one, becomes unknown. Where a facility
+contradicts itself, the less open reading wins. docs/reference/reports.md states the rules.
 """
 
 from collections.abc import Callable, Iterable
@@ -38,7 +38,7 @@ EVENTS = Range(0, 1_000_000)  # Such as admissions, whose period may be a year.
 SUPPLIES = Range(FREE_PLACES.least, 1_000_000_000)
 
 
-def complaint(what: str, number: float) -> str:
+def implausible_message(what: str, number: float) -> str:
     return f"{what} is {number:.15g}, which cannot be a real count; it is read as unknown"
 
 
@@ -46,7 +46,7 @@ def checked(facility: model.Facility, warn: Callable[[str], None]) -> model.Faci
     check = _Check(warn)
     return replace(
         facility,
-        services=check.closed_alike(tuple(map(check.service, facility.services))),
+        services=check.closures_applied(tuple(map(check.service, facility.services))),
         future_services=tuple(map(check.service, facility.future_services)),
         activity=tuple(map(check.activity, facility.activity)),
         operations=tuple(map(check.operation, facility.operations)),
@@ -75,7 +75,7 @@ class _Check:
             service = replace(service, capacity=values.unless_empty(replace(capacity, value="")))
         return service
 
-    def closed_alike(self, services: tuple[model.Service, ...]) -> tuple[model.Service, ...]:
+    def closures_applied(self, services: tuple[model.Service, ...]) -> tuple[model.Service, ...]:
         """A closure holds for each entry of the same code, name and other codes.
 
         Wards that have no names are still told apart by having each its own count.
@@ -164,7 +164,7 @@ class _Check:
             return True
         if limits.allows(number):
             return True
-        self._warn(complaint(f"the {what} of {quoted(owner)}", number))
+        self._warn(implausible_message(f"the {what} of {quoted(owner)}", number))
         return False
 
     def _number(self, holder: T, attr: str, limits: Range, what: str, owner: str = "") -> T:
@@ -173,7 +173,7 @@ class _Check:
             return holder
         if owner:
             what = f"{what} of {quoted(owner)}"
-        self._warn(complaint(what, number))
+        self._warn(implausible_message(what, number))
         unknown: dict[str, Any] = {attr: None}
         return replace(holder, **unknown)
 

@@ -1,4 +1,4 @@
-"""What the readers of Groups and of MeasureReports share: the Bundle, and each entry's result."""
+"""What the readers of Groups and of MeasureReports share: the Bundle and its entries."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -121,7 +121,7 @@ def open_bundle(data: bytes) -> Bundle:
     if kind in ("Group", "MeasureReport"):
         return Bundle("Bundle", type="collection", entry=(BundleEntry(resource=Raw(data)),))
     if kind == "OperationOutcome":
-        raise ApplicationError(f"an OperationOutcome, not a report: {said(data)}")
+        raise ApplicationError(f"an OperationOutcome, not a report: {outcome_text(data)}")
     if kind != "Bundle":
         found = f"is a {quoted(kind)}" if kind else "has no resourceType"
         problem = f"the JSON {found}; expected a FHIR Bundle, Group or MeasureReport"
@@ -141,5 +141,5 @@ def note_drill(meta: Meta | None, reading: ParsedInput) -> None:
             reading.drill = f"the FHIR label {code} marks it as test data"
 
 
-def said(outcome: bytes | Raw) -> str:
+def outcome_text(outcome: bytes | Raw) -> str:
     return quoted(str(decode(outcome, Outcome)), 300)

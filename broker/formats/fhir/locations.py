@@ -89,7 +89,7 @@ def holds_beds(data: bytes, options: Options) -> bool:
 
 
 def read_locations(data: bytes, options: Options, id: str = "") -> ParsedLocations:
-    """`id` is the one in the request's address. An entry that is refused spoils no other."""
+    """`id` is the one in the request's URL. A refused entry does not affect the others."""
     bundle = _open(data)
     if len(bundle.entry) > MAX_ENTRIES:
         raise TooLarge(f"the Bundle has over {MAX_ENTRIES} entries")
@@ -102,7 +102,7 @@ def read_locations(data: bytes, options: Options, id: str = "") -> ParsedLocatio
             parsed.problems.append("")
         except Refusal as refusal:
             parsed.problems.append(str(refusal))
-            _doubt_bed(entry, options, id, reading)
+            _mark_bed_unknown(entry, options, id, reading)
             place = f"entry {number}: " if bundle.type else ""
             if len(reading.errors) < MAX_WARNINGS:
                 reading.errors.append(Finding(f"{place}{refusal}", refusal.code))
@@ -155,8 +155,8 @@ def _read_entry(
     return None
 
 
-def _doubt_bed(entry: BundleEntry, options: Options, id: str, reading: ParsedInput) -> None:
-    """A Location that is refused may be the latest word on its bed, which may not stay free."""
+def _mark_bed_unknown(entry: BundleEntry, options: Options, id: str, reading: ParsedInput) -> None:
+    """Makes a refused Location's bed unknown, as the Location may have said that it is taken."""
     beds = options.beds or BedList()
     with suppress(Refusal):
         if not entry.resource or type_of(entry.resource).strip().lower() != "location":

@@ -115,7 +115,7 @@ class EntrySearch(Element, frozen=True):
 
 class BundleEntry(Element, frozen=True):
     full_url: str = ""
-    # Left as JSON: one bad resource spoils no other, and no single call holds the GIL for long.
+    # Left as JSON, so that a bad resource fails alone and no single call holds the GIL for long.
     resource: Raw = Raw()
     search: EntrySearch | None = None
     request: EntryRequest | None = None

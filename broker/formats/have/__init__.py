@@ -1,1 +1,1 @@
-"""The report model, and HAVE XML in both directions. No I/O."""
+"""Reads and writes HAVE XML."""

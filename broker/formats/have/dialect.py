@@ -1,4 +1,4 @@
-"""What a dialect is, and the means by which the older ones fit the HAVE 2.0 model."""
+"""Defines a HAVE dialect, and the helpers that map older ones to the HAVE 2.0 model."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -71,7 +71,7 @@ def extension(name: str, held: Mapping[str, object]) -> tuple[model.Extension, .
     return (model.Extension(COMMUNITY, f"{COMMUNITY}:{name}", parameters),)
 
 
-class Kept:
+class AsExtension:
     """Free-form content, as an extension with one parameter for each text in it."""
 
     def __init__(self, name: str) -> None:

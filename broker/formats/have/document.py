@@ -1,4 +1,4 @@
-"""From bytes as people save them to a safe XML tree."""
+"""Parses XML safely, whatever encoding and line ends it was saved with."""
 
 import codecs
 import re
@@ -107,7 +107,7 @@ def _as_utf8(data: bytes, declared: str, context: Context) -> bytes:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
     else:
-        # Text in an 8-bit code page is as good as never valid UTF-8 by chance.
+        # Text in an 8-bit code page is almost never valid UTF-8 by chance.
         if is_legacy:
             context.warn(f"declared as {declared} but the bytes are UTF-8; read as UTF-8", 1)
         return data

@@ -9,9 +9,9 @@ from msgspec.structs import replace
 from broker import model
 from broker.formats.common import values
 from broker.formats.common.context import Context
-from broker.formats.have.dialect import Choice, Dialect, Kept, extension, optional, take
+from broker.formats.have.dialect import AsExtension, Choice, Dialect, extension, optional, take
 from broker.formats.have.document import Element
-from broker.formats.have.leaves import COUNT, FLAG, ID, MOMENT, NUMBER, WORDS, Coded, Leaf
+from broker.formats.have.leaves import COUNT, FLAG, ID, MOMENT, NUMBER, PLAIN_TEXT, Coded, Leaf
 from broker.formats.have.location import GEOMETRIES, located
 from broker.formats.have.organization import ADDRESS, ORGANIZATION
 from broker.formats.have.shapes import Field, Shape, Values, keep, merge_repeats, own_text, wrapper
@@ -26,7 +26,7 @@ _standard_code = values.spelling("service")
 _UNUSED = Leaf(lambda text: None)
 
 
-def _listed(names: str, attr: str, kind: Leaf = WORDS) -> Field:
+def _listed(names: str, attr: str, kind: Leaf = PLAIN_TEXT) -> Field:
     """A code that comes bare or with the name of its list, which HAVE 2.0 has no place for."""
     value = Field("Value", attr, kind)
     return wrapper(names, Field("ValueListURI", "list", _UNUSED), value, text=value)
@@ -109,7 +109,9 @@ _STATE = (
     Field("serviceStatus", "status", _STATUS),
     Field("serviceBedCapacity|serviceCapacity", "beds", _BEDS),
     _listed("capacity", "capacity"),
-    wrapper("staffingLevels", Field("staffingLevel", "extensions", Kept("staffing"), many=True)),
+    wrapper(
+        "staffingLevels", Field("staffingLevel", "extensions", AsExtension("staffing"), many=True)
+    ),
     remarks(),
 )
 _FUTURE_STATE = _Service(None, Field("reportingPeriod", "period", PERIOD, required=True), *_STATE)
@@ -161,7 +163,7 @@ _RESOURCES = Shape(
     wrapper("resourceNeeds", Field("resourceNeed", "needs", _QUANTITY, many=True)),
     wrapper("resourceOffers", Field("resourceOffer", "offers", _QUANTITY, many=True)),
     Field("colourStatus", "status", Shape(model.Status, *_COLOUR)),
-    Field("DELETINGonHandInventory", "extensions", Kept("inventory"), many=True),
+    Field("DELETINGonHandInventory", "extensions", AsExtension("inventory"), many=True),
     Field("resourcesInformationText", "remarks", TEXT, merge=model.join_texts),
     remarks(),
 )
@@ -171,7 +173,9 @@ def _operation(names: str, key: str, words: Choice, status: str) -> Field:
     return wrapper(
         names,
         _listed(status, key, words),
-        Field(f"{key}StatusListExtension", f"{key}_extensions", Kept(f"{key}Status"), many=True),
+        Field(
+            f"{key}StatusListExtension", f"{key}_extensions", AsExtension(f"{key}Status"), many=True
+        ),
         remarks(f"{key}_remarks"),
         text=own_text(key, words),
     )
@@ -196,12 +200,12 @@ _INFORMATION = wrapper(
         wrapper(
             "EDXLGeoPoliticalLocation",
             Field("Address", "addresses", ADDRESS, many=True),
-            Field("GeoCode", "entities", Kept("geoCode"), many=True),
+            Field("GeoCode", "entities", AsExtension("geoCode"), many=True),
         ),
     ),
     Field("facilityDetails", "organization", ORGANIZATION),
     Field("facilityKind", "kind", Coded("facility-kind")),
-    Field("facilityProfile", "entities", Kept("profile"), many=True),
+    Field("facilityProfile", "entities", AsExtension("profile"), many=True),
     _listed("clinicalStatusDefault|clinicalStatus", "clinical", operations.CLINICAL),
     EMERGENCY_DEPARTMENT,
     wrapper("emergencyOperations", *operations.EMERGENCY_OPERATIONS),
@@ -257,7 +261,7 @@ FACILITY = _Facility(
     wrapper(
         "capacity",
         *operations.CAPACITIES,
-        Field("capacityType", "entities", Kept("capacity"), many=True),
+        Field("capacityType", "entities", AsExtension("capacity"), many=True),
     ),
     Field("resources", "resources", _RESOURCES, many=True),
     wrapper("facilityColourStatus", *_COLOUR),
@@ -280,9 +284,9 @@ FACILITY = _Facility(
             _adequacy(operations.CLINICAL_SUPPLIES),
         ),
     ),
-    Field("capabilities", "entities", Kept("capabilities"), many=True),
+    Field("capabilities", "entities", AsExtension("capabilities"), many=True),
     remarks(),
-    slips=(LAST_UPDATE,),
+    tolerated=(LAST_UPDATE,),
 )
 
 DIALECT = Dialect(

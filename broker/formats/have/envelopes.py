@@ -16,7 +16,7 @@ from broker.formats.common.context import Context
 from broker.formats.common.decoding import is_xml, without_mark
 from broker.formats.have import document
 from broker.formats.have.document import Element, name_of, shown_name
-from broker.formats.have.leaves import MOMENT, WORDS
+from broker.formats.have.leaves import MOMENT, PLAIN_TEXT
 from broker.formats.have.location import identify_points
 from broker.formats.have.shapes import NAMESPACES
 
@@ -32,21 +32,21 @@ _ADDRESS = re.compile(r"[^\s@,]+@[A-Za-z0-9.-]+")
 
 
 @dataclass(frozen=True)
-class Sent:
+class EnvelopeTime:
     """When the envelopes around a report were sent: the earliest time, if any is given."""
 
     at: datetime | None = None
     unreadable: bool = False
 
-    def within(self, outer: "Sent") -> "Sent":
+    def within(self, outer: "EnvelopeTime") -> "EnvelopeTime":
         times = [time for time in (self.at, outer.at) if time]
-        return Sent(min(times, default=None), self.unreadable or outer.unreadable)
+        return EnvelopeTime(min(times, default=None), self.unreadable or outer.unreadable)
 
 
 def payloads(
     root: Element, is_report: Callable[[Element], bool], context: Context
-) -> list[tuple[Element, Sent]]:
-    """Each report under `root`, in order. An envelope counts even when it holds none."""
+) -> list[tuple[Element, EnvelopeTime]]:
+    """Each report under `root`, in order. An envelope's status applies even if it is empty."""
     search = _Search(is_report, context)
     found = list(search.under(root, None, decoded=False))
     # A SOAP header may hold the envelope for a report in the body.
@@ -56,11 +56,11 @@ def payloads(
 class _Search:
     def __init__(self, is_report: Callable[[Element], bool], context: Context) -> None:
         self.is_report, self.context = is_report, context
-        self.earliest = Sent()
+        self.earliest = EnvelopeTime()
 
     def under(
-        self, element: Element, sent: Sent | None, *, decoded: bool
-    ) -> Iterator[tuple[Element, Sent | None]]:
+        self, element: Element, sent: EnvelopeTime | None, *, decoded: bool
+    ) -> Iterator[tuple[Element, EnvelopeTime | None]]:
         name = name_of(element)
         if self.is_report(element):
             yield element, sent
@@ -68,7 +68,7 @@ class _Search:
         if name == "keyxmlcontent":
             return  # It is an excerpt for routers, and must not replace the whole report.
         if name == "edxldistribution" or _children(element, "distributionstatus"):
-            sent = self._open(element).within(sent or Sent())
+            sent = self._open(element).within(sent or EnvelopeTime())
             self.earliest = sent.within(self.earliest)
         if (data := self._packed(element, name)) is None:
             found = [each for child in element for each in self.under(child, sent, decoded=decoded)]
@@ -83,7 +83,7 @@ class _Search:
         else:
             yield from self.under(self._parse(data, element), sent, decoded=True)
 
-    def _open(self, envelope: Element) -> Sent:
+    def _open(self, envelope: Element) -> EnvelopeTime:
         line = envelope.sourceline
         kinds = _codes(envelope, "distributiontype", "distributionkind")
         if (kind := next((k for k in kinds if k.lower() not in _APPLIED), None)) is not None:
@@ -98,12 +98,12 @@ class _Search:
         expires = self._time(envelope, "datetimeexpires").at
         if expires and expires < datetime.now(UTC):
             self.context.warn(f"the EDXL-DE envelope expired at {expires.isoformat()}", line)
-        if (sent := self._time(envelope, "datetimesent")) == Sent():
+        if (sent := self._time(envelope, "datetimesent")) == EnvelopeTime():
             message = "the EDXL-DE envelope has no dateTimeSent"
             self.context.warn(message, line, Code.REQUIRED_FIELD_MISSING)
         return sent
 
-    def _time(self, envelope: Element, name: str) -> Sent:
+    def _time(self, envelope: Element, name: str) -> EnvelopeTime:
         for element in _children(envelope, name):
             if not (text := "".join(element.itertext()).strip()):
                 continue
@@ -112,9 +112,9 @@ class _Search:
             except ValueError as expected:
                 message = f"{shown_name(element)} has {quoted(text)}; expected {expected}"
                 self.context.warn(message, element.sourceline, Code.DATA_TYPE_ERROR)
-                return Sent(unreadable=True)
-            return Sent(MOMENT.convert(text, element, self.context))
-        return Sent()
+                return EnvelopeTime(unreadable=True)
+            return EnvelopeTime(MOMENT.convert(text, element, self.context))
+        return EnvelopeTime()
 
     def _packed(self, element: Element, name: str) -> bytes | None:
         """The XML that an element carries as Base64 or as escaped text, if it does."""
@@ -195,7 +195,7 @@ def write_de(
     def add(parent: Element, path: str, text: str = "") -> Element:
         for name in path.split("/"):
             parent = etree.SubElement(parent, f"{{{namespace}}}{name}")
-        parent.text = WORDS.text_of(text) or None
+        parent.text = PLAIN_TEXT.text_of(text) or None
         return parent
 
     def add_listed(path: str, list_name: str, value: str) -> None:
@@ -239,7 +239,7 @@ def write_de(
 
 
 def _sender_id(sender: str) -> str:
-    """EDXL-DE wants actor@domain. We know of no domain, so we name one that is nobody's."""
+    """EDXL-DE wants actor@domain. If the sender has no domain, we use a reserved one."""
     if _ADDRESS.fullmatch(sender):
         return sender
     actor = "-".join(re.findall(r"[\w.+-]+", sender)) or "have-broker"

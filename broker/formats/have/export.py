@@ -11,7 +11,7 @@ from broker.formats.common import exports
 from broker.formats.have import v2
 from broker.formats.have.document import Element
 from broker.formats.have.envelopes import write_de
-from broker.formats.have.leaves import WORDS
+from broker.formats.have.leaves import PLAIN_TEXT
 from broker.model import Report
 from broker.rules import mixing
 from broker.rules.status import CurrentStatus, by_source
@@ -69,5 +69,5 @@ def request_element(request: StatusRequest) -> Element:
         *(("facility", id) for id in request.facilities),
     ]
     for name, text in children:
-        etree.SubElement(root, f"{{{_REQUESTS}}}{name}").text = WORDS.text_of(text)
+        etree.SubElement(root, f"{{{_REQUESTS}}}{name}").text = PLAIN_TEXT.text_of(text)
     return root

@@ -59,7 +59,7 @@ class Leaf:
         return _NOT_XML.sub("\ufffd", self.format(value))
 
 
-class Words(Leaf):
+class PlainText(Leaf):
     """Text that is kept as it is."""
 
     def __init__(self) -> None:
@@ -134,7 +134,7 @@ def _escape_character(match: re.Match[str]) -> str:
     return f"_x{point:06X}_"
 
 
-WORDS = Words()
+PLAIN_TEXT = PlainText()
 MOMENT = Moment()
 ID = Leaf(_read_id, _write_id)
 COUNT = Leaf(values.count, usual=map(str, range(1000)))

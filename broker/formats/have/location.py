@@ -25,7 +25,7 @@ def _reference_system(prefix: str) -> tuple[Field, ...]:
     )
 
 
-class _Uninterpreted:
+class _RawGeometry:
     """A geometry that is kept as GML."""
 
     def read(self, element: Element, context: Context) -> model.Geometry:
@@ -39,7 +39,7 @@ class _Uninterpreted:
         element.extend(etree.fromstring(f"<gml>{value.gml}</gml>", parser))
 
 
-class _Area(_Uninterpreted):
+class _Area(_RawGeometry):
     """A shape where a point belongs."""
 
     def read(self, element: Element, context: Context) -> model.Geometry:
@@ -84,7 +84,7 @@ LOCATION = Shape(
         wrapper("EDXLGeoLocation", *GEOMETRIES, read_only=True),
         required=True,
     ),
-    Field("geoLocationExtended", "extended", _Uninterpreted(), many=True),
+    Field("geoLocationExtended", "extended", _RawGeometry(), many=True),
 )
 
 

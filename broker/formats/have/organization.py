@@ -8,7 +8,7 @@ from broker import model
 from broker.formats.common import values
 from broker.formats.common.context import Context
 from broker.formats.have.document import Element, local_name
-from broker.formats.have.leaves import WORDS, Leaf
+from broker.formats.have.leaves import PLAIN_TEXT, Leaf
 from broker.formats.have.shapes import Field, Shape, Values, own_text, wrapper
 
 
@@ -40,7 +40,7 @@ class _Info(Shape):
             name = other.name
             if not usable:
                 name = f"{{urn:have-broker}}other{number}"
-            element.set(name, WORDS.text_of(other.value))
+            element.set(name, PLAIN_TEXT.text_of(other.value))
 
 
 _TIME = Leaf(values.time_of_day, time.isoformat)

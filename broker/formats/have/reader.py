@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from broker.errors import ApplicationError, Code, Refusal
 from broker.formats.common.context import MAX_ID_LENGTH, Context
-from broker.formats.have import document, draft, dropped, envelopes, v2
+from broker.formats.have import document, draft, envelopes, unread, v2
 from broker.formats.have.dialect import Dialect
 from broker.formats.have.document import Element, name_of, shown_name
 from broker.formats.have.shapes import Field, Shape
@@ -77,11 +77,11 @@ def _drop_excess_services(facility: Element, context: Context) -> None:
 
 
 class _AnyDialect(Shape):
-    """A facility. Status in a vocabulary that would be passed over refuses it."""
+    """A facility in any dialect. It is refused if it mixes in another dialect's status."""
 
     def read(self, element: Element, context: Context) -> Any:
         dialect, names = _dialect(element)
-        warned, first = context.warned, len(context.passed_over)
+        warned, first = context.warned, len(context.unread_xml)
         errors = len(context.reading.errors)
         _drop_excess_services(element, context)
         context.budget.check_elements(element)
@@ -97,39 +97,39 @@ class _AnyDialect(Shape):
                 message = f"{shown_name(count)} is not where {dialect.name} has it"
                 context.error(message, count.sourceline, Code.SEGMENT_SEQUENCE_ERROR)
         if len(context.reading.errors) == errors:
-            dropped.refuse_elements(context.passed_over[first:], context)
+            unread.refuse_elements(context.unread_xml[first:], context)
             # HAVE 2.0 warns of each missing element. Without a warning, no status can be hiding
             # in an attribute further down, and we can spare the search.
             deep = context.warned > warned or dialect is not v2.DIALECT
-            dropped.refuse_attributes(element, context, deep=deep)
-        del context.passed_over[first:]
+            unread.refuse_attributes(element, context, deep=deep)
+        del context.unread_xml[first:]
         return facility
 
 
 class _Root(Shape):
-    """A report. Status outside its facilities could be any one's, so it refuses them all."""
+    """A report. A status outside its facilities could belong to any, so all are refused."""
 
     def read(self, element: Element, context: Context) -> Any:
         found = super().read(element, context) or {}
-        self._look_further(found, element, context)
+        self._find_misplaced(found, element, context)
         errors = context.reading.errors
-        for child, text in context.passed_over:
-            if dropped.is_known(name_of(child)):
-                dropped.refuse_elements([(child, text)], context)
+        for child, text in context.unread_xml:
+            if unread.is_known(name_of(child)):
+                unread.refuse_elements([(child, text)], context)
             elif not text and (id := child.get("ID", "").strip()[:MAX_ID_LENGTH]):
                 # It has an ID, so it is a misspelt <facility>. Only that facility is refused.
                 first = len(errors)
-                dropped.refuse_elements([(child, text)], context)
+                unread.refuse_elements([(child, text)], context)
                 errors[first:] = [replace(error, facility=id) for error in errors[first:]]
-        dropped.refuse_attributes(element, context, deep=False)
-        context.passed_over.clear()
+        unread.refuse_attributes(element, context, deep=False)
+        context.unread_xml.clear()
         return found
 
 
 _ANY_FACILITY = Field(
     "|".join(sorted(_FACILITIES)), "facilities", v2.FacilityElements(_AnyDialect(None)), many=True
 )
-_REPORTS = {d: _Root(None, *d.header, _ANY_FACILITY, slips=(v2.LAST_UPDATE,)) for d in DIALECTS}
+_REPORTS = {d: _Root(None, *d.header, _ANY_FACILITY, tolerated=(v2.LAST_UPDATE,)) for d in DIALECTS}
 
 
 def _read_report(report: Element, context: Context) -> None:
@@ -141,7 +141,7 @@ def _read_report(report: Element, context: Context) -> None:
     v2.read_report(_REPORTS[dialect], report, context)
 
 
-def _date(sent: envelopes.Sent, context: Context) -> None:
+def _date(sent: envelopes.EnvelopeTime, context: Context) -> None:
     """Dates the last report's undated facilities by their envelope.
 
     By arrival time, an envelope that was delayed or replayed would displace newer status.

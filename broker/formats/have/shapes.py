@@ -15,7 +15,7 @@ from broker.errors import Code, quoted
 from broker.formats.common.budget import OverLimit
 from broker.formats.common.context import Context
 from broker.formats.have.document import Element, local_name, name_of, shown_name
-from broker.formats.have.leaves import COUNT, FLAG, MOMENT, WORDS, Leaf
+from broker.formats.have.leaves import COUNT, FLAG, MOMENT, PLAIN_TEXT, Leaf
 
 NAMESPACES = {
     "": "urn:oasis:names:tc:emergency:edxl:have:2.0",
@@ -42,7 +42,7 @@ class Field:
 
     names: str
     attr: str | None
-    kind: Any = WORDS
+    kind: Any = PLAIN_TEXT
     required: bool = False
     many: bool = False
     merge: Callable[..., Any] | None = None  # Makes one value of a repeated element.
@@ -72,7 +72,7 @@ _Step = tuple[Field | None, str | None, Any]
 class Shape:
     """An element with fields. `text` is the field that its own text goes into, if any.
 
-    `slips` are what senders get wrong but can mean only one thing: a misplaced or misnamed
+    `tolerated` are what senders get wrong but can mean only one thing: a misplaced or misnamed
     element, or with no name the element's bare text. They are read with a warning.
     """
 
@@ -81,15 +81,15 @@ class Shape:
         build: Callable[..., Any] | None,
         *fields: Field,
         text: Field | None = None,
-        slips: tuple[Field, ...] = (),
+        tolerated: tuple[Field, ...] = (),
     ) -> None:
-        self._slips = {k: f for f in slips for k in f.keys}
+        self._tolerated = {k: f for f in tolerated for k in f.keys}
         self.build, self.fields, self.text = build or dict, fields, text
         self._attributes = {k: f for f in fields if f.names[0] == "@" for k in f.keys}
         self.children = {k: f for f in fields if f.names[0] != "@" for k in f.keys}
         self._required = [(f, self._attrs(f)) for f in fields if f.required]
         self._usual = tuple(attr for _, attrs in self._required for attr in attrs)
-        self._by_tag: dict[Any, _Step] = {}  # The spellings met so far.
+        self._by_tag: dict[Any, _Step] = {}  # A cache of the tags seen so far.
         self._written = [(f, f.tag, self._attrs(f)) for f in fields if not f.read_only]
 
     def read(self, element: Element, context: Context) -> Any:
@@ -114,7 +114,7 @@ class Shape:
             for child in children:
                 field, attr, read = self._by_tag.get(child.tag) or self._step(str(child.tag))
                 if field is None:
-                    self._slip(found, child, element, context)
+                    self._read_unexpected(found, child, element, context)
                 elif attr is None:
                     read(found, child, context)
                 elif field.many or attr in found:
@@ -138,7 +138,7 @@ class Shape:
         for key, text in element.items():
             if (field := self._attributes.get(local_name(key))) and (text := text.strip()):
                 keep(found, field, field.kind.convert(text, element, context), element, context)
-            elif not field and (field := self._slips.get(local_name(key))):
+            elif not field and (field := self._tolerated.get(local_name(key))):
                 _read_attribute(found, field, key, element, context)
 
     def _step(self, tag: str) -> _Step:
@@ -157,7 +157,7 @@ class Shape:
             if not found.keys().isdisjoint(attrs):
                 continue
             if not looked:
-                self._look_further(found, element, context)
+                self._find_misplaced(found, element, context)
                 looked = True
             if found.keys().isdisjoint(attrs) and not self._unreadable(field, element):
                 message = f"{shown_name(element)} has no {field.name.rpartition(':')[2]}"
@@ -165,28 +165,30 @@ class Shape:
 
     def _bare_text(self, found: Values, text: str, element: Element, context: Context) -> None:
         message = f"{shown_name(element)} should hold elements; {quoted(text)} is"
-        if field := self._slips.get(""):
+        if field := self._tolerated.get(""):
             if (value := field.kind.convert(text, element, context)) is not None:
                 context.warn(f"{message} read all the same", element.sourceline)
                 keep(found, field, value, element, context)
             return
         context.warn(f"{message} ignored", element.sourceline, Code.DATA_TYPE_ERROR)
-        context.passed_over.append((element, text))
+        context.unread_xml.append((element, text))
 
-    def _look_further(self, found: Values, element: Element, context: Context) -> None:
+    def _find_misplaced(self, found: Values, element: Element, context: Context) -> None:
         """Looks for a missing value in the attributes, and in text beside the children."""
         for key, _ in element.items():
             name = local_name(key)
-            field = self.children.get(name) or self._slips.get(name)
-            if field and (field.kind in (FLAG, COUNT, MOMENT) or name in self._slips):
+            field = self.children.get(name) or self._tolerated.get(name)
+            if field and (field.kind in (FLAG, COUNT, MOMENT) or name in self._tolerated):
                 _read_attribute(found, field, key, element, context)
         if len(element) and not self.text:
             for piece in (element.text, *(child.tail for child in element)):
                 if piece and (text := piece.strip()):
                     self._bare_text(found, text, element, context)
 
-    def _slip(self, found: Values, child: Element, element: Element, context: Context) -> None:
-        if not (field := self._slips.get(name_of(child))):
+    def _read_unexpected(
+        self, found: Values, child: Element, element: Element, context: Context
+    ) -> None:
+        if not (field := self._tolerated.get(name_of(child))):
             self.ignore(child, element, context)
             return
         message = f"{shown_name(child)} does not belong in {shown_name(element)}"
@@ -197,8 +199,8 @@ class Shape:
     def ignore(child: Element, element: Element, context: Context) -> None:
         message = f"unknown element {shown_name(child)} in {shown_name(element)} is ignored"
         context.warn(message, child.sourceline)
-        context.passed_over.append((child, ""))
-        if len(context.passed_over) > MAX_UNKNOWN:
+        context.unread_xml.append((child, ""))
+        if len(context.unread_xml) > MAX_UNKNOWN:
             problem = f"a facility or a report's opening has over {MAX_UNKNOWN} unknown elements"
             raise OverLimit(f"line {child.sourceline}: {problem}")
 
@@ -234,7 +236,7 @@ class Shape:
 
     @staticmethod
     def _unreadable(field: Field, element: Element) -> bool:
-        """Whether the field has text after all, which has had its own finding."""
+        """Whether the field is there but could not be read, which has been reported already."""
         keys = field.keys
         return any(name_of(c) in keys and (c.text or "").strip() for c in element)
 
@@ -243,7 +245,7 @@ def wrapper(names: str, *fields: Field, text: Field | None = None, **options: An
     return Field(names, None, Shape(None, *fields, text=text), **options)
 
 
-def own_text(attr: str, kind: Leaf = WORDS) -> Field:
+def own_text(attr: str, kind: Leaf = PLAIN_TEXT) -> Field:
     return Field("", attr, kind)
 
 
@@ -264,7 +266,7 @@ def _known(value: Any) -> bool:
 
 
 def merge_repeats(found: Values) -> None:
-    """Makes one value of each repeated element. Whoever fills values of its own calls this."""
+    """Merges the values of each repeated element. Call it after `fill` on a dict of your own."""
     for attr, (merge, later) in found.pop(_REPEATS, {}).items():
         found[attr] = merge(found[attr], *later)
 

@@ -89,7 +89,7 @@ STATUS = Shape(
     _colour("colourStatus|colorStatus"),
     Field("stability", "stability", Coded("stability")),
     Field("comments|comment|remarks", "comment", TEXT, merge=model.join_texts),
-    slips=(own_text("is_ok", Leaf(_bare_status)),),
+    tolerated=(own_text("is_ok", Leaf(_bare_status)),),
 )
 
 LIST_VALUE = Shape(
@@ -145,7 +145,7 @@ _SERVICE_FIELDS = (
     remarks(),
     _EXTENSIONS,
 )
-SERVICE = Shape(model.Service, *_SERVICE_FIELDS, slips=(_BARE_IS_OK,))
+SERVICE = Shape(model.Service, *_SERVICE_FIELDS, tolerated=(_BARE_IS_OK,))
 
 
 class _FutureServices(Shape):
@@ -221,7 +221,7 @@ _TRAFFIC = Shape(
     _colour("colourStatus|colorStatus", required=True),
     Field("reason", "reason", TEXT),
     remarks(),
-    slips=(own_text("status", Coded("traffic")),),
+    tolerated=(own_text("status", Coded("traffic")),),
 )
 
 _TRIAGE = Shape(
@@ -242,7 +242,7 @@ _EMERGENCY_DEPARTMENT = Shape(
     ),
     Field("traffic", "traffic", _TRAFFIC),
     wrapper("triageCapacity", Field("triageCount", "triage", _TRIAGE, many=True)),
-    slips=(_BARE_IS_OK,),
+    tolerated=(_BARE_IS_OK,),
 )
 
 _TRAUMA = Shape(
@@ -286,7 +286,7 @@ FACILITY = Shape(
         Field("pediatric|paediatric", "pediatric_trauma", _TRAUMA),
     ),
     remarks(),
-    slips=(_BARE_IS_OK, LAST_UPDATE),
+    tolerated=(_BARE_IS_OK, LAST_UPDATE),
 )
 
 

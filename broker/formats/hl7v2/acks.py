@@ -1,4 +1,4 @@
-"""Acknowledgements: which are due, how they are written, and how a peer's are read."""
+"""Acknowledgements: which ones to send, how to write them, and how to read a peer's."""
 
 import re
 from collections.abc import Sequence
@@ -43,8 +43,8 @@ class Problem:
     @property
     def segment(self) -> str:
         code = f"{self.code.value}^{self.code.text}^HL70357"
-        user_text = _fitted(self.text, _USER_TEXT)
-        whole = _fitted(self.text, _DIAGNOSTICS)
+        user_text = _truncated(self.text, _USER_TEXT)
+        whole = _truncated(self.text, _DIAGNOSTICS)
         details = whole if whole != user_text else ""
         return f"ERR||{self.location}|{code}|{self.severity}|||{details}|{user_text}"
 
@@ -53,7 +53,7 @@ class Problem:
         """One repetition of ERR-1. It has no severity, so a warning has the code for accepted."""
         code = self.code if self.severity == "E" else Code.MESSAGE_ACCEPTED
         place = "^".join([*self.location.split("^"), "", ""][:3])
-        return f"{place}^{code.value}&{_fitted(self.text, _USER_TEXT)}&HL70357"
+        return f"{place}^{code.value}&{_truncated(self.text, _USER_TEXT)}&HL70357"
 
 
 def err_segments(to: Header, problems: Sequence[Problem]) -> list[str]:
@@ -71,11 +71,11 @@ def codes_due(to: Header, code: str, problems: Sequence[Problem] = ()) -> list[s
     """The MSA-1 of each answer that is due, in order, when processing ended in AA, AE or AR."""
     if not is_enhanced(to):
         return [code]
-    application = [code] if _wanted(to.application_ack, code == "AA") else []
+    application = [code] if _is_requested(to.application_ack, code == "AA") else []
     # CA promises safe storage, so it goes with a refusal only when the AE is sure to follow.
     if code == "AA" or (code == "AE" and application):
-        return ["CA", *application] if _wanted(to.accept_ack, True) else application
-    if _wanted(to.accept_ack, False):
+        return ["CA", *application] if _is_requested(to.accept_ack, True) else application
+    if _is_requested(to.accept_ack, False):
         return ["CR" if problems and problems[0].code in _NOT_FOR_US else "CE"]
     return application
 
@@ -86,7 +86,7 @@ def write_ack(sender: Sender, to: Header, code: str, problems: Sequence[Problem]
     kind = f"ACK^{trigger}" if reply_version(to) in ("2.2", "2.3") else f"ACK^{trigger}^ACK"
     msa = f"MSA|{code}|{to.control_id or NULL}"
     if problems and reply_version(to) in _OLD_ERR and code not in ACCEPTED:
-        msa += f"|{_fitted(problems[0].text, _TEXT_MESSAGE)}"
+        msa += f"|{_truncated(problems[0].text, _TEXT_MESSAGE)}"
     return sender.message(to, kind, msa, *err_segments(to, problems))
 
 
@@ -109,7 +109,7 @@ class Ack:
 
 
 def plain_acceptance(data: bytes) -> str:
-    """MSA-2, if this is the usual ACK that says only AA or CA. Spares a fan-out the full parse."""
+    """MSA-2 of a plain AA or CA, or else "". It saves a full parse of each subscriber's ACK."""
     match = _PLAIN_ACCEPTANCE.fullmatch(data)
     return match[1].decode() if match else ""
 
@@ -130,11 +130,11 @@ def read_ack(message: Message) -> Ack:
     return ack
 
 
-def _wanted(condition: str, success: bool) -> bool:
+def _is_requested(condition: str, success: bool) -> bool:
     return condition in ("AL", "SU" if success else "ER")
 
 
-def _fitted(text: str, length: int) -> str:
+def _truncated(text: str, length: int) -> str:
     escaped, kept = escape(text), length - 3
     while len(escaped) > length:
         escaped = escape(text[:kept]) + "..."

@@ -30,7 +30,7 @@ _MOVEMENTS: dict[str, tuple[Effect, Effect | None]] = {
     "A13": ("returned", None),
     "A17": ("stays", None),
 }
-# What takes the place of that, by event and by whether PV1-6 is empty or is PV1-3 again.
+# The effect instead of the above when PV1-6 is empty or the same as PV1-3.
 _WITHOUT_MOVE: dict[tuple[str, str], Effect] = {
     ("A02", "same"): "stays",
     ("A06", "same"): "stays",
@@ -39,7 +39,7 @@ _WITHOUT_MOVE: dict[tuple[str, str], Effect] = {
     ("A07", "empty"): "stays_as_outpatient",
     ("A12", "same"): "stays",
 }
-_SIGHTINGS = ("A08", "A10", "A22")
+_LOCATION_UPDATES = ("A08", "A10", "A22")
 _PENDING: dict[str, Effect] = {  # What each event does to the bed in PV1-42.
     **dict.fromkeys(("A01", "A02", "A04", "A05", "A06", "A07", "A08", "A14", "A15"), "reserved"),
     **dict.fromkeys(("A26", "A27", "A38"), "unreserved"),
@@ -69,7 +69,7 @@ def read_adt(message: Message, options: Options) -> ParsedInput:
     if _trigger(message) == _DISCHARGE:
         places.append(("PV1", _DISCHARGED))
     time = _time(message, places, options, reading) or recorded_at
-    # With no time, we cannot tell whether it is the latest word on these beds.
+    # Without a time, we cannot tell whether this is the newest event for these beds.
     is_refused = bool(events) and time is None
     if is_refused and not all(event.is_incidental for event in events):
         problem = "none of EVN-6, EVN-2 and MSH-7 is a time to the minute, so its beds are unknown"
@@ -139,7 +139,7 @@ def _bed_segments(message: Message, trigger: str) -> list[Segment]:
         problem = "neither MSH-9.2 nor EVN-1 names the event"
         raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING, "MSH^1^9")
     if trigger != _BED_STATUS and trigger not in _MOVEMENTS:
-        return message.all("PV1")[:1] if trigger in (*_SIGHTINGS, *_PENDING) else []
+        return message.all("PV1")[:1] if trigger in (*_LOCATION_UPDATES, *_PENDING) else []
     name = "NPU" if trigger == _BED_STATUS else "PV1"
     segments = message.all(name)
     if not segments:
@@ -172,7 +172,7 @@ def _events(message: Message, reading: ParsedInput) -> list[BedEvent]:
 def _effects(segment: Segment, trigger: str) -> dict[int, Effect]:
     """What the event does to the bed in each field of a PV1 or NPU."""
     if segment.name == "NPU":
-        return {1: "unknown"}  # Its code says more.
+        return {1: "unknown"}  # The status code in NPU-2 decides the effect later.
     bed, prior, pending = (
         key_of(join(_parts(segment, field))) for field in (_BED, _PRIOR_BED, _PENDING_BED)
     )
@@ -187,7 +187,7 @@ def _effects(segment: Segment, trigger: str) -> dict[int, Effect]:
         # A patient who changes class often comes from no bed, but a transfer always has one.
         if prior_effect and prior != bed and (prior or trigger == "A02"):
             effects[_PRIOR_BED] = prior_effect
-    elif trigger in _SIGHTINGS and is_present:
+    elif trigger in _LOCATION_UPDATES and is_present:
         effects[_BED] = "seen"
     # Some senders leave PV1-42 filled in once the patient has reached that bed, or has gone home.
     is_over = (_BED in effects and pending == bed) or not is_present
@@ -232,7 +232,7 @@ def _private_words(message: Message) -> set[str]:
 
 
 def _is_private(segment: Segment, field: int, private: set[str]) -> bool:
-    """Whether a location may be something else: a mapping's slip, or a segment that ran on."""
+    """Whether a location may hold patient data, from a wrong mapping or a lost line end."""
     parts = _parts(segment, field)
     location = "".join(parts)
     if len(location) > MAX_LOCATION or not location.isprintable():

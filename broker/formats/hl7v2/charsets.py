@@ -21,12 +21,12 @@ CODECS = {
 WESTERN = ("", "ASCII", "8859/1")
 
 
-def _squeezed(name: str) -> str:
+def _name_key(name: str) -> str:
     return re.sub(r"[^A-Z0-9]", "", name.upper())
 
 
 # Senders often write the IANA name instead.
-_NAMES = {_squeezed(alias): name for name, codec in CODECS.items() for alias in (name, codec)}
+_NAMES = {_name_key(alias): name for name, codec in CODECS.items() for alias in (name, codec)}
 _NAMES |= {"UNICODE": UTF8, "USASCII": "ASCII", "ISOIR6": "ASCII", "LATIN1": "8859/1"}
 _NAMES |= {"WINDOWS1252": "8859/1", "CP1252": "8859/1"}
 
@@ -35,7 +35,7 @@ def named(declared: str) -> str:
     """Table 0211's name for a declared character set; "" when none is declared."""
     if not declared or declared in CODECS:
         return declared
-    if name := _NAMES.get(_squeezed(declared)):
+    if name := _NAMES.get(_name_key(declared)):
         return name
     message = f"MSH-18 {quoted(declared)} is not supported; use {UTF8}"
     raise ApplicationReject(message, Code.TABLE_VALUE_NOT_FOUND, "MSH^1^18")

@@ -131,7 +131,7 @@ def parse_msh(data: bytes) -> Message | None:
 
 
 def parse_leniently(data: bytes, codec: str = "") -> Message | None:
-    """As much as can be made of a message that is refused, as for its character set."""
+    """Parses what it can of a refused message, such as one with a wrong character set."""
     with suppress(Refusal):
         return _parse(data, codec)
     header = parse_msh(data)

@@ -8,7 +8,8 @@ from broker.formats.hl7v2.er7 import Message, component
 from broker.rules.query import Header
 
 VERSIONS = ("2.4", "2.5", "2.5.1", "2.6", "2.7", "2.7.1", "2.8", "2.8.1", "2.8.2", "2.9", "2.9.1")
-OLD_VERSIONS = ("2.3", "2.3.1")  # They have the ORU, but not our queries or their responses.
+# These versions have the ORU, but not our queries or their responses.
+OLD_VERSIONS = ("2.3", "2.3.1")
 OLD_ADT_VERSION = "2.2"  # It has the fields of PV1 that we read, and such feeds still exist.
 ACK_CONDITIONS = ("", "AL", "NE", "ER", "SU")
 _MAX_FIELD = 256

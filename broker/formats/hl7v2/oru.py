@@ -27,7 +27,7 @@ _BEFORE_BASE64 = re.compile(
     rb"OBX\|1?\|ED\|[\w ^-]{0,128}\|1?\|\w{0,32}\^\w{0,32}\^\w{0,32}\^Base64\^"
 )
 _AFTER_BASE64 = re.compile(rb"\|[ -~]{0,256}\r?")
-_STAND_IN = base64.b64encode(b"<HAVE/>")
+_PLACEHOLDER = base64.b64encode(b"<HAVE/>")
 
 
 def write_oru(sender: Sender, to: Header, document: bytes) -> bytes:
@@ -38,7 +38,7 @@ def write_oru(sender: Sender, to: Header, document: bytes) -> bytes:
 def documents(message: Message, taken_out: bytes = b"") -> list[bytes]:
     """Each XML document in the message. Neighbouring OBX with one OBX-3 continue each other.
 
-    `taken_out` is the real document of a message that holds only a stand-in for it.
+    `taken_out` is the document that `split_usual` replaced with a placeholder, if it did.
     """
     numbered = enumerate(message.all("OBX"), 1)
     found: list[bytes] = []
@@ -177,7 +177,7 @@ def split_usual(data: bytes) -> UsualOru | None:
     end = data.find(b"|", before.end())
     if end < 0 or not _AFTER_BASE64.fullmatch(data, end):
         return None
-    outline = before[0] + _STAND_IN + data[end:]
+    outline = before[0] + _PLACEHOLDER + data[end:]
     if outline.count(b"MSH|") > 1:
         return None  # Files that were joined may have no line end between them.
     try:

@@ -34,7 +34,7 @@ class ControlIds:
 
 @dataclass
 class Sender:
-    application: str  # Our name, where the peer did not address us by another.
+    application: str  # Our MSH-3, unless the peer addressed us by another name.
     drill: bool = False
     control_ids: ControlIds = field(default_factory=ControlIds)
     _now: tuple[int, str] = (0, "")

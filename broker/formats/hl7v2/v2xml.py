@@ -22,7 +22,7 @@ _HEADERS = ("MSH", "FHS", "BHS")
 
 
 def may_hold_message(document: bytes) -> bool:
-    """A quick look that spares every other document a second parse."""
+    """A quick search, so that XML with no HL7 message in it need not be parsed twice."""
     return scanning.has_match(document, _MSH_FIELD)
 
 
@@ -155,21 +155,21 @@ def _escaped(element: Element) -> str:
     return f"\\{name}\\"
 
 
-def find_messages(data: bytes, context: Context) -> tuple[bytes, envelopes.Sent]:
+def find_messages(data: bytes, context: Context) -> tuple[bytes, envelopes.EnvelopeTime]:
     """The messages as ER7, from inside any SOAP or EDXL-DE, and when that envelope was sent."""
     has_attachment = scanning.contains(scanning.lowered(data), b"contentdata")
     if not (has_attachment or may_hold_message(data)):
-        return b"", envelopes.Sent()
+        return b"", envelopes.EnvelopeTime()
     root = document.parse(data, context)
     _open_escaped(root, context)
     found = envelopes.payloads(root, _is_payload, context)
     held = [(element, sent) for element, sent in found if _is_message(element)]
     if not held:
-        return b"", envelopes.Sent()
+        return b"", envelopes.EnvelopeTime()
     if len(held) < len(found):
         problem = "the XML holds both HL7 messages and bare reports; send each kind on its own"
         raise ApplicationError(problem, Code.SEGMENT_SEQUENCE_ERROR)
-    earliest = envelopes.Sent()
+    earliest = envelopes.EnvelopeTime()
     for _, sent in held:
         earliest = sent.within(earliest)
     # Whole trees, because a batch's header and trailer stand beside its messages.

@@ -19,7 +19,7 @@ from broker.formats.common.recognition import Format, format_of
 from broker.formats.fhir.locations import holds_beds, read_locations
 from broker.formats.fhir.reader import read_fhir
 from broker.formats.have.document import NotWellFormed
-from broker.formats.have.envelopes import Sent
+from broker.formats.have.envelopes import EnvelopeTime
 from broker.formats.have.reader import read_xml
 from broker.formats.hl7v2 import adt, batches, er7, oru, v2xml
 from broker.formats.hl7v2.header import check_header, read_header
@@ -50,7 +50,7 @@ def read_message(message: er7.Message, options: Options | None = None) -> Parsed
 
 
 def is_packed(data: bytes) -> bool:
-    """Whether it may take long to read, however small it is."""
+    """Whether it is compressed, and so may take long to read even if it is small."""
     return format_of(data) is Format.WORKBOOK or unpacking.is_gzip(data)
 
 
@@ -101,7 +101,7 @@ def refused_beds(data: bytes, options: Options, *, is_drill: bool) -> list[BedMe
 def _refused_beds_of(
     data: bytes, codec: str, options: Options, *, is_drill: bool
 ) -> list[BedMessage]:
-    """Of one message. A test says nothing of a live broker's beds."""
+    """Reads one refused message. A live broker ignores the beds in a test message."""
     if options.beds is None or b"ADT" not in er7.first_line(data).upper():
         return []
     message = er7.parse_leniently(data, codec)
@@ -151,7 +151,7 @@ class Reader:
             raise ApplicationError(f"{start}; {expected}. As a table, {problem}") from None
 
     def message(self, message: er7.Message, document: bytes = b"") -> ParsedInput:
-        """`document` is the one that was taken out of it, if it is the usual ORU."""
+        """`document` is the payload, if `oru.split_usual` has already taken it out."""
         header = read_header(message)
         check_header(header)
         is_about_beds = header.type == "ADT" and self.options.beds is not None
@@ -178,23 +178,23 @@ class Reader:
         return reading
 
     def _documents(self, documents: list[bytes]) -> ParsedInput:
-        """The documents of one message. If one is spoiled, so are the others."""
+        """Reads the documents of one message. If one is rejected, so are the others."""
         readings: list[ParsedInput] = []
-        spoiled: list[RejectedReport] = []
+        rejected: list[RejectedReport] = []
         for document in documents:
             try:
                 readings.append(self._xml(document))
             except RejectedReport as refusal:
-                spoiled.append(refusal)
-        if not spoiled:
+                rejected.append(refusal)
+        if not rejected:
             return _merged(readings)
-        first = spoiled[0]
+        first = rejected[0]
         others = [_all_refused(reading, first) for reading in readings]
-        first.reading = _merged([*(refusal.reading for refusal in spoiled), *others])
+        first.reading = _merged([*(refusal.reading for refusal in rejected), *others])
         raise first
 
     def _batch(self, data: bytes, codec: str) -> ParsedInput:
-        """A message that is refused spoils no other."""
+        """Reads each message on its own, so that a refused one does not affect the others."""
         messages = batches.split(data)
         if not messages:
             raise ApplicationError("the batch holds no message", Code.REQUIRED_FIELD_MISSING)
@@ -213,11 +213,11 @@ class Reader:
                 raise
             except Refusal as refusal:
                 refusals[number] = refusal.with_traceback(None)
-        spoiled = [r.reading for r in refusals.values() if isinstance(r, RejectedReport)]
+        rejected = [r.reading for r in refusals.values() if isinstance(r, RejectedReport)]
         if not readings:
-            raise _none_read(refusals[1], len(messages), spoiled)
+            raise _none_read(refusals[1], len(messages), rejected)
         if not all(reading.drill for reading in readings.values()):
-            spoiled = [reading for reading in spoiled if not reading.drill]
+            rejected = [reading for reading in rejected if not reading.drill]
             for number in [number for number in readings if readings[number].drill]:
                 problem = f"{readings.pop(number).drill}, among live messages; send tests apart"
                 refusals[number] = ApplicationError(problem, Code.UNSUPPORTED_PROCESSING_ID)
@@ -228,7 +228,7 @@ class Reader:
                 messages[number - 1], codec, self.options, is_drill=bool(whole.drill)
             )
         # Their facilities are named as refused, so that the status we hold of them gets its mark.
-        for reading in spoiled:
+        for reading in rejected:
             whole.errors += [error for error in reading.errors if error.facility]
             whole.refused_facilities += reading.refused_facilities
         return whole
@@ -264,13 +264,13 @@ class Reader:
         return _merged([reading, wrapper.reading])
 
 
-def _none_read(first: Refusal, count: int, spoiled: list[ParsedInput]) -> Refusal:
+def _none_read(first: Refusal, count: int, rejected: list[ParsedInput]) -> Refusal:
     problem = f"none of {count} messages was read; message 1: {first}"
-    if not spoiled:
+    if not rejected:
         return type(first)(problem, first.code, first.location)
     refusal = RejectedReport(problem, first.code, first.location)
-    live = [reading for reading in spoiled if not reading.drill]
-    refusal.reading = _merged(live or spoiled)
+    live = [reading for reading in rejected if not reading.drill]
+    refusal.reading = _merged(live or rejected)
     return refusal
 
 
@@ -305,7 +305,7 @@ def _merged(readings: list[ParsedInput]) -> ParsedInput:
     return whole
 
 
-def _date(reading: ParsedInput, sent: Sent) -> None:
+def _date(reading: ParsedInput, sent: EnvelopeTime) -> None:
     """Dates undated facilities by the envelope, which may have been delayed or replayed."""
     if sent.unreadable and not all(facility.last_update for facility in reading.facilities):
         raise ApplicationError(

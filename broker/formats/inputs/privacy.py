@@ -81,9 +81,9 @@ _TRAILER_LINE = re.compile(rb"(?<=[\r\n])[BF]TS(?:\|[0-9]{1,10}(?=\W|$))?")
 
 
 def storable(data: bytes, limit: int = Options.max_size, *, has_beds: bool = False) -> bytes:
-    """Never raises, and changes nothing in its own result. At most `limit` bytes are unpacked.
+    """The part of an input that may be stored. It never raises, and is idempotent.
 
-    From a client that has beds, an ADT keeps its event and locations too.
+    At most `limit` bytes are unpacked. With `has_beds`, an ADT keeps its event and locations too.
     """
     data = unpacking.start_of(data, limit)
     if _HARMLESS.fullmatch(data) or _is_usual_oru(data):
@@ -105,7 +105,7 @@ def storable(data: bytes, limit: int = Options.max_size, *, has_beds: bool = Fal
 
 
 def of_adt(message: er7.Message) -> bytes:
-    """The header, event and locations."""
+    """What may be stored of an ADT: its header, event and locations."""
     header, _ = _LINE.findall(charsets.encode(str(message.msh), message.charset))[0]
     return er7.redact(_bare_header(header, b"|")) + b"\r" + adt.recorded(message)
 
@@ -150,7 +150,7 @@ def is_our_document(data: bytes) -> bool:
 
 
 def _is_usual_oru(data: bytes) -> bool:
-    """Whether it is one that may be kept whole."""
+    """Whether it is an ORU with one report in Base64, which may be stored whole."""
     usual = oru.split_usual(data)
     if usual is None or _of_er7(usual.outline, has_beds=False) != usual.outline:
         return False
@@ -264,7 +264,7 @@ def _of_message(data: bytes) -> bytes:
         header = _bare_header(header, separator)
     kept, is_kept = [header + header_end], False
     for number, (name, (line, end)) in enumerate(zip(names, lines, strict=True)):
-        if name not in ("", "ADD"):  # Those two continue the segment before, and share its fate.
+        if name not in ("", "ADD"):  # These continue the previous segment, and are kept if it is.
             is_kept = name in allowed and number not in foreign
         if is_kept and b"PID" + separator not in line:
             kept.append(line + end)

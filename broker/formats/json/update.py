@@ -37,13 +37,13 @@ _CODES = {
 }
 _REQUIRED = {"Service": "code", "TriageCount": "code"}
 # A part is replaced whole, so words that came without these fields would quietly end a closure.
-_SAYS_IF_OPEN = {
+_STATUS_FIELDS = {
     "Status": ("is_ok", "colour"),
     "Traffic": ("status", "colour"),
     "TraumaCenter": ("status",),
 }
-# For the same reason, each of these comes only with the list that it shares a part with.
-_COMES_WITH = {
+# For the same reason, each key may be sent only with its list, as the two are one part.
+_REQUIRES = {
     "operations_remarks": "operations",
     "future_services_remarks": "future_services",
     "offload_extensions": "offloads",
@@ -60,7 +60,7 @@ def read_update(data: bytes, options: Options, id: str) -> ParsedInput:
     facility = converted(plain, Facility)
     withdrawn = _withdrawn(given)
     _check_services(given, facility)
-    # A service of which something is only withdrawn must not be stated by its code.
+    # A service that only withdraws values is dropped here, or its bare code would create it.
     stated = tuple(each for each in facility.services if each != Service(code=each.code))
     facility = replace(facility, services=stated)
     if not (withdrawn or parts.split(facility)):
@@ -116,9 +116,9 @@ def _checked_fields(
 
 
 def _check_is_whole(given: dict[str, Any], holder: str, place: str) -> None:
-    missing = [_COMES_WITH[n] for n in given if n in _COMES_WITH and _COMES_WITH[n] not in given]
-    if given and holder in _SAYS_IF_OPEN and given.keys().isdisjoint(_SAYS_IF_OPEN[holder]):
-        missing.append(_SAYS_IF_OPEN[holder][0])
+    missing = [_REQUIRES[n] for n in given if n in _REQUIRES and _REQUIRES[n] not in given]
+    if given and holder in _STATUS_FIELDS and given.keys().isdisjoint(_STATUS_FIELDS[holder]):
+        missing.append(_STATUS_FIELDS[holder][0])
     if missing:
         message = f"{place}{missing[0]} is missing; an update replaces the whole part, so give it"
         raise ApplicationError(f"{message} too, or null if unknown", Code.REQUIRED_FIELD_MISSING)

@@ -27,7 +27,7 @@ def read_bed_list(data: bytes) -> BedList:
     spelt, codes = values.spelling("service"), dict[str, str]()
     beds, first_rows = [], dict[str, int]()
     for row in rows:
-        if row.is_lone and row.follows_gap and "^" not in row.cells["location"]:
+        if row.has_one_cell and row.follows_gap and "^" not in row.cells["location"]:
             continue  # A note below the table.
         location, facility, service = _cells(row)
         first = first_rows.setdefault(key_of(location), row.number)

@@ -29,7 +29,8 @@ from broker.formats.table.workbook import MAX_CELLS, UNKNOWN
 
 HEADER_WITHIN = 100  # Rows.
 MAX_COLUMNS = 2000
-_EXPORTED_ONLY = (header_key("overdue"), header_key("beds_state"))  # These are for people.
+# Columns that our export has and the reader ignores.
+_EXPORTED_ONLY = (header_key("overdue"), header_key("beds_state"))
 _HIDDEN = Unreadable("hidden, so nobody sees what it says; show it or delete it")
 
 
@@ -46,7 +47,7 @@ class GridRow:
     number: int  # As a spreadsheet shows it.
     cells: dict[str, str]  # By the mapping's name for the column.
     fault: str = ""  # Why its cells may not be under their headers.
-    is_lone: bool = False  # It has text in one cell only, as a footnote does.
+    has_one_cell: bool = False  # It has text in one cell only, as a footnote does.
     follows_gap: bool = False
     unreadable: str = ""  # Which of its cells has a value that nobody can see, and why.
 
@@ -91,10 +92,10 @@ def _in_workbook(data: bytes, mapping: TableMapping, context: Context) -> _Heade
     headers = [_header(sheet, mapping) for sheet in found or [Sheet([])]]
     best = max(headers, key=lambda header: header.found)
     _check_header(best, mapping)
-    rivals = [header for header in headers if header.found == best.found]
+    candidates = [header for header in headers if header.found == best.found]
     if mapping.is_own:
-        rivals = [header for header in headers if _is_own(header)]
-    filled = [h for h in rivals if any(map(any, h.sheet.rows[h.index + 1 :]))]
+        candidates = [header for header in headers if _is_own(header)]
+    filled = [h for h in candidates if any(map(any, h.sheet.rows[h.index + 1 :]))]
     if len(filled) > 1:
         problem = f"{len(filled)} sheets have the columns"
         raise ApplicationError(f"{problem}; keep one, or name it with `sheet` in a mapping")
@@ -102,15 +103,15 @@ def _in_workbook(data: bytes, mapping: TableMapping, context: Context) -> _Heade
 
 
 def _in_text(data: bytes, mapping: TableMapping, context: Context) -> _HeaderRow:
-    text, doubt = sheets.decoded(data, context.options.charset, mapping.encoding)
+    text, warning = sheets.decoded(data, context.options.charset, mapping.encoding)
     starts = (
         sheets.start_of_text(text, separator, HEADER_WITHIN)
         for separator in mapping.separator or sheets.SEPARATORS
     )
     best = max((_header(start, mapping) for start in starts), key=lambda header: header.found)
     _check_header(best, mapping)
-    if doubt:
-        context.warn(doubt)
+    if warning:
+        context.warn(warning)
     return replace(best, sheet=sheets.of_text(text, best.sheet.separator))
 
 
@@ -156,7 +157,7 @@ def _check_header(header: _HeaderRow, mapping: TableMapping) -> None:
     absent = [name for name in wanted if name not in present]
     if not absent:
         return
-    # A row that has none of the columns may be no header, so only a near twin is quoted from it.
+    # A row with none of the columns may be data, so we quote only a very close match from it.
     cutoff = 0.6 if header.found > 0 else 0.9
     others = [name for name in present if name not in wanted and len(name) <= 200]
     problems = []
@@ -169,7 +170,7 @@ def _check_header(header: _HeaderRow, mapping: TableMapping) -> None:
 
 
 def _without_absent(header: _HeaderRow, mapping: TableMapping) -> TableMapping:
-    """The mapping, less each value or service that needs an optional column which is not there."""
+    """The mapping without the values and services whose optional column is missing."""
     absent = mapping.optional.difference(map(header_key, header.cells))
 
     def is_there(source: ColumnSource) -> bool:
@@ -189,7 +190,7 @@ def _own_columns(header: _HeaderRow, context: Context) -> TableMapping:
     for number, cell in enumerate(present, 1):
         if not cell or cell in names or cell in _EXPORTED_ONLY:
             continue
-        # Passed over, a misspelt ed_status would hide a closure.
+        # If a misspelt ed_status were ignored, it would hide a closure.
         if close := get_close_matches(cell[:200], absent, 1, 0.8):
             problem = f"the header of column {number} is not one of ours"
             raise ApplicationError(f"{problem}; did you mean {names[close[0]]}?")
@@ -232,7 +233,8 @@ def _unmerge(header: _HeaderRow, mapping: TableMapping, places: dict[str, int]) 
         for row, column in product(spanned, columns):
             row += [""] * (column + 1 - len(row))
             if row is rows[top] and column == left:
-                # Less one ward's patients, the beds of two wards would give too many free ones.
+                # A baseline shared by two wards, minus one ward's patients, gives too many free
+                # beds.
                 if value and column in baselines and len(spanned) * len(columns) > 1:
                     row[column] = UNKNOWN
             elif left in keys and column != left:
@@ -282,7 +284,7 @@ def _rows(header: _HeaderRow, places: dict[str, int], context: Context) -> list[
         if header.sheet.separator and (len(cells) < width or is_long):
             row.fault = f"it has {len(cells)} cells, and the header has {width}"
         rows.append(row)
-        follows_gap = follows_gap and row.is_lone
+        follows_gap = follows_gap and row.has_one_cell
     return rows
 
 

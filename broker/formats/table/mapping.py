@@ -106,7 +106,7 @@ def folded(text: str) -> str:
 
 
 def header_key(text: str) -> str:
-    """Headers also match whatever parts their words: File Number is FileNumber."""
+    """Headers also match without their spaces: File Number is FileNumber."""
     return folded(text).replace(" ", "")
 
 

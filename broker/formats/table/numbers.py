@@ -77,7 +77,7 @@ def degrees(cell: str, hemispheres: str) -> float:
 
 
 def identifier(cell: str, digits: int) -> str:
-    """Undoes what a spreadsheet does to an id that it takes for a number, where that can be."""
+    """Restores an id that a spreadsheet has formatted as a number, where that is possible."""
     if match := re.fullmatch(r"([0-9])(?:[.,]([0-9]+))?[eE]\+([0-9]{1,3})", cell):
         if len(match[2] or "") != int(match[3]):
             raise ValueError("an id, but a spreadsheet has rounded it; format the column as text")

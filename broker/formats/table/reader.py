@@ -130,7 +130,7 @@ def _at_one_time(rows: list[_StatedRow], reader: RowReader) -> Facility:
     whole = replace(first.facility, services=())
     services: dict[tuple[str, str], tuple[int, Service]] = {}
     for number, facility in rows:
-        # With a row for each bed type, what is said of the facility need stand in only one.
+        # With a row for each bed type, the facility's own values may be in just one of the rows.
         joined = _joined(whole, replace(facility, services=()))
         if joined is None or ("service" not in mapping.fields and facility != first.facility):
             # The first row may be silent on the value, so we look for the one that gave it.

@@ -35,7 +35,7 @@ def read_registry_table(
         entry = _entry(reader, row, seconds)
         if entry is None:
             continue
-        # In any other table, a facility that is not OK may be so only for the day.
+        # Only HIFLD's status means closed for good. Elsewhere, "not OK" may be temporary.
         if hifld and _is_closed(reader, row):
             entry["closed"] = True
         # A table of beds has several rows for one facility, and they may each give a little.
@@ -86,7 +86,7 @@ def _entry(reader: RowReader, row: GridRow, seconds: ReadDuration) -> RegistryEn
         msgspec.json.encode({name: value for name, value in stated.items() if value})
     )
     try:
-        read_amendment(entry, seconds)  # The broker would not know the row to name.
+        read_amendment(entry, seconds)  # Validating here lets the error name the row.
     except ApplicationError as error:
         reader.context.error(f"row {row.number}, {error}", row.number, error.code)
         return None

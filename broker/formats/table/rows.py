@@ -36,30 +36,32 @@ class RowReader:
         self.mapping, self.context = grid.mapping, context
         self._grid = grid
         self._zone = self.mapping.timezone or context.options.timezone
-        self._has_said_zone = self.mapping.timezone is not None
+        self._has_warned_of_zone = self.mapping.timezone is not None
         cells = (self.text(row, name) for row in grid.rows for name in ("updated", *AGES))
         self._times = TimeReader(self.mapping.date_format, self._zone, cells)
 
     def rows(self) -> Iterator[GridRow]:
-        """Those that are about a facility: no total or footnote, and none that is to be skipped."""
+        """The rows about a facility, without totals, footnotes and rows that the mapping skips."""
         key = "id" if "id" in self.mapping.fields else "name"
         for row in self._grid.rows:
             if self._is_skipped(row) and not row.fault:
                 continue
             text = self.text(row, key)
-            if not text and row.unreadable and self._has_error(row, key) and not row.is_lone:
+            if not text and row.unreadable and self._has_error(row, key) and not row.has_one_cell:
                 raise ApplicationError(f"row {row.number}, {row.unreadable}")
             if not text:
                 self.warn(row, f"row {row.number} has no {key}, and is skipped")
             elif self._is_total(row, text):
                 self.warn(row, f"row {row.number} is a total, and is skipped")
-            elif row.is_lone and (row.fault or row.follows_gap or (key == "id" and " " in text)):
+            elif row.has_one_cell and (
+                row.fault or row.follows_gap or (key == "id" and " " in text)
+            ):
                 self.warn(row, f"row {row.number} is only a note, and is skipped")
             else:
                 yield row
 
     def _is_total(self, row: GridRow, key: str) -> bool:
-        """A facility may have the id SUM or the name Total Care, if the other is its own."""
+        """A facility with the id SUM or the name Total Care is not a total if it has both."""
         name = self.text(row, "name") or key
         return bool(_TOTAL.fullmatch(folded(key)) or _TOTAL_NAME.fullmatch(folded(name)))
 
@@ -88,14 +90,14 @@ class RowReader:
                 self.context.error(f"row {row.number}, {problem}", row.number)
 
     def cells(self, row: GridRow, source: ColumnSource) -> list[str]:
-        """As they stand, but for the marks that keep a spreadsheet from changing text."""
+        """The source's cells, without footnote marks or the quoting that protects text in Excel."""
         if source.cell:
             return [without_footnote(self._grid.above[source.cell])]
         if not source.columns:
             return [source.value]
         cells = [_unguarded(row.cells[column]) for column in source.columns]
         if source is self.mapping.fields.get("remarks"):
-            return cells  # They may speak of square metres.
+            return cells  # In remarks, a superscript may be a unit such as m², and not a footnote.
         return list(map(without_footnote, cells))
 
     def is_missing(self, cell: str) -> bool:
@@ -109,7 +111,7 @@ class RowReader:
         if name not in self.mapping.fields:
             return ""
         source = self.mapping.fields[name]
-        # A word that the mapping lists is meant, even if it is NA.
+        # A word that the mapping lists is a real value, even if it is NA.
         return between.join(
             cell
             for cell in self.cells(row, source)
@@ -133,8 +135,8 @@ class RowReader:
         time = self.value(row, name, self._time)
         if time is None or time.tzinfo:
             return time
-        if not self._has_said_zone:
-            self._has_said_zone = True
+        if not self._has_warned_of_zone:
+            self._has_warned_of_zone = True
             self.context.warn(f"times that have no offset are read as {self._zone}")
         return values.in_zone(time, self._zone, self.context.options.arrived)
 

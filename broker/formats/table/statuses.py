@@ -113,14 +113,15 @@ def _beds(reader: RowReader, row: GridRow, columns: BedColumns) -> Beds:
     if available is not None and occupied is not None and "baseline" not in fields:
         return Beds(available, available + occupied)
     if occupied is None and percent is not None and baseline is not None:
-        # A percentage is rounded. Alone it gives the fewest free beds that it can mean, and
-        # beside a count of free beds it contradicts only what it cannot mean.
+        # A percentage has been rounded. If it is all we have, we assume the fewest free beds.
+        # Beside a count of free beds, we assume the most, so that rounding is not taken for a
+        # contradiction.
         rounded = math.ceil if available is None else math.floor
         occupied = rounded(baseline * percent / 100)
     if baseline is None or occupied is None:
         return Beds(available, baseline)
     left = baseline - occupied
-    # A sender who wrote "unknown" for the free beds means it, whatever the other two come to.
+    # If the sender wrote "unknown" for the free beds, we do not work them out from the others.
     if "available" not in fields or not any(reader.cells(row, fields["available"])):
         return Beds(left, baseline)
     if available is not None and available > max(left, 0):

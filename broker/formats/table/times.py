@@ -35,7 +35,7 @@ _SERIAL_START = datetime.fromisoformat("1899-12-30")
 
 
 class TimeReader:
-    """Reads one table's times. One that can only be day first, say, settles the others' order."""
+    """Reads one table's times. A date such as 25/03 shows the order of day and month for all."""
 
     def __init__(self, form: str, zone: tzinfo, cells: Iterable[str]) -> None:
         self._form, self._zone = form, zone
@@ -44,7 +44,7 @@ class TimeReader:
             self._orders = {"day" if form.index("%d") < form.index("%m") else "month"}
 
     def read(self, cell: str) -> datetime:
-        """Naive when the cell has no offset. A date alone is its day's start: no count is older."""
+        """The time is naive if the cell has no offset. A date alone means that day's midnight."""
         if len(cell) > 100:
             raise ValueError(_EXPECTED)
         with suppress(ValueError):

@@ -33,13 +33,13 @@ _STATUS = {True: "ok", False: "not_ok", None: "unknown"}
 _LONGEST = 32_000  # Characters. Excel's cells hold little more.
 
 
-class ShownFacility(NamedTuple):
+class ExportedFacility(NamedTuple):
     facility: Facility
     overdue: bool = False
 
 
-def write_status(shown: Iterable[ShownFacility], form: str, *, drill: bool) -> bytes:
-    """`form` is csv or xlsx. A count stands only where the free-bed rule gives one."""
+def write_status(shown: Iterable[ExportedFacility], form: str, *, drill: bool) -> bytes:
+    """`form` is csv or xlsx. A count is written only if `availability` gives one."""
     mode = "drill" if drill else "live"
     rows = (row for each in shown for row in _rows(each.facility, mode, overdue=each.overdue))
     return _written(COLUMNS, ([row.get(column) for column in COLUMNS] for row in rows), form)

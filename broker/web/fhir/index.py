@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from broker.formats.fhir.groups import search as group_search
 from broker.formats.fhir.groups import writer as group_writer
-from broker.formats.fhir.groups.tallies import tallies
+from broker.formats.fhir.groups.summaries import summaries
 from broker.formats.fhir.measures import search as measure_search
 from broker.formats.fhir.measures import writer as measure_writer
 from broker.formats.fhir.measures.resources import MeasureReport
@@ -103,12 +103,12 @@ def _as_served(resource: Group | MeasureReport, status: CurrentStatus) -> Group 
     return replace(resource, meta=meta)
 
 
-def _group_listings(status: CurrentStatus) -> list[group_search.Candidate]:
+def _group_listings(status: CurrentStatus) -> list[group_search.GroupListing]:
     facility = status.facility
     manager = group_writer.manager_id(facility)
     return [
-        group_search.Candidate(tally, manager, _last_updated(status), status.id)
-        for tally in tallies(facility)
+        group_search.GroupListing(summary, manager, _last_updated(status), status.id)
+        for summary in summaries(facility)
     ]
 
 

@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from broker.formats.fhir.groups.tallies import group_id
+from broker.formats.fhir.groups.summaries import group_id
 from tests.core.coordination.test_roles import COORDINATION_ROUTES
 from tests.support.harness import bearer, client
 from tests.support.measure_samples import safr

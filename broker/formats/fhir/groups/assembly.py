@@ -10,7 +10,7 @@ from broker.errors import Code, quoted
 from broker.formats.common.context import Context
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.counts import BedSet, Count, Owner
-from broker.formats.fhir.groups.details import Site
+from broker.formats.fhir.groups.details import FacilityDetail
 from broker.rules import ages
 from broker.rules.words import means_closed
 
@@ -21,7 +21,7 @@ _FREE, _TAKEN = ((codes.ACTIVE.code, state) for state in (codes.UNOCCUPIED, code
 
 def assemble(
     owner: Owner, counts: Sequence[Count], context: Context
-) -> tuple[model.Facility, Site]:
+) -> tuple[model.Facility, FacilityDetail]:
     """The facility, and what a broker said of it."""
     is_update = context.reading.is_update
     counts = _without_superseded(counts, context)
@@ -58,7 +58,7 @@ def without_own_time(facility: model.Facility) -> model.Facility:
 
 
 def _without_superseded(counts: Sequence[Count], context: Context) -> list[Count]:
-    """A broker writes all of a facility's Groups at once, so any from before that are void."""
+    """A broker writes all of a facility's Groups at once, so any older ones are out of date."""
     newest = max((count.last_update for count in counts if count.last_update), default=None)
     kept = [count for count in counts if count.last_update in (None, newest)]
     if behind := len(counts) - len(kept):
@@ -66,9 +66,9 @@ def _without_superseded(counts: Sequence[Count], context: Context) -> list[Count
     return kept
 
 
-def _site(counts: Sequence[Count], context: Context) -> Site:
+def _site(counts: Sequence[Count], context: Context) -> FacilityDetail:
     """Several Groups repeat what a broker says of the facility. A closure in any of them holds."""
-    site, *others = [count.site for count in counts if count.site] or [Site()]
+    site, *others = [count.site for count in counts if count.site] or [FacilityDetail()]
     if any(other != site for other in others):
         context.warn("its Groups disagree about the facility; the less open is read")
     for other in others:

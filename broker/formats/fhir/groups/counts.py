@@ -11,8 +11,8 @@ from broker.formats.common.context import Options
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.details import (
     Closure,
+    FacilityDetail,
     OfferDetail,
-    Site,
     Snapshot,
     StaleWard,
     WardDetail,
@@ -33,8 +33,8 @@ from broker.formats.fhir.resources import (
 Warn = Callable[[str], None]
 
 
-class Label(Element, frozen=True):
-    """As little of a Group as names its facility, for when the rest cannot be read."""
+class GroupOwner(Element, frozen=True):
+    """The elements that name a Group's facility, for when the rest cannot be read."""
 
     managing_entity: Reference | None = None
     characteristic: tuple[Characteristic, ...] = ()
@@ -60,7 +60,7 @@ class Count:
     at: datetime | None
     quantity: int | None
     snapshot: Snapshot | None  # Only a broker's Groups have one.
-    site: Site | None
+    site: FacilityDetail | None
     place: BedSet | None = None  # Of beds.
     status: str = ""
     state: str = ""
@@ -73,7 +73,7 @@ class Count:
     is_overdue: bool = False  # As a broker tagged it.
 
 
-def owner_of(group: Group | Label) -> Owner:
+def owner_of(group: Group | GroupOwner) -> Owner:
     manager, location = group.managing_entity or Reference(), _location(group)
     given, ours = manager.identifier or Identifier(), location.identifier or Identifier()
     npi = ""
@@ -91,14 +91,14 @@ def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
         raise ApplicationError(
             "a modifierExtension may change what the count means, and we know none"
         )
-    if any(trait.exclude for trait in group.characteristic):
+    if any(characteristic.exclude for characteristic in group.characteristic):
         raise ApplicationError("a characteristic has exclude = true, which SANER does not allow")
     meta = group.meta or Meta()
     snapshot = next(iter(Snapshot.among(group.extension)), None)
     time = meta.last_updated or sent
     if snapshot and snapshot.as_of:
         time = snapshot.as_of
-    site = next(iter(Site.among(group.extension)), None)
+    site = next(iter(FacilityDetail.among(group.extension)), None)
     at = None
     if time:
         at = read_moment(time, options, warn)
@@ -119,7 +119,7 @@ def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
     elif count.quantity is None and not snapshot:
         warn("it has no quantity, so its count is unknown")
     elif count.quantity is not None and not _limits(group).allows(count.quantity):
-        warn(plausible.complaint("its quantity", count.quantity))
+        warn(plausible.implausible_message("its quantity", count.quantity))
         count.quantity = None
     elif snapshot and snapshot.quantity != count.quantity:
         warn("its quantity was changed after a broker wrote it; only the quantity is read")
@@ -137,7 +137,7 @@ def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
 
 
 def _limits(group: Group) -> plausible.Range:
-    """A quantity is judged here, since a sum of several would hide one that cannot be real."""
+    """Each quantity is checked alone, because a sum of several would hide an impossible one."""
     if _is_of_beds(group):
         return plausible.PLACES
     return plausible.SUPPLIES
@@ -146,7 +146,7 @@ def _limits(group: Group) -> plausible.Range:
 def _is_of_beds(group: Group) -> bool:
     if named := _codes(group.code):
         return "BD" in named
-    return _trait(group, codes.TYPE) is not None
+    return _characteristic(group, codes.TYPE) is not None
 
 
 def _read_beds(group: Group, count: Count, warn: Warn) -> None:
@@ -160,7 +160,7 @@ def _read_beds(group: Group, count: Count, warn: Warn) -> None:
         warn(f"it has no {codes.STATUS.code}; its beds are taken to be in service")
         count.status = codes.ACTIVE.code
     location = _location(group)
-    kind = _bed_type(_trait(group, codes.TYPE) or Concept(), warn)
+    kind = _bed_type(_characteristic(group, codes.TYPE) or Concept(), warn)
     name = clean(location.display).strip()
     count.place = BedSet(kind, feature or codes.NO_ISOLATION, id_of(location), name)
 
@@ -185,10 +185,12 @@ def _bed_type(concept: Concept, warn: Warn) -> codes.BedType:
 
 
 def _offers(group: Group, quantity: int, warn: Warn) -> list[OfferDetail]:
-    kind = group.code or _trait(group, codes.DEVICE_TYPE) or Concept()
+    kind = group.code or _characteristic(group, codes.DEVICE_TYPE) or Concept()
     coding = next(iter(kind.coding), Coding(code=kind.text))
-    traits = (codes.DEVICE_STATUS, codes.STATUS, codes.STATE)
-    states = set().union(*(_codes(_trait(group, trait)) for trait in traits))
+    characteristics = (codes.DEVICE_STATUS, codes.STATUS, codes.STATE)
+    states = set().union(
+        *(_codes(_characteristic(group, characteristic)) for characteristic in characteristics)
+    )
     if clean(coding.code) and states and states <= {"ACTIVE", "AVAILABLE", codes.UNOCCUPIED}:
         return [OfferDetail(clean(coding.code).strip(), clean(coding.system), "", float(quantity))]
     warn("it counts neither beds nor devices that are available, and is left out")
@@ -219,31 +221,31 @@ def read_moment(text: str, options: Options, warn: Warn) -> datetime:
     return values.in_zone(moment, options.timezone, options.arrived)
 
 
-def _choice(group: Group, trait: Coding, allowed: Sequence[str]) -> str:
-    if (concept := _trait(group, trait)) is None:
+def _choice(group: Group, characteristic: Coding, allowed: Sequence[str]) -> str:
+    if (concept := _characteristic(group, characteristic)) is None:
         return ""
     named = _codes(concept)
     if len(found := [code for code in allowed if code.upper() in named]) != 1:
         given = quoted(", ".join(coding.code for coding in concept.coding))
-        problem = f"its {trait.code} is {given}; expected one of {', '.join(allowed)}"
+        problem = f"its {characteristic.code} is {given}; expected one of {', '.join(allowed)}"
         raise ApplicationError(problem, Code.TABLE_VALUE_NOT_FOUND)
     return found[0]
 
 
-def _trait(group: Group, trait: Coding) -> Concept | None:
-    found = {each.value_codeable_concept or Concept() for each in _named(group, trait)}
+def _characteristic(group: Group, characteristic: Coding) -> Concept | None:
+    found = {each.value_codeable_concept or Concept() for each in _named(group, characteristic)}
     if len(found) > 1:
-        raise ApplicationError(f"it has {trait.code} twice, with different values")
+        raise ApplicationError(f"it has {characteristic.code} twice, with different values")
     return next(iter(found), None)
 
 
-def _location(group: Group | Label) -> Reference:
+def _location(group: Group | GroupOwner) -> Reference:
     found = (each.value_reference for each in _named(group, codes.PLACE))
     return next(filter(None, found), Reference())
 
 
-def _named(group: Group | Label, trait: Coding) -> list[Characteristic]:
-    name = trait.code.upper()
+def _named(group: Group | GroupOwner, characteristic: Coding) -> list[Characteristic]:
+    name = characteristic.code.upper()
     return [
         each
         for each in group.characteristic

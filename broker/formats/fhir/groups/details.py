@@ -56,13 +56,13 @@ class Snapshot(Detail, frozen=True):
 
     URL = f"{OURS}/snapshot"
     as_of: str = ""  # The time of this Group's count.
-    groups: int = 0  # How many the facility has, so that a part is told from the whole.
+    groups: int = 0  # The facility's number of Groups, to detect a partial set.
     quantity: int | None = None  # As written. If it has been changed, the details no longer hold.
     last_update: str = ""  # The facility's time, if that is later than `as_of`.
 
 
-class Site(Detail, frozen=True):
-    """The facility. Free beds must never arrive without the word that it is closed."""
+class FacilityDetail(Detail, frozen=True):
+    """The facility's own status, so that its free beds never travel without its closure."""
 
     URL = f"{OURS}/facility"
     ok: bool | None = None
@@ -97,7 +97,7 @@ class Site(Detail, frozen=True):
     @classmethod
     def of(
         cls, facility: model.Facility, reporter: model.Organization | None, marks: Marks = NO_MARKS
-    ) -> "Site":
+    ) -> "FacilityDetail":
         status, address = facility.status or model.Status(), facility.address or model.Address()
         department = facility.emergency_department or model.EmergencyDepartment()
         latitude, longitude = facility.position or (None, None)
@@ -170,7 +170,7 @@ class Site(Detail, frozen=True):
 
 
 class Closure(Detail, frozen=True):
-    """A service that is not OK and has no Group. It goes wherever `Site` does."""
+    """A service that is not OK and has no Group. It is sent with `FacilityDetail`."""
 
     URL = f"{OURS}/closed-service"
     code: str = ""
@@ -223,7 +223,7 @@ class WardDetail(Detail, frozen=True):
 
 
 class StaleWard(WardDetail, frozen=True):
-    """A service whose count has gone stale, and so has no Group. It goes wherever `Site` does."""
+    """A service whose count is stale, and so has no Group. It is sent with `FacilityDetail`."""
 
     URL = f"{OURS}/stale-service"
 

@@ -17,11 +17,11 @@ from broker.formats.fhir.bundles import (
     FacilityEntries,
     ParsedBundle,
     note_drill,
-    said,
+    outcome_text,
 )
 from broker.formats.fhir.groups.assembly import assemble
-from broker.formats.fhir.groups.counts import Count, Label, Owner, owner_of, read_count
-from broker.formats.fhir.groups.details import Site, clean
+from broker.formats.fhir.groups.counts import Count, GroupOwner, Owner, owner_of, read_count
+from broker.formats.fhir.groups.details import FacilityDetail, clean
 from broker.formats.fhir.resources import Bundle, Group, decode, type_of
 from broker.model import Facility, Report, Text
 from broker.rules.marks import NO_MARKS
@@ -31,12 +31,12 @@ _MAX_ID_LENGTH = 64  # Of a resource, in FHIR.
 
 
 @dataclass
-class _Pile(FacilityEntries):
+class _FacilityGroups(FacilityEntries):
     """The Groups of one facility."""
 
     owner: Owner
     counts: list[Count] = field(default_factory=list)
-    site: Site = field(default_factory=Site)
+    site: FacilityDetail = field(default_factory=FacilityDetail)
 
     @property
     def expected(self) -> int:
@@ -48,7 +48,7 @@ class _Pile(FacilityEntries):
 def parse(
     pages: Iterable[Bundle], options: Options | None = None, *, is_batch: bool = False
 ) -> ParsedBundle:
-    """A batch speaks only of the Groups in it, unless a broker says that it holds them all."""
+    """A batch is an update, unless it is from a broker and has all of each facility's Groups."""
     reader = _GroupReader(options)
     for page in pages:
         reader.add(page)
@@ -58,7 +58,7 @@ def parse(
 class _GroupReader(BundleReader):
     def __init__(self, options: Options | None) -> None:
         super().__init__(options)
-        self._piles: dict[str | Owner, _Pile] = {}
+        self._by_facility: dict[str | Owner, _FacilityGroups] = {}
 
     def add(self, bundle: Bundle) -> None:
         self.context.budget.count(Counted.ENTRIES, len(bundle.entry))
@@ -70,27 +70,29 @@ class _GroupReader(BundleReader):
 
     def finish(self, *, is_batch: bool) -> ParsedBundle:
         parsed, reading = self.parsed, self.context.reading
-        if not (self._piles or reading.errors) and any(
+        if not (self._by_facility or reading.errors) and any(
             result.problem for result in parsed.entry_results
         ):
             problem = f"the input holds no Group of beds or devices; {reading.warnings[0]}"
             raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
-        piles = self._piles.values()
-        is_whole = bool(piles) and all(
-            0 < pile.expected <= len(pile.entry_results) for pile in piles
+        facilities = self._by_facility.values()
+        is_whole = bool(facilities) and all(
+            0 < groups.expected <= len(groups.entry_results) for groups in facilities
         )
         reading.is_update = is_batch and not is_whole
         reports: dict[Report, list[Facility]] = {}
-        for pile in piles:
-            facility = self.facility(pile, partial(self._facility, pile))
-            header = Report("", pile.site.reporter, remarks=COPY_REMARK if pile.expected else None)
+        for groups in facilities:
+            facility = self.facility(groups, partial(self._facility, groups))
+            header = Report(
+                "", groups.site.reporter, remarks=COPY_REMARK if groups.expected else None
+            )
             # A refused facility has its header too, so that what we hold of it can be marked.
             taken = reports.setdefault(header, [])
             if facility:
                 taken.append(facility)
-                if pile.expected and pile.site.marks != NO_MARKS:
-                    reading.marks[facility.id] = pile.site.marks
-                if pile.site.marks.left_scope or any(count.is_overdue for count in pile.counts):
+                if groups.expected and groups.site.marks != NO_MARKS:
+                    reading.marks[facility.id] = groups.site.marks
+                if groups.site.marks.left_scope or any(count.is_overdue for count in groups.counts):
                     reading.overdue.add(facility.id)
         reading.reports = [replace(h, facilities=tuple(found)) for h, found in reports.items()]
         senders = [header for header, found in reports.items() if found] or list(reports)
@@ -98,47 +100,47 @@ class _GroupReader(BundleReader):
         return parsed
 
     def _add_resource(self, raw: Raw, sent: str, result: EntryResult) -> None:
-        pile = None
+        groups = None
         try:
             kind = type_of(raw) if raw else ""
             if kind == "OperationOutcome":
-                self.context.warn(f"{result.place}: the sender says {said(raw)}")
+                self.context.warn(f"{result.place}: the sender says {outcome_text(raw)}")
             elif kind != "Group":
                 self.skip(result, f"it is {quoted(kind or 'empty')}, not a Group")
             elif (group := decode(raw, Group)).type.strip().lower() not in ("device", ""):
                 self.skip(result, f"its type is {quoted(group.type)}, not 'device'")
             else:
                 note_drill(group.meta, self.context.reading)
-                pile = self._pile(owner_of(group), result)
+                groups = self._groups_of(owner_of(group), result)
                 warnings: list[str] = []
                 options = self.context.options
                 count = read_count(group, sent, options, warnings.append)
                 count.group_id = clean(result.target or group.id).strip()[:_MAX_ID_LENGTH]
-                pile.counts.append(count)
-                pile.warnings += [f"{result.place}: {warning}" for warning in warnings]
+                groups.counts.append(count)
+                groups.warnings += [f"{result.place}: {warning}" for warning in warnings]
         except Refusal as refusal:
             with suppress(Refusal):
-                pile = pile or self._pile(owner_of(decode(raw, Label)), result)
-            if pile:
-                pile.refuse(result, refusal)
+                groups = groups or self._groups_of(owner_of(decode(raw, GroupOwner)), result)
+            if groups:
+                groups.refuse(result, refusal)
             else:
                 self.refuse_unnamed(result, refusal)
 
-    def _pile(self, owner: Owner, result: EntryResult) -> _Pile:
+    def _groups_of(self, owner: Owner, result: EntryResult) -> _FacilityGroups:
         if not (owner.id or owner.name):
             problem = "it names no facility; give managingEntity an identifier"
             raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
-        pile = self._piles.setdefault(
-            owner.id or Owner("", owner.name.casefold(), ""), _Pile(owner)
+        groups = self._by_facility.setdefault(
+            owner.id or Owner("", owner.name.casefold(), ""), _FacilityGroups(owner)
         )
-        if not pile.owner.name:
-            pile.owner = owner
-        pile.entry_results.append(result)
-        return pile
+        if not groups.owner.name:
+            groups.owner = owner
+        groups.entry_results.append(result)
+        return groups
 
-    def _facility(self, pile: _Pile) -> Facility:
+    def _facility(self, groups: _FacilityGroups) -> Facility:
         context = self.context
-        if not pile.errors and len(pile.counts) < pile.expected:
-            context.warn(f"only {len(pile.counts)} of its {pile.expected} Groups are here")
-        facility, pile.site = assemble(pile.owner, pile.counts, context)
+        if not groups.errors and len(groups.counts) < groups.expected:
+            context.warn(f"only {len(groups.counts)} of its {groups.expected} Groups are here")
+        facility, groups.site = assemble(groups.owner, groups.counts, context)
         return facility

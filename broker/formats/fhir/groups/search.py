@@ -6,19 +6,19 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from broker.formats.fhir.groups import codes
-from broker.formats.fhir.groups.tallies import Tally
+from broker.formats.fhir.groups.summaries import GroupSummary
 from broker.formats.fhir.resources import Coding, Identifier
 from broker.formats.fhir.search import all_of, date_matcher, search_params
 
 
-class Candidate(NamedTuple):
-    tally: Tally
+class GroupListing(NamedTuple):
+    summary: GroupSummary
     manager: Identifier
     last_updated: datetime
     facility: str = ""
 
 
-Test = Callable[[Candidate], bool]
+Test = Callable[[GroupListing], bool]
 
 
 def _matches(token: str, codings: Iterable[Coding]) -> bool:
@@ -27,7 +27,7 @@ def _matches(token: str, codings: Iterable[Coding]) -> bool:
     return any(code in ("", each.code) and (not bar or system == each.system) for each in codings)
 
 
-def _token(codings: Callable[[Candidate], Iterable[Coding]]) -> Callable[[str], Test]:
+def _token(codings: Callable[[GroupListing], Iterable[Coding]]) -> Callable[[str], Test]:
     return lambda token: lambda group: _matches(token, codings(group))
 
 
@@ -36,7 +36,8 @@ def _pair(text: str) -> Test:
     if not dollar:
         raise ValueError("a characteristic and its value, such as Location.type$ICU")
     return lambda group: any(
-        _matches(name, [code]) and _matches(value, held) for code, held in group.tally.traits
+        _matches(name, [code]) and _matches(value, held)
+        for code, held in group.summary.characteristics
     )
 
 
@@ -56,19 +57,22 @@ def _manager(reference: str) -> Test:
 _manager_identifier = _token(lambda group: [Coding(group.manager.system, group.manager.value)])
 
 
-def _characteristics(group: Candidate) -> list[Coding]:
-    return [codes.PLACE, *(code for code, _ in group.tally.traits)]
+def _characteristics(group: GroupListing) -> list[Coding]:
+    return [codes.PLACE, *(code for code, _ in group.summary.characteristics)]
 
 
 # Each with its FHIR type, and what makes a test of one value.
 PARAMETERS: dict[str, tuple[str, Callable[[str], Test]]] = {
-    "_id": ("token", lambda id: lambda group: group.tally.id == id),
+    "_id": ("token", lambda id: lambda group: group.summary.id == id),
     "_lastUpdated": ("date", _updated),
     "type": ("token", _token(lambda _: [Coding("http://hl7.org/fhir/group-type", "device")])),
     "actual": ("token", _token(lambda _: [Coding(code="true")])),
-    "code": ("token", _token(lambda group: group.tally.code)),
+    "code": ("token", _token(lambda group: group.summary.code)),
     "characteristic": ("token", _token(_characteristics)),
-    "value": ("token", _token(lambda g: (c for _, held in g.tally.traits for c in held))),
+    "value": (
+        "token",
+        _token(lambda g: (c for _, held in g.summary.characteristics for c in held)),
+    ),
     "characteristic-value": ("composite", _pair),
     "managing-entity": ("reference", _manager),
 }

@@ -1,4 +1,4 @@
-"""What a batch of Groups means in the light of what the broker holds.
+"""Interprets a batch of Groups against the status that the broker already holds.
 
 A Group states a count and nothing else, so two things need the held status: a DELETE, which has
 only the sender's id for the Group, and beds that come back into service.
@@ -22,7 +22,7 @@ Lookup = Callable[[str], CurrentStatus | None]  # By the id that the sender uses
 
 
 def drop_echoes(reading: ParsedInput, held: Lookup, sender: str, now: datetime) -> None:
-    """On an open broker all senders look alike, so the intake cannot tell our own copy."""
+    """Drops our own status when it is relayed back. Without logins, the intake cannot tell."""
 
     def is_echo(facility: Facility) -> bool:
         status = held(facility.id)
@@ -42,7 +42,7 @@ def drop_echoes(reading: ParsedInput, held: Lookup, sender: str, now: datetime) 
 
 
 def reopen(reading: ParsedInput, held: Lookup, sender: str) -> None:
-    """Groups in service end the closure that the sender's Groups made, and no one else's."""
+    """Ends a closure when its beds are back in service, if this sender's Groups had set it."""
     for facility in reading.facilities:
         if status := held(facility.id):
             open_codes = {s.code.lower() for s in facility.services if s.status is None}
@@ -52,7 +52,7 @@ def reopen(reading: ParsedInput, held: Lookup, sender: str) -> None:
 
 
 def delete(parsed: ParsedBundle, held: Iterable[tuple[str, CurrentStatus]], sender: str) -> None:
-    """Withdraws each part that a deleted Group is behind. `held` has the sender's facility ids."""
+    """Withdraws the parts that came from a deleted Group. `held` has the sender's facility ids."""
     reading = parsed.reading
     deleted: dict[str, list[EntryResult]] = {}
     for result in parsed.entry_results:

@@ -6,8 +6,8 @@ from typing import Protocol
 from msgspec import Raw
 
 from broker.formats.fhir.groups import codes
-from broker.formats.fhir.groups.details import Site, Snapshot, clean
-from broker.formats.fhir.groups.tallies import Tally, closures, stale_wards, tallies
+from broker.formats.fhir.groups.details import FacilityDetail, Snapshot, clean
+from broker.formats.fhir.groups.summaries import GroupSummary, closures, stale_wards, summaries
 from broker.formats.fhir.resources import (
     Bundle,
     BundleEntry,
@@ -53,11 +53,15 @@ def groups(
     overdue: bool = False,
     marks: Marks = NO_MARKS,
 ) -> list[Group]:
-    """One for each of `tallies(facility)`, in that order."""
-    counted = tallies(facility)
+    """One for each of `summaries(facility)`, in that order."""
+    counted = summaries(facility)
     name = clean(facility.name.text) if facility.name else ""
     last_update = facility.last_update.isoformat() if facility.last_update else ""
-    shared = (Site.of(facility, reporter, marks), *closures(facility), *stale_wards(facility))
+    shared = (
+        FacilityDetail.of(facility, reporter, marks),
+        *closures(facility),
+        *stale_wards(facility),
+    )
     packed = (detail.packed() for detail in shared)
     site = [extension for extension in packed if extension.extension]
     manager = Reference(identifier=manager_id(facility), display=name)
@@ -66,31 +70,31 @@ def groups(
     labels = (codes.TEST_DATA,) if drill else ()
     marked = tags(marks, overdue=overdue)
 
-    def group(tally: Tally) -> Group:
+    def group(summary: GroupSummary) -> Group:
         as_of, later = last_update, ""
-        if tally.as_of:
-            as_of, later = tally.as_of.isoformat(), last_update
-        meta = Meta(as_of, _profiles(tally), labels, marked)
-        snapshot = Snapshot(as_of, len(counted), tally.quantity, later).packed()
-        # An occupied count sends nobody anywhere, and a nation has tens of thousands of them.
-        about = site if tally.details or tally.quantity is None else []
-        traits = (
+        if summary.as_of:
+            as_of, later = summary.as_of.isoformat(), last_update
+        meta = Meta(as_of, _profiles(summary), labels, marked)
+        snapshot = Snapshot(as_of, len(counted), summary.quantity, later).packed()
+        # Occupied counts omit the facility's details, to keep a national export small.
+        about = site if summary.details or summary.quantity is None else []
+        characteristics = (
             Characteristic(Concept((code,)), Concept(value), exclude=False)
-            for code, value in tally.traits
+            for code, value in summary.characteristics
         )
         return Group(
             resource_type="Group",
-            id=tally.id,
+            id=summary.id,
             meta=None if meta == Meta() else meta,
-            extension=(snapshot, *about, *(detail.packed() for detail in tally.details)),
+            extension=(snapshot, *about, *(detail.packed() for detail in summary.details)),
             active=not overdue,
             type="device",
             actual=True,
-            code=Concept(tally.code) if tally.code else None,
-            name=clean(f"{name or facility.id}, {tally.name}"),
-            quantity=tally.quantity,
+            code=Concept(summary.code) if summary.code else None,
+            name=clean(f"{name or facility.id}, {summary.name}"),
+            quantity=summary.quantity,
             managing_entity=manager,
-            characteristic=(*traits, where),
+            characteristic=(*characteristics, where),
         )
 
     return list(map(group, counted))
@@ -162,7 +166,7 @@ def bundle(
     return encode(Bundle("Bundle", meta, kind, total=total, link=links, entry=tuple(entries)))
 
 
-def _profiles(tally: Tally) -> tuple[str, ...]:
-    if tally.quantity is None:
+def _profiles(summary: GroupSummary) -> tuple[str, ...]:
+    if summary.quantity is None:
         return ()
-    return (codes.BED_PROFILE if tally.code == (codes.BED,) else codes.DEVICE_PROFILE,)
+    return (codes.BED_PROFILE if summary.code == (codes.BED,) else codes.DEVICE_PROFILE,)

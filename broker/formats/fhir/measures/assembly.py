@@ -1,4 +1,4 @@
-"""Makes one update of a facility's figures. Counts nest, so none is added to another."""
+"""Makes one update of a facility's counts. Counts nest, so none is added to another."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -10,7 +10,7 @@ from broker.errors import Code
 from broker.formats.common.context import Context
 from broker.formats.fhir.groups.codes import OURS
 from broker.formats.fhir.measures.codes import WITHIN, CountedKind, Role
-from broker.formats.fhir.measures.counts import Figure
+from broker.formats.fhir.measures.counts import MeasureCount
 from broker.formats.fhir.measures.subjects import Subject
 from broker.rules.availability import lineage
 
@@ -19,22 +19,22 @@ _DEVICES = f"{OURS}/resource-kind"
 
 
 def assemble(
-    subject: Subject, figures: Sequence[Figure], context: Context, last_update: datetime | None
+    subject: Subject, counts: Sequence[MeasureCount], context: Context, last_update: datetime | None
 ) -> model.Facility:
-    """Without `last_update`, the facility is dated by its newest figure."""
-    by_kind: dict[tuple[str, str], list[Figure]] = {}
-    for figure in figures:
-        counted = figure.meaning.counted
-        by_kind.setdefault((counted.section, counted.code), []).append(figure)
+    """Without `last_update`, the facility is dated by its newest count."""
+    by_kind: dict[tuple[str, str], list[MeasureCount]] = {}
+    for count in counts:
+        counted = count.meaning.counted
+        by_kind.setdefault((counted.section, counted.code), []).append(count)
     is_relayed = last_update is not None
-    if figures and last_update is None:
-        last_update = max(figures, key=_order).at
+    if counts and last_update is None:
+        last_update = max(counts, key=_order).at
     services: dict[str, list[model.Service]] = {"services": [], "future_services": []}
     resources = []
     for own in by_kind.values():
         latest = max(own, key=_order)
         counted = latest.meaning.counted
-        numbers = _numbers([figure for figure in own if figure.at == latest.at], context)
+        numbers = _numbers([count for count in own if count.at == latest.at], context)
         beds = _beds(counted, numbers, context)
         if subject.is_closed and (beds.available or 0) > 0:
             context.warn(f"{counted.name}: the subject is not active, so none is free")
@@ -59,13 +59,13 @@ def assemble(
     )
 
 
-def _order(figure: Figure) -> datetime:
-    return figure.at or _UNDATED
+def _order(count: MeasureCount) -> datetime:
+    return count.at or _UNDATED
 
 
-def _numbers(figures: Sequence[Figure], context: Context) -> dict[Role, int | None]:
+def _numbers(counts: Sequence[MeasureCount], context: Context) -> dict[Role, int | None]:
     numbers: dict[Role, int | None] = {}
-    for meaning, number, _ in figures:
+    for meaning, number, _ in counts:
         first = numbers.setdefault(meaning.role, number)
         if first != number:
             problem = f"{meaning.name} is given twice for one time, as {first} and {number}"

@@ -28,20 +28,20 @@ class CountedKind(NamedTuple):
     name: str
 
 
-class Meaning(NamedTuple):
+class CountCode(NamedTuple):
     counted: CountedKind
     role: Role
     name: str  # SAFR's ballot name, or SANER's code.
     loinc: str = ""
 
 
-def _meanings() -> Iterator[Meaning]:
+def _meanings() -> Iterator[CountCode]:
     for guide in ("safr", "saner"):
         for row in _DATA[guide]:
             counted = CountedKind(row.get("section", "services"), row["code"], row["name"])
             for role in _ROLES:
                 if role in row:
-                    yield Meaning(counted, role, *row[role])
+                    yield CountCode(counted, role, *row[role])
 
 
 _DATA = tomllib.loads((DIRECTORY / "measures.toml").read_text(encoding="utf-8"))
@@ -59,7 +59,7 @@ _BY_NAME |= {other.lower(): _BY_NAME[name.lower()] for other, name in _DATA["syn
 _UNMAPPED = {code.lower() for code in UNMAPPED}
 
 
-def meaning_of(concept: Concept | None) -> Meaning | None:
+def meaning_of(concept: Concept | None) -> CountCode | None:
     """LOINC outranks a name. A name counts in any code system, as senders use several."""
     codes = _codes(concept)
     for table in (_BY_LOINC, _BY_NAME):

@@ -21,8 +21,8 @@ MAX_POPULATIONS = 2000  # In one report. SAFR has fewer than 80.
 _DAY = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 
 
-class Figure(NamedTuple):
-    meaning: codes.Meaning
+class MeasureCount(NamedTuple):
+    meaning: codes.CountCode
     number: int | None
     at: datetime | None
 
@@ -39,7 +39,9 @@ def relayed_update(report: MeasureReport) -> str:
     return next((e.value_date_time for e in report.extension if e.url == codes.LAST_UPDATE), "")
 
 
-def read_figures(report: MeasureReport, sent: str, options: Options, warn: Warn) -> list[Figure]:
+def read_counts(
+    report: MeasureReport, sent: str, options: Options, warn: Warn
+) -> list[MeasureCount]:
     """`sent` dates a report that has no time of its own. Raises Refusal rather than guess."""
     if report.status.strip().lower() != "complete":
         raise ApplicationError(f"its status is {quoted(report.status)}; expected 'complete'")
@@ -50,19 +52,19 @@ def read_figures(report: MeasureReport, sent: str, options: Options, warn: Warn)
     if any(each.modifier_extension for each in elements + populations):
         raise ApplicationError("a modifierExtension may change what a count means; we know none")
     at = _time(report, sent, options, warn)
-    figures = []
+    counts = []
     for meaning, group, population in _coded(report):
         own = next((e.value_date_time for e in group.extension if e.url == codes.AS_OF), "")
-        figure = Figure(meaning, _number(meaning, population, warn), at)
+        count = MeasureCount(meaning, _number(meaning, population, warn), at)
         if own:
-            figure = figure._replace(at=read_moment(own, options, warn))
-        figures.append(figure)
-    if any(figure.meaning.loinc for figure in figures):
+            count = count._replace(at=read_moment(own, options, warn))
+        counts.append(count)
+    if any(count.meaning.loinc for count in counts):
         _warn_of_unknown_codes(report, warn)
-    return figures
+    return counts
 
 
-def _coded(report: MeasureReport) -> Iterator[tuple[codes.Meaning, MeasureGroup, Population]]:
+def _coded(report: MeasureReport) -> Iterator[tuple[codes.CountCode, MeasureGroup, Population]]:
     """SAFR has the code on the group, and SANER on the population."""
     for group in report.group:
         if meaning := codes.meaning_of(group.code):
@@ -75,7 +77,7 @@ def _coded(report: MeasureReport) -> Iterator[tuple[codes.Meaning, MeasureGroup,
 
 
 def _initial(group: MeasureGroup) -> list[Population]:
-    """A group without one has no count, which states that the count is unknown."""
+    """The group's initial populations. If it has none, its count is unknown."""
     found = [p for p in group.population if p.code is None or codes.is_initial_population(p.code)]
     return found or [Population()]
 
@@ -86,7 +88,7 @@ def _warn_of_unknown_codes(report: MeasureReport, warn: Warn) -> None:
             warn(f"group {number} has no code of SAFR's, and is passed over")
 
 
-def _number(meaning: codes.Meaning, population: Population, warn: Warn) -> int | None:
+def _number(meaning: codes.CountCode, population: Population, warn: Warn) -> int | None:
     if population.count is None or not (text := str(population.count).strip()):
         warn(f"{meaning.name} has no count, so it is unknown")
         return None
@@ -98,7 +100,7 @@ def _number(meaning: codes.Meaning, population: Population, warn: Warn) -> int |
     if plausible.FREE_PLACES.least <= number < 0:
         raise ApplicationError(f"{meaning.name} is {number}; a count cannot be negative")
     if not plausible.PLACES.allows(number):
-        warn(plausible.complaint(meaning.name, number))
+        warn(plausible.implausible_message(meaning.name, number))
         return None
     return number
 

@@ -25,8 +25,13 @@ from broker.formats.fhir.groups.codes import OVERDUE
 from broker.formats.fhir.groups.counts import read_moment
 from broker.formats.fhir.measures import codes
 from broker.formats.fhir.measures.assembly import assemble
-from broker.formats.fhir.measures.counts import Figure, is_of_beds, read_figures, relayed_update
-from broker.formats.fhir.measures.resources import MeasureReport, ReportLabel
+from broker.formats.fhir.measures.counts import (
+    MeasureCount,
+    is_of_beds,
+    read_counts,
+    relayed_update,
+)
+from broker.formats.fhir.measures.resources import MeasureReport, ResourceHeader
 from broker.formats.fhir.measures.subjects import ResourceIndex, Subject
 from broker.formats.fhir.resources import Bundle, decode, type_of
 from broker.model import Facility, Report
@@ -43,12 +48,13 @@ _SAFR_PARTS = frozenset(
 
 
 @dataclass
-class _Reports(FacilityEntries):
-    """Those of one facility."""
+class _FacilityReports(FacilityEntries):
+    """The MeasureReports of one facility."""
 
     subject: Subject
-    subjects: set[str] = field(default_factory=set)  # Those that go by their reporter's id.
-    figures: list[Figure] = field(default_factory=list)
+    # The subjects that have only their reporter's id.
+    subjects: set[str] = field(default_factory=set)
+    counts: list[MeasureCount] = field(default_factory=list)
     # Only a broker's copy has these.
     last_update: datetime | None = None
     tags: frozenset[str] = frozenset()
@@ -65,11 +71,11 @@ class _MeasureReader(BundleReader):
     def __init__(self, pages: Sequence[Bundle], options: Options | None) -> None:
         super().__init__(options)
         self.context.reading.is_update = True
-        self._by_facility: dict[tuple[str, str], _Reports] = {}
-        self._directory = ResourceIndex()
+        self._by_facility: dict[tuple[str, str], _FacilityReports] = {}
+        self._index = ResourceIndex()
         for page in pages:
             self.context.budget.count(Counted.ENTRIES, len(page.entry))
-            self._directory.add(page)
+            self._index.add(page)
 
     def add(self, bundle: Bundle) -> None:
         for resource, sent, result in self.entries(bundle):
@@ -102,7 +108,7 @@ class _MeasureReader(BundleReader):
 
     def _add_resource(self, raw: Raw, sent: str, result: EntryResult) -> None:
         with suppress(Refusal):
-            note_drill(decode(raw, ReportLabel).meta, self.context.reading)
+            note_drill(decode(raw, ResourceHeader).meta, self.context.reading)
         kind = type_of(raw) if raw else ""
         if kind in _SUPPORTING:
             return
@@ -110,7 +116,7 @@ class _MeasureReader(BundleReader):
             self.skip(result, "it is not a MeasureReport, nor a place that one names")
             return
         report = decode(raw, MeasureReport)
-        if self._directory.is_about_people(report):
+        if self._index.is_about_people(report):
             self.skip(result, "it is about patients, and we take no patient data")
         elif not is_of_beds(report):
             problem = "it is a 'MeasureReport' of another measure, with no bed code that we know"
@@ -119,35 +125,35 @@ class _MeasureReader(BundleReader):
             self._add_report(report, sent, result)
 
     def _add_report(self, report: MeasureReport, sent: str, result: EntryResult) -> None:
-        subject = self._directory.subject_of(report)
+        subject = self._index.subject_of(report)
         if not (subject.id or subject.name):
             problem = "it names no facility; give its subject an identifier"
             raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING)
         key = (subject.id, "") if subject.id else ("", subject.name.casefold())
-        reports = self._by_facility.setdefault(key, _Reports(subject))
+        reports = self._by_facility.setdefault(key, _FacilityReports(subject))
         reports.entry_results.append(result)
-        reports.subjects |= {subject.stands_for} - {""}
+        reports.subjects |= {subject.subject_key} - {""}
         warnings: list[str] = []
         try:
             if text := relayed_update(report):
                 reports.last_update = read_moment(text, self.context.options, warnings.append)
                 tags = report.meta.tag if report.meta else ()
                 reports.tags = frozenset(tag.code for tag in tags if tag.system == OVERDUE.system)
-            reports.figures += read_figures(report, sent, self.context.options, warnings.append)
+            reports.counts += read_counts(report, sent, self.context.options, warnings.append)
         except Refusal as refusal:
             reports.refuse(result, refusal)
         reports.warnings += [f"{result.place}: {warning}" for warning in warnings]
 
-    def _facility(self, reports: _Reports) -> Facility:
+    def _facility(self, reports: _FacilityReports) -> Facility:
         context = self.context
-        if not (reports.figures or reports.errors or reports.last_update):
+        if not (reports.counts or reports.errors or reports.last_update):
             # An update that states nothing would still make the facility look fresh.
             context.error("it has only counts that give no free beds, such as an ED census")
         if reports.errors:  # The time of its other reports says nothing of the refused one.
-            reports.figures.clear()
-        return assemble(reports.subject, reports.figures, context, reports.last_update)
+            reports.counts.clear()
+        return assemble(reports.subject, reports.counts, context, reports.last_update)
 
-    def _note_copy(self, facility: Facility, reports: _Reports) -> None:
+    def _note_copy(self, facility: Facility, reports: _FacilityReports) -> None:
         """A broker's report has its marks, and withdraws the counts that it leaves out."""
         reading, tags = self.context.reading, reports.tags
         reading.left_out[facility.id] = _SAFR_PARTS.difference(parts.split(facility))

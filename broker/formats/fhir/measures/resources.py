@@ -62,8 +62,8 @@ class MeasureReport(Element, frozen=True):
     group: tuple[MeasureGroup, ...] = ()
 
 
-class ReportLabel(Element, frozen=True):
-    """As little of a MeasureReport as shows a drill, for when the rest cannot be read."""
+class ResourceHeader(Element, frozen=True):
+    """The elements that can mark a drill, for when the rest cannot be read."""
 
     id: str = ""
     meta: Meta | None = None

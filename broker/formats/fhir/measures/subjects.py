@@ -1,4 +1,4 @@
-"""Whom a MeasureReport is about: a facility, or a person, of whom we may keep nothing."""
+"""Finds a MeasureReport's subject. If it is a person, nothing of the report may be kept."""
 
 import re
 from contextlib import suppress
@@ -12,7 +12,12 @@ from broker.formats.fhir.bundles import open_bundle
 from broker.formats.fhir.groups.counts import id_of
 from broker.formats.fhir.groups.details import clean
 from broker.formats.fhir.measures.counts import is_of_beds
-from broker.formats.fhir.measures.resources import MeasureReport, Party, ReportLabel, TypedReference
+from broker.formats.fhir.measures.resources import (
+    MeasureReport,
+    Party,
+    ResourceHeader,
+    TypedReference,
+)
 from broker.formats.fhir.resources import Bundle, Reference, decode, type_of
 
 _PLACES = ("Location", "Organization")
@@ -25,7 +30,7 @@ class Subject(NamedTuple):
     name: str
     location: model.Location | None = None
     is_closed: bool = False
-    stands_for: str = ""  # If the id is the reporter's: what tells this subject from any other.
+    subject_key: str = ""  # If `id` is the reporter's: what distinguishes this subject.
 
 
 class ResourceIndex:
@@ -39,11 +44,11 @@ class ResourceIndex:
             if entry.full_url:
                 self._resources[entry.full_url] = entry.resource
             with suppress(Refusal):
-                name = f"{type_of(entry.resource)}/{decode(entry.resource, ReportLabel).id}"
+                name = f"{type_of(entry.resource)}/{decode(entry.resource, ResourceHeader).id}"
                 self._resources[name] = entry.resource
 
     def is_about_people(self, report: MeasureReport) -> bool:
-        """SAFR's own reports have the type `individual`, so it is the subject that tells."""
+        """The subject decides, because SAFR's reports of beds also have the type `individual`."""
         if report.type.strip().lower() == "subject-list":
             return True
         if any(each.subject_results for group in report.group for each in group.population):
@@ -61,18 +66,18 @@ class ResourceIndex:
         name, reporter_name = _name(subject, place), _name(reporter, organization)
         is_closed = place.active is False or place.status.strip().lower() in _OUT_OF_USE
         own = Subject(_identifier(subject, place), name, _location(place), is_closed)
-        if not own.id and self._is_another_party(report, place, organization):
-            return own._replace(id=id_of(subject) or _lasting_id(subject, place))
+        if not own.id and self._is_other_facility(report, place, organization):
+            return own._replace(id=id_of(subject) or _stable_id(subject, place))
         own = own._replace(name=name or reporter_name)
         if own.id:
             return own
         reporter_id = _identifier(reporter, organization)
         if id_of(subject) and not reporter_id:
             return own._replace(id=id_of(subject))
-        stands_for = id_of(subject) or _lasting_id(subject, place) or name.casefold()
-        return own._replace(id=reporter_id or id_of(reporter), stands_for=stands_for)
+        subject_key = id_of(subject) or _stable_id(subject, place) or name.casefold()
+        return own._replace(id=reporter_id or id_of(reporter), subject_key=subject_key)
 
-    def _is_another_party(self, report: MeasureReport, place: Party, organization: Party) -> bool:
+    def _is_other_facility(self, report: MeasureReport, place: Party, organization: Party) -> bool:
         """Whether the subject may well be some other facility than the reporter."""
         subject, reporter = report.subject or Reference(), report.reporter or Reference()
         if manager := place.managing_organization:
@@ -103,7 +108,9 @@ class ResourceIndex:
     def _find(self, reference: Reference, report: MeasureReport) -> Raw | None:
         target = reference.reference.strip().partition("/_history/")[0]
         if target.startswith("#"):
-            named = (raw for raw in report.contained if decode(raw, ReportLabel).id == target[1:])
+            named = (
+                raw for raw in report.contained if decode(raw, ResourceHeader).id == target[1:]
+            )
             return next(named, None)
         relative = "/".join(target.split("/")[-2:])
         return self._resources.get(target) or self._resources.get(relative) or None
@@ -119,7 +126,7 @@ def _name(reference: Reference, party: Party) -> str:
     return (clean(party.name) or clean(reference.display)).strip()
 
 
-def _lasting_id(reference: Reference, party: Party) -> str:
+def _stable_id(reference: Reference, party: Party) -> str:
     """The resource's id, unless that holds only within one report or Bundle."""
     if reference.reference.strip().startswith("#") or reference.reference.endswith(f":{party.id}"):
         return ""
@@ -138,18 +145,18 @@ def are_all_of_facilities(data: bytes, count: int) -> bool:
 
     A report on a patient may name them by a bare identifier, so what cannot be read is not kept.
     """
-    directory = ResourceIndex()
+    index = ResourceIndex()
     try:
         bundle = open_bundle(data)
-        directory.add(bundle)
+        index.add(bundle)
         resources = [entry.resource for entry in bundle.entry if entry.resource]
         reports = [decode(r, MeasureReport) for r in resources if type_of(r) == "MeasureReport"]
-        return len(reports) == count and all(_is_of_facility(r, directory) for r in reports)
+        return len(reports) == count and all(_is_of_facility(r, index) for r in reports)
     except Refusal:
         return False
 
 
-def _is_of_facility(report: MeasureReport, directory: ResourceIndex) -> bool:
-    if directory.is_about_people(report):
+def _is_of_facility(report: MeasureReport, index: ResourceIndex) -> bool:
+    if index.is_about_people(report):
         return False
     return report.type == "summary" or is_of_beds(report)

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 
 from broker.formats.fhir.groups.codes import FACILITY_IDS, NPI, TEST_DATA
 from broker.formats.fhir.groups.details import clean
-from broker.formats.fhir.groups.tallies import group_id, occupied_beds
+from broker.formats.fhir.groups.summaries import group_id, occupied_beds
 from broker.formats.fhir.groups.writer import bundle, tags
 from broker.formats.fhir.measures import codes
-from broker.formats.fhir.measures.counts import Figure
+from broker.formats.fhir.measures.counts import MeasureCount
 from broker.formats.fhir.measures.resources import (
     Coordinates,
     MeasureExtension,
@@ -48,18 +48,18 @@ _ID_SYSTEMS = {"NPI": NPI, "NHSN": codes.NHSN_ORG_IDS}
 def latest_report(status: CurrentStatus, *, drill: bool) -> MeasureReport:
     """SAFR cannot say that a count is old, so the report of an overdue facility is empty."""
     facility = status.facility
-    figures = [] if status.overdue else list(_figures(facility))
-    report = _report(facility, figures, tags(status.marks, overdue=status.overdue), drill)
+    counts = [] if status.overdue else list(_counts(facility))
+    report = _report(facility, counts, tags(status.marks, overdue=status.overdue), drill)
     last_update = MeasureExtension(codes.LAST_UPDATE, status.as_of.isoformat())
     return replace(report, extension=(*report.extension, last_update))
 
 
 def _report(
-    facility: Facility, figures: list[Figure], marks: tuple[Coding, ...], drill: bool
+    facility: Facility, counts: list[MeasureCount], marks: tuple[Coding, ...], drill: bool
 ) -> MeasureReport:
     # A report has one time, and no count may pass for newer than it is.
     now = datetime.now(UTC).replace(microsecond=0)
-    oldest = min((figure.at or now for figure in figures), default=facility.last_update or now)
+    oldest = min((count.at or now for count in counts), default=facility.last_update or now)
     date = oldest.isoformat()
     subject = TypedReference(
         identifier=Identifier(FACILITY_IDS, clean(facility.id)), display=_name(facility)
@@ -81,7 +81,7 @@ def _report(
         reporter=replace(subject, type="Organization"),
         period=MeasurePeriod(date, date),
         improvement_notation=_INCREASE,
-        group=tuple(_group(figure, oldest) for figure in figures),
+        group=tuple(_group(count, oldest) for count in counts),
     )
 
 
@@ -89,8 +89,8 @@ def collection(facilities: Iterable[Facility], *, drill: bool) -> bytes:
     """SAFR's Bundle, for converting a file. A facility with no count in SAFR is left out."""
     entries = []
     for facility in facilities:
-        if figures := list(_figures(facility)):
-            entries += _entries(facility, _report(facility, figures, (), drill))
+        if counts := list(_counts(facility)):
+            entries += _entries(facility, _report(facility, counts, (), drill))
     return bundle("collection", entries, drill)
 
 
@@ -107,10 +107,10 @@ def pushed_collection(statuses: Iterable[CurrentStatus], *, drill: bool) -> byte
 
 def has_counts(status: CurrentStatus) -> bool:
     """Whether its report would have any."""
-    return not status.overdue and any(_figures(status.facility))
+    return not status.overdue and any(_counts(status.facility))
 
 
-def _figures(facility: Facility) -> Iterator[Figure]:
+def _counts(facility: Facility) -> Iterator[MeasureCount]:
     sections = {
         "services": facility,
         "future_services": Facility(status=facility.status, services=facility.future_services),
@@ -128,7 +128,7 @@ def _figures(facility: Facility) -> Iterator[Figure]:
                 number = _unoccupied(wards, usable[code])
             if number is not None:
                 times = (ward.beds.as_of for ward in wards if ward.beds and ward.beds.as_of)
-                yield Figure(meaning, number, min(times, default=facility.last_update))
+                yield MeasureCount(meaning, number, min(times, default=facility.last_update))
 
 
 def _unoccupied(wards: list[Service], usable: Availability) -> int | None:
@@ -139,21 +139,21 @@ def _unoccupied(wards: list[Service], usable: Availability) -> int | None:
     return usable.free
 
 
-def _group(figure: Figure, oldest: datetime) -> MeasureGroup:
-    name = figure.meaning.name
+def _group(count: MeasureCount, oldest: datetime) -> MeasureGroup:
+    name = count.meaning.name
     population = Population(
         id=f"{name}-initial-population",
         code=Concept((codes.INITIAL_POPULATION,)),
-        count=figure.number,
+        count=count.number,
     )
     group = MeasureGroup(
         id=f"{name}-bed-capacity-group",
-        code=Concept((Coding(codes.LOINC, figure.meaning.loinc),)),
+        code=Concept((Coding(codes.LOINC, count.meaning.loinc),)),
         population=(population,),
     )
-    if figure.at is None or figure.at == oldest:
+    if count.at is None or count.at == oldest:
         return group
-    return replace(group, extension=(MeasureExtension(codes.AS_OF, figure.at.isoformat()),))
+    return replace(group, extension=(MeasureExtension(codes.AS_OF, count.at.isoformat()),))
 
 
 def _entries(facility: Facility, report: MeasureReport) -> list[BundleEntry]:

@@ -14,7 +14,7 @@ from broker.formats.common import values
 from broker.formats.common.context import Context
 from broker.formats.have.dialect import Choice, extension
 from broker.formats.have.document import Element, name_of
-from broker.formats.have.leaves import COUNT, WORDS
+from broker.formats.have.leaves import COUNT, PLAIN_TEXT
 from broker.formats.have.shapes import Field, Shape, Values, keep, merge_repeats
 from broker.formats.have.v2 import remarks
 from broker.rules.words import means_closed
@@ -97,7 +97,7 @@ class _BedCapacity(Shape):
                     runs.append(([], []))
                 if name == "bedtype":
                     bed_type = parent = _BED_TYPE.read(child, context) or _UNSPECIFIED
-                elif sub := WORDS.read(child, context):
+                elif sub := PLAIN_TEXT.read(child, context):
                     code = f"{parent.code}.{_as_code(sub)}"
                     bed_type = BedCategory(code, f"{parent.name}: {sub}", parent)
                 else:
@@ -135,7 +135,7 @@ def _pair(wards: list[Ward], capacities: list[Values], line: int | None, context
     parents = len(wards) - len(subs)
     if subs and subs == wards[1:] and len(capacities) == len(subs):
         wards = subs
-    # The schema's order puts all types first, which hides whose a sub-category is.
+    # When all types come first, as in the schema, a sub-category's type cannot be told.
     is_clear = not (parents > 1 and subs and all(w.type.parent for w in wards[parents:]))
     if len(wards) == 1:
         wards[0].capacities = capacities
@@ -213,7 +213,7 @@ def _within_types(
 def vacant(
     counts: Values, status: str, line: int | None, context: Context
 ) -> tuple[model.Beds | None, tuple[model.Extension, ...]]:
-    """The beds, and as an extension a count that `status` says no patient can be sent to."""
+    """The beds. If `status` says that they cannot be used, the count moves to an extension."""
     available, withheld = counts.get("availableCount"), {}
     if status not in ("", AVAILABLE) and available is not None and available > 0:
         context.warn(f"{available} beds marked {quoted(status)} do not count as available", line)

@@ -7,9 +7,9 @@ from broker.errors import Code, quoted
 from broker.formats.common import values
 from broker.formats.common.context import Context
 from broker.formats.common.profile import CODES
-from broker.formats.have.dialect import Choice, Kept, extension
+from broker.formats.have.dialect import AsExtension, Choice, extension
 from broker.formats.have.document import Element, name_of, shown_name
-from broker.formats.have.leaves import COUNT, WORDS, Coded
+from broker.formats.have.leaves import COUNT, PLAIN_TEXT, Coded
 from broker.formats.have.shapes import Field, Shape, Values, own_text, wrapper
 from broker.formats.have.v2 import TEXT, remarks
 
@@ -23,7 +23,7 @@ _TRAFFIC_STATUS = Choice(
 
 
 class _TriageCode(Shape):
-    """Values and their quantities, which the schema lets come as two runs."""
+    """Triage codes and their counts. The schema allows all codes first, then all counts."""
 
     def read(self, element: Element, context: Context) -> Any:
         runs: dict[str, list[Any]] = {key: [] for key in self.children}
@@ -73,7 +73,9 @@ _TRIAGE_FIELDS = (
         "TriageCode",
         "codes",
         _TriageCode(
-            None, Field("TriageCodeValue", "value", WORDS), Field("TriageCountQuantity", "n", COUNT)
+            None,
+            Field("TriageCodeValue", "value", PLAIN_TEXT),
+            Field("TriageCountQuantity", "n", COUNT),
         ),
         many=True,
     ),
@@ -113,7 +115,7 @@ class _Department(Shape):
 def _census(
     counts: tuple[model.TriageCount, ...], note: model.Text | None
 ) -> tuple[model.Extension, ...]:
-    """Patients who are there already. As triage counts they would pass for free places."""
+    """Patients already in the ED, as an extension. As triage counts they would read as free."""
     held: dict[str, object] = {}
     for each in counts:
         other = next(iter(each.alternate_codes), model.ListValue())
@@ -130,7 +132,12 @@ EMERGENCY_DEPARTMENT = Field(
             "EMSTraffic",
             Field("EMSTrafficStatus", "traffic_status", _TRAFFIC_STATUS),
             Field("EMSTrafficReason", "traffic_reason", TEXT, merge=model.join_texts),
-            Field("emsTrafficStatusListExtension", "extensions", Kept("trafficStatus"), many=True),
+            Field(
+                "emsTrafficStatusListExtension",
+                "extensions",
+                AsExtension("trafficStatus"),
+                many=True,
+            ),
             remarks("traffic_remarks"),
             text=own_text("traffic_status", _TRAFFIC_STATUS),
         ),
@@ -139,6 +146,6 @@ EMERGENCY_DEPARTMENT = Field(
         Field("EMSAmbulanceStatus", "land", _OFFLOAD),
         Field("EMSAirTransportStatus", "air", _OFFLOAD),
         remarks(),
-        slips=(Field("EMSTrafficStatus", "traffic_status", _TRAFFIC_STATUS),),
+        tolerated=(Field("EMSTrafficStatus", "traffic_status", _TRAFFIC_STATUS),),
     ),
 )

@@ -4,7 +4,7 @@ The fields here fill a facility's values; `operations`, `overall` and `supplies`
 """
 
 from broker import model
-from broker.formats.have.dialect import Kept, extension, stated, take
+from broker.formats.have.dialect import AsExtension, extension, stated, take
 from broker.formats.have.leaves import COUNT
 from broker.formats.have.shapes import Field, Values, own_text, wrapper
 from broker.formats.have.v2 import TEXT, remarks
@@ -63,7 +63,7 @@ ACTIVITY = (
 FACILITY_SUPPLIES = stated("Facility supplies: ", Adequate=True, Insufficient=False)
 CLINICAL_SUPPLIES = stated("Clinical supplies: ", Adequate=True, Insufficient=False)
 
-_ENTITY = Field("entity|genericEntityStatusKeyword", "entities", Kept("entity"), many=True)
+_ENTITY = Field("entity|genericEntityStatusKeyword", "entities", AsExtension("entity"), many=True)
 ENTITIES = (_ENTITY, wrapper("genericEntityStatus", _ENTITY))
 
 RESOURCES = wrapper(
@@ -83,9 +83,9 @@ RESOURCES = wrapper(
 
 
 def overall(found: Values) -> model.Status | None:
-    """The facility's status. A sound building that can take no patient is not OK."""
+    """The facility's status. It is not OK if its clinical or security status is a closure."""
     facility: model.Status | None = found.get("facility")
-    others = [key for key in ("clinical", "security") if _casts_doubt(found.get(key))]
+    others = [key for key in ("clinical", "security") if _may_be_closure(found.get(key))]
     if not others:
         return facility
     statuses = {key: found[key] for key in ("facility", *others) if key in found}
@@ -96,7 +96,7 @@ def overall(found: Values) -> model.Status | None:
     return model.Status(comment=comment)
 
 
-def _casts_doubt(status: model.Status | None) -> bool:
+def _may_be_closure(status: model.Status | None) -> bool:
     """Whether it is a closure, or a word that we do not know and so may be one."""
     if status is None or status.comment is None:
         return False

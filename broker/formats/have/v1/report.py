@@ -167,7 +167,7 @@ HOSPITAL = _Hospital(
     *operations.ENTITIES,
     Field("LastUpdateTime|lastUpdate", "last_update", MOMENT, required=True),
     remarks(),
-    slips=(LAST_UPDATE, *_STATUSES),
+    tolerated=(LAST_UPDATE, *_STATUSES),
 )
 
 HAVE_1 = Dialect(

@@ -1,4 +1,4 @@
-"""What HAVE 2.0 has and Appendix B gives no column: where it rides, and the way back."""
+"""Moves HAVE 2.0 values that have no column in Appendix B into ones that do, and back."""
 
 from msgspec.structs import replace
 

@@ -31,7 +31,7 @@ class Envelope:
         rest = [f"MSA|AA|{to.control_id}"] if msa else []
         rest += [f"QAK|{escape(query.tag)}|\x0b|{QUERY_NAME}|\x0b|\x0b|\x0b", query.qpd, ""]
 
-        # 0B marks the blanks, as the one byte that no framed message can have brought.
+        # 0B is the placeholder, because it is the one byte that an MLLP message cannot contain.
         msh, tail = sender.msh(to, RTB, "\x0b", "\x0b"), "\r" + "\r".join(rest)
 
         def template(declared: str) -> bytes:

@@ -19,13 +19,13 @@ from broker.formats.common import values
 from broker.formats.common.budget import Counted
 from broker.formats.common.context import Context
 from broker.formats.common.profile import EACH, FIRST, LABEL_COLUMN, TABLES, Child, Column, Table
-from broker.formats.have import dropped
+from broker.formats.have import unread
 from broker.formats.hl7v2.acks import read_ack
 from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.header import sender_zone
 from broker.formats.hl7v2.z08 import folding
 from broker.formats.hl7v2.z08.cells import FORMS
-from broker.formats.hl7v2.z08.tables import SLIPS, Row, column_key, gaps, rows
+from broker.formats.hl7v2.z08.tables import COLUMN_ALIASES, Row, column_key, gaps, rows
 from broker.model import Facility, Report
 from broker.rules.marks import NO_MARKS
 
@@ -54,7 +54,7 @@ def read_rtb(message: Message, context: Context) -> set[str]:
     starts = [group[0].line for group in facilities]
     for line, why in gaps(message):
         if before := bisect(starts, line):
-            reader.doubts.setdefault(starts[before - 1], (line, f"{why}, {_UNPLACED}"))
+            reader.structure_faults.setdefault(starts[before - 1], (line, f"{why}, {_UNPLACED}"))
         else:
             context.error(why, line, Code.SEGMENT_SEQUENCE_ERROR)
     if qak and (count := qak.text(5)) not in ("", str(len(facilities))):
@@ -62,7 +62,7 @@ def read_rtb(message: Message, context: Context) -> set[str]:
         context.warn(differs, qak.number)
         if facilities and _is_cut_short(count, opening, facilities):
             why = f"{differs}: the message seems cut short, so its last facility may be incomplete"
-            reader.doubts.setdefault(starts[-1], (qak.number, why))
+            reader.structure_faults.setdefault(starts[-1], (qak.number, why))
     header = msgspec.convert(reader.tree("HAVE", opening), Report)
     read = [context.facility(partial(reader.facility, f), f[0].line) for f in facilities]
     context.add_report(header, read)
@@ -82,12 +82,12 @@ class _Reader:
         self.context = context
         self.zone = sender_zone(message)
         self.overdue: set[str] = set()
-        self.doubts: dict[int, tuple[int, str]] = {}  # By the line of the Facility row.
+        self.structure_faults: dict[int, tuple[int, str]] = {}  # By the line of the Facility row.
         self._unknown: dict[tuple[str, tuple[str, ...]], list[str]] = {}  # Columns, by layout.
 
     def facility(self, group: list[Row]) -> Facility:
-        if doubt := self.doubts.get(group[0].line):
-            line, why = doubt
+        if fault := self.structure_faults.get(group[0].line):
+            line, why = fault
             self.context.error(why, line, Code.SEGMENT_SEQUENCE_ERROR)
         facility = msgspec.convert(self.tree("Facility", group), Facility)
         facility, marks, is_overdue = folding.unfold(facility)
@@ -101,7 +101,7 @@ class _Reader:
         return facility
 
     def tree(self, label: str, group: list[Row]) -> Node:
-        """Hangs each row on the nearest row before it that the grammar lets it follow."""
+        """Attaches each row to the nearest earlier row that the profile allows as its parent."""
         root: Node = {}
         if group and group[0].table is TABLES[label]:
             root, group = self._values(group[0], TABLES[label]), group[1:]
@@ -133,10 +133,10 @@ class _Reader:
     def _skip(self, row: Row) -> None:
         if row.layout.fault:
             self.context.error(row.layout.fault, row.line)
-        elif row.layout.suits_a_facility:
+        elif row.layout.has_facility_columns:
             message = f"the unknown table {quoted(row.label)} has a facility's columns, {_UNPLACED}"
             self.context.error(message, row.line, Code.SEGMENT_SEQUENCE_ERROR)
-        elif name := next((n for n in row.layout.names if _is_telling(n, row)), None):
+        elif name := next((n for n in row.layout.names if _is_status_cell(n, row)), None):
             message = f"the unknown table {quoted(row.label)} has {quoted(name)}"
             self.context.error(f"{message}, which cannot be read there", row.line)
         else:
@@ -180,23 +180,25 @@ class _Reader:
             unknown = [name for name in row.layout.names if column_key(name) not in known]
             self._unknown[table.label, row.layout.names] = unknown
             for name in unknown:
-                meant = _meant(name, row, table)
-                fate = f"read as {_columns(table.label)[meant].name}" if meant else "ignored"
-                self.context.warn(f"{table.label} column {quoted(name)} is {fate}", row.line)
+                alias_of = _aliased_column(name, row, table)
+                outcome = (
+                    f"read as {_columns(table.label)[alias_of].name}" if alias_of else "ignored"
+                )
+                self.context.warn(f"{table.label} column {quoted(name)} is {outcome}", row.line)
         return unknown
 
     def _unknown_column(self, name: str, row: Row, table: Table) -> Row:
-        """The row with a misnamed column put right. One that cannot be may refuse the facility."""
+        """Corrects a misnamed column of the row. An unknown status column refuses the facility."""
         key, positions = column_key(name), row.layout.positions
         if not row.cell(key):
             return row
-        if meant := _meant(name, row, table):
-            layout = replace(row.layout, positions=positions | {meant: positions[key]})
+        if alias_of := _aliased_column(name, row, table):
+            layout = replace(row.layout, positions=positions | {alias_of: positions[key]})
             return replace(row, layout=layout)
         if key == "id" and positions.keys() <= {column_key(LABEL_COLUMN), *_columns("Facility")}:
             message = f"a {table.label} row has a facility's columns, {_UNPLACED}"
             self.context.error(message, row.line, Code.SEGMENT_SEQUENCE_ERROR)
-        elif key in ("status", "traffic", "count") or _is_telling(name, row):
+        elif key in ("status", "traffic", "count") or _is_status_cell(name, row):
             message = f"{table.label} column {quoted(name)} has {quoted(row.cell(key))}"
             self.context.error(f"{message}, which cannot be read there", row.line)
         return row
@@ -234,18 +236,18 @@ def _columns(label: str) -> dict[str, Column]:
     return {column_key(column.name): column for column in TABLES[label].columns}
 
 
-def _meant(name: str, row: Row, table: Table) -> str | None:
-    key = SLIPS.get(column_key(name))
+def _aliased_column(name: str, row: Row, table: Table) -> str | None:
+    key = COLUMN_ALIASES.get(column_key(name))
     return key if key in _columns(table.label) and key not in row.layout.positions else None
 
 
-def _is_telling(name: str, row: Row) -> bool:
+def _is_status_cell(name: str, row: Row) -> bool:
     """Whether the cell holds a status, count or time that we know by its column's name."""
     key = column_key(name)
     text = row.cell(key)
     if key == "traffic-status":
         return bool(text)
-    return any(dropped.is_telling(part, text) for part in (key, re.split("[-_.]", key)[-1]))
+    return any(unread.is_status_value(part, text) for part in (key, re.split("[-_.]", key)[-1]))
 
 
 def _child(parent: Table, table: Table) -> Child | None:

@@ -18,7 +18,7 @@ _TABLES = {column_key(label): table for label, table in TABLES.items()}
 _LABEL = column_key(LABEL_COLUMN)
 _NO_ROW = ("DSC", "NTE", "ERR", "BTS", "FTS")  # Standard segments that may follow a table.
 # Column names that are not the profile's, but can mean only one of its columns.
-SLIPS = {
+COLUMN_ALIASES = {
     "isok": "status-isok",
     "availablecount": "bedcapacity-availablecount",
     "baselinecount": "bedcapacity-baselinecount",
@@ -26,7 +26,7 @@ SLIPS = {
     "lastupdated": "lastupdate",
 }
 _COLUMNS = {column_key(column.name) for table in TABLES.values() for column in table.columns}
-_COLUMNS |= {_LABEL, *SLIPS}
+_COLUMNS |= {_LABEL, *COLUMN_ALIASES}
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Layout:
     fault: str = ""
 
     @property
-    def suits_a_facility(self) -> bool:
+    def has_facility_columns(self) -> bool:
         # Only an Extension has an ID too.
         has_id = "id" in self.positions and "community" not in self.positions
         return has_id or "parentid" in self.positions or "lastupdate" in self.positions
@@ -90,7 +90,7 @@ def gaps(message: Message) -> Iterator[tuple[int, str]]:
     unopened = 0  # The line of such an RDF for a facility, if no row has followed it at all.
     for segment in message.segments:
         if segment.name == "RDF":
-            if layout and empty and (layout.suits_a_facility or _is_only_named(layout)):
+            if layout and empty and (layout.has_facility_columns or _is_only_named(layout)):
                 unopened = empty
             layout, empty = _layout(segment.text(1), segment.raw(2)), segment.number
         elif layout is None:
@@ -103,7 +103,7 @@ def gaps(message: Message) -> Iterator[tuple[int, str]]:
             continue
         elif (
             empty
-            or layout.suits_a_facility
+            or layout.has_facility_columns
             or _table_of(segment, layout)
             or len(set(segment.name) & set("RDT")) > 1
         ):
@@ -126,7 +126,7 @@ def _is_mistyped_rdf(segment: Segment) -> bool:
 def _layout(count: str, declared: str) -> Layout:
     # A message repeats the same few RDF thousands of times.
     if len(declared) < 4096:
-        return _remembered(count, declared)
+        return _cached_layout(count, declared)
     return _read_layout(count, declared)
 
 
@@ -148,7 +148,7 @@ def _read_layout(count: str, declared: str) -> Layout:
     return Layout(names, tuple(component(column, 2) for column in columns), positions, fault)
 
 
-_remembered = lru_cache(maxsize=256)(_read_layout)
+_cached_layout = lru_cache(maxsize=256)(_read_layout)
 
 
 def foreign_lines(header: bytes, names: Sequence[str], lines: Sequence[bytes]) -> set[int]:

@@ -11,7 +11,7 @@ from contextlib import suppress
 from zipfile import ZipFile
 
 from broker.formats.table.workbook import LOCKED, MAX_CELLS, TOO_LARGE, ods, xls, xlsx
-from broker.formats.table.workbook.cells import IsWanted, Locked, SeenSheet
+from broker.formats.table.workbook.cells import IsWanted, Locked, VisibleSheet
 
 _MEMORY = 768 * 2**20
 
@@ -26,7 +26,7 @@ def _limit_memory() -> None:
         resource.setrlimit(resource.RLIMIT_AS, (_MEMORY, _MEMORY))
 
 
-def _sheets(data: bytes, is_wanted: IsWanted) -> Iterator[SeenSheet]:
+def _sheets(data: bytes, is_wanted: IsWanted) -> Iterator[VisibleSheet]:
     if not data.startswith(b"PK"):
         return xls.sheets(data, is_wanted)
     archive = ZipFile(io.BytesIO(data))

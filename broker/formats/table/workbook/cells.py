@@ -30,7 +30,7 @@ class Locked(Exception):
 
 
 @dataclass
-class SeenSheet:
+class VisibleSheet:
     """Rows and columns count from 0."""
 
     rows: list[list[Cell]] = field(default_factory=list)

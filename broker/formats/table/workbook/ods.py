@@ -17,7 +17,7 @@ from broker.formats.table.workbook.cells import (
     Font,
     IsWanted,
     Locked,
-    SeenSheet,
+    VisibleSheet,
     as_percentage,
     as_time,
     as_words,
@@ -35,7 +35,7 @@ _DURATION = re.compile(r"PT([0-9]+)H([0-9]+)M([0-9.]+)S")
 _DIGIT = re.compile(r"\d")
 
 
-def sheets(archive: ZipFile, is_wanted: IsWanted) -> Iterator[SeenSheet]:
+def sheets(archive: ZipFile, is_wanted: IsWanted) -> Iterator[VisibleSheet]:
     if b"encryption-data" in archive.read("META-INF/manifest.xml"):
         raise Locked
     return _Workbook().sheets(archive, is_wanted)
@@ -53,10 +53,10 @@ class _Workbook:
         self._start_sheet()
 
     def _start_sheet(self) -> None:
-        self._sheet, self._row, self._column = SeenSheet(), 0, 0
+        self._sheet, self._row, self._column = VisibleSheet(), 0, 0
         self._struck_columns: list[range] = []
 
-    def sheets(self, archive: ZipFile, is_wanted: IsWanted) -> Iterator[SeenSheet]:
+    def sheets(self, archive: ZipFile, is_wanted: IsWanted) -> Iterator[VisibleSheet]:
         names = ("style", "table-column", "table-row", "table")
         for name, element in elements(archive.open("content.xml"), *names):
             if name == "style":

@@ -14,7 +14,7 @@ from broker.formats.table.workbook.cells import (
     IsWanted,
     Locked,
     NumberFormat,
-    SeenSheet,
+    VisibleSheet,
     rich_text,
 )
 
@@ -22,7 +22,7 @@ _FORMULA, _END, _FILTER_MODE, _CALCULATED_BY = 0x06, 0x0A, 0x9B, 0x1C1  # Kinds 
 _NO_RESULT = (bytes(8), b"\x03\0\0\0\0\0\xff\xff")  # Zero, and empty text.
 
 
-def sheets(data: bytes, is_wanted: IsWanted) -> Iterator[SeenSheet]:
+def sheets(data: bytes, is_wanted: IsWanted) -> Iterator[VisibleSheet]:
     if "EncryptedPackage".encode("utf-16-le") in data:  # An XLSX with a password looks like XLS.
         raise Locked
     options = {"formatting_info": True, "on_demand": True, "ragged_rows": True}
@@ -47,7 +47,7 @@ class _Workbook:
         kinds = {kind for kind, _ in self._records(book.base)}
         self._is_uncalculated = _CALCULATED_BY not in kinds
 
-    def sheets(self, is_wanted: IsWanted) -> Iterator[SeenSheet]:
+    def sheets(self, is_wanted: IsWanted) -> Iterator[VisibleSheet]:
         for index in range(self._book.nsheets):
             source = self._book.sheet_by_index(index)
             if is_wanted(source.name, bool(source.visibility)):
@@ -62,8 +62,8 @@ class _Workbook:
             yield kind, start + 4
             start += 4 + length
 
-    def _sheet(self, source: xlrd.sheet.Sheet, start: int) -> SeenSheet:
-        sheet, is_filtered = SeenSheet(), False
+    def _sheet(self, source: xlrd.sheet.Sheet, start: int) -> VisibleSheet:
+        sheet, is_filtered = VisibleSheet(), False
         for row in range(source.nrows):
             for column in range(source.row_len(row)):
                 sheet.put(row, column, self._shown(source, row, column))

@@ -20,7 +20,7 @@ from broker.formats.table.workbook.cells import (
     IsWanted,
     NumberFormat,
     Range,
-    SeenSheet,
+    VisibleSheet,
     elements,
     rich_text,
 )
@@ -31,7 +31,7 @@ _Runs = list[tuple[str, Font | None]]  # A run with no font of its own has that 
 _column = cache(column_index_from_string)
 
 
-def sheets(archive: ZipFile, is_wanted: IsWanted) -> Iterator[SeenSheet]:
+def sheets(archive: ZipFile, is_wanted: IsWanted) -> Iterator[VisibleSheet]:
     return _Workbook(archive).sheets(is_wanted)
 
 
@@ -55,7 +55,7 @@ class _Workbook:
         self._plain = (NumberFormat("", is_1904=False), Font())
         self._shown = lru_cache(4096)(self._show)  # Most values recur.
 
-    def sheets(self, is_wanted: IsWanted) -> Iterator[SeenSheet]:
+    def sheets(self, is_wanted: IsWanted) -> Iterator[VisibleSheet]:
         paths = self._related(self._path, "worksheet")
         for about in self._root.iterfind("{*}sheets/{*}sheet"):
             id = next(value for name, value in about.items() if name.endswith("}id"))
@@ -90,8 +90,8 @@ class _Workbook:
                 form = formats.get(int(style.get("numFmtId", 0)), formats[0])
                 yield form, fonts.get(int(style.get("fontId", 0)), Font())
 
-    def _sheet(self, path: str) -> SeenSheet:
-        sheet, row = SeenSheet(), -1
+    def _sheet(self, path: str) -> VisibleSheet:
+        sheet, row = VisibleSheet(), -1
         hidden, filtered, pending = [], [], list[Range]()
         names = ("row", "col", "mergeCell", "autoFilter")
         for name, element in elements(self._archive.open(path), *names):
@@ -116,7 +116,7 @@ class _Workbook:
                     sheet.put(row, column, None)
         return sheet
 
-    def _read_row(self, element: etree._Element, sheet: SeenSheet, row: int) -> Iterator[Range]:
+    def _read_row(self, element: etree._Element, sheet: VisibleSheet, row: int) -> Iterator[Range]:
         """Gives the ranges of array formulas with no result, whose other cells look like values."""
         column = 0
         for cell in element.iterchildren("{*}c"):

@@ -1,4 +1,4 @@
-"""Judges what a reader passed over: a status, count or time that we know by name refuses.
+"""Refuses a facility if a status, count or time is among the XML that was not read.
 
 Beds without their closure, or old status without its time, are worse than no report.
 """
@@ -21,28 +21,28 @@ from broker.rules.words import loosely, means_closed
 _STATUS_LISTS = {"colour", "traffic", "offload-state", "stability", "trauma-level"}
 
 
-def _is_vital(kind: Any) -> bool:
+def _holds_status(kind: Any) -> bool:
     if isinstance(kind, Shape):
         held = (f for f in (*kind.fields, kind.text) if f and not f.names.startswith("@"))
-        return any(_is_vital(field.kind) for field in held)
+        return any(_holds_status(field.kind) for field in held)
     if isinstance(kind, Coded):
         return kind.code_list in _STATUS_LISTS
     return kind in (COUNT, FLAG, MOMENT, coverage.COVERED) or isinstance(kind, Choice)
 
 
-def _vital_names(fields: Iterable[Field]) -> Iterator[str]:
+def _status_names(fields: Iterable[Field]) -> Iterator[str]:
     for field in fields:
-        if not field.names.startswith("@") and _is_vital(field.kind):
+        if not field.names.startswith("@") and _holds_status(field.kind):
             yield from (name.rpartition(":")[2] for name in field.names.split("|"))
-            yield from _vital_names(getattr(field.kind, "fields", ()))
+            yield from _status_names(getattr(field.kind, "fields", ()))
 
 
 _SHAPES = (v2.FACILITY, HOSPITAL, draft.FACILITY, beds.CAPACITY, emergency.TRIAGE)
-_SPELT = {name for shape in _SHAPES for name in _vital_names(shape.fields)} - {"Value"}
-_SPELT.add(beds.BED_CAPACITY.name)
-_NAMES = set(map(loosely, _SPELT))
+_STATUS_NAMES = {name for shape in _SHAPES for name in _status_names(shape.fields)} - {"Value"}
+_STATUS_NAMES.add(beds.BED_CAPACITY.name)
+_NAMES = set(map(loosely, _STATUS_NAMES))
 # A single word, such as status or count, may mean anything in a vendor's own element.
-_DISTINCT = {loosely(name) for name in _SPELT if re.search("[a-z][A-Z]|[A-Z]{2}", name)}
+_DISTINCT = {loosely(name) for name in _STATUS_NAMES if re.search("[a-z][A-Z]|[A-Z]{2}", name)}
 
 
 def is_known(name: str) -> bool:
@@ -50,23 +50,23 @@ def is_known(name: str) -> bool:
     return (key := loosely(name)) in _NAMES or key.startswith("lastupdate")
 
 
-def is_telling(name: str, text: str) -> bool:
-    """Whether a value is a status, count or time wherever it stands."""
+def is_status_value(name: str, text: str) -> bool:
+    """Whether a value must be a status, count or time, whichever element it is in."""
     if not (text.strip() and is_known(name)):
         return False
     key = loosely(name)
     return key in _DISTINCT or key not in _NAMES or loosely(text) == "false" or means_closed(text)
 
 
-def refuse_elements(passed_over: Iterable[tuple[Element, str]], context: Context) -> None:
-    for element, bare in passed_over:
+def refuse_elements(unread_xml: Iterable[tuple[Element, str]], context: Context) -> None:
+    for element, bare in unread_xml:
         known = is_known(name_of(element))
         searched: Iterable[Element] = element.iter()
         if bare:
             searched = (element,)
         for each in searched:
             text = bare or (each.text or "").strip()
-            if text and (known or is_telling(name_of(each), text)):
+            if text and (known or is_status_value(name_of(each), text)):
                 message = f"{shown_name(each)} has {quoted(text)}, which cannot be read there"
                 context.error(message, each.sourceline, Code.SEGMENT_SEQUENCE_ERROR)
                 break
@@ -78,7 +78,7 @@ def refuse_attributes(facility: Element, context: Context, *, deep: bool) -> Non
         holders = facility.iter()
     for element in holders:
         for key, text in element.items():
-            if key == "ID" or not is_telling(name := local_name(key), text):
+            if key == "ID" or not is_status_value(name := local_name(key), text):
                 continue
             # CIQ has a Status of its own, which is about a name or an address.
             if name == "status" and not (element is facility or is_known(name_of(element))):

@@ -27,28 +27,28 @@ _NAMESPACE = uuid.UUID("5d0c1a3e-7b46-4f0a-9c57-2e8b6f41d9a3")
 _STATE_NAMES = {codes.UNOCCUPIED: "unoccupied", codes.OCCUPIED: "occupied"}
 
 
-class Tally(NamedTuple):
+class GroupSummary(NamedTuple):
     """A Group, without what all Groups of its facility share."""
 
     id: str
     name: str
     quantity: int | None = None
     code: tuple[Coding, ...] = ()
-    traits: tuple[tuple[Coding, tuple[Coding, ...]], ...] = ()  # Characteristics and values.
+    characteristics: tuple[tuple[Coding, tuple[Coding, ...]], ...] = ()  # Each with its values.
     details: tuple[WardDetail | OfferDetail, ...] = ()
     as_of: datetime | None = None  # Only if it is older than the facility.
 
 
-def tallies(facility: Facility) -> list[Tally]:
+def summaries(facility: Facility) -> list[GroupSummary]:
     found = [*_beds(facility), *_devices(facility)]
-    found = [tally for tally in found if (tally.quantity or 0) <= MAX_QUANTITY]
-    # With no Group at all, a collector would go on showing the counts that it had.
-    return found or [Tally(group_id(facility.id, "none"), "No counts reported")]
+    found = [summary for summary in found if (summary.quantity or 0) <= MAX_QUANTITY]
+    # We always write one Group, or a collector would keep showing its old counts.
+    return found or [GroupSummary(group_id(facility.id, "none"), "No counts reported")]
 
 
-def group_id(facility_id: str, *traits: str) -> str:
+def group_id(facility_id: str, *characteristics: str) -> str:
     """Collectors store these ids, so this recipe must never change."""
-    return str(uuid.uuid5(_NAMESPACE, json.dumps([facility_id, *traits])))
+    return str(uuid.uuid5(_NAMESPACE, json.dumps([facility_id, *characteristics])))
 
 
 def closures(facility: Facility) -> list[Closure]:
@@ -82,7 +82,7 @@ def _counted(facility: Facility) -> set[str]:
     return {s.code.lower() for s in facility.services if s.beds and s.beds.available is not None}
 
 
-def _beds(facility: Facility) -> Iterator[Tally]:
+def _beds(facility: Facility) -> Iterator[GroupSummary]:
     coded = replace(
         facility, services=tuple(replace(s, code=_token(s.code)) for s in facility.services)
     )
@@ -100,14 +100,14 @@ def _beds(facility: Facility) -> Iterator[Tally]:
         own = wards[key]
         kind = codes.bed_type(_token(own[0].code))
         as_of = min((ward.as_of for ward in own if ward.as_of), default=None)
-        free = _bed_tally(facility, kind, codes.UNOCCUPIED, usable[key].free or 0, tuple(family))
+        free = _bed_summary(facility, kind, codes.UNOCCUPIED, usable[key].free or 0, tuple(family))
         if usable[key].state == "not_ok":
             # This 0 comes from the closure, which a client that polls by time must not miss.
             yield free
         else:
             yield free._replace(as_of=as_of)
         if (occupied := occupied_beds(own)) is not None:
-            yield _bed_tally(facility, kind, codes.OCCUPIED, occupied, ())._replace(as_of=as_of)
+            yield _bed_summary(facility, kind, codes.OCCUPIED, occupied, ())._replace(as_of=as_of)
 
 
 def occupied_beds(wards: Iterable[WardDetail | Beds]) -> int | None:
@@ -120,24 +120,26 @@ def occupied_beds(wards: Iterable[WardDetail | Beds]) -> int | None:
     return total
 
 
-def _bed_tally(
+def _bed_summary(
     facility: Facility,
     kind: codes.BedType,
     state: str,
     quantity: int,
     wards: tuple[WardDetail, ...],
-) -> Tally:
-    traits = (
+) -> GroupSummary:
+    characteristics = (
         (codes.STATUS, (codes.ACTIVE,)),
         (codes.STATE, (Coding(codes.BED_STATES, state),)),
         (codes.TYPE, (*kind.codings, Coding(codes.SERVICE_CODES, kind.service))),
         (codes.FEATURE, (Coding(codes.SANER_TYPES, kind.feature),)),
     )
     id = group_id(facility.id, "bed", kind.service.lower(), state)
-    return Tally(id, f"{kind.name}: {_STATE_NAMES[state]}", quantity, (codes.BED,), traits, wards)
+    return GroupSummary(
+        id, f"{kind.name}: {_STATE_NAMES[state]}", quantity, (codes.BED,), characteristics, wards
+    )
 
 
-def _devices(facility: Facility) -> Iterator[Tally]:
+def _devices(facility: Facility) -> Iterator[GroupSummary]:
     kinds: dict[tuple[str, str, str], list[OfferDetail]] = {}
     for resources in facility.resources:
         for item in resources.offers:
@@ -148,7 +150,7 @@ def _devices(facility: Facility) -> Iterator[Tally]:
     for (list_uri, kind, size), offers in kinds.items():
         if known := [offer.quantity for offer in offers if offer.quantity is not None]:
             code = (Coding("%20".join(clean(list_uri).split()), _token(kind)),)
-            yield Tally(
+            yield GroupSummary(
                 group_id(facility.id, "device", list_uri, kind, size),
                 f"{kind} ({size}): on offer" if size else f"{kind}: on offer",
                 math.floor(math.fsum(known)),
