@@ -125,7 +125,7 @@ def send_test(
 ) -> None:
     """Send a test message to each address of each alert. No broker need be running."""
     from broker.config.loading import load
-    from broker.core.alerts.wording import trial
+    from broker.core.alerts.wording import sample_alert
     from broker.outputs.alerts import destinations
 
     settings = load(config)
@@ -140,11 +140,11 @@ def send_test(
     for alert, addresses in by_name.items():
         for address in addresses:
             try:
-                address.send_and_wait(trial(alert, settings))
-                print(f"{alert} {address.shown}: sent")
+                address.send_and_wait(sample_alert(alert, settings))
+                print(f"{alert} {address.label}: sent")
             except PeerError as error:
                 has_failed = True
-                print(f"{alert} {address.shown}: FAILED: {error}")
+                print(f"{alert} {address.label}: FAILED: {error}")
     if has_failed:
         raise Exit(1)
 

@@ -15,7 +15,7 @@ from broker.rules.expiry import CertificateExpiry
 
 
 class ClientCertificate(Value, frozen=True):
-    """The one that a client last showed over MLLP. Stored as JSON, under the client's name.
+    """The one that a client last presented over MLLP. Stored as JSON, under the client's name.
 
     It is stored because a client whose certificate has expired cannot connect to show it again,
     and a warning must not end merely because the broker restarted.
@@ -35,11 +35,11 @@ class Certificates:
         self._in_files: list[CertificateExpiry] = []
         self._unsaved: dict[str, ClientCertificate] = {}
         self._logged: dict[CertificateExpiry, str] = {}
-        self._of_clients.listen(lambda _: self._take_stock())
+        self._of_clients.listen(lambda _: self._collect_expiries())
 
     def use(self, expiries: Iterable[CertificateExpiry]) -> None:
         self._in_files = list(expiries)
-        self._take_stock()
+        self._collect_expiries()
 
     def reload(self, expiries: Iterable[CertificateExpiry]) -> None:
         """A reload takes new files only for `tls` and `clients`. The rest stay as they were."""
@@ -50,27 +50,29 @@ class Certificates:
         self._unsaved[client_name] = certificate
 
     async def save(self) -> None:
-        """Stores what clients have shown, if it is news. If the store fails, it stays unsaved."""
-        shown = dict(self._unsaved)
-        news = {
-            name: each for name, each in shown.items() if self._of_clients.by_id.get(name) != each
+        """Stores what clients have presented, if it is changed. If the store fails, it stays unsaved."""
+        presented = dict(self._unsaved)
+        changed = {
+            name: each
+            for name, each in presented.items()
+            if self._of_clients.by_id.get(name) != each
         }
-        if news:
-            await self._committer.submit(partial(self._put, news))
-        for name, each in shown.items():
+        if changed:
+            await self._committer.submit(partial(self._put, changed))
+        for name, each in presented.items():
             if self._unsaved.get(name) == each:
                 del self._unsaved[name]
 
     async def check(self) -> None:
         self._log_changes()
-        if self._useless():
-            await self._committer.submit(self._delete_useless)
+        if self._obsolete():
+            await self._committer.submit(self._delete_obsolete)
 
-    def _put(self, news: dict[str, ClientCertificate], batch: Changes) -> None:
-        for name, certificate in news.items():
+    def _put(self, changed: dict[str, ClientCertificate], batch: Changes) -> None:
+        for name, certificate in changed.items():
             self._of_clients.put(batch, name, certificate)
 
-    def _useless(self) -> list[str]:
+    def _obsolete(self) -> list[str]:
         """A removed client's stays stored until it expires, as another node may have the client."""
         return [
             name
@@ -78,21 +80,21 @@ class Certificates:
             if each.expires < self._clock.now() and not self._is_configured(name, each)
         ]
 
-    def _delete_useless(self, batch: Changes) -> None:
-        for name in self._useless():
+    def _delete_obsolete(self, batch: Changes) -> None:
+        for name in self._obsolete():
             self._of_clients.delete(batch, name)
 
     def _is_configured(self, client_name: str, certificate: ClientCertificate) -> bool:
         client = self._access.principals.get(client_name)
         return client is not None and client.connection.certificate == certificate.name
 
-    def _take_stock(self) -> None:
-        shown = [
+    def _collect_expiries(self) -> None:
+        presented = [
             CertificateExpiry(f"clients.{name}.certificate", each.name, each.expires)
             for name, each in self._of_clients.by_id.items()
             if self._is_configured(name, each)
         ]
-        self.by_setting = {each.setting: each for each in (*self._in_files, *shown)}
+        self.by_setting = {each.setting: each for each in (*self._in_files, *presented)}
         self._log_changes()
 
     def _log_changes(self) -> None:

@@ -1,4 +1,4 @@
-"""The one source of time. Intervals are measured by `monotonic`; the wall gives only instants."""
+"""The one source of time. `monotonic` measures intervals; the wall clock only dates things."""
 
 import time
 from datetime import UTC, datetime
@@ -16,3 +16,7 @@ class Clock:
 
     def now(self) -> datetime:
         return datetime.fromtimestamp(self.time(), UTC)
+
+    def this_second(self) -> datetime:
+        """Senders give times in whole seconds, so ours must be too if the two are compared."""
+        return self.now().replace(microsecond=0)

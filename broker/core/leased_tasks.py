@@ -58,10 +58,10 @@ class Task(ABC):
         due = self._due
         due.clear()
 
-        async def ring() -> None:
+        async def mark_due() -> None:
             due.set()
 
-        end = self._scheduler.every(schedule, ring)
+        end = self._scheduler.every(schedule, mark_due)
         try:
             while True:
                 try:

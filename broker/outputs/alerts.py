@@ -28,10 +28,10 @@ _answers: ContextVar[list[httpx.Response]] = ContextVar("answers")
 
 
 class AppriseDestination:
-    def __init__(self, id: str, shown: str, service: Any) -> None:
+    def __init__(self, id: str, label: str, service: Any) -> None:
         import apprise
 
-        self.id, self.shown = id, shown
+        self.id, self.label = id, label
         self.longest: int = service.body_maxlen or apprise.NotifyBase.body_maxlen
         if self.longest == _ONE_SMS:
             self.longest = _JOINED_SMS

@@ -113,7 +113,7 @@ def after(bed: Bed | None, event: TimedEvent) -> Bed | None:
         time = max([event.received, *near])
         event = replace(event, earlier=time, later=time)
     if any(_is_misdated(each.later, event) for each in recent):
-        before, recent = _put_right(before, recent, event)
+        before, recent = _with_corrected_times(before, recent, event)
     if before and recent and event.place < recent[0].place:
         return None
     recent = [each for each in recent if not _replaces(event, each)]
@@ -175,7 +175,7 @@ def _is_misdated(time: datetime, new: TimedEvent) -> bool:
     return time > limit and (new.later <= limit or time - new.later > _ANY_ZONE)
 
 
-def _put_right(
+def _with_corrected_times(
     before: Bed | None, recent: list[TimedEvent], new: TimedEvent
 ) -> tuple[Bed | None, list[TimedEvent]]:
     """An event that was dated far ahead counts from its arrival, lest it shut out later ones."""

@@ -43,9 +43,8 @@ class BedList:
         self.by_key = {key_of(bed.location): bed for bed in beds}
         self.keys_by_service: dict[str, dict[str, list[str]]] = {}  # First by facility.
         for key, bed in self.by_key.items():
-            self.keys_by_service.setdefault(bed.facility, {}).setdefault(bed.service, []).append(
-                key
-            )
+            services = self.keys_by_service.setdefault(bed.facility, {})
+            services.setdefault(bed.service, []).append(key)
 
 
 class BedEvent(Value, frozen=True):

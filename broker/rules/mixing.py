@@ -34,7 +34,7 @@ _Count = Annotated[int, msgspec.Meta(ge=0, le=2**31)]
 Warn = Callable[[str], None]
 
 
-class _Share(Value, frozen=True):
+class _RemarksShare(Value, frozen=True):
     """The next lines and translations of a message's remarks, and whose they are."""
 
     by: str
@@ -50,7 +50,7 @@ def mixed(reports: Iterable[Report], broker: Report) -> Report:
     for report in reports:
         languages.add(report.language.lower().replace("_", "-").split("-")[0])
         if report.remarks:
-            remarks[_speaker(report), report.remarks] = None
+            remarks[_author(report), report.remarks] = None
     language = languages.pop() if len(languages) == 1 else ""
     return replace(
         broker,
@@ -68,9 +68,9 @@ def for_a_broker(reports: Sequence[tuple[Report, Sequence[str]]], broker: Report
         ids_by_remarks: dict[tuple[str, Text], list[str]] = {}
         for report, ids in reports:
             if report.remarks:
-                ids_by_remarks.setdefault((_speaker(report), report.remarks), []).extend(ids)
+                ids_by_remarks.setdefault((_author(report), report.remarks), []).extend(ids)
         shares = [
-            _Share(by, len(_lines(remarks)), len(remarks.translations), tuple(ids))
+            _RemarksShare(by, len(_lines(remarks)), len(remarks.translations), tuple(ids))
             for (by, remarks), ids in ids_by_remarks.items()
         ]
         note = msgspec.json.encode(shares).decode()
@@ -84,11 +84,11 @@ def separated(report: Report, relayed_by: Collection[str], warn: Warn) -> list[R
         return [report]
     if note:
         try:
-            return _shared_out(report, msgspec.json.decode(note, type=list[_Share]))
+            return _split_by_shares(report, msgspec.json.decode(note, type=list[_RemarksShare]))
         except msgspec.DecodeError:
             warn(f"the attribute {_REMARKS_OF} cannot be read, and is ignored")
     if _seems_mixed(report, relayed_by):
-        return _shared_out(report, _shares_by_name(report, warn))
+        return _split_by_shares(report, _shares_by_name(report, warn))
     return [report]
 
 
@@ -100,17 +100,17 @@ def _seems_mixed(report: Report, relayed_by: Collection[str]) -> bool:
     return who.id in relayed_by and is_bare and is_led and len(report.facilities) > 1
 
 
-def _shares_by_name(report: Report, warn: Warn) -> list[_Share]:
+def _shares_by_name(report: Report, warn: Warn) -> list[_RemarksShare]:
     """Gives each remark to the facilities that have its lead as their name, or else to none."""
     ids_by_name: dict[str, list[str]] = {}
     for facility in report.facilities:
         who = facility.organization or Organization()
         for name in {who.name, who.id, facility.id, (facility.name or Text()).text}:
             ids_by_name.setdefault(name, []).append(facility.id)
-    shares: list[_Share] = []
+    shares: list[_RemarksShare] = []
     for line in _lines(report.remarks or Text()):
         if lead := _LEAD.match(line):
-            shares.append(_Share(lead[1], 1, 0, tuple(ids_by_name.get(lead[1], ()))))
+            shares.append(_RemarksShare(lead[1], 1, 0, tuple(ids_by_name.get(lead[1], ()))))
         else:
             shares[-1] = replace(shares[-1], lines=shares[-1].lines + 1)
     if unplaced := [share.by for share in shares if not share.facilities]:
@@ -119,7 +119,7 @@ def _shares_by_name(report: Report, warn: Warn) -> list[_Share]:
     return shares
 
 
-def _shared_out(report: Report, shares: list[_Share]) -> list[Report]:
+def _split_by_shares(report: Report, shares: list[_RemarksShare]) -> list[Report]:
     remarks = report.remarks or Text()
     lines, translations = iter(_lines(remarks)), iter(remarks.translations)
     headers: dict[str, Report] = {}
@@ -134,7 +134,7 @@ def _shared_out(report: Report, shares: list[_Share]) -> list[Report]:
     return [replace(header, facilities=tuple(group)) for header, group in groups.items()]
 
 
-def _speaker(report: Report) -> str:
+def _author(report: Report) -> str:
     who = report.organization or Organization()
     return who.name or who.id
 

@@ -236,7 +236,7 @@ def _aspects(wards: list[Service]) -> dict[str, tuple[Service, ...]]:
 def _wards(aspects: dict[str, tuple[Service, ...]]) -> list[Service]:
     longest = max(aspects.values(), key=len)
     profiles, statuses, counts, baselines = (
-        _beside(longest, aspects.get(name, ())) for name in (*OF_SERVICE, "baseline")
+        _aligned(longest, aspects.get(name, ())) for name in (*OF_SERVICE, "baseline")
     )
     said = aspects.get("status", ())
     if len(said) == 1 or are_all_down(said):
@@ -259,7 +259,7 @@ def _wards(aspects: dict[str, tuple[Service, ...]]) -> list[Service]:
     return wards
 
 
-def _beside(wards: Sequence[Service], items: Sequence[Service]) -> list[Service | None]:
+def _aligned(wards: Sequence[Service], items: Sequence[Service]) -> list[Service | None]:
     """Each item at the place of the ward of its name, or else at the first place that is left.
 
     Two senders may list wards in different orders, and one's beds must not get another's status.

@@ -11,6 +11,7 @@ from fnmatch import translate
 from functools import lru_cache
 
 from broker.model import Facility, Value
+from broker.rules.availability import lineage
 from broker.rules.query import Circle
 
 EVERYWHERE = "*"
@@ -38,8 +39,7 @@ class FilterValues(Value, frozen=True):
         if any(centre and centre.level != "no trauma" for centre in centres):
             codes.add("traumacenter")
         for code in [code for code in codes if "." in code]:
-            parts = code.split(".", 8)
-            codes.update(".".join(parts[:length]) for length in range(1, len(parts)))
+            codes.update(lineage(code))
         return cls(organizations, frozenset(codes), facility.position, frozenset(regions))
 
     def index_keys(self, facility_id: str) -> Iterator[Hashable]:

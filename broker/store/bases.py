@@ -48,8 +48,7 @@ class Bases(Generic[Data]):
         self._db.insert(self._table, "id, name, data", self._new)
         for marks, ids in _in_lists(self._replaced):
             sql = f"UPDATE {self._table} SET replaced = ? WHERE id IN ({marks})"
-            values: list[object] = [time.time()]
-            self._db.execute(sql, values + list(ids))
+            self._db.execute(sql, [time.time(), *ids])
 
 
 def name_of(*parts: str) -> str:

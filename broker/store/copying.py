@@ -84,8 +84,6 @@ def _digest(rows: Iterable[Row], advance: progress.Advance) -> tuple[int, int]:
     for row in rows:
         advance(1)
         cells = [hashlib.sha256(v).digest() if isinstance(v, bytes) else v for v in row]
-        count, total = (
-            count + 1,
-            total + int.from_bytes(hashlib.sha256(repr(cells).encode()).digest()),
-        )
+        count += 1
+        total += int.from_bytes(hashlib.sha256(repr(cells).encode()).digest())
     return count, total

@@ -16,7 +16,7 @@ _LETTERS = (string.ascii_letters + string.digits + "+/").encode()
 _MASK = b"".join(b"A" if byte in _LETTERS else b" " for byte in range(256))
 _SHORTEST_RUN = b"A" * 64
 # The text around the Base64, how many bytes each run of it stands for, and those bytes.
-_Opened = tuple[list[bytes], list[int], bytes]
+_Decoded = tuple[list[bytes], list[int], bytes]
 
 
 class _Contexts(threading.local):
@@ -43,15 +43,15 @@ def decompress(data: bytes, base: bytes = b"") -> bytes:
 
 
 def pack(message: bytes) -> bytes:
-    return compress(opened(message))
+    return compress(decode_base64(message))
 
 
 def unpack(packed: bytes, packed_base: bytes | None = None) -> bytes:
     base = decompress(packed_base) if packed_base else b""
-    return _closed(decompress(packed, base))
+    return _encode_base64(decompress(packed, base))
 
 
-def opened(message: bytes) -> bytes:
+def decode_base64(message: bytes) -> bytes:
     """The message with its Base64 decoded.
 
     An ORU carries its XML in Base64, where one more digit in a count changes all that follows.
@@ -80,8 +80,8 @@ def _base64_runs(message: bytes) -> Iterator[tuple[int, int]]:
         offset += max(end, _WINDOW - len(_SHORTEST_RUN))
 
 
-def _closed(data: bytes) -> bytes:
-    texts, lengths, decoded = msgpack.decode(data, type=_Opened)
+def _encode_base64(data: bytes) -> bytes:
+    texts, lengths, decoded = msgpack.decode(data, type=_Decoded)
     pieces, position = [texts[0]], 0
     for length, text in zip(lengths, texts[1:], strict=True):
         pieces += (b2a_base64(decoded[position : position + length], newline=False), text)

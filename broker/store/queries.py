@@ -28,9 +28,10 @@ def _json(value: object) -> str:
     return _encoder.encode(value).decode()
 
 
-def _replacing(columns: str) -> str:
-    updates = ", ".join(f"{name} = excluded.{name}" for name in columns.split(", ")[1:])
-    return f"ON CONFLICT (id) DO UPDATE SET {updates}"
+def _replacing(columns: str, key: str = "id") -> str:
+    others = columns.removeprefix(f"{key}, ").split(", ")
+    updates = ", ".join(f"{name} = excluded.{name}" for name in others)
+    return f"ON CONFLICT ({key}) DO UPDATE SET {updates}"
 
 
 def mode(db: Session, wanted: str) -> str:
@@ -95,15 +96,9 @@ def write_changes(db: Session, batch: Changes) -> None:
         for s in batch.subscriptions.values()
     ]
     db.insert("subscriptions", columns, subscriptions, _replacing(columns))
-    _write_documents(db, batch)
-    db.execute("UPDATE broker SET revision = ?", [batch.revision])
-
-
-def _write_documents(db: Session, batch: Changes) -> None:
     rows = [(*astuple(each)[:-1], int(each.is_logged)) for each in batch.documents.values()]
-    updates = ", ".join(f"{name} = excluded.{name}" for name in _DOCUMENT.split(", ")[2:])
-    on_conflict = f"ON CONFLICT (kind, id) DO UPDATE SET {updates}"
-    db.insert("documents", f"{_DOCUMENT}, logged", rows, on_conflict)
+    db.insert("documents", f"{_DOCUMENT}, logged", rows, _replacing(_DOCUMENT, "kind, id"))
+    db.execute("UPDATE broker SET revision = ?", [batch.revision])
 
 
 def logged(db: Session, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:

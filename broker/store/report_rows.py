@@ -74,13 +74,13 @@ def _stored(body: bytes, known: Bases[bytes], name: str | None) -> Row:
         return bytes(body), 1, None, None  # No digest, as the message record keeps only its start.
     if len(body) < packing.WORTH_PACKING:
         return body, 0, None, None
-    opened, digest = packing.opened(body), digest_of(body)
+    decoded, digest = packing.decode_base64(body), digest_of(body)
     if name is None:
-        return packing.compress(opened), 1, None, digest
+        return packing.compress(decoded), 1, None, digest
     if name in known.current:
         base_id, base = known.current[name]
-        changes = packing.compress(opened, packing.decompress(base))
+        changes = packing.compress(decoded, packing.decompress(base))
         if len(changes) < len(base) / 2:
             return changes, 1, base_id, digest
-    base_id = known.add(name, packing.compress(opened))
-    return packing.compress(opened, opened), 1, base_id, digest
+    base_id = known.add(name, packing.compress(decoded))
+    return packing.compress(decoded, decoded), 1, base_id, digest

@@ -37,7 +37,7 @@ async def mark_restored(db: str) -> Restored:
         for entry in stored.facilities.values():
             if not entry.marks.retired:
                 batch.put(replace(entry.all_in_doubt("restored", now), changed=now))
-        # A subscription with no standing starts as a new one does, with everything owed.
+        # A subscription with no saved cursor starts as a new one does, with everything owed.
         await store.writer.run(Session.execute, "DELETE FROM standings")
         # A bed that was free in the backup may have been filled since, and no ADT will say so.
         forget_beds = "DELETE FROM documents WHERE kind = ?"
@@ -49,9 +49,9 @@ async def mark_restored(db: str) -> Restored:
             return batch
 
         await store.commit(stored.revision, decide)
-    standing = [each for each in stored.subscriptions.values() if not each.ended]
+    active = [each for each in stored.subscriptions.values() if not each.ended]
     last_report = max((entry.received for entry in stored.facilities.values()), default=None)
-    return Restored(len(batch.facilities), len(standing), last_report)
+    return Restored(len(batch.facilities), len(active), last_report)
 
 
 async def restore(backup: Path, db: str) -> Restored:

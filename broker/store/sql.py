@@ -1,12 +1,12 @@
 """What the SQLite and PostgreSQL stores have in common."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from datetime import datetime
 
 from broker import logs
 from broker.core.commit.changes import Changes
-from broker.core.commit.store import LogFilter, MessageFilter
+from broker.core.commit.store import LogFilter, MessageFilter, Store
 from broker.errors import ConfigError, Unavailable
 from broker.rules.messages import FanOut, RecordedMessage
 from broker.rules.status import HistoryEntry
@@ -18,9 +18,9 @@ NEWER = "was written by a newer version of have-broker; upgrade to open it"
 UPGRADING = "upgrading the database"
 
 
-class SqlStore(ABC):
-    shared: bool
-    name: str  # Fit for a log: it holds no password.
+class SqlStore(Store):
+    """A subclass adds these abstract methods, and the rest of `Store`."""
+
     mode: str
     writer: Session  # Commits.
     lazy_writer: Session  # Whatever may be lost in a crash.
@@ -32,27 +32,12 @@ class SqlStore(ABC):
     async def migrate(self) -> None: ...
 
     @abstractmethod
-    async def commit(self, since: int, decide: Callable[[Changes | None], Changes]) -> None: ...
-
-    @abstractmethod
-    async def trial_write(self, batch: Changes) -> None: ...
-
-    @abstractmethod
     async def has_running_nodes(self) -> bool:
         """Whether a broker other than this process is using the database."""
 
     @abstractmethod
     async def erase_free_space(self) -> None:
         """Rewrites the files, so that they hold nothing of deleted or changed messages."""
-
-    @abstractmethod
-    async def watch(self, wake: Callable[[], None]) -> None: ...
-
-    @abstractmethod
-    async def lease(self, names: Collection[str], seconds: float) -> set[str]: ...
-
-    @abstractmethod
-    async def close(self) -> None: ...
 
     async def open(self, mode: str | None) -> None:
         try:

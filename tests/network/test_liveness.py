@@ -35,7 +35,7 @@ async def test_a_subscriber_that_vanishes_with_a_push_on_its_way_is_detached(bro
     (subscriber,) = broker.core.subscriptions.active.values()
     vanish(ems)
     await hospital.publish(facility("A", 1))
-    await until(lambda: subscriber.state.shown_as == "detached")
+    await until(lambda: subscriber.state.reported_state == "detached")
     assert liveness.GONE in repr([vars(record) for record in caplog.records])
 
 
@@ -51,7 +51,7 @@ async def test_an_endpoint_that_vanishes_is_unreachable(start, endpoint):
     vanish(dialled)
     await peer.publish(facility("A", 2), app="EMS")
     (subscriber,) = broker.core.subscriptions.active.values()
-    await until(lambda: subscriber.state.shown_as == "unreachable")
+    await until(lambda: subscriber.state.reported_state == "unreachable")
     assert subscriber.snapshot(0, 0).last_error == liveness.GONE
 
 
@@ -80,6 +80,6 @@ async def test_a_stalled_reader_stays_until_its_host_vanishes(broker):
         return struct.unpack("56xI", ours.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 60))[0]
 
     await until(lambda: silent_ms() > 2000 * liveness.SILENCE)
-    assert subscriber.state.shown_as == "attached"
+    assert subscriber.state.reported_state == "attached"
     vanish(stalled)
-    await until(lambda: subscriber.state.shown_as == "detached")
+    await until(lambda: subscriber.state.reported_state == "detached")

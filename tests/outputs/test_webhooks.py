@@ -112,7 +112,7 @@ async def test_a_refused_facility_keeps_back_none_that_shared_its_message(start,
     await publish(broker, burns("H19", 0))
     assert beds(await receiver.next()) == {"H19": 0}
     (subscriber,) = broker.core.subscriptions.active.values()
-    assert str(status) in subscriber.state.trouble
+    assert str(status) in subscriber.state.failure
     receiver.status = 200
     assert beds(await receiver.next()) == {"H07": 1}
 
@@ -138,7 +138,7 @@ async def test_a_second_broker_that_refuses_one_facility_gets_the_rest(start, st
 
     await publish(broker, burns("BAD", 1))
     (subscriber,) = broker.core.subscriptions.active.values()
-    await until(lambda: str(status) in subscriber.state.trouble)
+    await until(lambda: str(status) in subscriber.state.failure)
     await publish(broker, *(burns(id, 2) for id in ("BAD", "H1", "H2", "H3")))
     await until(lambda: [free(id) for id in ("H1", "H2", "H3")] == [2, 2, 2])
     await publish(broker, burns("H3", 0))

@@ -29,7 +29,7 @@ DOCUMENTS = st.lists(st.sampled_from(["", "a", "b", "c", '"é\\']), max_size=12)
 def test_any_bytes_come_back_from_any_base(message, base):
     message = b"^Base64^" + message
     assert packing.unpack(packing.pack(message)) == message
-    changes = packing.compress(packing.opened(message), packing.opened(base))
+    changes = packing.compress(packing.decode_base64(message), packing.decode_base64(base))
     assert packing.unpack(changes, packing.pack(base)) == message
 
 
@@ -148,7 +148,7 @@ async def test_a_base_does_not_keep_what_was_scrubbed(start, db):
     # As if a report that named a patient had been the base, and had since been pruned.
     dirty = clean.replace(b"\r", b"\rPID|1||4711||ZYXWVU^JANE\r", 1)
     store = await open_store(db, "live")
-    changes = packing.compress(packing.opened(clean), packing.opened(dirty))
+    changes = packing.compress(packing.decode_base64(clean), packing.decode_base64(dirty))
     await rows(store, "UPDATE reports SET body = ?", changes)
     await rows(store, "UPDATE input_bases SET data = ?", packing.pack(dirty))
     await store.close()

@@ -80,7 +80,7 @@ class Alerts:
         """By alert and address: False while a message that this node has tried is still unsent."""
         found: dict[tuple[str, str], bool] = {}
         for sender in self._senders:
-            key = (sender.alert.name, sender.destination.shown)
+            key = (sender.alert.name, sender.destination.label)
             found[key] = found.get(key, True) and not sender.failures
         return found
 

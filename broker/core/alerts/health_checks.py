@@ -59,7 +59,7 @@ class SubscriberCheck:
             elif subscriber.channel and subscriber.state.has_delivered_since_error:
                 seen[id] = ended(incident, "has recovered")
         for subscriber in active.values():
-            if subscriber.channel and (reason := subscriber.state.trouble):
+            if subscriber.channel and (reason := subscriber.state.failure):
                 seen[subscriber.id] = _incident(subscriber, reason)
         for subscriber in await self._away(ongoing):
             seen[subscriber.id] = _incident(subscriber, "it has not connected again")

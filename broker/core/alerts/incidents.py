@@ -60,9 +60,7 @@ class Incidents:
 
     def _put(self, incidents: dict[str, Incident], batch: Changes) -> None:
         for id, incident in incidents.items():
-            finished = None
-            if incident.is_over:
-                finished = self._clock.now()
+            finished = self._clock.now() if incident.is_over else None
             self._stored.put(batch, id, incident, finished)
 
 

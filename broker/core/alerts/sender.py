@@ -33,7 +33,7 @@ class Destination(Protocol):
     """One recipient at one address of an alert."""
 
     id: str  # Its progress is stored under this.
-    shown: str  # Its place in `to` and its scheme, and so no secret.
+    label: str  # For logs and metrics: its position in `to` and its scheme, which are no secret.
     longest: int  # The characters that one message may have, as far as that is known.
 
     async def send(self, text: AlertText) -> None:
@@ -96,7 +96,7 @@ class AlertSender:
 
     async def _send(self, lines: list[Line]) -> bool:
         """Sends as many messages as the lines need. Returns whether all of them arrived."""
-        names = {"alert": self.alert.name, "to": self.destination.shown}
+        names = {"alert": self.alert.name, "to": self.destination.label}
         self._sent &= set(lines)
         while not self._sent.issuperset(lines):
             text, held = next_message(lines, self._sent, self._longest, self._config)

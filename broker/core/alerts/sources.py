@@ -65,7 +65,7 @@ class EventSource:
         self._facilities, self._committer, self._leases = facilities, committer, leases
         self._lease = lease_of(alert)
         self._sent = progress.by_id[id]  # It is ahead of the stored one while the store fails.
-        self._offered = self._sent  # What that will be once the last digest has been sent.
+        self._after_pending = self._sent  # What that will be once the last digest has been sent.
         self._read_to = self._sent.cursor
         self._unsent = Digest()  # The events that have been read and not sent.
 
@@ -83,15 +83,15 @@ class EventSource:
         if not self._leases.holds(self._lease):
             return Digest()
         digest = self._unsent.copy()
-        self._offered = AlertProgress(self._read_to, self._add_incidents(digest))
+        self._after_pending = AlertProgress(self._read_to, self._add_incidents(digest))
         return digest
 
     async def mark_sent(self) -> None:
-        self._start_from(self._offered)
+        self._start_from(self._after_pending)
         await self._save()
 
     def _start_from(self, sent: AlertProgress) -> None:
-        self._sent = self._offered = sent
+        self._sent = self._after_pending = sent
         self._read_to, self._unsent = sent.cursor, Digest()
 
     async def _save(self) -> None:
@@ -164,14 +164,14 @@ class StoreFailureSource:
         self._committer, self._leases, self._clock = committer, leases, clock
         self._held_lease = leases.holds(self._lease)
         self._last_healthy = clock.monotonic()
-        self._sent_failing = self._offered_failing = False
+        self._sent_failing = self._pending_is_failing = False
 
     async def pending(self) -> Digest:
         failure, now, digest = self._committer.failure, self._clock.monotonic(), Digest()
         self._held_lease |= self._leases.holds(self._lease)
         if not failure:
             self._held_lease, self._last_healthy = self._leases.holds(self._lease), now
-        self._offered_failing = bool(failure)
+        self._pending_is_failing = bool(failure)
         is_our_turn = self._held_lease or now - self._last_healthy > OTHERS_WAIT
         if failure and is_our_turn and not self._sent_failing:
             line = f"The store is failing at {self._node}, so reports are being refused"
@@ -181,4 +181,4 @@ class StoreFailureSource:
         return digest
 
     async def mark_sent(self) -> None:
-        self._sent_failing = self._offered_failing
+        self._sent_failing = self._pending_is_failing

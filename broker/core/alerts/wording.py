@@ -76,15 +76,15 @@ def next_message(
     unsent = [line for line in lines if line not in sent]
     shown = [line._replace(text=_one_line(line.text)) for line in unsent]
     for count in range(len(shown), 0, -1):
-        text = _worded(shown[:count], unlisted, config)
+        text = _with_headings(shown[:count], unlisted, config)
         if text.length <= longest:
             return text, unsent[:count]
     room = max(len(shown[0].text) - (text.length - longest) - len("..."), _SHORTEST_LINE)
     cut = shown[0]._replace(text=_one_line(shown[0].text, room))
-    return _worded([cut], unlisted, config), unsent[:1]
+    return _with_headings([cut], unlisted, config), unsent[:1]
 
 
-def _worded(lines: list[Line], unlisted: dict[AlertKind, int], config: Config) -> AlertText:
+def _with_headings(lines: list[Line], unlisted: dict[AlertKind, int], config: Config) -> AlertText:
     summary, paragraphs = [], []
     for kind, heading in _HEADINGS.items():
         if texts := [line.text for line in reversed(lines) if line.kind == kind]:
@@ -92,14 +92,14 @@ def _worded(lines: list[Line], unlisted: dict[AlertKind, int], config: Config) -
             if unlisted[kind]:
                 texts.append(f"And {unlisted[kind]} more, which are not listed here.")
             paragraphs.append("\n".join(texts))
-    return _framed(", ".join(summary), paragraphs, config)
+    return _with_title(", ".join(summary), paragraphs, config)
 
 
-def trial(alert_name: str, config: Config) -> AlertText:
-    return _framed("Test", [f"This is a test of the alert {alert_name}. Do nothing."], config)
+def sample_alert(alert_name: str, config: Config) -> AlertText:
+    return _with_title("Test", [f"This is a test of the alert {alert_name}. Do nothing."], config)
 
 
-def _framed(summary: str, paragraphs: list[str], config: Config) -> AlertText:
+def _with_title(summary: str, paragraphs: list[str], config: Config) -> AlertText:
     title = _one_line(f"{config.organization.name}: {summary}")
     if config.public_url:
         paragraphs = [*paragraphs, f"{config.public_url}/"]

@@ -46,7 +46,7 @@ class Committer:
         self._clock = clock
         self._listeners: list[Callable[[Changes], None]] = []
         self._after_each_decision: list[Callable[[Changes], None]] = []
-        self._owed: dict[Hashable, Decide] = {}  # For writes that were lost.
+        self._after_lost_writes: dict[Hashable, Decide] = {}  # What `if_lost` gave.
         self._requests: list[_Request] = []
         self._wanted = asyncio.Event()
         self._failed_writes = FailedWrites(self._clock)
@@ -124,7 +124,7 @@ class Committer:
 
     def _answer(self, request: _Request, result: Any, error: Exception | None) -> None:
         if request.if_lost and error and _is_our_fault(error):
-            notify([self._owe], request.if_lost)
+            notify([self._note_lost_write], request.if_lost)
         if request.answer.done():
             return
         if error:
@@ -132,11 +132,11 @@ class Committer:
         else:
             request.answer.set_result(result)
 
-    def _owe(self, if_lost: IfLost) -> None:
-        self._owed |= if_lost()
+    def _note_lost_write(self, if_lost: IfLost) -> None:
+        self._after_lost_writes |= if_lost()
 
     async def _serve(self, requests: list[_Request]) -> list[_Outcome]:
-        if not (self._owed or any(request.decide for request in requests)):
+        if not (self._after_lost_writes or any(request.decide for request in requests)):
             self._advance(await self._store.changes(self.revision))
             return [(None, None)] * len(requests)
         outcomes: list[_Outcome] = []
@@ -146,7 +146,10 @@ class Committer:
             if missed:
                 self._advance(missed)
             batch.revision = self.revision
-            notify([partial(self._decide, decide) for decide in self._owed.values()], batch)
+            notify(
+                [partial(self._decide, decide) for decide in self._after_lost_writes.values()],
+                batch,
+            )
             for request in requests:
                 try:
                     outcomes.append((request.decide and self._decide(request.decide, batch), None))
@@ -160,7 +163,7 @@ class Committer:
             if batch.has_content and not isinstance(error, Unstorable):
                 self._failed_writes.add(batch)
             raise
-        self._owed.clear()
+        self._after_lost_writes.clear()
         if batch.revision > self.revision:
             if not (self._failed_writes or self._lease_failure):
                 self._recover()

@@ -61,7 +61,7 @@ def _size_of(facility: Facility) -> int:
     return len(json.encode(facility))
 
 
-def _noise(body: bytes) -> bytes:
+def _incompressible(body: bytes) -> bytes:
     """The store would compress the input itself to far less than an ordinary write."""
     return secrets.token_bytes(min(len(body), ORDINARY))
 
@@ -75,6 +75,6 @@ def _cut_down(batch: Changes) -> Changes:
         facilities={status.id: status for status in islice(statuses, 1)},
         subscriptions=batch.subscriptions,
         documents=dict(islice(batch.documents.items(), 1)),
-        reports=[(source, _noise(body)) for source, body in batch.reports[:1]],
+        reports=[(source, _incompressible(body)) for source, body in batch.reports[:1]],
         history=list(islice(history, 1)),
     )

@@ -17,7 +17,7 @@ from broker.rules.words import means_unknown
 _ED_STATUS = "emergency_department.status"
 
 
-class Statements:
+class NewStatements:
     """What one decision newly stated or confirmed of a facility, no earlier than `since`."""
 
     def __init__(self, before: CurrentStatus | None, after: CurrentStatus, since: datetime) -> None:
@@ -41,11 +41,11 @@ class Statements:
             if any(w.beds and w.beds.available is not None for w in self._stated(main).services):
                 return "count"
             statuses = [w.status for w in self._stated(parts.of_service(item, "status")).services]
-        if self._is_newly_restricted(item) or self._settles(statuses, main):
+        if self._is_newly_restricted(item) or self._is_answered_by_status(statuses, main):
             return "status"
         return None
 
-    def _settles(self, statuses: list[Status | None], main: str) -> bool:
+    def _is_answered_by_status(self, statuses: list[Status | None], main: str) -> bool:
         """An "OK" is not enough beside an old count or traffic status."""
         if statuses and all(map(is_not_ok, statuses)):
             return True
@@ -97,17 +97,17 @@ def stated_capacity(
         service = by_code.get(code.lower())
         if code in (TRIAGE, ED):
             continue
-        if _is_shut(status, code) or (service and service.state == "not_ok"):
+        if _is_closed_by_restriction(status, code) or (service and service.state == "not_ok"):
             down.append(code)
         elif service and code in progress.counted and service.free is not None:
             beds[code] = service.free
     ed = ed_state(facility, overdue=status.overdue)
-    if ed in ("unknown", "overdue") and _is_shut(status, ED):
+    if ed in ("unknown", "overdue") and _is_closed_by_restriction(status, ED):
         ed = "closed"
     return StatedCapacity(ed, triage, beds, tuple(down))
 
 
-def _is_shut(status: CurrentStatus, what: str) -> bool:
+def _is_closed_by_restriction(status: CurrentStatus, what: str) -> bool:
     """A restriction holds also for what the facility has never reported, or not for long."""
     return any(each.level == "closed" and each.covers(what) for each in status.restrictions)
 

@@ -55,10 +55,7 @@ class Confirmations:
         if_revision: int | None,
         batch: Changes,
     ) -> Receipt:
-        client = self._permissions.updater(batch, client)
-        id = self._permissions.facility_id(batch, facility, client)
-        self._permissions.check_open(batch, id)
-        self._permissions.check_ownership(batch, id, client)
+        id = self._permissions.updatable_id(batch, facility, client)
         status = self._facilities.get(batch, id)
         if if_revision not in (None, status.revision if status else 0):
             problem = "the facility has changed since that revision; read it again"
@@ -69,7 +66,7 @@ class Confirmations:
         values = parts.split(status.known.facility)
         unconfirmed = {p for p, value in values.items() if not ages.is_blank(value)} - chosen
         status = status.with_doubts(doubt.without(status.doubts, lambda _, p: p not in unconfirmed))
-        now = self._clock.now().replace(microsecond=0)
+        now = self._clock.this_second()
         self._facilities.refresh(batch, status, chosen, max(now, status.as_of), client.name)
         self._events.add(batch, id, _CONFIRMED)
         return Receipt(accepted=[id], changed=[id])

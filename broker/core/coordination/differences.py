@@ -18,8 +18,10 @@ from broker.rules.status import CurrentStatus
 _NOTHING, _NO_DEPARTMENT = Facility(), EmergencyDepartment()
 _LISTED = 12  # Items in one event. The facility's history has the rest.
 _ED_WORDS = {"not_ok": "not OK", "other": "in a state that HAVE does not list"}
-_TOLD_APART = ("id", "last_update", "period", "services", "emergency_department")
-_OTHER_FIELDS = tuple(name for name in Facility.__struct_fields__ if name not in _TOLD_APART)
+_COMPARED_SEPARATELY = ("id", "last_update", "period", "services", "emergency_department")
+_OTHER_FIELDS = tuple(
+    name for name in Facility.__struct_fields__ if name not in _COMPARED_SEPARATELY
+)
 
 
 class Difference(NamedTuple):
@@ -89,13 +91,9 @@ def _down_or_up(
 
 
 def _of_marks(before: CurrentStatus | None, after: CurrentStatus) -> Iterator[Difference]:
-    was_overdue, was_refused, was_stale = False, False, frozenset[str]()
-    if before:
-        was_overdue, was_refused, was_stale = (
-            before.overdue,
-            bool(before.marks.refused),
-            before.stale,
-        )
+    was_overdue = bool(before and before.overdue)
+    was_refused = bool(before and before.marks.refused)
+    was_stale = before.stale if before else frozenset()
     if after.overdue and not was_overdue:
         since = after.as_of.isoformat(timespec="seconds")
         yield Difference("overdue", "overdue", f"Overdue: no update since {since}")

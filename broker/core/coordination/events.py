@@ -66,10 +66,9 @@ class Events:
         """Every route changes facilities through a batch, so none can leave the trail out."""
         for earlier_entry, entry in self._registrations.in_step(batch):
             self._registered(batch, earlier_entry, entry)
-        for id, earlier in batch.step.facilities.items():
-            before = earlier or self._facilities.by_id.get(id)
-            for difference in differences(before, batch.facilities[id]):
-                self.add(batch, id, difference)
+        for before, after in self._facilities.in_step(batch):
+            for difference in differences(before, after):
+                self.add(batch, after.id, difference)
 
     def _registered(self, batch: Changes, before: Registration | None, after: Registration) -> None:
         id = after.id

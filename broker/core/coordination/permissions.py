@@ -1,4 +1,4 @@
-"""Who may act for a facility: whoever may update it."""
+"""Who may see a facility, and who may restrict it, confirm it or answer for it."""
 
 from broker.core.access import Access, Principal
 from broker.core.commit.changes import Changes
@@ -15,7 +15,7 @@ class Permissions:
         self._access, self._facilities, self._registry = access, facilities, registry
 
     def updater(self, batch: Changes, principal: Principal) -> Principal:
-        """The client as it is configured now, which is from here on the batch's actor."""
+        """Checks the client's role again, and names it as the actor in the audit trail."""
         batch.actor = principal.name
         if principal.coordinates:
             return self._access.still_allows(principal, "coordinate")
@@ -24,6 +24,14 @@ class Permissions:
     def coordinator(self, batch: Changes, principal: Principal) -> Principal:
         batch.actor = principal.name
         return self._access.still_allows(principal, "coordinate")
+
+    def updatable_id(self, batch: Changes, given: str, principal: Principal) -> str:
+        """Our id of a facility that is not retired, and that the client may update."""
+        principal = self.updater(batch, principal)
+        id = self.facility_id(batch, given, principal)
+        self._check_not_retired(batch, id)
+        self.check_ownership(batch, id, principal)
+        return id
 
     def facility_id(self, batch: Changes, given: str, principal: Principal) -> str:
         """Our id of a facility that the client covers. It may give an alias, or omit its prefix."""
@@ -39,18 +47,19 @@ class Permissions:
         return id
 
     def facilities_in(self, batch: Changes, scope: Scope, principal: Principal) -> list[str]:
-        """Those of a scope that the client covers, with those that are only registered."""
+        """The ids in a scope that the client covers, even of those that have never reported."""
         if scope.ids:
             ids = {self.facility_id(batch, given, principal) for given in sorted(scope.ids)}
             for id in ids:
-                self.check_open(batch, id)
+                self._check_not_retired(batch, id)
             return sorted(ids)
         ids = set(self._facilities.in_scope(scope))
         for id, entry in self._registry.by_id.items():
             values = FilterValues(position=entry.position, regions=frozenset(entry.regions))
             if not self._registry.has_reported(id) and scope.matches(id, values):
                 ids.add(id)
-        return sorted(id for id in ids if principal.covers(id) and not self.is_retired(batch, id))
+        covered = filter(principal.covers, ids)
+        return sorted(id for id in covered if not self._registry.is_retired(id, batch))
 
     def may_see(self, principal: Principal, id: str) -> bool:
         """A client that may only publish sees no other sender's facilities."""
@@ -61,14 +70,8 @@ class Permissions:
             return True
         return ownership.may_replace(principal, Report(), status, self._access)
 
-    def is_retired(self, batch: Changes, id: str) -> bool:
-        status, registration = self._facilities.get(batch, id), self._registry.get(batch, id)
-        if status and status.marks.retired and not status.notes.is_reinstated:
-            return True
-        return registration is not None and registration.retired
-
-    def check_open(self, batch: Changes, id: str) -> None:
-        if self.is_retired(batch, id):
+    def _check_not_retired(self, batch: Changes, id: str) -> None:
+        if self._registry.is_retired(id, batch):
             message = f"the facility {quoted(id)} is retired"
             raise ApplicationError(message, Code.APPLICATION_RECORD_LOCKED)
 

@@ -93,20 +93,17 @@ class Restrictions:
 
     def _if_lost(self, facility: str, what: str, client: Principal) -> dict[Hashable, Decide]:
         """What a hospital tried to close must not pass for open, once the store works again."""
-        now, policy = self._now(), SenderPolicy.of(client, is_update=True)
+        now, policy = self._clock.this_second(), SenderPolicy.of(client, is_update=True)
         stamp = Stamp(now, client.name, now, is_update=True)
         ids = {facility, client.id_prefix + facility}
         lost = (MissedStatement(id, policy, (Report(),), stamp, parts_of(what), now) for id in ids)
-        return self._missed.once_stored(lost, self._committer.revision)
+        return self._missed.doubts_if_lost(lost, self._committer.revision)
 
     def _start(
         self, batch: Changes, facility: str, request: RestrictionRequest, client: Principal
     ) -> Restriction:
-        client = self._permissions.updater(batch, client)
-        facility = self._permissions.facility_id(batch, facility, client)
-        self._permissions.check_open(batch, facility)
-        self._permissions.check_ownership(batch, facility, client)
-        what, now = subject(request.what), self._now()
+        facility = self._permissions.updatable_id(batch, facility, client)
+        what, now = subject(request.what), self._clock.this_second()
         if request.level != "closed" and what != ED:
             raise ApplicationError("level: only the ED can be on advisory")
         until = self._until(what, now, request.end)
@@ -126,7 +123,7 @@ class Restrictions:
         self, batch: Changes, facility: str, id: str, end: RequestedEnd, client: Principal
     ) -> Restriction:
         status, restriction = self._find(batch, facility, id, client)
-        if restriction.end(self._now()):
+        if restriction.end(self._clock.this_second()):
             message = "the restriction is over; start another"
             raise ApplicationError(message, Code.APPLICATION_RECORD_LOCKED)
         until = self._until(restriction.what, restriction.since, end)
@@ -152,7 +149,7 @@ class Restrictions:
         return status, restriction
 
     def _until(self, what: str, since: datetime, end: RequestedEnd) -> datetime | None:
-        now, until = self._now(), end.until
+        now, until = self._clock.this_second(), end.until
         if end.seconds is not None:
             until = now + timedelta(seconds=end.seconds)
         if until is not None:
@@ -172,7 +169,9 @@ class Restrictions:
         return until or latest
 
     def _first_status(self, batch: Changes, id: str) -> CurrentStatus:
-        source = ReceivedReport(Report(), self._now(), batch.actor, batch.next_revision())
+        source = ReceivedReport(
+            Report(), self._clock.this_second(), batch.actor, batch.next_revision()
+        )
         batch.reports.append((source, b""))
         return CurrentStatus.unreported(id, source, self._registry.get(batch, id))
 
@@ -187,12 +186,12 @@ class Restrictions:
     def close_ended(self, batch: Changes) -> None:
         """Closes each restriction that has left its status: by hand, by time or by retirement."""
         # One that is very short may have run out within the decision that started it.
-        now, just_put = self._now(), self._stored.in_step(batch)
-        for id, earlier in batch.step.facilities.items():
-            before = earlier or self._facilities.by_id.get(id)
+        now, just_put = self._clock.this_second(), self._stored.in_step(batch)
+        for before, after in self._facilities.in_step(batch):
+            id = after.id
             held = {each.id: each for each in before.restrictions} if before else {}
             held |= {each.id: each for _, each in just_put if each.facility == id}
-            for each in batch.facilities[id].restrictions:
+            for each in after.restrictions:
                 held.pop(each.id, None)
             for restriction in held.values():
                 expiry = restriction.end(self._clock.now())
@@ -200,9 +199,6 @@ class Restrictions:
                 self._stored.put(batch, restriction.id, replace(restriction, ended=ended), ended)
                 action = "expired" if expiry else "ended"
                 self._events.add(batch, id, _as_event(restriction, action), by_time=bool(expiry))
-
-    def _now(self) -> datetime:
-        return self._clock.now().replace(microsecond=0)
 
 
 def _others(status: CurrentStatus, id: str) -> tuple[Restriction, ...]:

@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterable
-from datetime import datetime, timedelta
+from datetime import timedelta
 from functools import partial
 from typing import NamedTuple
 
@@ -91,7 +91,7 @@ class StatusRequests:
             raise ApplicationError(f"{len(ids)} facilities match; expected 1 to {MAX_FACILITIES}")
         if len(self._open_in(batch)) >= MAX_OPEN:
             raise ApplicationError(f"{MAX_OPEN} requests are open; close one first")
-        now = self._now()
+        now = self._clock.this_second()
         due = now + timedelta(seconds=draft.seconds)
         request = StatusRequest(
             secrets.token_hex(8), draft.title, draft.ask, tuple(ids), now, due, client.name
@@ -107,7 +107,9 @@ class StatusRequests:
         self._permissions.check_ownership(batch, facility, client)
         progress = self._get(batch, id, facility)
         if progress.acknowledged is None:
-            self._put(batch, request, facility, replace(progress, acknowledged=self._now()))
+            self._put(
+                batch, request, facility, replace(progress, acknowledged=self._clock.this_second())
+            )
             self._add_events(batch, request, [facility], "acknowledged", "Acknowledged")
 
     def _record_sent(
@@ -128,7 +130,7 @@ class StatusRequests:
             raise Forbidden(f"the request has facilities that are not among {client.name}'s")
         if request.closed:
             return
-        request = replace(request, closed=self._now())
+        request = replace(request, closed=self._clock.this_second())
         self._stored.put(batch, id, request, request.closed)
         self._add_events(batch, request, request.facilities, "closed", "Closed")
         others = self._open_in(batch)
@@ -141,7 +143,7 @@ class StatusRequests:
             self._put(batch, request, facility, progress)
             is_needed = any(TRIAGE in self._get(batch, o.id, facility).counted for o in others)
             if status and TRIAGE in progress.counted and not is_needed:
-                withdrawn = answers.without_triage(status, client.name, self._now())
+                withdrawn = answers.without_triage(status, client.name, self._clock.this_second())
                 if withdrawn.known.facility != status.known.facility:
                     self._facilities.put(batch, withdrawn)
 
@@ -163,13 +165,15 @@ class StatusRequests:
         after: CurrentStatus,
     ) -> None:
         held = self._get(batch, request.id, after.id)
-        statements = answers.Statements(before, after, request.opened)
+        statements = answers.NewStatements(before, after, request.opened)
         given = {item: statements.answer_to(item) for item in request.ask}
         stated = tuple(item for item in request.ask if given[item] or item in held.stated)
         counted = tuple(i for i in request.ask if given[i] == "count" or i in held.counted)
         progress = replace(held, stated=stated, counted=counted)
         if stated == request.ask and held.answered is None:
-            progress = replace(progress, answered=self._now(), answered_by=batch.actor)
+            progress = replace(
+                progress, answered=self._clock.this_second(), answered_by=batch.actor
+            )
             self._add_events(batch, request, [after.id], "answered", "Answered")
         if progress != held:
             self._put(batch, request, after.id, progress)
@@ -230,7 +234,3 @@ class StatusRequests:
         )
         for id in ids:
             self._events.add(batch, id, what)
-
-    def _now(self) -> datetime:
-        # In whole seconds, as is the time of a statement that is dated by its arrival.
-        return self._clock.now().replace(microsecond=0)

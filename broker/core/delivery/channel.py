@@ -59,8 +59,8 @@ class Channel:
         self._outbox = dispatcher.outbox
         self._dial, self._hang_up = dial, hang_up
         self._transport: Transport | None = None
-        self._trouble = ""  # Why the peer is not taking pushes, while it is not.
-        self._failures = 0  # In a row.
+        self._failure = ""  # Why the peer is not taking pushes, while it is not.
+        self._failures_in_a_row = 0
         self._preparations = 0  # Turns that the next message has had.
         self._ready: dict[Subscriber, None] = {}
         self._timer: asyncio.TimerHandle | None = None
@@ -72,8 +72,8 @@ class Channel:
         subscriber.channel = self
         self.subscribers.add(subscriber)
         subscriber.state.attached()
-        if self._trouble:
-            subscriber.state.peer_down(self._trouble, self._clock.time())
+        if self._failure:
+            subscriber.state.peer_down(self._failure, self._clock.time())
         self.wake(subscriber)
 
     def remove(self, subscriber: Subscriber) -> None:
@@ -102,7 +102,7 @@ class Channel:
         if self._timer:
             self._timer.cancel()
             self._timer = None
-        self._give_up()
+        self._requeue_in_flight()
 
     def resume(self) -> None:
         """The transport can take more."""
@@ -110,26 +110,26 @@ class Channel:
             bulk = all(subscriber.state.is_in_long_push for subscriber in self._ready)
             self._dispatcher.enqueue(self._take_turn, bulk=bulk)
 
-    def peer_down(self, trouble: str) -> float:
+    def peer_down(self, failure: str) -> float:
         """Notes why the peer is not taking pushes. Returns the seconds to wait before a retry."""
-        if not self._trouble:
-            logs.warning("subscriber.down", client=self._clients(), reason=trouble)
-        self._trouble = trouble
+        if not self._failure:
+            logs.warning("subscriber.down", client=self._clients(), reason=failure)
+        self._failure = failure
         for subscriber in self.subscribers:
-            subscriber.state.peer_down(trouble, self._clock.time())
-        self._failures += 1
-        return self._retry_policy.delay(self._failures - 1)
+            subscriber.state.peer_down(failure, self._clock.time())
+        self._failures_in_a_row += 1
+        return self._retry_policy.delay(self._failures_in_a_row - 1)
 
     def stop(self, reason: str) -> None:
         """The peer wants no more pushes. Its subscribers stay listed, with the reason."""
         self.disconnect()
-        self.is_stopped, self._trouble = True, ""  # It is logged even if the peer was down.
+        self.is_stopped, self._failure = True, ""  # It is logged even if the peer was down.
         self.peer_down(reason)
 
     def peer_up(self) -> None:
-        self._failures = 0
-        if self._trouble:
-            self._trouble = ""
+        self._failures_in_a_row = 0
+        if self._failure:
+            self._failure = ""
             logs.info("subscriber.up", client=self._clients())
             for subscriber in self.subscribers:
                 subscriber.state.peer_up()
@@ -137,11 +137,11 @@ class Channel:
     # Sending.
 
     def wake(self, subscriber: Subscriber, *, bulk: bool = False) -> None:
-        if self._enlist(subscriber):
+        if self._queue(subscriber):
             self._dispatcher.enqueue(self._take_turn, bulk=bulk)
 
     def send_now(self, subscriber: Subscriber) -> None:
-        if self._enlist(subscriber):
+        if self._queue(subscriber):
             self._dispatcher.run_now(self._take_turn)
 
     def send_next(self) -> bool:
@@ -206,10 +206,10 @@ class Channel:
             asyncio.get_running_loop().call_later(delay, _retry, subscriber, retry)
         if answer != "accepted":
             self._refused(subscriber, reason)
-        self._enlist(subscriber)
+        self._queue(subscriber)
         self.resume()
 
-    def _enlist(self, subscriber: Subscriber) -> bool:
+    def _queue(self, subscriber: Subscriber) -> bool:
         """Queues the subscriber for a turn, if it is on this channel and is owed a push."""
         is_owed = subscriber.channel is self and subscriber.state.has_something_to_send
         if is_owed:
@@ -244,13 +244,13 @@ class Channel:
                 self._check_later(self._settings.ack_timeout)
         else:
             self.answered += 1
-            self._enlist(subscriber)
+            self._queue(subscriber)
         self._outbox.send(transport, subscriber.subscription, message)
 
-    def _give_up(self) -> None:
+    def _requeue_in_flight(self) -> None:
         if in_flight := self.in_flight:
             self.in_flight = None
-            self._enlist(in_flight.subscriber)
+            self._queue(in_flight.subscriber)
         self.resume()
 
     def _check_later(self, delay: float) -> None:
@@ -265,17 +265,17 @@ class Channel:
         if (left := in_flight.sent + timeout - self._clock.monotonic()) > 0:
             self._check_later(left)
             return
-        trouble = f"no ACK for {in_flight.message.id} within {timeout:g} s"
+        failure = f"no ACK for {in_flight.message.id} within {timeout:g} s"
         if self._hang_up:
-            self._hang_up(trouble)
+            self._hang_up(failure)
         else:
             # A subscriber's own connection cannot be dialled again, so the repeat goes down it.
-            delay = self.peer_down(trouble)
+            delay = self.peer_down(failure)
             asyncio.get_running_loop().call_later(delay, self._repeat, in_flight)
 
     def _repeat(self, in_flight: InFlight) -> None:
         if self.in_flight is in_flight:
-            self._give_up()
+            self._requeue_in_flight()
 
     def _refused(self, subscriber: Subscriber, reason: str) -> None:
         if not subscriber.state.is_refusing:

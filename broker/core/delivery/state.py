@@ -203,13 +203,13 @@ class DeliveryState:
         return self.connection in ("attached", "unreachable")
 
     @property
-    def shown_as(self) -> ConnectionState:
+    def reported_state(self) -> ConnectionState:
         if self.connection == "attached" and self.is_deferred:
             return "deferred"
         return self.connection
 
     @property
-    def trouble(self) -> str:
+    def failure(self) -> str:
         """Why pushes are not getting through, from an error until nothing is left to retry."""
         if self._set_aside or (self._last_error_at or 0) > (self._last_delivery or 0):
             return self._last_error or "it refused a push"
@@ -217,7 +217,7 @@ class DeliveryState:
 
     @property
     def has_delivered_since_error(self) -> bool:
-        return self._last_delivery is not None and not self.trouble
+        return self._last_delivery is not None and not self.failure
 
     @property
     def has_something_to_send(self) -> bool:
@@ -245,7 +245,7 @@ class DeliveryState:
         return SavedDelivery(
             id=id,
             revision=made_at,
-            state=self.shown_as,
+            state=self.reported_state,
             seen=now if self.is_attached else self.seen,
             cursor=revision if owed.cursor is None else owed.cursor,
             full=owed.full,

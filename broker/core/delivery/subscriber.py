@@ -12,7 +12,7 @@ from broker.core.scheduler import Schedule
 from broker.rules.subscription import SavedDelivery, Subscription
 
 
-class Route(Protocol):
+class AttachedChannel(Protocol):
     """The channel that a subscriber is attached to, as the rest of delivery uses it."""
 
     is_stopped: bool
@@ -31,7 +31,7 @@ class Subscriber:
         self.subscription = subscription
         self.id = subscription.id
         self.state = state
-        self.channel: Route | None = None  # Only a channel sets this.
+        self.channel: AttachedChannel | None = None  # Only a channel sets this.
         self._facilities = facilities
 
     def configure(self, recipient: Recipient | None) -> None:

@@ -59,9 +59,7 @@ class Subscriptions:
     def get(self, batch: Changes, id: str) -> Subscription | None:
         """The subscription, if it will still be active once the batch so far is committed."""
         if pending := batch.subscriptions.get(id):
-            if pending.ended:
-                return None
-            return pending
+            return None if pending.ended else pending
         if subscriber := self.active.get(id):
             return subscriber.subscription
         return None

@@ -15,7 +15,7 @@ from broker.core.commit.changes import Changes
 from broker.core.facilities.bed_events import BedDraft
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.intake import Intake
-from broker.core.facilities.registry import Registry, is_retired
+from broker.core.facilities.registry import Registry
 from broker.core.facilities.submission import Arrival
 from broker.model import Beds, Facility, Report, Service, Value
 from broker.rules import beds, parts
@@ -46,7 +46,7 @@ class BedFeed(Value, frozen=True):
     stated: dict[str, StatedCounts] = field(default_factory=dict)  # By the first of `names`.
 
 
-class _Tally(NamedTuple):
+class _ServiceBeds(NamedTuple):
     """One service's beds."""
 
     total: Beds
@@ -56,7 +56,7 @@ class _Tally(NamedTuple):
     next_free: datetime | None
 
 
-class _Held(NamedTuple):
+class _CurrentCount(NamedTuple):
     """The count that the facility has now for a service."""
 
     available: int | None
@@ -77,9 +77,6 @@ class BedCounter:
         if stated.next_free and stated.next_free <= now:
             return True
         return self._needs_renewing(stated, heard, now)
-
-    def is_retired(self, batch: Changes, id: str) -> bool:
-        return is_retired(self._registry.get(batch, id), self._facilities.get(batch, id))
 
     def recount(
         self, batch: Changes, draft: BedDraft, feed: BedFeed, named: Collection[str] | None
@@ -120,9 +117,9 @@ class BedCounter:
         id, name, now = last.facility, last.names[0], draft.now
         status = self._facilities.get(batch, id)
         is_whole = is_whole or status is None or status.marks.retired  # It starts afresh.
-        keys = self._keys(draft, last, status)
+        keys = self._beds_by_service(draft, last, status)
         tallies = {
-            code: _tally(each, draft, last)
+            code: _service_beds(each, draft, last)
             for code, each in keys.items()
             if is_whole or code not in last.by_service or not draft.changed.isdisjoint(each)
         }
@@ -131,8 +128,8 @@ class BedCounter:
         by_time: dict[datetime, dict[str, Beds]] = {}
         for code, tally in tallies.items():
             before = last.by_service.get(code)
-            held = _held(status, code, draft.client.name, before)
-            if _is_news(tally, before, held):
+            held = _current_count(status, code, draft.client.name, before)
+            if _must_be_stated(tally, before, held):
                 time = tally.time or latest
                 if held and held.stamp and held.is_ours:
                     time = max(time, held.stamp.as_of)  # A late event still corrects our own count.
@@ -141,7 +138,7 @@ class BedCounter:
         for time, counts in sorted(by_time.items()):
             services = tuple(Service(code=code, beds=each) for code, each in counts.items())
             facility = Facility(id=name, last_update=time, services=services)
-            outcome = self._state(batch, draft, facility, feed.heard)
+            outcome = self._submit_update(batch, draft, facility, feed.heard)
             receipt.refused = receipt.refused or outcome.refused
             receipt.changed = receipt.changed or outcome.changed
         by_service = {
@@ -159,11 +156,11 @@ class BedCounter:
         )
         if self._needs_renewing(stated, feed.heard, now):
             stated = replace(stated, as_of=feed.heard)
-            ours = self._ours(batch, draft, stated, stated.by_service)
+            ours = self._still_ours(batch, draft, stated, stated.by_service)
             self._intake.renew(batch, id, _parts(ours), draft.client.name, feed.heard)
         return stated, receipt
 
-    def _keys(
+    def _beds_by_service(
         self, draft: BedDraft, last: StatedCounts, status: CurrentStatus | None
     ) -> dict[str, list[str]]:
         """Each service's beds, under all of the list's names for it and for the facility."""
@@ -175,13 +172,13 @@ class BedCounter:
                 by_service.setdefault(code, []).extend(keys)
         return by_service
 
-    def _ours(
+    def _still_ours(
         self, batch: Changes, draft: BedDraft, stated: StatedCounts, codes: Iterable[str]
     ) -> dict[str, datetime]:
         """Those of the services whose count is still the one that we stated, each with its time."""
         status, times = self._facilities.get(batch, stated.facility), {}
         for code in codes:
-            held = _held(status, code, draft.client.name, stated.by_service[code])
+            held = _current_count(status, code, draft.client.name, stated.by_service[code])
             if held and held.stamp and held.is_ours:
                 times[code] = held.stamp.as_of
         return times
@@ -206,11 +203,11 @@ class BedCounter:
         heard: datetime,
     ) -> None:
         """For services that have no beds left. A count that another source has stated stays."""
-        if times := self._ours(batch, draft, last, codes):
+        if times := self._still_ours(batch, draft, last, codes):
             facility = Facility(id=name, last_update=max(times.values()))
-            self._state(batch, draft, facility, heard, frozenset(_parts(times)))
+            self._submit_update(batch, draft, facility, heard, frozenset(_parts(times)))
 
-    def _state(
+    def _submit_update(
         self,
         batch: Changes,
         draft: BedDraft,
@@ -225,7 +222,7 @@ class BedCounter:
         return self._intake.decide(batch, submission)
 
 
-def _is_news(tally: _Tally, before: Beds | None, held: _Held | None) -> bool:
+def _must_be_stated(tally: _ServiceBeds, before: Beds | None, held: _CurrentCount | None) -> bool:
     """Whether a service's count is to be stated. `before` is what its beds last added up to."""
     if held is None:
         return True
@@ -245,9 +242,9 @@ def _is_news(tally: _Tally, before: Beds | None, held: _Held | None) -> bool:
     return (tally.total.available or 0) < held.available
 
 
-def _held(
+def _current_count(
     status: CurrentStatus | None, code: str, sender: str, before: Beds | None
-) -> _Held | None:
+) -> _CurrentCount | None:
     """None if nobody has said anything of the service's beds."""
     if status is None or status.marks.retired:
         return None
@@ -267,10 +264,10 @@ def _held(
     )
     if is_ours and not (counts and before):
         return None  # We withdrew it.
-    return _Held(available, stamp, is_ours, part in status.in_doubt())
+    return _CurrentCount(available, stamp, is_ours, part in status.in_doubt())
 
 
-def _tally(keys: list[str], draft: BedDraft, last: StatedCounts) -> _Tally:
+def _service_beds(keys: list[str], draft: BedDraft, last: StatedCounts) -> _ServiceBeds:
     now, turnaround = draft.now, draft.client.turnaround
     states = [draft.states.get(key) for key in keys]
     known = [bed for bed in states if bed]
@@ -282,7 +279,7 @@ def _tally(keys: list[str], draft: BedDraft, last: StatedCounts) -> _Tally:
             ends.append(end)
         elif end and last.next_free and end >= last.next_free:
             freed.append(min(bed.time, bed.since))
-    return _Tally(
+    return _ServiceBeds(
         total=beds.count(states, turnaround, now),
         time=max((min(bed.time, bed.since) for bed in known), default=None),
         is_touched=not draft.touched.isdisjoint(keys),

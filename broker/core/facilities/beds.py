@@ -72,16 +72,18 @@ class SingleBeds:
 
         def lost() -> dict[Hashable, Decide]:
             of_reports = self._intake.if_lost(submission, submission.inputs)
-            return of_reports | self._doubts(client, submission.parsed.bed_messages)
+            return of_reports | self._doubts_if_lost(client, submission.parsed.bed_messages)
 
-        await asyncio.shield(self._committer.submit(partial(self._take, client, submission), lost))
+        await asyncio.shield(
+            self._committer.submit(partial(self._take_messages, client, submission), lost)
+        )
         return submission.receipt
 
     async def doubt(self, client: Principal, refused: Sequence[BedMessage]) -> None:
         """Makes the beds of refused messages unknown, now or once the store works again."""
         decide = partial(self._doubt, client, refused)
         with suppress(Refusal):
-            await self._committer.submit(decide, partial(self._doubts, client, refused))
+            await self._committer.submit(decide, partial(self._doubts_if_lost, client, refused))
 
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
         async def follow_lists() -> None:
@@ -99,7 +101,7 @@ class SingleBeds:
         scheduler.every(_TICK, follow_lists)
         scheduler.every(_TICK, leases.housekeeping(follow_clock))
 
-    def _take(self, client: Principal, submission: Submission, batch: Changes) -> None:
+    def _take_messages(self, client: Principal, submission: Submission, batch: Changes) -> None:
         client, parsed = self._access.still_allows(client, "publish"), submission.parsed
         if client.beds is None:
             raise Forbidden(f"client {client.name} no longer has a bed list")
@@ -113,7 +115,9 @@ class SingleBeds:
         if (publisher := self._publisher(client.name)) and publisher.beds:
             self._apply(batch, publisher, refused, Receipt())
 
-    def _doubts(self, client: Principal, lost: Sequence[BedMessage]) -> dict[Hashable, Decide]:
+    def _doubts_if_lost(
+        self, client: Principal, lost: Sequence[BedMessage]
+    ) -> dict[Hashable, Decide]:
         """An engine may never send a message again, so its beds must not stay as they were."""
         listed = client.beds.by_key if client.beds else {}
         decisions: dict[Hashable, Decide] = {}
@@ -130,7 +134,7 @@ class SingleBeds:
         self, batch: Changes, client: Principal, messages: Sequence[BedMessage], receipt: Receipt
     ) -> None:
         draft, resolve = self._draft(batch, client), self._registry.resolver(batch)
-        is_retired = cache(partial(self._counter.is_retired, batch))
+        is_retired = cache(partial(self._registry.is_retired, batch=batch))
         named = apply_events(messages, draft, receipt, resolve, is_retired)
         heard = draft.now.replace(microsecond=0)
         feed = self._feeds.get(batch, client.name) or BedFeed(heard)
@@ -188,7 +192,7 @@ class SingleBeds:
 
     def _states(self, batch: Changes, client: str) -> dict[str, Bed]:
         by_client = {client: dict(self.states(client))}
-        _file(self._beds.pending(batch), by_client)
+        _index_by_client(self._beds.pending(batch), by_client)
         return by_client[client]
 
     def _save(
@@ -209,14 +213,14 @@ class SingleBeds:
         return receipts
 
     def _index(self, changed: dict[str, Bed | None]) -> None:
-        _file(changed, self._by_client)
+        _index_by_client(changed, self._by_client)
 
 
 def _id(client: str, key: str) -> str:
     return f"{client}/{key}"  # No client's name has a slash.
 
 
-def _file(changed: dict[str, Bed | None], by_client: dict[str, dict[str, Bed]]) -> None:
+def _index_by_client(changed: dict[str, Bed | None], by_client: dict[str, dict[str, Bed]]) -> None:
     for id, bed in changed.items():
         client, _, key = id.partition("/")
         if bed:

@@ -10,7 +10,7 @@ The first row that fits decides. `Decision._RULES` is this table.
 | not yours        | refused                  | Ids are unique only for each sender.              |
 | ambiguous        | refused, and casts doubt | An id or a service may be another one, misspelt.  |
 | fetched again    | accepted as a repeat     | Our fetching is not the hospital's word.          |
-| unfit            | refused                  | It is past a limit, or would hide a closure.      |
+| faulty           | refused                  | It is past a limit, or would hide a closure.      |
 | a repeat         | accepted, and not stored | It changes no value, though it may end a doubt.   |
 | older            | kept only as history     | No part goes back to an older statement.          |
 | new              | made current             |                                                   |
@@ -136,7 +136,7 @@ class Decision:
         shares = ownership.shares(self._policy.reporter, current, self._context.access)
         return self._policy.is_fetched or not shares or self._looks_the_same
 
-    def _is_anothers(self) -> bool:
+    def _is_owned_by_another(self) -> bool:
         if self._current is None or self._policy.overrides_owner:
             return False
         header, access = self._given.source.header, self._context.access
@@ -151,7 +151,7 @@ class Decision:
         is_unchanged = (fetched or {}).get(self._sender) == self._given.digest
         return is_unchanged and not self._policy.reads_files
 
-    def _is_unfit(self) -> bool:
+    def _has_fault(self) -> bool:
         return self._fault is not None
 
     def _is_repeat(self) -> bool:
@@ -201,7 +201,7 @@ class Decision:
         if not (self._policy.is_fetched or self._looks_the_same):
             self._warn("not made current: it is another sender's, and no newer")
 
-    def _refuse_anothers(self) -> None:
+    def _refuse_as_not_owner(self) -> None:
         self._refuse(ownership.remedy(self._context.access), Code.DUPLICATE_KEY_IDENTIFIER)
 
     def _refuse_ambiguous(self) -> None:
@@ -210,7 +210,7 @@ class Decision:
             missed = self._submission.missed(self._statement, [self._given.source.header])
             self._context.missed.cast_doubt(missed, self._batch)
 
-    def _refuse_unfit(self) -> None:
+    def _refuse_fault(self) -> None:
         assert self._fault
         self._refuse(*self._fault)
 
@@ -271,10 +271,10 @@ class Decision:
         (_is_out_of_bounds, _refuse_out_of_bounds),
         (_is_retired, _refuse_retired),
         (_is_echo, _ignore_echo),
-        (_is_anothers, _refuse_anothers),
+        (_is_owned_by_another, _refuse_as_not_owner),
         (_is_ambiguous, _refuse_ambiguous),
         (_is_fetched_again, _accept_repeat),
-        (_is_unfit, _refuse_unfit),
+        (_has_fault, _refuse_fault),
         (_is_repeat, _accept_repeat),
         (_is_older, _keep_as_history),
         (lambda _: True, _make_current),

@@ -66,7 +66,7 @@ class Intake:
             is_repeat = current and facility.last_update and facility == current.known.facility
             if not is_repeat:
                 missed.append(submission.missed(each.statement, [each.source.header]))
-        return self._context.missed.once_stored(missed, self._committer.revision)
+        return self._context.missed.doubts_if_lost(missed, self._committer.revision)
 
     def renew(
         self, batch: Changes, id: str, names: Collection[str], sender: str, time: datetime

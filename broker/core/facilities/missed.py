@@ -50,7 +50,9 @@ class MissedStatements:
         if (doubts := doubt.added(current.doubts, new)) != current.doubts:
             self._facilities.put(batch, current.with_doubts(doubts))
 
-    def once_stored(self, lost: Iterable[MissedStatement], revision: int) -> dict[Hashable, Decide]:
+    def doubts_if_lost(
+        self, lost: Iterable[MissedStatement], revision: int
+    ) -> dict[Hashable, Decide]:
         """For `Committer.submit`. A sender that tries again and again adds nothing to these."""
         return {
             (each.id, each.stamp.sender, each.parts, each.is_complete): partial(

@@ -14,7 +14,6 @@ from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, Code, Forbidden, quoted
 from broker.rules.marks import Marks
 from broker.rules.registry import Amendment, Registration
-from broker.rules.status import CurrentStatus
 from broker.rules.words import caseless
 
 Resolve = Callable[[str], str]
@@ -97,8 +96,13 @@ class Registry:
         status = self._facilities.by_id.get(id)
         return status is not None and status.has_reported and not status.marks.retired
 
-    def is_retired(self, id: str) -> bool:
-        return is_retired(self.by_id.get(id), self._facilities.by_id.get(id))
+    def is_retired(self, id: str, batch: Changes | None = None) -> bool:
+        """Whether it was retired here, or by a broker upstream and not registered here since."""
+        batch = batch or Changes(0)
+        registration, status = self.get(batch, id), self._facilities.get(batch, id)
+        if registration and registration.retired:
+            return True
+        return status is not None and status.marks.retired and not status.notes.is_reinstated
 
     async def amend(self, amendments: Sequence[Amendment], admin: Principal) -> RegistryOutcome:
         """Takes all of them or none. Only one that states `retired` changes that."""
@@ -142,7 +146,7 @@ class Registry:
                 outcome.added.append(id)
             elif is_changed:
                 outcome.changed.append(id)
-            if is_retired(amended[id], self._facilities.get(batch, id)):
+            if self.is_retired(id, batch):
                 outcome.retired.append(id)
         return outcome
 
@@ -243,10 +247,3 @@ def _check_new_aliases(after: Registration, before: Registration | None, admin: 
                 f"aliases of {quoted(after.id)}: {quoted(alias)} is not among {admin.name}'s "
                 "facilities; have it added to them, or ask an admin who has no bounds"
             )
-
-
-def is_retired(registration: Registration | None, status: CurrentStatus | None) -> bool:
-    """Whether it was retired here, or by a broker upstream and not registered here since."""
-    if registration and registration.retired:
-        return True
-    return status is not None and status.marks.retired and not status.notes.is_reinstated

@@ -16,7 +16,7 @@ from broker.errors import ConfigError
 from broker.store.session import Row, Session
 
 T = TypeVar("T")
-PATIENCE = 15.0  # Seconds for one statement, after which the server counts as gone.
+STATEMENT_TIMEOUT = 15.0  # Seconds for one statement, after which the server counts as gone.
 _MESSAGE_IDS_LOCK = 0x48415645_01  # "HAVE", and a number.
 _REPORTS_LOCK = 0x48415645_02
 _DEFAULTS = {
@@ -58,7 +58,7 @@ class PostgresSession(Session):
         super().__init__()
         self._options = options
         self._started: float | None = None  # Of the statement in progress.
-        self.is_watched = True  # Whether a statement that outlasts PATIENCE is cut off.
+        self.is_watched = True  # Whether a statement that outlasts STATEMENT_TIMEOUT is cut off.
 
     def connect(self) -> psycopg.Connection[Row]:
         connection = psycopg.connect(autocommit=True, prepare_threshold=None, **self._options)
@@ -104,7 +104,11 @@ class PostgresSession(Session):
 
         def watch() -> None:
             nonlocal timer
-            if self.is_watched and self._started and time.monotonic() - self._started > PATIENCE:
+            if (
+                self.is_watched
+                and self._started
+                and time.monotonic() - self._started > STATEMENT_TIMEOUT
+            ):
                 self._cut()
             timer = loop.call_later(1, watch)
 

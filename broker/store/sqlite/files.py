@@ -17,7 +17,7 @@ _JOURNAL_MODE = slice(18, 20)
 _WAL_MODE = b"\2\2"
 
 
-class Files:
+class FileWatch:
     def __init__(self, path: Path) -> None:
         self._path, self._wal = path, Path(f"{path}-wal")
         # While any connection is open, SQLite never removes the -wal and -shm files itself.
@@ -32,9 +32,7 @@ class Files:
             file: _identity(file) for file in (path, self._wal, Path(f"{path}-shm"))
         }
         self._stamps = {self._header()[_STAMP]}
-        self._seen: tuple[int, int] | None = (
-            None  # The file's size and time, when last looked into.
-        )
+        self._seen: tuple[int, int] | None = None  # The file's size and time at the last check.
         self._revision = 0  # Of the file without its log, which only ever goes forward.
         self._is_overwritten = self._is_log_emptied = False
 

@@ -15,7 +15,7 @@ from broker.errors import ConfigError, Unavailable
 from broker.store import progress, queries
 from broker.store.session import Session
 from broker.store.sql import NEWER, UPGRADING, SqlStore
-from broker.store.sqlite.files import Files
+from broker.store.sqlite.files import FileWatch
 from broker.store.sqlite.schema import migrations
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ class SqliteSession(Session):
     def __init__(self, path: Path) -> None:
         super().__init__()
         self._path = path
-        self.files: Files | None = None
+        self.files: FileWatch | None = None
 
     async def run(self, work: Callable[..., T], *arguments: Any) -> T:
         # Before, so as not to write into another file; after, so as not to acknowledge a loss.
@@ -64,7 +64,7 @@ class SqliteStore(SqlStore):
         self._sessions = (SqliteSession(self.path), SqliteSession(self.path))
         self.writer, self.reader = self._sessions
         self.lazy_writer = self.writer
-        self._files: Files | None = None
+        self._files: FileWatch | None = None
         self._lock: sqlite3.Connection | None = None
         self._in_doubt = False
 
@@ -129,7 +129,7 @@ class SqliteStore(SqlStore):
             if migrations.pending(db):
                 with progress.showing(UPGRADING):
                     migrations.apply(db)
-        self._files = Files(self.path)
+        self._files = FileWatch(self.path)
 
 
 def lock(path: Path, name: str) -> sqlite3.Connection:

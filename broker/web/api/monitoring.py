@@ -101,7 +101,7 @@ class _Metrics:
         lags: dict[str, float] = {}
         for subscriber in self.subscriptions.active.values():
             client = subscriber.subscription.client
-            states[client, subscriber.state.shown_as] += 1
+            states[client, subscriber.state.reported_state] += 1
             if subscriber.channel and not subscriber.state.is_deferred:
                 since = subscriber.state.outstanding().since or now
                 lags[client] = max(lags.get(client, 0), now - since)

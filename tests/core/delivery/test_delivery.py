@@ -154,7 +154,7 @@ async def test_a_receiver_that_is_off_costs_two_log_lines_and_misses_nothing(
     push = await ems.receive()
     assert push.beds == {"A": 1, "B": 2}
     ems.send(push.ack())
-    await until(lambda: subscriber.state.shown_as == "attached")
+    await until(lambda: subscriber.state.reported_state == "attached")
     assert (logged(caplog, "subscriber.down"), logged(caplog, "subscriber.up")) == (1, 1)
 
 

@@ -66,14 +66,14 @@ def test_each_event_leads_where_it_should_or_raises(connection):
             outcome = connection
         else:
             event(state)
-        assert state.shown_as == outcome
+        assert state.reported_state == outcome
 
 
 def test_a_deferred_subscription_is_sent_nothing_until_its_start():
     state = state_that_is("attached", is_deferred=True)
-    assert (state.shown_as, state.has_something_to_send) == ("deferred", False)
+    assert (state.reported_state, state.has_something_to_send) == ("deferred", False)
     state.start_time_reached()
-    assert (state.shown_as, state.has_something_to_send) == ("attached", True)
+    assert (state.reported_state, state.has_something_to_send) == ("attached", True)
 
 
 def test_an_unanswered_push_gives_way_to_a_newer_one_that_covers_it(state):
