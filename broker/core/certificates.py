@@ -50,7 +50,10 @@ class Certificates:
         self._unsaved[client_name] = certificate
 
     async def save(self) -> None:
-        """Stores what clients have presented, if it is changed. If the store fails, it stays unsaved."""
+        """Stores each certificate that has changed.
+
+        If the store fails, the next call tries again.
+        """
         presented = dict(self._unsaved)
         changed = {
             name: each
@@ -73,7 +76,11 @@ class Certificates:
             self._of_clients.put(batch, name, certificate)
 
     def _obsolete(self) -> list[str]:
-        """A removed client's stays stored until it expires, as another node may have the client."""
+        """The clients whose certificate we can forget.
+
+        That of a removed client is kept until it expires, as another node may still have the
+        client.
+        """
         return [
             name
             for name, each in self._of_clients.by_id.items()

@@ -28,7 +28,7 @@ class FeedHealth(Struct):
 
 
 class Task(ABC):
-    """It logs once when it starts failing, and once when it recovers."""
+    """A feed or a collector push. It logs once when it starts failing, and once on recovery."""
 
     def __init__(self, health: FeedHealth, scheduler: Scheduler, clock: Clock) -> None:
         self.health = health

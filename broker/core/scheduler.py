@@ -1,7 +1,7 @@
 """Runs work on a schedule. Putting the wall clock back or forward holds none of it up.
 
 An interval is timed by the event loop, which is monotonic. A cron line names times of day, so
-APScheduler keeps it, and plans it afresh whenever the wall clock has jumped.
+APScheduler runs it, and plans it afresh whenever the wall clock has jumped.
 """
 
 import asyncio
@@ -55,7 +55,7 @@ class Scheduler:
             await asyncio.sleep(0)  # The shutdown itself is queued on the loop.
 
     def every(self, schedule: Schedule, work: Work) -> Callable[[], object]:
-        """Runs `work` on a schedule, never two turns at once. Returns what ends that."""
+        """Runs `work` on a schedule, never two turns at once. Returns a function that stops it."""
         if schedule == "off" or self._stopped:
             return lambda: None
         if not isinstance(schedule, str):

@@ -32,7 +32,7 @@ class Alarm(Value, frozen=True):
     level: AlarmLevel
     kind: str
     words: str  # One line, which may hold a hospital's own text.
-    as_of: datetime | None = None  # Set if what it tells of is older than the facility's news.
+    as_of: datetime | None = None  # Set if its value is older than the facility's last update.
     until: datetime | None = None  # When a restriction is due to end.
 
 
@@ -46,7 +46,7 @@ def level_of_colours(reported: Iterable[Status | Traffic | None]) -> AlarmLevel 
 def alarms(
     facility: Facility, marks: Marks = NO_MARKS, *, overdue: bool = False
 ) -> tuple[Alarm, ...]:
-    """Worst first. An overdue facility keeps its bad news, as age opens nothing."""
+    """Worst first. An overdue facility keeps its closures, as silence does not reopen it."""
     if marks.retired:
         return (Alarm("critical", "retired", "RETIRED"),)
     found = list(_of_marks(marks, overdue))
@@ -159,7 +159,7 @@ def _of_beds(facility: Facility) -> Iterator[Alarm]:
 
 
 def _of_stale_values(facility: Facility) -> Iterator[Alarm]:
-    """One alarm names all the good news that has become unknown with age."""
+    """One alarm names all the values that have become unknown with age."""
     values: list[tuple[str, Dated | None]] = []
     if department := facility.emergency_department:
         values.append(("ED traffic", department.traffic))

@@ -55,14 +55,14 @@ class TimedEvent(Value, frozen=True):
 
     @property
     def place(self) -> datetime:
-        """Where it stands among the bed's events."""
+        """The time to sort it by. Freeing a bed takes the earlier time, so it loses in doubt."""
         if self.effect == "free" and not self.is_refused:
             return self.earlier
         return self.later
 
 
 class Arrival(Value, frozen=True):
-    """One that no departure has matched. Stored as JSON."""
+    """A patient's arrival that no departure has matched yet. Stored as JSON."""
 
     effect: Effect
     time: datetime
@@ -178,7 +178,7 @@ def _is_misdated(time: datetime, new: TimedEvent) -> bool:
 def _with_corrected_times(
     before: Bed | None, recent: list[TimedEvent], new: TimedEvent
 ) -> tuple[Bed | None, list[TimedEvent]]:
-    """An event that was dated far ahead counts from its arrival, lest it shut out later ones."""
+    """An event that was dated far ahead counts from its arrival, or it would block later ones."""
     events = []
     for each in recent:
         if _is_misdated(each.later, new):

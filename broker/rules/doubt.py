@@ -83,7 +83,7 @@ def after(doubts: Doubts, before: Known, statement: Statement, merged: Merged) -
             return False
         if missed is None or stamp.as_of >= missed.as_of:
             return True
-        # The missed time may have been what was unreadable, so its sender's next word counts.
+        # If the missed statement had no readable time, any new one from its source ends the doubt.
         is_repeat = stamp == before.stamp_of(part)
         return missed.claimed is None and stamp.has_source_of(missed) and not is_repeat
 

@@ -22,7 +22,8 @@ from broker.rules.words import means_closed
 
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
 CLOCK_SKEW = timedelta(seconds=5)  # How far the clocks of two nodes may differ unnoticed.
-_RESEND = timedelta(minutes=5)  # The longest that a fast clock, put back, can hold reports up.
+# If a sender's fast clock is corrected, its reports may count as older for this long at most.
+_RESEND = timedelta(minutes=5)
 
 
 class Stamp(Value, frozen=True):
@@ -32,8 +33,8 @@ class Stamp(Value, frozen=True):
     sender: str = ""
     claimed: datetime | None = None  # The sender's time, whatever we made of it.
     is_update: bool = False
-    is_patch: bool = False  # A PATCH names each part on purpose, so its blanks are meant.
-    confirmed: datetime | None = None  # When it was last said to hold still.
+    is_patch: bool = False  # A PATCH names each part on purpose, so a blank is deliberate.
+    confirmed: datetime | None = None  # When it was last confirmed as still correct.
     confirmed_by: str | None = None  # Who said so, unless the broker renewed a count.
     # Only for a blank: the time of the last statement of the part that was not blank.
     blank_since: datetime | None = None
@@ -58,7 +59,7 @@ class Statement(Value, frozen=True):
     outline: frozenset[str] | None = None  # What `outline_of` gives, if that was worked out.
     unstated: frozenset[str] = frozenset()  # The siblings that a table has no column for.
     left_out: frozenset[str] = frozenset()  # It withdraws these, if its own sender stated them.
-    is_copy: bool = False  # Of what another system holds, taken as an update.
+    is_copy: bool = False  # A copy of another system's whole status, taken as an update.
 
 
 class Known(Value, frozen=True):
@@ -68,7 +69,7 @@ class Known(Value, frozen=True):
     last_update: datetime
     report: Stamp | None = None  # Of the latest whole report.
     stamps: dict[str, Stamp] | None = None  # Of each part that does not have the report's.
-    outline: frozenset[str] | None = None  # As for a statement. It is not stored.
+    outline: frozenset[str] | None = None  # What `outline_of` gives. It is not stored.
 
     def stamp_of(self, part: str) -> Stamp | None:
         return (self.stamps or {}).get(part, self.report)
@@ -150,7 +151,7 @@ def _update(known: Known, statement: Statement, now: datetime) -> Merged:
     named = tuple(ward for ward in known.facility.services if ward.code.lower() in codes)
     values = parts.split(replace(known.facility, services=named))
     stamps, taken, not_taken = dict(known.stamps or {}), [], {}
-    # What a broker says last is what it holds, even if that was stated before what it held.
+    # A broker's latest copy replaces its earlier ones, even where a part has an older time.
     is_latest_copy = statement.is_copy and _is_senders_latest(statement.stamp, stamps)
     for part, new in stated.items():
         held = known.stamp_of(part) if part in values else stamps.get(part)
@@ -256,7 +257,10 @@ def _report(known: Known, statement: Statement, now: datetime) -> Merged:
 
 
 def _after_older_report(known: Known, statement: Statement, now: datetime) -> Known:
-    """Had it come in order, it would have ended some updates, and the next report its own parts."""
+    """Applies what a late report would have done in order.
+
+    It would have replaced some updates, and the newer report would then have dropped those parts.
+    """
     values, stamps = parts.split(known.facility), dict(known.stamps or {})
     count = len(values)
     for part, new in stated_parts(statement).items():
@@ -326,11 +330,12 @@ def _own_stamp(value: Facility, stamp: Stamp) -> Stamp:
 
 
 def _is_older(new: Stamp, old: Stamp, now: datetime) -> str:
-    """Says so, with the two times, if `new` is the older."""
+    """If `new` is the older, a reason that gives the two times. Otherwise it is empty."""
     is_ahead = old.as_of > now + CLOCK_SKEW  # Our own clock has been put back since.
     is_by_arrival = is_ahead or old.claimed != old.as_of
     if new.claimed and old.claimed and new.sender == old.sender and is_by_arrival:
-        # A fast clock still orders its own statements, unless it may have been put right since.
+        # A sender's fast clock still gives the order of its own statements, unless the clock may
+        # have been corrected since.
         is_still_fast = new.claimed > now and old.claimed - new.claimed <= _RESEND
         if new.claimed < old.claimed and (old.claimed <= now or is_still_fast):
             return f"it is older: {new.claimed.isoformat()} is before {old.claimed.isoformat()}"

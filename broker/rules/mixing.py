@@ -44,7 +44,7 @@ class _RemarksShare(Value, frozen=True):
 
 
 def mixed(reports: Iterable[Report], broker: Report) -> Report:
-    """The opening of such a message."""
+    """The header of a message that holds the facilities of all these reports."""
     languages = set()
     remarks: dict[tuple[str, Text], None] = {}
     for report in reports:
@@ -60,7 +60,10 @@ def mixed(reports: Iterable[Report], broker: Report) -> Report:
 
 
 def for_a_broker(reports: Sequence[tuple[Report, Sequence[str]]], broker: Report) -> Report:
-    """The opening with the note. Each report comes with the ids that it gives the message."""
+    """That header, with our note of whose each remark is.
+
+    Each report comes with the ids of its facilities in the message.
+    """
     if len(reports) == 1:
         (opening, _), note = reports[0], _ALL
     else:

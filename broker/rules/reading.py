@@ -60,7 +60,10 @@ class ParsedInput:
 
 
 class RejectedReport(ApplicationError):
-    """A fault outside any facility refuses them all. `reading` names them, as its errors."""
+    """A fault outside any facility refuses the whole report.
+
+    The errors of `reading` name its facilities, so that they can be put in doubt.
+    """
 
     reading = ParsedInput()
 

@@ -68,7 +68,7 @@ class Restriction(Value, frozen=True):
 
 
 def subject(what: str) -> str:
-    """One name for each thing, so that no other spelling escapes its limit."""
+    """The one name for what is restricted, so that a synonym cannot escape its time limit."""
     return _SYNONYMS.get(what.lower(), what)
 
 
@@ -104,7 +104,7 @@ def without_relayed(known: Known, copy: Stamp) -> Known:
     """Without the parts that a broker upstream had restricted.
 
     What the end of a restriction uncovers may be older than it, or nothing at all. Taken as an
-    update, that would leave the restriction standing for ever. A copy that comes late ends none.
+    update, that would leave the restriction in force for ever. A late copy ends none.
     """
     values, stamps = parts.split(known.facility), dict(known.stamps or {})
     relayed = [

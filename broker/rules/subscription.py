@@ -30,7 +30,10 @@ ConnectionState = Literal["attached", "detached", "unreachable", "deferred", "su
 
 
 class SavedDelivery(Value, frozen=True):
-    """How delivery stands. Saved lazily, as JSON: losing it repeats a push and loses nothing."""
+    """How far delivery has come.
+
+    Saved lazily, as JSON: losing it repeats a push and loses nothing.
+    """
 
     id: str
     revision: int  # The subscription's, since a repeated QSB starts afresh.

@@ -1,4 +1,4 @@
-"""Status words that no list of HAVE has for the element, but whose meaning is plain."""
+"""Words that mean closed or unknown, even where HAVE's list for an element lacks them."""
 
 import re
 import unicodedata

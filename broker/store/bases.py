@@ -24,7 +24,7 @@ def _in_lists(values: Sequence[object]) -> Iterator[tuple[str, Sequence[object]]
 
 
 class Bases(Generic[Data]):
-    """Those of one table that one commit uses."""
+    """The bases of one table that one commit uses."""
 
     def __init__(self, db: Session, table: str, current: dict[str, tuple[int, Data]]) -> None:
         self.current: dict[str, tuple[int, Data]] = current  # The id and data, by name.
@@ -48,7 +48,8 @@ class Bases(Generic[Data]):
         self._db.insert(self._table, "id, name, data", self._new)
         for marks, ids in _in_lists(self._replaced):
             sql = f"UPDATE {self._table} SET replaced = ? WHERE id IN ({marks})"
-            self._db.execute(sql, [time.time(), *ids])
+            values: list[object] = [time.time()]
+            self._db.execute(sql, values + list(ids))
 
 
 def name_of(*parts: str) -> str:
@@ -67,7 +68,7 @@ def of_inputs(db: Session, names: Iterable[str]) -> Bases[bytes]:
 def of_history(db: Session, names: Iterable[str]) -> Bases[str]:
     current = {}
     for marks, some in _in_lists(list(set(names))):
-        # As lines of one text: each row would have to win the interpreter back from the loop.
+        # Fetched as one text, because this thread would wait for the GIL again after each row.
         ((text,),) = db.execute(
             f"""SELECT {db.text_aggregate}(name || '\n' || id || '\n' || data, '\n')
                 FROM history_bases WHERE replaced IS NULL AND name IN ({marks})""",

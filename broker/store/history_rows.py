@@ -7,7 +7,7 @@ taken as pieces between commas, and the changes are a JSON list of steps through
 - a number and a text: the next piece keeps so many characters, and ends with the text;
 - a negative number: go on from that piece, counted from the end.
 
-zstd would do the same job, but it gives up the interpreter for each row, and on a busy broker a
+zstd would do the same job, but it releases the GIL for each row, and on a busy broker a
 report of thousands of facilities would wait for seconds to get it back.
 """
 

@@ -10,7 +10,7 @@ from msgspec import msgpack
 from zstandard import DICT_TYPE_RAWCONTENT, ZstdCompressionDict, ZstdCompressor, ZstdDecompressor
 
 WORTH_PACKING = 512  # Bytes. Anything shorter is stored as it is.
-_WINDOW = 2**16  # So that no one call keeps the interpreter from the event loop for long.
+_WINDOW = 2**16  # Bytes scanned in one call, so that no call holds the GIL for long.
 _LETTERS = (string.ascii_letters + string.digits + "+/").encode()
 # Turns each letter of Base64 into an A and any other byte into a space.
 _MASK = b"".join(b"A" if byte in _LETTERS else b" " for byte in range(256))

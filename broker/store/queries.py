@@ -119,7 +119,7 @@ def logged(db: Session, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
 
 
 def renumbered(db: Session, batch: Changes) -> Changes:
-    """A batch that failed, fit to be written again: later reports may have taken its ids."""
+    """Gives a failed batch new ids for a trial write, as later reports may have taken its own."""
     numbered = enumerate(batch.reports, revision(db) + 1)
     reports = [(replace(source, id=id), body) for id, (source, body) in numbered]
     return dataclasses.replace(batch, reports=reports)

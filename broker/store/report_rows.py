@@ -18,7 +18,7 @@ _RECORDED_WITHIN = 10.0  # Seconds from a report's arrival to its entry in the m
 
 
 def packed_ahead(body: bytes) -> bytes:
-    """An input that needs no base is compressed before its commit, which holds up every other."""
+    """Compresses a long input ahead of its commit, where that would delay all other writes."""
     if len(body) <= _LARGEST_BASE:
         return body
     return PackedInput(packing.pack(body))

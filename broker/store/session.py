@@ -52,7 +52,7 @@ class Session:
         return list(cursor.fetchall()) if cursor.description else []
 
     def insert(self, table: str, columns: str, rows: Sequence[Row], on_conflict: str = "") -> None:
-        # Many rows to a statement: each statement has to win the interpreter back from the loop.
+        # Many rows go in one statement, because this thread waits for the GIL after each.
         width = columns.count(",") + 1
         step, one = _MAX_PARAMETERS // width, f"({','.join('?' * width)})"
         for start in range(0, len(rows), step):

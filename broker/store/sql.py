@@ -110,7 +110,8 @@ class SqlStore(Store):
                 pass
 
     def _checked(self, changes: Changes, since: int) -> Changes:
-        # For good: once others have written past our revision, the gap could not be seen.
+        # This is never reset, because once other nodes have written past our revision, we could no
+        # longer see that anything was lost.
         self._went_back |= changes.revision < since
         if self._went_back:
             raise Unavailable("the database has gone back in time; restart this node")

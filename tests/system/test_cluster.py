@@ -222,7 +222,7 @@ async def test_a_database_that_stops_answering_counts_as_away(start, url, monkey
     await broker.core.scheduler.stop()
     ((pid,),) = await broker.core.store.writer.run(lambda db: db.execute("SELECT pg_backend_pid()"))
     # A statement that fails within a second is repeated, as after a restart of the server.
-    monkeypatch.setattr(postgres_session, "PATIENCE", 1.1)
+    monkeypatch.setattr(postgres_session, "STATEMENT_TIMEOUT", 1.1)
     os.kill(pid, signal.SIGSTOP)
     try:
         assert (await hospital.ask(oru(report())))["MSA-1"] == "AR"

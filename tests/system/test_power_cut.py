@@ -20,7 +20,7 @@ import pytest
 
 from broker.errors import Unavailable
 from broker.store import open_store
-from broker.store.sqlite.files import Files
+from broker.store.sqlite.files import FileWatch
 from tests.support.peers import PATIENCE, until
 from tests.system.test_faults import IDS, Load
 
@@ -140,7 +140,7 @@ def test_a_file_that_cannot_be_read_is_a_failing_store(disk):
     path = disk.folder / "have.db"
     with closing(sqlite3.connect(path)) as connection:
         connection.executescript("PRAGMA journal_mode = WAL; CREATE TABLE broker (revision)")
-    with closing(Files(path)) as files:
+    with closing(FileWatch(path)) as files:
         disk.cut_power()
         with pytest.raises(Unavailable, match=r"have\.db cannot be read: Input/output error"):
             files.check()

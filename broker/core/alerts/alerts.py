@@ -43,7 +43,7 @@ class Alerts:
     async def start(
         self, destinations: Mapping[str, Sequence[Destination]], scheduler: Scheduler
     ) -> None:
-        """`destinations` has those of each alert, by its name."""
+        """`destinations` has the recipients of each alert, by the alert's name."""
         config, committer, leases, clock = self._config, self._committer, self._leases, self._clock
         ids = {each.id for own in destinations.values() for each in own}
         if ids != set(self._progress.by_id):
@@ -63,7 +63,7 @@ class Alerts:
                     leases,
                 )
                 self._senders.append(AlertSender(alert, destination, stored, config, clock))
-                if "store" in alert.on:  # It has its own sender, as the other may hang on a read.
+                if "store" in alert.on:  # The sender above may hang while it reads the store.
                     of_store = StoreFailureSource(alert, platform.node(), committer, leases, clock)
                     self._senders.append(AlertSender(alert, destination, of_store, config, clock))
         self._tasks = [asyncio.create_task(sender.run()) for sender in self._senders]
@@ -87,7 +87,7 @@ class Alerts:
     def _match_configuration(self, ids: set[str], batch: Changes) -> None:
         """A new address starts from the present, so that it is sent no past events."""
         for id in ids - self._progress.by_id.keys():
-            # A further recipient of an address carries on from where that address is.
+            # A recipient that is added to an address takes over that address's progress.
             first = self._progress.by_id.get(id.partition("#")[0])
             self._progress.put(batch, id, first or AlertProgress(batch.revision, {}))
         for id in self._progress.by_id.keys() - ids:

@@ -25,7 +25,8 @@ class FeedCheck:
 
     async def run(self, ongoing: Mapping[str, Incident]) -> dict[str, Incident]:
         seen = {}
-        if not self._has_run:  # Only once, or two nodes with different feeds would never agree.
+        # Only once, or a node would keep ending the incidents of a feed that only another node has.
+        if not self._has_run:
             self._has_run = True
             for id in ongoing.keys() - self._configured:
                 seen[id] = ended(ongoing[id], "is no longer configured")
@@ -88,7 +89,8 @@ class CertificateCheck:
             for each in self._certificates.by_setting.values()
         }
         seen = {}
-        if self._in_use != set(in_use):  # A node that still uses one will say so again at once.
+        # If another node still uses one of these, it will report it again at once.
+        if self._in_use != set(in_use):
             self._in_use = set(in_use)
             for id in ongoing.keys() - in_use.keys():
                 seen[id] = ended(ongoing[id], "has been replaced")

@@ -1,7 +1,7 @@
 """What is wrong with feeds, subscribers and certificates.
 
 Only the node that runs a feed knows that it fails, and another node may send the alerts. So each
-node stores what it sees at first hand.
+node stores the incidents that it sees.
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,7 @@
-"""Sends one address its alerts: after a lull, not too often, and again until they arrive."""
+"""Sends alerts to one address.
+
+It waits for a pause in the events, limits how often it sends, and retries until they arrive.
+"""
 
 import asyncio
 from typing import Protocol
@@ -15,12 +18,12 @@ from broker.errors import PeerError, Unavailable
 _LONGEST_GATHERING = 5
 _PACE = 30  # Between two digests, once a burst is used up.
 _LONGEST_RETRY = 30
-_BURST = 5  # Digests.
+_BURST = 5  # Digests that may be sent before the pace applies.
 _SHORTEST_LIMIT = 160  # Characters. No service takes less, so a shorter message is not too long.
 
 
 class AlertFailure(PeerError):
-    """Its reason holds no secret."""
+    """An alert was not delivered. The reason holds no secret, so it may be logged."""
 
     def __init__(
         self, reason: str, *, retry_after: float = 0, may_be_too_long: bool = False
@@ -53,8 +56,8 @@ class AlertSender:
         self.failures = 0  # In a row.
         self._source, self._config, self._clock = source, config, clock
         self._retry_policy = RetryPolicy(_LONGEST_RETRY * alert.gather, first=alert.gather)
-        self._waiting = 0  # Lines.
-        self._sent: set[Line] = set()  # Those of the pending digest that need not go again.
+        self._waiting = 0  # How many lines are waiting to be sent.
+        self._sent: set[Line] = set()  # The lines of the pending digest that have arrived.
         self._longest = destination.longest
         self._first_came = self._last_came = self._retry_at = 0.0
         self._paced_until = clock.monotonic()

@@ -64,8 +64,9 @@ class EventSource:
         self._progress, self._incidents, self._events = progress, incidents, events
         self._facilities, self._committer, self._leases = facilities, committer, leases
         self._lease = lease_of(alert)
-        self._sent = progress.by_id[id]  # It is ahead of the stored one while the store fails.
-        self._after_pending = self._sent  # What that will be once the last digest has been sent.
+        # While the store fails, this is ahead of the stored progress.
+        self._sent = progress.by_id[id]
+        self._after_pending = self._sent  # The progress once the pending digest is sent.
         self._read_to = self._sent.cursor
         self._unsent = Digest()  # The events that have been read and not sent.
 
@@ -133,7 +134,7 @@ class EventSource:
         return f"{line}: {event.text}"
 
     def _add_incidents(self, digest: Digest) -> dict[str, str]:
-        """Returns the state of each that has not ended."""
+        """Adds each change that is not yet sent. Returns the state of each ongoing incident."""
         ongoing, sent = {}, self._sent.incidents
         for id, incident in self._incidents.by_id.items():
             if incident.kind not in self._alert.on or (incident.is_over and id not in sent):

@@ -37,7 +37,7 @@ class Line(NamedTuple):
 
 
 class Digest:
-    """What is waiting to be sent. Of a storm it keeps the newest lines, and counts the rest."""
+    """What is waiting to be sent. Of too many lines it keeps the newest, and counts the rest."""
 
     def __init__(self) -> None:
         self._lines: dict[str, list[Line]] = {}  # By kind, oldest first.
@@ -110,7 +110,7 @@ def _with_title(summary: str, paragraphs: list[str], config: Config) -> AlertTex
 
 
 def _one_line(text: str, longest: int = _LONGEST_LINE) -> str:
-    """Typed text cannot start a line of its own, or turn the direction of ours."""
+    """Typed text must not start a line of its own, or reverse the writing direction of ours."""
     blanks = {ord(character): " " for character in text if not character.isprintable()}
     line = " ".join(text.translate(blanks).split())
     if len(line) > longest:

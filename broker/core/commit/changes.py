@@ -44,7 +44,7 @@ class Document(Struct, gc=False):
 class Step:
     """What one decision has changed in a batch, which several decisions may share.
 
-    Each key comes with what earlier decisions of the batch had put there, if anything.
+    Each value is what the batch held under that key before this decision, so it can be undone.
     """
 
     facilities: dict[str, CurrentStatus | None] = field(default_factory=dict)
@@ -60,11 +60,11 @@ class Changes:
     facilities: dict[str, CurrentStatus] = field(default_factory=dict)  # In order of revision.
     subscriptions: dict[str, Subscription] = field(default_factory=dict)
     documents: dict[tuple[str, str], Document] = field(default_factory=dict)  # By kind and id.
-    is_ours: bool = False  # A batch, as opposed to what was read. The rest is only in batches.
+    is_ours: bool = False  # True for a batch of this node. Only a batch has the fields below.
     reports: list[tuple[ReceivedReport, bytes]] = field(default_factory=list)
     history: list[HistoryRow] = field(default_factory=list)
     ids_by_kind: dict[str, set[str]] = field(default_factory=dict)  # An index of `documents`.
-    # The ids of those of `facilities` that the broker has never held, by their caseless form.
+    # The ids in `facilities` that are new to the broker, keyed by their caseless form.
     new_facilities: dict[str, str] = field(default_factory=dict)
     step: Step = field(default_factory=Step)  # Of the decision that is being made.
     actor: str = ""  # The client or feed that it is made for. The decision sets this itself.

@@ -26,7 +26,8 @@ from broker.errors import Refusal, Unavailable
 
 T = TypeVar("T")
 Decide = Callable[[Changes], Any]
-# Gives the decisions that make up for a lost write. Of two with the same key, the later is kept.
+# Gives the decisions to make if a write is lost, such as to put a status in doubt. Of two with the
+# same key, the later is kept.
 IfLost = Callable[[], Mapping[Hashable, Decide]]
 _Outcome = tuple[Any, Exception | None]
 _LONGEST_PAUSE = 5.0  # Seconds between two trial writes.
@@ -81,13 +82,13 @@ class Committer:
         self._wanted.set()
 
     def note_leases(self, failure: str) -> None:
-        """Told after each try at renewing the leases: why it failed, or "" if it did not."""
+        """Takes the outcome of each renewal of the leases: why it failed, or "" if it worked."""
         self._lease_failure = failure
         if failure:
             self._fail(failure)
 
     async def check_store(self) -> None:
-        """Runs twice a second."""
+        """Catches up with a healthy store, or tests whether a failing one has recovered."""
         if not self.failure:
             await self.refresh()  # A notification can be lost, and a file can vanish.
             return

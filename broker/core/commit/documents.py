@@ -44,7 +44,7 @@ class Collection(Generic[T]):
         return {id: self.get(batch, id) for id in ids}
 
     def in_step(self, batch: Changes) -> list[tuple[T | None, T]]:
-        """Each thing that the decision being made has put, after what it was before that."""
+        """The value before and after, of each thing that the present decision has put."""
         changed = []
         for (kind, id), earlier in batch.step.documents.items():
             if kind == self._kind and (after := self.get(batch, id)):
@@ -114,7 +114,7 @@ class Log(Generic[T]):
 
 
 class Documents:
-    """Where kinds are registered, which must be before the first catch-up with the store."""
+    """The register of kinds. Add a kind before the core starts, or its rows are not loaded."""
 
     def __init__(self, store: Store, clock: Clock) -> None:
         self._store, self._clock = store, clock

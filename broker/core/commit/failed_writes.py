@@ -12,8 +12,8 @@ from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.model import Facility
 
-ORDINARY = 2**20  # Bytes. A store that cannot take this much is failing, for however long.
-OVERSIZE_FOR = 300.0  # Seconds for which a larger write must fit too, after one last failed.
+ORDINARY = 2**20  # Bytes. A store counts as failing for as long as it cannot take this much.
+OVERSIZE_FOR = 300.0  # Seconds after a larger write failed, during which it must fit too.
 
 
 class FailedWrites:
@@ -39,7 +39,11 @@ class FailedWrites:
             self._ordinary[kind] = batch
 
     def to_try(self) -> list[Changes]:
-        """One huge report that is not sent again must not stop every scheduled push for good."""
+        """The writes that must pass a trial before the store counts as healthy.
+
+        An oversize one drops out in time, or one huge report would stop every scheduled push for
+        good.
+        """
         if self._clock.monotonic() - self._oversize_at > OVERSIZE_FOR:
             self._oversize = None
         batches = list(self._ordinary.values())
@@ -62,7 +66,7 @@ def _size_of(facility: Facility) -> int:
 
 
 def _incompressible(body: bytes) -> bytes:
-    """The store would compress the input itself to far less than an ordinary write."""
+    """Random bytes, as the store would compress the real input to almost nothing."""
     return secrets.token_bytes(min(len(body), ORDINARY))
 
 

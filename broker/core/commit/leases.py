@@ -1,7 +1,7 @@
 """Work that one node at a time may do: each endpoint, each feed, and housekeeping.
 
 A node that dies or hangs stops renewing, and another takes over within `SECONDS + RENEW_EVERY`.
-A lone broker holds every lease for good.
+A broker on SQLite is the only node, so it always holds every lease.
 """
 
 import asyncio
@@ -54,7 +54,7 @@ class Leases:
         return name in self._held and self._clock.monotonic() < self._until
 
     def housekeeping(self, job: Work) -> Work:
-        """The job, for a schedule. Every node schedules it, and only one takes its turns."""
+        """Wraps a job that every node schedules, so that it runs only on the lease's holder."""
 
         async def turn() -> None:
             if self.holds(HOUSEKEEPING):
@@ -87,7 +87,11 @@ class Leases:
         await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _renew(self) -> set[str] | None:
-        """Without leases, no feed is read and nothing is marked overdue: the store is failing."""
+        """Returns None if it failed.
+
+        That counts as a failing store, because without leases no feed is read and nothing is marked
+        overdue.
+        """
         granted, failure = None, ""
         try:
             async with asyncio.timeout(SECONDS / 2):

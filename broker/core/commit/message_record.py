@@ -29,8 +29,10 @@ class MessageRecord:
         self._store = store
         self._waiting: list[RecordedMessage | FanOut] = []
         self._size = 0
-        self._fan_out: FanOut | None = None  # The last of those waiting, while it takes more.
-        self._positions: dict[bytes | int, int] = {}  # Of its bodies, the long by identity.
+        # The last waiting record, while pushes may still be added to it.
+        self._fan_out: FanOut | None = None
+        # Where each body is in that fan-out. A long body is keyed by its `id()`.
+        self._positions: dict[bytes | int, int] = {}
         self._long_body = self._long_body_start = b""
         self._saving = asyncio.Lock()
 
@@ -49,7 +51,7 @@ class MessageRecord:
         size: int = 0,
         redacted: bytes = b"",
     ) -> bytes:
-        """Returns what is kept of `data`. The reason may quote nothing else of it."""
+        """Returns what is kept of `data`. Quotes of anything else are cut from the reason."""
         kept = (redacted or data)[:KEPT_BYTES]
         if direction == "in" and not redacted:
             kept = self._storable(kept, KEPT_BYTES)

@@ -46,7 +46,7 @@ class NewStatements:
         return None
 
     def _is_answered_by_status(self, statuses: list[Status | None], main: str) -> bool:
-        """An "OK" is not enough beside an old count or traffic status."""
+        """ "Not OK" is an answer. "OK" is one only if the facility has no older value of `main`."""
         if statuses and all(map(is_not_ok, statuses)):
             return True
         return main not in self._new and any(status and status.is_ok for status in statuses)
@@ -84,7 +84,7 @@ class NewStatements:
 def stated_capacity(
     request: StatusRequest, progress: RequestProgress, status: CurrentStatus
 ) -> StatedCapacity:
-    """From the present status, so that a correction or a diversion shows at once."""
+    """What the facility can take now, so that a correction or a diversion shows at once."""
     facility = status.facility
     triage: dict[str, int] = {}
     if TRIAGE in progress.counted and facility.emergency_department and not status.overdue:
@@ -108,12 +108,12 @@ def stated_capacity(
 
 
 def _is_closed_by_restriction(status: CurrentStatus, what: str) -> bool:
-    """A restriction holds also for what the facility has never reported, or not for long."""
+    """A restriction holds even for what the facility has never reported, or not recently."""
     return any(each.level == "closed" and each.covers(what) for each in status.restrictions)
 
 
 def without_triage(status: CurrentStatus, who: str, now: datetime) -> CurrentStatus:
-    """The hospital has said nothing new, so `lastUpdate` stays as it is."""
+    """Withdraws the triage counts. `lastUpdate` stays, as the hospital has said nothing new."""
     stamp = Stamp(max(now, status.as_of), who, is_update=True)
     statement = Statement(Facility(id=status.id), stamp, frozenset([parts.TRIAGE]))
     known = merge(status.known, statement, now).known

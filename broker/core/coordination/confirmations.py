@@ -62,7 +62,8 @@ class Confirmations:
             raise ApplicationError(problem, Code.DUPLICATE_KEY_IDENTIFIER)
         if status is None or status.marks.retired or not (chosen := _chosen(status, names)):
             raise ApplicationError("the facility has no status to confirm; report it first")
-        # The person has also seen which parts have no value, though no form offers to confirm one.
+        # A doubt about a blank part ends too: the person has seen that it is blank, and no form has
+        # a way to confirm it.
         values = parts.split(status.known.facility)
         unconfirmed = {p for p, value in values.items() if not ages.is_blank(value)} - chosen
         status = status.with_doubts(doubt.without(status.doubts, lambda _, p: p not in unconfirmed))

@@ -60,7 +60,7 @@ def differences(before: CurrentStatus | None, after: CurrentStatus) -> list[Diff
 
 
 def _of_states(old: Facility, new: Facility) -> Iterator[Difference]:
-    """Both are as readers are shown them, so a change by age or by a restriction counts too."""
+    """Compares the facilities as they are shown, so ageing and restrictions count too."""
     was, state = ed_state(old), ed_state(new)
     if was != state:
         text = f"ED is {_ED_WORDS.get(state, state)}; it was {_ED_WORDS.get(was, was)}"

@@ -38,7 +38,7 @@ class Events:
         text = " ".join(what.text.split())[:_LONGEST_TEXT]
         now, who = self._clock.now(), batch.actor
         if by_time:
-            who = ""  # It only shares the commit of somebody's report.
+            who = ""  # Time caused it, though it may share a commit with somebody's report.
         event = Event(now, what.kind, what.action, facility_id, who, text, what.about)
         self._log.append(batch, event, facility_id)
 
@@ -63,7 +63,7 @@ class Events:
                 wanted = replace(wanted, after=last, limit=_READ_AT_ONCE)
 
     def record_changes(self, batch: Changes) -> None:
-        """Every route changes facilities through a batch, so none can leave the trail out."""
+        """Writes the events for what a decision changed, whichever route it came by."""
         for earlier_entry, entry in self._registrations.in_step(batch):
             self._registered(batch, earlier_entry, entry)
         for before, after in self._facilities.in_step(batch):
@@ -75,7 +75,8 @@ class Events:
         if after == before:
             return
         if after.retired:
-            if id not in batch.step.facilities:  # Or the change of its status says so.
+            # Otherwise the change of its status is recorded as the retirement.
+            if id not in batch.step.facilities:
                 self.add(batch, id, Difference("retired", "retired", "Retired"))
         elif before is None or before.retired:
             self.add(batch, id, Difference("registry", "registered", "Registered"))

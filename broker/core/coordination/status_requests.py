@@ -148,7 +148,7 @@ class StatusRequests:
                     self._facilities.put(batch, withdrawn)
 
     def record_answers(self, batch: Changes) -> None:
-        """Every route changes facilities through a batch, so an answer may come by any."""
+        """Notes which open requests a decision has answered, whichever route it came by."""
         changed = batch.step.facilities
         if not changed:
             return
@@ -209,7 +209,7 @@ class StatusRequests:
         return [request for request in requests if request and not request.closed]
 
     def _track_open(self, changed: dict[str, StatusRequest | None]) -> None:
-        """Every node hears of a new request, and so does the one that runs the feeds."""
+        """A new request makes the feeds fetch at once, on whichever node runs them."""
         for id, request in changed.items():
             if request is None or request.closed:
                 self._open.pop(id, None)

@@ -21,7 +21,9 @@ from broker.core.retry import RetryPolicy
 from broker.rules.messages import PushMessage
 
 _FEW_FACILITIES = 10  # A push of no more is encoded at once.
-_MOST_PREPARATIONS = 50  # For one message, whose facilities may change as fast as it is prepared.
+# Turns for one message. Without a limit, a message whose facilities keep changing would never be
+# sent.
+_MOST_PREPARATIONS = 50
 
 
 class InFlight(Struct):
@@ -32,7 +34,7 @@ class InFlight(Struct):
 
     @property
     def awaits_peer(self) -> bool:
-        """Whether the peer itself must answer, where the transport's confirmation will not do."""
+        """Whether the peer must send an ACK, so that the transport's confirmation is not enough."""
         recipient = self.subscriber.recipient
         return recipient is not None and recipient.acknowledges
 
@@ -51,7 +53,7 @@ class Channel:
         """An endpoint's channel has `dial` and `hang_up`, and a transport only while connected."""
         self.subscribers: set[Subscriber] = set()
         self.in_flight: InFlight | None = None
-        self.answered = 0  # Messages that the peer has ever settled.
+        self.answered = 0  # How many messages were answered, or needed no answer.
         self.lost_subscription_on_reload = False
         self.is_stopped = False  # The peer has asked to be sent nothing more.
         self._dispatcher, self._settings, self._clock = dispatcher, settings, clock
@@ -61,7 +63,7 @@ class Channel:
         self._transport: Transport | None = None
         self._failure = ""  # Why the peer is not taking pushes, while it is not.
         self._failures_in_a_row = 0
-        self._preparations = 0  # Turns that the next message has had.
+        self._preparations = 0  # The turns spent so far on encoding the next message.
         self._ready: dict[Subscriber, None] = {}
         self._timer: asyncio.TimerHandle | None = None
 

@@ -38,9 +38,9 @@ class Dispatcher:
         self._run_soon()
 
     def after_answers(self, first: Turn) -> None:
-        """Sends nothing until those who wait for the present commit are answered. Then `first`."""
+        """Holds all pushes until this commit's senders have their ACKs, then runs `first`."""
         self._is_held = True
-        # They wake in the loop's next turn, so we take the one after it.
+        # The tasks that send those ACKs wake in the loop's next turn, so we take the one after it.
         loop = asyncio.get_running_loop()
         loop.call_soon(loop.call_soon, self._release, first)
 
@@ -48,7 +48,7 @@ class Dispatcher:
         try:
             turn()
         except Exception:
-            logs.bug("push.bug")  # The others are still owed theirs.
+            logs.bug("push.bug")  # One subscriber's fault must not stop the other pushes.
 
     def _release(self, first: Turn) -> None:
         self._is_held = False
@@ -124,4 +124,4 @@ class Outbox:
             try:
                 transport.send(subscription, message)
             except Exception:
-                logs.bug("push.bug")  # The others are still owed theirs.
+                logs.bug("push.bug")  # One subscriber's fault must not stop the other pushes.

@@ -102,7 +102,7 @@ class SubscriptionRequests:
             raise ApplicationError(message, Code.DATA_TYPE_ERROR, "QPD^1^7")
 
     def _check_not_a_test(self, header: Header, subscription: Subscription | None) -> None:
-        """A test channel that was cloned from production must not silence it."""
+        """A test channel that was cloned from production must not end its subscription."""
         is_production = subscription and not subscription.query.header.drill
         if header.drill and is_production and self._config.mode == "live":
             message = f"{header.drill}, but this tag is a production subscription's; use another"

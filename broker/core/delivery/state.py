@@ -51,7 +51,7 @@ class Retry(Struct, gc=False, eq=False):
     """Facilities that the peer did not take, which will be sent again together."""
 
     ids: Ids
-    failures: int = 0  # How often it has rejected just these.
+    failures: int = 0  # How often the peer has rejected exactly these facilities.
 
 
 class Push(Struct, gc=False):
@@ -138,7 +138,7 @@ class DeliveryState:
         self.whole_scope_due()
 
     def replaces(self, earlier: "DeliveryState") -> None:
-        """What left the scope while the earlier subscription was away is still sent once more."""
+        """Takes over the earlier cursor, so that a facility that left the scope is still sent."""
         self._owed.add(Owed(earlier.outstanding().cursor))
 
     def resumed(self, saved: SavedDelivery, on_change: OnChange, *, has_new_bounds: bool) -> None:
@@ -154,7 +154,7 @@ class DeliveryState:
         """The push to send a part of now. `select` gives the ids for a cursor and `full`."""
         if self._is_due and self._push and self._push.position == 0 and not self._push.retry:
             self._take_back_push()
-        # Changes and retries take turns, so that a stream of either cannot keep the other back.
+        # Changes and retries alternate, so that a stream of either cannot keep the other back.
         if self._push is None and self._due_retries and self._is_turn_of_retry:
             self._start_retry()
         if self._push is None and self._is_due:

@@ -26,7 +26,7 @@ _MANY_FACILITIES = 100  # A commit that changes more is pushed in bulk, so small
 
 
 class _Unannounced(NamedTuple):
-    """A commit of which the subscribers have yet to be told."""
+    """A commit that is not yet noted in its subscribers' states."""
 
     statuses: list[CurrentStatus]
     before: int  # The revision of the last change before it.
@@ -65,7 +65,10 @@ class Subscriptions:
         return None
 
     def subscriber(self, subscription: Subscription) -> Subscriber:
-        """The subscriber for a QSB's reply. One already replaced or cancelled gets only that."""
+        """The subscriber for a QSB's reply.
+
+        If the subscription has been replaced or cancelled since, it gets that reply and no pushes.
+        """
         active = self.active.get(subscription.id)
         if active and active.subscription is subscription:
             return active
@@ -113,10 +116,10 @@ class Subscriptions:
     # What follows from a commit, at this node or any other.
 
     def announce(self, *, at_once: bool = False) -> None:
-        """Tells each subscriber that the last commit concerns. `at_once` also pushes to the first.
+        """Notes the last commit in each subscriber that it concerns. `at_once` starts the pushes.
 
-        That waits until the publisher has its ACK. Until then a subscriber's state does not show
-        all that it is owed, so call this before saving one, or changing who subscribes to what.
+        This is put off until the publisher has its ACK. Until then a subscriber's state lacks
+        part of what it is owed, so call this before saving one or changing a subscription.
         """
         if self._unannounced is None:
             return
@@ -172,7 +175,8 @@ class Subscriptions:
         self._join(subscriber)
         if recipient is None:
             logs.warning("subscription.suspended", subscription=subscriber.id)
-            # It hears of no change from here on, yet is owed whatever leaves its scope meanwhile.
+            # This keeps its cursor, so that once it is served again it learns which facilities have
+            # left its scope.
             subscriber.state.facility_changed(self._facilities.revision, "off", self._clock.time())
         elif not seen.issuperset(self._facilities.in_scope(subscriber.scope)):
             subscriber.state.whole_scope_due()
@@ -216,7 +220,8 @@ class _SubscriberIndex:
     def add(self, subscriber: Subscriber) -> None:
         scope = subscriber.scope
         if members := self._members.get(scope):
-            subscriber.scope = next(iter(members)).scope  # One object, which compares at once.
+            # Equal scopes share one object, which is quicker to compare.
+            subscriber.scope = next(iter(members)).scope
         else:
             members = self._members[scope] = {}
             for key in scope.index_keys():

@@ -35,7 +35,8 @@ class Ageing:
 
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
         async def turn() -> None:
-            await scheduler.check_clock()  # A jump that is seen gives the truer times.
+            # If the clock has jumped, correct the stored times first.
+            await scheduler.check_clock()
             if self._clock.now() >= self._due:
                 await self.catch_up()
 
@@ -43,7 +44,7 @@ class Ageing:
         scheduler.every(_TICK, leases.housekeeping(turn))
 
     async def catch_up(self, jump: float = 0) -> None:
-        """Brings every status up to date: both ways, as a setting may have changed.
+        """Ages every status. One may also stop being overdue, if a setting has changed.
 
         `jump` is how far the wall clock was seen to move.
         """
@@ -66,7 +67,7 @@ class Ageing:
     async def _change(
         self, change: Callable[[CurrentStatus], CurrentStatus]
     ) -> list[tuple[CurrentStatus, CurrentStatus]]:
-        """Commits each status that `change` does not give back as it is."""
+        """Commits each status that `change` alters. Returns each as it was before and after."""
 
         def decide(id: str, batch: Changes) -> tuple[CurrentStatus, CurrentStatus] | None:
             # It is judged again, as a report may have come since it was chosen.
@@ -92,7 +93,7 @@ class Ageing:
 
 
 def _redated(now: datetime, jump: int, status: CurrentStatus) -> CurrentStatus:
-    """A facility that a fast clock of ours left in the future would never look overdue."""
+    """Moves back a status that our clock dated in the future, or it would never be overdue."""
     if status.as_of <= now + CLOCK_SKEW:
         return status
     return replace(status, known=no_later_than(status.known, now, timedelta(seconds=jump)))

@@ -1,7 +1,7 @@
-"""States a client's bed counts to its facilities, as updates. This runs inside the commit.
+"""Turns a client's single beds into updates of its facilities. It runs inside the commit.
 
-A service's count is stated only when its own beds give cause, and is dated by their latest event.
-In between, the counts are renewed for as long as the feed is heard.
+A service's count is stated only when its own beds change, and is dated by their latest event.
+In between, the counts are kept fresh for as long as the feed sends any message.
 """
 
 from collections.abc import Collection, Iterable
@@ -81,7 +81,7 @@ class BedCounter:
     def recount(
         self, batch: Changes, draft: BedDraft, feed: BedFeed, named: Collection[str] | None
     ) -> tuple[BedFeed, dict[str, Receipt]]:
-        """Gives the feed as it then stands, and by our id the receipt of each facility counted.
+        """Returns the updated feed, and a receipt for each facility that was counted, by id.
 
         `named` has our ids of the facilities that a message has just named. It is None when
         no message has come, and all are then recounted.
@@ -218,7 +218,7 @@ class BedCounter:
         parsed = ParsedInput([Report(facilities=(facility,))], is_update=True)
         parsed.withdrawn[facility.id] = withdrawn
         submission = self._intake.prepare(parsed, b"", draft.client, Arrival(draft.now))
-        submission.sources[0].received = min(heard, draft.now)  # Nothing has come since.
+        submission.sources[0].received = min(heard, draft.now)  # A recount is no new message.
         return self._intake.decide(batch, submission)
 
 

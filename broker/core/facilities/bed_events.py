@@ -74,7 +74,8 @@ def apply_events(
             given = client.id_prefix + listed.facility
             id = resolve(given)
             if refusal := _refusal(client, given, id, is_retired):
-                draft.forget(key)  # What we knew of it has ceased to be true.
+                # The event is not taken, so the bed's old state is no longer true.
+                draft.forget(key)
                 if not event.is_incidental:
                     refusals[refusal] = None
                 continue
@@ -113,7 +114,7 @@ def _note_unlisted(event: beds.BedEvent, draft: BedDraft) -> None:
 
 
 def add_outcome(receipt: Receipt, named: set[str], counted: dict[str, Receipt]) -> None:
-    """Tells an input what became of the counts of the facilities that it named."""
+    """Adds to an input's receipt what became of the counts of the facilities that it named."""
     for id in sorted(named):
         outcome = counted.get(id) or Receipt()
         receipt.refused += outcome.refused

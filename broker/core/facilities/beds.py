@@ -124,7 +124,8 @@ class SingleBeds:
         for message in lost:
             for event in message.events:
                 if (key := beds.key_of(event.location)) in listed:
-                    # However long the failure, a bed is owed only its last event of each kind.
+                    # To bound the memory in a long failure, only a bed's last event of each kind is
+                    # kept.
                     kind = (client.name, key, beds.effect_of(event, client.bed_statuses))
                     refused = replace(message, events=(event,), is_refused=True)
                     decisions[kind] = partial(self._doubt, client, [refused])
@@ -143,7 +144,7 @@ class SingleBeds:
         add_outcome(receipt, named, self._save(batch, draft, feed, named))
 
     def forget_retired(self, batch: Changes) -> None:
-        """We miss what happens to the beds of a retired facility, so it starts again unknown."""
+        """Forgets the beds of a retired facility, as we will miss what happens to them."""
         retired = {id for id in batch.step.facilities if batch.facilities[id].marks.retired}
         if not retired:
             return

@@ -18,7 +18,9 @@ from broker.rules.words import caseless
 
 _CACHED_SCOPES = 256
 _CACHED_IDS = 2**21
-_ANY_SCOPE = "any"  # The index key of a facility that has forgotten some of its former values.
+# The index key of a facility whose former filter values are not all kept, so that it may have left
+# any scope.
+_ANY_SCOPE = "any"
 Watcher = Callable[[Collection[CurrentStatus]], None]
 
 
@@ -50,7 +52,7 @@ class Facilities:
         return len(self.by_id) + len(batch.new_facilities)
 
     def spelt_like(self, batch: Changes, id: str) -> tuple[str, ...]:
-        """The ids that are this one, but perhaps for case or width."""
+        """The known ids that equal this one when case and character width are ignored."""
         key = caseless(id)
         if key in batch.new_facilities:
             return *self._by_caseless_id.get(key, ()), batch.new_facilities[key]
@@ -78,7 +80,10 @@ class Facilities:
         time: datetime,
         confirmed_by: str | None,
     ) -> None:
-        """Says that these parts still held at `time`. The history notes it, as it is no silence."""
+        """Says that these parts still held at `time`.
+
+        The history gets a row, so that trends do not take the facility for overdue.
+        """
         source = ReceivedReport(Report(), time, confirmed_by or "", batch.next_revision())
         batch.reports.append((source, b""))
         known = confirmed(status.known, names, time, confirmed_by)

@@ -95,7 +95,8 @@ class Decision:
         self._id = self._our_id(resolve(facility.id))
         self._parent_id = resolve(facility.parent_id)
         if not policy.reporter.covers(self._parent_id):
-            self._parent_id = facility.parent_id  # Or reading it back would tell whose alias it is.
+            # The resolved id would reveal a facility that is outside the sender's bounds.
+            self._parent_id = facility.parent_id
         self._near_misses = resolve.near_misses(facility.id)
         self._current = self._previous = context.facilities.get(batch, self._id)
         if self._current and self._current.marks.retired and not given.marks.retired:
@@ -186,12 +187,12 @@ class Decision:
 
     def _refuse_out_of_bounds(self) -> None:
         problem = f"not among the facilities that {self._sender} may report"
-        id = self._given.statement.facility.id  # Ours would tell whose alias this is.
+        id = self._given.statement.facility.id  # Our own id would reveal whose alias this is.
         self._submission.refuse(id, problem, Code.APPLICATION_INTERNAL_ERROR)
 
     def _refuse_retired(self) -> None:
         if self._given.marks.retired:
-            self._receipt.accepted.append(self._id)  # A broker upstream says what we know.
+            self._receipt.accepted.append(self._id)  # A broker upstream has retired it too.
         else:
             problem = "the facility is retired; register it again to take its reports"
             self._refuse(problem, Code.APPLICATION_RECORD_LOCKED)
@@ -206,7 +207,7 @@ class Decision:
 
     def _refuse_ambiguous(self) -> None:
         self._refuse(self._ambiguity, Code.DUPLICATE_KEY_IDENTIFIER)
-        if not self._statement.stamp.is_patch:  # Whoever sends a PATCH is there to put it right.
+        if not self._statement.stamp.is_patch:  # A PATCH's sender sees the refusal at once.
             missed = self._submission.missed(self._statement, [self._given.source.header])
             self._context.missed.cast_doubt(missed, self._batch)
 
@@ -215,7 +216,7 @@ class Decision:
         self._refuse(*self._fault)
 
     def _accept_repeat(self) -> None:
-        """It shows that what its sender stated before is still that sender's last word."""
+        """A repeat changes no value, but ends doubts about the parts that its sender stated."""
         previous = self._previous
         assert previous
         self._receipt.accepted.append(self._id)
@@ -298,7 +299,8 @@ class Decision:
         facility, stamp, arrival = statement.facility, statement.stamp, self._submission.arrival
         if (self._id, self._parent_id) != (facility.id, facility.parent_id):
             facility = replace(facility, id=self._id, parent_id=self._parent_id)
-        # What we date by its arrival comes after all that is stored, even by a clock that is ahead.
+        # A statement that is dated by its arrival must not seem older than the stored one, even if
+        # another node's clock is ahead of ours.
         limit = arrival.arrived if arrival.written else arrival.now + CLOCK_SKEW
         if previous and stamp.claimed != stamp.as_of and stamp.as_of < previous.as_of <= limit:
             stamp = replace(stamp, as_of=previous.as_of)
@@ -360,7 +362,7 @@ class Decision:
         return self._context.look_alike(copy, current)
 
     def _with_marks(self, status: CurrentStatus, merged: Merged) -> CurrentStatus:
-        """With the doubts that are left, and what a broker upstream says of the facility."""
+        """The status, with the doubts that remain and the marks that a broker upstream gave it."""
         previous, upstream = self._previous, self._given.marks
         left_scope, doubts = upstream.left_scope, Doubts()
         if previous:
@@ -384,7 +386,8 @@ class Decision:
 
     def _filter_values(self) -> FilterValues:
         named = ownership.organizations_of(self._given.source.header)
-        # An update, a broker's copy, or a report that names no organisation ends no known tie.
+        # The facility stays with its known organisations, unless a whole report from its source
+        # names others.
         if self._previous and (self._submission.parsed.relayed or self._is_update or not named):
             named |= self._previous.filter_values.organizations
         return replace(self._given.filter_values, organizations=named)

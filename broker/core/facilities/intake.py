@@ -35,7 +35,7 @@ class Intake:
     def prepare(
         self, parsed: ParsedInput, raw: bytes, reporter: Principal, arrival: Arrival
     ) -> Submission:
-        """Needs none of the state, so it may run on any thread. Raises Refusal."""
+        """Makes an input ready to commit. It may run on any thread. Raises Refusal."""
         if parsed.drill and self._is_live:
             message = f"{parsed.drill}, and this broker is live; send tests to a drill broker"
             raise ApplicationReject(message, Code.UNSUPPORTED_PROCESSING_ID, parsed.drill_location)
@@ -52,7 +52,7 @@ class Intake:
         )
 
     def decide(self, batch: Changes, submission: Submission) -> Receipt:
-        """For a caller that has more to put in the same commit."""
+        """As `commit`, for a caller that is inside a commit already."""
         return self._finish(submission, submission.inputs, batch)
 
     def if_lost(

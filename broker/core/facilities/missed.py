@@ -20,7 +20,7 @@ from broker.rules.status import CurrentStatus
 
 
 class MissedStatement(NamedTuple):
-    """It holds no values, so many can wait for a store that is failing."""
+    """Which parts a statement was about. It has no values, so many fit in memory at once."""
 
     id: str  # With the sender's prefix. It may be an alias.
     policy: SenderPolicy
@@ -45,7 +45,7 @@ class MissedStatements:
             return
         names = _newer_than_held(missed, current)
         if missed.policy.is_fetched and missed.stamp.claimed is None:
-            names -= current.in_doubt("refused")  # Fetching a bad page again is no news.
+            names -= current.in_doubt("refused")  # Fetching a bad page again adds no doubt.
         new = Doubt("refused", missed.noticed.replace(microsecond=0), names, missed.stamp)
         if (doubts := doubt.added(current.doubts, new)) != current.doubts:
             self._facilities.put(batch, current.with_doubts(doubts))
@@ -53,7 +53,10 @@ class MissedStatements:
     def doubts_if_lost(
         self, lost: Iterable[MissedStatement], revision: int
     ) -> dict[Hashable, Decide]:
-        """For `Committer.submit`. A sender that tries again and again adds nothing to these."""
+        """For `if_lost` of `Committer.submit`.
+
+        A sender's retries have the same keys, so they do not pile up.
+        """
         return {
             (each.id, each.stamp.sender, each.parts, each.is_complete): partial(
                 self.cast_doubt, each._replace(revision=revision)

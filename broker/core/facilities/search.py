@@ -23,9 +23,9 @@ _NOT_OK = -1e12  # A closed service has less to offer than any that is over capa
 
 
 class Listing(Value, frozen=True):
-    """All that searches and totals ask of a facility, worked out once for each change."""
+    """All that searches and totals need of a facility, worked out once for each change."""
 
-    status: CurrentStatus  # As aged as it is now.
+    status: CurrentStatus  # Aged to the present time.
     facility: Facility  # As it is shown.
     ed: EdState
     beds: dict[str, Availability]  # By code, in lower case.
@@ -118,7 +118,7 @@ class Search(Value, frozen=True):
         return any(is_working(listing.facility, code) for code in self.working)
 
     def _most_free(self, listing: Listing) -> int:
-        # The very code that was asked for: a cot is no bed for an adult in intensive care.
+        # Only the exact code counts, as a neonatal cot is no bed for an adult in intensive care.
         codes = self.scope.services or listing.beds
         return max(
             (beds.free or 0 for code in codes if (beds := listing.beds.get(code))), default=0

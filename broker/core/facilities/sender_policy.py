@@ -7,10 +7,10 @@ from broker.core.access import Access, Principal
 
 class SenderPolicy(NamedTuple):
     reporter: Principal
-    overrides_owner: bool = False  # A coordinator may update any facility, and comes to own none.
+    overrides_owner: bool = False  # A coordinator may update any facility without owning it.
     is_fetched: bool = False  # By a feed, so seeing a report again does not confirm it.
-    reads_files: bool = False  # A file is saved on purpose, so a newer one is its sender's word.
-    gives_all_it_holds: bool = False  # So what it leaves out, it no longer has.
+    reads_files: bool = False  # Someone saved the file on purpose, so a newer one does confirm it.
+    gives_all_it_holds: bool = False  # So a part that it leaves out is withdrawn.
 
     @classmethod
     def of(cls, reporter: Principal, *, is_update: bool) -> "SenderPolicy":
@@ -26,7 +26,7 @@ class SenderPolicy(NamedTuple):
         )
 
     def as_of_now(self, access: Access) -> "SenderPolicy":
-        """Raises Forbidden if a reload has taken them away since the input arrived."""
+        """Raises Forbidden if a reload has taken the sender's role away since the input arrived."""
         if not self.reporter.roles:
             return self  # A feed, or a sender inside the broker, which needs no role.
         client = access.still_allows(

@@ -62,7 +62,7 @@ class Submission:
         self.receipt.warnings.append(Finding(message, Code.MESSAGE_ACCEPTED, id))
 
     def missed(self, statement: Statement, headers: Sequence[Report]) -> MissedStatement:
-        """What is kept of a statement that was understood, but not taken."""
+        """Describes a statement that was not taken, so that its parts can be put in doubt."""
         id, named = statement.facility.id, doubt.named_by(statement)
         return MissedStatement(
             id,
@@ -163,11 +163,11 @@ class Submission:
             facility = replace(facility, id=prefix + facility.id, parent_id=parent_id)
         claimed = as_of = facility.last_update
         if as_of is None or as_of > self.arrival.now:
-            # In whole seconds, lest the next report, stamped in the same second, seem older.
+            # In whole seconds, or a next report that is dated in this second would seem older.
             as_of = self.arrival.arrived.replace(microsecond=0)
         stamp = Stamp(as_of, self.reporter.name, claimed, self.is_update, parsed.is_patch)
         is_copy = self.is_update and not parsed.is_update
         if is_copy and self.policy.gives_all_it_holds:
-            left_out |= {parts.TRIAGE}  # Those counts are an offer for one incident.
+            left_out |= {parts.TRIAGE}  # Triage counts hold for one incident only.
         outline = outline_of(facility)
         return Statement(facility, stamp, withdrawn, outline, parsed.unstated, left_out, is_copy)

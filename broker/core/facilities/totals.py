@@ -180,7 +180,7 @@ def _is_stale(listing: Listing, part: str) -> bool:
 
 
 def _add(stated: _Stated, counts: Iterable[tuple[str, int | None]], *, can_count: bool) -> None:
-    """Of several counts for a code the largest stands: beds in 72 hours include those in 24."""
+    """Takes a code's largest count, as the beds ready in 72 hours include those ready in 24."""
     by_code: dict[str, list[int]] = {}
     for code, count in counts:
         known = by_code.setdefault(code, [])

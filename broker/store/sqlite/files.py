@@ -37,7 +37,10 @@ class FileWatch:
         self._is_overwritten = self._is_log_emptied = False
 
     def stamp(self) -> None:
-        """Tells this file from any other that is copied over it. A full disk goes without."""
+        """Marks the file with a random number, so that we notice if another is copied over it.
+
+        If the disk is full, the file keeps its old mark.
+        """
         stamp = secrets.randbits(31)
         self._stamps.add(stamp.to_bytes(4))
         with suppress(sqlite3.Error):

@@ -110,7 +110,9 @@ class SqliteStore(SqlStore):
 
     async def close(self) -> None:
         if self._files:
-            with suppress(Unavailable):  # Closing writes the log into the file, whoever's it is.
+            # Closing would write our log into the file even if it was replaced. The check prevents
+            # that.
+            with suppress(Unavailable):
                 self._files.check()
         await self.reader.close()
         await self.writer.close()
@@ -169,7 +171,8 @@ def _commit(db: Session, batch: Changes, since: int) -> int:
 
 
 def _trial_write(db: Session, batch: Changes) -> None:
-    # With next to no cache, pages reach the disk without a commit. Padding pushes out the last.
+    # With almost no cache, SQLite writes pages to the disk before the commit. The padding table
+    # forces out the last of them.
     ((cache_size,),) = db.execute("PRAGMA cache_size")
     db.execute("PRAGMA cache_size = 1")
     db.execute("BEGIN IMMEDIATE")

@@ -146,7 +146,7 @@ async def test_a_receiver_that_is_off_costs_two_log_lines_and_misses_nothing(
     broker, hospital = await dialling()
     await hospital.publish(facility("A", 1))
     (subscriber,) = broker.core.subscriptions.active.values()
-    await until(lambda: subscriber.channel._failures > 3)
+    await until(lambda: subscriber.channel._failures_in_a_row > 3)
     await hospital.publish(facility("B", 2))
     assert (await standing(broker))["state"] == "unreachable"
     await endpoint.start()

@@ -91,7 +91,7 @@ async def test_a_closure_that_could_not_be_stored_leaves_the_ed_in_doubt(h, rout
     async with failing_store(h.broker):
         for _ in range(3):
             await close[route]()
-        assert len(h.broker.core.committer._owed) == 1
+        assert len(h.broker.core.committer._after_lost_writes) == 1
     assert b"NEWER REPORT REFUSED" in (await ems.receive()).raw
     assert TRAFFIC in await in_doubt(h)
     await h.report("closed", burnUnit=4)
