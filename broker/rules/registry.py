@@ -44,7 +44,10 @@ class Amendment(NamedTuple):
 
     def applied_to(self, before: Registration) -> Registration:
         address = replace(before.address or Address(), **self.address)
-        return replace(before, **self.fields, address=None if address == Address() else address)
+        after = replace(before, **self.fields)
+        if address == Address():
+            return replace(after, address=None)
+        return replace(after, address=address)
 
 
 def filled_in(facility: Facility, registration: Registration) -> Facility:
