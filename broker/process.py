@@ -14,12 +14,12 @@ from broker.config.settings import Config
 from broker.errors import ConfigError
 
 _PREPARED = 0  # Goes into the queue of signals, none of which has this number.
+_Alongside = Callable[[Broker], Coroutine[Any, Any, None]]
+_Before = Callable[[Config], Coroutine[Any, Any, None]]
 
 
 def run(
-    load: Callable[[], Config],
-    alongside: Callable[[Broker], Coroutine[Any, Any, None]] | None = None,
-    before: Callable[[Config], Coroutine[Any, Any, None]] | None = None,
+    load: Callable[[], Config], alongside: _Alongside | None = None, before: _Before | None = None
 ) -> None:
     """Serves until SIGTERM or SIGINT. SIGHUP calls `load` again.
 
@@ -37,10 +37,7 @@ def run(
 
 
 async def _serve(
-    config: Config,
-    load: Callable[[], Config],
-    alongside: Callable[[Broker], Coroutine[Any, Any, None]] | None,
-    before: Callable[[Config], Coroutine[Any, Any, None]] | None,
+    config: Config, load: Callable[[], Config], alongside: _Alongside | None, before: _Before | None
 ) -> None:
     signals: asyncio.Queue[int] = asyncio.Queue()
     if sys.platform != "win32":

@@ -42,7 +42,7 @@ def convert(
 ) -> None:
     """Convert a report to standard output. Exits with 1 if any facility is left out."""
     from broker.cli.conversion import add_counts, name_by_ids, write
-    from broker.config.bed_lists import load_bed_list
+    from broker.config.settings import load_bed_list
     from broker.config.units import zone
     from broker.formats import inputs
     from broker.formats.common import exports

@@ -20,9 +20,9 @@ from pydantic import (
 )
 
 from broker.config import units
-from broker.config.bed_lists import bed_list_at, in_upper_case
-from broker.errors import ApplicationReject, ConfigError
+from broker.errors import ApplicationReject, ConfigError, Refusal
 from broker.formats.hl7v2 import charsets
+from broker.formats.table.bed_list import MAX_SIZE, read_bed_list
 from broker.rules.beds import BedList, BedStatus
 from broker.rules.scope import globs
 
@@ -64,6 +64,35 @@ def _mapping(path: object, info: ValidationInfo) -> bytes:
     except ConfigError as error:
         raise ValueError(f"in {file}: {error}") from None
     return content
+
+
+def load_bed_list(path: Path) -> BedList:
+    """Raises ValueError, which names the file and the cause."""
+    try:
+        with path.open("rb") as file:
+            return read_bed_list(file.read(MAX_SIZE + 1))
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    except Refusal as refusal:
+        raise ValueError(f"the bed list {path}: {refusal}") from None
+
+
+def _bed_list(name: object, info: ValidationInfo) -> BedList:
+    if isinstance(name, BedList):
+        return name
+    if not isinstance(name, str | Path):
+        raise ValueError('expected the name of a file, such as "beds.csv"')
+    return load_bed_list(_beside_the_file(Path(name), info))
+
+
+def _in_upper_case(statuses: dict[str, BedStatus]) -> dict[str, BedStatus]:
+    """Codes match whatever their case."""
+    folded = {code.strip().upper(): status for code, status in statuses.items()}
+    if "" in folded:
+        raise ValueError("a code is empty")
+    if len(folded) < len(statuses):
+        raise ValueError("two codes differ only in their case")
+    return folded
 
 
 def _public_url(text: str) -> str:
@@ -199,9 +228,9 @@ class ConnectionSettings(Section):
 class Client(ConnectionSettings, Reporter):
     roles: Annotated[frozenset[Role], Field(min_length=1)]
     token_sha256: Annotated[str, AfterValidator(_digest)] | None = Field(None, repr=False)
-    beds: Annotated[BedList, PlainValidator(bed_list_at)] | None = Field(None, repr=False)
+    beds: Annotated[BedList, PlainValidator(_bed_list)] | None = Field(None, repr=False)
     turnaround: Duration | None = None
-    bed_statuses: Annotated[dict[str, BedStatus], AfterValidator(in_upper_case)] = {}
+    bed_statuses: Annotated[dict[str, BedStatus], AfterValidator(_in_upper_case)] = {}
 
     @model_validator(mode="after")
     def _can_be_recognised(self) -> Self:

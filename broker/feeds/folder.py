@@ -12,7 +12,7 @@ from broker.errors import Code, ConfigError, Malformed, PeerError, Refusal, TooL
 from broker.feeds import uploads
 from broker.feeds.base import Feed
 from broker.feeds.processed import ProcessedFolders
-from broker.feeds.uploads import Ending, State
+from broker.feeds.uploads import Ending, FileState
 from broker.formats import inputs
 from broker.formats.common.context import Options
 from broker.formats.common.unpacking import unpacked
@@ -21,8 +21,8 @@ from broker.rules.reading import ParsedInput
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
 _NOT_REPORTS = ("thumbs.db", "desktop.ini")
 # A file with no end mark must stay unchanged for this many times `settle`.
-_WAIT, _WAIT_IN_A_ROW = 6, 30
-# The rest of a message cannot cure what its header was refused for.
+_SETTLE_FACTOR, _SETTLE_FACTOR_IN_A_ROW = 6, 30
+# A file with one of these faults in its header is refused however much more of it arrives.
 _HEADER_FAULTS = (
     Code.UNSUPPORTED_MESSAGE_TYPE,
     Code.UNSUPPORTED_EVENT_CODE,
@@ -32,19 +32,19 @@ _HEADER_FAULTS = (
 
 
 @dataclass
-class _Waiting:
+class _PendingFile:
     """A file in the folder, for as long as it does not change."""
 
     file: Path
-    state: State
+    state: FileState
     seen: float
     due: float
     written: float
     is_stalled: bool = False
-    reasons: list[str] = field(default_factory=list)  # Why it was refused, if it stays even so.
+    reasons: list[str] = field(default_factory=list)  # Set if it was refused, but may still grow.
 
 
-class _NotYet(Exception):
+class _StillUploading(Exception):
     """The file may still be growing."""
 
 
@@ -53,7 +53,7 @@ class FolderFeed(Feed):
         feed = self.settings
         assert feed.path
         self._folder = feed.path
-        self._waiting: dict[str, _Waiting] = {}
+        self._pending: dict[str, _PendingFile] = {}
         self._folder_failed = True
         try:
             self._processed = ProcessedFolders(feed.path)
@@ -75,59 +75,60 @@ class FolderFeed(Feed):
             self.succeed()
         now = self.clock.monotonic()
         self._update(present, now)
-        # Reports are dated in whole seconds, so within one the order of handling decides.
-        held_second = None
-        for waiting in self._waiting.values():
-            if waiting.due <= now and int(waiting.written) != held_second:
-                await self._try(waiting, now)
-            if waiting.due > now and not waiting.is_stalled:
-                held_second = int(waiting.written)
+        # Reports are dated in whole seconds, and within one second the last one read wins.
+        # So a file waits for any earlier file of the same second.
+        blocked_second = None
+        for pending in self._pending.values():
+            if pending.due <= now and int(pending.written) != blocked_second:
+                await self._process(pending, now)
+            if pending.due > now and not pending.is_stalled:
+                blocked_second = int(pending.written)
 
-    def _list(self) -> dict[str, State]:
+    def _list(self) -> dict[str, FileState]:
         self._processed.bring_back_grown()
         present = {}
         with os.scandir(self._folder) as entries:
-            # Not links, which could lead to any file that the broker may read.
+            # Links are skipped, as they could lead to any file that the broker may read.
             for entry in entries:
                 if entry.is_file(follow_symlinks=False) and _may_be_report(entry.name):
                     with suppress(FileNotFoundError):
-                        present[entry.name] = State.of(entry.stat())
+                        present[entry.name] = FileState.of(entry.stat())
         if self._folder_failed:  # This is also true on the first scan.
             self._processed.find_copies(present)
         return present
 
-    def _update(self, present: dict[str, State], now: float) -> None:
-        known, self._waiting = self._waiting, {}
+    def _update(self, present: dict[str, FileState], now: float) -> None:
+        known, self._pending = self._pending, {}
         for name, written in uploads.written_times(present).items():
-            waiting = known.pop(name, None)
-            if waiting is None or waiting.state != present[name]:
+            pending = known.pop(name, None)
+            if pending is None or pending.state != present[name]:
                 due = now + self.settings.settle
-                waiting = _Waiting(self._folder / name, present[name], now, due, written)
-            waiting.written = min(waiting.written, written)
-            self._waiting[name] = waiting
+                pending = _PendingFile(self._folder / name, present[name], now, due, written)
+            pending.written = min(pending.written, written)
+            self._pending[name] = pending
         for name in known:
             self._processed.keep_copy(name)
 
-    async def _try(self, waiting: _Waiting, now: float) -> None:
+    async def _process(self, pending: _PendingFile, now: float) -> None:
         try:
-            if waiting.reasons:
-                await asyncio.to_thread(self._file_away, waiting, waiting.reasons, may_grow=True)
+            if pending.reasons:
+                await asyncio.to_thread(self._move, pending, pending.reasons, may_grow=True)
             else:
-                await self._handle(waiting, now)
-        except _NotYet:
+                await self._receive_file(pending, now)
+        except _StillUploading:
             pass
         except (OSError, PeerError) as error:
-            waiting.due = now + _WAIT * self.settings.settle
-            waiting.is_stalled = True
-            self.fail(f"{_shown(waiting.file)}: {network.cause(error)}")
+            pending.due = now + _SETTLE_FACTOR * self.settings.settle
+            pending.is_stalled = True
+            self.fail(f"{_printable_name(pending.file)}: {network.cause(error)}")
 
-    async def _handle(self, waiting: _Waiting, now: float) -> None:
+    async def _receive_file(self, pending: _PendingFile, now: float) -> None:
         try:
-            data, ending = await asyncio.to_thread(self._load, waiting)
+            data, ending = await asyncio.to_thread(self._load, pending)
         except TooLarge as refusal:
-            self.fail(f"{_shown(waiting.file)}: {refusal}")
+            self.fail(f"{_printable_name(pending.file)}: {refusal}")
             reasons = [f"refused: {refusal}"]
-            await asyncio.to_thread(self._file_away, waiting, reasons, may_grow=False)
+            await asyncio.to_thread(self._move, pending, reasons, may_grow=False)
             return
 
         def read(data: bytes, options: Options) -> ParsedInput:
@@ -135,20 +136,20 @@ class FolderFeed(Feed):
                 return inputs.read(data, options)
             except Refusal as refusal:
                 if ending is not Ending.CLOSED or isinstance(refusal, Malformed):
-                    self._await_end(waiting, ending, now)
+                    self._check_upload_ended(pending, ending, now)
                 raise
 
         may_grow = ending is not Ending.CLOSED
         if may_grow and not data.startswith(b"<"):  # Reading XML shows whether it is whole.
-            self._await_end(waiting, ending, now)
-        written = datetime.fromtimestamp(waiting.written, UTC)
+            self._check_upload_ended(pending, ending, now)
+        written = datetime.fromtimestamp(pending.written, UTC)
         try:
-            receipt = await self.receive(data, _shown(waiting.file), written, read)
+            receipt = await self.receive(data, _printable_name(pending.file), written, read)
             reasons = [f"refused: {finding}" for finding in receipt.refused]
             if reasons and receipt.accepted:
                 reasons.append(f"accepted: {', '.join(receipt.accepted)}")
         except Unavailable:
-            raise  # The file stays for a later turn.
+            raise  # The file stays for a later scan.
         except Refusal as refusal:
             reasons = [f"refused: {refusal}"]
             if isinstance(refusal, Malformed):
@@ -156,43 +157,43 @@ class FolderFeed(Feed):
             elif ending is Ending.LINE and refusal.code in _HEADER_FAULTS:
                 may_grow = False
         if reasons and may_grow:
-            await asyncio.to_thread(self._processed.copy, waiting.file, reasons)
-            waiting.reasons, waiting.is_stalled = reasons, True
-            waiting.due = now + uploads.RESUME_WITHIN
+            await asyncio.to_thread(self._processed.copy, pending.file, reasons)
+            pending.reasons, pending.is_stalled = reasons, True
+            pending.due = now + uploads.RESUME_WITHIN
         else:
-            await asyncio.to_thread(self._file_away, waiting, reasons, may_grow=may_grow)
+            await asyncio.to_thread(self._move, pending, reasons, may_grow=may_grow)
 
-    def _load(self, waiting: _Waiting) -> tuple[bytes, Ending]:
-        most = self.config.limits.message_size
-        if waiting.state.size > most:
-            raise TooLarge(f"the file is over {most} bytes (limits.message_size)")
-        data = waiting.file.read_bytes()
-        if len(data) != waiting.state.size or _has_changed(waiting):
-            raise _NotYet
+    def _load(self, pending: _PendingFile) -> tuple[bytes, Ending]:
+        limit = self.config.limits.message_size
+        if pending.state.size > limit:
+            raise TooLarge(f"the file is over {limit} bytes (limits.message_size)")
+        data = pending.file.read_bytes()
+        if len(data) != pending.state.size or _has_changed(pending):
+            raise _StillUploading
         try:
-            data = unpacked(data, most)
+            data = unpacked(data, limit)
         except Malformed:
             return data, Ending.OPEN  # Reading it gives the reason.
         return data, uploads.ending(data)
 
-    def _await_end(self, waiting: _Waiting, ending: Ending, now: float) -> None:
+    def _check_upload_ended(self, pending: _PendingFile, ending: Ending, now: float) -> None:
         """Raises unless a file with no end mark has been left alone long enough."""
-        wait = _WAIT_IN_A_ROW if ending is Ending.IN_A_ROW else _WAIT
-        waiting.due = waiting.seen + wait * self.settings.settle
-        if now < waiting.due:
-            raise _NotYet
-        if uploads.is_open_for_writing(waiting.file):
+        wait = _SETTLE_FACTOR_IN_A_ROW if ending is Ending.IN_A_ROW else _SETTLE_FACTOR
+        pending.due = pending.seen + wait * self.settings.settle
+        if now < pending.due:
+            raise _StillUploading
+        if uploads.is_open_for_writing(pending.file):
             raise PeerError("its upload has stalled: it is still open for writing")
-        if _has_changed(waiting):
-            raise _NotYet
+        if _has_changed(pending):
+            raise _StillUploading
 
-    def _file_away(self, waiting: _Waiting, reasons: list[str], *, may_grow: bool) -> None:
-        if not _has_changed(waiting):  # Otherwise the new content gets its own turn.
-            self._processed.move(waiting.file, reasons, may_grow=may_grow, size=waiting.state.size)
+    def _move(self, pending: _PendingFile, reasons: list[str], *, may_grow: bool) -> None:
+        if not _has_changed(pending):  # Otherwise a later scan reads the new content.
+            self._processed.move(pending.file, reasons, may_grow=may_grow, size=pending.state.size)
 
 
-def _has_changed(waiting: _Waiting) -> bool:
-    return State.of(waiting.file.stat()) != waiting.state
+def _has_changed(pending: _PendingFile) -> bool:
+    return FileState.of(pending.file.stat()) != pending.state
 
 
 def _may_be_report(name: str) -> bool:
@@ -200,5 +201,5 @@ def _may_be_report(name: str) -> bool:
     return not (name.startswith((".", "~$")) or name.endswith(_UNFINISHED) or name in _NOT_REPORTS)
 
 
-def _shown(file: Path) -> str:
+def _printable_name(file: Path) -> str:
     return file.name.encode(errors="replace").decode()  # A file's name need not be valid text.

@@ -1,4 +1,4 @@
-"""What can be told of a dropped file: when it was written, and whether its upload has ended."""
+"""Works out when a dropped file was written, and whether its upload has ended."""
 
 import math
 import os
@@ -22,13 +22,13 @@ _NO_TIME = 315_705_600  # Archives and build tools write 1970 or 1980 for a time
 _NETWORK_SHARES = ("nfs", "cifs", "smb")
 
 
-class State(NamedTuple):
+class FileState(NamedTuple):
     modified: float  # By the writer's clock, which a copy may keep.
     arrived: float  # By the clock of the folder's own machine.
     size: int
 
     @classmethod
-    def of(cls, stat: os.stat_result) -> "State":
+    def of(cls, stat: os.stat_result) -> "FileState":
         return cls(stat.st_mtime, stat.st_ctime, stat.st_size)
 
 
@@ -65,7 +65,7 @@ def ending(data: bytes) -> Ending:
     return Ending.OPEN
 
 
-def written_times(files: Mapping[str, State]) -> dict[str, float]:
+def written_times(files: Mapping[str, FileState]) -> dict[str, float]:
     """When each file was written, oldest first. No file was written after it arrived."""
     times, latest_possible = {}, math.inf
     newest_first = sorted(files, key=lambda name: (files[name], name), reverse=True)
@@ -74,7 +74,7 @@ def written_times(files: Mapping[str, State]) -> dict[str, float]:
         if state.modified < _NO_TIME:
             times[name] = state.arrived
         elif state.modified > state.arrived:
-            # A fast clock still orders its own files, whichever was copied in first.
+            # The writer's clock is ahead. We cap the times, but keep its order of the files.
             latest_possible = min(latest_possible, state.arrived)
             times[name] = latest_possible
         else:
@@ -84,7 +84,7 @@ def written_times(files: Mapping[str, State]) -> dict[str, float]:
 
 
 def is_open_for_writing(file: Path) -> bool:
-    """False where that cannot be told: it takes Linux, and the file's owner or CAP_LEASE."""
+    """False if we cannot tell. The test needs Linux, and to own the file or have CAP_LEASE."""
     if sys.platform != "linux":
         return False
     with file.open("rb") as opened:

@@ -139,7 +139,7 @@ class InboundConnection(Connection):
             self._context.certificates.note_presented(client.name, presented)
 
     def _parse(self, payload: bytes, refusal: Refusal | None = None, size: int = 0) -> Request:
-        return Request(self, self.identify, self._responder.options, payload, refusal, size)
+        return Request(self, self.identify, self._responder.inbox.options, payload, refusal, size)
 
     def _parse_unless_ack(self, payload: bytes) -> Request | None:
         """Returns None for an ACK, which is handled at once, as a push may be waiting for it."""

@@ -1,7 +1,7 @@
 """What each message that a peer sends means, and what it is answered with."""
 
 import asyncio
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 from functools import partial
 
@@ -31,27 +31,21 @@ from broker.rules.subscription import subscription_id
 _TRIGGERS = {**REPORT_MESSAGES, "QSB": ("Z08",), "QSX": ("J02", "J99", "J01")}
 
 
+@dataclass
 class Responder:
-    def __init__(
-        self,
-        timezone: tzinfo,
-        access: Access,
-        inbox: Inbox,
-        requests: SubscriptionRequests,
-        subscriptions: Subscriptions,
-        record: MessageRecord,
-        sender: Sender,
-    ) -> None:
-        self.options = inbox.options
-        self._timezone, self._access, self._inbox = timezone, access, inbox
-        self._requests, self._subscriptions = requests, subscriptions
-        self._record, self._sender = record, sender
+    timezone: tzinfo
+    access: Access
+    inbox: Inbox
+    requests: SubscriptionRequests
+    subscriptions: Subscriptions
+    record: MessageRecord
+    sender: Sender
 
     async def answer(self, request: Request) -> None:
         try:
             if request.refusal:
                 if request.is_bed_event:
-                    await self._inbox.note_refused(request.payload, request.client("publish"))
+                    await self.inbox.note_refused(request.payload, request.client("publish"))
                 raise request.refusal
             await self._dispatch(request)
         except Refusal as refusal:
@@ -90,9 +84,7 @@ class Responder:
                 inputs.storable, request.payload, has_beds=True
             )
         read = partial(self._read, request)
-        receipt = await self._inbox.receive(
-            request.payload, client, read, redacted=request.redacted
-        )
+        receipt = await self.inbox.receive(request.payload, client, read, redacted=request.redacted)
         if receipt.refused:
             self._record_outcome(request, "refused", receipt.reason)
             self._acknowledge(request, "AE", problems_of(receipt))
@@ -111,7 +103,7 @@ class Responder:
 
     def _check_senders(self, request: Request, headers: list[Header]) -> None:
         """The first MSH-3 chose the client, so no other client's message may be in the batch."""
-        named = {each.connection.application for each in self._access.principals.values()} - {""}
+        named = {each.connection.application for each in self.access.principals.values()} - {""}
         senders = {application_name(header) for header in (request.header, *headers)}
         if len(senders) > 1 and senders & named:
             raise Forbidden("the batch has messages of several clients (MSH-3); send each apart")
@@ -119,18 +111,18 @@ class Responder:
     async def _subscribe(self, request: Request, message: er7.Message) -> None:
         connection, header = request.connection, request.header
         client = request.client("subscribe")
-        query = read_query(message, client.timezone or self._timezone, header)
+        query = read_query(message, client.timezone or self.timezone, header)
         if connection.closed.done() and not client.connection.endpoint:
             # By now the peer may have subscribed again on a new connection.
             raise Unavailable("the connection closed before the QSB was taken")
         names = (header.receiving_application, header.receiving_facility)
         addressed_to = [er7.component(name, 1) for name in names]
-        subscriber = await self._requests.subscribe(query, client, addressed_to)
+        subscriber = await self.requests.subscribe(query, client, addressed_to)
         request.subscription = subscriber.id
         if not query.starts and await connection.channel.prepare_reply(subscriber):
             # Changes, a reload or another QSB may have come meanwhile.
-            self._subscriptions.announce()
-            subscriber = self._subscriptions.subscriber(subscriber.subscription)
+            self.subscriptions.announce()
+            subscriber = self.subscriptions.subscriber(subscriber.subscription)
         if subscriber.recipient is None:
             raise Forbidden(f"client {client.name} may no longer subscribe")
         request.client("subscribe")  # Raises if a reload has removed the client meanwhile.
@@ -140,18 +132,18 @@ class Responder:
         if not (query.starts or (client.connection.ack_first and "CA" not in codes)):
             codes = [code for code in codes if code == "CA"]
         for code in codes:
-            connection.reply(write_ack(self._sender, request.header, code), "ACK")
+            connection.reply(write_ack(self.sender, request.header, code), "ACK")
         if connection.transport.is_closing():
-            self._subscriptions.route(subscriber)
+            self.subscriptions.route(subscriber)
             return
         if not query.starts:
             connection.channel.reply(subscriber)
-        self._subscriptions.route(subscriber, connection.channel)
+        self.subscriptions.route(subscriber, connection.channel)
 
     async def _cancel(self, request: Request, message: er7.Message) -> None:
         client = request.client("subscribe")
         request.subscription = subscription_id(client.name, request.header, read_cancel(message))
-        await self._requests.cancel(request.subscription, request.header)
+        await self.requests.cancel(request.subscription, request.header)
         self._record_outcome(request, "accepted")
         self._acknowledge(request, "AA", [])
 
@@ -163,7 +155,7 @@ class Responder:
             self._acknowledge(request, application_code(refusal), [Problem.of(refusal)])
 
     def _acknowledge(self, request: Request, outcome: str, problems: list[Problem]) -> None:
-        sender, codes = self._sender, codes_due(request.header, outcome, problems)
+        sender, codes = self.sender, codes_due(request.header, outcome, problems)
         if outcome == "AE" and request.header.type == "QSB":
             codes = codes or ["AE"]  # An RTB is an answer, not an ACK that can be declined.
         # The ACK quotes the wrong value. Our record of the ACK must not, as it may name a patient.
@@ -193,9 +185,9 @@ class Responder:
         kind = "XML" if header is BARE_XML else f"{header.type}^{header.trigger}".strip("^")
         if outcome == "accepted" and header.type == "QSB" and is_plain_query(request.payload):
             details = (connection.client_name, request.subscription, header.control_id)
-            self._record.add_acceptance(connection.peer, *details, request.payload, kind)
+            self.record.add_acceptance(connection.peer, *details, request.payload, kind)
             return
-        request.redacted = self._record.add(
+        request.redacted = self.record.add(
             "in",
             connection.peer,
             request.payload,

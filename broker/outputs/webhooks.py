@@ -9,6 +9,7 @@ import hashlib
 import hmac
 import uuid
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from http import HTTPStatus
 
@@ -65,27 +66,22 @@ class WebhookJson(Struct):
     store_failing: bool
 
 
+@dataclass
 class WebhookEncoder:
-    def __init__(
-        self,
-        webhook: Webhook,
-        config: Config,
-        identity: Report,
-        facilities: Facilities,
-        committer: Committer,
-        clock: Clock,
-    ) -> None:
-        self._webhook, self._identity = webhook, identity
-        self._sender, self._is_drill = config.organization.id, config.mode == "drill"
-        self._facilities, self._committer, self._clock = facilities, committer, clock
+    webhook: Webhook
+    config: Config
+    identity: Report
+    facilities: Facilities
+    committer: Committer
+    clock: Clock
 
     def encode(
         self, scope: Scope, ids: Ids, position: int, unconfirmed: PushMessage | None, is_reply: bool
     ) -> WebhookMessage:
-        some = ids[position : position + self._webhook.max_facilities]
+        some = ids[position : position + self.webhook.max_facilities]
         # We age them here, because the stored marks cannot be updated while the store fails.
-        now, overdue_after = self._clock.now(), self._facilities.overdue_after
-        statuses = tuple(self._facilities.by_id[id].aged(now, overdue_after) for id in some)
+        now, overdue_after = self.clock.now(), self.facilities.overdue_after
+        statuses = tuple(self.facilities.by_id[id].aged(now, overdue_after) for id in some)
         if isinstance(unconfirmed, WebhookMessage) and unconfirmed.statuses == statuses:
             id = unconfirmed.id
         else:
@@ -95,28 +91,20 @@ class WebhookEncoder:
 
     def write(self, message: WebhookMessage) -> bytes:
         """Runs in a thread. Only JSON has a form for no facilities; the others give no bytes."""
-        if self._webhook.format == "json":
-            return self._json(message)
-        if not message.statuses:
+        statuses, drill = message.statuses, self.config.mode == "drill"
+        if self.webhook.format == "json":
+            facilities = [FacilityStatus(**status_fields(Listing.of(each))) for each in statuses]
+            is_failing = bool(self.committer.failure)
+            return json.encode(WebhookJson(facilities, message.remaining, drill, is_failing))
+        if not statuses:
             return b""
-        if self._webhook.format == "safr":
-            return pushed_collection(message.statuses, drill=self._is_drill)
-        return self._have(message)
-
-    def _json(self, message: WebhookMessage) -> bytes:
-        facilities = [
-            FacilityStatus(**status_fields(Listing.of(each))) for each in message.statuses
-        ]
-        is_failing = bool(self._committer.failure)
-        return json.encode(WebhookJson(facilities, message.remaining, self._is_drill, is_failing))
-
-    def _have(self, message: WebhookMessage) -> bytes:
-        drill = self._is_drill
+        if self.webhook.format == "safr":
+            return pushed_collection(statuses, drill=drill)
         return have_document(
-            have_report(message.statuses, self._identity, drill=drill, mark_overdue=True),
-            self._webhook.envelope,
-            sender=self._sender,
-            sent=self._clock.now(),
+            have_report(statuses, self.identity, drill=drill, mark_overdue=True),
+            self.webhook.envelope,
+            sender=self.config.organization.id,
+            sent=self.clock.now(),
             id=message.id,
             drill=drill,
         )

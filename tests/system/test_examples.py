@@ -6,7 +6,7 @@ import re
 import pytest
 
 from broker.config import units
-from broker.config.bed_lists import load_bed_list
+from broker.config.settings import load_bed_list
 from broker.formats.common.context import Context
 from broker.formats.table.registry import read_registry_table
 from broker.kit.validation import validate

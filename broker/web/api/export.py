@@ -3,7 +3,6 @@
 import asyncio
 import hashlib
 import uuid
-from datetime import datetime
 from typing import Annotated, Literal
 
 from fastapi import Depends, Header, HTTPException, Query, Response
@@ -73,22 +72,15 @@ async def get_have(
     tag = f'W/"{hashlib.sha256(repr((envelope, state)).encode()).hexdigest()[:24]}"'
     if tag in map(str.strip, if_none_match.split(",")):
         return Response(status_code=304, headers={"ETag": tag})
-    document = await asyncio.to_thread(_document, statuses, envelope, config, identity, clock.now())
+    drill, sender, now = config.mode == "drill", config.organization.id, clock.now()
+
+    def write() -> bytes:
+        report = have_report(statuses, identity, drill=drill)
+        id = str(uuid.uuid4())
+        return have_document(report, envelope, sender=sender, sent=now, id=id, drill=drill)
+
+    document = await asyncio.to_thread(write)
     return Response(document, media_type="application/xml", headers={"ETag": tag})
-
-
-def _document(
-    statuses: list[CurrentStatus],
-    envelope: Envelope | None,
-    config: Config,
-    identity: Report,
-    now: datetime,
-) -> bytes:
-    drill, sender = config.mode == "drill", config.organization.id
-    report = have_report(statuses, identity, drill=drill)
-    return have_document(
-        report, envelope, sender=sender, sent=now, id=str(uuid.uuid4()), drill=drill
-    )
 
 
 @router.get("/api/table", openapi_extra=describe(text="text/csv"))
