@@ -94,7 +94,7 @@ class Core:
         self.facilities = facilities = Facilities(config.overdue_after, clock)
         self.registry = registry = Registry(self.documents, access, facilities, committer)
         self.ageing = Ageing(facilities, committer, clock)
-        self.missed = MissedStatements(access, facilities, registry)
+        self.missed = MissedStatements(access, facilities, registry, STANDARD)
         context = decision.Context(
             access, facilities, registry, self.missed, STANDARD, have_same_rows, limits.facilities
         )

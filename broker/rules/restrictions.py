@@ -78,7 +78,7 @@ def parts_of(what: str) -> frozenset[str]:
     if what == ED:
         return frozenset([parts.TRAFFIC])
     if what == FACILITY:
-        return frozenset(["status"])
+        return frozenset(["status", parts.TRAFFIC])
     if what == TRAUMA:
         return frozenset(["adult_trauma", "pediatric_trauma"])
     return frozenset(parts.of_service(what, aspect) for aspect in ("status", "beds"))

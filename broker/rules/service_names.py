@@ -79,6 +79,18 @@ def code_meant(word: str, standard: ServiceCodes, own: ServiceCodes) -> str | No
     return standard.meant_by(word) or own.meant_by(word)
 
 
+def parts_meant(names: frozenset[str], held: Facility, standard: ServiceCodes) -> frozenset[str]:
+    """The names of these parts, with each service under the code that its sender meant."""
+    own = ServiceCodes(ward.code for ward in held.services)
+
+    def meant(name: str) -> str:
+        word = parts.code_of(name)
+        code = code_meant(word, standard, own) if word else None
+        return parts.of_service(code, name.rpartition(".")[2]) if code else name
+
+    return frozenset(map(meant, names))
+
+
 class UnknownCodes:
     """A statement's service codes that are neither standard nor the facility's own.
 
@@ -86,6 +98,7 @@ class UnknownCodes:
     """
 
     def __init__(self, statement: Statement, held: Facility, standard: ServiceCodes) -> None:
+        self._held, self._standard = held, standard
         self._stated = list(dict.fromkeys(ward.code for ward in statement.facility.services))
         self._meant: dict[str, str] = {}  # By the sender's word, in lower case.
         self.new: list[str] = []
@@ -120,13 +133,9 @@ class UnknownCodes:
             statement,
             facility=facility,
             outline=outline_of(facility),
-            withdrawn=frozenset(map(self._part, statement.withdrawn)),
-            unstated=frozenset(map(self._part, statement.unstated)),
+            withdrawn=parts_meant(statement.withdrawn, self._held, self._standard),
+            unstated=parts_meant(statement.unstated, self._held, self._standard),
         )
 
     def _service(self, ward: Service) -> Service:
         return replace(ward, code=self._meant.get(ward.code.lower(), ward.code))
-
-    def _part(self, name: str) -> str:
-        code = self._meant.get(parts.code_of(name) or "")
-        return parts.of_service(code, name.rpartition(".")[2]) if code else name

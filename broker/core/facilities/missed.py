@@ -16,6 +16,7 @@ from broker.model import Report
 from broker.rules import doubt
 from broker.rules.doubt import Doubt
 from broker.rules.merging import Stamp
+from broker.rules.service_names import ServiceCodes, parts_meant
 from broker.rules.status import CurrentStatus
 
 
@@ -34,8 +35,11 @@ class MissedStatement(NamedTuple):
 
 
 class MissedStatements:
-    def __init__(self, access: Access, facilities: Facilities, registry: Registry) -> None:
+    def __init__(
+        self, access: Access, facilities: Facilities, registry: Registry, standard: ServiceCodes
+    ) -> None:
         self._access, self._facilities, self._registry = access, facilities, registry
+        self._standard = standard
 
     def cast_doubt(self, missed: MissedStatement, batch: Changes) -> None:
         batch.actor = missed.stamp.sender
@@ -43,7 +47,8 @@ class MissedStatements:
         current = self._facilities.get(batch, id)
         if current is None or current.marks.retired or not self._is_entitled(missed, current):
             return
-        names = _newer_than_held(missed, current)
+        meant = parts_meant(missed.parts, current.known.facility, self._standard)
+        names = _newer_than_held(missed._replace(parts=meant), current)
         if missed.policy.is_fetched and missed.stamp.claimed is None:
             names -= current.in_doubt("refused")  # Fetching a bad page again adds no doubt.
         new = Doubt("refused", missed.noticed.replace(microsecond=0), names, missed.stamp)

@@ -50,6 +50,21 @@ async def test_a_row_is_in_doubt_with_the_good_rows_that_were_refused_with_it(h)
     assert await in_doubt(h) == {TRAFFIC, "services.burnUnit.beds"}
 
 
+async def test_a_refused_row_casts_doubt_on_the_service_that_its_everyday_name_means(h):
+    await h.table(service="intensiveCare.adult", available=2)
+    await h.table(422, service="Adult ICU", available="none left")
+    assert await in_doubt(h) == {"services.intensiveCare.adult.beds"}
+    await h.table(service="Adult ICU", available=0)
+    assert await h.marks() == set()
+
+
+async def test_a_lost_restriction_of_the_facility_leaves_its_ed_in_doubt(h):
+    async with failing_store(h.broker):
+        await h.restrict("facility", 503)
+    await until(lambda: h.broker.core.facilities.by_id["H"].doubts)
+    assert TRAFFIC in await in_doubt(h)
+
+
 async def test_a_status_that_was_never_stated_can_be_in_doubt(h):
     await h.table(422, facility_status="evacauting")
     await h.report(burnUnit=4)
