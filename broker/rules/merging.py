@@ -151,6 +151,7 @@ def _update(known: Known, statement: Statement, now: datetime) -> Merged:
     named = tuple(ward for ward in known.facility.services if ward.code.lower() in codes)
     values = parts.split(replace(known.facility, services=named))
     stamps, taken, not_taken = dict(known.stamps or {}), [], {}
+    stamps |= _left_blank_by_a_report(known, stated, values)
     # A broker's latest copy replaces its earlier ones, even where a part has an older time.
     is_latest_copy = statement.is_copy and _is_senders_latest(statement.stamp, stamps)
     for part, new in stated.items():
@@ -178,6 +179,20 @@ def _update(known: Known, statement: Statement, now: datetime) -> Merged:
     return Merged(_dated(facility, known, known.report, stamps, statement.stamp, now), not_taken)
 
 
+def _left_blank_by_a_report(
+    known: Known, names: Iterable[str], values: parts.Parts
+) -> dict[str, Stamp]:
+    """Stamps for these parts' siblings. A whole report saves work by keeping none for a blank."""
+    stamps, found = known.stamps or {}, {}
+    for siblings in set(map(parts.with_siblings, names)):
+        held = [known.stamp_of(part) if part in values else stamps.get(part) for part in siblings]
+        if report := next((each for each in held if each and not each.is_update), None):
+            for part, stamp in zip(siblings, held, strict=True):
+                if stamp is None and parts.can_age(part):
+                    found[part] = replace(report, blank_since=_LONG_AGO)
+    return found
+
+
 def _left_out(known: Known, statement: Statement) -> set[str]:
     stamps = {part: known.stamp_of(part) for part in parts.names(known.facility)}
     own = {part for part, each in stamps.items() if each and each.sender == statement.stamp.sender}
@@ -195,15 +210,18 @@ def _why_not_taken(new: StatedPart, held: Stamp, value: Facility | None, now: da
     if not held.has_source_of(new.stamp):
         if new.is_blank and value and ages.is_bad_news(value):
             return "it is blank, and another source has reported bad news"
-        if held.blank_since and new.value and ages.is_bad_news(new.value):
-            held = Stamp(held.blank_since, claimed=held.blank_since)
+        since = held.blank_since
+        if not (since or held.is_update) and value and ages.is_blank(value):
+            since = _LONG_AGO  # A whole report keeps no such time.
+        if since and new.value and ages.is_bad_news(new.value):
+            held = Stamp(since, claimed=since)
     return _is_older(new.stamp, held, now)
 
 
 def _stamp_after(new: StatedPart, held: Stamp | None, value: Facility | None) -> Stamp:
     """The stamp of a part once the new value has won."""
     stamp = new.stamp
-    if new.is_blank and stamp.is_update:
+    if new.is_blank and (stamp.is_update or (held and held.blank_since)):
         stamp = replace(stamp, blank_since=(held.blank_since or held.as_of) if held else _LONG_AGO)
     is_confirmed_since = held and held.confirmed and held.confirmed >= stamp.as_of
     if held and is_confirmed_since and new.value and ages.without_times(new.value) == value:
@@ -248,6 +266,9 @@ def _report(known: Known, statement: Statement, now: datetime) -> Merged:
             values[part], is_mixed = value, True
         elif values.pop(part, None):
             is_mixed = True  # A later update has withdrawn it.
+    for part in {sibling for lost in not_taken for sibling in parts.with_siblings(lost)}:
+        if part in stated and stated[part].is_blank:
+            stamps.setdefault(part, replace(stated[part].stamp, blank_since=_LONG_AGO))
     if is_mixed:
         facility = replace(parts.assemble(facility.id, values), last_update=facility.last_update)
     stamps = {part: each for part, each in stamps.items() if each != report or part not in values}

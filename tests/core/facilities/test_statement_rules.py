@@ -4,6 +4,7 @@ import pytest
 
 from tests.support.harness import client
 from tests.support.peers import until
+from tests.support.samples import report
 from tests.support.sources import CLIENTS, Sources
 
 TRAFFIC = "emergency_department.traffic"
@@ -88,6 +89,17 @@ async def test_a_closure_that_is_slow_to_arrive_beats_an_empty_cell_but_not_newe
     assert await h.ed() == "unknown"
     await h.report("closed", minutes=-2)
     assert await h.ed() == "closed"
+
+
+async def test_what_a_whole_report_left_blank_gives_way_only_to_older_bad_news(h):
+    document = report("""<facility ID="H"><name>General</name><emergencyDepartment>
+        <traffic><status>unknown</status></traffic><triageCapacity><triageCount><code>red</code>
+        <count>1</count></triageCount></triageCapacity></emergencyDepartment></facility>""")
+    await h.call("HIS", "POST", "/api/reports", content=document)
+    await h.table(triage_red=2)
+    earlier = h.time(-10).isoformat()
+    await h.table(triage_yellow=3, triage_green=0, ed_status="closed", updated=earlier)
+    assert (await h.ed(), await triage(h)) == ("closed", {"red": 2, "green": 0})
 
 
 @pytest.mark.parametrize("body", [{"name": "St Anne"}, {"kind": "Hospital"}])
