@@ -78,6 +78,7 @@ class Occupancy(Value, frozen=True):
     reported: datetime | None = None  # The time of the last reported status.
     doubted: datetime | None = None  # Since when it is unknown, whatever the rest says.
     last_departure: tuple[Effect, datetime] | None = None
+    reserved: datetime | None = None  # When the latest reservation was made.
 
     @property
     def effect(self) -> BedStatus | Literal["vacated", "reserved"]:
@@ -215,10 +216,12 @@ def _applied(held: Occupancy, event: TimedEvent) -> Occupancy:
         return _departed(held, event)
     match effect:
         case "free" | "housekeeping" | "contaminated" | "isolated" | "closed":
-            return Occupancy((), effect, held.is_reserved, event.place)
+            return Occupancy((), effect, held.is_reserved, event.place, reserved=held.reserved)
         case "occupied":
             arrivals = (Arrival(effect, event.place),)
-            return Occupancy(arrivals, "unknown", held.is_reserved, event.place)
+            return Occupancy(
+                arrivals, "unknown", held.is_reserved, event.place, reserved=held.reserved
+            )
         case "stays" | "stays_as_outpatient":
             last = arrivals[-1] if arrivals else Arrival(effect, event.earlier)
             last = replace(last, effect="admitted" if effect == "stays" else "registered")
@@ -230,8 +233,12 @@ def _applied(held: Occupancy, event: TimedEvent) -> Occupancy:
             return _doubted_if_empty(replace(held, arrivals=arrivals[1:]), event)
         case "seen" if held.if_empty in ("free", "vacated"):
             return _doubted_if_empty(held, event)
-        case "reserved" | "unreserved":
-            return replace(held, is_reserved=effect == "reserved")
+        case "reserved":
+            made = min(event.earlier, event.received)
+            return replace(held, is_reserved=True, reserved=max(made, held.reserved or made))
+        case "unreserved" if held.reserved is None or held.reserved <= event.earlier:
+            # One that was keyed late must not cancel a reservation that was made since.
+            return replace(held, is_reserved=False)
         case "unknown":
             return replace(held, doubted=event.later)
     return held
