@@ -31,7 +31,9 @@ def parts_of(status: CurrentStatus) -> list[Part]:
         name = parts.as_spelt(whole, status.known.facility)
         entry = Part(name, age.as_of, age.sender, age.is_stale, age.name in in_doubt)
         first = found.setdefault(whole, entry)
-        if (first.as_of, first.source) != (age.as_of, age.sender) and age.name != whole:
+        has_own_doubt = parts.can_age(age.name) and entry.in_doubt != first.in_doubt
+        has_own_stamp = (first.as_of, first.source) != (age.as_of, age.sender)
+        if (has_own_stamp or has_own_doubt) and age.name != whole:
             found[age.name] = replace(entry, part=parts.as_spelt(age.name, status.known.facility))
     return [found[name] for name in sorted(found)]
 

@@ -65,6 +65,12 @@ async def test_a_lost_restriction_of_the_facility_leaves_its_ed_in_doubt(h):
     assert TRAFFIC in await in_doubt(h)
 
 
+async def test_one_triage_colour_is_listed_as_in_doubt(h):
+    await h.table(triage_red=2, triage_yellow=3)
+    await h.table(422, triage_yellow="none left")
+    assert await in_doubt(h) == {"emergency_department.triage.yellow"}
+
+
 async def test_a_status_that_was_never_stated_can_be_in_doubt(h):
     await h.table(422, facility_status="evacauting")
     await h.report(burnUnit=4)
