@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
+from broker.core.retry import RetryPolicy
 from broker.errors import PeerError, Refusal
 from broker.formats.common.context import Context
 from broker.formats.hl7v2 import er7
@@ -16,7 +17,7 @@ from broker.kit.client import ClientConnection, ReceiveTimeout, Target, connect
 from broker.rules.query import Header, Query
 from broker.rules.reading import ParsedInput
 
-_LONGEST_WAIT = 5.0
+_RETRY = RetryPolicy(longest=5.0, first=0.1)
 _LONGEST_SILENCE = 630.0  # A little over two of the broker's default schedules.
 
 
@@ -37,20 +38,20 @@ class Disconnected:
 async def follow(target: Target, query: Query) -> AsyncGenerator[ReceivedPush | Disconnected, None]:
     """Yields each push, and each disconnect. Only the first attempt raises PeerError."""
     sender = Sender(target.application)
-    subscribed, wait = False, 0.1
+    subscribed, failures = False, 0
     while True:
         try:
             async with connect(target) as connection:
                 await connection.send(write_query(sender, query))
                 async for push in _pushes(connection, sender, query, target.timeout):
-                    subscribed, wait = True, 0.1
+                    subscribed, failures = True, 0
                     yield push
         except PeerError as error:
             if not subscribed:
                 raise
             yield Disconnected(str(error))
-        await asyncio.sleep(wait)
-        wait = min(wait * 2, _LONGEST_WAIT)
+        await asyncio.sleep(_RETRY.delay(failures))
+        failures += 1
 
 
 async def _pushes(
