@@ -82,13 +82,7 @@ def _entries(file: Path, mapping_file: Path | None) -> list[dict[str, Any]]:
     from broker.formats.table.mapping import read_mapping
     from broker.formats.table.registry import read_registry_table
 
-    mapping = None
-    if mapping_file:
-        text = options.read_file(mapping_file)
-        try:
-            mapping = read_mapping(text)
-        except ConfigError as error:
-            raise ConfigError(f"{mapping_file}: {error}") from None
+    mapping = read_mapping(options.load_mapping(mapping_file)) if mapping_file else None
     context = Context()
     try:
         entries = read_registry_table(options.read_file(file), mapping, context, units.seconds)

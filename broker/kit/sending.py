@@ -9,7 +9,7 @@ from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import codes_due, read_ack
 from broker.formats.hl7v2.escapes import NULL
 from broker.formats.hl7v2.header import read_header
-from broker.kit.client import ClientConnection, ReceiveTimeout, Target, connect
+from broker.kit.client import ClientConnection, ReceiveTimeout, Target, connect, is_last_part
 from broker.rules.query import Header
 
 _ERROR_ACK_WAIT = 1.0  # Seconds to wait for an ACK that comes only on error.
@@ -96,7 +96,7 @@ class _Exchange:
             reply = er7.parse(payload)
         except Refusal:
             return "the reply is not HL7"
-        is_report, qak = reply.msh.text(9) == "RTB", reply.first("QAK")
+        is_report = reply.msh.text(9) == "RTB"
         if reply.first("MSA"):
             ack = read_ack(reply)
             is_ours = ack.control_id == self.header.control_id.strip()
@@ -112,7 +112,6 @@ class _Exchange:
                 self.due = []
         elif not is_report:
             return "the reply has no MSA"
-        is_last_part = qak is None or qak.text(6) in ("", "0")
-        if is_report and self.wants_report and is_last_part:
+        if is_report and self.wants_report and is_last_part(reply):
             self.wants_report, self.due = False, []
         return ""

@@ -27,7 +27,6 @@ class ReceivedPush:
     reading: ParsedInput
     overdue: set[str]
     is_first: bool  # The first push on a connection starts a full status.
-    is_last_part: bool
 
 
 @dataclass(frozen=True)
@@ -83,9 +82,7 @@ async def _pushes(
         if not is_first:  # The first push answers our QSB, so it needs no ACK.
             await connection.send(write_ack(sender, header, "AE" if problems else "AA", problems))
         if is_first or header.control_id != last_id:
-            qak = message.first("QAK")
-            is_last_part = not qak or qak.text(6) in ("", "0")
-            yield ReceivedPush(message, context.reading, overdue, is_first, is_last_part)
+            yield ReceivedPush(message, context.reading, overdue, is_first)
         is_first, last_id, wait = False, header.control_id, longest_silence
 
 

@@ -9,6 +9,7 @@ from rich.live import Live
 from rich.text import Text
 
 from broker.kit.cells import FacilityRow
+from broker.kit.client import is_last_part
 from broker.kit.facility_table import all_facilities, stdout_console
 from broker.kit.pager import Pager
 from broker.kit.subscriber import Disconnected, ReceivedPush
@@ -49,7 +50,7 @@ class JsonView(View):
         line = {
             "control_id": push.message.msh.text(10),
             "drill": _is_drill(push),
-            "last_part": push.is_last_part,
+            "last_part": is_last_part(push.message),
             "facilities": facilities,
         }
         sys.stdout.buffer.write(msgspec.json.encode(line) + b"\n")

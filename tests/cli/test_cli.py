@@ -131,9 +131,7 @@ def test_the_live_heading_tells_the_table_from_what_changed(monkeypatch, capsys)
     monkeypatch.setenv("FORCE_COLOR", "1")
     view, message = TableView(), er7.parse(qsb())
     for is_first, rows in ((True, [facility("A"), facility("B")]), (False, [facility("A", 9)])):
-        view.show(
-            subscriber.ReceivedPush(message, inputs.read(report(*rows)), set(), is_first, True)
-        )
+        view.show(subscriber.ReceivedPush(message, inputs.read(report(*rows)), set(), is_first))
     view.close()
     assert "2 facilities, 1 changed" in capsys.readouterr().out
 
