@@ -9,6 +9,8 @@ from collections.abc import Iterable, Mapping
 from datetime import datetime, timedelta
 from typing import Literal
 
+from msgspec.structs import replace
+
 from broker.model import Beds, Text, Value
 from broker.rules import bed_rules
 from broker.rules.bed_rules import FAST_CLOCK as FAST_CLOCK
@@ -28,6 +30,7 @@ TABLE_0116: dict[str, BedStatus] = {
 }
 BED_DOCUMENTS = "beds"  # The kind that each Bed is stored under.
 MAX_LOCATION = 200  # Characters.
+TWO_STATUSES = "a bed is given two statuses for one time, so it is unknown"
 
 
 class ListedBed(Value, frozen=True):
@@ -79,6 +82,22 @@ def key_of(location: str) -> str:
     folded = unicodedata.normalize("NFKC", location).casefold()
     parts = (" ".join(part.split()) for part in folded.split("^")[:3])
     return "^".join(parts).rstrip("^")
+
+
+def without_contradictions(messages: list[BedMessage]) -> list[BedMessage]:
+    """Of reported statuses. A bed that has two for one time is unknown, whichever comes last."""
+    said: dict[tuple[str, datetime | None], set[tuple[Effect, str]]] = {}
+    for message in messages:
+        for event in message.events:
+            status = (event.effect, (event.code or "").upper())
+            said.setdefault((key_of(event.location), message.time), set()).add(status)
+
+    def checked(event: BedEvent, time: datetime | None) -> BedEvent:
+        if len(said[key_of(event.location), time]) == 1:
+            return event
+        return replace(event, effect="unknown", code=None)
+
+    return [replace(m, events=tuple(checked(e, m.time) for e in m.events)) for m in messages]
 
 
 def effect_of(event: BedEvent, site_codes: Mapping[str, BedStatus]) -> Effect | None:

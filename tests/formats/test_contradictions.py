@@ -47,6 +47,30 @@ def test_a_service_that_is_both_ok_and_not_is_not_ok(form, order):
     assert [each.state for each in availability(found)] == ["not_ok"]
 
 
+@pytest.mark.parametrize("form", WRITERS)
+@pytest.mark.parametrize("counts", [(0, 5), (5, 0), (5, 5)])
+def test_a_named_ward_that_is_listed_twice_counts_once(form, counts):
+    named = zip((*counts, 1), ("East", "East", "West"), strict=True)
+    wards = [replace(ward("burnUnit", n), name=model.Text(name)) for n, name in named]
+    found = taken(inputs.read(WRITERS[form](hospital(*wards))), "the lesser count")
+    assert free(found) == {"burnUnit": min(counts) + 1}
+
+
+@pytest.mark.parametrize(
+    ("data", "field"),
+    [
+        (encoded(safr(BurnUnoccupied=7)), b'"count":'),
+        (written(hospital(ward("burnUnit", 7))), b'"quantity":'),
+    ],
+    ids=["measure", "group"],
+)
+def test_fhir_that_gives_a_field_twice_refuses_its_facility(data, field):
+    reading = inputs.read(data.replace(field, field + b"0," + field))
+    (error,) = reading.errors
+    assert (error.facility, list(reading.facilities)) == ("A", [])
+    assert "twice, with different values" in error.message
+
+
 def test_an_update_closes_a_service_whose_beds_it_gives_apart():
     count, closure = {"beds": {"available": 5}}, {"status": {"is_ok": False}}
     reading = update(services=[{"code": "burnUnit", **each} for each in (count, closure)])

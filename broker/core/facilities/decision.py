@@ -322,7 +322,8 @@ class Decision:
                 given = quoted(self._given.statement.facility.id)
                 problem = f"the id {given} differs only in case or width from another facility's"
                 return f"{problem}; send {known or 'its exact id'}, or an id of its own"
-        return self._unknown_codes.ambiguity()
+        contradiction = self._submission.contradiction(self._id, self._given.statement)
+        return contradiction or self._unknown_codes.ambiguity()
 
     @cached_property
     def _merged(self) -> Merged:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from broker.core.facilities.missed import MissedStatement
 from broker.core.facilities.sender_policy import SenderPolicy
-from broker.errors import Code, Unavailable
+from broker.errors import Code, Unavailable, quoted
 from broker.model import Facility, Report, join_texts
 from broker.rules import doubt, mixing, parts
 from broker.rules.marks import NO_MARKS, Marks
@@ -51,6 +51,7 @@ class Submission:
         self.receipt = Receipt(refused=list(parsed.errors))
         self.sources: list[ReceivedReport] = []
         self.inputs: list[FacilityInput] = []
+        self._first: dict[tuple[str, datetime], Facility] = {}  # By our id, and its time.
         for mixed in parsed.reports:
             for report in mixing.separated(mixed, parsed.relayed_by, lambda m: self.warn("", m)):
                 self._add(report)
@@ -60,6 +61,19 @@ class Submission:
 
     def warn(self, id: str, message: str) -> None:
         self.receipt.warnings.append(Finding(message, Code.MESSAGE_ACCEPTED, id))
+
+    def contradiction(self, our_id: str, statement: Statement) -> str:
+        """Why to refuse a second status of one time, under another spelling or alias of an id."""
+        facility = statement.facility
+        first = self._first.setdefault((our_id, statement.stamp.as_of), facility)
+        if first.id == facility.id:
+            return ""
+        one, other = parts.split(first), parts.split(facility)
+        names = one.keys() & other.keys() if self.is_update else one.keys() | other.keys()
+        if all(one.get(name) == other.get(name) for name in filter(parts.can_age, names)):
+            return ""
+        ids = f"{quoted(first.id)} and {quoted(facility.id)}"
+        return f"{ids} are one facility, with two statuses for one time; give it once"
 
     def missed(self, statement: Statement, headers: Sequence[Report]) -> MissedStatement:
         """Describes a statement that was not taken, so that its parts can be put in doubt."""

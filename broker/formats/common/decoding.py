@@ -1,6 +1,7 @@
 """Finds an input's encoding from its byte-order mark, or from the charset of a Content-Type."""
 
 import codecs
+import json
 import re
 
 from broker.errors import ApplicationError, Malformed, quoted
@@ -84,3 +85,16 @@ def _is_western_json(data: bytes, charset: str) -> bool:
 
 def is_xml(data: bytes) -> bool:
     return format_of(without_mark(data)) is Format.XML
+
+
+def check_repeated_fields(document: str | bytes) -> None:
+    """A JSON parser keeps the last of two values, which could be the open one."""
+    json.loads(document, object_pairs_hook=_checked_object)
+
+
+def _checked_object(fields: list[tuple[str, object]]) -> dict[str, object]:
+    first: dict[str, object] = {}
+    for name, value in fields:
+        if first.setdefault(name, value) != value:
+            raise ApplicationError(f"field {quoted(name)} is given twice, with different values")
+    return first

@@ -44,9 +44,10 @@ def implausible_message(what: str, number: float) -> str:
 
 def checked(facility: model.Facility, warn: Callable[[str], None]) -> model.Facility:
     check = _Check(warn)
+    services = check.closures_applied(tuple(map(check.service, facility.services)))
     return replace(
         facility,
-        services=check.closures_applied(tuple(map(check.service, facility.services))),
+        services=check.counted_once(services),
         future_services=tuple(map(check.service, facility.future_services)),
         activity=tuple(map(check.activity, facility.activity)),
         operations=tuple(map(check.operation, facility.operations)),
@@ -95,6 +96,19 @@ class _Check:
                 service = replace(service, status=closure)
             kept.append(service)
         return tuple(kept)
+
+    def counted_once(self, services: tuple[model.Service, ...]) -> tuple[model.Service, ...]:
+        """Wards are added up, so a named one that is listed twice would double its beds."""
+        kept: dict[object, tuple[int, model.Service]] = {}
+        for position, service in enumerate(services):
+            free = service.beds.available if service.beds else None
+            key = _ward(service) if free is not None and _has_own_name(service) else position
+            if key in kept:
+                problem = f"a ward of service {quoted(service.code)} is given twice"
+                self._warn(f"{problem}; the lesser count is read. Give each ward its own name")
+            if key not in kept or (free or 0) < kept[key][0]:
+                kept[key] = (free or 0, service)
+        return tuple(service for _, service in kept.values())
 
     def activity(self, activity: model.Activity) -> model.Activity:
         for name in ("admissions", "discharges", "deaths"):

@@ -24,10 +24,20 @@ from broker.formats.fhir.resources import (
     FhirExtension,
     Identifier,
     Meta,
+    check_is_unambiguous,
     decode,
     type_of,
 )
-from broker.rules.beds import MAX_LOCATION, TABLE_0116, BedEvent, BedList, BedMessage, key_of
+from broker.rules.beds import (
+    MAX_LOCATION,
+    TABLE_0116,
+    TWO_STATUSES,
+    BedEvent,
+    BedList,
+    BedMessage,
+    key_of,
+    without_contradictions,
+)
 from broker.rules.reading import Finding, ParsedInput
 
 MAX_ENTRIES = 100_000
@@ -111,6 +121,9 @@ def read_locations(data: bytes, options: Options, id: str = "") -> ParsedLocatio
         if first:
             raise ApplicationError(first.message, first.code)
         raise ApplicationError("there is no Location of a bed", Code.REQUIRED_FIELD_MISSING)
+    if (checked := without_contradictions(reading.bed_messages)) != reading.bed_messages:
+        reading.bed_messages = checked
+        _warn(reading, TWO_STATUSES)
     return parsed
 
 
@@ -139,6 +152,7 @@ def _read_entry(
             return _warn(reading, "a resource that is no Location is passed over")
         raise ApplicationError("expected a FHIR Location", Code.UNSUPPORTED_MESSAGE_TYPE)
     location = decode(entry.resource, FhirLocation)
+    check_is_unambiguous(entry.resource)
     if id and location.id and id != location.id:
         raise ApplicationError("Location.id is not the id in the address")
     event = _named(replace(location, id=location.id or address), beds)

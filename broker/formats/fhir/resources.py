@@ -7,6 +7,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from broker.errors import ApplicationError, Malformed, TooLarge
+from broker.formats.common.decoding import check_repeated_fields
 
 MEDIA_TYPE = "application/fhir+json"
 MAX_QUANTITY = 2**31 - 1  # Of an unsignedInt.
@@ -185,6 +186,14 @@ def decode(data: bytes | Raw, kind: type[T]) -> T:
         raise ApplicationError("the JSON is not in UTF-8; save it as UTF-8") from None
     except RecursionError:
         raise TooLarge("the JSON is nested too deep") from None
+
+
+def check_is_unambiguous(data: Raw) -> None:
+    """For a resource that counts or frees beds, once it has been decoded."""
+    try:
+        check_repeated_fields(bytes(data).decode(errors="replace"))
+    except (ValueError, RecursionError):
+        raise TooLarge("the JSON is nested too deep, or has a number that is too long") from None
 
 
 def _without_nulls(value: Any) -> Any:

@@ -17,7 +17,16 @@ from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.er7 import Message, Segment, component, join
 from broker.formats.hl7v2.escapes import NULL, escape
 from broker.formats.hl7v2.header import sender_zone
-from broker.rules.beds import MAX_LOCATION, BedEvent, BedMessage, Effect, is_plain_code, key_of
+from broker.rules.beds import (
+    MAX_LOCATION,
+    TWO_STATUSES,
+    BedEvent,
+    BedMessage,
+    Effect,
+    is_plain_code,
+    key_of,
+    without_contradictions,
+)
 from broker.rules.reading import Finding, ParsedInput
 
 # What each event does to the bed in PV1-3, and to the one in PV1-6 if that is another.
@@ -75,7 +84,11 @@ def read_adt(message: Message, options: Options) -> ParsedInput:
         problem = "none of EVN-6, EVN-2 and MSH-7 is a time to the minute, so its beds are unknown"
         reading.errors.append(Finding(problem, Code.DATA_TYPE_ERROR))
     id = message.msh.text(10)[:40]
-    reading.bed_messages.append(BedMessage(tuple(events), time, id, recorded_at, is_refused))
+    stated = [BedMessage(tuple(events), time, id, recorded_at, is_refused)]
+    is_status = _trigger(message) == _BED_STATUS
+    reading.bed_messages = without_contradictions(stated) if is_status else stated
+    if reading.bed_messages != stated:
+        reading.warnings.append(Finding(TWO_STATUSES, Code.MESSAGE_ACCEPTED))
     return reading
 
 

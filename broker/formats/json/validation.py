@@ -8,6 +8,7 @@ import msgspec
 
 from broker.errors import ApplicationError, Code, TooLarge, quoted
 from broker.formats.common import values
+from broker.formats.common.decoding import check_repeated_fields
 from broker.formats.common.profile import CODES
 
 T = TypeVar("T")
@@ -20,19 +21,10 @@ def read_object(data: bytes, most: int) -> dict[str, Any]:
         # Windows tools write UTF-16, or a byte-order mark before UTF-8.
         text = data.decode(json.detect_encoding(data))
         given = msgspec.json.decode(text, type=dict[str, Any])
-        json.loads(text, object_pairs_hook=_check_repeats)
+        check_repeated_fields(text)
         return given
     except (ValueError, RecursionError) as error:
         raise ApplicationError(f"expected a JSON object: {error}") from None
-
-
-def _check_repeats(fields: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A JSON parser keeps the last of two values, which could be the open one."""
-    first: dict[str, Any] = {}
-    for name, value in fields:
-        if first.setdefault(name, value) != value:
-            raise ApplicationError(f"field {quoted(name)} is given twice, with different values")
-    return first
 
 
 def converted(plain: Any, kind: type[T]) -> T:

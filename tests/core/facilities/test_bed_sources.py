@@ -1,6 +1,7 @@
 """Single beds where things go wrong: awkward feeds, refusals, lost writes and other sources."""
 
 import asyncio
+import json
 import resource
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from tests.support.beds import (
 )
 from tests.support.harness import bearer
 from tests.support.peers import until
+from tests.support.saner_samples import bundle
 
 FAULTS = Path(__file__).parents[2] / "data" / "faults"
 ICU = "intensiveCare"
@@ -121,6 +123,18 @@ async def test_so_does_one_in_xml_and_a_location(start, tmp_path):
     answer = await broker.http("POST", "/fhir/Location", json=location(B, 5), headers=bearer("ADT"))
     assert answer.status_code == 422
     assert await states(broker) == {A: "unknown", B: "unknown", C: "free", BURN: "free"}
+
+
+async def test_a_bed_with_two_statuses_in_one_input_is_unknown(start, tmp_path):
+    broker, feed = await started(start, tmp_path)
+    ack = await send(feed, adt("A20", A, "O").rstrip() + f"\rNPU|{A}|U\r".encode())
+    assert b"two statuses" in ack.raw
+    twice = bundle(location(B, "O"), location(B, "U"), location(BURN, "U"), type="collection")
+    repeated = json.dumps(location(C, "U")).replace('"code":', '"code": "O", "code":')
+    for body, cause in ((twice, "two statuses"), (repeated, "given twice")):
+        answer = await broker.http("POST", "/api/reports", content=body, headers=bearer("ADT"))
+        assert cause in answer.text
+    assert await states(broker) == {A: "unknown", B: "unknown", C: "unknown", BURN: "free"}
 
 
 async def test_a_refusal_names_its_true_cause(start, tmp_path):

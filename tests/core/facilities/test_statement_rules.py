@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.harness import client
+from tests.support.harness import bearer, client
 from tests.support.peers import until
 from tests.support.samples import report
 from tests.support.sources import CLIENTS, Sources
@@ -217,6 +217,19 @@ async def test_an_id_in_another_case_or_width_is_the_known_facility(h, id):
     assert (await h.ed(), list(h.broker.core.facilities.by_id)) == ("closed", ["H"])
     refusal = await h.call("DUTY", "PUT", f"/api/registry/{id}", 400, json={"name": "General"})
     assert "only in case or width from H" in refusal["error"]
+
+
+@pytest.mark.parametrize("other", ["h", "OLD"])
+async def test_an_input_cannot_undo_its_own_closure_under_another_id(start, other):
+    h = Sources(await start(clients=[*CLIENTS, client("STATE", "publish", facilities=["*"])]))
+    await h.call("DUTY", "PUT", "/api/registry/H", 201, json={"aliases": ["OLD"]})
+    wards = f"id,service,available\nH,burnUnit,1\n{other},surgery,2\n"
+    await h.call("STATE", "POST", "/api/reports", content=wards)
+    rows = f"id,ed_status\nH,closed\n{other},normal\n"
+    answer = await h.broker.http("POST", "/api/reports", content=rows, headers=bearer("STATE"))
+    assert "two statuses for one time" in answer.json()["refused"][0]["message"]
+    assert (await h.ed(), await h.marks()) == ("closed", {"refused"})
+    assert await h.free() == {"burnUnit": 1, "surgery": 2}
 
 
 async def test_a_near_miss_with_another_name_is_refused_and_casts_doubt(h):

@@ -22,7 +22,7 @@ from broker.formats.fhir.bundles import (
 from broker.formats.fhir.groups.assembly import assemble
 from broker.formats.fhir.groups.counts import Count, GroupOwner, Owner, owner_of, read_count
 from broker.formats.fhir.groups.details import FacilityDetail, clean
-from broker.formats.fhir.resources import Bundle, Group, decode, type_of
+from broker.formats.fhir.resources import Bundle, Group, check_is_unambiguous, decode, type_of
 from broker.model import Facility, Report, Text
 from broker.rules.marks import NO_MARKS
 
@@ -112,6 +112,7 @@ class _GroupReader(BundleReader):
             else:
                 note_drill(group.meta, self.context.reading)
                 groups = self._groups_of(owner_of(group), result)
+                check_is_unambiguous(raw)
                 warnings: list[str] = []
                 options = self.context.options
                 count = read_count(group, sent, options, warnings.append)

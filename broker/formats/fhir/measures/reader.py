@@ -33,7 +33,7 @@ from broker.formats.fhir.measures.counts import (
 )
 from broker.formats.fhir.measures.resources import MeasureReport, ResourceHeader
 from broker.formats.fhir.measures.subjects import ResourceIndex, Subject
-from broker.formats.fhir.resources import Bundle, decode, type_of
+from broker.formats.fhir.resources import Bundle, check_is_unambiguous, decode, type_of
 from broker.model import Facility, Report
 from broker.rules import parts
 from broker.rules.marks import NO_MARKS, Marks
@@ -122,9 +122,9 @@ class _MeasureReader(BundleReader):
             problem = "it is a 'MeasureReport' of another measure, with no bed code that we know"
             self.skip(result, problem)
         else:
-            self._add_report(report, sent, result)
+            self._add_report(report, raw, sent, result)
 
-    def _add_report(self, report: MeasureReport, sent: str, result: EntryResult) -> None:
+    def _add_report(self, report: MeasureReport, raw: Raw, sent: str, result: EntryResult) -> None:
         subject = self._index.subject_of(report)
         if not (subject.id or subject.name):
             problem = "it names no facility; give its subject an identifier"
@@ -135,6 +135,7 @@ class _MeasureReader(BundleReader):
         reports.subjects |= {subject.subject_key} - {""}
         warnings: list[str] = []
         try:
+            check_is_unambiguous(raw)
             if text := relayed_update(report):
                 reports.last_update = read_moment(text, self.context.options, warnings.append)
                 tags = report.meta.tag if report.meta else ()
