@@ -134,6 +134,15 @@ async def test_no_field_of_format_0002_is_dropped(second):
         assert holds(list(map(json.loads, written)), list(map(json.loads, stored)))
 
 
+@pytest.mark.parametrize("db", ["sqlite"], indirect=True)  # Each dump has times of its own.
+async def test_format_0002_gives_each_status_as_release_0_2_served_it(second):
+    served = json.loads((DATA / "stores" / "0002-statuses.json").read_text("utf-8"))
+    assert served.keys() == second.core.facilities.by_id.keys()
+    for id, before in served.items():
+        answer = await second.http("GET", f"/api/facilities/{id}", headers=bearer("HIS"))
+        assert holds(answer.json(), before), id
+
+
 async def test_format_0002_carries_on_where_it_was(second):
     statuses, store = second.core.facilities.by_id, second.core.store
     assert statuses["MOVER"].marks.restored

@@ -6,6 +6,8 @@ import pytest
 
 from broker.core.facilities.decision import Decision
 from broker.rules.registry import Amendment
+from tests.support import beds
+from tests.support.harness import bearer
 from tests.support.samples import facility, oru, report
 
 
@@ -51,6 +53,47 @@ async def test_a_bug_leaves_nothing_of_its_decision_behind(start, db, monkeypatc
         ("B", "first"),
         ("A", "refused"),
     ]
+
+
+async def test_mixed_inputs_that_share_a_commit_end_as_they_do_one_by_one(start, tmp_path):
+    earlier, later = beds.dtm(-60), beds.dtm(-30)
+    inputs = [
+        *(beds.adt("A20", bed, "U", at=earlier) for bed in (beds.A, beds.B, beds.BURN)),
+        b"id,ed_status\nH,closed\n",
+        Amendment("H", {"aliases": ("OLD",)}, {}),
+        b"id,ed_status\nOLD,normal\n",
+        beds.adt("A01", beds.A, at=later),
+        Amendment("H", {"retired": True}, {}),
+        beds.adt("A20", beds.C, "U", at=later),
+        Amendment("H", {"retired": False}, {}),
+        beds.adt("A20", beds.B, "U", at=later),
+    ]
+
+    async def end(together):
+        feed, ems = beds.clients(tmp_path)
+        broker = await start(clients=[feed | {"roles": ["publish", "admin"]}, ems])
+        core = broker.core
+        sender = core.access.by_token(bearer("ADT")["Authorization"].split()[1])
+        steps = [
+            core.registry.amend([each], sender)
+            if isinstance(each, Amendment)
+            else core.inbox.receive(each, sender)
+            for each in inputs
+        ]
+        sizes, serve = [], core.committer._serve
+        core.committer._serve = lambda requests: sizes.append(len(requests)) or serve(requests)
+        for batch in [steps] if together else [[step] for step in steps]:
+            await asyncio.gather(*batch)
+        assert (max(sizes) >= len(inputs)) == together
+        found = (await broker.get("/api/events?after=0", "ADT"))["events"]
+        trail = [(each["action"], each["who"], each["text"]) for each in found]
+        return trail, await beds.states(broker), beds.counts(broker)
+
+    one_by_one = await end(together=False)
+    assert await end(together=True) == one_by_one
+    trail, _, counts = one_by_one
+    assert "retired" in [action for action, _, _ in trail]
+    assert counts == {"intensiveCare": 1, "burnUnit": None}
 
 
 async def test_puts_of_one_entry_that_share_a_commit_register_it_once(broker):
