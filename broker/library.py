@@ -101,8 +101,7 @@ def _check_is_rtb(header: Header) -> None:
 
 def _result(found: reading.ParsedInput, partial: bool) -> Reading:
     if (errors := found.errors) and not partial:
-        more = f"; and {len(errors) - 5} more" if len(errors) > 5 else ""
-        raise ApplicationError("; ".join(map(str, errors[:5])) + more, errors[0].code)
+        raise ApplicationError(reading.Receipt(refused=errors).reason, errors[0].code)
     exports.fold_updates(found)
     report = inputs.combined(found.reports)
     latest, superseded = _latest(report.facilities)

@@ -74,15 +74,6 @@ class ParsedLocations:
     problems: list[str] = field(default_factory=list)  # For each entry, why it was refused, or "".
 
 
-def capability() -> dict[str, object]:
-    """Our entry in the CapabilityStatement."""
-    return {
-        "type": "Location",
-        "documentation": "The operationalStatus of a listed bed. The resource is not kept.",
-        "interaction": [{"code": "create"}, {"code": "update"}],
-    }
-
-
 def holds_beds(data: bytes, options: Options) -> bool:
     """Whether the JSON is for `read_locations`. A report of counts may have Locations too."""
     if options.beds is None or b"location" not in data.lower():

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime, timedelta, tzinfo
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from broker.errors import ApplicationError, quoted
 from broker.formats.common import values
@@ -37,12 +37,14 @@ def all_of(
     return lambda group: all(any(test(group) for test in choices) for choices in demands)
 
 
-def search_params(parameters: Mapping[str, tuple[str, object]]) -> list[dict[str, str]]:
-    """The parameters, as the CapabilityStatement lists them."""
-    return [
-        {"name": name, "type": kind, "documentation": f"{name}="}
-        for name, (kind, _) in parameters.items()
-    ]
+def date_test(attribute: str, zone: tzinfo = UTC) -> Callable[[str], Callable[[Any], bool]]:
+    """What makes the test of a date parameter, which looks at that attribute of a listing."""
+
+    def make(text: str) -> Callable[[Any], bool]:
+        matches = date_matcher(text, zone)
+        return lambda listing: matches(getattr(listing, attribute))
+
+    return make
 
 
 def date_matcher(text: str, zone: tzinfo) -> Callable[[datetime], bool]:

@@ -87,9 +87,7 @@ class _Search:
         line = envelope.sourceline
         kinds = _codes(envelope, "distributiontype", "distributionkind")
         if (kind := next((k for k in kinds if k.lower() not in _APPLIED), None)) is not None:
-            said = "is not given"
-            if kind:
-                said = f"is {quoted(kind)}"
+            said = f"is {quoted(kind)}" if kind else "is not given"
             message = f"the EDXL-DE kind {said}; only Report and Update are applied"
             raise ApplicationError(message, Code.UNSUPPORTED_MESSAGE_TYPE)
         for status in _codes(envelope, "distributionstatus"):
@@ -203,9 +201,7 @@ def write_de(
         etree.SubElement(holder, f"{{{ct}}}ValueListURI").text = f"{namespace}:Defaults:{list_name}"
         etree.SubElement(holder, f"{{{ct}}}Value").text = value
 
-    status = "Actual"
-    if drill:
-        status = "Exercise"
+    status = "Exercise" if drill else "Actual"
     prefixes = {"de": namespace}
     if version == "2.0":
         prefixes |= {"ct": NAMESPACES["ct"], "xlink": _XLINK}

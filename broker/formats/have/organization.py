@@ -37,9 +37,7 @@ class _Info(Shape):
         super().write(element, value)
         for number, other in enumerate(value.other, 1):
             usable = self._WRITABLE.fullmatch(other.name) and not other.name.startswith("xml")
-            name = other.name
-            if not usable:
-                name = f"{{urn:have-broker}}other{number}"
+            name = other.name if usable else f"{{urn:have-broker}}other{number}"
             element.set(name, PLAIN_TEXT.text_of(other.value))
 
 

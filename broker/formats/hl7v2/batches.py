@@ -101,9 +101,7 @@ def _check_count(trailer: bytes, what: str, *found: int) -> None:
 
 def _start(data: bytes) -> int:
     lead = _LEAD.match(data)
-    if not lead:
-        return 0
-    return lead.end()
+    return lead.end() if lead else 0
 
 
 def _starts(data: bytes) -> list[int]:

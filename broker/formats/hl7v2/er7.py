@@ -147,9 +147,7 @@ def _parse(data: bytes, codec: str) -> Message:
     data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
     if not data.startswith(b"MSH"):
         # It is not quoted, because it may be anything, a patient's name included.
-        found = "starts with something else"
-        if not data:
-            found = "is empty"
+        found = "starts with something else" if data else "is empty"
         message = f"the message {found}; it must start with an MSH segment"
         raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR, "MSH^1")
     line = first_line(data)
@@ -218,9 +216,7 @@ def _secrets(data: bytes) -> list[tuple[int, int]]:
 
 def first_line(data: bytes) -> bytes:
     line = _FIRST_LINE.match(data)
-    if not line:
-        return b""
-    return line[1]
+    return line[1] if line else b""
 
 
 def _declared_charset(line: bytes) -> str:

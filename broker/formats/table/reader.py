@@ -41,9 +41,7 @@ def read_table(data: bytes, options: Options) -> ParsedInput:
     """Raises Refusal if it is no table, or lacks a column. A bad row refuses only its facility."""
     context = Context(options)
     context.reading.is_update = True
-    mapping = None
-    if options.mapping:
-        mapping = read_mapping(options.mapping)
+    mapping = read_mapping(options.mapping) if options.mapping else None
     reader = RowReader(read_grid(data, mapping, context), context)
     if reader.mapping.is_own:
         _check_own(reader.mapping)

@@ -26,9 +26,7 @@ def read_registry_table(
 
     The faults of rows are left in `context.reading`. Raises Refusal for a fault of the file.
     """
-    hifld = None
-    if mapping is None:
-        hifld = _as_hifld(data, context)
+    hifld = _as_hifld(data, context) if mapping is None else None
     reader = RowReader(hifld or read_grid(data, mapping, context), context)
     entries: dict[str, RegistryEntry] = {}
     for row in reader.rows():

@@ -123,14 +123,14 @@ def _report_listings(status: CurrentStatus) -> list[measure_search.ReportListing
 
 GROUPS = ResourceType(
     "Group",
-    frozenset({*group_search.PARAMETERS, *group_search.MODIFIED}),
+    frozenset({*group_search.GROUP_PARAMETERS, *group_search.MODIFIED}),
     group_search.criteria,
     _group_listings,
     lambda status, drill: group_writer.current_groups(status, drill=drill),
 )
 MEASURE_REPORTS = ResourceType(
     "MeasureReport",
-    frozenset({*measure_search.PARAMETERS, *measure_search.MODIFIED}),
+    frozenset({*measure_search.REPORT_PARAMETERS, *measure_search.MODIFIED}),
     measure_search.criteria,
     _report_listings,
     lambda status, drill: [measure_writer.latest_report(status, drill=drill)],

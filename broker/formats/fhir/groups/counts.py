@@ -76,9 +76,7 @@ class Count:
 def owner_of(group: Group | GroupOwner) -> Owner:
     manager, location = group.managing_entity or Reference(), _location(group)
     given, ours = manager.identifier or Identifier(), location.identifier or Identifier()
-    npi = ""
-    if given.system == codes.NPI:
-        npi = clean(given.value).strip()
+    npi = clean(given.value).strip() if given.system == codes.NPI else ""
     if ours.system == codes.FACILITY_IDS and clean(ours.value):
         return Owner(clean(ours.value), clean(location.display), npi)
     name = clean(manager.display or location.display).strip()
@@ -99,10 +97,9 @@ def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
     if snapshot and snapshot.as_of:
         time = snapshot.as_of
     site = next(iter(FacilityDetail.among(group.extension)), None)
-    at = None
-    if time:
-        at = read_moment(time, options, warn)
-    count = Count(at, _quantity(group), snapshot, site)
+    at = read_moment(time, options, warn) if time else None
+    quantity = read_number(group.quantity, "its quantity", f"FHIR allows 0 to {MAX_QUANTITY}")
+    count = Count(at, quantity, snapshot, site)
     count.closures = Closure.among(group.extension)
     count.stale_wards = StaleWard.among(group.extension)
     if snapshot:
@@ -124,11 +121,8 @@ def read_count(group: Group, sent: str, options: Options, warn: Warn) -> Count:
     elif snapshot and snapshot.quantity != count.quantity:
         warn("its quantity was changed after a broker wrote it; only the quantity is read")
     elif snapshot:
-        count.wards, count.offers = (
-            WardDetail.among(group.extension),
-            OfferDetail.among(group.extension),
-        )
-
+        count.wards = WardDetail.among(group.extension)
+        count.offers = OfferDetail.among(group.extension)
     if _is_of_beds(group):
         _read_beds(group, count, warn)
     elif count.quantity is not None and not count.offers:
@@ -197,17 +191,18 @@ def _offers(group: Group, quantity: int, warn: Warn) -> list[OfferDetail]:
     return []
 
 
-def _quantity(group: Group) -> int | None:
-    if group.quantity is None or not (text := str(group.quantity).strip()):
+def read_number(given: float | str | None, what: str, if_negative: str) -> int | None:
+    """None if it is absent or blank. Raises Refusal if it is not a whole number."""
+    if given is None or not (text := str(given).strip()):
         return None
     try:
-        quantity = values.count(text)
+        number = values.count(text)
     except ValueError as expected:
-        raise ApplicationError(f"its quantity is {quoted(text)}; expected {expected}") from None
+        raise ApplicationError(f"{what} is {quoted(text)}; expected {expected}") from None
     # A number further out of range stands for a hidden count, which is merely unknown.
-    if plausible.FREE_PLACES.least <= quantity < 0:
-        raise ApplicationError(f"its quantity is {quantity}; FHIR allows 0 to {MAX_QUANTITY}")
-    return quantity
+    if plausible.FREE_PLACES.least <= number < 0:
+        raise ApplicationError(f"{what} is {number}; {if_negative}")
+    return number
 
 
 def read_moment(text: str, options: Options, warn: Warn) -> datetime:

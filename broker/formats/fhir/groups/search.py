@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime, tzinfo
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from broker.formats.fhir.groups import codes
 from broker.formats.fhir.groups.summaries import GroupSummary
 from broker.formats.fhir.resources import Coding, Identifier
-from broker.formats.fhir.search import all_of, date_matcher, search_params
+from broker.formats.fhir.search import all_of, date_test
 
 
 class GroupListing(NamedTuple):
@@ -41,11 +40,6 @@ def _pair(text: str) -> Test:
     )
 
 
-def _updated(text: str, zone: tzinfo = UTC) -> Test:
-    matches = date_matcher(text, zone)
-    return lambda group: matches(group.last_updated)
-
-
 def _manager(reference: str) -> Test:
     """We serve no Organization, so the id in a reference is the facility's id or its NPI."""
     if "|" in reference:
@@ -62,9 +56,9 @@ def _characteristics(group: GroupListing) -> list[Coding]:
 
 
 # Each with its FHIR type, and what makes a test of one value.
-PARAMETERS: dict[str, tuple[str, Callable[[str], Test]]] = {
+GROUP_PARAMETERS: dict[str, tuple[str, Callable[[str], Test]]] = {
     "_id": ("token", lambda id: lambda group: group.summary.id == id),
-    "_lastUpdated": ("date", _updated),
+    "_lastUpdated": ("date", date_test("last_updated")),
     "type": ("token", _token(lambda _: [Coding("http://hl7.org/fhir/group-type", "device")])),
     "actual": ("token", _token(lambda _: [Coding(code="true")])),
     "code": ("token", _token(lambda group: group.summary.code)),
@@ -86,17 +80,6 @@ MODIFIED: dict[str, Callable[[str], Test]] = {
 
 
 def criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
-    makers = {name: make for name, (_, make) in PARAMETERS.items()} | MODIFIED
-    makers["_lastUpdated"] = partial(_updated, zone=zone)
+    makers = {name: make for name, (_, make) in GROUP_PARAMETERS.items()} | MODIFIED
+    makers["_lastUpdated"] = date_test("last_updated", zone)
     return all_of("Group", makers, parameters)
-
-
-def capability() -> dict[str, Any]:
-    """Its entry in the CapabilityStatement."""
-    return {
-        "type": "Group",
-        "documentation": "Counts of beds and devices, as in SANER 0.1.",
-        "supportedProfile": [codes.BED_PROFILE, codes.DEVICE_PROFILE],
-        "interaction": [{"code": "read"}, {"code": "search-type"}],
-        "searchParam": search_params(PARAMETERS),
-    }

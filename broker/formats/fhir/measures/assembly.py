@@ -109,9 +109,7 @@ def _totals_over(code: str) -> list[str]:
 
 
 def _on_offer(counted: CountedKind, count: model.Beds) -> model.Resources:
-    quantity = None
-    if count.available is not None:
-        quantity = float(max(count.available, 0))
+    quantity = float(max(count.available, 0)) if count.available is not None else None
     offer = model.ResourceQuantity(model.ListValue(counted.code, _DEVICES), quantity)
     if count.as_of:
         return model.Resources(model.Status(as_of=count.as_of), offers=(offer,))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from broker.errors import ApplicationError, Code, quoted
 from broker.formats.common import plausible, values
 from broker.formats.common.context import Options
-from broker.formats.fhir.groups.counts import Warn, read_moment
+from broker.formats.fhir.groups.counts import Warn, read_moment, read_number
 from broker.formats.fhir.measures import codes
 from broker.formats.fhir.measures.resources import (
     MeasureGroup,
@@ -89,16 +89,10 @@ def _warn_of_unknown_codes(report: MeasureReport, warn: Warn) -> None:
 
 
 def _number(meaning: codes.CountCode, population: Population, warn: Warn) -> int | None:
-    if population.count is None or not (text := str(population.count).strip()):
+    number = read_number(population.count, meaning.name, "a count cannot be negative")
+    if number is None:
         warn(f"{meaning.name} has no count, so it is unknown")
         return None
-    try:
-        number = values.count(text)
-    except ValueError as expected:
-        raise ApplicationError(f"{meaning.name} is {quoted(text)}; expected {expected}") from None
-    # A number further out of range stands for a hidden count, which is merely unknown.
-    if plausible.FREE_PLACES.least <= number < 0:
-        raise ApplicationError(f"{meaning.name} is {number}; a count cannot be negative")
     if not plausible.PLACES.allows(number):
         warn(plausible.implausible_message(meaning.name, number))
         return None

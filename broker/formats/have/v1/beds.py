@@ -172,9 +172,7 @@ def services(
             context.warn("<BedCapacity> has no BedType", ward.line, Code.REQUIRED_FIELD_MISSING)
         own = statuses[ward.type]
         counts, others = _counts(ward, own, context)
-        inherited = ""
-        if ward.type.parent:
-            inherited = statuses.get(ward.type.parent, "")
+        inherited = statuses.get(ward.type.parent, "") if ward.type.parent else ""
         beds, withheld = vacant(counts, own or inherited, ward.line, context)
         service = model.Service(
             name=model.Text(ward.type.name),

@@ -36,9 +36,7 @@ def _yes_no(yes: object, no: object) -> Form:
     def read(raw: str) -> object:
         if raw.upper() not in ("Y", "N"):
             raise ValueError("Y or N")
-        if raw.upper() == "Y":
-            return yes
-        return no
+        return yes if raw.upper() == "Y" else no
 
     written = {yes: "Y", no: "N"}
     return Form(lambda value: written.get(value, ""), read)
@@ -146,9 +144,7 @@ def _read_phone(raw: str) -> dict[str, Any]:
 
 
 def _write_electronic(address: model.ElectronicAddress) -> str:
-    equipment = "Internet"
-    if address.type == "X.400":
-        equipment = "X.400"
+    equipment = "X.400" if address.type == "X.400" else "Internet"
     return join(("", _USE.get(address.usage.lower(), ""), equipment, escape(address.address)))
 
 

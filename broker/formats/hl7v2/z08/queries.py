@@ -142,9 +142,7 @@ def _one_of(segment: Segment, field: int, *allowed: str) -> str:
 def _check_name(segment: Segment, field: int) -> None:
     if (name := segment.text(field)).upper() != "Z08":
         message = f"{segment.name}-{field} names the query {quoted(name)}; send {QUERY_NAME}"
-        code = Code.TABLE_VALUE_NOT_FOUND
-        if not name:
-            code = Code.REQUIRED_FIELD_MISSING
+        code = Code.TABLE_VALUE_NOT_FOUND if name else Code.REQUIRED_FIELD_MISSING
         raise ApplicationError(message, code, f"{segment.name}^1^{field}")
 
 

@@ -32,7 +32,7 @@ def _sheets(data: bytes, is_wanted: IsWanted) -> Iterator[VisibleSheet]:
     archive = ZipFile(io.BytesIO(data))
     if "content.xml" in archive.namelist():
         return ods.sheets(archive, is_wanted)
-    return xlsx.sheets(archive, is_wanted)
+    return xlsx.Workbook(archive).sheets(is_wanted)
 
 
 def main(wanted: str) -> int:

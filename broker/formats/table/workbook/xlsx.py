@@ -31,11 +31,7 @@ _Runs = list[tuple[str, Font | None]]  # A run with no font of its own has that 
 _column = cache(column_index_from_string)
 
 
-def sheets(archive: ZipFile, is_wanted: IsWanted) -> Iterator[VisibleSheet]:
-    return _Workbook(archive).sheets(is_wanted)
-
-
-class _Workbook:
+class Workbook:
     def __init__(self, archive: ZipFile) -> None:
         self._archive = archive
         self._members = {name.replace("\\", "/").lower(): name for name in archive.namelist()}
