@@ -6,8 +6,8 @@ from contextlib import suppress
 from broker.errors import Code, Refusal
 from broker.formats.common.context import Options
 from broker.formats.fhir.bundles import ParsedBundle, open_bundle
-from broker.formats.fhir.groups import reader as groups
-from broker.formats.fhir.measures import reader as measures
+from broker.formats.fhir.groups.reader import parse_groups
+from broker.formats.fhir.measures.reader import parse_measures
 from broker.formats.fhir.resources import Bundle, Resource, decode
 from broker.rules.reading import Finding, ParsedInput
 
@@ -25,8 +25,8 @@ def read_fhir(data: bytes, options: Options | None = None) -> ParsedInput:
 
 def parse(pages: Sequence[Bundle], options: Options | None = None) -> ParsedBundle:
     if is_of_measures(pages):
-        return measures.parse(pages, options)
-    return groups.parse(pages, options)
+        return parse_measures(pages, options)
+    return parse_groups(pages, options)
 
 
 def is_of_measures(pages: Sequence[Bundle]) -> bool:

@@ -10,7 +10,7 @@ from broker.errors import ApplicationError, Code
 from broker.formats.common.context import Options
 from broker.formats.fhir.bundles import EntryResult, ParsedBundle, open_bundle
 from broker.formats.fhir.groups import reader, updates, writer
-from broker.formats.fhir.measures import reader as measures
+from broker.formats.fhir.measures.reader import parse_measures
 from broker.formats.fhir.reader import is_of_measures
 from broker.formats.fhir.resources import Bundle, Outcome, Response
 from broker.rules.reading import Finding, ParsedInput, Receipt
@@ -40,7 +40,7 @@ class Batch:
                 f"{problem}; POST /api/reports takes any", Code.UNSUPPORTED_MESSAGE_TYPE
             )
         self.is_batch = True
-        self._parsed = reader.parse([bundle], options, is_batch=True)
+        self._parsed = reader.parse_groups([bundle], options, is_batch=True)
         reading, sender = self._parsed.reading, self._client.name
         updates.drop_echoes(reading, self._current_status, sender, self._clock.now())
         if reading.is_update:
@@ -100,7 +100,7 @@ class Batch:
                 f"{problem}; send a batch or a collection", Code.UNSUPPORTED_MESSAGE_TYPE
             )
         self.is_batch = bundle.type == "batch"
-        self._parsed = measures.parse([bundle], options)
+        self._parsed = parse_measures([bundle], options)
         return self._parsed.reading
 
     def _answer_to_delete(self, result: EntryResult) -> Response:

@@ -8,12 +8,22 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from broker.formats.fhir.groups import search as group_search
-from broker.formats.fhir.groups import writer as group_writer
+from broker.formats.fhir.groups.search import (
+    GROUP_MODIFIERS,
+    GROUP_PARAMETERS,
+    GroupListing,
+    group_criteria,
+)
 from broker.formats.fhir.groups.summaries import summaries
-from broker.formats.fhir.measures import search as measure_search
-from broker.formats.fhir.measures import writer as measure_writer
+from broker.formats.fhir.groups.writer import current_groups, manager_id
 from broker.formats.fhir.measures.resources import MeasureReport
+from broker.formats.fhir.measures.search import (
+    REPORT_MODIFIERS,
+    REPORT_PARAMETERS,
+    ReportListing,
+    report_criteria,
+)
+from broker.formats.fhir.measures.writer import latest_report
 from broker.formats.fhir.resources import Group, Meta
 from broker.rules.status import CurrentStatus
 
@@ -103,35 +113,33 @@ def _as_served(resource: Group | MeasureReport, status: CurrentStatus) -> Group 
     return replace(resource, meta=meta)
 
 
-def _group_listings(status: CurrentStatus) -> list[group_search.GroupListing]:
+def _group_listings(status: CurrentStatus) -> list[GroupListing]:
     facility = status.facility
-    manager = group_writer.manager_id(facility)
+    manager = manager_id(facility)
     return [
-        group_search.GroupListing(summary, manager, _last_updated(status), status.id)
+        GroupListing(summary, manager, _last_updated(status), status.id)
         for summary in summaries(facility)
     ]
 
 
-def _report_listings(status: CurrentStatus) -> list[measure_search.ReportListing]:
-    report = measure_writer.latest_report(status, drill=False)
+def _report_listings(status: CurrentStatus) -> list[ReportListing]:
+    report = latest_report(status, drill=False)
     date = datetime.fromisoformat(report.date)
     has_counts = bool(report.group)
-    return [
-        measure_search.ReportListing(report.id, status.id, date, _last_updated(status), has_counts)
-    ]
+    return [ReportListing(report.id, status.id, date, _last_updated(status), has_counts)]
 
 
 GROUPS = ResourceType(
     "Group",
-    frozenset({*group_search.GROUP_PARAMETERS, *group_search.MODIFIED}),
-    group_search.criteria,
+    frozenset({*GROUP_PARAMETERS, *GROUP_MODIFIERS}),
+    group_criteria,
     _group_listings,
-    lambda status, drill: group_writer.current_groups(status, drill=drill),
+    lambda status, drill: current_groups(status, drill=drill),
 )
 MEASURE_REPORTS = ResourceType(
     "MeasureReport",
-    frozenset({*measure_search.REPORT_PARAMETERS, *measure_search.MODIFIED}),
-    measure_search.criteria,
+    frozenset({*REPORT_PARAMETERS, *REPORT_MODIFIERS}),
+    report_criteria,
     _report_listings,
-    lambda status, drill: [measure_writer.latest_report(status, drill=drill)],
+    lambda status, drill: [latest_report(status, drill=drill)],
 )

@@ -45,7 +45,7 @@ class _FacilityGroups(FacilityEntries):
         return max(said) if said and all(said) else 0
 
 
-def parse(
+def parse_groups(
     pages: Iterable[Bundle], options: Options | None = None, *, is_batch: bool = False
 ) -> ParsedBundle:
     """A batch is an update, unless it is from a broker and has all of each facility's Groups."""

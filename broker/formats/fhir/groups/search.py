@@ -71,7 +71,7 @@ GROUP_PARAMETERS: dict[str, tuple[str, Callable[[str], Test]]] = {
     "managing-entity": ("reference", _manager),
 }
 # The modifiers and chains of those parameters.
-MODIFIED: dict[str, Callable[[str], Test]] = {
+GROUP_MODIFIERS: dict[str, Callable[[str], Test]] = {
     "managing-entity:Organization": _manager,
     "managing-entity:identifier": _manager_identifier,
     "managing-entity.identifier": _manager_identifier,
@@ -79,7 +79,7 @@ MODIFIED: dict[str, Callable[[str], Test]] = {
 }
 
 
-def criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
-    makers = {name: make for name, (_, make) in GROUP_PARAMETERS.items()} | MODIFIED
+def group_criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
+    makers = {name: make for name, (_, make) in GROUP_PARAMETERS.items()} | GROUP_MODIFIERS
     makers["_lastUpdated"] = date_test("last_updated", zone)
     return all_of("Group", makers, parameters)

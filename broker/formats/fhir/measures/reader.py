@@ -60,7 +60,7 @@ class _FacilityReports(FacilityEntries):
     tags: frozenset[str] = frozenset()
 
 
-def parse(pages: Sequence[Bundle], options: Options | None = None) -> ParsedBundle:
+def parse_measures(pages: Sequence[Bundle], options: Options | None = None) -> ParsedBundle:
     reader = _MeasureReader(pages, options)
     for page in pages:
         reader.add(page)

@@ -43,11 +43,11 @@ REPORT_PARAMETERS: dict[str, tuple[str, Callable[[str], Test]]] = {
     "status": ("token", lambda status: lambda _: status == "complete"),
     "subject": ("reference", _facility),
 }
-MODIFIED = {"subject:identifier": _facility, "reporter:identifier": _facility}
+REPORT_MODIFIERS = {"subject:identifier": _facility, "reporter:identifier": _facility}
 
 
-def criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
-    makers = {name: make for name, (_, make) in REPORT_PARAMETERS.items()} | MODIFIED
+def report_criteria(parameters: Iterable[tuple[str, str]], zone: tzinfo = UTC) -> Test:
+    makers = {name: make for name, (_, make) in REPORT_PARAMETERS.items()} | REPORT_MODIFIERS
     makers["_lastUpdated"] = date_test("last_updated", zone)
     makers["date"] = date_test("date", zone)
     parameters = list(parameters)
