@@ -84,11 +84,12 @@ class MissedStatements:
 def _newer_than_held(missed: MissedStatement, current: CurrentStatus) -> frozenset[str]:
     """The parts that it might have changed, had it been taken."""
     known, stamp = current.known, missed.stamp
-    if not stamp.is_update and known.report and stamp.as_of < known.report.as_of:
-        return frozenset()
     held = {part.name: known.stamp_of(part.name) for part in current.part_ages()}
     names = set(missed.parts)
-    if not missed.is_complete:
+    if not stamp.is_update and known.report and stamp.as_of < known.report.as_of:
+        # The newer report has replaced it, but it would still have ended updates that were older.
+        names = {part for part in names if (each := held.get(part)) and each.is_update}
+    elif not missed.is_complete:
         # It may have been about anything that its source has stated before, or else about all.
         names.update(part for part, each in held.items() if each and _replaces(stamp, each))
         names = names or set(held)

@@ -22,7 +22,7 @@ class Part(Value, frozen=True):
 
 
 def parts_of(status: CurrentStatus) -> list[Part]:
-    """Related parts share one entry, except any that has a different time or source."""
+    """Related parts share one entry, except any that has a different time, source or doubt."""
     ages, in_doubt = status.part_ages(), status.in_doubt()
     found: dict[str, Part] = {}
     # The entry is that of a count, not its baseline, or of the newest item of a list.

@@ -71,6 +71,14 @@ async def test_one_triage_colour_is_listed_as_in_doubt(h):
     assert await in_doubt(h) == {"emergency_department.triage.yellow"}
 
 
+async def test_a_late_report_that_is_lost_casts_doubt_on_an_update_that_is_older_still(h):
+    await h.table(service="surgery", available=3, updated=h.time(-30).isoformat())
+    async with failing_store(h.broker):
+        await h.report("closed", minutes=-20, expect=503, surgery=0)
+    await until(lambda: h.broker.core.facilities.by_id["H"].doubts)
+    assert await in_doubt(h) == {"services.surgery.beds"}
+
+
 async def test_a_status_that_was_never_stated_can_be_in_doubt(h):
     await h.table(422, facility_status="evacauting")
     await h.report(burnUnit=4)
