@@ -26,6 +26,8 @@ def pytest_addoption(parser):
     parser.addoption("--seed", default="1", help="for the fuzz, model and fault tests")
     parser.addoption("--fuzz-rounds", type=int, default=1000, help="inputs for each fuzz test")
     parser.addoption("--kills", type=int, default=4, help="faults in each fault test")
+    parser.addoption("--model-runs", type=int, default=15, help="runs of the state machine")
+    parser.addoption("--old-faults", action="store_true", help="have the machine find old faults")
 
 
 def pytest_collection_modifyitems(items):
