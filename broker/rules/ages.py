@@ -72,6 +72,11 @@ def with_time(part: Facility, as_of: datetime, *, is_stale: bool) -> Facility:
     return each_value(part, dated)
 
 
+def without_good_news(facility: Facility) -> Facility:
+    """As if every part had gone stale."""
+    return each_value(each_value(facility, _without_other_numbers), _gone_stale)
+
+
 def is_blank(part: Facility) -> bool:
     """Whether the part has a place for a status or a count, and every such place is empty."""
     values = list(dated_values(part))

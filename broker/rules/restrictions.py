@@ -52,6 +52,10 @@ class Restriction(Value, frozen=True):
     client: str = ""  # The one that started it.
     ended: datetime | None = None
 
+    @property
+    def mark(self) -> Restricted:
+        return Restricted(self.since, self.until, self.reason)
+
     def has_run_out(self, now: datetime) -> bool:
         return self.until is not None and self.until <= now
 
@@ -87,7 +91,7 @@ def parts_of(what: str) -> frozenset[str]:
 def restricted(facility: Facility, restrictions: Iterable[Restriction]) -> Facility:
     """Where several cover one value, it shows the strictest, and of those the last to end."""
     for each in sorted(restrictions, key=lambda r: (r.level == "closed", r.until or _NEVER)):
-        mark = Restricted(each.since, each.until, each.reason)
+        mark = each.mark
         down = Status(is_ok=False, colour="red", restricted=mark)
         if each.what == ED:
             facility = _diverted(facility, each.level, mark)

@@ -17,7 +17,8 @@ from broker.model import (
     Traffic,
     Value,
 )
-from broker.rules import ages, doubt, parts
+from broker.rules import ages, ambulances, doubt, parts
+from broker.rules.ambulances import Ambulances
 from broker.rules.doubt import Cause, Doubts
 from broker.rules.marks import NO_MARKS, Marks
 from broker.rules.merging import Known, Stamp
@@ -69,6 +70,7 @@ class Notes(Value, frozen=True):
 
 NO_NOTES = Notes()
 NOTHING_STALE = frozenset[str]()
+_UNDECIDED = Ambulances("unknown", "unstated")  # Only until `decided` has been called.
 
 
 class CurrentStatus(Struct, gc=False):
@@ -87,6 +89,7 @@ class CurrentStatus(Struct, gc=False):
     revision: int = 0
     restrictions: tuple[Restriction, ...] = ()  # Those in force.
     doubts: Doubts = ()  # The marks `refused` and `restored` follow from these.
+    ambulances: Ambulances = _UNDECIDED
     changed: datetime | None = None  # When it got this revision. Format 0002 did not keep that.
 
     @classmethod
@@ -197,9 +200,26 @@ class CurrentStatus(Struct, gc=False):
         held = (self.overdue, self.stale, self.restrictions, self.doubts)
         if (overdue, stale, in_force, doubts) == held:
             return self
-        return replace(self, overdue=overdue, stale=stale, restrictions=in_force).with_doubts(
-            doubts
+        aged = replace(self, overdue=overdue, stale=stale, restrictions=in_force)
+        return aged.with_doubts(doubts).decided(self.ambulances, now)
+
+    def decided(self, before: Ambulances | None, now: datetime) -> "CurrentStatus":
+        """With the answer for ambulances, which was `before` until now."""
+        answer = ambulances.decide(
+            self.facility if self.marks.retired else self.with_ages(),
+            self.restrictions,
+            overdue=self.overdue,
+            stale=self.stale,
+            in_doubt=self.in_doubt(),
         )
+        return replace(self, ambulances=answer.following(before, now))
+
+    def having_left_scope(self, now: datetime) -> "CurrentStatus":
+        """As it is last sent to a subscriber that will hear no more of it."""
+        if self.marks.retired:
+            return self
+        left = replace(self, marks=replace(self.marks, left_scope=True), overdue=True)
+        return left.decided(self.ambulances, now)
 
     def next_ageing(self, overdue_after: float) -> datetime | None:
         """When `aged` will next give something else, if it ever will."""

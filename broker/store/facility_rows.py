@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from broker.model import Facility, Value
 from broker.rules import parts
+from broker.rules.ambulances import Ambulances
 from broker.rules.doubt import CAUSES, Doubts
 from broker.rules.marks import NO_MARKS, Marks
 from broker.rules.merging import Known, Stamp
@@ -39,6 +40,7 @@ class _State(Value, frozen=True):
     notes: Notes | None = None
     restrictions: tuple[Restriction, ...] = ()
     doubts: Doubts = ()
+    ambulances: Ambulances | None = None
     changed: datetime | None = None  # Formats 0001 and 0002 did not have it.
 
 
@@ -56,6 +58,7 @@ def row_of(status: CurrentStatus, document: str | None) -> Row:
         notes=None if status.notes == NO_NOTES else status.notes,
         restrictions=status.restrictions,
         doubts=status.doubts,
+        ambulances=status.ambulances,
         changed=status.changed,
     )
     return (
@@ -89,7 +92,11 @@ def status_of(row: Row, sources: Mapping[int, ReceivedReport]) -> CurrentStatus:
         doubts=state.doubts,
         changed=state.changed,
     )
-    return status if state.changed else _from_format_0002(status)
+    if state.changed is None:
+        status = _from_format_0002(status)
+    if state.ambulances is None:
+        return status.decided(None, status.received)
+    return replace(status, ambulances=state.ambulances)
 
 
 def _from_format_0002(status: CurrentStatus) -> CurrentStatus:

@@ -36,7 +36,8 @@ async def mark_restored(db: str) -> Restored:
         batch = Changes(stored.revision)
         for entry in stored.facilities.values():
             if not entry.marks.retired:
-                batch.put(replace(entry.all_in_doubt("restored", now), changed=now))
+                restored = entry.all_in_doubt("restored", now).decided(entry.ambulances, now)
+                batch.put(replace(restored, changed=now))
         # A subscription with no saved cursor starts as a new one does, with everything owed.
         await store.writer.run(Session.execute, "DELETE FROM standings")
         # A bed that was free in the backup may have been filled since, and no ADT will say so.

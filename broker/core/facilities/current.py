@@ -69,7 +69,8 @@ class Facilities:
         else:
             batch.new_facilities[caseless(status.id)] = status.id
         now = self._clock.now()
-        batch.put(replace(status.aged(now, self.overdue_after), changed=now))
+        status = status.aged(now, self.overdue_after)
+        batch.put(replace(status.decided(before.ambulances if before else None, now), changed=now))
         return batch.facilities[status.id]
 
     def refresh(

@@ -8,6 +8,7 @@ from msgspec.structs import asdict
 from broker.core.facilities.search import Listing
 from broker.model import Facility
 from broker.rules.alarms import Alarm, alarms
+from broker.rules.ambulances import Ambulances
 from broker.rules.availability import Availability, EdState
 from broker.rules.marks import NO_MARKS, Marks
 
@@ -17,6 +18,7 @@ class FacilityStatus(Facility, frozen=True, kw_only=True):
 
     overdue: bool
     received: datetime
+    ambulances: Ambulances
     ed: EdState
     availability: tuple[Availability, ...]
     distance_km: float | None = None
@@ -33,6 +35,7 @@ def status_fields(listing: Listing) -> dict[str, Any]:
         "marks": None if marks == NO_MARKS else marks,
         "regions": tuple(sorted(listing.status.filter_values.regions)),
         "warnings": alarms(listing.facility, marks, overdue=listing.overdue),
+        "ambulances": listing.status.ambulances,
         "ed": listing.ed,
         "availability": tuple(listing.beds.values()),
     }

@@ -1,0 +1,148 @@
+"""Can this hospital take my ambulance? It is decided here, and everything else repeats the answer.
+
+The first row that fits decides. Trauma, other services and offload times do not count.
+
+| State    | Cause       | When                                                                   |
+| -------- | ----------- | ---------------------------------------------------------------------- |
+| closed   | restriction | The ED is on diversion, or the facility is restricted.                 |
+| closed   | not_ok      | The ED or its facility is not OK.                                      |
+| closed   | reported    | Traffic is `closed`, or a word that means it.                          |
+| unknown  | overdue     | The facility has fallen silent.                                        |
+| unknown  | stale       | Its traffic is too old.                                                |
+| unknown  | doubt       | The facility's status, or the ED's status or traffic, is in doubt.     |
+| unknown  | unstated    | Nothing says what its traffic is.                                      |
+| advisory | restriction | The ED is restricted to an advisory.                                   |
+| advisory | reported    | Traffic is `advisory`, or a code that HAVE does not list.              |
+| advisory | colour      | The ED's status or traffic has a colour other than green.              |
+| open     | reported    | Traffic is `normal`.                                                   |
+
+The closed rows come first, so that neither age nor doubt can reopen a hospital.
+"""
+
+from collections.abc import Collection, Sequence
+from datetime import datetime
+from typing import Literal
+
+from msgspec.structs import replace
+
+from broker.model import EmergencyDepartment, Facility, Restricted, Status, Text, Traffic, Value
+from broker.rules import parts
+from broker.rules.availability import EMERGENCY, are_all_down, is_not_ok
+from broker.rules.restrictions import ED, Restriction
+from broker.rules.words import means_closed, means_unknown
+
+AmbulanceState = Literal["open", "advisory", "closed", "unknown"]
+AmbulanceCause = Literal[
+    "restriction", "not_ok", "reported", "overdue", "stale", "doubt", "unstated", "colour"
+]
+MAX_REASON = 200  # Characters.
+DECIDING_PARTS = frozenset(
+    ["status", "emergency_department.status", parts.TRAFFIC, parts.of_service(EMERGENCY, "status")]
+)
+
+
+class Ambulances(Value, frozen=True):
+    """Stored as JSON, and served."""
+
+    state: AmbulanceState
+    cause: AmbulanceCause
+    reason: str = ""  # The hospital's words, on one line.
+    since: datetime | None = None  # When the broker knew of this state, whatever its cause.
+    until: datetime | None = None  # When this state is due to end, if it is.
+
+    def following(self, before: "Ambulances | None", now: datetime) -> "Ambulances":
+        is_same_state = before is not None and before.state == self.state
+        return replace(self, since=before.since if before and is_same_state else now)
+
+
+def decide(
+    facility: Facility,
+    restrictions: Sequence[Restriction] = (),
+    *,
+    overdue: bool = False,
+    stale: Collection[str] = (),
+    in_doubt: Collection[str] = (),
+) -> Ambulances:
+    """`facility` is what was stated, in which a broker upstream may have marked restrictions."""
+    department = facility.emergency_department or EmergencyDepartment()
+    traffic = department.traffic or Traffic()
+    on_the_ed = [each for each in restrictions if each.covers(ED)]
+    if closed := _closed(facility, traffic, [each for each in on_the_ed if each.level == "closed"]):
+        return closed
+    advisory = _advisory(department, traffic, on_the_ed)
+    reason = (advisory.reason or "advisory") if advisory else ""
+    if overdue:
+        return Ambulances("unknown", "overdue", reason)
+    if parts.TRAFFIC in stale or traffic.was:
+        return Ambulances("unknown", "stale", reason)
+    if not DECIDING_PARTS.isdisjoint(in_doubt):
+        return Ambulances("unknown", "doubt", reason)
+    if not (on_the_ed or _is_stated(traffic)):
+        return Ambulances("unknown", "unstated", reason)
+    return advisory or Ambulances("open", "reported")
+
+
+def _closed(
+    facility: Facility, traffic: Traffic, restrictions: list[Restriction]
+) -> Ambulances | None:
+    department = facility.emergency_department or EmergencyDepartment()
+    statuses = [facility.status, department.status]
+    wards = [ward for ward in facility.services if ward.code.lower() == EMERGENCY]
+    if are_all_down(wards):
+        statuses += (ward.status for ward in wards)
+    closures: list[Status | Traffic] = [each for each in statuses if each and is_not_ok(each)]
+    if means_closed(traffic.status):
+        closures.append(traffic)
+    stated = [each for each in closures if not each.restricted]
+    marks = [each.mark for each in restrictions]
+    marks += filter(None, (each.restricted for each in closures))
+    if marks:
+        restricted = _by_restriction("closed", marks)
+        return replace(restricted, until=None) if stated else restricted
+    if not stated:
+        return None
+    cause: AmbulanceCause = "not_ok" if isinstance(stated[0], Status) else "reported"
+    return Ambulances("closed", cause, _reason(stated[0]))
+
+
+def _advisory(
+    department: EmergencyDepartment, traffic: Traffic, restrictions: list[Restriction]
+) -> Ambulances | None:
+    stated = None
+    coloured = [e for e in (traffic, department.status) if e and e.colour not in ("", "green")]
+    if _is_stated(traffic) and traffic.status != "normal" and not traffic.restricted:
+        own_code = "" if traffic.status == "advisory" else traffic.status
+        stated = Ambulances("advisory", "reported", _line(own_code, _reason(traffic)))
+    elif coloured := [each for each in coloured if not each.restricted]:
+        stated = Ambulances("advisory", "colour", _reason(coloured[0]) or _line(coloured[0].colour))
+    marks = [each.mark for each in restrictions]
+    if traffic.restricted:
+        marks.append(traffic.restricted)
+    if not marks:
+        return stated
+    restricted = _by_restriction("advisory", marks)
+    return replace(restricted, until=None) if stated else restricted
+
+
+def _by_restriction(state: AmbulanceState, marks: list[Restricted]) -> Ambulances:
+    """The one that ends last speaks for them all."""
+    last = max(marks, key=lambda mark: (mark.until is None, mark.until or mark.since))
+    return Ambulances(state, "restriction", _line(last.reason), until=last.until)
+
+
+def _is_stated(traffic: Traffic) -> bool:
+    return bool(traffic.status) and not means_unknown(traffic.status)
+
+
+def _reason(value: Status | Traffic) -> str:
+    texts: tuple[Text | None, ...]
+    if isinstance(value, Traffic):
+        texts = (value.reason, value.description, value.remarks)
+    else:
+        texts = (value.description, value.comment)
+    return next((_line(each.text) for each in texts if each and each.text.strip()), "")
+
+
+def _line(*texts: str) -> str:
+    line = " ".join(": ".join(filter(None, texts))[: 4 * MAX_REASON].split())
+    return line if len(line) <= MAX_REASON else line[: MAX_REASON - 3] + "..."
