@@ -174,6 +174,7 @@ class Core:
         # None of them changes a facility. One that did would go first, or the rest would miss it.
         after_each_decision = self.committer.after_each_decision
         after_each_decision(self.events.record_changes)
+        after_each_decision(self.facilities.record_episodes)
         after_each_decision(self.restrictions.close_ended)
         after_each_decision(self.status_requests.record_answers)
         after_each_decision(self.beds.forget_retired)
@@ -193,6 +194,7 @@ class Core:
         committer, scheduler = self.committer, self.scheduler
         addresses = destinations(self._config)
         self.certificates.use(expiries(self._config))
+        await self.store.make_past_episodes(self._config.overdue_after)
         forever = (committer.run(), self.leases.run(), self.store.watch(committer.wake))
         self._tasks = [asyncio.create_task(work) for work in forever]
         await committer.refresh()
@@ -250,7 +252,10 @@ class Core:
 
     async def prune(self) -> None:
         retention = self._config.retention
-        await self.store.prune(self._oldest_kept(), retention.messages, retention.message_bytes)
+        episodes_before = self.clock.time() - retention.episodes
+        await self.store.prune(
+            self._oldest_kept(), retention.messages, retention.message_bytes, episodes_before
+        )
 
     def _oldest_kept(self) -> datetime:
         return self.clock.now() - timedelta(seconds=self._config.retention.history)

@@ -71,13 +71,14 @@ def restore(
     from broker.config.loading import load
     from broker.store import restoring
 
-    target = load(config, {"db": db}).db
+    settings = load(config, {"db": db})
+    target = settings.db
     if source is None:
-        restored = asyncio.run(restoring.mark_restored(target))
+        restored = asyncio.run(restoring.mark_restored(target, settings.overdue_after))
     elif "://" in target:
         raise ConfigError("restore PostgreSQL with its own tools, then run restore without FILE")
     else:
-        restored = asyncio.run(restoring.restore(source, target))
+        restored = asyncio.run(restoring.restore(source, target, settings.overdue_after))
     if restored.set_aside:
         print(f"the database that was replaced is now {restored.set_aside}")
     if restored.last_report:

@@ -26,6 +26,7 @@ from broker.formats.table.bed_list import MAX_SIZE, read_bed_list
 from broker.rules.beds import BedList, BedStatus
 from broker.rules.scope import globs
 
+OVERDUE_AFTER = 86400.0  # Seconds, by default.
 Role = Literal["publish", "subscribe", "admin", "coordinate"]
 AlertKind = Literal[
     "restriction", "ed", "request", "overdue", "feed", "subscriber", "store", "certificate"
@@ -161,6 +162,7 @@ class Limits(Section):
 
 class Retention(Section):
     history: Duration = 30 * 86400.0
+    episodes: Duration = 1096 * 86400.0  # Three years.
     messages: Count = 100_000
     message_bytes: Size = 512 * 2**20
     prune_every: Duration = 60.0
@@ -334,7 +336,7 @@ class Config(Section):
     public_url: Annotated[str, AfterValidator(_public_url)] = ""
     http_hosts: tuple[str, ...] = ()
     timezone: Annotated[tzinfo, PlainValidator(units.zone)] = UTC
-    overdue_after: Duration = 86400.0
+    overdue_after: Duration = OVERDUE_AFTER
     xml_schema: File | None = Field(None, alias="schema")
     organization: OrganizationSettings = OrganizationSettings()
     push: PushSettings = PushSettings()

@@ -50,10 +50,6 @@ class Ambulances(Value, frozen=True):
     since: datetime | None = None  # When the broker knew of this state, whatever its cause.
     until: datetime | None = None  # When this state is due to end, if it is.
 
-    def following(self, before: "Ambulances | None", now: datetime) -> "Ambulances":
-        is_same_state = before is not None and before.state == self.state
-        return replace(self, since=before.since if before and is_same_state else now)
-
 
 def decide(
     facility: Facility,

@@ -27,6 +27,7 @@ from broker.rules.words import means_closed, means_unknown
 
 RestrictionLevel = Literal["closed", "advisory"]
 ED, FACILITY, TRAUMA = "ed", "facility", "trauma"
+RESTRICTION_DOCUMENTS = "restrictions"  # The kind that they are stored as.
 _TRAUMA_SERVICE = "traumaCenter"
 _SYNONYMS = {
     EMERGENCY: ED,

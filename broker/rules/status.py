@@ -27,6 +27,7 @@ from broker.rules.restrictions import Restriction, restricted
 from broker.rules.scope import FilterValues
 
 _MAX_FORMER = 8
+_INSTANT = timedelta(microseconds=1)
 # The one stamp of a facility that was restricted before it reported. As it has a stamp, a first
 # report that is older than the restriction shows its own time.
 _UNREPORTED = "profile.unreported"
@@ -119,6 +120,11 @@ class CurrentStatus(Struct, gc=False):
         return self.notes.received or self.source.received
 
     @property
+    def running_answer(self) -> Ambulances | None:
+        """The answer for ambulances whose episode is running. A retired facility has none."""
+        return None if self.marks.retired else self.ambulances
+
+    @property
     def last_stated(self) -> int:
         """The revision of its last statement."""
         return max(self.source.id, self.notes.revision)
@@ -189,10 +195,10 @@ class CurrentStatus(Struct, gc=False):
 
     def aged(self, now: datetime, overdue_after: float) -> "CurrentStatus":
         """As it stands at `now`. It is itself if time has changed nothing."""
-        before = now - self._patience(overdue_after)
+        before = now - self.patience(overdue_after)
         # One that has left the scope of our subscription upstream will get no more updates.
-        overdue = (self.as_of < before or self.marks.left_scope) and not self.marks.retired
-        stale = frozenset(name for name, as_of in self._older_parts() if as_of < before)
+        overdue = (self.as_of <= before or self.marks.left_scope) and not self.marks.retired
+        stale = frozenset(name for name, as_of in self._older_parts() if as_of <= before)
         in_force = tuple(each for each in self.restrictions if not each.has_run_out(now))
         if self.marks.retired:
             in_force = ()
@@ -201,10 +207,10 @@ class CurrentStatus(Struct, gc=False):
         if (overdue, stale, in_force, doubts) == held:
             return self
         aged = replace(self, overdue=overdue, stale=stale, restrictions=in_force)
-        return aged.with_doubts(doubts).decided(self.ambulances, now)
+        return aged.with_doubts(doubts).decided(self, now)
 
-    def decided(self, before: Ambulances | None, now: datetime) -> "CurrentStatus":
-        """With the answer for ambulances, which was `before` until now."""
+    def decided(self, before: "CurrentStatus | None", now: datetime) -> "CurrentStatus":
+        """With the answer for ambulances, as it follows on that of `before`."""
         answer = ambulances.decide(
             self.facility if self.marks.retired else self.with_ages(),
             self.restrictions,
@@ -212,14 +218,20 @@ class CurrentStatus(Struct, gc=False):
             stale=self.stale,
             in_doubt=self.in_doubt(),
         )
-        return replace(self, ambulances=answer.following(before, now))
+        was = before.ambulances if before else _UNDECIDED
+        if before and was.since:
+            if (was.state, before.marks.retired) == (answer.state, self.marks.retired):
+                now = was.since
+            else:
+                now = max(now, was.since + _INSTANT)  # Episodes stay in order if a clock goes back.
+        return replace(self, ambulances=replace(answer, since=now))
 
     def having_left_scope(self, now: datetime) -> "CurrentStatus":
         """As it is last sent to a subscriber that will hear no more of it."""
         if self.marks.retired:
             return self
         left = replace(self, marks=replace(self.marks, left_scope=True), overdue=True)
-        return left.decided(self.ambulances, now)
+        return left.decided(self, now)
 
     def next_ageing(self, overdue_after: float) -> datetime | None:
         """When `aged` will next give something else, if it ever will."""
@@ -228,7 +240,7 @@ class CurrentStatus(Struct, gc=False):
             times.append(self.as_of)
         ends = [each.until for each in self.restrictions if each.until]
         if times:
-            ends.append(min(times) + self._patience(overdue_after))
+            ends.append(min(times) + self.patience(overdue_after))
         return min(ends, default=None)
 
     def refiltered(self) -> "CurrentStatus":
@@ -258,7 +270,7 @@ class CurrentStatus(Struct, gc=False):
 
         return doubt.without(self.doubts, is_ended)
 
-    def _patience(self, overdue_after: float) -> timedelta:
+    def patience(self, overdue_after: float) -> timedelta:
         if self.registration and self.registration.overdue_after:
             overdue_after = self.registration.overdue_after
         return timedelta(seconds=overdue_after)

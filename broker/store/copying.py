@@ -12,7 +12,7 @@ from broker.store.session import Row, Session
 
 TABLES = (
     *("broker", "reports", "facilities", "history", "input_bases", "history_bases"),
-    *("subscriptions", "standings", "documents", "messages", "message_bodies"),
+    *("subscriptions", "standings", "documents", "episodes", "messages", "message_bodies"),
 )
 _LARGE_ROWS = ("reports", "input_bases", "messages", "message_bodies")
 

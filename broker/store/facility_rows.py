@@ -1,12 +1,12 @@
 """A facility's current status as a row of the table `facilities`, and back."""
 
-from collections.abc import Mapping
-from datetime import datetime
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 
 from msgspec import json
 from msgspec.structs import replace
 
-from broker.model import Facility, Value
+from broker.model import Facility, Report, Value
 from broker.rules import parts
 from broker.rules.ambulances import Ambulances
 from broker.rules.doubt import CAUSES, Doubts
@@ -23,7 +23,7 @@ from broker.rules.status import (
     Notes,
     ReceivedReport,
 )
-from broker.store.session import Row
+from broker.store.session import Row, Session
 
 COLUMNS = "id, revision, report_id, owner, as_of, overdue, traits, former, state, document"
 
@@ -69,7 +69,30 @@ def row_of(status: CurrentStatus, document: str | None) -> Row:
     )
 
 
-def status_of(row: Row, sources: Mapping[int, ReceivedReport]) -> CurrentStatus:
+def read(db: Session, condition: str, values: Sequence[object]) -> list[CurrentStatus]:
+    """In order of revision."""
+    reports = db.execute(
+        f"""SELECT id, received, sender, header FROM reports
+            WHERE id IN (SELECT report_id FROM facilities WHERE {condition})""",
+        values,
+    )
+    sources = {
+        id: ReceivedReport(
+            json.decode(header, type=Report), datetime.fromtimestamp(at, UTC), sender, id
+        )
+        for id, at, sender, header in reports
+    }
+    sql = f"SELECT {COLUMNS} FROM facilities WHERE {condition} ORDER BY revision"
+    return [_status_of(row, sources) for row in db.execute(sql, values)]
+
+
+def set_ambulances(db: Session, id: str, answer: Ambulances) -> None:
+    ((stored,),) = db.execute("SELECT state FROM facilities WHERE id = ?", [id])
+    state = json.encode(replace(json.decode(stored, type=_State), ambulances=answer))
+    db.execute("UPDATE facilities SET state = ? WHERE id = ?", [state.decode(), id])
+
+
+def _status_of(row: Row, sources: Mapping[int, ReceivedReport]) -> CurrentStatus:
     _, revision, report_id, owner, time, overdue, filter_values, former, stored, document = row
     facility, state = json.decode(document, type=Facility), json.decode(stored, type=_State)
     as_of, source = datetime.fromisoformat(time), sources[report_id]

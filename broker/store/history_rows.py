@@ -11,7 +11,7 @@ zstd would do the same job, but it releases the GIL for each row, and on a busy 
 report of thousands of facilities would wait for seconds to get it back.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from itertools import pairwise
 from os.path import commonprefix
@@ -24,9 +24,12 @@ from broker.rules.status import HistoryEntry
 from broker.store import bases
 from broker.store.bases import Bases
 from broker.store.packing import WORTH_PACKING
-from broker.store.session import Session
+from broker.store.session import Row, Session
 
 _Step = int | tuple[int, str]
+_ENTRIES = """
+    as_of, received, document, partial, (SELECT data FROM history_bases WHERE id = history.base_id)
+    FROM history JOIN reports ON reports.id = report_id WHERE facility_id = ?"""
 
 
 def write(db: Session, history: Sequence[HistoryRow], documents: Mapping[int, str]) -> None:
@@ -57,6 +60,12 @@ def at(db: Session, facility_id: str, times: Sequence[datetime]) -> list[History
         entries = _read(db, facility_id, "partial = 0 AND as_of <= ?", time.timestamp(), 1)
         found.append(entries[0] if entries else None)
     return found[::-1]
+
+
+def as_received(db: Session, facility_id: str) -> Iterator[tuple[HistoryEntry, str]]:
+    """Every entry with its sender, in the order of arrival."""
+    sql = f"SELECT sender, {_ENTRIES} ORDER BY report_id, as_of"
+    return ((_entry(row[1:]), row[0]) for row in db.execute(sql, [facility_id]))
 
 
 def changes_between(base: str, document: str) -> str:
@@ -113,19 +122,15 @@ def _stored(document: str, known: Bases[str], name: str) -> tuple[str, int]:
 def _read(
     db: Session, facility_id: str, condition: str, time: float, limit: int
 ) -> list[HistoryEntry]:
-    rows = db.execute(
-        f"""SELECT as_of, received, document, partial,
-                   (SELECT data FROM history_bases WHERE id = history.base_id)
-            FROM history JOIN reports ON reports.id = report_id
-            WHERE facility_id = ? AND {condition} ORDER BY as_of DESC, report_id DESC LIMIT ?""",
-        [facility_id, time, limit],
+    sql = f"SELECT {_ENTRIES} AND {condition} ORDER BY as_of DESC, report_id DESC LIMIT ?"
+    return list(map(_entry, db.execute(sql, [facility_id, time, limit])))
+
+
+def _entry(row: Row) -> HistoryEntry:
+    as_of, received, document, partial, base = row
+    return HistoryEntry(
+        datetime.fromtimestamp(as_of, UTC),
+        datetime.fromtimestamp(received, UTC),
+        json.decode(with_changes(base, document) if base else document, type=Facility),
+        bool(partial),
     )
-    return [
-        HistoryEntry(
-            datetime.fromtimestamp(as_of, UTC),
-            datetime.fromtimestamp(received, UTC),
-            json.decode(with_changes(base, document) if base else document, type=Facility),
-            bool(partial),
-        )
-        for as_of, received, document, partial, base in rows
-    ]

@@ -6,17 +6,14 @@ It must run on SQLite 3.34, which RHEL 9 has.
 
 import dataclasses
 from collections.abc import Sequence
-from datetime import UTC, datetime
 
 from msgspec import json
 from msgspec.structs import astuple, replace
 
 from broker.core.commit.changes import Changes, Document
 from broker.core.commit.store import LogFilter
-from broker.model import Report
-from broker.rules.status import ReceivedReport
 from broker.rules.subscription import SavedDelivery, Subscription
-from broker.store import facility_rows, history_rows, report_rows
+from broker.store import episode_rows, facility_rows, history_rows, report_rows
 from broker.store.session import Session
 
 _DOCUMENT = "kind, id, revision, body, subject, finished"
@@ -53,22 +50,8 @@ def snapshot(db: Session, since: int) -> Changes:
 
 def read_changes(db: Session, since: int) -> Changes:
     changes = Changes(revision(db))
-    sources = {
-        id: ReceivedReport(
-            json.decode(header, type=Report), datetime.fromtimestamp(at, UTC), sender, id
-        )
-        for id, at, sender, header in db.execute(
-            """SELECT id, received, sender, header FROM reports
-               WHERE id IN (SELECT report_id FROM facilities WHERE revision > ?)""",
-            [since],
-        )
-    }
-    rows = db.execute(
-        f"SELECT {facility_rows.COLUMNS} FROM facilities WHERE revision > ? ORDER BY revision",
-        [since],
-    )
-    for row in rows:
-        changes.facilities[row[0]] = facility_rows.status_of(row, sources)
+    for status in facility_rows.read(db, "revision > ?", [since]):
+        changes.facilities[status.id] = status
     for id, document in db.execute(
         "SELECT id, document FROM subscriptions WHERE revision > ? ORDER BY revision", [since]
     ):
@@ -90,6 +73,7 @@ def write_changes(db: Session, batch: Changes) -> None:
         for status in batch.facilities.values()
     ]
     db.insert("facilities", facility_rows.COLUMNS, facilities, _replacing(facility_rows.COLUMNS))
+    episode_rows.write(db, batch.episodes)
     columns = "id, revision, ended, document"
     subscriptions = [
         (s.id, s.revision, s.ended and s.ended.timestamp(), _json(s))
@@ -138,7 +122,7 @@ def save_deliveries(db: Session, saved: Sequence[SavedDelivery]) -> None:
 
 
 def prune_steps(
-    before: float, last_messages: Sequence[int]
+    before: float, episodes_before: float, last_messages: Sequence[int]
 ) -> list[tuple[str, str, str, Sequence[float]]]:
     """What to delete, in order: a table, its key, a condition and the condition's parameters."""
     old_history = """report_id <= (SELECT max(id) FROM reports WHERE received < ?) AND NOT EXISTS (
@@ -160,6 +144,7 @@ def prune_steps(
         ("input_bases", "id", old_base.format("reports", "input_bases"), [before]),
         ("subscriptions", "id", "ended < ?", [before]),
         ("documents", "kind, id", "finished < ?", [before]),
+        ("episodes", "facility_id, since", "until < ?", [episodes_before]),
         ("standings", "id", "id NOT IN (SELECT id FROM subscriptions WHERE ended IS NULL)", []),
     ]
 

@@ -10,8 +10,10 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from broker.config import units
+from broker.config.settings import OVERDUE_AFTER
 from broker.core.commit.changes import Changes
 from broker.errors import ConfigError
+from broker.rules import episodes
 from broker.rules.beds import BED_DOCUMENTS
 from broker.store import open_existing
 from broker.store.session import Session
@@ -25,19 +27,21 @@ class Restored(NamedTuple):
     set_aside: Path | None = None  # Where the database that was replaced is.
 
 
-async def mark_restored(db: str) -> Restored:
+async def mark_restored(db: str, overdue_after: float = OVERDUE_AFTER) -> Restored:
     """Marks every facility, and makes every subscription owed its whole scope."""
     async with open_existing(db) as store:
         if await store.has_running_nodes():
             raise ConfigError(
                 f"{store.name} is in use; stop every node first (a killed one counts for 6 s)"
             )
+        await store.make_past_episodes(overdue_after)
         stored, now = await store.changes(0), datetime.now(UTC)
         batch = Changes(stored.revision)
         for entry in stored.facilities.values():
             if not entry.marks.retired:
-                restored = entry.all_in_doubt("restored", now).decided(entry.ambulances, now)
+                restored = entry.all_in_doubt("restored", now).decided(entry, now)
                 batch.put(replace(restored, changed=now))
+                batch.episodes += episodes.of_change(entry, restored, "")
         # A subscription with no saved cursor starts as a new one does, with everything owed.
         await store.writer.run(Session.execute, "DELETE FROM standings")
         # A bed that was free in the backup may have been filled since, and no ADT will say so.
@@ -55,7 +59,7 @@ async def mark_restored(db: str) -> Restored:
     return Restored(len(batch.facilities), len(active), last_report)
 
 
-async def restore(backup: Path, db: str) -> Restored:
+async def restore(backup: Path, db: str, overdue_after: float) -> Restored:
     """Puts a marked copy of `backup` in the place of a SQLite database, which is kept beside it."""
     target = units.path(db).resolve()
     if backup.resolve() == target:
@@ -64,7 +68,7 @@ async def restore(backup: Path, db: str) -> Restored:
     with closing(sqlite.lock(target, db)):
         try:
             sqlite.backup(backup, partial, "restore")
-            restored = await mark_restored(str(partial))
+            restored = await mark_restored(str(partial), overdue_after)
             if Path(f"{partial}-wal").exists():  # So the marks have not reached the file.
                 raise ConfigError(f"cannot restore {backup} to {db}: the disk may be full")
             return restored._replace(set_aside=_swap(partial, target))

@@ -6,12 +6,13 @@ from datetime import datetime
 
 from broker import logs
 from broker.core.commit.changes import Changes
-from broker.core.commit.store import LogFilter, MessageFilter, Store
+from broker.core.commit.store import EpisodeFilter, LogFilter, MessageFilter, Store
 from broker.errors import ConfigError, Unavailable
+from broker.rules.episodes import Episode
 from broker.rules.messages import FanOut, RecordedMessage
 from broker.rules.status import HistoryEntry
 from broker.rules.subscription import SavedDelivery
-from broker.store import history_rows, message_rows, queries, report_rows
+from broker.store import episode_rows, history_rows, message_rows, queries, report_rows
 from broker.store.session import Session
 
 NEWER = "was written by a newer version of have-broker; upgrade to open it"
@@ -77,6 +78,12 @@ class SqlStore(Store):
     ) -> list[HistoryEntry | None]:
         return await self.reader.run(history_rows.at, facility_id, times)
 
+    async def episodes(self, wanted: EpisodeFilter) -> list[Episode]:
+        return await self.reader.run(episode_rows.find, wanted)
+
+    async def make_past_episodes(self, overdue_after: float) -> None:
+        await self.writer.run(episode_rows.make_from_past, overdue_after)
+
     async def logged(self, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
         return await self.reader.run(queries.logged, kind, wanted)
 
@@ -94,18 +101,22 @@ class SqlStore(Store):
     async def records(self, wanted: MessageFilter) -> list[tuple[int, RecordedMessage]]:
         return await self.reader.run(message_rows.find, wanted)
 
-    async def prune(self, before: datetime, messages: int, message_bytes: int) -> None:
+    async def prune(
+        self, before: datetime, messages: int, message_bytes: int, episodes_before: float = 0
+    ) -> None:
         try:
-            await self._prune(before, messages, message_bytes)
+            await self._prune(before, messages, message_bytes, episodes_before)
         except Unavailable as error:
             logs.error("store.prune_failed", reason=str(error))  # Unnoticed, it fills the disk.
             raise
 
-    async def _prune(self, before: datetime, messages: int, message_bytes: int) -> None:
+    async def _prune(
+        self, before: datetime, messages: int, message_bytes: int, episodes_before: float
+    ) -> None:
         bounds = (before.timestamp(), messages, message_bytes)
         last = [await self.reader.run(message_rows.last_surplus, r, *bounds) for r in (0, 1)]
         await self.lazy_writer.run(message_rows.keep_newest, last[0], *bounds)
-        for step in queries.prune_steps(before.timestamp(), last):
+        for step in queries.prune_steps(before.timestamp(), episodes_before, last):
             while await self.lazy_writer.run(queries.delete_some, *step):
                 pass
 

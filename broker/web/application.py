@@ -18,6 +18,7 @@ from broker.web import openapi
 from broker.web.api import (
     admin,
     beds,
+    episodes,
     export,
     facilities,
     monitoring,
@@ -65,6 +66,7 @@ def _routes() -> APIRouter:
     routes = APIRouter(generate_unique_id_function=lambda route: route.name)
     for module in (
         trail,
+        episodes,
         status_requests,
         restrictions,  # Before the routes of a facility, whose id takes any path below it.
         reports,

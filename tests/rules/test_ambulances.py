@@ -86,12 +86,6 @@ def test_a_closure_is_due_to_end_only_when_all_that_closes_it_does():
     assert (found.cause, found.reason, found.until) == ("restriction", "Full", SOON)
 
 
-def test_a_state_keeps_its_start_when_only_its_cause_changes():
-    first = decide(hospital("closed")).following(None, NOW)
-    assert decide(hospital(ed=DOWN)).following(first, SOON).since == NOW
-    assert decide(hospital()).following(first, SOON).since == SOON
-
-
 def dispatch(facility, at=NOW):
     status = CurrentStatus(Known(facility, NOW, Stamp(NOW)), ReceivedReport(Report(), NOW, ""))
     shown = in_view(status.decided(None, NOW).aged(at, 3600), "dispatch")

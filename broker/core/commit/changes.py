@@ -10,6 +10,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from broker.model import Facility
+from broker.rules.episodes import Episode
 from broker.rules.status import CurrentStatus, ReceivedReport
 from broker.rules.subscription import Subscription
 
@@ -63,6 +64,7 @@ class Changes:
     is_ours: bool = False  # True for a batch of this node. Only a batch has the fields below.
     reports: list[tuple[ReceivedReport, bytes]] = field(default_factory=list)
     history: list[HistoryRow] = field(default_factory=list)
+    episodes: list[Episode] = field(default_factory=list)  # Those that begin or end.
     ids_by_kind: dict[str, set[str]] = field(default_factory=dict)  # An index of `documents`.
     # The ids in `facilities` that are new to the broker, keyed by their caseless form.
     new_facilities: dict[str, str] = field(default_factory=dict)
@@ -104,12 +106,13 @@ class Changes:
     def staging(self) -> Iterator[None]:
         """For one decision: if the block raises, all that it added is dropped."""
         self.step, self.actor = Step(), ""
-        revision, reports, history = self.revision, len(self.reports), len(self.history)
+        revision, reports = self.revision, len(self.reports)
+        history, episodes = len(self.history), len(self.episodes)
         try:
             yield
         except Exception:
             self.revision = revision
-            del self.reports[reports:], self.history[history:]
+            del self.reports[reports:], self.history[history:], self.episodes[episodes:]
             self._drop_step()
             raise
 

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from broker.core.commit.changes import Changes
 from broker.errors import Unavailable
+from broker.rules.episodes import Episode
 from broker.rules.messages import FanOut, RecordedMessage
 from broker.rules.status import HistoryEntry
 from broker.rules.subscription import SavedDelivery
@@ -35,6 +36,15 @@ class LogFilter:
     after: int | None = None  # A number. With it, the oldest come first.
     since: datetime | None = None
     limit: int = 100
+
+
+@dataclass(frozen=True)
+class EpisodeFilter:
+    facilities: Sequence[str]
+    states: Sequence[str]
+    since: datetime | None = None
+    until: datetime | None = None
+    limit: int = 1000
 
 
 class Store(Protocol):
@@ -77,6 +87,12 @@ class Store(Protocol):
     ) -> list[HistoryEntry | None]:
         """How the facility stood at each of the times, which are in rising order."""
 
+    async def episodes(self, wanted: EpisodeFilter) -> list[Episode]:
+        """Those that lie at least partly in the period, newest first."""
+
+    async def make_past_episodes(self, overdue_after: float) -> None:
+        """Finishes the upgrade from a format that kept no episodes. It needs that setting."""
+
     async def logged(self, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
         """The number and JSON of each entry of a log."""
 
@@ -85,7 +101,9 @@ class Store(Protocol):
     async def records(self, wanted: MessageFilter) -> list[tuple[int, RecordedMessage]]:
         """Each with its id, newest first."""
 
-    async def prune(self, before: datetime, messages: int, message_bytes: int) -> None:
+    async def prune(
+        self, before: datetime, messages: int, message_bytes: int, episodes_before: float = 0
+    ) -> None:
         """Drops old history and records, but never a latest report or a live subscription."""
 
     async def close(self) -> None: ...

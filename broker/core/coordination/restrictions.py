@@ -28,7 +28,14 @@ from broker.errors import ApplicationError, Code
 from broker.model import Report, Value
 from broker.rules.availability import lineage
 from broker.rules.merging import Stamp
-from broker.rules.restrictions import ED, Restriction, RestrictionLevel, parts_of, subject
+from broker.rules.restrictions import (
+    ED,
+    RESTRICTION_DOCUMENTS,
+    Restriction,
+    RestrictionLevel,
+    parts_of,
+    subject,
+)
 from broker.rules.status import CurrentStatus, ReceivedReport
 
 MAX_IN_FORCE = 50  # For one facility.
@@ -63,7 +70,7 @@ class Restrictions:
         committer: Committer,
         clock: Clock,
     ) -> None:
-        self._stored = documents.collection("restrictions", Restriction)
+        self._stored = documents.collection(RESTRICTION_DOCUMENTS, Restriction)
         self.by_id = self._stored.by_id  # Past ones too, until retention drops them.
         self.longest = {subject(what).lower(): seconds for what, seconds in longest.items()}
         self._permissions, self._events = permissions, events

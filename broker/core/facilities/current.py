@@ -11,6 +11,7 @@ from broker.core.clock import Clock
 from broker.core.commit.changes import Changes, HistoryRow
 from broker.core.commit.committer import Watchers, notify
 from broker.model import Report
+from broker.rules import episodes
 from broker.rules.merging import confirmed
 from broker.rules.scope import Scope
 from broker.rules.status import CurrentStatus, ReceivedReport
@@ -59,9 +60,17 @@ class Facilities:
         return self._by_caseless_id.get(key, ())
 
     def put(
-        self, batch: Changes, status: CurrentStatus, *, has_filter_values: bool = False
+        self,
+        batch: Changes,
+        status: CurrentStatus,
+        *,
+        has_filter_values: bool = False,
+        at: datetime | None = None,
     ) -> CurrentStatus:
-        """Adds a change to the batch, with all that follows from it. Returns what was added."""
+        """Adds a change to the batch, with all that follows from it. Returns what was added.
+
+        `at` is for a change that time made, and that we are late to notice.
+        """
         if status.registration or status.marks.retired or not has_filter_values:
             status = status.refiltered()
         if before := self.get(batch, status.id):
@@ -69,9 +78,25 @@ class Facilities:
         else:
             batch.new_facilities[caseless(status.id)] = status.id
         now = self._clock.now()
-        status = status.aged(now, self.overdue_after)
-        batch.put(replace(status.decided(before.ambulances if before else None, now), changed=now))
+        status = status.aged(at or now, self.overdue_after)
+        # What a decision changes and then changes again was never anybody's answer.
+        status = status.decided(self._before_step(batch, status.id), at or now)
+        batch.put(replace(status, changed=now))
         return batch.facilities[status.id]
+
+    def in_step(self, batch: Changes) -> list[tuple[CurrentStatus | None, CurrentStatus]]:
+        """Each status that the decision being made has put, after what it was before that."""
+        ids = batch.step.facilities
+        return [(self._before_step(batch, id), batch.facilities[id]) for id in ids]
+
+    def record_episodes(self, batch: Changes) -> None:
+        for before, after in self.in_step(batch):
+            batch.episodes += episodes.of_change(before, after, batch.actor)
+
+    def _before_step(self, batch: Changes, id: str) -> CurrentStatus | None:
+        if id in batch.step.facilities:
+            return batch.step.facilities[id] or self.by_id.get(id)
+        return self.get(batch, id)
 
     def refresh(
         self,

@@ -92,6 +92,9 @@ class Registry:
             return True
         return any(client.covers(id) for id in self._index().ids_by_region.get(name, ()))
 
+    def in_region(self, region: str) -> set[str]:
+        return set(self._index().ids_by_region.get(region, ()))
+
     def has_reported(self, id: str) -> bool:
         status = self._facilities.by_id.get(id)
         return status is not None and status.has_reported and not status.marks.retired

@@ -76,4 +76,11 @@ MIGRATIONS = {
         CREATE INDEX ON documents (kind, subject, revision);
         CREATE INDEX ON documents (finished);
     """,
+    "0003_episodes": """
+        CREATE TABLE episodes (
+            facility_id text, since float8, until float8, state text NOT NULL, cause text NOT NULL,
+            reason text NOT NULL, who text NOT NULL, PRIMARY KEY (facility_id, since)
+        );
+        CREATE INDEX ON episodes (until);
+    """,
 }

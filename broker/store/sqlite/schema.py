@@ -6,7 +6,7 @@ migrations = Migrations("have-broker")
 
 
 def _create(db: Database, name: str, pk: str | tuple[str, ...], /, **columns: type) -> None:
-    optional = {"ended", "body_id", "finished", "replaced"}
+    optional = {"ended", "body_id", "finished", "replaced", "until"}
     db.create_table(name, columns, pk=pk, not_null=set(columns) - optional)
 
 
@@ -66,3 +66,13 @@ def _parts(db: Database) -> None:
     )  # fmt: skip
     for columns in (["logged", "revision"], ["kind", "subject", "revision"], ["finished"]):
         db.table("documents").create_index(columns)
+
+
+@migrations(name="0003_episodes")
+def _episodes(db: Database) -> None:
+    """`episode_rows.make_from_past` fills the table, as that takes the broker's settings."""
+    _create(
+        db, "episodes", ("facility_id", "since"),
+        facility_id=str, since=float, until=float, state=str, cause=str, reason=str, who=str,
+    )  # fmt: skip
+    db.table("episodes").create_index(["until"])

@@ -12,6 +12,7 @@ REQUEST = {"title": "Bus crash", "facilities": ["HIDDEN"]}
 # Each route, with the roles that may call it, and a body. All concern the facility HIDDEN.
 COORDINATION_ROUTES = {
     "GET /api/events": ("admin coordinate", None),
+    "GET /api/episodes": (" ".join(ROLES), None),
     "GET /api/restrictions": (" ".join(ROLES), None),
     "POST /api/facilities/{id}/restrictions": ("publish coordinate", RESTRICTION),
     "PATCH /api/facilities/{id}/restrictions/{restriction}": ("publish coordinate", {"for": "1h"}),

@@ -1,0 +1,64 @@
+"""When each facility was closed to ambulances, on advisory or unknown."""
+
+from typing import Annotated, Literal
+
+from fastapi import Query, Response
+from msgspec.structs import astuple
+from pydantic import AwareDatetime
+
+from broker.config.settings import Config
+from broker.core.commit.store import EpisodeFilter, Store
+from broker.core.coordination.permissions import Permissions
+from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
+from broker.errors import ApplicationError
+from broker.model import Value
+from broker.rules.episodes import Episode
+from broker.web.api.tables import csv_file
+from broker.web.auth.guard import AnyRole
+from broker.web.openapi import describe
+from broker.web.routing import Given, Json, strict_router
+
+router = strict_router("/api")
+_Name = Annotated[str, Query(max_length=1000)]
+
+
+class EpisodeList(Value, frozen=True):
+    episodes: list[Episode]
+    more: bool = False  # Older ones were left out for the limit.
+    drill: bool = False
+
+
+@router.get("/episodes", openapi_extra=describe(EpisodeList, text="text/csv"))
+async def list_episodes(
+    config: Given[Config],
+    store: Given[Store],
+    facilities: Given[Facilities],
+    registry: Given[Registry],
+    permissions: Given[Permissions],
+    client: AnyRole,
+    facility: _Name = "",
+    region: _Name = "",
+    state: Annotated[list[Literal["closed", "advisory", "unknown"]] | None, Query()] = None,
+    since: AwareDatetime | None = None,
+    until: AwareDatetime | None = None,
+    limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
+    format: Literal["json", "csv"] = "json",
+) -> Response:
+    """Those that lie at least partly in the period, newest first."""
+    if since and until and until < since:
+        raise ApplicationError("until: it is before since")
+    ids = {*facilities.by_id, *registry.by_id}
+    if facility:
+        ids &= {registry.resolve(each) for each in (facility, client.id_prefix + facility)}
+    if region:
+        ids &= registry.in_region(region)
+    visible = [id for id in ids if permissions.may_see(client, id)]
+    states = sorted(set(state or ("closed", "advisory", "unknown")))
+    found = await store.episodes(EpisodeFilter(visible, states, since, until, limit + 1))
+    episodes, has_more = found[:limit], len(found) > limit
+    if format == "json":
+        return Json(EpisodeList(episodes, has_more, config.mode == "drill"))
+    name = f"episodes-newest-{limit}-only" if has_more else "episodes"
+    rows = ((*astuple(each), config.mode) for each in episodes)
+    return csv_file(name, (*Episode.__struct_fields__, "mode"), rows)
