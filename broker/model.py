@@ -63,6 +63,7 @@ class Restricted(Value, frozen=True):
     since: datetime
     until: datetime | None = None
     reason: str = ""
+    held_open_until: datetime | None = None  # Until then, a hold makes the closure an advisory.
 
 
 class Dated(Value, frozen=True, kw_only=True):

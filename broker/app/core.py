@@ -23,7 +23,9 @@ from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import Store
 from broker.core.coordination.confirmations import Confirmations
 from broker.core.coordination.events import Events
+from broker.core.coordination.holds import Holds
 from broker.core.coordination.permissions import Permissions
+from broker.core.coordination.policies import Policies
 from broker.core.coordination.restrictions import Restrictions
 from broker.core.coordination.status_requests import StatusRequests
 from broker.core.delivery.cursors import Cursors
@@ -117,9 +119,18 @@ class Core:
         self.events = events = Events(documents, facilities, self.registry, clock)
         self.permissions = permissions = Permissions(self.access, facilities, self.registry)
         self.confirmations = Confirmations(permissions, facilities, events, committer, clock)
+        registry, policies = self.registry, self._config.policies
+        self.holds = holds = Holds(
+            documents, permissions, facilities, registry, events, committer, clock
+        )
+        self.policies = Policies(
+            policies, documents, holds, facilities, registry, events, committer, clock
+        )
         longest = self._config.restrictions.longest
         self.restrictions = Restrictions(
             longest,
+            self.policies,
+            holds,
             documents,
             permissions,
             facilities,
@@ -170,9 +181,10 @@ class Core:
     def _follow_commits(self) -> None:
         """All that follows a decision or a commit, in the order in which it runs."""
         # These run inside the commit, after each decision, and add what follows from it.
-        # The audit trail is first, so that it lists a change before the effects of that change.
-        # None of them changes a facility. One that did would go first, or the rest would miss it.
+        # A threshold is first, because its hold changes facilities, which the rest must see.
+        # The audit trail is next, so that it lists a change before the effects of that change.
         after_each_decision = self.committer.after_each_decision
+        after_each_decision(self.policies.test_thresholds)
         after_each_decision(self.events.record_changes)
         after_each_decision(self.facilities.record_episodes)
         after_each_decision(self.restrictions.close_ended)
@@ -209,7 +221,14 @@ class Core:
     def _schedule(self) -> None:
         """Every node runs these, except that only one runs those that are `housekeeping`."""
         scheduler, leases = self.scheduler, self.leases
-        for part in (self.ageing, self.beds, self.status_requests, self.expiries):
+        for part in (
+            self.ageing,
+            self.beds,
+            self.status_requests,
+            self.expiries,
+            self.holds,
+            self.policies,
+        ):
             part.schedule(scheduler, leases)
         scheduler.every(0.5, self.committer.check_store)
         scheduler.every(1.0, self.save)
@@ -242,6 +261,7 @@ class Core:
 
     def reload(self, config: Config) -> None:
         self.access.reload(config)
+        self.policies.in_use = config.policies
         self.subscriptions.reconfigure()
         self.certificates.reload(expiries(config))
 

@@ -21,7 +21,9 @@ from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import Store
 from broker.core.coordination.confirmations import Confirmations
 from broker.core.coordination.events import Events
+from broker.core.coordination.holds import Holds
 from broker.core.coordination.permissions import Permissions
+from broker.core.coordination.policies import Policies
 from broker.core.coordination.request_table import RequestTables
 from broker.core.coordination.restrictions import Restrictions
 from broker.core.coordination.status_requests import StatusRequests
@@ -59,7 +61,7 @@ from broker.web.board.events import AuditNotifier
 from broker.web.routing import Collaborators
 from broker.web.server import HttpServer
 
-_RELOADABLE = ("clients", "tls")
+_RELOADABLE = ("clients", "tls", "policies")
 _FEED_TYPES: dict[str, type[Feed]] = {
     "folder": FolderFeed,
     "http": PollFeed,
@@ -200,6 +202,8 @@ class Broker:
             Registry: core.registry,
             Report: core.identity,
             ReportReceiver: ReportReceiver(config.limits, core.inbox, self.buffers, core.record),
+            Holds: core.holds,
+            Policies: core.policies,
             Restrictions: core.restrictions,
             Sender: core.sender,
             SingleBeds: core.beds,

@@ -172,6 +172,41 @@ class RestrictionSettings(Section):
     longest: dict[str, Duration] = {}
 
 
+def _threshold(value: object) -> int | str:
+    if type(value) is int and value >= 1:
+        return value
+    if isinstance(value, str) and re.fullmatch(r"([1-9][0-9]?|100)%", value):
+        return value
+    raise ValueError('expected a number of EDs, or a share of them from "1%" to "100%"')
+
+
+def _at_most_a_week(seconds: float) -> float:
+    if not 1 <= seconds <= 7 * 86400:
+        raise ValueError("a hold lasts from 1 second to 7 days")
+    return seconds
+
+
+HoldDuration = Annotated[Duration, AfterValidator(_at_most_a_week)]
+
+
+class Policy(Section):
+    region: Annotated[str, Field(min_length=1, max_length=200)]
+    longest: Duration | None = None
+    suspend_at: Annotated[int | str, PlainValidator(_threshold)] | None = None
+    suspend_for: HoldDuration | None = None
+
+    @model_validator(mode="after")
+    def _whole_threshold(self) -> Self:
+        if (self.suspend_at is None) != (self.suspend_for is None):
+            raise ValueError("give both suspend_at and suspend_for, or neither")
+        return self
+
+    def is_reached(self, closed: int, eds: int) -> bool:
+        if isinstance(self.suspend_at, str):
+            return 100 * closed >= int(self.suspend_at.removesuffix("%")) * eds
+        return self.suspend_at is not None and closed >= self.suspend_at
+
+
 class LogSettings(Section):
     format: Literal["text", "json"] = "text"
     level: Literal["debug", "info", "warning", "error"] = "info"
@@ -351,6 +386,7 @@ class Config(Section):
     collectors: tuple[Collector, ...] = ()
     webhooks: tuple[Webhook, ...] = ()
     alerts: tuple[Alert, ...] = ()
+    policies: tuple[Policy, ...] = ()
 
     @model_validator(mode="after")
     def _safe_and_consistent(self) -> Self:
@@ -368,6 +404,8 @@ class Config(Section):
             names = [each.name for each in getattr(self, table)]
             if twice := _repeated(names):
                 raise ValueError(f"two {table} are named {twice}")
+        if twice := _repeated([policy.region for policy in self.policies]):
+            raise ValueError(f"two policies are for the region {twice}")
         tokens = [client.token_sha256 for client in self.clients if client.token_sha256]
         if len(set(tokens)) < len(tokens):
             raise ValueError("two clients have the same token_sha256")

@@ -11,6 +11,7 @@ The first row that fits decides. Trauma, other services and offload times do not
 | unknown  | stale       | Its traffic is too old.                                                |
 | unknown  | doubt       | The facility's status, or the ED's status or traffic, is in doubt.     |
 | unknown  | unstated    | Nothing says what its traffic is.                                      |
+| advisory | held_open   | It asked to be closed, but a hold overrides that: see holds.py.        |
 | advisory | restriction | The ED is restricted to an advisory.                                   |
 | advisory | reported    | Traffic is `advisory`, or a code that HAVE does not list.              |
 | advisory | colour      | The ED's status or traffic has a colour other than green.              |
@@ -21,19 +22,28 @@ The closed rows come first, so that neither age nor doubt can reopen a hospital.
 
 from collections.abc import Collection, Sequence
 from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec.structs import replace
 
 from broker.model import EmergencyDepartment, Facility, Restricted, Status, Text, Traffic, Value
-from broker.rules import parts
+from broker.rules import holds, parts
 from broker.rules.availability import EMERGENCY, are_all_down, is_not_ok
+from broker.rules.holds import HeldOpen
 from broker.rules.restrictions import ED, Restriction
 from broker.rules.words import means_closed, means_unknown
 
 AmbulanceState = Literal["open", "advisory", "closed", "unknown"]
 AmbulanceCause = Literal[
-    "restriction", "not_ok", "reported", "overdue", "stale", "doubt", "unstated", "colour"
+    "restriction",
+    "not_ok",
+    "reported",
+    "overdue",
+    "stale",
+    "doubt",
+    "unstated",
+    "colour",
+    "held_open",
 ]
 MAX_REASON = 200  # Characters.
 DECIDING_PARTS = frozenset(
@@ -54,6 +64,7 @@ class Ambulances(Value, frozen=True):
 def decide(
     facility: Facility,
     restrictions: Sequence[Restriction] = (),
+    held: Sequence[HeldOpen] = (),
     *,
     overdue: bool = False,
     stale: Collection[str] = (),
@@ -64,6 +75,12 @@ def decide(
     traffic = department.traffic or Traffic()
     on_the_ed = [each for each in restrictions if each.covers(ED)]
     if closed := _closed(facility, traffic, [each for each in on_the_ed if each.level == "closed"]):
+        if held:
+            ages: dict[str, Any] = {"overdue": overdue, "stale": stale, "in_doubt": in_doubt}
+            without = decide(*holds.lifted(facility, restrictions, held), **ages)
+            if without.state in ("open", "advisory"):
+                until = min(filter(None, (closed.until, holds.last_to_end(held).until)))
+                return Ambulances("advisory", "held_open", closed.reason, until=until)
         return closed
     advisory = _advisory(department, traffic, on_the_ed)
     reason = (advisory.reason or "advisory") if advisory else ""
@@ -112,8 +129,11 @@ def _advisory(
     elif coloured := [each for each in coloured if not each.restricted]:
         stated = Ambulances("advisory", "colour", _reason(coloured[0]) or _line(coloured[0].colour))
     marks = [each.mark for each in restrictions]
-    if traffic.restricted:
-        marks.append(traffic.restricted)
+    if mark := traffic.restricted:
+        if mark.held_open_until:
+            until = min(filter(None, (mark.until, mark.held_open_until)))
+            return Ambulances("advisory", "held_open", _line(mark.reason), until=until)
+        marks.append(mark)
     if not marks:
         return stated
     restricted = _by_restriction("advisory", marks)

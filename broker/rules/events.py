@@ -18,6 +18,7 @@ EventKind = Literal[
     "registry",
     "restriction",
     "request",
+    "hold",
 ]
 
 

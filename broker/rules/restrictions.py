@@ -57,6 +57,10 @@ class Restriction(Value, frozen=True):
     def mark(self) -> Restricted:
         return Restricted(self.since, self.until, self.reason)
 
+    @property
+    def is_diversion(self) -> bool:
+        return self.what == ED and self.level == "closed"
+
     def has_run_out(self, now: datetime) -> bool:
         return self.until is not None and self.until <= now
 
@@ -95,9 +99,9 @@ def restricted(facility: Facility, restrictions: Iterable[Restriction]) -> Facil
         mark = each.mark
         down = Status(is_ok=False, colour="red", restricted=mark)
         if each.what == ED:
-            facility = _diverted(facility, each.level, mark)
+            facility = diverted(facility, each.level, mark)
         elif each.what == FACILITY:
-            facility = _diverted(replace(facility, status=down), "closed", mark)
+            facility = diverted(replace(facility, status=down), "closed", mark)
         elif each.what == TRAUMA:
             facility = _without_trauma(facility, down)
         else:
@@ -129,7 +133,7 @@ def without_relayed(known: Known, copy: Stamp) -> Known:
     return replace(known, facility=facility, stamps=stamps, outline=None)
 
 
-def _diverted(facility: Facility, level: RestrictionLevel, mark: Restricted) -> Facility:
+def diverted(facility: Facility, level: RestrictionLevel, mark: Restricted) -> Facility:
     department = facility.emergency_department or EmergencyDepartment()
     stated = department.traffic or Traffic()
     traffic = Traffic("closed", "red", reason=Text(mark.reason), restricted=mark)

@@ -11,19 +11,21 @@ from broker.model import (
     EmergencyDepartment,
     Facility,
     Report,
+    Restricted,
     Service,
     Status,
     Text,
     Traffic,
     Value,
 )
-from broker.rules import ages, ambulances, doubt, parts
+from broker.rules import ages, ambulances, doubt, holds, parts
 from broker.rules.ambulances import Ambulances
 from broker.rules.doubt import Cause, Doubts
+from broker.rules.holds import HeldOpen
 from broker.rules.marks import NO_MARKS, Marks
 from broker.rules.merging import Known, Stamp
 from broker.rules.registry import Registration, filled_in
-from broker.rules.restrictions import Restriction, restricted
+from broker.rules.restrictions import Restriction, diverted, restricted
 from broker.rules.scope import FilterValues
 
 _MAX_FORMER = 8
@@ -89,6 +91,7 @@ class CurrentStatus(Struct, gc=False):
     notes: Notes = NO_NOTES
     revision: int = 0
     restrictions: tuple[Restriction, ...] = ()  # Those in force.
+    holds: tuple[HeldOpen, ...] = ()  # Those in force that found something to override.
     doubts: Doubts = ()  # The marks `refused` and `restored` follow from these.
     ambulances: Ambulances = _UNDECIDED
     changed: datetime | None = None  # When it got this revision. Format 0002 did not keep that.
@@ -133,7 +136,9 @@ class CurrentStatus(Struct, gc=False):
     def facility(self) -> Facility:
         """The facility as everyone is shown it. Nothing else may reach a reader."""
         facility = self.with_ages()
-        if self.restrictions:
+        if self.holds and self.ambulances.cause == "held_open":
+            facility = self._held_open(facility)
+        elif self.restrictions:
             facility = restricted(facility, self.restrictions)
         if self.registration:
             facility = filled_in(facility, self.registration)
@@ -200,13 +205,14 @@ class CurrentStatus(Struct, gc=False):
         overdue = (self.as_of <= before or self.marks.left_scope) and not self.marks.retired
         stale = frozenset(name for name, as_of in self._older_parts() if as_of <= before)
         in_force = tuple(each for each in self.restrictions if not each.has_run_out(now))
+        held = self.holds and holds.still_standing(self.holds, self.known, now)
         if self.marks.retired:
-            in_force = ()
+            in_force, held = (), ()
         doubts = self._doubts_left(stale, before)
-        held = (self.overdue, self.stale, self.restrictions, self.doubts)
-        if (overdue, stale, in_force, doubts) == held:
+        present = (self.overdue, self.stale, self.restrictions, self.holds, self.doubts)
+        if (overdue, stale, in_force, held, doubts) == present:
             return self
-        aged = replace(self, overdue=overdue, stale=stale, restrictions=in_force)
+        aged = replace(self, overdue=overdue, stale=stale, restrictions=in_force, holds=held)
         return aged.with_doubts(doubts).decided(self, now)
 
     def decided(self, before: "CurrentStatus | None", now: datetime) -> "CurrentStatus":
@@ -214,6 +220,7 @@ class CurrentStatus(Struct, gc=False):
         answer = ambulances.decide(
             self.facility if self.marks.retired else self.with_ages(),
             self.restrictions,
+            self.holds,
             overdue=self.overdue,
             stale=self.stale,
             in_doubt=self.in_doubt(),
@@ -239,6 +246,7 @@ class CurrentStatus(Struct, gc=False):
         if not (self.overdue or self.marks.retired):
             times.append(self.as_of)
         ends = [each.until for each in self.restrictions if each.until]
+        ends += (each.until for each in self.holds)
         if times:
             ends.append(min(times) + self.patience(overdue_after))
         return min(ends, default=None)
@@ -258,6 +266,15 @@ class CurrentStatus(Struct, gc=False):
     def following(self, before: "CurrentStatus", revision: int) -> "CurrentStatus":
         """Remembers what filters saw of it `before`, for those who still hold that."""
         return replace(self, former=_former(before, self.filter_values, revision))
+
+    def _held_open(self, facility: Facility) -> Facility:
+        """With an advisory in the place of what the holds override."""
+        hold, reason = holds.last_to_end(self.holds), self.ambulances.reason
+        mark = Restricted(hold.since, None, reason or "closed")
+        if diversions := [each for each in self.restrictions if each.is_diversion]:
+            mark = max(diversions, key=lambda each: (not each.until, each.until or each.since)).mark
+        facility = restricted(*holds.lifted(facility, self.restrictions, self.holds))
+        return diverted(facility, "advisory", replace(mark, held_open_until=hold.until))
 
     def _doubts_left(self, stale: frozenset[str], long_ago: datetime) -> Doubts:
         """A doubt ends when its part goes stale. If it has no such part, it ends when it is old."""

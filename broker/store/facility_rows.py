@@ -10,6 +10,7 @@ from broker.model import Facility, Report, Value
 from broker.rules import parts
 from broker.rules.ambulances import Ambulances
 from broker.rules.doubt import CAUSES, Doubts
+from broker.rules.holds import HeldOpen
 from broker.rules.marks import NO_MARKS, Marks
 from broker.rules.merging import Known, Stamp
 from broker.rules.registry import Registration
@@ -39,6 +40,7 @@ class _State(Value, frozen=True):
     registration: Registration | None = None
     notes: Notes | None = None
     restrictions: tuple[Restriction, ...] = ()
+    holds: tuple[HeldOpen, ...] = ()
     doubts: Doubts = ()
     ambulances: Ambulances | None = None
     changed: datetime | None = None  # Formats 0001 and 0002 did not have it.
@@ -57,6 +59,7 @@ def row_of(status: CurrentStatus, document: str | None) -> Row:
         registration=status.registration,
         notes=None if status.notes == NO_NOTES else status.notes,
         restrictions=status.restrictions,
+        holds=status.holds,
         doubts=status.doubts,
         ambulances=status.ambulances,
         changed=status.changed,
@@ -112,6 +115,7 @@ def _status_of(row: Row, sources: Mapping[int, ReceivedReport]) -> CurrentStatus
         notes=state.notes or NO_NOTES,
         revision=revision,
         restrictions=state.restrictions,
+        holds=state.holds,
         doubts=state.doubts,
         changed=state.changed,
     )

@@ -21,6 +21,7 @@ from broker.web.api import (
     episodes,
     export,
     facilities,
+    holds,
     monitoring,
     registry,
     reports,
@@ -67,6 +68,7 @@ def _routes() -> APIRouter:
     for module in (
         trail,
         episodes,
+        holds,
         status_requests,
         restrictions,  # Before the routes of a facility, whose id takes any path below it.
         reports,

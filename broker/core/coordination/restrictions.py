@@ -19,7 +19,9 @@ from broker.core.commit.committer import Committer, Decide
 from broker.core.commit.documents import Documents
 from broker.core.coordination.differences import Difference
 from broker.core.coordination.events import Events
+from broker.core.coordination.holds import Holds
 from broker.core.coordination.permissions import Permissions
+from broker.core.coordination.policies import Policies
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.missed import MissedStatement, MissedStatements
 from broker.core.facilities.registry import Registry
@@ -61,6 +63,8 @@ class Restrictions:
     def __init__(
         self,
         longest: Mapping[str, float],
+        policies: Policies,
+        holds: Holds,
         documents: Documents,
         permissions: Permissions,
         facilities: Facilities,
@@ -73,6 +77,7 @@ class Restrictions:
         self._stored = documents.collection(RESTRICTION_DOCUMENTS, Restriction)
         self.by_id = self._stored.by_id  # Past ones too, until retention drops them.
         self.longest = {subject(what).lower(): seconds for what, seconds in longest.items()}
+        self._policies, self._holds = policies, holds
         self._permissions, self._events = permissions, events
         self._facilities, self._registry, self._missed = facilities, registry, missed
         self._committer, self._clock = committer, clock
@@ -113,7 +118,6 @@ class Restrictions:
         what, now = subject(request.what), self._clock.this_second()
         if request.level != "closed" and what != ED:
             raise ApplicationError("level: only the ED can be on advisory")
-        until = self._until(what, now, request.end)
         status = self._facilities.get(batch, facility)
         if status and len(status.restrictions) >= MAX_IN_FORCE:
             raise ApplicationError(f"the facility has {MAX_IN_FORCE} restrictions; end one first")
@@ -121,8 +125,10 @@ class Restrictions:
             status = self._first_status(batch, facility)
         id = secrets.token_hex(8)
         restriction = Restriction(
-            id, facility, what, request.level, request.reason, now, until, request.by, client.name
+            id, facility, what, request.level, request.reason, now, None, request.by, client.name
         )
+        restriction = replace(restriction, until=self._until(restriction, request.end))
+        self._check_not_held(batch, restriction)
         self._put(batch, status, restriction, "started")
         return restriction
 
@@ -133,7 +139,9 @@ class Restrictions:
         if restriction.end(self._clock.this_second()):
             message = "the restriction is over; start another"
             raise ApplicationError(message, Code.APPLICATION_RECORD_LOCKED)
-        until = self._until(restriction.what, restriction.since, end)
+        until = self._until(restriction, end)
+        if restriction.until and (until is None or until > restriction.until):
+            self._check_not_held(batch, restriction)
         restriction = replace(restriction, until=until)
         self._put(batch, status, restriction, "extended")
         return restriction
@@ -155,8 +163,21 @@ class Restrictions:
             self._permissions.check_ownership(batch, facility, client)
         return status, restriction
 
-    def _until(self, what: str, since: datetime, end: RequestedEnd) -> datetime | None:
-        now, until = self._clock.this_second(), end.until
+    def _check_not_held(self, batch: Changes, restriction: Restriction) -> None:
+        if restriction.is_diversion and (hold := self._holds.on(batch, restriction.facility)):
+            raise ApplicationError(
+                f"diversion is suspended until {hold.until.isoformat()} by hold {hold.id}: "
+                f"{hold.reason}. In an internal emergency, restrict the facility",
+                Code.DUPLICATE_KEY_IDENTIFIER,
+            )
+
+    def longest_diversion(self, facility: str) -> float | None:
+        """The seconds that the facility's ED may be on diversion at a time."""
+        limits = (self.longest.get(ED), self._policies.longest(facility))
+        return min(filter(None, limits), default=None)
+
+    def _until(self, restriction: Restriction, end: RequestedEnd) -> datetime | None:
+        now, until, what = self._clock.this_second(), end.until, restriction.what
         if end.seconds is not None:
             until = now + timedelta(seconds=end.seconds)
         if until is not None:
@@ -164,14 +185,17 @@ class Restrictions:
                 raise ApplicationError("the end must be in the future, and within 366 days")
             until = until.astimezone(UTC)
         limits = [self.longest[code] for code in lineage(what.lower()) if code in self.longest]
-        if not limits:
+        limit, setting = limits[-1] if limits else None, "restrictions.longest"
+        if restriction.is_diversion and self.longest_diversion(restriction.facility) != limit:
+            limit, setting = self.longest_diversion(restriction.facility), "the region's policy"
+        if limit is None:
             return until
-        latest = since + timedelta(seconds=limits[-1])
+        latest = restriction.since + timedelta(seconds=limit)
         # Cutting it short unasked would open the hospital earlier than its staff expect.
         if until and until > latest:
             raise ApplicationError(
-                f"a restriction of {what} may last {limits[-1] / 60:g} minutes, "
-                f"which is until {latest.isoformat()} (restrictions.longest)"
+                f"a restriction of {what} may last {limit / 60:g} minutes, "
+                f"which is until {latest.isoformat()} ({setting})"
             )
         return until or latest
 

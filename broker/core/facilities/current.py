@@ -44,11 +44,6 @@ class Facilities:
         """The status as it will be once the batch so far is committed."""
         return batch.facilities.get(id) or self.by_id.get(id)
 
-    def in_step(self, batch: Changes) -> Iterator[tuple[CurrentStatus | None, CurrentStatus]]:
-        """The status before and after, of each facility that the present decision has changed."""
-        for id, earlier in batch.step.facilities.items():
-            yield earlier or self.by_id.get(id), batch.facilities[id]
-
     def count(self, batch: Changes) -> int:
         return len(self.by_id) + len(batch.new_facilities)
 

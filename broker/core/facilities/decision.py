@@ -256,6 +256,7 @@ class Decision:
             notes=Notes(fetched=self._fetched()),
             stale=previous.stale if previous else NOTHING_STALE,
             restrictions=previous.restrictions if previous else (),
+            holds=previous.holds if previous else (),
         )
         if previous and previous.known.report and self._is_update:
             # The last whole report still stands.

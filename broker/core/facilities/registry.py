@@ -92,8 +92,8 @@ class Registry:
             return True
         return any(client.covers(id) for id in self._index().ids_by_region.get(name, ()))
 
-    def in_region(self, region: str) -> set[str]:
-        return set(self._index().ids_by_region.get(region, ()))
+    def in_region(self, region: str, batch: Changes | None = None) -> set[str]:
+        return set(self._index_after(batch or Changes(0)).ids_by_region.get(region, ()))
 
     def has_reported(self, id: str) -> bool:
         status = self._facilities.by_id.get(id)

@@ -35,10 +35,21 @@ _REFUSED = "NEWER REPORT REFUSED"
 _RESTORED = "RESTORED FROM BACKUP"
 # Of a part, in that part's comment.
 _RESTRICTED = "RESTRICTED"
+_HELD_OPEN = "HELD OPEN until"
 _AS_OF = "AS OF"
 _STALE = "STALE: was"
 
-_STARTS = ("OVERDUE:", _RETIRED, _LEFT_SCOPE, _REFUSED, _RESTORED, _RESTRICTED, _AS_OF, "STALE:")
+_STARTS = (
+    "OVERDUE:",
+    _RETIRED,
+    _LEFT_SCOPE,
+    _REFUSED,
+    _RESTORED,
+    _RESTRICTED,
+    _HELD_OPEN,
+    _AS_OF,
+    "STALE:",
+)
 _QUOTE = "Remark: "
 _LINE_START = r"(?<![^\r\n])"
 _LOOKALIKE = rf"(?:{_QUOTE})*[^\S\r\n]*(?:{'|'.join(_STARTS)})"
@@ -129,7 +140,7 @@ class _Comment:
         except ValueError:
             return None
         del self._lines[0]
-        return Restricted(since, until, match[3])
+        return Restricted(since, until, match[3], self.take_time(_HELD_OPEN))
 
     def rest(self) -> Text | None:
         rest = replace(self._text, text="\n".join(self._lines))
@@ -164,6 +175,8 @@ def _with_lines(value: Value) -> Value:
     lines = []
     if value.restricted:
         lines.append(_restriction_line(value.restricted))
+        if until := value.restricted.held_open_until:
+            lines.append(f"{_HELD_OPEN} {write_dtm(until)}")
     if value.as_of:
         lines.append(f"{_AS_OF} {write_dtm(value.as_of)}")
     if value.was:

@@ -157,7 +157,9 @@ async def test_what_each_restriction_covers(broker, what, ed, down):
     assert during["ed"] == ed
     assert {each["code"] for each in during["availability"] if each["state"] == "not_ok"} == down
     await end(broker, started)
-    assert await shown(broker) == before
+    after = await shown(broker)
+    del before["ambulances"]["since"], after["ambulances"]["since"]
+    assert after == before
 
 
 async def test_an_advisory_opens_nothing(broker):

@@ -7,6 +7,7 @@ from tests.support.harness import bearer, client
 ROLES = ("publish", "subscribe", "admin", "coordinate")
 CLIENTS = [*(client(role, role) for role in ROLES), client("bounded", *ROLES, facilities=["MINE"])]
 RESTRICTION = {"what": "ed", "reason": "saturated"}
+HOLD = {"facilities": ["HIDDEN"], "reason": "Surge", "for": "1h"}
 REQUEST = {"title": "Bus crash", "facilities": ["HIDDEN"]}
 
 # Each route, with the roles that may call it, and a body. All concern the facility HIDDEN.
@@ -18,6 +19,9 @@ COORDINATION_ROUTES = {
     "PATCH /api/facilities/{id}/restrictions/{restriction}": ("publish coordinate", {"for": "1h"}),
     "DELETE /api/facilities/{id}/restrictions/{restriction}": ("publish coordinate", None),
     "POST /api/facilities/{id}/confirm": ("publish coordinate", None),
+    "POST /api/holds": ("coordinate", HOLD),
+    "GET /api/holds": (" ".join(ROLES), None),
+    "DELETE /api/holds/{id}": ("coordinate", None),
     "POST /api/requests": ("coordinate", REQUEST),
     "GET /api/requests": (" ".join(ROLES), None),
     "GET /api/requests/{id}": (" ".join(ROLES), None),
@@ -39,7 +43,9 @@ async def test_each_route_needs_its_role_and_keeps_to_the_bounds(start, route):
     roles, body = COORDINATION_ROUTES[route]
     method, path = route.split()
     opened = await call("coordinate", "POST", "/api/requests", REQUEST)
-    id = opened.json()["id"] if "requests" in path else "HIDDEN"
+    if "holds" in path:
+        opened = await call("coordinate", "POST", "/api/holds", HOLD)
+    id = "HIDDEN" if "facilities" in path else opened.json()["id"]
     path = path.format(id=id, restriction=started.json()["id"])
     revision = broker.core.committer.revision
     bounded = await call("bounded", method, path, body)
