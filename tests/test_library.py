@@ -165,10 +165,29 @@ async def test_the_examples_do_as_the_docs_say(tmp_path, code, printed):
         assert (status, f"{code.count('def test_')} passed" in out) == (0, True), out
 
 
+# Reading the server and its libraries would take ten times as long as the public API alone.
+# Whatever is not read becomes Any, and `disallow_any_expr` fails an example that meets one.
+CHECKER_SETTINGS = """
+[mypy]
+strict = True
+follow_imports = skip
+[mypy-broker.*,msgspec.*,pytest.*,_pytest.*,httpx.*]
+follow_imports = silent
+[mypy-broker.app.*,broker.config.*,broker.core.*,broker.inbox]
+follow_imports = skip
+[mypy-examples.*]
+disallow_any_expr = True
+"""
+
+
 async def test_a_type_checker_passes_the_examples_and_catches_a_wrong_name(tmp_path):
-    for number, (code, _) in enumerate([*EXAMPLES, ("import broker\nbroker.reed(b'')\n", "")]):
-        (tmp_path / f"example{number}.py").write_text(code)
-    checker = ("-m", "mypy", "--follow-imports=silent")
-    _, out, _ = await run(*checker, *tmp_path.glob("*.py"), cwd=ROOT, **PYTHON)
+    (settings := tmp_path / "mypy.ini").write_text(CHECKER_SETTINGS)
+    (folder := tmp_path / "examples").mkdir()
+    (folder / "__init__.py").touch()
+    for number, (code, _) in enumerate([*EXAMPLES, ("import broker\nbroker.reed\n", "")]):
+        (folder / f"example{number}.py").write_text(code)
+    # The cache is its own, as one made with other settings would be thrown away at each run.
+    options = ("--config-file", settings, "--cache-dir", ".mypy_cache/examples")
+    _, out, _ = await run("-m", "mypy", *options, folder, cwd=ROOT, **PYTHON)
     errors = [line for line in out.splitlines() if ": error: " in line]
     assert ['no attribute "reed"' in error for error in errors] == [True], out

@@ -16,7 +16,9 @@ from broker.kit.validation import validate
 from tests.formats.messages import BHS, FHS, A, B, beds, rtb
 from tests.support.samples import FULL_REPORT, SUBSCRIBE, message, msh, qsb
 
-AWKWARD = st.text(st.sampled_from('|^~\\&#"\r\n\x0b\x1c.XFEbr0Aé漢') | st.characters(codec="utf-8"))
+AWKWARD = st.text(
+    st.sampled_from('|^~\\&#"\r\n\x0b\x1c.XFEbr0Aé漢') | st.characters(exclude_categories=["Cs"])
+)
 
 
 @given(AWKWARD)
