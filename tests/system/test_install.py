@@ -18,28 +18,45 @@ def sh(*command):
     subprocess.run(command, check=True, capture_output=True)
 
 
-@pytest.fixture(params=["wheel", "git"])
-def installed(request, tmp_path):
-    """The folder that it is installed in. Its dependencies are this environment's."""
-    source, target = tmp_path / "source", tmp_path / "installed"
+def install(package, target):
+    options = ("--no-deps", "--no-index", "--no-build-isolation", "--no-compile")
+    sh(sys.executable, "-m", "pip", "install", *options, "--target", target, package)
+
+
+def contents(folder):
+    """Every file but the two that say where the package came from."""
+    return {
+        file.relative_to(folder): file.read_bytes()
+        for file in folder.rglob("*")
+        if file.is_file() and file.name not in ("direct_url.json", "RECORD")
+    }
+
+
+@pytest.fixture
+def installed(tmp_path):
+    """The folder that it is installed in. Its dependencies are this environment's.
+
+    The wheel and Git must install the same files, so that what holds for one holds for both.
+    """
+    source, from_wheel, from_git = tmp_path / "source", tmp_path / "wheel", tmp_path / "git"
+    without_cache = shutil.ignore_patterns("__pycache__")
     for folder in ("broker", "profiles"):
-        shutil.copytree(ROOT / folder, source / folder)
+        shutil.copytree(ROOT / folder, source / folder, ignore=without_cache)
     for file in ("pyproject.toml", "README.md", ".gitignore"):
         shutil.copy(ROOT / file, source)
-    if request.param == "wheel":  # By way of the sdist.
-        sh(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source)
-        (package,) = tmp_path.glob("*.whl")
-    else:
-        git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org")
-        for command in ("init", "add .", "commit --no-gpg-sign -m test"):
-            sh(*git, *command.split())
-        package = f"git+{source.as_uri()}"
-    options = ("--no-deps", "--no-index", "--no-build-isolation", "--target", target)
-    sh(sys.executable, "-m", "pip", "install", *options, package)
+    # This makes the wheel by way of the sdist.
+    sh(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source)
+    install(*tmp_path.glob("*.whl"), from_wheel)
+    git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.org")
+    for command in ("init", "add .", "commit --no-gpg-sign -m test"):
+        sh(*git, *command.split())
+    install(f"git+{source.as_uri()}", from_git)
     shutil.rmtree(source)
-    return target
+    assert contents(from_git) == contents(from_wheel)
+    return from_wheel
 
 
+@pytest.mark.timeout(900)
 async def test_the_main_job(installed, spawn, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(installed))
     options = {"program": [installed / "bin" / "have-broker"], "cwd": tmp_path}
