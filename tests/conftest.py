@@ -31,8 +31,8 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(items):
-    # The system tests are the long ones. Begun first, they keep no worker busy alone at the end.
-    items.sort(key=lambda item: item.path.parent.name != "system")
+    # These are the long tests. Begun first, they keep no worker busy alone at the end.
+    items.sort(key=lambda item: item.path.parent.name not in ("system", "board"))
 
 
 def pytest_collection_finish():

@@ -5,7 +5,8 @@ from playwright.async_api import async_playwright, expect
 
 from tests.support.peers import PATIENCE
 
-BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+# The headless shell comes first, as it opens a page for a third of the work.
+BROWSERS = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")
 QUIET = ("background-networking", "component-update", "sync", "quic", "gpu")
 expect.set_options(timeout=PATIENCE * 1000)
 

@@ -25,10 +25,12 @@ async def serious_faults(page):
     for theme in ("light", "dark"):
         await page.emulate_media(color_scheme=theme)
         await expect(page.locator("html")).to_have_attribute("data-theme", theme)
-        found = await page.evaluate("axe.run({resultTypes: ['violations']})")
+        # Handing over the rest of the result, with every rule that passed, is slow.
+        run = "axe.run({resultTypes: ['violations']}).then(result => result.violations)"
+        violations = await page.evaluate(run)
         faults += [
             (page.url, theme, each["id"], each["nodes"][0]["html"][:150])
-            for each in found["violations"]
+            for each in violations
             if each["impact"] in ("serious", "critical")
         ]
     return faults
