@@ -51,7 +51,7 @@ CASES = {
         {ICU: "not_ok", f"{ICU}.cardiac": "not_ok"},
         "normal",
     ),
-    "over capacity": ([ward(BURN, 3), ward(BURN, -2)], {}, {BURN: 3}, "normal"),
+    "over capacity": ([ward(BURN, 3), ward(BURN, -2, name="Annex")], {}, {BURN: 3}, "normal"),
     "one ward of two": ([ward(BURN, 3), down(BURN)], {}, {BURN: 3}, "normal"),
     "one ward twice": ([ward(BURN, 3), ward(BURN, ok=False)], {}, {BURN: "not_ok"}, "normal"),
     "overdue": ([ward(BURN, 2)], {"updated": ago(days=3)}, {BURN: "overdue"}, "overdue"),

@@ -121,7 +121,7 @@ async def test_totals_narrow_by_state_and_county(broker):
 
 async def test_wards_of_one_code_are_added_unless_they_are_not_ok(broker):
     closed = ward("yurt", 9, ok=False, name="Annex")
-    wards = [ward("Yurt", 2, 4), ward("yurt", -1), closed, ward("yurt")]
+    wards = [ward("Yurt", 2, 4), ward("yurt", -1, name="East"), closed, ward("yurt")]
     await publish(broker, hospital("X", *wards, ward("emergencyDepartment", 5), ed="closed"))
     assert (await broker.get("/api/facilities/X"))["availability"] == [
         {"code": "Yurt", "state": "counted", "free": 2, "over_capacity": 1},
