@@ -16,7 +16,7 @@ from broker.rules.words import means_closed, means_unknown
 
 BedState = Literal["counted", "unknown", "not_ok", "overdue"]
 EdState = Literal["normal", "advisory", "closed", "not_ok", "other", "unknown", "overdue"]
-EMERGENCY, _TRAUMA = "emergencydepartment", "traumacenter"
+EMERGENCY, TRAUMA_CENTER = "emergencydepartment", "traumacenter"
 _TRAFFIC: dict[str, EdState] = {"normal": "normal", "advisory": "advisory", "": "unknown"}
 
 
@@ -46,22 +46,22 @@ def availability(facility: Facility, *, overdue: bool = False) -> tuple[Availabi
 
 
 def is_working(facility: Facility, code: str) -> bool:
-    """Whether the service of exactly this code, in lower case, is reported OK. Silence is not."""
+    """Whether the service of exactly this code, in lower case, is reported OK. Silence is not.
+
+    Of an ED, ask the answer for ambulances instead.
+    """
     by_code = wards_by_code(facility)
     if is_not_ok(facility.status) or _closed_codes(facility, by_code).intersection(lineage(code)):
         return False
     statuses = [ward.status for ward in by_code.get(code, ())]
-    if code == EMERGENCY and (department := facility.emergency_department):
-        if (state := ed_state(facility)) != "unknown":
-            return state == "normal"
-        statuses.append(department.status)
-    if code == _TRAUMA:
+    if code == TRAUMA_CENTER:
         centres = filter(None, (facility.adult_trauma, facility.pediatric_trauma))
         statuses += [centre.status for centre in centres if centre.level != "no trauma"]
     return any(status and status.is_ok for status in statuses)
 
 
 def ed_state(facility: Facility, *, overdue: bool = False) -> EdState:
+    """The released field `ed`. Whether ambulances may come is decided in ambulances.py."""
     department = facility.emergency_department
     # A restriction is about now, however old the reports are.
     if overdue and not (department and department.traffic and department.traffic.restricted):
@@ -110,7 +110,7 @@ def _closed_codes(facility: Facility, by_code: dict[str, list[Service]]) -> set[
     if ed_state(facility) in ("closed", "not_ok"):
         closed.add(EMERGENCY)
     if is_trauma_down(facility):
-        closed.add(_TRAUMA)
+        closed.add(TRAUMA_CENTER)
     return closed
 
 

@@ -1,5 +1,6 @@
 """Episodes as rows of the table `episodes`, and back."""
 
+import math
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
@@ -8,6 +9,7 @@ from msgspec.structs import replace
 
 from broker.core.commit.store import EpisodeFilter
 from broker.rules import episodes
+from broker.rules.ambulances import AmbulanceState
 from broker.rules.episodes import Episode
 from broker.rules.restrictions import RESTRICTION_DOCUMENTS, Restriction
 from broker.rules.status import CurrentStatus
@@ -51,6 +53,20 @@ def find(db: Session, wanted: EpisodeFilter) -> list[Episode]:
         Episode(id, state, cause, reason, _time(since), until and _time(until), who)
         for id, state, cause, reason, since, until, who in rows[: wanted.limit]
     ]
+
+
+def states_at(db: Session, id: str, times: Sequence[datetime]) -> list[AmbulanceState | None]:
+    """The times are in rising order."""
+    sql = """SELECT state, since, until FROM episodes
+             WHERE facility_id = ? AND since <= ? ORDER BY since DESC LIMIT 1"""
+    states: list[AmbulanceState | None] = []
+    since = math.inf
+    for time in (each.timestamp() for each in reversed(times)):
+        if time < since:  # Otherwise the last one that was read is still the latest to begin.
+            unrecorded = (None, -math.inf, None)
+            state, since, until = next(iter(db.execute(sql, [id, time])), unrecorded)
+        states.append(state if until is None or time < until else None)
+    return states[::-1]
 
 
 def make_from_past(db: Session, overdue_after: float) -> None:

@@ -8,6 +8,7 @@ from broker import logs
 from broker.core.commit.changes import Changes
 from broker.core.commit.store import EpisodeFilter, LogFilter, MessageFilter, Store
 from broker.errors import ConfigError, Unavailable
+from broker.rules.ambulances import AmbulanceState
 from broker.rules.episodes import Episode
 from broker.rules.messages import FanOut, RecordedMessage
 from broker.rules.status import HistoryEntry
@@ -80,6 +81,11 @@ class SqlStore(Store):
 
     async def episodes(self, wanted: EpisodeFilter) -> list[Episode]:
         return await self.reader.run(episode_rows.find, wanted)
+
+    async def states_at(
+        self, facility_id: str, times: Sequence[datetime]
+    ) -> list[AmbulanceState | None]:
+        return await self.reader.run(episode_rows.states_at, facility_id, times)
 
     async def make_past_episodes(self, overdue_after: float) -> None:
         await self.writer.run(episode_rows.make_from_past, overdue_after)

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from broker.core.commit.changes import Changes
 from broker.errors import Unavailable
+from broker.rules.ambulances import AmbulanceState
 from broker.rules.episodes import Episode
 from broker.rules.messages import FanOut, RecordedMessage
 from broker.rules.status import HistoryEntry
@@ -89,6 +90,11 @@ class Store(Protocol):
 
     async def episodes(self, wanted: EpisodeFilter) -> list[Episode]:
         """Those that lie at least partly in the period, newest first."""
+
+    async def states_at(
+        self, facility_id: str, times: Sequence[datetime]
+    ) -> list[AmbulanceState | None]:
+        """The state for ambulances at each of the times, or None where no episode records it."""
 
     async def make_past_episodes(self, overdue_after: float) -> None:
         """Finishes the upgrade from a format that kept no episodes. It needs that setting."""

@@ -7,17 +7,31 @@ from datetime import datetime
 from operator import attrgetter
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from broker.model import Address, Facility, Value
 from broker.rules.alarms import alarms
-from broker.rules.availability import Availability, EdState, availability, ed_state, is_working
+from broker.rules.ambulances import Ambulances, AmbulanceState
+from broker.rules.availability import (
+    EMERGENCY,
+    TRAUMA_CENTER,
+    Availability,
+    EdState,
+    availability,
+    ed_state,
+    is_working,
+)
 from broker.rules.scope import Scope, distance_km
 from broker.rules.status import CurrentStatus
 
 Rank = tuple[float, str, str]  # Distance or another value, name and id: a place in the order.
 _SORTED_BY = 100  # Characters of a name, as a rank has to fit in a URL.
-_SORT = re.compile(r"(-?)(?:(name|warnings|ed|offload|updated)|(beds|triage)\.(.+))", re.DOTALL)
+_SORT = re.compile(
+    r"(-?)(?:(name|warnings|ambulances|ed|offload|updated)|(beds|triage)\.(.+))", re.DOTALL
+)
 _UNKNOWN = 1e300  # A cursor is JSON, which has no infinity.
 _ED: dict[EdState, int] = {"normal": 0, "advisory": 1, "other": 2, "not_ok": 3, "closed": 3}
+_AMBULANCES: dict[AmbulanceState, int] = {"closed": 0, "advisory": 1, "unknown": 2, "open": 3}
 _WEIGHTS = {"critical": 1_000_000, "warning": 1000, "note": 1}
 _NOT_OK = -1e12  # A closed service has less to offer than any that is over capacity.
 
@@ -57,11 +71,32 @@ class Listing(Value, frozen=True):
         return self.status.overdue
 
     @property
+    def ambulances(self) -> Ambulances:
+        return self.status.ambulances
+
+    @property
+    def counts_for_triage(self) -> bool:
+        return not self.overdue and self.ambulances.state != "closed"
+
+    @property
     def is_partly_stale(self) -> bool:
         """A broker upstream may have found a count stale before we would."""
         if self.overdue:
             return False
         return bool(self.status.stale) or any(beds.stale for beds in self.beds.values())
+
+    def has_working(self, code: str) -> bool:
+        if code == EMERGENCY:
+            return self.ambulances.state == "open"
+        return not self.overdue and is_working(self.facility, code)
+
+    def can_take_patient(self, code: str) -> bool:
+        """An ED and a trauma centre need no free bed, as they take patients without one."""
+        if self.ambulances.state not in ("open", "advisory"):
+            return False
+        if code == EMERGENCY or (code == TRAUMA_CENTER and self.has_working(code)):
+            return True
+        return bool(code in self.beds and self.beds[code].free)
 
 
 class Listings:
@@ -97,6 +132,8 @@ class Search(Value, frozen=True):
     words: tuple[str, ...] = ()
     working: frozenset[str] = frozenset()  # Service codes.
     kinds: frozenset[str] = frozenset()
+    ambulances: frozenset[AmbulanceState] = frozenset()
+    care: str = ""  # The code of the service that a patient needs.
 
     def matches(self, listing: Listing) -> bool:
         state, county = listing.area
@@ -105,17 +142,14 @@ class Search(Value, frozen=True):
             and self.county in (None, county)
             and self.overdue in (None, listing.overdue)
             and (not self.ed or listing.ed in self.ed)
+            and (not self.ambulances or listing.ambulances.state in self.ambulances)
             and (not self.words or all(word in listing.words for word in self.words))
             and (self.free is None or self._most_free(listing) >= self.free)
             and self.scope.matches(listing.status.id, listing.status.filter_values)
             and (not self.kinds or folded(listing.facility.kind) in self.kinds)
-            and (not self.working or self._has_one_working(listing))
+            and (not self.working or any(map(listing.has_working, self.working)))
+            and (not self.care or listing.can_take_patient(self.care))
         )
-
-    def _has_one_working(self, listing: Listing) -> bool:
-        if listing.overdue:
-            return False
-        return any(is_working(listing.facility, code) for code in self.working)
 
     def _most_free(self, listing: Listing) -> int:
         # Only the exact code counts, as a neonatal cot is no bed for an adult in intensive care.
@@ -145,6 +179,15 @@ def ranked(
     return sorted(hits, key=attrgetter("rank"))
 
 
+def unplaced(listings: Iterable[Listing], search: Search) -> list[Listing]:
+    """Those that a search by distance leaves out only because their position is not known."""
+    if not search.scope.near:
+        return []
+    anywhere = replace(search, scope=replace(search.scope, near=None))
+    without = (each for each in listings if not each.status.filter_values.position)
+    return [hit.listing for hit in ranked(without, anywhere)]
+
+
 def following(hits: list[Hit], after: Rank | None) -> list[Hit]:
     """By rank, not by position, so that a change between two pages hides no other facility."""
     return hits[bisect_right(hits, after, key=attrgetter("rank")) :] if after else hits
@@ -170,7 +213,7 @@ class SortOrder(Value, frozen=True):
     def read(cls, text: str) -> "SortOrder":
         if not (match := _SORT.fullmatch(text)):
             raise ValueError(
-                "name, warnings, ed, offload, updated, beds.CODE or triage.CODE, "
+                "name, warnings, ambulances, ed, offload, updated, beds.CODE or triage.CODE, "
                 "with a - in front for the highest first"
             )
         return cls(match[2] or match[3], (match[4] or "").lower(), bool(match[1]))
@@ -193,6 +236,8 @@ class SortOrder(Value, frozen=True):
             case "warnings":
                 found = alarms(listing.facility, listing.status.marks, overdue=listing.overdue)
                 return sum(_WEIGHTS[alarm.level] for alarm in found)
+            case "ambulances":
+                return _AMBULANCES[listing.ambulances.state]
             case "ed":
                 return _ED.get(listing.ed)
             case "offload":
@@ -225,9 +270,8 @@ def _free_beds(listing: Listing, code: str) -> float | None:
 
 
 def _triage_count(listing: Listing, code: str) -> int | None:
-    """As in totals, the count of an ED that is closed or overdue is left out."""
     department = listing.facility.emergency_department
-    if department is None or listing.overdue or listing.ed in ("closed", "not_ok"):
+    if department is None or not listing.counts_for_triage:
         return None
     counts = (each.count for each in department.triage if each.code.lower() == code)
     return max((count for count in counts if count is not None), default=None)

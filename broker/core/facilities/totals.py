@@ -12,6 +12,7 @@ from msgspec.structs import asdict
 
 from broker.core.facilities.search import Listing
 from broker.model import Value
+from broker.rules.ambulances import AmbulanceState
 from broker.rules.availability import Availability, EdState, is_not_ok
 
 Level = Literal["state", "county"]
@@ -52,6 +53,7 @@ class ResourceTotal(Value, frozen=True):
 class Total(Value, frozen=True):
     facilities: int
     overdue: int
+    ambulances: dict[AmbulanceState, int]
     ed: dict[EdState, int]
     services: tuple[ServiceTotal, ...]
     stale: int = 0  # Facilities that are not overdue, but have a stale part.
@@ -75,7 +77,8 @@ def total(listings: Sequence[Listing]) -> Total:
     ed = Counter(listing.ed for listing in listings)
     return Total(
         facilities=len(listings),
-        overdue=ed["overdue"],
+        overdue=sum(listing.overdue for listing in listings),
+        ambulances=dict(Counter(listing.ambulances.state for listing in listings)),
         ed=dict(ed),
         services=tuple(_service_total(by_code[code]) for code in sorted(by_code)),
         stale=sum(listing.is_partly_stale for listing in listings),
@@ -134,7 +137,7 @@ def _triage(listings: Sequence[Listing]) -> tuple[CodeTotal, ...]:
     for listing in listings:
         if (department := listing.facility.emergency_department) and department.triage:
             counts = ((each.code, each.count) for each in department.triage)
-            _add(stated, counts, can_count=listing.ed not in ("overdue", "closed", "not_ok"))
+            _add(stated, counts, can_count=listing.counts_for_triage)
     return _code_totals(stated)
 
 

@@ -1,7 +1,7 @@
 """Totals over time, from the history. The cost depends on the question, not on the history."""
 
 import asyncio
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 
@@ -10,6 +10,7 @@ from msgspec.structs import asdict, replace
 from broker.core.commit.store import Store
 from broker.core.facilities.search import Listing, Listings
 from broker.core.facilities.totals import Total, total
+from broker.rules.ambulances import AmbulanceState
 from broker.rules.merging import Stamp, Statement, merge, outline_of
 from broker.rules.restrictions import Restriction
 from broker.rules.status import CurrentStatus, HistoryEntry
@@ -35,30 +36,47 @@ async def totals_at(
     store: Store,
     overdue_after: float,
 ) -> list[PastTotal]:
-    """The last of the times is now. A facility counts from its first statement that is kept."""
+    """The last of the times is now. A facility counts from its first statement that is kept.
+
+    Its state for ambulances comes from its episodes, as the history knows no doubts or holds.
+    """
     earlier = times[:-1]
     at_each: list[list[Listing]] = [[] for _ in earlier]
+    states_at_each: list[Counter[AmbulanceState]] = [Counter() for _ in earlier]
     by_facility: defaultdict[str, list[Restriction]] = defaultdict(list)
     for restriction in restrictions:
         if (restriction.end(times[-1]) or times[-1]) > times[0]:
             by_facility[restriction.facility].append(restriction)
 
-    def add(status: CurrentStatus, entries: Sequence[HistoryEntry | None]) -> None:
+    def add(
+        status: CurrentStatus,
+        entries: Sequence[HistoryEntry | None],
+        states: Sequence[AmbulanceState | None],
+    ) -> None:
         # Each entry is aged to the time of the point, so that no count outlives its own time.
         listings, last_entry, then = Listings(overdue_after), None, status
-        for time, entry, found in zip(earlier, entries, at_each, strict=True):
+        for time, entry, state, found in zip(earlier, entries, states, at_each, strict=True):
             if entry is None:
                 continue
             if entry is not last_entry:
                 last_entry, then = entry, _as_it_stood(status, entry)
-            if (in_force := _in_force(by_facility[status.id], time)) != then.restrictions:
-                then = replace(then, restrictions=in_force)
+            in_force = _in_force(by_facility[status.id], time)
+            if state == "advisory":
+                in_force = tuple(map(_held_open, in_force))
+            if in_force != then.restrictions:
+                then = replace(then, restrictions=in_force).decided(None, time)
             found += listings.of([then], time)
 
     for listing in present:
         entries = await store.history_at(listing.status.id, earlier)
-        await asyncio.to_thread(add, listing.status, entries)
+        states = await store.states_at(listing.status.id, earlier)
+        await asyncio.to_thread(add, listing.status, entries, states)
+        for state, counts in zip(states, states_at_each, strict=True):
+            if state:
+                counts[state] += 1
     sums = await asyncio.to_thread(lambda: [total(found) for found in (*at_each, present)])
+    for point, counts in enumerate(states_at_each):
+        sums[point] = replace(sums[point], ambulances=dict(counts))
     return [PastTotal(**asdict(each), at=at) for at, each in zip(times, sums, strict=True)]
 
 
@@ -67,7 +85,16 @@ def _in_force(restrictions: Iterable[Restriction], time: datetime) -> tuple[Rest
     return tuple(each for each in begun if (end := each.end(time)) is None or end > time)
 
 
+def _held_open(restriction: Restriction) -> Restriction:
+    """Only a hold can have kept an ED on advisory during its diversion."""
+    if restriction.is_diversion:
+        return replace(restriction, level="advisory")
+    return restriction
+
+
 def _as_it_stood(status: CurrentStatus, entry: HistoryEntry) -> CurrentStatus:
     statement = Statement(entry.facility, Stamp(entry.as_of), outline=outline_of(entry.facility))
     known = merge(None, statement, entry.as_of).known
-    return CurrentStatus(known, status.source, registration=status.registration)
+    return CurrentStatus(known, status.source, registration=status.registration).decided(
+        None, entry.as_of
+    )

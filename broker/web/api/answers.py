@@ -9,6 +9,7 @@ from broker.core.facilities.totals import AreaTotal, Total
 from broker.core.facilities.trends import PastTotal
 from broker.model import Report, Value
 from broker.rules import parts
+from broker.rules.ambulances import Ambulances
 from broker.rules.availability import Availability
 from broker.rules.status import CurrentStatus, HistoryEntry
 
@@ -45,10 +46,21 @@ class FacilityDetail(FacilityStatus, frozen=True, kw_only=True):
     store_failing: bool = False
 
 
+class Named(Value, frozen=True):
+    id: str
+    name: str
+
+
+class ClosedFacility(Named, frozen=True):
+    ambulances: Ambulances
+
+
 class FacilityPage(Value, frozen=True):
     facilities: list[FacilityStatus]
     total: int
     next: str | None = None
+    unplaced: tuple[Named, ...] = ()  # They match in all but `near`, as they have no position.
+    unplaced_total: int = 0
     drill: bool = False
     store_failing: bool = False
 
@@ -56,6 +68,7 @@ class FacilityPage(Value, frozen=True):
 class Totals(Value, frozen=True):
     total: Total
     areas: tuple[AreaTotal, ...]
+    closed: tuple[ClosedFacility, ...] = ()
     drill: bool = False
     store_failing: bool = False
 

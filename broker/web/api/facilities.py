@@ -18,7 +18,15 @@ from broker.core.coordination.restrictions import Restrictions
 from broker.core.facilities import totals, trends
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
-from broker.core.facilities.search import Listing, Rank, SortOrder, following, preceding, ranked
+from broker.core.facilities.search import (
+    Listing,
+    Rank,
+    SortOrder,
+    following,
+    preceding,
+    ranked,
+    unplaced,
+)
 from broker.core.facilities.status_json import FacilityStatus, status_fields
 from broker.rules import parts
 from broker.rules.availability import availability
@@ -31,6 +39,7 @@ from broker.web.openapi import describe
 from broker.web.routing import Caveats, Given, Json, strict_router
 
 router = strict_router("/api")
+MAX_NAMED = 200  # Facilities in `closed` and in `unplaced`.
 
 
 @router.get("/facilities", openapi_extra=describe(answers.FacilityPage))
@@ -40,7 +49,7 @@ async def list_facilities(
     search: SearchParameters,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     after: Annotated[str, Query(description="The `next` of the page before")] = "",
-    sort: Annotated[str, Query(max_length=300, description="Such as ed or -beds.burnUnit")] = "",
+    sort: Annotated[str, Query(max_length=300, description="Such as ambulances or -name")] = "",
 ) -> Json:
     """In the order of `sort`; or else nearest first with `near`, and otherwise by name."""
     start = _rank(after) if after else None
@@ -60,7 +69,10 @@ async def list_facilities(
             for hit in rest[:limit]
         ]
         cursor = _cursor(rest[limit - 1].rank) if len(rest) > limit else None
-        return Json(answers.FacilityPage(facilities, len(hits), cursor, **caveats()))
+        missed = unplaced(listings, search)
+        named = tuple(answers.Named(each.status.id, each.name) for each in missed[:MAX_NAMED])
+        page = answers.FacilityPage(facilities, len(hits), cursor, named, len(missed), **caveats())
+        return Json(page)
 
     return await searches.run(("list", search, limit, start, order), answer)
 
@@ -81,7 +93,7 @@ async def get_totals(
             areas = totals.by_region(found, search.scope.regions)
         elif by:
             areas = totals.by_area(found, by)
-        return Json(answers.Totals(totals.total(found), areas, **caveats()))
+        return Json(answers.Totals(totals.total(found), areas, _closed(found), **caveats()))
 
     return await searches.run(("totals", search, by), answer)
 
@@ -168,6 +180,15 @@ def _visible(id: str, facilities: Facilities, client: Principal) -> CurrentStatu
     if status is None or not client.covers(id):
         raise HTTPException(404, "no such facility")
     return status
+
+
+def _closed(listings: list[Listing]) -> tuple[answers.ClosedFacility, ...]:
+    closed = [each for each in listings if each.ambulances.state == "closed"]
+    closed.sort(key=lambda each: (each.folded_name, each.status.id))
+    return tuple(
+        answers.ClosedFacility(each.status.id, each.name, each.ambulances)
+        for each in closed[:MAX_NAMED]
+    )
 
 
 def _parts(status: CurrentStatus) -> list[answers.Part]:

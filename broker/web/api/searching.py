@@ -9,6 +9,7 @@ from fastapi import Depends, Query
 from broker.core.clock import Clock
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.search import Listing, Listings, Search, folded
+from broker.rules.ambulances import AmbulanceState
 from broker.rules.availability import EdState
 from broker.rules.status import CurrentStatus
 from broker.web.api.export import Filters
@@ -23,6 +24,12 @@ async def _search(
     free: Annotated[
         int | None, Query(ge=1, description="At least this many free beds of exactly a `service`")
     ] = None,
+    ambulances: Annotated[
+        list[AmbulanceState] | None, Query(description="Any of these; repeats")
+    ] = None,
+    care: Annotated[
+        str, Query(max_length=200, description="Can take an ambulance's patient for this service")
+    ] = "",
     ed: Annotated[list[EdState] | None, Query(description="Any of these; repeats")] = None,
     state: _Area = None,
     county: _Area = None,
@@ -35,10 +42,19 @@ async def _search(
     kind: Annotated[list[str] | None, Query(description="Any of these kinds; repeats")] = None,
 ) -> Search:
     state, county = (area and folded(area) for area in (state, county))
-    words = tuple(folded(q).split())
-    codes = frozenset(code.lower() for code in working or () if code)
-    kinds = frozenset(map(folded, filter(None, kind or ())))
-    return Search(scope, free, frozenset(ed or ()), state, county, overdue, words, codes, kinds)
+    return Search(
+        scope,
+        free=free,
+        ed=frozenset(ed or ()),
+        state=state,
+        county=county,
+        overdue=overdue,
+        words=tuple(folded(q).split()),
+        working=frozenset(code.lower() for code in working or () if code),
+        kinds=frozenset(map(folded, filter(None, kind or ()))),
+        ambulances=frozenset(ambulances or ()),
+        care=care.lower(),
+    )
 
 
 SearchParameters = Annotated[Search, Depends(_search)]

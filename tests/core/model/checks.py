@@ -128,6 +128,7 @@ def outputs_agree(found, shown):
         assert outputs.marks_of_resource(resource) == shown.marks, "outputs disagree: FHIR's tags"
     totals, facility = found["totals"], found["json"]
     assert totals["ed"] == {facility["ed"]: 1}, "outputs disagree: totals"
+    assert totals["ambulances"] == {facility["ambulances"]["state"]: 1}, "outputs disagree: totals"
     free = {each["code"]: each.get("free") for each in facility["availability"]}
     added = {each["code"]: each.get("free") for each in totals["services"]}
     assert added == free, "outputs disagree: totals"

@@ -99,6 +99,31 @@ async def test_working_means_reported_ok_and_current(start):
     assert await ids(broker, "working=traumaCenter&working=dialysis") == ["TRAUMA"]
 
 
+async def test_filters_sorting_and_totals_repeat_the_answer_for_ambulances(start):
+    broker = await start(overdue_after="1h")
+    normal = {"emergency_department": {"traffic": {"status": "normal"}}}
+    red = {"emergency_department": {"traffic": {"status": "normal", "colour": "red"}}}
+    care = {"adult_trauma": {"level": "level1", "status": OK}, **beds(2)}
+    await add(broker, "OPEN", **normal, **care)
+    await add(broker, "RED", **red, **beds(0))
+    await add(broker, "DOWN", **normal, **care, status=DOWN)
+    await add(broker, "SHUT", **CLOSED, **care, last_update=ago(hours=2))
+    await add(broker, "LATE", **normal, **care, last_update=ago(hours=2))
+    await add(broker, "UNSAID", emergency_department={"status": OK}, **care)
+    assert await ids(broker, "ambulances=closed&ambulances=advisory") == ["DOWN", "RED", "SHUT"]
+    assert await ids(broker, "sort=ambulances") == ["DOWN", "SHUT", "RED", "LATE", "UNSAID", "OPEN"]
+    assert await ids(broker, "care=emergencyDepartment") == ["OPEN", "RED"]
+    for query in ("care=traumaCenter", "care=burnUnit", "working=emergencyDepartment"):
+        assert await ids(broker, query) == ["OPEN"]
+    page = await broker.get("/api/facilities?care=burnUnit&near=1,1,100")
+    assert (page["total"], page["unplaced"]) == (0, [{"id": "OPEN", "name": "OPEN"}])
+    found = await broker.get("/api/totals?by=region")
+    counts = {"open": 1, "advisory": 1, "closed": 2, "unknown": 2}
+    assert found["total"]["ambulances"] == found["areas"][0]["ambulances"] == counts
+    causes = {each["name"]: each["ambulances"]["cause"] for each in found["closed"]}
+    assert causes == {"DOWN": "not_ok", "SHUT": "reported"}
+
+
 async def test_surge_figures_leave_out_what_is_closed_or_old_and_are_no_free_beds(start):
     broker = await start(overdue_after="1h")
     vents, nurses = ({"kind": {"value": kind}, "quantity": 2} for kind in ("ventilator", "nurse"))
@@ -143,6 +168,11 @@ async def test_totals_over_time_age_each_count_and_pass_over_a_late_update(start
         ({"overdue": 1}, [None]),
         ({"closed": 1}, [2]),
         ({"closed": 1, "unknown": 1}, [12]),
+    ]
+    assert [p["ambulances"] for p in points[1:]] == [
+        {"unknown": 1},
+        *[{"closed": 1}] * 4,
+        {"closed": 1, "unknown": 1},
     ]
     assert points[3]["services"][0]["stale"] == 1
     history = (await broker.get("/api/facilities/A/history"))["reports"]
