@@ -301,7 +301,8 @@ def _departed(held: Occupancy, event: TimedEvent) -> Occupancy:
 
 
 def _can_end(arrival: Arrival, departure: TimedEvent) -> bool:
-    if arrival.may_be_swap and departure.effect == "moved_out":
-        return departure.earlier > arrival.time + _SWAP
+    if arrival.effect == "moved_in" and departure.effect == "moved_out":
+        # Two transfers at one time are a swap, even if we missed the other patient's arrival.
+        return departure.earlier > arrival.time + (_SWAP if arrival.may_be_swap else timedelta())
     # A patient whose discharge was cancelled has been there since before it.
     return arrival.effect == "returned" or arrival.time <= departure.earlier

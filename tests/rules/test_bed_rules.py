@@ -110,6 +110,7 @@ STORIES = {
     "U 600, A08 900, A03 1000": "free",
     "U 600, A08 900, A03 1000/800": "unknown",
     "A01 700, A08 910, A03 920/900": "free",
+    "U 600, A02< 900, A02> 900": "occupied",  # A swap, whose first admission was lost.
     # Reservations.
     "U 600, A15 900": "reserved",
     "A01 700, A15 800, A03 900, U 930": "reserved",
