@@ -5,6 +5,8 @@ from datetime import datetime
 from functools import partial
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from broker.core.access import Access
 from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Decide
@@ -51,7 +53,11 @@ class MissedStatements:
         names = _newer_than_held(missed._replace(parts=meant), current)
         if missed.policy.is_fetched and missed.stamp.claimed is None:
             names -= current.in_doubt("refused")  # Fetching a bad page again adds no doubt.
-        new = Doubt("refused", missed.noticed.replace(microsecond=0), names, missed.stamp)
+        stamp = missed.stamp
+        if missed.revision is not None:
+            # It was lost, not misread. So its time is sure, and nothing older ends the doubt.
+            stamp = replace(stamp, claimed=stamp.claimed or stamp.as_of)
+        new = Doubt("refused", missed.noticed.replace(microsecond=0), names, stamp)
         if (doubts := doubt.added(current.doubts, new)) != current.doubts:
             self._facilities.put(batch, current.with_doubts(doubts))
 

@@ -79,6 +79,14 @@ async def test_a_late_report_that_is_lost_casts_doubt_on_an_update_that_is_older
     assert await in_doubt(h) == {"services.surgery.beds"}
 
 
+async def test_an_older_row_does_not_settle_a_lost_closure_that_had_no_time(h):
+    async with failing_store(h.broker):
+        await h.table(503, ed_status="closed")
+    await until(lambda: h.broker.core.facilities.by_id["H"].doubts)
+    await h.table(ed_status="normal", updated=h.time(-5).isoformat())
+    assert await in_doubt(h) == {TRAFFIC}
+
+
 async def test_a_status_that_was_never_stated_can_be_in_doubt(h):
     await h.table(422, facility_status="evacauting")
     await h.report(burnUnit=4)

@@ -56,6 +56,8 @@ def is_no_more_open(shown, model, now):
         assert is_overdue, "more open: a silent facility is not overdue"
     for part in PARTS:
         most = model.stated(part).value if model.has(part) else None
+        if most is None and openness(part, model.past_blanks(part)) > openness(part, None):
+            most = model.past_blanks(part)
         fresh_at = model.fresh_at_best(part)
         if _is_counted_by_adt(part, model):
             most = model.most_free(COUNTS[part], now)

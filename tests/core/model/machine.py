@@ -299,7 +299,7 @@ class Machine(RuleBasedStateMachine):
             fate = "sent"  # Most are not about beds, so a poor time does not get one refused.
         if fate == "garbled" and isinstance(said, Statement):
             first = next(iter(said.values), None)
-            if first not in COUNTS or ROUTES[said.sender] == "patch":
+            if first not in COUNTS or ROUTES[said.sender] == "patch" or said.time is None:
                 fate = "sent"
         self.send(said, fate)
 

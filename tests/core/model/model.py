@@ -141,6 +141,13 @@ class Model:
                 held = Stated(time, arrival, sender, values[part])
         return held
 
+    def past_blanks(self, part):
+        """A blank that has given way to bad news does not shut out what arrives after that."""
+        said = [values[part] for *_, values in sorted(self.statements) if part in values]
+        if said[-1:] == [BLANK] and any(map(is_bad_news, said)):
+            return next(value for value in reversed(said) if value != BLANK)
+        return None
+
     def has(self, part):
         return self.stated(part).value not in (None, BLANK)
 
@@ -221,10 +228,12 @@ class Model:
         """The most beds that what was said supports, for a service that ADT covers."""
         part, beds = f"services.{service}.beds", [bed for bed in BEDS if BEDS[bed] == service]
         stated, facts = self.stated(part), [each for bed in beds for each in self._facts(bed)]
-        by_hand = stated.value if self.has(part) else 0
+        by_hand = stated.value if self.has(part) else self.past_blanks(part) or 0
         by_feed = sum(self.may_be_free(bed, now) for bed in beds)
         if not facts:
             return max(by_hand, self.restored_counts.get(service, 0))
+        if stated.value is None and ROUTES.get(stated.sender) == "whole":
+            return max(by_hand, by_feed)  # A whole report drops only its own count, not the feed's.
         since = [each for each in facts if each.later >= stated.time]
         if any(self._is_news(each, stated) for each in since if each.fact == "taken"):
             by_hand = min(by_hand, by_feed)
