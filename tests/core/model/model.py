@@ -97,7 +97,7 @@ class Model:
     def miss(self, parts, time, now):
         """ "Doubt belongs to the part", and falls only on parts that are older."""
         self.last_mishap = now
-        for part in parts:
+        for part in parts if self.statements else ():
             is_on_the_feed = COUNTS.get(part) in BEDS.values() and self.bed_facts
             if self.stated(part).time < time and not is_on_the_feed:
                 self.doubts[part] = max(time, self.doubts.get(part, time))
