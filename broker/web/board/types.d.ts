@@ -48,6 +48,7 @@ declare global {
   type FacilityStatus = FacilityPage["facilities"][number];
   type FacilityDetail = Answer<"GET", "api/facilities/{id}">;
   type FacilityHistory = Answer<"GET", "api/facilities/{id}/history">;
+  type Ambulances = NonNullable<FacilityStatus["ambulances"]>;
   type EdState = FacilityStatus["ed"];
   type Availability = FacilityStatus["availability"][number];
   type FacilityWarning = NonNullable<FacilityStatus["warnings"]>[number];

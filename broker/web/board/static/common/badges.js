@@ -8,6 +8,59 @@ import { nameOf, number, placeOf } from "./words.js";
 /** @type {(tone: Tone, words: Content) => HTMLElement} */
 export const badge = (tone, words) => h(`span.badge.${tone}`, words);
 
+/**
+ * Solid red, which is only for what cannot take a patient.
+ * @param {Content} words
+ */
+export const closedBadge = (words) => h("span.badge.bad.solid", words);
+
+/**
+ * The tone and the word for each answer to "Can it take my ambulance?", worst first.
+ * @type {Record<Ambulances["state"], [Tone, string]>}
+ */
+export const AMBULANCE_STATES = {
+  closed: ["bad", "Closed"],
+  advisory: ["warn", "Advisory"],
+  unknown: ["unknown", "Unknown"],
+  open: ["good", "Open"],
+};
+
+/** @param {Pick<Ambulances, "state">} answer */
+export function ambulanceBadge({ state }) {
+  if (state === "closed") return closedBadge("Closed");
+  return badge(...AMBULANCE_STATES[state]);
+}
+
+/**
+ * These causes are said even when the hospital gave a reason.
+ * @type {Record<string, string | undefined>}
+ */
+const CAUSES = {
+  not_ok: "Not OK",
+  held_open: "Held open, but asked to divert",
+  overdue: "Overdue",
+  stale: "ED status is too old",
+  doubt: "ED status is in doubt",
+  unstated: "ED status not reported",
+};
+
+/** @param {{ cause?: string, reason?: string }} answer */
+export const reasonInWords = ({ cause = "", reason }) =>
+  [CAUSES[cause], reason].filter(Boolean).join(": ");
+
+/** @param {Ambulances} answer */
+export function endInWords({ state, until }) {
+  if (until) return `until ${shortTime(until)}`;
+  return state === "closed" ? "no end given" : "";
+}
+
+/**
+ * Such as "ED saturated, until 14:30". It is empty for an open ED.
+ * @param {Ambulances} answer
+ */
+export const answerInWords = (answer) =>
+  [reasonInWords(answer), endInWords(answer)].filter(Boolean).join(", ");
+
 /** @param {(string | false | null | undefined)[]} lines */
 export const notes = (...lines) =>
   [...new Set(lines)].filter(Boolean).map((line) => h("small.note", line));

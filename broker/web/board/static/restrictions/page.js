@@ -71,7 +71,9 @@ export default function restrictionsPage(session) {
       });
       /** @type {(found: Restriction[], none: string) => HTMLElement} */
       const listed = (found, none) =>
-        found.length ? table("restriction-list", RESTRICTIONS, found.map(restriction)) : empty(none);
+        found.length
+          ? table("restriction-list", RESTRICTIONS, found.map(restriction))
+          : empty(none);
       const active = report.restrictions.filter((each) => each.active);
       const past = report.restrictions.filter((each) => !each.active);
       const hours = report.hours.toSorted((a, b) => b.hours - a.hours).slice(0, SHOWN);
@@ -88,7 +90,9 @@ export default function restrictionsPage(session) {
         panel("In force", listed(active, "Nothing is restricted.")),
         panel(
           ["Hours by facility and reason", csv("hours")],
-          hours.length ? table("restriction-list", HOURS, hours.map(sum)) : empty("None in this time."),
+          hours.length
+            ? table("restriction-list", HOURS, hours.map(sum))
+            : empty("None in this time."),
           cut(report.hours.length),
         ),
         panel(

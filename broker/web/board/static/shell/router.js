@@ -6,62 +6,10 @@ import { HttpError } from "../common/api.js";
 import { byId, h, patch } from "../common/dom.js";
 import "../status/page.js"; // Most visits start on this page, so it is fetched at once.
 import { setPhase, setProblem } from "./banner.js";
+import { ROUTES, homeOf, menu } from "./routes.js";
 
-const [READERS, UPDATERS] = [["subscribe"], ["publish", "coordinate"]];
+/** @typedef {import("./routes.js").Route} Route */
 
-/**
- * @typedef {object} Route
- * @property {string} path
- * @property {string[]} roles A client with any of these may open the page.
- * @property {string} [tab]
- * @property {() => Promise<{ default: PageFactory }>} module
- */
-
-/**
- * A client starts on the first page that it may open.
- * @type {Route[]}
- */
-const ROUTES = [
-  { path: "", roles: READERS, tab: "Board", module: () => import("../status/page.js") },
-  { path: "regions", roles: READERS, tab: "Regions", module: () => import("../regions/page.js") },
-  { path: "find", roles: READERS, tab: "Find care", module: () => import("../find/page.js") },
-  { path: "facility", roles: READERS, module: () => import("../facility/page.js") },
-  { path: "sheet", roles: READERS, module: () => import("../status/sheet_page.js") },
-  { path: "update", roles: UPDATERS, tab: "Update", module: () => import("../update/page.js") },
-  {
-    path: "restrictions",
-    roles: [...READERS, ...UPDATERS],
-    tab: "Restrictions",
-    module: () => import("../restrictions/page.js"),
-  },
-  {
-    path: "requests",
-    roles: READERS,
-    tab: "Requests",
-    module: () => import("../status_requests/list_page.js"),
-  },
-  { path: "request", roles: READERS, module: () => import("../status_requests/answers_page.js") },
-  { path: "ask", roles: ["coordinate"], module: () => import("../status_requests/new_page.js") },
-  {
-    path: "connections",
-    roles: ["admin"],
-    tab: "Connections",
-    module: () => import("../admin/connections_page.js"),
-  },
-  {
-    path: "messages",
-    roles: ["admin"],
-    tab: "Messages",
-    module: () => import("../admin/messages_page.js"),
-  },
-  { path: "message", roles: ["admin"], module: () => import("../admin/message_page.js") },
-  {
-    path: "events",
-    roles: ["admin", "coordinate"],
-    tab: "Events",
-    module: () => import("../admin/events_page.js"),
-  },
-];
 // A page pauses after each load, so that it does not add to a storm of changes or a busy broker.
 const MIN_PAUSE_MS = 500;
 const MAX_PAUSE_MS = 3000;
@@ -133,6 +81,7 @@ export class Router {
 
   /** @param {AbortSignal} signal */
   async #load(signal) {
+    if (!location.hash) history.replaceState(null, "", link(homeOf(this.session)));
     const { path, params } = currentAddress();
     delete params.theme; // A page may pass its parameters to the API, which refuses this one.
     const route = this.routes.find((each) => each.path === path) ?? this.routes[0];
@@ -185,10 +134,7 @@ export class Router {
     this.#route = route;
     this.#page = make(this.session, () => this.show());
     main.append(...[this.#page.node].flat());
-    /** @param {Route} each */
-    const tab = (each) =>
-      h("a", { href: link(each.path), "aria-current": each === route && "page" }, each.tab);
-    patch(tabs, this.routes.filter((each) => each.tab).map(tab));
+    patch(tabs, menu(this.routes, route));
     if (!isFirst) {
       main.focus({ preventScroll: true });
       scrollTo(0, 0);
