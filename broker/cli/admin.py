@@ -5,7 +5,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Typer
+from typer import Argument, Exit, Option, Typer
 
 from broker.cli import options
 from broker.cli.connection import Call, delete_each, over_http, read_answer
@@ -64,6 +64,13 @@ def restore(
     ] = None,
     config: options.ConfigFile = None,
     db: options.Db = None,
+    replaced: Annotated[
+        str | None,
+        Option(
+            metavar="DB",
+            help="Where the database that is replaced still is, if that is not at --db.",
+        ),
+    ] = None,
 ) -> None:
     """Go back to a backup, and tell every subscriber so. Stop the broker first."""
     import asyncio
@@ -73,12 +80,16 @@ def restore(
 
     settings = load(config, {"db": db})
     target = settings.db
+    if source is None and replaced == target:
+        raise ConfigError("--replaced names the database that was restored; give the one before it")
     if source is None:
-        restored = asyncio.run(restoring.mark_restored(target, settings.overdue_after))
+        restored = asyncio.run(restoring.mark_restored(target, settings.overdue_after, replaced))
     elif "://" in target:
         raise ConfigError("restore PostgreSQL with its own tools, then run restore without FILE")
     else:
-        restored = asyncio.run(restoring.restore(source, target, settings.overdue_after))
+        restored = asyncio.run(
+            restoring.restore(source, target, settings.overdue_after, replaced or target)
+        )
     if restored.set_aside:
         print(f"the database that was replaced is now {restored.set_aside}")
     if restored.last_report:
@@ -86,7 +97,10 @@ def restore(
         print(f"restored to the status of {when}; later reports are undone")
     print(f"facilities marked RESTORED until they report again: {restored.facilities}")
     print(f"subscriptions that will be pushed their whole scope: {restored.subscriptions}")
-    print("subscriptions made since the backup are gone, and those cancelled since are back")
+    print("everyone must sign in again")
+    for heading, lines in restored.notes.items():
+        if lines:
+            print(f"{heading}:", *lines, sep="\n  ")
 
 
 @commands.command()

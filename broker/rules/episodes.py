@@ -29,16 +29,19 @@ class Episode(Value, frozen=True):
 
 def of_change(before: CurrentStatus | None, after: CurrentStatus, who: str) -> list[Episode]:
     """The episode that a change ends, and the one that it begins. A retired facility has none."""
-    was = before.running_answer if before else None
-    answer = after.running_answer
-    if was and answer and was.since == answer.since:
+    if before and before.ambulances.since == after.ambulances.since:
         return []
-    episodes = []
-    if was:
-        episodes.append(replace(_episode(after.id, was), until=after.ambulances.since))
-    if answer:
+    assert after.ambulances.since
+    episodes = ended(before, after.ambulances.since) if before else []
+    if answer := after.running_answer:
         episodes.append(_episode(after.id, answer, who))
     return episodes
+
+
+def ended(status: CurrentStatus, time: datetime) -> list[Episode]:
+    """Its running episode, if it has one, with that end."""
+    answer = status.running_answer
+    return [replace(_episode(status.id, answer), until=time)] if answer else []
 
 
 def of_past(

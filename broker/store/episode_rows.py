@@ -74,7 +74,7 @@ def make_from_past(db: Session, overdue_after: float) -> None:
 
     No revision changes, so no subscriber is sent a status again. After a kill it goes on.
     """
-    ids = _without_episodes(db)
+    ids = without_episodes(db)
     if not ids:
         return
     restrictions: dict[str, list[Restriction]] = {}
@@ -92,12 +92,12 @@ def make_from_past(db: Session, overdue_after: float) -> None:
             with db.transaction():
                 # This takes the write lock, as another node may have got there first.
                 db.execute("UPDATE broker SET revision = revision")
-                for id in _without_episodes(db, some):
+                for id in without_episodes(db, some):
                     _write_past(db, *made[id])
             advance(len(some))
 
 
-def _without_episodes(db: Session, among: Sequence[str] = ()) -> list[str]:
+def without_episodes(db: Session, among: Sequence[str] = ()) -> list[str]:
     sql = "SELECT id FROM facilities WHERE state NOT LIKE ?"
     if among:
         sql += f" AND id IN ({_places(among)})"

@@ -13,6 +13,7 @@ from contextlib import suppress
 
 import psycopg
 
+from broker import logs
 from broker.core.commit.changes import Changes
 from broker.errors import ConfigError, Unavailable
 from broker.store import progress, queries
@@ -116,6 +117,8 @@ def _migrate(db: PostgresSession, name: str) -> None:
         applied = {migration for (migration,) in db.execute("SELECT name FROM migrations")}
         if not applied.issubset(MIGRATIONS):
             raise ConfigError(f"{name} {NEWER}")
+        if applied and applied != set(MIGRATIONS):
+            logs.warning("store.upgrading", db=name)
         for migration, sql in MIGRATIONS.items():
             if migration not in applied:
                 db.is_watched = False  # Indexing a large database takes as long as it takes.

@@ -1,14 +1,17 @@
 """The default store: one SQLite file, for one broker."""
 
 import os
+import shutil
 import sqlite3
 from collections.abc import Callable, Collection
 from contextlib import closing, suppress
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from sqlite_utils import Database
 
+from broker import logs
 from broker.config import units
 from broker.core.commit.changes import Changes
 from broker.errors import ConfigError, Unavailable
@@ -19,6 +22,7 @@ from broker.store.sqlite.files import FileWatch
 from broker.store.sqlite.schema import migrations
 
 T = TypeVar("T")
+RESTORING = ".restoring"  # It ends the name of a backup's copy, until that takes its place.
 _PADDING = 64 * 1024  # More than the pages that a trial write leaves in memory.
 
 
@@ -26,9 +30,9 @@ class SqliteSession(Session):
     errors = (sqlite3.Error,)
     value_errors = (sqlite3.DataError,)
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, mode: Literal["ro", "rw"] = "rw") -> None:
         super().__init__()
-        self._path = path
+        self._path, self._mode = path, mode
         self.files: FileWatch | None = None
 
     async def run(self, work: Callable[..., T], *arguments: Any) -> T:
@@ -42,7 +46,7 @@ class SqliteSession(Session):
 
     def connect(self) -> sqlite3.Connection:
         # Never creates: a file that has vanished must fail, not be replaced by an empty one.
-        uri = f"{self._path.as_uri()}?mode=rw"
+        uri = f"{self._path.as_uri()}?mode={self._mode}"
         connection = sqlite3.connect(uri, uri=True, isolation_level=None, timeout=2)
         connection.execute("PRAGMA synchronous = FULL")
         connection.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")
@@ -127,11 +131,20 @@ class SqliteStore(SqlStore):
         with closing(sqlite3.connect(self.path)) as connection:
             db = Database(connection, execute_plugins=False)
             _check_ours(db, self.name)
+            if migrations.pending(db) and migrations.applied(db) and self.path.suffix != RESTORING:
+                self._back_up_before_upgrade()
             db.enable_wal()
             if migrations.pending(db):
                 with progress.showing(UPGRADING):
                     migrations.apply(db)
         self._files = FileWatch(self.path)
+
+    def _back_up_before_upgrade(self) -> None:
+        """The old release refuses a migrated database, so this copy is the only way back."""
+        copy = Path(f"{self.path}.before-upgrade-{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}")
+        backup(self.path, copy, "upgrade without first copying")
+        shutil.copymode(self.path, copy)
+        logs.warning("store.upgrading", db=self.name, backup=str(copy))
 
 
 def lock(path: Path, name: str) -> sqlite3.Connection:
