@@ -200,7 +200,7 @@ class Driver:
     async def restart(self, from_backup=None):
         await self.stop()
         if from_backup:
-            await restore(from_backup, str(self.db))
+            await restore(from_backup, str(self.db), self.config.overdue_after)
         await self.start()
 
     @asynccontextmanager
