@@ -200,7 +200,8 @@ class Driver:
     async def restart(self, from_backup=None):
         await self.stop()
         if from_backup:
-            await restore(from_backup, str(self.db), self.config.overdue_after)
+            # As after a lost disk, there is no replaced database to carry anything over from.
+            await restore(from_backup, str(self.db), self.config.overdue_after, "")
         await self.start()
 
     @asynccontextmanager

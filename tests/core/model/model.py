@@ -75,6 +75,7 @@ class Model:
 
     def hear(self, statement, now):
         time = now if statement.time is None else statement.time
+        self.pass_time(now)  # An old part goes stale as soon as another is stated.
         self.arrivals += 1
         self.statements.append((time, self.arrivals, statement.sender, statement.values))
         if statement.values:
