@@ -21,6 +21,7 @@ from broker.core.commit.documents import Documents
 from broker.core.commit.leases import HOUSEKEEPING, Leases
 from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import Store
+from broker.core.commit.write_keys import WriteKeys
 from broker.core.coordination.confirmations import Confirmations
 from broker.core.coordination.events import Events
 from broker.core.coordination.holds import Holds
@@ -83,6 +84,7 @@ class Core:
         self.scheduler = Scheduler(clock, config.timezone)
         self.committer = Committer(store, clock)
         self.documents = Documents(store, clock)
+        self.write_keys = WriteKeys(self.documents, self.committer, clock, config.retention.history)
         self.leases = Leases(store, self.committer, clock)
         self.leased_tasks = LeasedTasks(self.leases)
         self.record = MessageRecord(store, clock, inputs.storable)

@@ -19,6 +19,7 @@ from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import Store
+from broker.core.commit.write_keys import WriteKeys
 from broker.core.coordination.confirmations import Confirmations
 from broker.core.coordination.events import Events
 from broker.core.coordination.holds import Holds
@@ -209,6 +210,7 @@ class Broker:
             SingleBeds: core.beds,
             Permissions: core.permissions,
             Store: core.store,
+            WriteKeys: core.write_keys,
             SubscriptionRequests: core.subscription_requests,
             Subscriptions: core.subscriptions,
             LeasedTasks: core.leased_tasks,

@@ -13,6 +13,8 @@ from starlette.exceptions import HTTPException
 
 from broker.config.settings import Config
 from broker.core.access import Access
+from broker.core.commit.committer import Committer
+from broker.core.commit.write_keys import WriteKeys
 from broker.errors import Refusal
 from broker.web import openapi
 from broker.web.api import (
@@ -37,6 +39,7 @@ from broker.web.fhir import locations, searching
 from broker.web.fhir import routes as fhir
 from broker.web.fhir.openapi import SCHEMAS as FHIR_SCHEMAS
 from broker.web.fhir.responses import error as fhir_error
+from broker.web.idempotency import Idempotency
 from broker.web.proxies import HeadAsGet, PublicRedirects
 from broker.web.routing import Collaborators, error, status_of
 
@@ -56,6 +59,8 @@ def create_app(config: Config, access: Access, collaborators: Collaborators) -> 
     app.router.routes.extend(_routes().routes)
     for kind in (HTTPException, RequestValidationError, Refusal):
         app.add_exception_handler(kind, _handle_error)
+    keys, committer = collaborators[WriteKeys], collaborators[Committer]
+    app.add_middleware(Idempotency, keys, committer, config.limits, _error_response_for)
     app.add_middleware(BrowserGuard, config=config, access=access, errors=_error_response_for)
     app.add_middleware(HeadAsGet)
     return app

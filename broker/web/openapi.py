@@ -17,6 +17,12 @@ FORM = "application/x-www-form-urlencoded"
 # Every type that a route has named. A route holds only a placeholder with the type's index,
 # because the schemas must be made together to get unique names.
 TYPES: list[Any] = []
+_IDEMPOTENCY_KEY = {
+    "name": "Idempotency-Key",
+    "in": "header",
+    "description": "Such as a UUID. If the request is sent again with it, nothing is done twice.",
+    "schema": TEXT | {"maxLength": 255},
+}
 
 
 class Error(msgspec.Struct):
@@ -59,8 +65,10 @@ def document(app: FastAPI, schemas: JsonObject) -> JsonObject:
     """`schemas` are those that routes refer to by name, and not by type."""
     api = get_openapi(title=app.title, version=app.version, routes=app.routes)
     for path, operations in api["paths"].items():
-        for operation in operations.values():
+        for method, operation in operations.items():
             _complete(path, operation)
+            if method != "get" and not path.startswith("/board") and "_search" not in path:
+                operation.setdefault("parameters", []).append(_IDEMPOTENCY_KEY)
     components = _fill_placeholders(api["paths"])
     known = api["components"].setdefault("schemas", {})
     for name in ("HTTPValidationError", "ValidationError"):

@@ -12,8 +12,9 @@ every write that failed has passed a trial write, and a commit has been synced.
 """
 
 import asyncio
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -31,6 +32,19 @@ Decide = Callable[[Changes], Any]
 IfLost = Callable[[], Mapping[Hashable, Decide]]
 _Outcome = tuple[Any, Exception | None]
 _LONGEST_PAUSE = 5.0  # Seconds between two trial writes.
+_guards: ContextVar[Sequence[Callable[[Decide], Decide]]] = ContextVar("guards", default=())
+
+
+@contextmanager
+def guarding_decisions(guard: Callable[[Decide], Decide]) -> Iterator[None]:
+    """Wraps each decision that this task submits during the block, as an idempotency key needs."""
+    guards = [guard]
+    token = _guards.set(guards)
+    try:
+        yield
+    finally:
+        guards.clear()  # A task that was started in the block has a copy of the context.
+        _guards.reset(token)
 
 
 class _Request(NamedTuple):
@@ -71,7 +85,13 @@ class Committer:
         If the write is lost by a fault of ours, the decisions that `if_lost` gives come first in
         every later batch, until one is stored.
         """
+        for guard in _guards.get():
+            decide = guard(decide)
         return self._request(decide, if_lost)
+
+    def submit_slice(self, decide: Callable[[Changes], T]) -> asyncio.Future[T]:
+        """For an early part of a long write, which must not count as the whole of it."""
+        return self._request(decide, None)
 
     def refresh(self) -> asyncio.Future[None]:
         """Catches up with other nodes."""

@@ -55,9 +55,9 @@ class Collection(Generic[T]):
         """A thing that is `finished` is dropped once `retention.history` has passed since."""
         self._write(batch, id, json.encode(thing).decode(), finished)
 
-    def delete(self, batch: Changes, id: str) -> None:
+    def delete(self, batch: Changes, id: str, finished: datetime | None = None) -> None:
         # An empty row stays for a while, so that other nodes learn of the deletion.
-        self._write(batch, id, "", self._clock.now())
+        self._write(batch, id, "", finished or self._clock.now())
 
     def listen(self, listener: Callable[[dict[str, T | None]], None]) -> None:
         """Tells the listener what each commit changed, whichever node made it."""
@@ -98,12 +98,13 @@ class Log(Generic[T]):
         self._kind, self._clock, self._store = kind, clock, store
         self._decoder = json.Decoder(type)
 
-    def append(self, batch: Changes, thing: T, subject: str = "") -> int:
+    def append(
+        self, batch: Changes, thing: T, subject: str = "", finished: datetime | None = None
+    ) -> int:
         """Returns its number, which is the revision. Later things have higher numbers."""
         number, body = batch.next_revision(), json.encode(thing).decode()
-        document = Document(
-            self._kind, str(number), number, body, subject, self._clock.time(), True
-        )
+        time = finished.timestamp() if finished else self._clock.time()
+        document = Document(self._kind, str(number), number, body, subject, time, True)
         batch.put_document(document)
         return number
 

@@ -27,6 +27,7 @@ from broker.rules.status_requests import TRIAGE, RequestProgress, StatusRequest
 
 MAX_FACILITIES = 1000  # Facilities in one request.
 MAX_OPEN = 100
+MAX_SENT = 100_000  # Patients of one kind, to one facility.
 _NO_PROGRESS = RequestProgress()
 
 
@@ -78,6 +79,12 @@ class StatusRequests:
         """Each count replaces the one before, so that a repeated call adds no patients."""
         await self._committer.submit(partial(self._record_sent, id, facility, sent, client))
 
+    async def add_sent(
+        self, id: str, facility: str, sent: dict[str, int], client: Principal
+    ) -> None:
+        """Adds inside the commit, so that two people who count at once lose nothing."""
+        await self._committer.submit(partial(self._add_sent, id, facility, sent, client))
+
     async def close(self, id: str, client: Principal) -> None:
         """Closing one that is closed changes nothing."""
         await self._committer.submit(partial(self._close, id, client))
@@ -122,6 +129,20 @@ class StatusRequests:
             self._put(batch, request, facility, replace(progress, sent=progress.sent | sent))
             counts = ", ".join(f"{count} {code}" for code, count in sent.items())
             self._add_events(batch, request, [facility], "sent", f"Sent so far: {counts}")
+
+    def _add_sent(
+        self, id: str, facility: str, more: dict[str, int], client: Principal, batch: Changes
+    ) -> None:
+        _, found = self._find_open(
+            batch, id, facility, self._permissions.coordinator(batch, client)
+        )
+        so_far = self._get(batch, id, found).sent
+        sent = {code: so_far.get(code, 0) + count for code, count in more.items()}
+        for code, count in sent.items():
+            if not 0 <= count <= MAX_SENT:
+                problem = f"that would make {count} {code} sent; expected 0 to {MAX_SENT}"
+                raise ApplicationError(problem)
+        self._record_sent(id, facility, sent, client, batch)
 
     def _close(self, id: str, client: Principal, batch: Changes) -> None:
         client = self._permissions.coordinator(batch, client)

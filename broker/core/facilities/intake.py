@@ -98,7 +98,7 @@ class Intake:
         with suppress(Unavailable):
             while len(slices) > 1:
                 with submission.committing(slices[0]):
-                    await self._committer.submit(
+                    await self._committer.submit_slice(
                         partial(decision.decide, self._context, submission, slices[0])
                     )
                 slices.popleft()

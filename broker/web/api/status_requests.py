@@ -13,7 +13,12 @@ from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.coordination.request_table import RequestTable, RequestTables
-from broker.core.coordination.status_requests import MAX_FACILITIES, RequestDraft, StatusRequests
+from broker.core.coordination.status_requests import (
+    MAX_FACILITIES,
+    MAX_SENT,
+    RequestDraft,
+    StatusRequests,
+)
 from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, quoted
 from broker.formats.common.profile import CODES
@@ -88,9 +93,16 @@ class ForFacility(actions.ActionBody):
 
 
 class PatientsSent(ForFacility):
-    sent: Annotated[
-        dict[str, Annotated[StrictInt, Field(ge=0, le=100_000)]], Field(min_length=1, max_length=30)
-    ]
+    sent: dict[str, Annotated[StrictInt, Field(ge=0, le=MAX_SENT)]] = Field({}, max_length=30)
+    add: dict[str, Annotated[StrictInt, Field(ge=-MAX_SENT, le=MAX_SENT)]] = Field(
+        {}, max_length=30
+    )
+
+    @model_validator(mode="after")
+    def _one_way_to_count(self) -> Self:
+        if bool(self.sent) == bool(self.add):
+            raise ValueError("give at least one count, in either sent or add")
+        return self
 
 
 class RequestList(Value, frozen=True):
@@ -207,17 +219,20 @@ async def acknowledge_request(
     ),
 )
 async def record_sent(id: str, request: Request, client: Coordinator, given: _GivenAnswers) -> Json:
-    """Records how many patients have been sent to a facility so far."""
+    """Records how many patients have been sent to a facility so far, or adds to that."""
     body = await actions.read_action(request, PatientsSent, given.config.limits)
     await actions.catch_up(given.committer)
     services = [code for code in given.table(id, client).ask if code not in (TRIAGE, ED)]
     spellings = {code.lower(): code for code in (*CODES["triage"], *services)}
-    for code in body.sent:
+    field, counts, record = "sent", body.sent, given.status_requests.record_sent
+    if body.add:
+        field, counts, record = "add", body.add, given.status_requests.add_sent
+    for code in counts:
         if code.lower() not in spellings:
             expected = ", ".join(spellings.values())
-            raise ApplicationError(f"sent has {quoted(code)}; expected any of {expected}")
-    sent = {spellings[code.lower()]: count for code, count in body.sent.items()}
-    await actions.outcome_of(given.status_requests.record_sent(id, body.facility, sent, client))
+            raise ApplicationError(f"{field} has {quoted(code)}; expected any of {expected}")
+    counts = {spellings[code.lower()]: count for code, count in counts.items()}
+    await actions.outcome_of(record(id, body.facility, counts, client))
     return Json(given.table(id, client))
 
 

@@ -141,6 +141,8 @@ def _with_role(*roles: Role) -> Callable[..., Awaitable[Principal]]:
             raise
         # Operators share the publishers' quota, as they must be able to see why a broker is full.
         claim_slot(request, "reader" if "subscribe" in roles else "publisher", client)
+        if is_write and (keyed := request.scope.get("keyed_request")):
+            await keyed.begin(client.name)  # It stops a repeat: see web/idempotency.py.
         return client
 
     return check

@@ -4,6 +4,7 @@ import { HttpError, call, get, setCsrfToken } from "./common/api.js";
 import { now, setClock, timeOfDay, updateAges } from "./common/clock.js";
 import { byId } from "./common/dom.js";
 import { setServiceNames } from "./common/words.js";
+import { ignoreDoubleTaps } from "./common/write.js";
 import { setDrill, setPhase, setProblem } from "./shell/banner.js";
 import { logIn } from "./shell/login.js";
 import { Router } from "./shell/router.js";
@@ -88,4 +89,5 @@ setInterval(() => {
   updateAges();
 }, 1000);
 followTheme();
+ignoreDoubleTaps();
 run();

@@ -5,17 +5,22 @@ const TIMEOUT_MS = 10_000;
 
 let csrfToken = "";
 
+/** Which login this is. It changes when another person logs in. */
+export const currentLogin = () => csrfToken;
+
 /** The broker answered with an error status. `answer` is the JSON that came with it. */
 export class HttpError extends Error {
   /**
    * @param {number} status
    * @param {string} reason
    * @param {object} answer
+   * @param {boolean} isReplayed The broker had handled this request before.
    */
-  constructor(status, reason, answer = {}) {
+  constructor(status, reason, answer = {}, isReplayed = false) {
     super(reason);
     this.status = status;
     this.answer = answer;
+    this.isReplayed = isReplayed;
   }
 }
 
@@ -63,7 +68,12 @@ export async function call(method, path, params, options = {}) {
   if (!response.ok) {
     const answer = await response.json().catch(() => ({}));
     const reason = answer.error ?? `the answer was ${response.status}`;
-    throw new HttpError(response.status, reason, answer);
+    throw new HttpError(
+      response.status,
+      reason,
+      answer,
+      response.headers.has("Idempotent-Replayed"),
+    );
   }
   return response.status === 204 ? /** @type {Answer<M, P>} */ (null) : response.json();
 }
