@@ -96,6 +96,10 @@ class Submission:
         headers = [source.header for source in self.sources]
         for facility in (*read, *map(Facility, sorted(unread))):
             missed = self.missed(self._statement(facility), headers)
+            if not self.parsed.is_update:
+                # A count that could not be read has left no trace but its service.
+                counts = {parts.of_service(each.code, "beds") for each in facility.services}
+                missed = missed._replace(parts=missed.parts | counts)
             # An update's format says what it is about, even where the values cannot be read.
             yield missed._replace(is_complete=self.parsed.is_update and bool(missed.parts))
 

@@ -8,7 +8,7 @@ from broker.errors import Unavailable
 from broker.store.restoring import mark_restored
 from tests.support import dumps
 from tests.support.peers import until
-from tests.support.samples import qsb
+from tests.support.samples import qsb, report
 from tests.support.sources import CLIENTS, Sources
 
 TRAFFIC = "emergency_department.traffic"
@@ -85,6 +85,16 @@ async def test_an_older_row_does_not_settle_a_lost_closure_that_had_no_time(h):
     await until(lambda: h.broker.core.facilities.by_id["H"].doubts)
     await h.table(ed_status="normal", updated=h.time(-5).isoformat())
     assert await in_doubt(h) == {TRAFFIC}
+
+
+async def test_a_count_that_a_report_garbles_is_in_doubt_whoever_stated_it_before(h):
+    await h.table(service="surgery", available=3)
+    document = report("""<facility ID="H"><name>General</name><services><service>
+        <name>Ward</name><code>surgery</code>
+        <bedCapacity><availableCount>none left</availableCount></bedCapacity>
+        </service></services></facility>""")
+    await h.call("HIS", "POST", "/api/reports", 422, content=document)
+    assert "services.surgery.beds" in await in_doubt(h)
 
 
 async def test_a_status_that_was_never_stated_can_be_in_doubt(h):
