@@ -12,6 +12,11 @@ from lxml import etree
 
 from broker.config.settings import Config
 from broker.core.access import Access
+from broker.core.accounts.grants import Accounts
+from broker.core.accounts.last_use import LastUse
+from broker.core.accounts.people import People
+from broker.core.accounts.sign_in import SignIn
+from broker.core.accounts.systems import Systems
 from broker.core.alerts.alerts import Alerts
 from broker.core.alerts.health_checks import CertificateCheck, FeedCheck, SubscriberCheck
 from broker.core.certificates import Certificates
@@ -74,13 +79,14 @@ class Core:
         self._build_foundations()
         self._build_facilities(schema)
         self._build_coordination()
+        self._build_accounts()
         self._build_delivery()
         self._build_alerts()
         self._follow_commits()
 
     def _build_foundations(self) -> None:
         config, store, clock = self._config, self.store, self.clock
-        self.access = Access(config)
+        self.access = Access(config, clock)
         self.scheduler = Scheduler(clock, config.timezone)
         self.committer = Committer(store, clock)
         self.documents = Documents(store, clock)
@@ -118,7 +124,7 @@ class Core:
     def _build_coordination(self) -> None:
         documents, facilities = self.documents, self.facilities
         committer, clock = self.committer, self.clock
-        self.events = events = Events(documents, facilities, self.registry, clock)
+        self.events = events = Events(documents, self.access, facilities, self.registry, clock)
         self.permissions = permissions = Permissions(self.access, facilities, self.registry)
         self.confirmations = Confirmations(permissions, facilities, events, committer, clock)
         registry, policies = self.registry, self._config.policies
@@ -146,6 +152,13 @@ class Core:
         self.status_requests = StatusRequests(
             documents, permissions, facilities, events, committer, clock, poll_feeds
         )
+
+    def _build_accounts(self) -> None:
+        documents, committer, clock = self.documents, self.committer, self.clock
+        self.accounts = accounts = Accounts(documents, self.access, self.events, committer, clock)
+        self.people, self.systems = People(accounts, clock), Systems(accounts, clock)
+        self.sign_in = SignIn(accounts, self.people, documents, committer, clock)
+        self.last_use = LastUse(documents, self.access, committer)
 
     def _build_delivery(self) -> None:
         config, access, facilities = self._config, self.access, self.facilities
@@ -202,6 +215,9 @@ class Core:
         listen(self.ageing.on_commit)
         # Subscriptions follow the facilities, whose revisions say what each subscriber is owed.
         listen(self.subscriptions.on_commit)
+        # A change of access can detach subscribers, so it waits until they are all in place.
+        self.access.on_change.append(self.subscriptions.reconfigure)
+        listen(lambda _: self.access.announce())
         # An edge that listens, as the board does, is built later and so finds all of this current.
 
     async def start(self) -> None:
@@ -254,12 +270,14 @@ class Core:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
         self.inbox.close()
+        self.sign_in.close()
 
     async def save(self) -> None:
         """Writes what may be lost in a crash."""
         await self.cursors.save()
         await self.record.save()
         await self.certificates.save()
+        await self.last_use.save()
 
     def reload(self, config: Config) -> None:
         self.access.reload(config)

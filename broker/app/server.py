@@ -13,6 +13,10 @@ from broker.app.core import open_core
 from broker.config.settings import Config
 from broker.config.units import host_and_port
 from broker.core.access import Access
+from broker.core.accounts.last_use import LastUse
+from broker.core.accounts.people import People
+from broker.core.accounts.sign_in import SignIn
+from broker.core.accounts.systems import Systems
 from broker.core.alerts.alerts import Alerts
 from broker.core.certificates import Certificates
 from broker.core.clock import Clock
@@ -51,12 +55,14 @@ from broker.mllp.listener import Listener
 from broker.mllp.responder import Responder
 from broker.model import Report
 from broker.network.buffers import Buffers, MllpCounts
+from broker.network.mail import Mailer
 from broker.network.quotas import DescriptorQuota
 from broker.outputs.collector import CollectorPush
 from broker.web.api.receiving import ReportReceiver
 from broker.web.api.searching import SearchRunner
 from broker.web.application import create_app
 from broker.web.auth.attempts import LoginAttempts
+from broker.web.auth.provider import Provider
 from broker.web.auth.refused_writes import RefusedWrites
 from broker.web.board.events import AuditNotifier
 from broker.web.routing import Collaborators
@@ -110,11 +116,14 @@ class Broker:
             for task in self._new_tasks():
                 core.leased_tasks.start(task)
             self._descriptors.measure(_outbound_connections(config))
+            self.mailer = Mailer(config, self.http_url)
+            stack.push_async_callback(self.mailer.stop)
             self.web = create_app(config, core.access, self._given_to_routes())
             self._http = HttpServer(http, tls, self._descriptors, config.limits, self.web)
             stack.push_async_callback(self._http.stop)
             self.listener = self._new_listener(mllp, tls)
             stack.push_async_callback(self.listener.stop)
+            core.access.on_change.append(self._recognise_peers)
             self._stack = stack.pop_all()
         logs.info(
             "broker.ready",
@@ -147,12 +156,15 @@ class Broker:
         self._descriptors.measure(_outbound_connections(config))
         self.core.reload(config)
         self._diallers.configure(config, endpoint_tls)
-        for connection in list(self.listener.connections):
-            connection.recognise()
+        self._recognise_peers()
         waiting = [
             key for key in Config.model_fields if getattr(fresh, key) != getattr(config, key)
         ]
         logs.info("broker.reloaded", clients=len(config.clients), needs_restart=",".join(waiting))
+
+    def _recognise_peers(self) -> None:
+        for connection in list(self.listener.connections):
+            connection.recognise()
 
     def _new_tasks(self) -> list[Task]:
         """Raises ConfigError, before any has started, for a feed that cannot work."""
@@ -192,7 +204,13 @@ class Broker:
             Events: core.events,
             Facilities: core.facilities,
             LoginAttempts: LoginAttempts(core.clock),
+            LastUse: core.last_use,
             Logins: core.logins,
+            Mailer: self.mailer,
+            People: core.people,
+            Provider: Provider(config, core.clock),
+            SignIn: core.sign_in,
+            Systems: core.systems,
             MessageRecord: core.record,
             MllpCounts: self.counts,
             StatusRequests: core.status_requests,

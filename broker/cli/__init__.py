@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from broker.cli import (
+    accounts,
     admin,
     checks,
     clients,
@@ -35,6 +36,7 @@ app = typer.Typer(
 for module in (
     setup,
     serve,
+    accounts,
     clients,
     messaging,
     files,

@@ -29,6 +29,7 @@ class RoleName(StrEnum):
     subscribe = "subscribe"
     coordinate = "coordinate"
     admin = "admin"
+    manage = "manage"
 
 
 @clients.command()

@@ -36,9 +36,9 @@ def init(
     drill: Annotated[bool, Option("--drill", help="For an exercise, with test data.")] = False,
     format: options.TextOrJson = TextFormat.text,
 ) -> None:
-    """Write a first configuration, and show its admin's token once."""
+    """Write a first configuration, and show its admin's invitation and token once."""
     from broker.config.settings import is_loopback
-    from broker.kit.setup import secret_files, sheet, starter
+    from broker.kit.setup import first_admin, secret_files, starter
 
     file = folder / starter.FILE_NAME
     secret_files.check_absent(file)
@@ -54,17 +54,18 @@ def init(
             tls = tls or typer.confirm("Make certificates for a pilot?", default=True, err=True)
     choices = starter.Choices(name, timezone, host, names, mllp_port, http_port, tls, drill)
     config, token = starter.write(folder, choices)
+    invite = first_admin.invite(config)
     if not (tls or is_loopback(host)):
         say("warning: without TLS, tokens cross the network in the clear")
     if format is TextFormat.json:
-        print_json({"config": str(file), "name": "admin", "token": token})
+        print_json({"config": str(file), "name": "admin", "token": token, "invite": invite})
         return
     flag = f"--config {shlex.quote(str(file))}"
-    print(f"Wrote {file}. Keep the admin's token, which is shown only this once:\n")
-    print(f"token: {token}\n")
-    print(f"  Add a hospital  have-broker client add NAME {flag} --role publish --facility ID")
-    print(f"  Start           have-broker serve {flag}")
-    print(f"  Log in          {sheet.http_url(config)}/")
+    print(f"Wrote {file}. Start the broker:\n\n  have-broker serve {flag}\n")
+    print("Then open this link to make your own account. It works once, for 3 days.\n")
+    print(f"invite: {invite}\n")
+    print("For commands and scripts, keep the admin's token, which is shown only this once:\n")
+    print(f"token: {token}")
     if tls:
         print(f"\nBrowsers and peers must trust {folder / 'tls/ca.pem'}; commands take it as --ca.")
 

@@ -27,7 +27,8 @@ from broker.rules.beds import BedList, BedStatus
 from broker.rules.scope import globs
 
 OVERDUE_AFTER = 86400.0  # Seconds, by default.
-Role = Literal["publish", "subscribe", "admin", "coordinate"]
+Role = Literal["publish", "subscribe", "admin", "coordinate", "manage"]
+Sees = Literal["own", "region", "all"]
 AlertKind = Literal[
     "restriction", "ed", "request", "overdue", "feed", "subscriber", "store", "certificate"
 ]
@@ -264,6 +265,8 @@ class ConnectionSettings(Section):
 
 class Client(ConnectionSettings, Reporter):
     roles: Annotated[frozenset[Role], Field(min_length=1)]
+    regions: tuple[str, ...] | None = None
+    sees: Sees = "own"
     token_sha256: Annotated[str, AfterValidator(_digest)] | None = Field(None, repr=False)
     beds: Annotated[BedList, PlainValidator(_bed_list)] | None = Field(None, repr=False)
     turnaround: Duration | None = None
@@ -355,6 +358,39 @@ class Alert(Bounded):
     gather: Duration = 2.0
 
 
+class MailSettings(Section):
+    host: Annotated[str, Field(min_length=1)]
+    port: Annotated[int, Field(ge=1, le=65535)] = 587
+    security: Literal["starttls", "tls", "none"] = "starttls"
+    sender: Annotated[str, AfterValidator(units.email_address)]
+    username: Annotated[str, Field(pattern=r"^[ -~]*$")] = ""
+    password: Annotated[str, Field(pattern=r"^[ -~]*$")] = Field("", repr=False)
+    ca: File | None = None
+
+    @model_validator(mode="after")
+    def _keeps_its_password(self) -> Self:
+        if self.password and self.security == "none" and not is_loopback(self.host):
+            raise ValueError('with security = "none", the password would cross the network')
+        return self
+
+
+class SsoSettings(Section):
+    """An OpenID Connect provider."""
+
+    issuer: Annotated[str, AfterValidator(units.http_url)]
+    client_id: Annotated[str, Field(min_length=1)]
+    client_secret: str = Field("", repr=False)
+    required: bool = False
+    proxy: Annotated[str, AfterValidator(units.http_url)] = Field("", repr=False)
+    ca: File | None = None
+
+    @model_validator(mode="after")
+    def _can_be_trusted(self) -> Self:
+        if not is_secure(self.issuer):
+            raise ValueError("the issuer must start with https://")
+        return self
+
+
 class Board(Section):
     tiles: str = ""
     tiles_attribution: str = ""
@@ -381,12 +417,18 @@ class Config(Section):
     log: LogSettings = LogSettings()
     board: Board = Board()
     tls: Tls | None = None
+    mail: MailSettings | None = None
+    sso: SsoSettings | None = None
     clients: tuple[Client, ...] = ()
     feeds: tuple[FeedSettings, ...] = ()
     collectors: tuple[Collector, ...] = ()
     webhooks: tuple[Webhook, ...] = ()
     alerts: tuple[Alert, ...] = ()
     policies: tuple[Policy, ...] = ()
+
+    @property
+    def takes_passwords(self) -> bool:
+        return not (self.sso and self.sso.required)
 
     @model_validator(mode="after")
     def _safe_and_consistent(self) -> Self:
@@ -411,11 +453,19 @@ class Config(Section):
             raise ValueError("two clients have the same token_sha256")
         if any(c.certificate for c in self.clients) and not (self.tls and self.tls.client_ca):
             raise ValueError("a client is known by certificate, so tls.client_ca must be set")
+        if self.mail and not (self.public_url or is_loopback(self.host)):
+            raise ValueError("[mail] needs public_url, for the links that it sends")
         return self
 
 
 def _repeated(names: list[str]) -> str | None:
     return next((name for name, count in Counter(names).items() if count > 1), None)
+
+
+def is_secure(url: str) -> bool:
+    """Whether nobody on the network could read or change what is sent there."""
+    parts = urlsplit(url)
+    return parts.scheme == "https" or (parts.scheme == "http" and is_loopback(parts.hostname or ""))
 
 
 def is_loopback(host: str) -> bool:

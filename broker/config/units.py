@@ -119,6 +119,15 @@ def http_url(value: str) -> str:
     raise ValueError("expected a url that starts with http:// or https://")
 
 
+def email_address(value: str) -> str:
+    """In lower case. Only the plain form is taken, so that it is safe in a mail's header."""
+    address = value.strip()
+    plain = r"[\w!#$%&'*+/^`{|}~-]+(\.[\w!#$%&'*+/^`{|}~-]+)*@[a-z0-9-]+(\.[a-z0-9-]+)*"
+    if len(address) > 254 or not re.fullmatch(plain, address, re.ASCII | re.IGNORECASE):
+        raise ValueError("expected an email address, such as name@example.org")
+    return address.lower()
+
+
 def host_and_port(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 

@@ -13,6 +13,7 @@ from broker.core.commit.documents import Collection
 
 SHIFT = timedelta(hours=13)  # A login that can write outlasts a 12-hour shift and its handover.
 YEAR = timedelta(days=365)  # Nobody stands by a wall screen to log it in again.
+HOUR = timedelta(hours=1)  # No admin can list or end a login that could not be stored.
 MAX_LOGINS = 500  # Of one client, and of each kind. One more ends the oldest.
 
 
@@ -20,7 +21,7 @@ class Login(Struct, frozen=True):
     """Stored as JSON, under the hash of its cookie."""
 
     client: str
-    token_check: str  # Tells whether the client still has the token that it logged in with.
+    token_check: str  # Tells whether the token or password that it began with still stands.
     may_write: bool
     address: str
     started: datetime
@@ -36,13 +37,14 @@ class Logins:
     ) -> None:
         self._stored, self._access, self._committer, self._clock = stored, access, committer, clock
         self._checked_clients: dict[str, Principal] | None = None
+        self._unstored: dict[str, Login] = {}
 
     def is_stored(self, id: str) -> bool:
         return id in self._stored.by_id
 
     def get(self, id: str) -> Login | None:
         """The login, while it holds. This reads only memory, so it works without the store."""
-        login = self._stored.by_id.get(id)
+        login = self._stored.by_id.get(id) or self._unstored.get(id)
         if login and self._holds(login):
             return login
         return None
@@ -74,11 +76,20 @@ class Logins:
         await self._committer.submit(store)
         return login
 
+    def begin_unstored(self, id: str, person: Principal, address: str) -> None:
+        """While the store is failing, a person can still log in to read, on this node alone."""
+        now = self._clock.now()
+        self._unstored[id] = Login(person.name, _check_of(person), False, address, now, now + HOUR)
+        if len(self._unstored) > MAX_LOGINS:
+            del self._unstored[next(iter(self._unstored))]
+
     async def end(self, id: str) -> None:
+        if self._unstored.pop(id, None):
+            return
         await self._committer.submit(lambda batch: self._end(batch, id))
 
     async def end_revoked(self) -> None:
-        """After a reload, so that putting a client or its token back revives no login."""
+        """After a change of access, so that putting a client or its token back revives no login."""
         clients = self._access.principals
         if clients is self._checked_clients or self._access.is_open or self._committer.failure:
             return
@@ -110,9 +121,9 @@ class Logins:
         return self._has_same_token(login)
 
     def _has_same_token(self, login: Login) -> bool:
-        principal = self._access.principals.get(login.client)
+        principal = self._access.by_name(login.client)
         return principal is not None and _check_of(principal) == login.token_check
 
 
 def _check_of(principal: Principal) -> str:
-    return token_hash(f"login {principal.token_sha256}")
+    return token_hash(f"login {principal.login_key or principal.token_sha256}")

@@ -68,11 +68,12 @@ class InboundConnection(Connection):
             self._has_no_slot = self._slot.use == "unknown"
             raise
         self._has_no_slot = False
+        self._context.access.note_use(client)
         self.client_name, self.confirms = client.name, client.connection.mllp_release == 2
         return client
 
     def recognise(self) -> None:
-        """Works out who the peer could be: when it connects, and again after a reload."""
+        """Works out who the peer could be: when it connects, and after each change of access."""
         certificate = self.transport.get_extra_info("peercert")
         self._certificate_expires = _expiry(certificate)
         self._certificate_noted_for.clear()

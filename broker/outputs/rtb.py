@@ -33,7 +33,7 @@ class RtbOutput:
         return Recipient(
             encoder=encoder,
             prepare=encoder.prepare,
-            bounds=client.facilities,
+            bounds=client.visible,
             schedule=schedule,
             on_change=client.connection.on_change or self._settings.on_change,
             acknowledges=client.connection.acknowledges,

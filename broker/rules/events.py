@@ -19,6 +19,7 @@ EventKind = Literal[
     "restriction",
     "request",
     "hold",
+    "access",
 ]
 
 
@@ -28,7 +29,8 @@ class Event(Value, frozen=True):
     at: datetime
     kind: EventKind
     action: str  # One word, such as `closed`, `down` or `expired`.
-    facility: str
-    who: str  # A client or feed. It is empty for the broker itself, and on an open broker.
+    facility: str  # It is empty for a change of access.
+    who: str  # A principal. It is empty for the broker itself, and on an open broker.
     text: str  # For a person. It is one line, and may hold words that somebody typed.
     about: str = ""  # A service's code, or the id of a restriction or request.
+    person: str = ""  # The name of `who` at the time, if that is a person's email address.

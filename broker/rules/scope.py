@@ -58,7 +58,7 @@ class Scope(Value, frozen=True, cache_hash=True):
     addressee: str = ""  # A facility, the organisation that reports it, or one of its regions.
     services: frozenset[str] = frozenset()  # Lower case.
     near: Circle | None = None
-    bounds: tuple[str, ...] | None = None  # The client's `facilities`.
+    bounds: tuple[str, ...] | None = None  # The facilities that the client may see.
     regions: frozenset[str] = frozenset()
 
     def allows(self, facility_id: str) -> bool:

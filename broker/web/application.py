@@ -20,6 +20,7 @@ from broker.web import openapi
 from broker.web.api import (
     admin,
     beds,
+    clients,
     episodes,
     export,
     facilities,
@@ -30,10 +31,11 @@ from broker.web.api import (
     restrictions,
     status_requests,
     trail,
+    users,
 )
 from broker.web.auth import routes as logins
 from broker.web.auth.guard import BrowserGuard
-from broker.web.board import changes, events, land, pages, updatable
+from broker.web.board import changes, events, land, pages, sign_in, sso, updatable
 from broker.web.board import routes as board
 from broker.web.fhir import locations, searching
 from broker.web.fhir import routes as fhir
@@ -85,6 +87,10 @@ def _routes() -> APIRouter:
         beds,
         searching,
         admin,
+        users,
+        clients,
+        sign_in,
+        sso,
         monitoring,
         pages,
         board,

@@ -185,7 +185,7 @@ async def test_counts_sent_as_a_spreadsheet_a_measure_report_and_adt_arrive_whol
     start_core, scenario
 ):
     core = (await start_core(mode="drill")).core
-    core.access.principals.update(senders.CLIENTS)
+    core.access.use_demo(senders.CLIENTS.values())
     await core.registry.amend(list(player.registry_entries()), senders.COORDINATOR)
     routes = {"MARSH-BH": "spreadsheet", "VALLEY-KIDS": "MeasureReport", "RIVERBEND": "ADT"}
     for each in history(scenario, steps=150):

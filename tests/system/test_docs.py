@@ -59,7 +59,18 @@ def test_every_setting_is_documented_with_its_default():
         f"HAVE_BROKER_{key.replace('.', '_').upper()}": default.replace(",", "")
         for key, default in defaults.items()
         if not key.startswith(
-            ("clients", "feeds", "collectors", "webhooks", "alerts", "policies", "tls", "timezone")
+            (
+                "clients",
+                "feeds",
+                "collectors",
+                "webhooks",
+                "alerts",
+                "policies",
+                "tls",
+                "mail",
+                "sso",
+                "timezone",
+            )
         )
     }
     assert load(environ=environ) == Config()

@@ -1,14 +1,21 @@
 """Who a peer is, and what it may do."""
 
 import hashlib
+import secrets
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
+from datetime import datetime
 from ipaddress import IPv4Address, IPv6Address
 
 from broker.config.settings import Config, Role
+from broker.core.access.bounds import Regions
 from broker.core.access.principal import ANONYMOUS as ANONYMOUS
 from broker.core.access.principal import Principal as Principal
 from broker.core.access.principal import principal_of_client, principal_of_feed
+from broker.core.access.stored import Person, System
+from broker.core.clock import Clock
 from broker.errors import Forbidden, quoted
+from broker.rules.registry import Registration
 
 
 @dataclass(frozen=True)
@@ -23,27 +30,104 @@ def token_hash(token: str) -> str:
     return hashlib.sha256(token.encode(errors="replace")).hexdigest()
 
 
-class Access:
-    """The clients and feeds as they are configured now."""
+def new_secret() -> str:
+    """256 random bits, so a plain hash keeps it safe."""
+    return secrets.token_hex(32)
 
-    def __init__(self, config: Config) -> None:
+
+class Access:
+    """Every principal as of now: those of the configuration, and those that are stored."""
+
+    def __init__(self, config: Config, clock: Clock) -> None:
+        self.regions = Regions()
+        self.principals: dict[str, Principal] = {}
+        self.last_used: dict[str, datetime] = {}  # By name. Only this node's knowledge.
+        self.on_change: list[Callable[[], None]] = []  # Told when any system has changed.
+        self._clock = clock
+        self._people: Collection[Person] = ()
+        self._systems: Collection[System] = ()
+        self._demo_senders: Collection[Principal] = ()
+        self._not_people: list[Principal] = []
+        self._is_announced = True
         self.reload(config)
 
     def reload(self, config: Config) -> None:
-        self.is_open = not config.clients
-        clients = [principal_of_client(client) for client in config.clients]
-        self.principals = {each.name: each for each in clients or [ANONYMOUS]}
+        self.config = config
+        self._rebuild()
+
+    def use_people(self, people: Collection[Person]) -> None:
+        self._people = people
+        self._rebuild()
+
+    def use_systems(self, systems: Collection[System]) -> None:
+        self._systems = systems
+        self._rebuild()
+
+    def use_registry(self, registrations: Iterable[Registration]) -> None:
+        regions = Regions(registrations)
+        if regions.by_facility != self.regions.by_facility:
+            self.regions = regions
+            self._rebuild()
+
+    def use_demo(self, senders: Collection[Principal]) -> None:
+        """Admits the demo's senders and its people, neither of which closes an open broker."""
+        self._demo_senders = senders
+        self._rebuild()
+
+    def announce(self) -> None:
+        """Call once a commit or a reload is wholly applied, as the listeners look at the rest."""
+        if not self._is_announced:
+            self._is_announced = True
+            for listener in self.on_change:
+                listener()
+
+    def _rebuild(self) -> None:
+        config, regions = self.config, self.regions
+        # Those that were removed count too, so that removing the last one opens nothing.
+        has_stored = bool(self._systems) or any(not each.is_demo for each in self._people)
+        self.is_open = not (config.clients or has_stored)
         feeds = {feed.name: principal_of_feed(feed) for feed in config.feeds}
+        # The file has the last word on a name, as it is the one thing that only an operator edits.
+        in_file = {each.name for each in config.clients} | feeds.keys()
+        stored = [each for each in self._systems if not each.removed and each.name not in in_file]
+        systems = [principal_of_client(each, regions, is_stored=False) for each in config.clients]
+        systems += [principal_of_client(each.client, regions, is_stored=True) for each in stored]
+        if self.is_open:
+            systems = [ANONYMOUS]
+        systems += self._demo_senders
+        admitted = [each for each in self._people if self._demo_senders or not each.is_demo]
+        people = [person.principal(regions) for person in admitted if person.is_enabled]
+        if systems != self._not_people:
+            self._not_people, self._is_announced = systems, False
+        self.has_people = bool(admitted)
+        self.principals = {each.name: each for each in (*systems, *people)}
         self.owners = self.principals | feeds  # All who may own a facility's id.
-        self._by_token = {each.token_sha256: each for each in clients if each.token_sha256}
+        self._by_token = {each.token_sha256: each for each in systems if each.token_sha256}
+        self._by_old_token = {each.old_token.sha256: each for each in stored if each.old_token}
+
+    def by_name(self, name: str) -> Principal | None:
+        """None for one that is unknown, disabled or expired."""
+        principal = self.principals.get(name)
+        if principal and principal.expires and principal.expires <= self._clock.now():
+            return None
+        return principal
 
     def by_token(self, token: str) -> Principal | None:
-        # The lookup is by hash, so its timing tells nothing about any token.
-        return ANONYMOUS if self.is_open else self._by_token.get(token_hash(token))
+        if self.is_open:
+            return ANONYMOUS
+        digest = token_hash(token)  # The lookup is by hash, so its timing tells of no token.
+        system = self._by_old_token.get(digest)
+        if system and system.old_token and self._clock.now() < system.old_token.expires:
+            return self.principals[system.name]
+        return self._by_token.get(digest)
+
+    def note_use(self, principal: Principal) -> None:
+        if principal.is_stored:
+            self.last_used[principal.name] = self._clock.now()
 
     def still_allows(self, client: Principal, role: Role) -> Principal:
         """The client as it is configured now. A reload may have come since it was recognised."""
-        now = self.principals.get(client.name)
+        now = self.by_name(client.name)
         if now is None or role not in now.roles:
             raise Forbidden(f"client {client.name or '(anonymous)'} no longer has the {role} role")
         if _identity(now) != _identity(client):
@@ -55,7 +139,7 @@ class Access:
         if self.is_open:
             return [ANONYMOUS]
         ranked = []
-        for client in self.principals.values():
+        for client in self._not_people:
             known_by = client.connection
             prefixes = [net.prefixlen for net in known_by.networks if peer.address in net]
             certified = known_by.certificate.lower() in peer.certificate_names
@@ -69,6 +153,7 @@ class Access:
 def _identity(client: Principal) -> tuple[object, ...]:
     known_by = (
         client.token_sha256,
+        client.login_key,
         client.connection.networks,
         client.connection.certificate,
         client.connection.application,

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 from typing import get_args
 
 from broker.config.settings import Client, ConnectionSettings, FeedSettings, Role
+from broker.core.access.bounds import Bounds, Patterns, Regions, granted
 from broker.rules.beds import BedList, BedStatus
 from broker.rules.scope import globs
 
@@ -14,10 +15,18 @@ from broker.rules.scope import globs
 class Principal:
     name: str  # What is stored as the owner of a facility, and as the author of a change.
     roles: frozenset[Role] = frozenset()
-    facilities: tuple[str, ...] | None = None  # Patterns of ids. None stands for all.
+    facilities: Patterns = None  # What it may act for, with the members of its regions.
+    visible: Patterns = None  # Whose status it may read.
+    bounds: Bounds = field(default=Bounds(None))  # What those two were worked out from.
+    is_stored: bool = False  # In the database, as opposed to the configuration.
     token_sha256: str | None = field(default=None, repr=False)
     connection: ConnectionSettings = field(default_factory=ConnectionSettings)
     feed_type: str = ""  # Empty unless the broker fetches its reports.
+
+    # Only a person has these. A person's `name` is their email address.
+    full_name: str = ""
+    login_key: str = field(default="", repr=False)  # A new one ends all of their logins.
+    expires: datetime | None = None
 
     # How its reports are read.
     id_prefix: str = ""
@@ -33,6 +42,18 @@ class Principal:
         """On an open broker everyone has every role, but nobody may override an owner."""
         return "coordinate" in self.roles and bool(self.name)
 
+    @property
+    def is_person(self) -> bool:
+        return bool(self.full_name)
+
+    @property
+    def is_full_admin(self) -> bool:
+        return "admin" in self.roles and self.facilities is None
+
+    def sees(self, facility_id: str) -> bool:
+        """This opens the facility's status, but not its messages, events or single beds."""
+        return self.visible is None or bool(globs(self.visible).match(facility_id))
+
     def covers(self, facility_id: str) -> bool:
         return self.facilities is None or bool(globs(self.facilities).match(facility_id))
 
@@ -41,11 +62,22 @@ class Principal:
 ANONYMOUS = Principal("", frozenset(get_args(Role)))
 
 
-def principal_of_client(client: Client) -> Principal:
+def bounds_of(client: Client, *, is_stored: bool) -> Bounds:
+    if is_stored:
+        return granted(client.facilities or (), client.regions or (), client.sees)
+    if client.facilities is None and client.regions is None:
+        return Bounds(None)
+    return Bounds(client.facilities or (), client.regions or (), client.sees)
+
+
+def principal_of_client(client: Client, regions: Regions, *, is_stored: bool) -> Principal:
+    bounds = bounds_of(client, is_stored=is_stored)
     return Principal(
         client.name,
         client.roles,
-        client.facilities,
+        *regions.resolve(bounds),
+        bounds,
+        is_stored,
         token_sha256=client.token_sha256,
         connection=client,
         id_prefix=client.id_prefix,
@@ -62,6 +94,7 @@ def principal_of_feed(feed: FeedSettings) -> Principal:
     return Principal(
         feed.name,
         facilities=feed.facilities,
+        visible=feed.facilities,
         feed_type=feed.type,
         id_prefix=feed.id_prefix,
         updates=feed.updates,

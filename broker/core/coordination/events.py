@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+from broker.core.access import Access
 from broker.core.clock import Clock
 from broker.core.commit.changes import Changes
 from broker.core.commit.documents import Documents
@@ -26,9 +27,15 @@ class EventPage(NamedTuple):
 
 class Events:
     def __init__(
-        self, documents: Documents, facilities: Facilities, registry: Registry, clock: Clock
+        self,
+        documents: Documents,
+        access: Access,
+        facilities: Facilities,
+        registry: Registry,
+        clock: Clock,
     ) -> None:
         self._log, self._clock = documents.log("events", Event), clock
+        self._access = access
         self._facilities, self._registrations = facilities, registry.stored
 
     def add(
@@ -39,7 +46,9 @@ class Events:
         now, who = self._clock.now(), batch.actor
         if by_time:
             who = ""  # Time caused it, though it may share a commit with somebody's report.
-        event = Event(now, what.kind, what.action, facility_id, who, text, what.about)
+        actor = self._access.principals.get(who)
+        person = actor.full_name if actor else ""
+        event = Event(now, what.kind, what.action, facility_id, who, text, what.about, person)
         self._log.append(batch, event, facility_id)
 
     async def find(self, wanted: LogFilter, keep: Callable[[Event], bool]) -> EventPage:

@@ -61,12 +61,16 @@ class Permissions:
         covered = filter(principal.covers, ids)
         return sorted(id for id in covered if not self._registry.is_retired(id, batch))
 
+    def may_read_status(self, principal: Principal, id: str) -> bool:
+        is_reader = not principal.roles.isdisjoint(("subscribe", "coordinate"))
+        return (is_reader and principal.sees(id)) or self.may_see(principal, id)
+
     def may_see(self, principal: Principal, id: str) -> bool:
         """A client that may only publish sees no other sender's facilities."""
         if not principal.covers(id):
             return False
         status = self._facilities.by_id.get(id)
-        if principal.roles != {"publish"} or status is None:
+        if principal.roles - {"publish", "manage"} or status is None:
             return True
         return ownership.may_replace(principal, Report(), status, self._access)
 

@@ -86,7 +86,7 @@ class SubscriptionRequests:
     def _addressee(self, names: Sequence[str], client: Principal) -> str:
         """MSH-5 is looked up now and not later, so that no report can narrow a subscription."""
         for name in filter(None, names):
-            visible = Scope(addressee=name, bounds=client.facilities)
+            visible = Scope(addressee=name, bounds=client.visible)
             is_known = self._facilities.in_scope(visible) or self._registry.knows(name, client)
             if is_known and name != self._config.organization.id:
                 return name

@@ -73,6 +73,7 @@ class Registry:
         self._access, self._facilities, self._committer = access, facilities, committer
         self._cached_index: _Index | None = None
         self.stored.listen(self._forget_index)
+        self.stored.listen(lambda _: access.use_registry(self.by_id.values()))
 
     def get(self, batch: Changes, id: str) -> Registration | None:
         return self.stored.get(batch, id)
@@ -88,9 +89,9 @@ class Registry:
 
     def knows(self, name: str, client: Principal) -> bool:
         """Whether this is the id or a region of a registered facility that the client may see."""
-        if name in self.by_id and client.covers(name):
+        if name in self.by_id and client.sees(name):
             return True
-        return any(client.covers(id) for id in self._index().ids_by_region.get(name, ()))
+        return any(client.sees(id) for id in self._index().ids_by_region.get(name, ()))
 
     def in_region(self, region: str, batch: Changes | None = None) -> set[str]:
         return set(self._index_after(batch or Changes(0)).ids_by_region.get(region, ()))
@@ -135,6 +136,7 @@ class Registry:
             before = self.get(batch, id)
             amended[id] = amendment.applied_to(before or Registration(id))
             _check_new_aliases(amended[id], before, admin)
+            self._check_new_regions(amended[id], admin)
             if amendment.is_closed and not (before or self._facilities.get(batch, id)):
                 amended[id] = replace(amended[id], retired=True)
         self._check_aliases(batch, amended)
@@ -183,6 +185,17 @@ class Registry:
             return is_changed
         self._facilities.put(batch, after)
         return True
+
+    def _check_new_regions(self, registration: Registration, admin: Principal) -> None:
+        """An admin who sees its facilities' regions must not come to see more by joining one."""
+        if admin.bounds.sees != "region":
+            return
+        for region in registration.regions:
+            if not all(map(admin.sees, self._access.regions.members(region))):
+                raise Forbidden(
+                    f"regions of {quoted(registration.id)}: {quoted(region)} has facilities that "
+                    f"{admin.name} may not see; ask an admin who has no bounds"
+                )
 
     def _check_aliases(self, batch: Changes, amended: dict[str, Registration]) -> None:
         """An id that stood for two facilities would credit one hospital's beds to another."""

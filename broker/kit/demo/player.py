@@ -13,7 +13,7 @@ from broker.config.settings import Config
 from broker.config.units import MLLP_PORT
 from broker.core.clock import Clock
 from broker.errors import Refusal
-from broker.kit.demo import places, senders
+from broker.kit.demo import accounts, places, senders
 from broker.kit.demo.actions import People, SendPatients, TimedAction
 from broker.kit.demo.region import STEP, Region
 from broker.model import Facility
@@ -42,10 +42,13 @@ class Player:
     async def play(self, broker: Broker) -> None:
         core, people = broker.core, People(broker.core, self._speed)
         _admit_senders(core)
-        print(_welcome(broker, self._region), flush=True)
+        password = ""
+        if core.access.is_open:  # Otherwise the operator has said who gets in.
+            with _logging_refusal():
+                password = await accounts.add_people(core)
+        print(_welcome(broker, self._region, password), flush=True)
         while True:
             await asyncio.sleep(STEP / self._speed)
-            _admit_senders(core)  # A reload of the configuration drops them.
             for facility, story in self._region.step():
                 if story:
                     logs.info("demo.event", facility=facility.id, story=story)
@@ -74,7 +77,7 @@ def registry_entries() -> Iterator[Amendment]:
 
 def _admit_senders(core: Core) -> None:
     """They have no token and no address, so no peer can be taken for one of them."""
-    core.access.principals.update(senders.CLIENTS)
+    core.access.use_demo(senders.CLIENTS.values())
 
 
 async def _report(facilities: Sequence[Facility], core: Core) -> None:
@@ -113,18 +116,24 @@ def _logging_refusal() -> Iterator[None]:
         logs.warning("demo.refused", reason=str(refusal))
 
 
-def _welcome(broker: Broker, region: Region) -> str:
+def _welcome(broker: Broker, region: Region, password: str) -> str:
     board, mllp = (
         url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
         for url in (broker.http_url, broker.mllp_url)
     )
     command = "subscribe" + ("" if mllp == f"mllp://127.0.0.1:{MLLP_PORT}" else f" --broker {mllp}")
+    people = ""
+    if password:
+        listed = "".join(f"  {each.name:18}{each.email}\n" for each in accounts.PEOPLE)
+        people = (
+            f"\nTo see what one person sees, log in with the password {password} as:\n\n{listed}"
+        )
     return f"""
 This is a drill: {region.scenario.title} at {len(region.facilities):,} invented facilities.
 
   See the board     {board}/
   Then subscribe    have-broker {command}
   or, in a clone    ./scripts/run {command}
-
+{people}
 Ctrl-C stops it.
 """

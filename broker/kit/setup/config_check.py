@@ -173,10 +173,10 @@ def _clients(config: Config, found: ConfigFindings) -> None:
             problems.append("its application has no effect without networks or a certificate")
         if client.token_sha256 and len(set(client.token_sha256)) == 1:
             problems.append("its token_sha256 is an example; run `client rotate`")
-        if client.facilities == ():
+        if client.facilities == () and not client.regions:
             problems.append("its facilities are an empty list, which allows none")
         for id in client.beds.keys_by_service if client.beds else ():
-            if not client.covers(client.id_prefix + id):
+            if not (client.regions or client.covers(client.id_prefix + id)):
                 problems.append(f"its bed list has {id}, which its facilities do not cover")
         found.warnings += (f"client {client.name}: {problem}" for problem in problems)
 

@@ -22,9 +22,10 @@ def mllp_url(config: Config) -> str:
 
 def sheet(config: Config, client: Client, token: str) -> str:
     """Its sample report is test data, so it can never reach a live broker's subscribers."""
+    regions = [f"region {each}" for each in client.regions or ()]
     facts = {
         "Roles": ", ".join(sorted(client.roles)),
-        "Facilities": ", ".join(client.facilities or ("all",)),
+        "Facilities": ", ".join([*(client.facilities or ()), *regions] or ["all"]),
         "Address": f"{http_url(config)}/ (log in with the token; the API is at /docs)",
     }
     has_mllp = bool(client.networks or client.certificate)

@@ -52,7 +52,8 @@ name = {name}
 # Without TLS, tokens and reports cross the network in the clear. It covers both ports.
 {tls}
 
-# Only these clients get in. `have-broker client add`, `rotate` and `remove` edit them.
+# Only these clients get in, with the people and systems that an admin adds.
+# `have-broker client add`, `rotate` and `remove` edit them.
 
 [[clients]]
 name = "admin"

@@ -57,8 +57,15 @@ A = TypeVar("A", bound=ActionBody)
 
 
 async def read_action(request: Request, kind: type[A], limits: Limits) -> A:
+    return validated(await read_fields(request, limits), kind)
+
+
+async def read_fields(request: Request, limits: Limits) -> dict[str, Any]:
     body = await read_body(request, _MAX_BODY, limits)
-    given = read_object(body or b"{}", _MAX_BODY)
+    return read_object(body or b"{}", _MAX_BODY)
+
+
+def validated(given: dict[str, Any], kind: type[A]) -> A:
     check_fields(given, [f.alias or name for name, f in kind.model_fields.items()])
     try:
         return kind.model_validate({k: v for k, v in given.items() if v is not None})

@@ -53,7 +53,7 @@ async def list_episodes(
         ids &= {registry.resolve(each) for each in (facility, client.id_prefix + facility)}
     if region:
         ids &= registry.in_region(region)
-    visible = [id for id in ids if permissions.may_see(client, id)]
+    visible = [id for id in ids if permissions.may_read_status(client, id)]
     states = sorted(set(state or ("closed", "advisory", "unknown")))
     found = await store.episodes(EpisodeFilter(visible, states, since, until, limit + 1))
     episodes, has_more = found[:limit], len(found) > limit

@@ -39,7 +39,7 @@ async def _scope(
         raise HTTPException(400, f"near: expected {expected}") from None
     services = frozenset(code.lower() for code in service or () if code)
     ids, regions = (frozenset(filter(None, given or ())) for given in (id, region))
-    return Scope(ids, organization, services, circle, client.facilities, regions)
+    return Scope(ids, organization, services, circle, client.visible, regions)
 
 
 # A subscription's filters as query parameters, within what the caller may see.

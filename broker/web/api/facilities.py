@@ -177,7 +177,7 @@ async def get_facility(
 
 def _visible(id: str, facilities: Facilities, client: Principal) -> CurrentStatus:
     status = facilities.by_id.get(id)
-    if status is None or not client.covers(id):
+    if status is None or not client.sees(id):
         raise HTTPException(404, "no such facility")
     return status
 

@@ -112,5 +112,5 @@ def _row(hold: Hold, now: datetime) -> HoldRow:
 
 
 def _as_seen(row: HoldRow, client: Principal, permissions: Permissions) -> HoldRow:
-    visible = tuple(id for id in row.facilities if permissions.may_see(client, id))
+    visible = tuple(id for id in row.facilities if permissions.may_read_status(client, id))
     return replace(row, facilities=visible)

@@ -43,7 +43,7 @@ async def list_registry(
     config: Given[Config], registry: Given[Registry], client: RegistryReader
 ) -> Json:
     """By id. Each entry says whether the facility has `reported`, and whether it is `retired`."""
-    ids = sorted(filter(client.covers, registry.by_id))
+    ids = sorted(filter(client.sees, registry.by_id))
     return Json([_entry(registry.by_id[id], registry, config) for id in ids])
 
 

@@ -196,7 +196,7 @@ async def list_restrictions(
     def is_wanted(each: Restriction) -> bool:
         end = each.end(now)
         return (
-            (is_own(each) or permissions.may_see(client, each.facility))
+            (is_own(each) or permissions.may_read_status(client, each.facility))
             and (not facility or each.facility in ids)
             and subject(what).lower() in ("", each.what.lower())
             and active in (None, end is None)

@@ -49,6 +49,8 @@ async def list_events(
     """Who changed what and when. Newest first; with `after`, oldest first."""
 
     def keep(event: Event) -> bool:
+        if event.kind == "access" and not client.is_full_admin:
+            return False
         return client.covers(event.facility) and (not kind or event.kind in kind)
 
     if facility:

@@ -1,6 +1,7 @@
 """The limit on failed logins.
 
-It slows an address down and does not shut it out, as behind a proxy everyone has one address.
+Failures are counted by a key, which is an address or an account. The limit slows a key down and
+never shuts it out, as behind a proxy everyone has one address, and anyone can name an account.
 """
 
 import asyncio
@@ -13,9 +14,9 @@ from broker.core.clock import Clock
 
 MAX_FAILURES = 10
 FORGIVEN_AFTER = 300.0  # Seconds without a failure.
-PAUSE = 1.0  # Seconds between two tries from an address that is over the limit.
+PAUSE = 1.0  # Seconds between two tries for a key that is over the limit.
 MAX_WAITING = 5
-_MAX_ADDRESSES = 10_000
+_MAX_KEYS = 10_000
 
 
 @dataclass
@@ -31,11 +32,11 @@ class LoginAttempts:
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
-        self._by_address: dict[str, _Failures] = {}
+        self._by_key: dict[str, _Failures] = {}
 
-    async def wait_turn(self, address: str) -> None:
-        """Comes before the token is looked at. Raises 429 if too many are waiting."""
-        failures = self._recent(address)
+    async def wait_turn(self, key: str) -> None:
+        """Comes before the secret is looked at. Raises 429 if too many are waiting."""
+        failures = self._recent(key)
         if failures.count < MAX_FAILURES:
             return
         if failures.waiting >= MAX_WAITING:
@@ -47,27 +48,35 @@ class LoginAttempts:
         finally:
             failures.waiting -= 1
 
-    def note_failure(self, address: str) -> None:
-        """Raises 429 once the address is over the limit."""
-        failures = self._recent(address)
+    def note_failure(self, key: str) -> None:
+        failures = self._recent(key)
         failures.count += 1
         failures.last = self._clock.monotonic()
-        self._by_address.pop(address, None)  # So that the longest quiet comes first.
-        self._by_address[address] = failures
-        if len(self._by_address) > _MAX_ADDRESSES:
-            del self._by_address[next(iter(self._by_address))]
+        self._by_key.pop(key, None)  # So that the longest quiet comes first.
+        self._by_key[key] = failures
+        if len(self._by_key) > _MAX_KEYS:
+            del self._by_key[next(iter(self._by_key))]
         if failures.count == MAX_FAILURES:
-            logs.warning("login.limited", address=address)
-        if failures.count > MAX_FAILURES:
+            logs.warning("login.limited", address=key)
+
+    def refuse_if_over(self, key: str) -> None:
+        if self._recent(key).count > MAX_FAILURES:
             raise _too_many("this token is not known either")
 
-    def _recent(self, address: str) -> _Failures:
-        failures = self._by_address.get(address)
+    async def slow_down(self, key: str) -> None:
+        """For a secret that is too long to guess: a wrong one waits, and a right one never does."""
+        try:
+            await self.wait_turn(key)
+        finally:
+            self.note_failure(key)
+
+    def _recent(self, key: str) -> _Failures:
+        failures = self._by_key.get(key)
         if failures and self._clock.monotonic() - failures.last < FORGIVEN_AFTER:
             return failures
         return _Failures()
 
 
 def _too_many(advice: str) -> HTTPException:
-    problem = f"too many failed logins from this address; {advice}"
+    problem = f"too many failed logins; {advice}"
     return HTTPException(429, problem, {"Retry-After": "1"})

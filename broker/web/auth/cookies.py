@@ -10,13 +10,51 @@ back takes the hash, which a browser does not hold.
 
 import hashlib
 import secrets
+from datetime import timedelta
+from typing import Literal
+from urllib.parse import urlsplit
+
+from fastapi import Request, Response
 
 from broker.config.settings import Config
 from broker.core.access import Access, Principal, token_hash
+from broker.web.proxies import origin_of
 
 
-def name(config: Config) -> str:
-    return f"have-{config.mode}"  # A drill broker on the same host keeps its own login.
+def name(config: Config, ending: str = "") -> str:
+    return f"have-{config.mode}{ending}"  # A drill broker on the same host keeps its own login.
+
+
+def put(
+    request: Request,
+    response: Response,
+    config: Config,
+    value: str,
+    lasts: timedelta,
+    ending: str = "",
+    same_site: Literal["strict", "lax"] = "strict",
+) -> None:
+    """Sets the login's cookie, or with `ending` another. One that lasts no time is deleted."""
+    path, secure = _scope(request, config)
+    response.set_cookie(
+        name(config, ending),
+        value,
+        max_age=int(lasts.total_seconds()),
+        path=path,
+        secure=secure,
+        httponly=True,
+        samesite=same_site,
+    )
+
+
+def _scope(request: Request, config: Config) -> tuple[str, bool]:
+    """A cookie's path, and whether it is for HTTPS only."""
+    origin = request.headers.get("origin", "").lower()
+    if config.public_url and origin in ("", origin_of(config.public_url)):
+        public = urlsplit(config.public_url)
+        return public.path or "/", public.scheme == "https"
+    # The browser came by another address. Its origin tells of TLS that ends at a proxy.
+    return "/", bool(config.tls) or origin.startswith("https:")
 
 
 def new() -> str:

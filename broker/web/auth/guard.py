@@ -1,5 +1,6 @@
 """Who may call what over HTTP."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,12 +21,14 @@ from broker.core.logins import Logins
 from broker.errors import Unavailable
 from broker.network.quotas import Use
 from broker.web.auth import cookies
+from broker.web.auth.attempts import LoginAttempts
 from broker.web.auth.refused_writes import RefusedWrites
 from broker.web.proxies import origin_of
 from broker.web.routing import Given
 
 EVERY_ROLE: tuple[Role, ...] = get_args(Role)
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
+_CATCH_UP = 3.0  # Seconds. A store that hangs must not keep a refusal waiting.
 _PROBES = ("/healthz", "/readyz")
 _NO_TOKEN = "send a token: Authorization: Bearer ..."
 _HEADERS = {
@@ -44,7 +47,7 @@ class Credentials:
     access: Access
     logins: Logins
     token: str = ""
-    cookie: str = ""  # Empty if there is a token, or if the broker is open.
+    cookie: str = ""  # Empty if there is a token, or if an open broker needs none.
 
     def token_only(self) -> "Credentials":
         return replace(self, cookie="")
@@ -86,12 +89,14 @@ class Credentials:
         if self.roles().isdisjoint(roles):
             wanted = " or ".join(roles)
             raise HTTPException(403, f"client {client.name} does not have the {wanted} role")
+        self.access.note_use(client)
         return client
 
     def require_for_board(self) -> Principal:
         """Whoever has logged in has some page. A bare token must be able to read."""
         client = self.principal()
         if client and (self.cookie or "coordinate" in client.roles):
+            self.access.note_use(client)
             return client
         return self.require("subscribe", "admin")
 
@@ -102,15 +107,26 @@ async def _credentials(
     access: Given[Access],
     logins: Given[Logins],
     committer: Given[Committer],
+    attempts: Given[LoginAttempts],
     bearer: _Bearer,
 ) -> Credentials:
-    if bearer or access.is_open:
-        return Credentials(access, logins, token=bearer.credentials if bearer else "")
-    credentials = Credentials(access, logins, cookie=request.cookies.get(cookies.name(config), ""))
-    if credentials.cookie and credentials.principal() is None and not committer.failure:
-        with suppress(Unavailable):
-            await committer.refresh()  # Another node may have begun the login just now.
+    cookie = request.cookies.get(cookies.name(config), "")
+    if bearer or (access.is_open and not logins.get(cookies.login_id(cookie))):
+        credentials = Credentials(access, logins, token=bearer.credentials if bearer else "")
+    else:
+        credentials = Credentials(access, logins, cookie=cookie)
+    if (bearer or cookie) and credentials.principal() is None:
+        if not committer.failure:
+            with suppress(Unavailable, TimeoutError):
+                async with asyncio.timeout(_CATCH_UP):
+                    await committer.refresh()  # Another node may have made it just now.
+        if bearer and credentials.principal() is None:
+            await attempts.slow_down(f"tokens from {address_of(request)}")
     return credentials
+
+
+def address_of(request: Request) -> str:
+    return request.client.host if request.client else ""
 
 
 GivenCredentials = Annotated[Credentials, Depends(_credentials)]
@@ -161,6 +177,7 @@ def _require_writing_login(request: Request, credentials: Credentials) -> None:
 Publisher = Annotated[Principal, Depends(_with_role("publish"))]
 Reader = Annotated[Principal, Depends(_with_role("subscribe"))]
 Admin = Annotated[Principal, Depends(_with_role("admin"))]
+Manager = Annotated[Principal, Depends(_with_role("admin", "manage"))]
 Updater = Annotated[Principal, Depends(_with_role("publish", "coordinate"))]
 Coordinator = Annotated[Principal, Depends(_with_role("coordinate"))]
 Auditor = Annotated[Principal, Depends(_with_role("admin", "coordinate"))]

@@ -3,23 +3,21 @@
 import asyncio
 from contextlib import suppress
 from datetime import datetime, timedelta
-from urllib.parse import urlsplit
 
 import msgspec
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, HTTPException, Request, Response
 
 from broker import logs
 from broker.config.settings import Config
-from broker.core.access import Access, Principal
+from broker.core.access import Access, Principal, token_hash
 from broker.core.commit.committer import Committer
-from broker.core.logins import SHIFT, YEAR, Logins
+from broker.core.logins import HOUR, SHIFT, YEAR, Logins
 from broker.errors import Unavailable
 from broker.rules import service_names
 from broker.web.auth import cookies
 from broker.web.auth.attempts import LoginAttempts
-from broker.web.auth.guard import EVERY_ROLE, FullAdmin, GivenCredentials
+from broker.web.auth.guard import EVERY_ROLE, FullAdmin, GivenCredentials, address_of
 from broker.web.openapi import describe
-from broker.web.proxies import origin_of
 from broker.web.routing import Given, Json
 
 router = APIRouter()
@@ -29,6 +27,8 @@ _STORE_PATIENCE = 3.0  # Seconds. A store that hangs must not keep a screen from
 
 class BoardSession(msgspec.Struct):
     client: str
+    person: str  # The name of whoever has logged in, unless that is a system.
+    has_people: bool  # Only the demo is open to all and has people too.
     roles: list[str]
     bounded: bool
     organization: str
@@ -63,6 +63,8 @@ async def get_session(
             await asyncio.wait_for(_store_if_sealed(request, credentials), _STORE_PATIENCE)
     session = BoardSession(
         client.name,
+        client.full_name,
+        credentials.access.has_people,
         sorted(credentials.roles()),
         client.facilities is not None,
         config.organization.name,
@@ -88,26 +90,21 @@ async def log_in(
     write: bool = False,
 ) -> Response:
     """Exchanges a bearer token for a cookie, which can only read unless `write` is given."""
-    address, bearer = _address(request), credentials.token_only()
+    address, bearer = address_of(request), credentials.token_only()
     await attempts.wait_turn(address)
     if bearer.principal() is None:
         attempts.note_failure(address)
+        attempts.refuse_if_over(address)
     client = bearer.require(*EVERY_ROLE) if write else bearer.require_for_board()
     response = Response(status_code=204)
     if access.is_open:
         return response
+    if client.token_sha256 != token_hash(credentials.token):
+        # The login would outlast the overlap.
+        raise HTTPException(401, "this token has been replaced; log in with the new one")
     may_write = write and client.roles != {"subscribe"}  # It has nothing to write, so it may stay.
     cookie, lasts = await _begin(logins, client, credentials.token, address, may_write=may_write)
-    path, secure = _cookie_scope(request, config)
-    response.set_cookie(
-        cookies.name(config),
-        cookie,
-        max_age=int(lasts.total_seconds()),
-        path=path,
-        secure=secure,
-        httponly=True,
-        samesite="strict",
-    )
+    cookies.put(request, response, config, cookie, lasts)
     return response
 
 
@@ -123,10 +120,7 @@ async def log_out(
                 await credentials.logins.end(cookies.login_id(credentials.cookie))
                 logs.info("login.ended", client=client.name, by=client.name)
     response = Response(status_code=204)
-    path, secure = _cookie_scope(request, config)
-    response.delete_cookie(
-        cookies.name(config), path=path, secure=secure, httponly=True, samesite="strict"
-    )
+    cookies.put(request, response, config, "", timedelta())
     return response
 
 
@@ -149,6 +143,24 @@ async def end_login(id: str, logins: Given[Logins], admin: FullAdmin) -> None:
         logs.info("login.ended", client=login.client, by=admin.name)
 
 
+async def begin_for_person(
+    request: Request, response: Response, config: Config, logins: Logins, person: Principal
+) -> None:
+    """Gives the browser a new login, and ends any that it had."""
+    cookie, address, lasts = cookies.new(), address_of(request), SHIFT
+    id, before = cookies.login_id(cookie), request.cookies.get(cookies.name(config))
+    try:
+        async with asyncio.timeout(_STORE_PATIENCE):
+            if before:
+                await logins.end(cookies.login_id(before))
+            await logins.begin(id, person, address, may_write=True)
+    except (Unavailable, TimeoutError):
+        logins.begin_unstored(id, person, address)
+        lasts = HOUR
+    logs.info("login.began", client=person.name, address=address, may_write=lasts == SHIFT)
+    cookies.put(request, response, config, cookie, lasts)
+
+
 async def _begin(
     logins: Logins, client: Principal, token: str, address: str, *, may_write: bool
 ) -> tuple[str, timedelta]:
@@ -168,21 +180,9 @@ async def _begin(
 async def _store_if_sealed(request: Request, credentials: GivenCredentials) -> None:
     """Once it is stored, a sealed cookie is listed, expires and can be ended as any other."""
     id, client = cookies.login_id(credentials.cookie), credentials.principal()
-    if credentials.cookie and client and not credentials.logins.is_stored(id):
+    if client is None or client.is_person:
+        return
+    if credentials.cookie and not credentials.logins.is_stored(id):
         await credentials.logins.begin(
-            id, client, _address(request), may_write=False, is_sealed=True
+            id, client, address_of(request), may_write=False, is_sealed=True
         )
-
-
-def _address(request: Request) -> str:
-    return request.client.host if request.client else ""
-
-
-def _cookie_scope(request: Request, config: Config) -> tuple[str, bool]:
-    """The login cookie's path, and whether it is for HTTPS only."""
-    origin = request.headers.get("origin", "").lower()
-    if config.public_url and origin in ("", origin_of(config.public_url)):
-        public = urlsplit(config.public_url)
-        return public.path or "/", public.scheme == "https"
-    # The browser came by another address. Its origin tells of TLS that ends at a proxy.
-    return "/", bool(config.tls) or origin.startswith("https:")

@@ -98,7 +98,7 @@ async def _heartbeats(
 
     def watch_ids(ids: Iterable[str]) -> None:
         # An admin's pages reload on every heartbeat, and show no facilities.
-        if client and roles != {"admin"} and any(map(client.covers, ids)):
+        if client and roles != {"admin"} and any(map(client.sees, ids)):
             changed.set()
 
     def watch(statuses: Collection[CurrentStatus]) -> None:

@@ -70,7 +70,7 @@ async def get_names(
     """Pairs of id and name, without the facilities that the client may not see."""
     names = {}
     for each in id:
-        if not permissions.may_see(client, each):
+        if not permissions.may_read_status(client, each):
             continue
         status, entry = facilities.by_id.get(each), registry.by_id.get(each)
         if status and status.facility.name and status.facility.name.text:

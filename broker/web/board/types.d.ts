@@ -26,7 +26,7 @@ type ElementOfTag<Tag> = Tag extends keyof HTMLElementTagNameMap
 declare global {
   // Requests to the broker
 
-  type Method = "GET" | "POST" | "PATCH" | "DELETE";
+  type Method = "GET" | "POST" | "PUT" | "PATCH" | "DELETE";
   /** The paths that have this method, without their leading slash. */
   type ApiPath<M extends Method> = Relative<
     { [P in keyof paths]: paths[P][Lowercase<M>] extends object ? P : never }[keyof paths]

@@ -132,7 +132,7 @@ def _add_routes(kind: ResourceType, name: str, one: type, many: type, first_page
         """One resource, for as long as its facility has those counts."""
         # In a search, a comma would mean "or".
         wanted = [("_id", id.replace(",", " "))]
-        page = await finder.page(kind, Scope(bounds=client.facilities), wanted, Cursor(), 1)
+        page = await finder.page(kind, Scope(bounds=client.visible), wanted, Cursor(), 1)
         if not page.resources:
             raise HTTPException(404, f"no {kind.name} has the id {quoted(id)}")
         return Fhir(encode(page.resources[0]))

@@ -6,6 +6,7 @@ import signal
 import pytest
 
 from broker.formats.fhir.groups.summaries import group_id
+from tests.core.accounts.test_roles import ACCOUNT_ROUTES
 from tests.core.coordination.test_roles import COORDINATION_ROUTES
 from tests.support.harness import bearer, client
 from tests.support.measure_samples import safr
@@ -14,8 +15,8 @@ from tests.support.samples import facility, message, msh, oru, qsb, qsx, report
 from tests.support.saner_samples import bundle
 from tests.web.fhir.test_locations import BED_ROUTES
 
-ROLES = ("publish", "subscribe", "admin")
-# A client named for each role, and one with all three that is bounded to facility MINE.
+ROLES = ("publish", "subscribe", "admin", "manage")
+# A client named for each role, and one with all of them that is bounded to facility MINE.
 CLIENTS = [*(client(role, role) for role in ROLES), client("bounded", *ROLES, facilities=["MINE"])]
 ANYONE = None
 
@@ -114,6 +115,7 @@ async def test_the_table_has_every_route(broker):
         *ROUTES,
         *COORDINATION_ROUTES,
         *BED_ROUTES,
+        *ACCOUNT_ROUTES,
     }
 
 

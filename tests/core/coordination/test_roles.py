@@ -5,7 +5,8 @@ import pytest
 from tests.support.harness import bearer, client
 
 ROLES = ("publish", "subscribe", "admin", "coordinate")
-CLIENTS = [*(client(role, role) for role in ROLES), client("bounded", *ROLES, facilities=["MINE"])]
+CLIENTS = [client(role, role) for role in (*ROLES, "manage")]
+CLIENTS.append(client("bounded", *ROLES, facilities=["MINE"]))
 RESTRICTION = {"what": "ed", "reason": "saturated"}
 HOLD = {"facilities": ["HIDDEN"], "reason": "Surge", "for": "1h"}
 REQUEST = {"title": "Bus crash", "facilities": ["HIDDEN"]}
@@ -54,6 +55,8 @@ async def test_each_route_needs_its_role_and_keeps_to_the_bounds(start, route):
         assert "HIDDEN" not in bounded.text
     else:
         assert bounded.status_code in (403, 404)
+    manager = await call("manage", method, path, body)
+    assert "HIDDEN" not in manager.text and (method == "GET" or manager.status_code == 403)
     for who in ("stranger", *ROLES):
         answer = await call(who, method, path, body)
         if who in roles.split():

@@ -30,7 +30,10 @@ async def post(broker, path, body, method="POST"):
 
 @pytest.mark.parametrize("route", BED_ROUTES)
 async def test_each_route_needs_its_role(start, tmp_path, route):
-    others = [client("ADM", "admin"), client("rest", "publish", "subscribe", "coordinate")]
+    others = [
+        client("ADM", "admin"),
+        client("rest", "publish", "subscribe", "coordinate", "manage"),
+    ]
     broker = await start(clients=[clients(tmp_path)[0], *others])
     method, path = route.format(id="1").split()
     for who in ("stranger", "ADT", "ADM", "rest"):

@@ -6,7 +6,7 @@ import { byId } from "./common/dom.js";
 import { setServiceNames } from "./common/words.js";
 import { ignoreDoubleTaps } from "./common/write.js";
 import { setDrill, setPhase, setProblem } from "./shell/banner.js";
-import { logIn } from "./shell/login.js";
+import { isLoginAddress, logIn } from "./shell/login.js";
 import { Router } from "./shell/router.js";
 import { followEvents } from "./shell/stream.js";
 import { followTheme } from "./shell/theme.js";
@@ -17,7 +17,6 @@ let router;
 let connection = new AbortController();
 
 async function connect() {
-  connection = new AbortController();
   const { csrf_token, ...session } = await get("board/session", {}, connection.signal);
   setCsrfToken(csrf_token);
   setServiceNames(session.service_names);
@@ -32,14 +31,25 @@ async function connect() {
   }, connection.signal);
 }
 
+async function connectIfLoggedIn() {
+  try {
+    await connect();
+    return true;
+  } catch (error) {
+    if (error instanceof HttpError && [401, 403].includes(error.status)) return false;
+    throw error;
+  }
+}
+
 /** @param {Session | undefined} session */
 function startSession(session) {
   router?.close();
   router = session && new Router(session, () => connection.abort());
   byId("view").replaceChildren();
   byId("organization").textContent = session?.organization ?? "";
+  byId("login").hidden = !session?.has_people || Boolean(session.client);
   byId("logout").hidden = !session?.client;
-  byId("logout").textContent = `Log out ${session?.client ?? ""}`;
+  byId("logout").textContent = `Log out ${session?.person || session?.client || ""}`;
   setDrill(Boolean(session?.drill));
   setPhase(session ? "Connecting" : "Logged out");
 }
@@ -52,14 +62,15 @@ async function run() {
         document.addEventListener("visibilitychange", resolve, { once: true }),
       );
     }
+    connection = new AbortController();
     try {
-      await connect();
-    } catch (error) {
-      if (error instanceof HttpError && [401, 403].includes(error.status)) {
+      if (isLoginAddress() || !(await connectIfLoggedIn())) {
         startSession(undefined);
         await logIn(byId("view"));
         continue;
       }
+    } catch {
+      // The broker did not answer, which the banner is about to say.
     }
     router?.disconnect();
     if (connection.signal.aborted) {
@@ -80,7 +91,7 @@ async function logOut() {
   }
 }
 
-addEventListener("hashchange", () => router?.show());
+addEventListener("hashchange", () => (isLoginAddress() ? connection.abort() : router?.show()));
 document.addEventListener("visibilitychange", () => document.hidden && connection.abort());
 byId("skip").addEventListener("click", () => byId("view").focus());
 byId("logout").addEventListener("click", logOut);

@@ -23,6 +23,7 @@ const KINDS = [
   "refused",
   "retired",
   "registry",
+  "access",
 ];
 
 /** @param {string} kind */
@@ -43,10 +44,7 @@ export default function eventsPage() {
     node: [h("div.bar", h("h1", "Events"), filters), list],
     async load(params, signal) {
       const { events, next } = await get("api/events", { ...params, limit: PAGE }, signal);
-      await names.fetch(
-        events.map((event) => event.facility),
-        signal,
-      );
+      await names.fetch(events.map((event) => event.facility).filter(Boolean), signal);
       const options = KINDS.map((kind) => [kind, kindName(kind)]);
       setOptions(kinds, [["", "Any"], ...options], params.kind ?? "");
       if (document.activeElement !== facility) facility.value = params.facility ?? "";
@@ -80,9 +78,10 @@ const row = (event, names) => ({
   key: event.id,
   cells: [
     event.text,
-    h("a", { href: link("events", { facility: event.facility }) }, names.of(event.facility)),
+    event.facility &&
+      h("a", { href: link("events", { facility: event.facility }) }, names.of(event.facility)),
     badge(toneOfEvent(event), `${kindName(event.kind)}: ${event.action.replace("_ok", " OK")}`),
-    event.who || h("span.none", "–"),
+    event.person || event.who || h("span.none", "–"),
     dateAndTime(event.at),
   ],
 });

@@ -36,7 +36,8 @@ export class Router {
   constructor(session, onLoginEnded) {
     this.session = session;
     this.onLoginEnded = onLoginEnded;
-    this.routes = ROUTES.filter(({ roles }) => roles.some((role) => session.roles.includes(role)));
+    const held = [...session.roles, session.person && "person"];
+    this.routes = ROUTES.filter(({ roles }) => roles.some((role) => held.includes(role)));
   }
 
   /** Loads now, giving up any load that is under way. */

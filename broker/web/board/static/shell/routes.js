@@ -6,7 +6,7 @@ import { h } from "../common/dom.js";
 /**
  * @typedef {object} Route
  * @property {string} path
- * @property {string[]} roles A login with any of these may open the page.
+ * @property {string[]} roles A login with any of these may open the page. Any person has "person".
  * @property {string} [tab] Its name in the menu. A page without one is reached by links.
  * @property {() => Promise<{ default: PageFactory }>} module
  */
@@ -48,6 +48,7 @@ const GROUPS = {
     page("message", "", ADMINS, () => import("../admin/message_page.js")),
     page("events", "Events", [...ADMINS, ...COORDINATORS], () => import("../admin/events_page.js")),
   ],
+  You: [page("account", "Account", ["person", "manage"], () => import("./account_page.js"))],
 };
 
 export const ROUTES = Object.values(GROUPS).flat();

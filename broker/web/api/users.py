@@ -1,0 +1,313 @@
+"""People's accounts. An admin or a manager sees only those that are wholly within its grant."""
+
+import asyncio
+from collections.abc import Sequence
+from datetime import date, datetime, time, timedelta, tzinfo
+from typing import Annotated, Any, Literal
+
+from fastapi import Depends, HTTPException, Request, Response
+from msgspec import Struct
+from msgspec.structs import asdict
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from broker.config import units
+from broker.config.settings import Config, Role, Sees
+from broker.core.access import Principal
+from broker.core.access.bounds import EVERYTHING, is_pattern
+from broker.core.access.stored import Person
+from broker.core.accounts.last_use import LastUse
+from broker.core.accounts.people import Link, NewPerson, People, link_to
+from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
+from broker.core.facilities.registry import Registry
+from broker.errors import ApplicationError, quoted
+from broker.formats.table import staff
+from broker.network.mail import Mailer
+from broker.web.api import actions
+from broker.web.api.actions import ActionBody, FilledLine
+from broker.web.api.receiving import read_body
+from broker.web.auth import letters
+from broker.web.auth.guard import Manager
+from broker.web.openapi import TEXT, describe
+from broker.web.routing import Given, Json, strict_router
+
+router = strict_router("/api/users")
+_MOST_FAULTS = 20
+State = Literal["invited", "active", "disabled", "expired"]
+
+
+def _once_each(items: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(items))
+
+
+def _day_or_time(given: object) -> date | datetime:
+    try:
+        assert isinstance(given, str)
+        when = datetime.fromisoformat(given)
+        assert 2000 <= when.year < 3000
+    except (AssertionError, ValueError):
+        raise ValueError("expected a date such as 2031-12-31, or a date and time") from None
+    # A workbook gives a date as its midnight.
+    return when.date() if when.tzinfo is None and when.time() == time() else when
+
+
+Email = Annotated[str, AfterValidator(units.email_address)]
+_Roles = Annotated[tuple[Role, ...], Field(min_length=1), AfterValidator(_once_each)]
+_Names = Annotated[tuple[FilledLine, ...], Field(max_length=1000), AfterValidator(_once_each)]
+_Expiry = Annotated[datetime | date, BeforeValidator(_day_or_time)]
+
+
+class NewUser(ActionBody):
+    name: FilledLine
+    email: Email
+    roles: _Roles
+    facilities: _Names = ()
+    regions: _Names = ()
+    sees: Sees | None = None
+    expires: _Expiry | None = None
+
+    def person(self, zone: tzinfo) -> NewPerson:
+        return NewPerson(**dict(self))._replace(expires=_instant(self.expires, zone))
+
+
+class UserChange(ActionBody):
+    name: FilledLine | None = None
+    roles: _Roles | None = None
+    facilities: _Names | None = None
+    regions: _Names | None = None
+    sees: Sees | None = None
+    expires: _Expiry | None = None
+    disabled: bool | None = None
+
+
+class User(Struct):
+    id: str
+    name: str
+    email: str
+    roles: tuple[Role, ...]
+    facilities: tuple[str, ...]
+    regions: tuple[str, ...]
+    sees: Sees
+    expires: datetime | None
+    disabled: bool
+    state: State
+    created: datetime
+    last_used: datetime | None
+    invite_expires: datetime | None
+    warnings: list[str]  # Of bounds that name nothing, and so may be misspelt.
+    drill: bool
+
+
+class InvitedUser(User):
+    invite: str  # It is never shown again.
+    mailed: bool  # Whether a mail with the link is on its way.
+
+
+class StaffImport(Struct):
+    added: list[InvitedUser]
+    existing: list[str]  # The addresses that had an account, which was left as it is.
+
+
+class _Answers:
+    """Shows people to the caller, and sends their invitations."""
+
+    def __init__(
+        self,
+        request: Request,
+        config: Given[Config],
+        last_use: Given[LastUse],
+        registry: Given[Registry],
+        mailer: Given[Mailer],
+        clock: Given[Clock],
+        caller: Manager,
+    ) -> None:
+        self._board_url = letters.board_url(request, config)
+        self._config, self._last_use, self._registry = config, last_use, registry
+        self._mailer, self._clock, self._caller = mailer, clock, caller
+
+    def user(self, person: Person) -> User:
+        same = ("id", "name", "email", "roles", "facilities", "regions", "sees", "expires")
+        return User(
+            **{name: getattr(person, name) for name in (*same, "disabled", "created")},
+            state=self._state(person),
+            last_used=self._last_use.of(person.email, person.created),
+            invite_expires=person.invitation.expires if person.invitation else None,
+            warnings=bounds_warnings(
+                person.facilities, person.regions, self._registry, self._caller
+            ),
+            drill=self._config.mode == "drill",
+        )
+
+    def invite(self, link: Link) -> InvitedUser:
+        is_mailed = letters.send_invitation(self._mailer, link, self._caller, self._config)
+        invite = link_to(self._board_url, link.code)
+        return InvitedUser(**asdict(self.user(link.person)), invite=invite, mailed=is_mailed)
+
+    def _state(self, person: Person) -> State:
+        if person.disabled:
+            return "disabled"
+        if not person.has_access(self._clock.now()):
+            return "expired"
+        return "active" if person.has_joined else "invited"
+
+
+Answers = Annotated[_Answers, Depends()]
+_EXAMPLE = {
+    "name": "Charge nurse, Valley",
+    "email": "charge.nurse@valley.example",
+    "roles": ["publish", "subscribe"],
+    "facilities": ["VALLEY"],
+}
+
+
+@router.get("", openapi_extra=describe(list[User]))
+async def list_users(
+    people: Given[People], committer: Given[Committer], answers: Answers, caller: Manager
+) -> Json:
+    """By name."""
+    await actions.catch_up(committer)
+    return Json([answers.user(person) for person in people.within(caller)])
+
+
+@router.post(
+    "",
+    status_code=201,
+    openapi_extra=describe(InvitedUser, status=201, body=NewUser.content(_EXAMPLE)),
+)
+async def add_user(
+    request: Request,
+    config: Given[Config],
+    people: Given[People],
+    answers: Answers,
+    caller: Manager,
+) -> Json:
+    """Answers with the `invite`, a link that works once."""
+    new = await actions.read_action(request, NewUser, config.limits)
+    links = await actions.outcome_of(people.add([new.person(config.timezone)], caller))
+    if not links:
+        raise HTTPException(409, f"{new.email} has an account already")
+    return Json(answers.invite(links[0]), 201)
+
+
+@router.post("/import", openapi_extra=describe(StaffImport, body={"text/csv": {"schema": TEXT}}))
+async def import_users(
+    request: Request,
+    config: Given[Config],
+    people: Given[People],
+    registry: Given[Registry],
+    answers: Answers,
+    caller: Manager,
+) -> Json:
+    """Invites everyone in a CSV file or a workbook, all or none. It changes no existing account."""
+    body = await read_body(request, staff.MAX_SIZE, config.limits)
+    rows = await asyncio.to_thread(staff.read_staff, body)
+    new = _people_of(rows, _FacilityIds(registry, caller), config.timezone)
+    links = await actions.outcome_of(people.add(new, caller))
+    added = {link.person.email for link in links}
+    existing = [each.email for each in new if each.email not in added]
+    return Json(StaffImport([answers.invite(link) for link in links], existing))
+
+
+@router.get("/{id}", openapi_extra=describe(User))
+async def get_user(
+    id: str, people: Given[People], committer: Given[Committer], answers: Answers, caller: Manager
+) -> Json:
+    await actions.catch_up(committer)
+    return Json(answers.user(people.find(id, caller)))
+
+
+@router.patch("/{id}", openapi_extra=describe(User, body=UserChange.content({"disabled": True})))
+async def change_user(
+    id: str,
+    request: Request,
+    config: Given[Config],
+    people: Given[People],
+    answers: Answers,
+    caller: Manager,
+) -> Json:
+    """Changes only the fields that it gives. An `expires` of null is never."""
+    given = await actions.read_fields(request, config.limits)
+    change = actions.validated(given, UserChange)
+    fields: dict[str, Any] = {name: value for name, value in change if value is not None}
+    if "expires" in given:
+        fields["expires"] = _instant(change.expires, config.timezone)
+    return Json(answers.user(await actions.outcome_of(people.change(id, fields, caller))))
+
+
+@router.post("/{id}/invite", openapi_extra=describe(InvitedUser))
+async def invite_user(id: str, people: Given[People], answers: Answers, caller: Manager) -> Json:
+    """Makes a new link, for an invitation that was lost or a password that was forgotten."""
+    return Json(answers.invite(await actions.outcome_of(people.invite_again(id, caller))))
+
+
+@router.delete("/{id}", status_code=204)
+async def remove_user(id: str, people: Given[People], caller: Manager) -> Response:
+    await actions.outcome_of(people.remove(id, caller))
+    return Response(status_code=204)
+
+
+def bounds_warnings(
+    facilities: Sequence[str], regions: Sequence[str], registry: Registry, caller: Principal
+) -> list[str]:
+    if not (facilities or regions):
+        return ["it has no facilities or regions, so it may act for none"]
+    warnings = [
+        f"no facility {quoted(id)} is known"
+        for id in facilities
+        if not (is_pattern(id) or id in registry.by_id or registry.has_reported(id))
+    ]
+    for region in regions:
+        if region != EVERYTHING and not registry.knows(region, caller):
+            warnings.append(f"no facility is in the region {quoted(region)}")
+    return warnings
+
+
+class _FacilityIds:
+    """A staff list may call a hospital by its name or an alias."""
+
+    def __init__(self, registry: Registry, caller: Principal) -> None:
+        self._registry, self._resolve, self._caller = registry, registry.resolver(), caller
+        self._by_name: dict[str, list[str]] = {}
+        for id, entry in registry.by_id.items():
+            if caller.covers(id) and not entry.retired:
+                self._by_name.setdefault(entry.name.casefold(), []).append(id)
+
+    def of(self, given: str) -> str:
+        id = self._resolve(given)
+        if self._caller.covers(id) and (
+            id in self._registry.by_id or self._registry.has_reported(id)
+        ):
+            return id
+        named = self._by_name.get(given.casefold(), [given])
+        if len(named) > 1:
+            raise ApplicationError(f"several facilities are named {quoted(given)}; give the id")
+        return named[0]
+
+
+def _people_of(rows: list[staff.StaffRow], ids: _FacilityIds, zone: tzinfo) -> list[NewPerson]:
+    people, faults = [], []
+    first_rows: dict[str, int] = {}
+    for row in rows:
+        try:
+            if row.fault:
+                raise ApplicationError(row.fault)
+            person = actions.validated(row.fields, NewUser).person(zone)
+            if (first := first_rows.setdefault(person.email, row.number)) != row.number:
+                raise ApplicationError(f"{person.email} is also in row {first}")
+            people.append(person._replace(facilities=tuple(map(ids.of, person.facilities))))
+        except ApplicationError as fault:
+            faults.append(f"row {row.number}, {fault}")
+    if len(faults) > _MOST_FAULTS:
+        faults[_MOST_FAULTS:] = [f"and {len(faults) - _MOST_FAULTS} more rows"]
+    if faults:
+        raise ApplicationError(f"nobody was added: {'; '.join(faults)}")
+    return people
+
+
+def _instant(expires: date | datetime | None, zone: tzinfo) -> datetime | None:
+    """A date is the account's last day."""
+    if expires is None:
+        return None
+    if not isinstance(expires, datetime):
+        return datetime.combine(expires + timedelta(days=1), time(), zone)
+    return expires if expires.tzinfo else expires.replace(tzinfo=zone)

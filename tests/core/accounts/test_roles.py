@@ -1,0 +1,62 @@
+"""The roles and bounds of the routes for accounts. The table of all routes includes these."""
+
+from broker.config.settings import Role
+from tests.support.harness import bearer, client
+from tests.support.people import OPS, api, user
+
+ROLES = Role.__args__
+EVERYONE = [client(role, role) for role in ROLES]
+CLIENTS = [OPS, *EVERYONE, client("bounded", *ROLES, facilities=["MINE"])]
+PERSON = user("new", "manage", facilities=["HIDDEN"])
+SYSTEM = {"name": "new", "roles": ["publish"], "facilities": ["HIDDEN"]}
+STAFF = "name,email,roles,facilities\nNew,new@example.org,manage,HIDDEN"
+
+# Each route, with the roles that may call it, and a body. All concern the facility HIDDEN.
+ACCOUNT_ROUTES = {
+    "GET /api/users": ("admin manage", None),
+    "POST /api/users": ("admin manage", PERSON),
+    "POST /api/users/import": ("admin manage", STAFF),
+    "GET /api/users/{id}": ("admin manage", None),
+    "PATCH /api/users/{id}": ("admin manage", {"disabled": True}),
+    "POST /api/users/{id}/invite": ("admin manage", None),
+    "DELETE /api/users/{id}": ("admin manage", None),
+    "GET /api/clients": ("admin", None),
+    "POST /api/clients": ("admin", SYSTEM),
+    "GET /api/clients/{name}": ("admin", None),
+    "PATCH /api/clients/{name}": ("admin", {"facilities": ["MINE"]}),
+    "POST /api/clients/{name}/token": ("admin", None),
+    "DELETE /api/clients/{name}/old-token": ("admin", None),
+    "PUT /api/clients/{name}/mapping": ("admin", 'id = "Code"'),
+    "DELETE /api/clients/{name}/mapping": ("admin", None),
+    "PUT /api/clients/{name}/beds": ("admin", "location,facility,service\nA^1,HIDDEN,burnUnit"),
+    "DELETE /api/clients/{name}/beds": ("admin", None),
+    "DELETE /api/clients/{name}": ("admin", None),
+}
+
+
+async def test_each_route_needs_its_role_and_keeps_to_the_bounds(start):
+    broker = await start(clients=CLIENTS)
+    for number, (route, (roles, body)) in enumerate(ACCOUNT_ROUTES.items()):
+        for who in ("bounded", None, *ROLES):
+            if who in ("bounded", *roles.split()):  # The last call may have used the old ones up.
+                name, email = f"{who}{number}", f"{who}{number}@example.org"
+                made = await api(
+                    broker, "ops", "POST /api/users", 201, json=PERSON | {"email": email}
+                )
+                await api(broker, "ops", "POST /api/clients", 201, json=SYSTEM | {"name": name})
+            options = {"content": body} if isinstance(body, str) else {"json": body}
+            if body is PERSON:
+                options = {"json": body | {"email": f"another.{email}"}}
+            revision = broker.core.committer.revision
+            method, path = route.format(id=made["id"], name=name).split()
+            answer = await broker.http(method, path, headers=bearer(who) if who else {}, **options)
+            if who in roles.split():
+                assert answer.is_success, (route, who, answer.text)
+                continue
+            assert broker.core.committer.revision == revision, (route, who)
+            if who != "bounded":
+                assert answer.status_code == (403 if who else 401), (route, who)
+            elif route in ("GET /api/users", "GET /api/clients"):
+                assert "HIDDEN" not in answer.text
+            else:
+                assert answer.status_code in (403, 404), route
