@@ -59,7 +59,7 @@ from broker.model import Organization, OrganizationName, Report
 from broker.network.certificates import expiries
 from broker.outputs.alerts import destinations
 from broker.outputs.rtb import RtbOutput
-from broker.outputs.rtb_bodies import BodyRenderer, have_same_rows
+from broker.outputs.rtb_bodies import have_same_rows
 from broker.outputs.webhooks import WebhookOutput, Webhooks
 from broker.store import open_store
 
@@ -165,7 +165,7 @@ class Core:
         committer, clock, who = self.committer, self.clock, config.organization
         self.identity = Report(who.language, Organization((OrganizationName(who.name, who.id),)))
         self.sender = Sender(who.id, drill=config.mode == "drill")
-        rtb = RtbOutput(config.push, access, BodyRenderer(facilities, self.identity), self.sender)
+        rtb = RtbOutput(config.push, access, facilities, self.identity, self.sender)
         webhook_output = WebhookOutput(config, self.identity, facilities, committer, clock)
         outputs = (rtb, webhook_output)
         self.subscriptions = subscriptions = Subscriptions(
@@ -248,6 +248,7 @@ class Core:
             self.policies,
         ):
             part.schedule(scheduler, leases)
+        self.subscriptions.heartbeats.schedule(scheduler)
         scheduler.every(0.5, self.committer.check_store)
         scheduler.every(1.0, self.save)
         scheduler.every(1.0, self.logins.end_revoked)

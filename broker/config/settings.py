@@ -25,6 +25,7 @@ from broker.formats.hl7v2 import charsets
 from broker.formats.table.bed_list import MAX_SIZE, read_bed_list
 from broker.rules.beds import BedList, BedStatus
 from broker.rules.scope import globs
+from broker.rules.views import View
 
 OVERDUE_AFTER = 86400.0  # Seconds, by default.
 Role = Literal["publish", "subscribe", "admin", "coordinate", "manage"]
@@ -138,6 +139,12 @@ class PushSettings(Section):
     ack_timeout: Duration = 30.0
     max_backoff: Duration = 15.0
     detached_for: Duration = 86400.0
+    heartbeat: Duration = 30.0
+
+    @property
+    def deadline(self) -> float:
+        """Seconds within which the dispatch view promises its next message."""
+        return self.heartbeat + max(self.heartbeat / 2, 3.0)
 
 
 class Limits(Section):
@@ -253,6 +260,7 @@ class ConnectionSettings(Section):
     endpoint_ca: File | None = None
     ack: Literal["required", "none"] | None = None
     on_change: OnChange | None = None
+    view: View = "stated"
     msa: bool = True
     ack_first: bool = False
     charset: Annotated[str, AfterValidator(_charset)] = ""
@@ -335,6 +343,7 @@ class Webhook(Bounded, Remote):
     secret: Annotated[bytes, PlainValidator(units.signing_key)] | None = Field(None, repr=False)
     format: Literal["json", "have", "safr"] = "json"
     envelope: Literal["de1", "de2"] | None = None
+    view: View = "stated"
     every: Schedule | None = None
     max_facilities: Annotated[int, Field(ge=1, le=10_000)] = 100
 
@@ -345,6 +354,8 @@ class Webhook(Bounded, Remote):
             raise ValueError(f"webhook {self.name} needs a secret, a token or a cert")
         if self.envelope and self.format != "have":
             raise ValueError(f'webhook {self.name} has an envelope, which needs format = "have"')
+        if self.view == "dispatch" and self.format == "safr":
+            raise ValueError(f'the view of webhook {self.name} needs format = "json" or "have"')
         return self
 
 

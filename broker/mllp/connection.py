@@ -60,6 +60,7 @@ class Connection(FrameStream):
         self.client_name = ""
         self.confirms = False  # Whether each frame is confirmed with a commit block (Release 2).
         self._context, self._record = context, context.record
+        self._is_heartbeat = context.sender.control_ids.is_of_heartbeat
         self.queued = 0  # Bytes of whole frames that are not yet answered.
         self._held = 0  # This connection's share of the read buffers.
         self._frame_started = 0.0
@@ -100,6 +101,9 @@ class Connection(FrameStream):
 
     def send(self, subscription: Subscription, message: PushMessage) -> None:
         self._write(b"".join((START, message.head, message.body, END)), message.id)
+        if self._is_heartbeat(message.id):
+            self._record.count_heartbeat("out", "sent")
+            return
         self._record.add_push(self.peer, subscription.client, subscription.id, message, "RTB^Z09")
 
     def reply(self, message: bytes, kind: str, redacted: bytes = b"") -> None:
@@ -177,6 +181,16 @@ class Connection(FrameStream):
                 outcome, reason = "ignored", f"the message in flight is {in_flight.message.id}"
         else:
             outcome, reason = "ignored", "MSA-1 is not an acknowledgement code"
+        commit_ack = b""
+        if message.msh.raw(15) in ("AL", "SU") and ack.code in ("AA", "AE", "AR"):
+            commit_ack = write_ack(self._context.sender, read_header(message), "CA")
+        if self._is_heartbeat(ack.control_id):
+            # A refusal still shows, as the subscription's last error.
+            self._record.count_heartbeat("in", outcome)
+            if commit_ack:
+                self._write(frame(commit_ack), "")
+                self._record.count_heartbeat("out", "sent")
+            return
         self._record.add(
             "in",
             self.peer,
@@ -188,13 +202,18 @@ class Connection(FrameStream):
             reason=reason,
             subscription=in_flight.subscriber.id if in_flight else "",
         )
-        if message.msh.raw(15) in ("AL", "SU") and ack.code in ("AA", "AE", "AR"):
-            self.reply(write_ack(self._context.sender, read_header(message), "CA"), "ACK")
+        if commit_ack:
+            self.reply(commit_ack, "ACK")
 
     def _handle_plain_ack(self, payload: bytes) -> bool:
-        """Takes the usual ACK for the push in flight, without the cost of parsing it."""
-        in_flight = self.channel.in_flight
-        if in_flight is None or plain_acceptance(payload) != in_flight.message.id:
+        """Takes the usual ACK for a heartbeat or the push in flight, without parsing it."""
+        in_flight, answered = self.channel.in_flight, plain_acceptance(payload)
+        if self._is_heartbeat(answered):
+            self.send_commit_block()
+            self.channel.acknowledge(answered, "accepted")
+            self._record.count_heartbeat("in", "accepted")
+            return True
+        if in_flight is None or answered != in_flight.message.id:
             return False
         self.send_commit_block()
         self.channel.acknowledge(in_flight.message.id, "accepted")

@@ -6,13 +6,16 @@ from msgspec.structs import replace
 
 from broker.core.delivery.outputs import Ids
 from broker.core.facilities.current import Facilities
+from broker.formats.common.mark_lines import mark_names
 from broker.formats.hl7v2 import charsets
+from broker.formats.hl7v2.z08.dispatch import zst
 from broker.formats.hl7v2.z08.rows import facility_rows, opening_rows
 from broker.formats.hl7v2.z08.rtb import qak_counts
 from broker.model import Report
 from broker.rules import mixing
 from broker.rules.scope import Scope
 from broker.rules.status import CurrentStatus, ReceivedReport, by_source
+from broker.rules.views import View, in_view
 
 _CACHE_BYTES = 64 * 2**20
 _RENDERED_IN_A_TURN = 10  # Facilities, which take about as long as a slice of bulk pushes.
@@ -54,7 +57,10 @@ class _Selection(NamedTuple):
 
 
 class BodyRenderer:
-    def __init__(self, facilities: Facilities, broker: Report) -> None:
+    """For one view."""
+
+    def __init__(self, facilities: Facilities, broker: Report, view: View) -> None:
+        self._view = view
         self._facilities = facilities
         self._broker = broker
         self._rows: dict[str, _Rows] = {}
@@ -158,7 +164,7 @@ class BodyRenderer:
         rows = cache.get(id)
         if rows is None or rows.revision != status.revision:
             self._renderings += 1
-            text = _rendered(status, has_left=has_left)
+            text = _rendered(status, self._view, has_left=has_left)
             rows = cache[id] = _Rows(status.revision, text.encode(), text.isascii())
         return rows
 
@@ -181,11 +187,17 @@ def have_same_rows(one: CurrentStatus, other: CurrentStatus) -> bool:
     return _rendered(one) == _rendered(other)
 
 
-def _rendered(status: CurrentStatus, *, has_left: bool = False) -> str:
-    marks = status.marks
+def _rendered(status: CurrentStatus, view: View = "stated", *, has_left: bool = False) -> str:
+    marks, header, overdue = status.marks, status.source.header, status.overdue
     if has_left and not marks.retired:
         marks = replace(marks, left_scope=True)
-    return facility_rows(status.facility, status.source.header, marks, overdue=status.overdue)
+    if view == "stated":
+        return facility_rows(status.facility, header, marks, overdue=overdue)
+    names = mark_names(status.facility, marks, overdue=overdue)
+    if has_left:
+        status = status.having_left_scope(status.changed or status.received)
+    rows = facility_rows(in_view(status, view), header, marks, overdue=overdue)
+    return rows + zst(status.id, status.ambulances, names)
 
 
 def _lines(rows: bytes, limits: BodyLimits) -> int:

@@ -34,7 +34,7 @@ from broker.formats.fhir.measures.writer import pushed_collection
 from broker.formats.have.export import have_document, have_report
 from broker.model import Report
 from broker.network.remote import HttpFailure, HttpRemote
-from broker.rules.messages import PushMessage
+from broker.rules.messages import PushKind, PushMessage
 from broker.rules.query import Header, Query
 from broker.rules.scope import Scope
 from broker.rules.status import CurrentStatus
@@ -76,7 +76,13 @@ class WebhookEncoder:
     clock: Clock
 
     def encode(
-        self, scope: Scope, ids: Ids, position: int, unconfirmed: PushMessage | None, is_reply: bool
+        self,
+        scope: Scope,
+        ids: Ids,
+        position: int,
+        kind: PushKind,
+        unconfirmed: PushMessage | None,
+        is_reply: bool,
     ) -> WebhookMessage:
         some = ids[position : position + self.webhook.max_facilities]
         # We age them here, because the stored marks cannot be updated while the store fails.
@@ -92,8 +98,10 @@ class WebhookEncoder:
     def write(self, message: WebhookMessage) -> bytes:
         """Runs in a thread. Only JSON has a form for no facilities; the others give no bytes."""
         statuses, drill = message.statuses, self.config.mode == "drill"
+        view = self.webhook.view
         if self.webhook.format == "json":
-            facilities = [FacilityStatus(**status_fields(Listing.of(each))) for each in statuses]
+            listings = (Listing.of(status, view) for status in statuses)
+            facilities = [FacilityStatus(**status_fields(listing)) for listing in listings]
             is_failing = bool(self.committer.failure)
             return json.encode(WebhookJson(facilities, message.remaining, drill, is_failing))
         if not statuses:
@@ -101,7 +109,7 @@ class WebhookEncoder:
         if self.webhook.format == "safr":
             return pushed_collection(statuses, drill=drill)
         return have_document(
-            have_report(statuses, self.identity, drill=drill, mark_overdue=True),
+            have_report(statuses, self.identity, drill=drill, mark_overdue=True, view=view),
             self.webhook.envelope,
             sender=self.config.organization.id,
             sent=self.clock.now(),
@@ -309,9 +317,10 @@ def _id(webhook: Webhook) -> str:
 
 
 def _query(webhook: Webhook) -> Query:
-    """A new address or format gives a new query, so that the whole scope is sent again.
+    """A new address, format or view gives a new query, so that the whole scope is sent again.
 
     The address may hold a secret, so only a short digest of it is stored.
     """
     digest = hashlib.sha256(f"{webhook.format} {webhook.envelope} {webhook.url}".encode())
-    return Query(Header(control_id=digest.hexdigest()[:8]), webhook.name)
+    header = Header(control_id=digest.hexdigest()[:8])
+    return Query(header, webhook.name, dispatch=webhook.view == "dispatch")

@@ -5,6 +5,9 @@ from typing import Literal
 from msgspec import Struct
 
 Outcome = Literal["accepted", "refused", "ignored", "sent"]
+# What a push is, as ZSB-1 says in the dispatch view. The last two are heartbeats, and have no rows.
+PushKind = Literal["FULL", "CHANGE", "ALIVE", "FAILING"]
+HEARTBEATS = ("ALIVE", "FAILING")
 
 
 class PushMessage(Struct, gc=False):

@@ -54,3 +54,4 @@ class Query(Value, frozen=True):
     starts: datetime | None = None  # Set for a deferred query.
     limit: Limit | None = None
     relay: bool = False  # QPD-8: the subscriber is a broker, and is told whose each remark is.
+    dispatch: bool = False  # QPD-8: it asks for the dispatch view.

@@ -19,6 +19,8 @@ class Subscription(Value, frozen=True):
     created: datetime
     revision: int
     ended: datetime | None = None  # Kept for a while, so that a repeated cancel is known.
+    why_ended: str = ""  # For its last RTB. It is empty if the subscriber itself cancelled it.
+    warning: str = ""  # For its first RTB.
 
 
 def subscription_id(client: str, header: Header, tag: str) -> str:

@@ -9,9 +9,9 @@ from typing import Literal
 from msgspec.structs import replace
 
 from broker.model import EmergencyDepartment, Facility, Service, Status, Text, Traffic, TraumaCenter
-from broker.rules import ages
+from broker.rules import ages, parts
 from broker.rules.ambulances import Ambulances, AmbulanceState
-from broker.rules.availability import Availability, availability, is_not_ok
+from broker.rules.availability import Availability, availability, is_not_ok, lineage
 from broker.rules.status import CurrentStatus
 
 View = Literal["stated", "dispatch"]
@@ -37,12 +37,33 @@ def in_view(status: CurrentStatus, view: View) -> Facility:
         adult_trauma=_trauma(facility.adult_trauma, facility),
         pediatric_trauma=_trauma(facility.pediatric_trauma, facility),
     )
+    if status.doubts:
+        facility = _without_doubted_counts(facility, status.in_doubt())
     if status.overdue:
         facility = ages.without_good_news(facility)
     department = facility.emergency_department
     if department or ambulances.state == "closed":
         department = _department(department or EmergencyDepartment(), ambulances)
+    if department and is_not_ok(facility.status):
+        department = replace(department, status=_not_ok(department.status))
     return replace(facility, emergency_department=department)
+
+
+def _without_doubted_counts(facility: Facility, in_doubt: frozenset[str]) -> Facility:
+    """A count is in doubt too if a statement that we lack may have closed what is above it."""
+
+    def checked(ward: Service) -> Service:
+        above = [parts.of_service(code, "status") for code in lineage(ward.code)]
+        if in_doubt.isdisjoint(["status", parts.of_service(ward.code, "beds"), *above]):
+            return ward
+        return _without_count(ward)
+
+    department = facility.emergency_department
+    if department and not in_doubt.isdisjoint(["status", *parts.with_siblings(parts.TRIAGE)]):
+        triage = tuple(replace(each, count=None) for each in department.triage)
+        department = replace(department, triage=triage)
+    services = tuple(map(checked, facility.services))
+    return replace(facility, services=services, emergency_department=department)
 
 
 def _service(ward: Service, beds: Availability | None) -> Service:

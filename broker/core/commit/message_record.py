@@ -72,6 +72,10 @@ class MessageRecord:
         self.counts[direction, outcome] += 1
         self.dropped += 1
 
+    def count_heartbeat(self, direction: Literal["in", "out"], outcome: Outcome) -> None:
+        """Heartbeats and their ACKs are not kept, as they would soon crowd out all else."""
+        self.counts[direction, outcome] += 1
+
     def add_push(
         self, peer: str, client: str, subscription: str, message: PushMessage, kind: str
     ) -> None:

@@ -74,6 +74,8 @@ class Channel:
         subscriber.channel = self
         self.subscribers.add(subscriber)
         subscriber.state.attached()
+        if self._dial:
+            subscriber.picture_may_be_lost()  # The answer to its QSB went elsewhere.
         if self._failure:
             subscriber.state.peer_down(self._failure, self._clock.time())
         self.wake(subscriber)
@@ -96,6 +98,8 @@ class Channel:
 
     def connect(self, transport: Transport) -> None:
         self._transport = transport
+        for subscriber in self.subscribers:
+            subscriber.picture_may_be_lost()
         self.resume()
 
     def disconnect(self) -> None:
@@ -153,7 +157,7 @@ class Channel:
             return False
         while self._ready:
             subscriber = next(iter(self._ready))
-            push = subscriber.state.next_push(subscriber.select)
+            push = subscriber.next_push()
             if push is None:
                 del self._ready[subscriber]
             elif transport is None:
@@ -180,7 +184,7 @@ class Channel:
     def reply(self, subscriber: Subscriber) -> None:
         """Sends the first message, as the reply to a query. A reply is not itself answered."""
         subscriber.state.asked_again()
-        if self._transport and (push := subscriber.state.next_push(subscriber.select)):
+        if self._transport and (push := subscriber.next_push()):
             self._send(self._transport, subscriber, push, is_reply=True)
 
     def acknowledge(self, message_id: str, answer: Answer, reason: str = "") -> bool:
@@ -208,12 +212,17 @@ class Channel:
             asyncio.get_running_loop().call_later(delay, _retry, subscriber, retry)
         if answer != "accepted":
             self._refused(subscriber, reason)
+            if in_flight.push.kind == "FULL":
+                subscriber.picture_may_be_lost()
         self._queue(subscriber)
         self.resume()
 
     def _queue(self, subscriber: Subscriber) -> bool:
         """Queues the subscriber for a turn, if it is on this channel and is owed a push."""
-        is_owed = subscriber.channel is self and subscriber.state.has_something_to_send
+        if subscriber.channel is not self:
+            return False
+        heartbeat = subscriber.heartbeat
+        is_owed = subscriber.state.has_something_to_send or bool(heartbeat and heartbeat.is_due)
         if is_owed:
             self._ready[subscriber] = None
         return is_owed
@@ -236,8 +245,10 @@ class Channel:
         state, recipient = subscriber.state, subscriber.recipient
         assert recipient  # A suspended subscriber is on no channel.
         message = recipient.encoder.encode(
-            subscriber.scope, push.ids, push.position, state.unconfirmed, is_reply
+            subscriber.scope, push.ids, push.position, push.kind, state.unconfirmed, is_reply
         )
+        if subscriber.heartbeat:
+            subscriber.heartbeat.sent(push)
         awaits_answer = (recipient.acknowledges or transport.confirms) and not is_reply
         state.sent(push, message, self._clock.time(), awaits_answer=awaits_answer)
         if awaits_answer:
@@ -252,6 +263,8 @@ class Channel:
     def _requeue_in_flight(self) -> None:
         if in_flight := self.in_flight:
             self.in_flight = None
+            if heartbeat := in_flight.subscriber.heartbeat:
+                heartbeat.is_due = True
             self._queue(in_flight.subscriber)
         self.resume()
 

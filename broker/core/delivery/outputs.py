@@ -10,7 +10,7 @@ from typing import Literal, Protocol
 
 from broker.config.settings import OnChange
 from broker.core.scheduler import Schedule
-from broker.rules.messages import PushMessage
+from broker.rules.messages import PushKind, PushMessage
 from broker.rules.scope import Scope
 from broker.rules.subscription import Subscription
 
@@ -23,7 +23,13 @@ class Encoder(Protocol):
     """One subscription's way of writing pushes."""
 
     def encode(
-        self, scope: Scope, ids: Ids, position: int, unconfirmed: PushMessage | None, is_reply: bool
+        self,
+        scope: Scope,
+        ids: Ids,
+        position: int,
+        kind: PushKind,
+        unconfirmed: PushMessage | None,
+        is_reply: bool,
     ) -> PushMessage:
         """The newest status of as many of `ids`, from `position` on, as one message may hold.
 
@@ -59,6 +65,9 @@ class Recipient:
     # Does a little of the work of encoding a scope's ids from a position on, and returns whether
     # little is left. It is for an encoder that would otherwise hold the event loop for long.
     prepare: Callable[[Scope, Ids, int], bool] | None = field(default=None, compare=False)
+    has_heartbeat: bool = False  # Only then is its encoder asked for ALIVE and FAILING.
+    # Writes the message that tells it why no more will come, if its format has one.
+    last_message: Callable[[str], PushMessage] | None = field(default=None, compare=False)
 
 
 class Output(Protocol):

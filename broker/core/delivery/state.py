@@ -21,7 +21,7 @@ from msgspec import Struct
 
 from broker.config.settings import OnChange
 from broker.core.delivery.outputs import Answer, Ids
-from broker.rules.messages import PushMessage
+from broker.rules.messages import HEARTBEATS, PushKind, PushMessage
 from broker.rules.subscription import ConnectionState, SavedDelivery
 
 ConnectionEvent = Literal["reinstate", "suspend", "attach", "detach", "peer_down", "peer_up"]
@@ -59,6 +59,7 @@ class Push(Struct, gc=False):
     covers: Owed
     position: int = 0  # How many ids are confirmed.
     retry: Retry | None = None  # What it repeats, if it is a retry.
+    kind: PushKind = "CHANGE"
 
 
 class DeliveryState:
@@ -160,13 +161,16 @@ class DeliveryState:
         if self._push is None and self._is_due:
             owed, self._owed, self._is_due = self._owed, Owed(), False
             if (ids := select(owed.cursor, owed.full)) or owed.full:
-                self._push, self._is_turn_of_retry = Push(ids, owed), True
+                kind: PushKind = "FULL" if owed.full else "CHANGE"
+                self._push, self._is_turn_of_retry = Push(ids, owed, kind=kind), True
         if self._push is None and self._due_retries:
             self._start_retry()
         return self._push
 
     def sent(self, push: Push, message: PushMessage, now: float, *, awaits_answer: bool) -> None:
         self.last_message_id = message.id
+        if push.kind in HEARTBEATS:
+            return  # It delivers nothing, so there is nothing to save.
         if awaits_answer:
             self.unconfirmed = message
         else:
@@ -175,6 +179,8 @@ class DeliveryState:
 
     def answered(self, push: Push, message: PushMessage, answer: Answer, now: float) -> list[Retry]:
         """The caller must plan a call of `retry_time_reached` for each retry that is returned."""
+        if push.kind in HEARTBEATS:
+            return []
         retries = self._advance(push, message.facilities, answer)
         if answer != "retry":
             self.unconfirmed = None
@@ -228,6 +234,15 @@ class DeliveryState:
     def is_in_long_push(self) -> bool:
         """Whether what it waits for is the whole scope, or the later parts of a push."""
         return self._push is not None or self._owed.full
+
+    @property
+    def is_part_way(self) -> bool:
+        """Whether the peer has some parts of a push, and the rest are to come."""
+        return self._push is not None and self._push.position > 0
+
+    @property
+    def awaits_retry(self) -> bool:
+        return bool(self._set_aside)
 
     def outstanding(self) -> Owed:
         total = Owed()

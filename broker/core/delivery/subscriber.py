@@ -5,8 +5,9 @@ from typing import Protocol
 from msgspec.structs import replace
 
 from broker.config.settings import OnChange
+from broker.core.delivery.heartbeats import Heartbeat
 from broker.core.delivery.outputs import Ids, Recipient
-from broker.core.delivery.state import DeliveryState
+from broker.core.delivery.state import DeliveryState, Push
 from broker.core.facilities.current import Facilities
 from broker.core.scheduler import Schedule
 from broker.rules.subscription import SavedDelivery, Subscription
@@ -32,6 +33,7 @@ class Subscriber:
         self.id = subscription.id
         self.state = state
         self.channel: AttachedChannel | None = None  # Only a channel sets this.
+        self.heartbeat: Heartbeat | None = None
         self._facilities = facilities
 
     def configure(self, recipient: Recipient | None) -> None:
@@ -52,6 +54,15 @@ class Subscriber:
 
     def select(self, cursor: int | None, full: bool) -> Ids:
         return self._facilities.select(self.scope, cursor, full)
+
+    def next_push(self) -> Push | None:
+        if self.heartbeat:
+            return self.heartbeat.next_push(self.select)
+        return self.state.next_push(self.select)
+
+    def picture_may_be_lost(self) -> None:
+        if self.heartbeat:
+            self.heartbeat.picture_may_be_lost()
 
     def prepare(self, ids: Ids, position: int) -> bool:
         """Does a little toward the next message of a push. Returns whether that is ready."""

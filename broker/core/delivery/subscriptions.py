@@ -13,6 +13,7 @@ from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
 from broker.core.delivery.channel import Channel
 from broker.core.delivery.dispatcher import CHANGE_SLICE, Dispatcher
+from broker.core.delivery.heartbeats import Heartbeats
 from broker.core.delivery.outputs import Output, Recipient
 from broker.core.delivery.state import DeliveryState
 from broker.core.delivery.subscriber import Subscriber
@@ -49,6 +50,7 @@ class Subscriptions:
         self.ended: dict[str, datetime] = {}
         self.timed: set[Subscriber] = set()  # Those that are deferred or have an expiry.
         self.per_client: Counter[str] = Counter()
+        self.heartbeats = Heartbeats(settings, committer, clock)
         self._settings, self._outputs, self._facilities = settings, outputs, facilities
         self._schedules, self._clock = _Schedules(scheduler, committer), clock
         self._dispatcher = Dispatcher(clock)
@@ -169,6 +171,7 @@ class Subscriptions:
         seen = set(self._facilities.in_scope(subscriber.scope))
         channel, was_dialled = subscriber.channel, subscriber.is_dialled
         assert channel is None or isinstance(channel, Channel)
+        had_heartbeat = subscriber.heartbeat is not None
         subscriber.detach()
         self._leave(subscriber)
         subscriber.configure(recipient)
@@ -178,6 +181,8 @@ class Subscriptions:
             # This keeps its cursor, so that once it is served again it learns which facilities have
             # left its scope.
             subscriber.state.facility_changed(self._facilities.revision, "off", self._clock.time())
+        elif had_heartbeat or subscriber.heartbeat:
+            subscriber.state.whole_scope_due()  # Its view may have changed, or its scope shrunk.
         elif not seen.issuperset(self._facilities.in_scope(subscriber.scope)):
             subscriber.state.whole_scope_due()
         self.route(subscriber, None if was_dialled else channel)
@@ -201,12 +206,17 @@ class Subscriptions:
     def _join(self, subscriber: Subscriber) -> None:
         self._index.add(subscriber)
         self._schedules.add(subscriber)
+        if subscriber.recipient and subscriber.recipient.has_heartbeat:
+            subscriber.heartbeat = self.heartbeats.add(subscriber.state, subscriber.wake)
         if subscriber.state.is_deferred or subscriber.subscription.query.expires:
             self.timed.add(subscriber)
 
     def _leave(self, subscriber: Subscriber) -> None:
         self._index.remove(subscriber)
         self._schedules.remove(subscriber)
+        if subscriber.heartbeat:
+            self.heartbeats.remove(subscriber.heartbeat)
+            subscriber.heartbeat = None
         self.timed.discard(subscriber)
 
 

@@ -23,6 +23,7 @@ from broker.rules.availability import (
 )
 from broker.rules.scope import Scope, distance_km
 from broker.rules.status import CurrentStatus
+from broker.rules.views import View, in_view
 
 Rank = tuple[float, str, str]  # Distance or another value, name and id: a place in the order.
 _SORTED_BY = 100  # Characters of a name, as a rank has to fit in a URL.
@@ -50,8 +51,8 @@ class Listing(Value, frozen=True):
     words: str
 
     @classmethod
-    def of(cls, status: CurrentStatus) -> "Listing":
-        facility, overdue = status.facility, status.overdue
+    def of(cls, status: CurrentStatus, view: View = "stated") -> "Listing":
+        facility, overdue = in_view(status, view), status.overdue
         name = (facility.name.text if facility.name else "") or facility.id
         address = facility.address or Address()
         return cls(

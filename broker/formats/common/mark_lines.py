@@ -23,7 +23,7 @@ from broker.model import (
     Value,
     join_texts,
 )
-from broker.rules.ages import each_value
+from broker.rules.ages import dated_values, each_value
 from broker.rules.availability import is_not_ok
 from broker.rules.marks import NO_MARKS, Marks
 
@@ -87,6 +87,23 @@ def marked(facility: Facility, marks: Marks = NO_MARKS, *, overdue: bool = False
     if not lines:
         return facility
     return replace(facility, remarks=_above(lines, facility.remarks), remarks_as_of=None)
+
+
+def mark_names(facility: Facility, marks: Marks, *, overdue: bool) -> list[str]:
+    """The name of each mark that `marked` gives the facility or any part of it, but for AS OF."""
+    parts = list(dated_values(facility)) if _holds_any(facility, _DATED_BYTES) else []
+    restrictions = [part.restricted for part in parts if part.restricted]
+    applies = {
+        "OVERDUE": overdue,
+        _RETIRED: marks.retired,
+        _LEFT_SCOPE: marks.left_scope,
+        _REFUSED: marks.refused,
+        _RESTORED: marks.restored,
+        _RESTRICTED: restrictions,
+        "HELD OPEN": any(each.held_open_until for each in restrictions),
+        "STALE": any(part.was for part in parts),
+    }
+    return [name for name in applies if applies[name]]
 
 
 def unmarked(facility: Facility) -> Unmarked:

@@ -16,19 +16,25 @@ from broker.model import Report
 from broker.rules import mixing
 from broker.rules.status import CurrentStatus, by_source
 from broker.rules.status_requests import StatusRequest
+from broker.rules.views import View, in_view
 
 _REQUESTS = "urn:have-broker:status-request"
 
 
 def have_report(
-    statuses: Sequence[CurrentStatus], broker: Report, *, drill: bool, mark_overdue: bool = False
+    statuses: Sequence[CurrentStatus],
+    broker: Report,
+    *,
+    drill: bool,
+    mark_overdue: bool = False,
+    view: View = "stated",
 ) -> Report:
     groups = by_source(statuses, broker)
     if len(groups) == 1:
         opening = groups[0][0]
     else:
         opening = mixing.for_a_broker(groups, broker)
-    report = replace(opening, facilities=tuple(status.facility for status in statuses))
+    report = replace(opening, facilities=tuple(in_view(status, view) for status in statuses))
     overdue = {status.id for status in statuses if status.overdue and mark_overdue}
     report = exports.with_marks(report, {status.id: status.marks for status in statuses}, overdue)
     if drill:

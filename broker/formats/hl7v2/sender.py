@@ -23,6 +23,7 @@ class ControlIds:
 
     def _restart(self) -> None:
         self._prefix = base64.b32encode(secrets.token_bytes(10))[:12].decode()
+        self._heartbeat_prefix = "0" + self._prefix[1:]  # Base32 has no 0.
         self._count = 0
 
     def take(self) -> str:
@@ -30,6 +31,14 @@ class ControlIds:
             self._restart()
         self._count += 1
         return f"{self._prefix}{self._count:X}"
+
+    def take_for_heartbeat(self) -> str:
+        """An id by which even a late or unasked ACK is known to answer a heartbeat."""
+        id = self.take()
+        return self._heartbeat_prefix + id[len(self._prefix) :]
+
+    def is_of_heartbeat(self, id: str) -> bool:
+        return id.startswith(self._heartbeat_prefix)
 
 
 @dataclass
@@ -62,9 +71,9 @@ class Sender:
             return to.processing_id
         return "P"
 
-    def message(self, to: Header, kind: str, *segments: str) -> bytes:
+    def message(self, to: Header, kind: str, *segments: str, control_id: str = "") -> bytes:
         """A whole message, in the peer's character set."""
-        now, control_id = self.now(), self.control_ids.take()
+        now, control_id = self.now(), control_id or self.control_ids.take()
         body = "".join(f"\r{segment}" for segment in segments) + "\r"
         is_ascii = body.isascii() and self.msh(to, kind, now, control_id).isascii()
         charset = declared_charset(to.charset, is_ascii)

@@ -17,6 +17,7 @@ from broker.formats.table import writer
 from broker.model import Report
 from broker.rules.scope import Scope
 from broker.rules.status import CurrentStatus
+from broker.rules.views import View
 from broker.web.auth.guard import Reader
 from broker.web.openapi import describe
 from broker.web.routing import Given, strict_router
@@ -64,18 +65,20 @@ async def get_have(
     clock: Given[Clock],
     scope: Filters,
     envelope: Annotated[Envelope | None, Query(description="EDXL-DE 1.0 or 2.0")] = None,
+    view: Annotated[View, Query(description="As stated, or as we conclude")] = "stated",
     if_none_match: Annotated[str, Header()] = "",
 ) -> Response:
     """Current status as HAVE 2.0 XML."""
     statuses = current_statuses(facilities, committer, scope)
     state = [(status.revision, status.received) for status in statuses]
-    tag = f'W/"{hashlib.sha256(repr((envelope, state)).encode()).hexdigest()[:24]}"'
+    tag = f'W/"{hashlib.sha256(repr((envelope, view, state)).encode()).hexdigest()[:24]}"'
     if tag in map(str.strip, if_none_match.split(",")):
         return Response(status_code=304, headers={"ETag": tag})
     drill, sender, now = config.mode == "drill", config.organization.id, clock.now()
 
     def write() -> bytes:
-        report = have_report(statuses, identity, drill=drill)
+        mark_overdue = view == "dispatch"
+        report = have_report(statuses, identity, drill=drill, mark_overdue=mark_overdue, view=view)
         id = str(uuid.uuid4())
         return have_document(report, envelope, sender=sender, sent=now, id=id, drill=drill)
 

@@ -18,7 +18,7 @@ from broker.rules.query import Circle, Header, Limit, Query
 QUERY_NAME = "Z08^HAVE 2.0 Subscription^HL70471"
 MAX_TAG = 200  # Appendix B says 32, then suggests tags that are longer.
 MAX_QPD = 256 * 1024
-_RELAY = "RELAY"
+_RELAY, _DISPATCH = "RELAY", "DISPATCH"
 _MAX_INTERVAL = 366 * 24 * 3600
 # MSH-8 is empty, nothing follows MSH-12, and there is no segment but QPD and RCP.
 _PLAIN_QUERY = re.compile(
@@ -59,6 +59,7 @@ def read_query(message: Message, default_zone: tzinfo, header: Header | None = N
         if starts is None:
             problem = "RCP-1 is D, so RCP-4 must say when to deliver"
             raise ApplicationError(problem, Code.REQUIRED_FIELD_MISSING, "RCP^1^4")
+    options = [word.upper() for word in _list(qpd, 8)]
     return Query(
         header=header or read_header(message),
         tag=_tag(qpd, 2),
@@ -70,8 +71,15 @@ def read_query(message: Message, default_zone: tzinfo, header: Header | None = N
         expires=_field(qpd, 7, moment),
         starts=starts,
         limit=_field(rcp, 2, _limit),
-        relay=qpd.text(8).upper() == _RELAY,
+        relay=_RELAY in options,
+        dispatch=_DISPATCH in options,
     )
+
+
+def unknown_options(message: Message) -> list[str]:
+    """The words in QPD-8 that mean nothing to us."""
+    words = _list(message.require("QPD"), 8)
+    return [word for word in words if word.upper() not in (_RELAY, _DISPATCH)]
 
 
 def is_plain_query(data: bytes) -> bool:
@@ -93,14 +101,16 @@ def write_query(sender: Sender, query: Query) -> bytes:
 
 
 def _qpd(query: Query) -> str:
-    circle = relay = ""
+    circle = option = ""
     if near := query.near:
         circle = join(map(write_nm, (near.latitude, near.longitude, near.km)))
     if query.relay:
-        relay = _RELAY
+        option = _RELAY
+    elif query.dispatch:
+        option = _DISPATCH
     filters = (_repeated(query.facilities), _repeated(query.services), circle)
     timing = (str(query.every or ""), write_optional_dtm(query.expires))
-    return join(("QPD", QUERY_NAME, escape(query.tag), *filters, *timing, relay), "|")
+    return join(("QPD", QUERY_NAME, escape(query.tag), *filters, *timing, option), "|")
 
 
 def _rcp(query: Query) -> str:

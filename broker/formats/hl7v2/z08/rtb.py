@@ -2,6 +2,9 @@
 
 from collections.abc import Collection, Mapping
 
+from msgspec.structs import replace
+
+from broker.errors import Code
 from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.acks import Problem, err_segments
 from broker.formats.hl7v2.er7 import Message
@@ -23,12 +26,22 @@ class Envelope:
 
     __slots__ = ("_ascii", "_sender", "_wide", "charset", "length", "segments")
 
-    def __init__(self, sender: Sender, query: Query, *, msa: bool = True, charset: str = ""):
+    def __init__(
+        self,
+        sender: Sender,
+        query: Query,
+        *,
+        msa: bool = True,
+        charset: str = "",
+        warning: str = "",
+    ) -> None:
         to = query.header
         charset = charset or to.charset
         self.charset = "" if charset == charsets.UTF8 else charset
         self._sender = sender
         rest = [f"MSA|AA|{to.control_id}"] if msa else []
+        if warning:
+            rest += err_segments(to, [Problem(warning, Code.UNKNOWN_KEY_IDENTIFIER, "W")])
         rest += [f"QAK|{escape(query.tag)}|\x0b|{QUERY_NAME}|\x0b|\x0b|\x0b", query.qpd, ""]
 
         # 0B is the placeholder, because it is the one byte that an MLLP message cannot contain.
@@ -61,6 +74,20 @@ def write_query_error(sender: Sender, request: Message, problem: Problem) -> byt
     return sender.message(
         to, RTB, f"MSA|AE|{to.control_id}", *err_segments(to, [problem]), qak, echo
     )
+
+
+def write_last_rtb(
+    sender: Sender, query: Query, reason: str, control_id: str, charset: str = ""
+) -> bytes:
+    """Says that no more pushes will come. It has an MSA even if they had none."""
+    to = replace(query.header, charset=charset or query.header.charset)
+    segments = (
+        f"MSA|AE|{to.control_id}",
+        *err_segments(to, [Problem(reason, Code.APPLICATION_INTERNAL_ERROR)]),
+        f"QAK|{escape(query.tag)}|AE|{QUERY_NAME}",
+        query.qpd,
+    )
+    return sender.message(to, RTB, *segments, control_id=control_id)
 
 
 def write_report(

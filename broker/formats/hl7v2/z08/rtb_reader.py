@@ -48,7 +48,8 @@ def read_rtb(message: Message, context: Context) -> set[str]:
         groups[-1].append(row)
     opening, *facilities = groups
     qak = message.first("QAK")
-    if not opening and not facilities and qak and qak.text(2) == "NF":
+    is_meant_empty = (qak and qak.text(2) == "NF") or message.first("ZSB")
+    if is_meant_empty and not opening and not facilities:
         return set()
     reader = _Reader(message, context)
     starts = [group[0].line for group in facilities]
