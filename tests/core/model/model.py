@@ -78,7 +78,7 @@ class Model:
         self.pass_time(now)  # An old part goes stale as soon as another is stated.
         self.arrivals += 1
         self.statements.append((time, self.arrivals, statement.sender, statement.values))
-        if statement.values:
+        if statement.values or len(self.statements) == 1:  # Even a name dates a new facility.
             self.last_sign_of_life = max(self.last_sign_of_life, time)
         is_whole = ROUTES[statement.sender] == "whole"
         for part, missed in list(self.doubts.items()):
