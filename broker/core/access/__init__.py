@@ -94,14 +94,14 @@ class Access:
         systems += [principal_of_client(each.client, regions, is_stored=True) for each in stored]
         if self.is_open:
             systems = [ANONYMOUS]
-        systems += self._demo_senders
         admitted = [each for each in self._people if self._demo_senders or not each.is_demo]
         people = [person.principal(regions) for person in admitted if person.is_enabled]
         if systems != self._not_people:
             self._not_people, self._is_announced = systems, False
         self.has_people = bool(admitted)
-        self.principals = {each.name: each for each in (*systems, *people)}
-        self.owners = self.principals | feeds  # All who may own a facility's id.
+        known = {each.name: each for each in (*systems, *people)}
+        self.owners = known | feeds  # All who may own a facility's id.
+        self.principals = known | {each.name: each for each in self._demo_senders}
         self._by_token = {each.token_sha256: each for each in systems if each.token_sha256}
         self._by_old_token = {each.old_token.sha256: each for each in stored if each.old_token}
 
