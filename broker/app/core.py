@@ -28,12 +28,14 @@ from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import Store
 from broker.core.commit.write_keys import WriteKeys
 from broker.core.coordination.confirmations import Confirmations
+from broker.core.coordination.episode_loads import EpisodeLoads
 from broker.core.coordination.events import Events
 from broker.core.coordination.holds import Holds
 from broker.core.coordination.permissions import Permissions
 from broker.core.coordination.policies import Policies
 from broker.core.coordination.restrictions import Restrictions
 from broker.core.coordination.status_requests import StatusRequests
+from broker.core.coordination.summaries import Summaries
 from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.expiries import Expiries
 from broker.core.delivery.requests import SubscriptionRequests
@@ -80,6 +82,7 @@ class Core:
         self._build_facilities(schema)
         self._build_coordination()
         self._build_accounts()
+        self._build_summaries()
         self._build_delivery()
         self._build_alerts()
         self._follow_commits()
@@ -160,6 +163,24 @@ class Core:
         self.sign_in = SignIn(accounts, self.people, documents, committer, clock)
         self.last_use = LastUse(documents, self.access, committer)
 
+    def _build_summaries(self) -> None:
+        config, store, clock = self._config, self.store, self.clock
+        permissions, facilities = self.permissions, self.facilities
+        self.summaries = Summaries(
+            config, store, permissions, facilities, self.registry, self.holds, clock
+        )
+        self.episode_loads = EpisodeLoads(
+            config.retention.episodes,
+            self.documents,
+            store,
+            self.access,
+            permissions,
+            facilities,
+            self.events,
+            self.committer,
+            clock,
+        )
+
     def _build_delivery(self) -> None:
         config, access, facilities = self._config, self.access, self.facilities
         committer, clock, who = self.committer, self.clock, config.organization
@@ -202,6 +223,7 @@ class Core:
         after_each_decision(self.policies.test_thresholds)
         after_each_decision(self.events.record_changes)
         after_each_decision(self.facilities.record_episodes)
+        after_each_decision(self.summaries.record_offloads)
         after_each_decision(self.restrictions.close_ended)
         after_each_decision(self.status_requests.record_answers)
         after_each_decision(self.beds.forget_retired)
@@ -289,14 +311,16 @@ class Core:
     async def forget_old(self) -> None:
         """Drops from this node's memory what `prune` drops from the store."""
         self.subscriptions.forget_ended(self._oldest_kept())
-        self.documents.forget(self._oldest_kept())
+        self.documents.forget(self._oldest_kept().timestamp(), self._oldest_episode())
 
     async def prune(self) -> None:
         retention = self._config.retention
-        episodes_before = self.clock.time() - retention.episodes
         await self.store.prune(
-            self._oldest_kept(), retention.messages, retention.message_bytes, episodes_before
+            self._oldest_kept(), retention.messages, retention.message_bytes, self._oldest_episode()
         )
+
+    def _oldest_episode(self) -> float:
+        return self.clock.time() - self._config.retention.episodes
 
     def _oldest_kept(self) -> datetime:
         return self.clock.now() - timedelta(seconds=self._config.retention.history)

@@ -25,6 +25,7 @@ from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import Store
 from broker.core.commit.write_keys import WriteKeys
 from broker.core.coordination.confirmations import Confirmations
+from broker.core.coordination.episode_loads import EpisodeLoads
 from broker.core.coordination.events import Events
 from broker.core.coordination.holds import Holds
 from broker.core.coordination.permissions import Permissions
@@ -32,6 +33,7 @@ from broker.core.coordination.policies import Policies
 from broker.core.coordination.request_table import RequestTables
 from broker.core.coordination.restrictions import Restrictions
 from broker.core.coordination.status_requests import StatusRequests
+from broker.core.coordination.summaries import Summaries
 from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
@@ -221,6 +223,8 @@ class Broker:
             Registry: core.registry,
             Report: core.identity,
             ReportReceiver: ReportReceiver(config.limits, core.inbox, self.buffers, core.record),
+            EpisodeLoads: core.episode_loads,
+            Summaries: core.summaries,
             Holds: core.holds,
             Policies: core.policies,
             Restrictions: core.restrictions,

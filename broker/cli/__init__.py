@@ -23,6 +23,7 @@ from broker.cli import (
     serve,
     setup,
     status_requests,
+    summary,
 )
 from broker.cli.output import say
 from broker.errors import BrokerError
@@ -45,6 +46,7 @@ for module in (
     registry,
     restrictions,
     status_requests,
+    summary,
     admin,
 ):
     app.add_typer(module.commands)

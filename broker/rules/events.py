@@ -20,6 +20,7 @@ EventKind = Literal[
     "request",
     "hold",
     "access",
+    "episodes",
 ]
 
 

@@ -16,6 +16,8 @@ from broker.rules.merging import Known
 from broker.rules.restrictions import Restriction
 from broker.rules.words import means_closed
 
+HOLD_DOCUMENTS = "holds"  # This kind is kept as long as episodes are, for the summary.
+
 
 class Hold(Value, frozen=True):
     """Stored as JSON, and served."""

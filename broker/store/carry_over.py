@@ -1,6 +1,6 @@
 """What a restore takes from the database that it replaces, as it would be unsafe to lose."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from typing import NamedTuple, TypeVar
 
@@ -15,6 +15,7 @@ from broker.rules.marks import Marks
 from broker.rules.registry import Registration
 from broker.rules.restrictions import RESTRICTION_DOCUMENTS
 from broker.rules.status import CurrentStatus, ReceivedReport
+from broker.store.session import Row
 
 T = TypeVar("T")
 _ACCOUNTS = ("people", "systems")
@@ -26,6 +27,9 @@ _NAMED = 20  # In one line of the list.
 class Replaced(NamedTuple):
     contents: Changes
     episodes: list[Episode]  # Those that the backup may lack, or hold without their end.
+    tallies: Sequence[Row] = ()
+    # Only if episodes were loaded since the backup: all that have ended, as any may have changed.
+    reloaded: dict[str, list[Episode]] | None = None
 
 
 class _Account(Struct):

@@ -12,7 +12,8 @@ from broker.store.session import Row, Session
 
 TABLES = (
     *("broker", "reports", "facilities", "history", "input_bases", "history_bases"),
-    *("subscriptions", "standings", "documents", "episodes", "messages", "message_bodies"),
+    *("subscriptions", "standings", "documents", "episodes", "tallies"),
+    *("messages", "message_bodies"),
 )
 _LARGE_ROWS = ("reports", "input_bases", "messages", "message_bodies")
 
@@ -64,11 +65,16 @@ def _copy(db: Session, query: Callable[..., list[Row]], name: str) -> dict[str, 
 def _transfer(
     db: Session, query: Callable[..., list[Row]], table: str, columns: str, step: int
 ) -> Iterator[Row]:
-    sql, last = f"SELECT rowid, {columns} FROM {table} WHERE rowid > ? ORDER BY rowid LIMIT ?", -1
-    while found := query(sql, last, step):
-        rows, last = [row[1:] for row in found], found[-1][0]
+    names = query("SELECT name FROM pragma_table_info(?) WHERE pk > 0 ORDER BY pk", table)
+    key, width = ", ".join(name for (name,) in names), len(names)
+    select, order = f"SELECT {key}, {columns} FROM {table}", f"ORDER BY {key} LIMIT {step}"
+    after = f"WHERE ({key}) > ({','.join('?' * width)})"
+    found = query(f"{select} {order}")
+    while found:
+        rows = [row[width:] for row in found]
         db.insert(table, columns, rows)
         yield from rows
+        found = query(f"{select} {after} {order}", *found[-1][:width])
 
 
 def _read_back(db: Session, table: str, columns: str, step: int) -> Iterator[Row]:

@@ -1,7 +1,7 @@
 """Episodes as rows of the table `episodes`, and back."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 
 from msgspec import json
@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from broker.core.commit.store import EpisodeFilter
 from broker.rules import episodes
 from broker.rules.ambulances import AmbulanceState
+from broker.rules.earlier_episodes import STATES, rewrites_for
 from broker.rules.episodes import Episode
 from broker.rules.restrictions import RESTRICTION_DOCUMENTS, Restriction
 from broker.rules.status import CurrentStatus
@@ -33,6 +34,17 @@ def write(db: Session, changed: Sequence[Episode]) -> None:
     ]
     on_conflict = "ON CONFLICT (facility_id, since) DO UPDATE SET until = excluded.until"
     db.insert("episodes", _COLUMNS, rows, on_conflict)
+
+
+def remove(db: Session, replaced: Sequence[Episode]) -> None:
+    starts: dict[str, list[float]] = {}
+    for each in replaced:
+        starts.setdefault(each.facility, []).append(each.since.timestamp())
+    for id, times in starts.items():
+        for start in range(0, len(times), _IDS_AT_ONCE):
+            some = times[start : start + _IDS_AT_ONCE]
+            sql = f"DELETE FROM episodes WHERE facility_id = ? AND since IN ({_places(some)})"
+            db.execute(sql, [id, *some])
 
 
 def find(db: Session, wanted: EpisodeFilter) -> list[Episode]:
@@ -67,6 +79,24 @@ def states_at(db: Session, id: str, times: Sequence[datetime]) -> list[Ambulance
             state, since, until = next(iter(db.execute(sql, [id, time])), unrecorded)
         states.append(state if until is None or time < until else None)
     return states[::-1]
+
+
+def ended_by_facility(db: Session) -> dict[str, list[Episode]]:
+    ids = [id for (id,) in db.execute("SELECT DISTINCT facility_id FROM episodes")]
+    found: dict[str, list[Episode]] = {}
+    for each in find(db, EpisodeFilter(ids, STATES, limit=2**31)):
+        if each.until:
+            found.setdefault(each.facility, []).append(each)
+    return found
+
+
+def join(db: Session, ended: Mapping[str, list[Episode]]) -> None:
+    """Joins another database's episodes to ours, as a load does. No broker may be running."""
+    stored = find(db, EpisodeFilter(list(ended), STATES, limit=2**31))
+    rewrites = rewrites_for(stored, ended).values()
+    with db.transaction():
+        remove(db, [each for rewrite in rewrites for each in rewrite.removed])
+        write(db, [each for rewrite in rewrites for each in rewrite.added])
 
 
 def make_from_past(db: Session, overdue_after: float) -> None:
@@ -112,7 +142,7 @@ def _write_past(db: Session, status: CurrentStatus, past: list[Episode]) -> None
     facility_rows.set_ambulances(db, status.id, answer)
 
 
-def _places(values: Sequence[str]) -> str:
+def _places(values: Sequence[object]) -> str:
     return ",".join("?" * len(values))
 
 

@@ -12,8 +12,9 @@ from msgspec.structs import astuple, replace
 
 from broker.core.commit.changes import Changes, Document
 from broker.core.commit.store import LogFilter
+from broker.rules.holds import HOLD_DOCUMENTS
 from broker.rules.subscription import SavedDelivery, Subscription
-from broker.store import episode_rows, facility_rows, history_rows, report_rows
+from broker.store import episode_rows, facility_rows, history_rows, report_rows, summary_rows
 from broker.store.session import Session
 
 _DOCUMENT = "kind, id, revision, body, subject, finished"
@@ -73,7 +74,9 @@ def write_changes(db: Session, batch: Changes) -> None:
         for status in batch.facilities.values()
     ]
     db.insert("facilities", facility_rows.COLUMNS, facilities, _replacing(facility_rows.COLUMNS))
+    episode_rows.remove(db, batch.removed_episodes)
     episode_rows.write(db, batch.episodes)
+    summary_rows.write(db, batch.tallies)
     columns = "id, revision, ended, document"
     subscriptions = [
         (s.id, s.revision, s.ended and s.ended.timestamp(), _json(s))
@@ -143,7 +146,10 @@ def prune_steps(
         ("history_bases", "id", old_base.format("history", "history_bases"), [before]),
         ("input_bases", "id", old_base.format("reports", "input_bases"), [before]),
         ("subscriptions", "id", "ended < ?", [before]),
-        ("documents", "kind, id", "finished < ?", [before]),
+        ("documents", "kind, id", f"finished < ? AND kind <> '{HOLD_DOCUMENTS}'", [before]),
+        ("documents", "kind, id", f"finished < ? AND kind = '{HOLD_DOCUMENTS}'", [episodes_before]),
+        # A row of offload times is dated by the start of its day.
+        ("tallies", "facility_id, kind, at", "at < ?", [episodes_before - 86400]),
         ("episodes", "facility_id, since", "until < ?", [episodes_before]),
         ("standings", "id", "id NOT IN (SELECT id FROM subscriptions WHERE ended IS NULL)", []),
     ]

@@ -16,10 +16,13 @@ from broker.core.commit.store import EpisodeFilter
 from broker.errors import ConfigError, Unavailable
 from broker.rules.ambulances import AmbulanceState
 from broker.rules.beds import BED_DOCUMENTS
-from broker.store import episode_rows, is_postgres, open_existing, queries
+from broker.rules.earlier_episodes import LAST_LOAD
+from broker.store import episode_rows, is_postgres, open_existing, queries, summary_rows
 from broker.store.carry_over import Replaced, Restoration, last_known
 from broker.store.session import Session
 from broker.store.sqlite import store as sqlite
+
+_TALLIES_GROW_FOR = 30 * 86400  # Seconds. An answer is dated by its request, which may be old.
 
 
 class Restored(NamedTuple):
@@ -44,7 +47,7 @@ async def mark_restored(
         stored, replaced, problem = await store.changes(0), None, "none was given"
         if replaced_db:
             try:
-                replaced = await _read_replaced(replaced_db, store.mode, last_known(stored))
+                replaced = await _read_replaced(replaced_db, store.mode, stored)
             except (Unavailable, ConfigError, MsgspecError, LookupError) as error:
                 problem = str(error).removeprefix("the store is failing: ")
         restoration = Restoration(stored, replaced, datetime.now(UTC))
@@ -60,6 +63,9 @@ async def mark_restored(
             return restoration.batch
 
         await store.commit(stored.revision, decide)
+        if replaced:
+            await store.writer.run(summary_rows.carry_over, replaced.tallies)
+            await store.writer.run(episode_rows.join, replaced.reloaded or {})
     if replaced:
         notes = {"carried over": restoration.carried_over(), "undone": restoration.undone()}
     else:
@@ -73,7 +79,7 @@ async def mark_restored(
     )
 
 
-async def _read_replaced(db: str, mode: str, since: datetime | None) -> Replaced:
+async def _read_replaced(db: str, mode: str, backup: Changes) -> Replaced:
     """It is neither migrated nor written to, as it may be damaged and is all that is left."""
 
     def read(session: Session) -> Replaced:
@@ -82,10 +88,14 @@ async def _read_replaced(db: str, mode: str, since: datetime | None) -> Replaced
         contents = queries.snapshot(session, 0)
         if episode_rows.without_episodes(session):
             return Replaced(contents, [])
+        since, reloaded = last_known(backup), None
+        if contents.documents.get(LAST_LOAD) != backup.documents.get(LAST_LOAD):
+            reloaded = episode_rows.ended_by_facility(session)
+        tallies = summary_rows.read(session, since.timestamp() - _TALLIES_GROW_FOR if since else 0)
         wanted = EpisodeFilter(
             list(contents.facilities), get_args(AmbulanceState), since, None, 2**31
         )
-        return Replaced(contents, episode_rows.find(session, wanted))
+        return Replaced(contents, episode_rows.find(session, wanted), tallies, reloaded)
 
     session: Session
     if is_postgres(db):

@@ -22,6 +22,8 @@ class Session:
     value_errors: tuple[type[Exception], ...]  # Those of them that a value causes.
     begin_snapshot = "BEGIN"
     text_aggregate = "group_concat"
+    json_rows = "json_group_array(json_array({}))"  # These columns of all rows, as one text.
+    least, greatest = "min", "max"
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1, "store")

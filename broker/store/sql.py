@@ -11,9 +11,18 @@ from broker.errors import ConfigError, Unavailable
 from broker.rules.ambulances import AmbulanceState
 from broker.rules.episodes import Episode
 from broker.rules.messages import FanOut, RecordedMessage
+from broker.rules.periods import Period
 from broker.rules.status import HistoryEntry
 from broker.rules.subscription import SavedDelivery
-from broker.store import episode_rows, history_rows, message_rows, queries, report_rows
+from broker.rules.summary import Sums
+from broker.store import (
+    episode_rows,
+    history_rows,
+    message_rows,
+    queries,
+    report_rows,
+    summary_rows,
+)
 from broker.store.session import Session
 
 NEWER = "was written by a newer version of have-broker; upgrade to open it"
@@ -27,6 +36,7 @@ class SqlStore(Store):
     writer: Session  # Commits.
     lazy_writer: Session  # Whatever may be lost in a crash.
     reader: Session
+    slow_reader: Session  # For what may read years of episodes.
     _went_back = False
     _is_record_failing = False
 
@@ -80,7 +90,10 @@ class SqlStore(Store):
         return await self.reader.run(history_rows.at, facility_id, times)
 
     async def episodes(self, wanted: EpisodeFilter) -> list[Episode]:
-        return await self.reader.run(episode_rows.find, wanted)
+        return await self.slow_reader.run(episode_rows.find, wanted)
+
+    async def sums(self, ids: Sequence[str], period: Period, first_day: datetime) -> Sums:
+        return await self.slow_reader.run(summary_rows.add_up, ids, period, first_day)
 
     async def states_at(
         self, facility_id: str, times: Sequence[datetime]

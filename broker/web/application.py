@@ -30,6 +30,7 @@ from broker.web.api import (
     reports,
     restrictions,
     status_requests,
+    summary,
     trail,
     users,
 )
@@ -75,6 +76,7 @@ def _routes() -> APIRouter:
     for module in (
         trail,
         episodes,
+        summary,
         holds,
         status_requests,
         restrictions,  # Before the routes of a facility, whose id takes any path below it.

@@ -139,6 +139,8 @@ async def test_retention_never_drops_a_latest_report_or_a_live_subscription(brok
         "subscriptions": 1,
         "standings": 1,
         "documents": 0,
+        "episodes": 3,
+        "tallies": 0,
         "messages": 0,
         "message_bodies": 0,
     }

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -13,6 +13,7 @@ from broker.model import Facility
 from broker.rules.episodes import Episode
 from broker.rules.status import CurrentStatus, ReceivedReport
 from broker.rules.subscription import Subscription
+from broker.rules.tallies import Tally
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -65,6 +66,8 @@ class Changes:
     reports: list[tuple[ReceivedReport, bytes]] = field(default_factory=list)
     history: list[HistoryRow] = field(default_factory=list)
     episodes: list[Episode] = field(default_factory=list)  # Those that begin or end.
+    removed_episodes: list[Episode] = field(default_factory=list)  # A load replaces these.
+    tallies: list[Tally] = field(default_factory=list)
     ids_by_kind: dict[str, set[str]] = field(default_factory=dict)  # An index of `documents`.
     # The ids in `facilities` that are new to the broker, keyed by their caseless form.
     new_facilities: dict[str, str] = field(default_factory=dict)
@@ -106,13 +109,15 @@ class Changes:
     def staging(self) -> Iterator[None]:
         """For one decision: if the block raises, all that it added is dropped."""
         self.step, self.actor = Step(), ""
-        revision, reports = self.revision, len(self.reports)
-        history, episodes = len(self.history), len(self.episodes)
+        lists: list[list[Any]] = [self.reports, self.history, self.tallies]
+        lists += [self.episodes, self.removed_episodes]
+        revision, lengths = self.revision, list(map(len, lists))
         try:
             yield
         except Exception:
             self.revision = revision
-            del self.reports[reports:], self.history[history:], self.episodes[episodes:]
+            for rows, length in zip(lists, lengths, strict=True):
+                del rows[length:]
             self._drop_step()
             raise
 

@@ -18,6 +18,7 @@ from broker.core.clock import Clock
 from broker.core.commit.changes import Changes, Document
 from broker.core.commit.committer import notify
 from broker.core.commit.store import LogFilter, Store
+from broker.rules.holds import HOLD_DOCUMENTS
 
 T = TypeVar("T")
 
@@ -75,9 +76,8 @@ class Collection(Generic[T]):
                 self._finished[document.id] = document.finished
         notify(self._listeners, changed)
 
-    def forget(self, before: datetime) -> None:
-        limit = before.timestamp()
-        old = [id for id, finished in self._finished.items() if finished < limit]
+    def forget(self, before: float) -> None:
+        old = [id for id, finished in self._finished.items() if finished < before]
         if old:
             self.apply([Document(self._kind, id, 0, "") for id in old])
 
@@ -129,10 +129,10 @@ class Documents:
     def log(self, kind: str, type: type[T]) -> Log[T]:
         return Log(kind, type, self._clock, self._store)
 
-    def forget(self, before: datetime) -> None:
-        """Drops from memory what retention drops from the store."""
-        for collection in self._collections.values():
-            collection.forget(before)
+    def forget(self, before: float, episodes_before: float) -> None:
+        """Drops from memory what retention drops from the store. Both are Unix times."""
+        for kind, collection in self._collections.items():
+            collection.forget(episodes_before if kind == HOLD_DOCUMENTS else before)
 
     def on_commit(self, changes: Changes) -> None:
         by_kind: dict[str, list[Document]] = {}

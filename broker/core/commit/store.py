@@ -10,8 +10,10 @@ from broker.errors import Unavailable
 from broker.rules.ambulances import AmbulanceState
 from broker.rules.episodes import Episode
 from broker.rules.messages import FanOut, RecordedMessage
+from broker.rules.periods import Period
 from broker.rules.status import HistoryEntry
 from broker.rules.subscription import SavedDelivery
+from broker.rules.summary import Sums
 
 
 class Unstorable(Unavailable):
@@ -95,6 +97,9 @@ class Store(Protocol):
         self, facility_id: str, times: Sequence[datetime]
     ) -> list[AmbulanceState | None]:
         """The state for ambulances at each of the times, or None where no episode records it."""
+
+    async def sums(self, ids: Sequence[str], period: Period, first_day: datetime) -> Sums:
+        """Adds up these facilities' episodes and tallies, and keeps no other read waiting."""
 
     async def make_past_episodes(self, overdue_after: float) -> None:
         """Finishes the upgrade from a format that kept no episodes. It needs that setting."""

@@ -25,7 +25,7 @@ from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.core.scheduler import Scheduler
 from broker.errors import ApplicationError, Code, Forbidden, quoted
-from broker.rules.holds import HeldOpen, Hold, reported_closure
+from broker.rules.holds import HOLD_DOCUMENTS, HeldOpen, Hold, reported_closure
 from broker.rules.scope import Scope
 
 MAX_IN_FORCE = 100
@@ -49,17 +49,19 @@ class Holds:
         committer: Committer,
         clock: Clock,
     ) -> None:
-        self._stored = documents.collection("holds", Hold)
+        self._stored = documents.collection(HOLD_DOCUMENTS, Hold)
         self.by_id = self._stored.by_id  # Past ones too, until retention drops them.
         self._permissions, self._facilities, self._registry = permissions, facilities, registry
         self._events, self._committer, self._clock = events, committer, clock
+        self._not_ended: dict[str, Hold] = {}  # So that no diversion looks through years of holds.
+        self._stored.listen(self._track_not_ended)
 
     def schedule(self, scheduler: Scheduler, leases: Leases) -> None:
         scheduler.every(1.0, leases.housekeeping(self.close_expired))
 
     def in_force(self, batch: Changes) -> list[Hold]:
         """As they will be once the batch so far is committed."""
-        holds, now = (self.by_id | self._stored.pending(batch)).values(), self._clock.now()
+        holds, now = (self._not_ended | self._stored.pending(batch)).values(), self._clock.now()
         return [each for each in holds if each and each.is_in_force(now)]
 
     def on(self, batch: Changes, facility: str) -> Hold | None:
@@ -84,7 +86,7 @@ class Holds:
                     self._close(batch, hold, hold.until)
 
         now = self._clock.now()
-        if expired := [id for id, h in self.by_id.items() if not h.ended and h.until <= now]:
+        if expired := [id for id, h in self._not_ended.items() if h.until <= now]:
             await self._committer.submit(close)
 
     def begin(self, batch: Changes, request: HoldRequest, *, is_automatic: bool = False) -> Hold:
@@ -111,6 +113,13 @@ class Holds:
                     held = HeldOpen(hold.id, hold.since, hold.until, closure)
                     self._facilities.put(batch, replace(status, holds=(*status.holds, held)))
         return hold
+
+    def _track_not_ended(self, changed: dict[str, Hold | None]) -> None:
+        for id, hold in changed.items():
+            if hold and hold.ended is None:
+                self._not_ended[id] = hold
+            else:
+                self._not_ended.pop(id, None)
 
     def _order(self, batch: Changes, request: HoldRequest, coordinator: Principal) -> Hold:
         coordinator = self._permissions.coordinator(batch, coordinator)

@@ -24,6 +24,7 @@ from broker.errors import ApplicationError, Code, Forbidden, quoted
 from broker.rules.scope import Scope
 from broker.rules.status import CurrentStatus
 from broker.rules.status_requests import TRIAGE, RequestProgress, StatusRequest
+from broker.rules.tallies import Tally
 
 MAX_FACILITIES = 1000  # Facilities in one request.
 MAX_OPEN = 100
@@ -106,6 +107,7 @@ class StatusRequests:
         self._stored.put(batch, request.id, request)
         words = f"Asked for {', '.join(request.ask)} by {due.isoformat(timespec='seconds')}"
         self._add_events(batch, request, ids, "opened", words)
+        batch.tallies += [Tally(id, "asked", now) for id in ids]
         return request
 
     def _acknowledge(self, id: str, facility: str, client: Principal, batch: Changes) -> None:
@@ -196,6 +198,8 @@ class StatusRequests:
                 progress, answered=self._clock.this_second(), answered_by=batch.actor
             )
             self._add_events(batch, request, [after.id], "answered", "Answered")
+            minutes = max(self._clock.time() - request.opened.timestamp(), 0) / 60
+            batch.tallies.append(Tally(after.id, "answered", request.opened, minutes))
         if progress != held:
             self._put(batch, request, after.id, progress)
 
@@ -204,6 +208,7 @@ class StatusRequests:
             self._stored.put(batch, request.id, replace(request, is_past_due=True))
             late = [f for f in request.facilities if not self._get(batch, request.id, f).answered]
             self._add_events(batch, request, late, "late", "No answer in time")
+            batch.tallies += [Tally(id, "late", request.opened) for id in late]
 
     def _has_fallen_due(self, request: StatusRequest) -> bool:
         return not request.is_past_due and request.due < self._clock.now()

@@ -1,7 +1,7 @@
 """Current status, and the template, in our own columns. No text can become a formula."""
 
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from typing import NamedTuple
 
@@ -36,6 +36,14 @@ _LONGEST = 32_000  # Characters. Excel's cells hold little more.
 class ExportedFacility(NamedTuple):
     facility: Facility
     overdue: bool = False
+
+
+class Table(NamedTuple):
+    """One sheet of a workbook. Its first two columns are formatted as text, as ids must be."""
+
+    name: str
+    header: Sequence[str]
+    rows: Iterable[Sequence[Cell]]
 
 
 def write_status(shown: Iterable[ExportedFacility], form: str, *, drill: bool) -> bytes:
@@ -109,29 +117,31 @@ def _oldest(values: list[Dated | None]) -> datetime | None:
 
 def _written(header: tuple[str, ...], rows: Iterable[list[Cell]], form: str) -> bytes:
     if form == "xlsx":
-        return _xlsx(header, rows)
+        return write_workbook(Table("Status", header, rows))
     return write_csv(header, rows, quote_header=False)
 
 
-def _xlsx(header: tuple[str, ...], rows: Iterable[list[Cell]]) -> bytes:
+def write_workbook(*tables: Table) -> bytes:
     from xlsxwriter import Workbook  # type: ignore[import-untyped]
 
     out = io.BytesIO()
     with Workbook(out, {"in_memory": True}) as workbook:
-        sheet = workbook.add_worksheet("Status")
-        text = workbook.add_format({"num_format": "@"})
-        sheet.set_column(0, 1, 28, text)
-        sheet.set_column(2, len(header) - 1, 20)
-        sheet.freeze_panes(1, 0)
-        sheet.write_row(0, 0, header, workbook.add_format({"bold": True}))
-        for number, row in enumerate(rows, 1):
-            for column, cell in enumerate(row):
-                if isinstance(cell, datetime):
-                    cell = cell.isoformat(timespec="seconds")
-                if isinstance(cell, str) and cell:
-                    sheet.write_string(number, column, _not_markup(cell[:_LONGEST]), text)
-                elif isinstance(cell, int | float):
-                    sheet.write_number(number, column, cell)
+        text, bold = workbook.add_format({"num_format": "@"}), workbook.add_format({"bold": True})
+        for name, header, rows in tables:
+            sheet = workbook.add_worksheet(name)
+            sheet.set_column(0, 1, 28, text)
+            if len(header) > 2:
+                sheet.set_column(2, len(header) - 1, 22)
+            sheet.freeze_panes(1, 0)
+            sheet.write_row(0, 0, header, bold)
+            for number, row in enumerate(rows, 1):
+                for column, cell in enumerate(row):
+                    if isinstance(cell, datetime):
+                        cell = cell.isoformat(timespec="seconds")
+                    if isinstance(cell, str) and cell:
+                        sheet.write_string(number, column, _not_markup(cell[:_LONGEST]), text)
+                    elif isinstance(cell, int | float):
+                        sheet.write_number(number, column, cell)
     return out.getvalue()
 
 

@@ -82,5 +82,11 @@ MIGRATIONS = {
             reason text NOT NULL, who text NOT NULL, PRIMARY KEY (facility_id, since)
         );
         CREATE INDEX ON episodes (until);
+        CREATE INDEX episodes_by_state ON episodes (facility_id, state, reason, since, until);
+        CREATE TABLE tallies (
+            facility_id text, kind text, at float8, number bigint NOT NULL, total float8 NOT NULL,
+            most float8 NOT NULL, PRIMARY KEY (facility_id, kind, at)
+        );
+        CREATE INDEX ON tallies (at);
     """,
 }

@@ -53,6 +53,8 @@ class PostgresSession(Session):
     value_errors = (psycopg.DataError, psycopg.errors.ProgramLimitExceeded)
     begin_snapshot = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
     text_aggregate = "string_agg"
+    json_rows = "json_agg(json_build_array({}))::text"
+    least, greatest = "least", "greatest"
 
     def __init__(self, options: dict[str, Any]) -> None:
         super().__init__()

@@ -41,9 +41,8 @@ class PostgresStore(SqlStore):
         self._options = options = connection_options(url)
         place = ":".join(str(options[key]) for key in ("host", "port") if key in options)
         self.name = f"postgresql://{place}/{options.get('dbname', '')}"
-        self.writer, self.lazy_writer, self.reader, self._leases = (
-            PostgresSession(options) for _ in range(4)
-        )
+        self._sessions = [PostgresSession(options) for _ in range(5)]
+        self.writer, self.lazy_writer, self.reader, self.slow_reader, self._leases = self._sessions
         self._node = secrets.token_hex(8)
         self._has_leases = False
 
@@ -103,7 +102,7 @@ class PostgresStore(SqlStore):
         if self._has_leases:  # So that another node need not wait for them to lapse.
             with suppress(Unavailable):
                 await self.lease([], 0)
-        for session in (self.writer, self.lazy_writer, self.reader, self._leases):
+        for session in self._sessions:
             await session.close()
 
 

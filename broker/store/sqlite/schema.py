@@ -76,3 +76,14 @@ def _episodes(db: Database) -> None:
         facility_id=str, since=float, until=float, state=str, cause=str, reason=str, who=str,
     )  # fmt: skip
     db.table("episodes").create_index(["until"])
+    # A summary reads this index alone.
+    by_state = ["facility_id", "state", "reason", "since", "until"]
+    db.table("episodes").create_index(by_state, "episodes_by_state")
+    # Without a rowid the rows lie in the order of their key, in which a summary reads them.
+    db.execute(
+        """CREATE TABLE tallies (
+            facility_id TEXT, kind TEXT, at FLOAT, number INTEGER NOT NULL, total FLOAT NOT NULL,
+            most FLOAT NOT NULL, PRIMARY KEY (facility_id, kind, at)
+        ) WITHOUT ROWID"""
+    )
+    db.table("tallies").create_index(["at"])

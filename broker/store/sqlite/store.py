@@ -65,8 +65,8 @@ class SqliteStore(SqlStore):
             raise ConfigError("setting db: expected the path of a file, or a postgresql:// URL")
         self.name = path
         self.path = units.path(path).resolve()
-        self._sessions = (SqliteSession(self.path), SqliteSession(self.path))
-        self.writer, self.reader = self._sessions
+        self._sessions = [SqliteSession(self.path) for _ in range(3)]
+        self.writer, self.reader, self.slow_reader = self._sessions
         self.lazy_writer = self.writer
         self._files: FileWatch | None = None
         self._lock: sqlite3.Connection | None = None
@@ -118,8 +118,8 @@ class SqliteStore(SqlStore):
             # that.
             with suppress(Unavailable):
                 self._files.check()
-        await self.reader.close()
-        await self.writer.close()
+        for session in reversed(self._sessions):
+            await session.close()
         if self._files:
             self._files.close()
             self._files = None

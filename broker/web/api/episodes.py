@@ -1,22 +1,26 @@
 """When each facility was closed to ambulances, on advisory or unknown."""
 
+import asyncio
 from typing import Annotated, Literal
 
-from fastapi import Query, Response
-from msgspec.structs import astuple
+from fastapi import Query, Request, Response
+from msgspec.structs import astuple, replace
 from pydantic import AwareDatetime
 
 from broker.config.settings import Config
 from broker.core.commit.store import EpisodeFilter, Store
+from broker.core.coordination.episode_loads import EpisodeLoads, LoadOutcome
 from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError
+from broker.formats.table.episodes import MAX_SIZE, read_episodes
 from broker.model import Value
 from broker.rules.episodes import Episode
+from broker.web.api.receiving import read_body
 from broker.web.api.tables import csv_file
-from broker.web.auth.guard import AnyRole
-from broker.web.openapi import describe
+from broker.web.auth.guard import Admin, AnyRole
+from broker.web.openapi import TEXT, describe
 from broker.web.routing import Given, Json, strict_router
 
 router = strict_router("/api")
@@ -62,3 +66,16 @@ async def list_episodes(
     name = f"episodes-newest-{limit}-only" if has_more else "episodes"
     rows = ((*astuple(each), config.mode) for each in episodes)
     return csv_file(name, (*Episode.__struct_fields__, "mode"), rows)
+
+
+@router.post("/episodes", openapi_extra=describe(LoadOutcome, body={"text/csv": {"schema": TEXT}}))
+async def load_episodes(
+    request: Request, config: Given[Config], loads: Given[EpisodeLoads], admin: Admin
+) -> Json:
+    """Loads a table or workbook of `id`, `state`, `since`, `until` and `reason`, all or none."""
+    body, is_drill = await read_body(request, MAX_SIZE, config.limits), config.mode == "drill"
+    rows, warnings = await asyncio.to_thread(
+        read_episodes, body, config.timezone, is_drill=is_drill
+    )
+    outcome = await loads.load(rows, admin)
+    return Json(replace(outcome, warnings=warnings + outcome.warnings, drill=is_drill))

@@ -1,5 +1,7 @@
 """The roles and bounds of the coordination routes. The table of all routes includes these."""
 
+from datetime import UTC, datetime, timedelta
+
 import pytest
 
 from tests.support.harness import bearer, client
@@ -7,14 +9,18 @@ from tests.support.harness import bearer, client
 ROLES = ("publish", "subscribe", "admin", "coordinate")
 CLIENTS = [client(role, role) for role in (*ROLES, "manage")]
 CLIENTS.append(client("bounded", *ROLES, facilities=["MINE"]))
+YESTERDAY = (datetime.now(UTC) - timedelta(days=1)).date()
 RESTRICTION = {"what": "ed", "reason": "saturated"}
 HOLD = {"facilities": ["HIDDEN"], "reason": "Surge", "for": "1h"}
 REQUEST = {"title": "Bus crash", "facilities": ["HIDDEN"]}
+EPISODES = f"id,state,since,until\nHIDDEN,closed,{YESTERDAY} 10:00,{YESTERDAY} 11:00\n"
 
 # Each route, with the roles that may call it, and a body. All concern the facility HIDDEN.
 COORDINATION_ROUTES = {
     "GET /api/events": ("admin coordinate", None),
     "GET /api/episodes": (" ".join(ROLES), None),
+    "POST /api/episodes": ("admin", EPISODES),
+    "GET /api/summary": (" ".join(ROLES), None),
     "GET /api/restrictions": (" ".join(ROLES), None),
     "POST /api/facilities/{id}/restrictions": ("publish coordinate", RESTRICTION),
     "PATCH /api/facilities/{id}/restrictions/{restriction}": ("publish coordinate", {"for": "1h"}),
@@ -37,6 +43,8 @@ async def test_each_route_needs_its_role_and_keeps_to_the_bounds(start, route):
     broker = await start(clients=CLIENTS)
 
     async def call(who, method, path, body):
+        if isinstance(body, str):
+            return await broker.http(method, path, content=body, headers=bearer(who))
         return await broker.http(method, path, json=body, headers=bearer(who))
 
     await call("publish", "PATCH", "/api/facilities/HIDDEN", {"name": "Hidden", "remarks": "Hi"})
