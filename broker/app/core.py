@@ -211,7 +211,15 @@ class Core:
             CertificateCheck(self.certificates, clock),
         )
         self.alerts = Alerts(
-            config, checks, self.documents, self.events, self.facilities, committer, leases, clock
+            config,
+            checks,
+            self.documents,
+            self.events,
+            self.facilities,
+            self.holds,
+            committer,
+            leases,
+            clock,
         )
 
     def _follow_commits(self) -> None:

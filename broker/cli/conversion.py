@@ -18,6 +18,7 @@ from broker.formats.hl7v2.z08.rtb import write_report
 from broker.formats.table.writer import ExportedFacility, write_status
 from broker.model import Facility, Report, Service, Text
 from broker.rules import beds
+from broker.rules.ambulances import of_message
 from broker.rules.beds import Bed, BedList
 from broker.rules.marks import NO_MARKS
 from broker.rules.reading import Finding, ParsedInput
@@ -66,7 +67,11 @@ def write(reading: ParsedInput, to: OutputFormat) -> bytes:
     drill = bool(reading.drill)
 
     if to in (OutputFormat.csv, OutputFormat.xlsx):
-        shown = (ExportedFacility(f, f.id in reading.overdue) for f, _ in _latest(reading))
+        shown = []
+        for facility, _ in _latest(reading):
+            overdue = facility.id in reading.overdue
+            answer = of_message(facility, reading.marks.get(facility.id), overdue=overdue)
+            shown.append(ExportedFacility(facility, answer.state, overdue))
         return write_status(shown, to, drill=drill)
     if to is OutputFormat.safr:
         facilities = (

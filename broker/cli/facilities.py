@@ -30,6 +30,12 @@ def facilities(
     ids: options.Ids = None,
     service: options.Services = None,
     free: Annotated[int | None, Option(min=1, help="Only with this many free beds in it.")] = None,
+    ambulances: Annotated[
+        list[str] | None, Option(help="Only closed, advisory, unknown or open; repeats.")
+    ] = None,
+    care: Annotated[
+        str | None, Option(metavar="CODE", help="Only those that can take a patient for this.")
+    ] = None,
     ed: Annotated[list[str] | None, Option(help="Only with this ED status; repeats.")] = None,
     near: Annotated[
         str, Option(metavar="LAT,LON,KM", help="Within this circle, nearest first.")
@@ -42,12 +48,15 @@ def facilities(
     format: options.TableOrJson = ListFormat.table,
 ) -> None:
     """Show the current status of facilities."""
+    from msgspec.structs import replace
+
     from broker.core.facilities.status_json import FacilityStatus
     from broker.web.api.answers import FacilityPage
 
-    options.note_unusual_services(service)
+    options.note_unusual_services([*(service or ()), care or ""])
     filters = {"id": ids, "service": service, "free": free, "ed": ed, "near": near}
     filters |= {"state": state, "county": county, "region": region, "overdue": overdue}
+    filters |= {"ambulances": ambulances, "care": care}
     query: dict[str, Any] = {name: value for name, value in filters.items() if value is not None}
     found: list[FacilityStatus] = []
     while True:
@@ -57,14 +66,17 @@ def facilities(
         if page.next is None or len(found) == limit:
             break
         query["after"] = page.next
+    if page.unplaced:
+        names = ", ".join(each.name for each in page.unplaced)
+        say(f"note: {page.unplaced_total} more match, but have no position: {names}")
     if format is ListFormat.json:
-        print_json(FacilityPage(found, page.total, None, page.drill, page.store_failing))
+        print_json(replace(page, facilities=found, next=None))
     elif found:
         from broker.kit.cells import FacilityRow
         from broker.kit.facility_table import all_facilities, stdout_console
 
         console = stdout_console()
-        rows = [FacilityRow(each, each.overdue, each.marks, each.distance_km) for each in found]
+        rows = [FacilityRow(f, f.overdue, f.marks, f.distance_km, f.ambulances) for f in found]
         console.print(all_facilities(rows, console))
         summary = f"{len(found)} of {page.total}"
         if near:

@@ -20,6 +20,12 @@ class ListFormat(StrEnum):
     json = "json"
 
 
+class ReportFormat(StrEnum):
+    table = "table"
+    json = "json"
+    csv = "csv"
+
+
 class TextFormat(StrEnum):
     text = "text"
     json = "json"
@@ -36,6 +42,9 @@ class OutputFormat(StrEnum):
 
 
 TableOrJson = Annotated[ListFormat, Option(help="How to show it.")]
+TableJsonOrCsv = Annotated[ReportFormat, Option(help="How to show it.")]
+Since = Annotated[str | None, Option(metavar="TIME", help="The period's start.")]
+Until = Annotated[str | None, Option(metavar="TIME", help="The period's end.")]
 TextOrJson = Annotated[TextFormat, Option(help="How to show it.")]
 RequiredConfig = Annotated[
     Path, Option(envvar="HAVE_BROKER_CONFIG", metavar="FILE", help="The TOML configuration.")

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from datetime import datetime
+from datetime import UTC, datetime
 
 OnProgress = Callable[[float], None]  # Takes the share that is done, from 0 to 1.
 
@@ -18,6 +18,20 @@ def print_json(value: object) -> None:
     import msgspec
 
     sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(value)) + b"\n")
+
+
+def print_csv(columns: Sequence[str], items: Iterable[object], *, drill: bool) -> None:
+    """These fields of each item, as the broker's own downloads have them."""
+    from broker.formats.table.csv_writer import Cell, write_csv
+
+    def cell(value: Cell | tuple[str, ...]) -> Cell:
+        if isinstance(value, tuple):
+            return "; ".join(value)
+        return value
+
+    mode = "drill" if drill else "live"
+    rows = ([*(cell(getattr(item, column)) for column in columns), mode] for item in items)
+    sys.stdout.buffer.write(write_csv((*columns, "mode"), rows, UTC))
 
 
 def print_table(

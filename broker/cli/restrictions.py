@@ -6,8 +6,8 @@ from typer import Argument, Option, Typer
 
 from broker.cli import options
 from broker.cli.connection import Call, in_path, over_http, read_answer
-from broker.cli.options import ListFormat
-from broker.cli.output import as_text, print_json, print_table
+from broker.cli.options import ReportFormat
+from broker.cli.output import as_text, print_csv, print_json, print_table, say
 
 commands = Typer()
 restrictions = Typer(help="Diversions, and services that are down.", no_args_is_help=True)
@@ -62,19 +62,28 @@ def list_restrictions(
     call: Call,
     facility: Annotated[str | None, Option("--id", help="Only this facility.")] = None,
     active: Annotated[bool | None, Option("--active/--past", help="Only these.")] = None,
-    since: Annotated[str | None, Option(metavar="TIME", help="The period's start.")] = None,
-    until: Annotated[str | None, Option(metavar="TIME", help="The period's end.")] = None,
+    since: options.Since = None,
+    until: options.Until = None,
     hours: Annotated[bool, Option("--hours", help="By facility and reason.")] = False,
-    format: options.TableOrJson = ListFormat.table,
+    format: options.TableJsonOrCsv = ReportFormat.table,
 ) -> None:
     """Show present and past restrictions, or their hours."""
-    from broker.web.api.restrictions import RestrictionReport
+    from broker.core.coordination.restrictions import RestrictedHours
+    from broker.web.api.restrictions import CSV_COLUMNS, MAX_LISTED, RestrictionReport
 
     filters = {"facility": facility, "active": active, "since": since, "until": until}
     query = {name: value for name, value in filters.items() if value is not None}
+    if format is ReportFormat.csv and not hours:
+        query["limit"] = str(MAX_LISTED)
     report = read_answer(call("GET", "/api/restrictions", params=query), RestrictionReport)
-    if format is ListFormat.json:
+    if format is ReportFormat.json:
         print_json(report)
+    elif format is ReportFormat.csv and hours:
+        print_csv(RestrictedHours.__struct_fields__, report.hours, drill=report.drill)
+    elif format is ReportFormat.csv:
+        print_csv(CSV_COLUMNS, report.restrictions, drill=report.drill)
+        if report.total > MAX_LISTED:
+            say(f"warning: these are the newest {MAX_LISTED} only; give a shorter period")
     elif not report.restrictions:
         print("no restrictions")
     elif hours:

@@ -117,7 +117,9 @@ def _show(answer: Any, format: ListFormat) -> None:
     if table.closed:
         when = f"closed {as_text(table.closed)}"
     print(as_text(f"{table.id}: {table.title} ({when})"))
-    print_table(("Facility", "State", "ED", "Can take", "Sent"), map(_row, table.facilities))
+    print_table(
+        ("Facility", "State", "Ambulances", "Can take", "Sent"), map(_row, table.facilities)
+    )
     print(f"{table.totals.answered} of {table.totals.facilities} have answered")
     for code, total in (table.totals.triage | table.totals.beds).items():
         print(as_text(f"{code}: {_total(total)}"))
@@ -128,7 +130,8 @@ def _row(asked: "RequestRow") -> tuple[str, ...]:
     if not asked.reported:
         state += ", never reported"
     offers = [*_counts(asked.triage | asked.beds), *(f"{code} NOT OK" for code in asked.down)]
-    return asked.name, state, asked.ed, ", ".join(offers) or "?", ", ".join(_counts(asked.sent))
+    sent = ", ".join(_counts(asked.sent))
+    return asked.name, state, asked.ambulances, ", ".join(offers) or "?", sent
 
 
 def _counts(counts: dict[str, int]) -> list[str]:

@@ -31,8 +31,10 @@ OVERDUE_AFTER = 86400.0  # Seconds, by default.
 Role = Literal["publish", "subscribe", "admin", "coordinate", "manage"]
 Sees = Literal["own", "region", "all"]
 AlertKind = Literal[
-    "restriction", "ed", "request", "overdue", "feed", "subscriber", "store", "certificate"
+    "restriction", "ed", "request", "overdue", "feed", "subscriber", "store", "certificate", "hold"
 ]
+# The default was released before there were holds, and a setting's default never changes.
+_DEFAULT_ALERT_KINDS = tuple(kind for kind in get_args(AlertKind) if kind != "hold")
 OnChange = Literal["changed", "all", "off"]
 
 
@@ -365,7 +367,7 @@ class Alert(Bounded):
     to: tuple[Annotated[str, Field(pattern=r"^\w{1,32}://", max_length=4000)], ...] = Field(
         min_length=1, max_length=20, repr=False
     )
-    on: Annotated[tuple[AlertKind, ...], Field(min_length=1)] = get_args(AlertKind)
+    on: Annotated[tuple[AlertKind, ...], Field(min_length=1)] = _DEFAULT_ALERT_KINDS
     gather: Duration = 2.0
 
 

@@ -10,12 +10,14 @@ from rich.text import Text
 from broker.kit.terminal import printable
 from broker.model import Dated, EmergencyDepartment, Facility, Service, Status, Traffic
 from broker.rules.alarms import Alarm, alarms, level_of_colours
-from broker.rules.availability import Availability, availability, ed_state, is_not_ok, wards_by_code
+from broker.rules.ambulances import Ambulances, of_message
+from broker.rules.availability import Availability, availability, is_not_ok, wards_by_code
 from broker.rules.marks import NO_MARKS, Marks
+from broker.rules.words import means_closed
 
 UNKNOWN = Text("?", "dim")
 _COLOURS = {"green": "green", "yellow": "yellow", "orange": "dark_orange", "red": "red"}
-_ED_STYLES = {"normal": "green", "advisory": "yellow", "closed": "bold red", "not_ok": "bold red"}
+_ED_STYLES = {"open": "green", "advisory": "yellow", "closed": "bold red"}
 # The sign shows the level on a terminal that has no colour.
 _LEVELS = {"critical": ("!! ", "bold red"), "warning": ("! ", "yellow"), "note": ("", "cyan")}
 
@@ -25,6 +27,10 @@ class FacilityRow(NamedTuple):
     overdue: bool
     marks: Marks | None
     distance_km: float | None = None
+    answer: Ambulances | None = None  # The broker's own, where it came with the facility.
+
+    def ambulances(self) -> Ambulances:
+        return self.answer or of_message(self.facility, self.marks, overdue=self.overdue)
 
     def alarms(self) -> tuple[Alarm, ...]:
         return alarms(self.facility, self.marks or NO_MARKS, overdue=self.overdue)
@@ -55,21 +61,20 @@ def status(row: FacilityRow) -> list[Text]:
 
 
 def traffic(row: FacilityRow) -> Text:
-    department = row.facility.emergency_department or EmergencyDepartment()
-    state = ed_state(row.facility)
-    word, dated = "", None
-    if state == "not_ok":
-        word = "NOT OK"
-    elif department.traffic:
-        word, dated = printable(department.traffic.status), department.traffic
-    if not word:
-        return _dated(UNKNOWN, dated)
-    if ed_state(row.facility, overdue=row.overdue) == "overdue":
-        return Text(f"was {word}", "dim")
-    style = _ED_STYLES.get(state, "yellow")
-    if state not in ("closed", "not_ok"):
-        style = _no_better_than(style, [department.traffic, department.status])
-    return _dated(Text(word, style), dated)
+    """The answer for ambulances, in the hospital's own word where that says the same."""
+    stated = (row.facility.emergency_department or EmergencyDepartment()).traffic or Traffic()
+    answer, word = row.ambulances(), printable(stated.status)
+    if answer.state == "unknown":
+        if word and answer.cause != "unstated":
+            return Text(f"was {word}", "dim")
+        return _dated(UNKNOWN, stated)
+    if answer.state == "closed" and not means_closed(stated.status):
+        return Text("NOT OK", _ED_STYLES["closed"])
+    if answer.cause == "held_open":
+        word = "held open"
+    elif answer.cause == "colour":
+        word = "advisory"
+    return _dated(Text(word, _ED_STYLES[answer.state]), stated)
 
 
 def offloads(row: FacilityRow, *, labelled: bool = False) -> Iterator[Text]:
@@ -88,7 +93,7 @@ def offloads(row: FacilityRow, *, labelled: bool = False) -> Iterator[Text]:
 def triage(row: FacilityRow) -> Iterator[Text]:
     """How many patients of each colour the ED can take."""
     department = row.facility.emergency_department
-    if department is None or row.overdue or ed_state(row.facility) in ("closed", "not_ok"):
+    if department is None or row.overdue or row.ambulances().state == "closed":
         return
     counts = [each for each in department.triage if each.count is not None]
     if counts:

@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Literal
 
 from broker.model import Dated, Facility, Offload, Restricted, Status, Text, Traffic, Value
+from broker.rules.holds import end_of_advisory
 from broker.rules.marks import NO_MARKS, Marks
 from broker.rules.words import means_closed, means_unknown
 
@@ -16,7 +17,7 @@ LONG_OFFLOAD, VERY_LONG_OFFLOAD = 30, 60  # Minutes.
 MAX_WORDS = 200  # Characters. A hospital's remark may be far longer.
 # A hospital's text that is wrapped onto a line of its own must not pass for one of these.
 _MARKS = re.compile(
-    "RETIRED|RESTRICTED|OVERDUE|LEFT SCOPE|NEWER REPORT REFUSED|RESTORED FROM BACKUP"
+    "RETIRED|RESTRICTED|HELD OPEN|OVERDUE|LEFT SCOPE|NEWER REPORT REFUSED|RESTORED FROM BACKUP"
 )
 _LEVELS_BY_COLOUR: dict[str, AlarmLevel] = {
     "black": "critical",
@@ -107,19 +108,26 @@ def _of_status(kind: str, subject: str, status: Status) -> Iterator[Alarm]:
         yield _of_restriction("critical", subject, status.restricted)
     elif status.is_ok is False:
         yield Alarm("critical", kind, _line(f"{subject} not OK", why), status.as_of)
+    elif kind == "ed" and level_of_colours([status]):
+        # A colour makes an ED an advisory, and never closes it.
+        yield Alarm("warning", kind, _line(f"{subject} {status.colour}", why), status.as_of)
     elif level := _LEVELS_BY_COLOUR.get(status.colour):
         yield Alarm(level, kind, _line(f"{subject} {status.colour}", why), status.as_of)
 
 
 def _of_traffic(traffic: Traffic) -> Iterator[Alarm]:
-    level = _LEVELS_BY_COLOUR.get(traffic.colour)
+    """As for ambulances, only a word closes the ED. All else that is not normal is an advisory."""
+    level: AlarmLevel | None = "warning" if level_of_colours([traffic]) else None
     state = traffic.colour
     if means_closed(traffic.status):
         level, state = "critical", traffic.status
     elif traffic.status not in ("normal", "") and not means_unknown(traffic.status):
         # This is an advisory, or a code of the hospital's own, which is shown as it was written.
-        level, state = level or "warning", traffic.status
-    if traffic.restricted:
+        level, state = "warning", traffic.status
+    if (mark := traffic.restricted) and mark.held_open_until:
+        words = f"HELD OPEN {_line(f'ED {state}', Text(mark.reason))}"
+        yield Alarm("warning", "restriction", words, until=end_of_advisory(mark))
+    elif traffic.restricted:
         yield _of_restriction(level or "warning", f"ED {state}", traffic.restricted)
     elif level:
         why = traffic.reason or traffic.description

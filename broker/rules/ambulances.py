@@ -30,6 +30,7 @@ from broker.model import EmergencyDepartment, Facility, Restricted, Status, Text
 from broker.rules import holds, parts
 from broker.rules.availability import EMERGENCY, are_all_down, is_not_ok
 from broker.rules.holds import HeldOpen
+from broker.rules.marks import NO_MARKS, Marks
 from broker.rules.restrictions import ED, Restriction
 from broker.rules.words import means_closed, means_unknown
 
@@ -83,16 +84,27 @@ def decide(
                 return Ambulances("advisory", "held_open", closed.reason, until=until)
         return closed
     advisory = _advisory(department, traffic, on_the_ed)
-    reason = (advisory.reason or "advisory") if advisory else ""
+    cause: AmbulanceCause
     if overdue:
-        return Ambulances("unknown", "overdue", reason)
-    if parts.TRAFFIC in stale or traffic.was:
-        return Ambulances("unknown", "stale", reason)
-    if not DECIDING_PARTS.isdisjoint(in_doubt):
-        return Ambulances("unknown", "doubt", reason)
-    if not (on_the_ed or _is_stated(traffic)):
-        return Ambulances("unknown", "unstated", reason)
-    return advisory or Ambulances("open", "reported")
+        cause = "overdue"
+    elif parts.TRAFFIC in stale or traffic.was:
+        cause = "stale"
+    elif not DECIDING_PARTS.isdisjoint(in_doubt):
+        cause = "doubt"
+    elif not (on_the_ed or _is_stated(traffic)):
+        cause = "unstated"
+    else:
+        return advisory or Ambulances("open", "reported")
+    if mark := holds.relayed(facility):
+        return _by_restriction("closed", [mark])  # As under our own holds, the closure stands.
+    return Ambulances("unknown", cause, (advisory.reason or "advisory") if advisory else "")
+
+
+def of_message(facility: Facility, marks: Marks | None, *, overdue: bool) -> Ambulances:
+    """For a facility that was read from a message or a file, which names no part as in doubt."""
+    marks = marks or NO_MARKS
+    in_doubt = DECIDING_PARTS if marks.refused or marks.restored else ()
+    return decide(facility, overdue=overdue or marks.left_scope, in_doubt=in_doubt)
 
 
 def _closed(
@@ -131,7 +143,7 @@ def _advisory(
     marks = [each.mark for each in restrictions]
     if mark := traffic.restricted:
         if mark.held_open_until:
-            until = min(filter(None, (mark.until, mark.held_open_until)))
+            until = holds.end_of_advisory(mark)
             return Ambulances("advisory", "held_open", _line(mark.reason), until=until)
         marks.append(mark)
     if not marks:

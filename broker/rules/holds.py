@@ -10,10 +10,10 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
-from broker.model import Facility, Traffic, Value
+from broker.model import Facility, Restricted, Traffic, Value
 from broker.rules import parts
 from broker.rules.merging import Known
-from broker.rules.restrictions import Restriction
+from broker.rules.restrictions import Restriction, diverted
 from broker.rules.words import means_closed
 
 HOLD_DOCUMENTS = "holds"  # This kind is kept as long as episodes are, for the summary.
@@ -86,3 +86,30 @@ def lifted(
 def last_to_end(holds: Sequence[HeldOpen]) -> HeldOpen:
     """While there is a reported closure, only a hold that overrides it keeps the ED open."""
     return max(holds, key=lambda each: (each.closure is not None, each.until))
+
+
+def end_of_advisory(mark: Restricted) -> datetime:
+    """A closure that is held open is an advisory until it ends, or until the hold does."""
+    return min(filter(None, (mark.until, mark.held_open_until)))
+
+
+def relayed(facility: Facility) -> Restricted | None:
+    """The mark of a closure that a broker upstream holds open."""
+    department = facility.emergency_department
+    mark = department.traffic.restricted if department and department.traffic else None
+    return mark if mark and mark.held_open_until else None
+
+
+def closes_again_at(facility: Facility) -> datetime | None:
+    """When a hold upstream ends, if its closure outlasts it. The link may be down by then."""
+    mark = relayed(facility)
+    if mark and end_of_advisory(mark) != mark.until:
+        return mark.held_open_until
+    return None
+
+
+def closed_again(facility: Facility) -> Facility:
+    """The facility as it would be without any hold upstream."""
+    if mark := relayed(facility):
+        return diverted(facility, "closed", replace(mark, held_open_until=None))
+    return facility

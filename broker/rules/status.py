@@ -136,6 +136,8 @@ class CurrentStatus(Struct, gc=False):
     def facility(self) -> Facility:
         """The facility as everyone is shown it. Nothing else may reach a reader."""
         facility = self.with_ages()
+        if self.ambulances.state == "closed":
+            facility = holds.closed_again(facility)
         if self.holds and self.ambulances.cause == "held_open":
             facility = self._held_open(facility)
         elif self.restrictions:
@@ -200,6 +202,9 @@ class CurrentStatus(Struct, gc=False):
 
     def aged(self, now: datetime, overdue_after: float) -> "CurrentStatus":
         """As it stands at `now`. It is itself if time has changed nothing."""
+        if (end := holds.closes_again_at(self.known.facility)) and end <= now:
+            known = replace(self.known, facility=holds.closed_again(self.known.facility))
+            return replace(self, known=known).decided(self, now).aged(now, overdue_after)
         before = now - self.patience(overdue_after)
         # One that has left the scope of our subscription upstream will get no more updates.
         overdue = (self.as_of <= before or self.marks.left_scope) and not self.marks.retired
@@ -247,6 +252,7 @@ class CurrentStatus(Struct, gc=False):
             times.append(self.as_of)
         ends = [each.until for each in self.restrictions if each.until]
         ends += (each.until for each in self.holds)
+        ends += filter(None, [holds.closes_again_at(self.known.facility)])
         if times:
             ends.append(min(times) + self.patience(overdue_after))
         return min(ends, default=None)

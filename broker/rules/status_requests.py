@@ -5,6 +5,7 @@ from datetime import datetime
 from msgspec import field
 
 from broker.model import Value
+from broker.rules.ambulances import AmbulanceState
 from broker.rules.availability import EdState
 
 TRIAGE = "triage"  # This, `ed` and service codes are what can be asked for.
@@ -31,6 +32,7 @@ class StatedCapacity(Value, frozen=True):
     triage: dict[str, int] = field(default_factory=dict)
     beds: dict[str, int] = field(default_factory=dict)  # Free beds, by service code.
     down: tuple[str, ...] = ()  # The services asked for that are not OK.
+    ambulances: AmbulanceState = "unknown"
 
 
 class RequestProgress(Value, frozen=True):

@@ -11,6 +11,7 @@ from broker.core.commit.changes import Changes, Document
 from broker.model import Report
 from broker.rules import episodes
 from broker.rules.episodes import Episode
+from broker.rules.holds import Hold
 from broker.rules.marks import Marks
 from broker.rules.registry import Registration
 from broker.rules.restrictions import RESTRICTION_DOCUMENTS
@@ -61,6 +62,7 @@ class Restoration:
         self.batch.episodes += later
         self._running = {each.facility for each in later if each.until is None}
         self._carry_documents()
+        self._end_holds()
         for id in backup.facilities | self._lost.facilities:
             self._restore_facility(id)
 
@@ -102,6 +104,7 @@ class Restoration:
     def to_check(self) -> Iterator[str]:
         """For when the database that is replaced cannot be read."""
         yield "ask each hospital whether it is on diversion: one that began since is gone"
+        yield "every hold has been ended; start again any that should still be in force"
         yield "retire again any facility that was retired since"
         yield "subscriptions made since are gone, and those cancelled since are back"
         yield from _line(
@@ -122,6 +125,13 @@ class Restoration:
         for document in self._backup.documents.values():
             if document.kind in _SIGN_INS and document.body:
                 self._put(replace(document, body="", finished=self._now.timestamp()))
+
+    def _end_holds(self) -> None:
+        """One that only the backup knows may have been ended since, and would open a closed ED."""
+        for id, hold in _all(self._backup, "holds", Hold):
+            if hold.is_in_force(self._now) and ("holds", id) not in self._lost.documents:
+                body = json.encode(replace(hold, ended=self._now)).decode()
+                self._put(Document("holds", id, 0, body, finished=self._now.timestamp()))
 
     def _put(self, document: Document) -> None:
         self.batch.put_document(replace(document, revision=self.batch.next_revision()))
@@ -144,6 +154,8 @@ class Restoration:
             known = self._lost.documents
             others = (r for r in status.restrictions if (RESTRICTION_DOCUMENTS, r.id) not in known)
             status = replace(status, restrictions=(*others, *lost.restrictions), holds=lost.holds)
+        else:
+            status = replace(status, holds=())
         if not status.marks.retired:
             status = status.all_in_doubt("restored", now)
         status = status.refiltered()

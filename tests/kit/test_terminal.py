@@ -89,7 +89,7 @@ def test_nothing_is_green_that_is_red_or_overdue():
         replace(fine, services=(ward,), emergency_department=department), False, None
     )
     (beds,) = cells.beds(strained)
-    assert (beds.spans[0].style, cells.traffic(strained).style) == ("bold red", "bold red")
+    assert (beds.spans[0].style, cells.traffic(strained).style) == ("bold red", "yellow")
     assert [line.style for line in cells.status(strained)] == ["", ""]
 
 

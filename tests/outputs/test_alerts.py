@@ -113,6 +113,18 @@ async def test_a_diversion_and_its_expiry_are_told(start, pager):
     assert "expired" in await heard(pager)
 
 
+async def test_a_hold_is_told_once_and_names_only_the_alerts_own(start, pager):
+    broker = await start(alerts=alert(pager, on=["hold"], facilities=["B*"]))
+    await publish(broker, *(ed(id, "normal") for id in ("A", "B1", "B2")))
+    order = {"facilities": ["A", "B1", "B2"], "reason": "Surge", "for": "1h"}
+    hold = (await broker.http("POST", "/api/holds", json=order)).json()
+    (line,) = (await heard(pager)).splitlines()
+    assert " UTC B1 (Hospital B1), B2 (Hospital B2): Diversion is suspended until" in line
+    await broker.http("DELETE", f"/api/holds/{hold['id']}")
+    (line,) = (await heard(pager)).splitlines()
+    assert line.endswith("has ended: Surge")
+
+
 async def test_an_alert_that_is_taken_out_and_put_back_starts_afresh(start, pager):
     broker = await start(alerts=alert(pager))
     await broker.restart(alerts=[])

@@ -31,7 +31,7 @@ def burns(**fields):
         ({"status": DOWN}, "critical facility Facility not OK"),
         (ed(status=DOWN), "critical ed ED not OK"),
         (ed(traffic={"status": "divert"}), "critical ed ED divert"),
-        (ed(traffic={"status": "normal", "colour": "red"}), "critical ed ED red"),
+        (ed(traffic={"status": "normal", "colour": "red"}), "warning ed ED red"),
         (ed(traffic={"status": "level 2"}), "warning ed ED level 2"),
         (
             ed(traffic={"status": "advisory", "reason": {"text": "CT\ndown"}}),

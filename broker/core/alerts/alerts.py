@@ -15,6 +15,7 @@ from broker.core.commit.committer import Committer
 from broker.core.commit.documents import Documents
 from broker.core.commit.leases import Leases
 from broker.core.coordination.events import Events
+from broker.core.coordination.holds import Holds
 from broker.core.facilities.current import Facilities
 from broker.core.scheduler import Scheduler
 
@@ -27,12 +28,14 @@ class Alerts:
         documents: Documents,
         events: Events,
         facilities: Facilities,
+        holds: Holds,
         committer: Committer,
         leases: Leases,
         clock: Clock,
     ) -> None:
         self._config, self._events, self._facilities = config, events, facilities
         self._committer, self._leases, self._clock = committer, leases, clock
+        self._holds = holds
         self._progress = documents.collection("alerts", AlertProgress)
         self._stored_incidents = documents.collection("troubles", Incident)
         wanted = [each for each in checks if any(each.kind in a.on for a in config.alerts)]
@@ -59,6 +62,7 @@ class Alerts:
                     self._stored_incidents,
                     self._events,
                     self._facilities,
+                    self._holds,
                     committer,
                     leases,
                 )

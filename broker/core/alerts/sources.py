@@ -16,6 +16,7 @@ from broker.core.commit.documents import Collection
 from broker.core.commit.leases import Leases
 from broker.core.commit.store import LogFilter
 from broker.core.coordination.events import Events
+from broker.core.coordination.holds import Holds
 from broker.core.facilities.current import Facilities
 from broker.model import Value
 from broker.rules.events import Event
@@ -23,10 +24,18 @@ from broker.rules.events import Event
 OTHERS_WAIT = 60.0  # Seconds before a node without the lease says that its store is failing.
 _SAVE_EVERY = 10_000  # Revisions that may pass with nothing to send before the cursor is saved.
 _READ_AT_ONCE = 500
+_MOST_NAMED = 3
 
 
 def lease_of(alert: Alert) -> str:
     return f"alert:{alert.name}"
+
+
+def _listed(names: list[str]) -> str:
+    """Only a few, so that a line keeps room for what happened to them."""
+    if len(names) > _MOST_NAMED:
+        return f"{', '.join(names[:_MOST_NAMED])} and {len(names) - _MOST_NAMED} more"
+    return ", ".join(names)
 
 
 class AlertSource(Protocol):
@@ -57,13 +66,14 @@ class EventSource:
         incidents: Collection[Incident],
         events: Events,
         facilities: Facilities,
+        holds: Holds,
         committer: Committer,
         leases: Leases,
     ) -> None:
         self._id, self._alert, self._zone = id, alert, zone
         self._progress, self._incidents, self._events = progress, incidents, events
         self._facilities, self._committer, self._leases = facilities, committer, leases
-        self._lease = lease_of(alert)
+        self._holds, self._lease = holds, lease_of(alert)
         # While the store fails, this is ahead of the stored progress.
         self._sent = progress.by_id[id]
         self._after_pending = self._sent  # The progress once the pending digest is sent.
@@ -113,25 +123,32 @@ class EventSource:
                     # Another node wrote it, and we do not know its facility until we catch up.
                     self._read_to = revision
                     return
-                self._unsent.add(event.kind, self._line(event))
+                if line := self._line(event):
+                    self._unsent.add(event.kind, line)
                 self._read_to = number
             self._read_to = max(self._read_to, found.next or revision)
 
     def _is_wanted(self, event: Event) -> bool:
         return event.kind in self._alert.on and self._alert.covers(event.facility)
 
-    def _line(self, event: Event) -> str:
-        line, status = f"{event.at.astimezone(self._zone):%Y-%m-%d %H:%M %Z}", None
-        if event.facility:
-            status = self._facilities.by_id.get(event.facility)
-            line += f" {event.facility[:100]}"
-        if status:
-            name = status.known.facility.name
-            if name:
-                line += f" ({name.text[:100]})"
-            elif status.registration and status.registration.name:
-                line += f" ({status.registration.name[:100]})"
-        return f"{line}: {event.text}"
+    def _line(self, event: Event) -> str | None:
+        """A hold has an event at each of its facilities, and is told with the first of ours."""
+        subject = self._named(event.facility)
+        if event.kind == "hold" and (hold := self._holds.by_id.get(event.about)):
+            ids = filter(self._alert.covers, hold.facilities)
+            if event.facility != next(ids):
+                return None
+            subject = hold.region or _listed([subject, *map(self._named, ids)])
+        time = f"{event.at.astimezone(self._zone):%Y-%m-%d %H:%M %Z}"
+        return f"{time} {subject}".rstrip() + f": {event.text}"
+
+    def _named(self, id: str) -> str:
+        status, name = self._facilities.by_id.get(id), ""
+        if status and status.known.facility.name:
+            name = status.known.facility.name.text
+        elif status and status.registration:
+            name = status.registration.name
+        return f"{id[:100]} ({name[:100]})" if name else id[:100]
 
     def _add_incidents(self, digest: Digest) -> dict[str, str]:
         """Adds each change that is not yet sent. Returns the state of each ongoing incident."""

@@ -11,6 +11,7 @@ _SHORTEST_LINE, _LONGEST_LINE = 100, 400  # The shortest still has the time and 
 _HEADINGS: dict[AlertKind, str] = {
     "store": "Store",
     "request": "Status requests",
+    "hold": "Diversion policy",
     "restriction": "Restrictions",
     "ed": "ED status",
     "overdue": "Overdue",

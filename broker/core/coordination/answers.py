@@ -1,5 +1,6 @@
 """What counts as an answer to a status request, and what capacity an answer states."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Literal
 
@@ -7,6 +8,7 @@ from msgspec.structs import replace
 
 from broker.model import EmergencyDepartment, Facility, Status
 from broker.rules import parts
+from broker.rules.ambulances import DECIDING_PARTS, decide
 from broker.rules.availability import availability, ed_state, is_not_ok
 from broker.rules.merging import Stamp, Statement, merge
 from broker.rules.restrictions import ED
@@ -14,6 +16,7 @@ from broker.rules.status import CurrentStatus
 from broker.rules.status_requests import TRIAGE, RequestProgress, StatedCapacity, StatusRequest
 from broker.rules.words import means_unknown
 
+Answer = Literal["count", "status"]
 _ED_STATUS = "emergency_department.status"
 
 
@@ -25,7 +28,27 @@ class NewStatements:
         self._old = parts.split(before.known.facility) if before else {}
         self._new = parts.split(after.known.facility)
 
-    def answer_to(self, item: str) -> Literal["count", "status"] | None:
+    def answers_to(self, ask: Sequence[str]) -> dict[str, Answer | None]:
+        """A hospital that says it is closed has nothing to add for a coordinator of ambulances.
+
+        A request only for beds still wants them, as a closed ED does not close the wards.
+        """
+        answers = {item: self._answer_to(item) for item in ask}
+        is_about_the_ed = TRIAGE in ask or ED in ask
+        if is_not_ok(self._stated("status").status) or (is_about_the_ed and self._says_closed()):
+            return {item: answer or "status" for item, answer in answers.items()}
+        return answers
+
+    def _says_closed(self) -> bool:
+        if self._after.ambulances.state != "closed" or self._after.marks.retired:
+            return False
+        if any(map(self._is_newly_confirmed, DECIDING_PARTS)):
+            return True  # The person saw that it is closed, also if by an older restriction.
+        earlier = self._before.restrictions if self._before else ()
+        new = [each for each in self._after.restrictions if each not in earlier]
+        return any(decide(self._stated(part), new).state == "closed" for part in DECIDING_PARTS)
+
+    def _answer_to(self, item: str) -> Answer | None:
         """A part that is stated as unknown, or withdrawn, is no answer."""
         if item == TRIAGE:
             colours = map(self._department, parts.with_siblings(parts.TRIAGE))
@@ -59,14 +82,19 @@ class NewStatements:
     def _department(self, part: str) -> EmergencyDepartment:
         return self._stated(part).emergency_department or EmergencyDepartment()
 
+    def _is_newly_confirmed(self, part: str) -> bool:
+        stamp = self._after.known.stamp_of(part)
+        if stamp is None or stamp.confirmed_by is None or stamp.fresh_at < self._since:
+            return False
+        return self._before is None or stamp != self._before.known.stamp_of(part)
+
     def _stated(self, part: str) -> Facility:
         """The part's value if it was newly stated, and otherwise an empty one."""
         value, stamp = self._new.get(part), self._after.known.stamp_of(part)
         if value is None or stamp is None:
             return Facility()
         held = self._before.known.stamp_of(part) if self._before else None
-        is_confirmed = stamp.confirmed_by is not None and stamp.fresh_at >= self._since
-        if is_confirmed and stamp != held:
+        if self._is_newly_confirmed(part):
             return value
         if stamp.as_of < self._since:
             return Facility()
@@ -102,9 +130,7 @@ def stated_capacity(
         elif service and code in progress.counted and service.free is not None:
             beds[code] = service.free
     ed = ed_state(facility, overdue=status.overdue)
-    if ed in ("unknown", "overdue") and _is_closed_by_restriction(status, ED):
-        ed = "closed"
-    return StatedCapacity(ed, triage, beds, tuple(down))
+    return StatedCapacity(ed, triage, beds, tuple(down), status.ambulances.state)
 
 
 def _is_closed_by_restriction(status: CurrentStatus, what: str) -> bool:

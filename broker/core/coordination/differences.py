@@ -6,6 +6,7 @@ from typing import NamedTuple
 from broker.model import EmergencyDepartment, Facility, Status
 from broker.rules import parts
 from broker.rules.availability import (
+    EdState,
     are_all_down,
     ed_state,
     is_not_ok,
@@ -42,11 +43,12 @@ def differences(before: CurrentStatus | None, after: CurrentStatus) -> list[Diff
     shown = after.facility
     if before is None or before.marks.retired:
         found = [_FIRST] if after.has_reported else []
-        for each in _of_states(_NOTHING, shown):
+        for each in (*_of_the_ed(None, after), *_of_states(_NOTHING, shown)):
             if each.action in ("closed", "not_ok", "advisory", "down"):
                 found.append(each)
         return found + list(_of_marks(None, after))
-    found = [*_of_states(before.facility, shown), *_of_marks(before, after)]
+    found = [*_of_the_ed(before, after), *_of_states(before.facility, shown)]
+    found += _of_marks(before, after)
     if after.has_reported and not before.has_reported:
         return [_FIRST, *found]
     old, new = before.known.facility, after.known.facility
@@ -59,12 +61,29 @@ def differences(before: CurrentStatus | None, after: CurrentStatus) -> list[Diff
     return found
 
 
+def _of_the_ed(before: CurrentStatus | None, after: CurrentStatus) -> Iterator[Difference]:
+    was, action = _ed_action(before), _ed_action(after)
+    if was != action:
+        words = _ED_WORDS.get(action, action)
+        if after.ambulances.cause == "held_open":
+            words = "held open, on advisory"
+        yield Difference("ed", action, f"ED is {words}; it was {_ED_WORDS.get(was, was)}")
+
+
+def _ed_action(status: CurrentStatus | None) -> EdState:
+    """The answer for ambulances, in the words that these events were released with."""
+    if status is None or status.ambulances.state == "unknown":
+        return "unknown"
+    if status.ambulances.state == "open":
+        return "normal"
+    reported = ed_state(status.facility)
+    if status.ambulances.state == "advisory" and reported != "other":
+        return "advisory"
+    return reported  # A facility that is not OK and has no ED gets only the event `facility`.
+
+
 def _of_states(old: Facility, new: Facility) -> Iterator[Difference]:
     """Compares the facilities as they are shown, so ageing and restrictions count too."""
-    was, state = ed_state(old), ed_state(new)
-    if was != state:
-        text = f"ED is {_ED_WORDS.get(state, state)}; it was {_ED_WORDS.get(was, was)}"
-        yield Difference("ed", state, text)
     if is_not_ok(old.status) != is_not_ok(new.status):
         yield _down_or_up("facility", "The facility", [new.status])
     if is_trauma_down(old) != is_trauma_down(new):

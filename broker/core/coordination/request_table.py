@@ -4,7 +4,7 @@ from collections import Counter
 from datetime import datetime
 from typing import Literal
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from broker.core.access import Principal
 from broker.core.clock import Clock
@@ -14,6 +14,7 @@ from broker.core.coordination.status_requests import StatusRequests
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.model import Value
+from broker.rules.ambulances import AmbulanceState
 from broker.rules.availability import EdState
 from broker.rules.restrictions import ED
 from broker.rules.status_requests import TRIAGE, StatedCapacity, StatusRequest
@@ -28,6 +29,7 @@ class RequestRow(Value, frozen=True, kw_only=True):
     state: AnswerState
     reported: bool  # Whether it has ever reported.
     missing: tuple[str, ...]  # What it has yet to answer.
+    ambulances: AmbulanceState
     ed: EdState
     triage: dict[str, int]
     beds: dict[str, int]
@@ -109,6 +111,8 @@ class RequestTables:
             capacity = stated_capacity(
                 request, progress, status.aged(now, self._facilities.overdue_after)
             )
+        elif capacity.ed in ("closed", "not_ok"):
+            capacity = replace(capacity, ambulances="closed")  # Release 0.2 stored only `ed`.
         if status and (shown := status.facility.name):
             name = shown.text
         state: AnswerState = "waiting"
@@ -135,17 +139,23 @@ class RequestTables:
 def _totals(request: StatusRequest, rows: list[RequestRow]) -> RequestTotals:
     triage, beds = {}, {}
     if TRIAGE in request.ask:
-        is_closed = [row.ed in ("closed", "not_ok") for row in rows]
+        is_closed = [row.ambulances == "closed" for row in rows]
         given = (code for row in rows for code in row.triage)
         for code in dict.fromkeys([*_COLOURS, *given]):
             triage[code] = _sum(rows, code, [row.triage.get(code) for row in rows], is_closed)
     for code in request.ask:
         if code not in (TRIAGE, ED):
-            is_down = [code in row.down for row in rows]
+            is_down = [_has_none_to_give(row, code) for row in rows]
             beds[code] = _sum(rows, code, [row.beds.get(code) for row in rows], is_down)
     states = Counter(row.state for row in rows)
     counts = (states["waiting"], states["acknowledged"], states["answered"], states["late"])
     return RequestTotals(len(rows), *counts, triage, beds)
+
+
+def _has_none_to_give(row: RequestRow, code: str) -> bool:
+    """One that answered by being closed, and so gave no count, is not silent."""
+    has_answered_closed = row.ambulances == "closed" and code not in (*row.missing, *row.beds)
+    return code in row.down or has_answered_closed
 
 
 def _sum(

@@ -189,7 +189,7 @@ class StatusRequests:
     ) -> None:
         held = self._get(batch, request.id, after.id)
         statements = answers.NewStatements(before, after, request.opened)
-        given = {item: statements.answer_to(item) for item in request.ask}
+        given = statements.answers_to(request.ask)
         stated = tuple(item for item in request.ask if given[item] or item in held.stated)
         counted = tuple(i for i in request.ask if given[i] == "count" or i in held.counted)
         progress = replace(held, stated=stated, counted=counted)

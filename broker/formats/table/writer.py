@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from broker.formats.table.csv_writer import Cell, write_csv
 from broker.model import Dated, Facility
+from broker.rules.ambulances import AmbulanceState
 from broker.rules.availability import (
     Availability,
     availability,
-    ed_state,
     is_not_ok,
     wards_by_code,
 )
@@ -28,13 +28,14 @@ MEDIA_TYPES = {
     "csv": "text/csv; charset=utf-8",
     "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
 }
-_ED_STATUS = {"normal": "normal", "advisory": "advisory", "closed": "closed", "not_ok": "closed"}
+_ED_STATUS = {"open": "normal", "advisory": "advisory", "closed": "closed", "unknown": "unknown"}
 _STATUS = {True: "ok", False: "not_ok", None: "unknown"}
 _LONGEST = 32_000  # Characters. Excel's cells hold little more.
 
 
 class ExportedFacility(NamedTuple):
     facility: Facility
+    ambulances: AmbulanceState
     overdue: bool = False
 
 
@@ -49,7 +50,7 @@ class Table(NamedTuple):
 def write_status(shown: Iterable[ExportedFacility], form: str, *, drill: bool) -> bytes:
     """`form` is csv or xlsx. A count is written only if `availability` gives one."""
     mode = "drill" if drill else "live"
-    rows = (row for each in shown for row in _rows(each.facility, mode, overdue=each.overdue))
+    rows = (row for each in shown for row in _rows(each, mode))
     return _written(COLUMNS, ([row.get(column) for column in COLUMNS] for row in rows), form)
 
 
@@ -58,12 +59,10 @@ def write_template(form: str) -> bytes:
     return _written(TEMPLATE, [], form)
 
 
-def _rows(facility: Facility, mode: str, *, overdue: bool) -> Iterator[dict[str, Cell]]:
+def _rows(shown: ExportedFacility, mode: str) -> Iterator[dict[str, Cell]]:
+    facility, ambulances, overdue = shown
     latitude, longitude = facility.position or (None, None)
     department = facility.emergency_department
-    ed_status = _ED_STATUS.get(ed_state(facility), "unknown")
-    if overdue and ed_status == "normal":
-        ed_status = "unknown"
     is_ok = facility.status.is_ok if facility.status else None
     opening: dict[str, Cell] = {
         "id": facility.id,
@@ -72,7 +71,7 @@ def _rows(facility: Facility, mode: str, *, overdue: bool) -> Iterator[dict[str,
         "overdue": "yes" if overdue else "no",
         "mode": mode,
         "facility_status": _STATUS[None if overdue and is_ok else is_ok],
-        "ed_status": ed_status,
+        "ed_status": _ED_STATUS[ambulances],
         "status_as_of": _oldest([facility.status]),
         "ed_as_of": _oldest([department.traffic if department else None]),
         "kind": facility.kind,

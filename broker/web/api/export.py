@@ -96,7 +96,7 @@ async def get_table(
 ) -> Response:
     """Current status as a table, with a row for each facility and service."""
     statuses = current_statuses(facilities, committer, scope)
-    shown = (writer.ExportedFacility(status.facility, status.overdue) for status in statuses)
+    shown = (writer.ExportedFacility(s.facility, s.ambulances.state, s.overdue) for s in statuses)
     drill = config.mode == "drill"
     table = await asyncio.to_thread(writer.write_status, shown, format, drill=drill)
     name = "DRILL-status" if drill else "status"

@@ -33,13 +33,19 @@ from broker.rules.availability import availability
 from broker.rules.status import CurrentStatus, HistoryEntry
 from broker.web.api import answers
 from broker.web.api.searching import SearchParameters, SearchRunner
-from broker.web.api.tables import history_csv
+from broker.web.api.tables import history_csv, totals_csv
 from broker.web.auth.guard import Reader
 from broker.web.openapi import describe
 from broker.web.routing import Caveats, Given, Json, strict_router
 
 router = strict_router("/api")
 MAX_NAMED = 200  # Facilities in `closed` and in `unplaced`.
+_AREA_COLUMNS = {
+    None: (),
+    "state": ("state",),
+    "county": ("state", "county"),
+    "region": ("region",),
+}
 
 
 @router.get("/facilities", openapi_extra=describe(answers.FacilityPage))
@@ -77,28 +83,32 @@ async def list_facilities(
     return await searches.run(("list", search, limit, start, order), answer)
 
 
-@router.get("/totals", openapi_extra=describe(answers.Totals))
+@router.get("/totals", openapi_extra=describe(answers.Totals, text="text/csv"))
 async def get_totals(
     caveats: Caveats,
     searches: Given[SearchRunner],
     search: SearchParameters,
     by: Literal["state", "county", "region"] | None = None,
-) -> Json:
+    format: Literal["json", "csv"] = "json",
+) -> Response:
     """Free beds by service code. Overdue, not OK and unknown are counted apart, not added."""
 
-    def answer(listings: list[Listing]) -> Json:
+    def answer(listings: list[Listing]) -> Response:
         found = list(filter(search.matches, listings))
         areas: tuple[totals.AreaTotal, ...] = ()
         if by == "region":
             areas = totals.by_region(found, search.scope.regions)
         elif by:
             areas = totals.by_area(found, by)
+        if format == "csv":
+            sums = areas if by else [totals.total(found)]
+            return totals_csv(sums, _AREA_COLUMNS[by], _mode_of_csv(caveats))
         return Json(answers.Totals(totals.total(found), areas, _closed(found), **caveats()))
 
-    return await searches.run(("totals", search, by), answer)
+    return await searches.run(("totals", search, by, format), answer)
 
 
-@router.get("/totals/history", openapi_extra=describe(answers.PastTotals))
+@router.get("/totals/history", openapi_extra=describe(answers.PastTotals, text="text/csv"))
 async def get_past_totals(
     caveats: Caveats,
     searches: Given[SearchRunner],
@@ -109,7 +119,8 @@ async def get_past_totals(
     search: SearchParameters,
     hours: Annotated[int, Query(ge=1, le=24 * 366, description="How far back to go")] = 24,
     points: Annotated[int, Query(ge=2, le=200, description="The most to give")] = 25,
-) -> Json:
+    format: Literal["json", "csv"] = "json",
+) -> Response:
     """Totals at even steps up to now, of the facilities that match now."""
     async with searches.history_lock:
         found = await searches.run(
@@ -123,6 +134,8 @@ async def get_past_totals(
         past = await trends.totals_at(
             times, found, past_restrictions, store, facilities.overdue_after
         )
+    if format == "csv":
+        return await asyncio.to_thread(totals_csv, past, ["at"], _mode_of_csv(caveats))
     return Json(answers.PastTotals(past, **caveats()))
 
 
@@ -180,6 +193,13 @@ def _visible(id: str, facilities: Facilities, client: Principal) -> CurrentStatu
     if status is None or not client.sees(id):
         raise HTTPException(404, "no such facility")
     return status
+
+
+def _mode_of_csv(caveats: Caveats) -> str:
+    """A table has no place to say that newer reports are being refused."""
+    if caveats()["store_failing"]:
+        raise HTTPException(503, "the broker cannot store reports, so its status may be old")
+    return "drill" if caveats()["drill"] else "live"
 
 
 def _closed(listings: list[Listing]) -> tuple[answers.ClosedFacility, ...]:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, get_args
 
 from fastapi import APIRouter, Depends, Response
 from prometheus_client import CONTENT_TYPE_LATEST, PROCESS_COLLECTOR, generate_latest
@@ -18,6 +18,7 @@ from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.current import Facilities
 from broker.core.leased_tasks import LeasedTasks
 from broker.network.buffers import Buffers, MllpCounts
+from broker.rules.ambulances import AmbulanceState
 from broker.web.auth.guard import FullAdmin
 from broker.web.openapi import describe
 from broker.web.routing import Given, Json
@@ -64,6 +65,10 @@ class _Metrics:
         yield gauge("have_store_up", "Whether the store takes writes", not self.committer.failure)
         yield gauge("have_facilities", "Facilities known", len(statuses))
         yield gauge("have_facilities_overdue", "Overdue facilities", overdue)
+        by_state = gauge("have_ambulances", "Facilities by state for ambulances", labels=["state"])
+        for state in get_args(AmbulanceState):
+            by_state.add_metric([state], sum(each.ambulances.state == state for each in statuses))
+        yield by_state
         text = "Bytes received and not yet answered"
         yield gauge("have_read_buffer_bytes", text, self.buffers.used)
         yield counter("have_facility_changes", "Changes to facilities", self.facilities.changes)

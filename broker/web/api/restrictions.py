@@ -38,7 +38,8 @@ from broker.web.routing import Given, Json, strict_router
 router = strict_router("/api")
 _RESTRICTION_PATH = "/facilities/{id:path}/restrictions/{restriction}"
 _LONG_AGO = datetime(1970, 1, 1, tzinfo=UTC)
-_CSV_COLUMNS = (
+MAX_LISTED = 100_000
+CSV_COLUMNS = (
     *("id", "facility", "what", "level", "reason", "by", "client"),
     *("since", "until", "ended", "hours"),
 )
@@ -179,7 +180,7 @@ async def list_restrictions(
     active: bool | None = None,
     since: AwareDatetime | None = None,
     until: AwareDatetime | None = None,
-    limit: Annotated[int, Query(ge=1, le=100_000)] = 1000,
+    limit: Annotated[int, Query(ge=1, le=MAX_LISTED)] = 1000,
     format: Literal["json", "csv"] = "json",
     table: Annotated[Literal["episodes", "hours"], Query(description="For CSV")] = "episodes",
 ) -> Response:
@@ -217,8 +218,8 @@ async def list_restrictions(
     name = "restrictions"
     if len(found) > limit:
         name = f"restrictions-newest-{limit}-only"
-    rows = ((*(getattr(each, c) for c in _CSV_COLUMNS), config.mode) for each in listed)
-    return csv_file(name, (*_CSV_COLUMNS, "mode"), rows)
+    rows = ((*(getattr(each, c) for c in CSV_COLUMNS), config.mode) for each in listed)
+    return csv_file(name, (*CSV_COLUMNS, "mode"), rows)
 
 
 def _row(restriction: Restriction, now: datetime, window: Window) -> RestrictionRow:

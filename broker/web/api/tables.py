@@ -1,12 +1,15 @@
-"""CSV downloads, and the columns of a facility's history."""
+"""CSV downloads, and the columns of totals and of a facility's history."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC
+from typing import get_args
 
 from fastapi import Response
 
+from broker.core.facilities.totals import Total
 from broker.formats.table.csv_writer import Cell, write_csv
 from broker.model import Beds, EmergencyDepartment, Service, Status, Text
+from broker.rules.ambulances import AmbulanceState
 from broker.rules.status import HistoryEntry
 
 _HISTORY_COLUMNS = (
@@ -14,11 +17,30 @@ _HISTORY_COLUMNS = (
     *("service_code", "service_name", "service_is_ok", "available", "baseline"),
     *("facility_as_of", "ed_as_of", "service_as_of", "beds_as_of", "beds_were", "partial"),
 )
+_STATES = get_args(AmbulanceState)
+_BEDS = ("free", "over_capacity", "baseline", "counted", "unknown", "not_ok", "overdue")
+_TOTALS_COLUMNS = (
+    *("mode", "facilities", *(f"ambulances_{state}" for state in _STATES)),
+    *("service", *(f"service_{name}" for name in _BEDS)),
+)
 
 
 def csv_file(name: str, columns: Sequence[str], rows: Iterable[Sequence[Cell]]) -> Response:
     headers = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
     return Response(write_csv(columns, rows, UTC), media_type="text/csv", headers=headers)
+
+
+def totals_csv(totals: Iterable[Total], keys: Sequence[str], mode: str) -> Response:
+    """A row for each service of each total. `keys` are the fields that tell the totals apart."""
+    rows: list[Sequence[Cell]] = []
+    for total in totals:
+        opening = [*(getattr(total, key) for key in keys), mode, total.facilities]
+        opening += (total.ambulances.get(state, 0) for state in _STATES)
+        for service in total.services:
+            rows.append([*opening, service.code, *(getattr(service, name) for name in _BEDS)])
+        if not total.services:
+            rows.append([*opening, None, *(None for _ in _BEDS)])
+    return csv_file("totals", (*keys, *_TOTALS_COLUMNS), rows)
 
 
 def history_csv(name: str, reports: Iterable[HistoryEntry], mode: str) -> Response:

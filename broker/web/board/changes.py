@@ -56,9 +56,15 @@ async def get_changes(
     def names_of(listings: list[Listing]) -> dict[str, str]:
         return {each.status.id: each.name for each in filter(search.matches, listings)}
 
-    def keep(event: Event) -> bool:
-        is_wanted = event.kind in _STATES or (counts and event.kind in _COUNTS)
-        return is_wanted and event.facility in names
+    async def newest_of(kinds: set[str], limit: int) -> list[tuple[int, Event]]:
+        def keep(event: Event) -> bool:
+            return event.kind in kinds and event.facility in names
+
+        found = await events.find(LogFilter(only, None, known, since, limit), keep)
+        if known is not None and found.next is not None:
+            # These are the oldest of too many, and the newest matter more.
+            found = await events.find(LogFilter(only, None, None, since, limit), keep)
+        return found.events
 
     # The newest id is read first, so that no event can fall between two answers.
     newest = await events.find(LogFilter(None, None, None, None, 1), lambda _: True)
@@ -68,12 +74,12 @@ async def get_changes(
     names = await searches.run(("names", search), names_of)
     only = next(iter(names)) if len(names) == 1 else None  # The store can look one facility up.
     since = clock.now() - _RECENT
-    found = await events.find(LogFilter(only, None, known, since, _MAX_CHANGES), keep)
-    if known is not None and found.next is not None:
-        # These are the oldest of too many, and the newest matter more.
-        found = await events.find(LogFilter(only, None, None, since, _MAX_CHANGES), keep)
+    found = await newest_of(_STATES, _MAX_CHANGES)
+    if counts and len(found) < _MAX_CHANGES:
+        # Counts change often, so they get only the room that is left, and push out no closure.
+        found += await newest_of(_COUNTS, _MAX_CHANGES - len(found))
     changes = [
-        _recent_change(id, event, names[event.facility], restrictions) for id, event in found.events
+        _recent_change(id, event, names[event.facility], restrictions) for id, event in found
     ]
     changes.sort(key=lambda change: change.id, reverse=True)
     return Json(RecentChanges(changes, latest))

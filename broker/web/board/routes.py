@@ -10,8 +10,6 @@ from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.search import Listing
-from broker.rules.alarms import level_of_colours
-from broker.rules.availability import is_not_ok
 from broker.rules.scope import Scope
 from broker.web.api.searching import SearchParameters, SearchRunner
 from broker.web.auth.guard import AnyRole
@@ -20,15 +18,8 @@ from broker.web.routing import Given, Json, strict_router
 
 router = strict_router("/board", include_in_schema=False)
 # One letter for each facility. static/map/marks.js draws them.
-_MARKS = {
-    "normal": "n",
-    "advisory": "a",
-    "closed": "c",
-    "not_ok": "c",
-    "overdue": "o",
-    "other": "a",
-}
-_UNKNOWN, _FILTERED_OUT = "u", "-"
+_MARKS = {"open": "n", "advisory": "a", "closed": "c", "unknown": "u"}
+_OVERDUE, _FILTERED_OUT = "o", "-"
 
 
 # The id, name, position, city, county and state. A list is much smaller than an object.
@@ -94,16 +85,6 @@ def _site(listing: Listing) -> Site:
 
 
 def _mark(listing: Listing) -> str:
-    if is_not_ok(listing.facility.status) and not listing.overdue:
-        return _MARKS["not_ok"]  # Also where it has no emergency department.
-    mark = _MARKS.get(listing.ed, _UNKNOWN)
-    department = listing.facility.emergency_department
-    if department is None or listing.ed in ("overdue", "closed", "not_ok"):
-        return mark
-    # As in the matrix, a reported colour can make an open ED look worse, and never better.
-    level = level_of_colours((department.traffic, department.status))
-    if level == "critical":
-        return _MARKS["closed"]
-    if level == "warning":
-        return _MARKS["advisory"]
-    return mark
+    if listing.ambulances.cause == "overdue":
+        return _OVERDUE
+    return _MARKS[listing.ambulances.state]

@@ -2,8 +2,10 @@
 
 import asyncio
 import csv
+import io
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -11,7 +13,9 @@ import pytest
 from broker import parse_rtb
 from broker.core.coordination.restrictions import RequestedEnd, RestrictionRequest
 from broker.errors import ApplicationError, ConfigError
-from tests.support.harness import bearer, client
+from broker.store.sqlite.store import backup
+from tests.support.harness import bearer, client, run
+from tests.support.peers import until
 from tests.support.samples import public, qsb
 from tests.support.sources import CLIENTS, Sources
 
@@ -141,6 +145,77 @@ async def test_only_a_named_hold_overrides_a_report_and_only_the_closure_that_st
     city.wait(1)
     await city.report("closed")
     assert await city.answer() == "closed reported"
+
+
+@pytest.mark.parametrize(("overdue_after", "minutes"), [("6h", 61), ("30m", 31)])
+async def test_a_broker_downstream_closes_the_ed_again_while_its_link_is_down(
+    city, start, overdue_after, minutes
+):
+    feed = {"name": "city", "type": "upstream", "url": city.broker.mllp_url, "application": "DUTY"}
+    second = City(await start(clients=CLIENTS, feeds=[feed], overdue_after=overdue_after))
+
+    async def comes_to(cause):
+        statuses = second.broker.core.facilities.by_id
+        await until(lambda: "H" in statuses and statuses["H"].ambulances.cause == cause)
+
+    await city.divert("H")
+    await comes_to("restriction")
+    hold = await city.hold(region="City")
+    await comes_to("held_open")
+    await city.call("DUTY", "DELETE", f"/api/holds/{hold['id']}", 204)
+    await comes_to("restriction")
+    await city.hold(region="City")
+    await comes_to("held_open")
+    assert (await second.shown())["warnings"][0]["words"] == "HELD OPEN ED advisory: Full"
+    await city.broker.stop()
+    second.wait(minutes)
+    assert (await second.answer(), await second.ed()) == ("closed restriction", "closed")
+
+
+async def test_a_restore_does_not_bring_back_a_hold_that_may_have_been_ended(city, tmp_path):
+    db = Path(city.broker.settings["db"])
+    await city.divert("H")
+    await city.hold(region="City")
+    backup(db, tmp_path / "monday.db")
+    await city.broker.stop()
+    city.broker.settings["db"] = str(tmp_path / "new.db")
+    _, out, _ = await run("restore", tmp_path / "monday.db", "--db", tmp_path / "new.db")
+    assert "every hold has been ended" in out
+    await city.broker.start()
+    await city.traffic("normal")
+    assert await city.answer() == "closed restriction"
+    await city.divert("B")
+
+
+async def test_the_commands_and_the_tables(city):
+    async def command(*arguments):
+        token = bearer("DUTY")["Authorization"].removeprefix("Bearer ")
+        code, out, err = await run(*arguments, "--broker", city.broker.http_url, "--token", token)
+        assert code == 0, err
+        return out
+
+    def column(text, name):
+        return [row[name] for row in csv.DictReader(io.StringIO(text.removeprefix("\ufeff")))]
+
+    await city.divert("H", reason="=Full")
+    said = await command("holds", "start", "--region", "City", "--for", "1h", "--reason", "Surge")
+    assert "held open" in await command("facilities", "--ambulances", "advisory")
+    await command("holds", "end", said.partition(":")[0])
+    assert column(await command("holds", "list", "--format", "csv"), "facilities") == ["B; C; D; H"]
+    episodes = await command("episodes", "--id", "H", "--format", "csv")
+    assert column(episodes, "state") == ["closed", "advisory", "closed"]
+    assert column(await command("restrictions", "list", "--format", "csv"), "reason") == ["'=Full"]
+
+    async def text(path):
+        return (await city.broker.http("GET", path, headers=bearer("DUTY"))).text
+
+    assert column(await text("/api/totals?by=region&format=csv"), "ambulances_closed") == ["1"]
+    past = await text("/api/totals/history?points=2&format=csv")
+    assert column(past, "ambulances_open") == ["0", "3"]
+    assert 'have_ambulances{state="closed"} 1.0' in await text("/metrics")
+    (entry,) = (await city.broker.get("/fhir/Group?managing-entity=H", "DUTY"))["entry"]
+    (answer,) = (e for e in entry["resource"]["extension"] if e["url"].endswith("/ambulances"))
+    assert answer["extension"][0] == {"url": "state", "valueString": "closed"}
 
 
 async def test_two_nodes_start_one_hold(start, postgres):

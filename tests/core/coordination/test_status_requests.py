@@ -29,6 +29,27 @@ async def states(broker, path, who="duty"):
     return {row["id"]: row["state"] for row in (await broker.get(f"/api{path}", who))["facilities"]}
 
 
+async def test_a_hospital_that_says_it_is_closed_has_answered(broker):
+    closed = {"emergency_department": {"traffic": {"status": "closed"}}}
+    for id in "ABCDEF":
+        await update(broker, closed if id == "E" else NORMAL, id)
+    broker.clock.advance(2)
+    path = await ask(broker, facilities=list("ABCDEF"), ask=["triage", "burnUnit"])
+    beds = await ask(broker, facilities=list("ABC"), ask=["burnUnit"])
+    await update(broker, closed, "A")
+    await update(broker, {"status": {"is_ok": False}}, "B")
+    for id, level in (("C", "closed"), ("D", "advisory")):
+        body = {"what": "ed", "reason": "Full", "level": level}
+        await call(broker, "POST", f"/facilities/{id}/restrictions", body, 201)
+    await update(broker, {"remarks": "Its closure is older than the request"}, "E")
+    assert list((await states(broker, path)).values()) == ["answered"] * 3 + ["waiting"] * 3
+    assert list((await states(broker, beds)).values()) == ["waiting", "answered", "waiting"]
+    await call(broker, "POST", "/facilities/E/confirm")
+    totals = (await broker.get(f"/api{path}"))["totals"]
+    burns = totals["beds"]["burnUnit"]
+    assert (totals["answered"], burns["closed"], burns["silent"]) == (4, 4, 2)
+
+
 async def test_a_whole_request_across_a_restart(start, db):
     broker = await start(db=db)
     for id in "ABCD":

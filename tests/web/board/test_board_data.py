@@ -74,6 +74,21 @@ async def test_a_dispatcher_sees_changes_and_names_within_its_bounds_and_not_who
     assert (await broker.http("GET", "/board/changes", headers=sender)).status_code == 403
 
 
+async def test_an_overdue_ed_is_never_normal_and_counts_push_out_no_closure(start):
+    broker = await start(overdue_after="1h")
+    await publish(broker, hospital("A", ed="normal"))
+    diversion = {"what": "ed", "reason": "Full", "for": "2h"}
+    await broker.http("POST", "/api/facilities/A/restrictions", json=diversion)
+    broker.clock.advance(7300)
+    await broker.core.ageing.catch_up()
+    for count in range(31):
+        beds = {"services": [{"code": "burnUnit", "beds": {"available": count}}]}
+        await broker.http("PATCH", "/api/facilities/A", json=beds)
+    changes = (await broker.get("/board/changes?id=A&counts=true"))["changes"]
+    assert [each["action"] for each in changes if each["kind"] == "ed"] == ["unknown", "closed"]
+    assert (len(changes), changes[0]["text"]) == (30, "burnUnit 29 to 30")
+
+
 async def test_of_too_many_changes_the_newest_are_given(start):
     broker = await start()
     await publish(broker, *(hospital(f"{n}", ed="closed") for n in range(40)))

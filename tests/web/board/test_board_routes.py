@@ -151,7 +151,7 @@ async def test_a_colour_makes_a_mark_on_the_map_worse_and_never_better(start):
     }.items():
         update = {"emergency_department": department}
         assert (await broker.http("PATCH", f"/api/facilities/{id}", json=update)).status_code == 200
-    assert (await broker.get("/board/map"))["marks"] == "caca"
+    assert (await broker.get("/board/map"))["marks"] == "aaca"
 
 
 async def test_the_page_may_load_nothing_from_elsewhere_but_tiles(broker, start):

@@ -69,6 +69,8 @@ class FacilityDetail(Detail, frozen=True):
     colour: str = ""
     ed_ok: bool | None = None
     ed_traffic: str = ""
+    ed_colour: str = ""  # Only one that is not green, as that makes the ED an advisory.
+    ed_traffic_colour: str = ""
     latitude: float | None = None
     longitude: float | None = None
     county: str = ""
@@ -113,6 +115,8 @@ class FacilityDetail(Detail, frozen=True):
             colour=status.colour,
             ed_ok=ed_status.is_ok,
             ed_traffic=traffic.status,
+            ed_colour=_unless_green(ed_status.colour),
+            ed_traffic_colour=_unless_green(traffic.colour),
             latitude=latitude,
             longitude=longitude,
             county=address.county,
@@ -152,9 +156,12 @@ class FacilityDetail(Detail, frozen=True):
         if self.county or self.state:
             addresses = (model.Address(county=self.county, state=self.state),)
         traffic = model.Traffic(
-            self.ed_traffic, as_of=self.ed_traffic_as_of, was=self.ed_traffic_was
+            self.ed_traffic,
+            self.ed_traffic_colour,
+            as_of=self.ed_traffic_as_of,
+            was=self.ed_traffic_was,
         )
-        ed_status = _status(self.ed_ok, "", self.ed_as_of, self.ed_was)
+        ed_status = _status(self.ed_ok, self.ed_colour, self.ed_as_of, self.ed_was)
         department = model.EmergencyDepartment(ed_status, unless_empty(traffic))
         location = None
         if self.latitude is not None and self.longitude is not None:
@@ -167,6 +174,20 @@ class FacilityDetail(Detail, frozen=True):
             adult_trauma=_centre(self.adult_trauma_ok, self.adult_trauma_as_of),
             pediatric_trauma=_centre(self.pediatric_trauma_ok, self.pediatric_trauma_as_of),
         )
+
+
+def _unless_green(colour: str) -> str:
+    return "" if colour == "green" else colour
+
+
+class AmbulancesDetail(Detail, frozen=True):
+    """The broker's answer for ambulances. It is never read, as each broker decides its own."""
+
+    URL = f"{OURS}/ambulances"
+    state: str = ""
+    cause: str = ""
+    reason: str = ""
+    until: Instant | None = None
 
 
 class Closure(Detail, frozen=True):

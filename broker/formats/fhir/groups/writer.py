@@ -6,7 +6,13 @@ from typing import Protocol
 from msgspec import Raw
 
 from broker.formats.fhir.groups import codes
-from broker.formats.fhir.groups.details import FacilityDetail, Snapshot, clean
+from broker.formats.fhir.groups.details import (
+    AmbulancesDetail,
+    Detail,
+    FacilityDetail,
+    Snapshot,
+    clean,
+)
 from broker.formats.fhir.groups.summaries import GroupSummary, closures, stale_wards, summaries
 from broker.formats.fhir.resources import (
     Bundle,
@@ -27,6 +33,7 @@ from broker.formats.fhir.resources import (
     encode,
 )
 from broker.model import Facility, Organization
+from broker.rules.ambulances import Ambulances
 from broker.rules.marks import NO_MARKS, Marks
 from broker.rules.status import CurrentStatus
 
@@ -41,7 +48,12 @@ class Identified(Protocol):
 def current_groups(status: CurrentStatus, *, drill: bool) -> list[Group]:
     reporter = status.source.header.organization
     return groups(
-        status.facility, reporter, drill=drill, overdue=status.overdue, marks=status.marks
+        status.facility,
+        reporter,
+        drill=drill,
+        overdue=status.overdue,
+        marks=status.marks,
+        ambulances=status.ambulances,
     )
 
 
@@ -52,16 +64,19 @@ def groups(
     drill: bool,
     overdue: bool = False,
     marks: Marks = NO_MARKS,
+    ambulances: Ambulances | None = None,
 ) -> list[Group]:
     """One for each of `summaries(facility)`, in that order."""
     counted = summaries(facility)
     name = clean(facility.name.text) if facility.name else ""
     last_update = facility.last_update.isoformat() if facility.last_update else ""
-    shared = (
+    shared: list[Detail] = [
         FacilityDetail.of(facility, reporter, marks),
         *closures(facility),
         *stale_wards(facility),
-    )
+    ]
+    if answer := ambulances:
+        shared.append(AmbulancesDetail(answer.state, answer.cause, answer.reason, answer.until))
     packed = (detail.packed() for detail in shared)
     site = [extension for extension in packed if extension.extension]
     manager = Reference(identifier=manager_id(facility), display=name)
