@@ -111,7 +111,7 @@ def list_clients(config: RequiredConfig, format: options.TableOrJson = ListForma
     elif rows:
         print_table(("Name", "Roles", "Facilities", "Known by"), map(_row, rows))
     else:
-        print("there are no clients, so whoever connects has every role")
+        print("the file has no clients, so until an account is stored everyone has every role")
 
 
 @clients.command()

@@ -89,7 +89,7 @@ class Access:
         feeds = {feed.name: principal_of_feed(feed) for feed in config.feeds}
         # The file has the last word on a name, as it is the one thing that only an operator edits.
         in_file = {each.name for each in config.clients} | feeds.keys()
-        stored = [each for each in self._systems if not each.removed and each.name not in in_file]
+        stored = [each for each in self._systems if each.is_usable and each.name not in in_file]
         systems = [principal_of_client(each, regions, is_stored=False) for each in config.clients]
         systems += [principal_of_client(each.client, regions, is_stored=True) for each in stored]
         if self.is_open:

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from msgspec import Struct
+from pydantic import ValidationError
 
 from broker.config.settings import Client, Role, Sees
 from broker.core.access.bounds import Bounds, Regions, granted
@@ -81,6 +82,14 @@ class System(Struct, frozen=True, omit_defaults=True, dict=True):
     mapping: bytes = b""
     beds: tuple[ListedBed, ...] = ()
     removed: bool = False
+
+    @property
+    def is_usable(self) -> bool:
+        """A node of an older release may not know a setting, and must still admit the others."""
+        try:
+            return not self.removed and bool(self.client)
+        except ValidationError:
+            return False
 
     @cached_property
     def client(self) -> Client:

@@ -119,7 +119,7 @@ class Accounts:
         if actor.is_person:
             return _Admins(lasting, expiring)  # Nothing shows that anyone still has a token.
         clients = [(each, False) for each in self.access.config.clients]
-        clients += [(each.client, True) for each in self.systems_in(batch)]
+        clients += [(each.client, True) for each in self.systems_in(batch) if each.is_usable]
         for client, is_stored in clients:
             bounds = bounds_of(client, is_stored=is_stored)
             lasting += bool(client.token_sha256) and _is_full_admin(client.roles, bounds)

@@ -150,6 +150,10 @@ def _tls(config: Config, found: ConfigFindings) -> None:
             if remote.ca or remote.cert or remote.key:
                 network.client_tls(remote.ca, remote.cert, remote.key)
             http_proxy(remote)
+    for name, server in (("mail", config.mail), ("sso", config.sso)):
+        if server and server.ca:
+            with found.catching(name):
+                network.client_tls(server.ca, None, None)
 
 
 def _expiries(config: Config, found: ConfigFindings) -> None:
@@ -166,7 +170,9 @@ def _expiries(config: Config, found: ConfigFindings) -> None:
 def _clients(config: Config, found: ConfigFindings) -> None:
     found.errors += mllp_conflicts(config)
     if not config.clients and not found.errors:
-        found.warnings.append("there are no [[clients]], so whoever connects has every role")
+        found.warnings.append(
+            "there are no [[clients]], so until an account is stored everyone has every role"
+        )
     for client in config.clients:
         problems = []
         if client.application and not (client.networks or client.certificate):

@@ -33,6 +33,8 @@ router = strict_router("/api/clients")
 MAX_OVERLAP = 30 * 86400.0
 _SETTINGS = {"type": "object", "description": "A client's settings, as in the configuration"}
 _EXAMPLE = {"name": "valley-his", "roles": ["publish"], "facilities": ["VALLEY"]}
+_MAPPING = {"schema": TEXT, "example": 'id = "Code"\n\n[beds.burnUnit]\navailable = "Burn"\n'}
+_BEDS = {"schema": TEXT, "example": "location,facility,service\nBURN^1^A,VALLEY,burnUnit\n"}
 _Lines = Annotated[tuple[Line, ...], Field(max_length=1000)]
 
 
@@ -140,7 +142,7 @@ class _Answers:
         in_file = (each for each in self._config.clients if is_within(each, admin, is_stored=False))
         found = [self.of_client(client) for client in in_file]
         for system in systems.by_name.values():
-            if not system.removed and is_within(system.client, admin, is_stored=True):
+            if system.is_usable and is_within(system.client, admin, is_stored=True):
                 found.append(self.of(system))
         return sorted(found, key=lambda each: each.name.casefold())
 
@@ -232,7 +234,7 @@ async def end_old_token(name: str, systems: Given[Systems], admin: Admin) -> Res
 
 @router.put(
     "/{name}/mapping",
-    openapi_extra=describe(SystemClient, body={"application/toml": {"schema": TEXT}}),
+    openapi_extra=describe(SystemClient, body={"application/toml": _MAPPING}),
 )
 async def upload_mapping(
     name: str,
@@ -257,9 +259,7 @@ async def remove_mapping(name: str, systems: Given[Systems], admin: Admin) -> Re
     return Response(status_code=204)
 
 
-@router.put(
-    "/{name}/beds", openapi_extra=describe(SystemClient, body={"text/csv": {"schema": TEXT}})
-)
+@router.put("/{name}/beds", openapi_extra=describe(SystemClient, body={"text/csv": _BEDS}))
 async def upload_beds(
     name: str,
     request: Request,

@@ -160,6 +160,10 @@ _EXAMPLE = {
 }
 
 
+_STAFF = "name,email,roles,regions\nDispatcher,dispatch@coast.example,subscribe,Coast\n"
+_STAFF_LIST = {"text/csv": {"schema": TEXT, "example": _STAFF}}
+
+
 @router.get("", openapi_extra=describe(list[User]))
 async def list_users(
     people: Given[People], committer: Given[Committer], answers: Answers, caller: Manager
@@ -189,7 +193,7 @@ async def add_user(
     return Json(answers.invite(links[0]), 201)
 
 
-@router.post("/import", openapi_extra=describe(StaffImport, body={"text/csv": {"schema": TEXT}}))
+@router.post("/import", openapi_extra=describe(StaffImport, body=_STAFF_LIST))
 async def import_users(
     request: Request,
     config: Given[Config],
@@ -201,7 +205,7 @@ async def import_users(
     """Invites everyone in a CSV file or a workbook, all or none. It changes no existing account."""
     body = await read_body(request, staff.MAX_SIZE, config.limits)
     rows = await asyncio.to_thread(staff.read_staff, body)
-    new = _people_of(rows, _FacilityIds(registry, caller), config.timezone)
+    new = _people_of(rows, _Places(registry, caller), config.timezone)
     links = await actions.outcome_of(people.add(new, caller))
     added = {link.person.email for link in links}
     existing = [each.email for each in new if each.email not in added]
@@ -262,17 +266,24 @@ def bounds_warnings(
     return warnings
 
 
-class _FacilityIds:
-    """A staff list may call a hospital by its name or an alias."""
+class _Places:
+    """A staff list may call a hospital by its name or an alias, and spell a region in any case."""
 
     def __init__(self, registry: Registry, caller: Principal) -> None:
         self._registry, self._resolve, self._caller = registry, registry.resolver(), caller
         self._by_name: dict[str, list[str]] = {}
+        self._regions: dict[str, set[str]] = {}
         for id, entry in registry.by_id.items():
             if caller.covers(id) and not entry.retired:
                 self._by_name.setdefault(entry.name.casefold(), []).append(id)
+                for region in entry.regions:
+                    self._regions.setdefault(region.casefold(), set()).add(region)
 
-    def of(self, given: str) -> str:
+    def region(self, given: str) -> str:
+        spellings = self._regions.get(given.casefold(), set())
+        return min(spellings) if len(spellings) == 1 else given
+
+    def facility(self, given: str) -> str:
         id = self._resolve(given)
         if self._caller.covers(id) and (
             id in self._registry.by_id or self._registry.has_reported(id)
@@ -284,7 +295,7 @@ class _FacilityIds:
         return named[0]
 
 
-def _people_of(rows: list[staff.StaffRow], ids: _FacilityIds, zone: tzinfo) -> list[NewPerson]:
+def _people_of(rows: list[staff.StaffRow], places: _Places, zone: tzinfo) -> list[NewPerson]:
     people, faults = [], []
     first_rows: dict[str, int] = {}
     for row in rows:
@@ -294,7 +305,9 @@ def _people_of(rows: list[staff.StaffRow], ids: _FacilityIds, zone: tzinfo) -> l
             person = actions.validated(row.fields, NewUser).person(zone)
             if (first := first_rows.setdefault(person.email, row.number)) != row.number:
                 raise ApplicationError(f"{person.email} is also in row {first}")
-            people.append(person._replace(facilities=tuple(map(ids.of, person.facilities))))
+            facilities = tuple(map(places.facility, person.facilities))
+            regions = tuple(map(places.region, person.regions))
+            people.append(person._replace(facilities=facilities, regions=regions))
         except ApplicationError as fault:
             faults.append(f"row {row.number}, {fault}")
     if len(faults) > _MOST_FAULTS:

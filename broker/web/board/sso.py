@@ -69,7 +69,7 @@ async def finish_sign_on(
         person = await _admitted(identity, sign_in)
     except SignOnRefused as refusal:
         return _turned_away(request, config, refused, refusal)
-    response = RedirectResponse(f"{letters.board_url(request, config)}/#/", 303)
+    response = RedirectResponse(f"{letters.board_url(request, config)}/", 303)
     await begin_for_person(request, response, config, logins, person)
     cookies.put(request, response, config, "", timedelta(), _COOKIE)
     return response

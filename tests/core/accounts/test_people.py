@@ -3,7 +3,7 @@
 import asyncio
 import ssl
 import threading
-from datetime import timedelta
+from datetime import date, timedelta
 
 import httpx
 import pytest
@@ -273,13 +273,16 @@ async def test_150_staff_arrive_from_one_table(broker, saved):
     for n in range(150):
         place = ("A", "hospital b", "a; C")[n % 3]
         rows.append([f"Nurse {n}", "ED", f" N{n}@Example.org", "Publish, subscribe", place, ""])
-    rows[3][5] = "2999-01-31"
+    rows[2].append("Region")
+    for row in rows[3:]:
+        row.append("coast")
+    rows[3][5] = date(2999, 1, 31)
     bad = [
         *rows,
-        ["Again", "", "n1@example.org", "publish", "", ""],
-        ["X", "", "x", "publish", "", ""],
-        ["Y", "", "y@example.org", "nurse", "", ""],
-        ["Z", "", "z@example.org", "publish", "", "1/2/31"],
+        ["Again", "", "n1@example.org", "publish", "", "", ""],
+        ["X", "", "x", "publish", "", "", ""],
+        ["Y", "", "y@example.org", "nurse", "", "", ""],
+        ["Z", "", "z@example.org", "publish", "", "1/2/31", ""],
     ]
     error = (await api(broker, "ops", "POST /api/users/import", 400, content=saved(bad)))["error"]
     for words in (
@@ -297,6 +300,7 @@ async def test_150_staff_arrive_from_one_table(broker, saved):
         ["publish", "subscribe"],
         "2999-02-01T00:00:00Z",
     )
+    assert (added[0]["regions"], added[0]["warnings"]) == (["Coast"], [])
     again = await api(broker, "ops", "POST /api/users/import", content=saved(rows))
     assert (again["added"], len(again["existing"])) == ([], 150)
     await logged_in(broker, await accept(broker, added[149]["invite"]))

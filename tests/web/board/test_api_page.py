@@ -32,16 +32,19 @@ async def test_every_route_that_reads_a_body_has_an_example_that_works(start, tm
     async def post(path, **body):
         return (await broker.http("POST", path, json=body, headers=bearer("ops"))).json()
 
-    await broker.http("PUT", "/api/registry/EXAMPLE", json={}, headers=bearer("ops"))
+    await broker.http(
+        "PUT", "/api/registry/EXAMPLE", json={"regions": ["City"]}, headers=bearer("ops")
+    )
     status = {"status": {"is_ok": True}}
     await broker.http("PATCH", "/api/facilities/EXAMPLE", json=status, headers=bearer("ops"))
     restriction = await post("/api/facilities/EXAMPLE/restrictions", what="ed", reason="Full")
     request = await post("/api/requests", title="Crash", facilities=["EXAMPLE"])
+    person = await post("/api/users", name="Nurse", email="n@example.org", roles=["publish"])
     api = await broker.get("/openapi.json")
     assert "Facility" in api["components"]["schemas"]
     for path, operations in api["paths"].items():
         for method in operations.keys() & {"post", "put", "patch"}:
-            if path.endswith(("/close", "/_search")):
+            if path.endswith(("/close", "/_search", "/invite")):
                 continue
             content = operations[method]["requestBody"]["content"]
             examples = {
@@ -49,7 +52,8 @@ async def test_every_route_that_reads_a_body_has_an_example_that_works(start, tm
             }
             assert examples, path
             id = request["id"] if "/requests" in path else "EXAMPLE"
-            url = path.format(id=id, restriction=restriction["id"])
+            id = person["id"] if "/users" in path else id
+            url = path.format(id=id, restriction=restriction["id"], name="valley-his")
             for kind, example in examples.items():
                 body = example if isinstance(example, str) else json.dumps(example)
                 headers = bearer("ops") | {"Content-Type": kind}

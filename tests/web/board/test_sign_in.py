@@ -1,6 +1,7 @@
 """Getting in as a person, in a browser: by invitation, by password and by single sign-on."""
 
 import logging
+import re
 import socket
 from urllib.parse import parse_qs, urlsplit
 
@@ -8,6 +9,7 @@ import httpx
 import oidc_provider_mock
 import pytest
 from authlib.oauth2.rfc7636 import create_s256_code_challenge
+from flask import request
 from playwright.async_api import expect
 
 from tests.support.people import OPS, PASSWORD, accept, api, mail_server, register, sign_in, user
@@ -39,7 +41,7 @@ async def test_a_nurse_joins_forgets_her_password_and_is_put_out(page, start):
         await expect(page.get_by_text("too easy to guess")).to_be_visible()
         await choose(page, PASSWORD)
         await expect(page.locator("#link")).to_have_text("Live")
-        assert "code" not in page.url
+        assert page.url == f"{broker.http_url}/#/update"
 
         await page.goto(made["invite"])
         await expect(page.get_by_text("This link no longer works")).to_be_visible()
@@ -73,10 +75,14 @@ def provider(caplog):
 
         @server.app.before_request
         def keep():
-            from flask import request
-
             if "code" in request.form:
                 server.forms.append(request.form.to_dict())
+
+        @server.app.after_request
+        def stay_offline(response):
+            if response.mimetype == "text/html":  # Its page asks the internet for a style sheet.
+                response.data = re.sub(rb"<link[^>]*>", b"", response.data)
+            return response
 
         yield server
 
@@ -93,8 +99,6 @@ async def test_single_sign_on_admits_only_whom_it_should(page, start, provider, 
     made = await api(broker, "ops", "POST /api/users", 201, json=user("nurse", "subscribe"))
     assert (await accept(broker, made["invite"])).status_code == 403
     assert (await sign_in(broker, "nurse")).status_code == 403
-    # The mock's own page asks for a style sheet from the internet.
-    await page.route("https://**/*", lambda route: route.abort())
 
     async def sign_on(claims=VERIFIED, subject="7", press="Authorize", **forged):
         httpx.put(f"{provider.url}/users/{subject}", json=claims, verify=False, trust_env=False)

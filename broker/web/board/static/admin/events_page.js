@@ -80,7 +80,10 @@ const row = (event, names) => ({
     event.text,
     event.facility &&
       h("a", { href: link("events", { facility: event.facility }) }, names.of(event.facility)),
-    badge(toneOfEvent(event), `${kindName(event.kind)}: ${event.action.replace("_ok", " OK")}`),
+    badge(
+      toneOfEvent(event),
+      `${kindName(event.kind)}: ${event.action.replace("_ok", " OK").replaceAll("_", " ")}`,
+    ),
     event.person || event.who || h("span.none", "–"),
     dateAndTime(event.at),
   ],

@@ -77,7 +77,7 @@ class LoginScreens {
 
   #done() {
     // This also takes an invitation's code out of the browser's history.
-    if (isLoginAddress()) history.replaceState(null, "", "#/");
+    if (isLoginAddress()) history.replaceState(null, "", location.pathname);
     this.finish();
   }
 

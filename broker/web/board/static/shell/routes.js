@@ -16,7 +16,7 @@ const UPDATERS = ["publish", "coordinate"];
 const COORDINATORS = ["coordinate"];
 const ADMINS = ["admin"];
 // Up to this many tabs are all shown. With more, only the current group's are.
-const SHORT_MENU = 6;
+const SHORT_MENU = 7;
 
 /** @type {(path: string, tab: string, roles: string[], module: Route["module"]) => Route} */
 const page = (path, tab, roles, module) => ({ path, tab, roles, module });
