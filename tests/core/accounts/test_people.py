@@ -12,6 +12,7 @@ from aiosmtpd.smtp import AuthResult
 
 from broker.core.accounts import passwords
 from broker.errors import Unavailable
+from broker.kit.demo import accounts, senders
 from broker.network import mail as mailing
 from broker.web.auth import attempts
 from tests.support.harness import bearer, client, run
@@ -424,3 +425,30 @@ async def test_the_commands_take_a_region_from_init_through_a_kill(spawn, tmp_pa
     assert [each["name"] for each in await api(broker, holding(token), "GET /api/clients")] == [
         "admin"
     ]
+
+
+async def test_a_restore_brings_back_no_access_that_was_taken_away(broker, tmp_path):
+    db, backup = broker.settings["db"], tmp_path / "backup"
+    path, _ = await join(broker, "leaver", "subscribe")
+    await join(broker, "nurse", "subscribe")
+    system = {"name": "ems", "roles": ["subscribe"]}
+    leaked = (await api(broker, "ops", "POST /api/clients", 201, json=system))["token"]
+    assert (await run("backup", backup, "--db", db))[0] == 0
+    await api(broker, "ops", f"DELETE {path}", 204)
+    await api(broker, "ops", "POST /api/clients/ems/token")
+    await broker.stop()
+    assert (await run("restore", backup, "--db", db))[0] == 0
+    await broker.start()
+    assert [(await sign_in(broker, name)).status_code for name in ("leaver", "nurse")] == [401, 204]
+    await api(broker, holding(leaked), "GET /api/facilities", 401)
+
+
+async def test_the_demos_people_work_only_in_the_demo_and_leave_it_open(start):
+    broker = await start(mode="drill")
+    broker.core.access.use_demo(senders.CLIENTS.values())
+    login = {"email": "nurse@demo.example", "password": await accounts.add_people(broker.core)}
+    nurse = await logged_in(broker, await broker.http("POST", "/board/sign-in", json=login))
+    await api(broker, nurse, "GET /api/users", 403)
+    await api(broker, {}, "GET /api/users")
+    await broker.restart(clients=[OPS])
+    await api(broker, {}, "POST /board/sign-in", 403, json=login)
