@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from broker.model import Facility, Value
 from broker.rules.ambulances import Ambulances, AmbulanceState, decide
 from broker.rules.availability import EMERGENCY
+from broker.rules.holds import has_met_threshold
 from broker.rules.restrictions import Restriction
 from broker.rules.status import CurrentStatus, HistoryEntry
 
@@ -24,7 +25,7 @@ class Episode(Value, frozen=True):
     reason: str
     since: datetime
     until: datetime | None = None  # Absent while it lasts.
-    who: str = ""  # Who began it. It is empty where time did, and on an open broker.
+    who: str = ""  # Who began it. It is empty where time or a policy did, and on an open broker.
 
 
 def of_change(before: CurrentStatus | None, after: CurrentStatus, who: str) -> list[Episode]:
@@ -33,6 +34,8 @@ def of_change(before: CurrentStatus | None, after: CurrentStatus, who: str) -> l
         return []
     assert after.ambulances.since
     episodes = ended(before, after.ambulances.since) if before else []
+    if before and has_met_threshold(before.holds, after.holds):
+        who = ""
     if answer := after.running_answer:
         episodes.append(_episode(after.id, answer, who))
     return episodes

@@ -50,6 +50,7 @@ class HeldOpen(Value, frozen=True):
     since: datetime
     until: datetime
     closure: ReportedClosure | None = None  # The one that it overrides, until that changes.
+    automatic: bool = False
 
 
 def reported_closure(known: Known) -> ReportedClosure | None:
@@ -81,6 +82,12 @@ def lifted(
         traffic = replace(department.traffic, status="advisory", colour="")
         facility = replace(facility, emergency_department=replace(department, traffic=traffic))
     return facility, [each for each in restrictions if not each.is_diversion]
+
+
+def has_met_threshold(before: Sequence[HeldOpen], after: Sequence[HeldOpen]) -> bool:
+    """Then the policy opened this ED, and not the hospital whose closure met the threshold."""
+    earlier = {each.id for each in before}
+    return any(each.automatic and each.id not in earlier for each in after)
 
 
 def last_to_end(holds: Sequence[HeldOpen]) -> HeldOpen:

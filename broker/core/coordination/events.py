@@ -13,6 +13,7 @@ from broker.core.coordination.differences import Difference, differences
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.rules.events import Event
+from broker.rules.holds import has_met_threshold
 from broker.rules.registry import Registration
 
 _LONGEST_TEXT = 1000
@@ -76,8 +77,9 @@ class Events:
         for earlier_entry, entry in self._registrations.in_step(batch):
             self._registered(batch, earlier_entry, entry)
         for before, after in self._facilities.in_step(batch):
+            by_policy = has_met_threshold(before.holds if before else (), after.holds)
             for difference in differences(before, after):
-                self.add(batch, after.id, difference)
+                self.add(batch, after.id, difference, by_time=by_policy and difference.kind == "ed")
 
     def _registered(self, batch: Changes, before: Registration | None, after: Registration) -> None:
         id = after.id

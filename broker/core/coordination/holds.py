@@ -110,7 +110,7 @@ class Holds:
             if status := self._facilities.get(batch, id):
                 closure = None if hold.region else reported_closure(status.known)
                 if closure or any(each.is_diversion for each in status.restrictions):
-                    held = HeldOpen(hold.id, hold.since, hold.until, closure)
+                    held = HeldOpen(hold.id, hold.since, hold.until, closure, is_automatic)
                     self._facilities.put(batch, replace(status, holds=(*status.holds, held)))
         return hold
 

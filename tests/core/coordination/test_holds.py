@@ -102,6 +102,9 @@ async def test_a_hold_ends_once_and_those_that_stay_closed_start_no_other(city):
         await city.divert(id)
     await city.broker.restart()
     assert await city.answer() == "advisory held_open"
+    for kind, query in (("episodes", ""), ("events", "&kind=ed")):
+        newest_first = (await city.broker.get(f"/api/{kind}?facility=H{query}", "DUTY"))[kind]
+        assert [each.get("who", "") for each in newest_first[:2]] == ["", "DUTY"]
     city.wait(61)
     assert await city.answer() == "closed restriction"
     await asyncio.gather(*(city.broker.core.holds.close_expired() for _ in range(2)))
