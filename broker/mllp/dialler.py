@@ -2,11 +2,12 @@
 
 import asyncio
 import ssl
+from contextlib import suppress
 
 from broker import network
 from broker.config.settings import Client, Config
 from broker.core.commit.leases import Leases
-from broker.core.delivery.channel import Channel
+from broker.core.delivery.channel import Channel, LastMessage
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.errors import Refusal
 from broker.formats.hl7v2 import er7
@@ -46,6 +47,16 @@ class OutboundConnection(Connection):
         self.record_fault(fault, "refused", f"the reply is not an ACK: {refusal}")
 
 
+class _LastConnection(Connection):
+    """It carries no status, so it needs no lease, and it is closed before any answer."""
+
+    def frame_received(self, payload: bytes) -> None:
+        pass
+
+    def frame_dropped(self, fault: FramingFault, refusal: Refusal) -> None:
+        pass
+
+
 class Dialler:
     """One client's endpoint. It is dialled when something is owed, and the connection is kept."""
 
@@ -61,11 +72,13 @@ class Dialler:
         self.tls: ssl.SSLContext | None = None
         self._context, self._subscriptions, self._leases = context, subscriptions, leases
         self._connection: OutboundConnection | None = None
+        self._channel: Channel | None = None
         self._unanswered = 0  # Connections in a row.
 
     async def run(self) -> None:
         wanted = asyncio.Event()
         channel = self._subscriptions.new_channel(dial=wanted.set, hang_up=self._hang_up)
+        self._channel = channel
         self._subscriptions.add_endpoint(self.client.name, channel)
         try:
             while True:
@@ -84,6 +97,27 @@ class Dialler:
             return
         if not network.still_trusted(connection.transport, tls):
             connection.hang_up(f"the certificate of {self.address} is no longer trusted")
+
+    def send_last_messages(self) -> asyncio.Task[None] | None:
+        """One try, as the dialler is about to stop. Returns the task, if it has to dial."""
+        waiting = self._channel.take_last_messages() if self._channel else []
+        if not waiting or not self._leases.holds(_lease(self.client.name)):
+            return None
+        if self._connection is None or self._connection.transport.is_closing():
+            return asyncio.create_task(self._dial_once(waiting))
+        for last in waiting:
+            self._connection.send(last.subscriber.subscription, last.message)
+        return None
+
+    async def _dial_once(self, waiting: list[LastMessage]) -> None:
+        connection = _LastConnection(
+            self._context, str(self.address), self._subscriptions.new_channel()
+        )
+        with suppress(OSError):
+            await connection.dial(self.address, self.tls)
+            for last in waiting:
+                connection.send(last.subscriber.subscription, last.message)
+            connection.close()
 
     async def _deliver(self, channel: Channel) -> str:
         """Serves one connection until it ends. Returns what went wrong, if anything did."""
@@ -125,6 +159,7 @@ class Diallers:
     ) -> None:
         self._context, self._subscriptions, self._leases = context, subscriptions, leases
         self._running: dict[str, Dialler] = {}
+        self._last_tries: set[asyncio.Task[None]] = set()
 
     def configure(self, config: Config, tls: dict[str, ssl.SSLContext]) -> None:
         """Starts, stops and restarts diallers. A client that is unchanged keeps its connection."""
@@ -132,6 +167,9 @@ class Diallers:
         for name, dialler in list(self._running.items()):
             if wanted.get(name) != dialler.client:
                 del self._running[name]
+                if task := dialler.send_last_messages():
+                    self._last_tries.add(task)
+                    task.add_done_callback(self._last_tries.discard)
                 self._subscriptions.remove_endpoint(name)
                 self._leases.drop(_lease(name))
         for name, client in wanted.items():

@@ -22,6 +22,7 @@ from broker.mllp.connection import SMALL_FRAME, Connection, ConnectionContext
 from broker.mllp.requests import Request
 from broker.mllp.responder import Responder
 from broker.network.quotas import Slot
+from broker.rules.subscription import LOST_RIGHTS
 
 _MAX_QUEUED, _MAX_QUEUED_BYTES = 32, 2**20
 _HTTP = re.compile(rb"(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS) /")
@@ -92,8 +93,14 @@ class InboundConnection(Connection):
             in_use.add(self.client_name)
         # If it stayed open without its subscription, the peer would take silence for no change.
         if self.channel.lost_subscription_on_reload or not in_use <= names:
-            self.hang_up()
+            for subscriber in list(self.channel.subscribers):
+                if subscriber.subscription.client not in names:
+                    self._context.subscriptions.send_last(subscriber, LOST_RIGHTS)
             self.channel.close()
+            if self.backlog:
+                self.hang_up()  # What it has not read yet is no longer its to see.
+            else:
+                self.close()
         elif not self._refusal_timer and (not candidates or self._slot.exceeded_quota()):
             # The peer will be refused, but may first send one message and be told why.
             self._refusal_timer = self.loop.call_later(

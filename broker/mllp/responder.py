@@ -17,7 +17,12 @@ from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import Problem, application_code, codes_due, problems_of, write_ack
 from broker.formats.hl7v2.header import application_name, check_header
 from broker.formats.hl7v2.sender import Sender
-from broker.formats.hl7v2.z08.queries import is_plain_query, read_cancel, read_query
+from broker.formats.hl7v2.z08.queries import (
+    is_plain_query,
+    read_cancel,
+    read_query,
+    unknown_options,
+)
 from broker.formats.hl7v2.z08.rtb import write_query_error
 from broker.formats.inputs import REPORT_MESSAGES, privacy
 from broker.inbox import Inbox
@@ -117,7 +122,12 @@ class Responder:
             raise Unavailable("the connection closed before the QSB was taken")
         names = (header.receiving_application, header.receiving_facility)
         addressed_to = [er7.component(name, 1) for name in names]
-        subscriber = await self.requests.subscribe(query, client, addressed_to)
+        connection.channel.subscribing = subscription_id(client.name, header, query.tag)
+        try:
+            options = unknown_options(message)
+            subscriber = await self.requests.subscribe(query, client, addressed_to, options)
+        finally:
+            connection.channel.subscribing = ""
         request.subscription = subscriber.id
         if not query.starts and await connection.channel.prepare_reply(subscriber):
             # Changes, a reload or another QSB may have come meanwhile.

@@ -8,6 +8,15 @@ from broker.model import Value
 from broker.rules.query import Header, Query
 from broker.rules.scope import Scope
 
+# What a last RTB says.
+CANCELLED = "an admin cancelled this subscription; every status is now unknown"
+EXPIRED = "this subscription has expired; every status is unknown until you subscribe again"
+TAKEN_OVER = (
+    "another connection took over this subscription with the same MSH-3, MSH-4 and tag; "
+    "give each subscriber its own tag"
+)
+LOST_RIGHTS = "this client may no longer subscribe; every status is now unknown"
+
 
 class Subscription(Value, frozen=True):
     """Stored as JSON."""

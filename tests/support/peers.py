@@ -48,6 +48,15 @@ class Received:
         return message(msh("ACK^Z09^ACK"), f"MSA|{code}|{control_id or self['MSH-10']}", *more)
 
 
+def is_last_rtb(message, reason):
+    """Whether it ends a subscription, and for this reason."""
+    names = [line[:3] for line in message.lines]
+    is_refusal = names == ["MSH", "MSA", "ERR", "QAK", "QPD"] and message["MSH-9"].startswith("RTB")
+    return (
+        is_refusal and message["MSA-1"] == message["QAK-2"] == "AE" and reason in message["ERR-8"]
+    )
+
+
 class Peer:
     def __init__(self, reader, writer):
         self.reader, self.writer = reader, writer

@@ -17,7 +17,7 @@ from broker.store import open_store
 from broker.store.postgres import session as postgres_session
 from tests.core.facilities.test_updates import CLOSED, beds, patch
 from tests.support.harness import client, run
-from tests.support.peers import Peer, until
+from tests.support.peers import Peer, is_last_rtb, until
 from tests.support.postgres import Postgres, execute
 from tests.support.samples import ROOT, ago, facility, oru, qsb, qsx, report
 
@@ -48,6 +48,7 @@ async def test_a_report_qsb_or_cancel_at_any_node_takes_effect_at_every_node(sta
     await second.ask(qsb())
     await (await one.connect()).publish(facility("A", 2))
     assert (await second.receive()).beds == {"A": 2}
+    assert is_last_rtb(await first.receive(), "took over")
     assert await first.is_quiet()
     await two.core.save()
     assert [s["state"] for s in await one.get("/api/subscriptions")] == ["attached"]

@@ -15,7 +15,7 @@ from broker.config.settings import PushSettings
 from broker.core.clock import Clock
 from broker.core.delivery.dispatcher import Dispatcher
 from broker.core.delivery.outputs import Answer, Transport
-from broker.core.delivery.state import Push, Retry
+from broker.core.delivery.state import Owed, Push, Retry
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.retry import RetryPolicy
 from broker.rules.messages import PushMessage
@@ -24,6 +24,9 @@ _FEW_FACILITIES = 10  # A push of no more is encoded at once.
 # Turns for one message. Without a limit, a message whose facilities keep changing would never be
 # sent.
 _MOST_PREPARATIONS = 50
+_LAST_MESSAGE_FOR = (
+    600.0  # Seconds for which an endpoint is dialled for a subscription that is over.
+)
 
 
 class InFlight(Struct):
@@ -37,6 +40,12 @@ class InFlight(Struct):
         """Whether the peer must send an ACK, so that the transport's confirmation is not enough."""
         recipient = self.subscriber.recipient
         return recipient is not None and recipient.acknowledges
+
+
+class LastMessage(Struct):
+    subscriber: Subscriber
+    message: PushMessage
+    give_up_at: float  # By the monotonic clock.
 
 
 class Channel:
@@ -55,6 +64,7 @@ class Channel:
         self.in_flight: InFlight | None = None
         self.answered = 0  # How many messages were answered, or needed no answer.
         self.lost_subscription_on_reload = False
+        self.subscribing = ""  # The id in the QSB that this connection is being answered for.
         self.is_stopped = False  # The peer has asked to be sent nothing more.
         self._dispatcher, self._settings, self._clock = dispatcher, settings, clock
         self._retry_policy = RetryPolicy(settings.max_backoff)
@@ -65,14 +75,16 @@ class Channel:
         self._failures_in_a_row = 0
         self._preparations = 0  # The turns spent so far on encoding the next message.
         self._ready: dict[Subscriber, None] = {}
+        self._last_messages: dict[str, LastMessage] = {}  # An endpoint's, by subscription.
         self._timer: asyncio.TimerHandle | None = None
 
     # Its subscribers.
 
     def add(self, subscriber: Subscriber) -> None:
         subscriber.detach()
-        subscriber.channel = self
+        subscriber.channel, subscriber.has_last_message = self, False
         self.subscribers.add(subscriber)
+        self._last_messages.pop(subscriber.id, None)  # It is no longer true.
         subscriber.state.attached()
         if self._dial:
             subscriber.picture_may_be_lost()  # The answer to its QSB went elsewhere.
@@ -85,6 +97,20 @@ class Channel:
         subscriber.state.detached(self._clock.time())
         self.subscribers.discard(subscriber)
         self._ready.pop(subscriber, None)
+
+    def send_last(self, subscriber: Subscriber, message: PushMessage) -> None:
+        """Tells the peer that a subscription is over. Only an endpoint's answer is waited for."""
+        if self._dial:
+            give_up_at = self._clock.monotonic() + _LAST_MESSAGE_FOR
+            self._last_messages[subscriber.id] = LastMessage(subscriber, message, give_up_at)
+            self.resume()
+        elif self._transport:
+            self._transport.send(subscriber.subscription, message)
+
+    def take_last_messages(self) -> list[LastMessage]:
+        """Those that are still to be delivered, for an endpoint that is about to be dropped."""
+        waiting, self._last_messages = self._last_messages, {}
+        return list(waiting.values())
 
     def note_lost_subscription(self) -> None:
         self.lost_subscription_on_reload = True
@@ -112,7 +138,7 @@ class Channel:
 
     def resume(self) -> None:
         """The transport can take more."""
-        if self._ready:
+        if self._ready or self._last_messages:
             bulk = all(subscriber.state.is_in_long_push for subscriber in self._ready)
             self._dispatcher.enqueue(self._take_turn, bulk=bulk)
 
@@ -155,6 +181,8 @@ class Channel:
         transport = self._transport
         if self.in_flight or (transport and not self._outbox.is_writable(transport)):
             return False
+        if self._last_messages:
+            return self._send_a_last_message(transport)
         while self._ready:
             subscriber = next(iter(self._ready))
             push = subscriber.next_push()
@@ -207,6 +235,9 @@ class Channel:
     def _settle(self, in_flight: InFlight, answer: Answer, reason: str) -> None:
         subscriber, now = in_flight.subscriber, self._clock.time()
         self.in_flight = None
+        last = self._last_messages.get(subscriber.id)
+        if last and last.message is in_flight.message:
+            del self._last_messages[subscriber.id]
         for retry in subscriber.state.answered(in_flight.push, in_flight.message, answer, now):
             delay = self._retry_policy.delay(retry.failures)
             asyncio.get_running_loop().call_later(delay, _retry, subscriber, retry)
@@ -252,13 +283,35 @@ class Channel:
         awaits_answer = (recipient.acknowledges or transport.confirms) and not is_reply
         state.sent(push, message, self._clock.time(), awaits_answer=awaits_answer)
         if awaits_answer:
-            self.in_flight = InFlight(subscriber, push, message, self._clock.monotonic())
-            if self._timer is None:
-                self._check_later(self._settings.ack_timeout)
+            self._await_answer(subscriber, push, message)
         else:
             self.answered += 1
             self._queue(subscriber)
         self._outbox.send(transport, subscriber.subscription, message)
+
+    def _send_a_last_message(self, transport: Transport | None) -> bool:
+        """Returns whether another message could follow."""
+        last = next(iter(self._last_messages.values()))
+        subscriber = last.subscriber
+        if self._clock.monotonic() > last.give_up_at:
+            del self._last_messages[subscriber.id]
+            return True
+        if transport is None:
+            assert self._dial
+            self._dial()
+            return False
+        if transport.confirms or (subscriber.recipient and subscriber.recipient.acknowledges):
+            self._await_answer(subscriber, Push((), Owed()), last.message)
+        else:
+            del self._last_messages[subscriber.id]
+            self.answered += 1
+        self._outbox.send(transport, subscriber.subscription, last.message)
+        return self.in_flight is None
+
+    def _await_answer(self, subscriber: Subscriber, push: Push, message: PushMessage) -> None:
+        self.in_flight = InFlight(subscriber, push, message, self._clock.monotonic())
+        if self._timer is None:
+            self._check_later(self._settings.ack_timeout)
 
     def _requeue_in_flight(self) -> None:
         if in_flight := self.in_flight:

@@ -10,6 +10,7 @@ from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.scheduler import Scheduler
+from broker.rules.subscription import EXPIRED
 
 
 class Expiries:
@@ -39,7 +40,7 @@ class Expiries:
         for subscriber in self._subscriptions.timed:
             starts = subscriber.subscription.query.starts
             if self._has_expired(subscriber):
-                subscriber.detach()
+                self._subscriptions.send_last(subscriber, EXPIRED)
             elif subscriber.state.is_deferred and starts and starts <= now:
                 subscriber.state.start_time_reached()
                 subscriber.wake()
@@ -71,7 +72,7 @@ class Expiries:
             # One whose QSB has come again meanwhile is left alone.
             same = (s.id for s in subscribers if self._subscriptions.active.get(s.id) is s)
             ids = [id for id in same if id not in batch.subscriptions]
-            return [id for id in ids if self._requests.end(batch, id)]
+            return [id for id in ids if self._requests.end(batch, id, why=EXPIRED)]
 
         for id in await self._committer.submit(end):
             logs.info("subscription.expired", subscription=id, reason=reason)

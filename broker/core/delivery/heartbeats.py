@@ -86,10 +86,10 @@ class Heartbeats:
     def schedule(self, scheduler: Scheduler) -> None:
         # These are two jobs, because the second waits for as long as the store hangs.
         tick = min(self._settings.heartbeat / 4, _LONGEST_TICK)
-        scheduler.every(tick, self._report_store)
-        scheduler.every(tick, self._report_alive)
+        scheduler.every(tick, self.report_store)
+        scheduler.every(tick, self.report_alive)
 
-    async def _report_store(self) -> None:
+    async def report_store(self) -> None:
         is_failing = bool(self._committer.failure)
         if is_failing != self._was_failing:
             self._was_failing = is_failing
@@ -97,7 +97,7 @@ class Heartbeats:
         elif is_failing:
             self._make_due(self._silent(), bulk=True)
 
-    async def _report_alive(self) -> None:
+    async def report_alive(self) -> None:
         if not self._committer.failure and self._silent():
             # Another node may have acknowledged a change that this one has not seen yet.
             await self._committer.refresh()

@@ -18,7 +18,9 @@ from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, ApplicationReject, Code, quoted
 from broker.rules.query import Header, Query
 from broker.rules.scope import Scope
-from broker.rules.subscription import Subscription, subscription_id
+from broker.rules.subscription import CANCELLED, Subscription, subscription_id
+
+_NAMED = 5  # Of each kind of unknown name in a warning. The rest are counted.
 
 
 class SubscriptionRequests:
@@ -37,35 +39,48 @@ class SubscriptionRequests:
         self._facilities, self._committer, self._clock = facilities, committer, clock
 
     async def subscribe(
-        self, query: Query, client: Principal, addressed_to: Sequence[str] = ()
+        self,
+        query: Query,
+        client: Principal,
+        addressed_to: Sequence[str] = (),
+        unknown_options: Sequence[str] = (),
     ) -> Subscriber:
         """Returns once it is on disk. The caller answers the QSB, then routes the subscriber.
 
-        `addressed_to` is MSH-5 and MSH-6, as plain text.
+        `addressed_to` is MSH-5 and MSH-6, as plain text. `unknown_options` are from QPD-8.
         """
         made = await self._committer.submit(
-            lambda batch: self._open(batch, query, client, addressed_to)
+            lambda batch: self._open(batch, query, client, addressed_to, unknown_options)
         )
         logs.info("subscription.opened", subscription=made.id, client=client.name, tag=query.tag)
         return self._subscriptions.subscriber(made)
 
     async def cancel(self, id: str, asked_by: Header | None = None) -> None:
-        if await self._committer.submit(lambda batch: self.end(batch, id, asked_by)):
+        """`asked_by` is the header of the subscriber's own QSX. Without one, an admin asks."""
+        why = "" if asked_by else CANCELLED
+        if await self._committer.submit(lambda batch: self.end(batch, id, asked_by, why)):
             logs.info("subscription.cancelled", subscription=id)
 
-    def end(self, batch: Changes, id: str, asked_by: Header | None = None) -> bool:
+    def end(self, batch: Changes, id: str, asked_by: Header | None = None, why: str = "") -> bool:
         """Returns whether the subscription was still active. One that was never seen is refused."""
         if subscription := self._subscriptions.get(batch, id):
             self._check_not_a_test(asked_by or Header(), subscription)
-            ended = replace(subscription, ended=self._clock.now(), revision=batch.next_revision())
-            batch.put_subscription(ended)
+            now, revision = self._clock.now(), batch.next_revision()
+            batch.put_subscription(
+                replace(subscription, ended=now, why_ended=why, revision=revision)
+            )
         elif id not in self._subscriptions.ended and id not in batch.subscriptions:
             message = "no such subscription; MSH-3, MSH-4 and QID-1 must be those of its QSB"
             raise ApplicationError(message, Code.UNKNOWN_KEY_IDENTIFIER, "QID^1^1")
         return subscription is not None
 
     def _open(
-        self, batch: Changes, query: Query, client: Principal, addressed_to: Sequence[str]
+        self,
+        batch: Changes,
+        query: Query,
+        client: Principal,
+        addressed_to: Sequence[str],
+        unknown_options: Sequence[str],
     ) -> Subscription:
         now = self._clock.now()
         client = self._access.still_allows(client, "subscribe")
@@ -79,7 +94,10 @@ class SubscriptionRequests:
         services = frozenset(code.lower() for code in query.services)
         scope = Scope(frozenset(query.facilities), addressee, services, query.near)
         created = before.created if before else now
-        subscription = Subscription(id, client.name, query, scope, created, batch.next_revision())
+        warning = self._warning(query, client, addressed_to, unknown_options)
+        subscription = Subscription(
+            id, client.name, query, scope, created, batch.next_revision(), warning=warning
+        )
         batch.put_subscription(subscription)
         return subscription
 
@@ -91,6 +109,36 @@ class SubscriptionRequests:
             if is_known and name != self._config.organization.id:
                 return name
         return ""
+
+    def _warning(
+        self,
+        query: Query,
+        client: Principal,
+        addressed_to: Sequence[str],
+        unknown_options: Sequence[str],
+    ) -> str:
+        """What may be mistyped. A name that is hidden from the client reads like an unknown one."""
+
+        def finds(scope: Scope) -> tuple[str, ...]:
+            return self._facilities.in_scope(replace(scope, bounds=client.visible))
+
+        known = set(finds(Scope(frozenset(query.facilities)))) if query.facilities else set()
+        known.update(
+            id for id in query.facilities if id in self._registry.by_id and client.sees(id)
+        )
+        ids = [id for id in query.facilities if id not in known]
+        codes = [c for c in query.services if not finds(Scope(services=frozenset([c.lower()])))]
+        us = self._config.organization
+        to = [name for name in addressed_to[:1] if name not in ("", us.id, us.name)]
+        if self._addressee(to, client):
+            to = []
+        unknown = {
+            "QPD-3 names no facility that you can see": ids,
+            "QPD-4 names no service that you can see": codes,
+            "MSH-5 names neither this broker nor anything that you can see, and is ignored": to,
+            "QPD-8 is neither DISPATCH nor RELAY": unknown_options,
+        }
+        return "; ".join(f"{text}: {_listed(names)}" for text, names in unknown.items() if names)
 
     def _check(self, query: Query, now: datetime) -> None:
         shortest = self._config.limits.min_interval
@@ -119,3 +167,10 @@ class SubscriptionRequests:
         if held >= most:
             message = f"already {most} subscriptions (limits.subscriptions_per_client); cancel one"
             raise ApplicationError(message, Code.APPLICATION_INTERNAL_ERROR)
+
+
+def _listed(names: Sequence[str]) -> str:
+    listed = ", ".join(map(quoted, names[:_NAMED]))
+    if len(names) > _NAMED:
+        return f"{listed} and {len(names) - _NAMED} more"
+    return listed

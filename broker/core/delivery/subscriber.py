@@ -17,6 +17,7 @@ class AttachedChannel(Protocol):
     """The channel that a subscriber is attached to, as the rest of delivery uses it."""
 
     is_stopped: bool
+    subscribing: str
 
     def wake(self, subscriber: "Subscriber", *, bulk: bool = False) -> None: ...
 
@@ -34,6 +35,7 @@ class Subscriber:
         self.state = state
         self.channel: AttachedChannel | None = None  # Only a channel sets this.
         self.heartbeat: Heartbeat | None = None
+        self.has_last_message = False  # It has been given one, so it needs no other.
         self._facilities = facilities
 
     def configure(self, recipient: Recipient | None) -> None:

@@ -21,7 +21,7 @@ from broker.core.facilities.current import Facilities, concerns
 from broker.core.scheduler import Schedule, Scheduler
 from broker.rules.scope import Scope
 from broker.rules.status import CurrentStatus
-from broker.rules.subscription import Subscription
+from broker.rules.subscription import CANCELLED, EXPIRED, LOST_RIGHTS, TAKEN_OVER, Subscription
 
 _MANY_FACILITIES = 100  # A commit that changes more is pushed in bulk, so smaller ones overtake it.
 
@@ -88,14 +88,33 @@ class Subscriptions:
 
     def route(self, subscriber: Subscriber, own: Channel | None = None) -> None:
         """Sends its pushes to its client's endpoint if this node dials that, or else to `own`."""
-        expires = subscriber.subscription.query.expires
-        if subscriber.recipient is None or (expires and expires <= self._clock.now()):
+        channel = self._channel_for(subscriber, own)
+        if channel is None or subscriber.recipient is None:
             return
-        channel = own
-        if subscriber.is_dialled:
-            channel = self._endpoints.get(subscriber.subscription.client)
-        if channel and self.active.get(subscriber.id) is subscriber:
+        active, expires = self.active.get(subscriber.id), subscriber.subscription.query.expires
+        if active is not subscriber:
+            # It ended while its QSB was being answered. An endpoint has been told all it needs.
+            if not subscriber.is_dialled:
+                self.send_last(subscriber, TAKEN_OVER if active else CANCELLED, own)
+        elif expires and expires <= self._clock.now():
+            self.send_last(subscriber, EXPIRED, own)
+        else:
             channel.add(subscriber)
+
+    def send_last(self, subscriber: Subscriber, reason: str, own: Channel | None = None) -> None:
+        """Stops its pushes, and tells it why if this node is the one that can reach it."""
+        channel = subscriber.channel or self._channel_for(subscriber, own)
+        assert channel is None or isinstance(channel, Channel)
+        subscriber.detach()
+        write = subscriber.recipient and subscriber.recipient.last_message
+        if channel and write and not subscriber.has_last_message:
+            subscriber.has_last_message = True
+            channel.send_last(subscriber, write(reason))
+
+    def _channel_for(self, subscriber: Subscriber, own: Channel | None) -> Channel | None:
+        if subscriber.is_dialled:
+            return self._endpoints.get(subscriber.subscription.client)
+        return own
 
     def add_endpoint(self, client: str, channel: Channel) -> None:
         self._endpoints[client] = channel
@@ -154,6 +173,10 @@ class Subscriptions:
         if before:
             self._leave(before)
             self.per_client[subscription.client] -= 1
+            if subscription.why_ended:
+                self.send_last(before, subscription.why_ended)
+            elif not subscription.ended and _is_taken_over(before):
+                self.send_last(before, TAKEN_OVER)
             before.detach()
         if subscription.ended:
             self.ended[subscription.id] = subscription.ended
@@ -172,6 +195,8 @@ class Subscriptions:
         channel, was_dialled = subscriber.channel, subscriber.is_dialled
         assert channel is None or isinstance(channel, Channel)
         had_heartbeat = subscriber.heartbeat is not None
+        if recipient is None:
+            self.send_last(subscriber, LOST_RIGHTS)
         subscriber.detach()
         self._leave(subscriber)
         subscriber.configure(recipient)
@@ -218,6 +243,12 @@ class Subscriptions:
             self.heartbeats.remove(subscriber.heartbeat)
             subscriber.heartbeat = None
         self.timed.discard(subscriber)
+
+
+def _is_taken_over(replaced: Subscriber) -> bool:
+    """A connection that subscribes again loses nothing, and nor does an endpoint."""
+    channel = replaced.channel
+    return channel is not None and not replaced.is_dialled and channel.subscribing != replaced.id
 
 
 class _SubscriberIndex:

@@ -21,7 +21,7 @@ from broker.formats.hl7v2.escapes import unescape
 from broker.rules.messages import Outcome, RecordedMessage
 from broker.rules.subscription import ConnectionState, SavedDelivery
 from broker.web.api.messages import MessageDetail, MessageSummary, decoded
-from broker.web.auth.guard import Admin, FullAdmin
+from broker.web.auth.guard import Admin, AdminOrReader, FullAdmin
 from broker.web.openapi import describe
 from broker.web.routing import Given, Json, strict_router
 
@@ -82,9 +82,14 @@ def _as_datetime(seconds: float | None) -> datetime | None:
 
 
 @router.get("/subscriptions", openapi_extra=describe(list[SubscriptionStatus]))
-async def list_subscriptions(cursors: Given[Cursors], clock: Given[Clock], admin: Admin) -> Json:
-    statuses = [_subscription_status(*each, clock.time()) for each in await cursors.health()]
-    return Json([status for status in statuses if _visible_client(admin) in (None, status.client)])
+async def list_subscriptions(
+    cursors: Given[Cursors], clock: Given[Clock], caller: AdminOrReader
+) -> Json:
+    """A subscriber is shown its own."""
+    only = _visible_client(caller) if "admin" in caller.roles else caller.name
+    health = await cursors.health()
+    visible = [each for each in health if only in (None, each[0].subscription.client)]
+    return Json([_subscription_status(*each, clock.time()) for each in visible])
 
 
 @router.delete("/subscriptions/{id}", status_code=204)

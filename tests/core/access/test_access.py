@@ -10,7 +10,7 @@ from tests.core.accounts.test_roles import ACCOUNT_ROUTES
 from tests.core.coordination.test_roles import COORDINATION_ROUTES
 from tests.support.harness import bearer, client
 from tests.support.measure_samples import safr
-from tests.support.peers import until
+from tests.support.peers import is_last_rtb, until
 from tests.support.samples import facility, message, msh, oru, qsb, qsx, report
 from tests.support.saner_samples import bundle
 from tests.web.fhir.test_locations import BED_ROUTES
@@ -45,7 +45,7 @@ ROUTES = {
     "PUT /fhir/Bundle/{id}": "publish",
     "GET /fhir/metadata": ANYONE,
     "GET /api/messages/{id}": "admin",
-    "GET /api/subscriptions": "admin",
+    "GET /api/subscriptions": ("subscribe", "admin"),
     "DELETE /api/subscriptions/{id}": "admin",
     "GET /api/feeds": "admin",
     "GET /api/messages": "admin",
@@ -211,6 +211,7 @@ async def test_a_client_that_loses_its_right_is_disconnected(broker, change):
     await ems.ask(qsb(app="subscribe"))
     broker.reload(clients=[CLIENTS[0], CLIENTS[1] | change])
     await hospital.publish(facility("HIDDEN", 2), app="publish")
+    assert is_last_rtb(await ems.receive(), "may no longer subscribe")
     assert await ems.is_closed()
 
 
@@ -224,6 +225,7 @@ async def test_a_removed_clients_stored_subscription_is_no_longer_dialled(start,
     ems = await endpoint.accept()
     await ems.receive()
     broker.reload(clients=clients[:1])
+    assert is_last_rtb(await ems.receive(), "may no longer subscribe")
     assert await ems.is_closed()
     await broker.restart()
     await (await broker.connect()).publish(facility("A", 2))
@@ -251,6 +253,7 @@ async def test_sighup_drops_a_removed_client_keeps_the_others_and_survives_a_bad
     assert "TOML" in (await broker.logged("broker.reload_refused"))["reason"]
     write(*CLIENTS[:3])
     broker.process.send_signal(signal.SIGHUP)
+    assert is_last_rtb(await leaves.receive(), "may no longer subscribe")
     assert await leaves.is_closed()
     assert (await broker.http("GET", "/api/have", headers=bearer("bounded"))).status_code == 401
     await (await broker.connect()).publish(facility("MINE", 4), app="publish")

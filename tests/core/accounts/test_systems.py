@@ -3,6 +3,7 @@
 from tests.support.beds import adt
 from tests.support.harness import bearer, client
 from tests.support.hospitals import hospital, publish, ward
+from tests.support.peers import is_last_rtb
 from tests.support.people import OPS, api, holding, register
 from tests.support.samples import qsb
 
@@ -41,6 +42,7 @@ async def test_pushes_follow_the_regions_and_end_with_the_system_on_every_node(s
     assert await ems.is_quiet()
 
     await api(one, "ops", "DELETE /api/clients/ems", 204)
+    assert is_last_rtb(await ems.receive(), "may no longer subscribe")
     assert await ems.is_closed()
     await api(two, holding(made["token"]), "GET /api/facilities", 401)
     assert await other.is_quiet()

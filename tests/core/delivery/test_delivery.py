@@ -7,7 +7,7 @@ import pytest
 
 from broker.core.access import ANONYMOUS
 from tests.support.harness import client
-from tests.support.peers import until
+from tests.support.peers import is_last_rtb, until
 from tests.support.samples import facility, qsb, qsx, report
 
 HIS = client("HIS", "publish", "admin")
@@ -296,7 +296,13 @@ async def test_what_expired_while_the_broker_was_off_is_not_pushed(dialling, end
     await until(lambda: datetime.now(UTC) > expiry)
     await endpoint.start()
     await broker.start()
-    assert (await (await endpoint.accept()).receive())["QAK-1"] == "lasting"
+    ems, heard = await endpoint.accept(), {}
+    for _ in range(2):
+        message = await ems.receive()
+        ems.send(message.ack())
+        heard[message["QAK-1"]] = message
+    assert is_last_rtb(heard["brief"], "has expired")
+    assert heard["lasting"].beds == {"A": 1}
 
 
 async def test_a_change_is_not_pushed_past_a_cancel_in_the_same_commit(broker):
@@ -307,6 +313,7 @@ async def test_a_change_is_not_pushed_past_a_cancel_in_the_same_commit(broker):
     change = broker.core.inbox.receive(report(facility("A", 1)), ANONYMOUS)
     await asyncio.gather(change, broker.core.subscription_requests.cancel(id))
     assert (await staying.receive()).beds == {"A": 1}
+    assert is_last_rtb(await leaving.receive(), "an admin")
     assert await leaving.is_quiet()
 
 

@@ -6,7 +6,9 @@ import hl7
 
 from broker.core.commit.store import MessageFilter
 from broker.outputs import rtb_bodies
-from tests.support.harness import client
+from broker.store.restoring import mark_restored
+from tests.support.harness import bearer, client
+from tests.support.receiver import Receiver
 from tests.support.samples import ago, facility, message, msh, qsb
 
 DISPATCH = "|||||DISPATCH"  # QPD-3 to QPD-8.
@@ -118,3 +120,103 @@ async def test_a_failing_store_is_told_at_once_and_a_full_status_follows(start):
     for peer in (ems, late):
         full = await peer.receive()
         assert (full["ZSB-1"], full.beds) == ("FULL", {"A": 1, "B": 4})
+
+
+async def test_an_endpoint_starts_afresh_after_a_reconnection_and_a_restore(start, endpoint):
+    await endpoint.start()
+    clients = [CLIENTS[0], client("EMS", "subscribe", endpoint=endpoint.url, view="dispatch")]
+    broker = await start(clients=clients, push={"max_backoff": "50ms"})
+    his = await broker.connect()
+    await his.publish(hospital("A"), hospital("B"))
+    await (await broker.connect()).ask(qsb())
+
+    async def taken(code="AA"):
+        push = await listener.receive()
+        listener.send(push.ack(code))
+        return push["ZSB-1"], push.beds
+
+    await his.publish(hospital("A", 3))
+    listener = await endpoint.accept()
+    assert await taken() == ("FULL", {"A": 3, "B": 4})
+    await his.publish(hospital("A", 2))
+    rejected = await listener.receive()
+    broker.clock.advance(HEARTBEAT)
+    for _ in range(3):  # No heartbeat may vouch for a picture that lacks this change.
+        listener.send(rejected.ack("AR"))
+        await broker.core.subscriptions.heartbeats.report_alive()
+        rejected = await listener.receive()
+        assert (rejected["ZSB-1"], rejected.beds) == ("CHANGE", {"A": 2})
+    listener.send(rejected.ack())
+    broker.clock.advance(HEARTBEAT)
+    assert await taken() == ("ALIVE", {})
+    broker.clock.advance(HEARTBEAT)
+    await listener.receive()
+    listener.close()
+    listener = await endpoint.accept()
+    assert await taken() == ("FULL", {"A": 2, "B": 4})
+
+    await broker.stop()
+    await mark_restored(broker.settings["db"])
+    await broker.start()
+    restored = await (await endpoint.accept()).receive()
+    assert restored["ZSB-1"] == "FULL"
+    assert seen(restored) == dict.fromkeys("AB", "||unknown|doubt|RESTORED FROM BACKUP")
+
+
+async def test_no_heartbeat_overtakes_a_change_that_another_node_took(start, postgres):
+    url = postgres.new_database()
+    one, two = await start(db=url), await start(db=url)
+    ems = await one.connect()
+    await ems.ask(qsb(filters=DISPATCH))
+    await one.core.scheduler.stop()
+    *_, watching = one.core._tasks
+    watching.cancel()  # As if the notification were lost.
+    await (await two.connect()).publish(hospital("A", ok=False))
+    one.clock.advance(HEARTBEAT)
+    await one.core.subscriptions.heartbeats.report_alive()
+    assert seen(await ems.receive()) == {"A": "closed||closed|not_ok|"}
+
+
+async def test_a_hold_and_a_retirement_read_safely(start):
+    broker = await start(clients=[*CLIENTS, client("DUTY", "coordinate")])
+    await (await broker.connect()).publish(hospital("A"))
+    ems = await broker.connect()
+    await ems.ask(qsb(filters=DISPATCH))
+
+    async def after(who, method, path, body=None):
+        assert (await broker.http(method, path, json=body, headers=bearer(who))).is_success
+        return await ems.receive()
+
+    diversion = {"what": "ed", "reason": "Full | really", "for": "2h"}
+    push = await after("DUTY", "POST", "/api/facilities/A/restrictions", diversion)
+    assert seen(push) == {"A": "closed|4|closed|restriction|RESTRICTED"}
+    since, until = (hl7.parse_datetime(push[f"ZST-{n}"]) for n in (4, 5))
+    assert (round((until - since).seconds / 60), push["ZST-7"]) == (120, "Full \\F\\ really")
+    hold = {"facilities": ["A"], "reason": "Surge", "for": "1h"}
+    push = await after("DUTY", "POST", "/api/holds", hold)
+    assert seen(push) == {"A": "advisory|4|advisory|held_open|RESTRICTED~HELD OPEN"}
+    push = await after("HIS", "DELETE", "/api/registry/A")
+    assert seen(push) == {"A": "closed||closed|not_ok|RETIRED"}
+
+
+async def test_the_export_and_webhooks_offer_the_view(start):
+    async with Receiver() as receiver:
+        broker = await start()
+        silent = hospital("C", updated=ago(days=2))
+        await (await broker.connect()).publish(hospital("B", ok=False), silent)
+        paths = ("/api/have", "/api/have?view=dispatch", "/api/have?view=other")
+        stated, dispatch, other = [await broker.http("GET", path) for path in paths]
+        assert (stated.text.count("availableCount>4<"), stated.text.count(">normal<")) == (2, 2)
+        assert (stated.headers["ETag"] != dispatch.headers["ETag"], other.is_error) == (True, True)
+        hook = {"name": "cad", "url": receiver.url, "token": "t", "format": "have"}
+        await broker.restart(webhooks=[hook])
+        assert b"availableCount>4<" in (await receiver.next()).body
+        await broker.restart(webhooks=[hook | {"view": "dispatch"}])
+        for document in (dispatch.text, (await receiver.next()).body.decode()):
+            found = [word in document for word in ("availableCount", ">normal<", ">closed<")]
+            assert (found, "OVERDUE" in document) == ([False, False, True], True)
+        await broker.restart(webhooks=[hook | {"view": "dispatch", "format": "json"}])
+        facilities = (await receiver.next()).json["facilities"]
+        traffic = [each["emergency_department"]["traffic"].get("status") for each in facilities]
+        assert traffic == ["closed", None]
+        assert not any("available" in each["services"][0]["beds"] for each in facilities)

@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from tests.support.peers import until
+from tests.support.peers import is_last_rtb, until
 from tests.support.samples import CANCEL, FULL_REPORT, SUBSCRIBE, Z08, facility, oru, qsb, qsx
 
 
@@ -153,6 +153,7 @@ async def test_the_same_qsb_again_moves_the_subscription(broker, region, hospita
     await hospital.publish(facility("A", 2), org="NORTH")
     assert (await moved.receive()).beds == {"A": 2}
     assert await moved.is_quiet()
+    assert is_last_rtb(await ems.receive(), "took over")
     assert await ems.is_quiet()
     assert len(await broker.get("/api/subscriptions")) == 1
 
@@ -175,6 +176,7 @@ async def test_an_admin_cancels_over_http(broker, hospital, ems):
     path = f"/api/subscriptions/{listed['id']}"
     assert [(await broker.http("DELETE", path)).status_code for _ in range(2)] == [204, 404]
     await hospital.publish()
+    assert is_last_rtb(await ems.receive(), "an admin")
     assert await ems.is_quiet()
 
 
@@ -194,6 +196,7 @@ async def test_a_subscription_ends_at_its_expiry(broker, hospital, ems):
     await broker.core.expiries.expire_timed()
     assert not broker.core.subscriptions.active
     await hospital.publish()
+    assert is_last_rtb(await ems.receive(), "has expired")
     assert await ems.is_quiet()
 
 

@@ -31,12 +31,15 @@ def check(found, model, now):
     good_news_gets_through(facility, shown, model, now)
     conclusions_follow(facility, shown)
     outputs_agree(found, shown)
+    dispatch_view_agrees(found)
 
 
 def is_absent(found, model, now):
     has_status = any(values for *_, values in model.statements) or model.restricted(now)
     assert not has_status, "good news is missing: the facility is in no list"
     assert found["totals"]["facilities"] == 0
+    told = outputs.from_rtb(found["dispatch"]).values.values()
+    assert set(told) <= {False, "closed"}, "more open: an absent facility, in the dispatch view"
     if found["rtb"]:
         last = outputs.from_rtb(found["rtb"])
         assert "retired" in last.marks, "outputs disagree: the subscriber was not told"
@@ -134,6 +137,25 @@ def outputs_agree(found, shown):
     free = {each["code"]: each.get("free") for each in facility["availability"]}
     added = {each["code"]: each.get("free") for each in totals["services"]}
     assert added == free, "outputs disagree: totals"
+
+
+def dispatch_view_agrees(found):
+    """For a reader that looks only at the traffic and the counts."""
+    facility, told = found["json"], outputs.from_rtb(found["dispatch"]).values
+    if found["is_failing"]:
+        assert not told, "more open: the dispatch view, while the store fails"
+        return
+    state = facility["ambulances"]["state"]
+    traffic = {"open": "normal", "unknown": None}.get(state, state)
+    assert told.get(TRAFFIC) == traffic, "outputs disagree: traffic in the dispatch view"
+    counted = {each["code"]: each.get("free") for each in facility["availability"]}
+    has_doubts = bool({"refused", "restored"}.intersection(facility.get("marks", ())))
+    for part, code in COUNTS.items():
+        count = told.get(part)
+        if (outputs.entry_of(facility, part) or {}).get("in_doubt"):
+            assert count is None, f"more open: {part} is in doubt, in the dispatch view"
+        elif count is not None or not has_doubts:
+            assert count == counted.get(code), f"outputs disagree: {part} in the dispatch view"
 
 
 def _is_counted_by_adt(part, model):

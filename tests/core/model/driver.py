@@ -75,7 +75,7 @@ class Subscriber:
     confirms, writable, last = False, True, ""
 
     def send(self, _, message):
-        if message.facilities:
+        if message.facilities or b"\rZSB|F" in message.head:  # FULL and FAILING replace all.
             self.last = message.body.decode()
 
 
@@ -110,13 +110,19 @@ class Driver:
         core.ageing.schedule(self._turns, core.leases)
         core.committer.after_each_decision(self._hook)
         self._searches = SearchRunner(core.facilities, self.clock)
-        self._subscriber, channel = Subscriber(), core.subscriptions.new_channel()
-        channel.connect(self._subscriber)
+        self._subscriber = await self._subscribe(qsb())
+        self._dispatch = await self._subscribe(qsb("CAD", "|||||DISPATCH"))
+
+    async def _subscribe(self, request):
+        core, transport = self.core, Subscriber()
+        channel = core.subscriptions.new_channel()
+        channel.connect(transport)
         self._stack.callback(channel.close)
-        query = read_query(er7.parse(qsb()), UTC)
+        query = read_query(er7.parse(request), UTC)
         subscriber = await core.subscription_requests.subscribe(query, self._clients["EMS"])
         channel.reply(subscriber)
         core.subscriptions.route(subscriber, channel)
+        return transport
 
     async def stop(self):
         await self._stack.aclose()
@@ -235,6 +241,8 @@ class Driver:
             "groups": [json.loads(encode(each)) for each in groups],
             "measure_reports": [json.loads(encode(each)) for each in reports],
             "rtb": await self._last_push(),
+            "dispatch": self._dispatch.last,
+            "is_failing": bool(core.committer.failure),
         }
 
     async def events(self):
@@ -248,6 +256,7 @@ class Driver:
         return json.loads((await facilities.get_facility(ID, *given)).body)
 
     async def _last_push(self):
+        await self.core.subscriptions.heartbeats.report_store()
         for _ in range(5):  # A push follows its commit within a few turns of the loop.
             await asyncio.sleep(0)
         return self._subscriber.last
