@@ -160,7 +160,11 @@ export class Writes {
       const key = isSame && Date.now() - last.at < REUSE_KEY_FOR_MS ? last.key : newKey();
       this.#unanswered = { ...last, request: "" };
       try {
-        return await deliver(method, path, params, body, { key, onRetry });
+        // `Send` has checked the route. To check it again, for every route, is too much for tsc.
+        return await /** @type {Function} */ (deliver)(method, path, params, body, {
+          key,
+          onRetry,
+        });
       } catch (error) {
         if (error instanceof NoReply) this.#unanswered = { request, file, key, at: Date.now() };
         throw error;
