@@ -19,6 +19,7 @@ from broker.core.accounts.sign_in import SignIn
 from broker.core.accounts.systems import Systems
 from broker.core.alerts.alerts import Alerts
 from broker.core.alerts.health_checks import CertificateCheck, FeedCheck, SubscriberCheck
+from broker.core.alerts.notices import Notices
 from broker.core.certificates import Certificates
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
@@ -50,7 +51,7 @@ from broker.core.facilities.missed import MissedStatements
 from broker.core.facilities.registry import Registry
 from broker.core.leased_tasks import LeasedTasks
 from broker.core.logins import Login, Logins
-from broker.core.scheduler import Scheduler
+from broker.core.scheduler import Scheduler, Work
 from broker.errors import ConfigError, Unavailable
 from broker.formats import inputs
 from broker.formats.common.context import Options
@@ -78,6 +79,7 @@ class Core:
     ) -> None:
         self._config, self.store, self.clock = config, store, clock
         self._tasks: list[asyncio.Task[None]] = []
+        self._after_reload: list[Work] = []
         self._build_foundations()
         self._build_facilities(schema)
         self._build_coordination()
@@ -204,14 +206,13 @@ class Core:
         )
 
     def _build_alerts(self) -> None:
-        config, committer, leases, clock = self._config, self.committer, self.leases, self.clock
+        committer, leases, clock = self.committer, self.leases, self.clock
         checks = (
-            FeedCheck(self.leased_tasks, config),
+            FeedCheck(self.leased_tasks, self.access),
             SubscriberCheck(self.subscriptions, self.cursors, leases, clock),
             CertificateCheck(self.certificates, clock),
         )
         self.alerts = Alerts(
-            config,
             checks,
             self.documents,
             self.events,
@@ -219,6 +220,16 @@ class Core:
             self.holds,
             committer,
             leases,
+            clock,
+        )
+        coordination = (self.status_requests, self.holds, self.policies)
+        self.notices = Notices(
+            self.documents,
+            self.access,
+            self.facilities,
+            self.registry,
+            *coordination,
+            committer,
             clock,
         )
 
@@ -258,7 +269,7 @@ class Core:
         forever = (committer.run(), self.leases.run(), self.store.watch(committer.wake))
         self._tasks = [asyncio.create_task(work) for work in forever]
         await committer.refresh()
-        await self.alerts.start(addresses, scheduler)
+        await self.alerts.start(self._config, addresses, scheduler)
         await self.cursors.load()
         await self.ageing.catch_up()  # Before anyone can be sent what has aged meanwhile.
         await self.webhooks.start()
@@ -280,6 +291,7 @@ class Core:
             part.schedule(scheduler, leases)
         self.subscriptions.heartbeats.schedule(scheduler)
         scheduler.every(0.5, self.committer.check_store)
+        scheduler.every(0.5, self._finish_reload)
         scheduler.every(1.0, self.save)
         scheduler.every(1.0, self.logins.end_revoked)
         scheduler.every(5.0, partial(asyncio.to_thread, _release_memory))
@@ -309,12 +321,26 @@ class Core:
         await self.record.save()
         await self.certificates.save()
         await self.last_use.save()
+        await self.notices.save()
 
     def reload(self, config: Config) -> None:
+        """On ConfigError nothing has changed."""
+        addresses, transports = destinations(config), self.webhooks.transports_for(config)
+        certificates, alerts_before = expiries(config), self.access.config.alerts
         self.access.reload(config)
         self.policies.in_use = config.policies
+        self.webhooks.reload(transports)
         self.subscriptions.reconfigure()
-        self.certificates.reload(expiries(config))
+        self.certificates.reload(certificates)
+        self._after_reload.append(self.webhooks.end_removed)
+        if config.alerts != alerts_before:
+            self._after_reload.append(partial(self.alerts.start, config, addresses, self.scheduler))
+
+    async def _finish_reload(self) -> None:
+        """These steps write to the store, so each is tried until it has worked."""
+        while self._after_reload:
+            await self._after_reload[0]()
+            del self._after_reload[0]
 
     async def forget_old(self) -> None:
         """Drops from this node's memory what `prune` drops from the store."""

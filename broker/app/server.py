@@ -18,6 +18,7 @@ from broker.core.accounts.people import People
 from broker.core.accounts.sign_in import SignIn
 from broker.core.accounts.systems import Systems
 from broker.core.alerts.alerts import Alerts
+from broker.core.alerts.notices import Notices
 from broker.core.certificates import Certificates
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
@@ -70,7 +71,7 @@ from broker.web.board.events import AuditNotifier
 from broker.web.routing import Collaborators
 from broker.web.server import HttpServer
 
-_RELOADABLE = ("clients", "tls", "policies")
+_RELOADABLE = ("clients", "tls", "policies", "alerts", "webhooks", "feeds", "collectors")
 _FEED_TYPES: dict[str, type[Feed]] = {
     "folder": FolderFeed,
     "http": PollFeed,
@@ -115,11 +116,12 @@ class Broker:
             )
             self._diallers = Diallers(self._connection_context, core.subscriptions, core.leases)
             self._diallers.configure(config, endpoint_tls)
-            for task in self._new_tasks():
-                core.leased_tasks.start(task)
+            core.leased_tasks.use(self._new_tasks(config))
             self._descriptors.measure(_outbound_connections(config))
             self.mailer = Mailer(config, self.http_url)
             stack.push_async_callback(self.mailer.stop)
+            if config.mail:
+                core.notices.schedule(self.mailer, core.scheduler, core.leases)
             self.web = create_app(config, core.access, self._given_to_routes())
             self._http = HttpServer(http, tls, self._descriptors, config.limits, self.web)
             stack.push_async_callback(self._http.stop)
@@ -141,7 +143,7 @@ class Broker:
         logs.info("broker.stopped")
 
     def reload(self, fresh: Config) -> None:
-        """Takes the new clients and certificates. On ConfigError nothing has changed."""
+        """Takes the settings that need no restart. On ConfigError nothing has changed."""
         old = self.config
         config = old.model_copy(update={key: getattr(fresh, key) for key in _RELOADABLE})
         if (old.tls is None) != (config.tls is None):
@@ -152,11 +154,13 @@ class Broker:
         ):
             raise ConfigError("opening the broker to everyone needs a restart")
         tls, endpoint_tls = _server_tls(config), _endpoint_tls(config)
+        tasks = self._new_tasks(config)
+        self.core.reload(config)
+        self.core.leased_tasks.use(tasks)
         self.config = config
         self.listener.use_tls(tls)
         self._http.use_tls(tls)
         self._descriptors.measure(_outbound_connections(config))
-        self.core.reload(config)
         self._diallers.configure(config, endpoint_tls)
         self._recognise_peers()
         waiting = [
@@ -168,9 +172,9 @@ class Broker:
         for connection in list(self.listener.connections):
             connection.recognise()
 
-    def _new_tasks(self) -> list[Task]:
+    def _new_tasks(self, config: Config) -> list[Task]:
         """Raises ConfigError, before any has started, for a feed that cannot work."""
-        config, core = self.config, self.core
+        core = self.core
         timing = (core.scheduler, core.clock)
         scope = ScopeMarker(core.facilities, core.registry, core.committer)
         context = FeedContext(
@@ -209,6 +213,7 @@ class Broker:
             LastUse: core.last_use,
             Logins: core.logins,
             Mailer: self.mailer,
+            Notices: core.notices,
             People: core.people,
             Provider: Provider(config, core.clock),
             SignIn: core.sign_in,

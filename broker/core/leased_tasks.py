@@ -2,7 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from datetime import datetime
 from typing import Literal
 
@@ -30,7 +30,10 @@ class FeedHealth(Struct):
 class Task(ABC):
     """A feed or a collector push. It logs once when it starts failing, and once on recovery."""
 
-    def __init__(self, health: FeedHealth, scheduler: Scheduler, clock: Clock) -> None:
+    def __init__(
+        self, origin: object, health: FeedHealth, scheduler: Scheduler, clock: Clock
+    ) -> None:
+        self.origin = origin  # Its settings. While a reload leaves them as they are, it runs on.
         self.health = health
         self.clock = clock
         self._scheduler = scheduler
@@ -97,15 +100,25 @@ class LeasedTasks:
     def __init__(self, leases: Leases) -> None:
         self.health: dict[str, FeedHealth] = {}
         self._leases = leases
-        self._tasks: list[Task] = []
+        self._tasks: dict[str, Task] = {}
 
-    def start(self, task: Task) -> None:
-        self.health[task.health.name] = task.health
-        self._tasks.append(task)
-        self._leases.want(f"feed:{task.health.name}", task.run_while_leased)
+    def use(self, tasks: Sequence[Task]) -> None:
+        """Starts those that are new or changed, and stops any other."""
+        running, self._tasks = self._tasks, {}
+        for task in tasks:
+            name = task.health.name
+            old = running.pop(name, None)
+            if old and old.origin == task.origin:
+                self._tasks[name] = old
+            else:
+                self._tasks[name] = task
+                self._leases.want(f"feed:{name}", task.run_while_leased)
+        for name in running:
+            self._leases.drop(f"feed:{name}")
+        self.health = {name: task.health for name, task in self._tasks.items()}
 
     def poll_feeds(self) -> None:
         """Makes each feed that polls a server do so now."""
-        for task in self._tasks:
+        for task in self._tasks.values():
             if task.health.type in ("http", "fhir"):
                 task.run_now()

@@ -42,7 +42,9 @@ class Feed(Task):
 
     def __init__(self, feed: settings.FeedSettings, context: FeedContext) -> None:
         source = str(feed.path) if feed.type == "folder" else network.shown_url(feed.url)
-        super().__init__(FeedHealth(feed.name, feed.type, source), context.scheduler, context.clock)
+        super().__init__(
+            feed, FeedHealth(feed.name, feed.type, source), context.scheduler, context.clock
+        )
         self.settings, self.config, self.context = feed, context.config, context
         self._principal = principal_of_feed(feed)
         self.set_up()

@@ -6,6 +6,7 @@ The queue is only in memory, because a mail may hold a link that must never be s
 import asyncio
 import smtplib
 from collections import deque
+from collections.abc import Callable
 from contextlib import closing, suppress
 from email.headerregistry import Address
 from email.message import EmailMessage
@@ -23,6 +24,7 @@ _TIMEOUT = 10.0
 class _Mail(NamedTuple):
     message: EmailMessage
     is_urgent: bool
+    when_done: Callable[[], None] | None
     tries: int = 0
 
 
@@ -41,8 +43,19 @@ class Mailer:
         self._retries: set[asyncio.Task[None]] = set()
         self._sending: asyncio.Task[None] | None = None
 
-    def send(self, to: str, subject: str, text: str, *, is_urgent: bool = False) -> bool:
-        """Returns at once, with whether it was queued. An urgent mail goes ahead of the rest."""
+    def send(
+        self,
+        to: str,
+        subject: str,
+        text: str,
+        *,
+        is_urgent: bool = False,
+        when_done: Callable[[], None] | None = None,
+    ) -> bool:
+        """Returns at once, with whether it was queued. An urgent mail goes ahead of the rest.
+
+        `when_done` is called once the server has it, or we have given up.
+        """
         if self._settings is None:
             return False
         if len(self._urgent if is_urgent else self._others) + len(self._retries) >= MAX_QUEUED:
@@ -58,7 +71,7 @@ class Mailer:
         message["Message-ID"] = make_msgid(domain=sender.partition("@")[2])
         message["Auto-Submitted"] = "auto-generated"
         message.set_content(text, cte="quoted-printable")
-        self._queue(_Mail(message, is_urgent))
+        self._queue(_Mail(message, is_urgent, when_done))
         return True
 
     async def stop(self) -> None:
@@ -83,6 +96,8 @@ class Mailer:
                 self._failed(mail, error)
             else:
                 logs.info("mail.sent", to=str(mail.message["To"]))
+                if mail.when_done:
+                    mail.when_done()
 
     def _failed(self, mail: _Mail, error: Exception) -> None:
         status = _status(error)
@@ -94,6 +109,8 @@ class Mailer:
             retry = asyncio.create_task(self._retry(mail))
             self._retries.add(retry)
             retry.add_done_callback(self._retries.discard)
+        elif mail.when_done:
+            mail.when_done()
 
     async def _retry(self, mail: _Mail) -> None:
         await asyncio.sleep(PAUSES[mail.tries])

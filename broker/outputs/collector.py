@@ -42,7 +42,9 @@ class CollectorPush(Task):
         clock: Clock,
     ) -> None:
         safe_url = network.shown_url(collector.url)
-        super().__init__(FeedHealth(collector.name, "collector", safe_url), scheduler, clock)
+        super().__init__(
+            collector, FeedHealth(collector.name, "collector", safe_url), scheduler, clock
+        )
         self.settings = collector
         self._facilities, self._committer = facilities, committer
         self._is_drill = config.mode == "drill"

@@ -47,7 +47,7 @@ _CONTENT_TYPES = {
     "have": "application/xml",
     "safr": "application/fhir+json",
 }
-_STOPPED = "so the webhook has stopped; correct or remove it, and restart the broker"
+_STOPPED = "so the webhook has stopped; correct or remove it, and reload the broker"
 
 
 class WebhookMessage(PushMessage, gc=False):
@@ -132,7 +132,7 @@ class WebhookTransport:
         clock: Clock,
     ) -> None:
         """Raises ConfigError for a TLS file or a proxy that cannot work."""
-        self._webhook, self._encoder, self._holds_lease = webhook, encoder, holds_lease
+        self._webhook, self.encoder, self._holds_lease = webhook, encoder, holds_lease
         self._record, self._clock = record, clock
         self._safe_url = network.origin(webhook.url)
         limits = config.limits.model_copy(update={"frame_timeout": config.push.ack_timeout})
@@ -174,7 +174,7 @@ class WebhookTransport:
                 channel.acknowledge(message.id, "accepted")
 
     async def _post(self, subscription: Subscription, message: WebhookMessage) -> None:
-        body = await asyncio.to_thread(self._encoder.write, message)
+        body = await asyncio.to_thread(self.encoder.write, message)
         if not body:
             return
         # The lease may have expired while the body was written, if this node was frozen.
@@ -207,18 +207,19 @@ class WebhookOutput:
         clock: Clock,
     ) -> None:
         self._every = config.push.every
-        self._webhooks = {_client(webhook): webhook for webhook in config.webhooks}
-        self.encoders = {
-            webhook.name: WebhookEncoder(webhook, config, identity, facilities, committer, clock)
-            for webhook in config.webhooks
-        }
+        self._shared = (config, identity, facilities, committer, clock)
+        self.encoders: dict[str, WebhookEncoder] = {}  # By the client name of each that is in use.
+
+    def new_encoder(self, webhook: Webhook) -> WebhookEncoder:
+        return WebhookEncoder(webhook, *self._shared)
 
     def recipient(self, subscription: Subscription) -> Recipient | None:
-        webhook = self._webhooks.get(subscription.client)
-        if webhook is None:
+        encoder = self.encoders.get(subscription.client)
+        if encoder is None:
             return None
+        webhook = encoder.webhook
         return Recipient(
-            encoder=self.encoders[webhook.name],
+            encoder=encoder,
             bounds=webhook.facilities,
             schedule=webhook.every or self._every,
             on_change="changed",
@@ -242,24 +243,48 @@ class Webhooks:
         record: MessageRecord,
         clock: Clock,
     ) -> None:
-        self._subscriptions, self._committer = subscriptions, committer
-        self._leases, self._clock = leases, clock
+        self._output, self._subscriptions, self._committer = output, subscriptions, committer
+        self._leases, self._record, self._clock = leases, record, clock
         self._transports: dict[Webhook, WebhookTransport] = {}
+        self._use(self.transports_for(config))
+
+    def transports_for(self, config: Config) -> dict[Webhook, WebhookTransport]:
+        """Raises ConfigError. A webhook that is unchanged keeps the transport that it has."""
+        transports = {}
         for webhook in config.webhooks:
-            encoder, holds = output.encoders[webhook.name], partial(leases.holds, _client(webhook))
-            self._transports[webhook] = WebhookTransport(
-                webhook, config, encoder, holds, record, clock
+            encoder, holds = (
+                self._output.new_encoder(webhook),
+                partial(self._leases.holds, _client(webhook)),
             )
+            transports[webhook] = self._transports.get(webhook) or WebhookTransport(
+                webhook, config, encoder, holds, self._record, self._clock
+            )
+        return transports
 
     async def start(self) -> None:
-        if self._removed():
-            for id in await self._committer.submit(self._end_removed):
-                logs.info("subscription.cancelled", subscription=id)
+        await self.end_removed()
         for webhook in self._transports:
             # We subscribe without the lease, so that it is listed as soon as the broker is ready.
             if _id(webhook) not in self._subscriptions.active:
                 await self._committer.submit(partial(self._subscribe, webhook))
             self._leases.want(_client(webhook), partial(self._deliver, webhook))
+
+    def reload(self, transports: dict[Webhook, WebhookTransport]) -> None:
+        before = self._transports
+        self._use(transports)
+        for webhook in before.keys() - transports:
+            self._leases.drop(_client(webhook))
+        for webhook in transports.keys() - before:
+            self._leases.want(_client(webhook), partial(self._deliver, webhook))
+
+    async def end_removed(self) -> None:
+        if self._removed():
+            for id in await self._committer.submit(self._end):
+                logs.info("subscription.cancelled", subscription=id)
+
+    def _use(self, transports: dict[Webhook, WebhookTransport]) -> None:
+        self._transports = transports
+        self._output.encoders = {_client(hook): each.encoder for hook, each in transports.items()}
 
     async def _deliver(self, webhook: Webhook) -> None:
         await self._keep_subscribed(webhook)
@@ -301,7 +326,7 @@ class Webhooks:
             if subscriber.subscription.client.startswith(_PREFIX) and subscriber.recipient is None
         ]
 
-    def _end_removed(self, batch: Changes) -> list[str]:
+    def _end(self, batch: Changes) -> list[str]:
         removed, now = self._removed(), self._clock.now()
         for each in removed:
             batch.put_subscription(replace(each, ended=now, revision=batch.next_revision()))

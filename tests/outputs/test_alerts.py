@@ -158,6 +158,12 @@ async def test_a_flapping_ed_is_paced_and_its_last_state_is_told(start, pager):
     lines = [await heard(pager) for _ in range(6)][-1].splitlines()
     assert len(lines) == 3 and "ED is normal" in lines[0]
 
+    await broker.http("POST", "/api/requests", json={"title": "Bus crash", "facilities": ["A"]})
+    await sender._take_turn()
+    broker.clock.advance(61)
+    await sender._take_turn()
+    assert pager.posted.qsize() == 1 and "Bus crash" in await heard(pager)  # It is not paced.
+
 
 async def test_overdue_and_reporting_again(start, pager):
     broker = await start(alerts=alert(pager, on=["overdue"]), overdue_after="1h")

@@ -2,10 +2,10 @@
 
 import asyncio
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
-from broker.config.settings import Config
+from broker.config.settings import Alert, Config
 from broker.core.alerts.incidents import HealthCheck, Incident, Incidents
 from broker.core.alerts.sender import AlertSender, Destination
 from broker.core.alerts.sources import AlertProgress, EventSource, StoreFailureSource, lease_of
@@ -23,7 +23,6 @@ from broker.core.scheduler import Scheduler
 class Alerts:
     def __init__(
         self,
-        config: Config,
         checks: Sequence[HealthCheck],
         documents: Documents,
         events: Events,
@@ -33,26 +32,37 @@ class Alerts:
         leases: Leases,
         clock: Clock,
     ) -> None:
-        self._config, self._events, self._facilities = config, events, facilities
+        self._checks, self._events, self._facilities = checks, events, facilities
         self._committer, self._leases, self._clock = committer, leases, clock
         self._holds = holds
         self._progress = documents.collection("alerts", AlertProgress)
         self._stored_incidents = documents.collection("troubles", Incident)
-        wanted = [each for each in checks if any(each.kind in a.on for a in config.alerts)]
-        self._incidents = Incidents(self._stored_incidents, wanted, committer, clock)
+        self._alerts: tuple[Alert, ...] = ()
+        self._end_checks: Callable[[], object] = lambda: None
         self._senders: list[AlertSender] = []
         self._tasks: list[asyncio.Task[None]] = []
 
     async def start(
-        self, destinations: Mapping[str, Sequence[Destination]], scheduler: Scheduler
+        self,
+        config: Config,
+        destinations: Mapping[str, Sequence[Destination]],
+        scheduler: Scheduler,
     ) -> None:
-        """`destinations` has the recipients of each alert, by the alert's name."""
-        config, committer, leases, clock = self._config, self._committer, self._leases, self._clock
+        """`destinations` has the recipients of each alert, by the alert's name.
+
+        After a reload it is called again. What is unsent is stored, so it loses nothing.
+        """
+        committer, leases, clock = self._committer, self._leases, self._clock
         ids = {each.id for own in destinations.values() for each in own}
         if ids != set(self._progress.by_id):
             await committer.submit(partial(self._match_configuration, ids))
+        await self.stop()
+        old, self._alerts = set(map(lease_of, self._alerts)), config.alerts
+        for lease in old.difference(map(lease_of, config.alerts)):
+            leases.drop(lease)
         for alert in config.alerts:
-            leases.want(lease_of(alert))
+            if lease_of(alert) not in old:
+                leases.want(lease_of(alert))
             for destination in destinations[alert.name]:
                 stored = EventSource(
                     destination.id,
@@ -73,9 +83,13 @@ class Alerts:
         self._tasks = [asyncio.create_task(sender.run()) for sender in self._senders]
         if config.alerts:
             shortest = min(alert.gather for alert in config.alerts)
-            scheduler.every(min(shortest / 2, 1.0), self._incidents.run)
+            wanted = [c for c in self._checks if any(c.kind in a.on for a in config.alerts)]
+            incidents = Incidents(self._stored_incidents, wanted, committer, clock)
+            self._end_checks = scheduler.every(min(shortest / 2, 1.0), incidents.run)
 
     async def stop(self) -> None:
+        self._end_checks()
+        self._senders = []
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)

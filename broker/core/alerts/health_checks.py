@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from broker.config.settings import AlertKind, Config
+from broker.core.access import Access
 from broker.core.alerts.incidents import Incident, ended
 from broker.core.certificates import Certificates
 from broker.core.clock import Clock
@@ -18,17 +19,17 @@ AWAY_FOR = 120.0  # Seconds. A subscriber that connects to us may be away this l
 class FeedCheck:
     kind: AlertKind = "feed"
 
-    def __init__(self, tasks: LeasedTasks, config: Config) -> None:
-        self._tasks = tasks
-        self._configured = {f"feed:{each.name}" for each in (*config.feeds, *config.collectors)}
-        self._has_run = False
+    def __init__(self, tasks: LeasedTasks, access: Access) -> None:
+        self._tasks, self._access = tasks, access
+        self._checked: Config | None = None
 
     async def run(self, ongoing: Mapping[str, Incident]) -> dict[str, Incident]:
         seen = {}
-        # Only once, or a node would keep ending the incidents of a feed that only another node has.
-        if not self._has_run:
-            self._has_run = True
-            for id in ongoing.keys() - self._configured:
+        # Only once after each load, or we would keep ending the incidents of another node's feed.
+        if (config := self._access.config) is not self._checked:
+            self._checked = config
+            configured = {f"feed:{each.name}" for each in (*config.feeds, *config.collectors)}
+            for id in ongoing.keys() - configured:
                 seen[id] = ended(ongoing[id], "is no longer configured")
         for feed in self._tasks.health.values():
             id = f"feed:{feed.name}"

@@ -9,7 +9,7 @@ from typing import Protocol
 from broker import logs
 from broker.config.settings import Alert, Config
 from broker.core.alerts.sources import AlertSource
-from broker.core.alerts.wording import AlertText, Line, next_message
+from broker.core.alerts.wording import AlertText, Digest, Line, next_message
 from broker.core.clock import Clock
 from broker.core.retry import RetryPolicy
 from broker.errors import PeerError, Unavailable
@@ -81,7 +81,7 @@ class AlertSender:
             self._waiting, self._last_came = len(digest), now
         if not digest:
             self._start_afresh()
-        elif self._is_due(now) and await self._send(digest.lines()):
+        elif self._is_due(digest, now) and await self._send(digest.lines()):
             self._start_afresh()
             self._paced_until = max(self._paced_until, now) + _PACE * self.alert.gather
             await self._source.mark_sent()
@@ -90,9 +90,11 @@ class AlertSender:
         self.failures = self._waiting = 0
         self._sent, self._longest = set(), self.destination.longest
 
-    def _is_due(self, now: float) -> bool:
+    def _is_due(self, digest: Digest, now: float) -> bool:
         gather = self.alert.gather
-        if now < self._retry_at or self._paced_until - now > (_BURST - 1) * _PACE * gather:
+        is_paced = self._paced_until - now > (_BURST - 1) * _PACE * gather
+        # Hospitals have minutes to answer a new request, so it does not wait out a storm.
+        if now < self._retry_at or (is_paced and not digest.has_new_request):
             return False
         is_lull = now - self._last_came >= gather
         return is_lull or now - self._first_came >= _LONGEST_GATHERING * gather

@@ -125,6 +125,7 @@ class EventSource:
                     return
                 if line := self._line(event):
                     self._unsent.add(event.kind, line)
+                self._unsent.has_new_request |= (event.kind, event.action) == ("request", "opened")
                 self._read_to = number
             self._read_to = max(self._read_to, found.next or revision)
 

@@ -42,6 +42,7 @@ class Digest:
 
     def __init__(self) -> None:
         self._lines: dict[str, list[Line]] = {}  # By kind, oldest first.
+        self.has_new_request = False
 
     def add(self, kind: str, text: str) -> None:
         earlier = self._lines.get(kind, [])
@@ -54,7 +55,7 @@ class Digest:
 
     def copy(self) -> "Digest":
         copy = Digest()
-        copy._lines = dict(self._lines)
+        copy._lines, copy.has_new_request = dict(self._lines), self.has_new_request
         return copy
 
     def __len__(self) -> int:
@@ -75,13 +76,13 @@ def next_message(
             before = max((line.number for line in sent if line.kind == kind), default=0)
             unlisted[kind] = max(first.number - 1 - before, 0)
     unsent = [line for line in lines if line not in sent]
-    shown = [line._replace(text=_one_line(line.text)) for line in unsent]
+    shown = [line._replace(text=one_line(line.text)) for line in unsent]
     for count in range(len(shown), 0, -1):
         text = _with_headings(shown[:count], unlisted, config)
         if text.length <= longest:
             return text, unsent[:count]
     room = max(len(shown[0].text) - (text.length - longest) - len("..."), _SHORTEST_LINE)
-    cut = shown[0]._replace(text=_one_line(shown[0].text, room))
+    cut = shown[0]._replace(text=one_line(shown[0].text, room))
     return _with_headings([cut], unlisted, config), unsent[:1]
 
 
@@ -101,7 +102,7 @@ def sample_alert(alert_name: str, config: Config) -> AlertText:
 
 
 def _with_title(summary: str, paragraphs: list[str], config: Config) -> AlertText:
-    title = _one_line(f"{config.organization.name}: {summary}")
+    title = one_line(f"{config.organization.name}: {summary}")
     if config.public_url:
         paragraphs = [*paragraphs, f"{config.public_url}/"]
     if config.mode == "drill":
@@ -110,7 +111,7 @@ def _with_title(summary: str, paragraphs: list[str], config: Config) -> AlertTex
     return AlertText(title, "\n\n".join(paragraphs))
 
 
-def _one_line(text: str, longest: int = _LONGEST_LINE) -> str:
+def one_line(text: str, longest: int = _LONGEST_LINE) -> str:
     """Typed text must not start a line of its own, or reverse the writing direction of ours."""
     blanks = {ord(character): " " for character in text if not character.isprintable()}
     line = " ".join(text.translate(blanks).split())

@@ -97,7 +97,7 @@ class StatusRequests:
         ids = self._permissions.facilities_in(batch, draft.scope, client)
         if not 0 < len(ids) <= MAX_FACILITIES:
             raise ApplicationError(f"{len(ids)} facilities match; expected 1 to {MAX_FACILITIES}")
-        if len(self._open_in(batch)) >= MAX_OPEN:
+        if len(self.open_in(batch)) >= MAX_OPEN:
             raise ApplicationError(f"{MAX_OPEN} requests are open; close one first")
         now = self._clock.this_second()
         due = now + timedelta(seconds=draft.seconds)
@@ -156,7 +156,7 @@ class StatusRequests:
         request = replace(request, closed=self._clock.this_second())
         self._stored.put(batch, id, request, request.closed)
         self._add_events(batch, request, request.facilities, "closed", "Closed")
-        others = self._open_in(batch)
+        others = self.open_in(batch)
         for facility in request.facilities:
             progress, status = self._get(batch, id, facility), self._facilities.get(batch, facility)
             if status:
@@ -175,7 +175,7 @@ class StatusRequests:
         changed = batch.step.facilities
         if not changed:
             return
-        for request in self._open_in(batch):
+        for request in self.open_in(batch):
             for id in filter(changed.__contains__, request.facilities):
                 before = changed[id] or self._facilities.by_id.get(id)
                 self._record_answer(batch, request, before, batch.facilities[id])
@@ -204,7 +204,7 @@ class StatusRequests:
             self._put(batch, request, after.id, progress)
 
     def _record_late(self, batch: Changes) -> None:
-        for request in filter(self._has_fallen_due, self._open_in(batch)):
+        for request in filter(self._has_fallen_due, self.open_in(batch)):
             self._stored.put(batch, request.id, replace(request, is_past_due=True))
             late = [f for f in request.facilities if not self._get(batch, request.id, f).answered]
             self._add_events(batch, request, late, "late", "No answer in time")
@@ -230,7 +230,7 @@ class StatusRequests:
             raise ApplicationError("the request is closed", Code.APPLICATION_RECORD_LOCKED)
         return request, facility
 
-    def _open_in(self, batch: Changes) -> list[StatusRequest]:
+    def open_in(self, batch: Changes) -> list[StatusRequest]:
         requests = (self._open | self._stored.pending(batch)).values()
         return [request for request in requests if request and not request.closed]
 

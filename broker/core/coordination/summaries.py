@@ -85,18 +85,12 @@ class Summaries:
         names, retired, no_changes = {}, set(), Changes(0)
         for number, id in enumerate(ids, 1):
             if self._permissions.may_read_status(client, id):
-                names[id] = self._name(id)
+                names[id] = self._registry.name_of(id)
                 if self._registry.is_retired(id, no_changes):
                     retired.add(id)
             if number % _IDS_AT_ONCE == 0:
                 await asyncio.sleep(0)
         return names, retired
-
-    def _name(self, id: str) -> str:
-        status, registration = self._facilities.by_id.get(id), self._registry.by_id.get(id)
-        if status and (name := status.known.facility.name) and name.text:
-            return name.text
-        return (registration and registration.name) or id
 
     def _notes(self, period: Period, first_tally: datetime | None) -> Iterator[str]:
         now = self._clock.now()

@@ -93,6 +93,12 @@ class Registry:
             return True
         return any(client.sees(id) for id in self._index().ids_by_region.get(name, ()))
 
+    def name_of(self, id: str) -> str:
+        """The name that a facility is shown by."""
+        status, registration = self._facilities.by_id.get(id), self.by_id.get(id)
+        name = status.known.facility.name if status else None
+        return (name and name.text) or (registration and registration.name) or id
+
     def in_region(self, region: str, batch: Changes | None = None) -> set[str]:
         return set(self._index_after(batch or Changes(0)).ids_by_region.get(region, ()))
 

@@ -3,13 +3,15 @@
 import { get, send } from "../common/api.js";
 import { field, h } from "../common/dom.js";
 import { emailBox, newPasswordBoxes, passwordBox, secretForm } from "../common/secret_form.js";
+import { noticeChoices } from "./notice_choices.js";
 
 /** @type {PageFactory} */
 export default function accountPage(session) {
-  const node = h("div");
+  const account = h("div");
+  const node = h("div", account);
   /** @param {string} words */
   const say = (words) =>
-    node.replaceChildren(
+    account.replaceChildren(
       h("div.panel.login", h("h1", "Your account"), h("p", { role: "status" }, words)),
     );
 
@@ -36,9 +38,11 @@ export default function accountPage(session) {
   return {
     node,
     async load(_, signal) {
-      if (node.hasChildNodes()) return;
+      if (account.hasChildNodes()) return;
       const { has_password } = await get("board/password", {}, signal);
-      if (has_password) node.replaceChildren(passwordForm());
+      const { notices, can_be_mailed } = await get("board/notices", {}, signal);
+      if (can_be_mailed) node.append(noticeChoices(notices));
+      if (has_password) account.replaceChildren(passwordForm());
       else say(`You are ${session.person || session.client}, and have no password to change here.`);
     },
   };
