@@ -15,6 +15,7 @@ from broker.core.access import Access
 from broker.core.accounts.grants import Accounts
 from broker.core.accounts.last_use import LastUse
 from broker.core.accounts.people import People
+from broker.core.accounts.senders import FacilitySenders
 from broker.core.accounts.sign_in import SignIn
 from broker.core.accounts.systems import Systems
 from broker.core.alerts.alerts import Alerts
@@ -49,6 +50,7 @@ from broker.core.facilities.current import Facilities
 from broker.core.facilities.intake import Intake
 from broker.core.facilities.missed import MissedStatements
 from broker.core.facilities.registry import Registry
+from broker.core.feed_retries import FeedRetries
 from broker.core.leased_tasks import LeasedTasks
 from broker.core.logins import Login, Logins
 from broker.core.scheduler import Scheduler, Work
@@ -98,6 +100,7 @@ class Core:
         self.write_keys = WriteKeys(self.documents, self.committer, clock, config.retention.history)
         self.leases = Leases(store, self.committer, clock)
         self.leased_tasks = LeasedTasks(self.leases)
+        self.feed_retries = FeedRetries(self.documents, self.leased_tasks, self.committer, clock)
         self.record = MessageRecord(store, clock, inputs.storable)
         logins = self.documents.collection("logins", Login)
         self.logins = Logins(logins, self.access, self.committer, clock)
@@ -163,6 +166,7 @@ class Core:
         self.accounts = accounts = Accounts(documents, self.access, self.events, committer, clock)
         self.people, self.systems = People(accounts, clock), Systems(accounts, clock)
         self.sign_in = SignIn(accounts, self.people, documents, committer, clock)
+        self.senders = FacilitySenders(accounts, self.facilities)
         self.last_use = LastUse(documents, self.access, committer)
 
     def _build_summaries(self) -> None:

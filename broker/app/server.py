@@ -15,6 +15,7 @@ from broker.config.units import host_and_port
 from broker.core.access import Access
 from broker.core.accounts.last_use import LastUse
 from broker.core.accounts.people import People
+from broker.core.accounts.senders import FacilitySenders
 from broker.core.accounts.sign_in import SignIn
 from broker.core.accounts.systems import Systems
 from broker.core.alerts.alerts import Alerts
@@ -41,6 +42,7 @@ from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.beds import SingleBeds
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
+from broker.core.feed_retries import FeedRetries
 from broker.core.leased_tasks import LeasedTasks, Task
 from broker.core.logins import Logins
 from broker.errors import ConfigError
@@ -230,6 +232,8 @@ class Broker:
             ReportReceiver: ReportReceiver(config.limits, core.inbox, self.buffers, core.record),
             EpisodeLoads: core.episode_loads,
             Summaries: core.summaries,
+            FacilitySenders: core.senders,
+            FeedRetries: core.feed_retries,
             Holds: core.holds,
             Policies: core.policies,
             Restrictions: core.restrictions,

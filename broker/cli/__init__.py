@@ -16,6 +16,7 @@ from broker.cli import (
     checks,
     clients,
     diversions,
+    events,
     facilities,
     files,
     messaging,
@@ -49,6 +50,7 @@ for module in (
     diversions,
     status_requests,
     summary,
+    events,
     admin,
 ):
     app.add_typer(module.commands)

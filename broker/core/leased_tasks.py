@@ -3,6 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import Literal
 
@@ -78,6 +79,13 @@ class Task(ABC):
         finally:
             end()
 
+    async def pause(self, seconds: float) -> None:
+        """For a task that keeps no schedule. `run_now` ends the pause."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._due.wait()
+        self._due.clear()
+
     def run_now(self) -> None:
         """Brings the next turn forward to now, if this node is running the task."""
         self._due.set()
@@ -116,6 +124,10 @@ class LeasedTasks:
         for name in running:
             self._leases.drop(f"feed:{name}")
         self.health = {name: task.health for name, task in self._tasks.items()}
+
+    def run_now(self, name: str) -> None:
+        if task := self._tasks.get(name):
+            task.run_now()
 
     def poll_feeds(self) -> None:
         """Makes each feed that polls a server do so now."""

@@ -67,7 +67,7 @@ class UpstreamFeed(Feed):
                 self.fail(f"cannot reach {self._address}: {network.cause(error)}")
             except (PeerError, Unavailable) as error:
                 self.fail(str(error))
-            await asyncio.sleep(RetryPolicy(self.config.push.max_backoff).delay(self._failures))
+            await self.pause(RetryPolicy(self.config.push.max_backoff).delay(self._failures))
             self._failures += 1
 
     async def _subscribe(self) -> None:

@@ -18,6 +18,8 @@ from broker.model import (
     Value,
 )
 
+MAX_ALIASES = 50
+
 
 class Registration(Value, frozen=True):
     """Stored as JSON, and served."""
@@ -32,6 +34,8 @@ class Registration(Value, frozen=True):
     aliases: tuple[str, ...] = ()  # Other senders' ids for it.
     overdue_after: float | None = None  # Seconds.
     retired: bool = False
+    name_wins: bool = False  # Its name is shown in the place of any that a report gives.
+    merged: bool = False  # It is retired, and whoever has its id as an alias is its successor.
 
 
 class Amendment(NamedTuple):
@@ -51,7 +55,7 @@ class Amendment(NamedTuple):
 
 
 def filled_in(facility: Facility, registration: Registration) -> Facility:
-    """The registry gives what reports leave out, and overrides nothing."""
+    """The registry gives what reports leave out. It overrides only a name that is set to win."""
     who = facility.organization or Organization()
     if registration.name and not who.names:
         who = replace(who, names=(OrganizationName(registration.name),))
@@ -61,7 +65,8 @@ def filled_in(facility: Facility, registration: Registration) -> Facility:
         who = replace(who, phones=(Phone((PhonePart(registration.phone),)),))
     if who != Organization():
         facility = replace(facility, organization=who)
-    if registration.name and not (facility.name and facility.name.text):
+    has_name = bool(facility.name and facility.name.text)
+    if registration.name and (registration.name_wins or not has_name):
         facility = replace(facility, name=Text(registration.name))
     has_point = facility.location and facility.location.point and facility.location.point.pos
     if registration.position and not has_point:

@@ -7,7 +7,7 @@ first and `recipients` the number. Its `head` lists the pushes and ACKs, and its
 """
 
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
@@ -18,7 +18,7 @@ from broker.core.commit.message_record import KEPT_BYTES
 from broker.core.commit.store import MessageFilter
 from broker.rules.messages import FanOut, FanOutMessage, RecordedMessage
 from broker.store import packing, report_rows
-from broker.store.session import Row, Session
+from broker.store.session import Row, Session, one_of
 
 _MESSAGE = "at, direction, peer, client, type, control_id, outcome, reason, subscription, size"
 _COLUMNS = f"id, {_MESSAGE}, refused, body_id, head, recipients, packed, report_id"
@@ -71,6 +71,16 @@ def find(db: Session, wanted: MessageFilter) -> list[_Found]:
     if wanted.id is None:
         return list(islice(_search(db, wanted), wanted.limit))
     return [(id, each) for id, each in _whole(db, wanted.id) if _matches(id, each, wanted)]
+
+
+def latest(db: Session, clients: Collection[str]) -> list[_Found]:
+    rows = db.execute(
+        f"""SELECT id, {_MESSAGE} FROM messages WHERE id IN (
+              SELECT max(id) FROM messages WHERE direction = 'in' AND {one_of("client", clients)}
+              GROUP BY client, refused)""",
+        list(clients),
+    )
+    return [(id, _message(details)) for id, *details in rows]
 
 
 def last_surplus(db: Session, refused: int, before: float, count: int, size: int) -> int:
@@ -170,13 +180,13 @@ def _search(db: Session, wanted: MessageFilter) -> Iterator[_Found]:
         "control_id = ?": wanted.control_id,
     }
     used = {condition: value for condition, value in conditions.items() if value is not None}
-    condition = " AND ".join(used) or "1 = 1"
+    condition = " AND ".join((*used, one_of("client", wanted.clients)))
     if wanted.outcome in (None, "sent", "accepted"):
         condition = f"(recipients > 0 OR {condition})"
     sql = f"""SELECT id, CASE WHEN recipients > 0 THEN head END, {_MESSAGE} FROM messages
               WHERE id < ? AND {condition} ORDER BY id DESC LIMIT {_PAGE}"""
     before = 2**63 - 1 if wanted.before is None else wanted.before
-    while rows := db.execute(sql, [before, *used.values()]):
+    while rows := db.execute(sql, [before, *used.values(), *(wanted.clients or ())]):
         for id, fan_out, *details in rows:
             if fan_out is None:
                 yield id, _message(details)
@@ -189,6 +199,8 @@ def _search_fan_out(first: int, data: bytes, wanted: MessageFilter) -> Iterator[
     texts = (wanted.client, wanted.subscription, wanted.control_id)
     if any(text and text.encode() not in data for text in texts):
         return  # This spares decoding it.
+    if wanted.clients is not None and not any(each.encode() in data for each in wanted.clients):
+        return
     for id, message in reversed(list(enumerate(_fan_out_decoder.decode(data), first))):
         record = message.summary()
         if _matches(id, record, wanted):
@@ -201,6 +213,7 @@ def _matches(id: int, record: RecordedMessage, wanted: MessageFilter) -> bool:
         and wanted.direction in (None, record.direction)
         and wanted.outcome in (None, record.outcome)
         and wanted.client in (None, record.client)
+        and (wanted.clients is None or record.client in wanted.clients)
         and wanted.subscription in (None, record.subscription)
         and wanted.control_id in (None, record.control_id)
     )

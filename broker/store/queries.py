@@ -15,7 +15,7 @@ from broker.core.commit.store import LogFilter
 from broker.rules.holds import HOLD_DOCUMENTS
 from broker.rules.subscription import SavedDelivery, Subscription
 from broker.store import episode_rows, facility_rows, history_rows, report_rows, summary_rows
-from broker.store.session import Session
+from broker.store.session import Session, one_of
 
 _DOCUMENT = "kind, id, revision, body, subject, finished"
 _PRUNED_AT_ONCE = 500
@@ -95,13 +95,15 @@ def logged(db: Session, kind: str, wanted: LogFilter) -> list[tuple[int, str]]:
         "revision < ?": wanted.before,
         "revision > ?": wanted.after,
         "finished >= ?": wanted.since and wanted.since.timestamp(),
+        "finished < ?": wanted.until and wanted.until.timestamp(),
     }
     used = {condition: value for condition, value in conditions.items() if value is not None}
+    among = one_of("subject", wanted.subjects)
     order = "DESC" if wanted.after is None else "ASC"
     return db.execute(
         f"""SELECT revision, body FROM documents WHERE logged = 1 AND {" AND ".join(used)}
-            ORDER BY revision {order} LIMIT ?""",
-        [*used.values(), wanted.limit],
+            AND {among} ORDER BY revision {order} LIMIT ?""",
+        [*used.values(), *(wanted.subjects or ()), wanted.limit],
     )
 
 

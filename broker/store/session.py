@@ -1,7 +1,7 @@
 """A database connection with a thread of its own, so that no query holds the event loop."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import chain
@@ -94,3 +94,12 @@ class Session:
             if isinstance(error, self.errors):
                 raise Unavailable(f"the store is failing: {self.describe(error)}") from error
             raise
+
+
+def one_of(column: str, values: Collection[str] | None) -> str:
+    """A condition with a parameter for each value. None allows anything."""
+    if values is None:
+        return "1 = 1"
+    if not values:
+        return "1 = 0"
+    return f"{column} IN ({', '.join('?' * len(values))})"

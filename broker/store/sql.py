@@ -1,7 +1,7 @@
 """What the SQLite and PostgreSQL stores have in common."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 
 from broker import logs
@@ -119,6 +119,9 @@ class SqlStore(Store):
 
     async def records(self, wanted: MessageFilter) -> list[tuple[int, RecordedMessage]]:
         return await self.reader.run(message_rows.find, wanted)
+
+    async def latest_records(self, clients: Collection[str]) -> list[tuple[int, RecordedMessage]]:
+        return await self.reader.run(message_rows.latest, clients)
 
     async def prune(
         self, before: datetime, messages: int, message_bytes: int, episodes_before: float = 0

@@ -36,7 +36,17 @@ from broker.web.api import (
 )
 from broker.web.auth import routes as logins
 from broker.web.auth.guard import BrowserGuard
-from broker.web.board import changes, events, land, notices, pages, sign_in, sso, updatable
+from broker.web.board import (
+    changes,
+    events,
+    hospitals,
+    land,
+    notices,
+    pages,
+    sign_in,
+    sso,
+    updatable,
+)
 from broker.web.board import routes as board
 from broker.web.fhir import locations, searching
 from broker.web.fhir import routes as fhir
@@ -102,6 +112,7 @@ def _routes() -> APIRouter:
         logins,
         updatable,
         notices,
+        hospitals,
     ):
         routes.include_router(module.router)
     return routes

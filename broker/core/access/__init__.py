@@ -2,7 +2,7 @@
 
 import hashlib
 import secrets
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from datetime import datetime
 from ipaddress import IPv4Address, IPv6Address
@@ -63,9 +63,9 @@ class Access:
         self._systems = systems
         self._rebuild()
 
-    def use_registry(self, registrations: Iterable[Registration]) -> None:
-        regions = Regions(registrations)
-        if regions.by_facility != self.regions.by_facility:
+    def use_registry(self, registrations: Collection[Registration]) -> None:
+        regions, old = Regions(registrations), self.regions
+        if (regions.by_facility, regions.successors) != (old.by_facility, old.successors):
             self.regions = regions
             self._rebuild()
 
@@ -86,7 +86,7 @@ class Access:
         # Those that were removed count too, so that removing the last one opens nothing.
         has_stored = bool(self._systems) or any(not each.is_demo for each in self._people)
         self.is_open = not (config.clients or has_stored)
-        feeds = {feed.name: principal_of_feed(feed) for feed in config.feeds}
+        feeds = {feed.name: principal_of_feed(feed, regions) for feed in config.feeds}
         # The file has the last word on a name, as it is the one thing that only an operator edits.
         in_file = {each.name for each in config.clients} | feeds.keys()
         stored = [each for each in self._systems if each.is_usable and each.name not in in_file]

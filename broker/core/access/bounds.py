@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from broker.config.settings import Sees
 from broker.model import Value
@@ -30,12 +30,16 @@ def granted(facilities: tuple[str, ...], regions: tuple[str, ...], sees: Sees) -
 
 
 class Regions:
-    """The registry's regions at one moment.
+    """The registry's regions and merges at one moment.
 
     A retired facility stays in its regions, so that their subscribers hear of the retirement.
     """
 
-    def __init__(self, registrations: Iterable[Registration] = ()) -> None:
+    def __init__(self, registrations: Collection[Registration] = ()) -> None:
+        merged = {each.id for each in registrations if each.merged}
+        self.successors = {
+            alias: each.id for each in registrations for alias in each.aliases if alias in merged
+        }
         self.by_facility = {each.id: each.regions for each in registrations if each.regions}
         self._members: dict[str, list[str]] = {}
         for id, regions in self.by_facility.items():
@@ -47,12 +51,20 @@ class Regions:
     def members(self, region: str) -> list[str]:
         return self._members.get(region, [])
 
+    def with_successors(self, patterns: tuple[str, ...]) -> tuple[str, ...]:
+        """Whoever was given a facility that has since been merged is given its successor."""
+        if not self.successors:
+            return patterns
+        is_given = globs(patterns).match
+        ids = {new for old, new in self.successors.items() if is_given(old) and not is_given(new)}
+        return (*patterns, *sorted(map(glob.escape, ids)))
+
     def resolve(self, bounds: Bounds) -> tuple[Patterns, Patterns]:
         """What these bounds cover, and what they may read."""
         if bounds.facilities is None:
             return None, None
         if bounds not in self._resolved:
-            covered = self._with_members(bounds.facilities, bounds.regions)
+            covered = self._with_members(self.with_successors(bounds.facilities), bounds.regions)
             visible: Patterns = covered
             if bounds.sees == "all":
                 visible = None

@@ -90,11 +90,14 @@ def principal_of_client(client: Client, regions: Regions, *, is_stored: bool) ->
     )
 
 
-def principal_of_feed(feed: FeedSettings) -> Principal:
+def principal_of_feed(feed: FeedSettings, regions: Regions | None = None) -> Principal:
+    facilities = feed.facilities
+    if facilities and regions:
+        facilities = regions.with_successors(facilities)
     return Principal(
         feed.name,
-        facilities=feed.facilities,
-        visible=feed.facilities,
+        facilities=facilities,
+        visible=facilities,
         feed_type=feed.type,
         id_prefix=feed.id_prefix,
         updates=feed.updates,

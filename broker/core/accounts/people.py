@@ -50,6 +50,17 @@ class People:
         people = self._accounts.people_in(batch or Changes(0))
         return next((each for each in people if each.email == email), None)
 
+    def emails(self) -> set[str]:
+        return {person.email for person in self._accounts.people_in(Changes(0))}
+
+    def why_not(self, given: NewPerson, granter: Principal) -> str:
+        """Why `add` would refuse this person, or else ""."""
+        try:
+            self._granted(given, granter)
+        except (ApplicationError, Forbidden) as refusal:
+            return str(refusal)
+        return ""
+
     def within(self, granter: Principal) -> list[Person]:
         """Those whom this admin or manager may change, by name."""
         people = self._accounts.people_in(Changes(0))

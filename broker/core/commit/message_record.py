@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import Literal
 
@@ -141,6 +141,12 @@ class MessageRecord:
         with suppress(Unavailable):  # What was saved before the disk filled can still be read.
             await self.save()
         return await self._store.records(wanted)
+
+    async def latest(self, clients: Collection[str]) -> list[tuple[int, RecordedMessage]]:
+        """Of what each client sent, the newest that was refused and the newest that was not."""
+        with suppress(Unavailable):
+            await self.save()
+        return await self._store.latest_records(clients)
 
     def _keep(self, record: RecordedMessage) -> None:
         self.counts[record.direction, record.outcome] += 1

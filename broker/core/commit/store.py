@@ -30,6 +30,7 @@ class MessageFilter:
     subscription: str | None = None
     control_id: str | None = None
     limit: int = 100
+    clients: Collection[str] | None = None  # Any one of these.
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ class LogFilter:
     after: int | None = None  # A number. With it, the oldest come first.
     since: datetime | None = None
     limit: int = 100
+    until: datetime | None = None
+    subjects: Collection[str] | None = None  # Any one of these.
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,9 @@ class Store(Protocol):
 
     async def records(self, wanted: MessageFilter) -> list[tuple[int, RecordedMessage]]:
         """Each with its id, newest first."""
+
+    async def latest_records(self, clients: Collection[str]) -> list[tuple[int, RecordedMessage]]:
+        """Of what each client sent, the newest that was refused and the newest that was not."""
 
     async def prune(
         self, before: datetime, messages: int, message_bytes: int, episodes_before: float = 0

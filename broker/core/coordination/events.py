@@ -85,7 +85,13 @@ class Events:
         id = after.id
         if after == before:
             return
-        if after.retired:
+        if after.merged and not (before and before.merged):
+            text = "Merged into another facility"
+            for _, entry in self._registrations.in_step(batch):
+                if id in entry.aliases:
+                    text = f"Merged into {entry.name or entry.id}"
+            self.add(batch, id, Difference("registry", "merged", text))
+        elif after.retired:
             # Otherwise the change of its status is recorded as the retirement.
             if id not in batch.step.facilities:
                 self.add(batch, id, Difference("retired", "retired", "Retired"))

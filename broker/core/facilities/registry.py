@@ -13,7 +13,7 @@ from broker.core.commit.documents import Documents
 from broker.core.facilities.current import Facilities
 from broker.errors import ApplicationError, Code, Forbidden, quoted
 from broker.rules.marks import Marks
-from broker.rules.registry import Amendment, Registration
+from broker.rules.registry import MAX_ALIASES, Amendment, Registration
 from broker.rules.words import caseless
 
 Resolve = Callable[[str], str]
@@ -93,12 +93,6 @@ class Registry:
             return True
         return any(client.sees(id) for id in self._index().ids_by_region.get(name, ()))
 
-    def name_of(self, id: str) -> str:
-        """The name that a facility is shown by."""
-        status, registration = self._facilities.by_id.get(id), self.by_id.get(id)
-        name = status.known.facility.name if status else None
-        return (name and name.text) or (registration and registration.name) or id
-
     def in_region(self, region: str, batch: Changes | None = None) -> set[str]:
         return set(self._index_after(batch or Changes(0)).ids_by_region.get(region, ()))
 
@@ -126,6 +120,23 @@ class Registry:
         await self._committer.submit(lambda batch: self._retire(batch, id, admin))
         logs.warning("facility.retired", facility=id, client=admin.name)
 
+    async def merge(self, id: str, into: str, admin: Principal) -> None:
+        """Retires `id` and makes it an alias of `into`. Merging them again changes nothing."""
+        await self._committer.submit(lambda batch: self._merge(batch, id, into, admin))
+        logs.warning("facility.merged", facility=id, into=into, client=admin.name)
+
+    def name_of(self, id: str) -> str:
+        """As the board shows it, also for a facility that has never reported."""
+        status, entry = self._facilities.by_id.get(id), self.by_id.get(id)
+        stated = status.known.facility.name if status else None
+        if entry and entry.name and (entry.name_wins or not (stated and stated.text)):
+            return entry.name
+        return (stated and stated.text) or id
+
+    def ids(self) -> set[str]:
+        """Of every facility that is registered or has a status, retired or not."""
+        return self.by_id.keys() | self._facilities.by_id.keys()
+
     def _amend(
         self, batch: Changes, amendments: Sequence[Amendment], admin: Principal
     ) -> RegistryOutcome:
@@ -145,7 +156,10 @@ class Registry:
             self._check_new_regions(amended[id], admin)
             if amendment.is_closed and not (before or self._facilities.get(batch, id)):
                 amended[id] = replace(amended[id], retired=True)
+            if not amended[id].retired:
+                amended[id] = replace(amended[id], merged=False)
         self._check_aliases(batch, amended)
+        self._check_new_merges(batch, amended, admin)
         self._check_twins(batch, amended, admin)
         outcome = RegistryOutcome([], [], [])
         for amendment in amendments:
@@ -166,10 +180,49 @@ class Registry:
         # and a request that was repeated then would retire the successor.
         admin = self._access.still_allows(admin, "admin")
         batch.actor = admin.name
+        self._put(batch, replace(self._find(batch, id, admin), retired=True), reopens=False)
+
+    def _merge(self, batch: Changes, id: str, into: str, admin: Principal) -> None:
+        admin = self._access.still_allows(admin, "admin")
+        batch.actor = admin.name
+        old = self._find(batch, id, admin)
+        new = self._find(batch, into, admin, "into: no such facility")
+        self._check_merge(batch, id, into)
+        aliases = tuple(dict.fromkeys((*new.aliases, id, *old.aliases)))
+        if len(aliases) > MAX_ALIASES:
+            raise ApplicationError(f"{quoted(into)} would have over {MAX_ALIASES} aliases")
+        # Without a region, it would be lost to the dispatchers who had the old one.
+        new = replace(new, aliases=aliases, regions=new.regions or old.regions)
+        old = replace(old, aliases=(), retired=True, merged=True)
+        self._check_aliases(batch, {id: old, into: new})
+        self._put(batch, old, reopens=False)
+        self._put(batch, new, reopens=False)
+
+    def _check_merge(self, batch: Changes, id: str, into: str) -> None:
+        if id == into:
+            raise ApplicationError("a facility cannot be merged into itself")
+        if self.is_retired(into, batch):
+            problem = f"{self.name_of(into)} is retired; merge into a facility that is in use"
+            raise ApplicationError(problem, Code.DUPLICATE_KEY_IDENTIFIER)
+        status = self._facilities.get(batch, id)
+        if status is None or status.marks.retired:
+            return
+        # The old status goes, so the one hospital would look more open than it is.
+        if status.restrictions or status.ambulances.state in ("closed", "advisory"):
+            raise ApplicationError(
+                f"{self.name_of(id)} is closed, restricted or on advisory, which "
+                f"{self.name_of(into)} would not show; wait until that ends, or retire it first",
+                Code.DUPLICATE_KEY_IDENTIFIER,
+            )
+
+    def _find(
+        self, batch: Changes, id: str, admin: Principal, problem: str = "no such facility"
+    ) -> Registration:
+        """Its entry, which is blank if it has only reported."""
         status, registration = self._facilities.get(batch, id), self.get(batch, id)
         if not (admin.covers(id) and (status or registration)):
-            raise ApplicationError("no such facility", Code.UNKNOWN_KEY_IDENTIFIER)
-        self._put(batch, replace(registration or Registration(id), retired=True), reopens=False)
+            raise ApplicationError(problem, Code.UNKNOWN_KEY_IDENTIFIER)
+        return registration or Registration(id)
 
     def _put(self, batch: Changes, registration: Registration, *, reopens: bool) -> bool:
         """Stores the entry, and brings the status into line. Returns whether either changed."""
@@ -201,6 +254,18 @@ class Registry:
                 raise Forbidden(
                     f"regions of {quoted(registration.id)}: {quoted(region)} has facilities that "
                     f"{admin.name} may not see; ask an admin who has no bounds"
+                )
+
+    def _check_new_merges(
+        self, batch: Changes, amended: dict[str, Registration], admin: Principal
+    ) -> None:
+        """`merged` gives the successor to whoever has the old id, so it must be the admin's too."""
+        aliases = self._index_after(batch).ids_by_alias
+        for id, registration in amended.items():
+            if registration.merged and not admin.covers(aliases.get(id, id)):
+                raise Forbidden(
+                    f"merged: {quoted(id)} is an alias of a facility that is not among "
+                    f"{admin.name}'s; ask an admin who has no bounds"
                 )
 
     def _check_aliases(self, batch: Changes, amended: dict[str, Registration]) -> None:

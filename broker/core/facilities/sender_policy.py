@@ -27,8 +27,10 @@ class SenderPolicy(NamedTuple):
 
     def as_of_now(self, access: Access) -> "SenderPolicy":
         """Raises Forbidden if a reload has taken the sender's role away since the input arrived."""
+        if self.reporter.feed_type and (feed := access.owners.get(self.reporter.name)):
+            return self._replace(reporter=feed)  # A merge may have given it another facility.
         if not self.reporter.roles:
-            return self  # A feed, or a sender inside the broker, which needs no role.
+            return self  # A sender inside the broker needs no role.
         client = access.still_allows(
             self.reporter, "coordinate" if self.overrides_owner else "publish"
         )

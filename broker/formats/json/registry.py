@@ -15,13 +15,13 @@ from broker.formats.json.validation import (
     with_id,
 )
 from broker.model import Address
-from broker.rules.registry import Amendment, Registration
+from broker.rules.registry import MAX_ALIASES, Amendment, Registration
 
 MAX_ENTRY_SIZE = 64 * 2**10
 MAX_LIST_SIZE = 16 * 2**20
 MAX_ENTRIES = 20_000
 MAX_TEXT = 256
-MAX_ITEMS = 50  # Of regions, of aliases, or of an address's lines.
+MAX_ITEMS = MAX_ALIASES  # Also of regions, and of an address's lines.
 _UNSENDABLE = re.compile("[\x00-\x1f\x7f-\x9f\ufffe\uffff]")
 _BLANK = Registration("")
 
@@ -68,6 +68,8 @@ def read_amendment(given: dict[str, Any], seconds: ReadDuration) -> Amendment:
         "aliases": lambda ids, place: _distinct(ids, place, _id),
         "overdue_after": lambda duration, place: _duration(duration, place, seconds),
         "retired": _flag,
+        "name_wins": _flag,
+        "merged": _flag,
     }
     fields = {}
     for name, read in readers.items():

@@ -1,4 +1,4 @@
-"""A table of facilities as entries for `POST /api/registry`."""
+"""A file of facilities as entries for `POST /api/registry`."""
 
 import re
 from typing import Any
@@ -8,7 +8,7 @@ import msgspec
 from broker.errors import ApplicationError, Code
 from broker.formats.common.context import Context
 from broker.formats.common.profile import DIRECTORY
-from broker.formats.json.registry import ReadDuration, read_amendment
+from broker.formats.json.registry import ReadDuration, read_amendment, read_entries
 from broker.formats.table import numbers
 from broker.formats.table.grid import Grid, GridRow, read_grid
 from broker.formats.table.mapping import TableMapping, read_mapping
@@ -17,6 +17,28 @@ from broker.formats.table.statuses import profile
 from broker.model import Facility
 
 RegistryEntry = dict[str, Any]
+_JSON_LIST = re.compile(rb"(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*\[[\s\0]*[{\]]")
+
+
+def read_registry_file(
+    data: bytes, mapping: TableMapping | None, context: Context, seconds: ReadDuration
+) -> list[RegistryEntry]:
+    """A table, or the JSON that `registry list` writes."""
+    if not _JSON_LIST.match(data):
+        return read_registry_table(data, mapping, context, seconds)
+    # PowerShell's `>` writes UTF-16.
+    encoding = "utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
+    try:
+        data = data.decode(encoding).encode()
+    except UnicodeError:
+        raise ApplicationError("save the JSON as UTF-8") from None
+    read_entries(data, seconds)
+    entries: list[RegistryEntry] = msgspec.json.decode(data)
+    for entry in entries:
+        # The list may be old, so it retires no facility that we know, and brings none back.
+        if entry.pop("retired", False):
+            entry["closed"] = True
+    return entries
 
 
 def read_registry_table(

@@ -22,6 +22,13 @@ _HEADERS = {
 }
 _REQUIRED = ("name", "email", "roles")
 _LISTS = ("roles", "facilities", "regions")
+# A list may give a person's job in the place of roles. The board's form offers the same jobs.
+JOBS = {
+    "nurse": ("publish", "subscribe"),
+    "hospital lead": ("manage", "publish", "subscribe"),
+    "dispatcher": ("subscribe",),
+    "duty officer": ("coordinate", "subscribe"),
+}
 _ALL = [header for headers in _HEADERS.values() for header in headers]
 _COLUMNS = TableMapping(
     {header: ColumnSource((header,)) for header in _ALL}, optional=frozenset(map(header_key, _ALL))
@@ -74,4 +81,6 @@ def _staff_row(row: GridRow, columns: dict[str, str]) -> StaffRow:
             fields[name] = [item.strip() for item in re.split(r"[;,|\n]", cell) if item.strip()]
         elif cell:
             fields[name] = cell
+    if "roles" in fields:
+        fields["roles"] = [role for each in fields["roles"] for role in JOBS.get(each, (each,))]
     return StaffRow(row.number, fields, fault)

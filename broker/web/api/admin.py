@@ -8,6 +8,7 @@ from fastapi import HTTPException, Path, Query, Response
 from msgspec import Struct
 
 from broker.core.access import Principal
+from broker.core.accounts.senders import FacilitySenders
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.commit.message_record import MessageRecord
@@ -16,10 +17,12 @@ from broker.core.delivery.cursors import Cursors
 from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriber import Subscriber
 from broker.core.delivery.subscriptions import Subscriptions
+from broker.core.feed_retries import FeedRetries
 from broker.core.leased_tasks import FeedHealth, LeasedTasks
 from broker.formats.hl7v2.escapes import unescape
 from broker.rules.messages import Outcome, RecordedMessage
 from broker.rules.subscription import ConnectionState, SavedDelivery
+from broker.web.api import actions
 from broker.web.api.messages import MessageDetail, MessageSummary, decoded
 from broker.web.auth.guard import Admin, AdminOrReader, FullAdmin
 from broker.web.openapi import describe
@@ -48,6 +51,7 @@ class SubscriptionStatus(Struct):
     last_delivery: datetime | None
     last_error: str | None
     last_error_at: datetime | None
+    is_webhook: bool  # Only the configuration can end it.
 
 
 def _subscription_status(
@@ -74,6 +78,7 @@ def _subscription_status(
         last_delivery=_as_datetime(delivery.last_delivery),
         last_error=delivery.last_error or None,
         last_error_at=_as_datetime(delivery.last_error_at),
+        is_webhook=bool(subscriber.recipient and subscriber.recipient.is_configured),
     )
 
 
@@ -115,10 +120,19 @@ async def list_feeds(tasks: Given[LeasedTasks], _: FullAdmin) -> Json:
     return Json(list(tasks.health.values()))
 
 
+@router.post("/feeds/{name:path}/retry", status_code=204)
+async def retry_feed(name: str, retries: Given[FeedRetries], admin: FullAdmin) -> Response:
+    """Has a feed or collector try now, on whichever node runs it."""
+    await actions.outcome_of(retries.ask(name, admin))
+    return Response(status_code=204)
+
+
 @router.get("/messages", openapi_extra=describe(list[MessageSummary]))
 async def list_messages(
     record: Given[MessageRecord],
+    senders: Given[FacilitySenders],
     admin: Admin,
+    facility: _Text = None,
     direction: Literal["in", "out"] | None = None,
     outcome: Outcome | None = None,
     client: _Text = None,
@@ -127,10 +141,13 @@ async def list_messages(
     before: Annotated[int | None, Query(ge=0, lt=2**63, description="A message id")] = None,
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
 ) -> Json:
-    """Newest first."""
+    """Newest first. `facility` gives those of the people, systems and feeds that act for it."""
     client = _visible_client(admin) or client
+    clients = None
+    if facility is not None:
+        clients = {each.name for each in senders.of(facility, admin)}
     wanted = MessageFilter(
-        None, before, direction, outcome, client, subscription, control_id, limit
+        None, before, direction, outcome, client, subscription, control_id, limit, clients
     )
     return Json([MessageSummary.of(*found) for found in await record.find(wanted)])
 

@@ -167,7 +167,8 @@ async def get_history(
     if format == "json":
         return await asyncio.to_thread(_history, found[:limit], len(found) > limit, drill)
     name = f"history-newest-{limit}-only" if len(found) > limit else "history"
-    return await asyncio.to_thread(history_csv, name, found[:limit], config.mode)
+    entry = registry.by_id.get(id)
+    return await asyncio.to_thread(history_csv, name, found[:limit], config.mode, entry)
 
 
 @router.get("/facilities/{id:path}", openapi_extra=describe(answers.FacilityDetail))

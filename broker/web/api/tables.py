@@ -10,6 +10,7 @@ from broker.core.facilities.totals import Total
 from broker.formats.table.csv_writer import Cell, write_csv
 from broker.model import Beds, EmergencyDepartment, Service, Status, Text
 from broker.rules.ambulances import AmbulanceState
+from broker.rules.registry import Registration, filled_in
 from broker.rules.status import HistoryEntry
 
 _HISTORY_COLUMNS = (
@@ -43,13 +44,16 @@ def totals_csv(totals: Iterable[Total], keys: Sequence[str], mode: str) -> Respo
     return csv_file("totals", (*keys, *_TOTALS_COLUMNS), rows)
 
 
-def history_csv(name: str, reports: Iterable[HistoryEntry], mode: str) -> Response:
+def history_csv(
+    name: str, reports: Iterable[HistoryEntry], mode: str, entry: Registration | None
+) -> Response:
     """A row for each service of each report, with its counts and any times of their own."""
-    return csv_file(name, _HISTORY_COLUMNS, (row for past in reports for row in _rows(past, mode)))
+    rows = (row for past in reports for row in _rows(past, mode, entry))
+    return csv_file(name, _HISTORY_COLUMNS, rows)
 
 
-def _rows(past: HistoryEntry, mode: str) -> Iterator[tuple[Cell, ...]]:
-    facility = past.facility
+def _rows(past: HistoryEntry, mode: str, entry: Registration | None) -> Iterator[tuple[Cell, ...]]:
+    facility = filled_in(past.facility, entry) if entry else past.facility
     traffic = (facility.emergency_department or EmergencyDepartment()).traffic
     opening = (
         *(past.as_of, past.received, mode, facility.id, (facility.name or Text()).text),

@@ -1,7 +1,7 @@
 """People's accounts. An admin or a manager sees only those that are wholly within its grant."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta, tzinfo
 from typing import Annotated, Any, Literal
 
@@ -23,6 +23,7 @@ from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, quoted
 from broker.formats.table import staff
 from broker.network.mail import Mailer
+from broker.rules.registry import Registration
 from broker.web.api import actions
 from broker.web.api.actions import ActionBody, FilledLine
 from broker.web.api.receiving import read_body
@@ -108,6 +109,18 @@ class StaffImport(Struct):
     existing: list[str]  # The addresses that had an account, which was left as it is.
 
 
+class StaffPreviewRow(Struct):
+    row: int
+    name: str = ""
+    email: str = ""
+    roles: tuple[Role, ...] = ()
+    facilities: tuple[str, ...] = ()
+    regions: tuple[str, ...] = ()
+    fault: str = ""  # While any row has one, an import adds nobody.
+    exists: bool = False
+    warnings: list[str] = []
+
+
 class _Answers:
     """Shows people to the caller, and sends their invitations."""
 
@@ -129,7 +142,7 @@ class _Answers:
         same = ("id", "name", "email", "roles", "facilities", "regions", "sees", "expires")
         return User(
             **{name: getattr(person, name) for name in (*same, "disabled", "created")},
-            state=self._state(person),
+            state=state_of(person, self._clock.now()),
             last_used=self._last_use.of(person.email, person.created),
             invite_expires=person.invitation.expires if person.invitation else None,
             warnings=bounds_warnings(
@@ -143,12 +156,13 @@ class _Answers:
         invite = link_to(self._board_url, link.code)
         return InvitedUser(**asdict(self.user(link.person)), invite=invite, mailed=is_mailed)
 
-    def _state(self, person: Person) -> State:
-        if person.disabled:
-            return "disabled"
-        if not person.has_access(self._clock.now()):
-            return "expired"
-        return "active" if person.has_joined else "invited"
+
+def state_of(person: Person, now: datetime) -> State:
+    if person.disabled:
+        return "disabled"
+    if not person.has_access(now):
+        return "expired"
+    return "active" if person.has_joined else "invited"
 
 
 Answers = Annotated[_Answers, Depends()]
@@ -212,6 +226,33 @@ async def import_users(
     return Json(StaffImport([answers.invite(link) for link in links], existing))
 
 
+@router.post(
+    "/preview", openapi_extra=describe(list[StaffPreviewRow], body={"text/csv": {"schema": TEXT}})
+)
+async def preview_users(
+    request: Request,
+    config: Given[Config],
+    people: Given[People],
+    registry: Given[Registry],
+    caller: Manager,
+) -> Json:
+    """Says what an import would make of each row, and changes nothing."""
+    body = await read_body(request, staff.MAX_SIZE, config.limits)
+    rows = await asyncio.to_thread(staff.read_staff, body)
+    emails, shown = people.emails(), []
+    for row, person in _read_rows(rows, _Places(registry, caller), config.timezone):
+        name, email = (str(row.fields.get(each, ""))[:200] for each in ("name", "email"))
+        if person is None:
+            shown.append(StaffPreviewRow(row.number, name, email, fault=row.fault))
+            continue
+        bounds = (person.facilities, person.regions)
+        each = StaffPreviewRow(row.number, person.name, person.email, person.roles, *bounds)
+        each.fault, each.exists = people.why_not(person, caller), person.email in emails
+        each.warnings = bounds_warnings(*bounds, registry, caller)
+        shown.append(each)
+    return Json(shown)
+
+
 @router.get("/{id}", openapi_extra=describe(User))
 async def get_user(
     id: str, people: Given[People], committer: Given[Committer], answers: Answers, caller: Manager
@@ -273,11 +314,14 @@ class _Places:
         self._registry, self._resolve, self._caller = registry, registry.resolver(), caller
         self._by_name: dict[str, list[str]] = {}
         self._regions: dict[str, set[str]] = {}
-        for id, entry in registry.by_id.items():
-            if caller.covers(id) and not entry.retired:
-                self._by_name.setdefault(entry.name.casefold(), []).append(id)
-                for region in entry.regions:
-                    self._regions.setdefault(region.casefold(), set()).add(region)
+        for id in filter(caller.covers, registry.ids()):
+            if registry.is_retired(id):
+                continue
+            entry = registry.by_id.get(id) or Registration(id)
+            for name in {registry.name_of(id).casefold(), entry.name.casefold()}:
+                self._by_name.setdefault(name, []).append(id)
+            for region in entry.regions:
+                self._regions.setdefault(region.casefold(), set()).add(region)
 
     def region(self, given: str) -> str:
         spellings = self._regions.get(given.casefold(), set())
@@ -295,8 +339,10 @@ class _Places:
         return named[0]
 
 
-def _people_of(rows: list[staff.StaffRow], places: _Places, zone: tzinfo) -> list[NewPerson]:
-    people, faults = [], []
+def _read_rows(
+    rows: list[staff.StaffRow], places: _Places, zone: tzinfo
+) -> Iterator[tuple[staff.StaffRow, NewPerson | None]]:
+    """Each row with its person, or else with its `fault` set."""
     first_rows: dict[str, int] = {}
     for row in rows:
         try:
@@ -307,9 +353,18 @@ def _people_of(rows: list[staff.StaffRow], places: _Places, zone: tzinfo) -> lis
                 raise ApplicationError(f"{person.email} is also in row {first}")
             facilities = tuple(map(places.facility, person.facilities))
             regions = tuple(map(places.region, person.regions))
-            people.append(person._replace(facilities=facilities, regions=regions))
+            yield row, person._replace(facilities=facilities, regions=regions)
         except ApplicationError as fault:
-            faults.append(f"row {row.number}, {fault}")
+            yield row._replace(fault=str(fault)), None
+
+
+def _people_of(rows: list[staff.StaffRow], places: _Places, zone: tzinfo) -> list[NewPerson]:
+    people, faults = [], []
+    for row, person in _read_rows(rows, places, zone):
+        if person:
+            people.append(person)
+        else:
+            faults.append(f"row {row.number}, {row.fault}")
     if len(faults) > _MOST_FAULTS:
         faults[_MOST_FAULTS:] = [f"and {len(faults) - _MOST_FAULTS} more rows"]
     if faults:

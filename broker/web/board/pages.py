@@ -24,12 +24,17 @@ _IMPORT = re.compile(r'(?:from|import) "(\.[\w./]+\.js)"')
 _TILES = re.compile(r"(https?://(?:\{s\}\.)?(?:[A-Za-z0-9.-]+)(?::[0-9]+)?)/.*\{z\}.*")
 # The addresses are relative, because a proxy may put the broker below a path.
 _DOCS_PAGE = """<!doctype html>
-<html lang="en">
+<html lang="en" data-theme="light">
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>have-broker: HTTP API</title>
 <link rel="icon" href="board/static/icon.svg">
 <link rel="stylesheet" href="docs/swagger-ui.css">
+<link rel="stylesheet" href="board/static/styles/theme.css">
+<link rel="stylesheet" href="board/static/styles/api_page.css">
+<p id="warning" role="note"><strong>These calls are real.</strong> Execute sends each one to this
+broker, under your token or your login. A write changes what dispatchers see, even with the example
+values. To practise, use a drill broker.</p>
 <main id="api"></main>
 <script src="docs/swagger-ui-bundle.js"></script>
 <script type="module" src="docs/start.js"></script>

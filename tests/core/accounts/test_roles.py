@@ -16,6 +16,7 @@ ACCOUNT_ROUTES = {
     "GET /api/users": ("admin manage", None),
     "POST /api/users": ("admin manage", PERSON),
     "POST /api/users/import": ("admin manage", STAFF),
+    "POST /api/users/preview": ("admin manage", STAFF),
     "GET /api/users/{id}": ("admin manage", None),
     "PATCH /api/users/{id}": ("admin manage", {"disabled": True}),
     "POST /api/users/{id}/invite": ("admin manage", None),
@@ -31,12 +32,22 @@ ACCOUNT_ROUTES = {
     "PUT /api/clients/{name}/beds": ("admin", "location,facility,service\nA^1,HIDDEN,burnUnit"),
     "DELETE /api/clients/{name}/beds": ("admin", None),
     "DELETE /api/clients/{name}": ("admin", None),
+    "POST /api/registry/import": ("admin", "id,name\nHIDDEN,Hidden\nOLD,Old"),
+    "POST /api/registry/{id}/merge": ("admin", {"into": "HIDDEN"}),
+    "POST /api/feeds/{name}/retry": ("admin", None),
 }
+BOARD_ROUTES = {
+    "GET /board/hospitals": ("admin manage", None),
+    "GET /board/hospital?id=HIDDEN": ("admin", None),
+}
+LISTS = ("GET /api/users", "GET /api/clients", "GET /board/hospitals")
 
 
 async def test_each_route_needs_its_role_and_keeps_to_the_bounds(start):
-    broker = await start(clients=CLIENTS)
-    for number, (route, (roles, body)) in enumerate(ACCOUNT_ROUTES.items()):
+    other = await start()
+    feed = {"name": "other", "type": "http", "url": f"{other.http_url}/api/have", "every": "1h"}
+    broker = await start(clients=CLIENTS, feeds=[feed])
+    for number, (route, (roles, body)) in enumerate((ACCOUNT_ROUTES | BOARD_ROUTES).items()):
         for who in ("bounded", None, *ROLES):
             if who in ("bounded", *roles.split()):  # The last call may have used the old ones up.
                 name, email = f"{who}{number}", f"{who}{number}@example.org"
@@ -48,7 +59,8 @@ async def test_each_route_needs_its_role_and_keeps_to_the_bounds(start):
             if body is PERSON:
                 options = {"json": body | {"email": f"another.{email}"}}
             revision = broker.core.committer.revision
-            method, path = route.format(id=made["id"], name=name).split()
+            id = "OLD" if "/registry" in route else made["id"]
+            method, path = route.format(id=id, name="other" if "/feeds" in route else name).split()
             answer = await broker.http(method, path, headers=bearer(who) if who else {}, **options)
             if who in roles.split():
                 assert answer.is_success, (route, who, answer.text)
@@ -56,7 +68,9 @@ async def test_each_route_needs_its_role_and_keeps_to_the_bounds(start):
             assert broker.core.committer.revision == revision, (route, who)
             if who != "bounded":
                 assert answer.status_code == (403 if who else 401), (route, who)
-            elif route in ("GET /api/users", "GET /api/clients"):
+            elif route in LISTS:
                 assert "HIDDEN" not in answer.text
+            elif route == "POST /api/users/preview":
+                assert "may not grant" in answer.json()[0]["fault"]
             else:
                 assert answer.status_code in (403, 404), route
