@@ -42,7 +42,7 @@ def _ticks() -> tuple[int, int]:
 
 
 def _run(name: str, part: Part) -> None:
-    print(f"\n{name}", flush=True)
+    print(f"\n| `{name}` | Figure |\n| --- | --- |", flush=True)
     before, start = _ticks(), time.monotonic()
     uvloop.run(part())
     busy, stolen = (now - then for now, then in zip(_ticks(), before, strict=True))

@@ -130,7 +130,8 @@ class Changer:
 
 
 def show(what: str, figure: str) -> None:
-    print(f"  {what:<56} {figure}", flush=True)
+    """Prints a row of the part's Markdown table."""
+    print(f"| {what.strip():<64} | {figure} |", flush=True)
 
 
 def spread(seconds: Sequence[float]) -> str:

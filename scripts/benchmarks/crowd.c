@@ -1,11 +1,13 @@
 /* A crowd of acknowledging subscribers, and one publisher, that cost less than any server does.
 
-   crowd mllp|mqtt PORT PUBLISHING_PORT SUBSCRIBERS FACILITY
+   crowd mllp|mqtt PORT PUBLISHING_PORT SUBSCRIBERS APPLICATION FILTERS
 
    It connects over loopback and prints "ready". Then it reads changes from its standard input: each
    is a line "LENGTH MARK", and that many bytes. It publishes the change, and prints the seconds
    until the last subscriber had it, and until the publisher had its answer. It fails unless each
-   subscriber gets exactly one push, which holds the mark. crowd.py builds and drives it. */
+   subscriber gets a push that holds the mark. Subscribers acknowledge every message, and the third
+   number printed counts those that were no such push, or a repeat: heartbeats and scheduled pushes.
+   crowd.py builds and drives it. */
 #define _GNU_SOURCE
 #include <arpa/inet.h>
 #include <netinet/tcp.h>
@@ -16,7 +18,7 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { LONGEST = 1 << 14, AT_ONCE = 100, PATIENCE_MS = 60000 };
+enum { LONGEST = 1 << 16, AT_ONCE = 100, PATIENCE_MS = 60000 };
 
 struct peer {
     int socket, round;
@@ -49,7 +51,7 @@ static int is_whole(int size) {
     return size == 3 + (bytes[1] & 127) + (bytes[2] << 7);
 }
 
-/* Reads one message into `in`, and returns its size. */
+/* Reads into `in` up to the end of a message, and returns the size. */
 static int hear(int socket) {
     int size = 0;
     while (!is_whole(size)) {
@@ -76,26 +78,36 @@ static int dial(int port, int number) {
     return made;
 }
 
-static void subscribe(int socket, int number, const char *facility) {
+static void subscribe(int socket, int number, const char *application, const char *filters) {
     if (is_mqtt) {
         say(socket, "\x82\6\0\1\0\1t\1", 8); /* SUBSCRIBE to the topic "t" at QoS 1. */
         return;
     }
-    const char *qsb = "\vMSH|^~\\&|ACKING||||20260101||QSB^Z08^QSB_Q16|1|P|2.8\r"
-                      "QPD|Z08^HAVE 2.0 Subscription^HL70471|%s-%d|%s\rRCP|I\r\x1c\r";
-    say(socket, out, snprintf(out, LONGEST, qsb, facility, number, facility));
+    const char *qsb = "\vMSH|^~\\&|%s||||20260101||QSB^Z08^QSB_Q16|1|P|2.8\r"
+                      "QPD|Z08^HAVE 2.0 Subscription^HL70471|%d-%d|%s\rRCP|I\r\x1c\r";
+    say(socket, out, snprintf(out, LONGEST, qsb, application, getpid(), number, filters));
 }
 
-static void acknowledge(int socket) {
+static void acknowledge(int socket, char *message) {
     if (is_mqtt) {
-        char puback[] = {0x40, 2, in[6], in[7]};
+        char puback[] = {0x40, 2, message[6], message[7]};
         say(socket, puback, 4);
         return;
     }
-    char *id = in;
+    char *id = message;
     for (int field = 1; field < 10; field++) id += strcspn(id, "|") + 1;
-    const char *ack = "\vMSH|^~\\&|ACKING||||20260101||ACK^Z09^ACK|1|P|2.8\rMSA|AA|%.*s\r\x1c\r";
+    const char *ack = "\vMSH|^~\\&|EMS||||20260101||ACK^Z09^ACK|1|P|2.8\rMSA|AA|%.*s\r\x1c\r";
     say(socket, out, snprintf(out, LONGEST, ack, (int)strcspn(id, "|"), id));
+}
+
+/* Acknowledges each message that has come, and returns how many there were. */
+static int acknowledge_all(int socket, int size) {
+    int count = 0;
+    for (char *message = in; message < in + size; count++) {
+        acknowledge(socket, message);
+        message = is_mqtt ? in + size : (char *)memchr(message, 0x1c, in + size - message) + 2;
+    }
+    return count;
 }
 
 static void watch(int poll, struct peer *peer) {
@@ -103,14 +115,14 @@ static void watch(int poll, struct peer *peer) {
 }
 
 int main(int count, char **arguments) {
-    check(count == 6, "usage: crowd mllp|mqtt PORT PUBLISHING_PORT SUBSCRIBERS FACILITY");
+    check(count == 7, "the arguments are not those that crowd.c lists");
     is_mqtt = !strcmp(arguments[1], "mqtt");
     int size = atoi(arguments[4]), poll = epoll_create1(0);
     struct peer *crowd = calloc(size, sizeof *crowd);
     for (int first = 0; first < size; first += AT_ONCE) {
         for (int n = first; n < size && n < first + AT_ONCE; n++) {
             crowd[n].socket = dial(atoi(arguments[2]), n);
-            subscribe(crowd[n].socket, n, arguments[5]);
+            subscribe(crowd[n].socket, n, arguments[5], arguments[6]);
         }
         for (int n = first; n < size && n < first + AT_ONCE; n++) {
             hear(crowd[n].socket);
@@ -127,24 +139,24 @@ int main(int count, char **arguments) {
         check(length <= LONGEST && fread(out, length, 1, stdin), "cannot read the change");
         double began = now(), pushed = began, answered = began;
         say(publisher.socket, out, length);
+        int others = 0;
         for (int left = size + 1; left;) {
             struct epoll_event ready[256];
             int events = epoll_wait(poll, ready, 256, PATIENCE_MS);
-            check(events > 0, "a push or the answer did not come");
-            for (int n = 0; n < events; n++, left--) {
+            check(events > 0 && now() - began < PATIENCE_MS / 1e3, "a push or the answer is missing");
+            for (int n = 0; n < events; n++) {
                 struct peer *peer = ready[n].data.ptr;
                 int heard = hear(peer->socket);
-                check(peer->round++ == round - 1, "a second message came for one change");
                 if (peer == &publisher) {
-                    answered = now();
+                    answered = now(), left--;
                     check(is_mqtt || strstr(in, "\rMSA|AA|"), "the change was refused");
-                } else {
-                    pushed = now();
-                    check(memmem(in, heard, mark, strlen(mark)) != NULL, "a push lacks the change");
-                    acknowledge(peer->socket);
+                    continue;
                 }
+                if (peer->round < round && memmem(in, heard, mark, strlen(mark)))
+                    pushed = now(), peer->round = round, left--, others--;
+                others += acknowledge_all(peer->socket, heard);
             }
         }
-        printf("%f %f\n", pushed - began, answered - began);
+        printf("%f %f %d\n", pushed - began, answered - began, others);
     }
 }

@@ -15,10 +15,9 @@ from benchmarks.clients import Client
 
 
 class Round(NamedTuple):
-    """Seconds from sending a change."""
-
-    last_push: float
+    last_push: float  # Seconds from sending the change.
     answer: float
+    other_messages: float  # How many heartbeats, scheduled pushes and repeats came meanwhile.
 
 
 class Crowd:
@@ -51,8 +50,9 @@ async def gathered(
     port: int,
     size: int,
     change: Callable[[int], bytes],
-    facility: str = "WATCHED",
+    filters: str = "WATCHED",
     publish_at: int = 0,
+    application: str = "EMS",
 ) -> AsyncIterator[Crowd]:
     """`change` gives what to publish so that the push has a given mark."""
     if not shutil.which("cc"):
@@ -61,8 +61,9 @@ async def gathered(
         program = Path(folder, "crowd")
         subprocess.run(["cc", "-O2", "-o", program, Path(__file__).with_suffix(".c")], check=True)
         command = [str(each) for each in (program, protocol, port, publish_at or port, size)]
+        command += [application, filters]
         pipe = subprocess.PIPE
-        with subprocess.Popen([*command, facility], stdin=pipe, stdout=pipe) as process:
+        with subprocess.Popen(command, stdin=pipe, stdout=pipe) as process:
             try:
                 crowd = Crowd(process, change)
                 await crowd.line()
@@ -73,13 +74,22 @@ async def gathered(
 
 @asynccontextmanager
 async def at_broker(
-    port: int, size: int, facility: str = "WATCHED", publish_at: int = 0
+    port: int,
+    size: int,
+    facility: str = "WATCHED",
+    publish_at: int = 0,
+    *,
+    application: str = "EMS",
+    option: str = "",
 ) -> AsyncIterator[Crowd]:
+    """The broker waits for the ACKs only of the application ACKING. `option` is QPD-8."""
+
     def change(mark: int) -> bytes:
         return samples.change(facility, mark)
 
     publisher = await Client.connect(port)
     await publisher.accepted(change(100))
     publisher.transport.close()
-    async with gathered("mllp", port, size, change, facility, publish_at) as crowd:
+    filters = f"{facility}|||||{option}".rstrip("|")
+    async with gathered("mllp", port, size, change, filters, publish_at, application) as crowd:
         yield crowd

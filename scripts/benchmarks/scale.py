@@ -93,7 +93,7 @@ async def _everything_changes(publisher: Client, others: list[Client], changer: 
             done.set()
 
     for client in others:
-        client.on_push = partial(take, client)
+        client.on_push, client.acknowledges = partial(take, client), True
     report = samples.nation(NATION, 77)
     # Pushes start before the ACK, as a long report is committed in slices.
     both = asyncio.gather(publisher.accepted(report), asyncio.wait_for(done.wait(), 300))
@@ -138,7 +138,7 @@ async def _all_due_together(broker: servers.Server, requests: list[bytes]) -> No
         pushed += 1
 
     for client in others:
-        client.on_push = count
+        client.on_push, client.acknowledges = count, True
     publisher = await Client.connect(broker.port)
     changer = Changer(publisher, await _watchers(broker, "due"), _WATCHED)
     during, first = [], pushed

@@ -15,6 +15,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from benchmarks.clients import show
 from broker.core.access import token_hash
 
 # Subscribers named ACKING must acknowledge; the others need not.
@@ -34,6 +35,7 @@ networks = ["127.0.0.1"]
 token_sha256 = "{token}"
 """
 TOKEN = "benchmark"
+DEFAULTS = "push = {}"  # Settings that leave scheduled pushes on, as they are by default.
 CHECKOUTS = {"broker": Path(__file__).resolve().parents[2]}  # --beside adds another.
 checkout = ContextVar("checkout", default=CHECKOUTS["broker"])  # Where `broker` runs from.
 Part = Callable[[], Coroutine[Any, Any, None]]
@@ -45,7 +47,7 @@ def for_each_checkout(part: Part) -> Part:
     async def run() -> None:
         for name, folder in CHECKOUTS.items():
             if len(CHECKOUTS) > 1:
-                print(f" {name}", flush=True)
+                show(f"**{name}**", "")
             checkout.set(folder)
             await part()
 
@@ -91,7 +93,9 @@ class Server:
 @asynccontextmanager
 async def broker(settings: str = "", db: str = "") -> AsyncIterator[Server]:
     """As shipped: synced commits, message records, metrics and logs are all on."""
-    if "push" not in tomllib.loads(settings):  # A scheduled push would be taken for a change.
+    if "push" not in tomllib.loads(
+        settings
+    ):  # Most parts would take a scheduled push for a change.
         settings = f'push.every = "off"\n{settings}'
     with tempfile.TemporaryDirectory() as folder:
         config, log = Path(folder, "broker.toml"), Path(folder, "log")
@@ -119,13 +123,13 @@ async def broker(settings: str = "", db: str = "") -> AsyncIterator[Server]:
 
 
 @asynccontextmanager
-async def brokers() -> AsyncIterator[dict[str, Server]]:
+async def brokers(settings: str = "") -> AsyncIterator[dict[str, Server]]:
     """One of each checkout, by name, to take turns."""
     async with AsyncExitStack() as stack:
         started = {}
         for name, folder in CHECKOUTS.items():
             token = checkout.set(folder)
-            started[name] = await stack.enter_async_context(broker())
+            started[name] = await stack.enter_async_context(broker(settings))
             checkout.reset(token)
         yield started
 
