@@ -7,6 +7,7 @@ from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from tests.support.harness import CoreAlone, Process, Running
 from tests.support.peers import Endpoint
@@ -20,6 +21,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Hypothesis would also draw the literals of whichever of our modules are imported. A seed would
+# then give other examples after each edit, and on each worker.
+providers._get_local_constants = providers.Constants
 
 
 def pytest_addoption(parser):

@@ -44,7 +44,8 @@ class _Account(Struct):
 
 def last_known(contents: Changes) -> datetime | None:
     statuses = contents.facilities.values()
-    return max((each.changed or each.received for each in statuses), default=None)
+    times = (time for s in statuses for time in (s.changed or s.received, s.ambulances.since))
+    return max(filter(None, times), default=None)
 
 
 class Restoration:

@@ -1,5 +1,7 @@
 """What must hold after every step."""
 
+from datetime import datetime
+from itertools import pairwise
 from math import inf
 
 from tests.core.model import outputs
@@ -30,6 +32,8 @@ def check(found, model, now):
     doubts_are_marked(facility, shown, model)
     good_news_gets_through(facility, shown, model, now)
     conclusions_follow(facility, shown)
+    holds_are_narrow(facility, shown, model, now)
+    episodes_follow(found)
     outputs_agree(found, shown)
     dispatch_view_agrees(found)
 
@@ -70,6 +74,8 @@ def is_no_more_open(shown, model, now):
         if is_stale and openness(part, most) > openness(part, None):
             most = None
         most, value = restricted.get(part, most), shown.values.get(part)
+        if (part, most) == (TRAFFIC, "closed") and model.may_be_held_open(now):
+            most = "advisory"
         assert openness(part, value) <= openness(part, most), f"more open: {part} is {value}"
 
 
@@ -86,6 +92,8 @@ def good_news_gets_through(facility, shown, model, now):
     if now - model.last_update() < OVERDUE_AFTER:
         assert "overdue" not in shown.marks, "good news is missing: it is overdue"
     restricted = model.restricted(now)
+    if facility["ambulances"]["cause"] == "held_open":
+        restricted[TRAFFIC] = "advisory"
     for part in PARTS:
         value, stated = shown.values.get(part), model.stated(part)
         if _is_counted_by_adt(part, model):
@@ -116,9 +124,45 @@ def conclusions_follow(facility, shown):
     if is_overdue and "restricted" not in traffic:
         ed = "overdue"
     assert facility["ed"] == ed, "outputs disagree: ed"
+    states = {
+        "closed": ["closed"],
+        "advisory": ["advisory", "unknown"],
+        "normal": ["open", "unknown"],
+    }
+    allowed = states.get(values.get(TRAFFIC), ["unknown"])
+    if values.get(STATUS) is False:
+        allowed = ["closed"]
+    elif len(allowed) > 1 and (is_overdue or not shown.marks):
+        allowed = ["unknown"] if is_overdue else allowed[: 1 + _is_stale(facility, TRAFFIC)]
+    assert facility["ambulances"]["state"] in allowed, "outputs disagree: ambulances"
     free = {each["code"]: each["free"] for each in facility["availability"] if "free" in each}
     usable = {code: count for code, count in _offered(shown).items() if not _is_down(shown, code)}
     assert free == usable, "outputs disagree: availability"
+
+
+def holds_are_narrow(facility, shown, model, now):
+    answer, restricted = facility["ambulances"], model.restricted(now)
+    if answer["cause"] == "held_open":
+        assert model.may_be_held_open(now), "more open: a hold overrides too much"
+        is_known = model.has(TRAFFIC) or model.past_blanks(TRAFFIC)
+        is_fresh = is_known and now - model.fresh_at_best(TRAFFIC) < OVERDUE_AFTER
+        has_advisory = any(r[1] == "advisory" and now < r[2] for r in model.restrictions)
+        assert is_fresh or has_advisory, "more open: a hold has opened an ED that is unknown"
+        assert "overdue" not in shown.marks, "more open: a hold has opened an overdue ED"
+    elif restricted.get(TRAFFIC) == "closed" and model.may_be_held_open(now):
+        stated = model.stated(TRAFFIC)
+        is_sure = stated.value == "normal" and now - stated.time < OVERDUE_AFTER
+        is_troubled = model.last_mishap > -inf or model.was_ever_blank(STATUS)
+        assert is_troubled or not is_sure, "good news is missing: the hold lifts no diversion"
+
+
+def episodes_follow(found):
+    answer, episodes = found["json"]["ambulances"], found["episodes"]
+    running = (episodes[0].state, episodes[0].since, episodes[0].until)
+    since = datetime.fromisoformat(answer["since"])
+    assert running == (answer["state"], since, None), "outputs disagree: the running episode"
+    for later, earlier in pairwise(episodes):
+        assert earlier.since <= earlier.until <= later.since, "outputs disagree: episodes overlap"
 
 
 def outputs_agree(found, shown):
@@ -160,6 +204,10 @@ def dispatch_view_agrees(found):
 
 def _is_counted_by_adt(part, model):
     return COUNTS.get(part) in BEDS.values() and model.feed_heard > -inf
+
+
+def _is_stale(facility, part):
+    return bool((outputs.entry_of(facility, part) or {}).get("stale"))
 
 
 def _is_down(shown, code):

@@ -10,7 +10,8 @@ from itertools import count
 from broker.app.core import open_core
 from broker.config.loading import load
 from broker.core.clock import Clock
-from broker.core.commit.store import LogFilter
+from broker.core.commit.store import EpisodeFilter, LogFilter
+from broker.core.coordination.holds import HoldRequest
 from broker.core.coordination.restrictions import RequestedEnd, RestrictionRequest
 from broker.core.facilities.search import Search
 from broker.errors import Refusal
@@ -34,16 +35,20 @@ from tests.core.model.said import (
     ID,
     NAME,
     OVERDUE_AFTER,
+    REGION,
     ROUTES,
     START,
     TURNAROUND,
     BedMessage,
     Confirmation,
+    Hold,
     Registration,
     Restriction,
 )
 from tests.support.harness import client
 from tests.support.samples import qsb
+
+_STATES = ("open", "advisory", "closed", "unknown")
 
 
 class StillClock(Clock):
@@ -156,8 +161,13 @@ class Driver:
                 end = RequestedEnd(said.minutes and said.minutes * 60)
                 wanted = RestrictionRequest(said.what, said.level, "Full", "", end)
                 return core.restrictions.start(ID, wanted, clients["NURSE"])
+            case Hold():
+                scope = ("", [ID]) if said.is_named else (REGION, [])
+                wanted = HoldRequest(*scope, "Surge", said.minutes * 60)
+                return core.holds.start(wanted, clients["DUTY"])
             case Registration():
                 fields = {"name": NAME, "aliases": (ALIAS,), "phone": said.phone, "retired": False}
+                fields["regions"] = (REGION,)
                 return core.registry.amend([Amendment(ID, fields, {})], clients["EMS"])
             case BedMessage():
                 return core.inbox.receive(messages.written(said, is_garbled), clients["ADT"])
@@ -242,6 +252,7 @@ class Driver:
             "measure_reports": [json.loads(encode(each)) for each in reports],
             "rtb": await self._last_push(),
             "dispatch": self._dispatch.last,
+            "episodes": await core.store.episodes(EpisodeFilter([ID], _STATES, limit=3)),
             "is_failing": bool(core.committer.failure),
         }
 

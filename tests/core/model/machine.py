@@ -27,6 +27,7 @@ from tests.core.model.said import (
     TRAFFIC,
     BedMessage,
     Confirmation,
+    Hold,
     Registration,
     Restriction,
     Statement,
@@ -156,7 +157,21 @@ class Machine(RuleBasedStateMachine):
 
     @rule(restriction=RESTRICTIONS, fate=st.sampled_from(["sent", "sent", "store fails"]))
     def restrict(self, restriction, fate):
-        self.send(restriction, fate)
+        if self.is_suspended(restriction):
+            assert "suspended" in self.run(self.driver.send(restriction))
+        else:
+            self.send(restriction, fate)
+
+    @rule(
+        hold=st.builds(Hold, st.booleans(), st.sampled_from([3 * TICK, 28 * TICK])),
+        closure=st.sampled_from([None, "reported", "diversion"]),
+    )
+    def hold(self, hold, closure):
+        if closure == "reported":
+            self.send(Statement("SHEET", self.now, {TRAFFIC: "closed"}))
+        if closure == "diversion":
+            self.restrict(Restriction("ed", "closed", 30 * TICK), "sent")
+        self.send(hold)
 
     @precondition(lambda self: self.model.restrictions)
     @rule()
@@ -169,10 +184,11 @@ class Machine(RuleBasedStateMachine):
     @rule(meanwhile=st.none() | STATEMENTS)
     def retire_and_register_again(self, meanwhile):
         self.run(self.driver.retire())
-        heard = self.model.feed_heard
+        heard, holds = self.model.feed_heard, [(until, None) for until, _ in self.model.holds]
         self.model = Model(
             self.model.has_turnaround, is_retired=True, feed_heard=heard, last_sign_of_life=heard
         )
+        self.model.holds = holds
         self.check()
         if meanwhile:
             self.send(self.as_of_now(meanwhile))
@@ -194,7 +210,8 @@ class Machine(RuleBasedStateMachine):
     def back_up_or_restart(self, is_restored):
         if not self.backup:
             self.backup = self.driver.back_up(), deepcopy(self.model)
-        elif is_restored:
+            self.send(Statement("NURSE", self.now, {TRAFFIC: "closed"}))  # For a restore to undo.
+        if is_restored:
             (copy, self.model), self.backup = self.backup, None
             self.run(self.driver.restart(copy))
             self.model.restore(self.now)
@@ -219,6 +236,7 @@ class Machine(RuleBasedStateMachine):
     )
     def share_a_commit(self, others):
         inputs = [self.as_of_now(x) if isinstance(x, Statement) else x for x in others]
+        inputs = [each for each in inputs if not self.is_suspended(each)]
         inputs, self.delayed = self.delayed[::-1] + inputs, []
         for each in inputs:
             self.key_in(each)
@@ -253,6 +271,10 @@ class Machine(RuleBasedStateMachine):
         self.pause("put right")
 
     # What the steps share.
+
+    def is_suspended(self, said):
+        is_diversion = isinstance(said, Restriction) and (said.what, said.level) == ("ed", "closed")
+        return is_diversion and self.model.is_held(self.now)
 
     def pause(self, name):
         self.tally[name] += 1
@@ -344,6 +366,8 @@ class Machine(RuleBasedStateMachine):
                 model.hear_of_beds(said, self.now)
             case Restriction():
                 model.restrict(said, self.now)
+            case Hold():
+                model.hold(said, self.now)
 
     def miss(self, said):
         model, now = self.model, self.now
@@ -365,4 +389,6 @@ class Machine(RuleBasedStateMachine):
         found = self.run(self.driver.outputs())
         self.shown = found["json"]
         self.tally["checks"] += 1
+        if self.shown and self.shown["ambulances"]["cause"] == "held_open":
+            self.tally["held open"] += 1
         checks.check(found, self.model, self.now)

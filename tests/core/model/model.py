@@ -65,6 +65,7 @@ class Model:
     bed_facts: list = field(default_factory=list)
     confirmations: list = field(default_factory=list)
     restrictions: list = field(default_factory=list)  # Each is what, its level, and its end.
+    holds: list = field(default_factory=list)  # Each is its end, and whose closure it overrides.
     doubts: dict = field(default_factory=dict)  # By part, the time of what was missed.
     last_mishap: float = -inf
     last_sign_of_life: float = -inf  # Nothing can be dated later than this.
@@ -80,6 +81,8 @@ class Model:
         self.statements.append((time, self.arrivals, statement.sender, statement.values))
         if statement.values or len(self.statements) == 1:  # Even a name dates a new facility.
             self.last_sign_of_life = max(self.last_sign_of_life, time)
+        closer = self._closer()
+        self.holds = [(until, who if who == closer else None) for until, who in self.holds]
         is_whole = ROUTES[statement.sender] == "whole"
         for part, missed in list(self.doubts.items()):
             if time >= missed and (part in statement.values or (is_whole and not self.has(part))):
@@ -117,12 +120,15 @@ class Model:
         until = now + (restriction.minutes or inf)
         self.restrictions.append((restriction.what, restriction.level, until))
 
+    def hold(self, hold, now):
+        self.holds.append((now + hold.minutes, self._closer() if hold.is_named else None))
+
     def restore(self, now):
         """ "What a restore undoes". This model is the one from the time of the backup."""
         for service in set(BEDS.values()):
             self.restored_counts[service] = self.most_free(service, now)
         self.doubts = dict.fromkeys(PARTS, -inf) | self.doubts
-        self.bed_facts, self.last_mishap = [], now
+        self.bed_facts, self.holds, self.last_mishap = [], [], now
 
     def pass_time(self, now):
         """A doubt ends when its part goes stale."""
@@ -189,6 +195,23 @@ class Model:
                 values[TRAFFIC] = "closed" if self.stated(TRAFFIC).value == "closed" else level
             values |= {part: False for part, code in SERVICE_STATUSES.items() if code == what}
         return values
+
+    # Holds, by docs/how-to/policy.md.
+
+    def is_held(self, now):
+        return any(now < until for until, _ in self.holds)
+
+    def may_be_held_open(self, now):
+        """A hold lifts a diversion, or the one closure that it named, and nothing else."""
+        closures = {who for until, who in self.holds if now < until}
+        if self._closer() and self._closer() not in closures:
+            return False
+        is_down = False in (self.restricted(now).get(STATUS), self.stated(STATUS).value)
+        return bool(closures) and not is_down and self.doubts.keys().isdisjoint([STATUS, TRAFFIC])
+
+    def _closer(self):
+        stated = self.stated(TRAFFIC)
+        return stated.sender if stated.value == "closed" else None
 
     # "The rules for a bed". The model knows the order in which things really happened.
 

@@ -5,6 +5,7 @@ Each takes pytest's `monkeypatch`. `FAULTS` says how the complaint about it must
 
 from msgspec.structs import replace
 
+from broker.core.coordination.holds import Holds
 from broker.core.facilities import bed_counts, current, decision
 from broker.core.facilities.beds import SingleBeds
 from broker.core.facilities.missed import MissedStatements
@@ -92,6 +93,15 @@ def a_retired_facilitys_free_beds_come_back(patch):
     patch.setattr(SingleBeds, "forget_retired", lambda *_: None)
 
 
+def a_regions_hold_overrides_a_reported_closure(patch):
+    """The broker never had this one. It is the way in which a hold would do most harm."""
+
+    def begin(real, holds, batch, request):
+        return real(holds, batch, request._replace(region=""))
+
+    _wrap(patch, Holds, "begin", begin)
+
+
 def all_good_news_is_unknown(patch):
     """The broker never had this one. It is the cheap way never to look too open."""
 
@@ -116,5 +126,6 @@ FAULTS = {
     a_closure_that_was_not_stored_leaves_no_mark: "more open",
     a_new_name_ends_overdue: "more open",
     a_retired_facilitys_free_beds_come_back: "more open",
+    a_regions_hold_overrides_a_reported_closure: "more open",
     all_good_news_is_unknown: "good news is missing",
 }

@@ -7,7 +7,7 @@ START = datetime(2026, 3, 11, 8, tzinfo=UTC)
 TICK = 10  # The clock moves in whole ticks, so that there are many ties.
 OVERDUE_AFTER, TURNAROUND = 245, 35  # These end between two ticks.
 
-ID, ALIAS, NAME = "VALLEY", "V-17", "Valley General"
+ID, ALIAS, NAME, REGION = "VALLEY", "V-17", "Valley General", "Coast"
 ICU, BURN, MEDICAL = SERVICES = ("intensiveCare.adult", "burnUnit", "medicalSurgical")
 BEDS = {"ICU^1^A": ICU, "ICU^1^B": ICU, "BURN^7^A": BURN}  # ADT does not cover the third service.
 
@@ -48,6 +48,12 @@ class Restriction:
     what: str
     level: str
     minutes: int | None
+
+
+@dataclass(frozen=True)
+class Hold:
+    is_named: bool  # It names the facility, and not its region.
+    minutes: int
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ def run(request, caplog):
 
 def test_no_output_is_more_open_than_what_was_said_and_good_news_gets_through(run):
     tally = run(Phase.generate, Phase.shrink)
-    assert tally.keys() >= {*MISHAPS, "restores", "retirements", "shared commits"}
+    assert tally.keys() >= {*MISHAPS, "restores", "retirements", "shared commits", "held open"}
 
 
 @pytest.mark.parametrize("put_back", FAULTS)
