@@ -1,5 +1,6 @@
 """Commands that make a configuration, check one, and renew its certificates."""
 
+import json
 import shlex
 import sys
 from pathlib import Path
@@ -78,6 +79,33 @@ def _time_zone(answer: str) -> str:
     except ValueError as expected:
         raise BadParameter(str(expected)) from None
     return answer
+
+
+@commands.command()
+def drill(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to write the drill's files.")],
+    config: RequiredConfig,
+    db: options.Db = None,
+    mllp_port: Annotated[int, Option(min=1, max=65535, help="The drill's, for HL7.")] = 2576,
+    http_port: Annotated[int, Option(min=1, max=65535, help="The drill's board and API.")] = 8576,
+    public_url: Annotated[str, Option(metavar="URL", help="The drill's, behind a proxy.")] = "",
+) -> None:
+    """Make a drill broker with the live one's registry, policies and people, and no status."""
+    from broker.kit.setup import drill as drill_folder
+    from broker.kit.setup.starter import FILE_NAME
+
+    address = drill_folder.Address(mllp_port, http_port, public_url)
+    made = drill_folder.write(folder, config, db, address)
+    # The record of someone who was removed is copied too, but is nobody to count.
+    kinds = [each.kind for each in made.documents if not json.loads(each.body).get("removed")]
+    print(f"registered facilities: {kinds.count('registry')}")
+    print(f"policies: {len(made.config.policies)}")
+    print(f"people: {kinds.count('people')}")
+    print(f"systems: {kinds.count('systems') + len(made.config.clients)}")
+    print(f"left out: {', '.join(['all status and history', *made.left_out])}")
+    if made.config.sso:
+        say("note: for single sign-on, the provider must allow the drill's address too")
+    print(f"start it with: have-broker serve --config {shlex.quote(str(folder / FILE_NAME))}")
 
 
 @configuration.command("check")

@@ -5,6 +5,7 @@ from contextlib import asynccontextmanager
 
 from broker.config import units
 from broker.errors import ConfigError
+from broker.store.session import Session
 from broker.store.sql import SqlStore
 
 
@@ -39,3 +40,23 @@ async def open_existing(db: str) -> AsyncIterator[SqlStore]:
         yield store
     finally:
         await store.close()
+
+
+@asynccontextmanager
+async def reading_only(db: str) -> AsyncIterator[Session]:
+    """A connection that takes no lock and runs no migration, for a database that is not ours."""
+    session: Session
+    if is_postgres(db):
+        from broker.store.postgres.session import PostgresSession, connection_options
+
+        session = PostgresSession(connection_options(db))
+    elif units.path(db).is_file():
+        from broker.store.sqlite.store import SqliteSession
+
+        session = SqliteSession(units.path(db).resolve(), "ro")
+    else:
+        raise ConfigError("it is gone")
+    try:
+        yield session
+    finally:
+        await session.close()

@@ -17,7 +17,13 @@ from broker.errors import ConfigError, Unavailable
 from broker.rules.ambulances import AmbulanceState
 from broker.rules.beds import BED_DOCUMENTS
 from broker.rules.earlier_episodes import LAST_LOAD
-from broker.store import episode_rows, is_postgres, open_existing, queries, summary_rows
+from broker.store import (
+    episode_rows,
+    open_existing,
+    queries,
+    reading_only,
+    summary_rows,
+)
 from broker.store.carry_over import Replaced, Restoration, last_known
 from broker.store.session import Session
 from broker.store.sqlite import store as sqlite
@@ -97,19 +103,8 @@ async def _read_replaced(db: str, mode: str, backup: Changes) -> Replaced:
         )
         return Replaced(contents, episode_rows.find(session, wanted), tallies, reloaded)
 
-    session: Session
-    if is_postgres(db):
-        from broker.store.postgres.session import PostgresSession, connection_options
-
-        session = PostgresSession(connection_options(db))
-    elif units.path(db).is_file():
-        session = sqlite.SqliteSession(units.path(db).resolve(), "ro")
-    else:
-        raise ConfigError("it is gone")
-    try:
+    async with reading_only(db) as session:
         return await session.run(read)
-    finally:
-        await session.close()
 
 
 async def restore(backup: Path, db: str, overdue_after: float, replaced_db: str) -> Restored:
