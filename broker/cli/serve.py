@@ -23,6 +23,7 @@ class ScenarioName(StrEnum):
     fire = "fire"
     earthquake = "earthquake"
     bus_crash = "bus-crash"
+    surge = "surge"
 
 
 @commands.command()
@@ -69,4 +70,8 @@ def demo(
     with tempfile.TemporaryDirectory(prefix="have-demo-") as folder:
         flags = {"host": host, "mllp_port": mllp_port, "http_port": http_port, "mode": "drill"}
         flags["db"] = db or str(Path(folder, "demo.db"))
-        process.run(lambda: load(config, flags), alongside=player.play, before=player.fill)
+        process.run(
+            lambda: player.with_policy(load(config, flags)),
+            alongside=player.play,
+            before=player.fill,
+        )

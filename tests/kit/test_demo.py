@@ -223,6 +223,21 @@ async def test_the_bus_crash_plays_the_whole_story(spawn):
     assert [line for line in demo.log if line["level"] != "info"] == []
 
 
+async def test_the_surge_suspends_diversion_and_there_is_a_month_to_show(spawn):
+    demo = await spawn("demo", "--scenario", "surge", "--speed", 20)
+    ems = await demo.connect()
+    push = await ems.ask(SUBSCRIBE)
+    while b"HELD OPEN" not in push.raw:
+        push = await ems.receive()
+    newest, *earlier = (await demo.get("/api/holds"))["holds"]
+    assert newest["reason"] == earlier[0]["reason"] == "3 of 5 EDs in Coast were closed at once"
+    summary = await demo.get("/api/summary?region=Coast")
+    worst = summary["facilities"][0]
+    assert (worst["id"], worst["unrecorded_hours"]) == ("DUNES-MED", 0)
+    assert worst["held_hours"] and worst["offload"]["reports"] and worst["requests"]["answered"]
+    assert [line["action"] for line in demo.log if line["level"] != "info"] == []
+
+
 async def test_someone_who_updates_a_demo_facility_takes_it_over(spawn):
     demo = await spawn("demo", "--speed", 100)
     update = {"services": [{"code": "burnUnit", "beds": {"available": 42}}]}

@@ -72,7 +72,7 @@ class People:
         match action:
             case OpenRequest(title, region, due):
                 scope = Scope(regions=frozenset([region]))
-                draft = RequestDraft(title, (TRIAGE,), self._seconds(due), scope)
+                draft = RequestDraft(title, (TRIAGE,), scaled(due, self._speed), scope)
                 self._request_id = (await requests.open(draft, COORDINATOR)).id
             case Acknowledge(facility):
                 await requests.acknowledge(self._request_id, facility, NURSE)
@@ -82,7 +82,7 @@ class People:
                 await requests.record_sent(self._request_id, facility, so_far, COORDINATOR)
             case Divert(facility, reason, lasts):
                 wanted = RestrictionRequest(
-                    ED, "closed", reason, "Charge nurse", RequestedEnd(self._seconds(lasts))
+                    ED, "closed", reason, "Charge nurse", RequestedEnd(scaled(lasts, self._speed))
                 )
                 await self._core.restrictions.start(facility, wanted, NURSE)
             case CloseRequest():
@@ -102,5 +102,6 @@ class People:
                 return
             await asyncio.sleep(0.2)
 
-    def _seconds(self, at_speed_one: float) -> float:
-        return max(round(at_speed_one / self._speed), _SHORTEST)
+
+def scaled(at_speed_one: float, speed: float) -> float:
+    return max(round(at_speed_one / speed), _SHORTEST)

@@ -13,8 +13,8 @@ from broker.config.settings import Config
 from broker.config.units import MLLP_PORT
 from broker.core.clock import Clock
 from broker.errors import Refusal
-from broker.kit.demo import accounts, places, senders
-from broker.kit.demo.actions import People, SendPatients, TimedAction
+from broker.kit.demo import accounts, past, places, senders
+from broker.kit.demo.actions import People, SendPatients, TimedAction, scaled
 from broker.kit.demo.region import STEP, Region
 from broker.model import Facility
 from broker.rules.registry import Amendment
@@ -27,6 +27,14 @@ class Player:
     def __init__(self, region: Region, speed: float) -> None:
         self._region, self._speed = region, speed
 
+    def with_policy(self, config: Config) -> Config:
+        """Adds the scenario's policy, unless the configuration has policies of its own."""
+        policy = self._region.scenario.policy
+        if config.policies or not (policy and policy.suspend_for):
+            return config
+        policy = policy.model_copy(update={"suspend_for": scaled(policy.suspend_for, self._speed)})
+        return config.model_copy(update={"policies": (policy,)})
+
     async def fill(self, config: Config) -> None:
         """Stores the whole region, for a broker that has yet to start."""
         facilities = self._region.facilities
@@ -36,6 +44,8 @@ class Player:
             with _logging_refusal():
                 new = [each for each in registry_entries() if each.id not in core.registry.by_id]
                 await core.registry.amend(new, senders.COORDINATOR)
+                if not core.facilities.by_id:  # A database that was kept has a past of its own.
+                    await past.invent(core, self._region.seed, config.timezone)
             for start in range(0, len(facilities), _BATCH):
                 await _report(facilities[start : start + _BATCH], core)
 

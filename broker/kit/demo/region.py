@@ -25,7 +25,7 @@ class Update(NamedTuple):
 
 class Region:
     def __init__(self, scenario: Scenario, seed: int, size: int) -> None:
-        self.scenario = scenario
+        self.scenario, self.seed = scenario, seed
         # Two generators, so that the home region's story is the same at any size.
         self._rng, self._nation_rng = Random(f"home {seed}"), Random(f"nation {seed}")
         self._home = {facility.id: facility for facility in places.HOME}

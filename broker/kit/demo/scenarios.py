@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
+from broker.config.settings import Policy
 from broker.kit.demo import parts
 from broker.kit.demo.actions import (
     Acknowledge,
@@ -41,6 +42,7 @@ class Scenario(NamedTuple):
     events: tuple[Event, ...]
     held: tuple[str, ...] = ()  # Services that only the events change, so that the story adds up.
     actions: tuple[TimedAction, ...] = ()
+    policy: Policy | None = None  # Its `suspend_for` is at speed 1.
 
 
 def _reports(id: str, *services: Service, **fields: Any) -> Change:
@@ -236,9 +238,30 @@ _BUS_CRASH = (
     TimedAction(300, "The scene is clear, and the coordinator closes the request", CloseRequest()),
 )
 
+# The third diversion meets the region's threshold. The last outlasts the hold, and so resumes.
+_COAST_POLICY = Policy(region="Coast", suspend_at=3, suspend_for=120)
+_SURGE = (
+    TimedAction(
+        6,
+        "Influenza fills the Coast's EDs, and Dunes Medical Center goes on diversion",
+        Divert("DUNES-MED", "ED saturated", lasts=110),
+    ),
+    TimedAction(
+        18,
+        "Its ambulances go to Midland General, which diverts too",
+        Divert("MIDLAND-GEN", "No ICU bed", lasts=110),
+    ),
+    TimedAction(
+        34,
+        "Community Hospital is the third, so diversion is suspended for two minutes",
+        Divert("COMM-HOSP", "ED saturated", lasts=240),
+    ),
+)
+
 SCENARIOS = {
     "day": Scenario("an ordinary day", _DAY),
     "fire": Scenario("a residential fire", _FIRE, held=("burnUnit",)),
     "earthquake": Scenario("an earthquake", _EARTHQUAKE),
     "bus-crash": Scenario("a bus crash", (), actions=_BUS_CRASH),
+    "surge": Scenario("a winter surge", (), actions=_SURGE, policy=_COAST_POLICY),
 }
