@@ -1,13 +1,14 @@
 """Commands for episodes and holds. They ask a running broker, over HTTP."""
 
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 from typer import Argument, Option, Typer
 
 from broker.cli import options
 from broker.cli.connection import Call, delete_each, over_http, read_answer
 from broker.cli.options import ReportFormat
-from broker.cli.output import as_text, print_csv, print_json, print_table, say
+from broker.cli.output import as_text, print_csv, print_json, print_table, progress_bar, say
 
 commands = Typer()
 holds = Typer(help="Orders that suspend diversion.", no_args_is_help=True)
@@ -55,6 +56,21 @@ def episodes(
         print("no episodes")
     if found.more:
         say(f"warning: these are the newest {limit} only; give a shorter period")
+
+
+@commands.command()
+@over_http
+def load_episodes(
+    call: Call,
+    file: Annotated[Path, Argument(metavar="FILE", help="A table; - is standard input.")],
+) -> None:
+    """Load earlier episodes from a table of id, state, since, until and reason. For admins."""
+    with progress_bar(f"Loading {file}"):
+        answer = call("POST", "/api/episodes", content=options.read_file(file))
+    outcome = read_answer(answer, dict[str, Any])
+    for warning in outcome["warnings"]:
+        say(f"{file}: warning: {warning}")
+    print(f"{file}: rows read: {outcome['rows']}; facilities changed: {len(outcome['changed'])}")
 
 
 @holds.command()

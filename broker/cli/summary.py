@@ -1,15 +1,13 @@
-"""Commands for a region's monthly summary. They ask a running broker, over HTTP."""
+"""The command for a region's monthly summary. It asks a running broker, over HTTP."""
 
 import sys
 from enum import StrEnum
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option, Typer
+from typer import Option, Typer
 
-from broker.cli import options
 from broker.cli.connection import Call, over_http, read_answer
-from broker.cli.output import as_text, print_json, print_table, progress_bar, say
+from broker.cli.output import as_text, print_json, print_table
 from broker.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -51,30 +49,26 @@ def summary(
         sys.stdout.buffer.write(write_summary(found, format))
 
 
-@commands.command()
-@over_http
-def load_episodes(
-    call: Call,
-    file: Annotated[Path, Argument(metavar="FILE", help="A table; - is standard input.")],
-) -> None:
-    """Load earlier episodes from a table of id, state, since, until and reason. For admins."""
-    with progress_bar(f"Loading {file}"):
-        answer = call("POST", "/api/episodes", content=options.read_file(file))
-    outcome = read_answer(answer, dict[str, Any])
-    for warning in outcome["warnings"]:
-        say(f"{file}: warning: {warning}")
-    print(f"{file}: rows read: {outcome['rows']}; facilities changed: {len(outcome['changed'])}")
-
-
 def _print_summary(found: "Summary") -> None:
     period = f"{found.since:%Y-%m-%d %H:%M} to {found.until:%Y-%m-%d %H:%M} ({found.timezone})"
     print(as_text(f"{found.region or 'All facilities'}, {period}: {found.hours:g} hours"))
     rows = []
     for each in found.facilities:
-        closed = (f"{each.closed_hours:.1f}", f"{each.closed_percent:.1f}", each.episodes)
+        closed = (f"{each.closed_hours:.1f}", f"{each.closed_percent:.1f}", str(each.episodes))
+        if each.unrecorded_hours >= found.hours:
+            closed = ("", "", "")  # With no record at all, 0 would say that it never closed.
         others = (each.advisory_hours, each.unknown_hours, each.unrecorded_hours)
         rows.append((each.name, *closed, *(f"{hours:.1f}" for hours in others)))
     print_table(("Facility", "Closed", "%", "Times", "Advisory", "Unknown", "Unrecorded"), rows)
-    print(f"Holds: {len(found.holds)}")
+    answers = []
+    for each in found.facilities:
+        requests, offload = each.requests, each.offload
+        if requests.asked or offload.reports:
+            answered = f"{requests.answered} of {requests.asked}"
+            answers.append((each.name, answered, requests.mean_minutes, offload.mean_minutes))
+    if answers:
+        print_table(("Facility", "Requests answered", "Answer (min)", "Offload (min)"), answers)
+    for hold in found.holds:
+        print(as_text(f"Hold from {hold.since:%Y-%m-%d %H:%M}, {hold.hours:g} h: {hold.reason}"))
     for note in found.notes:
         print(as_text(note))

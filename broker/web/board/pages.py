@@ -19,7 +19,18 @@ router = APIRouter(include_in_schema=False)
 _TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _STATIC = Path(__file__).with_name("static")
 # They are served as one file, in this order, as each request delays the first rows.
-_STYLES = ("theme", "shell", "parts", "tables", "badges", "facility", "views", "forms", "board")
+_STYLES = (
+    "theme",
+    "shell",
+    "parts",
+    "tables",
+    "badges",
+    "facility",
+    "views",
+    "forms",
+    "summary",
+    "board",
+)
 _IMPORT = re.compile(r'(?:from|import) "(\.[\w./]+\.js)"')
 _TILES = re.compile(r"(https?://(?:\{s\}\.)?(?:[A-Za-z0-9.-]+)(?::[0-9]+)?)/.*\{z\}.*")
 # The addresses are relative, because a proxy may put the broker below a path.

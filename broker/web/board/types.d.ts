@@ -74,6 +74,8 @@ declare global {
   type Receipt = Answer<"POST", "api/reports">;
   type Preview = Answer<"POST", "api/reports/preview">;
   type MessageSummary = Answer<"GET", "api/messages">[number];
+  type Summary = Answer<"GET", "api/summary">;
+  type FacilitySummary = Summary["facilities"][number];
   type AuditEvent = Answer<"GET", "api/events">["events"][number];
 
   // Pages

@@ -23,6 +23,7 @@ const KINDS = [
   "refused",
   "retired",
   "registry",
+  "episodes",
   "access",
 ];
 

@@ -41,6 +41,12 @@ const GROUPS = {
       [...READERS, ...UPDATERS],
       () => import("../restrictions/page.js"),
     ),
+    page(
+      "summary",
+      "Summary",
+      [...READERS, ...COORDINATORS, ...ADMINS],
+      () => import("../summary/page.js"),
+    ),
   ],
   Admin: [
     page("connections", "Connections", ADMINS, () => import("../admin/connections_page.js")),
