@@ -61,6 +61,7 @@ class Connection(FrameStream):
         self.confirms = False  # Whether each frame is confirmed with a commit block (Release 2).
         self._context, self._record = context, context.record
         self._is_heartbeat = context.sender.control_ids.is_of_heartbeat
+        self._is_our_id = context.sender.control_ids.is_ours
         self.queued = 0  # Bytes of whole frames that are not yet answered.
         self._held = 0  # This connection's share of the read buffers.
         self._frame_started = 0.0
@@ -206,19 +207,27 @@ class Connection(FrameStream):
             self.reply(commit_ack, "ACK")
 
     def _handle_plain_ack(self, payload: bytes) -> bool:
-        """Takes the usual ACK for a heartbeat or the push in flight, without parsing it."""
-        in_flight, answered = self.channel.in_flight, plain_acceptance(payload)
-        if self._is_heartbeat(answered):
-            self.send_commit_block()
-            self.channel.acknowledge(answered, "accepted")
-            self._record.count_heartbeat("in", "accepted")
-            return True
-        if in_flight is None or answered != in_flight.message.id:
+        """Takes the usual ACK for a push without parsing it, whether or not the push needed one."""
+        channel, answered = self.channel, plain_acceptance(payload)
+        in_flight, is_heartbeat = channel.in_flight, self._is_heartbeat(answered)
+        if in_flight:
+            is_expected = answered == in_flight.message.id
+        else:
+            is_expected = self._is_our_id(answered)
+        # A peer that has no subscription here may not even be a client.
+        if not (is_expected or is_heartbeat) or not (in_flight or channel.subscribers):
             return False
         self.send_commit_block()
-        self.channel.acknowledge(in_flight.message.id, "accepted")
-        details = (self.client_name, in_flight.subscriber.id, in_flight.message.id)
-        self._record.add_acceptance(self.peer, *details, payload)
+        subscription = ""
+        if in_flight:
+            subscription = in_flight.subscriber.id
+            channel.acknowledge(answered, "accepted")
+        if is_heartbeat:
+            self._record.count_heartbeat("in", "accepted")
+        else:
+            self._record.add_acceptance(
+                self.peer, self.client_name, subscription, answered, payload
+            )
         return True
 
     def record_fault(self, fault: FramingFault, outcome: Outcome, reason: str) -> None:

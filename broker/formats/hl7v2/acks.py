@@ -16,10 +16,17 @@ ACCEPTED = ("AA", "CA")
 _LISTED_WARNINGS = 20
 CODES = (*ACCEPTED, "AE", "AR", "CE", "CR")
 _NOT_FOR_US = range(Code.UNSUPPORTED_MESSAGE_TYPE, Code.UNSUPPORTED_VERSION_ID + 1)
-# MSH-8 is empty, nothing follows MSH-12, and there is no segment but MSA.
+_FIELD = rb"[^|\r\n]{0,250}+\|"
+# An AA or CA for a push, in which there is no text to keep out of the record and nothing to answer.
 _PLAIN_ACCEPTANCE = re.compile(
-    rb"MSH\|\^~\\&\|(?:[^|\r\n]{0,250}\|){5}\|ACK(?:[^|\r\n]{0,250}\|){3}[0-9.]{3,5}\|{0,9}"
-    rb"\rMSA\|[AC]A\|([0-9A-Z]{1,20})\|{0,9}\r?"
+    rb"MSH\|\^~\\&\|"
+    + _FIELD * 5  # MSH-3 to MSH-7.
+    + rb"\|ACK(?:\^Z0[89]|\^)?+(?:\^ACK)?+\|"  # MSH-8, which could be a password, is empty.
+    + _FIELD * 2
+    + rb"[0-9.]{3,5}+"
+    + rb"(?:\|\|\|(?:NE|ER)?+(?:\|(?:AL|NE|ER|SU)?+(?:\|[A-Z]{0,3}+"  # MSH-15 to MSH-17.
+    + rb"(?:\|(?:ASCII|8859/1|UNICODE UTF-8))?+)?+)?+)?+\|{0,9}+"
+    + rb"\r\n?+MSA\|[AC]A\|([0-9A-Z]{1,20}+)\|{0,9}+\r?+\n?+"
 )
 # These have one ERR with one field, and the text in MSA-3.
 _OLD_ERR = ("2.2", "2.3", "2.3.1", "2.4")
@@ -111,7 +118,9 @@ class Ack:
 def plain_acceptance(data: bytes) -> str:
     """MSA-2 of a plain AA or CA, or else "". It saves a full parse of each subscriber's ACK."""
     match = _PLAIN_ACCEPTANCE.fullmatch(data)
-    return match[1].decode() if match else ""
+    if match is None or data.find(b"PID|") >= 0:
+        return ""
+    return match[1].decode()
 
 
 def read_ack(message: Message) -> Ack:

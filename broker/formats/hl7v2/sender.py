@@ -37,6 +37,10 @@ class ControlIds:
         id = self.take()
         return self._heartbeat_prefix + id[len(self._prefix) :]
 
+    def is_ours(self, id: str) -> bool:
+        """Whether this process made it, for anything but a heartbeat."""
+        return id.startswith(self._prefix)
+
     def is_of_heartbeat(self, id: str) -> bool:
         return id.startswith(self._heartbeat_prefix)
 

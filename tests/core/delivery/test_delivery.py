@@ -231,6 +231,24 @@ async def test_acks_can_be_required_on_the_subscribers_own_connection(own):
     assert (await ems.receive()).raw == (await ems.receive()).raw
 
 
+async def test_an_ack_that_was_not_needed_is_recorded_and_a_refusal_is_seen(start):
+    broker = await start(clients=[HIS, client("EMS", "subscribe")])
+    ems = await broker.connect()
+    push = await ems.ask(qsb())
+    plain, id = push.ack(), push["MSH-10"]
+    ems.send(plain)
+    ems.send(plain + b"PID|1||12345||DOE^JANE\r")
+    ems.send(push.ack(control_id="12345").replace(b"ACK^Z09", b"ACK^A01"))
+    ems.send(push.ack("AE"))
+    await until(lambda: broker.core.record.counts["in", "refused"] == 1)
+    assert f"AE for {id}" in (await standing(broker))["last_error"]
+    records = await broker.get("/api/messages?direction=in&client=EMS&limit=4", "HIS")
+    assert [each["outcome"] for each in records] == ["refused", *["accepted"] * 3]
+    texts = [(await broker.get(f"/api/messages/{each['id']}", "HIS"))["text"] for each in records]
+    assert (records[3]["control_id"], id in texts[3]) == (id, True)
+    assert not any("12345" in text or "DOE" in text for text in texts)
+
+
 @pytest.mark.parametrize(
     ("on_change", "ids"), [("changed", ["A"]), ("all", ["A", "B"]), ("off", None)]
 )
