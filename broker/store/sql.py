@@ -90,7 +90,8 @@ class SqlStore(Store):
         return await self.reader.run(history_rows.at, facility_id, times)
 
     async def episodes(self, wanted: EpisodeFilter) -> list[Episode]:
-        return await self.slow_reader.run(episode_rows.find, wanted)
+        reader = self.slow_reader if wanted.is_slow else self.reader
+        return await reader.run(episode_rows.find, wanted)
 
     async def sums(self, ids: Sequence[str], period: Period, first_day: datetime) -> Sums:
         return await self.slow_reader.run(summary_rows.add_up, ids, period, first_day)

@@ -22,6 +22,7 @@ import httpx
 from benchmarks import servers
 from benchmarks.clients import Changer, show, spread
 from broker.core.access import token_hash
+from broker.formats.table.episodes import MAX_ROWS
 from broker.store import is_postgres, open_store
 from broker.store.session import Session
 from tests.support.postgres import Postgres, execute
@@ -71,7 +72,7 @@ async def _measure(name: str, db: str) -> None:
             show(f"{name}: a year as {form}", f"{waited:.2f} s; {used:.2f} s of processor time")
 
         changer = await Changer.of(broker.port, 1)
-        read = partial(http.get, "/api/events?limit=1")
+        read = partial(http.get, "/api/episodes?facility=F1&limit=1")
         for when in ("alone", "during summaries"):
             pushes, reads = [], []
             for _ in range(_RUNS):
@@ -82,6 +83,21 @@ async def _measure(name: str, db: str) -> None:
                     reads.append(await _timed(read))
             show(f"{name}: a report to its push, {when}", spread(pushes))
             show(f"{name}: a read of the store, {when}", spread(reads))
+
+        start = _SINCE - timedelta(days=300)
+        lines = (
+            f"F{n % 100},closed,{start + timedelta(days=n // 100):%F 10:00,%F 12:00}\n"
+            for n in range(MAX_ROWS)
+        )
+        table, pushes = "id,state,since,until\n" + "".join(lines), []
+        before = broker.cpu + _server_time(db)
+        loading = asyncio.create_task(_timed(partial(http.post, "/api/episodes", content=table)))
+        while not loading.done():
+            pushes.append(await changer.once())
+        used = broker.cpu + _server_time(db) - before
+        figure = f"{loading.result():.2f} s; {used:.2f} s of processor time, with the pushes"
+        show(f"{name}: loading {MAX_ROWS} episodes", figure)
+        show(f"{name}: the slowest push meanwhile", f"{max(pushes) * 1e3:.0f} ms")
 
 
 async def _timed(get: Callable[[], Awaitable[httpx.Response]]) -> float:

@@ -51,6 +51,7 @@ class EpisodeFilter:
     since: datetime | None = None
     until: datetime | None = None
     limit: int = 1000
+    is_slow: bool = False  # It may find so many that other reads must not wait behind it.
 
 
 class Store(Protocol):

@@ -124,7 +124,7 @@ class EpisodeLoads:
         margin = timedelta(seconds=1)
         since = min(each.since for each in episodes) - margin
         until = max(each.until or each.since for each in episodes) + margin
-        wanted = EpisodeFilter(list(loaded), STATES, since, until, MAX_STORED + 1)
+        wanted = EpisodeFilter(list(loaded), STATES, since, until, MAX_STORED + 1, is_slow=True)
         stored = await self._store.episodes(wanted)
         if len(stored) > MAX_STORED:
             problem = f"these facilities have over {MAX_STORED} episodes in the table's period"

@@ -98,7 +98,7 @@ def _episode(reader: RowReader, row: GridRow, times: TimeReader, zone: tzinfo) -
 
 
 def _state(cell: str) -> AmbulanceState:
-    word = folded(cell)
+    word = folded(cell).rstrip(".")
     if means_closed(word):
         return "closed"
     for state in STATES:

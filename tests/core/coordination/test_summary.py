@@ -12,9 +12,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from broker.core.access import ANONYMOUS
 from broker.formats.table.writer import Table, write_workbook
+from broker.kit.demo import past, player, senders
 from broker.rules.earlier_episodes import STATES, joined
 from broker.rules.episodes import Episode
+from broker.rules.periods import of_month
+from broker.store import copying
 from broker.store.restoring import restore
 from broker.store.sqlite.store import backup
 from tests.core.coordination.test_holds import City
@@ -215,6 +219,20 @@ async def test_a_restore_keeps_what_was_loaded_and_tallied_since_the_backup(coun
     assert (before["closed_hours"], before["offload"]["reports"]) == (3, 1)
     for key in ("closed_hours", "episodes", "open_hours", "offload"):
         assert after[key] == before[key]
+
+
+async def test_copy_carries_more_episodes_and_tallies_than_it_reads_at_once(postgres, start_core):
+    old, url = await start_core(mode="drill"), postgres.new_database()
+    old.core.access.use_demo(senders.CLIENTS.values())
+    await old.core.registry.amend(list(player.registry_entries()), senders.COORDINATOR)
+    await past.invent(old.core, 1, UTC)
+    month = of_month("last", old.clock.now(), UTC)
+    before = await old.core.summaries.of(month, "", ANONYMOUS)
+    await old.stop()
+    counts = await copying.copy(old.settings["db"], url)
+    assert min(counts["episodes"], counts["tallies"]) > 200
+    new = await start_core(mode="drill", db=url)
+    assert await new.core.summaries.of(month, "", ANONYMOUS) == before
 
 
 def at(hour):
