@@ -29,6 +29,7 @@ from broker.core.commit.leases import HOUSEKEEPING, Leases
 from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import Store
 from broker.core.commit.write_keys import WriteKeys
+from broker.core.coordination.ambulance_choices import AmbulanceChoices
 from broker.core.coordination.confirmations import Confirmations
 from broker.core.coordination.episode_loads import EpisodeLoads
 from broker.core.coordination.events import Events
@@ -155,6 +156,9 @@ class Core:
             events,
             committer,
             clock,
+        )
+        self.ambulance_choices = AmbulanceChoices(
+            permissions, facilities, self.restrictions, self.intake, committer, clock
         )
         poll_feeds = self.leased_tasks.poll_feeds
         self.status_requests = StatusRequests(

@@ -26,6 +26,7 @@ from broker.core.commit.committer import Committer
 from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import Store
 from broker.core.commit.write_keys import WriteKeys
+from broker.core.coordination.ambulance_choices import AmbulanceChoices
 from broker.core.coordination.confirmations import Confirmations
 from broker.core.coordination.episode_loads import EpisodeLoads
 from broker.core.coordination.events import Events
@@ -41,6 +42,7 @@ from broker.core.delivery.requests import SubscriptionRequests
 from broker.core.delivery.subscriptions import Subscriptions
 from broker.core.facilities.beds import SingleBeds
 from broker.core.facilities.current import Facilities
+from broker.core.facilities.intake import Intake
 from broker.core.facilities.registry import Registry
 from broker.core.feed_retries import FeedRetries
 from broker.core.leased_tasks import LeasedTasks, Task
@@ -201,6 +203,7 @@ class Broker:
             Access: core.access,
             AuditNotifier: AuditNotifier(core.committer),
             Alerts: core.alerts,
+            AmbulanceChoices: core.ambulance_choices,
             Buffers: self.buffers,
             Certificates: core.certificates,
             Clock: core.clock,
@@ -213,6 +216,7 @@ class Broker:
             Facilities: core.facilities,
             LoginAttempts: LoginAttempts(core.clock),
             LastUse: core.last_use,
+            Intake: core.intake,
             Logins: core.logins,
             Mailer: self.mailer,
             Notices: core.notices,

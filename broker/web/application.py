@@ -46,6 +46,7 @@ from broker.web.board import (
     sign_in,
     sso,
     updatable,
+    uploads,
 )
 from broker.web.board import routes as board
 from broker.web.fhir import locations, searching
@@ -111,6 +112,7 @@ def _routes() -> APIRouter:
         events,
         logins,
         updatable,
+        uploads,
         notices,
         hospitals,
     ):

@@ -138,11 +138,14 @@ class RequestTables:
 
 def _totals(request: StatusRequest, rows: list[RequestRow]) -> RequestTotals:
     triage, beds = {}, {}
+    colours = [code for row in rows for code in row.triage]
+    # Patients who were sent stay in sight, even when nobody offers that colour any more.
+    colours += [code for row in rows for code in row.sent if code not in request.ask]
     if TRIAGE in request.ask:
-        is_closed = [row.ambulances == "closed" for row in rows]
-        given = (code for row in rows for code in row.triage)
-        for code in dict.fromkeys([*_COLOURS, *given]):
-            triage[code] = _sum(rows, code, [row.triage.get(code) for row in rows], is_closed)
+        colours = [*_COLOURS, *colours]
+    is_closed = [row.ambulances == "closed" for row in rows]
+    for code in dict.fromkeys(colours):
+        triage[code] = _sum(rows, code, [row.triage.get(code) for row in rows], is_closed)
     for code in request.ask:
         if code not in (TRIAGE, ED):
             is_down = [_has_none_to_give(row, code) for row in rows]

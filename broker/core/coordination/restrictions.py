@@ -86,8 +86,8 @@ class Restrictions:
         self, facility: str, request: RestrictionRequest, client: Principal
     ) -> Restriction:
         return await self._committer.submit(
-            lambda batch: self._start(batch, facility, request, client),
-            partial(self._if_lost, facility, request.what, client),
+            lambda batch: self.start_in(batch, facility, request, client),
+            partial(self.if_lost, facility, request.what, client),
         )
 
     async def extend(
@@ -96,14 +96,14 @@ class Restrictions:
         held = self.by_id.get(id)
         return await self._committer.submit(
             lambda batch: self._extend(batch, facility, id, end, client),
-            partial(self._if_lost, facility, held.what, client) if held else None,
+            partial(self.if_lost, facility, held.what, client) if held else None,
         )
 
     async def end(self, facility: str, id: str, client: Principal) -> None:
         """Ending one that is over changes nothing."""
-        await self._committer.submit(lambda batch: self._end(batch, facility, id, client))
+        await self._committer.submit(lambda batch: self.end_in(batch, facility, id, client))
 
-    def _if_lost(self, facility: str, what: str, client: Principal) -> dict[Hashable, Decide]:
+    def if_lost(self, facility: str, what: str, client: Principal) -> dict[Hashable, Decide]:
         """What a hospital tried to close must not pass for open, once the store works again."""
         now, policy = self._clock.this_second(), SenderPolicy.of(client, is_update=True)
         stamp = Stamp(now, client.name, now, is_update=True)
@@ -111,7 +111,7 @@ class Restrictions:
         lost = (MissedStatement(id, policy, (Report(),), stamp, parts_of(what), now) for id in ids)
         return self._missed.doubts_if_lost(lost, self._committer.revision)
 
-    def _start(
+    def start_in(
         self, batch: Changes, facility: str, request: RestrictionRequest, client: Principal
     ) -> Restriction:
         facility = self._permissions.updatable_id(batch, facility, client)
@@ -146,7 +146,7 @@ class Restrictions:
         self._put(batch, status, restriction, "extended")
         return restriction
 
-    def _end(self, batch: Changes, facility: str, id: str, client: Principal) -> None:
+    def end_in(self, batch: Changes, facility: str, id: str, client: Principal) -> None:
         status, restriction = self._find(batch, facility, id, client)
         if restriction.ended is None:
             self._facilities.put(batch, replace(status, restrictions=_others(status, id)))

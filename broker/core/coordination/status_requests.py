@@ -75,10 +75,16 @@ class StatusRequests:
         await self._committer.submit(partial(self._acknowledge, id, facility, client))
 
     async def record_sent(
-        self, id: str, facility: str, sent: dict[str, int], client: Principal
+        self,
+        id: str,
+        facility: str,
+        sent: dict[str, int],
+        client: Principal,
+        was: dict[str, int] | None = None,
     ) -> None:
-        """Each count replaces the one before, so that a repeated call adds no patients."""
-        await self._committer.submit(partial(self._record_sent, id, facility, sent, client))
+        """Each count replaces the one before. With `was`, only while those counts still stand."""
+        decide = partial(self._record_sent, id, facility, sent, was or {}, client)
+        await self._committer.submit(decide)
 
     async def add_sent(
         self, id: str, facility: str, sent: dict[str, int], client: Principal
@@ -122,11 +128,21 @@ class StatusRequests:
             self._add_events(batch, request, [facility], "acknowledged", "Acknowledged")
 
     def _record_sent(
-        self, id: str, facility: str, sent: dict[str, int], client: Principal, batch: Changes
+        self,
+        id: str,
+        facility: str,
+        sent: dict[str, int],
+        was: dict[str, int],
+        client: Principal,
+        batch: Changes,
     ) -> None:
         client = self._permissions.coordinator(batch, client)
         request, facility = self._find_open(batch, id, facility, client)
         progress = self._get(batch, id, facility)
+        for code, count in was.items():
+            if (now := progress.sent.get(code, 0)) != count:
+                problem = f"someone else has just made it {now}"
+                raise ApplicationError(problem, Code.DUPLICATE_KEY_IDENTIFIER)
         if progress.sent | sent != progress.sent:
             self._put(batch, request, facility, replace(progress, sent=progress.sent | sent))
             counts = ", ".join(f"{count} {code}" for code, count in sent.items())
@@ -144,7 +160,7 @@ class StatusRequests:
             if not 0 <= count <= MAX_SENT:
                 problem = f"that would make {count} {code} sent; expected 0 to {MAX_SENT}"
                 raise ApplicationError(problem)
-        self._record_sent(id, facility, sent, client, batch)
+        self._record_sent(id, facility, sent, {}, client, batch)
 
     def _close(self, id: str, client: Principal, batch: Changes) -> None:
         client = self._permissions.coordinator(batch, client)

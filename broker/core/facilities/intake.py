@@ -55,6 +55,12 @@ class Intake:
         """As `commit`, for a caller that is inside a commit already."""
         return self._finish(submission, submission.inputs, batch)
 
+    def try_out(self, submission: Submission) -> Changes:
+        """Decides in a batch that is never committed, to show what would become of an input."""
+        batch = Changes(self._committer.revision)
+        decision.decide(self._context, submission, submission.inputs, batch)
+        return batch
+
     def if_lost(
         self, submission: Submission, inputs: Sequence[FacilityInput]
     ) -> dict[Hashable, Decide]:

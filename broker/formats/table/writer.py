@@ -59,6 +59,12 @@ def write_template(form: str) -> bytes:
     return _written(TEMPLATE, [], form)
 
 
+def write_blank_counts(rows: Iterable[tuple[str, str, str]], mode: str) -> bytes:
+    """A workbook to fill in. Each row is an id, a name and a service."""
+    header = ("id", "name", "service", "available", "mode")
+    return _written(header, ([*row, None, mode] for row in rows), "xlsx")
+
+
 def _rows(shown: ExportedFacility, mode: str) -> Iterator[dict[str, Cell]]:
     facility, ambulances, overdue = shown
     latitude, longitude = facility.position or (None, None)

@@ -32,6 +32,7 @@ from broker.rules.scope import Scope
 from broker.rules.service_names import means_the_ed
 from broker.rules.status_requests import TRIAGE, StatusRequest
 from broker.web.api import actions
+from broker.web.api.tables import request_csv
 from broker.web.auth.guard import AnyRole, Coordinator, Updater
 from broker.web.openapi import describe
 from broker.web.routing import Caveats, Given, Json, strict_router
@@ -94,6 +95,7 @@ class ForFacility(actions.ActionBody):
 
 class PatientsSent(ForFacility):
     sent: dict[str, Annotated[StrictInt, Field(ge=0, le=MAX_SENT)]] = Field({}, max_length=30)
+    was: dict[str, StrictInt] = Field({}, max_length=30)
     add: dict[str, Annotated[StrictInt, Field(ge=-MAX_SENT, le=MAX_SENT)]] = Field(
         {}, max_length=30
     )
@@ -102,6 +104,8 @@ class PatientsSent(ForFacility):
     def _one_way_to_count(self) -> Self:
         if bool(self.sent) == bool(self.add):
             raise ValueError("give at least one count, in either sent or add")
+        if self.was and self.add:
+            raise ValueError("was goes with sent, and not with add")
         return self
 
 
@@ -187,15 +191,21 @@ async def list_requests(
     return Json(RequestList(tables, len(found), **given.caveats()))
 
 
-@router.get("/{id}", openapi_extra=describe(RequestTable))
+@router.get("/{id}", openapi_extra=describe(RequestTable, text="text/csv"))
 async def get_request(
-    id: str, client: AnyRole, given: _GivenAnswers, envelope: _Envelope = None
+    id: str,
+    client: AnyRole,
+    given: _GivenAnswers,
+    envelope: _Envelope = None,
+    format: Literal["json", "csv"] = "json",
 ) -> Response:
     """Who has answered, and what each can take."""
     await actions.catch_up(given.committer)
     table = given.table(id, client)
     if envelope:
         return given.envelope([table], envelope)
+    if format == "csv":
+        return request_csv(table, given.config.mode)
     return Json(table)
 
 
@@ -224,15 +234,21 @@ async def record_sent(id: str, request: Request, client: Coordinator, given: _Gi
     await actions.catch_up(given.committer)
     services = [code for code in given.table(id, client).ask if code not in (TRIAGE, ED)]
     spellings = {code.lower(): code for code in (*CODES["triage"], *services)}
-    field, counts, record = "sent", body.sent, given.status_requests.record_sent
+
+    def spelt(field: str, counts: dict[str, int]) -> dict[str, int]:
+        for code in counts:
+            if code.lower() not in spellings:
+                expected = ", ".join(spellings.values())
+                raise ApplicationError(f"{field} has {quoted(code)}; expected any of {expected}")
+        return {spellings[code.lower()]: count for code, count in counts.items()}
+
+    requests = given.status_requests
     if body.add:
-        field, counts, record = "add", body.add, given.status_requests.add_sent
-    for code in counts:
-        if code.lower() not in spellings:
-            expected = ", ".join(spellings.values())
-            raise ApplicationError(f"{field} has {quoted(code)}; expected any of {expected}")
-    counts = {spellings[code.lower()]: count for code, count in counts.items()}
-    await actions.outcome_of(record(id, body.facility, counts, client))
+        recording = requests.add_sent(id, body.facility, spelt("add", body.add), client)
+    else:
+        sent, was = spelt("sent", body.sent), spelt("was", body.was)
+        recording = requests.record_sent(id, body.facility, sent, client, was)
+    await actions.outcome_of(recording)
     return Json(given.table(id, client))
 
 

@@ -6,6 +6,7 @@ from typing import get_args
 
 from fastapi import Response
 
+from broker.core.coordination.request_table import RequestTable
 from broker.core.facilities.totals import Total
 from broker.formats.table.csv_writer import Cell, write_csv
 from broker.model import Beds, EmergencyDepartment, Service, Status, Text
@@ -42,6 +43,24 @@ def totals_csv(totals: Iterable[Total], keys: Sequence[str], mode: str) -> Respo
         if not total.services:
             rows.append([*opening, None, *(None for _ in _BEDS)])
     return csv_file("totals", (*keys, *_TOTALS_COLUMNS), rows)
+
+
+def request_csv(table: RequestTable, mode: str) -> Response:
+    """A row for each facility. What a silent or closed one can take is empty, never a number."""
+    codes = [*table.totals.triage, *table.totals.beds]
+    columns = ["request", "mode", "id", "name", "state", "answered", "answered_by", "ambulances"]
+    columns += (f"{code}_{what}" for code in codes for what in ("can_take", "sent"))
+    rows = []
+    for each in table.facilities:
+        offers = {code: count for code, count in each.beds.items() if code not in each.down}
+        if each.ambulances != "closed":
+            offers |= each.triage
+        row: list[Cell] = [table.title, mode, each.id, each.name, each.state]
+        row += (each.answered, each.answered_by, each.ambulances)
+        for code in codes:
+            row += (offers.get(code), each.sent.get(code, 0))
+        rows.append(row)
+    return csv_file(f"request-{table.id}", columns, rows)
 
 
 def history_csv(

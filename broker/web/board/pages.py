@@ -16,7 +16,13 @@ from fastapi import APIRouter, Header, HTTPException, Request, Response
 from broker.errors import ConfigError
 
 router = APIRouter(include_in_schema=False)
-_TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_TYPES = {
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".png": "image/png",
+    ".svg": "image/svg+xml",
+    ".webmanifest": "application/manifest+json",
+}
 _STATIC = Path(__file__).with_name("static")
 # They are served as one file, in this order, as each request delays the first rows.
 _STYLES = (
@@ -74,7 +80,8 @@ def policy(tiles: str) -> str:
 def _policy_with_images(images: str) -> str:
     return (
         f"default-src 'none'; script-src 'self'; style-src 'self'; img-src {images}; "
-        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+        "connect-src 'self'; manifest-src 'self'; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
     )
 
 

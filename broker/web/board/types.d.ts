@@ -72,7 +72,8 @@ declare global {
   type RecentChange = Answer<"GET", "board/changes">["changes"][number];
   type UpdatableFacility = Answer<"GET", "api/updatable/{id}">;
   type Receipt = Answer<"POST", "api/reports">;
-  type Preview = Answer<"POST", "api/reports/preview">;
+  type Comparison = Answer<"POST", "board/compare">;
+  type Hold = Answer<"GET", "api/holds">["holds"][number];
   type MessageSummary = Answer<"GET", "api/messages">[number];
   type Summary = Answer<"GET", "api/summary">;
   type FacilitySummary = Summary["facilities"][number];
@@ -104,6 +105,7 @@ declare global {
   type Handler<E, Kind = Event> = (event: Kind & { target: E }) => void;
   interface Attributes<E = HTMLElement> {
     onclick?: Handler<E>;
+    onblur?: Handler<E>;
     onchange?: Handler<E>;
     oninput?: Handler<E>;
     onsubmit?: Handler<E>;

@@ -1,22 +1,45 @@
 """The facilities that a client may update, as its form needs them."""
 
-from typing import Annotated
+import asyncio
+from datetime import datetime
+from typing import Annotated, Self
 
-from fastapi import HTTPException, Query
+from fastapi import HTTPException, Query, Request, Response
 from msgspec import Struct
+from pydantic import model_validator
 
+from broker.config.settings import Config
 from broker.core.access import Principal
+from broker.core.commit.changes import Changes
+from broker.core.commit.committer import Committer
+from broker.core.coordination.ambulance_choices import (
+    AmbulanceChoice,
+    AmbulanceChoices,
+    Choice,
+    as_reported,
+    tag_of,
+)
+from broker.core.coordination.holds import Holds
+from broker.core.coordination.restrictions import RequestedEnd, Restrictions
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.formats.common.profile import CODES
+from broker.formats.inputs.service_codes import STANDARD
+from broker.formats.table import writer
 from broker.model import Facility
+from broker.rules.ambulances import Ambulances
+from broker.rules.restrictions import Restriction
 from broker.rules.scope import globs
+from broker.rules.service_names import NAMES
+from broker.web.api import actions
 from broker.web.api.answers import Part, parts_of
+from broker.web.api.restrictions import NewEnd
 from broker.web.auth.guard import Updater
 from broker.web.openapi import describe
-from broker.web.routing import Given, Json, strict_router
+from broker.web.routing import Caveats, Given, Json, strict_router
 
-router = strict_router("/api/updatable")
+router = strict_router()
+_TEMPLATE_FACILITIES = 1000
 
 
 class UpdatableName(Struct):
@@ -29,6 +52,11 @@ class UpdatablePage(Struct):
     total: int
 
 
+class HoldInForce(Struct):
+    reason: str
+    until: datetime
+
+
 class UpdatableFacility(Struct):
     id: str
     name: str
@@ -38,9 +66,37 @@ class UpdatableFacility(Struct):
     stated: Facility
     parts: list[Part]
     service_codes: list[str]
+    ambulances: Ambulances  # What dispatch sees.
+    reported: Ambulances  # What it would see without the restrictions.
+    seen: str  # To send back with a choice for ambulances.
+    restrictions: tuple[Restriction, ...]  # Those in force.
+    hold: HoldInForce | None
+    longest: dict[str, float]  # Seconds, by what is restricted.
+    longest_diversion: float | None
 
 
-@router.get("", openapi_extra=describe(UpdatablePage))
+class NewChoice(NewEnd):
+    choice: Choice
+    reason: actions.Line = ""
+    by: actions.Line = ""
+    seen: actions.Line | None = None
+
+    @model_validator(mode="after")
+    def _explained(self) -> Self:
+        if self.choice == "open" and (self.reason or self.end != RequestedEnd()):
+            raise ValueError("open takes no reason and no end")
+        if self.choice != "open" and not self.reason:
+            raise ValueError("give a reason")
+        return self
+
+
+class ChoiceOutcome(Struct):
+    ambulances: Ambulances
+    drill: bool
+    store_failing: bool
+
+
+@router.get("/api/updatable", openapi_extra=describe(UpdatablePage))
 async def list_updatable(
     facilities: Given[Facilities],
     registry: Given[Registry],
@@ -50,31 +106,108 @@ async def list_updatable(
 ) -> Json:
     """The client's own facilities by name, with those that are registered and never reported."""
     words = q.casefold().split()
-    found = []
-    for id in facilities.by_id.keys() | registry.by_id.keys():
-        if _is_own(id, client, facilities, registry):
-            name = _name(id, facilities, registry)
-            if all(word in f"{name} {id}".casefold() for word in words):
-                found.append(UpdatableName(id, name))
-    found.sort(key=lambda each: (each.name.casefold(), each.id))
+    found = [
+        each
+        for each in _own_facilities(client, facilities, registry)
+        if all(word in f"{each.name} {each.id}".casefold() for word in words)
+    ]
     return Json(UpdatablePage(found[:limit], len(found)))
 
 
-@router.get("/{id:path}", openapi_extra=describe(UpdatableFacility))
+@router.get("/api/updatable/{id:path}", openapi_extra=describe(UpdatableFacility))
 async def get_updatable(
-    id: str, facilities: Given[Facilities], registry: Given[Registry], client: Updater
+    id: str,
+    facilities: Given[Facilities],
+    registry: Given[Registry],
+    restrictions: Given[Restrictions],
+    holds: Given[Holds],
+    committer: Given[Committer],
+    client: Updater,
 ) -> Json:
     """What has been stated of one of the client's own facilities, and when and by whom."""
+    await actions.catch_up(committer)
     if not _is_own(id, client, facilities, registry):
         raise HTTPException(404, "no such facility among those that you may update")
-    name, codes = _name(id, facilities, registry), list(CODES["service"])
-    answer = UpdatableFacility(id, name, 0, False, Facility(id), [], codes)
-    if status := facilities.by_id.get(id):
-        answer.revision = status.revision
+    status, hold = facilities.by_id.get(id), holds.on(Changes(0), id)
+    answer = UpdatableFacility(
+        id,
+        _name(id, facilities, registry),
+        revision=status.revision if status else 0,
+        overdue=False,
+        stated=Facility(id),
+        parts=[],
+        service_codes=list(CODES["service"]),
+        ambulances=as_reported(None),
+        reported=as_reported(status),
+        seen=tag_of(status),
+        restrictions=(),
+        hold=HoldInForce(hold.reason, hold.until) if hold else None,
+        longest=restrictions.longest,
+        longest_diversion=restrictions.longest_diversion(id),
+    )
     if status and not status.marks.retired:
         answer.overdue, answer.stated = status.overdue, status.with_ages()
         answer.parts = parts_of(status)
+        answer.ambulances, answer.restrictions = status.ambulances, status.restrictions
     return Json(answer)
+
+
+_EXAMPLE = {"choice": "diversion", "reason": "ED saturated", "for": "90m"}
+
+
+@router.post(
+    "/api/updatable/{id:path}/ambulances",
+    openapi_extra=describe(ChoiceOutcome, body=NewChoice.content(_EXAMPLE)),
+)
+async def choose_for_ambulances(
+    id: str,
+    request: Request,
+    config: Given[Config],
+    choices: Given[AmbulanceChoices],
+    caveats: Caveats,
+    client: Updater,
+) -> Json:
+    """Says whether ambulances may come, in place of any diversion or closure that stood."""
+    new = await actions.read_action(request, NewChoice, config.limits)
+    chosen = AmbulanceChoice(new.choice, new.reason, new.by, new.end, new.seen)
+    answer = await actions.outcome_of(choices.choose(id, chosen, client))
+    return Json(ChoiceOutcome(answer, **caveats()))
+
+
+@router.get("/board/template", include_in_schema=False)
+async def get_template(
+    config: Given[Config],
+    facilities: Given[Facilities],
+    registry: Given[Registry],
+    client: Updater,
+    id: str | None = None,
+) -> Response:
+    """A workbook with a row for each service. It has no counts, as old ones would pass for new."""
+    own = [each for each in _own_facilities(client, facilities, registry) if id in (None, each.id)]
+    rows = []
+    for each in own[:_TEMPLATE_FACILITIES]:
+        status = facilities.by_id.get(each.id)
+        services = status.known.facility.services if status else ()
+        codes = dict.fromkeys(ward.code for ward in services if ward.code) or ["burnUnit"]
+        sent_id = each.id.removeprefix(client.id_prefix)
+        rows += [(sent_id, each.name, _everyday_name(code)) for code in codes]
+    workbook = await asyncio.to_thread(writer.write_blank_counts, rows, config.mode)
+    headers = {"Content-Disposition": 'attachment; filename="beds.xlsx"'}
+    return Response(workbook, media_type=writer.MEDIA_TYPES["xlsx"], headers=headers)
+
+
+def _everyday_name(code: str) -> str:
+    name = NAMES.get(code.lower(), code)
+    return name if STANDARD.meant_by(name) == code else code
+
+
+def _own_facilities(
+    client: Principal, facilities: Facilities, registry: Registry
+) -> list[UpdatableName]:
+    ids = facilities.by_id.keys() | registry.by_id.keys()
+    own = (id for id in ids if _is_own(id, client, facilities, registry))
+    named = (UpdatableName(id, _name(id, facilities, registry)) for id in own)
+    return sorted(named, key=lambda each: (each.name.casefold(), each.id))
 
 
 def _is_own(id: str, client: Principal, facilities: Facilities, registry: Registry) -> bool:

@@ -42,6 +42,17 @@ async def tap(page, name):
     await page.get_by_role("button", name=name, exact=True).click()
 
 
+async def choose(page, answer):
+    await page.get_by_role("button", name=re.compile(f"^{answer} (?!to ambulances)")).click()
+
+
+async def divert(page, length="1 h"):
+    await choose(page, "Diversion")
+    for name in ("ED at capacity", length, "Start diversion"):
+        await tap(page, name)
+    await expect(page.locator(".savebar")).to_contain_text("Dispatch was told: Closed")
+
+
 async def feed(broker, id="MINE", **update):
     path = f"/api/facilities/{id}"
     response = await broker.http("PATCH", path, json=update, headers=bearer("feed"))
@@ -73,8 +84,10 @@ async def test_a_nurse_sends_only_what_she_changed_and_loses_nothing(page, broke
     burn = page.get_by_role("textbox", name="Burn: free beds")
     await burn.fill("3x")
     await page.get_by_role("textbox", name="Pediatrics: free beds").fill("")
-    await page.get_by_role("textbox", name="Red patients").fill("2")
+    await page.get_by_role("textbox", name="Immediate (red)").fill("2")
     await page.get_by_label("Remarks").fill(MARKUP)
+    for name in ("One more: Surgery: free beds", "One fewer: Surgery: free beds"):
+        await tap(page, name)  # It is only touched, so it follows the feed.
     triage = {"triage": [{"code": "green", "count": 9}]}
     await feed(broker, services=beds("surgery", 6), emergency_department=triage)
     await expect(page.get_by_role("textbox", name="Surgery: free beds")).to_have_value("6")
@@ -82,9 +95,7 @@ async def test_a_nurse_sends_only_what_she_changed_and_loses_nothing(page, broke
     await expect(page.locator(".savebar")).to_contain_text("Not saved: Burn: free beds must be")
     await burn.fill("3")
     await page.route("**/api/facilities/*", lambda route: route.abort(), times=1)
-    await tap(page, "Save 4 changes")
-    await expect(page.locator(".savebar")).to_contain_text("Not saved: the broker did not answer")
-    await tap(page, "Save 4 changes")
+    await burn.press("Enter")
     await expect(page.locator(".savebar")).to_contain_text("Saved at")
 
     facility, counts, sources = await stated(broker)
@@ -102,17 +113,17 @@ async def test_a_nurse_sends_only_what_she_changed_and_loses_nothing(page, broke
     table["buffer"] = b"id,service,available\nMINE,surgery,11\n"
     await page.get_by_text("Upload a spreadsheet").click()
     await page.get_by_label("Spreadsheet").set_input_files(table)
-    await expect(page.locator(".preview")).to_contain_text("Surgery: 11 free")
+    await expect(page.locator(".preview")).to_contain_text("Surgery: free beds 6 → 11")
     assert (await stated(broker))[1]["surgery"] == 6
-    await tap(page, "Send 1 facility")
+    await tap(page, "Send 1 change")
     await expect(page.get_by_role("textbox", name="Surgery: free beds")).to_have_value("11")
 
 
 async def test_still_correct_overwrites_no_feed_and_restates_no_diversion(page, broker):
     await enter(page, broker, "nurse")
-    for name in ("ED diversion", "At capacity", "2 h"):
-        await tap(page, name)
-    await expect(page.locator(".restricted")).to_contain_text("ED diversionAt capacity")
+    await divert(page, "2 h")
+    await expect(page.locator(".dispatch-sees")).to_contain_text("ClosedED at capacity, until")
+    await expect(page.locator(".running")).to_contain_text("It cannot be made longer")
 
     async def overtake(route):
         await feed(broker, services=beds("burnUnit", 0), last_update=ago(minutes=2))
@@ -122,7 +133,7 @@ async def test_still_correct_overwrites_no_feed_and_restates_no_diversion(page, 
     before = {}
     await page.route("**/confirm*", overtake, times=1)
     await tap(page, "All of this is still correct")
-    await expect(page.locator(".savebar")).to_contain_text("1 value that had just changed")
+    await expect(page.locator(".confirm .warn")).to_contain_text("had just changed: Burn.")
     facility, counts, sources = await stated(broker)
     assert (counts["burnUnit"], set(sources.values())) == (0, {"feed"})
     confirmed = await made_younger(broker, before)
@@ -135,22 +146,21 @@ async def test_the_board_follows_a_diversion_and_reports_its_hours(page, broker)
     nurse = await another_person(page)
     await enter(page, broker, "duty")
     await enter(nurse, broker, "nurse")
-    await tap(nurse, "ED diversion")
+    await choose(nurse, "Diversion")
     await nurse.get_by_label("Reason, in your own words").fill(MARKUP)
-    await tap(nurse, "1 h")
+    await tap(nurse, "Start diversion")
     await expect(page.locator(".diverting")).to_have_text("1 of 2 EDs diverting")
     await expect(row(page, "MINE")).to_contain_text(
         re.compile(r"Closedredsince .*, until .*\d.*ED closed: <img")
     )
     await tap(nurse, "30 min more")
-    await expect(nurse.get_by_text("Extended.")).to_be_visible()
-    await page.get_by_role("link", name="Coordination").click()
-    await page.get_by_role("link", name="Restrictions").click()
+    await expect(nurse.get_by_text("Extended until")).to_be_visible()
+    await page.goto(f"{broker.http_url}/#/restrictions")
     broker.clock.advance(7200)
     await expect(page.get_by_text("Nothing is restricted")).to_be_visible()
     await expect(row(page, "0")).to_have_text(f"Hospital MINEED diversion{MARKUP}11.5")
-    await expect(nurse.locator(".restricted")).to_have_count(0)
-    await page.get_by_role("link", name="Events").click()
+    await expect(nurse.locator(".running")).to_have_count(0)
+    await page.goto(f"{broker.http_url}/#/events")
     await page.get_by_label("Kind").select_option("restriction")
     actions = [f"Restriction: {action}" for action in ("expired", "extended", "started")]
     await expect(page.locator(".events .badge")).to_have_text(actions)
@@ -182,11 +192,11 @@ async def test_still_correct_revives_nothing_stale_and_keeps_wards_apart(page, b
     broker.clock.advance(86_400 - 1800)
     await feed(broker, services=wards)
     await enter(page, broker, "nurse")
-    await expect(page.locator(".editor")).to_contain_text("stale, was 1 available of 8")
+    await expect(page.locator("form")).to_contain_text("Too old to count. It was 1 available of 8")
     broker.clock.advance(10)
     before, times = await stated(broker), await times_of_parts(broker)
     await tap(page, "All of this is still correct")
-    await expect(page.locator(".savebar")).to_contain_text("Confirmed at")
+    await expect(page.locator(".confirm .warn")).to_contain_text("Still unknown to dispatch: Amb")
     after = await stated(broker)
     assert after == before
     confirmed = await made_younger(broker, times)
@@ -201,28 +211,28 @@ async def test_a_coordinator_asks_a_circle_and_silence_is_not_zero(page, broker)
     await enter(page, broker, "duty", "ask")
     await page.get_by_label("Incident").fill(MARKUP)
     await page.locator(".surface").click()
-    await expect(page.locator(".reach")).to_contain_text("asks 2 facilities")
+    await expect(page.locator(".reach")).to_contain_text("asks 2 hospitals")
     await tap(page, "Send the request")
     total = page.locator("tr.sum")
-    await expect(total).to_contain_text("3 waiting?0 sent3 silent")
+    await expect(total).to_contain_text("3 waiting? in all, 0 sent 3 silent")
 
     await expect(nurse.locator(".requested")).to_contain_text(f"Status request: {MARKUP}")
-    await tap(nurse, "Acknowledge")
-    await expect(row(page, "MINE")).to_contain_text("Acknowledged")
-    await nurse.get_by_role("textbox", name="Red patients").fill("3")
+    await tap(nurse, "We have seen this")
+    await expect(row(page, "MINE")).to_contain_text("Seen")
+    await nurse.get_by_role("textbox", name="Immediate (red)").fill("3")
     await tap(nurse, "Save 1 change")
     await expect(row(page, "MINE")).to_contain_text("by nurse")
-    await tap(page, "One more sent to Hospital MINE: Red")
-    await expect(total).to_contain_text("31 sent2 silent")
+    await tap(page, "One more sent to Hospital MINE: Immediate (red)")
+    await expect(total).to_contain_text("3 in all, 1 sent 2 silent")
 
     await row(page, "OTHER").get_by_role("link", name="Answer for it").click()
-    await tap(page, "One more: Red patients")
+    await tap(page, "One more: Immediate (red)")
     await tap(page, "Save 1 change")
     await expect(page.locator(".answered")).to_be_visible()
     await page.get_by_role("link", name="All answers").click()
     broker.clock.advance(601)
-    await expect(total).to_contain_text("2 answered1 late41 sent1 silent")
+    await expect(total).to_contain_text("2 answered1 late4 in all, 1 sent 1 silent")
     await expect(row(page, "QUIET")).to_contain_text("Never reported")
     page.on("dialog", lambda dialog: dialog.accept())
     await tap(page, "Close the request")
-    await expect(nurse.get_by_role("textbox", name="Red patients")).to_have_value("")
+    await expect(nurse.get_by_role("textbox", name="Immediate (red)")).to_have_value("")

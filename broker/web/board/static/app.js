@@ -1,10 +1,10 @@
 // The board's main loop: fetch the session, follow the event stream until it ends, and start again.
 
-import { HttpError, call, get, setCsrfToken } from "./common/api.js";
+import { HttpError, call, currentLogin, get, setCsrfToken } from "./common/api.js";
 import { now, setClock, timeOfDay, updateAges } from "./common/clock.js";
 import { byId } from "./common/dom.js";
 import { setServiceNames } from "./common/words.js";
-import { ignoreDoubleTaps } from "./common/write.js";
+import { guardUndeliveredWrites, ignoreDoubleTaps } from "./common/write.js";
 import { setDrill, setPhase, setProblem } from "./shell/banner.js";
 import { isLoginAddress, logIn } from "./shell/login.js";
 import { Router } from "./shell/router.js";
@@ -18,9 +18,12 @@ let connection = new AbortController();
 
 async function connect() {
   const { csrf_token, ...session } = await get("board/session", {}, connection.signal);
+  // Someone may have logged out and in from another tab, and unsaved edits must not pass to them.
+  const isNewLogin = csrf_token !== currentLogin();
   setCsrfToken(csrf_token);
   setServiceNames(session.service_names);
-  if (JSON.stringify(session) !== JSON.stringify(router?.session)) startSession(session);
+  if (isNewLogin || JSON.stringify(session) !== JSON.stringify(router?.session))
+    startSession(session);
   /** @type {number | undefined} */
   let changesSeen;
   await followEvents((heartbeat) => {
@@ -101,4 +104,5 @@ setInterval(() => {
 }, 1000);
 followTheme();
 ignoreDoubleTaps();
+guardUndeliveredWrites();
 run();

@@ -4,6 +4,7 @@ import { test } from "node:test";
 import { setServiceNames } from "../../../../broker/web/board/static/common/words.js";
 import {
   edited,
+  isConfirmable,
   partsOf,
   stillCorrect,
   updateOf,
@@ -45,7 +46,7 @@ test("what is not a whole number is refused by the name of its box", () => {
   for (const typed of ["3x", "1.5", "1e3", "1234567"]) {
     assert.throws(() => sent({ services: [burn(2)] }, { "Burn: free beds": typed }), /Burn: free/);
   }
-  assert.throws(() => sent({}, { "Red patients": "-1" }), RangeError);
+  assert.throws(() => sent({}, { "Immediate (red)": "-1" }), RangeError);
 });
 
 test("editing one ward restates the others of its code by name", () => {
@@ -60,7 +61,7 @@ test("editing one ward restates the others of its code by name", () => {
 
 test("editing one triage colour keeps the others, and invents none", () => {
   const facility = { emergency_department: { triage: [{ code: "green", count: 9 }] } };
-  assert.deepEqual(sent(facility, { "Red patients": "0" }).emergency_department.triage, [
+  assert.deepEqual(sent(facility, { "Immediate (red)": "0" }).emergency_department.triage, [
     { code: "red", count: 0 },
     { code: "green", count: 9 },
   ]);
@@ -68,18 +69,29 @@ test("editing one triage colour keeps the others, and invents none", () => {
 
 test("a changed status drops the colour and comment of the old one", () => {
   const status = { is_ok: true, colour: "green", comment: { text: "All is well" } };
-  assert.deepEqual(sent({ status }, { "Whole facility": "false" }), { status: { is_ok: false } });
-  assert.deepEqual(sent({ status }, { "Whole facility": "true" }), { status });
+  assert.deepEqual(sent({ services: [burn(2, { status })] }, { "Burn: status": "false" }), {
+    services: [{ code: "burnUnit", status: { is_ok: false } }],
+  });
 });
 
-test("a reason needs a traffic status, and emptied remarks are withdrawn", () => {
-  assert.throws(() => sent({}, { Reason: "Full" }), /choose the ED's traffic/);
+test("a box that was only touched is not sent, and emptied remarks are withdrawn", () => {
+  assert.deepEqual(sent({ services: [burn(2)] }, { "Burn: free beds": " 2" }), {});
   assert.deepEqual(sent({ remarks: { text: "Old" } }, { Remarks: " " }), { remarks: null });
+});
+
+test("an offload time keeps the air's, and stays delayed only if it has grown", () => {
+  const air = { kind: "air", minutes: 5 };
+  const offloads = [{ kind: "land", minutes: 40, state: "delayed" }, air];
+  const after = (minutes) =>
+    sent({ emergency_department: { offloads } }, { "Offload time, in minutes": minutes })
+      .emergency_department.offloads;
+  assert.deepEqual(after("50"), [{ kind: "land", minutes: 50, state: "delayed" }, air]);
+  assert.deepEqual(after("10"), [{ kind: "land", minutes: 10 }, air]);
 });
 
 test("a value is still correct only if it has not changed since the person saw it", () => {
   const status = { is_ok: true };
-  const seen = partsOfService(burn(0, { status }));
+  const seen = partsOfService(burn(0, { status })).filter(isConfirmable);
   const confirmed = (ward) => names(stillCorrect(seen, partsOfService(ward)));
   assert.deepEqual(confirmed(burn(0, { status })), [
     "services.burnUnit.beds",
@@ -91,9 +103,9 @@ test("a value is still correct only if it has not changed since the person saw i
   ]);
 });
 
-test("a stale value cannot be confirmed", () => {
+test("a stale value is not confirmed unasked", () => {
   const stale = partsOfService({ code: "burnUnit", beds: { was: "2", as_of: AS_OF } });
-  assert.deepEqual(stillCorrect(stale, stale), []);
+  assert.deepEqual(stale.filter(isConfirmable), []);
 });
 
 test("triage is not confirmed while one of its colours is stale", () => {
@@ -102,5 +114,5 @@ test("triage is not confirmed while one of its colours is stale", () => {
     { code: "green", count: 9 },
   ];
   const parts = partsOf({ emergency_department: { triage } }).all;
-  assert.deepEqual(stillCorrect(parts, parts), []);
+  assert.deepEqual(parts.filter(isConfirmable), []);
 });

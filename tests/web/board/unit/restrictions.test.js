@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 
-import { limitOf } from "../../../../broker/web/board/static/restrictions/form.js";
+import { limitOf } from "../../../../broker/web/board/static/restrictions/terms.js";
 
 test("a restriction has the limit of its nearest code, or none", () => {
   const longest = { ed: 1, intensiveCare: 2, "intensiveCare.adult": 3, trauma: 4 };

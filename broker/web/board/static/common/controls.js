@@ -1,6 +1,5 @@
-// What the pages that write have in common: large controls, and a notice of how an action went.
+// What the pages that write have in common: controls that are large enough for a thumb.
 
-import { HttpError } from "./api.js";
 import { h } from "./dom.js";
 
 /** @type {(words: Content, onclick: () => unknown, attributes?: Attributes) => HTMLElement} */
@@ -36,68 +35,36 @@ export const textBox = (value, onType, attributes = {}) =>
 
 /**
  * A box for a count. It is a text input, because a number input reads a typing error as empty.
- * @type {(label: string, value: string, onType: (value: string) => void) => HTMLElement}
+ * `old` is a count that no longer holds. It is shown faintly, and the buttons count on from it.
+ * @param {string} label
+ * @param {string} value
+ * @param {(value: string) => void} onType
+ * @param {{ least?: number, step?: number, old?: string }} options
  */
-export function stepper(label, value, onType) {
+export function stepper(label, value, onType, { least = 0, step = 1, old = "" } = {}) {
   /** @param {number} by */
-  const step = (by) => () => {
-    const known = /^-?\d+$/.test(value.trim());
-    onType(String(known ? Number(value) + by : Math.max(by, 0)));
+  const add = (by) => () => {
+    const from = (value.trim() || old).replace("−", "-");
+    const next = /^-?\d+$/.test(from) ? Number(from) + by : Math.max(by, 0);
+    onType(String(Math.max(next, least)));
   };
+  const [fewer, more] = step === 1 ? ["One fewer", "One more"] : [`${step} less`, `${step} more`];
   return h(
     "div.stepper",
-    button("−", step(-1), { "aria-label": `One fewer: ${label}` }),
-    textBox(value, onType, { "aria-label": label, inputmode: "numeric", placeholder: "?" }),
-    button("+", step(1), { "aria-label": `One more: ${label}` }),
+    { class: old && !value && "too-old" },
+    button("−", add(-step), { "aria-label": `${fewer}: ${label}` }),
+    textBox(value, onType, { "aria-label": label, inputmode: "numeric", placeholder: old || "?" }),
+    button("+", add(step), { "aria-label": `${more}: ${label}` }),
   );
 }
+
+/**
+ * A `choice` under its question.
+ * @type {typeof choice}
+ */
+export const question = (words, options, chosen, onChoose) =>
+  h("div.step", h("span.caption", words), choice(words, options, chosen, onChoose));
 
 /** @param {Session} session */
 export const readOnlyNotice = (session) =>
   !session.may_write && h("p.notice", "This login can only read. Log out and in again to write.");
-
-/** Runs one request at a time, and keeps its outcome for the page to show. */
-export class Action {
-  isBusy = false;
-  /** @type {[Tone, string | void] | undefined} */
-  #outcome;
-  #redraw;
-
-  /** @param {() => void} redraw */
-  constructor(redraw) {
-    this.#redraw = redraw;
-  }
-
-  /**
-   * `work` returns the message for success. `failed` begins that for failure: "Not saved".
-   * @type {(failed: string, work: () => Promise<string | void>) => Promise<void>}
-   */
-  async run(failed, work) {
-    if (this.isBusy) return;
-    [this.isBusy, this.#outcome] = [true, undefined];
-    this.#redraw();
-    try {
-      this.#outcome = ["good", await work()];
-    } catch (error) {
-      this.#outcome = ["bad", `${failed}: ${reasonFor(error)}.`];
-    }
-    this.isBusy = false;
-    this.#redraw();
-  }
-
-  clear() {
-    this.#outcome = undefined;
-  }
-
-  notice() {
-    const [tone, words] = this.#outcome ?? [];
-    return h("div.outcome", { role: "status" }, words ? h(`p.notice.${tone}`, words) : undefined);
-  }
-}
-
-/** @param {unknown} error */
-function reasonFor(error) {
-  if (error instanceof HttpError || error instanceof RangeError) return error.message;
-  console.warn(error);
-  return "the broker did not answer. Check what the page shows, and try again";
-}

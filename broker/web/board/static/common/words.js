@@ -51,9 +51,19 @@ export function restrictionName({ what, level }) {
   return `${serviceName(what)} closed`;
 }
 
+export const TRIAGE_NAMES = new Map([
+  ["red", "Immediate (red)"],
+  ["yellow", "Delayed (yellow)"],
+  ["green", "Minor (green)"],
+  ["black", "Expectant or dead (black)"],
+]);
+
+/** @param {string} code */
+export const triageName = (code) => TRIAGE_NAMES.get(code) ?? codeAsWords(code);
+
 const REQUESTED_ITEMS = new Map([
   ["triage", "Triage counts"],
-  ["ed", "ED traffic"],
+  ["ed", "Ambulance status"],
 ]);
 
 /**

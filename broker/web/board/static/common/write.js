@@ -27,6 +27,13 @@ const REUSE_KEY_FOR_MS = 10 * 60_000;
 /** The broker may or may not have done it. */
 export class NoReply extends Error {}
 
+/**
+ * What a write returns when it was made, but there is something that its sender must know.
+ * @typedef {{ warn: Content }} Caveat
+ */
+
+let undelivered = 0;
+
 /** `crypto.randomUUID` is missing on a page that is not served over HTTPS. */
 export const newKey = () => crypto.getRandomValues(new Uint32Array(4)).join("-");
 
@@ -51,14 +58,17 @@ export async function deliver(method, path, params, body, options) {
       : { headers: json, body: body && JSON.stringify(body) };
   // A write is never sent again in the name of the next person to log in.
   for (let pause = 250; login === currentLogin(); pause = Math.min(2 * pause, 3000)) {
+    undelivered += 1;
     try {
       return await call(method, path, params, request);
     } catch (error) {
       if (error instanceof HttpError && error.status < 500) throw error;
+      if (Date.now() - started > retryFor) break;
+      onRetry?.();
+      await new Promise((resolve) => setTimeout(resolve, pause));
+    } finally {
+      undelivered -= 1;
     }
-    if (Date.now() - started > retryFor) break;
-    onRetry?.();
-    await new Promise((resolve) => setTimeout(resolve, pause));
   }
   throw new NoReply();
 }
@@ -86,8 +96,8 @@ export class Writes {
   /**
    * @param {string} name
    * @param {string} failed How the words for a refusal begin, such as "Not saved".
-   * @param {(send: Send) => Promise<Content | void>} work Returns the words for success. It throws
-   *   a RangeError to refuse in its own words.
+   * @param {(send: Send) => Promise<Content | Caveat | void>} work Returns the words for success.
+   *   It throws a RangeError to refuse in its own words.
    * @param {string} doneAt The notice that tells of success, if the control will be gone by then.
    */
   async run(name, failed, work, doneAt = name) {
@@ -100,7 +110,8 @@ export class Writes {
     /** @type {[Tone, Content]} */
     let outcome;
     try {
-      outcome = ["good", (await work(this.#sender(name))) ?? ""];
+      const words = (await work(this.#sender(name))) ?? "";
+      outcome = isCaveat(words) ? ["warn", words.warn] : ["good", words];
     } catch (error) {
       [at, outcome] = [name, failure(failed, error)];
     }
@@ -140,6 +151,9 @@ export class Writes {
     );
   }
 
+  /** @param {string} name */
+  hasNotice = (name) => this.#outcomes.has(name);
+
   /** Forgets one outcome, or without a name, all. */
   clear(name = "") {
     if (name) this.#outcomes.delete(name);
@@ -172,6 +186,9 @@ export class Writes {
     };
   }
 }
+
+/** @type {(words: Content | Caveat) => words is Caveat} */
+const isCaveat = (words) => words?.constructor === Object;
 
 /** @type {(failed: string, error: unknown) => [Tone, string]} */
 export function failure(failed, error) {
@@ -222,4 +239,9 @@ export function ignoreDoubleTaps() {
   }
   addEventListener("click", onClick, { capture: true });
   addEventListener("input", () => (last = undefined), { capture: true });
+}
+
+/** Has the browser ask before it closes a tab whose write has not arrived. */
+export function guardUndeliveredWrites() {
+  addEventListener("beforeunload", (event) => undelivered && event.preventDefault());
 }

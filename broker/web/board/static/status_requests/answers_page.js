@@ -1,13 +1,21 @@
 // One status request as a live table: who has answered, what each can take, and what was sent.
+// Its rows keep their order and their height as answers come in, so no button moves.
 
 import { link } from "../common/address.js";
-import { get, send } from "../common/api.js";
-import { ED_STATES, badge, notes } from "../common/badges.js";
+import { get, url } from "../common/api.js";
+import { ambulanceBadge, badge, notes } from "../common/badges.js";
 import { age, shortTime } from "../common/clock.js";
-import { Action, button } from "../common/controls.js";
 import { h, patch, table } from "../common/dom.js";
-import { codeAsWords, number, requestedItemName, serviceName } from "../common/words.js";
+import {
+  TRIAGE_NAMES,
+  number,
+  requestedItemName,
+  serviceName,
+  triageName,
+} from "../common/words.js";
+import { Writes } from "../common/write.js";
 import { stateBadge, stateCounts } from "./states.js";
+import { Tally } from "./tally.js";
 
 /**
  * A triage colour or a service that the status request asks for.
@@ -18,108 +26,126 @@ import { stateBadge, stateCounts } from "./states.js";
  * @property {StatusRequest["totals"]["beds"][string]} sum
  */
 
+/** @type {WeakMap<Session, Map<string, Tally>>} */
+const talliesBySession = new WeakMap();
+
 /** @type {PageFactory} */
-export default function answersPage(session) {
+export default function answersPage(session, refresh) {
   const node = h("div");
-  const action = new Action(draw);
+  const writes = new Writes(draw);
+  /** @type {Map<string, Tally>} */
+  const tallies = talliesBySession.get(session) ?? new Map();
+  talliesBySession.set(session, tallies);
   /** @type {StatusRequest | undefined} */
   let request;
-  let posts = 0;
+  let askedAt = 0;
 
-  /** @type {(failed: string, what: "sent" | "close", body?: object) => void} */
-  function post(failed, what, body) {
-    action.run(failed, async () => {
-      if (!request) return;
-      request = await send("POST", `api/requests/{id}/${what}`, { id: request.id }, body);
-      posts += 1;
+  /** @param {string} id */
+  function close(id) {
+    if (!confirm("Close this request? The triage counts given in answer are withdrawn.")) return;
+    writes.run("close", "Not closed", async (send) => {
+      request = await send("POST", "api/requests/{id}/close", { id });
     });
-  }
-
-  function close() {
-    const question = "Close this request? The triage counts given in answer are withdrawn.";
-    if (confirm(question)) post("Not closed", "close");
   }
 
   const mayAct = () =>
     session.may_write && session.roles.includes("coordinate") && !request?.closed;
 
-  /** @type {(facility: RequestedFacility, column: Column) => Content} */
-  function cell(facility, { group, code, name }) {
-    const [count, sent] = [facility[group][code], facility.sent[code] ?? 0];
-    /** @type {(sign: string, words: string, to: number) => HTMLElement} */
-    const record = (sign, words, to) =>
-      button(
-        sign,
-        () => post("Not recorded", "sent", { facility: facility.id, sent: { [code]: to } }),
-        {
-          "aria-label": `${words} sent to ${facility.name}: ${name}`,
-          disabled: action.isBusy || to < 0,
-        },
-      );
-    let figure = h("span.figure.none", { title: "No answer" }, "?");
-    if (count !== undefined)
-      figure = h("span.figure", { class: count <= sent && "zero" }, number(count));
-    const isClosed = group === "triage" ? isDiverting(facility) : facility.down.includes(code);
-    return [
-      isClosed ? badge("bad", "Closed") : figure,
-      h(
-        "div.sent",
-        mayAct() && record("−", "One fewer", sent - 1),
-        h("small", `${number(sent)} sent`),
-        mayAct() && record("+", "One more", sent + 1),
-      ),
-    ];
+  /** @type {(id: string, facility: RequestedFacility, code: string) => Tally} */
+  function tallyOf(id, facility, code) {
+    const key = JSON.stringify([id, facility.id, code]);
+    const tally = tallies.get(key) ?? new Tally({ id, facility: facility.id, code });
+    tallies.set(key, tally);
+    tally.page = { draw, refresh };
+    tally.follow(facility.sent[code] ?? 0, askedAt);
+    return tally;
   }
 
-  /** @type {(facility: RequestedFacility, columns: Column[], requested: string[]) => TableRow} */
-  function row(facility, columns, requested) {
-    const { id, name, state, reported, missing, answered, answered_by, ed } = facility;
-    const isPartial = !answered && missing.length < requested.length;
+  /** @type {(id: string, facility: RequestedFacility, column: Column) => Content} */
+  function cell(id, facility, { group, code, name }) {
+    const tally = tallyOf(id, facility, code);
+    const count = facility[group][code];
+    const sent = mayAct() ? tally.shown : (facility.sent[code] ?? 0);
+    let offer = [h("span.figure.none", "?"), h("small", "no count")];
+    if (count !== undefined) {
+      let words = "can take";
+      if (sent && sent >= count) words = sent > count ? `${number(sent - count)} over` : "all used";
+      const state = { class: count <= sent && "zero" };
+      offer = [h("span.figure", state, number(count)), h("small", state, words)];
+    }
+    let isClosed = isDiverting(facility);
+    if (group === "beds") {
+      const hasAnsweredClosed = isClosed && count === undefined && !facility.missing.includes(code);
+      isClosed = hasAnsweredClosed || facility.down.includes(code);
+    }
+    return h(
+      "div.capacity",
+      h("div.offer", isClosed ? h("b.shut", "Closed") : offer),
+      mayAct()
+        ? tally.draw(`sent to ${facility.name}: ${name}`)
+        : h("div.tally", h("span.figure", number(sent)), h("small", "sent")),
+    );
+  }
+
+  /** @type {(request: StatusRequest, facility: RequestedFacility, columns: Column[]) => TableRow} */
+  function row({ id: requestId, ask }, facility, columns) {
+    const { id, name, state, reported, missing, answered, answered_by, ambulances } = facility;
+    /** @type {Content} */
+    let detail = !reported && "Never reported";
+    if (answered) detail = [age(answered), answered_by && ` by ${answered_by}`];
+    else if (missing.length < ask.length)
+      detail = `To give: ${missing.map(requestedItemName).join(", ")}`;
+    else if (state === "late" && facility.acknowledged) detail = "It has seen the request";
     return {
       key: id,
       state: isDiverting(facility) && "is-shut",
       cells: [
         [
           h("b.name", name),
-          notes(!reported && "Never reported"),
           mayAct() && h("a.note.for", { href: link("update", { id }) }, "Answer for it"),
         ],
-        [
-          stateBadge(state),
-          answered && h("small.note", age(answered), answered_by && ` by ${answered_by}`),
-          notes(isPartial && `Still to give: ${missing.map(requestedItemName).join(", ")}`),
-          notes(state === "late" && facility.acknowledged && "It has acknowledged"),
-        ],
-        badge(...ED_STATES[ed]),
-        ...columns.map((column) => cell(facility, column)),
+        [stateBadge(state), h("small.note.one-line", detail)],
+        ambulanceBadge({ state: ambulances }),
+        ...columns.map((column) => cell(requestId, facility, column)),
       ],
     };
   }
 
   function draw() {
-    if (!request) return;
-    const { title, ask, opened, due, closed, totals, facilities } = request;
+    const shown = request;
+    if (!shown) return;
+    const { id, title, opened, due, closed, totals, facilities } = shown;
     const columns = columnsOf(totals);
     const sum = {
       key: "",
       state: "sum",
-      cells: ["Can take, in all", stateCounts(totals), "", ...columns.map(total)],
+      cells: ["All hospitals can take", stateCounts(totals), "", ...columns.map(total)],
     };
-    const rows = facilities.map((facility) => row(facility, columns, ask));
+    const rows = facilities
+      .toSorted((a, b) => a.name.localeCompare(b.name))
+      .map((facility) => row(shown, facility, columns));
     const times = `Opened ${shortTime(opened)}, due ${shortTime(due)}`;
-    const headings = ["Facility", "State", "ED traffic", ...columns.map(({ name }) => name)];
+    const headings = ["Hospital", "Answer", "Ambulances", ...columns.map(({ name }) => name)];
+    const csv = url("api/requests/{id}", { id, format: "csv" });
     patch(
       node,
       h(
         "div.bar",
         h("div", h("h1", title, closed && badge("unknown", "Closed")), notes(times)),
-        mayAct() && button("Close the request", close, { disabled: action.isBusy }),
+        h(
+          "div.actions",
+          h("a.button", { href: csv, download: true }, "Download CSV"),
+          mayAct() && writes.button("close", "Close the request", () => close(id)),
+        ),
       ),
-      action.notice(),
-      closed && h("p.notice", `This is how it stood at ${shortTime(closed)}. It is not current.`),
+      writes.notice("close"),
+      h(
+        "div",
+        closed && h("p.notice", `This is how it stood at ${shortTime(closed)}. It is not current.`),
+      ),
       h(
         "section.panel",
-        h("div.wide", table("answers", headings, [sum, ...rows])),
+        h("div.answers-frame", table("answers", headings, [sum, ...rows])),
         h(
           "footer",
           "A total leaves out the silent and the closed. What was sent is not subtracted.",
@@ -131,33 +157,44 @@ export default function answersPage(session) {
   return {
     node,
     async load({ id = "" }, signal) {
-      if (request?.id !== id) patch(node);
-      const before = posts;
-      const found = await get("api/requests/{id}", { id }, signal);
-      // If a count was recorded during this fetch, the fetched table is older, so it is dropped.
-      if (posts === before || request?.id !== id) request = found;
+      if (request?.id !== id) {
+        request = undefined;
+        patch(node);
+      }
+      const began = performance.now();
+      request = await get("api/requests/{id}", { id }, signal);
+      askedAt = began;
       draw();
     },
   };
 }
 
 /** @param {RequestedFacility} facility */
-const isDiverting = ({ ed }) => ["closed", "not_ok"].includes(ed);
+const isDiverting = ({ ambulances }) => ambulances === "closed";
 
 /** @param {StatusRequest["totals"]} totals */
 function columnsOf(totals) {
   /** @type {(group: Column["group"], nameOf: (code: string) => string) => Column[]} */
   const columns = (group, nameOf) =>
     Object.entries(totals[group]).map(([code, sum]) => ({ group, code, sum, name: nameOf(code) }));
-  return [...columns("triage", codeAsWords), ...columns("beds", serviceName)];
+  const colours = columns("triage", triageName);
+  // A colour that a late answer brings goes last, so that no other column changes its place.
+  const usual = [...TRIAGE_NAMES.keys()].slice(0, 3);
+  return [
+    ...colours.filter(({ code }) => usual.includes(code)),
+    ...columns("beds", serviceName),
+    ...colours.filter(({ code }) => !usual.includes(code)),
+  ];
 }
 
 /** @param {Column} column */
 function total({ sum: { count, silent, closed, sent } }) {
+  const leftOut = [silent && `${number(silent)} silent`, closed && `${number(closed)} closed`];
   return [
     count == null ? h("span.figure.none", "?") : h("span.figure", number(count)),
-    h("small.apart", `${number(sent)} sent`),
-    silent > 0 && h("small.apart.unknown", `${number(silent)} silent`),
-    closed > 0 && h("small.apart.bad", `${number(closed)} closed`),
+    " ",
+    h("small", `in all, ${number(sent)} sent`),
+    " ",
+    h("small.note.one-line", leftOut.filter(Boolean).join(", ")),
   ];
 }

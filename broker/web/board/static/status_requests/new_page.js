@@ -1,10 +1,11 @@
 // Opens a status request to a region of the registry, or to a circle on the map.
 
 import { link } from "../common/address.js";
-import { get, send } from "../common/api.js";
-import { Action, button, choice, readOnlyNotice, textBox } from "../common/controls.js";
+import { get } from "../common/api.js";
+import { button, question, readOnlyNotice, textBox } from "../common/controls.js";
 import { field, h, patch } from "../common/dom.js";
 import { plural, requestedItemName } from "../common/words.js";
+import { Writes } from "../common/write.js";
 import { FacilityMap } from "../map/map.js";
 import { formatPosition, suggest } from "../map/places.js";
 
@@ -28,7 +29,7 @@ export default function newRequestPage(session, refresh) {
    */
   let matching;
   const content = h("fieldset.panel", { disabled: !session.may_write });
-  const action = new Action(draw);
+  const writes = new Writes(draw);
   const map = new FacilityMap(session, ({ lat, lng }) => centreOn([lat, lng]));
 
   /** @param {Partial<typeof area>} changes */
@@ -50,8 +51,13 @@ export default function newRequestPage(session, refresh) {
     return area.region ? { region: area.region } : undefined;
   }
 
-  function open() {
-    action.run("Not sent", async () => {
+  /** @param {Event} event */
+  function onsubmit(event) {
+    event.preventDefault();
+    writes.run("open", "Not sent", async (send) => {
+      if (!draft.title.trim()) throw new RangeError("say what the incident is");
+      if (!scope()) throw new RangeError("choose a region, or a place on the map");
+      if (!draft.ask.length) throw new RangeError("choose what to ask for");
       const { id } = await send("POST", "api/requests", {}, { ...draft, ...scope() });
       location.assign(link("request", { id }));
     });
@@ -71,7 +77,6 @@ export default function newRequestPage(session, refresh) {
 
   function draw() {
     const places = area.at ? [] : suggest(area.place, map.sites);
-    const isComplete = draft.title.trim() && draft.ask.length && scope();
     /** @type {Choice[]} */
     const regionOptions = (regions ?? []).map((region) => [region, region]);
     /** @type {Choice[]} */
@@ -82,15 +87,19 @@ export default function newRequestPage(session, refresh) {
     patch(
       content,
       h(
-        "div.steps",
+        "form.steps",
+        { onsubmit },
         h("h1", "New status request"),
         readOnlyNotice(session),
         field(
           "Incident",
-          textBox(draft.title, (title) => change({ title }), { maxlength: 200 }),
+          textBox(draft.title, (title) => change({ title }), {
+            maxlength: 200,
+            placeholder: "Such as: Bus crash. No patient's details.",
+          }),
         ),
         regionOptions.length > 0 &&
-          step("Ask a region", regionOptions, area.region, (region) =>
+          question("Ask a region", regionOptions, area.region, (region) =>
             changeArea({ region, at: undefined, place: "" }),
           ),
         field("Centre of a circle", centre),
@@ -101,16 +110,13 @@ export default function newRequestPage(session, refresh) {
         h(
           "div",
           { hidden: !area.at },
-          step("Within", RADII, area.km, (km) => changeArea({ km })),
+          question("Within", RADII, area.km, (km) => changeArea({ km })),
         ),
-        step("Ask for", itemOptions, draft.ask, toggle),
-        step("Due in", DUE, draft.due, (due) => change({ due })),
+        question("Ask for", itemOptions, draft.ask, toggle),
+        question("Due in", DUE, draft.due, (due) => change({ due })),
         h("p.reach", describeReach(matching)),
-        action.notice(),
-        button("Send the request", open, {
-          class: "primary",
-          disabled: action.isBusy || !isComplete,
-        }),
+        writes.button("open", "Send the request", undefined, { class: "primary" }),
+        writes.notice("open"),
       ),
     );
   }
@@ -140,13 +146,9 @@ export default function newRequestPage(session, refresh) {
   };
 }
 
-/** @type {typeof choice} */
-const step = (caption, options, chosen, onChoose) =>
-  h("div.step", h("span.caption", caption), choice(caption, options, chosen, onChoose));
-
 /** @param {number | undefined} matching */
 function describeReach(matching) {
   if (matching === undefined) return "Choose whom to ask.";
-  const reporting = plural(matching, "facility", "facilities");
-  return `This asks ${reporting}, and any there that are registered and have never reported.`;
+  const reporting = plural(matching, "hospital");
+  return `This asks ${reporting}, and any there that have never reported.`;
 }

@@ -1,14 +1,12 @@
 // What a hospital sees on its form of the status requests that were sent to it.
 
 import { link } from "../common/address.js";
-import { send } from "../common/api.js";
-import { notes } from "../common/badges.js";
+import { badge, notes } from "../common/badges.js";
 import { shortTime } from "../common/clock.js";
-import { Action, button } from "../common/controls.js";
 import { h } from "../common/dom.js";
 import { requestedItemName } from "../common/words.js";
-import { stateBadge } from "./states.js";
 
+/** @import { Writes } from "../common/write.js" */
 /** @typedef {{ request: StatusRequest, own: RequestedFacility }} ReceivedRequest */
 
 /**
@@ -20,55 +18,49 @@ export const requestsTo = (id, requests) =>
     request.facilities.filter((each) => each.id === id).map((own) => ({ request, own })),
   );
 
-export class StatusRequestNotices {
-  #session;
-  #action;
-  #reload;
-
-  /**
-   * @param {Session} session
-   * @param {() => void} redraw
-   * @param {() => Promise<void>} reload
-   */
-  constructor(session, redraw, reload) {
-    this.#session = session;
-    this.#action = new Action(redraw);
-    this.#reload = reload;
-  }
-
-  /** @param {ReceivedRequest[]} received */
-  draw(received) {
-    const notices = received.map((each) => this.#notice(each));
-    return h("div", { role: "alert" }, notices, this.#action.notice());
-  }
-
+/**
+ * @type {(session: Session, received: ReceivedRequest[], writes: Writes,
+ *   reload: () => Promise<void>) => HTMLElement}
+ */
+export function requestNotices(session, received, writes, reload) {
   /** @param {ReceivedRequest} received */
-  #notice({ request: { id, title, due, client }, own }) {
+  function notice({ request: { id, title, due }, own }) {
+    const name = `acknowledge ${id}`;
     const acknowledge = () =>
-      this.#action.run("Not acknowledged", async () => {
+      writes.run(name, "Not sent", async (send) => {
         await send("POST", "api/requests/{id}/acknowledge", { id }, { facility: own.id });
-        await this.#reload();
+        await reload();
       });
     const isAnswered = own.state === "answered";
-    const needed = `Give below, and save: ${own.missing.map(requestedItemName).join(", ")}.`;
+    const wanted = own.missing.map(requestedItemName).join(", ");
+    const isLate = own.state === "late";
+    let progress = writes.button(name, "We have seen this", acknowledge);
+    if (own.acknowledged) progress = badge("warn", "Seen, not yet answered");
+    if (isAnswered) progress = badge("good", "Answered");
     return h(
-      "section.panel.entry",
+      "section.panel.request",
       { "data-key": id, class: isAnswered ? "answered" : "requested" },
+      h("h2", `Status request: ${title}`),
       h(
-        "div",
-        h("h3", `Status request: ${title}`),
-        notes(`${client ? `From ${client}, due` : "Due"} at ${shortTime(due)}`),
-        !isAnswered && h("p", needed),
-      ),
-      h(
-        "div.options",
-        stateBadge(own.state),
-        !isAnswered &&
-          !own.acknowledged &&
-          button("Acknowledge", acknowledge, { class: "primary", disabled: this.#action.isBusy }),
-        this.#session.roles.includes("coordinate") &&
-          h("a.button", { href: link("request", { id }) }, "All answers"),
+        "div.steps",
+        h(
+          "div",
+          { hidden: isAnswered },
+          h(
+            "p",
+            `Please give: ${wanted}. ${isLate ? "It was due at" : "Answer by"} ${shortTime(due)}.`,
+          ),
+          notes("Enter them below and save. If they are right already, confirm at the bottom."),
+        ),
+        h(
+          "div.actions",
+          progress,
+          session.roles.includes("coordinate") &&
+            h("a.button", { href: link("request", { id }) }, "All answers"),
+        ),
+        writes.notice(name),
       ),
     );
   }
+  return h("div", { role: "alert" }, received.map(notice));
 }

@@ -1,4 +1,4 @@
-// The hospital's form: it lists the client's facilities, and opens one of them for updating.
+// The hospital's form: it lists the login's hospitals, and opens one of them for updating.
 
 import { link, setParams } from "../common/address.js";
 import { get } from "../common/api.js";
@@ -6,39 +6,59 @@ import { badge, notes } from "../common/badges.js";
 import { readOnlyNotice } from "../common/controls.js";
 import { empty, field, h, patch } from "../common/dom.js";
 import { number } from "../common/words.js";
-import { RestrictionForm } from "../restrictions/form.js";
-import { StatusRequestNotices, requestsTo } from "../status_requests/notices.js";
-import { Editor } from "./editor.js";
+import { requestsTo } from "../status_requests/notices.js";
+import { Form } from "./form.js";
 import { Upload } from "./upload.js";
 
-const NONE = "No facility to show. The operator can register yours, and list it for this client.";
-const OVERDUE = "This facility is overdue, so nothing here is counted. Confirm it, or correct it.";
+const NONE = "No hospital was found. If yours is missing, ask whoever gave you this login.";
+/**
+ * The forms by facility, with their unsaved edits. They survive a visit to another page, and go
+ * with the session.
+ * @type {WeakMap<Session, Map<string, Form>>}
+ */
+const formsBySession = new WeakMap();
 
 /** @type {PageFactory} */
 export default function updatePage(session, refresh) {
+  const forms = formsBySession.get(session) ?? new Map();
+  formsBySession.set(session, forms);
   /** @type {Handler<HTMLInputElement>} */
   const oninput = ({ target }) => setParams({ q: target.value || undefined });
   const search = h("input", { type: "search", placeholder: "Name or id", oninput });
-  const finder = h("div.bar", h("h1", "Choose a facility"), field("Search", search));
+  const finder = h(
+    "div.bar",
+    { hidden: true },
+    h("h1", "Choose a hospital"),
+    field("Search", search),
+  );
   const content = h("fieldset", { disabled: !session.may_write });
   const upload = session.roles.includes("publish") && new Upload(() => draw());
   /** @type {() => Content} */
   let shown = () => [];
-  /** @type {FacilityForm | undefined} */
-  let open;
-  const draw = () => patch(content, shown(), upload && upload.draw());
-  finder.hidden = true;
+  /** @type {string | undefined} */
+  let shownId;
+  const draw = () => patch(content, shown());
 
   /** @type {(id: string, isOnlyOne: boolean, signal: AbortSignal) => Promise<void>} */
   async function showFacility(id, isOnlyOne, signal) {
-    if (open?.id !== id) {
-      patch(content); // One hospital's values must never stand under another's address.
-      open = new FacilityForm(session, id, draw, refresh);
-      shown = () => [];
+    if (shownId !== id) {
+      [shownId, shown] = [id, () => []];
+      draw(); // One hospital's values must never stand under another's address.
     }
-    const opened = open;
-    await opened.load(signal);
-    shown = () => opened.draw(isOnlyOne);
+    /** @type {Form} */
+    const form = forms.get(id) ?? new Form(session, id);
+    forms.set(id, form);
+    form.page = { draw, refresh };
+    await form.load(signal);
+    shown = () => [
+      h(
+        "div.bar",
+        h("h1", form.facility.name),
+        !isOnlyOne && h("a.button.quiet", { href: link("update") }, "Another hospital"),
+      ),
+      h("div", readOnlyNotice(session)),
+      form.draw(upload && upload.draw(id)),
+    ];
   }
 
   return {
@@ -55,62 +75,13 @@ export default function updatePage(session, refresh) {
           await showFacility(found.facilities[0].id, true, signal);
         } else {
           const { requests } = await get("api/requests", { open: true }, signal);
-          shown = () => picker(found, requests);
+          shownId = undefined;
+          shown = () => [picker(found, requests), upload && upload.draw()];
         }
       }
       draw();
     },
   };
-}
-
-/** One facility's status requests, restrictions and values. */
-class FacilityForm {
-  /** @type {[UpdatableFacility, RestrictionReport, { requests: StatusRequest[] }] | undefined} */
-  #data;
-
-  /**
-   * @param {Session} session
-   * @param {string} id
-   * @param {() => void} redraw
-   * @param {() => void} refresh
-   */
-  constructor(session, id, redraw, refresh) {
-    // A failed reload must not make a save look failed. The banner reports it after the refresh.
-    const reload = () => this.load().catch(refresh);
-    this.session = session;
-    this.id = id;
-    this.editor = new Editor(session, id, redraw, reload);
-    this.restrictions = new RestrictionForm(id, redraw, reload);
-    this.requestNotices = new StatusRequestNotices(session, redraw, reload);
-  }
-
-  /** @param {AbortSignal} [signal] */
-  async load(signal) {
-    this.#data = await Promise.all([
-      get("api/updatable/{id}", { id: this.id }, signal),
-      get("api/restrictions", { facility: this.id, active: true }, signal),
-      get("api/requests", { open: true }, signal),
-    ]);
-  }
-
-  /** @param {boolean} isOnlyOne */
-  draw(isOnlyOne) {
-    if (!this.#data) return [];
-    const [facility, restrictions, { requests }] = this.#data;
-    const received = requestsTo(facility.id, requests);
-    const requested = received.flatMap(({ own }) => own.missing);
-    return [
-      h(
-        "div.bar",
-        h("div", h("h1", facility.name), notes(facility.id)),
-        !isOnlyOne && h("a.button", { href: link("update") }, "Another facility"),
-      ),
-      h("div", readOnlyNotice(this.session), facility.overdue && h("p.notice", OVERDUE)),
-      this.requestNotices.draw(received),
-      this.restrictions.draw(facility, restrictions),
-      this.editor.draw(facility, requested, restrictions.restrictions),
-    ];
-  }
 }
 
 /** @type {(page: Answer<"GET", "api/updatable">, requests: StatusRequest[]) => HTMLElement} */

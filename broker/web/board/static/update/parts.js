@@ -3,7 +3,7 @@
 // The broker replaces a whole part at a time, so each part knows how to restate itself around
 // the fields that were changed. A field's value is text, and "" is unknown.
 
-import { codeAsWords, isSameCode, serviceName, text } from "../common/words.js";
+import { TRIAGE_NAMES, isSameCode, serviceName, text } from "../common/words.js";
 
 /**
  * @typedef {object} Field One input of the form.
@@ -11,6 +11,7 @@ import { codeAsWords, isSameCode, serviceName, text } from "../common/words.js";
  * @property {string} label
  * @property {string} value What the broker holds.
  * @property {string} [was] The value before it went stale.
+ * @property {number} [baseline] For a count of free beds, the beds that there are.
  */
 
 /** @typedef {Map<string, string>} Typed What the person has entered, by the field's key. */
@@ -25,8 +26,7 @@ import { codeAsWords, isSameCode, serviceName, text } from "../common/words.js";
  * @property {(typed: Typed) => Update} state The update that states this part with what was typed.
  */
 
-export const TRIAGE_COLOURS = ["red", "yellow", "green", "black"];
-const TRAFFIC = ["normal", "advisory", "closed"];
+const TRIAGE_COLOURS = [...TRIAGE_NAMES.keys()];
 // An update that has any other code is refused, though a feed's report may have brought one.
 const COLOURS = ["green", "yellow", "orange", "red", "black"];
 const STABILITIES = ["stable", "improving", "deteriorating"];
@@ -72,40 +72,40 @@ function restated(status, typed) {
 }
 
 /**
- * @param {string} name
- * @param {string} label
- * @param {Status | undefined} status
- * @param {(status: Status) => Update} wrap
- * @returns {Part}
+ * A part that decides whether ambulances may come. It can be confirmed here, but only the control
+ * for ambulances changes it.
+ * @type {(name: string, label: string, shown?: Status & Traffic) => Part}
  */
-function statusPart(name, label, status, wrap) {
+function shownPart(name, label, shown = {}) {
+  const working = shown.is_ok ? "OK" : "not OK";
+  const value = shown.is_ok === undefined ? written(shown.status) : working;
   return {
     name,
-    fields: [{ key: name, label, value: written(status?.is_ok), was: status?.was }],
-    notes: wordsOf(status),
-    state: (typed) => wrap(restated(status, typed.get(name))),
+    fields: [{ key: name, label, value, was: shown.was }],
+    notes: [text(shown.reason), ...wordsOf(shown)],
+    state: () => ({}),
   };
 }
 
-/** @type {(traffic?: Traffic) => Part} */
-function trafficPart(traffic = {}) {
-  const [name, why] = ["emergency_department.traffic", "traffic reason"];
-  const isListed = TRAFFIC.includes(written(traffic.status)) && hasListedCodes(traffic);
+/** @type {(department: NonNullable<Facility["emergency_department"]>) => Part} */
+function offloadPart({ offloads = [], offload_extensions }) {
+  const [name, label] = ["emergency_department.offloads", "Offload time, in minutes"];
+  const land = offloads.find(({ kind }) => kind === "land") ?? offloads.find(({ kind }) => !kind);
+  const others = offloads.filter((each) => each !== land);
   return {
     name,
-    fields: [
-      { key: name, label: "ED traffic", value: written(traffic.status), was: traffic.was },
-      { key: why, label: "Reason", value: text(traffic.reason) },
+    fields: [{ key: name, label, value: written(land?.minutes), was: land?.was }],
+    notes: [
+      land?.state === "delayed" && "delayed",
+      ...others.map(({ kind, minutes, was }) => `${kind}: ${was ?? `${minutes ?? "?"} min`}`),
     ],
-    notes: [!TRAFFIC.includes(written(traffic.status)) && traffic.status, ...wordsOf(traffic)],
     state(typed) {
-      const status = typed.get(name) ?? written(traffic.status);
-      if (!TRAFFIC.includes(status))
-        throw new RangeError("choose the ED's traffic for that reason");
-      /** @type {Traffic} */
-      const stated = status === traffic.status && isListed ? { ...traffic } : { status };
-      if (typed.has(why)) stated.reason = asText(typed.get(why));
-      return { emergency_department: { traffic: stated } };
+      const minutes = count(typed.get(name) ?? "", label, 0);
+      // "Delayed" and its colour still hold if the wait has grown.
+      const hasGrown = (minutes ?? -1) >= (land?.minutes ?? Infinity);
+      const kept = hasGrown && land?.state === "delayed" && hasListedCodes(land) ? land : {};
+      const stated = [{ ...kept, kind: "land", minutes }, ...others];
+      return { emergency_department: { offloads: stated, offload_extensions } };
     },
   };
 }
@@ -117,7 +117,7 @@ function triagePart(counts = []) {
   /** @type {(code: string) => Field} */
   const field = (code) => ({
     key: `triage ${code}`,
-    label: `${codeAsWords(code)} patients`,
+    label: TRIAGE_NAMES.get(code) ?? code,
     value: written(of(code).count),
     was: of(code).was,
   });
@@ -149,7 +149,8 @@ function serviceParts(code, wards) {
     return `${serviceName(code)} ${index + 1} (${text(wards[index].name)})`;
   };
   /** @type {(aspect: string, index: number) => string} */
-  const key = (aspect, index) => `${aspect} ${index} ${code.toLowerCase()}`;
+  const key = (aspect, index) =>
+    `${aspect} ${code.toLowerCase()} ${wards.length > 1 ? label(index) : ""}`;
   // The broker tells wards apart by name. Stating a name replaces these other fields too.
   /** @param {number} index */
   const identity = (index) => {
@@ -164,11 +165,9 @@ function serviceParts(code, wards) {
       label: `${label(index)}: free beds`,
       value: written(beds?.available),
       was: beds?.was,
+      baseline: beds?.baseline,
     })),
-    notes: wards.flatMap(({ beds }) => [
-      beds?.baseline !== undefined && `of ${beds.baseline} beds`,
-      text(beds?.remarks),
-    ]),
+    notes: wards.map(({ beds }) => text(beds?.remarks)),
     state: (typed) => ({
       services: beds.fields.map(({ key, label, value }, index) => ({
         ...identity(index),
@@ -231,25 +230,27 @@ export function partsOf(stated, more = []) {
     return serviceParts(code, alike.length ? alike : [{}]);
   });
   const single = {
-    traffic: trafficPart(department.traffic),
-    department: statusPart("emergency_department.status", "ED status", department.status, (s) => ({
-      emergency_department: { status: s },
-    })),
+    traffic: shownPart("emergency_department.traffic", "Ambulances", department.traffic),
+    department: shownPart("emergency_department.status", "ED", department.status),
+    facility: shownPart("status", "Hospital", stated.status),
+    offload: offloadPart(department),
     triage: triagePart(department.triage),
-    facility: statusPart("status", "Whole facility", stated.status, (status) => ({ status })),
     remarks: remarksPart(stated),
   };
   const all = [...Object.values(single), ...services.flatMap((each) => [each.beds, each.status])];
   return { ...single, services, all };
 }
 
+/** @param {Part} part */
+export const isStale = ({ fields }) => fields.some(({ was }) => was);
+
 /**
- * A part can be confirmed if it shows a value. Confirming covers the whole part, so one with a
- * stale field cannot be: that would bring back a value that the form shows as unknown.
+ * Confirming covers the whole part and brings back what is stale, so a part with a stale field is
+ * confirmed only if the person ticks it.
  * @param {Part} part
  */
-export const isConfirmable = ({ fields }) =>
-  fields.some(({ value }) => value !== "") && !fields.some(({ was }) => was);
+export const isConfirmable = (part) =>
+  part.fields.some(({ value }) => value !== "") && !isStale(part);
 
 /**
  * Those of the latest parts that still say what the person saw.
@@ -258,13 +259,19 @@ export const isConfirmable = ({ fields }) =>
 export function stillCorrect(seen, latest) {
   /** @param {Part} part */
   const shown = ({ name, fields, notes }) => JSON.stringify([name, fields, notes]);
-  const confirmed = new Set(seen.filter(isConfirmable).map(shown));
+  const confirmed = new Set(seen.map(shown));
   return latest.filter((part) => confirmed.has(shown(part)));
 }
 
 /** @type {(parts: Part[], typed: Typed) => Part[]} */
 export const edited = (parts, typed) =>
-  parts.filter((part) => part.fields.some(({ key }) => typed.has(key)));
+  parts.filter((part) => part.fields.some((field) => isChanged(field, typed)));
+
+/** @type {(one: string, other: string) => boolean} */
+export const isSameValue = (one, other) => one.trim().replace("−", "-") === other.trim();
+
+/** @type {(field: Field, typed: Typed) => boolean} */
+export const isChanged = ({ key, value }, typed) => !isSameValue(typed.get(key) ?? value, value);
 
 /**
  * The body of a PATCH that states these parts. Throws RangeError for a box that is wrong.

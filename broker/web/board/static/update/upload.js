@@ -1,28 +1,31 @@
-// Sends a spreadsheet, once the person has seen what the broker reads in it.
+// Sends a spreadsheet, once the person has seen what it will and will not change.
 
-import { HttpError, call } from "../common/api.js";
-import { dateAndTime } from "../common/clock.js";
-import { Action, button } from "../common/controls.js";
-import { h, table } from "../common/dom.js";
-import { nameOf, plural, serviceName, text } from "../common/words.js";
+import { HttpError, url } from "../common/api.js";
+import { AMBULANCE_STATES, badge } from "../common/badges.js";
+import { h } from "../common/dom.js";
+import { plural } from "../common/words.js";
+import { Writes, plainWords } from "../common/write.js";
+import { linesOf } from "./comparison.js";
+
+/** @import { Send } from "../common/write.js" */
+/** @import { Line } from "./comparison.js" */
 
 const SHOWN = 100;
-const TIMEOUT_MS = 60_000;
 
 export class Upload {
-  /** @type {ArrayBuffer | undefined} */
-  #file;
-  /** @type {Preview | undefined} */
-  #preview;
-  #action;
+  /** @type {{ name: string, file: Blob, comparison: Comparison } | undefined} */
+  #chosen;
+  #writes;
+  #redraw;
 
   /** @param {() => void} redraw */
   constructor(redraw) {
-    this.#action = new Action(redraw);
+    this.#writes = new Writes(redraw);
+    this.#redraw = redraw;
   }
 
-  draw() {
-    const disabled = this.#action.isBusy;
+  /** @param {string} [id] The hospital that the template is for. Without it, it is for all. */
+  draw(id) {
     /** @type {Handler<HTMLInputElement>} */
     const onchange = ({ target }) => this.#read(target);
     return h(
@@ -30,69 +33,113 @@ export class Upload {
       { "data-key": "upload" },
       h("summary", "Upload a spreadsheet"),
       h(
-        "div.padded",
-        h("input", { type: "file", "aria-label": "Spreadsheet", disabled, onchange }),
-        this.#action.notice(),
+        "div.steps",
+        h(
+          "div.actions",
+          h(
+            "label.button",
+            "Choose a file",
+            h("input.unseen", { type: "file", "aria-label": "Spreadsheet", onchange }),
+          ),
+          h(
+            "a.button.quiet",
+            { href: url("board/template", { id }), download: true },
+            "Download a template",
+          ),
+        ),
+        this.#writes.notice("read"),
+        this.#chosen && this.#preview(this.#chosen.name, this.#chosen.comparison),
       ),
-      this.#preview && this.#drawPreview(this.#preview, disabled),
     );
   }
 
-  /** @type {(preview: Preview, disabled: boolean) => Content} */
-  #drawPreview({ facilities, refused, warnings, is_update }, disabled) {
-    /** @type {(tone: Tone) => (finding: Preview["refused"][number]) => HTMLElement} */
-    const finding = (tone) => (each) =>
-      h(`p.notice.${tone}`, each.facility && `${each.facility}: `, each.message);
-    const all = plural(facilities.length, "facility", "facilities");
-    return [
+  /** @type {(name: string, comparison: Comparison) => Content} */
+  #preview(name, comparison) {
+    const { facilities, not_compared, refused } = comparison;
+    // Each hospital's list says better what is not taken.
+    const warnings = comparison.warnings.filter(({ message }) => !/not made current/.test(message));
+    const changes = countOfChanges(comparison);
+    let words = changes ? `Send ${plural(changes, "change")}` : "Send it anyway";
+    if (not_compared) words = "Send the file";
+    const cancel = () => {
+      this.#chosen = undefined;
+      this.#redraw();
+    };
+    const isEmpty = !facilities.length && !not_compared;
+    return h(
+      "div.preview.stack",
+      h("h3", `${name} is not sent yet`),
+      refused
+        .slice(0, SHOWN)
+        .map((each) => h("p.notice.bad", `Will be left out: ${inWords(each)}.`)),
+      not_compared > 0 &&
+        h("p.notice.warn", `It has ${plural(not_compared, "report")}: too many to compare here.`),
+      !changes && facilities.length > 0 && h("p.notice.warn", "This file changes no value."),
+      facilities.map(hospital),
+      warnings.length > 0 &&
+        h(
+          "ul.findings",
+          warnings.slice(0, SHOWN).map((each) => h("li", `${inWords(each)}.`)),
+        ),
       h(
-        "div.findings",
-        !is_update && h("p.notice", "This is a whole report. It replaces the last one."),
-        refused.slice(0, SHOWN).map(finding("bad")),
-        warnings.slice(0, SHOWN).map(finding("warn")),
+        "div.actions",
+        !isEmpty && this.#writes.button("send", words, () => this.#send(), { class: "primary" }),
+        this.#writes.button("cancel", "Cancel", cancel),
       ),
-      table("preview", ["Facility", "States", "As of"], facilities.slice(0, SHOWN).map(row)),
-      h(
-        "footer",
-        h("span", "Nothing is sent yet.", facilities.length > SHOWN && ` ${SHOWN} are shown.`),
-        button(`Send ${all}`, () => this.#send(), {
-          class: "primary",
-          disabled: disabled || !facilities.length,
-        }),
-      ),
-    ];
+      this.#writes.notice("send"),
+    );
   }
 
   /** @param {HTMLInputElement} input */
   #read(input) {
-    const chosen = input.files?.[0];
-    if (!chosen) return;
-    this.#preview = undefined;
-    this.#action.run("Not read", async () => {
-      try {
-        // A copy, so that what is sent is what was shown, even if the file is saved again.
-        this.#file = await chosen.arrayBuffer();
-      } finally {
-        input.value = "";
-      }
-      this.#preview = await call("POST", "api/reports/preview", {}, this.#options());
-      return `Read ${chosen.name}. Check it below.`;
+    const picked = input.files?.[0];
+    if (!picked || this.#writes.isPending()) return;
+    this.#chosen = undefined;
+    this.#writes.clear();
+    this.#writes.run("read", "Not read", async (send) => {
+      // A copy, so that what is sent is what was shown, even if the file is saved again.
+      const file = new Blob([await picked.arrayBuffer().finally(() => (input.value = ""))]);
+      this.#chosen = { name: picked.name, file, comparison: await compare(send, file) };
     });
   }
-
-  #options = () => ({ body: this.#file, timeout: TIMEOUT_MS });
 
   #send() {
-    this.#action.run("Not sent", async () => {
-      const receipt = await call("POST", "api/reports", {}, this.#options()).catch(receiptOf);
-      this.#preview = undefined;
-      const refused = receipt.refused.map((each) => `Refused ${each.facility}: ${each.message}`);
-      const stored = `Stored ${plural(receipt.accepted.length, "facility", "facilities")}.`;
-      const warnings = receipt.warnings.map((each) => each.message);
-      return [stored, ...[...refused, ...warnings].slice(0, SHOWN)].join("\n");
-    });
+    const chosen = this.#chosen;
+    if (!chosen) return;
+    /** @param {Send} send */
+    const work = async (send) => {
+      const seen = chosen.comparison;
+      chosen.comparison = await compare(send, chosen.file);
+      if (effectOf(seen) !== effectOf(chosen.comparison)) {
+        throw new RangeError("some values have just changed. Look again at the list above");
+      }
+      const receipt = await send("POST", "api/reports", {}, chosen.file).catch(receiptOf);
+      this.#chosen = undefined;
+      const changes = countOfChanges(seen);
+      let words = `Sent. ${plural(changes, "value")} changed.`;
+      if (seen.not_compared) words = `Sent for ${plural(receipt.accepted.length, "hospital")}.`;
+      else if (!changes) words = "Sent, but no value changed.";
+      const left = receipt.refused.slice(0, SHOWN).map((each) => `Left out: ${inWords(each)}.`);
+      const isWhole = !left.length && (changes || (seen.not_compared && receipt.changed.length));
+      return isWhole ? words : { warn: [words, ...left].join("\n") };
+    };
+    this.#writes.run("send", "Not sent", work, "read");
   }
 }
+
+/** @type {(send: Send, file: Blob) => Promise<Comparison>} */
+const compare = (send, file) => send("POST", "board/compare", {}, file);
+
+/** @param {Comparison} comparison */
+const effectOf = ({ facilities }) => JSON.stringify(facilities.map(linesOf));
+
+/** @param {Comparison} comparison */
+const countOfChanges = ({ facilities }) =>
+  facilities.flatMap(linesOf).filter(({ outcome }) => outcome === "changes").length;
+
+/** @param {Comparison["refused"][number]} finding */
+const inWords = ({ facility, message }) =>
+  [facility, plainWords(message)].filter(Boolean).join(", ");
 
 /**
  * A file that was only partly refused is answered with an error, which holds the receipt.
@@ -105,29 +152,30 @@ function receiptOf(error) {
   return receipt;
 }
 
-/** @type {(facility: Facility, index: number) => TableRow} */
-function row(facility, index) {
-  const { status, services = [], emergency_department: ed = {}, remarks } = facility;
-  /** @type {(name: string, each?: Status) => string | false} */
-  const working = (name, each) =>
-    each?.is_ok !== undefined && `${name}: ${each.is_ok ? "OK" : "not OK"}`;
-  const lines = [
-    working("Facility", status),
-    working("ED", ed.status),
-    ed.traffic && `ED traffic: ${ed.traffic.status ?? "unknown"}`,
-    (ed.triage ?? []).map(({ code, count }) => `Triage ${code}: ${count ?? "unknown"}`),
-    services.map(({ code = "", beds, status }) => [
-      beds && `${serviceName(code)}: ${beds.available ?? "unknown"} free`,
-      working(serviceName(code), status),
-    ]),
-    text(remarks),
-  ];
-  return {
-    key: index,
-    cells: [
-      [h("b", nameOf(facility)), h("small.note", facility.id)],
-      lines.flat(2).map((line) => line && h("div", line)),
-      facility.last_update ? dateAndTime(facility.last_update) : "When it is sent",
-    ],
+/** @param {Comparison["facilities"][number]} compared */
+function hospital(compared) {
+  const { id, name, ambulances_before: before, ambulances_after: after } = compared;
+  const [tone, state] = AMBULANCE_STATES[after.state];
+  const lines = linesOf(compared);
+  /** @type {(outcome: Line["outcome"], heading: string, words: (line: Line) => Content) => Content} */
+  const list = (outcome, heading, words) => {
+    const own = lines.filter((line) => line.outcome === outcome);
+    const items = own.map((line) => h("li", h("span", line.label), " ", h("span", words(line))));
+    return own.length > 0 && [h("span.caption", heading), h("ul", items)];
   };
+  return h(
+    "div.compared",
+    { "data-key": id },
+    h("h3", name),
+    h(
+      "p",
+      before?.state === after.state ? "Dispatch will still see " : "Dispatch will see ",
+      badge(tone, state),
+    ),
+    list("changes", "Will change", ({ now, next }) => [`${now} → `, h("b", next)]),
+    list("not taken", "Not taken, as a newer or stricter report stands", ({ now, next }) => [
+      `stays ${now}, not ${next}`,
+    ]),
+    list("same", "Stays the same", ({ now }) => now),
+  );
 }
