@@ -17,7 +17,7 @@ from broker.formats import inputs
 from broker.formats.common.context import Options
 from broker.rules.reading import ParsedInput, Receipt, RejectedReport
 
-# A report up to this size is read on the event loop, and a larger one in a thread.
+# A report up to this size never waits for one of the two threads that read the larger ones.
 SMALL = 64 * 1024
 Read = Callable[[bytes, Options], ParsedInput]
 
@@ -58,17 +58,12 @@ class Inbox:
             return self._intake.prepare(parsed, stored, reporter, arrival)
 
         try:
-            if len(data) <= SMALL and not inputs.is_packed(data):
-                submission = prepare()
-            else:
-                loop = asyncio.get_running_loop()
-                submission = await loop.run_in_executor(self._readers, prepare)
+            submission = await self._run(prepare, data)
         except RejectedReport as refusal:
             # Nothing of it is taken, but its facilities are marked as having a newer report.
             if self._is_drill or not refusal.reading.drill:
-                await self._intake.commit(
-                    self._intake.prepare(refusal.reading, b"", reporter, arrival)
-                )
+                refused = partial(self._intake.prepare, refusal.reading, b"", reporter, arrival)
+                await self._intake.commit(await self._run(refused, data))
             await self.note_refused(data, reporter, charset)
             raise
         except Refusal:
@@ -96,6 +91,13 @@ class Inbox:
             parsed = inputs.read(data, self._options(reporter, arrival, charset))
             return self._intake.prepare(parsed, b"", reporter, arrival)
 
+        return await asyncio.get_running_loop().run_in_executor(self._readers, prepare)
+
+    async def _run(self, prepare: Callable[[], Submission], data: bytes) -> Submission:
+        if inputs.is_quick(data):
+            return prepare()
+        if len(data) <= SMALL and not inputs.is_packed(data):
+            return await asyncio.to_thread(prepare)
         return await asyncio.get_running_loop().run_in_executor(self._readers, prepare)
 
     def _options(self, reporter: Principal, arrival: Arrival, charset: str) -> Options:

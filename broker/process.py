@@ -2,8 +2,10 @@
 
 import asyncio
 import gc
+import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
@@ -14,6 +16,8 @@ from broker.config.settings import Config
 from broker.errors import ConfigError
 
 _PREPARED = 0  # Goes into the queue of signals, none of which has this number.
+# Seconds. All that was acknowledged is on disk, so ending the process early loses none of it.
+_TIME_TO_STOP, _TIME_FOR_THREADS = 30.0, 2.0
 _Alongside = Callable[[Broker], Coroutine[Any, Any, None]]
 _Before = Callable[[Config], Coroutine[Any, Any, None]]
 
@@ -63,8 +67,17 @@ async def _serve(
                 logs.warning("broker.reload_refused", reason=str(error))
             except Exception:
                 logs.bug("reload.bug")
+        _exit_after(_TIME_TO_STOP, 1)
         if companion:
             companion.cancel()
+    _exit_after(_TIME_FOR_THREADS, 0)
+
+
+def _exit_after(seconds: float, status: int) -> None:
+    """Python waits for every thread, and one may be reading a huge report or a stalled server."""
+    timer = threading.Timer(seconds, os._exit, [status])
+    timer.daemon = True
+    timer.start()
 
 
 def _prepare_process() -> None:

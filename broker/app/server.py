@@ -188,6 +188,7 @@ class Broker:
             scope,
             core.record,
             core.store,
+            core.committer,
             core.sender,
             *timing,
         )

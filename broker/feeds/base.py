@@ -8,6 +8,7 @@ from broker import network
 from broker.config import settings
 from broker.core.access.principal import principal_of_feed
 from broker.core.clock import Clock
+from broker.core.commit.committer import Committer
 from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import Store
 from broker.core.facilities.current import Facilities
@@ -32,6 +33,7 @@ class FeedContext:
     scope: ScopeMarker
     record: MessageRecord
     store: Store
+    committer: Committer
     sender: Sender
     scheduler: Scheduler
     clock: Clock

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
-from broker import network
+from broker import logs, network
 from broker.errors import Code, ConfigError, Malformed, PeerError, Refusal, TooLarge, Unavailable
 from broker.feeds import uploads
 from broker.feeds.base import Feed
@@ -20,6 +20,7 @@ from broker.rules.reading import ParsedInput
 
 _UNFINISHED = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", ".swp", "~")
 _NOT_REPORTS = ("thumbs.db", "desktop.ini")
+_TRIES = 3
 # A file with no end mark must stay unchanged for this many times `settle`.
 _SETTLE_FACTOR, _SETTLE_FACTOR_IN_A_ROW = 6, 30
 # A file with one of these faults in its header is refused however much more of it arrives.
@@ -41,6 +42,7 @@ class _PendingFile:
     due: float
     written: float
     is_stalled: bool = False
+    failures: int = 0  # Tries that the broker failed on, though its store was working.
     reasons: list[str] = field(default_factory=list)  # Set if it was refused, but may still grow.
 
 
@@ -110,8 +112,11 @@ class FolderFeed(Feed):
             self._processed.keep_copy(name)
 
     async def _process(self, pending: _PendingFile, now: float) -> None:
+        was_store_healthy = not self.context.committer.failure
         try:
-            if pending.reasons:
+            if pending.failures >= _TRIES:
+                await self._set_aside(pending)
+            elif pending.reasons:
                 await asyncio.to_thread(self._move, pending, pending.reasons, may_grow=True)
             else:
                 await self._receive_file(pending, now)
@@ -121,6 +126,20 @@ class FolderFeed(Feed):
             pending.due = now + _SETTLE_FACTOR * self.settings.settle
             pending.is_stalled = True
             self.fail(f"{_printable_name(pending.file)}: {network.cause(error)}")
+        except Unavailable:
+            # A store that is failing would fail any file, so that is not held against this one.
+            pending.failures += was_store_healthy
+            raise
+        except Exception:
+            logs.bug("feed.bug", feed=self.settings.name)
+            pending.failures += 1
+            raise Unavailable("the broker failed on a file; its log has the cause") from None
+
+    async def _set_aside(self, pending: _PendingFile) -> None:
+        """The files behind it are waiting, and one of them may hold a closure."""
+        reason = f"the broker failed on it {_TRIES} times, and its log has the cause"
+        self.fail(f"{_printable_name(pending.file)}: {reason}")
+        await asyncio.to_thread(self._move, pending, [f"set aside: {reason}"], may_grow=False)
 
     async def _receive_file(self, pending: _PendingFile, now: float) -> None:
         try:

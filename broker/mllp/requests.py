@@ -17,6 +17,7 @@ from broker.mllp.connection import SMALL_FRAME, Connection
 from broker.rules.query import Header
 
 BARE_XML = Header(type="XML", trigger="R01")
+_MAX_LINES = 12_000  # Of a message that is parsed on the event loop.
 INTERNAL_ERROR = "the broker failed on this message; its log has the cause"
 
 
@@ -51,9 +52,8 @@ class Request:
                 self.header = inputs.header_of(payload) or self.header
 
     def _parse(self) -> None:
-        """Leaves `message` as None for an XML report or a batch, which `inputs.read` parses."""
+        """Leaves `message` as None for XML, a batch or a long report, which the inbox parses."""
         payload = self.payload
-        # A large report is parsed later, in a thread. Its first line is enough to route it.
         large = len(payload) > SMALL_FRAME
         start = payload[:1024].replace(b"\0", b"").lstrip(b"\xff\xfe")
         if is_xml(start):
@@ -67,22 +67,27 @@ class Request:
             # Its characters may hold the byte that ends a frame, so it may have been cut anywhere.
             problem = "the message is in UTF-16 or UTF-32, which MLLP cannot frame; send UTF-8"
             raise ApplicationReject(problem, Code.DATA_TYPE_ERROR, "MSH^1^18")
+        # A long report is parsed later, in a thread. Its first line is enough to route it.
+        if len(payload) > inputs.QUICK:
+            header = inputs.header_of(payload)
+            if header and header.type in (*REPORT_MESSAGES, "ADT"):
+                self.header = header
+                return
         if batches.is_batch(payload):
             self.header = inputs.header_of(payload) or self.header
             return
-        parse = er7.parse_header if large else er7.parse
-        message = parse(payload)
-        self.header = read_header(message)
-        if large and self.header.type not in (*REPORT_MESSAGES, "ADT"):
-            raise TooLarge(f"only a report may be over {SMALL_FRAME} bytes")
-        self.message = message
+        if large or max(payload.count(b"\r"), payload.count(b"\n")) > _MAX_LINES:
+            self.header = read_header(er7.parse_header(payload))
+            raise TooLarge(f"only a report may be over {SMALL_FRAME} bytes or {_MAX_LINES} lines")
+        message = er7.parse(payload)
+        self.header, self.message = read_header(message), message
 
     @property
     def is_ack(self) -> bool:
         """Some peers' ACKs have no MSH-9, or repeat the RTB's."""
         if self.header.type == "ACK":
             return True
-        if self.message is None or len(self.payload) > SMALL_FRAME:
+        if self.message is None:
             return False
         names = {segment.name for segment in self.message.segments}
         return "MSA" in names and names <= {"MSH", "SFT", "MSA", "ERR"}

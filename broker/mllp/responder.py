@@ -82,12 +82,12 @@ class Responder:
 
     async def _report(self, request: Request) -> None:
         client = request.client("publish")
-        if len(request.payload) <= SMALL_FRAME:  # The store and the record share this copy.
-            request.redacted = _storable(request, has_beds=client.beds is not None)
-        elif client.beds:
-            request.redacted = await asyncio.to_thread(
-                inputs.storable, request.payload, has_beds=True
-            )
+        # The store and the record share this copy.
+        storable = partial(_storable, request, has_beds=client.beds is not None)
+        if len(request.payload) <= inputs.QUICK:
+            request.redacted = storable()
+        elif len(request.payload) <= SMALL_FRAME or client.beds:
+            request.redacted = await asyncio.to_thread(storable)
         read = partial(self._read, request)
         receipt = await self.inbox.receive(request.payload, client, read, redacted=request.redacted)
         if receipt.refused:
@@ -98,7 +98,7 @@ class Responder:
             self._acknowledge(request, "AA", problems_of(receipt))
 
     def _read(self, request: Request, payload: bytes, options: Options) -> ParsedInput:
-        if request.message and len(payload) <= SMALL_FRAME:
+        if request.message:
             return inputs.read_message(request.message, options)
         reader = inputs.Reader(options)
         parsed = reader.read(payload)

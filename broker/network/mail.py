@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 from broker import logs, network
 from broker.config.settings import Config
+from broker.network import exchanges
 
 MAX_QUEUED = 2000  # Of urgent mails, and of the rest.
 PAUSES = (2.0, 15.0, 60.0, 300.0)  # Seconds before each further try.
-_TIMEOUT = 10.0
+_TIMEOUT, _TIME_FOR_A_MAIL = 10.0, 30.0  # Seconds for one read or write, and for them all.
 
 
 class _Mail(NamedTuple):
@@ -91,7 +92,8 @@ class Mailer:
         while queue := self._urgent or self._others:
             mail = queue.popleft()
             try:
-                await asyncio.to_thread(self._deliver, mail.message)
+                with exchanges.limited(_TIME_FOR_A_MAIL):  # The thread gets a copy of the context.
+                    await asyncio.to_thread(self._deliver, mail.message)
             except (OSError, UnicodeError) as error:  # smtplib's errors are OSErrors too.
                 self._failed(mail, error)
             else:

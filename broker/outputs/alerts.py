@@ -13,6 +13,7 @@ from broker.config.settings import Alert, Config
 from broker.core.alerts.sender import AlertFailure
 from broker.core.alerts.wording import AlertText
 from broker.errors import ConfigError
+from broker.network import exchanges
 from broker.network.remote import retry_after
 
 _TIMEOUT = 30.0  # Seconds for one message.
@@ -52,11 +53,14 @@ class AppriseDestination:
         token = _answers.set(answers)
         try:
             # Told that it is text, Apprise escapes it for a service that takes HTML or Markdown.
-            result = self._apprise.notify(body, text.title, body_format="text")
+            with exchanges.limited(_TIMEOUT) as exchange:
+                result = self._apprise.notify(body, text.title, body_format="text")
         finally:
             _answers.reset(token)
         if result.timeout_count:
             raise AlertFailure(f"no answer within {_TIMEOUT:g} s")
+        if not result and exchange.problem:
+            raise AlertFailure(exchange.problem)
         if not result:
             raise self._failure(answers, " ".join(entry.message for entry in result.logs()))
 

@@ -6,7 +6,7 @@ Age never makes a facility look more open. A stale count or good status becomes 
 
 from collections.abc import Callable, Iterator
 from datetime import datetime, timedelta
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from msgspec import json
 from msgspec.structs import replace
@@ -70,6 +70,22 @@ def with_time(part: Facility, as_of: datetime, *, is_stale: bool) -> Facility:
     if is_stale:
         part = each_value(part, _without_other_numbers)
     return each_value(part, dated)
+
+
+def status_with_time(ward: Service, as_of: datetime, *, is_stale: bool) -> Service:
+    """As `with_time`, for a ward's status. A facility has too many wards to take each apart."""
+    if is_stale:
+        ward = cast(Service, _without_other_numbers(ward))
+    status = ward.status or Status()
+    if is_stale:
+        status = cast(Status, _gone_stale(status))
+    return replace(ward, status=replace(status, as_of=as_of))
+
+
+def beds_with_time(beds: Beds, as_of: datetime, *, is_stale: bool) -> Beds:
+    if is_stale:
+        beds = cast(Beds, _gone_stale(beds))
+    return replace(beds, as_of=as_of)
 
 
 def without_good_news(facility: Facility) -> Facility:

@@ -107,6 +107,15 @@ def of_message(facility: Facility, marks: Marks | None, *, overdue: bool) -> Amb
     return decide(facility, overdue=overdue or marks.left_scope, in_doubt=in_doubt)
 
 
+def deciding_parts(facility: Facility) -> Facility:
+    """All that `decide` looks at, so that nothing else need be aged for it."""
+    wards = tuple(ward for ward in facility.services if ward.code.lower() == EMERGENCY)
+    department = facility.emergency_department
+    if department:
+        department = EmergencyDepartment(department.status, department.traffic)
+    return Facility(status=facility.status, services=wards, emergency_department=department)
+
+
 def _closed(
     facility: Facility, traffic: Traffic, restrictions: list[Restriction]
 ) -> Ambulances | None:

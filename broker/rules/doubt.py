@@ -43,6 +43,15 @@ def named_by(statement: Statement) -> frozenset[str]:
     return can_be_doubted(siblings - statement.unstated)
 
 
+def is_about_all(update: Statement, known: Known) -> bool:
+    """Whether its source is the facility's only one, and it leaves out no status or count."""
+    named = named_by(update)
+    return known.report is None and all(
+        stamp.has_source_of(update.stamp) and (part in named or not can_be_doubted([part]))
+        for part, stamp in (known.stamps or {}).items()
+    )
+
+
 def since(doubts: Doubts, cause: Cause) -> datetime | None:
     return min((each.since for each in doubts if each.cause == cause), default=None)
 
@@ -72,7 +81,7 @@ def after(doubts: Doubts, before: Known, statement: Statement, merged: Merged) -
     if not doubts or "" in merged.not_taken:
         return doubts
     stamp, stated = statement.stamp, named_by(statement) - merged.not_taken.keys()
-    had, has = parts.names(before.facility), parts.names(merged.known.facility)
+    had, has = before.names, merged.known.names
 
     def is_ended(doubt: Doubt, part: str) -> bool:
         missed = doubt.missed

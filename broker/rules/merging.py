@@ -69,10 +69,15 @@ class Known(Value, frozen=True):
     last_update: datetime
     report: Stamp | None = None  # Of the latest whole report.
     stamps: dict[str, Stamp] | None = None  # Of each part that does not have the report's.
-    outline: frozenset[str] | None = None  # What `outline_of` gives. It is not stored.
+    outline: frozenset[str] | None = None  # `names`, if worked out. It is not stored.
 
     def stamp_of(self, part: str) -> Stamp | None:
         return (self.stamps or {}).get(part, self.report)
+
+    @property
+    def names(self) -> frozenset[str]:
+        """Of its parts, less the profiles."""
+        return self.outline or names_of(self.facility)
 
 
 class Merged(NamedTuple):
@@ -89,7 +94,11 @@ class StatedPart(NamedTuple):
 
 def outline_of(facility: Facility) -> frozenset[str] | None:
     """The names of its parts, unless some have their own time. This lets `merge` be quick."""
-    return None if ages.has_any(facility) else _shared(frozenset(parts.names(facility)))
+    return None if ages.has_any(facility) else names_of(facility)
+
+
+def names_of(facility: Facility) -> frozenset[str]:
+    return _shared(frozenset(parts.names(facility)))
 
 
 @lru_cache(maxsize=1024)
@@ -102,10 +111,14 @@ def merge(known: Known | None, statement: Statement, now: datetime) -> Merged:
     if known is None:
         known = Known(Facility(id=statement.facility.id), stamp.as_of)
     if stamp.is_update:
-        return _update(known, statement, now)
-    if known.report and (reason := _is_older(stamp, known.report, now)):
-        return Merged(_after_older_report(known, statement, now), {"": reason})
-    return _report(known, statement, now)
+        merged, not_taken = _update(known, statement, now)
+    elif known.report and (reason := _is_older(stamp, known.report, now)):
+        merged, not_taken = _after_older_report(known, statement, now), {"": reason}
+    else:
+        merged, not_taken = _report(known, statement, now)
+    if merged.outline is None and merged is not known:
+        merged = replace(merged, outline=names_of(merged.facility))
+    return Merged(merged, not_taken)
 
 
 def confirmed(known: Known, names: Iterable[str], time: datetime, by: str | None) -> Known:
@@ -133,6 +146,17 @@ def stated_parts(statement: Statement) -> dict[str, StatedPart]:
         for part in parts.with_siblings(name):
             stated.setdefault(part, StatedPart(None, stamp))
     return {part: each for part, each in stated.items() if part not in statement.unstated}
+
+
+def is_outdated(statement: Statement, as_of: datetime, known: Known) -> bool:
+    """A quick test that each part it states has been stated again, at `as_of` or later."""
+    stamps, report = known.stamps or {}, None
+    if not statement.stamp.is_update:
+        report = known.report
+        if report is None or report.as_of < as_of:
+            return False
+    held = (stamps.get(part, report) for part in statement.outline or names_of(statement.facility))
+    return all(stamp and stamp.as_of >= as_of for stamp in held)
 
 
 def has_too_many_parts(known: Known) -> bool:
@@ -194,7 +218,7 @@ def _left_blank_by_a_report(
 
 
 def _left_out(known: Known, statement: Statement) -> set[str]:
-    stamps = {part: known.stamp_of(part) for part in parts.names(known.facility)}
+    stamps = {part: known.stamp_of(part) for part in known.names}
     own = {part for part, each in stamps.items() if each and each.sender == statement.stamp.sender}
     # Siblings go together, so none goes if another sender has stated one of them.
     anothers = {parts.whole_of(part) for part in stamps.keys() - own if parts.can_age(part)}
@@ -301,7 +325,7 @@ def _after_older_report(known: Known, statement: Statement, now: datetime) -> Kn
 
 
 def _drops_nothing(known: Known, outline: frozenset[str] | None) -> bool:
-    return outline is not None and (known.outline or parts.names(known.facility)) <= outline
+    return outline is not None and known.names <= outline
 
 
 def _forget_oldest(stamps: dict[str, Stamp], values: parts.Parts) -> None:

@@ -12,6 +12,7 @@ table can state one without the others. Any other input states them together, un
 
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from msgspec.structs import replace
@@ -45,6 +46,7 @@ OF_FACILITY: Fields = {
     "future_services": ("future_services", "future_services_remarks"),
     "remarks": ("remarks", "services_remarks", "remarks_as_of"),
 }
+_NOT_PROFILE = {name: each for name, each in OF_FACILITY.items() if not name.startswith(PROFILE)}
 OF_ORGANIZATION: Fields = {f"profile.{name}": (name,) for name in Organization.__struct_fields__}
 OF_DEPARTMENT: Fields = {
     "emergency_department.status": ("status",),
@@ -66,6 +68,12 @@ _HAS_DEPARTMENT = "profile.emergency_department"  # There is one, but nothing is
 def of_service(code: str, aspect: str) -> str:
     """The name of a service's `profile`, `status`, `beds` or `baseline`. Case is ignored."""
     return f"services.{code.lower()}.{aspect}"
+
+
+@lru_cache(maxsize=4096)
+def of_ward(code: str) -> tuple[str, str, str]:
+    """The names of a service's status, beds and baseline."""
+    return of_service(code, "status"), of_service(code, "beds"), of_service(code, "baseline")
 
 
 def code_of(part: str) -> str | None:
@@ -108,7 +116,7 @@ def is_baseline(part: str) -> bool:
 
 def can_age(part: str) -> bool:
     """A profile or a baseline says what something is, not how it is doing now."""
-    return not (is_profile(part) or is_baseline(part))
+    return not (part.startswith("profile.") or part.endswith((".profile", ".baseline")))
 
 
 def split(facility: Facility) -> Parts:
@@ -131,17 +139,21 @@ def split(facility: Facility) -> Parts:
 
 def names(facility: Facility) -> set[str]:
     """The parts that `split` would give, less the profiles. This is much the quicker."""
-    found = _stated(facility, OF_FACILITY)
-    if facility.emergency_department:
-        found += _of_department(facility.emergency_department)
+    found = _stated(facility, _NOT_PROFILE)
+    if department := facility.emergency_department:
+        found += _stated(replace(department, triage=(), offloads=()), OF_DEPARTMENT)
+        found += (_of_item(OFFLOADS, offload.kind) for offload in department.offloads)
+        found += (_of_item(TRIAGE, count.code) for count in department.triage)
     for service in facility.services:
+        status, count, baseline = of_ward(service.code)
         if service.status or service.capacity or service.remarks:
-            found.append(of_service(service.code, "status"))
-        if service.beds and not _is_only_a_baseline(service.beds):
-            found.append(of_service(service.code, "beds"))
-        if service.beds and service.beds.baseline is not None:
-            found.append(of_service(service.code, "baseline"))
-    return {name for name in found if not name.startswith(PROFILE)}
+            found.append(status)
+        if beds := service.beds:
+            if not is_only_a_baseline(beds):
+                found.append(count)
+            if beds.baseline is not None:
+                found.append(baseline)
+    return set(found)
 
 
 def assemble(id: str, parts: Mapping[str, Facility]) -> Facility:
@@ -175,7 +187,13 @@ def _each(value: V, table: Fields) -> list[tuple[str, V]]:
 
 
 def _stated(value: Value, table: Fields) -> list[str]:
-    return [name for name, fields in table.items() if any(getattr(value, f) for f in fields)]
+    found = []
+    for name, fields in table.items():
+        for field in fields:
+            if getattr(value, field):
+                found.append(name)
+                break
+    return found
 
 
 def _fields(value: Value, names: Iterable[str]) -> dict[str, Any]:
@@ -199,12 +217,14 @@ def _of_item(whole: str, item: str) -> str:
     return f"{whole}.{item}" if item in _ITEMS[whole] else whole
 
 
-def _is_only_a_baseline(beds: Beds) -> bool:
-    return beds.baseline is not None and beds == Beds(baseline=beds.baseline, as_of=beds.as_of)
+def is_only_a_baseline(beds: Beds) -> bool:
+    if beds.available is not None or beds.baseline is None:
+        return False
+    return beds == Beds(baseline=beds.baseline, as_of=beds.as_of)
 
 
 def _count(beds: Beds | None) -> Beds | None:
-    if beds is None or _is_only_a_baseline(beds):
+    if beds is None or is_only_a_baseline(beds):
         return None
     return replace(beds, baseline=None)
 

@@ -32,15 +32,14 @@ class FilterValues(Value, frozen=True):
     def of(
         cls, facility: Facility, organizations: frozenset[str], regions: Iterable[str] = ()
     ) -> "FilterValues":
-        codes = {service.code.lower() for service in facility.services}
+        codes = [service.code for service in facility.services]
         if facility.emergency_department:
-            codes.add("emergencydepartment")
+            codes.append("emergencydepartment")
         centres = (facility.adult_trauma, facility.pediatric_trauma)
         if any(centre and centre.level != "no trauma" for centre in centres):
-            codes.add("traumacenter")
-        for code in [code for code in codes if "." in code]:
-            codes.update(lineage(code))
-        return cls(organizations, frozenset(codes), facility.position, frozenset(regions))
+            codes.append("traumacenter")
+        services = _with_lineage(tuple(codes))
+        return cls(organizations, services, facility.position, frozenset(regions))
 
     def index_keys(self, facility_id: str) -> Iterator[Hashable]:
         yield EVERYWHERE
@@ -49,6 +48,11 @@ class FilterValues(Value, frozen=True):
         yield from (("service", code) for code in self.services)
         if self.position:
             yield "cell", math.floor(self.position[0]), math.floor(self.position[1]) % 360
+
+
+@lru_cache(maxsize=256)  # A facility's codes seldom change, and many have the same.
+def _with_lineage(codes: tuple[str, ...]) -> frozenset[str]:
+    return frozenset(each for code in map(str.lower, codes) for each in (code, *lineage(code)))
 
 
 class Scope(Value, frozen=True, cache_hash=True):

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
+from functools import cached_property, lru_cache
 
 from msgspec.structs import replace
 
@@ -38,6 +39,7 @@ _START_OF_A_WORD = re.compile(r"(?<=[a-z])(?=[A-Z][a-z])")
 _SEPARATORS = re.compile(r"[\s._:,/-]+")
 
 
+@lru_cache(maxsize=4096)
 def _words(name: str) -> str:
     """The same for `intensiveCare.adult` and "Intensive care: adult"."""
     spaced = _START_OF_A_WORD.sub(" ", unicodedata.normalize("NFKC", name))
@@ -56,10 +58,14 @@ class ServiceCodes:
 
     def __init__(self, codes: Iterable[str]) -> None:
         self._exact = {code.lower(): code for code in codes if code}
-        self._by_words = {_words(code): code for code in self._exact.values()}
+
+    @cached_property
+    def _by_words(self) -> dict[str, str]:
+        by_words = {_words(code): code for code in self._exact.values()}
         for key, code in self._exact.items():
             if key in NAMES:
-                self._by_words[_words(NAMES[key])] = code
+                by_words[_words(NAMES[key])] = code
+        return by_words
 
     def __contains__(self, code: str) -> bool:
         return code.lower() in self._exact
@@ -99,7 +105,7 @@ class UnknownCodes:
 
     def __init__(self, statement: Statement, held: Facility, standard: ServiceCodes) -> None:
         self._held, self._standard = held, standard
-        self._stated = list(dict.fromkeys(ward.code for ward in statement.facility.services))
+        self._stated = dict.fromkeys(ward.code for ward in statement.facility.services)
         self._meant: dict[str, str] = {}  # By the sender's word, in lower case.
         self.new: list[str] = []
         withdrawn = filter(None, map(parts.code_of, statement.withdrawn))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta
+from functools import lru_cache
 from typing import NamedTuple
 
 from msgspec import Struct, field
@@ -153,26 +154,34 @@ class CurrentStatus(Struct, gc=False):
 
     def with_ages(self) -> Facility:
         """What was stated, with its own time on each old part, and without stale good news."""
-        known = self.known
-        if not known.stamps:
-            return known.facility
-        old = [part for part in self.part_ages() if part.has_own_time]
+        return self._with_ages(self.known.facility)
+
+    def _with_ages(self, facility: Facility) -> Facility:
+        """`facility` is what is known, or some of that."""
+        if not self.known.stamps:
+            return facility
+        before, stale = self.as_of - ages.OWN_TIME_AFTER, self.stale
+        old = {name: time for name, time in self._ageing_parts() if time < before or name in stale}
         if not old:
-            return known.facility
-        values = parts.split(known.facility)
-        for part in old:
-            value = values[part.name]
-            if part.is_stale and part.name.endswith(".beds"):
-                # What a stale count was is told with its baseline.
-                together = {p: values[p] for p in parts.with_siblings(part.name) if p in values}
-                value = parts.assemble(self.id, together)
-            values[part.name] = ages.with_time(value, part.as_of, is_stale=part.is_stale)
-        return parts.assemble(self.id, values)
+            return facility
+        values = parts.split(replace(facility, services=()))
+        for name in values.keys() & old.keys():
+            values[name] = ages.with_time(values[name], old[name], is_stale=name in stale)
+        wards = []
+        for ward in facility.services:
+            status, count, _ = parts.of_ward(ward.code)
+            if status in old:
+                ward = ages.status_with_time(ward, old[status], is_stale=status in stale)
+            if count in old and ward.beds and not parts.is_only_a_baseline(ward.beds):
+                beds = ages.beds_with_time(ward.beds, old[count], is_stale=count in stale)
+                ward = replace(ward, beds=beds)
+            wards.append(ward if ward.name else replace(ward, name=Text(ward.code)))
+        return replace(parts.assemble(self.id, values), services=tuple(wards))
 
     def part_ages(self) -> list[PartAge]:
         """Every part that it has, but for the profiles."""
         found = []
-        for name in sorted(parts.names(self.known.facility)):
+        for name in sorted(self.known.names):
             stamp = self.known.stamp_of(name)
             assert stamp
             is_stale = name in self.stale
@@ -191,7 +200,7 @@ class CurrentStatus(Struct, gc=False):
         return replace(self, doubts=doubts, marks=NO_MARKS if marks == NO_MARKS else marks)
 
     def all_in_doubt(self, cause: Cause, since: datetime) -> "CurrentStatus":
-        names = doubt.can_be_doubted(parts.names(self.known.facility) - self.stale)
+        names = doubt.can_be_doubted(self.known.names - self.stale)
         return self.with_doubts(doubt.added(self.doubts, doubt.Doubt(cause, since, names)))
 
     def heard_from(self, latest: ReceivedReport) -> "CurrentStatus":
@@ -222,8 +231,9 @@ class CurrentStatus(Struct, gc=False):
 
     def decided(self, before: "CurrentStatus | None", now: datetime) -> "CurrentStatus":
         """With the answer for ambulances, as it follows on that of `before`."""
+        deciding = ambulances.deciding_parts(self.known.facility)
         answer = ambulances.decide(
-            self.facility if self.marks.retired else self.with_ages(),
+            self.facility if self.marks.retired else self._with_ages(deciding),
             self.restrictions,
             self.holds,
             overdue=self.overdue,
@@ -286,7 +296,7 @@ class CurrentStatus(Struct, gc=False):
         """A doubt ends when its part goes stale. If it has no such part, it ends when it is old."""
         if not self.doubts or self.marks.retired:
             return ()
-        current, newly_stale = parts.names(self.known.facility) - stale, stale - self.stale
+        current, newly_stale = self.known.names - stale, stale - self.stale
 
         def is_ended(each: doubt.Doubt, part: str) -> bool:
             return part in newly_stale or (part not in current and each.since < long_ago)
@@ -302,8 +312,23 @@ class CurrentStatus(Struct, gc=False):
         """Only a part that the facility has a newer one than can go stale."""
         if not self.known.stamps or self.marks.retired:
             return []
-        ageing = (part for part in self.part_ages() if parts.can_age(part.name))
-        return [(part.name, part.as_of) for part in ageing if part.as_of < self.as_of]
+        latest = self.as_of
+        return [part for part in self._ageing_parts() if part[1] < latest]
+
+    def _ageing_parts(self) -> list[tuple[str, datetime]]:
+        """Each with the time that its age counts from. This is far quicker than `part_ages`."""
+        stamps, report = self.known.stamps or {}, self.known.report
+        found = []
+        for name in _that_can_age(self.known.names):
+            stamp = stamps.get(name, report)
+            assert stamp
+            found.append((name, stamp.fresh_at if stamp.confirmed else stamp.as_of))
+        return found
+
+
+@lru_cache(maxsize=256)
+def _that_can_age(names: frozenset[str]) -> tuple[str, ...]:
+    return tuple(filter(parts.can_age, names))
 
 
 class HistoryEntry(Value, frozen=True):

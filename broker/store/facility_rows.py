@@ -12,7 +12,7 @@ from broker.rules.ambulances import Ambulances
 from broker.rules.doubt import CAUSES, Doubts
 from broker.rules.holds import HeldOpen
 from broker.rules.marks import NO_MARKS, Marks
-from broker.rules.merging import Known, Stamp
+from broker.rules.merging import Known, Stamp, names_of
 from broker.rules.registry import Registration
 from broker.rules.restrictions import Restriction
 from broker.rules.scope import FilterValues
@@ -102,8 +102,10 @@ def _status_of(row: Row, sources: Mapping[int, ReceivedReport]) -> CurrentStatus
     report = state.report
     if state.has_report and report is None:
         report = _plain_stamp(facility, as_of, source)
+    # Only parts that have their own times are looked at again and again, as they age.
+    outline = names_of(facility) if state.stamps else None
     status = CurrentStatus(
-        known=Known(facility, as_of, report, state.stamps),
+        known=Known(facility, as_of, report, state.stamps, outline),
         source=source,
         filter_values=json.decode(filter_values, type=FilterValues),
         owner=owner,

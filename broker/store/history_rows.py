@@ -27,6 +27,9 @@ from broker.store.packing import WORTH_PACKING
 from broker.store.session import Row, Session
 
 _Step = int | tuple[int, str]
+_COLUMNS = "facility_id, as_of, report_id, document, partial, base_id"
+_REPLACING = """ON CONFLICT (facility_id, as_of, report_id) DO UPDATE
+    SET document = excluded.document, partial = excluded.partial, base_id = excluded.base_id"""
 _ENTRIES = """
     as_of, received, document, partial, (SELECT data FROM history_bases WHERE id = history.base_id)
     FROM history JOIN reports ON reports.id = report_id WHERE facility_id = ?"""
@@ -35,16 +38,21 @@ _ENTRIES = """
 def write(db: Session, history: Sequence[HistoryRow], documents: Mapping[int, str]) -> None:
     """`documents` has the JSON of each facility, by the `id()` of that object."""
     known = bases.of_history(db, (bases.name_of(row.facility.id) for row in history))
-    rows = []
+    current: dict[Row, Row] = {}
+    older = []
     for row in history:
         document, base_id = documents[id(row.facility)], None
         if len(document) >= WORTH_PACKING and not row.partial:
             document, base_id = _stored(document, known, bases.name_of(row.facility.id))
         key = (row.facility.id, row.as_of.timestamp(), row.report_id)
-        rows.append((*key, document, int(row.partial), base_id))
+        stored = (*key, document, int(row.partial), base_id)
+        if row.was_current:
+            current[key] = stored
+        else:
+            older.append(stored)
     known.write()
-    columns = "facility_id, as_of, report_id, document, partial, base_id"
-    db.insert("history", columns, rows, "ON CONFLICT DO NOTHING")
+    db.insert("history", _COLUMNS, list(current.values()), _REPLACING)
+    db.insert("history", _COLUMNS, older, "ON CONFLICT DO NOTHING")
 
 
 def newest(db: Session, facility_id: str, since: datetime | None, limit: int) -> list[HistoryEntry]:

@@ -30,7 +30,7 @@ application = "ACKING"
 ack = "required"
 [[clients]]
 name = "others"
-roles = ["publish", "subscribe"]
+roles = ["publish", "subscribe", "admin"]
 networks = ["127.0.0.1"]
 token_sha256 = "{token}"
 """

@@ -14,6 +14,8 @@ from pathlib import Path
 
 import pytest
 
+from broker import logs
+from broker.errors import Unavailable
 from broker.feeds import uploads
 from broker.network import remote
 from tests.feeds import test_feeds
@@ -313,3 +315,31 @@ async def test_the_subscription_under_a_host_names_tag_is_cancelled(start):
             1,
             None,
         )
+
+
+@pytest.mark.parametrize("fault", [Unavailable("the store is failing: timeout"), KeyError("a bug")])
+async def test_a_file_that_the_broker_keeps_failing_on_is_set_aside(
+    start, drop, monkeypatch, fault
+):
+    broker = await start(feeds=[folder_feed(drop, settle="20ms")])
+    receive, tries = broker.core.inbox.receive, []
+
+    async def failing(data, *arguments, **options):
+        if data != TWELVE:
+            return await receive(data, *arguments, **options)
+        tries.append(broker.core.committer.failure)
+        if isinstance(fault, Unavailable):  # Two tries fall in a failure of the whole store.
+            broker.core.committer.note_leases("down" * (len(tries) < 3))
+            broker.core.committer.failure = "down" * (len(tries) < 3)
+        raise fault
+
+    monkeypatch.setattr(broker.core.inbox, "receive", failing)
+    monkeypatch.setattr(logs, "bug", lambda *_, **__: None)
+    put(drop, "a", TWELVE, 60)
+    put(drop, "b", report(facility(beds=0)))
+    await until(lambda: names(drop / "done") == ["b"])
+    assert tries.count("") == 3
+    assert len(tries) == (5 if isinstance(fault, Unavailable) else 3)
+    file, reason = sorted((drop / "failed").iterdir())
+    assert file.read_bytes() == TWELVE
+    assert "set aside: the broker failed on it 3 times" in reason.read_text()

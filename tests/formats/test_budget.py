@@ -7,7 +7,7 @@ import pytest
 from broker.errors import ApplicationError, TooLarge
 from broker.formats import inputs
 from broker.formats.common.context import Options
-from tests.support.samples import facility, oru, report
+from tests.support.samples import facility, oru, qsb, report
 
 SMALLEST = Options(max_size=4 * 2**20)
 MSH = "MSH|^~\\&|HIS||||20260101120000+0000||RTB^Z09|1|P|2.8\r"
@@ -97,3 +97,22 @@ def test_too_many_services_refuse_only_their_facility(excess):
     (error,) = reading.errors
     assert error.facility == "A"
     assert "over 3 services (limits.services_per_facility)" in error.message
+
+
+def test_the_rows_of_a_facility_with_too_many_services_are_not_read():
+    header = "MSH|^~\\&|HIS||||20260101120000+0000||RTB^Z09|1|P|2.8\r"
+    facility = "RDF|2|tableLabel~ID\rRDT|Facility|{}\rRDF|2|tableLabel~bedCapacity-availableCount\r"
+    rtb = header + facility.format("A") + "RDT|Service|unreadable\r" * 4
+    rtb += facility.format("B") + "RDT|Service|1\r" * 3
+    reading = inputs.read(rtb.encode(), Options(max_services=3))
+    assert [(each.id, len(each.services)) for each in reading.facilities] == [("B", 3)]
+    (error,) = reading.errors
+    assert (error.facility, reading.refused_facilities[0].services) == ("A", ())
+    assert "over 3 services" in error.message
+
+
+async def test_only_a_report_may_have_very_many_lines(broker):
+    peer = await broker.connect()
+    answer = await peer.ask(qsb() + b"ZZZ|\r" * 13_000)
+    assert answer["MSA-1"] == "AR"
+    assert "12000 lines" in str(answer.lines)

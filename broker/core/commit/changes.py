@@ -28,6 +28,7 @@ class HistoryRow(NamedTuple):
     as_of: datetime
     report_id: int
     partial: bool = False
+    was_current: bool = True  # If so, it replaces a row that has the same time and report.
 
 
 class Document(Struct, gc=False):
@@ -76,7 +77,8 @@ class Changes:
 
     @property
     def has_content(self) -> bool:
-        return bool(self.reports or self.facilities or self.subscriptions or self.documents)
+        tables = (self.reports, self.history, self.facilities, self.subscriptions, self.documents)
+        return any(tables)
 
     def next_revision(self) -> int:
         self.revision += 1

@@ -16,6 +16,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 from broker import logs
@@ -31,6 +32,8 @@ Decide = Callable[[Changes], Any]
 # same key, the later is kept.
 IfLost = Callable[[], Mapping[Hashable, Decide]]
 _Outcome = tuple[Any, Exception | None]
+# A lost national report leaves thousands of decisions, which are too slow for one transaction.
+_AFTER_LOST_AT_ONCE = 100
 _LONGEST_PAUSE = 5.0  # Seconds between two trial writes.
 _guards: ContextVar[Sequence[Callable[[Decide], Decide]]] = ContextVar("guards", default=())
 
@@ -83,15 +86,15 @@ class Committer:
         """`decide` adds to the next batch, or raises.
 
         If the write is lost by a fault of ours, the decisions that `if_lost` gives come first in
-        every later batch, until one is stored.
+        later batches, until they are stored.
         """
         for guard in _guards.get():
             decide = guard(decide)
         return self._request(decide, if_lost)
 
-    def submit_slice(self, decide: Callable[[Changes], T]) -> asyncio.Future[T]:
+    def submit_slice(self, decide: Callable[[Changes], T], if_lost: IfLost) -> asyncio.Future[T]:
         """For an early part of a long write, which must not count as the whole of it."""
-        return self._request(decide, None)
+        return self._request(decide, if_lost)
 
     def refresh(self) -> asyncio.Future[None]:
         """Catches up with other nodes."""
@@ -162,15 +165,13 @@ class Committer:
             return [(None, None)] * len(requests)
         outcomes: list[_Outcome] = []
         batch = Changes(0, is_ours=True)
+        after_lost = dict(islice(self._after_lost_writes.items(), _AFTER_LOST_AT_ONCE))
 
         def decide_all(missed: Changes | None) -> Changes:
             if missed:
                 self._advance(missed)
             batch.revision = self.revision
-            notify(
-                [partial(self._decide, decide) for decide in self._after_lost_writes.values()],
-                batch,
-            )
+            notify([partial(self._decide, decide) for decide in after_lost.values()], batch)
             for request in requests:
                 try:
                     outcomes.append((request.decide and self._decide(request.decide, batch), None))
@@ -184,7 +185,10 @@ class Committer:
             if batch.has_content and not isinstance(error, Unstorable):
                 self._failed_writes.add(batch)
             raise
-        self._after_lost_writes.clear()
+        for key in after_lost:
+            del self._after_lost_writes[key]
+        if self._after_lost_writes:
+            self.wake()
         if batch.revision > self.revision:
             if not (self._failed_writes or self._lease_failure):
                 self._recover()
@@ -222,6 +226,8 @@ class Committer:
         self._failures += 1
 
     def _recover(self) -> None:
+        if self._after_lost_writes:
+            return  # Scheduled pushes wait until every status that is in doubt has its mark.
         if self.failure:
             logs.info("store.recovered")
         self.failure = ""

@@ -2,9 +2,11 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import suppress
-from typing import Literal
+from typing import Literal, NamedTuple, Protocol
+
+from msgspec.structs import replace
 
 from broker.core.clock import Clock
 from broker.core.commit.store import MessageFilter, Store
@@ -12,6 +14,7 @@ from broker.errors import Unavailable, unquoted
 from broker.rules.messages import FanOut, FanOutMessage, Outcome, PushMessage, RecordedMessage
 
 KEPT_BYTES = 2**20  # Of each message.
+_CHECKED_AT_ONCE = 24 * 1024  # Bytes. A longer input could hold up the event loop.
 _REASON = 4000  # Characters.
 _BUFFER_BYTES = 64 * 2**20
 _OVERHEAD = 400  # Roughly what a record costs besides its bytes.
@@ -20,14 +23,28 @@ _FAN_OUT = 1000  # Messages in one row. Reading any of them unpacks them all.
 _SHORT_BODY = 2**16  # Hashing a longer one would take as long as sending it.
 
 
+class Storable(Protocol):
+    def __call__(self, data: bytes, limit: int, *, has_beds: bool) -> bytes:
+        """What may be kept of an input, within a size."""
+
+
+class _Unchecked(NamedTuple):
+    """A long input, which is checked for patient data in a thread, just before it is saved."""
+
+    record: RecordedMessage
+    has_beds: bool
+
+
+_Waiting = RecordedMessage | FanOut | _Unchecked
+
+
 class MessageRecord:
-    def __init__(self, store: Store, clock: Clock, storable: Callable[[bytes, int], bytes]) -> None:
-        """`storable` gives what may be kept of an input, within a size."""
+    def __init__(self, store: Store, clock: Clock, storable: Storable) -> None:
         self._clock, self._storable = clock, storable
         self.counts = defaultdict[tuple[str, str], int](int)  # By direction and outcome.
         self.dropped = 0
         self._store = store
-        self._waiting: list[RecordedMessage | FanOut] = []
+        self._waiting: list[_Waiting] = []
         self._size = 0
         # The last waiting record, while pushes may still be added to it.
         self._fan_out: FanOut | None = None
@@ -50,22 +67,31 @@ class MessageRecord:
         subscription: str = "",
         size: int = 0,
         redacted: bytes = b"",
+        has_beds: bool = False,
     ) -> bytes:
-        """Returns what is kept of `data`. Quotes of anything else are cut from the reason."""
-        kept = (redacted or data)[:KEPT_BYTES]
-        if direction == "in" and not redacted:
-            kept = self._storable(kept, KEPT_BYTES)
-        if reason and kept != data:
-            reason = unquoted(reason[:_REASON], kept)
-        reason = _text(reason, _REASON)
+        """Returns what is kept of `data`, or nothing if that is not known yet."""
+        kept, reason = (redacted or data)[:KEPT_BYTES], _text(reason, _REASON)
         details = (client, _text(type, 32), _text(control_id, 256), outcome, reason)
         size = size or len(data)
-        self._keep(
-            RecordedMessage(
-                self._clock.time(), direction, peer, *details, subscription, size, kept, b""
-            )
+        record = RecordedMessage(
+            self._clock.time(), direction, peer, *details, subscription, size, kept, b""
         )
-        return kept
+        if direction == "in" and not redacted:
+            if len(kept) > _CHECKED_AT_ONCE:
+                self._keep(_Unchecked(record, has_beds))
+                return b""
+            record = self._checked(record, has_beds)
+        elif reason and kept != data:
+            record.reason = unquoted(reason, kept)[:_REASON]
+        self._keep(record)
+        return record.head
+
+    def _checked(self, record: RecordedMessage, has_beds: bool) -> RecordedMessage:
+        """Quotes of anything that is not kept are cut from the reason."""
+        kept = self._storable(record.head, KEPT_BYTES, has_beds=has_beds)
+        if kept == record.head and len(kept) == record.size:
+            return record
+        return replace(record, head=kept, reason=unquoted(record.reason, kept)[:_REASON])
 
     def count(self, direction: Literal["in", "out"], outcome: Outcome) -> None:
         """For a message that is left out of the record."""
@@ -130,7 +156,11 @@ class MessageRecord:
             records, size, self._waiting = self._waiting, self._size, []
             try:
                 while records:
-                    chunk = _chunk(records)
+                    chunk = []
+                    for each in _chunk(records):
+                        if isinstance(each, _Unchecked):
+                            each = await asyncio.to_thread(self._checked, *each)
+                        chunk.append(each)
                     await self._store.save_records(chunk)
                     del records[: len(chunk)]
                 self._size -= size
@@ -148,14 +178,15 @@ class MessageRecord:
             await self.save()
         return await self._store.latest_records(clients)
 
-    def _keep(self, record: RecordedMessage) -> None:
+    def _keep(self, waiting: RecordedMessage | _Unchecked) -> None:
+        record = waiting.record if isinstance(waiting, _Unchecked) else waiting
         self.counts[record.direction, record.outcome] += 1
         # Refusals are what the record is for, so routine traffic gives way first.
         if self._size > _BUFFER_BYTES * (2 if record.outcome == "refused" else 1):
             self.dropped += 1
         else:
             self._close_fan_out()  # So that ids stay in the order of events.
-            self._waiting.append(record)
+            self._waiting.append(waiting)
             self._size += len(record.head) + _OVERHEAD
 
     def _start_of(self, body: bytes) -> bytes:
@@ -180,9 +211,11 @@ class MessageRecord:
             self._fan_out, self._positions = None, {}
 
 
-def _chunk(records: list[RecordedMessage | FanOut]) -> list[RecordedMessage | FanOut]:
+def _chunk(records: list[_Waiting]) -> list[_Waiting]:
     size = 0
     for count, record in enumerate(records[:_CHUNK], 1):
+        if isinstance(record, _Unchecked):
+            record = record.record
         size += record.size if isinstance(record, FanOut) else len(record.head)
         if size > _CHUNK_BYTES:
             return records[:count]

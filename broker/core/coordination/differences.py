@@ -40,18 +40,20 @@ def differences(before: CurrentStatus | None, after: CurrentStatus) -> list[Diff
         if before and before.marks.retired:
             return []
         return [Difference("retired", "retired", "Retired")]
-    shown = after.facility
     if before is None or before.marks.retired:
         found = [_FIRST] if after.has_reported else []
-        for each in (*_of_the_ed(None, after), *_of_states(_NOTHING, shown)):
+        for each in (*_of_the_ed(None, after), *_of_states(_NOTHING, after.facility)):
             if each.action in ("closed", "not_ok", "advisory", "down"):
                 found.append(each)
         return found + list(_of_marks(None, after))
-    found = [*_of_the_ed(before, after), *_of_states(before.facility, shown)]
+    found = list(_of_the_ed(before, after))
+    old, new = before.known.facility, after.known.facility
+    # Age neither begins nor ends "not OK", so usually the facilities need not be aged to tell.
+    if before.restrictions or after.restrictions or any(_of_states(old, new)):
+        found += _of_states(before.facility, after.facility)
     found += _of_marks(before, after)
     if after.has_reported and not before.has_reported:
         return [_FIRST, *found]
-    old, new = before.known.facility, after.known.facility
     if old is new:
         return found
     if counts := _changed_counts(old, new):

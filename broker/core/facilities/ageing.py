@@ -1,7 +1,7 @@
 """What the passing of time does to a facility's status: it goes overdue, and its parts stale."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
 from datetime import UTC, datetime, timedelta
 from functools import partial
 
@@ -22,6 +22,7 @@ from broker.rules.status import CurrentStatus
 _TICK = 0.5
 _LOOK_AT_ALL = timedelta(seconds=5)  # The longest between two looks at every facility.
 _CHUNK = 100  # Facilities in one commit, so that the loop is never held for long.
+_LOOKED_AT_ONCE = 200
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
 _Change = tuple[CurrentStatus, CurrentStatus]  # Before and after.
 
@@ -59,7 +60,16 @@ class Ageing:
                 names = ",".join(sorted(set(map(parts.whole_of, stale))))
                 logs.warning("facility.stale", facility=after.id, parts=names)
         self._due = now + _LOOK_AT_ALL
-        self._plan_for(self._facilities.by_id.values())
+        async for statuses in self._in_chunks():
+            self._plan_for(statuses)
+
+    async def _in_chunks(self) -> AsyncIterator[list[CurrentStatus]]:
+        """Every status. Other work has a turn between the chunks."""
+        statuses = list(self._facilities.by_id.values())
+        for start in range(0, len(statuses), _LOOKED_AT_ONCE):
+            if start:
+                await asyncio.sleep(0)
+            yield statuses[start : start + _LOOKED_AT_ONCE]
 
     def _plan_for(self, statuses: Iterable[CurrentStatus]) -> None:
         times = (status.next_ageing(self._facilities.overdue_after) for status in statuses)
@@ -87,7 +97,7 @@ class Ageing:
                 logs.bug("store.bug", facility=id)  # It must not keep the others from ageing.
                 return None
 
-        due = [status for status in self._facilities.by_id.values() if change(status) is not status]
+        due = [s async for some in self._in_chunks() for s in some if change(s) is not s]
         changed = []
         for start in range(0, len(due), _CHUNK):
             # A facility's steps share one commit, so that only the last is ever seen.

@@ -1,11 +1,12 @@
 """What an input's events do to a client's beds, and what the sender is told of that."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
+from msgspec.structs import replace
+
 from broker.core.access import Principal
-from broker.core.facilities.registry import Resolve
 from broker.errors import Code
 from broker.rules import beds
 from broker.rules.beds import Bed, BedList, BedMessage, Effect
@@ -14,6 +15,8 @@ from broker.rules.reading import Finding, Receipt
 MAX_UNLISTED = 200  # Locations, for each client. The one seen longest ago gives way.
 _MAX_WARNINGS = 1000  # For one input.
 _SEEN_AGAIN = timedelta(minutes=1)
+# By a bed list's name for a facility: our id for it, and whether it is retired.
+ListedFacilities = dict[str, tuple[str, bool]]
 
 
 @dataclass
@@ -50,8 +53,7 @@ def apply_events(
     messages: Iterable[BedMessage],
     draft: BedDraft,
     receipt: Receipt,
-    resolve: Resolve,
-    is_retired: Callable[[str], bool],
+    facilities: ListedFacilities,
 ) -> set[str]:
     """Gives our id of each facility that the messages name."""
     client, now = draft.client, draft.now
@@ -72,7 +74,7 @@ def apply_events(
                     _note_unlisted(event, draft)
                 continue
             given = client.id_prefix + listed.facility
-            id = resolve(given)
+            id, is_retired = facilities[listed.facility]
             if refusal := _refusal(client, given, id, is_retired):
                 # The event is not taken, so the bed's old state is no longer true.
                 draft.forget(key)
@@ -90,14 +92,50 @@ def apply_events(
     return named
 
 
-def _refusal(
-    client: Principal, given: str, id: str, is_retired: Callable[[str], bool]
-) -> Finding | None:
+class AppliedAhead:
+    """A long batch's events, applied beside the event loop to a copy of the client's beds.
+
+    The commit then only has to take the result, and redo any bed that has changed meanwhile.
+    """
+
+    def __init__(
+        self, messages: Sequence[BedMessage], draft: BedDraft, facilities: ListedFacilities
+    ) -> None:
+        self._messages, self._draft, self._facilities = messages, draft, facilities
+        self._before, self._receipt = dict(draft.states), Receipt()
+        self._named = apply_events(messages, draft, self._receipt, facilities)
+
+    def holds_for(self, client: Principal, facilities: ListedFacilities) -> bool:
+        """A reload or a change of the registry may have come between."""
+        return (client, facilities) == (self._draft.client, self._facilities)
+
+    def take(self, present: BedDraft, receipt: Receipt) -> tuple[BedDraft, set[str]]:
+        """The draft and the ids that `apply_events` would give for the beds as they are now."""
+        draft, before, states = self._draft, self._before, present.states
+        moved = {key for key in before.keys() | states if before.get(key) != states.get(key)}
+        draft.now = present.now
+        draft.changed -= moved
+        draft.touched -= moved
+        for key in moved:
+            draft.freed.pop(key, None)
+            draft.states.pop(key, None)
+            if key in states:
+                draft.states[key] = states[key]
+        again = []
+        for message in self._messages if moved else ():
+            if events := tuple(e for e in message.events if beds.key_of(e.location) in moved):
+                again.append(replace(message, events=events))
+        receipt.refused += self._receipt.refused
+        receipt.warnings += self._receipt.warnings
+        return draft, self._named | apply_events(again, draft, Receipt(), self._facilities)
+
+
+def _refusal(client: Principal, given: str, id: str, is_retired: bool) -> Finding | None:
     if not client.covers(id):
         problem = f"not among the facilities that {client.name} may report"
         # `given` may be an alias, and the client may not learn whose it is.
         return Finding(problem, Code.APPLICATION_INTERNAL_ERROR, given)
-    if is_retired(id):
+    if is_retired:
         problem = "the facility is retired; register it again to take its reports"
         return Finding(problem, Code.APPLICATION_RECORD_LOCKED, id)
     return None

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Collection, Hashable, Sequence
 from contextlib import suppress
 from datetime import datetime
-from functools import cache, partial
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -15,7 +15,13 @@ from broker.core.commit.committer import Committer, Decide
 from broker.core.commit.documents import Documents
 from broker.core.commit.leases import Leases
 from broker.core.facilities.bed_counts import BedCounter, BedFeed
-from broker.core.facilities.bed_events import BedDraft, add_outcome, apply_events
+from broker.core.facilities.bed_events import (
+    AppliedAhead,
+    BedDraft,
+    ListedFacilities,
+    add_outcome,
+    apply_events,
+)
 from broker.core.facilities.intake import Intake
 from broker.core.facilities.registry import Registry
 from broker.core.facilities.submission import Submission
@@ -23,10 +29,11 @@ from broker.core.scheduler import Scheduler
 from broker.errors import Forbidden, Refusal
 from broker.model import Value
 from broker.rules import beds
-from broker.rules.beds import Bed, BedMessage
+from broker.rules.beds import Bed, BedList, BedMessage
 from broker.rules.reading import Receipt
 
 _TICK = 0.5
+_EVENTS_IN_A_COMMIT = 200  # More than this are applied ahead of it, in a thread.
 
 
 class UnlistedLocations(Value, frozen=True):
@@ -69,19 +76,21 @@ class SingleBeds:
     async def commit(self, submission: Submission) -> Receipt:
         """Returns once the beds and their counts are on disk."""
         client = submission.reporter
+        beds_lost = partial(self._doubts_if_lost, client, submission.parsed.bed_messages)
 
         def lost() -> dict[Hashable, Decide]:
-            of_reports = self._intake.if_lost(submission, submission.inputs)
-            return of_reports | self._doubts_if_lost(client, submission.parsed.bed_messages)
+            return self._intake.if_lost(submission) | beds_lost()
 
+        await self._intake.commit_early_slices(submission, beds_lost)
+        ahead = await self._applied_ahead(client, submission.parsed.bed_messages)
         await asyncio.shield(
-            self._committer.submit(partial(self._take_messages, client, submission), lost)
+            self._committer.submit(partial(self._take_messages, client, submission, ahead), lost)
         )
         return submission.receipt
 
     async def doubt(self, client: Principal, refused: Sequence[BedMessage]) -> None:
         """Makes the beds of refused messages unknown, now or once the store works again."""
-        decide = partial(self._doubt, client, refused)
+        decide = partial(self._doubt, client, refused, await self._applied_ahead(client, refused))
         with suppress(Refusal):
             await self._committer.submit(decide, partial(self._doubts_if_lost, client, refused))
 
@@ -101,7 +110,18 @@ class SingleBeds:
         scheduler.every(_TICK, follow_lists)
         scheduler.every(_TICK, leases.housekeeping(follow_clock))
 
-    def _take_messages(self, client: Principal, submission: Submission, batch: Changes) -> None:
+    async def _applied_ahead(
+        self, client: Principal, messages: Sequence[BedMessage]
+    ) -> AppliedAhead | None:
+        """A batch cannot be sliced, or a bed would be seen free between two of its patients."""
+        if sum(len(message.events) for message in messages) <= _EVENTS_IN_A_COMMIT:
+            return None
+        draft, facilities = self._draft(Changes(0), client), self._listed(Changes(0), client)
+        return await asyncio.to_thread(AppliedAhead, messages, draft, facilities)
+
+    def _take_messages(
+        self, client: Principal, submission: Submission, ahead: AppliedAhead | None, batch: Changes
+    ) -> None:
         client, parsed = self._access.still_allows(client, "publish"), submission.parsed
         if client.beds is None:
             raise Forbidden(f"client {client.name} no longer has a bed list")
@@ -109,11 +129,17 @@ class SingleBeds:
             self._intake.decide(batch, submission)
         else:
             submission.receipt.warnings += parsed.warnings
-        self._apply(batch, client, parsed.bed_messages, submission.receipt)
+        self._apply(batch, client, parsed.bed_messages, submission.receipt, ahead)
 
-    def _doubt(self, client: Principal, refused: Sequence[BedMessage], batch: Changes) -> None:
+    def _doubt(
+        self,
+        client: Principal,
+        refused: Sequence[BedMessage],
+        ahead: AppliedAhead | None,
+        batch: Changes,
+    ) -> None:
         if (publisher := self._publisher(client.name)) and publisher.beds:
-            self._apply(batch, publisher, refused, Receipt())
+            self._apply(batch, publisher, refused, Receipt(), ahead)
 
     def _doubts_if_lost(
         self, client: Principal, lost: Sequence[BedMessage]
@@ -128,15 +154,22 @@ class SingleBeds:
                     # kept.
                     kind = (client.name, key, beds.effect_of(event, client.bed_statuses))
                     refused = replace(message, events=(event,), is_refused=True)
-                    decisions[kind] = partial(self._doubt, client, [refused])
+                    decisions[kind] = partial(self._doubt, client, [refused], None)
         return decisions
 
     def _apply(
-        self, batch: Changes, client: Principal, messages: Sequence[BedMessage], receipt: Receipt
+        self,
+        batch: Changes,
+        client: Principal,
+        messages: Sequence[BedMessage],
+        receipt: Receipt,
+        ahead: AppliedAhead | None,
     ) -> None:
-        draft, resolve = self._draft(batch, client), self._registry.resolver(batch)
-        is_retired = cache(partial(self._registry.is_retired, batch=batch))
-        named = apply_events(messages, draft, receipt, resolve, is_retired)
+        draft, facilities = self._draft(batch, client), self._listed(batch, client)
+        if ahead and ahead.holds_for(client, facilities):
+            draft, named = ahead.take(draft, receipt)
+        else:
+            named = apply_events(messages, draft, receipt, facilities)
         heard = draft.now.replace(microsecond=0)
         feed = self._feeds.get(batch, client.name) or BedFeed(heard)
         if not all(message.is_refused for message in messages):
@@ -190,6 +223,11 @@ class SingleBeds:
         unlisted = self._unlisted.get(batch, client.name) or UnlistedLocations({})
         states = self._states(batch, client.name)
         return BedDraft(client, self._clock.now(), states, dict(unlisted.last_seen))
+
+    def _listed(self, batch: Changes, client: Principal) -> ListedFacilities:
+        resolve, names = self._registry.resolver(batch), (client.beds or BedList()).keys_by_service
+        ids = {name: resolve(client.id_prefix + name) for name in names}
+        return {name: (id, self._registry.is_retired(id, batch)) for name, id in ids.items()}
 
     def _states(self, batch: Changes, client: str) -> dict[str, Bed]:
         by_client = {client: dict(self.states(client))}

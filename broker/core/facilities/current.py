@@ -136,11 +136,12 @@ class Facilities:
             entry.former,
         ):
             self._in_scope.clear()
-            for key in _index_keys(previous) if previous else ():
+            old, new = _index_keys(previous) if previous else set(), _index_keys(entry)
+            for key in old - new:
                 self._index[key].remove(id)
                 if not self._index[key]:
                     del self._index[key]
-            for key in _index_keys(entry):
+            for key in new - old:
                 self._index.setdefault(key, set()).add(id)
 
     def in_scope(self, scope: Scope) -> tuple[str, ...]:

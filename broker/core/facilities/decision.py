@@ -10,6 +10,7 @@ The first row that fits decides. `Decision._RULES` is this table.
 | not yours        | refused                  | Ids are unique only for each sender.              |
 | ambiguous        | refused, and casts doubt | An id or a service may be another one, misspelt.  |
 | fetched again    | accepted as a repeat     | Our fetching is not the hospital's word.          |
+| restated         | kept only as history     | The input has a later one, which was taken.       |
 | faulty           | refused                  | It is past a limit, or would hide a closure.      |
 | a repeat         | accepted, and not stored | It changes no value, though it may end a doubt.   |
 | older            | kept only as history     | No part goes back to an older statement.          |
@@ -21,6 +22,7 @@ Which parts of a statement win is for `rules/merging.py` to say, and which doubt
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
 
 from msgspec.structs import replace
@@ -30,9 +32,10 @@ from broker.core.commit.changes import Changes, HistoryRow
 from broker.core.facilities import ownership
 from broker.core.facilities.current import Facilities
 from broker.core.facilities.missed import MissedStatements
+from broker.core.facilities.past import FacilityInput
 from broker.core.facilities.registry import Registry, Resolver
 from broker.core.facilities.sender_policy import SenderPolicy
-from broker.core.facilities.submission import FacilityInput, Submission
+from broker.core.facilities.submission import Submission
 from broker.errors import Code, quoted
 from broker.model import Facility
 from broker.rules import doubt, parts, restrictions
@@ -44,6 +47,7 @@ from broker.rules.merging import (
     Statement,
     colour_fault,
     has_too_many_parts,
+    is_outdated,
     merge,
 )
 from broker.rules.scope import FilterValues
@@ -152,6 +156,12 @@ class Decision:
         is_unchanged = (fetched or {}).get(self._sender) == self._given.digest
         return is_unchanged and not self._policy.reads_files
 
+    def _is_restated(self) -> bool:
+        if self._given.age != "restated" or self._previous is None:
+            return False
+        # The later statement may have been refused, so we look at what is held.
+        return is_outdated(self._statement, self._given.statement.stamp.as_of, self._previous.known)
+
     def _has_fault(self) -> bool:
         return self._fault is not None
 
@@ -229,14 +239,19 @@ class Decision:
             self._receipt.changed.append(self._id)
             self._context.facilities.put(self._batch, status)
 
+    def _keep_as_past(self) -> None:
+        previous, statement = self._previous, self._statement
+        assert previous
+        self._receipt.accepted.append(self._id)
+        if self._given.statement.stamp.as_of < previous.as_of:
+            is_partial = self._is_update and not doubt.is_about_all(statement, previous.known)
+            self._add_to_history(self._given.statement.stamp.as_of, is_partial=is_partial)
+
     def _keep_as_history(self) -> None:
         previous, known, statement = self._previous, self._merged.known, self._statement
         assert previous
         self._accept()
-        report_id, as_of = self._given.source.id, statement.stamp.as_of
-        self._batch.history.append(
-            HistoryRow(statement.facility, as_of, report_id, self._is_update)
-        )
+        self._add_to_history(statement.stamp.as_of, is_partial=self._is_update)
         notes = replace(previous.notes, fetched=self._fetched())
         if known.facility != previous.known.facility:
             self._receipt.changed.append(self._id)  # It ended an update that was older still.
@@ -266,7 +281,7 @@ class Decision:
         status = self._context.facilities.put(self._batch, status, has_filter_values=is_as_stated)
         self._batch.history.append(HistoryRow(status.with_ages(), status.as_of, source.id))
         self._receipt.changed.append(self._id)
-        if status.overdue and not status.marks.left_scope:
+        if status.overdue and not status.marks.left_scope and self._given.age == "latest":
             self._warn(f"overdue on arrival: lastUpdate is {status.as_of.isoformat()}")
 
     _RULES: tuple[tuple[Callable[["Decision"], bool], Callable[["Decision"], None]], ...] = (
@@ -276,6 +291,7 @@ class Decision:
         (_is_owned_by_another, _refuse_as_not_owner),
         (_is_ambiguous, _refuse_ambiguous),
         (_is_fetched_again, _accept_repeat),
+        (_is_restated, _keep_as_past),
         (_has_fault, _refuse_fault),
         (_is_repeat, _accept_repeat),
         (_is_older, _keep_as_history),
@@ -405,7 +421,7 @@ class Decision:
         self._receipt.accepted.append(self._id)
         reasons = {parts.whole_of(p): why for p, why in self._merged.not_taken.items()}
         for part, why in reasons.items():
-            if not parts.is_profile(part):
+            if not parts.is_profile(part) and self._given.age == "latest":
                 self._warn(f"{part} not made current, as {why}".strip())
         if self._near_misses:
             self._warn(f"the id {quoted(self._given.statement.facility.id)} is taken as {self._id}")
@@ -413,10 +429,20 @@ class Decision:
             self._warn(
                 f"{quoted(code)} is not a standard service code; it is taken as a new service"
             )
+        self._store_report()
+
+    def _store_report(self) -> int:
         source = self._given.source
         if not source.id:
             source.id = self._batch.next_revision()
             self._batch.reports.append((source, self._submission.raw))
+        return source.id
+
+    def _add_to_history(self, as_of: datetime, *, is_partial: bool) -> None:
+        """The statement as it came."""
+        self._batch.next_revision()  # A batch is written only if it has taken a revision.
+        row = HistoryRow(self._statement.facility, as_of, self._store_report(), is_partial, False)
+        self._batch.history.append(row)
 
     def _refuse(self, problem: str, code: Code) -> None:
         self._submission.refuse(self._id, problem, code)

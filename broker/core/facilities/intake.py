@@ -1,24 +1,25 @@
 """Takes reports and updates: refuses drill data, and has each decided in a commit."""
 
-from collections import deque
-from collections.abc import Callable, Collection, Hashable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Hashable
 from datetime import datetime
 from functools import partial
-from itertools import chain
 
 from broker.config.settings import Config
 from broker.core.access import Principal
 from broker.core.commit.changes import Changes
-from broker.core.commit.committer import Committer, Decide
+from broker.core.commit.committer import Committer, Decide, IfLost
 from broker.core.facilities import decision
+from broker.core.facilities.missed import MissedStatement
 from broker.core.facilities.sender_policy import SenderPolicy
-from broker.core.facilities.submission import Arrival, FacilityInput, Submission
-from broker.errors import ApplicationReject, Code, Unavailable
+from broker.core.facilities.submission import Arrival, Submission, Task
+from broker.errors import ApplicationReject, Code
 from broker.rules.reading import ParsedInput, Receipt
 
-LARGE = 1000  # An input of more statuses than this is committed a slice at a time.
-_SLICE = 50
+# Work is weighed in services, of which one takes some 20 microseconds to decide and store. An input
+# that weighs more than LARGE is committed a slice at a time, so that it holds up no other.
+LARGE, _SLICE = 4000, 1000
+_FACILITY = 16  # What a statement weighs besides its services.
+_RESTATED = 4  # The same, for one that is only kept as history.
 
 
 class Intake:
@@ -44,34 +45,50 @@ class Intake:
 
     async def commit(self, submission: Submission) -> Receipt:
         """Returns once what was accepted is on disk."""
-        rest = submission.inputs
-        if len(rest) > LARGE:
-            rest = await self._commit_in_slices(submission)
+        await self.commit_early_slices(submission)
         return await self._committer.submit(
-            partial(self._finish, submission, rest), partial(self.if_lost, submission, rest)
+            partial(self.decide, submission=submission), partial(self.if_lost, submission)
         )
 
+    async def commit_early_slices(self, submission: Submission, if_lost: IfLost = dict) -> None:
+        """Leaves the last slice for `decide`. `if_lost` is for whatever else the input holds."""
+
+        def lost() -> dict[Hashable, Decide]:
+            return {**self.if_lost(submission), **if_lost()}
+
+        if len(self._first(submission, LARGE)) == len(submission.pending):
+            return
+        while len(tasks := self._first(submission, _SLICE)) < len(submission.pending):
+            await self._committer.submit_slice(partial(self._decide, submission, tasks), lost)
+            submission.mark_stored(tasks)
+
     def decide(self, batch: Changes, submission: Submission) -> Receipt:
-        """As `commit`, for a caller that is inside a commit already."""
-        return self._finish(submission, submission.inputs, batch)
+        """Decides all that is pending, for a caller that is inside a commit already."""
+        self._decide(submission, submission.pending, batch)
+        # These come last, so that a list that is cut short still says what was set aside.
+        submission.receipt.warnings += submission.parsed.warnings
+        return submission.receipt
 
     def try_out(self, submission: Submission) -> Changes:
         """Decides in a batch that is never committed, to show what would become of an input."""
         batch = Changes(self._committer.revision)
-        decision.decide(self._context, submission, submission.inputs, batch)
+        groups = [task for task in submission.pending if isinstance(task, list)]
+        self._decide(submission, groups, batch)
         return batch
 
-    def if_lost(
-        self, submission: Submission, inputs: Sequence[FacilityInput]
-    ) -> dict[Hashable, Decide]:
+    def if_lost(self, submission: Submission) -> dict[Hashable, Decide]:
         """The decisions that put in doubt what a write was about, once the store works again."""
-        missed = list(submission.unreadable())
-        for each in inputs:
-            facility = each.statement.facility
-            current = self._context.facilities.by_id.get(facility.id)
-            is_repeat = current and facility.last_update and facility == current.known.facility
-            if not is_repeat:
-                missed.append(submission.missed(each.statement, [each.source.header]))
+        missed = []
+        for task in submission.pending:
+            if isinstance(task, MissedStatement):
+                missed.append(task)
+                continue
+            for each in task:
+                facility = each.statement.facility
+                current = self._context.facilities.by_id.get(facility.id)
+                is_repeat = current and facility.last_update and facility == current.known.facility
+                if not is_repeat and each.age != "restated":
+                    missed.append(submission.missed(each.statement, [each.source.header]))
         return self._context.missed.doubts_if_lost(missed, self._committer.revision)
 
     def renew(
@@ -85,27 +102,35 @@ class Intake:
         if renewed := set(own).intersection(names):
             self._context.facilities.refresh(batch, status, renewed, time, None)
 
-    def _finish(
-        self, submission: Submission, inputs: Sequence[FacilityInput], batch: Changes
-    ) -> Receipt:
-        """Any other facilities of the submission were decided in earlier commits."""
+    def _decide(self, submission: Submission, tasks: Collection[Task], batch: Changes) -> None:
+        inputs = [each for task in tasks if isinstance(task, list) for each in task]
         decision.decide(self._context, submission, inputs, batch)
-        for missed in submission.unreadable():
-            self._context.missed.cast_doubt(missed, batch)
-        # These come last, so that a list that is cut short still says what was set aside.
-        submission.receipt.warnings += submission.parsed.warnings
-        return submission.receipt
+        for task in tasks:
+            if isinstance(task, MissedStatement):
+                self._context.missed.cast_doubt(task, batch)
 
-    async def _commit_in_slices(self, submission: Submission) -> list[FacilityInput]:
-        """Lets other changes in between the slices. Returns what is left for the last commit."""
-        slices = deque(submission.slices(_SLICE))
-        # After a failure all the rest is tried at once, so that the committer knows how large
-        # a write the store must take again.
-        with suppress(Unavailable):
-            while len(slices) > 1:
-                with submission.committing(slices[0]):
-                    await self._committer.submit_slice(
-                        partial(decision.decide, self._context, submission, slices[0])
-                    )
-                slices.popleft()
-        return list(chain.from_iterable(slices))
+    def _first(self, submission: Submission, weight: int) -> list[Task]:
+        """The first of what is pending, until it has reached that weight."""
+        tasks = []
+        for task in submission.pending:
+            tasks.append(task)
+            weight -= self._weight(task)
+            if weight <= 0:
+                break
+        return tasks
+
+    def _weight(self, task: Task) -> int:
+        if isinstance(task, MissedStatement):
+            return _FACILITY + self._services_held(task.id)
+        weight = 0
+        for each in task:
+            facility = each.statement.facility
+            if each.age == "restated":
+                weight += _RESTATED + len(facility.services)
+            else:
+                weight += _FACILITY + len(facility.services) + self._services_held(facility.id)
+        return weight
+
+    def _services_held(self, id: str) -> int:
+        status = self._context.facilities.by_id.get(self._context.registry.resolve(id))
+        return len(status.known.facility.services) if status else 0

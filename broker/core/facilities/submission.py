@@ -1,20 +1,21 @@
 """An input on its way in: each of its facilities as a statement, with its time and sender."""
 
 import hashlib
+from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from msgspec import json
 from msgspec.structs import replace
 
 from broker.core.facilities.missed import MissedStatement
+from broker.core.facilities.past import FacilityInput, in_groups
 from broker.core.facilities.sender_policy import SenderPolicy
-from broker.errors import Code, Unavailable, quoted
+from broker.errors import Code, quoted
 from broker.model import Facility, Report, join_texts
 from broker.rules import doubt, mixing, parts
-from broker.rules.marks import NO_MARKS, Marks
+from broker.rules.marks import NO_MARKS
 from broker.rules.merging import Stamp, Statement, outline_of
 from broker.rules.reading import Finding, ParsedInput, Receipt
 from broker.rules.scope import FilterValues
@@ -30,15 +31,8 @@ class Arrival(NamedTuple):
         return min(self.now, self.written or self.now)
 
 
-class FacilityInput(NamedTuple):
-    """One facility of an input. Its id has the sender's prefix, but may still be an alias."""
-
-    statement: Statement
-    source: ReceivedReport
-    marks: Marks  # What a broker upstream says of it.
-    made_id: str  # The id under which it may already be stored.
-    digest: str  # Of what a feed fetched, if that has no date.
-    filter_values: FilterValues  # Those of the statement alone, worked out ahead of the commit.
+# What cannot be cut in two: statements of one facility, or the doubt that a refused one casts.
+Task = list[FacilityInput] | MissedStatement
 
 
 class Submission:
@@ -55,6 +49,8 @@ class Submission:
         for mixed in parsed.reports:
             for report in mixing.separated(mixed, parsed.relayed_by, lambda m: self.warn("", m)):
                 self._add(report)
+        # What is not stored yet.
+        self.pending: deque[Task] = deque([*in_groups(self.inputs), *self._unreadable()])
 
     def refuse(self, id: str, message: str, code: Code) -> None:
         self.receipt.refused.append(Finding(message, code, id))
@@ -89,11 +85,13 @@ class Submission:
             noticed=self.arrival.now,
         )
 
-    def unreadable(self) -> Iterator[MissedStatement]:
+    def _unreadable(self) -> Iterator[MissedStatement]:
         """One for each status that a reader refused, from as much of it as could be read."""
         read = self.parsed.refused_facilities
         unread = {error.facility for error in self.parsed.errors} - {"", *(f.id for f in read)}
-        headers = [source.header for source in self.sources]
+        if not (read or unread):
+            return
+        headers = tuple({source.header: None for source in self.sources})
         for facility in (*read, *map(Facility, sorted(unread))):
             missed = self.missed(self._statement(facility), headers)
             if not self.parsed.is_update:
@@ -103,45 +101,17 @@ class Submission:
             # An update's format says what it is about, even where the values cannot be read.
             yield missed._replace(is_complete=self.parsed.is_update and bool(missed.parts))
 
-    def slices(self, size: int) -> list[list[FacilityInput]]:
-        """About `size` each. All the statements of one facility are in the same slice."""
-        by_id: dict[str, list[FacilityInput]] = {}
-        for each in self.inputs:
-            id = each.statement.facility.id
-            by_id[id] = by_id.pop(id, [])  # It takes the place of its last statement.
-            by_id[id].append(each)
-        slices: list[list[FacilityInput]] = [[]]
-        for inputs in by_id.values():
-            if len(slices[-1]) >= size:
-                slices.append([])
-            slices[-1] += inputs
-        return slices
-
-    @contextmanager
-    def committing(self, inputs: list[FacilityInput]) -> Iterator[None]:
-        """For the commit of a slice. Forgets what was decided, if the store did not take it."""
-        receipt = self.receipt
-        lists: list[list[Any]] = [receipt.accepted, receipt.changed]
-        lists += [receipt.refused, receipt.warnings]
-        lengths = list(map(len, lists))
-        unstored = [each.source for each in inputs if not each.source.id]
-        try:
-            yield
-        except Unavailable:
-            for items, length in zip(lists, lengths, strict=True):
-                del items[length:]
-            for source in unstored:
-                source.id = 0
-            raise
-        if self.raw and (ids := [source.id for source in unstored if source.id]):
-            self._stored_with(min(ids))
-
-    def _stored_with(self, report_id: int) -> None:
-        """The input is stored once, so the reports of later slices only say where it is."""
-        self.raw = b""
-        for source in self.sources:
-            if not source.id:
-                source.input_in = report_id
+    def mark_stored(self, tasks: Sequence[Task]) -> None:
+        """For the first of `pending`. The input is stored once, so later reports only name it."""
+        for _ in tasks:
+            self.pending.popleft()
+        groups = (task for task in tasks if isinstance(task, list))
+        ids = [each.source.id for group in groups for each in group if each.source.id]
+        if self.raw and ids:
+            self.raw, holder = b"", min(ids)
+            for source in self.sources:
+                if not source.id:
+                    source.input_in = holder
 
     def _add(self, report: Report) -> None:
         header = replace(report, facilities=())

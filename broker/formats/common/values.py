@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import TypeVar
 
 from broker.formats.common.profile import CODES
@@ -107,6 +107,7 @@ def _with_offset(naive: datetime, zone: tzinfo) -> datetime:
     return naive.replace(tzinfo=timezone(timedelta(minutes=minutes)), fold=0)
 
 
+@cache
 def spelling(code_list: str) -> Callable[[str], str | None]:
     """Finds the data dictionary's spelling of a code, whatever its case and spacing."""
     exact = frozenset(CODES[code_list])

@@ -5,8 +5,12 @@ them can be repeated in a reply.
 """
 
 import re
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from copy import copy
+
+from msgspec import Struct
 
 from broker.errors import ApplicationReject, Code, Refusal, TooLarge
 from broker.formats.common import scanning
@@ -15,6 +19,7 @@ from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.escapes import decode_hex, unescape, with_standard_delimiters
 
 MAX_HEADER = 65536  # Bytes in an MSH segment.
+_WINDOW = 2**17  # Characters.
 _MSH = "MSH|^~\\&"
 _DELIMITERS = re.compile(r"MSH([^\w\s\x00-\x1f])((?:(?!\1)[^\w\s\x00-\x1f]){4,5})(?=\1)")
 _SEGMENT = re.compile(r"[A-Za-z][A-Za-z0-9]{2}(?:\||$)")
@@ -32,19 +37,24 @@ _SECRETS = dict.fromkeys((b"MSH", b"BHS", b"FHS"), _SECURITY)
 _SECRETS |= dict.fromkeys((b"UAC", b"uac", b"Uac"), _CREDENTIAL)
 
 
-class Segment:
+class Segment(Struct, eq=False, gc=False):
     """`fields[n]` is field n, still escaped; `fields[0]` is the segment's name."""
 
-    __slots__ = ("fields", "name", "number")
+    name: str
+    number: int  # Its line in the message, from 1.
+    line: str = ""  # Until it is split. A short field takes some ten times its size as an object.
+    split: list[str] | None = None
 
-    def __init__(self, fields: list[str], number: int) -> None:
-        self.fields = fields
-        self.name = fields[0].upper()
-        self.number = number  # Its line in the message, from 1.
+    @property
+    def fields(self) -> list[str]:
+        if self.split is None:
+            self.split, self.line = self.line.split("|"), ""
+        return self.split
 
     def raw(self, field: int) -> str:
-        if field < len(self.fields):
-            return self.fields[field]
+        fields = self.split or self.fields
+        if field < len(fields):
+            return fields[field]
         return ""
 
     def text(self, field: int, position: int = 1) -> str:
@@ -77,6 +87,10 @@ class Message:
             if segment.name == name:
                 return segment
         return None
+
+    def in_passing(self) -> Iterator[Segment]:
+        """A copy of each segment, so that a walk through a long message keeps no fields."""
+        return map(copy, self.segments)
 
     def require(self, name: str) -> Segment:
         if segment := self.first(name):
@@ -163,7 +177,7 @@ def _parse(data: bytes, codec: str) -> Message:
     segments = _segments(text)
     if (hex_codec := charsets.of_hex_escapes(charset, codec)) and "\\X" in text:
         for segment in segments:
-            segment.fields = [decode_hex(field, hex_codec) for field in segment.fields]
+            segment.split = [decode_hex(field, hex_codec) for field in segment.fields]
     return Message(segments, charset)
 
 
@@ -244,29 +258,30 @@ def _standard(text: str) -> str:
 def _segments(text: str) -> list[Segment]:
     if "\n" in text:
         text = text.replace("\r\n", "\r").replace("\n", "\r")
-    lines: list[list[str]] = []
-    numbers: list[int] = []
+    segments: list[Segment] = []
+    continuations: dict[int, list[str]] = {}  # By the position of their segment.
     added = 0
-    for line in text.rstrip("\x00\x1a\r").split("\r"):
+    for line in _lines(text.rstrip("\x00\x1a\r")):
         start = line.lstrip()
-        if start[:4].upper() == "ADD|" or start.rstrip() == "ADD":
-            if not start[4:] or len(lines) == 1:
+        name = start[:3].upper()
+        if name == "ADD" and (start[3:4] == "|" or start.rstrip() == "ADD"):
+            if not start[4:] or len(segments) == 1:
                 message = "an ADD continues a segment across messages; send the message whole"
                 raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR, f"ADD^{added + 1}")
-            lines[-1].append(start[4:])
+            continuations.setdefault(len(segments) - 1, []).append(start[4:])
             added += 1
-        elif _SEGMENT.match(start) and ("|" in start or not _in_obx(lines)):
-            lines.append([start])
-            numbers.append(len(lines) + added)
-        elif _in_obx(lines):
-            lines[-1] += ("\n", line)  # XML or Base64 whose line breaks were not escaped.
+        elif _SEGMENT.match(start) and ("|" in start or not _in_obx(segments)):
+            segments.append(Segment(sys.intern(name), len(segments) + 1 + added, start))
+        elif _in_obx(segments):
+            # XML or Base64 whose line breaks were not escaped.
+            continuations.setdefault(len(segments) - 1, []).extend(("\n", line))
         elif start:
-            message = f"what follows segment {len(lines)} is not a segment; is a line wrapped?"
+            message = f"what follows segment {len(segments)} is not a segment; is a line wrapped?"
             raise ApplicationReject(message, Code.SEGMENT_SEQUENCE_ERROR)
-    segments = []
-    while lines:  # From the end, so that a long message's lines are freed as its fields are made.
-        segments.append(Segment("".join(lines.pop()).split("|"), numbers.pop()))
-    segments.reverse()
+    for position, pieces in continuations.items():
+        segment = segments[position]
+        segment.line = "".join([segment.line, *pieces])
+        segment.name = segment.fields[0].upper()
     segments[0].fields.insert(1, "|")
     if any(segment.name == "MSH" for segment in segments[1:]):
         message = "there is a second MSH; send each message on its own"
@@ -274,5 +289,14 @@ def _segments(text: str) -> list[Segment]:
     return segments
 
 
-def _in_obx(lines: list[list[str]]) -> bool:
-    return bool(lines) and lines[-1][0].startswith("OBX")
+def _lines(text: str) -> Iterator[str]:
+    """Splitting a long message in one call would keep the event loop from the interpreter."""
+    start = 0
+    while (end := text.find("\r", start + _WINDOW)) >= 0:
+        yield from text[start:end].split("\r")
+        start = end + 1
+    yield from text[start:].split("\r")
+
+
+def _in_obx(segments: list[Segment]) -> bool:
+    return bool(segments) and segments[-1].line.startswith("OBX")

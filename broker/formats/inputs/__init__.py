@@ -36,6 +36,8 @@ from broker.rules.reading import Finding, ParsedInput, RejectedReport
 
 MAX_MESSAGES = batches.MAX_MESSAGES
 HEADER_SEARCH = 2 * er7.MAX_HEADER  # How much of an input `header_of` looks at.
+QUICK = 24 * 1024  # Bytes. An ORU with a report of 16 KB fits.
+_QUICK_TABLE = 3 * 1024  # A row says as much in far fewer bytes.
 _MAX_NESTING = 2  # Of messages that carry messages.
 REPORT_MESSAGES = {"ORU": ("R01",), "RTB": ("Z09",)}
 
@@ -50,8 +52,15 @@ def read_message(message: er7.Message, options: Options | None = None) -> Parsed
 
 
 def is_packed(data: bytes) -> bool:
-    """Whether it is compressed, and so may take long to read even if it is small."""
+    """Whether it is compressed, and so may be large however small it looks."""
     return format_of(data) is Format.WORKBOOK or unpacking.is_gzip(data)
+
+
+def is_quick(data: bytes) -> bool:
+    """Whether it can be read without holding up other work."""
+    if len(data) > QUICK or is_packed(data):
+        return False
+    return len(data) <= _QUICK_TABLE or format_of(data) is not Format.TEXT
 
 
 def as_document(data: bytes, options: Options) -> bytes:

@@ -119,6 +119,8 @@ class RowReader:
         )
 
     def value(self, row: GridRow, name: str, read: Callable[[str], T]) -> T | None:
+        if name not in self.mapping.fields:
+            return None
         text = self.text(row, name, "-" if name == "id" else " ")
         if not text:
             return None

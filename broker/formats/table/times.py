@@ -47,10 +47,11 @@ class TimeReader:
         """The time is naive if the cell has no offset. A date alone means that day's midnight."""
         if len(cell) > 100:
             raise ValueError(_EXPECTED)
-        with suppress(ValueError):
-            time = datetime.strptime(cell, self._form)  # noqa: DTZ007 (the caller adds the zone)
-            if 1900 <= time.year < 9999 and self._form:
-                return time
+        if self._form:
+            with suppress(ValueError):
+                time = datetime.strptime(cell, self._form)  # noqa: DTZ007 (the caller adds a zone)
+                if 1900 <= time.year < 9999:
+                    return time
         if re.fullmatch(r"1[0-9]{9}(?:[0-9]{3})?", cell):  # Unix time, in seconds or thousandths.
             return datetime.fromtimestamp(int(cell[:10]), UTC)
         with suppress(ValueError):

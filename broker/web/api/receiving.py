@@ -12,7 +12,7 @@ from starlette.requests import ClientDisconnect
 from broker.config.settings import Limits
 from broker.config.units import host_and_port
 from broker.core.access import Principal
-from broker.core.commit.message_record import KEPT_BYTES, MessageRecord
+from broker.core.commit.message_record import MessageRecord
 from broker.core.facilities.submission import Submission
 from broker.errors import ApplicationError, Refusal, TooLarge
 from broker.formats import inputs
@@ -73,7 +73,7 @@ class ReportReceiver:
                 type=f"{request.method} {request.url.path}",
                 reason=reason,
                 size=body.size,
-                redacted=_storable_with_beds(start) if client.beds else b"",
+                has_beds=bool(client.beds),
             )
 
     async def preview(self, request: Request, client: Principal) -> Submission:
@@ -137,10 +137,6 @@ async def _read_chunks(request: Request, limits: Limits, keep: Callable[[bytes],
     except (TimeoutError, ClientDisconnect):
         problem = "the body did not arrive whole in time (limits.frame_timeout)"
         raise ApplicationError(problem) from None
-
-
-def _storable_with_beds(body: bytes) -> bytes:
-    return inputs.storable(body[:KEPT_BYTES], KEPT_BYTES, has_beds=True)
 
 
 def parsed_media_type(value: str) -> Message:

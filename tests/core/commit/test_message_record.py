@@ -24,7 +24,7 @@ async def store(db):
 
 
 def record_for(store):
-    return MessageRecord(store, Clock(), lambda data, _: data)
+    return MessageRecord(store, Clock(), lambda data, _, has_beds: data)
 
 
 def push(record, number, body=b"RDT|1\r"):

@@ -43,7 +43,7 @@ def read_circle(text: str, separator: str = "^") -> Circle:
 
 def read_query(message: Message, default_zone: tzinfo, header: Header | None = None) -> Query:
     qpd = message.require("QPD")
-    rcp = message.first("RCP") or Segment(["RCP"], 0)  # Each of its fields has a default.
+    rcp = message.first("RCP") or Segment("RCP", 0, "RCP")  # Each of its fields has a default.
 
     def moment(raw: str) -> datetime:
         return read_dtm(component(raw, 1), sender_zone(message) or default_zone)

@@ -31,7 +31,7 @@ from broker.rules.marks import NO_MARKS
 
 Node = dict[str, Any]
 _COORDINATES = re.compile(r"-?[0-9.]+[ ~,]+-?[0-9.]+")
-_spelling = cache(values.spelling)
+_SERVICE_TABLES = ("Service", "FutureService")
 _UNPLACED = "so it is unclear which rows are this facility's"
 
 
@@ -41,17 +41,12 @@ def read_rtb(message: Message, context: Context) -> set[str]:
         raise ApplicationError(f"the RTB is a refusal, not a report: {ack.reason}")
     context.reading.relayed = True
     context.reading.relayed_by.add(message.msh.text(3))
-    groups: list[list[Row]] = [[]]
-    for row in rows(message):
-        if row.table is TABLES["Facility"]:
-            groups.append([])
-        groups[-1].append(row)
-    opening, *facilities = groups
+    (opening, *facilities), services = _by_facility(message, context)
     qak = message.first("QAK")
     is_meant_empty = (qak and qak.text(2) == "NF") or message.first("ZSB")
     if is_meant_empty and not opening and not facilities:
         return set()
-    reader = _Reader(message, context)
+    reader = _Reader(message, context, services)
     starts = [group[0].line for group in facilities]
     for line, why in gaps(message):
         if before := bisect(starts, line):
@@ -70,6 +65,28 @@ def read_rtb(message: Message, context: Context) -> set[str]:
     return reader.overdue
 
 
+def _by_facility(message: Message, context: Context) -> tuple[list[list[Row]], dict[int, int]]:
+    """The opening rows and each facility's; and how many services some facilities have.
+
+    Those are the facilities that have too many, by their first line. Only that row is kept.
+    """
+    groups: list[list[Row]] = [[]]
+    services: dict[int, int] = {}
+    count, most = 0, context.options.max_services
+    for row in rows(message):
+        if row.table is TABLES["Facility"]:
+            groups.append([])
+            count = 0
+        elif row.table and row.table.label in _SERVICE_TABLES and len(groups) > 1:
+            count += 1
+        if count <= most:
+            groups[-1].append(row)
+        else:
+            del groups[-1][1:]
+            services[groups[-1][0].line] = count
+    return groups, services
+
+
 def _is_cut_short(count: str, opening: list[Row], facilities: list[list[Row]]) -> bool:
     if not re.fullmatch(r"\+?[0-9]+(\.0*)?", count):
         return False
@@ -79,8 +96,8 @@ def _is_cut_short(count: str, opening: list[Row], facilities: list[list[Row]]) -
 
 
 class _Reader:
-    def __init__(self, message: Message, context: Context) -> None:
-        self.context = context
+    def __init__(self, message: Message, context: Context, excess_services: dict[int, int]) -> None:
+        self.context, self._excess_services = context, excess_services
         self.zone = sender_zone(message)
         self.overdue: set[str] = set()
         self.structure_faults: dict[int, tuple[int, str]] = {}  # By the line of the Facility row.
@@ -90,6 +107,7 @@ class _Reader:
         if fault := self.structure_faults.get(group[0].line):
             line, why = fault
             self.context.error(why, line, Code.SEGMENT_SEQUENCE_ERROR)
+        self.context.allows_services(self._excess_services.get(group[0].line, 0), group[0].line)
         facility = msgspec.convert(self.tree("Facility", group), Facility)
         facility, marks, is_overdue = folding.unfold(facility)
         if is_overdue or marks.left_scope:
@@ -217,7 +235,7 @@ class _Reader:
         return self._instant(value, column, row) if column.type == "DTM" else value
 
     def _code(self, column: Column, text: str, row: Row) -> str:
-        code = _spelling(column.codes)(text)
+        code = values.spelling(column.codes)(text)
         if not code and column.codes != "service":
             message = f"column {column.name} has the unknown code {quoted(text)}; kept as it is"
             self.context.warn(message, row.line, Code.TABLE_VALUE_NOT_FOUND)

@@ -73,7 +73,7 @@ class Row:
 
 def rows(message: Message) -> Iterator[Row]:
     layout = Layout((), (), {}, "an RDT comes before any RDF")
-    for segment in message.segments:
+    for segment in message.in_passing():
         if segment.name == "RDF":
             layout = _layout(segment.text(1), segment.raw(2))
         elif segment.name == "RDT":
@@ -88,7 +88,7 @@ def gaps(message: Message) -> Iterator[tuple[int, str]]:
     """Where a row seems lost, and why. The rows after it may be another facility's."""
     layout, empty = None, 0  # The line of an RDF that has had no row yet.
     unopened = 0  # The line of such an RDF for a facility, if no row has followed it at all.
-    for segment in message.segments:
+    for segment in message.in_passing():
         if segment.name == "RDF":
             if layout and empty and (layout.has_facility_columns or _is_only_named(layout)):
                 unopened = empty
