@@ -10,8 +10,8 @@ from msgspec.structs import replace
 
 from broker.model import EmergencyDepartment, Facility, Service, Status, Text, Traffic, TraumaCenter
 from broker.rules import ages, parts
-from broker.rules.ambulances import Ambulances, AmbulanceState
-from broker.rules.availability import Availability, availability, is_not_ok, lineage
+from broker.rules.ambulances import DECIDING_PARTS, Ambulances, AmbulanceState
+from broker.rules.availability import EMERGENCY, Availability, availability, is_not_ok, lineage
 from broker.rules.status import CurrentStatus
 
 View = Literal["stated", "dispatch"]
@@ -21,6 +21,8 @@ _TRAFFIC: dict[AmbulanceState, str] = {
     "closed": "closed",
     "unknown": "",
 }
+# The parts that can close a service, besides its own status and those above it.
+_CLOSED_BY = {EMERGENCY: DECIDING_PARTS, "traumacenter": {"adult_trauma", "pediatric_trauma"}}
 
 
 def in_view(status: CurrentStatus, view: View) -> Facility:
@@ -53,13 +55,17 @@ def _without_doubted_counts(facility: Facility, in_doubt: frozenset[str]) -> Fac
     """A count is in doubt too if a statement that we lack may have closed what is above it."""
 
     def checked(ward: Service) -> Service:
-        above = [parts.of_service(code, "status") for code in lineage(ward.code)]
+        codes = lineage(ward.code.lower())
+        above = [parts.of_service(code, "status") for code in codes]
+        above += _CLOSED_BY.get(codes[0], ())
         if in_doubt.isdisjoint(["status", parts.of_service(ward.code, "beds"), *above]):
             return ward
         return _without_count(ward)
 
     department = facility.emergency_department
-    if department and not in_doubt.isdisjoint(["status", *parts.with_siblings(parts.TRIAGE)]):
+    if department and not in_doubt.isdisjoint(
+        [*DECIDING_PARTS, *parts.with_siblings(parts.TRIAGE)]
+    ):
         triage = tuple(replace(each, count=None) for each in department.triage)
         department = replace(department, triage=triage)
     services = tuple(map(checked, facility.services))

@@ -18,6 +18,7 @@ from broker.model import (
 )
 from broker.rules import parts
 from broker.rules.ambulances import decide
+from broker.rules.doubt import Doubt
 from broker.rules.merging import Known, Stamp
 from broker.rules.restrictions import Restriction
 from broker.rules.status import CurrentStatus, ReceivedReport
@@ -86,8 +87,10 @@ def test_a_closure_is_due_to_end_only_when_all_that_closes_it_does():
     assert (found.cause, found.reason, found.until) == ("restriction", "Full", SOON)
 
 
-def dispatch(facility, at=NOW):
+def dispatch(facility, at=NOW, in_doubt=()):
     status = CurrentStatus(Known(facility, NOW, Stamp(NOW)), ReceivedReport(Report(), NOW, ""))
+    if in_doubt:
+        status = status.with_doubts((Doubt("refused", NOW, frozenset(in_doubt)),))
     shown = in_view(status.decided(None, NOW).aged(at, 3600), "dispatch")
     department = shown.emergency_department
     wards = [(ward.status.is_ok, ward.beds.available) for ward in shown.services]
@@ -102,3 +105,19 @@ def test_the_dispatch_view_holds_our_conclusions():
     assert dispatch(hospital(services=services)) == ("normal", [(True, 4), *down], [2])
     assert dispatch(hospital(services=services), LATER) == ("", [(None, None), *down], [None])
     assert dispatch(hospital(services=services, status=DOWN)) == ("closed", [down[0], *down], [])
+
+
+@pytest.mark.parametrize(
+    ("part", "expected"),
+    [
+        ("services.surgery.beds", ("normal", [None, 4, 4], [2])),
+        ("services.surgery.status", ("normal", [None, None, 4], [2])),
+        (parts.TRAFFIC, ("", [4, 4, None], [None])),
+        ("status", ("", [None, None, None], [None])),
+    ],
+)
+def test_the_dispatch_view_has_no_count_that_a_missed_statement_may_have_ended(part, expected):
+    codes = ("surgery", "surgery.hand", "emergencyDepartment")
+    services = tuple(Service(None, code, Status(is_ok=True), beds=Beds(4)) for code in codes)
+    traffic, wards, triage = dispatch(hospital(services=services), in_doubt=[part])
+    assert (traffic, [count for _, count in wards], triage) == expected

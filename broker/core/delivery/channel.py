@@ -243,7 +243,9 @@ class Channel:
             asyncio.get_running_loop().call_later(delay, _retry, subscriber, retry)
         if answer != "accepted":
             self._refused(subscriber, reason)
-            if in_flight.push.kind == "FULL":
+            # No retry brings what was refused for good, and a retry is never FULL.
+            kind = in_flight.push.kind
+            if kind == "FULL" or (kind == "CHANGE" and answer == "refused"):
                 subscriber.picture_may_be_lost()
         self._queue(subscriber)
         self.resume()

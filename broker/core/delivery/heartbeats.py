@@ -9,7 +9,7 @@ deadline, holds everything unknown until the next FULL. So these are our duties:
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from broker.config.settings import PushSettings
 from broker.core.clock import Clock
@@ -95,17 +95,17 @@ class Heartbeats:
             self._was_failing = is_failing
             self._make_due(list(self._wakers), bulk=not is_failing)
         elif is_failing:
-            self._make_due(self._silent(), bulk=True)
+            self._make_due(self._silent(self._wakers), bulk=True)
 
     async def report_alive(self) -> None:
-        if not self._committer.failure and self._silent():
+        if not self._committer.failure and (silent := self._silent(self._wakers)):
             # Another node may have acknowledged a change that this one has not seen yet.
             await self._committer.refresh()
-            self._make_due(self._silent(), bulk=True)
+            self._make_due(self._silent(filter(self._wakers.get, silent)), bulk=True)
 
-    def _silent(self) -> list[Heartbeat]:
+    def _silent(self, among: Iterable[Heartbeat]) -> list[Heartbeat]:
         since = self._clock.monotonic() - self._settings.heartbeat
-        return [each for each in self._wakers if each.last_sent <= since and not each.is_due]
+        return [each for each in among if each.last_sent <= since and not each.is_due]
 
     def _make_due(self, heartbeats: list[Heartbeat], *, bulk: bool) -> None:
         for heartbeat in heartbeats:

@@ -72,6 +72,19 @@ async def test_room_for_a_small_write_is_not_room_for_a_report(broker, limit_fil
     assert (await (await broker.connect()).ask(qsb())).beds == {"A": 1, "B": 1}
 
 
+async def test_the_dispatch_view_hears_of_a_full_disk_and_of_the_report_lost(broker, limit_files):
+    hospital, ems = await broker.connect(), await broker.connect()
+    await hospital.publish(facility("A", 1), facility("B", 1))
+    await ems.ask(qsb(filters="|||||DISPATCH"))
+    limit_files(500_000)
+    assert (await hospital.ask(padded("A", 0, 600_000)))["MSA-1"] == "AR"
+    assert (await ems.receive())["ZSB-1"] == "FAILING"
+    limit_files()
+    full = await ems.receive()
+    assert (full["ZSB-1"], full.beds) == ("FULL", {"A": None, "B": 1})
+    assert full["ZST-6"] == "NEWER REPORT REFUSED"
+
+
 async def test_an_oversize_report_is_given_up_and_its_facility_marked(
     broker, limit_files, monkeypatch
 ):

@@ -8,6 +8,7 @@ from broker.core.commit.store import MessageFilter
 from broker.outputs import rtb_bodies
 from broker.store.restoring import mark_restored
 from tests.support.harness import bearer, client
+from tests.support.peers import until
 from tests.support.receiver import Receiver
 from tests.support.samples import ago, facility, message, msh, qsb
 
@@ -130,9 +131,12 @@ async def test_an_endpoint_starts_afresh_after_a_reconnection_and_a_restore(star
     await his.publish(hospital("A"), hospital("B"))
     await (await broker.connect()).ask(qsb())
 
+    (channel,) = (each.channel for each in broker.core.subscriptions.active.values())
+
     async def taken(code="AA"):
-        push = await listener.receive()
+        push, answered = await listener.receive(), channel.answered
         listener.send(push.ack(code))
+        await until(lambda: channel.answered > answered)  # Before the clock is moved on.
         return push["ZSB-1"], push.beds
 
     await his.publish(hospital("A", 3))
@@ -149,11 +153,15 @@ async def test_an_endpoint_starts_afresh_after_a_reconnection_and_a_restore(star
     listener.send(rejected.ack())
     broker.clock.advance(HEARTBEAT)
     assert await taken() == ("ALIVE", {})
+    await his.publish(hospital("B", 1))
+    assert await taken("AE") == ("CHANGE", {"B": 1})
+    broker.clock.advance(HEARTBEAT)
+    assert await taken() == ("FULL", {"A": 2, "B": 1})
     broker.clock.advance(HEARTBEAT)
     await listener.receive()
     listener.close()
     listener = await endpoint.accept()
-    assert await taken() == ("FULL", {"A": 2, "B": 4})
+    assert await taken() == ("FULL", {"A": 2, "B": 1})
 
     await broker.stop()
     await mark_restored(broker.settings["db"])

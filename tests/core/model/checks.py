@@ -186,9 +186,6 @@ def outputs_agree(found, shown):
 def dispatch_view_agrees(found):
     """For a reader that looks only at the traffic and the counts."""
     facility, told = found["json"], outputs.from_rtb(found["dispatch"]).values
-    if found["is_failing"]:
-        assert not told, "more open: the dispatch view, while the store fails"
-        return
     state = facility["ambulances"]["state"]
     traffic = {"open": "normal", "unknown": None}.get(state, state)
     assert told.get(TRAFFIC) == traffic, "outputs disagree: traffic in the dispatch view"

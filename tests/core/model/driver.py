@@ -253,7 +253,6 @@ class Driver:
             "rtb": await self._last_push(),
             "dispatch": self._dispatch.last,
             "episodes": await core.store.episodes(EpisodeFilter([ID], _STATES, limit=3)),
-            "is_failing": bool(core.committer.failure),
         }
 
     async def events(self):
