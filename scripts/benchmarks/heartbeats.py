@@ -16,10 +16,13 @@ async def _measure(option: str) -> tuple[float, list[bytes]]:
     async with servers.broker() as broker:
         await (await Client.connect(broker.port)).accepted(samples.change("WATCHED", 100))
         requests = [samples.qsb(n, f"WATCHED|||||{option}", "ACKING") for n in range(_SIZE)]
-        crowd = await subscribers(broker.port, requests)
+        crowd: list[Client] = []
         pushes: list[bytes] = []
-        for client in crowd:
-            client.on_push, client.acknowledges = pushes.append, True
+        # On a slow machine, the first are due a heartbeat before the last have subscribed.
+        for first in range(0, _SIZE, 100):
+            for client in await subscribers(broker.port, requests[first : first + 100]):
+                client.on_push, client.acknowledges = pushes.append, True
+                crowd.append(client)
         await asyncio.sleep(3)  # The broker saves its cursors and its record.
         pushes.clear()
         before, start = broker.cpu, time.monotonic()
