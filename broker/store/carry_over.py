@@ -130,8 +130,8 @@ class Restoration:
     def _end_holds(self) -> None:
         """One that only the backup knows may have been ended since, and would open a closed ED."""
         for id, hold in _all(self._backup, "holds", Hold):
-            if hold.is_in_force(self._now) and ("holds", id) not in self._lost.documents:
-                body = json.encode(replace(hold, ended=self._now)).decode()
+            if hold.ended is None and ("holds", id) not in self._lost.documents:
+                body = json.encode(replace(hold, ended=min(self._now, hold.until))).decode()
                 self._put(Document("holds", id, 0, body, finished=self._now.timestamp()))
 
     def _put(self, document: Document) -> None:
