@@ -7,6 +7,7 @@ Each is imported on first use, as every command and every run of pytest imports 
 __all__ = [
     "BrokerError",
     "Finding",
+    "Picture",
     "Reading",
     "RunningBroker",
     "model",
@@ -20,7 +21,7 @@ TYPE_CHECKING = False  # Type checkers know the name; `typing` would be our slow
 if TYPE_CHECKING:
     from broker.errors import BrokerError
     from broker.kit.running import RunningBroker
-    from broker.library import Reading, parse_rtb, read, write_have, write_rtb
+    from broker.library import Picture, Reading, parse_rtb, read, write_have, write_rtb
     from broker.rules.reading import Finding
 else:  # Out of the checkers' sight, or they would accept any name.
 

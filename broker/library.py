@@ -14,10 +14,14 @@ from broker.formats.common import exports
 from broker.formats.common.context import Options
 from broker.formats.common.unpacking import start_of
 from broker.formats.have import v2
-from broker.formats.hl7v2.header import check_header
+from broker.formats.hl7v2 import er7
+from broker.formats.hl7v2.acks import read_ack
+from broker.formats.hl7v2.header import check_header, read_header
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08 import rtb
+from broker.formats.hl7v2.z08.picture import HeldStatuses, read_push
 from broker.rules import reading
+from broker.rules.ambulances import Ambulances
 from broker.rules.marks import Marks
 from broker.rules.query import Header
 from broker.rules.reading import Finding
@@ -25,6 +29,7 @@ from broker.rules.reading import Finding
 __all__ = [
     "BrokerError",
     "Finding",
+    "Picture",
     "Reading",
     "model",
     "parse_rtb",
@@ -67,6 +72,61 @@ def parse_rtb(data: bytes, *, timezone: tzinfo = UTC, partial: bool = False) -> 
     for header in reader.headers:
         _check_is_rtb(header)
     return _result(found, partial)
+
+
+class Picture:
+    """What one subscription has been told. It answers "unknown" whenever it cannot be trusted."""
+
+    def __init__(self) -> None:
+        self._held = HeldStatuses()
+        self.drill = False  # The last push was marked as a test or exercise.
+
+    def take(self, data: bytes) -> tuple[Finding, ...]:
+        """Takes the next RTB. Returns its warnings, and why any facility could not be read.
+
+        Raises BrokerError if the subscription is over, or the message cannot be read.
+        """
+        try:
+            message = er7.parse(_checked(data))
+            if message.first("MSA") and not (ack := read_ack(message)).accepted:
+                raise ApplicationError(f"there is no subscription: {ack.reason}")
+            _check_is_rtb(header := read_header(message))
+            found = read_push(message)
+            self._held.take(message, found, found.overdue)
+        except BrokerError as error:
+            self.lose(str(error))
+            raise
+        self.drill = bool(header.drill)
+        return (*found.errors, *found.warnings)
+
+    def lose(self, problem: str) -> None:
+        """Call this when the connection ends. All is unknown until the next full status."""
+        self._held.lose(problem or "the picture was given up")
+
+    @property
+    def problem(self) -> str:
+        """Why everything is unknown, or "" if the picture can be trusted."""
+        return self._held.problem
+
+    @property
+    def seconds_left(self) -> float | None:
+        """Until the next message is due. It is None if the broker has promised nothing."""
+        return self._held.seconds_left
+
+    @property
+    def facilities(self) -> dict[str, model.Facility]:
+        return {id: each.facility for id, each in self._held.current.items()}
+
+    def ambulances(self, id: str) -> Ambulances:
+        if pushed := self._held.current.get(id):
+            return pushed.ambulances()
+        return Ambulances("unknown", "unstated")
+
+    def free_beds(self, id: str) -> dict[str, int]:
+        """By service code. A service whose beds do not count now is left out."""
+        if pushed := self._held.current.get(id):
+            return pushed.free_beds()
+        return {}
 
 
 def write_have(source: Reading | model.Report, *, drill: bool = False) -> bytes:

@@ -77,8 +77,8 @@
    <Field Name="expiry" Datatype="DTM" Usage="O" Min="0" Max="1" Length="24">
     <ImpNote>Not in Appendix B. When the subscription ends.</ImpNote>
    </Field>
-   <Field Name="relay" Datatype="ST" Usage="O" Min="0" Max="1" Length="65536">
-    <ImpNote>Not in Appendix B. RELAY, if the subscriber is itself a broker.</ImpNote>
+   <Field Name="options" Datatype="ST" Usage="O" Min="0" Max="*" Length="65536">
+    <ImpNote>Not in Appendix B. DISPATCH for the dispatch view; RELAY if the subscriber is a broker.</ImpNote>
    </Field>
   </Segment>
   <Segment Name="RCP" Usage="R" Min="1" Max="1">

@@ -109,9 +109,20 @@
    <Field Name="expiry" Datatype="DTM" Usage="O" Min="0" Max="1" Length="24">
     <ImpNote>Not in Appendix B. When the subscription ends.</ImpNote>
    </Field>
-   <Field Name="relay" Datatype="ST" Usage="O" Min="0" Max="1" Length="65536">
-    <ImpNote>Not in Appendix B. RELAY, if the subscriber is itself a broker.</ImpNote>
+   <Field Name="options" Datatype="ST" Usage="O" Min="0" Max="*" Length="65536">
+    <ImpNote>Not in Appendix B. DISPATCH for the dispatch view; RELAY if the subscriber is a broker.</ImpNote>
    </Field>
+  </Segment>
+  <Segment Name="ZSB" Usage="O" Min="0" Max="1">
+   <ImpNote>Our extension, not in Appendix B. It is sent only in the dispatch view.</ImpNote>
+   <Field Name="kind" Datatype="ID" Usage="R" Min="1" Max="1" Length="199">
+    <DataValues ExValue="FULL"/>
+    <DataValues ExValue="CHANGE"/>
+    <DataValues ExValue="ALIVE"/>
+    <DataValues ExValue="FAILING"/>
+   </Field>
+   <Field Name="next message due" Datatype="DTM" Usage="R" Min="1" Max="1" Length="24"/>
+   <Field Name="words" Datatype="ST" Usage="RE" Min="0" Max="1" Length="65536"/>
   </Segment>
   <SegGroup Name="HAVE" LongName="HAVE table" Usage="RE" Min="0" Max="1">
    <Segment Name="RDF" Usage="R" Min="1" Max="1">
@@ -1418,6 +1429,40 @@
       </SegGroup>
      </SegGroup>
     </SegGroup>
+    <Segment Name="ZST" Usage="O" Min="0" Max="1">
+     <ImpNote>Our extension, not in Appendix B. It is sent only in the dispatch view.</ImpNote>
+     <Field Name="facility id" Datatype="ST" Usage="R" Min="1" Max="1" Length="65536"/>
+     <Field Name="state" Datatype="ID" Usage="R" Min="1" Max="1" Length="199">
+      <DataValues ExValue="open"/>
+      <DataValues ExValue="advisory"/>
+      <DataValues ExValue="closed"/>
+      <DataValues ExValue="unknown"/>
+     </Field>
+     <Field Name="cause" Datatype="ID" Usage="R" Min="1" Max="1" Length="199">
+      <DataValues ExValue="restriction"/>
+      <DataValues ExValue="not_ok"/>
+      <DataValues ExValue="reported"/>
+      <DataValues ExValue="overdue"/>
+      <DataValues ExValue="stale"/>
+      <DataValues ExValue="doubt"/>
+      <DataValues ExValue="unstated"/>
+      <DataValues ExValue="colour"/>
+      <DataValues ExValue="held_open"/>
+     </Field>
+     <Field Name="since" Datatype="DTM" Usage="RE" Min="0" Max="1" Length="24"/>
+     <Field Name="until" Datatype="DTM" Usage="RE" Min="0" Max="1" Length="24"/>
+     <Field Name="marks" Datatype="ID" Usage="RE" Min="0" Max="*" Length="199">
+      <DataValues ExValue="OVERDUE"/>
+      <DataValues ExValue="RETIRED"/>
+      <DataValues ExValue="LEFT SCOPE"/>
+      <DataValues ExValue="NEWER REPORT REFUSED"/>
+      <DataValues ExValue="RESTORED FROM BACKUP"/>
+      <DataValues ExValue="RESTRICTED"/>
+      <DataValues ExValue="HELD OPEN"/>
+      <DataValues ExValue="STALE"/>
+     </Field>
+     <Field Name="reason" Datatype="ST" Usage="RE" Min="0" Max="1" Length="65536"/>
+    </Segment>
    </SegGroup>
   </SegGroup>
  </HL7v2xStaticDef>

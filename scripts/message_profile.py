@@ -7,15 +7,19 @@ The tables come from profiles/z08.toml. The standard segments are those that `va
 
 import re
 from pathlib import Path
+from typing import get_args
 
 from lxml import etree
 
 from broker.formats.common.profile import CODES, DIRECTORY, LABEL_COLUMN, TABLES, Column, Table
 from broker.formats.have.document import Element
+from broker.formats.hl7v2.z08.dispatch import KINDS
 from broker.formats.hl7v2.z08.queries import MAX_TAG, QUERY_NAME
 from broker.kit.validation.cells import repeats
+from broker.kit.validation.dispatch import MARKS, TRAFFIC
 from broker.kit.validation.messages import STRUCTURES
 from broker.kit.validation.segments import VERSION, Definition, components, fields
+from broker.rules.ambulances import AmbulanceCause
 
 PATH = DIRECTORY / "z08-profile.xml"
 
@@ -37,8 +41,24 @@ _FILTERS = (  # QPD-3 to QPD-8.
     ("circle", "NA", 1, "latitude^longitude^km"),
     ("interval", "NM", 1, "Seconds between scheduled pushes."),
     ("expiry", "DTM", 1, "When the subscription ends."),
-    ("relay", "ST", 1, "RELAY, if the subscriber is itself a broker."),
+    ("options", "ST", -1, "DISPATCH for the dispatch view; RELAY if the subscriber is a broker."),
 )
+_DISPATCH_SEGMENTS = {  # Each field's name, type, whether it is required, and its codes.
+    "ZSB": (
+        ("kind", "ID", True, KINDS),
+        ("next message due", "DTM", True, ()),
+        ("words", "ST", False, ()),
+    ),
+    "ZST": (
+        ("facility id", "ST", True, ()),
+        ("state", "ID", True, tuple(TRAFFIC)),
+        ("cause", "ID", True, get_args(AmbulanceCause)),
+        ("since", "DTM", False, ()),
+        ("until", "DTM", False, ()),
+        ("marks", "ID", False, MARKS),
+        ("reason", "ST", False, ()),
+    ),
+}
 _REQUIRED = ("QPD-2", "QAK-1", "QAK-2")  # Optional in HL7, but a subscription depends on them.
 _TEXT_LENGTH = 65536
 _TYPE_LENGTHS = {"NM": 16, "SI": 4, "DT": 8, "TM": 16, "DTM": 24, "ID": 199}
@@ -83,6 +103,7 @@ def document(only: str = "") -> bytes:
         for segment, mark in STRUCTURES[kind].slots.items():
             _standard_segment(message, segment, mark, name)
         if kind == "RTB":
+            _dispatch_segment(message, "ZSB")
             _group(message, TABLES["HAVE"], "HAVE", required=False, many=False)
     for element in root.iter("Field", "Component"):
         if "Length" not in element.attrib:
@@ -160,6 +181,19 @@ def _group(parent: Element, table: Table, name: str, *, required: bool, many: bo
         words = re.sub("(?<=[a-z])(?=[A-Z])", "_", child.table).upper()
         inner = f"{name}_{words}".removeprefix("HAVE_" if child.table == "Facility" else "")
         _group(group, TABLES[child.table], inner, required=child.required, many=child.repeats)
+    if table.label == "Facility":
+        _dispatch_segment(group, "ZST")
+
+
+def _dispatch_segment(parent: Element, name: str) -> None:
+    segment = _add(parent, "Segment", Name=name, **_occurs(False, 1))
+    note = "Our extension, not in Appendix B. It is sent only in the dispatch view."
+    _add(segment, "ImpNote").text = note
+    for title, datatype, required, codes in _DISPATCH_SEGMENTS[name]:
+        occurs = _occurs(required, -1 if title == "marks" else 1, "RE")
+        field = _add(segment, "Field", Name=title, Datatype=datatype, **occurs)
+        for code in codes:
+            _add(field, "DataValues", ExValue=code)
 
 
 def _column(rdt: Element, column: Column) -> None:

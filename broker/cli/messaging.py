@@ -10,7 +10,7 @@ from typer import Argument, Exit, Option, Typer
 
 from broker.cli import options
 from broker.cli.connection import make_target, over_mllp, run_until_stopped, with_options_of
-from broker.cli.options import MappingFile, load_mapping
+from broker.cli.options import MappingFile, ViewName, load_mapping
 from broker.cli.output import progress_bar, say
 from broker.errors import ConfigError, PeerError, Refusal
 
@@ -74,6 +74,9 @@ def subscribe(
     service: options.Services = None,
     near: Annotated[str, Option(metavar="LAT,LON,KM", help="Only within this circle.")] = "",
     every: Annotated[int | None, Option(min=1, help="Seconds between scheduled pushes.")] = None,
+    view: Annotated[
+        ViewName | None, Option(help="[default: dispatch for a table, and otherwise stated]")
+    ] = None,
 ) -> None:
     """Be a subscriber. Reconnects by itself, and cancels on Ctrl-C."""
     from broker.formats.hl7v2.z08.queries import read_circle
@@ -86,6 +89,8 @@ def subscribe(
         circle = read_circle(near, ",") if near else None
     except ValueError as expected:
         raise ConfigError(f"--near: expected {expected}") from None
+    if view is None and format is PushFormat.table:
+        view = ViewName.dispatch  # Programs that read the other formats expect the stated view.
     query = Query(
         header=target.header(to),
         tag=tag or f"cli-{secrets.token_hex(4)}",
@@ -93,9 +98,10 @@ def subscribe(
         services=tuple(service or ()),
         near=circle,
         every=every,
+        dispatch=view is ViewName.dispatch,
     )
-    view = {"table": views.TableView, "json": views.JsonView, "hl7": views.View}[format]()
-    run_until_stopped(_watch(target, query, view, count))
+    shown = {"table": views.TableView, "json": views.JsonView, "hl7": views.View}[format]()
+    run_until_stopped(_watch(target, query, shown, count))
 
 
 def _check_is_mllp(target: "Target") -> None:
@@ -108,20 +114,27 @@ async def _watch(target: "Target", query: "Query", view: "View", count: int | No
     from dataclasses import replace
 
     from broker.kit import subscriber
+    from broker.rules.messages import HEARTBEATS
 
-    seen = 0
+    seen, is_subscribed = 0, False
     try:
         async with aclosing(subscriber.follow(target, query)) as events:
             async for event in events:
                 if isinstance(event, subscriber.ReceivedPush):
-                    seen += 1
+                    is_subscribed = True
+                    if event.kind not in HEARTBEATS:
+                        seen += 1
                 view.show(event)
                 if seen == count:
                     break
+    except subscriber.SubscriptionEnded as ended:
+        is_subscribed = False  # After a takeover, a cancel would end the other's subscription.
+        view.end(str(ended))
+        raise
     finally:
         view.close()
         try:
-            if seen:
+            if is_subscribed:
                 await subscriber.cancel(replace(target, timeout=3), query.header, query.tag)
         except PeerError as error:
             say(f"subscription {query.tag} is not cancelled: {error}")

@@ -26,6 +26,11 @@ class ReportFormat(StrEnum):
     csv = "csv"
 
 
+class ViewName(StrEnum):
+    stated = "stated"
+    dispatch = "dispatch"
+
+
 class TextFormat(StrEnum):
     text = "text"
     json = "json"

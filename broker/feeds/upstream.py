@@ -39,6 +39,7 @@ from broker.rules.query import Header, Query
 _MAX_ANSWER = 16 * 1024  # An ACK or a refusal is short; anything longer has rows.
 # QAK-2, and QAK-4 to QAK-6: the facilities in the push, in this message, and still to come.
 _QAK = re.compile(rb"[\r\n]QAK\|[^|]*\|(?:OK|NF)\|[^|]*\|(\d{1,9})\|\d+\|(\d{1,9})[|\r\n]")
+_HEARTBEAT = re.compile(rb"[\r\n]ZSB\|ALIVE\|")
 
 
 class UpstreamFeed(Feed):
@@ -56,6 +57,7 @@ class UpstreamFeed(Feed):
         if not feed.tag and self.context.facilities.by_id:
             self._old_tag = _host_name_tag(config, feed.name, is_cluster=is_cluster)
         self._failures = 0
+        self._has_pushed = False  # On this connection.
         self._snapshot: Snapshot | None = None  # While the answer to our QSB is arriving.
         self._resubscribe_at = math.inf  # By the event loop's clock.
 
@@ -74,6 +76,7 @@ class UpstreamFeed(Feed):
         """Serves one connection. Each starts with a full status, so nothing missed stays lost."""
         stream = AwaitedStream(self.config.limits)
         self._snapshot, self._resubscribe_at = Snapshot(), math.inf
+        self._has_pushed = False
         await stream.dial(self._address, self._tls, self._proxy)
         try:
             stream.write(write_query(self._sender, self._query))
@@ -111,10 +114,13 @@ class UpstreamFeed(Feed):
     async def _handle_message(self, payload: bytes) -> list[bytes]:
         start = er7.parse_msh(payload)
         header = read_header(start) if start else Header()
-        if len(payload) <= _MAX_ANSWER and self._is_acknowledgement(payload, header):
+        if len(payload) <= _MAX_ANSWER and await self._is_acknowledgement(payload, header):
             return []
+        self._has_pushed = True
         # If this message is refused whole, the snapshot is incomplete, and stays dropped.
         snapshot, self._snapshot = self._snapshot, None
+        if _HEARTBEAT.search(payload, 0, _MAX_ANSWER):
+            snapshot = None  # Its counts of 0 would say that every facility has gone.
         try:
             receipt = await self.receive(payload, self.health.source, snapshot=snapshot)
             if snapshot:
@@ -143,13 +149,17 @@ class UpstreamFeed(Feed):
         # A later push does not say whether it is whole, so only asking again shows what has gone.
         self._resubscribe_at = asyncio.get_running_loop().time() + self.settings.resubscribe_after
 
-    def _is_acknowledgement(self, payload: bytes, header: Header) -> bool:
+    async def _is_acknowledgement(self, payload: bytes, header: Header) -> bool:
         try:
             ack = read_ack(er7.parse(payload))
         except Refusal:
             return header.type == "ACK"
         if self._cancel_id and ack.control_id == self._cancel_id:
             return True  # A refusal means only that there was nothing to cancel.
+        if not ack.accepted and header.type == "RTB" and self._has_pushed:
+            # No more updates will come, so nothing that it sent may pass for current.
+            await self.apply_snapshot(Snapshot())
+            raise PeerError(f"{self._address} ended the subscription: {ack.reason}")
         if not ack.accepted:
             raise PeerError(f"{self._address} refused the subscription: {ack.reason}")
         return header.type != "RTB"

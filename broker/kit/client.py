@@ -199,9 +199,3 @@ async def serve(
 
 def payload(block: bytes) -> bytes:
     return block.removesuffix(END).rpartition(START)[2]
-
-
-def is_last_part(report: er7.Message) -> bool:
-    """QAK-6 counts the facilities that later messages will bring."""
-    qak = report.first("QAK")
-    return qak is None or qak.text(6) in ("", "0")

@@ -9,7 +9,8 @@ from broker.formats.hl7v2 import er7
 from broker.formats.hl7v2.acks import codes_due, read_ack
 from broker.formats.hl7v2.escapes import NULL
 from broker.formats.hl7v2.header import read_header
-from broker.kit.client import ClientConnection, ReceiveTimeout, Target, connect, is_last_part
+from broker.formats.hl7v2.z08.picture import is_last_part
+from broker.kit.client import ClientConnection, ReceiveTimeout, Target, connect
 from broker.rules.query import Header
 
 _ERROR_ACK_WAIT = 1.0  # Seconds to wait for an ACK that comes only on error.

@@ -59,7 +59,9 @@ async def test_subscribe_shows_a_table_in_which_text_stays_text(broker):
     hospital = await broker.connect()
     await hospital.ask(oru(FULL_REPORT))
     await hospital.publish(facility("[red]X", "").replace("Hospital [", "\u009b["))
-    status, out, _ = await run("subscribe", "--count", 1, "--broker", broker.mllp_url)
+    status, out, _ = await run(
+        "subscribe", "--count=1", "--view=stated", "--broker", broker.mllp_url
+    )
     lines = [" ".join(line.split()) for line in out.splitlines()]
     assert status == 0
     assert any("Community Hospital was OK was advisory old burnUnit" in line for line in lines)
@@ -85,7 +87,7 @@ async def test_subscribe_reconnects_and_cancels_on_ctrl_c(broker):
         process.send_signal(signal.SIGINT)
         _, err = await process.communicate()
     assert (process.returncode, broker.core.subscriptions.active) == (0, {})
-    assert err.decode().endswith("; reconnecting\n")
+    assert "; reconnecting\n" in err.decode()
 
 
 @pytest.mark.parametrize("url", ["mllp_url", "http_url"])
@@ -102,7 +104,7 @@ async def test_a_service_code_that_is_not_standard_is_noted(broker, command):
     codes = [f"--service={code}" for code in ("burn", "yurt", "BURNUNIT", "intensiveCare")]
     status, _, err = await run(*command.split(), *codes, "--broker", url)
     assert status == 0
-    assert err.splitlines() == [
+    assert [line for line in err.splitlines() if not line.startswith("warning: QPD-4")] == [
         "note: 'burn' is not a standard service code; the closest is burnUnit",
         "note: 'yurt' is not a standard service code",
     ]

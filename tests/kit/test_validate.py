@@ -323,3 +323,27 @@ async def test_help_loads_no_server_web_or_hl7apy_code():
         m for m in ("hl7apy", "fastapi", "broker.app.server", "broker.kit") if m in imports
     ] == []
     assert "broker.formats.hl7v2.er7" not in imports
+
+
+async def test_the_dispatch_view_is_valid_named_as_ours_and_checked(broker):
+    await (await broker.connect()).ask(oru(FULL_REPORT))
+    ems = await broker.connect()
+    full = (await ems.ask(query := qsb(filters="|||||DISPATCH"))).raw
+    broker.clock.advance(30)
+    alive = (await ems.receive()).raw
+    for sent in (query, full, alive, alive.replace(b"ALIVE", b"FAILING")):
+        verdict = validate(sent)
+        assert verdict.errors == 0, verdict.findings
+        assert "dispatch view, our extension" in verdict.contents[0]
+    for sent, old, new, place in (
+        (full, b"ZSB|FULL", b"ZSB|ALL", "ZSB-1"),
+        (full, b"ZSB|FULL", b"ZSB|ALIVE", "ZSB-1"),
+        (full, b"ZSB|FULL|2", b"ZSB|FULL|1", "ZSB-2"),
+        (full, b"ZST|COMM-HOSP", b"ZST|OTHER", "ZST-1"),
+        (full, b"|unknown|overdue", b"|open|overdue", "ZST-2"),
+        (full, b"|overdue|2", b"|overdue|x", "ZST-4"),
+        (full, b"ZST|", b"ZXX|", "ZST"),
+        (alive, b"|OK|", b"|NF|", "QAK-2"),
+    ):
+        findings = validate(sent.replace(old, new)).findings
+        assert [each.place for each in findings if each.is_error] == [place], new

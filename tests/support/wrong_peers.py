@@ -84,6 +84,12 @@ class Publisher:
             rows = [row.replace("|burnUnit|Y|", "|burnUnit||Y|") for row in rows]
         control_id = "WRONG" if self.fault == "acknowledged" else request["MSH-10"]
         header = (f"MSA|AA|{control_id}", f"QAK|{tag}|OK|{Z08}{counts}", f"QPD|{Z08}|{tag}")
+        if request["QPD-8"] == "DISPATCH" and self.conventions:
+            header += ("ZSB|FULL|20260101120046+0000",)
+            state = "open" if self.fault == "dispatch-view" else "advisory"
+            size, whole, rows = len(FACILITY), rows, []
+            for n, id in enumerate(ids):
+                rows += [*whole[n * size : (n + 1) * size], f"ZST|{id}|{state}|reported"]
         self._send("RTB^Z09^RTB_Z09", request, *header, *OPENING, *rows)
 
     def _cancel(self, request):

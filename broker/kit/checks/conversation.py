@@ -54,12 +54,15 @@ class Conversation:
         self._requests: set[str] = set()
         self._tags: set[str] = set()
 
-    async def subscribe(self, tag: str, *, name: str = QUERY_NAME, limit: str = "") -> Exchange:
+    async def subscribe(
+        self, tag: str, *, name: str = QUERY_NAME, limit: str = "", option: str = ""
+    ) -> Exchange:
         await self.open()
         was_active = tag in self.active
         self.active[tag] = name
         self._tags.add(tag)
-        answer = await self._ask(tag, "QSB^Z08^QSB_Q16", f"QPD|{name}|{tag}", f"RCP|I|{limit}|||N")
+        qpd = f"QPD|{name}|{tag}||||||{option}".rstrip("|")
+        answer = await self._ask(tag, "QSB^Z08^QSB_Q16", qpd, f"RCP|I|{limit}|||N")
         if answer.refusal and not was_active:
             del self.active[tag]
         return answer
@@ -124,7 +127,8 @@ class Conversation:
     def _count_push(self, message: Received) -> None:
         if message.is_report:
             tag = tag_of(message)
-            self.pushes[tag] += 1
+            if not _refusal(message):  # A last RTB is no report.
+                self.pushes[tag] += 1
             if self.is_judged:
                 problem = f"a later report has the tag {quoted(tag)}"
                 self._results.judge("pushes", tag in self._tags, problem)

@@ -25,6 +25,7 @@ _FACILITY_MARKS = {
 }
 _PART_MARKS = {
     "RESTRICTED": "RESTRICTED since <DTM>[ until <DTM>]: <words>",
+    "HELD OPEN until": "HELD OPEN until <DTM>",
     "AS OF": "AS OF <DTM>",
     "STALE:": "STALE: was <words>",
 }

@@ -6,11 +6,13 @@ from contextlib import suppress
 
 from broker.errors import PeerError, quoted
 from broker.formats.common.profile import TABLES
+from broker.formats.hl7v2.z08.dispatch import kind_of
 from broker.formats.hl7v2.z08.tables import rows
 from broker.kit.checks.conversation import CANCEL, EXAMPLE_CANCEL, Conversation, Exchange
 from broker.kit.checks.received import Received
 from broker.kit.checks.results import Results
 from broker.kit.client import Target
+from broker.kit.validation.dispatch import check_dispatch
 
 _UNKNOWN_QUERY = "Z97^No such query^HL70471"
 
@@ -43,6 +45,7 @@ class _PublisherCheck:
         self.conversation.is_judged = False
         await self._parts(sum(map(_facilities, first.reports)))
         await self._repeats()
+        await self._dispatch_view()
 
     def _first_report(self, answer: Exchange) -> bool:
         results, tag = self.results, self.tag("first")
@@ -122,6 +125,19 @@ class _PublisherCheck:
                 self._accepted("same-cancel", twice)
         unknown = await conversation.cancel(self.tag("unknown"))
         results.judge("unknown-cancel", unknown.refusal, unknown.failure or "it was accepted")
+
+    async def _dispatch_view(self) -> None:
+        results, rule = self.results, "dispatch-view"
+        answer = await self.conversation.subscribe(self.tag("view"), option="DISPATCH")
+        messages = [report.message for report in answer.reports]
+        if not any(message.first("ZSB") for message in messages):
+            results.not_seen(rule, "the publisher does not offer it, and no standard asks for it")
+            return
+        results.judge(rule, not answer.problem, answer.problem)
+        for message in messages:
+            kind = kind_of(message)
+            results.judge(rule, kind == "FULL", f"the answer is {kind or 'of no kind'}, not FULL")
+            results.judge_findings(rule, check_dispatch(message), "RTB")
 
     def _accepted(self, rule: str, answer: Exchange) -> bool:
         if answer.problem:

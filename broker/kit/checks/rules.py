@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 CONVENTION = "convention"  # The clause of a rule that is ours, and in no standard.
+EXTENSION = "our extension"  # Likewise, but a peer that does not offer it is not judged.
 
 
 class Rule(NamedTuple):
@@ -12,7 +13,7 @@ class Rule(NamedTuple):
 
     @property
     def is_standard(self) -> bool:
-        return self.clause != CONVENTION
+        return self.clause not in (CONVENTION, EXTENSION)
 
 
 PUBLISHER = (
@@ -37,6 +38,11 @@ PUBLISHER = (
     Rule("same-query", CONVENTION, "The same QSB again is answered with a report."),
     Rule("same-cancel", CONVENTION, "The same cancel again is acknowledged with AA."),
     Rule("unknown-cancel", CONVENTION, "A cancel for an unknown tag is refused."),
+    Rule(
+        "dispatch-view",
+        EXTENSION,
+        "DISPATCH in QPD-8 gets a FULL with a deadline, and a ZST that agrees with each ED row.",
+    ),
 )
 
 SUBSCRIBER = (

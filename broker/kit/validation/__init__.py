@@ -18,6 +18,7 @@ from broker.formats.table.mapping import OF_FACILITY
 from broker.formats.table.registry import read_registry_table
 from broker.kit import hl7file
 from broker.kit.terminal import printable
+from broker.kit.validation.dispatch import asks_for_dispatch, is_in_dispatch_view
 from broker.kit.validation.findings import Violation
 from broker.kit.validation.messages import check_message, reader_violations
 from broker.model import Value
@@ -101,7 +102,10 @@ def _messages(contents: hl7file.Contents) -> Verdict:
             kinds.append("unreadable")
             findings.append(Violation.of_refusal(refusal, saved.lines[0]))
             continue
-        kinds.append(f"{message.msh.text(9)}^{message.msh.text(9, 2)}".strip("^")[:20] or "HL7")
+        kind = f"{message.msh.text(9)}^{message.msh.text(9, 2)}".strip("^")[:20] or "HL7"
+        if is_in_dispatch_view(message) or (kind == "QSB^Z08" and asks_for_dispatch(message)):
+            kind += " (dispatch view, our extension)"
+        kinds.append(kind)
         findings += [
             replace(f, line=saved.lines[(f.line or 1) - 1]) for f in check_message(message)
         ]

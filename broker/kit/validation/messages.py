@@ -15,13 +15,16 @@ from broker.formats.common.context import Context, Options
 from broker.formats.common.profile import TABLES
 from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.header import check_header, read_header
+from broker.formats.hl7v2.z08.dispatch import kind_of
 from broker.formats.hl7v2.z08.queries import QUERY_NAME, read_cancel, read_query
 from broker.formats.hl7v2.z08.rtb_reader import read_rtb
 from broker.formats.hl7v2.z08.tables import rows
+from broker.kit.validation.dispatch import check_dispatch
 from broker.kit.validation.findings import Violation
 from broker.kit.validation.segments import check_segment
 from broker.kit.validation.tables import check_tables
 from broker.rules.beds import BedList
+from broker.rules.messages import HEARTBEATS
 from broker.rules.query import Header
 from broker.rules.reading import ParsedInput
 
@@ -48,7 +51,7 @@ _TABLE_SEGMENTS = ("RDF", "RDT")
 
 
 def check_message(message: Message) -> list[Violation]:
-    return _merged(check_envelope(message), check_rows(message))
+    return _merged(check_envelope(message), check_rows(message), list(check_dispatch(message)))
 
 
 def check_envelope(message: Message) -> list[Violation]:
@@ -261,7 +264,10 @@ def _check_response(message: Message) -> Iterator[Violation]:
         yield wrong(1, "query tag", problem, "repeat the QSB's tag in both")
     if has_rows and status != "OK":
         yield wrong(2, "status", f"it is {quoted(status)}, and rows follow", "send OK")
-    if not has_rows and status != "NF":
+    if kind_of(message) in HEARTBEATS:
+        if status != "OK":
+            yield wrong(2, "status", f"it is {quoted(status)} in a heartbeat", "send OK")
+    elif not has_rows and status != "NF":
         yield wrong(2, "status", f"it is {quoted(status)}, and no rows follow", "send NF")
     if qak.raw(3) and qak.text(3).upper() != qpd.text(1).upper():
         yield wrong(3, "query name", f"it is {quoted(qak.raw(3))}", "repeat QPD-1")

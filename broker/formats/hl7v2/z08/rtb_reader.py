@@ -23,7 +23,7 @@ from broker.formats.have import unread
 from broker.formats.hl7v2.acks import read_ack
 from broker.formats.hl7v2.er7 import Message
 from broker.formats.hl7v2.header import sender_zone
-from broker.formats.hl7v2.z08 import folding
+from broker.formats.hl7v2.z08 import dispatch, folding
 from broker.formats.hl7v2.z08.cells import FORMS
 from broker.formats.hl7v2.z08.tables import COLUMN_ALIASES, Row, column_key, gaps, rows
 from broker.model import Facility, Report
@@ -32,13 +32,21 @@ from broker.rules.marks import NO_MARKS
 Node = dict[str, Any]
 _COORDINATES = re.compile(r"-?[0-9.]+[ ~,]+-?[0-9.]+")
 _SERVICE_TABLES = ("Service", "FutureService")
+_MAX_WARNING = 2048  # The length of ERR-7.
 _UNPLACED = "so it is unclear which rows are this facility's"
 
 
 def read_rtb(message: Message, context: Context) -> set[str]:
     """Adds the message's report to the context. Returns the ids that it calls not current."""
-    if message.first("MSA") and not (ack := read_ack(message)).accepted:
-        raise ApplicationError(f"the RTB is a refusal, not a report: {ack.reason}")
+    if message.first("MSA"):
+        ack = read_ack(message)
+        if not ack.accepted:
+            raise ApplicationError(f"the RTB is a refusal, not a report: {ack.reason}")
+        for warning in ack.warnings:
+            context.warn(f"the publisher warns: {warning[:_MAX_WARNING]}")
+    if dispatch.kind_of(message) == "FAILING":
+        # Read as a report with no rows, it would pass for "nothing has changed".
+        raise ApplicationError(f"the RTB says FAILING: {dispatch.FAILING}, so all is unknown")
     context.reading.relayed = True
     context.reading.relayed_by.add(message.msh.text(3))
     (opening, *facilities), services = _by_facility(message, context)
