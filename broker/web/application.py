@@ -45,6 +45,7 @@ from broker.web.board import (
     pages,
     sign_in,
     sso,
+    timeline,
     updatable,
     uploads,
 )
@@ -107,6 +108,7 @@ def _routes() -> APIRouter:
         monitoring,
         pages,
         board,
+        timeline,
         changes,
         land,
         events,

@@ -18,7 +18,7 @@ _REST = 3.2  # Seconds. A board rests up to 3 after a load, and that is not what
 # It resolves at the frame after the table first holds the words.
 _SHOWN = """words => new Promise(resolve => {
     const look = () => {
-        if (!document.querySelector("table.facilities")?.textContent.includes(words)) return;
+        if (!document.querySelector("tbody.site")?.textContent.includes(words)) return;
         observer.disconnect();
         requestAnimationFrame(() => resolve());
     };
@@ -75,7 +75,7 @@ async def _visit(
     report = samples.oru(samples.report(samples.facility(_WATCHED, beds)))
     start = time.perf_counter()
     await publisher.accepted(report)
-    await page.evaluate(_SHOWN, f"{beds}/")
+    await page.evaluate(_SHOWN, str(beds))
     changed = time.perf_counter() - start
     await page.close()
     return opened, changed

@@ -135,12 +135,14 @@ class Search(Value, frozen=True):
     kinds: frozenset[str] = frozenset()
     ambulances: frozenset[AmbulanceState] = frozenset()
     care: str = ""  # The code of the service that a patient needs.
+    no_region: bool = False
 
     def matches(self, listing: Listing) -> bool:
         state, county = listing.area
         return (
             self.state in (None, state)
             and self.county in (None, county)
+            and not (self.no_region and listing.status.filter_values.regions)
             and self.overdue in (None, listing.overdue)
             and (not self.ed or listing.ed in self.ed)
             and (not self.ambulances or listing.ambulances.state in self.ambulances)

@@ -33,6 +33,7 @@ async def _search(
     ed: Annotated[list[EdState] | None, Query(description="Any of these; repeats")] = None,
     state: _Area = None,
     county: _Area = None,
+    no_region: Annotated[bool, Query(description="Only those in no region")] = False,
     overdue: bool | None = None,
     q: Annotated[str, Query(max_length=200, description="Words of the name, id or city")] = "",
     working: Annotated[
@@ -48,6 +49,7 @@ async def _search(
         ed=frozenset(ed or ()),
         state=state,
         county=county,
+        no_region=no_region,
         overdue=overdue,
         words=tuple(folded(q).split()),
         working=frozenset(code.lower() for code in working or () if code),

@@ -4,6 +4,7 @@ They contain no data. `/docs` is Swagger UI, with every file served from this br
 """
 
 import hashlib
+import json
 import posixpath
 import re
 from functools import cache
@@ -36,6 +37,7 @@ _STYLES = (
     "forms",
     "summary",
     "board",
+    "wall",
 )
 _IMPORT = re.compile(r'(?:from|import) "(\.[\w./]+\.js)"')
 _TILES = re.compile(r"(https?://(?:\{s\}\.)?(?:[A-Za-z0-9.-]+)(?::[0-9]+)?)/.*\{z\}.*")
@@ -101,18 +103,44 @@ async def get_file(name: str, if_none_match: Annotated[str, Header()] = "") -> R
     return Response(content, media_type=_TYPES[Path(name).suffix], headers=headers)
 
 
+@router.get("/board/worker.js")
+async def get_worker() -> Response:
+    headers = {
+        "Cache-Control": "no-cache",
+        "Content-Security-Policy": "default-src 'none'; connect-src 'self'",
+        "Service-Worker-Allowed": "../",  # It serves the page, which lies one level up.
+    }
+    return Response(_worker(), media_type="text/javascript", headers=headers)
+
+
 @cache
-def _page() -> bytes:
-    """It lists the first page's modules, so that a browser need not find them import by import."""
+def _first_modules() -> list[str]:
+    """Those that are loaded at the start: the shell, the board and the sheet."""
     names = ["app.js"]
     for name in names:
         for relative in _IMPORT.findall(_files()[name].decode()):
             imported = posixpath.normpath(posixpath.join(posixpath.dirname(name), relative))
             if imported not in names:
                 names.append(imported)
-    links = "".join(f'  <link rel="modulepreload" href="board/static/{name}">\n' for name in names)
+    return names
+
+
+@cache
+def _page() -> bytes:
+    """It lists the first modules, so that a browser need not find them import by import."""
+    link = '  <link rel="modulepreload" href="board/static/{}">\n'
+    links = "".join(map(link.format, _first_modules()))
     page = (_STATIC / "index.html").read_text(encoding="utf-8")
     return page.replace("</head>", f"{links}</head>").encode()
+
+
+@cache
+def _worker() -> bytes:
+    """It keeps every file that the page names, and changes whenever one of them does."""
+    names = sorted(set(re.findall(r'"board/static/([^"]+)"', _page().decode())))
+    version = hashlib.sha256(b"".join([_page(), *(_files()[name] for name in names)])).hexdigest()
+    release = {"version": version[:24], "files": [f"board/static/{name}" for name in names]}
+    return f"self.release = {json.dumps(release)};\n".encode() + _files()["shell/worker.js"]
 
 
 @cache

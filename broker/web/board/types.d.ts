@@ -69,6 +69,7 @@ declare global {
   type Restriction = RestrictionReport["restrictions"][number];
   type StatusRequest = Answer<"GET", "api/requests/{id}">;
   type RequestedFacility = StatusRequest["facilities"][number];
+  type Timeline = Answer<"GET", "board/timeline">;
   type RecentChange = Answer<"GET", "board/changes">["changes"][number];
   type UpdatableFacility = Answer<"GET", "api/updatable/{id}">;
   type Receipt = Answer<"POST", "api/reports">;
@@ -83,11 +84,26 @@ declare global {
 
   /** The parameters in the browser's address. */
   type Params = Record<string, string | undefined>;
-  type Area = { state?: string; county?: string; region?: string };
+  type Area = { state?: string; county?: string; region?: string; no_region?: string };
+  /** All that the board shows of one address. It is kept in the browser as JSON. */
+  interface BoardView {
+    at: number;
+    params: Params;
+    page: FacilityPage;
+    /** Of the whole area; `sums` are of the rows, which filters may narrow. */
+    total: Total;
+    sums: Total;
+    closed: NonNullable<Answer<"GET", "api/totals">["closed"]>;
+    holds: Pick<Answer<"GET", "api/holds">, "holds" | "overlong">;
+    unreported: { id: string; name: string; phone?: string }[];
+    regions: string[];
+  }
   interface Page {
     node: Node | Node[];
     /** Fetches and draws. It is called again when the address or the broker's data changes. */
     load(params: Params, signal: AbortSignal): Promise<void>;
+    /** Draws what was last known, marked as old. It is called while the broker is down. */
+    showLastKnown?(params: Params): void;
     close?(): void;
     /** For a page whose changes the event stream does not announce. */
     reloadsOnHeartbeat?: boolean;

@@ -25,7 +25,10 @@ async def browser():
 @pytest.fixture
 async def page(browser, start):
     """A page with cookies and storage of its own. It asks for `start` to close before a broker."""
-    page = await browser.new_page(viewport={"width": 1440, "height": 900}, locale="en-US")
+    # Only the test of an outage needs the service worker, which costs a request for every file.
+    page = await browser.new_page(
+        viewport={"width": 1440, "height": 900}, locale="en-US", service_workers="block"
+    )
     faults = []
     page.on("pageerror", lambda error: faults.append(str(error)))
     page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))

@@ -40,41 +40,53 @@ async def log_in(page, token):
     await page.keyboard.press("Enter")
 
 
+async def opened(page, key):
+    """The details of a row of the board."""
+    await row(page, key).locator(".opener").click()
+    return row(page, key).locator(".details")
+
+
 async def test_a_published_change_appears_without_a_reload_or_loss_of_focus(page, broker):
     await visit(page, broker)
-    await expect(cell(page, "FULL", "Burn")).to_have_text("0 full")
-    link = row(page, "FULL").get_by_role("link")
-    await link.focus()
+    await expect(cell(page, "FULL", "Burn")).to_have_text("0")
+    await row(page, "FULL").locator(".opener").focus()
+    await page.keyboard.press("Enter")
+    await expect(row(page, "FULL").locator(".details")).to_contain_text("Burn0 full")
+    await page.keyboard.press("Tab")
     await publish(broker, hospital("FULL", ward("burnUnit", 2, 5), ed="closed"), hospital("AAA"))
-    await expect(row(page, "FULL").locator(".moved")).to_have_text(["Limited", "Closed", "2/5"])
-    await expect(cell(page, "total", "Burn")).to_contain_text("6 free of 22")
+    await expect(cell(page, "FULL", "Ambulances")).to_have_text("Closed")
+    await expect(row(page, "FULL").locator(".details")).to_contain_text("Burn2 of 5")
+    await expect(cell(page, "total", "Burn")).to_have_text("6*")
     await expect(page.locator(".recent li").filter(has_text="Hospital FULL").first).to_contain_text(
         "ED is closed; it was advisory"
     )
-    await expect(link).to_be_focused()
+    # The row has moved up among the closed ones.
+    await expect(row(page, "FULL").locator(".name")).to_be_focused()
 
 
-async def test_each_state_has_its_own_words(page, broker):
+async def test_rows_are_in_order_of_state_and_each_has_its_own_words(page, broker):
     await visit(page, broker)
-    for id, words in {
-        "OLD": "Overdue.*9 old.*3 d ago",
-        "SILENT": r"Unknown.*\?",
-        "FULL": "Advisory.*0 full",
-        "OVER": "reroute.*\u22122 over",
-        "SHUT": "Limited.*Burn not OK",
-        "EVACUATING": "Not OK.*Facility not OK: Evacuating",
-        "NEAR": "LimitedClosed.*Compromised",
-    }.items():
-        await expect(row(page, id)).to_contain_text(re.compile(words))
-    await page.get_by_label("Free bed").check()
-    await expect(page.locator(".facilities .name")).to_have_text(["Hospital FAR", "Hospital NEAR"])
-
-
-async def test_not_ok_is_spelt_one_way_and_is_not_called_unreported(page, broker):
-    await visit(page, broker)
-    await expect(page.locator(".overview")).to_contain_text("1 not OK")
+    rows = {
+        "EVACUATING": "ClosedWhole facility closed: Evacuating.Closed",
+        "NEAR": "Closed.*Compromised",
+        "FULL": "Advisory.0",
+        "OVER": "Advisoryreroute.\u22122",
+        "OLD": "UnknownOverdue.9.*3 d ago",
+        "SILENT": r"UnknownED not reported.\?",
+        "FAR": "Open.3",
+        "SHUT": "OpenBurn not OK.Closed",
+    }
+    await expect(page.locator(".site")).to_have_text(
+        [re.compile(f"^Hospital {id}{words}") for id, words in rows.items()]
+    )
+    await expect(cell(page, "OLD", "Burn").locator("s")).to_have_text("9")
+    await expect(page.locator(".site .solid")).to_have_count(3)  # Two EDs, and the burn unit.
     await row(page, "EVACUATING").get_by_role("link").click()
-    await expect(page.locator(".facility")).to_contain_text("its services were not OK")
+    await expect(page.locator(".verdict")).to_contain_text("ClosedNot OK: Evacuating")
+    await expect(page.get_by_role("img", name="Burn: closed now")).to_be_visible()
+    await visit(page, broker, "?free=1")
+    await expect(page.locator(".facilities .name")).to_have_text(["Hospital NEAR", "Hospital FAR"])
+    await expect(page.locator(".narrowing")).to_contain_text("Only facilities with a free bed.")
 
 
 async def test_a_burn_bed_is_found_by_keyboard(page, broker):
@@ -85,20 +97,24 @@ async def test_a_burn_bed_is_found_by_keyboard(page, broker):
         await page.keyboard.press(keys)
     offered = page.locator(".offered .name")
     await expect(offered).to_have_text(["Hospital FAR"])
-    await page.get_by_label("Include diverted EDs").check()
+    await page.get_by_label("Include closed and unknown EDs").check()
     await expect(offered).to_have_text(["Hospital NEAR", "Hospital FAR"])
-    await expect(row(page, "NEAR")).to_contain_text(re.compile("66.7 km1/3.* agoClosed"))
+    await expect(row(page, "NEAR")).to_contain_text(re.compile("Closed.*66.7 km1 of 3.* ago"))
     await expect(page.locator(".results")).to_contain_text("straight lines")
-    await expect(page.locator(".results")).to_contain_text("1 facility with no position")
+    await expect(page.locator(".unplaced a")).to_have_text("Hospital LOST")
     await publish(broker, hospital("NEAR", ward("burnUnit", 1, ok=False)))
     await expect(offered).to_have_text(["Hospital FAR"])
 
 
 async def test_totals_narrow_from_state_to_county_to_facility(page, broker):
     await visit(page, broker, "regions")
-    await expect(row(page, "total")).to_contain_text("4 free of 221 overdue2 not OK1 no count")
-    for name in ("CA", "Midland", "Hospital OLD"):
+    await expect(cell(page, "total", "Burn")).to_have_text("4 of 222 over4 left out")
+    await expect(page.get_by_title("1 overdue, 2 closed, 1 with no count").first).to_be_visible()
+    for name in ("CA", "Midland"):
         await page.get_by_role("link", name=re.compile(f"^{name}$", re.IGNORECASE)).click()
+        await expect(page.locator("h1")).to_have_text(re.compile(name, re.IGNORECASE))
+    for name in ("Show its hospitals", "Hospital OLD"):
+        await page.get_by_role("link", name=name).click()
     await expect(page.locator(".notice")).to_contain_text("Overdue")
 
 
@@ -110,7 +126,7 @@ async def test_a_facility_page_has_everything_and_a_plot(page, broker):
     for hours, beds in ((3, 6), (2, None), (1, -1)):
         await publish(broker, hospital("a/b c", ward("burnUnit", beds), updated=ago(hours=hours)))
     await visit(page, broker, "facility?id=a%2Fb+c")
-    plot = page.get_by_role("img", name="Burn: \u22121 to 6 free")
+    plot = page.get_by_role("img", name="Burn: 1 over now; \u22121 to 6")
     assert (await plot.locator(".line").get_attribute("d")).count("M") == 2  # Unknown is a gap.
 
 
@@ -142,9 +158,9 @@ async def test_tiles_come_from_the_configured_server_with_their_credit_as_text(p
 
 async def test_a_long_list_is_turned_a_page_at_a_time(page, start):
     broker = await start()
-    await publish(broker, *(hospital(f"{number:03}") for number in range(120)))
+    await publish(broker, *(hospital(f"{number:03}") for number in range(220)))
     await visit(page, broker)
-    for button, first in (("Next", "050"), ("Next", "100"), ("Previous", "050")):
+    for button, first in (("Next", "100"), ("Next", "200"), ("Previous", "100")):
         await page.get_by_role("button", name=button).click()
         await expect(page.locator(".facilities .name").first).to_have_text(f"Hospital {first}")
 
@@ -197,6 +213,7 @@ async def test_an_open_board_follows_its_client_being_narrowed_and_removed(page,
     broker.reload(clients=[his])
     await expect(page.get_by_label("Token")).to_be_visible()
     await expect(page.get_by_text("Hospital FAR")).to_have_count(0)
+    assert "FAR" not in await page.evaluate("JSON.stringify(localStorage)")
 
 
 async def test_a_drill_a_failing_store_and_a_lost_broker_are_announced(page, start, monkeypatch):

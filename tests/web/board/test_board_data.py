@@ -1,5 +1,6 @@
 """Orders, recent changes, names and land, without a browser."""
 
+from datetime import datetime, timedelta
 from itertools import pairwise
 
 import pytest
@@ -116,3 +117,47 @@ async def test_land_is_where_land_is(start):
     assert view["states"]
     backwards = await broker.http("GET", "/board/land?west=1&south=0&east=0&north=1")
     assert backwards.status_code == 400
+
+
+async def test_a_timeline_is_right_at_its_edges_and_its_csv_has_the_registrys_name(start):
+    clients = [client("his", "publish", "admin"), client("ems", "subscribe", facilities=["A"])]
+    broker = await start(clients=clients)
+    his, now = bearer("his"), broker.clock.now()
+    entry = {"name": "Valley", "overdue_after": "3h"}
+    await broker.http("PUT", "/api/registry/A", json=entry, headers=his)
+    await publish(broker, hospital("B"), headers=his)
+    # The last comes late, and says nothing of the burn unit.
+    for hours, code, free in (
+        (7, "burnUnit", 5),
+        (2.8, "burnUnit", -2),
+        (2, "surgery", 1),
+        (2.5, "surgery", 9),
+    ):
+        time = (now - timedelta(hours=hours)).isoformat()
+        update = {"last_update": time, "services": [{"code": code, "beds": {"available": free}}]}
+        response = await broker.http("PATCH", "/api/facilities/A", json=update, headers=his)
+        assert response.status_code == 200, response.text
+    broker.clock.advance(1800)
+    wish = {"what": "surgery", "reason": "Leak", "for": "1h"}
+    await broker.http("POST", "/api/facilities/A/restrictions", json=wish, headers=his)
+    broker.clock.advance(1800)
+
+    def hours_of(time):
+        return round((datetime.fromisoformat(time) - now) / timedelta(hours=1), 1)
+
+    timeline = await broker.get("/board/timeline?id=A&hours=6", "ems")
+    spans = {
+        each["code"]: [
+            (hours_of(span["since"]), hours_of(span["until"]), span.get("free", span["state"]))
+            for span in each["spans"]
+        ]
+        for each in timeline["services"]
+    }
+    assert spans == {
+        "burnUnit": [(-5, -4, 5), (-4, -2.8, "unknown"), (-2.8, 0.2, -2), (0.2, 1, "unknown")],
+        "surgery": [(-2, 0.5, 1), (0.5, 1, "not_ok")],
+    }
+    hidden = await broker.http("GET", "/board/timeline?id=B", headers=bearer("ems"))
+    assert hidden.status_code == 404
+    table = await broker.http("GET", "/api/facilities/A/history?format=csv", headers=bearer("ems"))
+    assert {line.split(",")[4] for line in table.text.splitlines()[1:]} == {'"Valley"'}

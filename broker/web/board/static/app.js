@@ -6,22 +6,25 @@ import { byId } from "./common/dom.js";
 import { setServiceNames } from "./common/words.js";
 import { guardUndeliveredWrites, ignoreDoubleTaps } from "./common/write.js";
 import { setDrill, setPhase, setProblem } from "./shell/banner.js";
+import { keepFor, lastSession } from "./shell/last_known.js";
 import { isLoginAddress, logIn } from "./shell/login.js";
 import { Router } from "./shell/router.js";
 import { followEvents } from "./shell/stream.js";
 import { followTheme } from "./shell/theme.js";
+import { forgetRegistry } from "./status/unreported.js";
+import { keepViewCurrent } from "./status/view.js";
 
 const RETRY_MS = 1000;
 /** @type {Router | undefined} */
 let router;
 let connection = new AbortController();
+const logouts = new BroadcastChannel("have-broker-logout");
 
 async function connect() {
   const { csrf_token, ...session } = await get("board/session", {}, connection.signal);
   // Someone may have logged out and in from another tab, and unsaved edits must not pass to them.
   const isNewLogin = csrf_token !== currentLogin();
   setCsrfToken(csrf_token);
-  setServiceNames(session.service_names);
   if (isNewLogin || JSON.stringify(session) !== JSON.stringify(router?.session))
     startSession(session);
   /** @type {number | undefined} */
@@ -31,6 +34,7 @@ async function connect() {
     setProblem("store", heartbeat.store_failing);
     router?.onHeartbeat(heartbeat.changes !== changesSeen);
     changesSeen = heartbeat.changes;
+    keepViewCurrent(connection.signal);
   }, connection.signal);
 }
 
@@ -47,6 +51,9 @@ async function connectIfLoggedIn() {
 /** @param {Session | undefined} session */
 function startSession(session) {
   router?.close();
+  keepFor(session);
+  forgetRegistry();
+  setServiceNames(session?.service_names ?? {});
   router = session && new Router(session, () => connection.abort());
   byId("view").replaceChildren();
   byId("organization").textContent = session?.organization ?? "";
@@ -79,7 +86,9 @@ async function run() {
     if (connection.signal.aborted) {
       setPhase("Connecting");
     } else {
+      if (!router && lastSession()) startSession(lastSession());
       setProblem("lost", true);
+      router?.lose();
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS * (0.5 + Math.random())));
     }
   }
@@ -88,12 +97,19 @@ async function run() {
 async function logOut() {
   try {
     await call("DELETE", "board/session");
-    connection.abort();
   } catch {
-    alert("Not logged out: the broker cannot be reached.");
+    alert("Not logged out: the broker cannot be reached. The last known status has been removed.");
   }
+  logouts.postMessage("logout");
+  forgetLogin();
 }
 
+function forgetLogin() {
+  startSession(undefined);
+  connection.abort();
+}
+
+logouts.onmessage = () => router && forgetLogin();
 addEventListener("hashchange", () => (isLoginAddress() ? connection.abort() : router?.show()));
 document.addEventListener("visibilitychange", () => document.hidden && connection.abort());
 byId("skip").addEventListener("click", () => byId("view").focus());

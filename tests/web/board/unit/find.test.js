@@ -11,9 +11,9 @@ const ids = (facilities) => facilities.map(({ id }) => id);
 function answerWith(context, withBeds, near) {
   context.mock.method(globalThis, "fetch", async (path) => {
     const query = new URLSearchParams(path.split("?")[1]);
-    if (!query.has("free")) return Response.json({ facilities: near });
-    assert.ok(query.has("ed") && !query.getAll("ed").includes("closed"));
-    return Response.json(query.has("near") ? withBeds : { total: withBeds.total + 1 });
+    return Response.json(
+      query.has("care") ? { ...withBeds, unplaced_total: 1 } : { facilities: near },
+    );
   });
 }
 
@@ -24,7 +24,7 @@ test("a facility outside the circle is not offered, and a full one is passed ove
   assert.deepEqual(ids(found.offered), ["NEAR"]);
   assert.equal(found.beyond.id, "FAR");
   assert.deepEqual(ids(found.passedOver), ["FULL"]);
-  assert.equal(found.unplaced, 1);
+  assert.equal(found.unplacedTotal, 1);
 });
 
 test("a facility that only did not fit in the list is not called full", async (t) => {

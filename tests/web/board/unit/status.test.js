@@ -2,15 +2,13 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 
 import "./polyfills.js";
-import { filtersOf } from "../../../../broker/web/board/static/status/filters.js";
 import {
   chosenServices,
   columnsParameter,
-} from "../../../../broker/web/board/static/status/matrix.js";
-import {
-  diversionCounts,
+  filtersOf,
   mostReportedServices,
-} from "../../../../broker/web/board/static/status/summary.js";
+  scopeOf,
+} from "../../../../broker/web/board/static/status/address.js";
 
 const sum = (code, counts) => ({ code, counted: 0, unknown: 0, not_ok: 0, overdue: 0, ...counts });
 
@@ -37,9 +35,9 @@ test("any code survives the address, and no columns is not the usual columns", (
   assert.deepEqual(chosenServices({}, total), ["surgery"]);
 });
 
-test("an ED that is overdue or unknown counts neither as open nor as diverting", () => {
-  const ed = { closed: 1, not_ok: 2, normal: 4, advisory: 8, overdue: 16, unknown: 32 };
-  assert.deepEqual(diversionCounts({ ed }), { diverting: 3, known: 15 });
+test("no filter on status narrows the list of closed EDs", () => {
+  const params = { region: "City", q: "a", ambulances: "open", service: "burnUnit", free: "1" };
+  assert.deepEqual(scopeOf(params), { region: "City" });
 });
 
 test("only the address's filters go to the API", () => {

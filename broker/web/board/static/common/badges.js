@@ -3,7 +3,7 @@
 import { facilityLink } from "./address.js";
 import { age, shortTime } from "./clock.js";
 import { h } from "./dom.js";
-import { nameOf, number, placeOf } from "./words.js";
+import { nameOf, placeOf } from "./words.js";
 
 /** @type {(tone: Tone, words: Content) => HTMLElement} */
 export const badge = (tone, words) => h(`span.badge.${tone}`, words);
@@ -25,9 +25,14 @@ export const AMBULANCE_STATES = {
   open: ["good", "Open"],
 };
 
-/** @param {Pick<Ambulances, "state">} answer */
-export function ambulanceBadge({ state }) {
+/**
+ * `isOld` is for the last known status, which must not pass for an open door.
+ * @type {(answer: { state: Ambulances["state"], cause?: string }, isOld?: boolean) => HTMLElement}
+ */
+export function ambulanceBadge({ state, cause }, isOld = false) {
   if (state === "closed") return closedBadge("Closed");
+  if (state === "open" && isOld) return badge("unknown", "Was open");
+  if (cause === "overdue") return badge("overdue", "Unknown");
   return badge(...AMBULANCE_STATES[state]);
 }
 
@@ -37,16 +42,18 @@ export function ambulanceBadge({ state }) {
  */
 const CAUSES = {
   not_ok: "Not OK",
-  held_open: "Held open, but asked to divert",
+  held_open: "Held open, asked to divert",
   overdue: "Overdue",
   stale: "ED status is too old",
   doubt: "ED status is in doubt",
-  unstated: "ED status not reported",
+  unstated: "ED not reported",
 };
 
 /** @param {{ cause?: string, reason?: string }} answer */
-export const reasonInWords = ({ cause = "", reason }) =>
-  [CAUSES[cause], reason].filter(Boolean).join(": ");
+export function reasonInWords({ cause = "", reason = "" }) {
+  if (cause === "colour" && /^(yellow|orange|red|black)$/.test(reason)) return `ED ${reason}`;
+  return [CAUSES[cause], reason].filter(Boolean).join(": ");
+}
 
 /** @param {Ambulances} answer */
 export function endInWords({ state, until }) {
@@ -134,11 +141,11 @@ export function toneOfEvent({ kind, action, level }) {
 export const colourTag = (colour, words = colour) =>
   h("span.paint", { "data-colour": colour }, words);
 
-/** @type {(facility: Facility, flag?: Content) => Content} */
-export function facilityTitle(facility, flag) {
-  const link = h("a.name", { href: facilityLink(facility.id) }, nameOf(facility));
-  return [link, h("small.note", placeOf(facility), flag && [" ", flag])];
-}
+/** @type {(facility: Facility) => Content} */
+export const facilityTitle = (facility) => [
+  h("a.name", { href: facilityLink(facility.id) }, nameOf(facility)),
+  notes(placeOf(facility)),
+];
 
 /**
  * Only the hospital's own "OK" makes it good. A colour can make it worse.
@@ -152,28 +159,4 @@ export function statusBadge({ is_ok, colour, was } = {}, overdue = false) {
     if (overdue) shown = badge("overdue", `Was ${word}`);
   }
   return [shown, colour && colourTag(colour)];
-}
-
-/**
- * What a total could not count.
- * @param {ServiceTotal} total
- */
-export function leftOutNotes({ overdue, not_ok, unknown, over_capacity = 0 }) {
-  /** @type {[Tone, number, string][]} */
-  const parts = [
-    ["overdue", overdue, "overdue"],
-    ["bad", not_ok, "not OK"],
-    ["unknown", unknown, "no count"],
-    ["warn", over_capacity, "over"],
-  ];
-  return parts
-    .filter(([, count]) => count)
-    .map(([tone, count, words]) => h(`small.apart.${tone}`, `${number(count)} ${words}`));
-}
-
-/** @param {ServiceTotal} total */
-export function totalFigure({ free, baseline }) {
-  if (free === undefined) return h("span.figure.none", { title: "No count to add up" }, "?");
-  const of = baseline !== undefined && ` of ${number(baseline)}`;
-  return h("span.figure", { class: free ? "free" : "zero" }, number(free), h("small", " free", of));
 }

@@ -34,11 +34,11 @@ export const shortDateAndTime = format({
   minute: "2-digit",
 });
 
-const hourAndMinute = format({ hour: "2-digit", minute: "2-digit" });
+export const hourAndMinute = format({ hour: "2-digit", minute: "2-digit" });
 
 /**
  * The hour and minute, with the date unless that is today.
- * @param {string} moment
+ * @param {string | number} moment
  */
 export function shortTime(moment) {
   const isToday = new Date(moment).toDateString() === new Date(now()).toDateString();
@@ -58,5 +58,15 @@ export function updateAges() {
     if (!(node instanceof HTMLTimeElement)) continue;
     const text = since(node.dateTime);
     if (node.textContent !== text) node.textContent = text;
+  }
+}
+
+/**
+ * Turns ages into times of day, because an age on paper is wrong a minute later.
+ * @param {HTMLElement} parent
+ */
+export function stopAges(parent) {
+  for (const node of parent.querySelectorAll("time.age")) {
+    if (node instanceof HTMLTimeElement) node.replaceWith(h("time", shortTime(node.dateTime)));
   }
 }

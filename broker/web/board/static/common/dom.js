@@ -104,10 +104,15 @@ export function patch(parent, ...children) {
   });
   const staying = new Set(wanted);
   for (const node of [...parent.childNodes]) if (!staying.has(node)) node.remove();
+  const focused = document.activeElement;
   let next = parent.firstChild;
   for (const node of wanted) {
     if (node === next) next = node.nextSibling;
     else parent.insertBefore(node, next);
+  }
+  // A node loses the focus when it is moved, as a row is when its ED closes.
+  if (focused instanceof HTMLElement && focused !== document.activeElement) {
+    focused.focus({ preventScroll: true });
   }
 }
 

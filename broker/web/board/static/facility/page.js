@@ -3,42 +3,39 @@
 import { link } from "../common/address.js";
 import { get, url } from "../common/api.js";
 import * as show from "../common/badges.js";
-import { age, dateAndTime, now } from "../common/clock.js";
-import { empty, h, panel, patch, table } from "../common/dom.js";
-import { codeAsWords, nameOf, number, placeOf, serviceName, text } from "../common/words.js";
+import { age, dateAndTime, shortTime } from "../common/clock.js";
+import { h, panel, patch, table } from "../common/dom.js";
+import { codeAsWords, nameOf, placeOf, serviceName, text } from "../common/words.js";
 import * as cell from "./cells.js";
 import { heading, outline } from "./outline.js";
-import { plots } from "./plot.js";
 import { RecentChanges } from "./recent_changes.js";
-import { overallStatus, warningList } from "./warnings.js";
+import { FacilityTimeline } from "./timeline.js";
+import { warningList } from "./warnings.js";
 
-const RANGES = { 6: "6 hours", 24: "24 hours", 168: "7 days", 720: "30 days" };
-const HISTORY = "api/facilities/{id}/history";
-const MAX_PLOTTED = 1000;
+const RANGES = { 1: "1 hour", 6: "6 hours", 24: "24 hours", 168: "7 days", 720: "30 days" };
 const MAX_EXPORTED = 10_000;
 
 /** @type {PageFactory} */
-export default function facilityPage(session) {
-  const [top, care, contact, past, rest] = Array.from({ length: 5 }, () => h("div"));
+export default function facilityPage() {
+  const [top, care, contact, rest] = Array.from({ length: 4 }, () => h("div"));
+  const ranges = h("span.choices");
   const recent = new RecentChanges({ withNames: false });
+  const timeline = new FacilityTimeline();
   const node = h(
     "div.facility",
     top,
-    h("div.split", care, h("div", contact, panel("What changed", recent.node))),
-    past,
+    h(
+      "div.split",
+      care,
+      h("div.aside", contact, panel("What changed", recent.node)),
+      h("div.past", panel(["Over time", ranges], timeline.node)),
+    ),
     h("details.panel.rest", h("summary", "Everything that it reported, and who said it"), rest),
   );
-  /** @type {FacilityHistory | undefined} */
-  let history;
-  /** @type {string | undefined} */
-  let historyVersion;
   return {
     node,
     async load({ id = "", hours = "" }, signal) {
-      if (node.dataset.id !== id) {
-        node.hidden = true;
-        patch(past);
-      }
+      if (node.dataset.id !== id) node.hidden = true;
       node.dataset.id = id;
       const range = Object.hasOwn(RANGES, hours) ? hours : "24";
       const found = await get("api/facilities/{id}", { id }, signal);
@@ -47,19 +44,6 @@ export default function facilityPage(session) {
       patch(care, canItTake(found));
       patch(contact, whomToCall(found));
       patch(rest, h("div.everything", sources(found), everything(found)));
-      recent.refresh({ id: found.id, counts: true }, found.services);
-      const since = new Date(now() - Number(range) * 3600_000).toISOString();
-      const version = [id, range, found.received].join();
-      if (version !== historyVersion) {
-        historyVersion = undefined;
-        // History needs the store. Current status does not, and must not wait for it.
-        history = await get(HISTORY, { id, since, limit: MAX_PLOTTED }, signal).catch(
-          () => undefined,
-        );
-        signal.throwIfAborted();
-        historyVersion = history && version;
-      }
-      const drawn = plots(history?.reports ?? [], session.overdue_after, found);
       const choices = Object.entries(RANGES).map(([hours, words]) =>
         h(
           "a.button",
@@ -67,32 +51,13 @@ export default function facilityPage(session) {
           words,
         ),
       );
-      const csv = url(HISTORY, { id, format: "csv", limit: MAX_EXPORTED });
-      const overTime = panel(
-        [
-          "Free beds over time",
-          h("span.choices", choices, h("a.button", { href: csv, download: true }, "CSV")),
-        ],
-        drawn.length ? h("div.plots", drawn) : empty(noPlotReason(history)),
-        drawn.length > 0 &&
-          h(
-            "footer",
-            "Restrictions are not drawn. Red shading is when it reported that it was not OK.",
-            history?.more && ` Only the latest ${number(MAX_PLOTTED)} reports are drawn.`,
-          ),
-      );
-      patch(past, overTime);
+      const csv = url("api/facilities/{id}/history", { id, format: "csv", limit: MAX_EXPORTED });
+      patch(ranges, choices, h("a.button.quiet", { href: csv, download: true }, "CSV"));
+      // Counts are left to the graphs, so that they push no closure out of this list.
+      recent.refresh({ id: found.id }, found.services);
+      await timeline.refresh(found, range, signal);
     },
   };
-}
-
-/** @param {FacilityHistory | undefined} history */
-function noPlotReason(history) {
-  if (!history) return "The history cannot be read now.";
-  const counts = history.reports.flatMap(({ availability }) => availability);
-  return counts.some(({ state }) => state === "not_ok")
-    ? "No bed counted as free in this time: the facility or its services were not OK."
-    : "No bed count was reported in this time.";
 }
 
 /** @param {FacilityDetail} facility */
@@ -115,53 +80,41 @@ function header(facility) {
         show.notes(dateAndTime(facility.last_update)),
       ),
     ),
-    facility.overdue && h("p.notice", warning),
+    facility.overdue && h("p.notice.overdue", warning),
   ];
 }
 
 /** @param {FacilityDetail} facility */
 function canItTake(facility) {
-  /** @type {(caption: Content, ...content: Content[]) => HTMLElement} */
-  const fact = (caption, ...content) =>
-    h("div.fact", h("span.caption", caption), h("div", content));
-  const { status: { colour } = {}, emergency_department: { triage = [] } = {} } = facility;
-  const services = facility.availability
-    .map(({ code }) => code)
-    .toSorted((a, b) => serviceName(a).localeCompare(serviceName(b)))
-    .map((code) =>
-      fact(
-        serviceName(code),
-        cell.service(facility, code),
-        show.notes(...cell.remarksOn(facility, code)),
-      ),
-    );
-  const colours = [...new Set(triage.map(({ code = "" }) => code))];
-  /** @type {(heading: string, facts: HTMLElement[]) => Content} */
-  const group = (heading, facts) => facts.length > 0 && [h("h3", heading), h("div.facts", facts)];
+  const { ambulances, availability } = facility;
+  const codes = availability.map(({ code }) => code);
+  /** @type {(heading: string, facts: Content[]) => Content} */
+  const group = (heading, facts) =>
+    facts.flat().some(Boolean) && [h("h2", heading), h("div.facts", facts)];
   // The warnings have the start of the remark. Only a long one needs to be given again.
   const remark = text(facility.remarks);
-  return panel(
-    "Can it take my patient?",
+  const times = [
+    ambulances.since && `since ${shortTime(ambulances.since)}`,
+    show.endInWords(ambulances),
+  ];
+  return h(
+    "section.panel.padded.care",
     h(
-      "div.padded",
+      "div.verdict",
+      h("h2", "Ambulances"),
+      show.ambulanceBadge(ambulances),
       h(
-        "div.facts.chief",
-        fact(
-          "Status",
-          overallStatus(facility),
-          colour && colour !== "green" && show.colourTag(colour),
-        ),
-        fact("ED", cell.emergency(facility)),
-        fact("Offload", cell.offload(facility)),
-        fact("Trauma", cell.trauma(facility)),
+        "div",
+        h("b", show.reasonInWords(ambulances)),
+        show.notes(times.filter(Boolean).join(", ")),
       ),
-      warningList(facility),
-      remark.length > 190 && h("p.remarks", remark),
-      group(
-        "Patients that the ED can take",
-        colours.map((code) => fact(show.colourTag(code), cell.triage(facility, code))),
-      ),
-      group("Free beds and services", services),
+    ),
+    warningList(facility, { codes, remarked: codes }),
+    remark.length > 190 && h("p.remarks", remark),
+    h(
+      "div.groups",
+      group("At the ED", cell.departmentFacts(facility)),
+      group("Free beds", cell.serviceFacts(facility)),
     ),
   );
 }
@@ -202,7 +155,7 @@ function partName(part) {
 /** @param {FacilityDetail} found */
 function everything(found) {
   const { availability, ed, overdue, drill, store_failing, report, marks, ...rest } = found;
-  const { parts: _, warnings, ...reported } = rest;
+  const { parts: _, ambulances, warnings, ...reported } = rest;
   /** @param {[string, unknown]} field */
   const isSection = ([key, value]) =>
     typeof value === "object" &&

@@ -1,102 +1,155 @@
-// Free beds over time: one small plot for each service. Lines are steps, as nothing is known
-// between two reports, and they break where a count is missing or has gone overdue.
+// Rows of graphs above one axis of time. Lines are steps, as nothing is known between two reports.
 
-import { now, shortDateAndTime } from "../common/clock.js";
+import { hourAndMinute } from "../common/clock.js";
 import { h, svg } from "../common/dom.js";
-import { isSameCode, number, serviceName } from "../common/words.js";
-import { bedsOf } from "./cells.js";
+import { number } from "../common/words.js";
 
 /**
- * A stretch of time with one state. `free` is its number if the state is "counted".
- * @typedef {{ from: number, to: number } & Partial<Availability>} Span
+ * A stretch of time with one state, in milliseconds. It has a `level` if it is "counted".
+ * @typedef {{ from: number, to: number, state: string, level?: number, words?: string }} Span
  */
 
-const [WIDTH, HEIGHT] = [320, 120];
-const [LEFT, RIGHT, TOP, BOTTOM] = [32, WIDTH - 6, 8, HEIGHT - 22];
+const [WIDTH, HEIGHT] = [1000, 100];
+const HOUR_MS = 3600_000;
+const TICK_HOURS = [0.25, 1, 2, 4, 12, 24, 48, 168];
+const MAX_TICKS = 7;
 
-/**
- * `reports` are newest first, as the history gives them. `facility` is its current status.
- * @param {FacilityHistory["reports"]} reports
- * @param {number} overdueAfter
- * @param {FacilityStatus} facility
- */
-export function plots(reports, overdueAfter, facility) {
-  const counts = reports.flatMap((report) => report.availability);
-  const codes = new Map(counts.map(({ code }) => [code.toLowerCase(), code]));
-  const end = now();
-  const periods = reports.map(({ as_of, availability }, index) => {
-    const from = Date.parse(as_of);
-    const next = index ? Date.parse(reports[index - 1].as_of) : Math.max(end, from);
-    return { from, to: Math.min(next, from + overdueAfter * 1000), availability };
-  });
-  periods.reverse();
-  return [...codes.values()]
-    .sort((a, b) => serviceName(a).localeCompare(serviceName(b)))
-    .flatMap((code) => {
-      const spans = periods.map(({ from, to, availability }) => ({
-        from,
-        to,
-        ...availability.find((beds) => isSameCode(beds.code, code)),
-      }));
-      if (!spans.some(({ state }) => state === "counted")) return [];
-      // The history knows neither restrictions nor a facility's own time limit. So a count that
-      // does not hold now stops at its report, and is not drawn on to the present.
-      const last = spans[spans.length - 1];
-      const state = bedsOf(facility, code)?.state ?? "unknown";
-      if (last.state === "counted" && state !== "counted" && last.to >= end) last.to = last.from;
-      return plot(serviceName(code), spans, end, "free", state);
-    });
-}
+export class TimeAxis {
+  /** @type {Span[]} */
+  #closures;
 
-/** @type {(title: string, spans: Span[], end: number, unit: string, stateNow?: string) => Node} */
-export function plot(title, spans, end, unit, stateNow = spans.at(-1)?.state) {
-  /** @param {Span} span */
-  const level = (span) => span.free || -(span.over_capacity ?? 0) || 0;
-  const known = spans.filter(({ state }) => state === "counted");
-  const [least, most] = [Math.min(...known.map(level)), Math.max(...known.map(level))];
-  const [low, high, start] = [Math.min(least, 0), Math.max(most, 1), spans[0].from];
+  /**
+   * `closures` are shaded behind every graph.
+   * @param {number} start
+   * @param {number} end
+   * @param {Span[]} closures
+   */
+  constructor(start, end, closures = []) {
+    this.start = start;
+    this.end = end;
+    this.#closures = closures;
+    const hours = TICK_HOURS.find((each) => end - start <= MAX_TICKS * each * HOUR_MS) ?? 168;
+    this.isInDays = hours >= 24;
+    /** @type {number[]} */
+    this.ticks = [];
+    // The local calendar steps them, so that they stay on round hours when the clocks change.
+    const tick = new Date(start);
+    tick.setHours(0, 0, 0, 0);
+    for (let step = 0; tick.getTime() < end; step += 1) {
+      if (tick.getTime() > start) this.ticks.push(tick.getTime());
+      const next = new Date(start);
+      tick.setTime(next.setHours(0, (step + 1) * hours * 60, 0, 0));
+    }
+  }
+
   /** @param {number} time */
-  const x = (time) =>
-    (LEFT + ((RIGHT - LEFT) * (time - start)) / Math.max(end - start, 1)).toFixed(1);
-  /** @param {number} value */
-  const y = (value) => (BOTTOM - ((BOTTOM - TOP) * (value - low)) / (high - low)).toFixed(1);
-  const line = known.map((span, index) => {
-    const joined = known[index - 1]?.to === span.from;
-    return `${joined ? "L" : "M"}${x(span.from)} ${y(level(span))}H${x(span.to)}`;
-  });
-  const area = known.map((s) => `M${x(s.from)} ${y(0)}V${y(level(s))}H${x(s.to)}V${y(0)}Z`);
-  const notOk = spans
-    .filter(({ state }) => state === "not_ok")
-    .map((span) => `M${x(span.from)} ${BOTTOM}V${TOP}H${x(span.to)}V${BOTTOM}Z`);
-  /** @param {number} value */
-  const tick = (value) => [
-    svg("path.rule", { d: `M${LEFT} ${y(value)}H${RIGHT}` }),
-    svg("text.end", { x: LEFT - 6, y: y(value), dy: 4 }, number(value)),
-  ];
-  const last = known[known.length - 1];
-  const range = least === most ? number(most) : `${number(least)} to ${number(most)}`;
-  let caption = `${range} ${unit}`;
-  if (stateNow === "not_ok") caption = `was ${caption}; not OK now`;
-  else if (stateNow !== "counted") caption = `was ${caption}; no count now`;
-  return h(
-    "figure.plot",
-    { "data-key": title },
-    h("figcaption", h("b", title), h("small", caption)),
-    svg(
-      "svg",
-      {
-        viewBox: `0 0 ${WIDTH} ${HEIGHT}`,
-        role: "img",
-        "aria-label": `${title}: ${caption}`,
-      },
-      [...new Set([low, 0, high])].map(tick),
-      svg("path.shut", { d: notOk.join("") }),
+  #x(time) {
+    const share = (time - this.start) / Math.max(this.end - this.start, 1);
+    return Number((WIDTH * Math.min(Math.max(share, 0), 1)).toFixed(1));
+  }
+
+  /**
+   * However short a span is, it is drawn wide enough to be seen.
+   * @type {(look: string, span: Span) => SVGElement}
+   */
+  #band(look, { from, to, words }) {
+    const width = Math.max(this.#x(to) - this.#x(from), 3);
+    const x = Math.min(this.#x(from), WIDTH - width);
+    return svg(`rect.${look}`, { x, width, height: HEIGHT }, words && svg("title", {}, words));
+  }
+
+  /** @type {(title: string, caption: string, ...shapes: Content[]) => HTMLElement} */
+  #row(title, caption, ...shapes) {
+    const rules = this.ticks.map((time) => `M${this.#x(time)} 0V${HEIGHT}`).join("");
+    const attributes = { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none" };
+    return h(
+      "figure.plot",
+      { "data-key": title },
+      h("figcaption", h("b", title), h("small", caption)),
+      svg(
+        "svg",
+        { ...attributes, role: "img", "aria-label": `${title}: ${caption}` },
+        svg("path.rule", { d: rules }),
+        shapes,
+      ),
+    );
+  }
+
+  /**
+   * A row of states. Each has its own height as well as its colour, and closed is drawn on top.
+   * @type {(title: string, caption: string, spans: Span[]) => HTMLElement}
+   */
+  states(title, caption, spans) {
+    const bands = ["open", "unknown", "advisory", "closed"].flatMap((state) =>
+      spans.filter((span) => span.state === state).map((span) => this.#band(`is-${state}`, span)),
+    );
+    return this.#row(title, caption, bands);
+  }
+
+  /**
+   * A graph of counts. The line breaks wherever a count is not known.
+   * @type {(title: string, spans: Span[], unit: string) => HTMLElement}
+   */
+  counts(title, spans, unit) {
+    const known = spans.flatMap((span) =>
+      span.level === undefined ? [] : { ...span, level: span.level },
+    );
+    const levels = known.map(({ level }) => level);
+    const [least, most] = [Math.min(...levels), Math.max(...levels)];
+    const [low, high] = [Math.min(least, 0), Math.max(most, 1)];
+    /** @param {number} level */
+    const y = (level) => (HEIGHT - 6 - ((HEIGHT - 14) * (level - low)) / (high - low)).toFixed(1);
+    const line = known.map(({ from, to, level }, index) => {
+      const isJoined = known[index - 1]?.to === from;
+      return `${isJoined ? "L" : "M"}${this.#x(from)} ${y(level)}H${this.#x(to)}`;
+    });
+    const area = known.map(
+      ({ from, to, level }) => `M${this.#x(from)} ${y(0)}V${y(level)}H${this.#x(to)}V${y(0)}Z`,
+    );
+    const last = spans.at(-1);
+    let present = "no count now";
+    if (last?.to === this.end && last.state === "not_ok") present = "closed now";
+    if (last?.to === this.end && last.level !== undefined) {
+      present = `${number(Math.abs(last.level))} ${last.level < 0 ? "over" : unit} now`;
+    }
+    let range = "";
+    if (least < most) range = `; ${number(least)} to ${number(most)}`;
+    else if (known.length && last?.level === undefined) range = `; was ${number(most)}`;
+    return this.#row(
+      title,
+      present + range,
+      this.#closures.map((span) => this.#band("behind", span)),
+      spans.filter(({ state }) => state === "not_ok").map((span) => this.#band("shut", span)),
+      known.length > 0 && svg("path.zero", { d: `M0 ${y(0)}H${WIDTH}` }),
       svg("path.area", { d: area.join("") }),
       svg("path.line", { d: line.join("") }),
       // A line that has only just begun would be too short to see.
-      svg("circle.last", { cx: x(last.to), cy: y(level(last)), r: 2.5 }),
-      svg("text", { x: LEFT, y: HEIGHT - 4 }, shortDateAndTime(start)),
-      svg("text.end", { x: RIGHT, y: HEIGHT - 4 }, "now"),
-    ),
-  );
+      known
+        .slice(-1)
+        .map(({ to, level }) => svg("path.dot", { d: `M${this.#x(to)} ${y(level)}h0` })),
+    );
+  }
+
+  /** The times under the rows. */
+  labels() {
+    /** @param {number} time */
+    const label = (time) => {
+      const date = new Date(time);
+      const isMidnight = !date.getHours() && !date.getMinutes();
+      if (this.isInDays || isMidnight) {
+        return date.toLocaleDateString(undefined, { month: "short", day: "numeric" });
+      }
+      return hourAndMinute(time);
+    };
+    const inside = this.ticks.filter((time) => this.#x(time) > 50 && this.#x(time) < WIDTH - 110);
+    return h(
+      "div.plot.axis",
+      svg(
+        "svg",
+        { "aria-hidden": "true" },
+        inside.map((time) => svg("text", { x: `${this.#x(time) / 10}%`, y: "70%" }, label(time))),
+        svg("text.end", { x: "100%", y: "70%" }, "now"),
+      ),
+    );
+  }
 }

@@ -8,7 +8,6 @@ import { empty, h, patch } from "../common/dom.js";
 import { restrictionName, withServiceNames } from "../common/words.js";
 
 const MAX_CHANGES = 30;
-const JUST_NOW_MS = 5 * 60_000;
 const RECENT_MS = 24 * 3600_000;
 
 export class RecentChanges {
@@ -30,11 +29,6 @@ export class RecentChanges {
   constructor({ withNames = true, onNewChanges } = {}) {
     this.withNames = withNames;
     this.onNewChanges = onNewChanges;
-  }
-
-  get changedIds() {
-    const fresh = this.#changes.filter(({ at }) => now() - Date.parse(at) < JUST_NOW_MS);
-    return new Set(fresh.map(({ facility }) => facility));
   }
 
   /**
@@ -69,14 +63,21 @@ export class RecentChanges {
     this.#changes = [...newChanges, ...this.#changes]
       .filter(({ at }) => now() - Date.parse(at) < RECENT_MS)
       .slice(0, MAX_CHANGES);
-    const items = this.#changes.map((change) => this.#item(change, services));
+    const moments = Map.groupBy(
+      this.#changes,
+      ({ at, facility }) => `${at.slice(0, 19)} ${facility}`,
+    );
+    const items = [...moments.values()].map((changes) => this.#item(changes, services));
     patch(this.node, items.length ? h("ol", items) : empty("No recent change."));
     this.onNewChanges?.(known === undefined ? [] : newChanges);
   }
 
-  /** @type {(change: RecentChange, services?: { code?: string }[]) => HTMLElement} */
-  #item(change, services) {
-    const { id, at, facility, name } = change;
+  /**
+   * All that changed at one facility in one second.
+   * @type {(changes: RecentChange[], services?: { code?: string }[]) => HTMLElement}
+   */
+  #item(changes, services) {
+    const [{ id, at, facility, name }] = changes;
     return h(
       "li",
       { "data-key": id },
@@ -84,7 +85,7 @@ export class RecentChanges {
       h(
         "div",
         this.withNames && h("a.name", { href: facilityLink(facility) }, name),
-        badge(toneOfEvent(change), describe(change, services)),
+        changes.map((change) => h("div", badge(toneOfEvent(change), describe(change, services)))),
       ),
     );
   }
@@ -102,6 +103,8 @@ function describe(change, services) {
   const { kind, action, what, level, text } = change;
   if (kind === "overdue" && action === "overdue") return "Overdue";
   if (action === "stale") return withServiceNames(withPartNames(text), services);
+  // The audit trail keeps HAVE's word, and the board says "open" everywhere.
+  if (kind === "ed") return text.replaceAll(/\bnormal\b/g, "open");
   if (kind !== "restriction") return withServiceNames(text, services);
   const name = what ? restrictionName({ what, level }) : "A restriction";
   return [`${name}, ${action}`, text].filter(Boolean).join(": ");

@@ -8,7 +8,7 @@ import { isSameCode, serviceOptions } from "../common/words.js";
 import { TRAUMA } from "../facility/cells.js";
 import { FacilityMap } from "../map/map.js";
 import { formatPosition, parsePosition, suggest } from "../map/places.js";
-import { RADII, drawResults, search } from "./results.js";
+import { RADII, drawResults, needsNoBed, search } from "./results.js";
 
 /** @type {Choice[]} */
 const NEEDS = [
@@ -70,7 +70,11 @@ export default function findPage(session) {
     h("div.asks", h("h1", "Where can this patient go?"), needs),
     h("div.filters", field("Needs", service), field("Is at", place)),
     suggestions,
-    h("div.filters", field("Within", within), h("label.check", diverted, "Include diverted EDs")),
+    h(
+      "div.filters",
+      field("Within", within),
+      h("label.check", diverted, "Include closed and unknown EDs"),
+    ),
   );
   let shownKey = "";
   return {
@@ -88,6 +92,7 @@ export default function findPage(session) {
       const key = JSON.stringify([code, origin, options]);
       if (shownKey !== key) patch(results);
       shownKey = key;
+      needs.hidden = needsNoBed(code ?? "");
       patch(
         needs,
         choice("What is needed", NEEDS, options.need, (need) => setParams({ need })),

@@ -1,12 +1,12 @@
 // The answer to "where can this patient go": who is offered, and who is near but is not.
 
-import { setParams } from "../common/address.js";
+import { facilityLink, setParams } from "../common/address.js";
 import { get } from "../common/api.js";
-import { facilityTitle, notes } from "../common/badges.js";
+import { ambulanceBadge, answerInWords, facilityTitle, notes } from "../common/badges.js";
 import { age } from "../common/clock.js";
 import { button } from "../common/controls.js";
 import { empty, h, panel, table } from "../common/dom.js";
-import { isSameCode, plural, serviceName } from "../common/words.js";
+import { isSameCode, number, serviceName } from "../common/words.js";
 import * as cell from "../facility/cells.js";
 import { warningList } from "../facility/warnings.js";
 
@@ -16,14 +16,15 @@ import { warningList } from "../facility/warnings.js";
  * @property {Position} origin
  * @property {string} need "bed" for a free bed, or "working" for a service that works.
  * @property {number} [km]
- * @property {boolean} withDiverted Whether to include facilities whose ED is closed or not OK.
+ * @property {boolean} withDiverted Whether to include facilities whose ED is closed or unknown.
  */
 
 export const RADII = [10, 25, 50, 100, 250, 500];
 const MAX_RESULTS = 10;
 const MAX_NEAREST = 50; // This many of the nearest are checked for those that were passed over.
 const ANY_DISTANCE = 20_100; // Half the way round the world, in km.
-const NOT_DIVERTED = ["normal", "advisory", "other", "unknown"];
+const MAX_UNPLACED = 20;
+const TAKING = ["open", "advisory"];
 const EMERGENCY = "emergencyDepartment";
 
 /**
@@ -31,6 +32,12 @@ const EMERGENCY = "emergencyDepartment";
  * @param {FacilityStatus} facility
  */
 const distanceOf = (facility) => facility.distance_km ?? Infinity;
+
+/**
+ * These two take patients without a free bed, and are mostly reported apart from the services.
+ * @param {string} code
+ */
+export const needsNoBed = (code) => [cell.TRAUMA, EMERGENCY].some((each) => isSameCode(each, code));
 
 /**
  * @param {Criteria} criteria
@@ -41,13 +48,16 @@ export async function search({ code, origin, need, km, withDiverted }, signal) {
   const list = (query) => get("api/facilities", query, signal);
   /** @param {number} radius */
   const near = (radius) => [...origin, radius].join();
-  const hasCapacity = need === "bed" ? { service: code, free: 1 } : { working: code };
-  const wanted = { ...hasCapacity, ed: withDiverted ? undefined : NOT_DIVERTED };
-  // These two are mostly reported apart from the services, where `service` cannot find them.
-  const isOutsideServices = [cell.TRAUMA, EMERGENCY].some((each) => isSameCode(each, code));
-  const [placed, anywhere, closest] = await Promise.all([
+  const isOutsideServices = needsNoBed(code);
+  /** @type {ApiParams<"GET", "api/facilities">} */
+  let wanted = { care: code };
+  if (need === "working" && !isOutsideServices) {
+    wanted = { working: code, ambulances: withDiverted ? undefined : TAKING };
+  } else if (withDiverted && isSameCode(code, EMERGENCY)) wanted = { service: code };
+  else if (withDiverted && isOutsideServices) wanted = { working: code };
+  else if (withDiverted) wanted = { service: code, free: 1 };
+  const [placed, closest] = await Promise.all([
     list({ ...wanted, near: near(ANY_DISTANCE), limit: MAX_RESULTS }),
-    list({ ...wanted, limit: 1 }),
     list({
       service: isOutsideServices ? undefined : code,
       near: near(ANY_DISTANCE),
@@ -66,7 +76,8 @@ export async function search({ code, origin, need, km, withDiverted }, signal) {
     offered,
     beyond: placed.facilities.at(offered.length),
     passedOver: closest.facilities.filter(isPassedOver).slice(0, MAX_RESULTS),
-    unplaced: anywhere.total - placed.total,
+    unplaced: (placed.unplaced ?? []).slice(0, MAX_UNPLACED),
+    unplacedTotal: placed.unplaced_total ?? 0,
   };
 }
 
@@ -91,34 +102,32 @@ function statedAt(facility, { code, need }) {
   if (isSameCode(code, cell.TRAUMA)) {
     statuses.push(facility.adult_trauma?.status, facility.pediatric_trauma?.status);
   }
-  const values = need === "bed" ? [cell.bedsOf(facility, code)] : statuses;
+  const values = need === "bed" && !needsNoBed(code) ? [cell.bedsOf(facility, code)] : statuses;
   const times = [facility.last_update, ...values.flatMap((each) => each?.as_of ?? [])];
   return times.toSorted((a, b) => Date.parse(a) - Date.parse(b))[0];
 }
 
 /** @type {(criteria: Criteria, found: Awaited<ReturnType<typeof search>>) => Content} */
-export function drawResults(criteria, { offered, beyond, passedOver, unplaced }) {
+export function drawResults(criteria, { offered, beyond, passedOver, unplaced, unplacedTotal }) {
   const { code, need, km, withDiverted } = criteria;
-  const headings = ["Facility", "Call", "Distance", serviceName(code), "Stated", "ED", "Offload"];
+  const headings = ["Facility", "Ambulances", "Distance", serviceName(code), "Offload", "Call"];
   /** @type {(facility: FacilityStatus, rank?: number) => TableRow} */
   const row = (facility, rank) => {
-    const isClosed = ["closed", "not_ok"].includes(facility.ed);
-    const about = h("div", facilityTitle(facility), warningList(facility, { codes: [code] }));
+    const warnings = warningList(facility, { codes: [code], remarked: [code] });
     return {
       key: facility.id,
-      state: facility.overdue ? "is-overdue" : isClosed && "is-shut",
+      state: facility.overdue && "is-overdue",
       cells: [
-        h("div.ranked", rank && h("span.rank", rank), about),
-        cell.phones(facility, 2),
+        h("div.ranked", rank && h("span.rank", rank), h("div", facilityTitle(facility), warnings)),
+        [ambulanceBadge(facility.ambulances), notes(answerInWords(facility.ambulances))],
         h("b.distance", `${distanceOf(facility).toFixed(1)} km`),
-        [cell.service(facility, code), notes(...cell.remarksOn(facility, code))],
-        age(statedAt(facility, criteria)),
-        cell.emergency(facility),
-        cell.offload(facility),
+        [cell.service(facility, code), h("small.note", age(statedAt(facility, criteria)))],
+        cell.briefOffload(facility),
+        cell.phones(facility, 1),
       ],
     };
   };
-  const what = need === "bed" ? "a free bed" : "this service working";
+  const what = need === "bed" && !needsNoBed(code) ? "a free bed" : "this service working";
   const wider = beyond && RADII.find((radius) => radius >= distanceOf(beyond));
   const none = h(
     "div.nothing",
@@ -132,7 +141,7 @@ export function drawResults(criteria, { offered, beyond, passedOver, unplaced })
         { class: "primary" },
       ),
     !beyond &&
-      need === "bed" &&
+      what === "a free bed" &&
       button("Look for a working service", () => setParams({ need: "working" })),
   );
   const rows = offered.map((facility, index) => row(facility, index + 1));
@@ -140,19 +149,27 @@ export function drawResults(criteria, { offered, beyond, passedOver, unplaced })
     panel(
       `Nearest with ${what}: ${serviceName(code)}`,
       rows.length ? table("offered", headings, rows) : none,
+      unplacedTotal > 0 &&
+        h(
+          "p.padded.unplaced",
+          h("b", "These match too, but have no known position: "),
+          unplaced.map(({ id, name }, index) => [
+            index > 0 && ", ",
+            h("a", { href: facilityLink(id) }, name),
+          ]),
+          unplacedTotal > unplaced.length && ` and ${number(unplacedTotal - unplaced.length)} more`,
+        ),
       h(
         "footer",
         "Distances are straight lines, not roads. Call before you send.",
-        !withDiverted && " Facilities whose ED is closed or not OK are left out.",
-        unplaced > 0 &&
-          ` Not listed: ${plural(unplaced, "facility", "facilities")} with no position.`,
+        !withDiverted && " Facilities whose ED is closed or unknown are not offered.",
       ),
     ),
     passedOver.length > 0 &&
       h(
         "details.panel",
         { open: !rows.length },
-        h("summary", `Nearest that are full, restricted or unknown (${passedOver.length})`),
+        h("summary", `Nearest that are full, closed or unknown (${passedOver.length})`),
         table(
           "passed",
           headings,

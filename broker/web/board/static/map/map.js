@@ -35,13 +35,15 @@ export class FacilityMap {
    */
   constructor({ tiles, tiles_attribution }, onPick) {
     const surface = h("div.surface", { role: "application", "aria-label": "Map of facilities" });
-    const legend = Object.values(MARKS).map(({ tone, words }) => badge(tone, words));
+    const legend = Object.values(MARKS)
+      .reverse()
+      .map(({ tone, words }) => badge(tone, words));
     const credit = tiles && h("small.note", tiles_attribution);
     this.node = h("figure.map.panel", surface, h("figcaption", legend, this.#outside, credit));
     const options = { attributionControl: false, zoomControl: false, zoomAnimation: false };
     const map = L.map(surface, { ...options, zoomSnap: 0.25, minZoom: 1, maxZoom: 16 });
     this.map = map.setView([20, 0], 1);
-    L.control.zoom({ position: "bottomright" }).addTo(map);
+    L.control.zoom({ position: "topright" }).addTo(map);
     L.control.scale().addTo(map);
     if (tiles) L.tileLayer(tiles, { referrerPolicy: "origin" }).addTo(map);
     const canvas = map.getPanes().overlayPane.appendChild(h("canvas"));

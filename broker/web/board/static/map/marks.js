@@ -7,7 +7,7 @@ import { theme } from "../shell/theme.js";
 const colours = new Map();
 
 /**
- * A variable of shell.css, as the theme resolves it. A canvas cannot do that by itself.
+ * A variable of theme.css, as the theme resolves it. A canvas cannot do that by itself.
  * @param {string} name
  */
 export function colour(name) {
@@ -30,13 +30,13 @@ export function colour(name) {
 export const MARKS = {
   u: {
     tone: "unknown",
-    words: "ED not known",
+    words: "Unknown",
     path: "M-4.5 0a4.5 4.5 0 1 0 9 0a4.5 4.5 0 1 0-9 0",
   },
   o: { tone: "overdue", words: "Overdue", path: "M0-6.5L6.5 0L0 6.5L-6.5 0Z" },
-  n: { tone: "good", words: "ED normal", path: "M-6 0a6 6 0 1 0 12 0a6 6 0 1 0-12 0" },
-  a: { tone: "warn", words: "Advisory, yellow or unlisted", path: "M0-7.5L7.5 6H-7.5Z" },
-  c: { tone: "bad", words: "Closed, not OK or red", path: "M-6-6H6V6H-6Z" },
+  n: { tone: "good", words: "Open", path: "M-6 0a6 6 0 1 0 12 0a6 6 0 1 0-12 0" },
+  a: { tone: "warn", words: "Advisory", path: "M0-7.5L7.5 6H-7.5Z" },
+  c: { tone: "bad", words: "Closed", path: "M-6-6H6V6H-6Z" },
 };
 const HOLLOW = ["unknown", "overdue"];
 

@@ -5,6 +5,7 @@ import { MARKS, colour, contextOf, sprite } from "./marks.js";
 /** @typedef {{ site: MarkedSite, x: number, y: number }} VisibleSite At its pixel on the canvas. */
 
 const MAX_NAMES = 120;
+const MAX_CLOSED_NAMES = 40;
 
 export class Painter {
   /** @type {VisibleSite[]} */
@@ -16,6 +17,11 @@ export class Painter {
    * @type {number[][]}
    */
   #taken = [];
+  /**
+   * The boxes of the marks that only a closed ED's name may cover.
+   * @type {number[][]}
+   */
+  #marked = [];
   #size = L.point(0, 0);
   #family = "";
 
@@ -42,7 +48,7 @@ export class Painter {
     context.scale(devicePixelRatio, devicePixelRatio);
     Object.assign(context, { textBaseline: "middle", lineJoin: "round" });
     this.#family = getComputedStyle(canvas).fontFamily;
-    this.#taken = [];
+    [this.#taken, this.#marked] = [[[size.x - 46, 0, size.x, 76]], []]; // The zoom buttons.
     const [scale, corner] = [2 ** map.getZoom(), map.getPixelBounds().getTopLeft()];
     this.visible = sites
       .map((site) => ({ site, x: site.x * scale - corner.x, y: site.y * scale - corner.y }))
@@ -53,7 +59,7 @@ export class Painter {
     this.#marks();
     for (const { site, x, y } of found) this.#rank(String(ranks?.get(site.id)), x, y);
     if (origin) this.#cross(origin);
-    if (this.visible.length <= MAX_NAMES) this.#names(found);
+    this.#names(found);
     if (this.land) this.#areas();
   }
 
@@ -84,7 +90,8 @@ export class Painter {
           size,
           size,
         );
-        if (count <= MAX_NAMES) this.#taken.push([x - 7, y - 7, x + 7, y + 7]);
+        const boxes = letter === "c" ? this.#taken : this.#marked;
+        if (count <= MAX_NAMES) boxes.push([x - 7, y - 7, x + 7, y + 7]);
       }
     }
   }
@@ -118,20 +125,42 @@ export class Painter {
     this.#taken.push([x - 10, y - 28, x + 10, y - 11]);
   }
 
-  /** @param {VisibleSite[]} first */
-  #names(first) {
-    this.context.font = `500 12px ${this.#family}`;
-    for (const { site, x, y } of new Set([...first, ...this.visible])) {
-      const name = site.name.length > 30 ? `${site.name.slice(0, 29)}…` : site.name;
-      const width = this.context.measureText(name).width;
-      const places = [
-        [11, 0],
-        [-11 - width, 0],
-        [-width / 2, 17],
-        [-width / 2, -17],
-      ];
-      places.some(([dx, dy]) => this.#label(name, x + dx, y + dy, width, "text"));
+  /**
+   * Closed EDs are named first, over other marks if need be. While one has no room for its name,
+   * no other is named either, as a name draws the eye.
+   * @param {VisibleSite[]} found
+   */
+  #names(found) {
+    const closed = this.visible.filter(({ site }) => site.mark === "c");
+    const tried = closed.length > MAX_CLOSED_NAMES ? [] : closed;
+    const named = tried.filter(
+      (each) => this.#name(each, "bad", this.#marked) || this.#name(each, "bad", []),
+    );
+    this.#taken.push(...this.#marked);
+    const isRoomy = this.visible.length <= MAX_NAMES && named.length === closed.length;
+    for (const each of new Set([...found, ...(isRoomy ? this.visible : [])])) {
+      if (each.site.mark !== "c") this.#name(each, "text", []);
     }
+  }
+
+  /** @type {(at: VisibleSite, tone: string, avoided: number[][]) => boolean} */
+  #name({ site, x, y }, tone, avoided) {
+    this.context.font = `${tone === "bad" ? 700 : 500} 12px ${this.#family}`;
+    const name = site.name.length > 30 ? `${site.name.slice(0, 29)}…` : site.name;
+    const width = this.context.measureText(name).width;
+    // Above or below its mark, a name slides sideways to stay on the map.
+    const centred = Math.max(Math.min(x - width / 2, this.#size.x - width - 3), 3);
+    const places = [
+      [x + 11, y],
+      [x - 11 - width, y],
+      [centred, y + 17],
+      [centred, y - 17],
+      [x + 7, y - 15],
+      [x + 7, y + 15],
+      [x - 7 - width, y - 15],
+      [x - 7 - width, y + 15],
+    ];
+    return places.some(([left, top]) => this.#label(name, left, top, width, tone, avoided));
   }
 
   /** Each county's name amid its facilities, or each state's when there are many. */
@@ -157,12 +186,16 @@ export class Painter {
 
   /**
    * Writes the words unless they would cover something or leave the map.
-   * @type {(words: string, x: number, y: number, width: number, tone: string) => boolean}
+   * @type {(words: string, x: number, y: number, width: number, tone: string, avoided?: number[][]) => boolean}
    */
-  #label(words, x, y, width, tone) {
+  #label(words, x, y, width, tone, avoided = []) {
     const [left, top, right, bottom] = [x - 2, y - 8, x + width + 2, y + 8];
     if (left < 0 || top < 0 || right > this.#size.x || bottom > this.#size.y) return false;
-    if (this.#taken.some(([l, t, r, b]) => left < r && right > l && top < b && bottom > t)) {
+    if (
+      [...this.#taken, ...avoided].some(
+        ([l, t, r, b]) => left < r && right > l && top < b && bottom > t,
+      )
+    ) {
       return false;
     }
     this.#taken.push([left, top, right, bottom]);

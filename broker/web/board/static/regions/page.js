@@ -1,14 +1,11 @@
-// Totals that narrow from the registry's regions, or from state to county, down to facilities.
+// Totals that narrow from the registry's regions, or from state to county, and lead to the board.
 
 import { link } from "../common/address.js";
 import { get } from "../common/api.js";
-import { badge, leftOutNotes, totalFigure } from "../common/badges.js";
 import { empty, h, panel, patch, table } from "../common/dom.js";
 import { isSameCode, number, serviceName } from "../common/words.js";
-import { areaOf } from "../status/filters.js";
-import { Listing, PAGE_SIZE } from "../status/listing.js";
-import { chosenServices } from "../status/matrix.js";
-import { areaName, breadcrumbs, edCounts, mostReportedServices } from "../status/summary.js";
+import { areaOf, mostReportedServices } from "../status/address.js";
+import { ambulanceCounts, areaName, breadcrumbs } from "../status/summary.js";
 import { Trends } from "./trends.js";
 
 /** @typedef {"region" | "state" | "county"} Level */
@@ -20,21 +17,14 @@ const RANGES = { 1: "1 hour", 6: "6 hours", 24: "24 hours", 168: "7 days" };
 /** @type {PageFactory} */
 export default function regionsPage() {
   const [heading, sums, ranges] = [h("div.bar"), h("div"), h("span.choices")];
-  const [listing, trends] = [new Listing(), new Trends()];
+  const trends = new Trends();
   const sampled = "Sampled at even steps, so a short diversion can be missed. A gap is no count.";
-  const overTime = panel(
-    ["Diversions and free beds over time", ranges],
-    trends.node,
-    h("footer", sampled),
-  );
+  const overTime = panel(["Over time", ranges], trends.node, h("footer", sampled));
   return {
-    node: [heading, sums, overTime, listing.node],
-    close: () => listing.close(),
+    node: [heading, sums, overTime],
     async load(params, signal) {
-      const [area, { after, sort }] = [areaOf(params), params];
+      const area = areaOf(params);
       const { total, areas, by, hasRegions } = await totalsOf(area, params.by, signal);
-      const page =
-        !by && (await get("api/facilities", { ...area, sort, after, limit: PAGE_SIZE }, signal));
       /** @type {(words: string, change: Query, isCurrent: boolean) => HTMLElement} */
       const choice = (words, change, isCurrent) => {
         const href = link("regions", { ...params, ...change });
@@ -48,10 +38,13 @@ export default function regionsPage() {
           "span.choices",
           hasRegions &&
             ["region", "state"].map((each) => choice(`By ${each}`, { by: each }, each === by)),
-          h("a.button", { href: link("", area) }, "Show on the board"),
+          h("a.button.primary", { href: link("", area) }, "Show its hospitals"),
         ),
       );
-      patch(sums, total.facilities ? matrix(total, areas, by) : empty("No facility to show."));
+      patch(
+        sums,
+        total.facilities ? matrix(total, areas, area, by) : empty("No facility to show."),
+      );
       patch(
         ranges,
         Object.entries(RANGES).map(([each, words]) =>
@@ -63,8 +56,6 @@ export default function regionsPage() {
         hours,
         mostReportedServices(total.services, MAX_GRAPHS).map(({ code }) => code),
       );
-      listing.node.hidden = !page;
-      if (page) listing.show(page, total, chosenServices(params, total), { after, sort });
     },
   };
 }
@@ -82,7 +73,7 @@ async function totalsOf(area, chosen, signal) {
     hasRegions: false,
     ...(await get("api/totals", { ...area, by }, signal)),
   });
-  if (area.region || area.county !== undefined) return totals(undefined);
+  if (area.region || area.no_region || area.county !== undefined) return totals(undefined);
   if (area.state !== undefined) return totals("county");
   const byRegion = await totals("region");
   const hasRegions = byRegion.areas.some(({ region }) => region);
@@ -90,32 +81,28 @@ async function totalsOf(area, chosen, signal) {
   return { ...(await totals("state")), hasRegions };
 }
 
-/** @type {(total: Total, areas: AreaTotal[], by?: Level) => HTMLElement} */
-function matrix(total, areas, by = "county") {
+/** @type {(total: Total, areas: AreaTotal[], whole: Area, by?: Level) => HTMLElement} */
+function matrix(total, areas, whole, by = "county") {
   const codes = mostReportedServices(total.services, MAX_COLUMNS).map(({ code }) => code);
-  /** @param {Total} sum */
-  const cells = (sum) => [
-    [h("span.figure", number(sum.facilities)), overdue(sum)],
-    h("div.counts", edCounts({ ed: { ...sum.ed, overdue: 0 } })),
-    ...codes.map((code) => {
-      const service = sum.services.find((each) => isSameCode(each.code, code));
-      return service ? [totalFigure(service), leftOutNotes(service)] : h("span.none", "–");
-    }),
+  /** @type {(sum: Total, area: Area) => Content[]} */
+  const cells = (sum, area) => [
+    ambulanceCounts(sum, area),
+    ...codes.map((code) => bedsOf(sum.services.find((each) => isSameCode(each.code, code)))),
   ];
   /** @param {AreaTotal} area */
   const row = ({ state = "", county = "", region = "", ...sum }) => {
-    const params = { region: { region }, state: { state }, county: { state, county } }[by];
-    const name = { region, state, county }[by];
-    /** @type {Content} */
-    let down = h("a.name", { href: link("regions", params) }, areaName(name, by));
-    if (by === "region" && !name) down = "In no region";
-    return { key: `area ${name}`, cells: [down, ...cells(sum)] };
+    /** @type {Area} */
+    let area = { region: { region }, state: { state }, county: { state, county } }[by];
+    let name = areaName({ region, state, county }[by], by);
+    if (by === "region" && !region) [area, name] = [{ no_region: "1" }, "In no region"];
+    const down = h("a.name", { href: link("regions", area) }, name);
+    return { key: `area ${name}`, cells: [down, ...cells(sum, area)] };
   };
   const rows = [
-    { key: "total", state: "sum", cells: ["Total", ...cells(total)] },
+    { key: "total", state: "sum", cells: ["Total", ...cells(total, whole)] },
     ...areas.map(row),
   ];
-  const headings = ["Area", "Facilities", "ED traffic", ...codes.map(serviceName)];
+  const headings = ["Area", "Ambulances", ...codes.map(serviceName)];
   const hidden = total.services.length - codes.length;
   return h(
     "section.panel",
@@ -126,13 +113,24 @@ function matrix(total, areas, by = "county") {
     ),
     h(
       "footer",
-      "Free beds of each service. Facilities that are overdue, not OK or give no count are ",
-      "listed under a total and are no part of it. Patients over capacity are not subtracted.",
+      "Free beds of each service. Facilities that are overdue, closed or give no count are ",
+      "left out, and patients over capacity are not subtracted.",
       by === "region" && " A facility counts in each of its regions.",
       hidden > 0 && ` ${hidden} rarer services are not shown.`,
     ),
   );
 }
 
-/** @param {Total} sum */
-const overdue = (sum) => sum.overdue > 0 && badge("overdue", `${number(sum.overdue)} overdue`);
+/** @param {ServiceTotal | undefined} sum */
+function bedsOf(sum) {
+  if (!sum) return h("span.none", "–");
+  const { free, baseline, overdue, not_ok, unknown, over_capacity: over = 0 } = sum;
+  const leftOut = overdue + not_ok + unknown;
+  const title = `${overdue} overdue, ${not_ok} closed, ${unknown} with no count`;
+  const of = baseline !== undefined && h("small", ` of ${number(baseline)}`);
+  return [
+    h("span.figure", { class: free === 0 && "zero" }, free === undefined ? "?" : number(free), of),
+    over > 0 && h("small.apart.warn", `${number(over)} over`),
+    leftOut > 0 && h("small.apart.unknown", { title }, `${number(leftOut)} left out`),
+  ];
+}

@@ -3,8 +3,7 @@
 import { HttpError, get } from "../common/api.js";
 import { empty, h, patch } from "../common/dom.js";
 import { isSameCode, serviceName } from "../common/words.js";
-import { plot } from "../facility/plot.js";
-import { diversionCounts } from "../status/summary.js";
+import { TimeAxis } from "../facility/plot.js";
 
 const POINTS = 49;
 const MAX_AGE_MS = 60_000;
@@ -36,6 +35,7 @@ export class Trends {
 /** @type {(points: PastTotal[], codes: string[]) => HTMLElement} */
 function graphsOf(points, codes) {
   const times = points.map(({ at }) => Date.parse(at));
+  const axis = new TimeAxis(times[0], times[times.length - 1]);
   /**
    * A point with nothing to count is a gap, not 0.
    * @param {string} title
@@ -43,25 +43,21 @@ function graphsOf(points, codes) {
    * @param {(point: PastTotal) => number | undefined} valueOf
    */
   const graph = (title, unit, valueOf) => {
-    /** @type {import("../facility/plot.js").Span[]} */
     const spans = points.map((point, index) => {
-      const free = valueOf(point);
-      const state = free === undefined ? "unknown" : "counted";
-      return { from: times[index], to: times[index + 1] ?? times[index], state, free };
+      const [from, to] = [times[index], times[index + 1] ?? times[index]];
+      return { from, to, state: "sampled", level: valueOf(point) };
     });
-    return (
-      spans.some(({ state }) => state === "counted") &&
-      plot(title, spans, times[times.length - 1], unit)
-    );
+    return spans.some(({ level }) => level !== undefined) && axis.counts(title, spans, unit);
   };
   /** @param {PastTotal} point */
-  const diverting = (point) =>
-    diversionCounts(point).known ? diversionCounts(point).diverting : undefined;
+  const closedEds = ({ ambulances: { closed = 0, advisory = 0, open = 0 } }) =>
+    closed + advisory + open > 0 ? closed : undefined;
   /** @type {(code: string) => (point: PastTotal) => number | undefined} */
   const free = (code) => (point) => point.services.find((s) => isSameCode(s.code, code))?.free;
   const graphs = [
-    graph("EDs", "diverting", diverting),
+    graph("EDs", "closed", closedEds),
     ...codes.map((code) => graph(serviceName(code), "free", free(code))),
   ].filter(Boolean);
-  return graphs.length ? h("div.plots", graphs) : empty("Nothing was counted in this time.");
+  if (!graphs.length) return empty("Nothing was counted in this time.");
+  return h("div.plots", graphs, axis.labels());
 }

@@ -38,6 +38,11 @@ export function setDrill(drill) {
   show();
 }
 
+// Whatever sticks to the top of the screen does so below the banners.
+new ResizeObserver(([{ contentRect }]) => {
+  document.documentElement.style.setProperty("--banners", `${contentRect.height}px`);
+}).observe(byId("banners"));
+
 function show() {
   const [worst, describe] = Object.entries(PROBLEMS).find(([name]) => problems.has(name)) ?? [];
   if (!worst && phase === "Live") lastLive = now();
@@ -47,7 +52,7 @@ function show() {
     worst && [h("strong", headline), ` What you see may be out of date. ${detail}`],
   );
   const words = worst ? "Not live" : phase;
-  const tone = worst ? "bad" : phase === "Live" ? "good" : "unknown";
+  const tone = worst ? "overdue" : phase === "Live" ? "good" : "unknown";
   patch(byId("link"), h(`span.badge.${tone}`, words));
   document.body.classList.toggle("stale", Boolean(worst) || phase === "Connecting");
   const marks = [worst && "NOT LIVE", !byId("drill").hidden && "DRILL"];

@@ -5,6 +5,7 @@ import { currentAddress, link } from "../common/address.js";
 import { HttpError } from "../common/api.js";
 import { byId, h, patch } from "../common/dom.js";
 import "../status/page.js"; // Most visits start on this page, so it is fetched at once.
+import "../status/sheet_page.js"; // This one is wanted when nothing can be fetched.
 import { setPhase, setProblem } from "./banner.js";
 import { ROUTES, homeOf, menu } from "./routes.js";
 
@@ -27,6 +28,7 @@ export class Router {
   #loading;
   #needsReload = false;
   #isConnected = false;
+  #isLost = false;
   #loadedAt = 0;
 
   /**
@@ -57,7 +59,7 @@ export class Router {
   /** @param {boolean} hasChanged */
   onHeartbeat(hasChanged) {
     if (!this.#isConnected) {
-      this.#isConnected = true;
+      [this.#isConnected, this.#isLost] = [true, false];
       this.show();
     } else if (
       hasChanged ||
@@ -72,6 +74,13 @@ export class Router {
   disconnect() {
     this.#isConnected = false;
     this.#loading?.abort();
+  }
+
+  /** The broker cannot be reached, so pages show what they last knew. */
+  lose() {
+    if (this.#isLost) return;
+    this.#isLost = true;
+    if (!this.#page || this.#page.showLastKnown) this.show();
   }
 
   close() {
@@ -91,6 +100,7 @@ export class Router {
       if (!make || signal.aborted) return;
       this.#mount(route, make);
     }
+    if (this.#isLost && this.#page?.showLastKnown) return this.#page.showLastKnown(params);
     try {
       await this.#page?.load(params, signal);
       this.#loadedAt = Date.now();
@@ -100,6 +110,7 @@ export class Router {
       if (!(error instanceof HttpError && error.status < 500)) {
         if (!(error instanceof HttpError)) console.warn(error);
         setProblem("failed", true);
+        this.#page?.showLastKnown?.(params);
         return;
       }
       if (error.status === 401) this.onLoginEnded();

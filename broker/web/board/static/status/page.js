@@ -1,90 +1,100 @@
-// The board: the matrix, recent changes and the map.
+// The board: where not to go, then the matrix, with recent changes and the map beside it.
 
-import { facilityLink, setParams } from "../common/address.js";
-import { get } from "../common/api.js";
+import { facilityLink, link, setParams } from "../common/address.js";
 import { toneOfEvent } from "../common/badges.js";
-import { h, panel, patch } from "../common/dom.js";
+import { shortDateAndTime } from "../common/clock.js";
+import { empty, h, panel, patch } from "../common/dom.js";
 import { RecentChanges } from "../facility/recent_changes.js";
 import { FacilityMap } from "../map/map.js";
-import { Filters, areaOf, filtersOf } from "./filters.js";
-import { Listing, PAGE_SIZE } from "./listing.js";
-import { chosenServices } from "./matrix.js";
+import { keepFiles, lastView } from "../shell/last_known.js";
+import { areaOf, chosenServices, filtersOf, scopeOf } from "./address.js";
+import { Filters } from "./filters.js";
+import { Listing } from "./listing.js";
 import { chime, isSoundBlocked, prepareSound } from "./sound.js";
-import { breadcrumbs, filteredBy, overview } from "./summary.js";
-import { Unreported } from "./unreported.js";
+import * as summary from "./summary.js";
+import { fetchView } from "./view.js";
 
-/** @param {Promise<unknown>} promise */
-const soonAfter = (promise) =>
-  promise.then(() => new Promise((resolve) => setTimeout(resolve, 20)));
+const TOTALS_PATIENCE_MS = 30;
 
 /** @type {PageFactory} */
 export default function statusPage(session) {
-  const [heading, summary, unreportedNode] = [h("div"), h("div"), h("div")];
-  const [filters, listing, unreported] = [new Filters(), new Listing(), new Unreported()];
+  const [heading, above, needs] = [h("div.heading"), h("div"), h("div.needs")];
+  const [filters, listing] = [new Filters(), new Listing()];
   const map = new FacilityMap(session, (_, site) => site && location.assign(facilityLink(site.id)));
   const sound = h("input", {
     type: "checkbox",
     onchange: ({ target }) => setParams({ sound: target.checked ? 1 : undefined }),
   });
-  const blocked = h("small.old", { hidden: true }, "is off until you click this page");
+  const blocked = h("small.old", { hidden: true }, "Sound is off until you click this page");
   const showBlocked = () => (blocked.hidden = !(sound.checked && isSoundBlocked()));
   const recent = new RecentChanges({
-    onNewChanges(newChanges) {
-      if (sound.checked && newChanges.some((change) => toneOfEvent(change) === "bad")) chime();
-      const changed = recent.changedIds;
-      if ([...changed].join() === [...listing.changed].join()) return;
-      listing.changed = changed;
-      listing.draw();
+    onNewChanges(changes) {
+      if (sound.checked && changes.some((change) => toneOfEvent(change) === "bad")) chime();
     },
   });
-  const changes = panel(["Recent changes", h("label.check", sound, "Sound", blocked)], recent.node);
-  /**
-   * The totals and columns that are on the screen.
-   * @type {{ subject: string, codes: string[], sums: Total } | undefined}
-   */
-  let last;
+  const changes = panel(["Recent changes", h("label.check", sound, "Sound")], recent.node);
+  const side = h("div.side", map.node, changes);
+  /** @type {BoardView | undefined} */
+  let shown;
+
+  /** @type {(view: BoardView, params: Params, isOld: boolean) => void} */
+  function draw(view, params, isOld) {
+    shown = view;
+    const codes = chosenServices(params, view.total);
+    const medium = params.wall ? "wall" : "desk";
+    const narrowing = summary.filteredBy(view.params);
+    const showAll = link("", { ...areaOf(params), columns: params.columns, wall: params.wall });
+    document.body.classList.toggle("wall", medium === "wall");
+    side.hidden = isOld; // The map and the changes are not kept.
+    filters.show(params, view, codes, isOld);
+    patch(
+      heading,
+      summary.breadcrumbs("", areaOf(view.params)),
+      summary.ambulanceCounts(view.total, medium === "desk" ? params : undefined, isOld),
+    );
+    patch(
+      above,
+      isOld && h("p.notice.overdue", oldWords(view)),
+      summary.whereNotToGo(view, medium),
+      narrowing && h("p.narrowing", narrowing, " ", h("a", { href: showAll }, "Show all")),
+    );
+    patch(needs, summary.needsAndOffers(view.total));
+    listing.show({ page: view.page, sums: view.sums, codes, params, isOld });
+  }
+
   return {
     node: [
-      h("div.bar", heading, filters.node),
-      summary,
-      h(
-        "div.split.board",
-        h("div", listing.node, unreportedNode),
-        h("div.side", changes, map.node),
-      ),
+      h("div.bar", heading, blocked, filters.node),
+      above,
+      h("div.split.board", h("div", listing.node, needs), side),
     ],
     close() {
       map.close();
       listing.close();
       document.body.classList.remove("wall");
     },
+    showLastKnown(params) {
+      const isAsked = shown && JSON.stringify(shown.params) === JSON.stringify(params);
+      const view = isAsked ? shown : (lastView() ?? shown);
+      if (view) draw(view, params, true);
+      else patch(above, empty("No earlier status is kept in this browser."));
+    },
     async load(params, signal) {
-      const [wanted, area, { after, sort }] = [filtersOf(params), areaOf(params), params];
-      const isNarrowed = Object.keys(wanted).some((name) => !(name in area));
-      const listed = get("api/facilities", { ...wanted, sort, after, limit: PAGE_SIZE }, signal);
-      const summed = Promise.all([
-        get("api/totals", area, signal),
-        isNarrowed && get("api/totals", wanted, signal),
-      ]);
-      const subject = JSON.stringify(params);
-      // A nation's totals take longer than its rows, and the rows do not wait for them.
-      const [page, isSummed] = await Promise.all([
-        listed,
-        Promise.race([summed, soonAfter(listed)]),
-      ]);
-      document.body.classList.toggle("wall", Boolean(params.wall));
-      if (!isSummed && last?.subject === subject) listing.show(page, last.sums, last.codes, params);
-      if (!isSummed && !last) {
-        const countOnly = { facilities: page.total, overdue: 0, ed: {}, services: [] };
-        listing.show(page, countOnly, [], params);
-      }
-      const [{ total }, narrowed] = await summed;
-      const codes = chosenServices(params, total);
-      last = { subject, codes, sums: narrowed ? narrowed.total : total };
-      filters.show(params, total, codes);
-      patch(heading, breadcrumbs("", area), params.wall && filteredBy(wanted));
-      patch(summary, overview(total));
-      listing.show(page, last.sums, codes, params);
+      /** @param {FacilityPage} page */
+      const showEarly = (page) => {
+        if (signal.aborted || view) return;
+        if (!shown) listing.show({ page, sums: { services: [] }, codes: [], params });
+        else if (JSON.stringify(shown.params) === JSON.stringify(params)) {
+          const codes = chosenServices(params, shown.total);
+          listing.show({ page, sums: shown.sums, codes, params });
+        }
+      };
+      /** @type {BoardView | undefined} */
+      let view = undefined;
+      view = await fetchView(params, signal, {
+        onRows: (page) => void setTimeout(showEarly, TOTALS_PATIENCE_MS, page),
+      });
+      draw(view, params, false);
       sound.checked = Boolean(params.sound);
       if (sound.checked) prepareSound(showBlocked);
       showBlocked();
@@ -93,14 +103,15 @@ export default function statusPage(session) {
       await new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
       signal.throwIfAborted();
       // Changes ignore the filters, because a hospital that has just closed may no longer match.
-      recent.refresh(area, total.services);
-      const [sites] = await Promise.all([
-        map.fetch(wanted, signal),
-        unreported.refresh(total.facilities, signal),
-      ]);
-      map.show({ sites }, JSON.stringify([wanted, params.wall]));
-      filters.showRegions(unreported.regions, params.region);
-      patch(unreportedNode, unreported.draw(params));
+      recent.refresh(scopeOf(params), view.total.services);
+      keepFiles();
+      if (params.wall) return;
+      const wanted = filtersOf(params);
+      map.show({ sites: await map.fetch(wanted, signal) }, JSON.stringify(wanted));
     },
   };
 }
+
+/** @param {BoardView} view */
+const oldWords = ({ at }) =>
+  `Last known status, as of ${shortDateAndTime(at)}. Call before you send.`;

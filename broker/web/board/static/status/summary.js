@@ -1,20 +1,31 @@
-// An area's totals in a line, and the breadcrumbs that lead to the wider areas.
+// What stands above the table: the area, its EDs in numbers, the closed ones by name, and holds.
 
-import { link } from "../common/address.js";
-import { ED_STATES, badge } from "../common/badges.js";
+import { facilityLink, link } from "../common/address.js";
+import { AMBULANCE_STATES, badge, endInWords, reasonInWords } from "../common/badges.js";
+import { now, shortTime } from "../common/clock.js";
 import { h } from "../common/dom.js";
-import { codeAsWords, number, plural, serviceName } from "../common/words.js";
+import { codeAsWords, nameOf, number, plural, serviceName } from "../common/words.js";
+import { filtersOf, scopeOf } from "./address.js";
+import { unreportedLine } from "./unreported.js";
 
-const LISTED = 4;
+const FEW = 4;
+const NEW_MS = 5 * 60_000;
+// How many closed EDs get a card, how many more are named, and how many that never reported.
+const ROOM = {
+  desk: { cards: 12, names: 12, unreported: 6 },
+  wall: { cards: 8, names: 12, unreported: 4 },
+  paper: { cards: Infinity, names: 0, unreported: 200 },
+};
 
 /** @type {(name: string, level: string) => string} */
 export const areaName = (name, level) => name || `No ${level} reported`;
 
 /** @param {Area} area */
-function steps({ state, county, region }) {
+function steps({ state, county, region, no_region }) {
   /** @type {[name: string, area: Area][]} */
   const all = [["All areas", {}]];
   if (region) all.push([region, { region }]);
+  if (no_region) all.push(["In no region", { no_region }]);
   if (state !== undefined) all.push([areaName(state, "state"), { region, state }]);
   if (county !== undefined) all.push([areaName(county, "county"), { region, state, county }]);
   return all;
@@ -34,74 +45,128 @@ export function breadcrumbs(path, area) {
   return h("nav.crumbs", { "aria-label": "Area" }, up, h("h1", areaTitle(area)));
 }
 
+/** @type {Record<string, ((value: string) => string) | undefined>} */
+const FILTER_WORDS = {
+  q: (words) => `named “${words}”`,
+  ambulances: (state) => `whose ED is ${state}`,
+  service: (code) => `with ${serviceName(code)}`,
+  free: () => "with a free bed",
+};
+
 /**
- * Names the filters where their controls are hidden, so that nobody takes the list for all.
+ * Names the filters, so that nobody takes the list for all.
  * @param {Params} params
  */
-export function filteredBy({ state, county, region, ...filters }) {
-  const given = Object.entries(filters).map(([name, value]) => `${name} = ${value}`);
-  return given.length > 0 && badge("warn", `Only facilities with ${given.join(", ")}`);
+export function filteredBy(params) {
+  const { state, county, region, no_region, ...filters } = filtersOf(params);
+  const given = Object.entries(filters).map(
+    ([name, value = ""]) => FILTER_WORDS[name]?.(value) ?? `with ${name} = ${value}`,
+  );
+  return given.length > 0 && `Only facilities ${given.join(", ")}.`;
 }
 
 /**
- * The services that most facilities report, those with beds first. Free beds play no part.
- * @type {(services: ServiceTotal[], most: number) => ServiceTotal[]}
+ * With `params`, each count is a link that narrows the table to it, or widens it again.
+ * @type {(total: Pick<Total, "ambulances">, params?: Params, isOld?: boolean) => HTMLElement}
  */
-export function mostReportedServices(services, most) {
-  /** @param {ServiceTotal} sum */
-  const weight = (sum) => sum.counted + sum.not_ok + sum.overdue + sum.unknown;
-  /** @param {ServiceTotal} sum */
-  const hasBeds = (sum) => Number(sum.counted + sum.not_ok + (sum.stale ?? 0) > 0);
-  return services
-    .toSorted((a, b) => hasBeds(b) - hasBeds(a) || weight(b) - weight(a))
-    .slice(0, most);
+export function ambulanceCounts({ ambulances }, params, isOld = false) {
+  const counts = Object.entries(AMBULANCE_STATES).map(([state, [tone]]) => {
+    if (!ambulances[state]) return undefined;
+    const count = badge(tone, `${number(ambulances[state])} ${state}`);
+    if (isOld && state === "open")
+      return badge("unknown", `${number(ambulances[state])} were open`);
+    if (!params || isOld) return count;
+    const isChosen = params.ambulances === state;
+    const { columns, sort, sound } = params;
+    const narrowed = { ...scopeOf(params), columns, sort, sound };
+    const href = link("", { ...narrowed, ambulances: isChosen ? undefined : state });
+    return h("a", { href, "data-key": state, "aria-current": isChosen && "true" }, count);
+  });
+  return h("div.counts", counts);
 }
 
-/** @param {Pick<Total, "ed">} total */
-export const edCounts = (total) =>
-  Object.entries(ED_STATES)
-    .filter(([state]) => total.ed[state])
-    .map(([state, [tone, word]]) =>
-      badge(tone, `${number(total.ed[state])} ${word[0].toLowerCase()}${word.slice(1)}`),
+/** @type {(view: BoardView, medium: keyof typeof ROOM) => HTMLElement} */
+export function whereNotToGo(view, medium) {
+  return h(
+    "section.not-to-go",
+    { "aria-label": "Closed to ambulances" },
+    closedEds(view, medium),
+    holdLines(view),
+    unreportedLine(view, ROOM[medium].unreported),
+  );
+}
+
+/** @type {(view: BoardView, medium: keyof typeof ROOM) => Content} */
+function closedEds({ closed, total, holds, params }, medium) {
+  const { cards, names } = ROOM[medium];
+  if (!closed.length) return h("p.none-closed", "No ED is reported closed.");
+  /** @param {BoardView["closed"][number]} facility */
+  const card = ({ id, name, ambulances }) => {
+    const isOverlong = holds.overlong.some(({ facility }) => facility === id);
+    const isNew = medium !== "paper" && now() - Date.parse(ambulances.since ?? "") < NEW_MS;
+    let ending = ambulances.until ? `Closed ${endInWords(ambulances)}.` : "Closed, no end given.";
+    if (isOverlong) ending = "Closed past the time limit.";
+    const reason = reasonInWords(ambulances);
+    return h(
+      "li",
+      { "data-key": id },
+      h(
+        "a",
+        { href: facilityLink(id), title: reason },
+        h("b", name),
+        isNew && h("span.new", "New"),
+        h("span.why", h("strong", ending), " ", reason),
+      ),
     );
+  };
+  const others = closed.slice(cards, cards + names).map(({ name }) => name);
+  const unnamed = (total.ambulances.closed ?? 0) - Math.min(closed.length, cards) - others.length;
+  const all = link("", { ...scopeOf(params), ambulances: "closed" });
+  return [
+    h("ul.closed-eds", { class: closed.length > FEW && "many" }, closed.slice(0, cards).map(card)),
+    others.length + unnamed > 0 &&
+      h(
+        "p.also-closed",
+        badge("bad", "Also closed:"),
+        h("b", ` ${others.join(", ")} `),
+        unnamed > 0 && h("a", { href: all }, `and ${number(unnamed)} more`),
+      ),
+  ];
+}
+
+/** @param {BoardView} view */
+function holdLines({ holds: { holds }, page, params }) {
+  const names = new Map(page.facilities.map((each) => [each.id, nameOf(each)]));
+  const isEverywhere = !Object.keys(scopeOf(params)).length;
+  return holds.map(({ region, facilities, reason, until }) => {
+    const named = facilities.flatMap((id) => names.get(id) ?? []);
+    if (!(isEverywhere || named.length || region === params.region)) return undefined;
+    let where = `at ${plural(facilities.length, "hospital")}`;
+    if (region) where = `in ${region}`;
+    else if (named.length === facilities.length && named.length < 5)
+      where = `at ${named.join(", ")}`;
+    const words = `Diversion is suspended ${where} until ${shortTime(until)}`;
+    return h("p.hold", badge("warn", words), ` ${reason}`);
+  });
+}
 
 /**
- * How many EDs are diverting, and how many have a known state.
+ * What the area's hospitals need, offer and could open. It is empty on a quiet day.
  * @param {Total} total
  */
-export function diversionCounts({
-  ed: { closed = 0, not_ok = 0, normal = 0, advisory = 0, other = 0 },
-}) {
-  return { diverting: closed + not_ok, known: closed + not_ok + normal + advisory + other };
-}
-
-/** @type {(caption: string, items: string[]) => Content} */
-function shortList(caption, items) {
-  if (!items.length) return undefined;
-  const rest = items.length > LISTED && ` and ${items.length - LISTED} more`;
-  const words = items.slice(0, LISTED).join(", ");
-  return h("p", { title: items.join(", ") }, h("span.caption", caption), " ", words, rest);
-}
-
-/** @param {Total} total */
-export function overview(total) {
-  const { diverting, known } = diversionCounts(total);
-  const words = `${number(diverting)} of ${plural(known, "ED")} diverting`;
-  /** @param {NonNullable<Total["needs"]>[number]} resource */
+export function needsAndOffers({ needs = [], offers = [], future = [] }) {
+  /** @param {(typeof needs)[number]} resource */
   const resource = ({ kind, of, size, quantity }) =>
     [codeAsWords(kind || of), size && `(${size})`, quantity !== undefined && number(quantity)]
       .filter(Boolean)
       .join(" ");
-  const future = (total.future ?? []).filter(({ count }) => count);
-  return h(
-    "div.overview",
-    known > 0 && h("a.diverting", { href: link("restrictions") }, words),
-    h("div.counts", edCounts(total)),
-    shortList("Needs", (total.needs ?? []).map(resource)),
-    shortList("Offers", (total.offers ?? []).map(resource)),
-    shortList(
-      "Surge beds, not yet free",
-      future.map(({ code, count }) => `${serviceName(code)} ${count}`),
-    ),
-  );
+  const surge = future.filter(({ count }) => count);
+  const lists = Object.entries({
+    Needs: needs.map(resource),
+    Offers: offers.map(resource),
+    "Surge beds, not yet free": surge.map(({ code, count }) => `${serviceName(code)} ${count}`),
+  });
+  return lists
+    .filter(([, items]) => items.length)
+    .map(([caption, items]) => h("p", h("span.caption", caption), " ", items.join(", ")));
 }

@@ -1,69 +1,62 @@
 // Facilities that are registered and have never reported. They are in no search or total.
 
 import { get } from "../common/api.js";
-import { badge, notes } from "../common/badges.js";
+import { badge } from "../common/badges.js";
 import { h } from "../common/dom.js";
 import { number } from "../common/words.js";
 
-const SHOWN = 50;
 // A nation's registry is large and seldom changes, so it is not fetched for every new count.
+const LARGE = 500;
 const MAX_AGE_MS = 30_000;
 
-export class Unreported {
-  /** @type {RegistryEntry[]} */
-  #entries = [];
-  #fetchedAt = 0;
-  /** @type {number | undefined} */
-  #reporting;
+/** @type {RegistryEntry[]} */
+let entries = [];
+let fetchedAt = 0;
 
-  /**
-   * `reporting` is how many have reported. When it changes, one may have left this list.
-   * @type {(reporting: number, signal: AbortSignal) => Promise<void>}
-   */
-  async refresh(reporting, signal) {
-    const isSmall = this.#entries.length < 500;
-    if (!isSmall && reporting === this.#reporting && Date.now() - this.#fetchedAt < MAX_AGE_MS)
-      return;
-    this.#entries = await get("api/registry", {}, signal);
-    [this.#fetchedAt, this.#reporting] = [Date.now(), reporting];
+/** @param {AbortSignal} signal */
+export async function registryEntries(signal) {
+  if (entries.length < LARGE || Date.now() - fetchedAt > MAX_AGE_MS) {
+    entries = (await get("api/registry", {}, signal)).filter(({ retired }) => !retired);
+    fetchedAt = Date.now();
   }
+  return entries;
+}
 
-  /** The names of all the regions in the registry. */
-  get regions() {
-    return this.#entries.flatMap(({ regions = [], retired }) => (retired ? [] : regions));
-  }
+export function forgetRegistry() {
+  entries = [];
+}
 
-  /**
-   * They have no status, so a filter on status leaves them all out.
-   * @param {Params} params
-   */
-  draw({ q = "", state, county, region, service, ed, free }) {
-    /** @type {(wanted?: string, held?: string) => boolean} */
-    const same = (wanted, held = "") =>
-      wanted === undefined || wanted.toLowerCase() === held.toLowerCase();
-    const words = q.toLowerCase().split(/\s+/);
-    /** @param {RegistryEntry} entry */
-    const fits = ({ id, name = "", address = {}, regions = [] }) =>
-      same(state, address.state) &&
-      same(county, address.county) &&
-      (region === undefined || regions.some((each) => same(region, each))) &&
-      words.every((word) => `${name} ${id} ${address.city ?? ""}`.toLowerCase().includes(word));
-    const found = this.#entries.filter((each) => !each.reported && !each.retired && fits(each));
-    if (!found.length || service || ed || free) return undefined;
-    /** @param {RegistryEntry} entry */
-    const item = ({ id, name, address = {}, phone }) =>
-      h(
-        "li",
-        { "data-key": id },
-        h("b.name", name ?? id),
-        notes([address.city, address.state, phone].filter(Boolean).join(", ")),
-        badge("unknown", "Never reported"),
-      );
-    return h(
-      "section.panel.unreported",
-      h("h2", `Never reported (${number(found.length)})`),
-      h("ul", found.slice(0, SHOWN).map(item)),
-      found.length > SHOWN && h("footer", `The first ${SHOWN} are shown. Search for the others.`),
-    );
-  }
+/** @type {(entries: RegistryEntry[], scope: Params) => BoardView["unreported"]} */
+export function neverReported(entries, scope) {
+  /** @type {(wanted?: string, held?: string) => boolean} */
+  const same = (wanted, held = "") =>
+    wanted === undefined || wanted.toLowerCase() === held.toLowerCase();
+  /** @param {RegistryEntry} entry */
+  const fits = ({ id, address = {}, regions = [] }) =>
+    same(scope.id, id) &&
+    same(scope.state, address.state) &&
+    same(scope.county, address.county) &&
+    (!scope.region || regions.includes(scope.region)) &&
+    !(scope.no_region && regions.length);
+  return entries
+    .filter((each) => !each.reported && fits(each))
+    .map(({ id, name, phone }) => ({ id, name: name || id, phone }));
+}
+
+/**
+ * Names the first `most` of them, and of those first the ones that the search box matches.
+ * @type {(view: BoardView, most: number) => Content}
+ */
+export function unreportedLine({ unreported, params: { q = "" } }, most) {
+  if (!unreported.length) return undefined;
+  /** @param {{ name: string }} each */
+  const isSought = ({ name }) => Number(name.toLowerCase().includes(q.toLowerCase()));
+  const named = unreported.toSorted((a, b) => isSought(b) - isSought(a)).slice(0, most);
+  return h(
+    "p.unreported",
+    badge("unknown", "Never reported"),
+    " ",
+    named.map(({ name, phone }, index) => [index > 0 && ", ", h("b", name), phone && ` ${phone}`]),
+    unreported.length > most && ` and ${number(unreported.length - most)} more`,
+  );
 }
