@@ -170,9 +170,8 @@ async def test_an_input_of_many_reports_is_stored_once_and_kept_while_any_is(bro
 
 
 def test_the_sql_that_sqlite_runs_needs_nothing_after_3_34():
-    later = (
-        r"RETURNING|DROP COLUMN|MATERIALIZED|STRICT|->>|(RIGHT|FULL) JOIN|DISTINCT FROM|unixepoch"
-    )
+    later = r"RETURNING|DROP COLUMN|MATERIALIZED|\bSTRICT\b|->>|(RIGHT|FULL) JOIN"
+    later += "|DISTINCT FROM|unixepoch"
     for file in (ROOT / "broker" / "store").rglob("*.py"):
         assert file.parent.name == "postgres" or not re.search(later, file.read_text()), file
 

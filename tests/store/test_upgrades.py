@@ -9,8 +9,8 @@ import pytest
 
 from broker.core.commit.store import LogFilter
 from broker.rules.events import Event
-from broker.store import facility_rows
-from tests.support import beds, dumps
+from broker.store import facility_rows, is_postgres
+from tests.support import beds, dumps, people
 from tests.support.harness import Running, bearer, client, run
 from tests.support.receiver import Receiver
 from tests.support.samples import DATA, facility, oru, qsb, qsx, report
@@ -174,3 +174,36 @@ async def test_format_0002_carries_on_where_it_was(second):
     assert [each.services[0].beds.available for each in history] == [4, 3, 2, 1]
     assert [each.address.city for each in history] == ["Anytown", "", "Anytown", "Anytown"]
     assert len(await store.history("MOVER", None, 9)) == 3
+
+
+async def test_format_0003_drops_no_field_and_answers_as_its_release_did(db, tmp_path, endpoint):
+    dumps.load("0003", db)
+    documents = dumps.query(db, "SELECT kind, id, body FROM documents WHERE logged = 0")
+    states = dumps.query(db, "SELECT id, state, document FROM facilities")
+    ((made,),) = dumps.query(db, "SELECT max(at) FROM messages")
+    async with Receiver() as receiver:
+        broker = Running(dumps.settings(db, tmp_path, receiver, endpoint) | dumps.POLICY)
+        broker.clock.advance(made + 5 - broker.clock.time())
+        await broker.start()
+        try:
+            collections = broker.core.documents._collections
+            for kind, _, body in documents:
+                decoded = collections[kind]._decoder.decode(body) if body else None
+                assert not body or holds(as_json(decoded), json.loads(body)), kind
+            for id, *stored in states:
+                written = facility_rows.row_of(broker.core.facilities.by_id[id], None)[-2:]
+                assert holds(list(map(json.loads, written)), list(map(json.loads, stored))), id
+            answers = json.loads((DATA / "stores" / "0003-answers.json").read_text("utf-8"))
+            for path, before in answers["postgres" if is_postgres(db) else "sqlite"].items():
+                assert holds(await broker.get(path, "HIS"), before), path
+
+            assert (await people.sign_in(broker, "nurse")).status_code == 204
+            assert (await people.sign_in(broker, "leaver")).status_code == 401
+            again = bearer("HIS") | {"Idempotency-Key": "once"}
+            route = "POST /api/facilities/HELD/restrictions"
+            await people.api(broker, again, route, 201, json=dumps.DIVERSION)
+            await people.api(broker, "HIS", route, 409, json=dumps.DIVERSION)
+            summary = await broker.get("/api/summary?month=2020-01", "HIS")
+            assert {row["id"]: row["closed_hours"] for row in summary["facilities"]}["HELD"] == 2
+        finally:
+            await broker.stop()

@@ -1,4 +1,4 @@
-"""Loads the dumps in data/stores, and has the settings and inputs that dump 0002 was made with."""
+"""Loads the dumps in data/stores, and has the settings and inputs that they were made with."""
 
 import sqlite3
 from contextlib import closing
@@ -9,7 +9,14 @@ from tests.support.harness import client
 from tests.support.postgres import execute
 from tests.support.samples import DATA, FULL_REPORT, oru
 
-AGES = {"overdue_after": "36000d", "retention": {"history": "36000d"}}
+AGES = {"overdue_after": "36000d", "retention": {"history": "36000d", "episodes": "36000d"}}
+POLICY = {"policies": [{"region": "City", "longest": "2h", "suspend_at": 2, "suspend_for": "4h"}]}
+DIVERSION = {"what": "ed", "reason": "Saturated"}
+# The routes whose answers are kept beside dump 0003.
+ASKED = (
+    *("/api/facilities/HELD", "/api/facilities/SHUT", "/api/facilities/PACKED", "/api/episodes"),
+    *("/api/holds", "/api/users", "/api/clients/cad", "/api/registry"),
+)
 
 
 def load(name, db):
