@@ -81,9 +81,10 @@ def _reports() -> tuple[list[bytes], Iterator[bytes]]:
     return documents, itertools.cycle([samples.oru(document) for document in documents])
 
 
-async def report_rate(*nodes: servers.Server) -> float:
+async def report_rate(*nodes: servers.Server, counter: Iterator[int] | None = None) -> float:
     clients = await connections(*nodes)
-    rate = await answer_rate(clients, _reports()[1], lambda ack: b"\rERR" not in ack)
+    reports = (each for each, _ in zip(_reports()[1], counter or itertools.count(), strict=False))
+    rate = await answer_rate(clients, reports, lambda ack: b"\rERR" not in ack)
     status = await clients[0].accepted(samples.qsb("T", "F7"))
     assert samples.has_mark(status, 7) or samples.has_mark(status, 307)
     for client in clients:
@@ -92,23 +93,27 @@ async def report_rate(*nodes: servers.Server) -> float:
 
 
 async def reporting() -> None:
+    """Processor time is on all of the broker's threads, and includes its lazy saving."""
     documents, parsing = _reports()[0], []
     async with servers.brokers() as brokers:
-        each: dict[str, list[float]] = {name: [] for name in brokers}
+        each: dict[str, list[tuple[float, float]]] = {name: [] for name in brokers}
         for _ in range(_RUNS):
             for name, broker in brokers.items():
-                each[name].append(1 / await report_rate(broker))
+                cpu, numbers = broker.cpu, itertools.count()
+                rate = await report_rate(broker, counter=numbers)
                 await _saved(broker)
-            start = time.perf_counter()
+                each[name].append((1 / rate, (broker.cpu - cpu) / next(numbers)))
+            start = time.thread_time()
             for document in documents * 5:
                 etree.fromstring(document)
-            parsing.append((time.perf_counter() - start) / len(documents) / 5)
+            parsing.append((time.thread_time() - start) / len(documents) / 5)
     least = statistics.median(parsing)
-    show(f"lxml, parsing {len(documents[0])} bytes", f"{least * 1e6:.0f} us")
+    show(f"lxml, parsing {len(documents[0])} bytes", f"{least * 1e6:.0f} us of processor time")
     for name, times in each.items():
-        ours = statistics.median(times)
+        ours, cpu = map(statistics.median, zip(*times, strict=True))
         figure = f"{ours * 1e6:.0f} us, {1 / ours:.0f} a second; {ours / least:.1f}x"
         show(f"{name}, each report", figure)
+        show(f"{name}, its processor time", f"{cpu * 1e6:.0f} us; {cpu / least:.1f}x")
 
 
 def fetch(connection: socket.socket, request: bytes, buffer: bytearray) -> tuple[float, bytes]:

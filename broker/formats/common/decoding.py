@@ -25,6 +25,8 @@ _ENCODING = re.compile(r"""^(\s*<\?xml[^>]*?)\sencoding\s*=\s*["'][^"']*["']""")
 
 def without_mark(data: bytes) -> bytes:
     """Drops a byte-order mark and turns UTF-16 or UTF-32 into UTF-8. Other bytes are unchanged."""
+    if data[:4].isascii() and b"\0" not in data[:4]:
+        return data
     mark, encoding = next(((m, e) for m, e in _MARKS if data.startswith(m)), (b"", ""))
     if not encoding and len(data) >= 4:
         zeros = tuple(byte == 0 for byte in data[:4])

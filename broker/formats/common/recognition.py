@@ -28,4 +28,7 @@ _IN_ORDER = tuple(Format)
 
 def format_of(data: bytes) -> Format:
     """Only the start is looked at. XML and JSON must have had their byte-order mark removed."""
-    return next(each for each in _IN_ORDER if each.matches(data))
+    for each in _IN_ORDER:
+        if each.matches(data):
+            return each
+    return Format.TEXT

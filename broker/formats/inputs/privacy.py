@@ -6,6 +6,7 @@ the segments' names, and of anything else only the size. The input may be broken
 
 import base64
 import re
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -152,9 +153,13 @@ def is_our_document(data: bytes) -> bool:
 def _is_usual_oru(data: bytes) -> bool:
     """Whether it is an ORU with one report in Base64, which may be stored whole."""
     usual = oru.split_usual(data)
-    if usual is None or _of_er7(usual.outline, has_beds=False) != usual.outline:
+    if usual is None:
         return False
-    return is_our_document(usual.document)
+    # It has only an MSH, an OBR and an OBX, unless another segment has run into one of them.
+    outline = usual.outline
+    if b"PID|" in outline or len(_header_starts(outline)) > 1 or er7.redact(outline) != outline:
+        return False
+    return _kind(outline) == "ORU^R01" and is_our_document(usual.document)
 
 
 def _is_update(data: bytes) -> bool:
@@ -262,33 +267,37 @@ def _of_message(data: bytes) -> bytes:
         allowed = allowed - {"OBR"}  # Beside a PID, an OBR describes an order for that patient.
     if not allowed or b"PID" + separator in header:
         header = _bare_header(header, separator)
-    kept, is_kept = [header + header_end], False
+    kept, is_kept = bytearray(header + header_end), False
     for number, (name, (line, end)) in enumerate(zip(names, lines, strict=True)):
         if name not in ("", "ADD"):  # These continue the previous segment, and are kept if it is.
             is_kept = name in allowed and number not in foreign
         if is_kept and b"PID" + separator not in line:
-            kept.append(line + end)
+            kept += line + end
         elif name and (trailer := _TRAILER.match(line)):
-            kept.append(trailer[0] + end)
+            kept += trailer[0] + end
         elif name:
-            kept.append(name.encode() + end)
-    return b"".join(kept)
+            kept += name.encode() + end
+    return bytes(kept)
 
 
 def _name(line: bytes, separator: bytes) -> str:
     name = line.lstrip()[:4].removesuffix(separator).decode("latin-1").upper()
     is_z_segment = len(name) == 3 and name.startswith("Z") and name.isalnum()
     if name in _STANDARD_SEGMENTS or is_z_segment:
-        return name
+        return sys.intern(name)
     return ""
+
+
+def _kind(data: bytes) -> str:
+    start = er7.parse_msh(data)
+    if start is None:
+        return ""
+    return f"{start.msh.text(9)}^{start.msh.text(9, 2)}".upper().removesuffix('""')
 
 
 def _allowed(data: bytes) -> set[str]:
     """The segments to keep whole. There are none in a message that is not ours."""
-    start = er7.parse_msh(data)
-    if start is None:
-        return set()
-    kind = f"{start.msh.text(9)}^{start.msh.text(9, 2)}".upper().removesuffix('""')
+    kind = _kind(data)
     if kind == "ORU^R01" and not _holds_only_reports(data):
         return set()
     return _OUR_SEGMENTS.get(kind, set())

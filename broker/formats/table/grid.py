@@ -42,7 +42,7 @@ class MissingColumn(ApplicationError):
     default_code = Code.REQUIRED_FIELD_MISSING
 
 
-@dataclass
+@dataclass(slots=True)
 class GridRow:
     number: int  # As a spreadsheet shows it.
     cells: dict[str, str]  # By the mapping's name for the column.

@@ -24,10 +24,10 @@ async def test_a_bug_leaves_nothing_of_its_decision_behind(start, db, monkeypatc
     owner, name = (Decision, "make") if place == "second facility" else (core.events, "add")
     sound = getattr(owner, name)
 
-    def broken(first, *more):
+    def broken(first, *more, **options):
         if (more[0] if more else first._id) == "BAD":
             raise RuntimeError("a bug")
-        sound(first, *more)
+        sound(first, *more, **options)
 
     monkeypatch.setattr(owner, name, broken)
     documents = [report(facility("A", 2)), report(facility("A", 9), facility("BAD"))]
