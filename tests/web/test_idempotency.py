@@ -4,6 +4,7 @@ import asyncio
 import json
 import zlib
 
+from broker.core.access import token_hash
 from broker.core.commit import write_keys
 from broker.core.commit.store import LogFilter
 from broker.errors import Unavailable
@@ -102,6 +103,26 @@ async def test_a_write_whose_answer_was_never_stored_is_not_made_again(start, mo
         await add(broker, path, key)
     assert await sent(broker, path) == 3
     assert len(broker.core.write_keys._keys.by_id) == 4
+
+
+async def test_a_key_outlives_a_kill_and_a_secret_is_not_replayed(spawn, tmp_path):
+    digest = token_hash("duty-token")
+    (config := tmp_path / "broker.toml").write_text(
+        f'[[clients]]\nname = "duty"\nroles = ["admin"]\ntoken_sha256 = "{digest}"'
+    )
+    broker = await spawn("serve", "--config", config, "--db", tmp_path / "store.db")
+    bounds = {"name": "engine", "roles": ["publish"], "facilities": ["A"]}
+    writes = {
+        "token": ("/api/clients", bounds),
+        "invite": ("/api/users", bounds | {"email": "nurse@example.org"}),
+    }
+    first = {name: (await post(broker, *write, name)).json() for name, write in writes.items()}
+    await broker.stop(kill=True)
+    await broker.start()
+    for name, write in writes.items():
+        again = await post(broker, *write, name)
+        assert first[name].pop(name)
+        assert (again.status_code, again.json()) == (201, first[name])
 
 
 def test_a_stored_answer_has_no_secret_and_quotes_no_cell():

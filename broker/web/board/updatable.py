@@ -152,7 +152,7 @@ async def get_updatable(
     return Json(answer)
 
 
-_EXAMPLE = {"choice": "diversion", "reason": "ED saturated", "for": "90m"}
+_EXAMPLE = {"choice": "advisory", "reason": "CT is down", "for": "90m"}
 
 
 @router.post(

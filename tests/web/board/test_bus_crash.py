@@ -52,7 +52,7 @@ async def test_the_request_the_answers_a_silent_hospital_and_a_diversion_that_ex
     await duty.get_by_label("Incident").fill("Bus crash")
     await tap(duty, "Coast")
     await tap(duty, "Send the request")
-    total = line("All hospitals can take")
+    total = line("Total")
     await expect(total).to_contain_text(re.compile(r"3 waiting\s*\?\s*in all, 0 sent\s*3 silent"))
     await expect(nurse.get_by_role("heading", name="Status request: Bus crash")).to_be_visible()
     await tap(nurse, "We have seen this")

@@ -96,6 +96,21 @@ async def test_a_lost_reply_or_a_double_tap_does_one_thing(page, broker):
     await page.get_by_role("button", name="End now").press("Enter")
     await expect(page.locator("[data-notice=closures]")).to_be_focused()
 
+    async def lose_it_and_outlast_the_retries(route):
+        await route.fetch()
+        await page.evaluate("() => { const now = Date.now; Date.now = () => now() + 60_000 }")
+        await route.abort()
+
+    await page.route("**/restrictions", lose_it_and_outlast_the_retries, times=1)
+    await page.get_by_text("Close trauma or a service").click()
+    for name in ("Burn", "No specialist", "Close Burn"):
+        await tap(page, name)
+    await expect(page.locator(".savebar")).to_contain_text("this may not have gone through")
+    await page.get_by_label("Authorised by").click()
+    await page.keyboard.press("Enter")
+    await expect(page.locator(".savebar")).to_contain_text("Saved at")
+    assert len(await restrictions(broker, "?what=burnUnit")) == 1
+
 
 async def test_what_someone_else_changed_is_shown_before_it_is_overwritten(page, broker):
     await enter(page, broker, "nurse")

@@ -202,7 +202,10 @@ export function failure(failed, error) {
     return ["bad", `${failed}: ${plainWords(error.message)}.`];
   }
   if (!(error instanceof NoReply)) console.warn(error);
-  return ["bad", "No reply, so this may not have gone through. It is safe to try again."];
+  return [
+    "bad",
+    "No reply, so this may not have gone through. It is safe to try again. If it is urgent, phone.",
+  ];
 }
 
 /**
@@ -212,6 +215,12 @@ export function failure(failed, error) {
 export const plainWords = (words) =>
   words
     .replace(/client .* does not have the .* role/, "your login is not allowed to do this")
+    .replace(/this id already belongs to another sender.*/, "your login may not report for it")
+    .replace(/start from `have-broker template`.*/, "start from the template")
+    .replace(
+      /the facility has changed since that revision.*/,
+      "the values keep changing. Try again",
+    )
     .replace(/\d{4}-\d\d-\d\dT[\d:.]+(Z|[+-]\d\d:\d\d)/g, (time) => shortTime(time))
     .replace(/ \([a-z_]+(\.[a-z_]+)+\)/g, "")
     .replace(/\.$/, "");

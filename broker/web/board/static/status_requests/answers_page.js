@@ -119,7 +119,7 @@ export default function answersPage(session, refresh) {
     const sum = {
       key: "",
       state: "sum",
-      cells: ["All hospitals can take", stateCounts(totals), "", ...columns.map(total)],
+      cells: ["Total", stateCounts(totals), "", ...columns.map(total)],
     };
     const rows = facilities
       .toSorted((a, b) => a.name.localeCompare(b.name))

@@ -26,14 +26,14 @@ const ANSWERS = {
   },
   advisory: {
     name: "Advisory",
-    means: "Open, with a warning",
+    means: "With a warning",
     verb: "Start advisory",
     tone: "warn",
     reasons: BUSY,
   },
   diversion: {
     name: "Diversion",
-    means: "Go elsewhere for a time",
+    means: "Go elsewhere",
     verb: "Start diversion",
     tone: "bad",
     reasons: BUSY,
@@ -234,18 +234,21 @@ function reportedNotice({ reported, ambulances, stated, parts }) {
   if (ambulances.state === "unknown") {
     return h("p.notice.overdue", "Dispatch does not know if ambulances can come. Choose above.");
   }
-  if (reported.state !== "closed") return undefined;
+  if (reported.state === "open") return undefined;
+  if (reported.state === "unknown") {
+    return h("p.note", "When this ends, dispatch will see Unknown until you choose Open.");
+  }
   let [name, what] = ["emergency_department.traffic", "the ED as closed"];
-  if (stated.status?.is_ok === false) [name, what] = ["status", "the whole hospital as not OK"];
-  else if (reported.cause === "not_ok")
+  if (reported.state === "advisory") what = "an advisory";
+  if (reported.cause === "not_ok")
     [name, what] = ["emergency_department.status", "the ED as not OK"];
+  if (stated.status?.is_ok === false) [name, what] = ["status", "the whole hospital as not OK"];
   const part = parts.find((each) => each.part === name);
   return h(
     "p.notice.warn",
     part?.source ? `“${part.source}” reported ${what}` : `A report gave ${what}`,
     part && [" ", age(part.as_of)],
     reported.reason && ` (${reported.reason})`,
-    ". That does not end by itself. Open overrides it, but a computer feed that says it again ",
-    "will close you again.",
+    ". That does not end by itself. Open overrides it, unless a computer feed says it again.",
   );
 }
