@@ -2,12 +2,14 @@
 
 import asyncio
 import gc
+import json
 import os
 import signal
 import sys
 import threading
-from collections.abc import Callable, Coroutine
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from broker import logs
@@ -23,7 +25,10 @@ _Before = Callable[[Config], Coroutine[Any, Any, None]]
 
 
 def run(
-    load: Callable[[], Config], alongside: _Alongside | None = None, before: _Before | None = None
+    load: Callable[[], Config],
+    alongside: _Alongside | None = None,
+    before: _Before | None = None,
+    address_file: Path | None = None,
 ) -> None:
     """Serves until SIGTERM or SIGINT. SIGHUP calls `load` again.
 
@@ -36,12 +41,18 @@ def run(
         from uvloop import new_event_loop
     except ImportError:
         from asyncio import new_event_loop  # type: ignore[assignment]
+    if address_file:
+        _remove_addresses(address_file)  # What a killed broker left must not pass for this one's.
     with asyncio.Runner(loop_factory=new_event_loop) as runner, suppress(KeyboardInterrupt):
-        runner.run(_serve(config, load, alongside, before))
+        runner.run(_serve(config, load, alongside, before, address_file))
 
 
 async def _serve(
-    config: Config, load: Callable[[], Config], alongside: _Alongside | None, before: _Before | None
+    config: Config,
+    load: Callable[[], Config],
+    alongside: _Alongside | None,
+    before: _Before | None,
+    address_file: Path | None,
 ) -> None:
     signals: asyncio.Queue[int] = asyncio.Queue()
     if sys.platform != "win32":
@@ -55,7 +66,11 @@ async def _serve(
         if received != _PREPARED:
             return  # The runner cancels `before`, and waits for it.
         await preparing
-    async with Broker(config) as broker, asyncio.TaskGroup() as tasks:
+    async with (
+        Broker(config) as broker,
+        _announced(broker, address_file),
+        asyncio.TaskGroup() as tasks,
+    ):
         gc.freeze()  # Start-up's objects live on, so garbage collection can skip them.
         companion = None
         if alongside:
@@ -71,6 +86,38 @@ async def _serve(
         if companion:
             companion.cancel()
     _exit_after(_TIME_FOR_THREADS, 0)
+
+
+@asynccontextmanager
+async def _announced(broker: Broker, file: Path | None) -> AsyncIterator[None]:
+    """The file is there only while the broker serves, and is never seen half written."""
+    if file is None:
+        yield
+        return
+    draft = file.with_name(f"{file.name}.tmp")
+    try:
+        draft.write_text(json.dumps({"mllp": broker.mllp_url, "http": broker.http_url}) + "\n")
+        draft.replace(file)
+    except OSError as error:
+        raise ConfigError(f"cannot write {file}: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        _remove_addresses(file)
+
+
+def _remove_addresses(file: Path) -> None:
+    """Refuses any other file, as a slip of the flag could name the database."""
+    try:
+        if file.is_file():
+            with file.open("rb") as opened:
+                is_ours = opened.read(8) in (b"", b'{"mllp":')
+            if is_ours:
+                file.unlink()
+        if file.exists():
+            raise ConfigError(f"--address-file: {file} holds something else; name a new file")
+    except OSError as error:
+        raise ConfigError(f"cannot write {file}: {error.strerror}") from None
 
 
 def _exit_after(seconds: float, status: int) -> None:

@@ -13,6 +13,9 @@ commands = Typer()
 Host = Annotated[str | None, Option(help="The address to listen on [default: 127.0.0.1]")]
 MllpPort = Annotated[int | None, Option(help="0 takes a free one [default: 2575]")]
 HttpPort = Annotated[int | None, Option(help="0 takes a free one [default: 8575]")]
+AddressFile = Annotated[
+    Path | None, Option(metavar="FILE", help="Once ready, write the addresses here as JSON.")
+]
 DemoDb = Annotated[
     str | None, Option(metavar="PATH|URL", help="A database to keep [default: a throwaway one]")
 ]
@@ -33,13 +36,14 @@ def serve(
     host: Host = None,
     mllp_port: MllpPort = None,
     http_port: HttpPort = None,
+    address_file: AddressFile = None,
 ) -> None:
     """Run the broker."""
     from broker import process
     from broker.config.loading import load
 
     flags = {"db": db, "host": host, "mllp_port": mllp_port, "http_port": http_port}
-    process.run(lambda: load(config, flags))
+    process.run(lambda: load(config, flags), address_file=address_file)
 
 
 @commands.command()
@@ -55,6 +59,7 @@ def demo(
     host: Host = None,
     mllp_port: MllpPort = None,
     http_port: HttpPort = None,
+    address_file: AddressFile = None,
 ) -> None:
     """Run a drill broker on a throwaway database, with an invented region."""
     if not 0.001 <= speed <= 1000:  # An option's own range would let nan through.
@@ -74,4 +79,5 @@ def demo(
             lambda: player.with_policy(load(config, flags)),
             alongside=player.play,
             before=player.fill,
+            address_file=address_file,
         )

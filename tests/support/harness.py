@@ -3,7 +3,7 @@
 import asyncio
 import json
 import os
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 import httpx
 
@@ -151,3 +151,16 @@ async def run(*arguments, program=BROKER, stdin=b"", **options):
         with suppress(ProcessLookupError):
             process.kill()
     return process.returncode, out.decode(), err.decode()
+
+
+@asynccontextmanager
+async def ended_afterwards(starting):
+    """Gives a process, and kills it when the block ends or has taken too long."""
+    process = await starting
+    try:
+        async with asyncio.timeout(3 * PATIENCE):
+            yield process
+    finally:
+        with suppress(ProcessLookupError):
+            process.kill()
+        await process.wait()

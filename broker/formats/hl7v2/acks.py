@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from broker.errors import ApplicationReject, Code, Refusal
+from broker.errors import ApplicationReject, Code, Refusal, Unavailable
 from broker.formats.hl7v2.er7 import Message, component
 from broker.formats.hl7v2.escapes import NULL, escape, unescape
 from broker.formats.hl7v2.header import is_enhanced, reply_version
@@ -13,6 +13,7 @@ from broker.rules.query import Header
 from broker.rules.reading import Receipt
 
 ACCEPTED = ("AA", "CA")
+RETRY = "RETRY^Try again^L"  # Engines match on this, so it never changes.
 _LISTED_WARNINGS = 20
 CODES = (*ACCEPTED, "AE", "AR", "CE", "CR")
 _NOT_FOR_US = range(Code.UNSUPPORTED_MESSAGE_TYPE, Code.UNSUPPORTED_VERSION_ID + 1)
@@ -42,10 +43,13 @@ class Problem:
     code: Code
     severity: str = "E"
     location: str = ""
+    is_transient: bool = False  # The same message may well be taken later.
 
     @classmethod
     def of(cls, refusal: Refusal) -> "Problem":
-        return cls(str(refusal), refusal.code, "E", refusal.location)
+        return cls(
+            str(refusal), refusal.code, "E", refusal.location, isinstance(refusal, Unavailable)
+        )
 
     @property
     def segment(self) -> str:
@@ -53,7 +57,8 @@ class Problem:
         user_text = _truncated(self.text, _USER_TEXT)
         whole = _truncated(self.text, _DIAGNOSTICS)
         details = whole if whole != user_text else ""
-        return f"ERR||{self.location}|{code}|{self.severity}|||{details}|{user_text}"
+        sign = RETRY if self.is_transient else ""
+        return f"ERR||{self.location}|{code}|{self.severity}|{sign}||{details}|{user_text}"
 
     @property
     def old_field(self) -> str:
@@ -94,6 +99,8 @@ def write_ack(sender: Sender, to: Header, code: str, problems: Sequence[Problem]
     msa = f"MSA|{code}|{to.control_id or NULL}"
     if problems and reply_version(to) in _OLD_ERR and code not in ACCEPTED:
         msa += f"|{_truncated(problems[0].text, _TEXT_MESSAGE)}"
+        if problems[0].is_transient:
+            msa += f"|||{RETRY}"  # These versions have no ERR-5, but they have MSA-6.
     return sender.message(to, kind, msa, *err_segments(to, problems))
 
 

@@ -115,7 +115,9 @@ def of_answer(answer: bytes, to: Header, problems: Sequence[acks.Problem]) -> by
     """An answer of ours, with these problems in place of those that it gave."""
     header, msa, *rest = answer.split(b"\r")
     errors = [charsets.encode(each, to.charset) for each in acks.err_segments(to, problems)]
-    msa = b"|".join(msa.split(b"|")[:3])  # For an old peer, MSA-3 repeats the first problem.
+    fields = msa.split(b"|")
+    fields[3:4] = [b""]  # For an old peer, MSA-3 repeats the first problem.
+    msa = b"|".join(fields).rstrip(b"|")
     return b"\r".join([header, msa, *errors, *(each for each in rest if each[:3] != b"ERR")])
 
 
