@@ -8,13 +8,13 @@ from contextlib import contextmanager
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 from typer import Argument, Exit, Option, Typer
 
 from broker.cli import options
 from broker.cli.connection import make_target, run_until_stopped, with_options_of
-from broker.cli.options import MappingFile, TextFormat, load_mapping
+from broker.cli.options import MappingFile, TextFormat, ViewName, load_mapping
 from broker.cli.output import say
 from broker.errors import BrokerError, ConfigError, Refusal
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
     from broker.kit.checks.results import Results
     from broker.kit.client import Target
+    from broker.rules.views import View
 
 commands = Typer()
 check = Typer(help="Test a peer against Appendix B.", no_args_is_help=True, rich_markup_mode=None)
@@ -56,6 +57,7 @@ ClientCa = Annotated[
 ]
 Junit = Annotated[Path | None, Option(metavar="FILE", help="Also write JUnit XML here.")]
 Strict = Annotated[bool, Option("--strict", help="Fail on our conventions too.")]
+RequireAll = Annotated[bool, Option("--require-all", help="Fail on a rule that is not seen.")]
 
 
 def _seconds(help: str) -> Any:
@@ -153,6 +155,7 @@ def publisher(
     to: Annotated[str, Option(help="MSH-5: whom the subscriptions address.")] = "",
     wait: Annotated[float, _seconds("How long to wait for a later report.")] = 3,
     strict: Strict = False,
+    require_all: RequireAll = False,
     junit: Junit = None,
     application: options.Application = CHECK_APPLICATION,
     facility: options.Facility = "",
@@ -168,7 +171,7 @@ def publisher(
     from broker.kit.checks.results import Results
 
     target = make_target(url, application, facility, "", ca, cert, key, timeout)
-    results = Results("publisher", rules.PUBLISHER)
+    results = Results("publisher", rules.PUBLISHER, require_all=require_all)
     with _exit_2_on_error():
         try:
             mllp_address(url)
@@ -181,8 +184,14 @@ def publisher(
 def subscriber(
     host: Host = LOOPBACK,
     port: Port = 2575,
-    wait: Annotated[float, _seconds("How long to wait for an ACK that may never come.")] = 2,
+    wait: Annotated[float, _seconds("How long to wait for an ACK, or for the right picture.")] = 2,
+    picture: Annotated[
+        str,
+        Option(metavar="URL|FILE", help="Play the test cases, and read the client's picture here."),
+    ] = "",
+    view: Annotated[ViewName | None, Option(help="[default: as the QSB asks]")] = None,
     strict: Strict = False,
+    require_all: RequireAll = False,
     junit: Junit = None,
     ca: ClientCa = None,
     cert: ServerCert = None,
@@ -192,19 +201,37 @@ def subscriber(
     """Play the publisher, with training data, and judge the client that subscribes."""
     from broker.kit import client
     from broker.kit.checks import rules
+    from broker.kit.checks.pictures import PictureCheck
     from broker.kit.checks.results import Results
     from broker.kit.checks.subscriber import SubscriberCheck
 
-    results = Results("subscriber", rules.SUBSCRIBER)
+    applied = rules.WITH_PICTURE if picture else rules.SUBSCRIBER
+    results = Results("subscriber", applied, require_all=require_all)
+    given = cast("View | None", view and view.value)
 
     async def run(tls: "SSLContext | None") -> None:
-        fake_publisher = SubscriberCheck(results, CHECK_APPLICATION, timeout, wait)
+        fake_publisher = SubscriberCheck(results, CHECK_APPLICATION, timeout, wait, given)
+        if picture:
+            fake_publisher = PictureCheck(results, CHECK_APPLICATION, timeout, wait, picture, given)
         async with client.serve(host, port, tls, timeout, fake_publisher.handle) as address:
             say(f"waiting for a QSB^Z08 on {address}")
             await fake_publisher.run(say)
 
     with _exit_2_on_error():
         _run_check(run(_server_tls(ca, cert, key)), results, strict, junit)
+
+
+@check.command()
+def cases(folder: Annotated[Path, Argument(metavar="FOLDER")]) -> None:
+    """Write test cases for a subscriber: RTBs, and the picture that it must hold after them."""
+    from broker.kit.checks.cases import write_cases
+
+    with _exit_2_on_error():
+        try:
+            count = write_cases(folder)
+        except OSError as error:
+            raise ConfigError(f"cannot write in {folder}: {error.strerror}") from None
+    print(f"{folder}: {count} cases")
 
 
 @contextmanager

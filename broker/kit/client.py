@@ -114,8 +114,9 @@ class ClientConnection:
     def unframed(self) -> str:
         """Describes any received bytes that are not a whole frame, for an error message."""
         # asyncio has no public way to look into a reader's buffer.
-        data = self._unread_at_close or bytes(self._reader._buffer[:200])
-        text = data[:200].strip(b"\r\n \0").decode(errors="replace")
+        data = self._unread_at_close or self._reader._buffer
+        data = bytes(data.rpartition(END)[2][:200])  # Whole frames may still wait to be read.
+        text = data.strip(b"\r\n \0").decode(errors="replace")
         if not text:
             return ""
         return f"{quoted(text)} came, which is not a whole MLLP frame"

@@ -9,15 +9,13 @@ from broker.core.facilities.current import Facilities
 from broker.formats.hl7v2.header import application_name
 from broker.formats.hl7v2.sender import Sender
 from broker.formats.hl7v2.z08.dispatch import ZSB_LENGTH, zsb
-from broker.formats.hl7v2.z08.rtb import Envelope, write_last_rtb
+from broker.formats.hl7v2.z08.rtb import HEARTBEAT_COUNTS, Envelope, write_last_rtb
 from broker.model import Report
 from broker.outputs.rtb_bodies import BodyLimits, BodyRenderer
 from broker.rules.messages import HEARTBEATS, PushKind, PushMessage
 from broker.rules.query import Query
 from broker.rules.scope import Scope
 from broker.rules.subscription import Subscription
-
-_NO_ROWS = (b"OK", b"0", b"0", b"0")  # QAK-2 and QAK-4 to QAK-6 of a heartbeat.
 
 
 class RtbOutput:
@@ -106,7 +104,8 @@ class RtbEncoder:
             envelope, limits, self._first = self._first, self._body_limits(self._first), None
         if kind in HEARTBEATS:
             control_id = self._sender.control_ids.take_for_heartbeat()
-            return PushMessage(control_id, envelope.header(control_id, _NO_ROWS, True), b"", 0)
+            head = envelope.header(control_id, HEARTBEAT_COUNTS, True)
+            return PushMessage(control_id, head, b"", 0)
         body = self._renderer.body(scope, ids, position, limits)
         if unconfirmed and unconfirmed.counts == body.qak and unconfirmed.body == body.data:
             return unconfirmed

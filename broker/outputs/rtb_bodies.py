@@ -164,7 +164,7 @@ class BodyRenderer:
         rows = cache.get(id)
         if rows is None or rows.revision != status.revision:
             self._renderings += 1
-            text = _rendered(status, self._view, has_left=has_left)
+            text = rendered(status, self._view, has_left=has_left)
             rows = cache[id] = _Rows(status.revision, text.encode(), text.isascii())
         return rows
 
@@ -184,10 +184,10 @@ class BodyRenderer:
 
 
 def have_same_rows(one: CurrentStatus, other: CurrentStatus) -> bool:
-    return _rendered(one) == _rendered(other)
+    return rendered(one) == rendered(other)
 
 
-def _rendered(status: CurrentStatus, view: View = "stated", *, has_left: bool = False) -> str:
+def rendered(status: CurrentStatus, view: View = "stated", *, has_left: bool = False) -> str:
     marks, header, overdue = status.marks, status.source.header, status.overdue
     if has_left and not marks.retired:
         marks = replace(marks, left_scope=True)

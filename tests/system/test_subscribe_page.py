@@ -2,8 +2,8 @@
 
 import asyncio
 import json
+import re
 import sys
-from contextlib import asynccontextmanager, suppress
 
 import pytest
 
@@ -15,8 +15,9 @@ from broker.rules.query import Query
 from broker.store.restoring import mark_restored
 from tests.support.examples import examples
 from tests.support.forks import BROKER, launch
-from tests.support.peers import PATIENCE, until
-from tests.support.samples import ago, facility, qsb
+from tests.support.harness import ended_afterwards
+from tests.support.peers import until
+from tests.support.samples import ago, facility, oru, qsb
 
 ((TWENTY_LINES, _),) = examples("subscribe.md", "python")
 ED = "<emergencyDepartment><traffic><status>normal</status></traffic></emergencyDepartment>"
@@ -27,18 +28,6 @@ CLOSED, UNKNOWN = ({"ambulances": state, "beds": {}} for state in ("closed", "un
 
 def hospital(id, **more):
     return facility(id, 4, more=ED, **more)
-
-
-@asynccontextmanager
-async def ended_afterwards(starting):
-    process = await starting
-    try:
-        async with asyncio.timeout(2 * PATIENCE):
-            yield process
-    finally:
-        with suppress(ProcessLookupError):
-            process.kill()
-        await process.wait()
 
 
 async def cancel(broker, tag):
@@ -192,3 +181,21 @@ async def test_an_upstream_feed_holds_all_unknown_after_a_last_rtb(start):
     await until(lambda: answer() == "unknown" and state.core.leased_tasks.health["up"].last_error)
     county.reload(clients=clients("subscribe"))
     await until(lambda: answer() == "open")
+
+
+async def test_the_annotated_diversion_is_what_goes_over_the_wire(broker):
+    ((report, _),) = examples("one-diversion.md", "xml")
+    ((shown, _),) = examples("one-diversion.md", "text")
+    ((query, _),) = examples("subscribe.md", "hl7")
+    ems = await broker.connect()
+    await ems.ask(query.replace("\n", "\r").encode())
+    ack = await (await broker.connect()).ask(oru(report.encode()))
+    assert (ack["MSA-1"], ack.errors) == ("AA", [])
+    pattern = ""
+    for line in shown.splitlines():
+        if line == "…":
+            pattern += ".*"
+        elif not line.startswith("#"):
+            line = re.sub("<(0B|0D|1C)>", lambda byte: chr(int(byte[1], 16)), line)
+            pattern += re.escape(line).replace("…", "[^\r]*")
+    assert re.fullmatch(pattern, (await ems.reader.readuntil(b"\x1c\r")).decode())

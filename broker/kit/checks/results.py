@@ -12,7 +12,7 @@ from lxml import etree
 from broker.errors import Refusal
 from broker.formats.hl7v2.framing import START
 from broker.kit.checks.received import Received
-from broker.kit.checks.rules import Rule
+from broker.kit.checks.rules import CASE, Rule
 from broker.kit.client import payload
 from broker.kit.terminal import printable
 from broker.kit.validation import Violation
@@ -22,8 +22,9 @@ _MAX_PROBLEMS = 5
 
 
 class Results:
-    def __init__(self, name: str, rules: Sequence[Rule]) -> None:
+    def __init__(self, name: str, rules: Sequence[Rule], *, require_all: bool = False) -> None:
         self.name = name
+        self._require_all = require_all  # Whether a rule that is not seen fails.
         self.rules = {rule.name: rule for rule in rules}
         self.abort_reason = ""  # Why the check could not do its job, if it could not.
         self.notes: list[str] = []
@@ -32,6 +33,9 @@ class Results:
         self._problems: dict[str, list[str]] = {rule.name: [] for rule in rules}
         self._why_not_seen: dict[str, str] = {}
         self._control_ids: dict[str, int] = {}
+
+    def add_rule(self, rule: Rule) -> None:
+        self.rules[rule.name], self._problems[rule.name] = rule, []
 
     def judge(self, rule: str, holds: object, problem: str) -> bool:
         problems = self._problems[rule]
@@ -113,7 +117,7 @@ class Results:
         root = etree.Element("testsuites")
         suite = etree.SubElement(root, "testsuite", name=self.name)
         for name, rule in self.rules.items():
-            group = f"{self.name}.{'standard' if rule.is_standard else 'convention'}"
+            group = f"{self.name}.{_group_of(rule)}"
             case = etree.SubElement(suite, "testcase", classname=group, name=name)
             if (outcome := self.outcome(name)) != "pass":
                 details = self.details(name)
@@ -130,4 +134,14 @@ class Results:
 
     def _fails(self, rule: str, strict: bool) -> bool:
         outcome = self.outcome(rule)
+        if outcome == "not seen":
+            return self._require_all and not self.abort_reason
         return outcome == "FAIL" or (strict and outcome == "differs")
+
+
+def _group_of(rule: Rule) -> str:
+    if rule.clause == CASE:
+        return "case"
+    if rule.is_standard:
+        return "standard"
+    return "convention"

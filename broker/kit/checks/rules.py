@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 CONVENTION = "convention"  # The clause of a rule that is ours, and in no standard.
 EXTENSION = "our extension"  # Likewise, but a peer that does not offer it is not judged.
+CASE = "test case"  # A wrong picture fails, as a broken standard does.
 
 
 class Rule(NamedTuple):
@@ -65,4 +66,9 @@ SUBSCRIBER = (
         CONVENTION,
         "It subscribes again, with the same tag, after a dropped connection.",
     ),
+)
+
+# `--picture` applies these, and then a rule for each test case.
+WITH_PICTURE = tuple(
+    rule for rule in SUBSCRIBER if rule.name in ("framing", "query", "control-ids", "acks")
 )

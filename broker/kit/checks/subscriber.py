@@ -8,31 +8,29 @@ ACKs after having sent some. Otherwise it is not seen.
 import asyncio
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
 from itertools import pairwise
 
-from broker import model
 from broker.errors import Code, PeerError, quoted
-from broker.formats.hl7v2 import charsets
 from broker.formats.hl7v2.acks import Problem, codes_due, write_ack
 from broker.formats.hl7v2.framing import frame
 from broker.formats.hl7v2.header import read_header
 from broker.formats.hl7v2.sender import Sender
-from broker.formats.hl7v2.z08.rows import facility_rows, opening_rows
-from broker.formats.hl7v2.z08.rtb import Envelope, qak_counts
+from broker.kit.checks.pushes import Push, hospital, status_of, ward, write_push
 from broker.kit.checks.received import Received
 from broker.kit.checks.results import Results
 from broker.kit.client import ClientConnection
+from broker.kit.validation.dispatch import asks_for_dispatch
 from broker.kit.validation.messages import check_message
-from broker.model import Facility, Text
+from broker.model import Facility
+from broker.rules.messages import PushKind
 from broker.rules.query import Header, Query
+from broker.rules.views import View
 
 _PAUSE = 0.03  # Between the pieces of a frame, so that TCP does not join them.
 _PARTS, _PART_SIZE = 3, 50
 _UNSUPPORTED_PROCESSING_ID = "202"  # HL7 table 0357.
 _ESCAPED = "Test A&E | Ward 2^3 ~ East\\West"
 _NON_ASCII = "Test Hôpital Łódź 東京"
-_OK = model.Status(is_ok=True)
 _PART_ID = "TEST-PART-"
 _STEPS = (
     *("push", "split-frame", "escapes", "joined-frames"),
@@ -41,7 +39,17 @@ _STEPS = (
 
 
 class SubscriberCheck:
-    def __init__(self, results: Results, application: str, timeout: float, wait: float) -> None:
+    def __init__(
+        self,
+        results: Results,
+        application: str,
+        timeout: float,
+        wait: float,
+        view: View | None = None,
+    ) -> None:
+        """Without a `view`, the subscriber gets the one that its QSB asks for."""
+        self._given_view = view
+        self._view: View = view or "stated"
         self._results, self._timeout, self._wait = results, timeout, wait
         # MSH-11 is always T, so that no dispatcher can mistake these hospitals for real ones.
         self._sender = Sender(application, drill=True)
@@ -56,9 +64,7 @@ class SubscriberCheck:
 
     async def run(self, notify: Callable[[str], None]) -> None:
         results = self._results
-        if not await self._until(lambda: self._connection, self._timeout):
-            if not self._has_ended:
-                results.abort_reason = f"nothing subscribed in {self._timeout:g} s"
+        if not await self._first_query():
             return
         for rule in _STEPS:
             results.not_seen(rule, "the subscriber had cancelled, or gone")
@@ -77,6 +83,13 @@ class SubscriberCheck:
             notify("now make the subscriber cancel")
             await self._until(lambda: False, self._timeout)
 
+    async def _first_query(self) -> bool:
+        if await self._until(lambda: self._connection, self._timeout):
+            return True
+        if not self._has_ended:
+            self._results.abort_reason = f"nothing subscribed in {self._timeout:g} s"
+        return False
+
     def _steps(self) -> Iterator[tuple[str, list[bytes]]]:
         yield "push", [self._report([_hospital("TEST-1", 2)])]
         yield "split-frame", [self._report([_hospital("TEST-1", 3)])]
@@ -85,7 +98,8 @@ class SubscriberCheck:
         yield "non-ascii", [self._report([_hospital("TEST-3", -1, _NON_ASCII)])]
         yield "no-data", [self._report([])]
         many = [_hospital(f"{_PART_ID}{n:03}", n % 20) for n in range(_PARTS * _PART_SIZE)]
-        yield "parts", [self._report(many, n, _PART_SIZE) for n in range(0, len(many), _PART_SIZE)]
+        starts = range(0, len(many), _PART_SIZE)
+        yield "parts", [self._report(many, slice(n, n + _PART_SIZE)) for n in starts]
         yield "repeat", [self._report([_hospital("TEST-1", 6)])] * 2
 
     async def _step(self, rule: str, messages: list[bytes]) -> None:
@@ -147,15 +161,22 @@ class SubscriberCheck:
         elif not self._has_ended:
             self._results.judge("reconnect", False, f"no QSB came in {self._timeout:g} s")
 
-    def _report(self, facilities: Sequence[Facility], start: int = 0, size: int = 0) -> bytes:
+    def _report(
+        self, facilities: Sequence[Facility], part: slice = slice(None), kind: PushKind = "CHANGE"
+    ) -> bytes:
         assert self._query
-        part = list(facilities[start : start + size] if size else facilities)
-        self.status |= {facility.id: facility for facility in part}
-        envelope, control_id = Envelope(self._sender, self._query), self._sender.control_ids.take()
-        self._sent.add(control_id)
-        body = charsets.encode(_rows(part), envelope.charset)
-        counts = qak_counts(len(facilities), len(part), len(facilities) - start - len(part))
-        return envelope.header(control_id, counts, body.isascii()) + body
+        self.status |= {facility.id: facility for facility in facilities[part]}
+        push = Push(kind, tuple(map(status_of, facilities)), part)
+        return self._noted(write_push(self._sender, self._query, self._view, push))
+
+    async def _first_report(self) -> bytes:
+        # It is a simple one. Otherwise a subscriber that crashed on a hard step would crash again
+        # each time it came back.
+        return self._report([self.status["TEST-1"]], kind="FULL")
+
+    def _noted(self, message: bytes) -> bytes:
+        self._sent.add(_control_id(message))
+        return message
 
     def _expected(self) -> str:
         named = [
@@ -225,11 +246,11 @@ class SubscriberCheck:
             self._has_ended = not self._tags
             return
         self._query = Query(header, tag, str(message.message.require("QPD")))
+        if self._given_view is None and asks_for_dispatch(message.message):
+            self._view = "dispatch"
         if "CA" in codes_due(header, "AA"):
             await connection.send(write_ack(self._sender, header, "CA"))
-        # The first report is a simple one. Otherwise a subscriber that crashed on a hard step
-        # would crash again each time it came back.
-        await connection.send(self._report([self.status["TEST-1"]]))
+        await connection.send(await self._first_report())
         self._tags.append(self._query.tag)
         self._connection = connection
 
@@ -257,28 +278,5 @@ def _control_id(message: bytes) -> str:
     return Received(message).raw("MSH", 10)
 
 
-def _hospital(id: str, beds: int, name: str = "") -> model.Facility:
-    name = name or f"Test Hospital {id}"
-    point = model.Point(pos=(0.0, 0.0), id="point")
-    return model.Facility(
-        id=id,
-        name=Text(name),
-        kind="Hospital",
-        last_update=datetime.now(UTC).replace(microsecond=0),
-        organization=_organization(name, id),
-        location=model.Location("http://www.opengis.net/def/crs/EPSG/0/4326", point),
-        status=_OK,
-        services=(model.Service(Text("Burn unit"), "burnUnit", _OK, beds=model.Beds(beds, 20)),),
-    )
-
-
-def _rows(facilities: list[model.Facility]) -> str:
-    report = model.Report("en", _organization("Conformance check", "TEST"))
-    rows = "".join(facility_rows(facility, report) for facility in facilities)
-    if not rows:
-        return ""
-    return opening_rows(report) + rows
-
-
-def _organization(name: str, id: str) -> model.Organization:
-    return model.Organization((model.OrganizationName(name, id),))
+def _hospital(id: str, beds: int, name: str = "") -> Facility:
+    return hospital(id, ward("burnUnit", beds, name="Burn unit"), name=name)

@@ -53,13 +53,13 @@ async def test_two_columns_hold_our_conclusions_and_the_stated_view_stays(start,
     his, ems, cad, stated, relay = [await broker.connect() for _ in range(5)]
     old = ago(days=2)
     await his.publish(*map(hospital, "ADE"), hospital("B", ok=False), hospital("C", updated=old))
-    views, render = [], rtb_bodies._rendered
+    views, render = [], rtb_bodies.rendered
 
     def noting(status, view="stated", **more):
         views.append(view)
         return render(status, view, **more)
 
-    monkeypatch.setattr(rtb_bodies, "_rendered", noting)
+    monkeypatch.setattr(rtb_bodies, "rendered", noting)
     first = await ems.ask(qsb(filters="|burnUnit||||dispatch"))
     assert [line[:3] for line in first.lines[:6]] == ["MSH", "MSA", "QAK", "QPD", "ZSB", "RDF"]
     assert (first["ZSB-1"], first.lines[-1][:6]) == ("FULL", "ZST|E|")

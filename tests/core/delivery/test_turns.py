@@ -63,7 +63,7 @@ async def test_a_cursor_saved_just_after_a_commit_still_owes_its_change(start):
 @pytest.fixture
 async def rendered_in_each_turn(monkeypatch):
     """How many facilities were rendered in each turn of the event loop that rendered any."""
-    counts, turn, render = {}, [0], rtb_bodies._rendered
+    counts, turn, render = {}, [0], rtb_bodies.rendered
 
     def counting(*arguments, **options):
         counts[turn[0]] = counts.get(turn[0], 0) + 1
@@ -74,7 +74,7 @@ async def rendered_in_each_turn(monkeypatch):
             turn[0] += 1
             await asyncio.sleep(0)
 
-    monkeypatch.setattr(rtb_bodies, "_rendered", counting)
+    monkeypatch.setattr(rtb_bodies, "rendered", counting)
     monkeypatch.setattr("broker.core.delivery.dispatcher._BULK_SLICE", 0)
     ticking = asyncio.create_task(count_turns())
     yield counts.values()

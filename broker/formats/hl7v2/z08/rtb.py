@@ -18,6 +18,7 @@ from broker.rules.marks import NO_MARKS, Marks
 from broker.rules.query import Header, Query
 
 RTB = "RTB^Z09^RTB_Z09"
+HEARTBEAT_COUNTS = (b"OK", b"0", b"0", b"0")  # QAK-2, and QAK-4 to QAK-6.
 _VARYING_LENGTH = 19 + 20 + 2 + 3 * 7  # MSH-7, MSH-10, QAK-2 and QAK-4 to QAK-6 at their longest.
 
 
