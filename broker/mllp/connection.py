@@ -54,6 +54,26 @@ class ConnectionContext:
 
 
 class Connection(FrameStream):
+    # CPython slows every access to an object that has over 30 attributes outside its slots.
+    __slots__ = (
+        "_commit_timer",
+        "_commit_tries",
+        "_context",
+        "_faults",
+        "_frame_started",
+        "_frame_timer",
+        "_held",
+        "_is_heartbeat",
+        "_is_our_id",
+        "_record",
+        "_uncommitted",
+        "channel",
+        "client_name",
+        "confirms",
+        "peer",
+        "queued",
+    )
+
     def __init__(self, context: ConnectionContext, peer: str, channel: Channel) -> None:
         super().__init__(SMALL_FRAME, context.config.limits)
         self.peer, self.channel = peer, channel

@@ -107,6 +107,7 @@ class RtbEncoder:
             head = envelope.header(control_id, HEARTBEAT_COUNTS, True)
             return PushMessage(control_id, head, b"", 0)
         body = self._renderer.body(scope, ids, position, limits)
+        assert body
         if unconfirmed and unconfirmed.counts == body.qak and unconfirmed.body == body.data:
             return unconfirmed
         control_id = self._sender.control_ids.take()

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from broker.core.delivery.outputs import Ids
@@ -18,7 +19,7 @@ from broker.rules.status import CurrentStatus, ReceivedReport, by_source
 from broker.rules.views import View, in_view
 
 _CACHE_BYTES = 64 * 2**20
-_RENDERED_IN_A_TURN = 10  # Facilities, which take about as long as a slice of bulk pushes.
+_RENDERED_IN_A_TURN = 25  # Facilities, which take about as long as a slice of bulk pushes.
 UNLIMITED = 2**62
 
 
@@ -32,7 +33,7 @@ class BodyLimits(NamedTuple):
     relay: bool = False
 
 
-class Body(NamedTuple):
+class Body(Struct, frozen=True, gc=False):
     data: bytes
     facilities: int
     qak: tuple[bytes, ...]
@@ -71,17 +72,12 @@ class BodyRenderer:
         self._left_scope_rows: dict[str, _Rows] = {}
         self._cached_bytes = 0
 
-    def body(self, scope: Scope, ids: Ids, position: int, limits: BodyLimits) -> Body:
-        body = self._body(scope, ids, position, limits, UNLIMITED)
-        assert body
-        return body
-
     def prepare(self, scope: Scope, ids: Ids, position: int, limits: BodyLimits) -> bool:
         """Renders a few of the facilities that a body needs. Returns whether it is ready."""
-        return self._body(scope, ids, position, limits, _RENDERED_IN_A_TURN) is not None
+        return self.body(scope, ids, position, limits, _RENDERED_IN_A_TURN) is not None
 
-    def _body(
-        self, scope: Scope, ids: Ids, position: int, limits: BodyLimits, renderings: int
+    def body(
+        self, scope: Scope, ids: Ids, position: int, limits: BodyLimits, renderings: int = UNLIMITED
     ) -> Body | None:
         """None if more facilities than `renderings` need rendering. Those rendered are kept."""
         if self._revision != self._facilities.revision:

@@ -62,7 +62,9 @@ async def nation() -> None:
                 "memory, all attached",
                 f"{broker.memory():.0f} MB; peak {broker.memory('VmHWM'):.0f} MB",
             )
-            await _everything_changes(publisher, others, changer)
+            taken = await _everything_changes(broker, publisher, others, changer)
+            ratio = f"{taken / min(reads):.2f}x the time to take it with 10 subscribers"
+            show(f"a national report, to the last of {SUBSCRIPTIONS}", f"{taken:.1f} s, {ratio}")
             for client in others:
                 client.transport.abort()
         async with servers.broker('push.every = "10s"', db) as broker:
@@ -83,10 +85,15 @@ async def _among_others(crowded: Changer) -> None:
     )
 
 
-async def _everything_changes(publisher: Client, others: list[Client], changer: Changer) -> None:
-    waiting, done = set(others), asyncio.Event()
+async def _everything_changes(
+    broker: servers.Server, publisher: Client, others: list[Client], changer: Changer
+) -> float:
+    """Seconds from sending a national report until its last push arrived."""
+    waiting, done, last_push = set(others), asyncio.Event(), 0.0
 
     def take(client: Client, push: bytes) -> None:
+        nonlocal last_push
+        last_push = time.perf_counter()
         assert samples.has_mark(push, 77)
         waiting.discard(client)
         if not waiting:
@@ -95,12 +102,13 @@ async def _everything_changes(publisher: Client, others: list[Client], changer: 
     for client in others:
         client.on_push, client.acknowledges = partial(take, client), True
     report = samples.nation(NATION, 77)
+    start = time.perf_counter()
     # Pushes start before the ACK, as a long report is committed in slices.
     both = asyncio.gather(publisher.accepted(report), asyncio.wait_for(done.wait(), 300))
-    pushing = asyncio.create_task(_timed(both))
-    meanwhile = await _changes_during(pushing, changer)
-    show("every facility changes at once", f"all have it {await pushing:.1f} s after it was sent")
-    show("a change to 10 meanwhile", spread(meanwhile))
+    meanwhile = await _changes_during(asyncio.create_task(_timed(both)), changer)
+    await broker.idle()  # A subscriber whose facilities lie in several slices gets several pushes.
+    show("a change to 10, while the report is pushed to all", spread(meanwhile))
+    return last_push - start
 
 
 async def _changes_during(work: asyncio.Task[float], changer: Changer) -> list[float]:
@@ -114,12 +122,16 @@ async def _during_first_snapshot(broker: servers.Server) -> None:
     """After a restart, nothing has been rendered yet."""
     publisher = await Client.connect(broker.port)
     changer = Changer(publisher, await _watchers(broker, "first"), _WATCHED)
-    buffer = bytearray(2**27)
+    buffer = bytearray(b" " * 2**26)  # Filled, so that the clock does not run while it is mapped.
     with socket.create_connection(("127.0.0.1", broker.port)) as connection:
-        snapshot = asyncio.to_thread(fetch, connection, samples.qsb("all", "|||86400"), buffer)
+        request = samples.qsb("all", "|||86400")
+        snapshot = asyncio.to_thread(fetch, connection, request, buffer)
         fetching = asyncio.create_task(_timed(snapshot))
         meanwhile = await _changes_during(fetching, changer)
-    show(f"a change to 10, during the first snapshot ({await fetching:.1f} s)", spread(meanwhile))
+        second, _ = await asyncio.to_thread(fetch, connection, request, buffer)
+    first = await fetching
+    show("the first snapshot after that", f"{first:.2f} s, {first / second:.0f}x the next one")
+    show("a change to 10, during the first snapshot", spread(meanwhile))
     for client in changer.audience.clients:
         client.transport.abort()
 

@@ -173,8 +173,11 @@ class Channel:
             self._dispatcher.enqueue(self._take_turn, bulk=bulk)
 
     def send_now(self, subscriber: Subscriber) -> None:
-        if self._queue(subscriber):
-            self._dispatcher.run_now(self._take_turn)
+        try:
+            if self._queue(subscriber) and self.send_next():
+                self.resume()
+        except Exception:
+            logs.bug("push.bug")  # One subscriber's fault must not stop the other pushes.
 
     def send_next(self) -> bool:
         """Sends one message, if one is owed and may go. Returns whether another could follow."""
@@ -255,10 +258,10 @@ class Channel:
         if subscriber.channel is not self:
             return False
         heartbeat = subscriber.heartbeat
-        is_owed = subscriber.state.has_something_to_send or bool(heartbeat and heartbeat.is_due)
-        if is_owed:
+        if subscriber.state.has_something_to_send or (heartbeat and heartbeat.is_due):
             self._ready[subscriber] = None
-        return is_owed
+            return True
+        return False
 
     def _prepare(self, subscriber: Subscriber, push: Push) -> bool:
         self._preparations += 1

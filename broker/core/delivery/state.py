@@ -227,8 +227,9 @@ class DeliveryState:
 
     @property
     def has_something_to_send(self) -> bool:
-        is_owed = self._is_due or bool(self._due_retries) or self._push is not None
-        return is_owed and not self.is_deferred
+        if self._is_due or self._due_retries or self._push:
+            return not self.is_deferred
+        return False
 
     @property
     def is_in_long_push(self) -> bool:
@@ -245,9 +246,9 @@ class DeliveryState:
         return bool(self._set_aside)
 
     def outstanding(self) -> Owed:
-        total = Owed()
-        total.add(self._owed)
-        total.add(self._set_aside_covers)
+        total = Owed(self._owed.cursor, self._owed.full, self._owed.since)
+        if self._set_aside:
+            total.add(self._set_aside_covers)
         if self._push:
             total.add(self._push.covers)
         return total

@@ -10,11 +10,13 @@ _DTM = re.compile(r"([0-9]{4}(?:[0-9]{2}){0,5})(\.[0-9]{1,6})?([+-][0-9]{4})?")
 
 
 def write_dt(day: date) -> str:
-    return f"{day.year:04}{day.month:02}{day.day:02}"
+    return date.isoformat(day).replace("-", "")
 
 
 def write_tm(clock: time | datetime) -> str:
     plain = clock.isoformat(timespec="seconds").rpartition("T")[2].replace(":", "")
+    if not clock.microsecond:
+        return plain
     fraction = f".{clock.microsecond // 100:04}".rstrip(".0")
     return plain[:6] + fraction + plain[6:]
 

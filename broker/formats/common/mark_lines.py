@@ -55,7 +55,8 @@ _LINE_START = r"(?<![^\r\n])"
 _LOOKALIKE = rf"(?:{_QUOTE})*[^\S\r\n]*(?:{'|'.join(_STARTS)})"
 _TO_QUOTE = re.compile(rf"{_LINE_START}(?={_LOOKALIKE})")
 _QUOTED = re.compile(rf"{_LINE_START}{_QUOTE}(?={_LOOKALIKE})")
-_START_BYTES = tuple(start.encode() for start in _STARTS)
+_NOT_CAPITALS = bytes(byte for byte in range(256) if not bytes([byte]).isupper())
+_START_CAPITALS = re.compile(b"|".join(s.encode().translate(None, _NOT_CAPITALS) for s in _STARTS))
 _DATED_BYTES = (b'as_of":', b'"was":', b'"restricted":')
 _RESTRICTION = re.compile(rf"{_RESTRICTED} since ([^ :]+)(?: until ([^ :]+))?: (.+)")
 
@@ -68,7 +69,8 @@ class Unmarked(NamedTuple):
 
 def marked(facility: Facility, marks: Marks = NO_MARKS, *, overdue: bool = False) -> Facility:
     """The facility as it is sent, with each mark among the first lines of its comment."""
-    if _holds_any(facility, _START_BYTES + _DATED_BYTES):
+    document = json.encode(facility)
+    if _may_have_dated_parts(document) or _may_have_mark_words(document):
         facility = each_value(facility, _with_lines)
     lines = []
     if overdue and facility.last_update:
@@ -91,7 +93,7 @@ def marked(facility: Facility, marks: Marks = NO_MARKS, *, overdue: bool = False
 
 def mark_names(facility: Facility, marks: Marks, *, overdue: bool) -> list[str]:
     """The name of each mark that `marked` gives the facility or any part of it, but for AS OF."""
-    parts = list(dated_values(facility)) if _holds_any(facility, _DATED_BYTES) else []
+    parts = list(dated_values(facility)) if _may_have_dated_parts(json.encode(facility)) else []
     restrictions = [part.restricted for part in parts if part.restricted]
     applies = {
         "OVERDUE": overdue,
@@ -108,7 +110,7 @@ def mark_names(facility: Facility, marks: Marks, *, overdue: bool) -> list[str]:
 
 def unmarked(facility: Facility) -> Unmarked:
     """The reverse of `marked`, for what came from a broker."""
-    if not _holds_any(facility, _START_BYTES):
+    if not _may_have_mark_words(json.encode(facility)):
         return Unmarked(facility, NO_MARKS, False)
     comment = _Comment(facility.remarks)
     overdue = comment.take_time(_OVERDUE) is not None
@@ -229,7 +231,11 @@ def _above(lines: list[str], text: Text | None) -> Text | None:
     return join_texts(Text("\n".join(lines)), text)
 
 
-def _holds_any(facility: Facility, signs: tuple[bytes, ...]) -> bool:
-    """Searching the JSON is far quicker than walking the values, and nearly always finds none."""
-    document = json.encode(facility)
-    return any(sign in document for sign in signs)
+def _may_have_dated_parts(document: bytes) -> bool:
+    """Searching a facility's JSON is far quicker than walking its values, and rarely finds any."""
+    return any(sign in document for sign in _DATED_BYTES)
+
+
+def _may_have_mark_words(document: bytes) -> bool:
+    """Only the capitals are searched, as there are few of them and every mark starts with some."""
+    return _START_CAPITALS.search(document.translate(None, _NOT_CAPITALS)) is not None

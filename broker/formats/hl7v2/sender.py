@@ -50,10 +50,10 @@ class Sender:
     application: str  # Our MSH-3, unless the peer addressed us by another name.
     drill: bool = False
     control_ids: ControlIds = field(default_factory=ControlIds)
-    _now: tuple[int, str] = (0, "")
+    _now: tuple[float, str] = (0, "")
 
     def now(self) -> str:
-        if (second := int(time.time())) != self._now[0]:
+        if (second := time.time() // 1) != self._now[0]:
             self._now = second, time.strftime("%Y%m%d%H%M%S+0000", time.gmtime(second))
         return self._now[1]
 

@@ -95,7 +95,7 @@ async def test_a_long_message_is_rendered_a_little_at_a_time(
     assert (await ems.receive()).beds == dict.fromkeys(MANY, 2)
     assert await ems.is_quiet()
     assert sum(rendered_in_each_turn) == len(MANY)
-    assert max(rendered_in_each_turn) <= 20
+    assert max(rendered_in_each_turn) <= 50
 
 
 async def test_a_message_that_is_never_ready_is_sent_all_the_same(start, monkeypatch):
