@@ -136,7 +136,12 @@ class BodyRenderer:
             if self._renderings == enough:
                 return None
             status = latest[ids[index]]
-            _, rows, is_ascii = self._rows_of(ids[index], status, scope)
+            if scope.allows(ids[index]):
+                _, rows, is_ascii = self._rows_of(ids[index], status, scope)
+            else:
+                status = status.withheld()
+                rows = _rendered(status, self._view).encode()
+                is_ascii = rows.isascii()
             if not is_ascii:
                 rows = _encoded(rows, limits.charset)
                 first_non_ascii = min(first_non_ascii, len(statuses))

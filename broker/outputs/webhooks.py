@@ -87,7 +87,9 @@ class WebhookEncoder:
         some = ids[position : position + self.webhook.max_facilities]
         # We age them here, because the stored marks cannot be updated while the store fails.
         now, overdue_after = self.clock.now(), self.facilities.overdue_after
-        statuses = tuple(self.facilities.by_id[id].aged(now, overdue_after) for id in some)
+        latest = self.facilities.by_id
+        seen = (latest[id] if scope.allows(id) else latest[id].withheld() for id in some)
+        statuses = tuple(status.aged(now, overdue_after) for status in seen)
         if isinstance(unconfirmed, WebhookMessage) and unconfirmed.statuses == statuses:
             id = unconfirmed.id
         else:

@@ -255,6 +255,15 @@ class CurrentStatus(Struct, gc=False):
         left = replace(self, marks=replace(self.marks, left_scope=True), overdue=True)
         return left.decided(self, now)
 
+    def withheld(self) -> "CurrentStatus":
+        """As it is last sent to a subscriber that may no longer see it: a name and no status.
+
+        It keeps its time, so that the real status is not taken for older if it is sent again.
+        """
+        blank = CurrentStatus.unreported(self.id, ReceivedReport(Report(), self.as_of, ""), None)
+        known = replace(blank.known, facility=Facility(id=self.id, name=self.facility.name))
+        return replace(blank, known=known, marks=Marks(left_scope=True))
+
     def next_ageing(self, overdue_after: float) -> datetime | None:
         """When `aged` will next give something else, if it ever will."""
         times = [as_of for name, as_of in self._older_parts() if name not in self.stale]

@@ -57,3 +57,4 @@ class SavedDelivery(Value, frozen=True):
     last_error: str = ""
     last_error_at: float | None = None
     bounds: tuple[str, ...] | None = None  # The client's `facilities` at the time.
+    withheld: tuple[str, ...] = ()  # It is yet to be told that it may no longer see these.

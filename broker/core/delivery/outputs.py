@@ -34,7 +34,8 @@ class Encoder(Protocol):
         """The newest status of as many of `ids`, from `position` on, as one message may hold.
 
         If that says the same as the `unconfirmed` message, it is that message, with its id.
-        A facility that no longer matches `scope` is marked as having left it.
+        A facility that no longer matches `scope` is marked as having left it, and one that is
+        outside its bounds is `withheld`.
         """
 
 

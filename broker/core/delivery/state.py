@@ -5,6 +5,7 @@ Nothing else changes this state: others call the methods, which are named for ev
 Where its pushes can go follows `_TRANSITIONS`. What it is owed follows these rules:
 
 - It holds a cursor, never a queue: it is owed each facility in scope with a later revision.
+- It is also owed word of each facility that it may hold, but may no longer see.
 - A push is a list of ids. Each part is encoded as it is sent, so from the newest state.
 - A push of which nothing is confirmed yet gives way to a newer one that covers it.
 - The facilities of a message that the peer rejected (AR) are set aside for a retry, so later
@@ -14,7 +15,7 @@ Where its pushes can go follows `_TRANSITIONS`. What it is owed follows these ru
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Literal
 
 from msgspec import Struct
@@ -78,6 +79,7 @@ class DeliveryState:
         self._owed = Owed(revision, full=True)
         self._is_due = True
         self._push: Push | None = None
+        self._withheld: frozenset[str] = frozenset()
         self._set_aside: dict[str, Retry] = {}  # By facility id.
         self._set_aside_covers = Owed()
         self._due_retries: deque[Retry] = deque()
@@ -129,6 +131,10 @@ class DeliveryState:
             owed.full |= on_change == "all"
             owed.since = owed.since or now
 
+    def facilities_withheld(self, ids: Collection[str]) -> None:
+        if ids:
+            self._withheld, self._is_due = self._withheld.union(ids), True
+
     def whole_scope_due(self) -> None:
         self._is_due = self._owed.full = True
 
@@ -160,7 +166,10 @@ class DeliveryState:
             self._start_retry()
         if self._push is None and self._is_due:
             owed, self._owed, self._is_due = self._owed, Owed(), False
-            if (ids := select(owed.cursor, owed.full)) or owed.full:
+            ids = select(owed.cursor, owed.full)
+            if self._withheld:
+                ids = tuple(sorted(self._withheld.difference(self._set_aside).union(ids)))
+            if ids or owed.full:
                 kind: PushKind = "FULL" if owed.full else "CHANGE"
                 self._push, self._is_turn_of_retry = Push(ids, owed, kind=kind), True
         if self._push is None and self._due_retries:
@@ -270,6 +279,7 @@ class DeliveryState:
             last_error=self._last_error,
             last_error_at=self._last_error_at,
             bounds=bounds,
+            withheld=tuple(sorted(self._withheld)),
         )
 
     def _move(self, event: ConnectionEvent) -> None:
@@ -312,6 +322,8 @@ class DeliveryState:
             self._push = None
         if answer == "retry" or (answer == "refused" and count > 1):
             return self._put_aside(push, push.ids[start : push.position], answer)
+        if self._withheld:
+            self._withheld = self._withheld.difference(push.ids[start : push.position])
         if self._set_aside:
             for id in push.ids[start : push.position]:
                 self._set_aside.pop(id, None)

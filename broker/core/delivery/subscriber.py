@@ -1,5 +1,6 @@
 """A subscription that has not ended, with everything that delivery needs at hand."""
 
+from collections.abc import Iterable
 from typing import Protocol
 
 from msgspec.structs import replace
@@ -86,3 +87,15 @@ class Subscriber:
 
     def resume(self, saved: SavedDelivery) -> None:
         self.state.resumed(saved, self.on_change, has_new_bounds=saved.bounds != self.scope.bounds)
+        if saved.bounds != self.scope.bounds:
+            before = replace(self.scope, bounds=saved.bounds)
+            self.withhold(self._facilities.select(before, saved.cursor, True))
+        self.withhold([id for id in saved.withheld if id in self._facilities.by_id])
+
+    def withhold(self, held: Iterable[str]) -> None:
+        """Of the facilities that it may hold, it will be told of those now outside its bounds.
+
+        The dispatch view over MLLP needs no such word, because its next FULL replaces them.
+        """
+        if self.recipient and not self.recipient.has_heartbeat:
+            self.state.facilities_withheld([id for id in held if not self.scope.allows(id)])

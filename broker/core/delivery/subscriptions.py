@@ -192,6 +192,7 @@ class Subscriptions:
 
     def _reconfigure(self, subscriber: Subscriber, recipient: Recipient | None) -> None:
         seen = set(self._facilities.in_scope(subscriber.scope))
+        held = subscriber.select(subscriber.state.outstanding().cursor, True)
         channel, was_dialled = subscriber.channel, subscriber.is_dialled
         assert channel is None or isinstance(channel, Channel)
         had_heartbeat = subscriber.heartbeat is not None
@@ -200,6 +201,7 @@ class Subscriptions:
         subscriber.detach()
         self._leave(subscriber)
         subscriber.configure(recipient)
+        subscriber.withhold(held)
         self._join(subscriber)
         if recipient is None:
             logs.warning("subscription.suspended", subscription=subscriber.id)

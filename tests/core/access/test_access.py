@@ -199,6 +199,7 @@ async def test_a_narrowed_client_stops_receiving_at_once_and_a_widened_one_catch
     ems, hospital = await broker.connect(), await broker.connect()
     await ems.ask(qsb(app="subscribe"))
     broker.reload(clients=[CLIENTS[0], client("subscribe", "subscribe", facilities=["MINE"])])
+    assert (await ems.receive()).beds == {"HIDDEN": None}
     await hospital.publish(facility("HIDDEN", 2), app="publish")
     assert await ems.is_quiet()
     broker.reload(clients=CLIENTS)

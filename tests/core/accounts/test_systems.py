@@ -35,8 +35,8 @@ async def test_pushes_follow_the_regions_and_end_with_the_system_on_every_node(s
     await api(one, "ops", "PATCH /api/clients/ems", json={"sees": "region"})
     assert (await ems.receive()).beds == {"A": 1, "B": 1}
     await register(one, {"B": ["Inland"], "C": ["Coast"]})
-    assert (await ems.receive()).beds == {"A": 1, "C": 1}
-    assert (await other.receive()).beds == {"B": 1}
+    assert (await ems.receive()).beds == {"A": 1, "B": None, "C": 1}
+    assert (await other.receive()).beds == {"B": 1, "C": None}
     await report(2, "B")
     assert (await other.receive()).beds == {"B": 2}
     assert await ems.is_quiet()
