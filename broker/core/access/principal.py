@@ -57,6 +57,15 @@ class Principal:
     def covers(self, facility_id: str) -> bool:
         return self.facilities is None or bool(globs(self.facilities).match(facility_id))
 
+    def shown_author(self, name: str, *facility_ids: str) -> str:
+        """A person's address is shown only to those who work with them for these facilities."""
+        is_address = "@" in name  # No system's or feed's name has one.
+        if not is_address or name == self.name:
+            return name
+        if self.roles - {"subscribe"} and any(map(self.covers, facility_ids)):
+            return name
+        return "a person"
+
 
 # Everyone, on a broker that has no clients.
 ANONYMOUS = Principal("", frozenset(get_args(Role)))

@@ -95,12 +95,13 @@ class RequestTables:
     def table(self, request: StatusRequest, client: Principal) -> RequestTable:
         """Only the facilities that the client may see, and totals of only those."""
         ids = [id for id in request.facilities if self._permissions.may_see(client, id)]
-        rows = [self._row(request, id) for id in ids]
+        rows = [self._row(request, id, client) for id in ids]
         fields = asdict(request)
         del fields["is_past_due"], fields["facilities"]
+        fields["client"] = client.shown_author(request.client, *ids)
         return RequestTable(**fields, facilities=rows, totals=_totals(request, rows))
 
-    def _row(self, request: StatusRequest, id: str) -> RequestRow:
+    def _row(self, request: StatusRequest, id: str, client: Principal) -> RequestRow:
         progress, now = self._requests.progress(request.id, id), self._clock.now()
         status, registration = self._facilities.by_id.get(id), self._registry.by_id.get(id)
         capacity, name = (
@@ -132,7 +133,7 @@ class RequestTables:
             sent=progress.sent,
             acknowledged=progress.acknowledged,
             answered=progress.answered,
-            answered_by=progress.answered_by,
+            answered_by=client.shown_author(progress.answered_by, id),
         )
 
 

@@ -60,7 +60,8 @@ async def list_episodes(
     visible = [id for id in ids if permissions.may_read_status(client, id)]
     states = sorted(set(state or ("closed", "advisory", "unknown")))
     found = await store.episodes(EpisodeFilter(visible, states, since, until, limit + 1))
-    episodes, has_more = found[:limit], len(found) > limit
+    episodes = [replace(e, who=client.shown_author(e.who, e.facility)) for e in found[:limit]]
+    has_more = len(found) > limit
     if format == "json":
         return Json(EpisodeList(episodes, has_more, config.mode == "drill"))
     name = f"episodes-newest-{limit}-only" if has_more else "episodes"

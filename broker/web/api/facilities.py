@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 import msgspec
 from fastapi import HTTPException, Query, Request, Response
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 from pydantic import AwareDatetime
 
 from broker.config.settings import Config
@@ -185,7 +185,10 @@ async def get_facility(
         raise HTTPException(404, "the facility is retired; its history remains")
     listing = searches.listing(status)
     fields = status_fields(listing)
-    fields["parts"] = _parts(listing.status)
+    fields["parts"] = [
+        replace(part, source=client.shown_author(part.source, status.id))
+        for part in _parts(listing.status)
+    ]
     return Json(answers.FacilityDetail(**fields, report=status.source.header, **caveats()))
 
 

@@ -113,4 +113,4 @@ def _row(hold: Hold, now: datetime) -> HoldRow:
 
 def _as_seen(row: HoldRow, client: Principal, permissions: Permissions) -> HoldRow:
     visible = tuple(id for id in row.facilities if permissions.may_read_status(client, id))
-    return replace(row, facilities=visible)
+    return replace(row, facilities=visible, who=client.shown_author(row.who, *visible))

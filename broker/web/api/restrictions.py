@@ -9,6 +9,7 @@ from msgspec.structs import asdict, replace
 from pydantic import AwareDatetime, Field, model_validator
 
 from broker.config.settings import Config, Duration
+from broker.core.access import Principal
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
 from broker.core.coordination.permissions import Permissions
@@ -207,7 +208,7 @@ async def list_restrictions(
 
     found = list(filter(is_wanted, restrictions.by_id.values()))
     found.sort(key=lambda each: (each.end(now) is None, each.since), reverse=True)
-    listed = [_row(each, now, window) for each in found[:limit]]
+    listed = [_row(_as_seen(each, client), now, window) for each in found[:limit]]
     hours = by_facility_and_reason(found, window)
     if format == "json":
         caveats = (config.mode == "drill", bool(committer.failure))
@@ -220,6 +221,13 @@ async def list_restrictions(
         name = f"restrictions-newest-{limit}-only"
     rows = ((*(getattr(each, c) for c in CSV_COLUMNS), config.mode) for each in listed)
     return csv_file(name, (*CSV_COLUMNS, "mode"), rows)
+
+
+def _as_seen(restriction: Restriction, client: Principal) -> Restriction:
+    author = client.shown_author(restriction.client, restriction.facility)
+    if author == restriction.client and client.covers(restriction.facility):
+        return restriction
+    return replace(restriction, client=author, by="")
 
 
 def _row(restriction: Restriction, now: datetime, window: Window) -> RestrictionRow:

@@ -63,6 +63,7 @@ async def get_timeline(
     until = clock.now()
     since = until - timedelta(hours=hours)
     episodes = await store.episodes(EpisodeFilter([id], _STATES, since, None, MAX_EPISODES))
+    episodes = [replace(each, who=client.shown_author(each.who, id)) for each in episodes]
     newest = await store.history(id, since, MAX_REPORTS)
     # A late update holds only its own parts, and was never the facility's status.
     reports = [each for each in reversed(newest) if not each.partial]

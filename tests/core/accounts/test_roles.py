@@ -2,7 +2,7 @@
 
 from broker.config.settings import Role
 from tests.support.harness import bearer, client
-from tests.support.people import OPS, api, user
+from tests.support.people import OPS, api, join, register, user
 
 ROLES = Role.__args__
 EVERYONE = [client(role, role) for role in ROLES]
@@ -74,3 +74,24 @@ async def test_each_route_needs_its_role_and_keeps_to_the_bounds(start):
                 assert "may not grant" in answer.json()[0]["fault"]
             else:
                 assert answer.status_code in (403, 404), route
+
+
+async def test_who_only_sees_a_hospital_gets_no_address_of_its_staff(start):
+    broker = await start(clients=[OPS, client("vendor", "subscribe")])
+    await register(broker)
+    _, nurse = await join(broker, "nurse", "publish", "subscribe", facilities=["A"])
+    _, neighbour = await join(broker, "neighbour", "publish", "subscribe", facilities=["B"])
+    _, duty = await join(broker, "duty", "coordinate", facilities=["A"])
+    await api(broker, duty, "POST /api/requests", 201, json={"title": "Fire", "facilities": ["A"]})
+    await api(broker, nurse, "PATCH /api/facilities/A", json={"status": {"is_ok": False}})
+    diversion = {"what": "ed", "reason": "Full", "by": "charge@example.org"}
+    await api(broker, nurse, "POST /api/facilities/A/restrictions", 201, json=diversion)
+    hold = {"facilities": ["A"], "reason": "Surge", "for": "1h"}
+    await api(broker, duty, "POST /api/holds", 201, json=hold)
+    lists = ("restrictions", "restrictions?format=csv", "episodes", "episodes?format=csv", "holds")
+    paths = [f"/api/{each}" for each in ("facilities/A", "requests", *lists)]
+    for path in (*paths, "/board/timeline?id=A"):
+        for who in (nurse, "ops", neighbour, "vendor"):
+            answer = str(await api(broker, who, f"GET {path}"))
+            assert ("@" in answer) == (who in (nurse, "ops")), (path, who)
+        assert "a person" in answer
