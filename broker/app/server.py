@@ -115,6 +115,7 @@ class Broker:
             self.core = core = await stack.enter_async_context(
                 open_core(config, self._clock, schema)
             )
+            self._check_not_exposed(config)  # No connection has been accepted yet.
             self._connection_context = ConnectionContext(
                 config, core.record, self.buffers, self.counts, core.sender, core.clock
             )
@@ -152,11 +153,10 @@ class Broker:
         config = old.model_copy(update={key: getattr(fresh, key) for key in _RELOADABLE})
         if (old.tls is None) != (config.tls is None):
             raise ConfigError("turning TLS on or off needs a restart")
-        if not config.clients and (old.host, old.allow_anonymous) != (
-            fresh.host,
-            fresh.allow_anonymous,
-        ):
+        would_be_open = not (config.clients or self.core.access.has_stored)
+        if would_be_open and (old.host, old.allow_anonymous) != (fresh.host, fresh.allow_anonymous):
             raise ConfigError("opening the broker to everyone needs a restart")
+        self._check_not_exposed(config)
         tls, endpoint_tls = _server_tls(config), _endpoint_tls(config)
         tasks = self._new_tasks(config)
         self.core.reload(config)
@@ -171,6 +171,10 @@ class Broker:
             key for key in Config.model_fields if getattr(fresh, key) != getattr(config, key)
         ]
         logs.info("broker.reloaded", clients=len(config.clients), needs_restart=",".join(waiting))
+
+    def _check_not_exposed(self, config: Config) -> None:
+        if config.risk_without_accounts and not self.core.access.has_stored:
+            raise ConfigError(config.risk_without_accounts)
 
     def _recognise_peers(self) -> None:
         for connection in list(self.listener.connections):

@@ -443,15 +443,20 @@ class Config(Section):
     def takes_passwords(self) -> bool:
         return not (self.sso and self.sso.required)
 
+    @property
+    def risk_without_accounts(self) -> str:
+        """Why a broker must not listen unless its database has stored an account, or else ""."""
+        if self.clients or self.allow_anonymous or is_loopback(self.host):
+            return ""
+        return (
+            f"anyone who reaches {self.host} could report and subscribe, as no account is stored; "
+            "add [[clients]], or set allow_anonymous = true"
+        )
+
     @model_validator(mode="after")
     def _safe_and_consistent(self) -> Self:
         if self.clients and self.allow_anonymous:
             raise ValueError("allow_anonymous cannot be combined with [[clients]]")
-        if not (self.clients or self.allow_anonymous or is_loopback(self.host)):
-            raise ValueError(
-                f"anyone who reaches {self.host} could report and subscribe; "
-                "add [[clients]], or set allow_anonymous = true"
-            )
         names = [party.name for party in (*self.clients, *self.feeds, *self.collectors)]
         if twice := _repeated(names):
             raise ValueError(f"two clients, feeds or collectors are named {twice}")

@@ -46,7 +46,6 @@ def test_a_file_from_windows_is_read_and_its_paths_are_beside_it(loaded, tmp_pat
         ('overdue_after = "soon"', "setting overdue_after: expected a duration"),
         ('timezone = "Mars"', "setting timezone: expected a time zone"),
         ('push.every = "61 * * * *"', "setting push.every"),
-        ('host = "192.0.2.1"', "add [[clients]], or set allow_anonymous = true"),
         ('[tls]\ncert = "broker.pem"', "setting tls.key is missing"),
         (CLIENT, "a needs networks, a certificate or a token_sha256"),
         (CLIENT + 'networks = ["127.0.0.1/8"]', "has host bits set"),

@@ -16,7 +16,6 @@ import pytest
 import trustme
 
 from broker.config.loading import load
-from broker.errors import ConfigError
 from tests.support.harness import run
 from tests.support.peers import Peer, until
 from tests.support.postgres import Postgres, execute
@@ -87,11 +86,11 @@ async def test_the_image_installs_starts_reports_its_health_and_keeps_its_data(t
 
 def test_the_image_is_closed_until_told_otherwise_and_compose_opens_it_to_loopback_only(tmp_path):
     image = variables(stages(tmp_path)[-1])
-    with pytest.raises(ConfigError, match="allow_anonymous"):
-        load(environ=image)
+    assert "allow_anonymous" in load(environ=image).risk_without_accounts
     compose = (ROOT / "docker" / "compose.yaml").read_text()
     added = dict(re.findall(r'^ +(HAVE_BROKER_\w+): "(.*)"', compose, re.MULTILINE))
     config = load(environ=image | added)
+    assert not config.risk_without_accounts
     published = re.findall(r'- "(.*):\d+:(\d+)"', compose)
     assert published == [("127.0.0.1", str(port)) for port in (config.mllp_port, config.http_port)]
 

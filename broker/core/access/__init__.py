@@ -84,8 +84,8 @@ class Access:
     def _rebuild(self) -> None:
         config, regions = self.config, self.regions
         # Those that were removed count too, so that removing the last one opens nothing.
-        has_stored = bool(self._systems) or any(not each.is_demo for each in self._people)
-        self.is_open = not (config.clients or has_stored)
+        self.has_stored = bool(self._systems) or any(not each.is_demo for each in self._people)
+        self.is_open = not (config.clients or self.has_stored)
         feeds = {feed.name: principal_of_feed(feed, regions) for feed in config.feeds}
         # The file has the last word on a name, as it is the one thing that only an operator edits.
         in_file = {each.name for each in config.clients} | feeds.keys()

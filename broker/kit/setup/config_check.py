@@ -169,7 +169,14 @@ def _expiries(config: Config, found: ConfigFindings) -> None:
 
 def _clients(config: Config, found: ConfigFindings) -> None:
     found.errors += mllp_conflicts(config)
-    if not config.clients and not found.errors:
+    if config.risk_without_accounts:
+        if is_postgres(config.db) or units.path(config.db).exists():
+            found.warnings.append(
+                "there are no [[clients]], so the broker starts only if it has stored an account"
+            )
+        else:
+            found.errors.append(config.risk_without_accounts)
+    elif not config.clients and not found.errors:
         found.warnings.append(
             "there are no [[clients]], so until an account is stored everyone has every role"
         )

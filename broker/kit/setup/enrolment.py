@@ -66,7 +66,10 @@ def remove(file: Path, name: str) -> None:
     with editing(file) as tables:
         tables.remove(name)
         if not tables.settings():
-            raise ConfigError(f"{name} is the last client, and a broker with none is open to all")
+            raise ConfigError(
+                f"{name} is the last client, and a broker with none may be open to all; "
+                "once an admin has an account, delete the client from the file by hand"
+            )
 
 
 def for_registered(entries: Iterable[Settings], config: Config) -> list[Settings]:

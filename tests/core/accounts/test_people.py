@@ -11,7 +11,7 @@ import trustme
 from aiosmtpd.smtp import AuthResult
 
 from broker.core.accounts import passwords
-from broker.errors import Unavailable
+from broker.errors import ConfigError, Unavailable
 from broker.kit.demo import accounts, senders
 from broker.network import mail as mailing
 from broker.web.auth import attempts
@@ -452,3 +452,19 @@ async def test_the_demos_people_work_only_in_the_demo_and_leave_it_open(start):
     await api(broker, {}, "GET /api/users")
     await broker.restart(clients=[OPS])
     await api(broker, {}, "POST /board/sign-in", 403, json=login)
+
+
+async def test_beyond_loopback_a_stored_account_does_as_well_as_a_client(start, monkeypatch):
+    # So that the test listens on no other address, loopback counts as the world here.
+    monkeypatch.setattr("broker.config.settings.is_loopback", lambda host: False)
+    advice = r"add \[\[clients\]\], or set allow_anonymous = true"
+    with pytest.raises(ConfigError, match=advice):
+        await start()
+    broker = await start(clients=[OPS])
+    with pytest.raises(ConfigError, match=advice):
+        broker.reload(clients=[])
+    _, admin = await join(broker, "admin", "admin", facilities=["*"])
+    broker.reload(clients=[])
+    await broker.restart()
+    await api(broker, {}, "GET /api/users", 401)
+    assert len(await api(broker, admin, "GET /api/users")) == 1
