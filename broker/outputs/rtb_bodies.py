@@ -140,7 +140,7 @@ class BodyRenderer:
                 _, rows, is_ascii = self._rows_of(ids[index], status, scope)
             else:
                 status = status.withheld()
-                rows = _rendered(status, self._view).encode()
+                rows = rendered(status, self._view).encode()
                 is_ascii = rows.isascii()
             if not is_ascii:
                 rows = _encoded(rows, limits.charset)
