@@ -4,7 +4,8 @@ The columns and their meanings come from the profile, their places in HAVE from 
 own description, and the examples from the rows that the tests expect of a full report.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,6 @@ from broker.formats.common.profile import (
     CODES,
     EACH,
     FIRST,
-    LABEL_COLUMN,
     TABLES,
     Child,
     Column,
@@ -25,21 +25,24 @@ ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs/reference/virtual-tables.md"
 _EXAMPLES = ROOT / "tests/data/full-report.rows"
 _REPORT = Shape(None, *v2.HEADER, Field("facility", "facilities", v2.FACILITY))
+_FACILITY = TABLES["Facility"]
+# Many tables have this same run of columns, so the page explains it once.
+_STATUS = [column for column in _FACILITY.columns if column.path[0] == "status"]
 _OPENING = """# Virtual tables
 
 An RTB^Z09 carries a HAVE report as rows of these tables. An RDF segment names a table's columns,
 and an RDT holds one row. `scripts/virtual_tables.py` writes this page from `profiles/z08.toml`.
 
-- A message opens with a HAVE row. Each row is followed by the rows that belong to it, as listed
-  above its table. Facilities come in order of id.
-- Each row has an RDF of its own, unless its table says otherwise.
-- An empty field is unknown, and empty fields at the end of a row are left off. A column that the
-  standard requires is empty too, if the hospital did not report it.
-- "In HAVE" is the path in HAVE 2.0 XML, from the element that the row stands for.
-  [HAVE dialects](dialects.md) says how older reports map to it.
-- The examples are from `tests/data/full-report.xml`, where it has the value. Odd spellings are
-  the standard's own.
+- Each row is followed by the rows that belong to it. Of those, `?` marks one that is optional,
+  and `*` one that may come any number of times. Facilities come in order of id.
+- Position 1 is always `tableLabel`, the table's name.
+- A **text** takes three positions: the text, its translation and that translation's language.
+  The last two have the same name with `-alttxt` (ST) and `-altlang` (ID) after it.
+- An empty field is unknown, even in a required column. Those at the end of a row are left off.
+- "In HAVE" is the path in HAVE 2.0 XML, from the element that the row stands for. The examples
+  are from `tests/data/full-report.xml`. Odd spellings are the standard's own.
 """
+_HEADINGS = ("| Position | Name | Type | Meaning | In HAVE | Example |", "| --- " * 6 + "|")
 # The XML reader keeps these in a way of its own, so its description does not name them.
 _OTHER_PLACES = {("info", "other"): "OrganisationInfo/@*"}
 
@@ -102,8 +105,14 @@ def _example(label: str, position: int) -> str:
     return ""
 
 
-def _type(column: Column) -> str:
+def _is_translation(column: Column) -> bool:
+    return column.name.endswith(("-alttxt", "-altlang"))
+
+
+def _type(column: Column, width: int) -> str:
     words = [column.type]
+    if width == 3:
+        words = ["text"]
     if column.repeats:
         words.append("repeats")
     if column.required:
@@ -122,8 +131,48 @@ def _child(child: Child) -> str:
     if child.required:
         return link
     if child.repeats:
-        return f"{link} (any number)"
-    return f"{link} (optional)"
+        return f"{link}`*`"
+    return f"{link}`?`"
+
+
+def _explained(columns: Sequence[Column]) -> list[tuple[str, str]]:
+    return [(column.name, column.meaning) for column in columns]
+
+
+def _row(table: Table, shape: Shape, index: int, position: int) -> str:
+    """The row of one column, which for a text stands for its translation's columns too."""
+    column = table.columns[index]
+    width = 1 + len(list(takewhile(_is_translation, table.columns[index + 1 :])))
+    path = _in_have(shape, column).replace("/defaultText", "")
+    about = f"{_type(column, width)} | {_meaning(column)} | {path}"
+    return f"| {position} | `{column.name}` | {about} | {_example(table.label, index + 2)} |"
+
+
+def _rows(table: Table, shape: Shape) -> Iterator[str]:
+    index = 0
+    while index < len(table.columns):
+        position, size = index + 2, len(_STATUS)
+        if _explained(table.columns[index : index + size]) == _explained(_STATUS):
+            yield f"| {position}-{position + size - 1} | [Status](#the-status-columns) |"
+            index += size
+            continue
+        if not _is_translation(table.columns[index]):
+            yield _row(table, shape, index, position)
+        index += 1
+
+
+def _differences(table: Table, other: Table) -> list[int]:
+    pairs = zip(_explained(table.columns), _explained(other.columns), strict=True)
+    return [index for index, (ours, theirs) in enumerate(pairs) if ours != theirs]
+
+
+def _earlier_twin(table: Table) -> Table | None:
+    """An earlier table that has mostly the same columns, in the same places."""
+    size = len(table.columns)
+    for other in takewhile(lambda each: each is not table, TABLES.values()):
+        if len(other.columns) == size and len(_differences(table, other)) < size / 2:
+            return other
+    return None
 
 
 def _section(table: Table, element: str, shape: Shape) -> Iterator[str]:
@@ -131,18 +180,32 @@ def _section(table: Table, element: str, shape: Shape) -> Iterator[str]:
     if table.one_rdf:
         yield "Its rows share one RDF."
     if table.children:
-        yield from ("", f"Followed by: {', '.join(map(_child, table.children))}.")
-    yield from ("", "| Position | Name | Type | Meaning | In HAVE | Example |", "| --- " * 6 + "|")
-    yield f"| 1 | `{LABEL_COLUMN}` | ST | The table's name | None | `{table.label}` |"
-    for position, column in enumerate(table.columns, 2):
-        about = f"{_type(column)} | {_meaning(column)} | {_in_have(shape, column)}"
-        yield f"| {position} | `{column.name}` | {about} | {_example(table.label, position)} |"
+        yield f"Followed by: {', '.join(map(_child, table.children))}."
+    rows = list(_rows(table, shape))
+    if twin := _earlier_twin(table):
+        own = [i for i in _differences(table, twin) if not _is_translation(table.columns[i])]
+        rows = [_row(table, shape, index, index + 2) for index in own]
+        ending = "."
+        if rows:
+            ending = ", but for these:"
+        yield f"It has the columns of [{twin.label}](#{twin.label.lower()}){ending}"
+    if rows:
+        yield from ("", *_HEADINGS, *rows)
+    yield ""
+
+
+def _status_section(shape: Shape) -> Iterator[str]:
+    yield from ("## The status columns", "", "Positions here count from the first of them.", "")
+    yield from _HEADINGS
+    for offset, column in enumerate(_STATUS):
+        if not _is_translation(column):
+            yield _row(_FACILITY, shape, _FACILITY.columns.index(column), offset + 1)
     yield ""
 
 
 def page() -> str:
     elements = {label: (name, shape) for label, name, shape in _elements("HAVE", "HAVE", _REPORT)}
-    lines = [_OPENING]
+    lines = [_OPENING, *_status_section(v2.FACILITY)]
     for table in TABLES.values():
         lines += _section(table, *elements[table.label])
     lines += ["## Codes", "", "| List | Codes |", "| --- | --- |"]

@@ -9,15 +9,17 @@ import signal
 
 import pytest
 import typer
+from lxml import etree
 
 from broker.cli import app
 from broker.config.loading import keys, load
 from broker.config.settings import Config
-from tests.support.examples import PAGES, examples
+from broker.formats.common.profile import TABLES
+from tests.support.examples import PAGES, examples, text_of
 from tests.support.forks import BROKER
 from tests.support.harness import run
 from tests.support.peers import PATIENCE
-from tests.support.samples import ROOT, qsb
+from tests.support.samples import DATA, ROOT, qsb
 from tests.support.tutorial import TutorialReader
 
 DOCS = ROOT / "docs"
@@ -91,6 +93,53 @@ async def test_every_metric_is_documented(broker):
 def test_the_table_page_is_current():
     script = runpy.run_path(ROOT / "scripts/virtual_tables.py")
     assert script["PAGE"].read_text("utf-8") == script["page"]()
+
+
+def table_sections():
+    sections = text_of("virtual-tables.md").split("\n## ")[1:]
+    return {section.partition("\n")[0]: section for section in sections}
+
+
+def table_rows(section):
+    lines = re.findall(r"^\| \d.*", section, re.MULTILINE)
+    return [[cell.strip(" `") for cell in line.split("|")[1:-1]] for line in lines]
+
+
+def columns_on_the_page(heading):
+    """Each column's name by its position, as a reader works them out."""
+    section, names = table_sections()[heading], {}
+    if twin := re.search(r"has the columns of \[(\w+)", section):
+        names = columns_on_the_page(twin[1])
+    for position, name, *cells in table_rows(section):
+        run = [name]
+        if name.startswith("[Status]"):
+            run = columns_on_the_page("The status columns").values()
+        elif cells[0].startswith("text"):
+            run += [f"{name}-alttxt", f"{name}-altlang"]
+        names |= enumerate(run, int(position.partition("-")[0]))
+    return names
+
+
+def test_every_column_has_its_position_and_a_meaning():
+    for table in TABLES.values():
+        names = [column.partition("^")[0] for column in table.rdf.split("|")[2].split("~")]
+        assert {1: "tableLabel"} | columns_on_the_page(table.label) == dict(enumerate(names, 1))
+        assert all(column.meaning for column in table.columns), table.label
+
+
+def test_a_path_with_an_example_is_in_the_report_that_the_example_came_from():
+    report = etree.parse(DATA / "full-report.xml")
+    sections, paths = table_sections(), []
+    sections["Facility"] += sections["The status columns"]
+    for section in map(sections.get, TABLES):
+        element = re.search(r"stands for `(.*?)`", section)[1]
+        for *_, path, example in (row for row in table_rows(section) if len(row) > 2):
+            if example and path not in ("None", "Its text", "defaultText"):
+                paths.append(f"{element}/{path}")
+    paths.remove("facility/reportingPeriod")  # The example's facility takes its report's.
+    assert len(paths) > 50
+    for path in paths:
+        assert report.xpath("//" + re.sub(r"(\w+)", r"*[local-name()='\1']", path)), path
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -2,13 +2,16 @@
 
 import json
 import re
+from datetime import UTC
 
 import pytest
 
 from broker.config import units
 from broker.config.settings import load_bed_list
 from broker.formats.common.context import Context
+from broker.formats.table.episodes import read_episodes
 from broker.formats.table.registry import read_registry_table
+from broker.formats.table.staff import read_staff
 from broker.kit.validation import validate
 from tests.support.examples import PAGES
 
@@ -48,11 +51,16 @@ def test_json(text, mapping):
 
 @pytest.mark.parametrize(("text", "mapping"), list(blocks_in("csv")))
 def test_csv(text, mapping, tmp_path):
-    """A bed list and a registry's list are no reports, so each goes to its own reader."""
+    """Lists of beds, staff, episodes or facilities are no reports, so each has its own reader."""
     header, *rows = text.splitlines()
     if "location" in header.split(","):
         (tmp_path / "beds.csv").write_text(text)
         assert len(load_bed_list(tmp_path / "beds.csv").by_key) == len(rows)
+    elif "email" in header.split(","):
+        assert [row.fault for row in read_staff(text.encode())] == [""] * len(rows)
+    elif "until" in header.split(","):
+        episodes, warnings = read_episodes(text.encode(), UTC, is_drill=False)
+        assert (len(episodes), warnings) == (len(rows), [])
     elif "regions" in header.split(","):
         context = Context()
         assert len(read_registry_table(text.encode(), None, context, units.seconds)) == len(rows)

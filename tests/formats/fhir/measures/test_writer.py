@@ -64,7 +64,7 @@ def test_any_report_is_valid_fhir(original):
 
 
 async def test_the_manuals_file_is_valid_and_converts():
-    page = (Path(__file__).parents[4] / "docs" / "how-to/measure-reports.md").read_text()
+    page = (Path(__file__).parents[4] / "docs" / "how-to/feeds.md").read_text()
     sample = re.search(r"```json\n(.*?)```", page, re.DOTALL)[1].encode()
     valid(sample)
     assert (await run("validate", "-", stdin=sample))[0] == 0
