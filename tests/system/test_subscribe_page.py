@@ -16,8 +16,8 @@ from broker.store.restoring import mark_restored
 from tests.support.examples import examples
 from tests.support.forks import BROKER, launch
 from tests.support.harness import ended_afterwards
-from tests.support.peers import until
-from tests.support.samples import ago, facility, oru, qsb
+from tests.support.peers import PATIENCE, until
+from tests.support.samples import ago, facility, message, msh, oru, qsb
 
 ((TWENTY_LINES, _),) = examples("subscribe.md", "python")
 ED = "<emergencyDepartment><traffic><status>normal</status></traffic></emergencyDepartment>"
@@ -85,6 +85,19 @@ async def test_twenty_lines_are_right_whatever_happens(start):
         await cancel(broker, "CAD")
         out, err = await process.communicate()
         assert (out.splitlines()[-1], b"an admin cancelled" in err) == (b"{}", True)
+
+
+async def test_twenty_lines_give_up_at_the_deadline(endpoint):
+    await endpoint.start()
+    words = (sys.executable, "-c", TWENTY_LINES, "127.0.0.1", str(endpoint.port))
+    async with ended_afterwards(asyncio.create_subprocess_exec(*words, **PIPES)) as process:
+        silent = await endpoint.accept()
+        await silent.receive()
+        counts, deadline = "QAK|CAD|OK||1|1|0", "ZSB|FULL|20260101120001+0000"
+        silent.send(message(msh("RTB^Z09"), counts, deadline, "ZST|A|open"))
+        out, err = await asyncio.wait_for(process.communicate(), PATIENCE)
+    assert list(map(json.loads, out.splitlines())) == [{"A": OPEN | {"beds": {}}}, {}]
+    assert b"timed out" in err
 
 
 async def test_the_python_picture_is_unknown_whenever_it_cannot_be_trusted(broker, monkeypatch):

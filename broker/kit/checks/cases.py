@@ -1,6 +1,6 @@
 """Test cases for a subscriber in any language: pushes, and the picture that it must then hold.
 
-Each picture is stated here by hand. One that our own reader had made would repeat its mistakes.
+Each picture is written out here. One that our own reader had made would repeat its mistakes.
 """
 
 import json
