@@ -109,7 +109,7 @@ async def import_registry(
 
 @router.post(
     "/registry/{id:path}/merge",
-    openapi_extra=describe(RegistryEntry, body=Merge.content({"into": "SUCCESSOR"})),
+    openapi_extra=describe(RegistryEntry, body=Merge.content({"into": "EXAMPLE"})),
 )
 async def merge_facility(
     id: str, request: Request, config: Given[Config], registry: Given[Registry], admin: Admin

@@ -226,9 +226,7 @@ async def import_users(
     return Json(StaffImport([answers.invite(link) for link in links], existing))
 
 
-@router.post(
-    "/preview", openapi_extra=describe(list[StaffPreviewRow], body={"text/csv": {"schema": TEXT}})
-)
+@router.post("/preview", openapi_extra=describe(list[StaffPreviewRow], body=_STAFF_LIST))
 async def preview_users(
     request: Request,
     config: Given[Config],

@@ -36,6 +36,7 @@ _STYLES = (
     "views",
     "forms",
     "summary",
+    "admin",
     "board",
     "wall",
 )

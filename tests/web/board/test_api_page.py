@@ -12,6 +12,7 @@ async def test_the_page_sends_an_example_and_asks_no_other_host(start, page):
     asked = []
     page.on("request", lambda request: asked.append(request.url))
     await page.goto(f"{broker.http_url}/docs")
+    await expect(page.get_by_text("These calls are real")).to_be_visible()
     await page.get_by_role("button", name="Authorize", exact=True).click()
     await page.locator(".modal-ux input").fill("ops-token")
     await page.locator(".modal-ux button.authorize").click()
@@ -35,6 +36,7 @@ async def test_every_route_that_reads_a_body_has_an_example_that_works(start, tm
     await broker.http(
         "PUT", "/api/registry/EXAMPLE", json={"regions": ["City"]}, headers=bearer("ops")
     )
+    await broker.http("POST", "/api/registry", json=[{"id": "OLD"}], headers=bearer("ops"))
     status = {"status": {"is_ok": True}}
     await broker.http("PATCH", "/api/facilities/EXAMPLE", json=status, headers=bearer("ops"))
     restriction = await post("/api/facilities/EXAMPLE/restrictions", what="ed", reason="Full")
@@ -44,7 +46,7 @@ async def test_every_route_that_reads_a_body_has_an_example_that_works(start, tm
     assert "Facility" in api["components"]["schemas"]
     for path, operations in api["paths"].items():
         for method in operations.keys() & {"post", "put", "patch"}:
-            if path.endswith(("/close", "/_search", "/invite")):
+            if path.endswith(("/close", "/_search", "/invite", "/retry")):
                 continue
             content = operations[method]["requestBody"]["content"]
             examples = {
@@ -53,6 +55,7 @@ async def test_every_route_that_reads_a_body_has_an_example_that_works(start, tm
             assert examples, path
             id = request["id"] if "/requests" in path else "EXAMPLE"
             id = person["id"] if "/users" in path else id
+            id = "OLD" if path.endswith("/merge") else id
             url = path.format(id=id, restriction=restriction["id"], name="valley-his")
             for kind, example in examples.items():
                 body = example if isinstance(example, str) else json.dumps(example)

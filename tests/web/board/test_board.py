@@ -177,9 +177,8 @@ async def test_an_admin_logs_in_finds_a_refused_message_and_cancels(page, start,
     await log_in(page, "guess")
     await expect(page.locator(".notice")).to_contain_text("the token is not known")
     await log_in(page, "ops-token")
-    await expect(page.locator("#tabs a")).to_have_text(
-        ["Summary", "Connections", "Messages", "Events"]
-    )
+    admin = ["Hospitals", "People", "Systems", "Connections", "Messages", "Events"]
+    await expect(page.locator("#tabs a")).to_have_text(["Summary", *admin])
     await expect(page.locator(".feeds")).to_contain_text("dropfolder")
     assert await page.evaluate("document.cookie") == ""
 

@@ -21,7 +21,7 @@ export const peerOf = (message) =>
   `${message.direction === "in" ? "from" : "to"} ${message.client || message.peer}`;
 
 /** @type {PageFactory} */
-export default function messagesPage(_, refresh) {
+export default function messagesPage(session, refresh) {
   /**
    * The list is fetched once for each address, so that it holds still while someone reads it.
    * @type {string | undefined}
@@ -43,8 +43,10 @@ export default function messagesPage(_, refresh) {
     placeholder: "MSH-10",
     oninput: filter("control_id"),
   });
+  const hospitals = h("select", { onchange: filter("facility") });
   const list = h("section.panel");
   const filters = [
+    !session.bounded && field("Hospital", hospitals), // With bounds, only one's own are shown.
     field("Outcome", outcomes),
     field("Direction", directions),
     field("Control ID", controlId),
@@ -59,8 +61,16 @@ export default function messagesPage(_, refresh) {
     node: [h("div.bar", h("h1", "Messages"), h("div.filters", filters)), list],
     async load(params, signal) {
       if (shown === JSON.stringify(params)) return;
-      const found = await get("api/messages", { ...params, limit: PAGE }, signal);
+      const [found, places] = await Promise.all([
+        get("api/messages", { ...params, limit: PAGE }, signal),
+        hospitals.length ? undefined : get("board/hospitals", {}, signal),
+      ]);
       shown = JSON.stringify(params);
+      if (places) {
+        const named = places.hospitals.map(({ id, name }) => [id, name]);
+        setOptions(hospitals, [["", "Any"], ...named], "");
+      }
+      hospitals.value = params.facility ?? "";
       setOptions(outcomes, options(...Object.keys(TONES)), params.outcome ?? "");
       setOptions(directions, options("in", "out"), params.direction ?? "");
       if (document.activeElement !== controlId) controlId.value = params.control_id ?? "";
@@ -72,17 +82,22 @@ export default function messagesPage(_, refresh) {
         found.length ? table("messages", HEADINGS, found.map(row)) : empty("No message to show."),
         h(
           "footer",
-          h(
-            "span",
-            params.subscription ? `Of subscription ${params.subscription}` : "Newest first",
-          ),
-          params.subscription && to("Of all", { subscription: undefined }),
+          h("span", whose(params)),
+          (params.subscription || params.client) &&
+            to("Of all", { subscription: undefined, client: undefined }),
           params.before && to("Newest", { before: undefined }),
           found.length === PAGE && to("Older", { before: found.at(-1)?.id }),
         ),
       );
     },
   };
+}
+
+/** @param {Params} params */
+function whose({ subscription, client, facility }) {
+  if (subscription) return `Of subscription ${subscription}`;
+  if (client) return `Of ${client}`;
+  return facility ? "All those of its people, systems and feeds, newest first" : "Newest first";
 }
 
 /** @param {MessageSummary} message */

@@ -15,6 +15,7 @@ const READERS = ["subscribe"];
 const UPDATERS = ["publish", "coordinate"];
 const COORDINATORS = ["coordinate"];
 const ADMINS = ["admin"];
+const MANAGERS = ["admin", "manage"];
 // Up to this many tabs are all shown. With more, only the current group's are.
 const SHORT_MENU = 7;
 
@@ -49,6 +50,12 @@ const GROUPS = {
     ),
   ],
   Admin: [
+    page("hospitals", "Hospitals", ADMINS, () => import("../admin/hospitals_page.js")),
+    page("hospital", "", ADMINS, () => import("../admin/hospital_page.js")),
+    page("people", "People", MANAGERS, () => import("../admin/people_page.js")),
+    page("person", "", MANAGERS, () => import("../admin/person_page.js")),
+    page("systems", "Systems", ADMINS, () => import("../admin/systems_page.js")),
+    page("system", "", ADMINS, () => import("../admin/system_page.js")),
     page("connections", "Connections", ADMINS, () => import("../admin/connections_page.js")),
     page("messages", "Messages", ADMINS, () => import("../admin/messages_page.js")),
     page("message", "", ADMINS, () => import("../admin/message_page.js")),
@@ -67,6 +74,7 @@ export function homeOf({ roles, may_write }) {
   if (roles.includes("coordinate") || !may_write) return "";
   if (roles.includes("publish")) return "update";
   if (roles.includes("admin")) return "connections";
+  if (roles.includes("manage")) return "people";
   return "";
 }
 
