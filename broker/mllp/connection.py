@@ -108,6 +108,12 @@ class Connection(FrameStream):
     def became_writable(self) -> None:
         self.channel.resume()
 
+    def stall_changed(self, is_stalled: bool) -> None:
+        if not is_stalled:
+            self.channel.peer_up()
+        elif self.channel.subscribers:
+            self.channel.peer_down("it has stopped reading")
+
     # Sending.
 
     @property

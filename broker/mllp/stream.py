@@ -36,6 +36,9 @@ class FrameStream(asyncio.Protocol):
     def became_writable(self) -> None:
         """The peer has caught up with what we wrote."""
 
+    def stall_changed(self, is_stalled: bool) -> None:
+        """The peer has stopped reading, or reads again."""
+
     def hang_up(self, reason: str = "") -> None:
         """Closes at once, dropping whatever is unsent."""
         self.close_reason = self.close_reason or reason
@@ -53,7 +56,7 @@ class FrameStream(asyncio.Protocol):
         self.transport = cast(asyncio.Transport, transport)
         self.transport.set_write_buffer_limits(self._limits.write_buffer)
         network.tune(transport.get_extra_info("socket"))
-        self._liveness = Liveness(transport, self.hang_up)
+        self._liveness = Liveness(transport, self.hang_up, self.stall_changed)
 
     def eof_received(self) -> bool:
         self.close()

@@ -17,13 +17,24 @@ CHECK_EVERY = 10.0
 GONE = "the peer's host stopped answering"
 # From Linux's struct tcp_info: tcpi_retransmits, tcpi_probes and tcpi_last_ack_recv.
 _TCP_INFO = struct.Struct("=2xBB52xI")
+_TCP_PROGRESS = struct.Struct("=120xQ16xI")  # tcpi_bytes_acked and tcpi_notsent_bytes.
 _KERNEL_GAVE_UP = (errno.ETIMEDOUT, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
 
 class Liveness:
-    """Calls `hang_up` with the reason, once the host at the other end is gone."""
+    """Calls `hang_up` with the reason, once the host at the other end is gone.
 
-    def __init__(self, transport: asyncio.BaseTransport, hang_up: Callable[[str], None]) -> None:
+    `on_stall` is told when a peer stops taking what waits for it, and when it takes some again.
+    """
+
+    def __init__(
+        self,
+        transport: asyncio.BaseTransport,
+        hang_up: Callable[[str], None],
+        on_stall: Callable[[bool], None] | None = None,
+    ) -> None:
+        self._on_stall, self._is_stalled = on_stall, False
+        self._taken: int | None = None  # The bytes that it had taken, if more were waiting then.
         self._socket, self._hang_up = transport.get_extra_info("socket"), hang_up
         self._timer = asyncio.get_running_loop().call_later(CHECK_EVERY, self._check)
 
@@ -34,15 +45,22 @@ class Liveness:
         if sys.platform != "linux":
             return
         try:
-            info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
-            retransmits, probes, silent_ms = _TCP_INFO.unpack(info)
+            info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_PROGRESS.size)
+            retransmits, probes, silent_ms = _TCP_INFO.unpack_from(info)
         except (OSError, struct.error):
             return  # The connection has closed.
         # A stalled reader is probed only every two minutes, so silence alone proves nothing.
         if max(retransmits, probes) >= 2 and silent_ms >= SILENCE * 1000:
             self._hang_up(GONE)
-        else:
-            self._timer = asyncio.get_running_loop().call_later(CHECK_EVERY, self._check)
+            return
+        self._timer = asyncio.get_running_loop().call_later(CHECK_EVERY, self._check)
+        if self._on_stall and len(info) == _TCP_PROGRESS.size:
+            # Our own buffers would hide a stalled reader for hundreds of pushes.
+            taken, waiting = _TCP_PROGRESS.unpack(info)
+            is_stalled, self._taken = taken == self._taken, taken if waiting else None
+            if is_stalled != self._is_stalled:
+                self._is_stalled = is_stalled
+                self._on_stall(is_stalled)
 
 
 def kernel_gave_up(error: Exception | None) -> bool:

@@ -1,9 +1,14 @@
 """Past a limit comes a quick refusal that names it, in bounded memory."""
 
 import asyncio
+import itertools
+import sys
 import threading
 
+import pytest
+
 from broker.formats import inputs
+from broker.network import liveness
 from tests.support.peers import Peer, until
 from tests.support.samples import FULL_REPORT, facility, oru, qsb, qsx, report
 
@@ -110,6 +115,26 @@ async def test_a_subscriber_that_stops_reading_delays_nobody_and_then_gets_the_n
         seen.append((await stalled.receive()).beds["A"])
     assert seen == sorted(seen)
     assert len(seen) < 75
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux says what a peer has taken")
+async def test_a_subscriber_that_stops_reading_is_unreachable_until_it_reads(broker, monkeypatch):
+    monkeypatch.setattr(liveness, "CHECK_EVERY", 0.05)
+    hospital, stalled = await broker.connect(), await broker.connect()
+    await stalled.ask(qsb())
+    stalled.writer.transport.pause_reading()
+    (subscriber,) = broker.core.subscriptions.active.values()
+    counts = itertools.count()
+
+    async def is_noticed():
+        padding = f"<remarks>{'x' * 20_000}</remarks>"
+        await hospital.publish(facility("A", next(counts), more=padding))
+        return subscriber.state.connection == "unreachable"
+
+    await until(is_noticed)
+    assert (await broker.get("/api/subscriptions"))[0]["last_error"] == "it has stopped reading"
+    stalled.writer.transport.resume_reading()
+    await until(lambda: subscriber.state.connection == "attached")
 
 
 async def test_a_peer_that_asks_and_never_reads_piles_up_no_replies(broker):

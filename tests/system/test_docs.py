@@ -16,11 +16,9 @@ from broker.config.loading import keys, load
 from broker.config.settings import Config
 from broker.formats.common.profile import TABLES
 from tests.support.examples import PAGES, examples, text_of
-from tests.support.forks import BROKER
 from tests.support.harness import run
 from tests.support.peers import PATIENCE
 from tests.support.samples import DATA, ROOT, qsb
-from tests.support.tutorial import TutorialReader
 
 DOCS = ROOT / "docs"
 SOURCE = "".join(file.read_text("utf-8") for file in (ROOT / "broker").rglob("*.py"))
@@ -158,10 +156,6 @@ def test_the_index_lists_every_page():
     listed = set(re.findall(r"\]\(([^)#]+)", (DOCS / "index.md").read_text("utf-8")))
     pages = {page.relative_to(DOCS).as_posix() for page in DOCS.rglob("*.md")}
     assert pages - listed == {"index.md"}
-
-
-async def test_the_tutorial_works_as_it_is_written(spawn, tmp_path):
-    await TutorialReader(BROKER, tmp_path, spawn).follow()
 
 
 async def test_the_messages_to_copy_are_accepted(start):

@@ -12,6 +12,9 @@ from broker.cli.files import ExampleMapping
 from tests.support.harness import run
 from tests.support.samples import CANCEL, DATA, ROOT, SUBSCRIBE, facility
 from tests.support.tutorial import TutorialReader
+from tests.web.board import conftest as board
+
+browser, page = board.browser, board.page
 
 
 def sh(*command):
@@ -57,14 +60,14 @@ def installed(tmp_path):
 
 
 @pytest.mark.timeout(900)
-async def test_the_main_job(installed, spawn, tmp_path, monkeypatch):
+async def test_the_main_job(installed, spawn, page, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(installed))
     options = {"program": [installed / "bin" / "have-broker"], "cwd": tmp_path}
     where = "import broker.formats.common.profile as profile; print(profile.DIRECTORY)"
     _, profiles, _ = await run("-c", where, program=[sys.executable], cwd=tmp_path)
     assert profiles.strip() == str(installed / "broker" / "profiles")
 
-    await TutorialReader(options["program"], tmp_path, spawn).follow()
+    await TutorialReader(options["program"], tmp_path, spawn, page).follow()
 
     mappings = sorted((ROOT / "profiles/mappings").iterdir())
     assert [file.stem for file in mappings] == list(ExampleMapping)

@@ -33,6 +33,10 @@ class EpisodeList(Value, frozen=True):
     drill: bool = False
 
 
+_EXAMPLE = "id,state,since,until,reason\nEXAMPLE,closed,2026-01-03 14:05,2026-01-03 16:05,Full\n"
+_TABLE = {"text/csv": {"schema": TEXT, "example": _EXAMPLE}}
+
+
 @router.get("/episodes", openapi_extra=describe(EpisodeList, text="text/csv"))
 async def list_episodes(
     config: Given[Config],
@@ -69,7 +73,7 @@ async def list_episodes(
     return csv_file(name, (*Episode.__struct_fields__, "mode"), rows)
 
 
-@router.post("/episodes", openapi_extra=describe(LoadOutcome, body={"text/csv": {"schema": TEXT}}))
+@router.post("/episodes", openapi_extra=describe(LoadOutcome, body=_TABLE))
 async def load_episodes(
     request: Request, config: Given[Config], loads: Given[EpisodeLoads], admin: Admin
 ) -> Json:

@@ -58,7 +58,7 @@ export default function messagesPage(session, refresh) {
     ...values.map((value) => [value, codeAsWords(value)]),
   ];
   return {
-    node: [h("div.bar", h("h1", "Messages"), h("div.filters", filters)), list],
+    node: h("div.admin", h("div.bar", h("h1", "Messages"), h("div.filters", filters)), list),
     async load(params, signal) {
       if (shown === JSON.stringify(params)) return;
       const [found, places] = await Promise.all([

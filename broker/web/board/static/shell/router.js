@@ -147,6 +147,8 @@ export class Router {
     this.#page = make(this.session, () => this.show());
     main.append(...[this.#page.node].flat());
     patch(tabs, menu(this.routes, route));
+    // On a phone the menu is wider than the screen.
+    tabs.querySelector("[aria-current]")?.scrollIntoView({ block: "nearest", inline: "center" });
     if (!isFirst) {
       main.focus({ preventScroll: true });
       scrollTo(0, 0);
