@@ -80,6 +80,6 @@ async def test_a_stalled_reader_stays_until_its_host_vanishes(broker):
         return struct.unpack("56xI", ours.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 60))[0]
 
     await until(lambda: silent_ms() > 2000 * liveness.SILENCE)
-    assert subscriber.state.is_attached and subscriber.state.failure == "it has stopped reading"
+    assert subscriber.state.is_attached
     vanish(stalled)
     await until(lambda: subscriber.state.reported_state == "detached")

@@ -84,7 +84,9 @@ class TutorialReader:
         self.link = await self.window.get_by_label(label).input_value()
 
     async def _upload(self, name, label):
-        await self.window.get_by_label(label).set_input_files(self.folder / name)
+        async with self.window.expect_file_chooser() as chooser:
+            await self.window.get_by_text(label, exact=True).click()
+        await (await chooser.value).set_files(self.folder / name)
 
     async def _read(self, words):
         await self.window.get_by_text(words).wait_for()
@@ -138,3 +140,4 @@ class TutorialReader:
                 shown = ""
                 while not re.search(pattern_of(line), shown):
                     shown = (await self.subscriber.stdout.readuntil(b"\n")).decode()
+                    print(shown, end="")  # Pytest shows this if the line never comes.

@@ -62,6 +62,8 @@ async def test_every_route_that_reads_a_body_has_an_example_that_works(start, tm
                 headers = bearer("ops") | {"Content-Type": kind}
                 answer = await broker.http(method, url, content=body, headers=headers)
                 assert answer.is_success, (path, answer.text)
+                if path == "/api/holds":  # It would refuse the later examples' diversions.
+                    await broker.http("DELETE", f"{path}/{answer.json()['id']}", headers=headers)
 
 
 async def test_every_route_describes_its_answer(broker):

@@ -25,6 +25,11 @@ export class AdminPage {
   #data;
   #fetched = { subject: "", at: 0, turn: 0 };
   #parts;
+  /**
+   * The newest address, which may not be drawn yet.
+   * @type {Params}
+   */
+  #wanted = {};
 
   /**
    * `subject` names what the address shows. When it changes, `onOpen` forgets the last one's edits.
@@ -43,6 +48,7 @@ export class AdminPage {
 
   /** @type {(params: Params, signal?: AbortSignal) => Promise<void>} */
   async load(params, signal) {
+    this.#wanted = params;
     const subject = this.#parts.subject?.(params) ?? "";
     const isNew = !this.#data || subject !== this.#fetched.subject;
     if (isNew || Date.now() - this.#fetched.at > FRESH_FOR_MS) {
@@ -63,7 +69,7 @@ export class AdminPage {
   /** After a write. If this fails, the write still succeeded, and the router tries again. */
   async reload() {
     this.#fetched.at = 0;
-    await this.load(this.params).catch(() => undefined);
+    await this.load(this.#wanted).catch(() => undefined);
   }
 
   draw() {

@@ -82,7 +82,10 @@ export function registrationForm(draft, places, writes, onSave) {
     !isNew && draft.choice("shown", "Everyone is shown", NAMES),
     h(
       "div.pair",
-      draft.text("regions", "Regions", { maxlength: 2000 }, ["Put a semicolon between several.", inUse]),
+      draft.text("regions", "Regions", { maxlength: 2000 }, [
+        "Put a semicolon between several.",
+        inUse,
+      ]),
       draft.text("phone", "Phone", { type: "tel" }),
       draft.text("position", "Latitude, longitude", {}, "For the map, and for Find care."),
       draft.text("city", "City"),
