@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
+import hl7
 import hl7.mllp
 import uvloop
 
@@ -32,9 +33,22 @@ class Relay(asyncio.Protocol):
         if b"|QSB^" in frame:
             self.subscribed = True
             _subscribers.append(self.transport)
-            return
+        else:
+            self.publish(frame)
+
+    def publish(self, frame: bytes) -> None:
         for subscriber in _subscribers:
             subscriber.write(frame)
+
+
+class PythonHl7Relay(Relay):
+    """Builds the message once, and serialises it for each subscriber with its own MSH-10."""
+
+    def publish(self, frame: bytes) -> None:
+        message = hl7.parse(frame[1:-2].decode())
+        for number, subscriber in enumerate(_subscribers):
+            message["MSH.10"] = str(number)
+            subscriber.write(b"\x0b" + str(message).encode() + b"\x1c\r")
 
 
 async def _acknowledge(reader: Any, writer: Any) -> None:
@@ -48,7 +62,10 @@ async def _serve(name: str, listening: socket.socket) -> None:
     if name == "acknowledge":
         server = await hl7.mllp.start_hl7_server(_acknowledge, sock=listening, encoding="utf-8")
     else:
-        server = await asyncio.get_running_loop().create_server(Relay, sock=listening, backlog=4096)
+        protocol = {"relay": Relay, "python-hl7": PythonHl7Relay}[name]
+        server = await asyncio.get_running_loop().create_server(
+            protocol, sock=listening, backlog=4096
+        )
     await server.serve_forever()
 
 

@@ -18,7 +18,7 @@ from benchmarks import crowd, samples, servers
 from benchmarks.clients import Client, show
 from benchmarks.crowd import Crowd, Round
 
-_TURNS = 3
+_ROUNDS = 6  # Changes in a turn, with a pause and again without.
 _PAUSE = 0.25  # Seconds from the last push of one change to the next change.
 _SAVING = 1.2  # Seconds in which a broker has begun to save its cursors and its record.
 
@@ -32,17 +32,17 @@ class Entrant:
     changes: int = 0
     cpu: float = 0
 
-    async def take_turn(self, rounds: int) -> None:
+    async def take_turn(self) -> None:
         """Processor time includes the ACKs, and whatever the server saves afterwards."""
         before = self.server.cpu
         await self.crowd.once()  # This one finds the server idle, so it is not timed.
-        for _ in range(rounds):
+        for _ in range(_ROUNDS):
             await asyncio.sleep(_PAUSE)
             self.paced.append(await self.crowd.once())
-        for _ in range(rounds):
+        for _ in range(_ROUNDS):
             self.unpaced.append(await self.crowd.once())
         await self.finish_saving()
-        self.changes += 1 + 2 * rounds
+        self.changes += 1 + 2 * _ROUNDS
         self.cpu += self.server.cpu - before
 
     async def finish_saving(self) -> None:
@@ -94,15 +94,15 @@ async def _entrants(stack: AsyncExitStack, size: int) -> dict[str, Entrant]:
     return entrants
 
 
-async def _fan_out(size: int, rounds: int) -> None:
+async def _fan_out(size: int, turns: int) -> None:
     async with AsyncExitStack() as stack:
         entrants = await _entrants(stack, size)
         for entrant in entrants.values():
             await entrant.crowd.once()
             await entrant.finish_saving()
-        for _ in range(_TURNS):  # In turn, so that the machine's moods fall on all alike.
+        for _ in range(turns):  # In turn, so that the machine's moods fall on all alike.
             for entrant in entrants.values():
-                await entrant.take_turn(rounds)
+                await entrant.take_turn()
 
     def compare(what: str, unit: str, figure: Callable[[Entrant], float]) -> None:
         for name, entrant in entrants.items():
@@ -124,4 +124,24 @@ async def _fan_out(size: int, rounds: int) -> None:
             show(f"heartbeats, scheduled pushes and repeats: {name}", f"{others:.0f}")
 
 
-PARTS = {"fanout": partial(_fan_out, 1000, 6), "fanout-10000": partial(_fan_out, 10_000, 6)}
+async def _beside_python_hl7(size: int = 1000) -> None:
+    """It is too slow for a stream of changes, so each change finds both servers idle."""
+    push = await _real_push()
+    async with (
+        servers.broker() as broker,
+        servers.baseline("python-hl7") as relay,
+        crowd.at_broker(broker.port, size) as ours,
+        crowd.gathered("mllp", relay.port, size, push) as theirs,
+    ):
+        pairs = [((await ours.once()).last_push, (await theirs.once()).last_push) for _ in range(5)]
+    our_time, their_time = map(median, zip(*pairs, strict=True))
+    show(f"to the last of {size}: broker", f"{our_time * 1e3:.0f} ms")
+    figure = f"{their_time * 1e3:.0f} ms, {their_time / our_time:.0f}x"
+    show("python-hl7, serialising for each", figure)
+
+
+PARTS = {
+    "fanout": partial(_fan_out, 1000, 3),
+    "fanout-10000": partial(_fan_out, 10_000, 2),
+    "python-hl7": _beside_python_hl7,
+}

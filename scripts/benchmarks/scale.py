@@ -123,13 +123,16 @@ async def _during_first_snapshot(broker: servers.Server) -> None:
     publisher = await Client.connect(broker.port)
     changer = Changer(publisher, await _watchers(broker, "first"), _WATCHED)
     buffer = bytearray(b" " * 2**26)  # Filled, so that the clock does not run while it is mapped.
-    with socket.create_connection(("127.0.0.1", broker.port)) as connection:
-        request = samples.qsb("all", "|||86400")
-        snapshot = asyncio.to_thread(fetch, connection, request, buffer)
-        fetching = asyncio.create_task(_timed(snapshot))
-        meanwhile = await _changes_during(fetching, changer)
-        second, _ = await asyncio.to_thread(fetch, connection, request, buffer)
-    first = await fetching
+
+    def snapshot() -> float:
+        with socket.create_connection(("127.0.0.1", broker.port)) as connection:
+            seconds, pushed = fetch(connection, samples.qsb("all", "|||86400"), buffer)
+        assert pushed.count(b"\rRDT|Facility|") >= NATION
+        return seconds
+
+    fetching = asyncio.create_task(asyncio.to_thread(snapshot))
+    meanwhile = await _changes_during(fetching, changer)
+    first, second = await fetching, await asyncio.to_thread(snapshot)
     show("the first snapshot after that", f"{first:.2f} s, {first / second:.0f}x the next one")
     show("a change to 10, during the first snapshot", spread(meanwhile))
     for client in changer.audience.clients:
