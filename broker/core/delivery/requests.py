@@ -132,10 +132,12 @@ class SubscriptionRequests:
         to = [name for name in addressed_to[:1] if name not in ("", us.id, us.name)]
         if self._addressee(to, client):
             to = []
+        named = [id for id in (*query.facilities, *addressed_to) if client.sees(id)]
         unknown = {
             "QPD-3 names no facility that you can see": ids,
             "QPD-4 names no service that you can see": codes,
             "MSH-5 names neither this broker nor anything that you can see, and is ignored": to,
+            "A retired facility is sent no more": list(filter(self._registry.is_retired, named)),
             "QPD-8 is neither DISPATCH nor RELAY": unknown_options,
         }
         return "; ".join(f"{text}: {_listed(names)}" for text, names in unknown.items() if names)

@@ -147,6 +147,7 @@ class DeliveryState:
     def replaces(self, earlier: "DeliveryState") -> None:
         """Takes over the earlier cursor, so that a facility that left the scope is still sent."""
         self._owed.add(Owed(earlier.outstanding().cursor))
+        self._withheld = earlier._withheld
 
     def resumed(self, saved: SavedDelivery, on_change: OnChange, *, has_new_bounds: bool) -> None:
         """Carries on from before a restart."""

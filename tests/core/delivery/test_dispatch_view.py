@@ -185,6 +185,29 @@ async def test_no_heartbeat_overtakes_a_change_that_another_node_took(start, pos
     assert seen(await ems.receive()) == {"A": "closed||closed|not_ok|"}
 
 
+async def test_an_endpoint_starts_afresh_on_the_node_that_takes_it_over(start, postgres, endpoint):
+    await endpoint.start()
+    ems = client("EMS", "subscribe", endpoint=endpoint.url, view="dispatch", ack="none")
+    settings = {"clients": [CLIENTS[0], ems], "push": {"heartbeat": "200ms"}}
+    one = await start(db=(url := postgres.new_database()), **settings)
+    await until(lambda: one.core.leases.holds("endpoint:EMS"))
+    two = await start(db=url, **settings)
+    his = await two.connect()
+    await his.publish(hospital("A"), hospital("B"))
+    await (await two.connect()).ask(qsb())
+
+    async def is_full_and_then_alive():
+        listener = await endpoint.accept()
+        first = await listener.receive()
+        assert (first["ZSB-1"], first.beds) == ("FULL", {"A": 4, "B": 4})
+        while (await listener.receive())["ZSB-1"] != "ALIVE":
+            pass
+
+    await is_full_and_then_alive()
+    await one.stop()
+    await is_full_and_then_alive()
+
+
 async def test_a_hold_and_a_retirement_read_safely(start):
     broker = await start(clients=[*CLIENTS, client("DUTY", "coordinate")])
     await (await broker.connect()).publish(hospital("A"))
@@ -198,7 +221,7 @@ async def test_a_hold_and_a_retirement_read_safely(start):
     diversion = {"what": "ed", "reason": "Full | really", "for": "2h"}
     push = await after("DUTY", "POST", "/api/facilities/A/restrictions", diversion)
     assert seen(push) == {"A": "closed|4|closed|restriction|RESTRICTED"}
-    since, until = (hl7.parse_datetime(push[f"ZST-{n}"]) for n in (4, 5))
+    since, until = (datetime.strptime(push[f"ZST-{n}"], "%Y%m%d%H%M%S%z") for n in (4, 5))
     assert (round((until - since).seconds / 60), push["ZST-7"]) == (120, "Full \\F\\ really")
     hold = {"facilities": ["A"], "reason": "Surge", "for": "1h"}
     push = await after("DUTY", "POST", "/api/holds", hold)

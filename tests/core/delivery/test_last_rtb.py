@@ -98,6 +98,9 @@ async def test_only_the_first_rtb_warns_of_names_and_it_gives_no_hidden_one_away
     assert named == ["'HIDDEN', 'X\\F\\Y'", "'surgery'", "'HIDDEN'", "'DISPACH'"]
     rest = await ems.receive()
     assert (rest.errors, rest.beds) == ([], {"B": 1})
+    await broker.http("DELETE", "/api/registry/NEW", headers=bearer("HIS"))
+    for retired in (qsb(filters="NEW"), qsb(to="NEW")):
+        assert (await ems.ask(retired))["ERR-8"] == "A retired facility is sent no more: 'NEW'"
 
 
 async def test_a_subscriber_lists_only_its_own_subscriptions(start):

@@ -51,6 +51,16 @@ async def test_a_hospital_that_moves_to_another_region_is_unknown_in_both_views(
     assert (await api(downstream, {}, "GET /api/facilities/B"))["availability"][0]["free"] == 4
 
 
+async def test_one_that_was_away_is_told_in_the_answer_to_its_next_qsb(start):
+    broker = await start(clients=[HIS, client("EMS", "subscribe")])
+    await publish(broker)
+    await (await broker.connect()).ask(qsb(filters="B"))
+    await broker.restart(clients=[HIS, client("EMS", "subscribe", facilities=["A"])])
+    ems = await broker.connect()
+    assert withholds_b(await ems.ask(qsb(filters="B")))
+    assert (await ems.ask(qsb(filters="B"))).beds == {}
+
+
 @pytest.mark.parametrize("is_stopped", [False, True])
 async def test_an_endpoint_is_told_even_across_a_restart(start, endpoint, is_stopped):
     ems = client("EMS", "subscribe", endpoint=endpoint.url, on_change="off")

@@ -60,13 +60,17 @@ async def test_a_refused_report_marks_the_old_status_until_a_good_one_comes(star
     first = facility("A", 5, updated=ago(minutes=2))
     await his.publish(first, facility("B"))
     ems = await subscribed(broker)
-    assert (await his.ask(oru(report(facility("A", "x")))))["MSA-1"] == "AE"
+    when = ago(minutes=1)  # An undated one counts as newer once the second has changed.
+    assert (await his.ask(oru(report(facility("A", "x", updated=when)))))["MSA-1"] == "AE"
     push = await ems.receive()
     assert push.beds == {"A": 5}
     assert re.fullmatch(r"NEWER REPORT REFUSED \d{14}\+0000", comments(push)["A"][0])
-    await his.ask(oru(report(facility("A", "y"))))
+    await his.ask(oru(report(facility("A", "y", updated=when))))
     await his.publish(first)  # A resend of the old report is not the good one.
     assert await ems.is_quiet()
+    broker.clock.advance(1)
+    await his.ask(oru(report(facility("A", "z"))))
+    assert comments(await ems.receive()) == comments(push)  # The mark keeps its first time.
     await broker.restart()
     assert (await broker.get("/api/facilities/A"))["marks"].keys() == {"refused"}
     assert b"NEWER REPORT REFUSED" in (await broker.http("GET", "/api/have")).content

@@ -9,7 +9,6 @@ from broker.errors import ApplicationError, quoted
 from broker.formats.common.dtm import read_dtm, write_dtm
 from broker.formats.hl7v2.er7 import Message, Segment, join
 from broker.formats.hl7v2.escapes import escape
-from broker.formats.hl7v2.z08.cells import write_optional_dtm
 from broker.rules.ambulances import AmbulanceCause, Ambulances, AmbulanceState
 from broker.rules.messages import PushKind
 
@@ -35,9 +34,16 @@ def zsb(kind: PushKind, sent: str, seconds: float) -> bytes:
 def zst(facility_id: str, ambulances: Ambulances, marks: list[str]) -> str:
     """The segment with its CR."""
     answer = (ambulances.state, ambulances.cause)
-    times = (write_optional_dtm(ambulances.since), write_optional_dtm(ambulances.until))
+    times = (_whole_seconds(ambulances.since), _whole_seconds(ambulances.until))
     words = ("~".join(marks), escape(ambulances.reason))
     return join(("ZST", escape(facility_id), *answer, *times, *words), "|") + "\r"
+
+
+def _whole_seconds(time: datetime | None) -> str:
+    """A DTM may have a fraction, but a subscriber that reads ZSB-2 by one pattern would fail."""
+    if time is None:
+        return ""
+    return write_dtm(time.replace(microsecond=0))
 
 
 def kind_of(message: Message) -> str:
