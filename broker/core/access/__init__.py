@@ -91,7 +91,7 @@ class Access:
         in_file = {each.name for each in config.clients} | feeds.keys()
         stored = [each for each in self._systems if each.is_usable and each.name not in in_file]
         systems = [principal_of_client(each, regions, is_stored=False) for each in config.clients]
-        systems += [principal_of_client(each.client, regions, is_stored=True) for each in stored]
+        systems += [each.principal(regions) for each in stored]
         if self.is_open:
             systems = [ANONYMOUS]
         admitted = [each for each in self._people if self._demo_senders or not each.is_demo]

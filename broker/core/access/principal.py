@@ -19,6 +19,7 @@ class Principal:
     visible: Patterns = None  # Whose status it may read.
     bounds: Bounds = field(default=Bounds(None))  # What those two were worked out from.
     is_stored: bool = False  # In the database, as opposed to the configuration.
+    changed: datetime | None = field(default=None, compare=False)  # Its account, if it is stored.
     token_sha256: str | None = field(default=None, repr=False)
     connection: ConnectionSettings = field(default_factory=ConnectionSettings)
     feed_type: str = ""  # Empty unless the broker fetches its reports.

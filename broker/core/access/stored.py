@@ -4,6 +4,7 @@ One that is removed keeps its record for good, with `removed` set and no secret.
 never opens again, and `changed` tells which of two databases knows the later state.
 """
 
+from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ from pydantic import ValidationError
 
 from broker.config.settings import Client, Role, Sees
 from broker.core.access.bounds import Bounds, Regions, granted
-from broker.core.access.principal import Principal
+from broker.core.access.principal import Principal, principal_of_client
 from broker.model import Value
 from broker.rules.beds import BedList, ListedBed
 
@@ -66,6 +67,7 @@ class Person(Value, frozen=True):
             *regions.resolve(self.bounds),
             self.bounds,
             is_stored=True,
+            changed=self.changed,
             full_name=self.name,
             login_key=self.login_key,
             expires=self.expires,
@@ -90,6 +92,10 @@ class System(Struct, frozen=True, omit_defaults=True, dict=True):
             return not self.removed and bool(self.client)
         except ValidationError:
             return False
+
+    def principal(self, regions: Regions) -> Principal:
+        principal = principal_of_client(self.client, regions, is_stored=True)
+        return replace(principal, changed=self.changed)
 
     @cached_property
     def client(self) -> Client:

@@ -149,7 +149,8 @@ async def list_messages(
     wanted = MessageFilter(
         None, before, direction, outcome, client, subscription, control_id, limit, clients
     )
-    return Json([MessageSummary.of(*found) for found in await record.find(wanted)])
+    found = [each for each in await record.find(wanted) if _may_read(admin, each[1])]
+    return Json([MessageSummary.of(*each) for each in found])
 
 
 @router.get("/messages/{id}", openapi_extra=describe(MessageDetail))
@@ -167,9 +168,17 @@ async def get_raw_message(id: _MessageId, record: Given[MessageRecord], admin: A
 
 
 async def _find_message(id: int, record: MessageRecord, admin: Principal) -> RecordedMessage:
-    if found := await record.find(MessageFilter(id=id, client=_visible_client(admin))):
+    found = await record.find(MessageFilter(id=id, client=_visible_client(admin)))
+    if found and _may_read(admin, found[0][1]):
         return found[0][1]
     raise HTTPException(404, "no such message")
+
+
+def _may_read(admin: Principal, message: RecordedMessage) -> bool:
+    """Before its last change, a bounded account may have been another hospital's."""
+    if admin.facilities is None or admin.changed is None:
+        return True
+    return message.at >= admin.changed.timestamp()
 
 
 def _visible_client(admin: Principal) -> str | None:

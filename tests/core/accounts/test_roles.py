@@ -2,7 +2,8 @@
 
 from broker.config.settings import Role
 from tests.support.harness import bearer, client
-from tests.support.people import OPS, api, join, register, user
+from tests.support.people import OPS, api, holding, join, register, user
+from tests.support.samples import facility, report
 
 ROLES = Role.__args__
 EVERYONE = [client(role, role) for role in ROLES]
@@ -95,3 +96,26 @@ async def test_who_only_sees_a_hospital_gets_no_address_of_its_staff(start):
             answer = str(await api(broker, who, f"GET {path}"))
             assert ("@" in answer) == (who in (nurse, "ops")), (path, who)
         assert "a person" in answer
+
+
+async def test_a_bounded_admin_reads_no_old_messages_by_taking_an_account_over(start):
+    broker = await start(clients=[OPS, client("local", "admin", facilities=["A"])])
+    await register(broker)
+    path, nurse = await join(broker, "nurse", "publish", facilities=["C"])
+    system = SYSTEM | {"facilities": ["C"]}
+    token = (await api(broker, "ops", "POST /api/clients", 201, json=system))["token"]
+    for sender in (nurse, holding(token)):
+        await api(broker, sender, "POST /api/reports", content=report(facility("C")))
+    theirs = await api(broker, "ops", "GET /api/messages?direction=in")
+    assert len(theirs) == 2
+    await api(broker, "ops", f"DELETE {path}", 204)
+    await api(broker, "ops", "PATCH /api/clients/new", json={"facilities": ["A"]})
+
+    _, person = await join(broker, "nurse", "admin", "publish", by="local", facilities=["A"])
+    await api(broker, "local", "PATCH /api/clients/new", json={"roles": ["admin", "publish"]})
+    for taken in (person, holding(token)):
+        assert await api(broker, taken, "GET /api/messages") == []
+        for message in theirs:
+            await api(broker, taken, f"GET /api/messages/{message['id']}/raw", 404)
+        await api(broker, taken, "POST /api/reports", content=report(facility("A")))
+        assert len(await api(broker, taken, "GET /api/messages?direction=in")) == 1
