@@ -18,7 +18,7 @@ from typer.testing import CliRunner
 from broker.cli import app
 from broker.config.loading import load, settings_in
 from broker.errors import ConfigError
-from broker.kit.setup import enrolment
+from broker.kit.setup import config_check, enrolment
 from broker.kit.setup.config_check import check
 from tests.support.harness import run
 from tests.support.samples import facility, report
@@ -290,3 +290,12 @@ async def test_a_large_publish_shows_progress_only_at_a_terminal(broker, tmp_pat
         shown += await asyncio.to_thread(os.read, screen, 65536)
     assert (b"Sending" in shown, await process.wait()) == (True, 0)
     os.close(screen)
+
+
+def test_beyond_loopback_with_no_client_the_check_needs_a_database(tmp_path, monkeypatch):
+    monkeypatch.setattr("broker.config.settings.is_loopback", lambda host: False)
+    (file := tmp_path / "broker.toml").write_text('db = "b.db"\nmllp_port = 0\nhttp_port = 0')
+    assert "allow_anonymous" in config_check.check(file).errors[0]
+    (tmp_path / "b.db").touch()
+    found = config_check.check(file)
+    assert (found.errors, "only if it has stored an account" in found.warnings[0]) == ([], True)

@@ -133,6 +133,11 @@ class Systems:
         for key in _RECOGNITION:
             if system.settings.get(key) != before.get(key) and not admin.is_full_admin:
                 raise Forbidden(f"{key}: only an admin who has no bounds may set this")
+        # Of the clients that fit a peer, those with the needed role compete for its messages.
+        gained = client.roles.intersection(("publish", "subscribe")) - set(before.get("roles", ()))
+        if gained and (client.networks or client.certificate) and not admin.is_full_admin:
+            problem = f"only an admin who has no bounds may give {min(gained)} to an MLLP system"
+            raise Forbidden(f"roles: {problem}")
         tls = self._accounts.access.config.tls
         if client.certificate and not (tls and tls.client_ca):
             raise ApplicationError("certificate: the configuration must first set tls.client_ca")

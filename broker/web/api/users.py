@@ -268,10 +268,12 @@ async def change_user(
     answers: Answers,
     caller: Manager,
 ) -> Json:
-    """Changes only the fields that it gives. An `expires` of null is never."""
+    """Changes only the fields that it gives. Null is no `facilities`, `regions` or expiry."""
     given = await actions.read_fields(request, config.limits)
     change = actions.validated(given, UserChange)
     fields: dict[str, Any] = {name: value for name, value in change if value is not None}
+    for bound in given.keys() & {"facilities", "regions"}:
+        fields.setdefault(bound, ())  # To pass over a null would leave the access in place.
     if "expires" in given:
         fields["expires"] = _instant(change.expires, config.timezone)
     return Json(answers.user(await actions.outcome_of(people.change(id, fields, caller))))

@@ -119,3 +119,11 @@ async def test_a_bounded_admin_reads_no_old_messages_by_taking_an_account_over(s
             await api(broker, taken, f"GET /api/messages/{message['id']}/raw", 404)
         await api(broker, taken, "POST /api/reports", content=report(facility("A")))
         assert len(await api(broker, taken, "GET /api/messages?direction=in")) == 1
+
+
+async def test_a_bound_of_null_is_taken_away(start):
+    broker = await start(clients=[OPS])
+    given = user("duty", "coordinate", facilities=["A"], regions=["Coast"])
+    path = f"/api/users/{(await api(broker, 'ops', 'POST /api/users', 201, json=given))['id']}"
+    changed = await api(broker, "ops", f"PATCH {path}", json={"regions": None})
+    assert (changed["facilities"], changed["regions"]) == (["A"], [])

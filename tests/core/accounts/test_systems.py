@@ -123,3 +123,9 @@ async def test_what_the_api_may_not_set_is_refused_by_name(start):
         ("county", True),
         ("new", False),
     ]
+    # With this role it would be taken for any subscriber of a wider network that has its address.
+    await add(broker, "engine", "publish", facilities=["A"], **MLLP)
+    both = {"roles": ["publish", "subscribe"]}
+    await api(broker, "county", "PATCH /api/clients/engine", 403, json=both)
+    await api(broker, "county", "PATCH /api/clients/engine", json={"facilities": ["A", "A2"]})
+    await api(broker, "county", "PATCH /api/clients/new", json=both)
