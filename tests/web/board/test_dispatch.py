@@ -6,6 +6,7 @@ import pytest
 from axe_playwright_python.async_playwright import Axe
 from playwright.async_api import expect
 
+from broker.web.board import events
 from tests.support.harness import client
 from tests.support.hospitals import hospital, publish, region, ward
 from tests.support.samples import FULL_REPORT, ago, qsb
@@ -238,7 +239,10 @@ async def test_25_rows_fit_a_desk_and_a_wall_is_large_and_cuts_off_no_column(pag
             assert float(size.removesuffix("px")) >= least
 
 
-async def test_order_and_columns_are_in_the_address_and_a_wall_shows_every_row(page, start):
+async def test_order_and_columns_are_in_the_address_and_a_wall_shows_every_row(
+    page, start, monkeypatch
+):
+    monkeypatch.setattr(events, "HEARTBEAT", 3600)  # Or each jump of the clock would be an outage.
     broker = await start()
     await publish(broker, *(hospital(f"{n:02}", ward("burnUnit", n)) for n in range(60)))
     await page.clock.install()

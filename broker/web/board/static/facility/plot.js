@@ -13,6 +13,7 @@ const [WIDTH, HEIGHT] = [1000, 100];
 const HOUR_MS = 3600_000;
 const TICK_HOURS = [0.25, 1, 2, 4, 12, 24, 48, 168];
 const MAX_TICKS = 7;
+const BAR_HEIGHTS = { open: 12, unknown: 34, advisory: 64, closed: HEIGHT };
 
 export class TimeAxis {
   /** @type {Span[]} */
@@ -50,12 +51,16 @@ export class TimeAxis {
 
   /**
    * However short a span is, it is drawn wide enough to be seen.
-   * @type {(look: string, span: Span) => SVGElement}
+   * @type {(look: string, span: Span, height?: number) => SVGElement}
    */
-  #band(look, { from, to, words }) {
+  #band(look, { from, to, words }, height = HEIGHT) {
     const width = Math.max(this.#x(to) - this.#x(from), 3);
     const x = Math.min(this.#x(from), WIDTH - width);
-    return svg(`rect.${look}`, { x, width, height: HEIGHT }, words && svg("title", {}, words));
+    return svg(
+      `rect.${look}`,
+      { x, y: HEIGHT - height, width, height },
+      words && svg("title", {}, words),
+    );
   }
 
   /** @type {(title: string, caption: string, ...shapes: Content[]) => HTMLElement} */
@@ -80,8 +85,10 @@ export class TimeAxis {
    * @type {(title: string, caption: string, spans: Span[]) => HTMLElement}
    */
   states(title, caption, spans) {
-    const bands = ["open", "unknown", "advisory", "closed"].flatMap((state) =>
-      spans.filter((span) => span.state === state).map((span) => this.#band(`is-${state}`, span)),
+    const bands = Object.entries(BAR_HEIGHTS).flatMap(([state, height]) =>
+      spans
+        .filter((span) => span.state === state)
+        .map((span) => this.#band(`is-${state}`, span, height)),
     );
     return this.#row(title, caption, bands);
   }

@@ -78,6 +78,14 @@ export class RecentChanges {
    */
   #item(changes, services) {
     const [{ id, at, facility, name }] = changes;
+    // A restriction that starts says what it closes, and why.
+    const started = changes.find(({ action }) => action === "started");
+    /** @param {RecentChange} change */
+    const isRepeat = (change) =>
+      started !== undefined &&
+      isCausedBy(started, change) &&
+      toneOfEvent(change) === toneOfEvent(started);
+    const told = changes.filter((change) => !isRepeat(change));
     return h(
       "li",
       { "data-key": id },
@@ -85,10 +93,18 @@ export class RecentChanges {
       h(
         "div",
         this.withNames && h("a.name", { href: facilityLink(facility) }, name),
-        changes.map((change) => h("div", badge(toneOfEvent(change), describe(change, services)))),
+        told.map((change) => h("div", badge(toneOfEvent(change), describe(change, services)))),
       ),
     );
   }
+}
+
+/** @type {(restriction: RecentChange, change: RecentChange) => boolean} */
+function isCausedBy({ what = "" }, { kind, text }) {
+  if (kind === "restriction") return false;
+  if (what === "facility") return true;
+  if (kind === "ed") return what === "ed";
+  return text.toLowerCase().startsWith(`${what.toLowerCase()} `);
 }
 
 /**
@@ -107,5 +123,6 @@ function describe(change, services) {
   if (kind === "ed") return text.replaceAll(/\bnormal\b/g, "open");
   if (kind !== "restriction") return withServiceNames(text, services);
   const name = what ? restrictionName({ what, level }) : "A restriction";
-  return [`${name}, ${action}`, text].filter(Boolean).join(": ");
+  if (action !== "started" && action !== "extended") return `${name}: ${action}`;
+  return [action === "started" ? name : `${name}, extended`, text].filter(Boolean).join(": ");
 }

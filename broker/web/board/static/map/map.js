@@ -86,7 +86,7 @@ export class FacilityMap {
     if (subject !== this.#subject && points.length) {
       this.#subject = subject;
       this.map.invalidateSize();
-      this.map.fitBounds(boundsOf(points), { padding: [40, 44], maxZoom: 12, animate: false });
+      this.map.fitBounds(boundsOf(points), { padding: [34, 26], maxZoom: 12, animate: false });
     }
     this.#repaint();
   }

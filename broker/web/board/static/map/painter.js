@@ -5,7 +5,7 @@ import { MARKS, colour, contextOf, sprite } from "./marks.js";
 /** @typedef {{ site: MarkedSite, x: number, y: number }} VisibleSite At its pixel on the canvas. */
 
 const MAX_NAMES = 120;
-const MAX_CLOSED_NAMES = 40;
+const FEW_CLOSED = 12; // So many are named even on a crowded map.
 
 export class Painter {
   /** @type {VisibleSite[]} */
@@ -17,11 +17,6 @@ export class Painter {
    * @type {number[][]}
    */
   #taken = [];
-  /**
-   * The boxes of the marks that only a closed ED's name may cover.
-   * @type {number[][]}
-   */
-  #marked = [];
   #size = L.point(0, 0);
   #family = "";
 
@@ -48,7 +43,7 @@ export class Painter {
     context.scale(devicePixelRatio, devicePixelRatio);
     Object.assign(context, { textBaseline: "middle", lineJoin: "round" });
     this.#family = getComputedStyle(canvas).fontFamily;
-    [this.#taken, this.#marked] = [[[size.x - 46, 0, size.x, 76]], []]; // The zoom buttons.
+    this.#taken = [[size.x - 46, 0, size.x, 76]]; // The zoom buttons.
     const [scale, corner] = [2 ** map.getZoom(), map.getPixelBounds().getTopLeft()];
     this.visible = sites
       .map((site) => ({ site, x: site.x * scale - corner.x, y: site.y * scale - corner.y }))
@@ -76,8 +71,9 @@ export class Painter {
 
   #marks() {
     const count = this.visible.length;
-    const size = count > 2000 ? 7 : count > MAX_NAMES ? 12 : 21;
+    const usual = count > 2000 ? 7 : count > MAX_NAMES ? 12 : 21;
     for (const letter of Object.keys(MARKS)) {
+      const size = letter === "c" ? Math.max(usual, 14) : usual;
       const key = `${letter} ${size} ${devicePixelRatio} ${colour("map")}`;
       const image = this.#sprites.get(key) ?? sprite(letter, size);
       this.#sprites.set(key, image);
@@ -90,8 +86,7 @@ export class Painter {
           size,
           size,
         );
-        const boxes = letter === "c" ? this.#taken : this.#marked;
-        if (count <= MAX_NAMES) boxes.push([x - 7, y - 7, x + 7, y + 7]);
+        if (letter === "c" && count <= MAX_NAMES) this.#taken.push([x - 7, y - 7, x + 7, y + 7]);
       }
     }
   }
@@ -131,16 +126,28 @@ export class Painter {
    * @param {VisibleSite[]} found
    */
   #names(found) {
+    const isRoomy = this.visible.length <= MAX_NAMES;
     const closed = this.visible.filter(({ site }) => site.mark === "c");
-    const tried = closed.length > MAX_CLOSED_NAMES ? [] : closed;
+    const tried = isRoomy || closed.length <= FEW_CLOSED ? closed : [];
     const named = tried.filter(
-      (each) => this.#name(each, "bad", this.#marked) || this.#name(each, "bad", []),
+      (each) => this.#name(each, "bad", this.#nearOthers(each)) || this.#name(each, "bad", []),
     );
-    this.#taken.push(...this.#marked);
-    const isRoomy = this.visible.length <= MAX_NAMES && named.length === closed.length;
-    for (const each of new Set([...found, ...(isRoomy ? this.visible : [])])) {
-      if (each.site.mark !== "c") this.#name(each, "text", []);
+    const others = isRoomy && named.length === closed.length ? this.visible : [];
+    const advisories = others.filter(({ site }) => site.mark === "a");
+    for (const each of new Set([...found, ...advisories, ...others])) {
+      if (each.site.mark !== "c") this.#name(each, "text", this.#nearOthers(each));
     }
+    this.#taken.push(...this.#nearOthers());
+  }
+
+  /**
+   * The room round the other marks, where a name would seem to be theirs.
+   * @param {VisibleSite} [own]
+   */
+  #nearOthers(own) {
+    if (this.visible.length > MAX_NAMES) return [];
+    const others = this.visible.filter((each) => each !== own);
+    return others.map(({ x, y }) => [x - 20, y - 7, x + 20, y + 7]);
   }
 
   /** @type {(at: VisibleSite, tone: string, avoided: number[][]) => boolean} */
@@ -148,18 +155,22 @@ export class Painter {
     this.context.font = `${tone === "bad" ? 700 : 500} 12px ${this.#family}`;
     const name = site.name.length > 30 ? `${site.name.slice(0, 29)}…` : site.name;
     const width = this.context.measureText(name).width;
-    // Above or below its mark, a name slides sideways to stay on the map.
-    const centred = Math.max(Math.min(x - width / 2, this.#size.x - width - 3), 3);
+    // Above or below its mark, a closed ED's name slides sideways to stay on the map.
+    let centred = x - width / 2;
+    if (tone === "bad") centred = Math.max(Math.min(centred, this.#size.x - width - 3), 3);
     const places = [
       [x + 11, y],
       [x - 11 - width, y],
       [centred, y + 17],
       [centred, y - 17],
-      [x + 7, y - 15],
-      [x + 7, y + 15],
-      [x - 7 - width, y - 15],
-      [x - 7 - width, y + 15],
     ];
+    if (tone === "bad")
+      places.push(
+        [x + 7, y - 15],
+        [x + 7, y + 15],
+        [x - 7 - width, y - 15],
+        [x - 7 - width, y + 15],
+      );
     return places.some(([left, top]) => this.#label(name, left, top, width, tone, avoided));
   }
 

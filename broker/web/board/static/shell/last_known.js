@@ -38,6 +38,11 @@ export function keepFor(session) {
 export function keep(view) {
   if (!kept) return;
   kept.view = view;
+  setTimeout(save); // Writing takes a while, and the screen comes first.
+}
+
+function save() {
+  if (!kept?.view) return;
   try {
     localStorage.removeItem(KEY); // If the new one does not fit, no older one may stand in for it.
     localStorage.setItem(KEY, JSON.stringify(kept));

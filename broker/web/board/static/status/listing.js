@@ -7,6 +7,7 @@ import { number, plural } from "../common/words.js";
 import { countColumns, matrix } from "./matrix.js";
 
 const WALL_PAGE_MS = 15_000;
+const SCREENFUL = 35;
 const LETTER_WIDTH = 0.52; // In em of the table, a little more than the average in a note.
 // In rem, as board.css has them on a wall: a column of counts, and all the others together.
 const [COUNT_WIDTH, OTHER_WIDTHS] = [4.9, 42];
@@ -34,6 +35,7 @@ export class Listing {
   #first = 0; // On a wall, the first row on the screen, and how many fit from there.
   #fitting = 0;
   #room = 50; // How many characters fit in the column of notes.
+  #mostRows = SCREENFUL; // The first drawing is only of what can be seen, so that it is quick.
   #isPaused = false;
   #timer = setInterval(() => this.#turnWall(), WALL_PAGE_MS);
   #onResize = () => this.#draw();
@@ -52,6 +54,13 @@ export class Listing {
     this.#draw();
   }
 
+  /** Draws the rows below the first screenful too, from now on. */
+  showAllRows() {
+    if (this.#mostRows === Infinity) return;
+    this.#mostRows = Infinity;
+    this.#draw();
+  }
+
   close() {
     clearInterval(this.#timer);
     removeEventListener("resize", this.#onResize);
@@ -61,7 +70,7 @@ export class Listing {
   #draw() {
     this.#drawOnce();
     const notes = this.node.querySelector("td.notes:has(li)");
-    if (!notes) return;
+    if (!notes || this.#mostRows < Infinity) return;
     const letter = LETTER_WIDTH * Number.parseFloat(getComputedStyle(notes).fontSize);
     const room = Math.floor(notes.clientWidth / letter);
     if (Math.abs(room - this.#room) < 3) return;
@@ -72,7 +81,7 @@ export class Listing {
   #drawOnce() {
     if (!this.#shown) return;
     const { page, sums, codes, params, isOld } = this.#shown;
-    const facilities = page.facilities.slice(this.#first);
+    const facilities = page.facilities.slice(this.#first, this.#first + this.#mostRows);
     const counts = countColumns(codes, sums);
     const unshown = params.wall ? counts.splice(this.#columnsThatFit()) : [];
     const shownCodes = codes.slice(0, Math.max(codes.length - unshown.length, 0));

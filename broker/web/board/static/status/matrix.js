@@ -91,10 +91,11 @@ function heading({ sort, label, heading = label, look }, options) {
   );
 }
 
-/** @type {(facility: FacilityStatus, options: Options) => Content} */
-function title(facility, { medium, opened, onToggle }) {
+/** @type {(facility: FacilityStatus, hasNamesake: boolean, options: Options) => Content} */
+function title(facility, hasNamesake, { medium, opened, onToggle }) {
   const { id } = facility;
-  if (medium === "paper") return [h("b.name", nameOf(facility)), cell.phones(facility, 1)];
+  const place = hasNamesake && h("small.place", placeOf(facility) || id);
+  if (medium === "paper") return [h("b.name", nameOf(facility)), place, cell.phones(facility, 1)];
   return h(
     "div",
     medium === "desk" &&
@@ -105,6 +106,7 @@ function title(facility, { medium, opened, onToggle }) {
         onclick: () => onToggle?.(id),
       }),
     h("a.name", { href: facilityLink(id) }, nameOf(facility)),
+    place,
   );
 }
 
@@ -128,6 +130,7 @@ function details(facility) {
  */
 export function matrix(facilities, counts, codes, options) {
   const { medium, room = Infinity, isOld, opened, onToggle } = options;
+  const byName = Map.groupBy(facilities, nameOf);
   const isAnyLeftOut = counts.some(({ sum }) => Array.isArray(sum) && sum[1]);
   /** @type {Column[]} */
   const columns = [
@@ -160,7 +163,11 @@ export function matrix(facilities, counts, codes, options) {
       h(
         "tr",
         medium === "desk" ? { onclick } : {},
-        h("th", { scope: "row" }, title(facility, options)),
+        h(
+          "th",
+          { scope: "row" },
+          title(facility, byName.get(nameOf(facility))?.length !== 1, options),
+        ),
         columns.map(({ look, label, draw }) =>
           h("td", { class: look, "data-heading": label }, draw(facility)),
         ),

@@ -76,6 +76,7 @@ export default function statusPage(session) {
     showLastKnown(params) {
       const isAsked = shown && JSON.stringify(shown.params) === JSON.stringify(params);
       const view = isAsked ? shown : (lastView() ?? shown);
+      listing.showAllRows();
       if (view) draw(view, params, true);
       else patch(above, empty("No earlier status is kept in this browser."));
     },
@@ -99,9 +100,10 @@ export default function statusPage(session) {
       if (sound.checked) prepareSound(showBlocked);
       showBlocked();
 
-      // Let the browser paint the rows before the map and the changes are fetched.
+      // Let the browser paint the first rows before the rest, the map and the changes.
       await new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
       signal.throwIfAborted();
+      listing.showAllRows();
       // Changes ignore the filters, because a hospital that has just closed may no longer match.
       recent.refresh(scopeOf(params), view.total.services);
       keepFiles();

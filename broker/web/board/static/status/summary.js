@@ -13,7 +13,7 @@ const NEW_MS = 5 * 60_000;
 // How many closed EDs get a card, how many more are named, and how many that never reported.
 const ROOM = {
   desk: { cards: 12, names: 12, unreported: 6 },
-  wall: { cards: 8, names: 12, unreported: 4 },
+  wall: { cards: 8, names: 8, unreported: 4 },
   paper: { cards: Infinity, names: 0, unreported: 200 },
 };
 
@@ -119,7 +119,8 @@ function closedEds({ closed, total, holds, params }, medium) {
       ),
     );
   };
-  const others = closed.slice(cards, cards + names).map(({ name }) => name);
+  // A part of a long list of names would only be noise.
+  const others = closed.length > cards + names ? [] : closed.slice(cards).map(({ name }) => name);
   const unnamed = (total.ambulances.closed ?? 0) - Math.min(closed.length, cards) - others.length;
   const all = link("", { ...scopeOf(params), ambulances: "closed" });
   return [
@@ -129,7 +130,7 @@ function closedEds({ closed, total, holds, params }, medium) {
         "p.also-closed",
         badge("bad", "Also closed:"),
         h("b", ` ${others.join(", ")} `),
-        unnamed > 0 && h("a", { href: all }, `and ${number(unnamed)} more`),
+        unnamed > 0 && h("a", { href: all }, `${number(unnamed)} more`),
       ),
   ];
 }
