@@ -122,7 +122,10 @@ async def list_feeds(tasks: Given[LeasedTasks], _: FullAdmin) -> Json:
 
 @router.post("/feeds/{name:path}/retry", status_code=204)
 async def retry_feed(name: str, retries: Given[FeedRetries], admin: FullAdmin) -> Response:
-    """Has a feed or collector try now, on whichever node runs it."""
+    """Has a feed or collector try now, on whichever node runs it.
+
+    It answers at once. A folder gets 409, as it is read every second.
+    """
     await actions.outcome_of(retries.ask(name, admin))
     return Response(status_code=204)
 

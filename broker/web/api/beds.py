@@ -58,7 +58,11 @@ async def list_beds(
     client: str | None = None,
     facility: str | None = None,
 ) -> Json:
-    """Every listed bed with its state, and the locations that were sent but are not listed."""
+    """Every listed bed with its state, and the locations that were sent but are not listed.
+
+    A bed's `state` is a status, `reserved` or `unknown`, and `free_at` is the end of its
+    turnaround. `refused` says why a facility does not take a client's counts.
+    """
     await committer.refresh()
     overview, now = BedOverview([], [], [], config.mode == "drill"), clock.now()
     resolve = registry.resolver()

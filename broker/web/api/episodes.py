@@ -77,7 +77,13 @@ async def list_episodes(
 async def load_episodes(
     request: Request, config: Given[Config], loads: Given[EpisodeLoads], admin: Admin
 ) -> Json:
-    """Loads a table or workbook of `id`, `state`, `since`, `until` and `reason`, all or none."""
+    """Loads a table or workbook of `id`, `state`, `since`, `until` and `reason`, all or none.
+
+    `id` may be an alias, and its header may be `facility`, as in our CSV. A date alone is the
+    midnight at which it begins. What a row says of the running episode's time is left out with a
+    warning, as are rows that last no time or are older than `retention.episodes`. Loaded episodes
+    have the cause `loaded`.
+    """
     body, is_drill = await read_body(request, MAX_SIZE, config.limits), config.mode == "drill"
     rows, warnings = await asyncio.to_thread(
         read_episodes, body, config.timezone, is_drill=is_drill

@@ -57,7 +57,14 @@ async def list_facilities(
     after: Annotated[str, Query(description="The `next` of the page before")] = "",
     sort: Annotated[str, Query(max_length=300, description="Such as ambulances or -name")] = "",
 ) -> Json:
-    """In the order of `sort`; or else nearest first with `near`, and otherwise by name."""
+    """In the order of `sort`; or else nearest first with `near`, and otherwise by name.
+
+    A facility that changes between two pages makes no other be skipped. In `sort`, a service that
+    is not OK has the fewest beds, and `ambulances` gives closed, advisory, unknown and then open.
+    `unplaced` names up to 200 that match in all but `near`, as they have no position. `ed` is the
+    ED's traffic, with `other` for an unlisted code. Unless that is closed, it is `not_ok` if the ED
+    or its facility is, and it is `overdue` if the facility is and the ED is not restricted.
+    """
     start = _rank(after) if after else None
     order = _order(sort) if sort else None
 
@@ -91,7 +98,14 @@ async def get_totals(
     by: Literal["state", "county", "region"] | None = None,
     format: Literal["json", "csv"] = "json",
 ) -> Response:
-    """Free beds by service code. Overdue, not OK and unknown are counted apart, not added."""
+    """Free beds by service code. Overdue, not OK and unknown are counted apart, not added.
+
+    `free` is absent if no facility was counted, and `baseline` unless each counted one gave it.
+    `triage` and `future` have a `count` of patients or beds, and the facilities that are `left_out`
+    as overdue, closed or without a count. Of several future periods, the largest count is used.
+    `needs` and `offers` leave out overdue facilities and stale offers. `closed` names the first
+    200. In CSV, the `ambulances_` columns repeat in an area's rows, so do not add them up.
+    """
 
     def answer(listings: list[Listing]) -> Response:
         found = list(filter(search.matches, listings))
@@ -121,7 +135,11 @@ async def get_past_totals(
     points: Annotated[int, Query(ge=2, le=200, description="The most to give")] = 25,
     format: Literal["json", "csv"] = "json",
 ) -> Response:
-    """Totals at even steps up to now, of the facilities that match now."""
+    """Totals at even steps up to now, of the facilities that match now.
+
+    Facilities times points is at most 10,000. `ambulances` comes from the episodes, and leaves out
+    time that none records.
+    """
     async with searches.history_lock:
         found = await searches.run(
             ("matching", search), lambda listings: list(filter(search.matches, listings))
@@ -156,7 +174,13 @@ async def get_history(
     limit: Annotated[int, Query(ge=1, le=10_000)] = 100,
     format: Literal["json", "csv"] = "json",
 ) -> Response:
-    """The facility's reports, newest first."""
+    """The facility's reports, newest first.
+
+    An entry is `partial` if it is an update that came too late to change anything, or a table's row
+    before its facility's latest ten that could not stand as a whole status. In CSV, counts are as
+    reported and times are in UTC; a column that ends in `_as_of` holds a value's own time, and
+    `beds_were` a stale count.
+    """
     if not request.scope["raw_path"].endswith(b"/history"):
         # Routes match the decoded path, and this slash was escaped: it is part of an id.
         return await get_facility(f"{id}/history", facilities, registry, caveats, searches, client)

@@ -67,7 +67,10 @@ async def start_hold(
     clock: Given[Clock],
     client: Coordinator,
 ) -> Json:
-    """Suspends diversion in a region, or at the facilities named."""
+    """Suspends diversion in a region, or at the facilities named.
+
+    The caller's bounds must cover them all, as they must to end it.
+    """
     new = await actions.read_action(request, NewHold, config.limits)
     wanted = HoldRequest(new.region, new.facilities, new.reason, new.seconds)
     hold = await actions.outcome_of(holds.start(wanted, client))

@@ -83,7 +83,13 @@ async def list_registry(
 async def amend_registry(
     request: Request, config: Given[Config], registry: Given[Registry], admin: Admin
 ) -> Json:
-    """Takes a list of entries, all or none. Each changes only the fields that it gives."""
+    """Takes a list of entries, all or none. Each changes only the fields that it gives.
+
+    Null empties a field, and `"closed": true` retires a facility only if it is new. `position` is
+    latitude and longitude. `address` is one line, or an object with any of `lines`, `street`,
+    `district`, `city`, `county`, `state`, `postcode` and `country`; the `state` and `county`
+    filters need the object. `overdue_after` is as "2h", or in seconds.
+    """
     body = await read_body(request, MAX_LIST_SIZE, config.limits)
     amendments = await asyncio.to_thread(read_entries, body, units.seconds)
     return Json(await registry.amend(amendments, admin))

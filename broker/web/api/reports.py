@@ -118,7 +118,11 @@ async def preview_report(
     registry: Given[Registry],
     client: _PublisherWithMapping,
 ) -> Response:
-    """What a table, or any other report, would state. Nothing is applied or recorded."""
+    """What a table, or any other report, would state. Nothing is applied or recorded.
+
+    It answers with the status and `error` that sending would give, but does not check whether
+    another sender owns an id.
+    """
     try:
         submission = await receiver.preview(request, client)
     except Refusal as refusal:
@@ -156,7 +160,12 @@ async def update_facility(
     client: Updater,
     if_revision: int | None = None,
 ) -> Response:
-    """States some parts of a facility, in the model's own JSON. `null` withdraws a part."""
+    """States some parts of a facility, in the model's own JSON. `null` withdraws a part.
+
+    A plain string serves for any text. A comment or reason needs a status or colour beside it, and
+    a service's remarks or a trauma centre need `status`. A colour alone is refused while that part
+    is not OK, closed or on advisory.
+    """
 
     def is_known(id: str) -> bool:
         id = registry.resolver()(id)

@@ -102,7 +102,12 @@ async def start_restriction(
     clock: Given[Clock],
     client: Updater,
 ) -> Json:
-    """Puts the ED on diversion, or takes the facility, trauma or a service out of use."""
+    """Puts the ED on diversion, or takes the facility, trauma or a service out of use.
+
+    `what` is `ed`, `facility`, `trauma` or a service code, and one that looks misspelt is refused.
+    Subscribers see the `reason`, but not `by`. A client may change its own restriction, whoever
+    owns the facility.
+    """
     new = await actions.read_action(request, NewRestriction, config.limits)
     ids = [registry.resolver()(each) for each in (id, client.id_prefix + id)]
     own = [
@@ -185,7 +190,11 @@ async def list_restrictions(
     format: Literal["json", "csv"] = "json",
     table: Annotated[Literal["episodes", "hours"], Query(description="For CSV")] = "episodes",
 ) -> Response:
-    """Present ones first and then the newest, with the hours that lie in the period."""
+    """Present ones first and then the newest, with the hours that lie in the period.
+
+    `hours` counts overlapping time once, and `longest` is in seconds. Past restrictions are kept
+    for `retention.history`, so take a monthly report from the summary.
+    """
     await actions.catch_up(committer)
     now = clock.now()
     window = Window(since or _LONG_AGO, min(until or now, now))

@@ -199,7 +199,14 @@ async def get_request(
     envelope: _Envelope = None,
     format: Literal["json", "csv"] = "json",
 ) -> Response:
-    """Who has answered, and what each can take."""
+    """Who has answered, and what each can take.
+
+    `triage` and `beds` hold only counts that were stated since the request. `ambulances`, `ed` and
+    `down`, the services that are not OK, show the present status. A total's `count` leaves out the
+    `silent` and the `closed`, and is null if no facility was `counted`. An envelope holds a
+    `statusRequest` in the namespace `urn:have-broker:status-request`, with `id`, `title`, `opened`,
+    `due`, perhaps `closed`, and each `ask` and `facility`.
+    """
     await actions.catch_up(given.committer)
     table = given.table(id, client)
     if envelope:
@@ -229,7 +236,10 @@ async def acknowledge_request(
     ),
 )
 async def record_sent(id: str, request: Request, client: Coordinator, given: _GivenAnswers) -> Json:
-    """Records how many patients have been sent to a facility so far, or adds to that."""
+    """Records how many patients have been sent to a facility so far, or adds to that.
+
+    A negative `add` takes some back. With `was`, `sent` gets 409 if the count is no longer that.
+    """
     body = await actions.read_action(request, PatientsSent, given.config.limits)
     await actions.catch_up(given.committer)
     services = [code for code in given.table(id, client).ask if code not in (TRIAGE, ED)]
@@ -254,6 +264,9 @@ async def record_sent(id: str, request: Request, client: Coordinator, given: _Gi
 
 @router.post("/{id}/close", openapi_extra=describe(RequestTable))
 async def close_request(id: str, client: Coordinator, given: _GivenAnswers) -> Json:
-    """Ends the request, and withdraws the triage counts that were given in answer."""
+    """Ends the request, and withdraws the triage counts that were given in answer.
+
+    The caller's bounds must cover all of its facilities.
+    """
     await actions.outcome_of(given.status_requests.close(id, client))
     return Json(given.table(id, client))

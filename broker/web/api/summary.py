@@ -38,7 +38,13 @@ async def get_summary(
     region: _Text = "",
     format: Literal["json", "csv", "xlsx"] = "json",
 ) -> Response:
-    """How long each facility was closed. `month` is as 2026-09, `this`, or by default `last`."""
+    """How long each facility was closed. `month` is as 2026-09, `this`, or by default `last`.
+
+    In place of `month`, `since` and `until` take dates or times, in `timezone` unless they have an
+    offset. The period ends as `until` begins. `episodes` counts the closures that lie at least
+    partly in it, `hours_by_reason` has the ten main reasons, and `held_hours` is the time under a
+    hold, whatever the state.
+    """
     period = read_period(month, since, until, clock.now(), config.timezone)
     await actions.catch_up(committer)
     summary = replace(await summaries.of(period, region, client), **caveats())

@@ -61,6 +61,8 @@ async def list_events(
 
     `name` is any part of a facility's name or id. `who` is any part of a person's name or email
     address, or of a system's name.
+
+    `facility` is an id or an alias. `until` is not included. Ids rise, with gaps.
     """
     actor = caseless(who.strip())
 

@@ -104,7 +104,11 @@ async def list_updatable(
     q: Annotated[str, Query(max_length=200, description="Words of the name or id")] = "",
     limit: Annotated[int, Query(ge=1, le=1000)] = 100,
 ) -> Json:
-    """The client's own facilities by name, with those that are registered and never reported."""
+    """The client's own facilities by name, with those that are registered and never reported.
+
+    A coordinator's own are all that it may see. A publisher's are those that it reported first, and
+    those that its bounds name by anything but a bare `*`.
+    """
     words = q.casefold().split()
     found = [
         each
@@ -124,7 +128,11 @@ async def get_updatable(
     committer: Given[Committer],
     client: Updater,
 ) -> Json:
-    """What has been stated of one of the client's own facilities, and when and by whom."""
+    """What has been stated of one of the client's own facilities, and when and by whom.
+
+    `stated` has neither restrictions nor the registry's values, and `reported` is what `ambulances`
+    would be without restrictions. `revision` is 0 before the first report.
+    """
     await actions.catch_up(committer)
     if not _is_own(id, client, facilities, registry):
         raise HTTPException(404, "no such facility among those that you may update")
@@ -167,7 +175,12 @@ async def choose_for_ambulances(
     caveats: Caveats,
     client: Updater,
 ) -> Json:
-    """Says whether ambulances may come, in place of any diversion or closure that stood."""
+    """Says whether ambulances may come, in place of any diversion or closure that stood.
+
+    All choices but `open` take a restriction's `reason`, `by`, and `for` or `until`. With `seen`,
+    the answer is 409 if a restriction or a reported closure or advisory has changed since. That
+    never holds up a `diversion` or `emergency` that replaces no other.
+    """
     new = await actions.read_action(request, NewChoice, config.limits)
     chosen = AmbulanceChoice(new.choice, new.reason, new.by, new.end, new.seen)
     answer = await actions.outcome_of(choices.choose(id, chosen, client))
