@@ -42,9 +42,9 @@ class Certificates:
         self._collect_expiries()
 
     def reload(self, expiries: Iterable[CertificateExpiry]) -> None:
-        """A reload takes new files only for `tls` and `clients`. The rest stay as they were."""
-        kept = [each for each in self._in_files if not _is_reloaded(each)]
-        self.use([*filter(_is_reloaded, expiries), *kept])
+        """A feed or webhook that runs on through a reload still uses the file that it loaded."""
+        kept = {each.setting: each for each in self._in_files if not _is_reloaded(each)}
+        self.use(kept.get(each.setting, each) for each in expiries)
 
     def note_presented(self, client_name: str, certificate: ClientCertificate) -> None:
         self._unsaved[client_name] = certificate

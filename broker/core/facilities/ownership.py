@@ -38,7 +38,7 @@ def remedy(access: Access) -> str:
     problem = "this id already belongs to another sender"
     if access.is_open:
         return f"{problem}; use another id, or configure clients and give one an id_prefix"
-    return f"{problem}; give this client an id_prefix, or list the id in both clients' facilities"
+    return f"{problem}; give this client an id_prefix, or name the id exactly in its facilities"
 
 
 def _lists(reporter: Principal, id: str) -> bool:
