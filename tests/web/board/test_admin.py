@@ -1,11 +1,13 @@
 """The admin's pages, used as a hurried person would: twice, from two tabs, and by keyboard."""
 
+import asyncio
 import csv
 import io
 
 import openpyxl
 from playwright.async_api import expect
 
+from tests.support.peers import until
 from tests.support.people import OPS, PASSWORD, accept, api, holding, join, register, sign_in
 from tests.support.samples import facility, report
 
@@ -64,6 +66,10 @@ async def test_150_staff_arrive_from_one_spreadsheet(page, start):
     assert [each["email"] for each in links] == [row[1] for row in staff]
     assert (await accept(broker, links[149]["link"])).status_code == 204
     assert broker.core.access.principals["n149@example.org"].facilities == ("C",)
+    await page.get_by_label("Find").fill("nurse 14")
+    await button(page, "New links for the 10 not joined").click()
+    await expect(page.get_by_text("Made 10 links")).to_be_visible()
+    assert (await accept(broker, links[14]["link"])).status_code == 404
 
 
 async def test_a_lead_keeps_her_staff_by_keyboard_and_from_two_tabs(browser, page, start):
@@ -168,6 +174,38 @@ async def test_a_hospital_is_taken_on_goes_quiet_and_is_merged(page, start):
     await button(page, "Revoke").click()
     await expect(page.get_by_text("dunes-his is revoked")).to_be_visible()
     assert broker.core.access.by_token(token) is None
+
+
+async def test_a_list_is_imported_on_a_phone_over_a_slow_link(page, start):
+    await page.set_viewport_size({"width": 390, "height": 800})
+    broker = await as_admin(page, start, "events")
+    await expect(page.locator("#tabs [aria-current]")).to_be_in_viewport(ratio=0.9)
+    await page.locator("#tabs").get_by_role("link", name="Hospitals").click()
+    await upload(page, "Import a list", "notes.csv", "to do\nmilk")
+    await expect(page.get_by_text("start from the template")).to_be_visible()
+    async with page.expect_download() as download:
+        await button(page, "Get a template").click()
+    await upload(
+        page, "Import a list", "all.csv", (await (await download.value).path()).read_bytes()
+    )
+    await expect(page.get_by_text("1 added, 0 changed")).to_be_visible()
+
+    await page.get_by_role("link", name="Valley Hospital").click()
+    held = asyncio.Queue()
+    await page.route("**/api/registry", held.put, times=1)
+    await page.get_by_label("Name").fill("Valley Medical")
+    await page.keyboard.press("Enter")
+    slow = await held.get()
+    await page.get_by_label("Regions").fill("coast")
+    await slow.continue_()
+    await expect(page.get_by_role("heading", name="Valley Medical")).to_be_visible()
+    await expect(page.get_by_text("Saved.")).to_be_visible()
+    await page.get_by_label("Regions").press("Enter")
+    await until(lambda: broker.core.registry.by_id["VALLEY"].regions == ("Coast",))
+    assert broker.core.registry.by_id["VALLEY"].name_wins
+    for words, said in (("Retire", "is retired"), ("Bring it back", "may report again")):
+        await button(page, words).press("Enter")
+        await expect(page.get_by_text(said)).to_be_visible()
 
 
 async def test_connections_retry_a_feed_and_offer_no_cancel_for_a_webhook(page, start):

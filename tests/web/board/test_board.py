@@ -261,6 +261,7 @@ async def test_hostile_reported_text_stays_text(page, start):
     for place in (
         *("", "regions", f"regions?state={hostile}", f"facility?id={hostile}", "connections"),
         *(f"find?service={hostile}&at=36,-121", f"message?id={push['id']}"),
+        *(f"hospital?id={hostile}", "events"),
     ):
         await page.goto("about:blank")
         await visit(page, broker, place)

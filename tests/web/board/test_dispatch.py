@@ -325,6 +325,11 @@ async def test_every_page_fits_a_phone_and_axe_finds_nothing_serious_in_either_t
         "messages": "table.messages",
         f"message?id={push['id']}": ".rows",
         "events": "table.events",
+        "hospitals": "table.hospitals",
+        "hospital?id=FAR": ".halves",
+        "people": ".admin footer",
+        "person": ".admin form",
+        "system": ".admin form",
     }.items():
         await page.set_viewport_size({"width": 1440, "height": 900})
         await visit(page, broker, place)

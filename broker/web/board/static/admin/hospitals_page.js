@@ -52,7 +52,11 @@ export default function hospitalsPage(session) {
         "api/registry/import",
         {},
         file,
-      );
+      ).catch((error) => {
+        // The broker's advice is for the command line.
+        error.message = error.message.replace(/start from `.*/, "start from the template, below");
+        throw error;
+      });
       await page.reload();
       const counts = `${added.length} added, ${changed.length} changed, ${unchanged} unchanged`;
       const more = warnings.length > 10 && `and ${number(warnings.length - 10)} more warnings`;

@@ -148,7 +148,8 @@ export class Router {
     main.append(...[this.#page.node].flat());
     patch(tabs, menu(this.routes, route));
     // On a phone the menu is wider than the screen.
-    tabs.querySelector("[aria-current]")?.scrollIntoView({ block: "nearest", inline: "center" });
+    const current = tabs.querySelector("[aria-current]")?.getBoundingClientRect();
+    if (current) tabs.scrollLeft += current.left - (innerWidth - current.width) / 2;
     if (!isFirst) {
       main.focus({ preventScroll: true });
       scrollTo(0, 0);
