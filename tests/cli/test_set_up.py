@@ -18,7 +18,7 @@ from typer.testing import CliRunner
 from broker.cli import app
 from broker.config.loading import load, settings_in
 from broker.errors import ConfigError
-from broker.kit.setup import config_check, enrolment
+from broker.kit.setup import enrolment
 from broker.kit.setup.config_check import check
 from tests.support.harness import run
 from tests.support.samples import facility, report
@@ -295,7 +295,7 @@ async def test_a_large_publish_shows_progress_only_at_a_terminal(broker, tmp_pat
 def test_beyond_loopback_with_no_client_the_check_needs_a_database(tmp_path, monkeypatch):
     monkeypatch.setattr("broker.config.settings.is_loopback", lambda host: False)
     (file := tmp_path / "broker.toml").write_text('db = "b.db"\nmllp_port = 0\nhttp_port = 0')
-    assert "allow_anonymous" in config_check.check(file).errors[0]
+    assert "allow_anonymous" in check(file).errors[0]
     (tmp_path / "b.db").touch()
-    found = config_check.check(file)
+    found = check(file)
     assert (found.errors, "only if it has stored an account" in found.warnings[0]) == ([], True)
