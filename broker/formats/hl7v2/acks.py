@@ -18,7 +18,7 @@ _LISTED_WARNINGS = 20
 CODES = (*ACCEPTED, "AE", "AR", "CE", "CR")
 _NOT_FOR_US = range(Code.UNSUPPORTED_MESSAGE_TYPE, Code.UNSUPPORTED_VERSION_ID + 1)
 _FIELD = rb"[^|\r\n]{0,250}+\|"
-# An AA or CA for a push, in which there is no text to keep out of the record and nothing to answer.
+# An AA or CA for a push, which asks for no answer and which `privacy.storable` would keep whole.
 _PLAIN_ACCEPTANCE = re.compile(
     rb"MSH\|\^~\\&\|"
     + _FIELD * 5  # MSH-3 to MSH-7.
@@ -27,7 +27,8 @@ _PLAIN_ACCEPTANCE = re.compile(
     + rb"[0-9.]{3,5}+"
     + rb"(?:\|\|\|(?:NE|ER)?+(?:\|(?:AL|NE|ER|SU)?+(?:\|[A-Z]{0,3}+"  # MSH-15 to MSH-17.
     + rb"(?:\|(?:ASCII|8859/1|UNICODE UTF-8))?+)?+)?+)?+\|{0,9}+"
-    + rb"\r\n?+MSA\|[AC]A\|([0-9A-Z]{1,20}+)\|{0,9}+\r?+\n?+"
+    + rb"\r\n?+MSA\|[AC]A\|([0-9A-Z]{1,20}+)"
+    + rb"(?:\|[A-Za-z .]{0,40}+)?+\|{0,9}+\r?+\n?+"  # Some engines add a few words in MSA-3.
 )
 # These have one ERR with one field, and the text in MSA-3.
 _OLD_ERR = ("2.2", "2.3", "2.3.1", "2.4")

@@ -38,7 +38,9 @@ async def test_hl7_over_http_is_answered_with_an_ack(broker, data, code):
         ("Z09", "A01", False),
         ("||ACK", "|password|ACK", False),
         ("EMS|||", "EMSPID|1|DOE|", False),
-        ("B2\r", "B2|Jane Doe\r", False),
+        ("B2\r", "B2|Message accepted.|\r", True),
+        ("B2\r", "B2|PID||\r", False),
+        ("B2\r", "B2|DOE^JANE 12345\r", False),
         ("B2\r", "B2\rPID|1||DOE\r", False),
     ],
 )
