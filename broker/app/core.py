@@ -36,6 +36,7 @@ from broker.core.coordination.events import Events
 from broker.core.coordination.holds import Holds
 from broker.core.coordination.permissions import Permissions
 from broker.core.coordination.policies import Policies
+from broker.core.coordination.request_table import RequestTables
 from broker.core.coordination.restrictions import Restrictions
 from broker.core.coordination.status_requests import StatusRequests
 from broker.core.coordination.summaries import Summaries
@@ -74,7 +75,8 @@ class Core:
     """The broker without its edges. Only this package holds it: each edge is given what it uses.
 
     To add a part, build it in the `_build` method of its package. If it follows commits, give it
-    a line in `_follow_commits`, and if it has timed work, one in `_schedule`.
+    a line in `_follow_commits`, and if it has timed work, one in `_schedule`. A route can ask for
+    any public part by its type.
     """
 
     def __init__(
@@ -164,6 +166,9 @@ class Core:
         self.status_requests = StatusRequests(
             documents, permissions, facilities, events, committer, clock, poll_feeds
         )
+        self.request_tables = RequestTables(
+            self.status_requests, permissions, facilities, registry, clock
+        )
 
     def _build_accounts(self) -> None:
         documents, committer, clock = self.documents, self.committer, self.clock
@@ -230,13 +235,14 @@ class Core:
             leases,
             clock,
         )
-        coordination = (self.status_requests, self.holds, self.policies)
         self.notices = Notices(
             self.documents,
             self.access,
             self.facilities,
             self.registry,
-            *coordination,
+            self.status_requests,
+            self.holds,
+            self.policies,
             committer,
             clock,
         )

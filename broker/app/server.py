@@ -12,41 +12,9 @@ from broker import logs, network
 from broker.app.core import open_core
 from broker.config.settings import Config
 from broker.config.units import host_and_port
-from broker.core.access import Access
-from broker.core.accounts.last_use import LastUse
-from broker.core.accounts.people import People
-from broker.core.accounts.senders import FacilitySenders
-from broker.core.accounts.sign_in import SignIn
-from broker.core.accounts.systems import Systems
-from broker.core.alerts.alerts import Alerts
-from broker.core.alerts.notices import Notices
-from broker.core.certificates import Certificates
 from broker.core.clock import Clock
-from broker.core.commit.committer import Committer
-from broker.core.commit.message_record import MessageRecord
 from broker.core.commit.store import Store
-from broker.core.commit.write_keys import WriteKeys
-from broker.core.coordination.ambulance_choices import AmbulanceChoices
-from broker.core.coordination.confirmations import Confirmations
-from broker.core.coordination.episode_loads import EpisodeLoads
-from broker.core.coordination.events import Events
-from broker.core.coordination.holds import Holds
-from broker.core.coordination.permissions import Permissions
-from broker.core.coordination.policies import Policies
-from broker.core.coordination.request_table import RequestTables
-from broker.core.coordination.restrictions import Restrictions
-from broker.core.coordination.status_requests import StatusRequests
-from broker.core.coordination.summaries import Summaries
-from broker.core.delivery.cursors import Cursors
-from broker.core.delivery.requests import SubscriptionRequests
-from broker.core.delivery.subscriptions import Subscriptions
-from broker.core.facilities.beds import SingleBeds
-from broker.core.facilities.current import Facilities
-from broker.core.facilities.intake import Intake
-from broker.core.facilities.registry import Registry
-from broker.core.feed_retries import FeedRetries
-from broker.core.leased_tasks import LeasedTasks, Task
-from broker.core.logins import Logins
+from broker.core.leased_tasks import Task
 from broker.errors import ConfigError
 from broker.feeds.base import Feed, FeedContext
 from broker.feeds.fhir_pull import PullFeed
@@ -54,13 +22,11 @@ from broker.feeds.folder import FolderFeed
 from broker.feeds.poll import PollFeed
 from broker.feeds.snapshots import ScopeMarker
 from broker.feeds.upstream import UpstreamFeed
-from broker.formats.hl7v2.sender import Sender
 from broker.mllp.connection import ConnectionContext
 from broker.mllp.dialler import Diallers
 from broker.mllp.inbound import InboundContext
 from broker.mllp.listener import Listener
 from broker.mllp.responder import Responder
-from broker.model import Report
 from broker.network.buffers import Buffers, MllpCounts
 from broker.network.mail import Mailer
 from broker.network.quotas import DescriptorQuota
@@ -202,59 +168,24 @@ class Broker:
         return tasks
 
     def _given_to_routes(self) -> Collaborators:
-        """What a route gets when it declares `Given[Type]`."""
+        """A route that declares `Given[Type]` gets the one part that has that type."""
         config, core = self.config, self.core
-        return {
-            Access: core.access,
-            AuditNotifier: AuditNotifier(core.committer),
-            Alerts: core.alerts,
-            AmbulanceChoices: core.ambulance_choices,
-            Buffers: self.buffers,
-            Certificates: core.certificates,
-            Clock: core.clock,
-            Committer: core.committer,
-            Confirmations: core.confirmations,
-            Config: config,  # As it was at the start. Access has the clients of the last reload.
-            Cursors: core.cursors,
-            SearchRunner: SearchRunner(core.facilities, core.clock),
-            Events: core.events,
-            Facilities: core.facilities,
-            LoginAttempts: LoginAttempts(core.clock),
-            LastUse: core.last_use,
-            Intake: core.intake,
-            Logins: core.logins,
-            Mailer: self.mailer,
-            Notices: core.notices,
-            People: core.people,
-            Provider: Provider(config, core.clock),
-            SignIn: core.sign_in,
-            Systems: core.systems,
-            MessageRecord: core.record,
-            MllpCounts: self.counts,
-            StatusRequests: core.status_requests,
-            RequestTables: RequestTables(
-                core.status_requests, core.permissions, core.facilities, core.registry, core.clock
-            ),
-            RefusedWrites: RefusedWrites(core.record, core.clock),
-            Registry: core.registry,
-            Report: core.identity,
-            ReportReceiver: ReportReceiver(config.limits, core.inbox, self.buffers, core.record),
-            EpisodeLoads: core.episode_loads,
-            Summaries: core.summaries,
-            FacilitySenders: core.senders,
-            FeedRetries: core.feed_retries,
-            Holds: core.holds,
-            Policies: core.policies,
-            Restrictions: core.restrictions,
-            Sender: core.sender,
-            SingleBeds: core.beds,
-            Permissions: core.permissions,
-            Store: core.store,
-            WriteKeys: core.write_keys,
-            SubscriptionRequests: core.subscription_requests,
-            Subscriptions: core.subscriptions,
-            LeasedTasks: core.leased_tasks,
-        }
+        of_the_core = [part for name, part in vars(core).items() if not name.startswith("_")]
+        of_the_edges = [
+            config,  # As it was at the start. Access has the clients of the last reload.
+            self.buffers,
+            self.counts,
+            self.mailer,
+            AuditNotifier(core.committer),
+            LoginAttempts(core.clock),
+            Provider(config, core.clock),
+            RefusedWrites(core.record, core.clock),
+            ReportReceiver(config.limits, core.inbox, self.buffers, core.record),
+            SearchRunner(core.facilities, core.clock),
+        ]
+        by_type = {type(part): part for part in (*of_the_core, *of_the_edges)}
+        # Routes ask for these two by their interface, as each has several kinds.
+        return by_type | {Store: core.store, Clock: core.clock}
 
     def _new_listener(self, listening: socket.socket, tls: ssl.SSLContext | None) -> Listener:
         config, core = self.config, self.core
