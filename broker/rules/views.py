@@ -11,7 +11,14 @@ from msgspec.structs import replace
 from broker.model import EmergencyDepartment, Facility, Service, Status, Text, Traffic, TraumaCenter
 from broker.rules import ages, parts
 from broker.rules.ambulances import DECIDING_PARTS, Ambulances, AmbulanceState
-from broker.rules.availability import EMERGENCY, Availability, availability, is_not_ok, lineage
+from broker.rules.availability import (
+    EMERGENCY,
+    TRAUMA_CENTER,
+    Availability,
+    availability,
+    is_not_ok,
+    lineage,
+)
 from broker.rules.status import CurrentStatus
 
 View = Literal["stated", "dispatch"]
@@ -22,7 +29,7 @@ _TRAFFIC: dict[AmbulanceState, str] = {
     "unknown": "",
 }
 # The parts that can close a service, besides its own status and those above it.
-_CLOSED_BY = {EMERGENCY: DECIDING_PARTS, "traumacenter": {"adult_trauma", "pediatric_trauma"}}
+_CLOSED_BY = {EMERGENCY: DECIDING_PARTS, TRAUMA_CENTER: {"adult_trauma", "pediatric_trauma"}}
 
 
 def in_view(status: CurrentStatus, view: View) -> Facility:
@@ -51,16 +58,19 @@ def in_view(status: CurrentStatus, view: View) -> Facility:
     return replace(facility, emergency_department=department)
 
 
-def _without_doubted_counts(facility: Facility, in_doubt: frozenset[str]) -> Facility:
-    """A count is in doubt too if a statement that we lack may have closed what is above it."""
+def is_service_in_doubt(code: str, in_doubt: frozenset[str]) -> bool:
+    """Whether a statement that we lack may have filled it, or closed it or what is above it."""
+    codes = lineage(code.lower())
+    above = [parts.of_service(each, "status") for each in codes]
+    above += _CLOSED_BY.get(codes[0], ())
+    return not in_doubt.isdisjoint(["status", parts.of_service(code, "beds"), *above])
 
+
+def _without_doubted_counts(facility: Facility, in_doubt: frozenset[str]) -> Facility:
     def checked(ward: Service) -> Service:
-        codes = lineage(ward.code.lower())
-        above = [parts.of_service(code, "status") for code in codes]
-        above += _CLOSED_BY.get(codes[0], ())
-        if in_doubt.isdisjoint(["status", parts.of_service(ward.code, "beds"), *above]):
-            return ward
-        return _without_count(ward)
+        if is_service_in_doubt(ward.code, in_doubt):
+            return _without_count(ward)
+        return ward
 
     department = facility.emergency_department
     if department and not in_doubt.isdisjoint(

@@ -23,7 +23,7 @@ from broker.rules.availability import (
 )
 from broker.rules.scope import Scope, distance_km
 from broker.rules.status import CurrentStatus
-from broker.rules.views import View, in_view
+from broker.rules.views import View, in_view, is_service_in_doubt
 
 Rank = tuple[float, str, str]  # Distance or another value, name and id: a place in the order.
 _SORTED_BY = 100  # Characters of a name, as a rank has to fit in a URL.
@@ -95,7 +95,11 @@ class Listing(Value, frozen=True):
         """An ED and a trauma centre need no free bed, as they take patients without one."""
         if self.ambulances.state not in ("open", "advisory"):
             return False
-        if code == EMERGENCY or (code == TRAUMA_CENTER and self.has_working(code)):
+        if code == EMERGENCY:
+            return True
+        if self.status.doubts and is_service_in_doubt(code, self.status.in_doubt()):
+            return False
+        if code == TRAUMA_CENTER and self.has_working(code):
             return True
         return bool(code in self.beds and self.beds[code].free)
 

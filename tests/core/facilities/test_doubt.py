@@ -65,6 +65,23 @@ async def test_a_lost_restriction_of_the_facility_leaves_its_ed_in_doubt(h):
     assert TRAFFIC in await in_doubt(h)
 
 
+async def test_care_offers_no_service_that_is_in_doubt(h):
+    async def is_offered(code):
+        page = await h.call("DUTY", "GET", f"/api/facilities?care={code}")
+        return page["total"] == 1
+
+    await h.table(ed_status="normal", service="burnUnit", available=2)
+    await h.table(service="surgery", available=2)
+    assert await is_offered("burnUnit")
+    await h.table(422, service="burnUnit", available="none left")
+    assert not await is_offered("burnUnit")
+    assert await is_offered("surgery") and await is_offered("emergencyDepartment")
+    async with failing_store(h.broker):
+        await h.restrict("surgery", 503)
+    await until(lambda: "services.surgery.status" in h.broker.core.facilities.by_id["H"].in_doubt())
+    assert not await is_offered("surgery")
+
+
 async def test_one_triage_colour_is_listed_as_in_doubt(h):
     await h.table(triage_red=2, triage_yellow=3)
     await h.table(422, triage_yellow="none left")
