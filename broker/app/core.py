@@ -229,7 +229,7 @@ class Core:
             checks,
             self.documents,
             self.events,
-            self.facilities,
+            self.registry,
             self.holds,
             committer,
             leases,

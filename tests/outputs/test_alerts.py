@@ -98,8 +98,9 @@ async def test_a_closure_and_its_end_are_told_within_bounds_and_not_the_past(sta
     message = (await pager.next()).json
     assert message["title"] == "HAVE broker: ED status (1)"
     assert message["message"].endswith(" UTC A1 (Hospital A1): ED is closed; it was normal")
+    await broker.http("PUT", "/api/registry/A1", json={"name": "Renamed", "name_wins": True})
     await publish(broker, ed("A1", "normal"))
-    assert (await heard(pager)).endswith("ED is normal; it was closed")
+    assert (await heard(pager)).endswith("A1 (Renamed): ED is normal; it was closed")
 
 
 async def test_a_diversion_and_its_expiry_are_told(start, pager):

@@ -16,7 +16,7 @@ from broker.core.commit.documents import Documents
 from broker.core.commit.leases import Leases
 from broker.core.coordination.events import Events
 from broker.core.coordination.holds import Holds
-from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
 from broker.core.scheduler import Scheduler
 
 
@@ -26,13 +26,13 @@ class Alerts:
         checks: Sequence[HealthCheck],
         documents: Documents,
         events: Events,
-        facilities: Facilities,
+        registry: Registry,
         holds: Holds,
         committer: Committer,
         leases: Leases,
         clock: Clock,
     ) -> None:
-        self._checks, self._events, self._facilities = checks, events, facilities
+        self._checks, self._events, self._registry = checks, events, registry
         self._committer, self._leases, self._clock = committer, leases, clock
         self._holds = holds
         self._progress = documents.collection("alerts", AlertProgress)
@@ -71,7 +71,7 @@ class Alerts:
                     self._progress,
                     self._stored_incidents,
                     self._events,
-                    self._facilities,
+                    self._registry,
                     self._holds,
                     committer,
                     leases,

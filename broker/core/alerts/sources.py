@@ -17,7 +17,7 @@ from broker.core.commit.leases import Leases
 from broker.core.commit.store import LogFilter
 from broker.core.coordination.events import Events
 from broker.core.coordination.holds import Holds
-from broker.core.facilities.current import Facilities
+from broker.core.facilities.registry import Registry
 from broker.model import Value
 from broker.rules.events import Event
 
@@ -65,14 +65,14 @@ class EventSource:
         progress: Collection[AlertProgress],
         incidents: Collection[Incident],
         events: Events,
-        facilities: Facilities,
+        registry: Registry,
         holds: Holds,
         committer: Committer,
         leases: Leases,
     ) -> None:
         self._id, self._alert, self._zone = id, alert, zone
         self._progress, self._incidents, self._events = progress, incidents, events
-        self._facilities, self._committer, self._leases = facilities, committer, leases
+        self._registry, self._committer, self._leases = registry, committer, leases
         self._holds, self._lease = holds, lease_of(alert)
         # While the store fails, this is ahead of the stored progress.
         self._sent = progress.by_id[id]
@@ -144,12 +144,10 @@ class EventSource:
         return f"{time} {subject}".rstrip() + f": {event.text}"
 
     def _named(self, id: str) -> str:
-        status, name = self._facilities.by_id.get(id), ""
-        if status and status.known.facility.name:
-            name = status.known.facility.name.text
-        elif status and status.registration:
-            name = status.registration.name
-        return f"{id[:100]} ({name[:100]})" if name else id[:100]
+        name = self._registry.name_of(id)
+        if name == id:
+            return id[:100]
+        return f"{id[:100]} ({name[:100]})"
 
     def _add_incidents(self, digest: Digest) -> dict[str, str]:
         """Adds each change that is not yet sent. Returns the state of each ongoing incident."""

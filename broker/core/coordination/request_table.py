@@ -103,19 +103,13 @@ class RequestTables:
 
     def _row(self, request: StatusRequest, id: str, client: Principal) -> RequestRow:
         progress, now = self._requests.progress(request.id, id), self._clock.now()
-        status, registration = self._facilities.by_id.get(id), self._registry.by_id.get(id)
-        capacity, name = (
-            progress.at_close or StatedCapacity(),
-            registration.name if registration else "",
-        )
+        status, capacity = self._facilities.by_id.get(id), progress.at_close or StatedCapacity()
         if status and not request.closed:
             capacity = stated_capacity(
                 request, progress, status.aged(now, self._facilities.overdue_after)
             )
         elif capacity.ed in ("closed", "not_ok"):
             capacity = replace(capacity, ambulances="closed")  # Release 0.2 stored only `ed`.
-        if status and (shown := status.facility.name):
-            name = shown.text
         state: AnswerState = "waiting"
         if progress.answered:
             state = "answered"
@@ -125,7 +119,7 @@ class RequestTables:
             state = "acknowledged"
         return RequestRow(
             id=id,
-            name=name or id,
+            name=self._registry.name_of(id),
             state=state,
             reported=status is not None and status.has_reported,
             missing=tuple(item for item in request.ask if item not in progress.stated),
