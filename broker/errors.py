@@ -1,6 +1,7 @@
 """Every error that the broker raises on purpose."""
 
 import re
+from collections.abc import Sequence
 from enum import IntEnum
 
 # What `quoted` writes, and any words before it which show that it is a name and not a value.
@@ -91,6 +92,14 @@ class Unavailable(ApplicationReject):
 def quoted(value: str, limit: int = 60) -> str:
     """A peer's text, short and printable enough to stand inside an error message."""
     return repr(value if len(value) <= limit else value[:limit] + "...")
+
+
+def listed(names: Sequence[str], most: int) -> str:
+    """The first few names, and how many more there are."""
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
+    return text
 
 
 def unquoted(message: str, kept: bytes = b"") -> str:

@@ -9,7 +9,7 @@ from typer import Argument, BadParameter, Option, Typer
 
 from broker.cli import options
 from broker.cli.clients import RoleName
-from broker.cli.connection import Call, delete_each, in_path, over_http, read_answer
+from broker.cli.connection import DRILL_WARNING, Call, delete_each, in_path, over_http, read_answer
 from broker.cli.options import ListFormat, TextFormat
 from broker.cli.output import as_text, print_json, print_table, say
 from broker.errors import PeerError
@@ -252,7 +252,7 @@ def _show(answer: Any, format: TextFormat = TextFormat.text) -> None:
 def _list(answer: Any, format: ListFormat, columns: dict[str, str]) -> None:
     entries = read_answer(answer, list[Entry])
     if any(entry.get("drill") for entry in entries):
-        say("warning: DRILL: this is exercise data")
+        say(f"warning: {DRILL_WARNING}")
     if format is ListFormat.json:
         print_json(entries)
         return

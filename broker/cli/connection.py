@@ -19,8 +19,9 @@ Command = Callable[..., None]
 # Called as `call(method, path, json=..., params=...)`. Returns the answer's JSON, or raises
 # PeerError if the broker refuses.
 Call = Callable[..., Any]
+DRILL_WARNING = "DRILL: this is exercise data"
 _WARNINGS = {
-    "drill": "DRILL: this is exercise data",
+    "drill": DRILL_WARNING,
     "store_failing": "the broker cannot store reports, so this may be out of date",
 }
 

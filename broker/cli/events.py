@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import BadParameter, Option, Typer
 
 from broker.cli import options
-from broker.cli.connection import Call, over_http, read_answer
+from broker.cli.connection import DRILL_WARNING, Call, over_http, read_answer
 from broker.cli.options import ListFormat
 from broker.cli.output import print_json, print_table, say
 
@@ -39,7 +39,7 @@ def events(
             break
         wanted["before"] = page["next"]
     if page.get("drill"):
-        say("warning: DRILL: this is exercise data")
+        say(f"warning: {DRILL_WARNING}")
     if format is ListFormat.json:
         print_json(found)
     elif found:

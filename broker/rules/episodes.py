@@ -9,8 +9,7 @@ from datetime import datetime, timedelta
 from msgspec.structs import replace
 
 from broker.model import Facility, Value
-from broker.rules.ambulances import Ambulances, AmbulanceState, decide
-from broker.rules.availability import EMERGENCY
+from broker.rules.ambulances import Ambulances, AmbulanceState, decide, deciding_parts
 from broker.rules.holds import has_met_threshold
 from broker.rules.restrictions import Restriction
 from broker.rules.status import CurrentStatus, HistoryEntry
@@ -99,12 +98,7 @@ def _taken(history: Iterable[tuple[HistoryEntry, str]]) -> list[tuple[HistoryEnt
     taken: list[tuple[HistoryEntry, str]] = []
     for entry, sender in history:
         if not entry.partial and (not taken or entry.as_of >= taken[-1][0].as_of):
-            whole = entry.facility
-            wards = tuple(ward for ward in whole.services if ward.code.lower() == EMERGENCY)
-            ed = Facility(
-                status=whole.status, services=wards, emergency_department=whole.emergency_department
-            )
-            taken.append((replace(entry, facility=ed), sender))
+            taken.append((replace(entry, facility=deciding_parts(entry.facility)), sender))
     return taken
 
 

@@ -47,6 +47,11 @@ def of_month(month: str, now: datetime, zone: tzinfo) -> Period:
     return Period(*(each.astimezone(UTC) for each in midnights))
 
 
+def local_time(moment: datetime, zone: tzinfo) -> str:
+    """For a person, such as 2026-09-01 07:00 PDT."""
+    return f"{moment.astimezone(zone):%Y-%m-%d %H:%M %Z}"
+
+
 def _time(name: str, text: str, zone: tzinfo) -> datetime:
     expected = "a date or time of 2000 to 2199, such as 2026-09-01 or 2026-09-01T07:00"
     problem = ApplicationError(f"{name}: {quoted(text)} is not {expected}")

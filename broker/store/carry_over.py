@@ -8,10 +8,11 @@ from msgspec import Struct, json
 from msgspec.structs import replace
 
 from broker.core.commit.changes import Changes, Document
+from broker.errors import listed
 from broker.model import Report
 from broker.rules import episodes
 from broker.rules.episodes import Episode
-from broker.rules.holds import Hold
+from broker.rules.holds import HOLD_DOCUMENTS, Hold
 from broker.rules.marks import Marks
 from broker.rules.registry import Registration
 from broker.rules.restrictions import RESTRICTION_DOCUMENTS
@@ -129,10 +130,10 @@ class Restoration:
 
     def _end_holds(self) -> None:
         """One that only the backup knows may have been ended since, and would open a closed ED."""
-        for id, hold in _all(self._backup, "holds", Hold):
-            if hold.ended is None and ("holds", id) not in self._lost.documents:
+        for id, hold in _all(self._backup, HOLD_DOCUMENTS, Hold):
+            if hold.ended is None and (HOLD_DOCUMENTS, id) not in self._lost.documents:
                 body = json.encode(replace(hold, ended=min(self._now, hold.until))).decode()
-                self._put(Document("holds", id, 0, body, finished=self._now.timestamp()))
+                self._put(Document(HOLD_DOCUMENTS, id, 0, body, finished=self._now.timestamp()))
 
     def _put(self, document: Document) -> None:
         self.batch.put_document(replace(document, revision=self.batch.next_revision()))
@@ -180,7 +181,7 @@ def _is_kept(later: Document, old: Document | None) -> bool:
         return changed[0] <= changed[1]
     if later.kind == "registry":
         return json.decode(later.body, type=Registration).retired
-    return later.kind in (*_ACCOUNTS, RESTRICTION_DOCUMENTS, "holds")
+    return later.kind in (*_ACCOUNTS, RESTRICTION_DOCUMENTS, HOLD_DOCUMENTS)
 
 
 def _all(contents: Changes, kind: str, type: type[T]) -> Iterator[tuple[str, T]]:
@@ -196,5 +197,4 @@ def _account_names(contents: Changes, *, with_removed: bool = True) -> list[str]
 
 def _line(what: str, names: list[str]) -> Iterator[str]:
     if names:
-        rest = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-        yield f"{what}: {', '.join(sorted(names)[:_NAMED])}{rest}"
+        yield f"{what}: {listed(sorted(names), _NAMED)}"

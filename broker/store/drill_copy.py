@@ -7,6 +7,7 @@ from broker.config import units
 from broker.core.access import new_secret
 from broker.core.access.stored import Person
 from broker.core.commit.changes import Changes, Document
+from broker.core.commit.store import cause_of
 from broker.errors import ConfigError, Unavailable
 from broker.store import open_store, reading_only
 from broker.store.session import Session
@@ -24,8 +25,7 @@ async def read(live: str) -> list[Document]:
         async with reading_only(live) as session:
             rows = await session.run(Session.execute, _COPIED)
     except (Unavailable, ConfigError) as error:
-        cause = str(error).removeprefix("the store is failing: ")
-        raise ConfigError(f"cannot read the live database: {cause}") from None
+        raise ConfigError(f"cannot read the live database: {cause_of(str(error))}") from None
     documents = [Document(kind, id, n, body) for n, (kind, id, body) in enumerate(rows, 1)]
     for document in documents:
         if document.kind == "people":

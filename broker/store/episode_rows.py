@@ -15,7 +15,7 @@ from broker.rules.episodes import Episode
 from broker.rules.restrictions import RESTRICTION_DOCUMENTS, Restriction
 from broker.rules.status import CurrentStatus
 from broker.store import facility_rows, history_rows, progress
-from broker.store.session import Session
+from broker.store.session import Session, one_of
 
 _COLUMNS = "facility_id, state, cause, reason, since, until, who"
 _IDS_AT_ONCE = 5000  # Fewer than the parameters that a statement may have.
@@ -43,7 +43,7 @@ def remove(db: Session, replaced: Sequence[Episode]) -> None:
     for id, times in starts.items():
         for start in range(0, len(times), _IDS_AT_ONCE):
             some = times[start : start + _IDS_AT_ONCE]
-            sql = f"DELETE FROM episodes WHERE facility_id = ? AND since IN ({_places(some)})"
+            sql = f"DELETE FROM episodes WHERE facility_id = ? AND {one_of('since', some)}"
             db.execute(sql, [id, *some])
 
 
@@ -55,7 +55,7 @@ def find(db: Session, wanted: EpisodeFilter) -> list[Episode]:
         period = (_seconds(wanted.since) or -1e12, _seconds(wanted.until) or 1e12)
         rows += db.execute(
             f"""SELECT {_COLUMNS} FROM episodes
-                WHERE facility_id IN ({_places(ids)}) AND state IN ({_places(wanted.states)})
+                WHERE {one_of("facility_id", ids)} AND {one_of("state", wanted.states)}
                   AND (until IS NULL OR until > ?) AND since < ?
                 ORDER BY since DESC LIMIT ?""",
             [*ids, *wanted.states, *period, wanted.limit],
@@ -115,7 +115,7 @@ def make_from_past(db: Session, overdue_after: float) -> None:
     with progress.showing("making episodes from the history", len(ids)) as advance:
         for start in range(0, len(ids), _MADE_AT_ONCE):
             some, made = ids[start : start + _MADE_AT_ONCE], {}
-            for status in facility_rows.read(db, f"id IN ({_places(some)})", some):
+            for status in facility_rows.read(db, one_of("id", some), some):
                 history = history_rows.as_received(db, status.id)
                 own, patience = restrictions.get(status.id, []), status.patience(overdue_after)
                 made[status.id] = (status, episodes.of_past(status, history, own, patience))
@@ -130,7 +130,7 @@ def make_from_past(db: Session, overdue_after: float) -> None:
 def without_episodes(db: Session, among: Sequence[str] = ()) -> list[str]:
     sql = "SELECT id FROM facilities WHERE state NOT LIKE ?"
     if among:
-        sql += f" AND id IN ({_places(among)})"
+        sql += f" AND {one_of('id', among)}"
     return [id for (id,) in db.execute(sql, ['%"ambulances":{"state"%', *among])]
 
 
@@ -140,10 +140,6 @@ def _write_past(db: Session, status: CurrentStatus, past: list[Episode]) -> None
     if not status.marks.retired:
         answer = replace(answer, since=past[-1].since)
     facility_rows.set_ambulances(db, status.id, answer)
-
-
-def _places(values: Sequence[object]) -> str:
-    return ",".join("?" * len(values))
 
 
 def _seconds(time: datetime | None) -> float | None:

@@ -12,7 +12,7 @@ from msgspec import MsgspecError
 from broker.config import units
 from broker.config.settings import OVERDUE_AFTER
 from broker.core.commit.changes import Changes
-from broker.core.commit.store import EpisodeFilter
+from broker.core.commit.store import EpisodeFilter, cause_of
 from broker.errors import ConfigError, Unavailable
 from broker.rules.ambulances import AmbulanceState
 from broker.rules.beds import BED_DOCUMENTS
@@ -55,7 +55,7 @@ async def mark_restored(
             try:
                 replaced = await _read_replaced(replaced_db, store.mode, stored)
             except (Unavailable, ConfigError, MsgspecError, LookupError) as error:
-                problem = str(error).removeprefix("the store is failing: ")
+                problem = cause_of(str(error))
         restoration = Restoration(stored, replaced, datetime.now(UTC))
         # A subscription with no saved cursor starts as a new one does, with everything owed.
         await store.writer.run(Session.execute, "DELETE FROM standings")

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from itertools import chain
 from typing import Any, TypeVar
 
-from broker.core.commit.store import Unstorable
+from broker.core.commit.store import STORE_FAILING, Unstorable
 from broker.errors import Unavailable
 
 T = TypeVar("T")
@@ -90,13 +90,13 @@ class Session:
         except Exception as error:
             self.reset()
             if isinstance(error, self.value_errors):
-                raise Unstorable(f"the store is failing: {self.describe(error)}") from error
+                raise Unstorable(f"{STORE_FAILING}{self.describe(error)}") from error
             if isinstance(error, self.errors):
-                raise Unavailable(f"the store is failing: {self.describe(error)}") from error
+                raise Unavailable(f"{STORE_FAILING}{self.describe(error)}") from error
             raise
 
 
-def one_of(column: str, values: Collection[str] | None) -> str:
+def one_of(column: str, values: Collection[object] | None) -> str:
     """A condition with a parameter for each value. None allows anything."""
     if values is None:
         return "1 = 1"

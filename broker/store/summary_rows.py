@@ -9,7 +9,7 @@ from msgspec import json
 from broker.rules.periods import Period
 from broker.rules.summary import Sums
 from broker.rules.tallies import Tally
-from broker.store.session import Row, Session
+from broker.store.session import Row, Session, one_of
 
 _COLUMNS = "facility_id, kind, at, number, total, most"
 # Few enough that decoding their sums never keeps the GIL from the event loop for long.
@@ -52,7 +52,7 @@ def add_up(db: Session, ids: Sequence[str], period: Period, first_day: datetime)
             return sums
         for start in range(0, len(ids), _FACILITIES_AT_ONCE):
             some = ids[start : start + _FACILITIES_AT_ONCE]
-            among = f"facility_id IN ({','.join('?' * len(some))})"
+            among = one_of("facility_id", some)
             # The index `episodes_by_state` has these columns in this order, so nothing is sorted.
             episodes = f"""
                 SELECT facility_id, state, reason,

@@ -14,28 +14,23 @@ from broker.core.commit.changes import Changes
 from broker.core.commit.committer import Committer
 from broker.core.commit.documents import Collection
 from broker.core.commit.leases import Leases
-from broker.core.commit.store import LogFilter
+from broker.core.commit.store import LogFilter, cause_of
 from broker.core.coordination.events import Events
 from broker.core.coordination.holds import Holds
 from broker.core.facilities.registry import Registry
+from broker.errors import listed
 from broker.model import Value
 from broker.rules.events import Event
+from broker.rules.periods import local_time
 
 OTHERS_WAIT = 60.0  # Seconds before a node without the lease says that its store is failing.
 _SAVE_EVERY = 10_000  # Revisions that may pass with nothing to send before the cursor is saved.
 _READ_AT_ONCE = 500
-_MOST_NAMED = 3
+_MOST_NAMED = 3  # Facilities in a line, which must keep room for what happened to them.
 
 
 def lease_of(alert: Alert) -> str:
     return f"alert:{alert.name}"
-
-
-def _listed(names: list[str]) -> str:
-    """Only a few, so that a line keeps room for what happened to them."""
-    if len(names) > _MOST_NAMED:
-        return f"{', '.join(names[:_MOST_NAMED])} and {len(names) - _MOST_NAMED} more"
-    return ", ".join(names)
 
 
 class AlertSource(Protocol):
@@ -133,14 +128,14 @@ class EventSource:
         return event.kind in self._alert.on and self._alert.covers(event.facility)
 
     def _line(self, event: Event) -> str | None:
-        """A hold has an event at each of its facilities, and is told with the first of ours."""
+        """A hold has an event at each facility. Only the first in the alert's bounds is a line."""
         subject = self._named(event.facility)
         if event.kind == "hold" and (hold := self._holds.by_id.get(event.about)):
             ids = filter(self._alert.covers, hold.facilities)
             if event.facility != next(ids):
                 return None
-            subject = hold.region or _listed([subject, *map(self._named, ids)])
-        time = f"{event.at.astimezone(self._zone):%Y-%m-%d %H:%M %Z}"
+            subject = hold.region or listed([subject, *map(self._named, ids)], _MOST_NAMED)
+        time = local_time(event.at, self._zone)
         return f"{time} {subject}".rstrip() + f": {event.text}"
 
     def _named(self, id: str) -> str:
@@ -192,7 +187,7 @@ class StoreFailureSource:
         is_our_turn = self._held_lease or now - self._last_healthy > OTHERS_WAIT
         if failure and is_our_turn and not self._sent_failing:
             line = f"The store is failing at {self._node}, so reports are being refused"
-            digest.add("store", f"{line}: {failure.removeprefix('the store is failing: ')}")
+            digest.add("store", f"{line}: {cause_of(failure)}")
         elif self._sent_failing and not failure:
             digest.add("store", f"The store has recovered at {self._node}")
         return digest

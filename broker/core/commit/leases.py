@@ -13,7 +13,7 @@ from typing import Any
 from broker import logs
 from broker.core.clock import Clock
 from broker.core.commit.committer import Committer
-from broker.core.commit.store import Store
+from broker.core.commit.store import STORE_FAILING, Store
 from broker.errors import Unavailable
 
 HOUSEKEEPING = "housekeeping"  # The lease for all that the passing of time changes in the store.
@@ -99,7 +99,7 @@ class Leases:
         except Unavailable as error:
             failure = str(error)
         except TimeoutError:
-            failure = f"the store is failing: the leases were not renewed in {SECONDS / 2:g} s"
+            failure = f"{STORE_FAILING}the leases were not renewed in {SECONDS / 2:g} s"
         self._committer.note_leases(failure)
         return granted
 

@@ -15,6 +15,13 @@ from broker.rules.status import HistoryEntry
 from broker.rules.subscription import SavedDelivery
 from broker.rules.summary import Sums
 
+STORE_FAILING = "the store is failing: "  # The message of each such failure starts with this.
+
+
+def cause_of(failure: str) -> str:
+    """For a message that says in its own words what has failed."""
+    return failure.removeprefix(STORE_FAILING)
+
 
 class Unstorable(Unavailable):
     """The database rejects a value itself, so trying the same write again would prove nothing."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from broker.errors import listed
 from broker.model import EmergencyDepartment, Facility, Status
 from broker.rules import parts
 from broker.rules.availability import (
@@ -173,7 +174,4 @@ def _statuses(facility: Facility) -> list[tuple[object, ...]]:
 
 
 def _listed(items: list[str]) -> str:
-    text = ", ".join(items[:_LISTED])
-    if len(items) > _LISTED:
-        return f"{text} and {len(items) - _LISTED} more"
-    return text
+    return listed(items, _LISTED)

@@ -21,7 +21,7 @@ from broker.core.coordination.differences import Difference
 from broker.core.coordination.events import Events
 from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.current import Facilities
-from broker.errors import ApplicationError, Forbidden, TooLarge
+from broker.errors import ApplicationError, Forbidden, TooLarge, listed
 from broker.model import Value
 from broker.rules.earlier_episodes import LAST_LOAD, STATES, EpisodeRow, Rewrite, rewrites_for
 from broker.rules.episodes import Episode
@@ -154,7 +154,4 @@ class EpisodeLoads:
 
 
 def _named(numbers: Sequence[int]) -> str:
-    text = f"row {', '.join(map(str, numbers[:_ROWS_NAMED]))}"
-    if len(numbers) > _ROWS_NAMED:
-        text += f" and {len(numbers) - _ROWS_NAMED} more"
-    return text
+    return f"row {listed([str(each) for each in numbers], _ROWS_NAMED)}"

@@ -16,7 +16,7 @@ from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError, quoted
 from broker.rules import summary, tallies
 from broker.rules.holds import Hold
-from broker.rules.periods import Period
+from broker.rules.periods import Period, local_time
 from broker.rules.summary import FacilitySummary, HoldSummary, Summary, Sums
 from broker.rules.tallies import Tally
 
@@ -79,38 +79,35 @@ class Summaries:
 
     async def _visible(self, region: str, client: Principal) -> tuple[dict[str, str], set[str]]:
         """The name of each facility, and the ids of those that are retired."""
-        ids = {*self._facilities.by_id, *self._registry.by_id}
+        ids = self._registry.ids()
         if region:
             ids = self._registry.in_region(region)
-        names, retired, no_changes = {}, set(), Changes(0)
+        names, retired = {}, set()
         for number, id in enumerate(ids, 1):
             if self._permissions.may_read_status(client, id):
                 names[id] = self._registry.name_of(id)
-                if self._registry.is_retired(id, no_changes):
+                if self._registry.is_retired(id):
                     retired.add(id)
             if number % _IDS_AT_ONCE == 0:
                 await asyncio.sleep(0)
         return names, retired
 
     def _notes(self, period: Period, first_tally: datetime | None) -> Iterator[str]:
-        now = self._clock.now()
+        now, zone = self._clock.now(), self._zone
         if self._config.mode == "drill":
             yield _DRILL
         if period.until > now:
-            yield f"The period is not over. The time after {self._local(now)} is unrecorded."
+            yield f"The period is not over. The time after {local_time(now, zone)} is unrecorded."
         kept_since = now - timedelta(seconds=min(self._config.retention.episodes, now.timestamp()))
         if period.since < kept_since:
-            yield f"Records from before {self._local(kept_since)} are too old to be kept."
+            yield f"Records from before {local_time(kept_since, zone)} are too old to be kept."
         if first_tally is None:
             yield "No status request or offload time is on record."
         elif period.since < first_tally:
-            first = self._local(first_tally)
+            first = local_time(first_tally, zone)
             yield f"No status request or offload time is on record from before {first}."
         yield _PERCENT
         yield _NOT_APOT
-
-    def _local(self, time: datetime) -> str:
-        return f"{time.astimezone(self._zone):%Y-%m-%d %H:%M %Z}"
 
 
 def _holds(

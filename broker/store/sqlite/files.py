@@ -10,6 +10,7 @@ import sqlite3
 from contextlib import closing, suppress
 from pathlib import Path
 
+from broker.core.commit.store import STORE_FAILING
 from broker.errors import Unavailable
 
 _STAMP = slice(60, 64)  # Where the file's header holds `user_version`.
@@ -53,7 +54,7 @@ class FileWatch:
         """Raises Unavailable unless the next start would find what we write."""
         if problem := self._problem():
             self._empty_log()
-            raise Unavailable(f"the store is failing: {problem}; restart the broker")
+            raise Unavailable(f"{STORE_FAILING}{problem}; restart the broker")
         self._is_log_emptied = False
 
     def close(self) -> None:

@@ -11,7 +11,6 @@ from broker.config.settings import Config
 from broker.core.commit.store import EpisodeFilter, Store
 from broker.core.coordination.episode_loads import EpisodeLoads, LoadOutcome
 from broker.core.coordination.permissions import Permissions
-from broker.core.facilities.current import Facilities
 from broker.core.facilities.registry import Registry
 from broker.errors import ApplicationError
 from broker.formats.table.episodes import MAX_SIZE, read_episodes
@@ -41,7 +40,6 @@ _TABLE = {"text/csv": {"schema": TEXT, "example": _EXAMPLE}}
 async def list_episodes(
     config: Given[Config],
     store: Given[Store],
-    facilities: Given[Facilities],
     registry: Given[Registry],
     permissions: Given[Permissions],
     client: AnyRole,
@@ -56,7 +54,7 @@ async def list_episodes(
     """Those that lie at least partly in the period, newest first."""
     if since and until and until < since:
         raise ApplicationError("until: it is before since")
-    ids = {*facilities.by_id, *registry.by_id}
+    ids = registry.ids()
     if facility:
         ids &= {registry.resolve(each) for each in (facility, client.id_prefix + facility)}
     if region:
