@@ -272,6 +272,15 @@ def test_wrapped_base64_is_joined_and_reported():
     assert (finding.line, finding.problem) == (4, "2 wrapped lines joined to the line before")
 
 
+def test_a_time_needs_an_offset_only_if_msh_7_has_none():
+    def unzoned(data):
+        return [(f.place, f.facility) for f in validate(data).findings if "no offset" in f.problem]
+
+    rtb = RTB.replace(b"20180311084000-0800", b"20180311084000").replace(b"-0800^", b"^", 1)
+    assert unzoned(rtb) == []
+    assert unzoned(rtb.replace(b"+0000", b"", 1)) == [("RDT-3", ""), ("RDT-9", "COMM-HOSP")]
+
+
 def test_repeated_warnings_are_counted_and_left_out():
     verdict = validate(as_rtb(report(*(facility(f"F{n}") for n in range(20)))))
     assert verdict.errors == 0

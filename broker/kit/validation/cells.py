@@ -41,6 +41,25 @@ def check_cells(row: Row, table: Table) -> Iterator[Violation]:
             yield Violation(severity, problem, fix, row.line, place, f"{table.label} {column.name}")
 
 
+def check_offsets(row: Row, table: Table) -> Iterator[Violation]:
+    """For a message whose MSH-7 has no offset, which would stand for any that a cell lacks."""
+    for key, column in columns(table.label).items():
+        if column.type in ("DTM", "DR") and _lacks_offset(row.cell(key), column):
+            place, name = f"RDT-{row.layout.positions[key] + 1}", f"{table.label} {column.name}"
+            problem = "it has no offset, so a receiver must guess its zone"
+            yield Violation("warning", problem, "add one, here or in MSH-7", row.line, place, name)
+
+
+def _lacks_offset(raw: str, column: Column) -> bool:
+    try:
+        value = FORMS[column.form].read(raw)
+    except ValueError:
+        return False  # It is empty, or `check_cells` says what is wrong with it.
+    if column.type == "DR":
+        return any(end.tzinfo is None for end in value.values())
+    return value.tzinfo is None
+
+
 def _check_cell(
     row: Row, key: str, column: Column, empty: dict[str, Column]
 ) -> Iterator[FieldFault]:

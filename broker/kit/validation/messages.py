@@ -92,10 +92,8 @@ def check_rows(message: Message) -> list[Violation]:
         read_rtb(message, context)
     except Refusal as refusal:
         return [*found, _refused(refusal, message)]
-    reading = context.reading
-    # `check_tables` has already given the reader's other warnings.
-    reading.warnings = [w for w in reading.warnings if "no offset" in w.message]
-    return [*found, *reader_violations(reading)]
+    context.reading.warnings.clear()  # `check_tables` has given these, with their places and fixes.
+    return [*found, *reader_violations(context.reading)]
 
 
 def reader_violations(reading: ParsedInput) -> Iterator[Violation]:

@@ -9,8 +9,9 @@ from msgspec.structs import replace
 from broker.errors import quoted
 from broker.formats.common.profile import LABEL_COLUMN, TABLES, Table
 from broker.formats.hl7v2.er7 import Message
+from broker.formats.hl7v2.header import sender_zone
 from broker.formats.hl7v2.z08.tables import Layout, Row, column_key, rows
-from broker.kit.validation.cells import check_cells, columns
+from broker.kit.validation.cells import check_cells, check_offsets, columns
 from broker.kit.validation.findings import Violation
 
 # The profile has two tables where B.2.1.3 has one repeating group, so either may come first.
@@ -45,6 +46,7 @@ def check_tables(message: Message) -> Iterator[Violation]:
     checked: set[tuple[str, tuple[str, ...], tuple[str, ...], str]] = set()
     parents: list[_ParentRow] = []
     facility, in_unknown_table = "", False
+    has_zone = sender_zone(message) is not None
     for row in rows(message):
         rdf_line, layout = next(rdf_lines), row.layout
         if row.table is TABLES["Facility"]:
@@ -61,6 +63,8 @@ def check_tables(message: Message) -> Iterator[Violation]:
             yield from _check_nesting(row, row.table, parents, facility)
         if not layout.fault:
             yield from (replace(f, facility=facility) for f in check_cells(row, row.table))
+            if not has_zone:
+                yield from (replace(f, facility=facility) for f in check_offsets(row, row.table))
     for parent in parents:
         yield from parent.close()
     for rdf, following in zip(message.segments, [*message.segments[1:], None], strict=True):
