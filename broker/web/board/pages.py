@@ -35,6 +35,8 @@ _STYLES = (
     "facility",
     "views",
     "forms",
+    "update",
+    "requests",
     "summary",
     "admin",
     "board",
