@@ -253,7 +253,7 @@ class Core:
         # A threshold is first, because its hold changes facilities, which the rest must see.
         # The audit trail is next, so that it lists a change before the effects of that change.
         after_each_decision = self.committer.after_each_decision
-        after_each_decision(self.policies.test_thresholds)
+        after_each_decision(self.policies.apply_thresholds)
         after_each_decision(self.events.record_changes)
         after_each_decision(self.facilities.record_episodes)
         after_each_decision(self.summaries.record_offloads)

@@ -78,8 +78,8 @@ def decide(
     if closed := _closed(facility, traffic, [each for each in on_the_ed if each.level == "closed"]):
         if held:
             ages: dict[str, Any] = {"overdue": overdue, "stale": stale, "in_doubt": in_doubt}
-            without = decide(*holds.lifted(facility, restrictions, held), **ages)
-            if without.state in ("open", "advisory"):
+            if_lifted = decide(*holds.lifted(facility, restrictions, held), **ages)
+            if if_lifted.state in ("open", "advisory"):
                 until = min(filter(None, (closed.until, holds.last_to_end(held).until)))
                 return Ambulances("advisory", "held_open", closed.reason, until=until)
         return closed

@@ -63,14 +63,15 @@ def reported_closure(known: Known) -> ReportedClosure | None:
     return ReportedClosure(traffic, stamp.sender if stamp else "")
 
 
-def still_standing(holds: Sequence[HeldOpen], known: Known, now: datetime) -> tuple[HeldOpen, ...]:
-    return tuple(
-        replace(each, closure=None)
-        if each.closure and each.closure != reported_closure(known)
-        else each
-        for each in holds
-        if now < each.until
-    )
+def in_force(holds: Sequence[HeldOpen], known: Known, now: datetime) -> tuple[HeldOpen, ...]:
+    """Those that have not run out. A hold stops overriding a closure once that has changed."""
+    standing = []
+    for each in holds:
+        if each.closure and each.closure != reported_closure(known):
+            each = replace(each, closure=None)
+        if now < each.until:
+            standing.append(each)
+    return tuple(standing)
 
 
 def lifted(
@@ -85,7 +86,10 @@ def lifted(
 
 
 def has_met_threshold(before: Sequence[HeldOpen], after: Sequence[HeldOpen]) -> bool:
-    """Then the policy opened this ED, and not the hospital whose closure met the threshold."""
+    """Whether a threshold has just put a hold on this ED.
+
+    That change is the policy's doing, so it is not credited to the sender whose closure set it off.
+    """
     earlier = {each.id for each in before}
     return any(each.automatic and each.id not in earlier for each in after)
 

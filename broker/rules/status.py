@@ -219,7 +219,7 @@ class CurrentStatus(Struct, gc=False):
         overdue = (self.as_of <= before or self.marks.left_scope) and not self.marks.retired
         stale = frozenset(name for name, as_of in self._older_parts() if as_of <= before)
         in_force = tuple(each for each in self.restrictions if not each.has_run_out(now))
-        held = self.holds and holds.still_standing(self.holds, self.known, now)
+        held = self.holds and holds.in_force(self.holds, self.known, now)
         if self.marks.retired:
             in_force, held = (), ()
         doubts = self._doubts_left(stale, before)

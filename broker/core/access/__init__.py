@@ -47,7 +47,7 @@ class Access:
         self._people: Collection[Person] = ()
         self._systems: Collection[System] = ()
         self._demo_senders: Collection[Principal] = ()
-        self._not_people: list[Principal] = []
+        self._of_systems: list[Principal] = []  # Those of the file and of the store.
         self._is_announced = True
         self.reload(config)
 
@@ -96,8 +96,8 @@ class Access:
             systems = [ANONYMOUS]
         admitted = [each for each in self._people if self._demo_senders or not each.is_demo]
         people = [person.principal(regions) for person in admitted if person.is_enabled]
-        if systems != self._not_people:
-            self._not_people, self._is_announced = systems, False
+        if systems != self._of_systems:
+            self._of_systems, self._is_announced = systems, False
         self.has_people = bool(admitted)
         known = {each.name: each for each in (*systems, *people)}
         self.owners = known | feeds  # All who may own a facility's id.
@@ -139,7 +139,7 @@ class Access:
         if self.is_open:
             return [ANONYMOUS]
         ranked = []
-        for client in self._not_people:
+        for client in self._of_systems:
             known_by = client.connection
             prefixes = [net.prefixlen for net in known_by.networks if peer.address in net]
             certified = known_by.certificate.lower() in peer.certificate_names

@@ -85,13 +85,13 @@ class Accounts:
     def record(self, batch: Changes, action: str, text: str, about: str) -> None:
         self._events.add(batch, "", Difference("access", action, text, about))
 
-    def people_in(self, batch: Changes) -> list[Person]:
-        """Those who are not removed, once the batch so far is committed."""
-        people = self.people.by_id | self.people.pending(batch)
+    def current_people(self, batch: Changes | None = None) -> list[Person]:
+        """Those who are not removed. With a batch, as they will be once that is committed."""
+        people = self.people.by_id | self.people.pending(batch or Changes(0))
         return [each for each in people.values() if each and not each.removed]
 
-    def systems_in(self, batch: Changes) -> list[System]:
-        systems = self.systems.by_id | self.systems.pending(batch)
+    def current_systems(self, batch: Changes | None = None) -> list[System]:
+        systems = self.systems.by_id | self.systems.pending(batch or Changes(0))
         return [each for each in systems.values() if each and not each.removed]
 
     def _check_an_admin_remains(self, before: _Admins, after: _Admins) -> None:
@@ -108,7 +108,7 @@ class Accounts:
 
     def _admins(self, batch: Changes, actor: Principal) -> _Admins:
         now, lasting, expiring = self._clock.now(), 0, 0
-        for person in self.people_in(batch):
+        for person in self.current_people(batch):
             if person.is_demo and not self.access.by_name(person.email):
                 continue
             # On an open broker, the first admin is invited by whoever is about to accept.
@@ -117,9 +117,10 @@ class Accounts:
                 lasting += person.expires is None
                 expiring += person.expires is not None
         if actor.is_person:
-            return _Admins(lasting, expiring)  # Nothing shows that anyone still has a token.
+            # A system's token may be lost, so it counts as a way in only if a system is asking.
+            return _Admins(lasting, expiring)
         clients = [(each, False) for each in self.access.config.clients]
-        clients += [(each.client, True) for each in self.systems_in(batch) if each.is_usable]
+        clients += [(each.client, True) for each in self.current_systems(batch) if each.is_usable]
         for client, is_stored in clients:
             bounds = bounds_of(client, is_stored=is_stored)
             lasting += bool(client.token_sha256) and _is_full_admin(client.roles, bounds)

@@ -47,11 +47,11 @@ class People:
         self._accounts, self._stored, self._clock = accounts, accounts.people, clock
 
     def by_email(self, email: str, batch: Changes | None = None) -> Person | None:
-        people = self._accounts.people_in(batch or Changes(0))
+        people = self._accounts.current_people(batch)
         return next((each for each in people if each.email == email), None)
 
     def emails(self) -> set[str]:
-        return {person.email for person in self._accounts.people_in(Changes(0))}
+        return {person.email for person in self._accounts.current_people()}
 
     def why_not(self, given: NewPerson, granter: Principal) -> str:
         """Why `add` would refuse this person, or else ""."""
@@ -63,7 +63,7 @@ class People:
 
     def within(self, granter: Principal) -> list[Person]:
         """Those whom this admin or manager may change, by name."""
-        people = self._accounts.people_in(Changes(0))
+        people = self._accounts.current_people()
         found = [each for each in people if not beyond(granter, each.roles, each.bounds)]
         return sorted(found, key=lambda person: (person.name.casefold(), person.email))
 
@@ -78,7 +78,7 @@ class People:
         """Adds all or none. Whoever has an account already is passed over, and stays as is."""
 
         def decide(batch: Changes, granter: Principal) -> list[Link]:
-            taken = {person.email for person in self._accounts.people_in(batch)}
+            taken = {person.email for person in self._accounts.current_people(batch)}
             links = []
             for each in new:
                 person = self._granted(each, granter)

@@ -8,7 +8,6 @@ from broker.core.access import Principal
 from broker.core.access.principal import principal_of_client
 from broker.core.access.stored import Person, System
 from broker.core.accounts.grants import Accounts, beyond
-from broker.core.commit.changes import Changes
 from broker.core.facilities.current import Facilities
 from broker.rules.scope import globs
 
@@ -38,7 +37,7 @@ class FacilitySenders:
             stated_by = {status.owner, *(part.sender for part in status.part_ages())}
         found = []
         for principal, sender in self._everyone():
-            is_own = self._names(principal, id)
+            is_own = self._bounds_name(principal, id)
             if not (is_own or principal.name in stated_by):
                 continue
             if not beyond(admin, principal.roles, principal.bounds):
@@ -47,14 +46,14 @@ class FacilitySenders:
 
     def _everyone(self) -> Iterator[tuple[Principal, FacilitySender]]:
         """With those who are disabled, as that may be why a hospital is quiet."""
-        access, now = self._access, Changes(0)
-        for person in self._accounts.people_in(now):
+        access = self._access
+        for person in self._accounts.current_people():
             sender = FacilitySender(person.email, "person", False, person)
             yield person.principal(access.regions), sender
         for client in access.config.clients:
             sender = FacilitySender(client.name, "system", False, None, client)
             yield principal_of_client(client, access.regions, is_stored=False), sender
-        for system in self._accounts.systems_in(now):
+        for system in self._accounts.current_systems():
             principal = access.principals.get(system.name)
             if principal and principal.is_stored:  # Otherwise the file has taken its name.
                 yield principal, FacilitySender(system.name, "system", False, system, system.client)
@@ -62,7 +61,8 @@ class FacilitySenders:
             if principal.feed_type:
                 yield principal, FacilitySender(principal.name, "feed", False)
 
-    def _names(self, principal: Principal, id: str) -> bool:
+    def _bounds_name(self, principal: Principal, id: str) -> bool:
+        """Whether it was given this facility by id or pattern, and not by region or `*`."""
         given = principal.facilities if principal.feed_type else principal.bounds.facilities
         named = tuple(pattern for pattern in given or () if pattern.strip("*"))
         return bool(named and globs(self._access.regions.with_successors(named)).match(id))

@@ -62,7 +62,7 @@ class SignIn:
         person = self._people.by_email(email)
         if person is None:
             raise Forbidden("nobody has this email address")
-        self.principal(person)
+        self.principal(person)  # This refuses an account that is disabled or has expired.
         if person.sso_subject and person.sso_subject[0] == issuer:
             # An employer may give a leaver's address to someone new, but not the leaver's id.
             if person.sso_subject[1] != subject:
@@ -70,10 +70,10 @@ class SignIn:
             return person
 
         def bind(batch: Changes) -> Person:
-            now = self._unchanged(batch, person)
-            batch.actor = now.email
-            self._people.record(batch, "joined", now, "by single sign-on")
-            bound = replace(now, sso_subject=(issuer, subject), invitation=None)
+            stored = self._unchanged(batch, person)
+            batch.actor = stored.email
+            self._people.record(batch, "joined", stored, "by single sign-on")
+            bound = replace(stored, sso_subject=(issuer, subject), invitation=None)
             return self._people.put(batch, bound)
 
         return await self._committer.submit(bind)
@@ -88,7 +88,7 @@ class SignIn:
         def works(secret: ExpiringSecret | None) -> bool:
             return secret is not None and secret.sha256 == digest and now < secret.expires
 
-        for person in self._accounts.people_in(batch):
+        for person in self._accounts.current_people(batch):
             if (works(person.invitation) or works(person.reset)) and person.has_access(now):
                 return person
         for_admin = self._admin_invitation(batch)
@@ -155,10 +155,10 @@ class SignIn:
         return await self.passwords.hash(password, [name, email, *re.findall(r"\w+", own)])
 
     def _unchanged(self, batch: Changes, person: Person) -> Person:
-        now = self._accounts.people.get(batch, person.id)
-        if now is None or now.login_key != person.login_key:
+        stored = self._accounts.people.get(batch, person.id)
+        if stored is None or stored.login_key != person.login_key:
             raise Forbidden("the account has just changed; log in again")
-        return now
+        return stored
 
     def _set_password(self, batch: Changes, person: Person, hash: str) -> Person:
         """It ends every login and link that the person had."""

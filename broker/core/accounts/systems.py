@@ -143,7 +143,7 @@ class Systems:
             raise ApplicationError("certificate: the configuration must first set tls.client_ca")
 
     def _check_name(self, batch: Changes, name: str, admin: Principal) -> None:
-        config, stored = self._accounts.access.config, self._accounts.systems_in(batch)
+        config, stored = self._accounts.access.config, self._accounts.current_systems(batch)
         in_file = [each.name for each in (*config.clients, *config.feeds, *config.collectors)]
         if name.casefold() in map(str.casefold, in_file + [each.name for each in stored]):
             raise conflict(f"the name {quoted(name)} is taken")

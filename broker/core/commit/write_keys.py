@@ -110,7 +110,10 @@ class WriteKeys:
             await asyncio.sleep(0.05)
 
     def _finished(self) -> datetime:
-        """Retention counts `retention.history` from this time, and so ends a day from now."""
+        """A document is deleted `retention.history` after its `finished` time.
+
+        So we give a key the time that has it deleted after `KEPT_FOR`, whatever that setting is.
+        """
         return self._clock.now() + KEPT_FOR - self._history
 
     def _index(self, changed: dict[str, UsedKey | None]) -> None:

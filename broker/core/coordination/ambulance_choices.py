@@ -61,7 +61,10 @@ def as_reported(status: CurrentStatus | None) -> Ambulances:
 
 
 def tag_of(status: CurrentStatus | None) -> str:
-    """It changes with whatever a choice would override. A revision changes with every count."""
+    """Changes only with what a choice would override, so that two people's choices cannot cross.
+
+    The revision would not do, as every new bed count changes that.
+    """
     reported = as_reported(status)
     said = reported if reported.state in ("closed", "advisory") else None
     return hashlib.sha256(json.encode((_on_the_ed(status), said))).hexdigest()[:16]
@@ -107,9 +110,9 @@ class AmbulanceChoices:
         for each in running:
             self._restrictions.end_in(batch, id, each.id, client)
         if chosen.choice == "open":
-            self._state(batch, id, Traffic("normal"), client)
+            self._state_traffic(batch, id, Traffic("normal"), client)
         elif chosen.choice == "advisory" and as_reported(status).state in ("closed", "unknown"):
-            self._state(batch, id, Traffic("advisory", reason=Text(chosen.reason)), client)
+            self._state_traffic(batch, id, Traffic("advisory", reason=Text(chosen.reason)), client)
         if chosen.choice in _RESTRICTS:
             what, level = _RESTRICTS[chosen.choice]
             wanted = RestrictionRequest(what, level, chosen.reason, chosen.by, chosen.end)
@@ -118,7 +121,7 @@ class AmbulanceChoices:
         assert status
         return status.ambulances
 
-    def _state(self, batch: Changes, id: str, traffic: Traffic, client: Principal) -> None:
+    def _state_traffic(self, batch: Changes, id: str, traffic: Traffic, client: Principal) -> None:
         """States the traffic, and that nothing else keeps ambulances away."""
         status = self._facilities.get(batch, id)
         held = status.known.facility if status else Facility()

@@ -122,11 +122,12 @@ class Holds:
                 self._not_ended.pop(id, None)
 
     def _order(self, batch: Changes, request: HoldRequest, coordinator: Principal) -> Hold:
+        """Checks what a coordinator has asked for, and begins it."""
         coordinator = self._permissions.coordinator(batch, coordinator)
         if len(self.in_force(batch)) >= MAX_IN_FORCE:
             raise ApplicationError(f"{MAX_IN_FORCE} holds are in force; end one first")
         if request.region:
-            ids = self.region(batch, request.region)
+            ids = self.facilities_of(batch, request.region)
             if not any(map(coordinator.covers, ids)):
                 raise ApplicationError(f"region: no facility is in {quoted(request.region)}")
             _check_covers(coordinator, ids)
@@ -135,9 +136,9 @@ class Holds:
             ids = self._permissions.facilities_in(batch, named, coordinator)
         return self.begin(batch, request._replace(facilities=ids))
 
-    def region(self, batch: Changes, name: str) -> list[str]:
+    def facilities_of(self, batch: Changes, region: str) -> list[str]:
         """The ids of a region's facilities, without those that are retired."""
-        ids = self._registry.in_region(name, batch)
+        ids = self._registry.in_region(region, batch)
         return sorted(id for id in ids if not self._registry.is_retired(id, batch))
 
     def _end(self, batch: Changes, id: str, coordinator: Principal) -> None:

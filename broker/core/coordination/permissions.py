@@ -62,11 +62,15 @@ class Permissions:
         return sorted(id for id in covered if not self._registry.is_retired(id, batch))
 
     def may_read_status(self, principal: Principal, id: str) -> bool:
+        """Its status, episodes and restrictions, which `sees` may open to its neighbours."""
         is_reader = not principal.roles.isdisjoint(("subscribe", "coordinate"))
-        return (is_reader and principal.sees(id)) or self.may_see(principal, id)
+        return (is_reader and principal.sees(id)) or self.may_read_details(principal, id)
 
-    def may_see(self, principal: Principal, id: str) -> bool:
-        """A client that may only publish sees no other sender's facilities."""
+    def may_read_details(self, principal: Principal, id: str) -> bool:
+        """What goes beyond its status, such as its answer to a request.
+
+        That is only for those who act for it. Of those who only publish, it is for its own senders.
+        """
         if not principal.covers(id):
             return False
         status = self._facilities.by_id.get(id)

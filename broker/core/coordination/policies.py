@@ -68,8 +68,8 @@ class Policies:
         if any(is_new(Changes(0), status) for status in self.overlong()):
             await self._committer.submit(flag)
 
-    def test_thresholds(self, batch: Changes) -> None:
-        """It takes an ED that newly closes, so that those which stay closed restart no hold."""
+    def apply_thresholds(self, batch: Changes) -> None:
+        """Only a new closure starts a hold, so EDs that stay closed cannot renew one."""
         if not self.in_use:
             return
         regions: set[str] = set()
@@ -80,13 +80,13 @@ class Policies:
                 regions.update(after.registration.regions)
         for policy in self.in_use:
             if policy.suspend_at and policy.region in regions:
-                self._test_threshold(batch, policy)
+                self._apply_threshold(batch, policy)
 
-    def _test_threshold(self, batch: Changes, policy: Policy) -> None:
+    def _apply_threshold(self, batch: Changes, policy: Policy) -> None:
         assert policy.suspend_for
         if any(hold.region == policy.region for hold in self._holds.in_force(batch)):
             return
-        ids = self._holds.region(batch, policy.region)
+        ids = self._holds.facilities_of(batch, policy.region)
         statuses = [self._facilities.get(batch, id) for id in ids]
         closed = sum(1 for each in statuses if each and _is_closed_ed(each))
         # One that has not reported may have an ED, and to leave it out would hasten the hold.

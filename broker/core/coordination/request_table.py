@@ -2,6 +2,7 @@
 
 from collections import Counter
 from datetime import datetime
+from functools import partial
 from typing import Literal
 
 from msgspec.structs import asdict, replace
@@ -87,14 +88,13 @@ class RequestTables:
     def visible(self, client: Principal) -> list[StatusRequest]:
         """The open ones first, and then the newest."""
         requests = reversed(self._requests.by_id.values())
-        found = [
-            r for r in requests if any(self._permissions.may_see(client, f) for f in r.facilities)
-        ]
+        may_read = partial(self._permissions.may_read_details, client)
+        found = [each for each in requests if any(map(may_read, each.facilities))]
         return sorted(found, key=lambda each: (each.closed is None, each.opened), reverse=True)
 
     def table(self, request: StatusRequest, client: Principal) -> RequestTable:
         """Only the facilities that the client may see, and totals of only those."""
-        ids = [id for id in request.facilities if self._permissions.may_see(client, id)]
+        ids = [id for id in request.facilities if self._permissions.may_read_details(client, id)]
         rows = [self._row(request, id, client) for id in ids]
         fields = asdict(request)
         del fields["is_past_due"], fields["facilities"]

@@ -103,7 +103,7 @@ async def list_holds(
     overlong = [
         OverlongClosure(status.id, status.ambulances.since)
         for status in policies.overlong()
-        if permissions.may_see(client, status.id)
+        if permissions.may_read_details(client, status.id)
     ]
     return Json(HoldList([row for row in seen if row.facilities][:limit], overlong, **caveats()))
 

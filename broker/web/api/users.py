@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import date, datetime, time, timedelta, tzinfo
 from typing import Annotated, Any, Literal
 
@@ -42,12 +43,12 @@ def _once_each(items: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _day_or_time(given: object) -> date | datetime:
-    try:
-        assert isinstance(given, str)
-        when = datetime.fromisoformat(given)
-        assert 2000 <= when.year < 3000
-    except (AssertionError, ValueError):
-        raise ValueError("expected a date such as 2031-12-31, or a date and time") from None
+    when = None
+    if isinstance(given, str):
+        with suppress(ValueError):
+            when = datetime.fromisoformat(given)
+    if when is None or not 2000 <= when.year < 3000:
+        raise ValueError("expected a date such as 2031-12-31, or a date and time")
     # A workbook gives a date as its midnight.
     return when.date() if when.tzinfo is None and when.time() == time() else when
 

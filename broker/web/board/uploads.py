@@ -58,7 +58,7 @@ async def compare_upload(
     compared = []
     for id, facility in given.items():
         before, after = facilities.by_id.get(id), facilities.get(batch, id)
-        if after and id in receipt.accepted and permissions.may_see(client, id):
+        if after and id in receipt.accepted and permissions.may_read_details(client, id):
             name, stated = after.facility.name, after.with_ages()
             each = ComparedFacility(
                 id, name.text if name else id, facility, Facility(id), stated, after.ambulances
