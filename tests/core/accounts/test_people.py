@@ -282,7 +282,7 @@ async def test_150_staff_arrive_from_one_table(broker, saved):
         *rows,
         ["Again", "", "n1@example.org", "publish", "", "", ""],
         ["X", "", "x", "publish", "", "", ""],
-        ["Y", "", "y@example.org", "nurse", "", "", ""],
+        ["Y", "", "y@example.org", "porter", "", "", ""],
         ["Z", "", "z@example.org", "publish", "", "1/2/31", ""],
     ]
     error = (await api(broker, "ops", "POST /api/users/import", 400, content=saved(bad)))["error"]
