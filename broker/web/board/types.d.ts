@@ -49,7 +49,6 @@ declare global {
   type FacilityDetail = Answer<"GET", "api/facilities/{id}">;
   type FacilityHistory = Answer<"GET", "api/facilities/{id}/history">;
   type Ambulances = NonNullable<FacilityStatus["ambulances"]>;
-  type EdState = FacilityStatus["ed"];
   type Availability = FacilityStatus["availability"][number];
   type FacilityWarning = NonNullable<FacilityStatus["warnings"]>[number];
   type Facility = Schemas["Facility"];

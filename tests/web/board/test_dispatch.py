@@ -83,6 +83,11 @@ async def test_a_row_hides_nothing_bad_and_an_ed_closing_is_heard(page, start):
     await expect(cell(page, "A", "Triage red").locator("s")).to_have_text("2")
     await expect(page.locator(".recent li").first).to_contain_text("ED is closed")
     assert await page.evaluate("window.rang")
+    await page.set_viewport_size({"width": 360, "height": 740})  # A phone hides the counts.
+    await expect(cell(page, "A", "Notes").locator("ul")).to_have_attribute(
+        "title", re.compile("Offload land 75 min")
+    )
+    await page.set_viewport_size({"width": 1440, "height": 900})
     await page.get_by_role("link", name="Wall").click()  # Its rows cannot be opened.
     await expect(page.locator(".wall")).to_be_visible()
     await expect(cell(page, "A", "Notes")).to_contain_text(re.compile("trauma not OK.*Surgery not"))

@@ -86,20 +86,6 @@ export function ageNote({ as_of, was, restricted } = {}) {
   return h("small.note", { class: was && "old" }, was && `was ${was}, `, age(as_of));
 }
 
-/**
- * The tone and the word for each state of an emergency department.
- * @type {Record<EdState, [Tone, string]>}
- */
-export const ED_STATES = {
-  normal: ["good", "Normal"],
-  advisory: ["warn", "Advisory"],
-  closed: ["bad", "Closed"],
-  not_ok: ["bad", "Not OK"],
-  other: ["warn", "Unlisted code"],
-  unknown: ["unknown", "Not reported"],
-  overdue: ["overdue", "Overdue"],
-};
-
 /** @type {Tone[]} */
 const WORST_FIRST = ["bad", "warn", "overdue", "unknown", "good"];
 

@@ -19,6 +19,7 @@ const FIXED_WORDS = {
 const JOINABLE_KINDS = ["facility", "ed", "trauma", "service", "operation", "restriction"];
 const BOTH_CENTRES = /Adult trauma (closed|not OK), Pediatric trauma \1/;
 const SHAPE_WIDTH = 5; // In characters, with the gap before it.
+const PHONE = globalThis.matchMedia?.("(max-width: 760px)");
 const ALL_CLOSED = "Whole facility closed";
 const AGE_KINDS = ["overdue", "left_scope", "stale"];
 
@@ -172,7 +173,9 @@ export function warningList(facility, options = {}) {
  */
 export function warningLine(facility, { codes, medium, room }) {
   const { until, reason: given } = facility.ambulances;
-  let all = warningsOf(facility, { codes, remarked: codes });
+  // A phone shows no counts in a row, so there the notes must not leave anything to them.
+  const hasCells = medium === "paper" || !PHONE.matches;
+  let all = warningsOf(facility, { codes: hasCells ? codes : undefined, remarked: codes });
   let why = reasonInWords(facility.ambulances);
   if (all.some(({ words }) => words === ALL_CLOSED)) {
     all = all.filter(({ words }) => words !== ALL_CLOSED);
@@ -188,6 +191,7 @@ export function warningLine(facility, { codes, medium, room }) {
   const ordered = all.toSorted((a, b) => Number(isClosure(b)) - Number(isClosure(a)));
   /** @type {FacilityWarning[]} */
   const shown = [];
+  let isTight = false; // The reason and a closure then take a line each, as neither may be cut.
   let left = room - answer.length - (isRoomy ? 0 : SHAPE_WIDTH);
   for (const { level, kind, words } of ordered) {
     const isShortened = !isRoomy && JOINABLE_KINDS.includes(kind);
@@ -197,12 +201,16 @@ export function warningLine(facility, { codes, medium, room }) {
     const isFirst = !shown.length && (!answer || isUrgent);
     if (left < 0 && !isFirst && !(medium === "wall" && level === "critical")) break;
     shown.push(brief);
+    isTight = Boolean(answer) && left < 0;
   }
   const [next] = ordered.slice(shown.length);
   const more = `+${all.length - shown.length}`;
   return h(
     "ul.warnings",
-    { title: [answer, ...all.map(({ words }) => words)].filter(Boolean).join("\n") },
+    {
+      class: isTight && "tight",
+      title: [answer, ...all.map(({ words }) => words)].filter(Boolean).join("\n"),
+    },
     reason,
     shown.map(item),
     next && h("li.more", next.level === "note" ? more : badge(toneOf(next), more)),

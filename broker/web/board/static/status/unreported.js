@@ -56,7 +56,11 @@ export function unreportedLine({ unreported, params: { q = "" } }, most) {
     "p.unreported",
     badge("unknown", "Never reported"),
     " ",
-    named.map(({ name, phone }, index) => [index > 0 && ", ", h("b", name), phone && ` ${phone}`]),
+    named.map(({ name, phone }, index) => [
+      index > 0 && ", ",
+      h("b", name),
+      phone && [" ", h("span.number", phone)],
+    ]),
     unreported.length > most && ` and ${number(unreported.length - most)} more`,
   );
 }
