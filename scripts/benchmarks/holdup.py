@@ -142,6 +142,7 @@ def _cases() -> Iterator[_Case]:
     yield _Case("FHIR, Groups of 2,000 facilities", "/fhir", partial(_groups, 2000))
     yield _Case("FHIR, 2,000 MeasureReports", "/fhir", partial(_measure_reports, 2000))
     yield _Case("registry, 1,000 that report", "/api/registry", partial(_registry, 1000), held)
+    yield _Case("registry, 7,500 that report", "/api/registry", partial(_registry, _NATION), nation)
     yield _Case("registry, 20,000 new", "/api/registry", partial(_registry, 20_000))
 
 
