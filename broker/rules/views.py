@@ -47,7 +47,7 @@ def in_view(status: CurrentStatus, view: View) -> Facility:
         pediatric_trauma=_trauma(facility.pediatric_trauma, facility),
     )
     if status.doubts:
-        facility = _without_doubted_counts(facility, status.in_doubt())
+        facility = without_doubted_counts(facility, status.in_doubt())
     if status.overdue:
         facility = ages.without_good_news(facility)
     department = facility.emergency_department
@@ -66,7 +66,7 @@ def is_service_in_doubt(code: str, in_doubt: frozenset[str]) -> bool:
     return not in_doubt.isdisjoint(["status", parts.of_service(code, "beds"), *above])
 
 
-def _without_doubted_counts(facility: Facility, in_doubt: frozenset[str]) -> Facility:
+def without_doubted_counts(facility: Facility, in_doubt: frozenset[str]) -> Facility:
     def checked(ward: Service) -> Service:
         if is_service_in_doubt(ward.code, in_doubt):
             return _without_count(ward)

@@ -12,7 +12,7 @@ from broker.core.commit.store import EpisodeFilter, Store
 from broker.core.coordination.episode_loads import EpisodeLoads, LoadOutcome
 from broker.core.coordination.permissions import Permissions
 from broker.core.facilities.registry import Registry
-from broker.errors import ApplicationError
+from broker.errors import ApplicationError, quoted
 from broker.formats.table.episodes import MAX_SIZE, read_episodes
 from broker.model import Value
 from broker.rules.episodes import Episode
@@ -58,7 +58,10 @@ async def list_episodes(
     if facility:
         ids &= {registry.resolve(each) for each in (facility, client.id_prefix + facility)}
     if region:
-        ids &= registry.in_region(region)
+        members = registry.in_region(region)
+        if not any(permissions.may_read_status(client, id) for id in members):
+            raise ApplicationError(f"region: no facility is in {quoted(region)}")
+        ids &= members
     visible = [id for id in ids if permissions.may_read_status(client, id)]
     states = sorted(set(state or ("closed", "advisory", "unknown")))
     found = await store.episodes(EpisodeFilter(visible, states, since, until, limit + 1))

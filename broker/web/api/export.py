@@ -17,7 +17,7 @@ from broker.formats.table import writer
 from broker.model import Report
 from broker.rules.scope import Scope
 from broker.rules.status import CurrentStatus
-from broker.rules.views import View
+from broker.rules.views import View, without_doubted_counts
 from broker.web.auth.guard import Reader
 from broker.web.openapi import describe
 from broker.web.routing import Given, strict_router
@@ -96,7 +96,13 @@ async def get_table(
 ) -> Response:
     """Current status as a table, with a row for each facility and service."""
     statuses = current_statuses(facilities, committer, scope)
-    shown = (writer.ExportedFacility(s.facility, s.ambulances.state, s.overdue) for s in statuses)
+    # A table has no place for a mark, so a count that is in doubt is left out.
+    shown = (
+        writer.ExportedFacility(
+            without_doubted_counts(s.facility, s.in_doubt()), s.ambulances.state, s.overdue
+        )
+        for s in statuses
+    )
     drill = config.mode == "drill"
     table = await asyncio.to_thread(writer.write_status, shown, format, drill=drill)
     name = "DRILL-status" if drill else "status"

@@ -53,7 +53,8 @@ async def test_a_state_is_one_episode_whatever_its_causes(h):
     assert await listed(h, "?state=closed&facility=H") == [closed]
     assert await listed(h, f"?since={h.time(1):%FT%TZ}") == [advisory]
     assert await listed(h, f"?until={h.time(-1):%FT%TZ}") == [closed]
-    assert await listed(h, "?region=North") == await listed(h, who="OTHER") == []
+    assert await listed(h, who="OTHER") == []
+    await h.call("DUTY", "GET", "/api/episodes?region=North", 400)
     await h.call(
         "DUTY", "PUT", "/api/registry/H", 201, json={"name": "General", "regions": ["North"]}
     )

@@ -1,5 +1,6 @@
 """Doubt belongs to the part, and lasts until that part is settled."""
 
+import csv
 from contextlib import asynccontextmanager
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from broker.errors import Unavailable
 from broker.store.restoring import mark_restored
 from tests.support import dumps
+from tests.support.harness import bearer
 from tests.support.peers import until
 from tests.support.samples import qsb, report
 from tests.support.sources import CLIENTS, Sources
@@ -54,6 +56,9 @@ async def test_a_refused_row_casts_doubt_on_the_service_that_its_everyday_name_m
     await h.table(service="intensiveCare.adult", available=2)
     await h.table(422, service="Adult ICU", available="none left")
     assert await in_doubt(h) == {"services.intensiveCare.adult.beds"}
+    table = await h.broker.http("GET", "/api/table", headers=bearer("DUTY"))
+    rows = csv.DictReader(table.content.decode("utf-8-sig").splitlines())
+    assert {row["service"]: row["available"] for row in rows}["intensiveCare.adult"] == ""
     await h.table(service="Adult ICU", available=0)
     assert await h.marks() == set()
 
