@@ -139,7 +139,7 @@ async def get_updatable(
     status, hold = facilities.by_id.get(id), holds.on(Changes(0), id)
     answer = UpdatableFacility(
         id,
-        _name(id, facilities, registry),
+        registry.name_of(id),
         revision=status.revision if status else 0,
         overdue=False,
         stated=Facility(id),
@@ -219,7 +219,7 @@ def _own_facilities(
 ) -> list[UpdatableName]:
     ids = facilities.by_id.keys() | registry.by_id.keys()
     own = (id for id in ids if _is_own(id, client, facilities, registry))
-    named = (UpdatableName(id, _name(id, facilities, registry)) for id in own)
+    named = (UpdatableName(id, registry.name_of(id)) for id in own)
     return sorted(named, key=lambda each: (each.name.casefold(), each.id))
 
 
@@ -238,12 +238,3 @@ def _is_own(id: str, client: Principal, facilities: Facilities, registry: Regist
         return True
     named = tuple(pattern for pattern in client.facilities or () if pattern.strip("*"))
     return bool(globs(named).match(id))
-
-
-def _name(id: str, facilities: Facilities, registry: Registry) -> str:
-    status, registration = facilities.by_id.get(id), registry.by_id.get(id)
-    if status and (name := status.known.facility.name) and name.text:
-        return name.text
-    if registration and registration.name:
-        return registration.name
-    return id
