@@ -160,8 +160,8 @@ async def test_the_board_follows_a_diversion_and_reports_its_hours(page, broker)
     await expect(nurse.locator(".running")).to_have_count(0)
     await page.goto(f"{broker.http_url}/#/events")
     await page.get_by_label("Kind").select_option("restriction")
-    actions = [f"Restriction: {action}" for action in ("expired", "extended", "started")]
-    await expect(page.locator(".events .badge")).to_have_text(actions)
+    actions = [re.compile(words, re.IGNORECASE) for words in ("expired", "extended", "started")]
+    await expect(page.locator(".events tbody th")).to_contain_text(actions)
     await expect(page.locator(".events td a").first).to_have_text("Hospital MINE")
 
 
@@ -180,6 +180,7 @@ async def test_the_board_shows_ages_and_the_silent_until_its_login_is_ended(page
     await row(page, "MINE").locator(".opener").click()
     await expect(row(page, "MINE")).to_contain_text("?was 1 available of 8, 24 h ago")
     await page.get_by_role("link", name="Admin").click()
+    await page.get_by_role("link", name="Connections").click()
     page.on("dialog", lambda dialog: dialog.accept())
     await tap(page, "End")
     await expect(page.get_by_label("Token")).to_be_visible()
