@@ -144,7 +144,7 @@ def _storable(messages: list[Message]) -> StoredAnswer | None:
     status, headers = messages[0]["status"], Headers(raw=messages[0]["headers"])
     body = b"".join(message.get("body", b"") for message in messages[1:])
     media_type = headers.get("content-type", "")
-    if "json" in media_type:
+    if "json" in media_type and body:  # A 204 names the type, and has no body.
         body = msgspec.json.encode(_without_secrets(msgspec.json.decode(body)))
     elif "hl7-v2" in media_type:
         segments = body.decode("latin-1").split("\r")
