@@ -77,48 +77,28 @@ class Ageing:
 
     async def _change(self, change: Callable[[CurrentStatus], CurrentStatus]) -> list[_Change]:
         """Commits each status that `change` alters."""
-        now, overdue_after = self._clock.now(), self._facilities.overdue_after
 
-        def decide(id: str, at: datetime | None, batch: Changes) -> _Change | None:
+        def decide(id: str, batch: Changes) -> _Change | None:
             # It is judged again, as a report may have come since it was chosen.
             before = self._facilities.get(batch, id)
-            if before and at and (due := before.next_ageing(overdue_after)) and due <= at:
-                return before, self._facilities.put(batch, before, at=at)
-            if before and not at and (after := change(before)) is not before:
+            if before and (after := change(before)) is not before:
                 return before, self._facilities.put(batch, after)
             return None
 
-        async def commit(id: str, at: datetime | None) -> _Change | None:
+        async def commit(id: str) -> _Change | None:
             try:
-                return await self._committer.submit(partial(decide, id, at))
+                return await self._committer.submit(partial(decide, id))
             except Unavailable:
                 raise
             except Exception:
                 logs.bug("store.bug", facility=id)  # It must not keep the others from ageing.
                 return None
 
-        due = [s async for some in self._in_chunks() for s in some if change(s) is not s]
+        due = [s.id async for some in self._in_chunks() for s in some if change(s) is not s]
         changed = []
         for start in range(0, len(due), _CHUNK):
-            # A facility's steps share one commit, so that only the last is ever seen.
-            steps = [
-                commit(status.id, at)
-                for status in due[start : start + _CHUNK]
-                for at in (*_changes_of_state(status, now, overdue_after), None)
-            ]
-            changed += await asyncio.gather(*steps)
+            changed += await asyncio.gather(*map(commit, due[start : start + _CHUNK]))
         return list(filter(None, changed))
-
-
-def _changes_of_state(status: CurrentStatus, now: datetime, overdue_after: float) -> list[datetime]:
-    """When time changed the state for ambulances, so that episodes are true after an outage."""
-    # A shorter `overdue_after` must not date a change before the status's last one.
-    times, earliest = [], status.changed or status.received
-    while (due := status.next_ageing(overdue_after)) and (at := max(due, earliest)) <= now:
-        before, status = status, status.aged(at, overdue_after)
-        if status.ambulances.state != before.ambulances.state:
-            times.append(at)
-    return times
 
 
 def _redated(now: datetime, jump: int, status: CurrentStatus) -> CurrentStatus:

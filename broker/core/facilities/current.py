@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from datetime import datetime
-from itertools import takewhile
+from itertools import pairwise, takewhile
 
 from msgspec.structs import replace
 
@@ -55,17 +55,9 @@ class Facilities:
         return self._by_caseless_id.get(key, ())
 
     def put(
-        self,
-        batch: Changes,
-        status: CurrentStatus,
-        *,
-        has_filter_values: bool = False,
-        at: datetime | None = None,
+        self, batch: Changes, status: CurrentStatus, *, has_filter_values: bool = False
     ) -> CurrentStatus:
-        """Adds a change to the batch, with all that follows from it. Returns what was added.
-
-        `at` is for a change that time made, and that we are late to notice.
-        """
+        """Adds a change to the batch, with all that follows from it. Returns what was added."""
         if status.registration or status.marks.retired or not has_filter_values:
             status = status.refiltered()
         if before := self.get(batch, status.id):
@@ -73,9 +65,9 @@ class Facilities:
         else:
             batch.new_facilities[caseless(status.id)] = status.id
         now = self._clock.now()
-        status = status.aged(at or now, self.overdue_after)
         # What a decision changes and then changes again was never anybody's answer.
-        status = status.decided(self._before_step(batch, status.id), at or now)
+        earlier = self._as_time_changed(self._before_step(batch, status.id), now)[-1]
+        status = status.aged(now, self.overdue_after).decided(earlier, now)
         batch.put(replace(status, changed=now))
         return batch.facilities[status.id]
 
@@ -86,7 +78,28 @@ class Facilities:
 
     def record_episodes(self, batch: Changes) -> None:
         for before, after in self.in_step(batch):
-            batch.episodes += episodes.of_change(before, after, batch.actor)
+            assert after.changed
+            steps = self._as_time_changed(before, after.changed)
+            for earlier, later in pairwise(steps):
+                assert later
+                batch.episodes += episodes.of_change(earlier, later, "")
+            batch.episodes += episodes.of_change(steps[-1], after, batch.actor)
+
+    def _as_time_changed(
+        self, status: CurrentStatus | None, now: datetime
+    ) -> list[CurrentStatus | None]:
+        """The status, and then as it stood each time that time changed its state for ambulances.
+
+        We notice those changes late, above all after an outage, but date each when it was due.
+        """
+        steps: list[CurrentStatus | None] = [status]
+        while status and (due := status.next_ageing(self.overdue_after)) and due <= now:
+            # A shorter `overdue_after` must not date a change before the status's last one.
+            at = max(due, status.changed or status.received)
+            before, status = status, status.aged(at, self.overdue_after)
+            if status.ambulances.state != before.ambulances.state:
+                steps.append(status)
+        return steps
 
     def _before_step(self, batch: Changes, id: str) -> CurrentStatus | None:
         if id in batch.step.facilities:

@@ -86,6 +86,16 @@ async def test_what_time_did_during_an_outage_is_dated_when_it_was_due(h):
         assert len([each for each in await listed(h) if "until" in each]) == kept
 
 
+async def test_a_report_that_comes_before_ageing_does_not_lengthen_a_diversion(h):
+    await h.broker.core.scheduler.stop()
+    await h.report("normal")
+    await h.restrict("ed", **{"for": "2h"})
+    h.wait(178)
+    await h.report("advisory")
+    closed, advisory = await listed(h)
+    assert (minutes(closed), advisory["who"]) == (120, "HIS")
+
+
 def test_the_past_is_made_from_history_and_restrictions_as_far_as_they_reach():
     def at(hour):
         return datetime(2026, 1, 1, tzinfo=UTC) + timedelta(hours=hour)
