@@ -10,6 +10,7 @@ import msgspec
 import pytest
 
 from broker.formats import inputs
+from tests.support import people
 from tests.support.harness import bearer, client, run
 from tests.support.hospitals import hospital, publish, region, ward
 from tests.support.samples import FULL_REPORT, ago, facility, message, msh, oru, qsb, report
@@ -293,8 +294,14 @@ async def test_openapi_describes_what_every_route_really_answers(start, tmp_path
     ids["updatable"] = "COMM-HOSP"
     queries = {"/api/totals": "?by=county", "/api/facilities": "?near=36,-121,500&limit=8"}
     paths = [p for p, methods in api["paths"].items() if "get" in methods and "/fhir" not in p]
-    assert len(paths) > 10
-    for path in paths:
+    of_accounts = [path for path in paths if path.startswith(("/api/users", "/api/clients"))]
+    assert len(paths) > 10 and of_accounts
+    closed, ops = await start(clients=[people.OPS]), bearer("ops")
+    nurse = people.user("nurse", "publish", facilities=["A"])
+    made = await people.api(closed, ops, "POST /api/users", 201, json=nurse)
+    for path in of_accounts:
+        check(await closed.http("GET", path.format(id=made["id"], name="ops"), headers=ops), path)
+    for path in sorted(set(paths).difference(of_accounts), key=paths.index):
         id = next((id for part, id in ids.items() if part in path), 2)
         url = path.format(id=id) + queries.get(path, "")
         response = await broker.http("GET", url)
