@@ -7,7 +7,6 @@ whatever work one change leaves behind delays the next.
 
 import asyncio
 import shutil
-import sys
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
@@ -67,13 +66,10 @@ def _mqtt_publish(payload: bytes) -> bytes:
     return bytes([0x32, len(body) & 127 | 128, len(body) >> 7]) + body
 
 
-async def _entrants(stack: AsyncExitStack, size: int) -> dict[str, Entrant]:
+async def _entrants(stack: AsyncExitStack, size: int, mosquitto: str) -> dict[str, Entrant]:
     enter, entrants = stack.enter_async_context, {}
-    program = shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto")
-    if program is None:
-        sys.exit("This part compares the broker with Mosquitto, which is not installed.")
     push = await _real_push()
-    server = await enter(servers.mosquitto(program))
+    server = await enter(servers.mosquitto(mosquitto))
     mqtt = crowd.gathered("mqtt", server.port, size, lambda mark: _mqtt_publish(push(mark)))
     entrants["Mosquitto"] = Entrant(server, await enter(mqtt))
 
@@ -95,8 +91,12 @@ async def _entrants(stack: AsyncExitStack, size: int) -> dict[str, Entrant]:
 
 
 async def _fan_out(size: int, turns: int) -> None:
+    mosquitto = shutil.which("mosquitto") or shutil.which("/usr/sbin/mosquitto")
+    if mosquitto is None:
+        show("not run", "this part needs Mosquitto, which is not installed")
+        return
     async with AsyncExitStack() as stack:
-        entrants = await _entrants(stack, size)
+        entrants = await _entrants(stack, size, mosquitto)
         for entrant in entrants.values():
             await entrant.crowd.once()
             await entrant.finish_saving()
