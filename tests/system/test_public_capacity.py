@@ -17,7 +17,8 @@ async def received(broker, file):
     status, xml, errors = await run(file, program=(sys.executable, ROOT / "scripts/capacity.py"))
     assert (status, errors) == (0, "")
     ems = await broker.connect()
-    assert (await ems.ask(oru(xml.encode())))["MSA-1"] == "AA"
+    ems.send(oru(xml.encode()))
+    assert (await ems.receive(patience=150))["MSA-1"] == "AA"  # A nation is slow on a busy host.
     parts = [await ems.ask(qsb())]
     while parts[-1]["QAK-6"] != "0":
         parts.append(await ems.receive())
