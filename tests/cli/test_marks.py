@@ -7,6 +7,7 @@ import pytest
 
 from broker.kit import subscriber
 from broker.kit.client import Target
+from broker.kit.subscriber import Disconnected
 from broker.kit.views import JsonView, TableView
 from broker.rules.query import Query
 from tests.support.harness import run
@@ -81,3 +82,22 @@ def test_the_json_says_that_a_facility_left_and_is_not_current(pushes, capsys):
     JsonView().show(pushes[1])
     (left,) = json.loads(capsys.readouterr().out)["facilities"]
     assert (left["id"], left["marks"], left["overdue"]) == ("A", {"left_scope": True}, True)
+
+
+def test_the_live_table_keeps_only_names_while_it_is_not_current(pushes, monkeypatch, capsys):
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+
+    def last_screen(*events):
+        view = TableView()
+        for event in events:
+            view.show(event)
+        view.close()
+        return capsys.readouterr().out.rpartition("\x1b[2K")[2].lower()
+
+    lost = (pushes[0], Disconnected("the line fell"))
+    screen = last_screen(*lost)
+    assert "not current, every status is unknown: the line fell" in screen
+    assert "hospital a" in screen and "hospital b" in screen and "burn" not in screen
+    screen = last_screen(*lost, pushes[0])
+    assert "burn" in screen and "not current" not in screen

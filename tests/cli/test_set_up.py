@@ -10,6 +10,7 @@ import stat
 import sys
 import tomllib
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 import trustme
@@ -299,3 +300,37 @@ def test_beyond_loopback_with_no_client_the_check_needs_a_database(tmp_path, mon
     (tmp_path / "b.db").touch()
     found = check(file)
     assert (found.errors, "only if it has stored an account" in found.warnings[0]) == ([], True)
+
+
+def test_the_table_of_clients_says_what_each_may_do_and_how_it_is_known(tmp_path):
+    (file := tmp_path / "broker.toml").write_text(f"""clients = [
+        {{name = "ops", roles = ["subscribe", "admin"], token_sha256 = "{"a" * 64}"}},
+        {{name = "bay", roles = ["publish"], facilities = ["A", "B"], networks = ["127.0.0.1"]}},
+    ]""")
+    lines = command("client", "list", "--config", file).strip().splitlines()
+    assert [" ".join(re.findall(r"[\w,./]+", line)) for line in lines[-2:]] == [
+        "ops admin, subscribe all token",
+        "bay publish A, B 127.0.0.1/32",
+    ]
+
+
+def test_init_asks_again_for_a_time_zone_that_does_not_exist(tmp_path, monkeypatch):
+    terminal = SimpleNamespace(isatty=lambda: True)
+    monkeypatch.setattr("broker.cli.setup.sys", SimpleNamespace(stdin=terminal, stderr=terminal))
+    answers = "Valley EMS\nEurope/Olso\nEurope/Oslo\nn\n"
+    result = CliRunner().invoke(app, ["init", str(tmp_path)], input=answers)
+    assert (result.exit_code, result.stderr.count("Its time zone")) == (0, 2), result.output
+    assert re.search("Error: .*time zone", result.stderr)
+    assert str(load(tmp_path / "broker.toml").timezone) == "Europe/Oslo"
+
+
+def test_check_reads_a_postgresql_url_and_an_issuer_without_connecting(tmp_path):
+    def errors(text):
+        (file := tmp_path / "broker.toml").write_text(f"mllp_port = 0\nhttp_port = 0\n{text}")
+        return check(file).errors
+
+    assert errors('db = "postgresql://have:se%40cret@localhost/have"') == []
+    (error,) = errors('db = "postgresql://have:se@cret@localhost/have"')
+    assert "percent-encoded" in error and "cret" not in error
+    (error,) = errors('sso = {issuer = "http://login.example.org", client_id = "have"}')
+    assert "the issuer must start with https://" in error

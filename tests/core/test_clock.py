@@ -123,3 +123,15 @@ def test_a_cron_line_runs_through_the_hour_that_is_repeated():
 def test_a_wrong_cron_line_names_its_field():
     with pytest.raises(ValueError, match="bad day-of-month"):
         units.schedule("0 0 31 2 *")
+
+
+async def test_ending_a_cron_job_leaves_the_others_and_may_come_after_the_stop():
+    scheduler = Scheduler(Clock(), UTC)
+    scheduler.start()
+    end_first = scheduler.every("0 0 1 1 *", scheduler.check_clock)
+    end_second = scheduler.every("0 0 1 7 *", scheduler.check_clock)
+    end_first()
+    assert [job.next_run_time.month for job in scheduler._calendar.get_jobs()] == [7]
+    await scheduler.stop()
+    end_second()
+    assert scheduler._calendar.get_jobs() == []

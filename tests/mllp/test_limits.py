@@ -9,6 +9,7 @@ import pytest
 
 from broker.formats import inputs
 from broker.network import liveness
+from tests.support.harness import client
 from tests.support.peers import Peer, until
 from tests.support.samples import FULL_REPORT, facility, oru, qsb, qsx, report
 
@@ -181,3 +182,17 @@ async def test_a_burst_of_refused_frames_does_not_keep_others_waiting(broker):
     await other.ask(qsx("unknown", id="OTHER").replace(b"QID", b"ZZZ"))
     assert broker.core.record.counts["in", "refused"] < 5000
     flood.writer.transport.abort()
+
+
+async def test_a_silent_peer_that_would_be_refused_is_not_kept(start):
+    limits = {"connections": 1, "handshake_timeout": "100ms"}
+    broker = await start(clients=[client("HIS", "publish")], limits=limits)
+    stranger = await broker.connect("127.0.0.2")
+    assert await stranger.is_closed()
+    await until(lambda: not broker.broker.listener.connections)
+    hospital = await broker.connect()
+    await hospital.publish(facility("A"), app="HIS")
+    one_too_many = await broker.connect()
+    assert "limits.connections" in (await one_too_many.receive())["ERR-8"]
+    assert await one_too_many.is_closed()
+    await hospital.publish(facility("A", 2), app="HIS")

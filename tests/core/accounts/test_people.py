@@ -468,3 +468,15 @@ async def test_beyond_loopback_a_stored_account_does_as_well_as_a_client(start, 
     await broker.restart()
     await api(broker, {}, "GET /api/users", 401)
     assert len(await api(broker, admin, "GET /api/users")) == 1
+
+
+async def test_an_expired_invitation_says_why_and_a_new_one_works(broker):
+    made = await api(broker, "ops", "POST /api/users", 201, json=user("nurse", "subscribe"))
+    broker.clock.advance(3 * DAY)
+    refused = await accept(broker, made["invite"])
+    assert (refused.status_code, dict(refused.cookies)) == (404, {})
+    assert "is too old; ask for a new one" in refused.json()["error"]
+    assert (await sign_in(broker, "nurse")).status_code == 401
+    again = await api(broker, "ops", f"POST /api/users/{made['id']}/invite")
+    broker.clock.advance(3 * DAY - 600)
+    assert (await accept(broker, again["invite"])).status_code == 204

@@ -292,3 +292,28 @@ async def test_san_franciscos_september_gives_its_published_suspensions(start):
         if not any(abs(time(row["time_added"]) - each) <= timedelta(minutes=1) for each in ours)
     ]
     assert (len(ours), missed) == (21, ["2026-09-19T19:05:00.000"])
+
+
+async def test_totals_over_time_count_a_held_diversion_as_advisory(start, db):
+    city = await City(await start(db=db, clients=CLIENTS, overdue_after="1d")).open()
+    city.wait(60)
+    await city.divert("H", **{"for": "3h"})
+    await city.divert("B", **{"for": "1h"})
+    city.wait(60)
+    await city.hold(facilities=["H"])
+    for minutes in (60, 60, 30):
+        city.wait(minutes)
+        await city.broker.core.ageing.catch_up()
+    points = (await city.broker.get("/api/totals/history?hours=5&points=6", "DUTY"))["points"]
+    assert [point["ambulances"] for point in points] == [
+        {},
+        {"open": 4},
+        {"open": 2, "closed": 2},
+        {"open": 3, "advisory": 1},
+        {"open": 3, "closed": 1},
+        {"open": 4},
+    ]
+    assert [point["ed"] for point in points[3:5]] == [
+        {"normal": 3, "advisory": 1},
+        {"normal": 3, "closed": 1},
+    ]

@@ -1,5 +1,7 @@
 """Status requests, from the question to the close."""
 
+import csv
+import io
 from datetime import timedelta
 
 import pytest
@@ -250,3 +252,26 @@ async def test_a_broker_downstream_drops_the_counts_that_a_close_withdraws(start
     await call(broker, "POST", f"{path}/close")
     await until(lambda: counts() == [])
     assert (await shown(state))["availability"][0]["free"] == 2
+
+
+async def test_the_csv_gives_no_number_for_a_silent_or_closed_facility(broker):
+    for id in "ABCD":
+        await update(broker, NORMAL | triage(red=9) | BURNS, id)
+    broker.clock.advance(5)
+    path = await ask(broker, title="=Crash", facilities=list("ABCD"), ask=["triage", "burnUnit"])
+    broker.clock.advance(5)
+    for id in "ABC":
+        await update(broker, triage(red=3, yellow=0) | BURNS, id)
+    await restrict(broker, id="B")
+    await restrict(broker, {"what": "burnUnit", "reason": "Flooded"}, "C")
+    await call(broker, "POST", f"{path}/sent", {"facility": "A", "sent": {"red": 2}})
+    text = (await broker.http("GET", f"/api{path}?format=csv")).content.decode("utf-8-sig")
+    rows = {row["id"]: row for row in csv.DictReader(io.StringIO(text))}
+    columns = ("red_can_take", "yellow_can_take", "burnUnit_can_take", "red_sent")
+    assert {id: [row[each] for each in columns] for id, row in rows.items()} == {
+        "A": ["3", "0", "2", "2"],
+        "B": ["", "", "2", "0"],
+        "C": ["3", "0", "", "0"],
+        "D": ["", "", "", "0"],
+    }
+    assert (rows["B"]["request"], rows["B"]["ambulances"]) == ("'=Crash", "closed")

@@ -1,4 +1,5 @@
 import codecs
+import re
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -188,3 +189,19 @@ def test_an_unusable_document_is_refused_with_its_cause(document, cause):
 def test_deep_nesting_is_refused_with_the_limit_named(depth):
     with pytest.raises(TooLarge, match=r"limits\.xml_depth"):
         inputs.read(b"<HAVE>" * depth + b"</HAVE>" * depth)
+
+
+def test_a_name_in_several_elements_is_joined():
+    parts = "Community</xnl:NameElement><xnl:NameElement>Hospital</xnl:NameElement>"
+    split = TEXT.replace("Community Hospital</xnl:NameElement>", parts)
+    assert split != TEXT
+    assert only(split.encode()) == only(FULL_REPORT)
+
+
+def test_an_area_is_kept_and_gives_no_position():
+    area = "<gml:LineString><gml:posList>36 -121 37 -122</gml:posList></gml:LineString>"
+    reading = inputs.read(re.sub("<gml:Point .*?</gml:Point>", area, TEXT, count=1).encode())
+    (hospital,) = reading.facilities
+    assert hospital.position is None
+    assert "36 -121 37 -122" in hospital.location.extended[0].gml
+    assert "only a point gives a position" in reading.warnings[0].message

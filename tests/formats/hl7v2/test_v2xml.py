@@ -4,9 +4,11 @@ import base64
 from xml.sax.saxutils import escape
 
 import pytest
+from lxml import etree
 
 from broker.errors import Refusal
 from broker.formats import inputs
+from broker.formats.hl7v2 import v2xml
 from tests.formats.messages import beds, held
 from tests.support.samples import msh, report
 
@@ -68,3 +70,23 @@ def test_the_xml_encoding_is_read_from_an_envelopes_base64(mode, drill):
 <nonXMLContent><contentData>{encoded}</contentData></nonXMLContent></EDXLDistribution>"""
     reading = inputs.read(data.encode())
     assert (beds(reading), reading.drill) == ({"A": 1}, drill)
+
+
+def test_an_escape_element_becomes_its_sequence_and_cannot_add_a_field():
+    value = 'a<escape V=".br"/>b|<escape V="x|y"/>c'
+    lines = v2xml.as_er7(etree.fromstring(in_xml(value, kind="TX"))).splitlines()
+    assert lines[-1] == rb"OBX||TX|HAVE||a\.br\b\F\c"
+
+
+@pytest.mark.parametrize(
+    "misplaced",
+    [
+        "<Note>closed</Note>",
+        "<NTE><Comment/></NTE>",
+        "<NTE><NTE.3>closed<CE.1>a</CE.1></NTE.3></NTE>",
+        "<NTE><NTE.3><CE.1>a</CE.1><CE.1>b</CE.1></NTE.3></NTE>",
+    ],
+)
+def test_an_element_that_er7_would_lose_is_refused_with_its_line(misplaced):
+    with pytest.raises(Refusal, match="line 4: this element has no place"):
+        inputs.read(in_xml(ENCODED).replace("</OBR>", f"</OBR>{misplaced}").encode())

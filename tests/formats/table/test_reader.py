@@ -370,3 +370,25 @@ def test_damaged_tables_and_mappings_raise_only_our_errors(pytestconfig):
         with suppress(Refusal, ConfigError):
             read(theirs, damaged(mapping).decode(errors="replace"))
     assert 0 < taken < len(samples)
+
+
+@pytest.mark.parametrize(
+    ("cell", "position"),
+    [
+        ("POINT (-121.9 36.6)", (36.6, -121.9)),
+        ("point(10.7 59.9)", (59.9, 10.7)),
+        ("(36.6, -121.9)", (36.6, -121.9)),
+        ("36.6,-121.9", (36.6, -121.9)),
+        ("36.6 -121.9 12", (36.6, -121.9)),
+        ("POINT (0 0)", None),
+    ],
+)
+def test_a_position_in_one_cell(cell, position):
+    reading = read(f'id,position,service,available\nA,"{cell}",burnUnit,1\n')
+    assert [each.position for each in reading.facilities] == [position], reading.errors
+
+
+@pytest.mark.parametrize("cell", ["POINT (36.6 -121.9)", "36,6 -121,9", "by the river"])
+def test_a_position_that_cannot_be_read_is_named(cell):
+    (error,) = read(f'id,position,service,available\nA,"{cell}",burnUnit,1\n').errors
+    assert "position" in error.message and "latitude" in error.message

@@ -217,3 +217,16 @@ async def test_convert_marks_a_drill_and_puts_each_group_once():
     (found,) = resources(valid(out))
     assert found["quantity"] == 2
     assert "HTEST" in inputs.read(json.dumps(found).encode()).drill
+
+
+def test_what_a_sender_says_in_an_operation_outcome_is_passed_on():
+    issue = {"severity": "error", "code": "timeout", "diagnostics": "Bed system is down"}
+    outcome = {"resourceType": "OperationOutcome", "issue": [issue]}
+    with pytest.raises(Refusal, match=r"not a report: .*Bed system is down"):
+        inputs.read(json.dumps(outcome).encode())
+    entries = [{"resource": each} for each in (outcome, group())]
+    found = {"resourceType": "Bundle", "type": "searchset", "entry": entries}
+    reading = inputs.read(json.dumps(found).encode())
+    assert len(reading.facilities) == 1
+    (said,) = (each.message for each in reading.warnings if "the sender says" in each.message)
+    assert "entry 1" in said and "Bed system is down" in said
