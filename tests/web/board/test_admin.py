@@ -220,3 +220,23 @@ async def test_connections_retry_a_feed_and_offer_no_cancel_for_a_webhook(page, 
     await other.http("POST", "/api/reports", content=report(facility("A")))
     await button(page, "Try now").click()
     await expect(page.locator(".feeds .badge")).to_have_text("OK")
+
+
+async def test_the_header_is_one_row_and_a_wall_has_no_menu(page, start):
+    async def header_height(width):
+        await page.set_viewport_size({"width": width, "height": 800})
+        return await page.locator("#top").evaluate("e => e.offsetHeight")
+
+    broker = await as_admin(page, start, "person")
+    await expect(page.locator("#tabs [aria-current]")).to_have_text("People")
+    assert await header_height(1280) < 60
+    assert await header_height(390) < 110  # The menu has a row of its own.
+
+    await page.get_by_role("button", name="Log out").click()
+    await expect(page.get_by_label("Password", exact=True)).to_be_visible()
+    await join(broker, "dispatcher", "subscribe", facilities=["*"])
+    await page.set_viewport_size({"width": 1920, "height": 1080})
+    await page.goto("about:blank")
+    await log_in(page, broker, "dispatcher", "?wall=1")
+    await expect(page.locator(".wall .listing")).to_be_visible()
+    await expect(page.locator("#tabs a:visible")).to_have_count(0)

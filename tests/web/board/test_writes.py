@@ -208,6 +208,7 @@ async def test_an_upload_shows_what_it_will_and_will_not_change(page, broker):
         ]
     )
     await expect(page.locator(".preview .notice.bad")).to_have_count(2)
+    await expect(page.locator(".preview")).to_contain_text("leaves out all that hospital")
     assert broker.core.committer.revision == revision
 
     await upload("old.csv", f"id,updated,service,available\nMINE,{ago(hours=5)},Burn,3\n".encode())
@@ -302,5 +303,8 @@ async def test_a_coordinator_holds_a_region_and_ends_a_diversion(page, broker):
     await expect(nurse.locator(".dispatch-sees")).to_contain_text("AdvisoryHeld open")
     await expect(nurse.locator(".ambulances .notice")).to_contain_text("Major incident")
     await expect(nurse.get_by_role("button", name="Diversion Suspended")).to_be_disabled()
+    held = page.get_by_text("Held open: dispatch sees Advisory")
+    await expect(held).to_be_visible()
     await tap(page, "End the hold")
+    await expect(held).to_be_hidden()
     await expect(nurse.locator(".dispatch-sees")).to_contain_text("Closed")

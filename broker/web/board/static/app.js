@@ -59,7 +59,7 @@ function startSession(session) {
   byId("organization").textContent = session?.organization ?? "";
   byId("login").hidden = !session?.has_people || Boolean(session.client);
   byId("logout").hidden = !session?.client;
-  byId("logout").textContent = `Log out ${session?.person || session?.client || ""}`;
+  byId("who").textContent = session?.person || session?.client || "";
   setDrill(Boolean(session?.drill));
   setPhase(session ? "Connecting" : "Logged out");
 }

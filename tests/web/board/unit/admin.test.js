@@ -21,6 +21,7 @@ test("an event's text has names and local times, and a reason stays as it was ty
       "intensiveCare.adult 4 to unknown, triage red 1 to 2 and 3 more",
       "Free: Adult ICU 4 to unknown, Triage red 1 to 2 and 3 more",
     ],
+    ["ed", "ED is normal; it was closed", "ED is open; it was closed"],
     ["service", "burnUnit is not OK", "Burn is not OK"],
     ["overdue", `Overdue: no update since ${EARLY}`, `Overdue: no update since ${local}`],
     [

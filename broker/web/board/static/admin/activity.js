@@ -135,5 +135,5 @@ function state(sender) {
   const { state = "active", feed } = sender;
   if (state !== "active") return stateBadge({ state });
   if (feed?.state === "failing") return badge("bad", "Failing");
-  return isStillRefused(sender) ? badge("bad", "Refused") : badge("good", "Has access");
+  return isStillRefused(sender) ? badge("bad", "Refused") : badge("good", "Active");
 }

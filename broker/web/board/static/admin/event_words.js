@@ -1,7 +1,13 @@
 // An event's text for a person. What is stored has codes, ids and UTC, for programs to rely on.
 
 import { shortDateAndTime } from "../common/clock.js";
-import { codeAsWords, requestedItemName, restrictionName, serviceName } from "../common/words.js";
+import {
+  codeAsWords,
+  edChangeInWords,
+  requestedItemName,
+  restrictionName,
+  serviceName,
+} from "../common/words.js";
 import { rolesInWords } from "./access.js";
 
 /** @typedef {Pick<AuditEvent, "kind" | "action" | "text">} Told */
@@ -72,7 +78,7 @@ function withoutCodes({ kind, text }, nameOf) {
     case "service":
       return text.replace(/^.*(?= is (not OK|OK again|unknown; it was not OK)$)/, serviceName);
     case "ed":
-      return text.replaceAll("in a state that HAVE does not list", "in an unlisted state");
+      return edChangeInWords(text);
     case "report":
     case "stale":
     case "registry":

@@ -19,7 +19,7 @@ import { matches, searchBox } from "./page.js";
  */
 const STATES = {
   refused: ["bad", "Report refused"],
-  overdue: ["overdue", "Gone quiet"],
+  overdue: ["overdue", "Overdue"],
   never: ["unknown", "Never reported"],
   reporting: ["good", "Reporting"],
   merged: ["unknown", "Merged"],

@@ -106,3 +106,12 @@ export function serviceOptions(totals, chosen, none = "") {
   const options = [...codes, ...(chosen ? [chosen] : [])].map((code) => [code, serviceName(code)]);
   return [["", none], ...options.sort((a, b) => a[1].localeCompare(b[1]))];
 }
+
+/**
+ * The audit trail keeps HAVE's word "normal", and the board says "open" everywhere.
+ * @param {string} change
+ */
+export const edChangeInWords = (change) =>
+  change
+    .replaceAll(/\b(is|was) normal\b/g, "$1 open")
+    .replaceAll("in a state that HAVE does not list", "in an unlisted state");

@@ -5,7 +5,7 @@ import { get } from "../common/api.js";
 import { badge, toneOfEvent } from "../common/badges.js";
 import { now, shortTime } from "../common/clock.js";
 import { empty, h, patch } from "../common/dom.js";
-import { restrictionName, withServiceNames } from "../common/words.js";
+import { edChangeInWords, restrictionName, withServiceNames } from "../common/words.js";
 
 const MAX_CHANGES = 30;
 const RECENT_MS = 24 * 3600_000;
@@ -119,8 +119,7 @@ function describe(change, services) {
   const { kind, action, what, level, text } = change;
   if (kind === "overdue" && action === "overdue") return "Overdue";
   if (action === "stale") return withServiceNames(withPartNames(text), services);
-  // The audit trail keeps HAVE's word, and the board says "open" everywhere.
-  if (kind === "ed") return text.replaceAll(/\bnormal\b/g, "open");
+  if (kind === "ed") return edChangeInWords(text);
   if (kind !== "restriction") return withServiceNames(text, services);
   const name = what ? restrictionName({ what, level }) : "A restriction";
   if (action !== "started" && action !== "extended") return `${name}: ${action}`;

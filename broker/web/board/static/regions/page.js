@@ -100,7 +100,8 @@ function matrix(total, areas, whole, by = "county") {
   };
   const rows = [
     { key: "total", state: "sum", cells: ["Total", ...cells(total, whole)] },
-    ...areas.map(row),
+    ...areas.filter((area) => area[by]).map(row),
+    ...areas.filter((area) => !area[by]).map(row),
   ];
   const headings = ["Area", "Ambulances", ...codes.map(serviceName)];
   const hidden = total.services.length - codes.length;

@@ -28,7 +28,10 @@ export class Holds {
   /** @type {{ region?: string, facilities: string[] }} */
   #scope = { facilities: [] };
   #terms = new Terms(LONGEST, 4 * 3600);
+  /** @type {Set<string>} */
+  #heldOpen = new Set();
   #mayHold;
+  #mayRead;
   #page;
 
   /**
@@ -37,6 +40,7 @@ export class Holds {
    */
   constructor(session, page) {
     this.#mayHold = session.may_write && session.roles.includes("coordinate");
+    this.#mayRead = session.roles.includes("subscribe");
     this.#page = page;
   }
 
@@ -50,6 +54,13 @@ export class Holds {
       this.#mayHold ? get("api/totals", {}, signal) : undefined,
       this.#mayHold && !this.#regions ? get("api/registry", {}, signal) : undefined,
     ]);
+    // A hold does not open every ED that it covers, so the broker is asked which.
+    const advisories =
+      found.holds.length > 0 && this.#mayRead
+        ? await get("api/facilities", { ambulances: "advisory", limit: 1000 }, signal)
+        : undefined;
+    const held = advisories?.facilities.filter((each) => each.ambulances.cause === "held_open");
+    this.#heldOpen = new Set(held?.map(({ id }) => id));
     this.#found = found;
     // One that was offered stays, so that the buttons keep their places.
     const known = new Set(this.#closed.map(({ id }) => id));
@@ -59,6 +70,10 @@ export class Holds {
     const named = found.holds.flatMap(({ facilities }) => facilities.slice(0, NAMED));
     return [...named, ...found.overlong.map(({ facility }) => facility)];
   }
+
+  /** @param {Restriction} restriction */
+  suspends = ({ facility, what, level }) =>
+    what === "ed" && level === "closed" && this.#heldOpen.has(facility);
 
   draw() {
     const { holds = [], overlong = [] } = this.#found ?? {};

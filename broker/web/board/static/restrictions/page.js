@@ -72,7 +72,9 @@ export default function restrictionsPage(session, refresh) {
       key: each.id,
       cells: [
         facility(each.facility),
-        badge(each.level === "advisory" ? "warn" : "bad", what),
+        holds.suspends(each)
+          ? [badge("warn", what), notes("Held open: dispatch sees Advisory")]
+          : badge(each.level === "advisory" ? "warn" : "bad", what),
         why(each),
         shortTime(each.since),
         each.until ? shortTime(each.until) : "No end set",
@@ -132,8 +134,9 @@ export default function restrictionsPage(session, refresh) {
       holds.draw(),
       panel(
         "In force",
-        listed(IN_FORCE, active.map(inForce), "Nothing is restricted."),
+        listed(IN_FORCE, active.map(inForce), "No restriction is in force."),
         writes.notice("ended"),
+        h("footer", "A hospital can also be closed by its own report. Only the board shows all."),
       ),
       h("div.bar", h("h2.caption", "History"), h("span.choices", choices)),
       panel(

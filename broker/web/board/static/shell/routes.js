@@ -7,7 +7,7 @@ import { h } from "../common/dom.js";
  * @typedef {object} Route
  * @property {string} path
  * @property {string[]} roles A login with any of these may open the page. Any person has "person".
- * @property {string} [tab] Its name in the menu. A page without one is reached by links.
+ * @property {string} [tab] Its name in the menu. A page without one is under the tab before it.
  * @property {() => Promise<{ default: PageFactory }>} module
  */
 
@@ -26,10 +26,10 @@ const page = (path, tab, roles, module) => ({ path, tab, roles, module });
 const GROUPS = {
   Dispatch: [
     page("", "Board", READERS, () => import("../status/page.js")),
-    page("find", "Find care", READERS, () => import("../find/page.js")),
-    page("regions", "Regions", READERS, () => import("../regions/page.js")),
     page("facility", "", READERS, () => import("../facility/page.js")),
     page("sheet", "", READERS, () => import("../status/sheet_page.js")),
+    page("find", "Find care", READERS, () => import("../find/page.js")),
+    page("regions", "Regions", READERS, () => import("../regions/page.js")),
   ],
   Hospital: [page("update", "Update", UPDATERS, () => import("../update/page.js"))],
   Coordination: [
@@ -85,9 +85,10 @@ export function homeOf({ roles, may_write }) {
 export function menu(allowed, current) {
   /** @param {Route} route */
   const hasTab = (route) => Boolean(route.tab) && allowed.includes(route);
+  const marked = ROUTES.slice(0, ROUTES.indexOf(current) + 1).findLast((route) => route.tab);
   /** @param {Route} route */
   const tab = (route) =>
-    h("a", { href: link(route.path), "aria-current": route === current && "page" }, route.tab);
+    h("a", { href: link(route.path), "aria-current": route === marked && "page" }, route.tab);
   if (ROUTES.filter(hasTab).length <= SHORT_MENU) return ROUTES.filter(hasTab).map(tab);
   return Object.entries(GROUPS).map(([name, routes]) => {
     const listed = routes.filter(hasTab);

@@ -68,7 +68,8 @@ export default function answersPage(session, refresh) {
     const sent = mayAct() ? tally.shown : (facility.sent[code] ?? 0);
     let offer = [h("span.figure.none", "?"), h("small", "no count")];
     if (count !== undefined) {
-      let words = "can take";
+      // A ward may have a free bed behind an ED that is closed.
+      let words = group === "beds" ? "free" : "can take";
       if (sent && sent >= count) words = sent > count ? `${number(sent - count)} over` : "all used";
       const state = { class: count <= sent && "zero" };
       offer = [h("span.figure", state, number(count)), h("small", state, words)];

@@ -21,7 +21,7 @@ export default function requestListPage(session) {
         h("a.name", { href: link("request", { id }) }, title),
         notes(ask.map(requestedItemName).join(", ")),
       ],
-      closed ? badge("unknown", "Closed") : badge("warn", "Open"),
+      closed ? badge("unknown", "Closed") : badge("warn", "Running"),
       stateCounts(totals),
       age(opened),
     ],

@@ -53,14 +53,14 @@ export class Editor {
       panel(
         ["How many patients can you take?", requested.includes("triage") && flag("Asked for")],
         h("div.rows", colours),
-        h("footer", h("span", this.#age(triage), notes(...triage.notes))),
+        h("footer", h("span", this.#age(triage), alsoReported(triage.notes))),
       ),
       h(
         "section.panel",
         this.#row(minutes.label, [minutes], this.#count(minutes, { step: 5 }), [
           h("small.note", "How long a crew waits to hand over."),
           this.#age(offload, minutes),
-          notes(...offload.notes),
+          alsoReported(offload.notes),
         ]),
       ),
     ];
@@ -100,7 +100,7 @@ export class Editor {
     const isClosed = this.#form.facility.restrictions.some(({ what }) => closes(what, code));
     const warning = bedWarning(this.#values.shown(count), count.baseline);
     return this.#row(
-      [name, count.baseline !== undefined && h("small", ` of ${count.baseline}`)],
+      [name, count.baseline !== undefined && h("small", ` (${count.baseline} in all)`)],
       [count, working],
       [
         this.#count(count, { least: -Infinity }),
@@ -114,7 +114,7 @@ export class Editor {
         isRequested && flag("Asked for"),
         isClosed && h("b.flag.bad", "Closed for a time"),
         this.#age(beds, count),
-        notes(...beds.notes, ...status.notes),
+        alsoReported([...beds.notes, ...status.notes]),
         warning && h("small.note.caution", warning),
       ],
     );
@@ -218,3 +218,12 @@ export class Editor {
 
 /** @param {string} words */
 const flag = (words) => h("b.flag", words);
+
+/**
+ * What else was reported of a part, on one line. Green is the usual, so it goes unsaid.
+ * @param {Part["notes"]} said
+ */
+function alsoReported(said) {
+  const words = [...new Set(said)].filter((each) => each && each !== "green");
+  return notes(words.length > 0 && `Reported: ${words.join("; ")}`);
+}

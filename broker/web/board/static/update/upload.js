@@ -42,7 +42,7 @@ export class Upload {
             h("input.unseen", { type: "file", "aria-label": "Spreadsheet", onchange }),
           ),
           h(
-            "a.button.quiet",
+            "a.button",
             { href: url("board/template", { id }), download: true },
             "Download a template",
           ),
@@ -72,6 +72,8 @@ export class Upload {
       refused
         .slice(0, SHOWN)
         .map((each) => h("p.notice.bad", `Will be left out: ${inWords(each)}.`)),
+      refused.length > 0 &&
+        h("p", "One wrong row leaves out all that hospital’s rows. Correct it, and choose again."),
       not_compared > 0 &&
         h("p.notice.warn", `It has ${plural(not_compared, "report")}: too many to compare here.`),
       !changes && facilities.length > 0 && h("p.notice.warn", "This file changes no value."),
