@@ -78,7 +78,13 @@ class TutorialReader:
         """A button may have a second line, or a count, after its words."""
         name = re.compile(rf"^{re.escape(words)}($| [A-Z0-9])")
         button, link = (self.window.get_by_role(role, name=name) for role in ("button", "link"))
-        await button.or_(link).or_(self.window.locator("summary", has_text=name)).click()
+        target = button.or_(link).or_(self.window.locator("summary", has_text=name))
+        address = await target.get_attribute("href")
+        leaves = address and not self.window.url.endswith(address)
+        shown = await self.window.query_selector("main > *")
+        await target.click()
+        if leaves:  # The page that is going may have a box with the same label as the next.
+            await shown.wait_for_element_state("hidden")
 
     async def _copy(self, label):
         self.link = await self.window.get_by_label(label).input_value()

@@ -64,7 +64,7 @@ async def test_a_row_hides_nothing_bad_and_an_ed_closing_is_heard(page, start):
     await expect(cell(page, "A", "Ambulances")).to_have_text("Open")
     await expect(cell(page, "A", "Burn").locator(".bad")).to_have_text("red:")
     await expect(cell(page, "A", "Offload").locator(".bad")).to_have_text("75 min")
-    await page.set_viewport_size({"width": 1200, "height": 900})
+    await page.set_viewport_size({"width": 920, "height": 900})
     await expect(cell(page, "A", "Notes").locator("li")).to_have_text(
         ["Adult trauma not OK", "Surgery not OK", "+1"]
     )
@@ -95,9 +95,10 @@ async def test_a_row_hides_nothing_bad_and_an_ed_closing_is_heard(page, start):
 
 async def test_no_cell_or_graph_looks_better_than_its_facility(page, start):
     broker = await start(overdue_after="6h")
+    wards = ward("burnUnit", 0), ward("surgery", 3), ward("traumaCenter", ok=False)
     await publish(
         broker,
-        hospital("A", ward("burnUnit", 0), ward("surgery", 3), ward("traumaCenter", ok=False)),
+        hospital("A", *wards, updated=ago(minutes=1)),
         hospital("LATE", ward("burnUnit", 4), updated=ago(hours=2)),
         hospital("STALE", updated=ago(hours=9)),
     )
