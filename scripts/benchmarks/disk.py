@@ -27,6 +27,8 @@ async def compare() -> None:
         url, sql = postgres.new_database(), "SELECT pg_database_size(current_database())"
         ((empty,),) = execute(url, sql)
         await _send(url, reports)
+        # Each report leaves a dead row of its facility, whose space autovacuum soon reuses.
+        execute(url, "VACUUM FULL facilities")
         ((full,),) = execute(url, sql)
     _show("PostgreSQL, less an empty database and the log", (full - empty) / len(reports))
 
