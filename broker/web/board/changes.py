@@ -18,8 +18,8 @@ from broker.web.routing import Given, Json, strict_router
 
 router = strict_router("/board", include_in_schema=False)
 # Each of these can also be seen in a facility's status. Requests and the registry cannot.
+# Bed counts are left out, as they change so often that they would push out a closure.
 _STATES = {"ed", "facility", "service", "restriction", "overdue", "stale", "refused"}
-_COUNTS = {"beds"}
 _MAX_CHANGES = 30
 _RECENT = timedelta(hours=24)
 
@@ -48,7 +48,6 @@ async def get_changes(
     restrictions: Given[Restrictions],
     clock: Given[Clock],
     search: SearchParameters,
-    counts: bool = False,
     known: Annotated[int | None, Query(ge=0, lt=2**63)] = None,
 ) -> Json:
     """Newest first. With `known`, the `latest` of an earlier answer, only the rest are read."""
@@ -56,15 +55,8 @@ async def get_changes(
     def names_of(listings: list[Listing]) -> dict[str, str]:
         return {each.status.id: each.name for each in filter(search.matches, listings)}
 
-    async def newest_of(kinds: set[str], limit: int) -> list[tuple[int, Event]]:
-        def keep(event: Event) -> bool:
-            return event.kind in kinds and event.facility in names
-
-        found = await events.find(LogFilter(only, None, known, since, limit), keep)
-        if known is not None and found.next is not None:
-            # These are the oldest of too many, and the newest matter more.
-            found = await events.find(LogFilter(only, None, None, since, limit), keep)
-        return found.events
+    def keep(event: Event) -> bool:
+        return event.kind in _STATES and event.facility in names
 
     # The newest id is read first, so that no event can fall between two answers.
     newest = await events.find(LogFilter(None, None, None, None, 1), lambda _: True)
@@ -74,12 +66,12 @@ async def get_changes(
     names = await searches.run(("names", search), names_of)
     only = next(iter(names)) if len(names) == 1 else None  # The store can look one facility up.
     since = clock.now() - _RECENT
-    found = await newest_of(_STATES, _MAX_CHANGES)
-    if counts and len(found) < _MAX_CHANGES:
-        # Counts change often, so they get only the room that is left, and push out no closure.
-        found += await newest_of(_COUNTS, _MAX_CHANGES - len(found))
+    found = await events.find(LogFilter(only, None, known, since, _MAX_CHANGES), keep)
+    if known is not None and found.next is not None:
+        # These are the oldest of too many, and the newest matter more.
+        found = await events.find(LogFilter(only, None, None, since, _MAX_CHANGES), keep)
     changes = [
-        _recent_change(id, event, names[event.facility], restrictions) for id, event in found
+        _recent_change(id, event, names[event.facility], restrictions) for id, event in found.events
     ]
     changes.sort(key=lambda change: change.id, reverse=True)
     return Json(RecentChanges(changes, latest))

@@ -66,8 +66,9 @@ async def test_a_dispatcher_sees_changes_and_names_within_its_bounds_and_not_who
     assert told == {("Hospital A1", "Full"), ("Hospital A1", "ED is closed; it was normal")}
     assert "sender" not in response.text
     assert "Charge nurse" not in response.text
-    own = await broker.get("/board/changes?id=A2&counts=true", "ems")
-    assert [each["text"] for each in own["changes"]] == ["burnUnit unknown to 2"]
+    own = await broker.get("/board/changes?id=A1", "ems")
+    assert {(each["name"], each["text"]) for each in own["changes"]} >= told
+    assert {each["facility"] for each in own["changes"]} == {"A1"}
     assert (await broker.get("/board/changes?id=B", "ems"))["changes"] == []
     assert await broker.get("/board/names?id=A1&id=B&id=A9", "ems") == [["A1", "Hospital A1"]]
     for path in ("changes", "names?id=A1", "land?west=0&south=0&east=1&north=1"):
@@ -85,9 +86,9 @@ async def test_an_overdue_ed_is_never_normal_and_counts_push_out_no_closure(star
     for count in range(31):
         beds = {"services": [{"code": "burnUnit", "beds": {"available": count}}]}
         await broker.http("PATCH", "/api/facilities/A", json=beds)
-    changes = (await broker.get("/board/changes?id=A&counts=true"))["changes"]
+    changes = (await broker.get("/board/changes?id=A"))["changes"]
     assert [each["action"] for each in changes if each["kind"] == "ed"] == ["unknown", "closed"]
-    assert (len(changes), changes[0]["text"]) == (30, "burnUnit 29 to 30")
+    assert "beds" not in {each["kind"] for each in changes}
 
 
 async def test_of_too_many_changes_the_newest_are_given(start):

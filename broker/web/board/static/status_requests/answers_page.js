@@ -149,7 +149,8 @@ export default function answersPage(session, refresh) {
         h("div.answers-frame", table("answers", headings, [sum, ...rows])),
         h(
           "footer",
-          "A total leaves out the silent and the closed. What was sent is not subtracted.",
+          "A total leaves out the silent and the closed, but counts free beds behind a closed ED. ",
+          "What was sent is not subtracted.",
         ),
       ),
     );
