@@ -68,7 +68,7 @@ async def _visit(
     )
     await broker.idle()
     start = time.perf_counter()
-    await page.goto(broker.http, wait_until="commit")
+    await page.goto(f"{broker.http}/#/", wait_until="commit")  # A publisher lands on its form.
     await page.evaluate(_SHOWN, "ago")
     opened = time.perf_counter() - start
     await asyncio.sleep(_REST + 1)

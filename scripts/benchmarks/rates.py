@@ -19,18 +19,25 @@ _RUNS, _SECONDS = 5, 1.5
 
 
 async def answer_rate(
-    clients: list[Client], requests: Iterator[bytes], check: Callable[[bytes], bool]
+    clients: list[Client],
+    requests: Iterator[bytes] | list[Iterator[bytes]],
+    check: Callable[[bytes], bool],
 ) -> float:
-    """Answers a second, when each connection asks again as soon as it is answered."""
+    """Answers a second, when each connection asks again as soon as it is answered.
+
+    The connections share the requests, unless each is given its own.
+    """
     start, answered = time.perf_counter(), 0
 
-    async def ask(client: Client) -> None:
+    async def ask(client: Client, own: Iterator[bytes]) -> None:
         nonlocal answered
         while time.perf_counter() < start + _SECONDS:
-            assert check(await client.accepted(next(requests)))
+            assert check(await client.accepted(next(own)))
             answered += 1
 
-    await asyncio.gather(*map(ask, clients))
+    if not isinstance(requests, list):
+        requests = [requests] * len(clients)
+    await asyncio.gather(*map(ask, clients, requests))
     return answered / (time.perf_counter() - start)
 
 
@@ -50,9 +57,11 @@ async def subscribing() -> None:
         theirs = await connections(plain)
         for ours in clients.values():
             await ours[0].accepted(samples.change("A", 77))
-        requests = itertools.cycle([samples.qsb(tag) for tag in range(5000)])
+        # Each connection has tags of its own, or it would take over another's subscriptions.
+        tags = (range(n * 150, (n + 1) * 150) for n in range(CONNECTIONS))
+        requests = [itertools.cycle([samples.qsb(tag) for tag in own]) for own in tags]
         rates: dict[str, list[float]] = {name: [] for name in brokers}
-        await theirs[0].accepted(next(requests))
+        await theirs[0].accepted(next(requests[0]))
         others, started = [], plain.cpu
         before = {name: broker.cpu for name, broker in brokers.items()}
         for _ in range(_RUNS):

@@ -203,6 +203,8 @@ class Machine(RuleBasedStateMachine):
         self.check()
         if is_feed_alive:
             self.send(BedMessage("A31", {}, self.now, self.now))
+        else:
+            self.send(Statement("NURSE", self.now, {}))  # A name alone is no sign of life.
 
     @_after(8)
     @precondition(lambda self: self.shown)

@@ -125,7 +125,7 @@ FAULTS = {
     any_report_ends_every_doubt: "more open",
     a_closure_that_was_not_stored_leaves_no_mark: "more open",
     a_new_name_ends_overdue: "more open",
-    a_retired_facilitys_free_beds_come_back: "more open",
+    a_retired_facilitys_free_beds_come_back: "more open|good news is missing",
     a_regions_hold_overrides_a_reported_closure: "more open",
     all_good_news_is_unknown: "good news is missing",
 }
