@@ -6,7 +6,7 @@ import socket
 import statistics
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 
 from lxml import etree
@@ -20,7 +20,7 @@ _RUNS, _SECONDS = 5, 1.5
 
 async def answer_rate(
     clients: list[Client],
-    requests: Iterator[bytes] | list[Iterator[bytes]],
+    requests: Iterator[bytes] | Sequence[Iterator[bytes]],
     check: Callable[[bytes], bool],
 ) -> float:
     """Answers a second, when each connection asks again as soon as it is answered.
@@ -35,7 +35,7 @@ async def answer_rate(
             assert check(await client.accepted(next(own)))
             answered += 1
 
-    if not isinstance(requests, list):
+    if not isinstance(requests, Sequence):
         requests = [requests] * len(clients)
     await asyncio.gather(*map(ask, clients, requests))
     return answered / (time.perf_counter() - start)
