@@ -221,7 +221,13 @@ async def test_a_database_that_stops_answering_counts_as_away(start, url, monkey
     broker = await start(db=url)
     hospital = await broker.connect()
     await broker.core.scheduler.stop()
+    # A node catches up once it listens, and that must not be the statement that finds it frozen.
+    listening = """SELECT 1 FROM pg_stat_activity
+        WHERE datname = current_database() AND state = 'idle' AND query LIKE 'LISTEN%%'"""
+    while not await broker.core.store.reader.run(lambda db: db.execute(listening)):
+        pass
     ((pid,),) = await broker.core.store.writer.run(lambda db: db.execute("SELECT pg_backend_pid()"))
+    await broker.core.committer.refresh()
     # A statement that fails within a second is repeated, as after a restart of the server.
     monkeypatch.setattr(postgres_session, "STATEMENT_TIMEOUT", 1.1)
     os.kill(pid, signal.SIGSTOP)

@@ -13,6 +13,7 @@ EMS = client("EMS", "subscribe")
 
 
 async def cancel(broker, tag):
+    await broker.core.committer.refresh()  # Another node may have taken the subscription.
     (id,) = [s["id"] for s in await broker.get("/api/subscriptions", "HIS") if s["tag"] == tag]
     response = await broker.http("DELETE", f"/api/subscriptions/{id}", headers=bearer("HIS"))
     assert response.status_code == 204
