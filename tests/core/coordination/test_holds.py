@@ -118,7 +118,7 @@ async def test_a_diversion_stands_while_the_ed_would_be_unknown(city):
     diversion = await city.divert("H", **{"for": "100m"})
     hold = await city.hold(region="City", **{"for": "3h"})
     path = f"/api/facilities/H/restrictions/{diversion['id']}"
-    await city.call("DUTY", "PATCH", path, 409, json={"for": "2h"})
+    await city.call("DUTY", "PATCH", path, 409, json={"for": "110m"})
     city.wait(61)
     assert await city.answer() == "closed restriction"
     await city.traffic("normal")
